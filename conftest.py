@@ -1,0 +1,24 @@
+"""Set-up shared by the tests and the examples in docstrings."""
+
+import os
+import sys
+
+import numpy as np
+import polars as pl
+import pytest
+
+import bicens
+
+os.environ["MPLBACKEND"] = "agg"
+
+
+@pytest.fixture(autouse=True)
+def _names_in_examples(doctest_namespace):
+    doctest_namespace.update(bc=bicens, np=np, pl=pl)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

@@ -1,0 +1,35 @@
+"""Row weights."""
+
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from bicens._arrays import Floats
+from bicens._errors import DataError
+from bicens._input.frames import Column, Frame, refuse_rows, select
+from bicens._input.numbers import read_numbers
+from bicens._input.options import check_choice
+
+WeightType: TypeAlias = Literal["frequency", "sampling"]
+
+
+def read_weights(frame: Frame, weights: Column | None, weight_type: WeightType) -> Floats | None:
+    """Finite, non-negative weights of which at least one is positive; None for equal weights."""
+    check_choice("weight_type", weight_type, ("frequency", "sampling"))
+    if weights is None:
+        return None
+    (series,) = select(frame, [weights])
+    values = read_numbers(series)
+    where = f"Column {series.name!r} of weights"
+    remedy = "Weights must be finite and at least 0; a weight of 0 leaves the row out."
+    refuse_rows(~np.isfinite(values), where, "is null or not finite", remedy)
+    refuse_rows(values < 0, where, "is negative", remedy)
+    with np.errstate(over="ignore"):
+        total = values.sum()
+    if total == 0:
+        raise DataError(
+            f"{where}: no row has a positive weight. Check that it is the right column."
+        )
+    if total == np.inf:
+        raise DataError(f"{where}: their sum overflows. Divide them by a common factor.")
+    return values

@@ -1,0 +1,1 @@
+"""What the estimators share: results, tests, covariance, tables and plots."""

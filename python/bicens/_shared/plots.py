@@ -1,0 +1,36 @@
+"""What every plot needs. matplotlib is imported on first use."""
+
+from typing import TYPE_CHECKING
+
+from bicens._errors import MissingExtraError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's palette, which stays distinct under colour blindness.
+BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = PALETTE = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+)
+GREY = "#666666"
+COLOUR_MAP = "cividis"
+
+
+def axes_or_new(ax: "Axes | None") -> "Axes":
+    """The axes that the user gave, or those of a new figure."""
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise MissingExtraError.naming("Plotting", "matplotlib", "plot") from error
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def plain(text: str) -> str:
+    """Users' text, escaped so that matplotlib does not read it as mathematics."""
+    return text.replace("$", r"\$")
