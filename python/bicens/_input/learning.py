@@ -1,0 +1,167 @@
+"""Learns a formula's coding: the levels, the transforms' state, and which columns to make.
+
+formulaic decides the columns and their names from a single row. coding.py then builds them, which
+keeps dummies sparse and fast, and lets errors name a row.
+"""
+
+import copy
+import math
+import warnings
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Factor as ParsedFactor
+from scipy import sparse
+
+from bicens._errors import DataError
+from bicens._input.coding import Block, Coding, Part
+from bicens._input.factors import Labels, State, as_pandas, evaluate
+from bicens._input.formulas import FUNCTIONS, Factor, Formula
+from bicens._input.rows import Rows
+
+MAX_COLUMNS = 5000
+
+
+def learn_coding(formula: Formula, rows: Rows) -> Coding:
+    """The coding of a formula on complete rows that hold its columns."""
+    return Learner(formula, rows).coding()
+
+
+class Learner:
+    """Transforms learn from the first rows alone. Levels come from all the rows that it sees."""
+
+    def __init__(self, formula: Formula, rows: Rows) -> None:
+        self._formula = formula
+        self._state: State = {}
+        self._levels: dict[str, dict[Any, None]] = {}
+        self._ordered: set[str] = set()
+        self._widths: dict[str, int] = {}
+        self._first = replace(rows, frame=rows.frame.head(1), index=rows.index[:1])
+        for factor in formula.factors:
+            value = evaluate(factor, rows, self._state)
+            if isinstance(value, Labels):
+                self._levels[factor.text] = dict.fromkeys(value.levels)
+                if value.ordered:
+                    self._ordered.add(factor.text)
+            else:
+                self._widths[factor.text] = value.shape[1]
+            if factor.is_code:
+                self._check_row_wise(factor, value)
+        self._check_width()
+
+    def see(self, rows: Rows, unobserved: Collection[str] = ()) -> None:
+        """Add the levels in more rows, except of factors that read an unobserved column."""
+        for factor in self._formula.factors:
+            if len(rows) and factor.text in self._levels and not set(factor.names) & {*unobserved}:
+                value = evaluate(factor, rows, self._state)
+                if isinstance(value, Labels):
+                    self._levels[factor.text].update(dict.fromkeys(value.levels))
+        self._check_width()
+
+    def coding(self) -> Coding:
+        spec = self._specify()
+        factors = {factor.text: factor for factor in self._formula.factors}
+        blocks = []
+        for term in spec.structure:
+            names = list(term.columns)
+            for scoped in term.scoped_terms:
+                made = [self._part(factors[f.factor.expr], f.reduced, spec) for f in scoped.factors]
+                width = math.prod(width for _, width in made)
+                own, names = tuple(names[:width]), names[width:]
+                if width and (made or self._formula.constant):
+                    blocks.append(Block(own, tuple(part for part, _ in made), float(scoped.scale)))
+        levels = {text: tuple(spec.encoder_state[text][1]["categories"]) for text in self._levels}
+        for text, found in levels.items():
+            if len(found) == 1 and not any(p.factor.text == text for b in blocks for p in b.parts):
+                raise DataError(
+                    f"The term {text!r} has the single level {found[0]!r}, so it has no effect "
+                    "to estimate. Leave it out of the formula."
+                )
+        return Coding(tuple(blocks), levels, self._state)
+
+    def _specify(self) -> Any:
+        first, formula = self._first, self._formula
+        names = formula.columns(first.frame.columns)
+        frame = pd.DataFrame(as_pandas(first, names, integers=False), index=[0])
+        encoders = {
+            text: (ParsedFactor.Kind.CATEGORICAL, {"categories": self._sorted(text)})
+            for text in self._levels
+        }
+        spec = formulaic.ModelSpec(
+            formula=formulaic.Formula(list(formula.terms), _ordering="none"),
+            output="numpy",
+            na_action="ignore",
+            transform_state=copy.deepcopy(self._state),
+            encoder_state=encoders,
+        )
+        try:
+            # The row's values do not matter here, and a wrong level is named when it is coded.
+            with warnings.catch_warnings(action="ignore"):
+                return spec.get_model_matrix(frame, context=FUNCTIONS).model_spec
+        except Exception as error:  # contrasts are the user's code
+            cause = str(error).partition("\n")[0]
+            raise DataError(f"The formula {formula.text!r} cannot be coded: {cause}") from error
+
+    def _part(self, factor: Factor, reduced: bool, spec: Any) -> tuple[Part, int]:
+        columns = tuple(factor.columns(self._first.frame.columns))
+        if factor.text in self._levels:
+            contrasts = spec.encoder_state[factor.text][1]["contrasts"]
+            if reduced and len(contrasts.levels) == 1:
+                return Part(factor, columns), 0
+            coded = contrasts.get_coding_matrix(reduced_rank=reduced, sparse=True)
+            matrix = sparse.csr_array(coded, dtype=np.float64)
+            return Part(factor, columns, matrix), matrix.shape[1]
+        width = self._widths[factor.text]
+        # A spline basis that spans the constant gives up its first column to it.
+        kept = tuple(range(1, width)) if reduced else None
+        return Part(factor, columns, kept=kept), width - reduced
+
+    def _sorted(self, text: str) -> list[Any]:
+        levels = list(self._levels[text])
+        if text in self._ordered:
+            (factor,) = (factor for factor in self._formula.factors if factor.text == text)
+            for name in factor.columns(self._first.frame.columns):
+                order = list(getattr(self._first.frame.schema[name], "categories", ()))
+                if set(levels) <= set(order):
+                    return [level for level in order if level in self._levels[text]]
+            return levels
+        try:
+            return sorted(levels)
+        except TypeError as error:
+            raise DataError(
+                f"The levels of {text!r} are of mixed types. Give the column one type everywhere."
+            ) from error
+
+    def _check_row_wise(self, factor: Factor, value: Any) -> None:
+        try:
+            alone = evaluate(factor, self._first, self._state)
+        except DataError:
+            same = False
+        else:
+            if isinstance(alone, Labels):
+                same = alone.levels[0] == value.levels[value.codes[0]]
+            else:
+                same = np.allclose(alone[0], value[0], rtol=1e-9, atol=1e-12)
+        if not same:
+            raise DataError(
+                f"The term {factor.text!r} depends on other rows, so it would change meaning on "
+                "new data. Use center(), scale() or poly(), or compute it as a column first."
+            )
+
+    def _check_width(self) -> None:
+        sizes = self._widths | {text: len(levels) for text, levels in self._levels.items()}
+        widths = {
+            str(term): math.prod(sizes.get(factor.expr, 1) for factor in term.factors)
+            for term in self._formula.terms
+        }
+        if sum(widths.values()) > MAX_COLUMNS:
+            widest = max(widths, key=widths.__getitem__)
+            raise DataError(
+                f"The term {widest!r} makes {widths[widest]:,} columns, and a formula may have "
+                f"{MAX_COLUMNS:,} in all. If it holds numbers stored as text, convert them; "
+                "otherwise merge levels."
+            )

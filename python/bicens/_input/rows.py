@@ -1,0 +1,103 @@
+"""One mask for all inputs: the rows in which every needed column has a value."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import polars as pl
+
+from bicens._arrays import Bools, Ints
+from bicens._errors import DataError, warn
+from bicens._input.frames import Frame, select
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows of the user's data, which remember where they came from."""
+
+    frame: pl.DataFrame
+    index: Ints
+    """Each row's position in the user's data."""
+    sample: str = "the data"
+    """What to call the data in a message."""
+    dropped: Mapping[str, int] = field(default_factory=dict)
+    """How many rows lacked a value, by column."""
+    n_dropped: int = 0
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def take(self, keep: Bools) -> "Rows":
+        if keep.all():
+            return self
+        frame = self.frame.filter(pl.Series(keep)) if self.frame.width else self.frame
+        return replace(self, frame=frame, index=self.index[keep])
+
+    def name(self, bad: Bools) -> str:
+        """The first bad row, by its position in the user's data."""
+        return f"row {self.index[bad.argmax()]} (0-based) of {self.sample}"
+
+    def refuse(self, bad: Bools, where: str, cause: str, remedy: str) -> None:
+        """Raise a DataError that names the first bad row, if there is one."""
+        if bad.any():
+            raise DataError(f"{where}: {self.name(bad)} {cause}. {remedy}")
+
+
+def complete_rows(frame: Frame, columns: Sequence[str], *, also: Sequence[pl.Series] = ()) -> Rows:
+    """The `columns` in the rows where neither they nor those in `also` are null or NaN.
+
+    Warns of the rows left out. Index every other input with the result's `index`.
+    """
+    rows = drop_incomplete(all_rows(frame, columns), also=also)
+    report_dropped(rows.dropped, rows.n_dropped, len(rows), rows.sample)
+    return rows
+
+
+def all_rows(frame: Frame, columns: Sequence[str]) -> Rows:
+    """The columns in every row."""
+    selected = pl.DataFrame(select(frame, list(dict.fromkeys(columns))))
+    if columns:
+        height = selected.height
+    elif isinstance(frame, pl.DataFrame):
+        height = frame.height
+    else:
+        height = frame.select(pl.len()).collect().item()
+    return Rows(selected, np.arange(height))
+
+
+def drop_incomplete(
+    rows: Rows, columns: Sequence[str] | None = None, *, also: Sequence[pl.Series] = ()
+) -> Rows:
+    """Leave out, and count, the rows that lack a value in `columns` (default: all) or `also`."""
+    checked = list(rows.frame) if columns is None else [rows.frame[name] for name in columns]
+    keep = np.ones(len(rows), dtype=bool)
+    dropped = {}
+    for series in [*checked, *also]:
+        if (absent := _absent(series)) is not None:
+            dropped[series.name] = int(np.count_nonzero(absent))
+            keep &= ~absent
+    if not dropped:
+        return rows
+    return replace(rows.take(keep), dropped=dropped, n_dropped=int(np.count_nonzero(~keep)))
+
+
+def report_dropped(dropped: Mapping[str, int], n_dropped: int, n_kept: int, sample: str) -> None:
+    if not n_dropped:
+        return
+    counts = ", ".join(f"{count:,} in {name!r}" for name, count in dropped.items())
+    if not n_kept:
+        raise DataError(
+            f"Every row of {sample} has a missing value ({counts}). "
+            "Fill those columns in, or leave them out of the model."
+        )
+    warn(
+        f"Left out {n_dropped:,} of the {n_dropped + n_kept:,} rows of {sample} "
+        f"for missing values: {counts}."
+    )
+
+
+def _absent(series: pl.Series) -> Bools | None:
+    if series.dtype.is_float():
+        absent: Bools = np.isnan(series.to_numpy())
+        return absent if absent.any() else None
+    return series.is_null().to_numpy() if series.null_count() else None
