@@ -1,0 +1,158 @@
+"""What every regression fit offers."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import polars as pl
+from scipy.special import ndtr, ndtri
+
+from bicens._arrays import Floats
+from bicens._errors import DataError
+from bicens._input.options import check_fraction
+from bicens._shared.covariance import whitener
+from bicens._shared.fit import Fit
+from bicens._shared.hypothesis import HypothesisTest, chi_square_test
+from bicens._shared.plots import BLUE, GREY, axes_or_new, plain
+from bicens._shared.restrictions import RestrictionsLike, parse_restrictions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class RegressionFit(Fit):
+    """The base of fits with coefficients. Subclasses take the same dataclass options."""
+
+    n_obs: float
+    converged: bool
+    vcov: Floats
+    """The covariance of the coefficients, in the order of `coef`. NaN where there is none."""
+    _terms: tuple[str, ...]
+    _estimates: Floats
+
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Arrays come back from a pickle writeable.
+        vars(self).update(state)
+        self.__post_init__()
+
+    @property
+    def coef(self) -> dict[str, float]:
+        """The coefficients by term.
+
+        Example:
+            >>> pairs, _ = bc.simulate.shocks(2000)
+            >>> list(bc.gmoph(pairs, ("l1", "r1"), ("l2", "r2"), "x").coef)
+            ['first.x', 'second.x', 'both.x']
+        """
+        return dict(zip(self._terms, self._estimates.tolist(), strict=True))
+
+    @property
+    def se(self) -> dict[str, float]:
+        """The standard errors by term.
+
+        Example:
+            >>> pairs, _ = bc.simulate.shocks(2000)
+            >>> round(bc.gmoph(pairs, ("l1", "r1"), ("l2", "r2"), "x").se["first.x"], 2)
+            0.08
+        """
+        return dict(zip(self._terms, self._errors().tolist(), strict=True))
+
+    def tidy(self, level: float = 0.95) -> pl.DataFrame:
+        """A row per term, with its z statistic, p-value and confidence interval.
+
+        Example:
+            >>> pairs, _ = bc.simulate.shocks(2000)
+            >>> bc.gmoph(pairs, ("l1", "r1"), ("l2", "r2"), "x").tidy(level=0.9).columns
+            ['term', 'estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
+        """
+        return coefficient_table(self._terms, self._estimates, self._errors(), level)
+
+    def wald_test(self, restrictions: RestrictionsLike) -> HypothesisTest:
+        """Test linear restrictions such as "a = b, c = 0". A term alone is tested against zero.
+
+        Example:
+            >>> pairs, _ = bc.simulate.shocks(2000)
+            >>> fit = bc.gmoph(pairs, ("l1", "r1"), ("l2", "r2"), "x")
+            >>> fit.wald_test("first.x = second.x, both.x = 0").df
+            2
+        """
+        parsed = parse_restrictions(restrictions, self._terms)
+        used = parsed.matrix.any(axis=0)
+        errors = self._errors()
+        if (unknown := used & np.isnan(errors)).any():
+            raise DataError(
+                f"Term {self._terms[int(unknown.argmax())]!r} has no standard error, so a Wald "
+                "test cannot use it. The fit's summary says why."
+            )
+        matrix, estimates = parsed.matrix[:, used], self._estimates[used]
+        covariance = matrix @ self.vcov[np.ix_(used, used)] @ matrix.T
+        # What rounding leaves of the variance of a combination that the fit holds fixed.
+        varies = np.diag(covariance) > 1e-13 * (np.abs(matrix) @ errors[used]) ** 2
+        whitening = whitener(covariance * varies * varies[:, None])
+        if len(whitening) < len(matrix):
+            raise DataError(
+                f"The restrictions {parsed.text!r} cannot be tested: some combination of them has "
+                "no variance, because the fit's constraints fix it or there are too few clusters. "
+                "Test fewer restrictions."
+            )
+        distance = whitening @ (matrix @ estimates - parsed.values)
+        return chi_square_test(float(distance @ distance), len(matrix), parsed.text, "Wald test")
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the coefficients with their 95% intervals.
+
+        Example:
+            >>> rows = {"y": [0, 0, 1, 3, 2, 5], "x": [1, 2, 3, 4, 5, 6]}
+            >>> ax = bc.tobit(rows, "y ~ x", censored={"y": (0, None)}).plot()
+        """
+        return plot_coefficients(self.tidy(), ax)
+
+    def _errors(self) -> Floats:
+        return np.sqrt(np.maximum(np.diag(self.vcov), 0))
+
+
+def normal_quantile(level: float) -> float:
+    """How many standard errors a two-sided interval reaches on each side."""
+    check_fraction("level", level)
+    return float(ndtri((1 + level) / 2))
+
+
+def coefficient_table(
+    terms: tuple[str, ...], estimates: Floats, errors: Floats, level: float
+) -> pl.DataFrame:
+    """The table of `tidy`, with null for whatever is undefined."""
+    reach = normal_quantile(level) * errors
+    statistic = estimates / np.where(errors > 0, errors, np.nan)
+    columns = {
+        "estimate": estimates,
+        "std_error": errors,
+        "statistic": statistic,
+        "p_value": 2 * ndtr(-np.abs(statistic)),
+        "conf_low": estimates - reach,
+        "conf_high": estimates + reach,
+    }
+    return pl.DataFrame({"term": pl.Series(terms, dtype=pl.String)} | columns, nan_to_null=True)
+
+
+def plot_coefficients(tidy: pl.DataFrame, ax: "Axes | None") -> "Axes":
+    """Estimates and intervals, top down. The intercept would dwarf the rest, so it is left out."""
+    slopes = tidy.filter(~pl.col("term").str.contains(r"(^|\.)Intercept$"))
+    shown = slopes if slopes.height else tidy
+    if not shown.height:
+        raise DataError("The fit has no coefficients to plot. Add covariates to the formula.")
+    ax = axes_or_new(ax)
+    rows = np.arange(shown.height)
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.hlines(rows, shown["conf_low"].to_numpy(), shown["conf_high"].to_numpy(), color=BLUE)
+    ax.plot(shown["estimate"].to_numpy(), rows, "o", color=BLUE)
+    size = float(np.clip(300 / shown.height, 3, 10))
+    ax.set_yticks(rows, [plain(term) for term in shown["term"]], fontsize=size)
+    ax.set_ylim(shown.height - 0.5, -0.5)
+    ax.set_xlabel("Coefficient and 95% interval")
+    return ax
