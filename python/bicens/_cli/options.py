@@ -1,50 +1,155 @@
 """The options that commands share: files, times and weights."""
 
 import argparse
+import csv
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import polars as pl
 
 from bicens._errors import DataError
+from bicens._input.cells import Spelling, parse_columns
 from bicens._input.files import read
-from bicens._input.times import Interval, Time
+from bicens._input.files.source import FORMATS
+from bicens._input.frames import select, similar_columns
+from bicens._input.options import command_line
+from bicens._input.pairs import member_suffixes, pairs
+from bicens._input.times import CurrentStatus, Exact, Interval, RightCensored, Time
+
+
+def line_numbers(text: str) -> list[int]:
+    return [int(line) for line in text.split(",")]
+
+
+_TIME_OPTIONS = {
+    "--time": ("LEFT,RIGHT", "the columns of an interval's limits"),
+    "--right-censored": ("TIME,EVENT", "a time that is exact where EVENT is 1, true or yes"),
+    "--current-status": ("TIME,OCCURRED", "a time by which the event had or had not happened"),
+    "--exact": ("TIME", "a time that is known exactly"),
+}
+_READ_OPTIONS: dict[str, dict[str, Any]] = {
+    "format": {"choices": FORMATS, "metavar": "NAME", "help": "one of %(choices)s"},
+    "encoding": {"metavar": "NAME", "help": "the text encoding, such as cp1251"},
+    "separator": {"metavar": "CHAR", "help": "the character between fields, or tab or space"},
+    "decimal": {"choices": (".", ","), "metavar": "MARK", "help": "the decimal mark: . or ,"},
+    "dates": {"metavar": "ORDER", "help": "dmy, mdy, or a pattern such as %%d/%%m/%%y"},
+    "missing": {
+        "action": "append",
+        "metavar": "CELL",
+        "help": "a cell that is null, in place of NA and its like; repeat it for each",
+    },
+    "text": {"action": "append", "metavar": "COLUMN", "help": "a column to keep as text"},
+    "header_line": {"type": int, "metavar": "N", "help": "the line of column names; 0 for none"},
+    "skip_lines": {
+        "action": "extend",
+        "type": line_numbers,
+        "metavar": "N,N",
+        "help": "lines that are not data, counted from 1; -1 is the last",
+    },
+    "sheet": {"metavar": "NAME", "help": "the sheet of a workbook, by name or position from 1"},
+}
+
+
+@dataclass(frozen=True)
+class _TimeOption:
+    """One time as it was typed."""
+
+    flag: str
+    columns: tuple[str, ...]
+    code: str | None = None
+    """The value of the last column that marks the event, as in `status=2`."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The columns as `load` leaves them."""
+        last = self.columns[-1] + ("" if self.code is None else f"={self.code}")
+        return (*self.columns[:-1], last)
+
+
+class _AddTime(argparse.Action):
+    """Collects every kind of time in one list, so that axes keep the order given."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        flag, columns, code = self.option_strings[0], column_list(values), None
+        if len(columns) != str(self.metavar).count(",") + 1 or not all(columns):
+            parser.error(f"{flag} takes the column names {self.metavar}, not {values!r}.")
+        if flag in ("--right-censored", "--current-status") and "=" in columns[1]:
+            columns[1], code = (part.strip() for part in columns[1].split("=", 1))
+        namespace.time = [*namespace.time, _TimeOption(flag, tuple(columns), code)]
+
+
+def column_list(text: str) -> list[str]:
+    """Names with commas between. A name that holds a comma goes in double quotes."""
+    rows = csv.reader(text.splitlines(), skipinitialspace=True)
+    return [name.strip() for row in rows for name in row]
 
 
 def add_file_options(parser: argparse.ArgumentParser, *names: str) -> None:
-    """One positional argument for each named file."""
+    """One positional argument for each named file, and the overrides that apply to them all."""
     for name in names:
-        parser.add_argument(name, metavar=name.upper(), help="a CSV or Parquet file")
+        parser.add_argument(
+            name,
+            metavar=name.upper(),
+            help="a CSV, Parquet, Arrow, Excel, Stata, SPSS or SAS file, or - for standard input",
+        )
+    parser.set_defaults(file_arguments=names)
+    group = parser.add_argument_group("reading", "Each is worked out from the file unless given.")
+    for name, settings in _READ_OPTIONS.items():
+        group.add_argument("--" + name.replace("_", "-"), **settings)
 
 
 def load(path: str, options: argparse.Namespace) -> pl.DataFrame:
-    return read(path)
+    """The table with a row per pair. Call it before `times`, which follows the pairing."""
+    given = {name: value for name in _READ_OPTIONS if (value := getattr(options, name)) is not None}
+    with command_line():
+        table = read(path, **given)
+        if getattr(options, "pair_by", None) is not None:
+            table = _paired(table, options)
+        coded = {time.names[-1]: time for time in getattr(options, "time", ()) if time.code}
+        return table.with_columns(_marked(table, time) for time in coded.values())
 
 
 def add_time_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--time",
-        action="append",
-        default=[],
-        metavar="LEFT,RIGHT",
-        help="the columns that hold one time's limits; repeat it for each time",
+    group = parser.add_argument_group(
+        "times",
+        "Give one of the first four for each axis, in order. "
+        "Where another code marks the event, add it: --right-censored months,status=2.",
     )
-    parser.add_argument(
+    for flag, (metavar, text) in _TIME_OPTIONS.items():
+        group.add_argument(
+            flag, action=_AddTime, dest="time", default=[], metavar=metavar, help=text
+        )
+    group.add_argument(
         "--closed",
         choices=("right", "left", "both"),
         default="right",
         help="which ends belong to an interval (default: right)",
     )
-    parser.add_argument(
-        "--infinity", type=float, metavar="X", help="read limits at or beyond ±X as open ends"
+    group.add_argument(
+        "--infinity", metavar="X", help="read limits at or beyond ±X, or a date X, as open ends"
+    )
+    group.add_argument(
+        "--entry", metavar="COLUMN", help="when rows came under observation (one axis only)"
+    )
+    group.add_argument(
+        "--pair-by",
+        metavar="ID,MEMBER",
+        help="the file has a row per member; a time in its own columns gives an axis per member, "
+        "and LEFT_1 is member 1's LEFT",
     )
 
 
 def times(options: argparse.Namespace) -> list[Time]:
     if not options.time:
         raise DataError("Name the columns of at least one time, as in --time left,right.")
-    return [
-        Interval(*_two_columns(text), closed=options.closed, infinity=options.infinity)
-        for text in options.time
-    ]
+    if options.entry is not None and len(options.time) > 1:
+        raise DataError("--entry works with one time only. Leave it out, or fit each time alone.")
+    intervals = any(time.flag == "--time" for time in options.time)
+    if not intervals and (options.infinity is not None or options.closed != "right"):
+        raise DataError("--closed and --infinity apply only to --time. Leave them out.")
+    with command_line():
+        return [_described(time, options) for time in options.time]
 
 
 def add_weight_options(parser: argparse.ArgumentParser) -> None:
@@ -57,8 +162,61 @@ def add_weight_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _two_columns(text: str) -> tuple[str, str]:
-    names = [name.strip() for name in text.split(",")]
-    if len(names) != 2:
-        raise DataError(f"--time takes two column names with a comma between, not {text!r}.")
-    return names[0], names[1]
+def _described(time: _TimeOption, options: argparse.Namespace) -> Time:
+    if time.flag == "--exact":
+        return Exact(time.names[0], entry=options.entry)
+    first, second = time.names
+    if time.flag == "--right-censored":
+        return RightCensored(first, second, entry=options.entry)
+    if time.flag == "--current-status":
+        return CurrentStatus(first, second, entry=options.entry)
+    infinity = None if options.infinity is None else _value(options.infinity, options)
+    return Interval(first, second, closed=options.closed, infinity=infinity, entry=options.entry)
+
+
+def _value(text: str, options: argparse.Namespace) -> Any:
+    """A number, date or duration typed on the command line, or else the text."""
+    dates = options.dates if options.dates in ("dmy", "mdy") else None
+    value = parse_columns([pl.Series("value", [text])], Spelling(".", dates))[0][0]
+    return text if value is None else value
+
+
+def _paired(long: pl.DataFrame, options: argparse.Namespace) -> pl.DataFrame:
+    *ids, member = column_list(options.pair_by) or [""]
+    if not ids:
+        raise DataError(
+            "--pair-by takes the column of the pair and the column of the member, as in "
+            f"--pair-by id,eye, not {options.pair_by!r}."
+        )
+    wide = pairs(long, id=ids, member=member)
+    suffixes = list(member_suffixes(select(long, [member])[0]).values())
+    options.time = [each for time in options.time for each in _per_member(time, long, suffixes)]
+    return wide
+
+
+def _per_member(
+    time: _TimeOption, long: pl.DataFrame, suffixes: Sequence[str]
+) -> list[_TimeOption]:
+    if not all(similar_columns(name, long.columns) for name in time.columns):
+        return [time]
+    return [
+        replace(time, columns=tuple(f"{name}_{suffix}" for name in time.columns))
+        for suffix in suffixes
+    ]
+
+
+def _marked(table: pl.DataFrame, time: _TimeOption) -> pl.Series:
+    """Whether each row has the event's code; null stays null."""
+    (column,) = select(table, [time.columns[-1]])
+    code = pl.Series([time.code])
+    if column.dtype.is_numeric():
+        marked = column.cast(pl.Float64).fill_nan(None) == code.cast(pl.Float64, strict=False)
+    else:
+        words = column.cast(pl.String).str.strip_chars()
+        marked = words.str.to_lowercase() == code.str.to_lowercase()
+    if not marked.any():
+        raise DataError(
+            f"{time.flag}: no row of column {column.name!r} is {time.code!r}. "
+            f"Its values include {column.drop_nulls().unique().sort().head(10).to_list()}."
+        )
+    return marked.alias(time.names[-1])

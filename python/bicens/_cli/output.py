@@ -4,6 +4,8 @@ import argparse
 import json
 import math
 import os
+import shutil
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -12,8 +14,15 @@ from pathlib import Path
 import polars as pl
 
 from bicens._errors import DataError
+from bicens._input.cells import is_text
+from bicens._input.dates import spell_durations
 from bicens._shared.fit import Fit
 from bicens._shared.plots import axes_or_new
+
+_SUFFIXES = {"out": (".csv", ".tsv", ".parquet"), "plot": (".png", ".pdf", ".svg")}
+# What a spreadsheet would run as a formula. A signed number is harmless.
+_FORMULA = r"^(\s*[=+\-@]|[\t\r])"
+_SIGNED_NUMBER = r"^[+-]\d+(\.\d+)?$"
 
 
 @dataclass(frozen=True)
@@ -39,7 +48,28 @@ def add_output_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def check_output(options: argparse.Namespace) -> None:
+    """Refuse a file that cannot be written, before the time is spent on a fit."""
+    inputs = [Path(getattr(options, name)) for name in getattr(options, "file_arguments", ())]
+    for name, suffixes in _SUFFIXES.items():
+        if (path := getattr(options, name)) is None:
+            continue
+        if path.suffix.lower() not in suffixes:
+            listed = f"{', '.join(suffixes[:-1])} or {suffixes[-1]}"
+            raise DataError(f"--{name} must end in {listed}, not {path.suffix or path.name!r}.")
+        folder = path.resolve().parent
+        if not folder.is_dir():
+            raise DataError(f"Cannot write {path}: there is no folder {folder}. Create it first.")
+        if path.is_dir():
+            raise DataError(f"Cannot write {path}: it is a folder. Give --{name} a file name.")
+        if not os.access(folder, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
+            raise DataError(f"Cannot write {path}: it or its folder is read-only.")
+        if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
+            raise DataError(f"--{name} {path} would overwrite the data. Choose another name.")
+
+
 def deliver(report: Report, options: argparse.Namespace) -> None:
+    check_output(options)
     text = _as_json(report) if options.json else "\n\n".join([report.fit.summary(), *report.text])
     with ExitStack() as files:
         if options.out:
@@ -47,18 +77,22 @@ def deliver(report: Report, options: argparse.Namespace) -> None:
             _write_table(table, files.enter_context(_replacing(options.out)))
         if options.plot:
             _write_plot(report.fit, files.enter_context(_replacing(options.plot)))
-    print(text)
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
 @contextmanager
 def _replacing(path: Path) -> Iterator[Path]:
     """A draft beside `path`, which takes its place only if nothing fails."""
-    if not path.parent.is_dir():
-        raise DataError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")
-    draft = path.with_name(f".{path.stem}-{os.getpid()}{path.suffix.lower()}")
+    target = path.resolve()
+    draft = target.with_name(f".bicens-{os.getpid()}{path.suffix.lower()}")
     try:
         yield draft
-        draft.replace(path)
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    except pl.exceptions.PolarsError as error:
+        raise DataError(f"Cannot write {path}: {error}") from error
     finally:
         draft.unlink(missing_ok=True)
 
@@ -66,15 +100,34 @@ def _replacing(path: Path) -> Iterator[Path]:
 def _write_table(table: pl.DataFrame, path: Path) -> None:
     if path.suffix == ".parquet":
         table.write_parquet(path)
-    elif path.suffix in (".csv", ".tsv"):
-        table.write_csv(path, separator="\t" if path.suffix == ".tsv" else ",")
-    else:
-        raise DataError(f"--out must end in .csv, .tsv or .parquet, not {path.suffix!r}.")
+        return
+    names = _inert(pl.Series(table.columns))
+    columns = [
+        _spelled(_inert(series) if is_text(series) else series).alias(name)
+        for series, name in zip(table, names, strict=True)
+    ]
+    text = pl.DataFrame(columns).write_csv(separator="\t" if path.suffix == ".tsv" else ",")
+    # Without a byte-order mark, Excel reads UTF-8 in the local code page.
+    path.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+
+
+def _inert(labels: pl.Series) -> pl.Series:
+    """With an apostrophe before each label that a spreadsheet would take for a formula."""
+    text = labels.cast(pl.String)
+    active = text.str.contains(_FORMULA) & ~text.str.contains(_SIGNED_NUMBER)
+    return ("'" + text).zip_with(active.fill_null(False), text)
+
+
+def _spelled(series: pl.Series) -> pl.Series:
+    """Times as text that loses no digit and that `read` takes back."""
+    if isinstance(series.dtype, pl.Duration):
+        return spell_durations(series)
+    if isinstance(series.dtype, pl.Datetime):
+        return series.dt.to_string("%Y-%m-%dT%H:%M:%S%.f" + "%:z" * bool(series.dtype.time_zone))
+    return series
 
 
 def _write_plot(fit: Fit, path: Path) -> None:
-    if path.suffix not in (".png", ".pdf", ".svg"):
-        raise DataError(f"--plot must end in .png, .pdf or .svg, not {path.suffix!r}.")
     os.environ.setdefault("MPLBACKEND", "agg")
     figure = fit.plot(ax=axes_or_new(None)).get_figure(root=True)
     assert figure is not None
@@ -82,12 +135,16 @@ def _write_plot(fit: Fit, path: Path) -> None:
 
 
 def _as_json(report: Report) -> str:
-    def record(row: Mapping[str, object]) -> dict[str, object]:
-        # JSON has no infinity, and null is how bicens reads an open end.
-        return {
+    tables = {name: _records(table) for name, table in report.tables.items()}
+    return json.dumps(_records(report.fit.glance())[0] | tables, default=str)
+
+
+def _records(table: pl.DataFrame) -> list[dict[str, object]]:
+    # JSON has no infinity, and null is how bicens reads an open end.
+    return [
+        {
             name: None if isinstance(value, float) and not math.isfinite(value) else value
             for name, value in row.items()
         }
-
-    tables = {name: list(map(record, table.to_dicts())) for name, table in report.tables.items()}
-    return json.dumps(record(report.fit.glance().row(0, named=True)) | tables, default=str)
+        for row in table.with_columns(map(_spelled, table)).to_dicts()
+    ]

@@ -1,7 +1,9 @@
 """Any table as a polars frame, and its columns by name or expression."""
 
 import difflib
+import unicodedata
 from collections.abc import Mapping, Sequence
+from os import PathLike
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,6 +11,7 @@ import polars as pl
 
 from bicens._arrays import Bools
 from bicens._errors import DataError
+from bicens._input.arrays import from_columns, from_pandas, is_pandas
 
 # A polars DataFrame or LazyFrame, a pandas or Arrow table, or a dict of arrays.
 Data: TypeAlias = Any
@@ -20,16 +23,22 @@ def as_frame(data: Data) -> Frame:
     """The table as polars holds it. A LazyFrame stays lazy."""
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         return data
+    if is_pandas(data, "DataFrame"):
+        return from_pandas(data)
+    if isinstance(data, Mapping):
+        return from_columns(data.items())
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return from_columns((name, data[name]) for name in data.dtype.names)
+    if isinstance(data, str | PathLike):
+        raise DataError(f"The data must be a table, not a path. Use bicens.read({str(data)!r}).")
     try:
-        if type(data).__module__.partition(".")[0] == "pandas":
-            return pl.from_pandas(data)
-        if isinstance(data, Mapping) or hasattr(data, "__arrow_c_stream__"):
-            return pl.DataFrame(data, strict=False)
+        if hasattr(data, "__arrow_c_stream__") or hasattr(data, "__arrow_c_array__"):
+            return pl.DataFrame(data)
     except (pl.exceptions.PolarsError, TypeError, ValueError) as error:
         raise DataError(f"The data cannot be read as a table: {_first_line(error)}") from error
     raise DataError(
-        "The data must be a polars DataFrame or LazyFrame, a pandas or Arrow table, "
-        f"or a dict of arrays, not {type(data).__name__}."
+        "The data must have named columns: a polars DataFrame or LazyFrame, a pandas or Arrow "
+        f"table, a dict of arrays or a structured array, not {type(data).__name__}."
     )
 
 
@@ -42,17 +51,51 @@ def label(column: Column) -> str:
 
 def select(frame: Frame, columns: Sequence[Column]) -> list[pl.Series]:
     """The columns, in the order asked, each named by its label and as long as the frame."""
-    names = frame.columns if isinstance(frame, pl.DataFrame) else frame.collect_schema().names()
-    for column in columns:
-        _check_present(column, names)
     # By-name access skips the query engine, whose start-up would dominate a small fit.
     if isinstance(frame, pl.DataFrame) and all(isinstance(column, str) for column in columns):
-        selected = [frame.get_column(label(column)) for column in columns]
+        selected = [_get(frame, label(column)) for column in columns]
     else:
-        selected = _evaluate(frame, columns, names)
+        selected = _evaluate(frame, columns)
     if selected and len(selected[0]) == 0:
         raise DataError("The data have no rows. Check the file or the filter that made them.")
     return selected
+
+
+def collect(frame: Frame) -> pl.DataFrame:
+    try:
+        return frame if isinstance(frame, pl.DataFrame) else frame.collect()
+    except (pl.exceptions.PolarsError, OSError) as error:
+        raise DataError(f"The data cannot be computed: {_first_line(error)}") from error
+
+
+def column_names(frame: Frame) -> list[str]:
+    try:
+        return frame.columns if isinstance(frame, pl.DataFrame) else frame.collect_schema().names()
+    except (pl.exceptions.PolarsError, OSError) as error:
+        raise DataError(f"The data cannot be computed: {_first_line(error)}") from error
+
+
+def similar_columns(name: str, names: Sequence[str]) -> list[str]:
+    """The name itself if it is there, or else those that differ only in case or spacing."""
+    if name in names:
+        return [name]
+    wanted = _spellings(name)
+    return [other for other in names if wanted & _spellings(other)]
+
+
+def find_column(name: str, names: Sequence[str]) -> str:
+    """The one column that the user means by this name."""
+    found = similar_columns(name, names)
+    if len(found) == 1:
+        return found[0]
+    if not found:
+        folded = {other.casefold(): other for other in names}
+        nearest = difflib.get_close_matches(name.casefold(), folded, n=1)
+        found = [other for other in names if other.startswith(f"{name} (")]
+        found = found or [folded[other] for other in nearest]
+    shown = ", ".join(map(repr, names[:20])) + (", …" if len(names) > 20 else "")
+    hint = f"Did you mean {' or '.join(map(repr, found))}? " if found else ""
+    raise DataError(f"There is no column {name!r} in the data. {hint}The columns are: {shown}.")
 
 
 def refuse_rows(bad: Bools, where: str, cause: str, remedy: str) -> None:
@@ -71,30 +114,42 @@ def name_rows(bad: Bools) -> str:
     return f"row {int(bad.argmax())} (0-based{others})"
 
 
-def _check_present(column: object, names: Sequence[str]) -> None:
-    if not isinstance(column, str | pl.Expr):
-        raise DataError(
-            f"A column is given by its name or a polars expression, not {type(column).__name__}. "
-            "Add the values to the data and name them."
-        )
-    for name in [column] if isinstance(column, str) else column.meta.root_names():
-        if name not in names:
-            nearest = difflib.get_close_matches(name, names, n=1)
-            shown = ", ".join(map(repr, names[:20])) + (", …" if len(names) > 20 else "")
-            hint = f"Did you mean {nearest[0]!r}?" if nearest else f"The columns are: {shown}."
-            raise DataError(f"There is no column {name!r} in the data. {hint}")
+def _spellings(name: str) -> set[str]:
+    words = unicodedata.normalize("NFKC", name).casefold().split()
+    return {"".join(words), "_".join(words)}
 
 
-def _evaluate(frame: Frame, columns: Sequence[Column], names: Sequence[str]) -> list[pl.Series]:
-    aliases = [f"bicens column {position}" for position in range(len(columns))]
-    expressions = [
-        (pl.nth(names.index(column)) if isinstance(column, str) else column).alias(alias)
-        for column, alias in zip(columns, aliases, strict=True)
-    ]
+def _get(frame: pl.DataFrame, name: str) -> pl.Series:
+    try:
+        return frame.get_column(name)
+    except pl.exceptions.ColumnNotFoundError:
+        return frame.get_column(find_column(name, frame.columns)).alias(name)
+
+
+def _evaluate(frame: Frame, columns: Sequence[Column]) -> list[pl.Series]:
+    names = column_names(frame)
+
+    def by_name(name: str) -> pl.Expr:
+        # pl.col would take "*" and "^...$" for patterns.
+        return pl.nth(names.index(find_column(name, names)))
+
+    expressions: dict[str, pl.Expr] = {}
+    respelled: dict[str, pl.Expr] = {}
+    for position, column in enumerate(columns):
+        if isinstance(column, pl.Expr):
+            absent = [name for name in column.meta.root_names() if name not in names]
+            respelled |= {name: by_name(name) for name in absent}
+        elif not isinstance(column, str):
+            raise DataError(
+                "A column is given by its name or a polars expression, not "
+                f"{type(column).__name__}. Add the values to the data and name them."
+            )
+        expressions[f"bicens {position}"] = by_name(column) if isinstance(column, str) else column
     try:
         # with_columns, unlike select, refuses an expression that changes the number of rows.
-        result = frame.lazy().with_columns(expressions).select(aliases).collect()
-    except pl.exceptions.PolarsError as error:
+        query = frame.lazy().with_columns(**respelled).with_columns(**expressions)
+        result = query.select(list(expressions)).collect()
+    except (pl.exceptions.PolarsError, OSError) as error:
         listed = ", ".join(repr(label(column)) for column in columns)
         raise DataError(f"Columns {listed} cannot be computed: {_first_line(error)}") from error
     return [series.alias(label(column)) for series, column in zip(result, columns, strict=True)]

@@ -1,5 +1,6 @@
 """Described times as validated arrays of limits."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -8,10 +9,14 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Bools, Floats, Ints
-from bicens._errors import DataError
+from bicens._errors import DataError, warn
+from bicens._input.cells import parse_values
 from bicens._input.frames import Column, Frame, refuse_rows, select
+from bicens._input.options import either
 from bicens._input.scales import Scale
 from bicens._input.times import Closed, Time, TimeLike, as_time
+
+_PAIRS_TRIED = 100
 
 
 @dataclass(frozen=True)
@@ -61,13 +66,59 @@ def axis_names(times: Sequence[Time]) -> list[str]:
     return names
 
 
+def check_near_ties(limits: Limits) -> None:
+    """Warn if two limits differ only by rounding. This sorts them all."""
+    if not limits.scale.is_float:
+        return
+    entry = () if limits.entry is None else (limits.entry,)
+    values = np.unique(np.concatenate([limits.left, limits.right, *entry]))
+    values = values[np.isfinite(values)]
+    smaller, larger = values[:-1], values[1:]
+    with np.errstate(over="ignore"):
+        gaps = (larger - smaller) / np.maximum(np.abs(smaller), np.abs(larger))
+    for position in np.argsort(gaps)[:_PAIRS_TRIED]:
+        if warn_near_tie(limits, float(smaller[position]), float(larger[position])):
+            return
+
+
+def warn_near_tie(limits: Limits, smaller: float, larger: float) -> bool:
+    """Warn if these neighbouring limits differ only by rounding, and say whether they do."""
+    if not limits.scale.is_float or not _differ_by_rounding(smaller, larger):
+        return False
+    warn(
+        f"The limits {smaller!r} and {larger!r} of {limits.name!r} (columns "
+        f"{', '.join(map(repr, limits.columns))}) differ only by rounding, but count as different "
+        "times, which can change the estimate. If they are meant to be equal, round the columns"
+        + either(f", as in pl.col({limits.columns[0]!r}).round(6).", " in the file.")
+    )
+    return True
+
+
+def _differ_by_rounding(smaller: float, larger: float) -> bool:
+    gap, size = larger - smaller, max(abs(smaller), abs(larger))
+    if not 0 < gap <= 1e-7 * size < math.inf or (smaller.is_integer() and larger.is_integer()):
+        return False
+    if gap <= 4 * math.ulp(size):
+        return True
+    # Continuous times come this close by chance, but not to a number of few digits. Subtraction
+    # (2020.3 − 2020) and single precision both leave such a neighbour.
+    return any(
+        float(f"{short:.6g}") == short
+        and (gap <= 1e-11 * size or (size < 1e38 and float(np.float32(short)) == other))
+        for short, other in ((smaller, larger), (larger, smaller))
+    )
+
+
 def _read_one(time: Time, name: str, columns: list[pl.Series]) -> Limits:
-    entry_columns = [] if time.entry is None else [columns.pop()]
-    scale = Scale.of(columns[: len(time._time_columns())] + entry_columns)
-    left, right = time._limits(columns, scale)
-    labels = tuple(series.name for series in columns)
+    labels = tuple(series.name for series in columns[: None if time.entry is None else -1])
+    count = len(time._time_columns())
+    flags = columns[count : len(labels)]
+    # Text is read together, so that one column can settle the day and month of another.
+    values = parse_values(columns[:count] + columns[len(labels) :], "times")
+    scale = Scale.of(values)
+    left, right = time._limits(values[:count] + flags, scale)
     limits = Limits(name, left, right, time._convention(), scale, labels)
-    return _with_entry(limits, entry_columns[0]) if entry_columns else limits
+    return limits if time.entry is None else _with_entry(limits, values[-1])
 
 
 def _with_entry(limits: Limits, series: pl.Series) -> Limits:

@@ -5,48 +5,98 @@ import polars as pl
 
 from bicens._arrays import Bools, Floats
 from bicens._errors import DataError
-from bicens._input.frames import name_rows, refuse_rows
+from bicens._input.cells import (
+    Spelling,
+    is_text,
+    odd_cell,
+    parse_columns,
+    parse_values,
+    resembles_values,
+)
+from bicens._input.frames import refuse_rows
+from bicens._input.options import either
+
+_FLAGS = {
+    **dict.fromkeys(("yes", "y", "true", "t"), "1"),
+    **dict.fromkeys(("no", "n", "false", "f"), "0"),
+}
 
 
 def read_numbers(series: pl.Series) -> Floats:
-    """The column as floats, with NaN for null."""
-    check_numeric(series)
-    if series.dtype != pl.Float64:
-        series = series.cast(pl.Float64)
+    """The column as floats, with NaN for null. Text must spell numbers."""
+    if not isinstance(series.dtype, pl.Float64):
+        series = as_float64(_numeric(series))
     return np.ascontiguousarray(series.to_numpy())
 
 
 def check_numeric(series: pl.Series) -> None:
-    if series.dtype.is_numeric() or series.null_count() == len(series):
+    _numeric(series)
+
+
+def as_float64(series: pl.Series) -> pl.Series:
+    """Numbers as the doubles that their decimal digits name, so that 0.1 is 0.1 in any type."""
+    if isinstance(series.dtype, pl.Decimal):
+        return series.cast(pl.String).cast(pl.Float64)
+    doubles = series.cast(pl.Float64)
+    if isinstance(series.dtype, pl.Float32):
+        return doubles.zip_with(doubles == doubles.floor(), series.cast(pl.String).cast(pl.Float64))
+    return doubles
+
+
+def check_categories(series: pl.Series) -> None:
+    """Refuse to take text for categories unasked when it looks like numbers gone wrong."""
+    if not resembles_values(series):
         return
-    where = f"Column {series.name!r}"
-    if series.dtype not in (pl.String, pl.Categorical, pl.Enum):
-        raise DataError(f"{where} holds {series.dtype} values, not numbers. Convert it first.")
-    text = series.cast(pl.String)
-    bad = text.is_not_null() & text.cast(pl.Float64, strict=False).is_null()
-    rows = (bad if bad.any() else text.is_not_null()).to_numpy()
+    (parsed,) = parse_columns([series], Spelling())
+    cause = odd_cell(parsed) if is_text(parsed) else "convert it to numbers."
     raise DataError(
-        f"{where} holds text, not numbers: {name_rows(rows)} is {text[int(rows.argmax())]!r}. "
-        "Convert it to numbers, with null where the value is unknown."
+        f"Column {series.name!r} looks like numbers but holds text: {cause} "
+        f"If its values are categories, write C({series.name}) in the formula."
     )
 
 
 def read_flags(series: pl.Series, needed: Bools) -> Bools:
     """The column as booleans. It may be null only in rows that are not `needed`."""
-    values = read_numbers(series.cast(pl.Float64) if series.dtype == pl.Boolean else series)
-    where = f"Column {series.name!r}"
+    codes = series
+    if is_text(series):
+        words = series.cast(pl.String).str.strip_chars().str.to_lowercase().replace(_FLAGS)
+        (codes,) = parse_columns([words], Spelling())
+        if is_text(codes):
+            _refuse_codes(series, (~codes.is_in(["0", "1"])).fill_null(False).to_numpy())
+    values = read_numbers(codes.cast(pl.Float64) if codes.dtype == pl.Boolean else codes)
     absent = np.isnan(values)
+    _refuse_codes(series, ~absent & (values != 0) & (values != 1))
     refuse_rows(
         absent & needed,
-        where,
+        f"Column {series.name!r}",
         "is null, so it is unknown whether the event happened",
         "Fill it in, or set the time to null to make the value missing.",
     )
-    refuse_rows(
-        ~absent & (values != 0) & (values != 1),
-        where,
-        "is neither 0 nor 1",
-        f"Say which code marks the event, as in pl.col({series.name!r}) == 2.",
-    )
     flags: Bools = values == 1
     return flags
+
+
+def _refuse_codes(series: pl.Series, bad: Bools) -> None:
+    if not bad.any():
+        return
+    name, code = series.name, series[int(bad.argmax())]
+    code = int(code) if isinstance(code, float) and code.is_integer() else code
+    example = either(f"pl.col({name!r}) == {code!r}", f"TIME,{name}={code}")
+    hint = " (R's 1/2 coding has 2 for the event, and many surveys have 1)" if code == 2 else ""
+    refuse_rows(
+        bad,
+        f"Column {name!r}",
+        f"is {code!r}, but a flag is 0 or 1, true or false, or yes or no",
+        f"Say which code marks the event{hint}, as in {example}.",
+    )
+
+
+def _numeric(series: pl.Series) -> pl.Series:
+    (series,) = parse_values([series], "numbers")
+    if series.dtype.is_numeric():
+        return series
+    if series.null_count() == len(series):
+        return pl.Series(series.name, dtype=pl.Float64).extend_constant(None, len(series))
+    raise DataError(
+        f"Column {series.name!r} holds {series.dtype} values, not numbers. Convert it first."
+    )

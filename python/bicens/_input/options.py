@@ -1,22 +1,57 @@
-"""Checks on the keyword arguments of public functions."""
+"""Checks on the keyword arguments of public functions, and their names in messages."""
 
-from collections.abc import Collection
+import shlex
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 
 from bicens._errors import DataError
+
+_ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(map(repr, choices))
-        raise DataError(f"{name} must be one of {listed}, not {value!r}.")
+        raise DataError(f"{option(name)} must be one of {listed}, not {value!r}.")
 
 
 def check_count(name: str, value: object, minimum: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
-        raise DataError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+        raise DataError(
+            f"{option(name)} must be a whole number of at least {minimum}, not {value!r}."
+        )
 
 
 def check_fraction(name: str, value: object) -> None:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise DataError(f"{name} must be a number between 0 and 1, not {value!r}.")
+        raise DataError(f"{option(name)} must be a number between 0 and 1, not {value!r}.")
+
+
+@contextmanager
+def command_line() -> Iterator[None]:
+    """Within this block, messages name command-line options instead of keywords."""
+    token = _ON_COMMAND_LINE.set(True)
+    try:
+        yield
+    finally:
+        _ON_COMMAND_LINE.reset(token)
+
+
+def either(in_python: str, on_command_line: str) -> str:
+    """The wording that suits how bicens was called."""
+    return on_command_line if _ON_COMMAND_LINE.get() else in_python
+
+
+def option(name: str, value: object = None) -> str:
+    """A keyword as the user would type it: `header_line=3` or `--header-line 3`."""
+    flag = "--" + name.replace("_", "-")
+    if value is None:
+        return either(name, flag)
+    return either(f"{name}={value!r}", f"{flag} {shlex.quote(str(value))}")
+
+
+def read_option(name: str, value: object) -> str:
+    """An option of `read`, for a message that may be raised long after reading."""
+    return either(f"bicens.read(..., {option(name, value)})", option(name, value))

@@ -1,11 +1,21 @@
 """From a row per member to a row per pair."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import polars as pl
 
-from bicens._errors import DataError
-from bicens._input.frames import Column, Data, as_frame, label, refuse_rows, select
+from bicens._errors import DataError, warn
+from bicens._input.frames import (
+    Column,
+    Data,
+    as_frame,
+    collect,
+    find_column,
+    label,
+    refuse_rows,
+    select,
+)
 
 _MOST_MEMBERS = 16
 
@@ -35,9 +45,14 @@ def pairs(
         [{'id': 1, 'time_l': 3, 'time_r': 5}, {'id': 2, 'time_l': 4, 'time_r': None}]
     """
     ids = [id] if isinstance(id, str | pl.Expr) else list(id)
-    frame = as_frame(long).lazy().collect()
-    frame = frame.with_columns(select(frame, [*ids, member]))
-    id_names, member_name = [label(column) for column in ids], label(member)
+    if not ids:
+        raise DataError("id must name at least one column.")
+    frame = collect(as_frame(long))
+    keys = [_own_name(column, frame) for column in (*ids, member)]
+    if len(set(map(label, keys))) < len(keys):
+        raise DataError("id and member must be different columns.")
+    frame = frame.with_columns(select(frame, keys))
+    *id_names, member_name = map(label, keys)
     _check_keys(frame, id_names, member_name)
     others = [name for name in frame.columns if name not in (*id_names, member_name)]
 
@@ -46,7 +61,9 @@ def pairs(
         # Agreement can be chance, as when no right limit is known, so the suffixes stay too.
         member_level = others
     else:
-        pair_level = [series.name for series in select(frame, shared)]
+        asked = [shared] if isinstance(shared, str) else shared
+        found = {find_column(name, frame.columns) for name in asked}
+        pair_level = [name for name in others if name in found]
         member_level = [name for name in others if name not in pair_level]
         for name in pair_level:
             refuse_rows(
@@ -56,9 +73,10 @@ def pairs(
                 "Correct it, or leave it out of shared=.",
             )
 
-    wide = frame.select(*id_names, *pair_level).unique(id_names, keep="first", maintain_order=True)
-    for value in frame[member_name].unique().sort():
-        suffixed = {name: f"{name}_{_suffix(value)}" for name in member_level}
+    wide = pl.DataFrame([frame[name] for name in (*id_names, *pair_level)])
+    wide = wide.unique(id_names, keep="first", maintain_order=True)
+    for value, suffix in member_suffixes(frame[member_name]).items():
+        suffixed = {name: f"{name}_{suffix}" for name in member_level}
         if clash := set(suffixed.values()) & set(wide.columns):
             raise DataError(f"Pairing would make two columns named {min(clash)!r}. Rename one.")
         rows = frame.filter(frame[member_name] == value)
@@ -67,11 +85,25 @@ def pairs(
     return wide
 
 
+def member_suffixes(members: pl.Series) -> dict[Any, str]:
+    """Each member's suffix, in sorted order."""
+    values = members.cast(pl.String) if members.dtype == pl.Categorical else members
+    # Stata and SPSS hold the codes 1 and 2 as floats.
+    return {
+        value: str(int(value) if isinstance(value, float) and value.is_integer() else value)
+        for value in values.unique().sort()
+    }
+
+
+def _own_name(column: Column, frame: pl.DataFrame) -> Column:
+    return find_column(column, frame.columns) if isinstance(column, str) else column
+
+
 def _check_keys(frame: pl.DataFrame, id_names: list[str], member_name: str) -> None:
     keys = [*id_names, member_name]
-    if len(set(keys)) < len(keys):
-        raise DataError("id and member must be different columns.")
     for name in keys:
+        if frame[name].dtype.is_nested() or frame[name].dtype == pl.Object:
+            raise DataError(f"Column {name!r} holds {frame[name].dtype} values, not labels.")
         column = frame[name].fill_nan(None) if frame[name].dtype.is_float() else frame[name]
         refuse_rows(
             column.is_null().to_numpy(),
@@ -93,12 +125,18 @@ def _check_keys(frame: pl.DataFrame, id_names: list[str], member_name: str) -> N
             "repeats " + ", ".join(f"{name} = {value!r}" for name, value in key.items()),
             "Each member of a pair may have one row: remove or relabel the duplicate.",
         )
+    largest = frame.select(pl.len().over(id_names).max()).item()
+    if members > largest:
+        values = ", ".join(map(repr, member_suffixes(frame[member_name])))
+        warn(
+            f"Column {member_name!r} has the values {values}, but no pair has more than {largest} "
+            f"of them. Check it and {', '.join(map(repr, id_names))} for misspellings: a member "
+            "that a pair lacks counts as missing."
+        )
 
 
 def _varies(frame: pl.DataFrame, id_names: list[str], name: str) -> pl.Series:
-    return frame.select(pl.col(name).n_unique().over(id_names) > 1).to_series()
-
-
-def _suffix(value: object) -> str:
-    # Stata and SPSS hold the codes 1 and 2 as floats.
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+    if frame[name].dtype == pl.Object:
+        return pl.repeat(True, frame.height, eager=True)
+    column = pl.nth(frame.get_column_index(name))
+    return frame.select(column.n_unique().over(id_names) > 1).to_series()

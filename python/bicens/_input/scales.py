@@ -1,51 +1,280 @@
-"""The map between times as the user holds them and the floats that the estimators work on."""
+"""The map between times as the user holds them and the floats that the estimators work on.
 
+Floats, and integers that floats hold exactly, are their own numbers. Every other type is a count of
+ticks (days, microseconds, hundredths), and its number is (ticks − origin) / step / steps_per_unit.
+"""
+
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
 
 import numpy as np
 import polars as pl
-from numpy.typing import ArrayLike
+from numpy.typing import NDArray
 
 from bicens._arrays import Floats
 from bicens._errors import DataError
+from bicens._input.arrays import as_series
+from bicens._input.cells import Spelling, is_text, parse_columns, parse_values
 from bicens._input.frames import refuse_rows
-from bicens._input.numbers import check_numeric, read_numbers
+from bicens._input.numbers import as_float64, read_numbers
+from bicens._input.ticks import Kind, common_type, from_ticks, kind_of, tick_size, ticks_of
 
-_LARGEST_EXACT_INTEGER = 2**53
+# Below these, a float lies between any two steps: as they are, and after a division.
+_MOST_STEPS, _MOST_DIVIDED_STEPS = 2**52, 2**50
+_EXAMPLES = {
+    "number": "numbers",
+    "duration": "durations, such as datetime.timedelta(days=30)",
+    "naive": "dates, or datetimes without a time zone",
+    "aware": "datetimes with a time zone",
+}
 
 
 @dataclass(frozen=True)
 class Scale:
-    """Converts one axis's times to floats and back, keeping their order exactly."""
+    """Converts one axis's times to floats and back, keeping their order exactly.
+
+    Where `origin` is 0, the number of a Decimal is its value and that of a Duration is in days.
+    """
+
+    dtype: pl.DataType = field(default_factory=pl.Float64)
+    origin: int = 0
+    step: int = 1
+    steps_per_unit: float = 1.0
 
     @classmethod
     def of(cls, columns: Sequence[pl.Series]) -> "Scale":
         """The scale that the columns of one time share."""
-        for series in columns:
-            check_numeric(series)
-        return cls()
+        if all(isinstance(series.dtype, pl.Float64) for series in columns):
+            return _PLAIN
+        columns = [s for s in parse_values(columns, "times") if _has_finite_value(s)]
+        dtype = common_type(columns)
+        if dtype.is_float():
+            return cls(dtype)
+        if dtype.is_integer() and not any(_inexact(series).any() for series in columns):
+            return _PLAIN
+        return cls._fitted(dtype, columns)
+
+    @classmethod
+    def _fitted(cls, dtype: pl.DataType, columns: Sequence[pl.Series]) -> "Scale":
+        """The finest steps on which the times fit, from 0 if they can."""
+        ticks = pl.concat([ticks_of(series, dtype) for series in columns]).drop_nulls()
+        low, high = ticks[ticks.arg_min() or 0], ticks[ticks.arg_max() or 0]
+        divided = isinstance(dtype, pl.Decimal | pl.Duration)
+        most = _MOST_DIVIDED_STEPS if divided else _MOST_STEPS
+        per_unit = (86_400 * 10**9 if dtype == pl.Duration else 1) / tick_size(dtype)
+        for centred in (False, True):
+            reach = (high - low) // 2 + 1 if centred else max(-low, high)
+            step = next(10**power for power in range(40) if reach < most * 10**power)
+            origin = low + reach // step * step if centred else 0
+            if step == 1 or ((ticks - _wide(origin)) % _wide(step) == 0).all():
+                return cls(dtype, origin, step, float(per_unit / step) if divided else 1.0)
+        names = " and ".join(repr(series.name) for series in columns)
+        raise DataError(
+            f"The times in {names} have too many digits for floats to hold them exactly (about "
+            "2^53 steps from first to last). Round them to a coarser unit"
+            + (
+                ", as with .dt.round('1s')."
+                if dtype.is_temporal()
+                else ", or cast them to Float64."
+            )
+        )
+
+    @property
+    def is_calendar(self) -> bool:
+        """Whether times are dates or datetimes, for which zero means nothing."""
+        return isinstance(self.dtype, pl.Date | pl.Datetime)
+
+    @property
+    def is_float(self) -> bool:
+        """Whether times are their own numbers."""
+        return self.dtype.is_float()
+
+    @property
+    def has_zero(self) -> bool:
+        """Whether numbers are proportional to times, as a model of durations needs."""
+        return not self.is_calendar and self.origin == 0
 
     def read(self, series: pl.Series) -> Floats:
-        """A column of times as floats, with NaN for null."""
-        numbers = read_numbers(series)
-        if series.dtype.is_integer() and (np.abs(numbers) >= _LARGEST_EXACT_INTEGER).any():
-            restored = pl.Series(numbers).cast(series.dtype, strict=False)
+        """One of the columns that the scale was made of, as new floats with NaN for null."""
+        if not isinstance(series.dtype, pl.Float64):
+            (series,) = parse_values([series], "times")
+            if not self.is_float and _has_finite_value(series):
+                steps = (ticks_of(series, self.dtype) - _wide(self.origin)) // _wide(self.step)
+                return read_numbers(steps.cast(pl.Int64)) / self.steps_per_unit
             refuse_rows(
-                restored.ne_missing(series).to_numpy(),
+                _inexact(series),
                 f"Column {series.name!r}",
-                "is an integer above 2^53 that a float cannot hold exactly",
-                "Subtract a common origin from the times, or use a coarser unit.",
+                "has more digits than the floats beside it can hold (integers end at 2^53)",
+                "Give every column of this time the same type, with null for open ends.",
             )
-        return numbers
+        # Adding zero copies the user's array and turns −0.0 into 0.0.
+        return read_numbers(series) + 0.0
 
-    def to_numbers(self, times: ArrayLike) -> Floats:
-        """Times at which the user asks for a result, as floats of the same shape."""
-        try:
-            return np.asarray(times, dtype=np.float64)
-        except (TypeError, ValueError) as error:
-            raise DataError(f"Times on this axis must be numbers, not {times!r}.") from error
+    def to_numbers(self, times: object) -> Floats:
+        """Times at which the user asks for a result, as floats of the same shape; null is NaN.
+
+        A time that no float holds lands between the same two limits as the time itself.
+        """
+        if self.is_float and type(times) is float:
+            return np.array(times)
+        shape, series = _flatten(times)
+        if is_text(series) and self._kind != "number":
+            return self._from_text(series).reshape(shape)
+        if is_text(series):
+            exact = [_as_fraction(cell) for cell in series.cast(pl.String)]
+        elif not _has_finite_value(series):
+            return read_numbers(series).reshape(shape)
+        elif kind_of(series.dtype) != self._kind:
+            raise self._refusal(series.drop_nulls()[0])
+        elif self._are_numbers(series):
+            return read_numbers(series).reshape(shape)
+        elif self._kind == "number":
+            exact = [_as_fraction(value) for value in series]
+        else:
+            size = int(tick_size(series.dtype))
+            exact = [math.nan if n is None else n * size for n in series.to_physical()]
+        return self._from_exact(exact).reshape(shape)
 
     def to_series(self, name: str, numbers: Floats) -> pl.Series:
-        """Floats on this scale as a column of times for the user."""
-        return pl.Series(name, numbers)
+        """Floats on this scale as a column of times for the user.
+
+        An open end is null in a type without infinity. A number between two times rounds down.
+        """
+        numbers = np.asarray(numbers, dtype=np.float64)
+        if self.is_float:
+            series = pl.Series(name, numbers)
+            narrow = series.cast(self.dtype)
+            return narrow if as_float64(narrow).equals(series) else series
+        with np.errstate(over="ignore", invalid="ignore"):
+            steps = np.rint(numbers * self.steps_per_unit)
+            steps -= steps / self.steps_per_unit > numbers
+        ticks = [
+            int(count) * self.step + self.origin if math.isfinite(count) else None
+            for count in steps.tolist()
+        ]
+        return from_ticks(name, ticks, self.dtype)
+
+    def to_values(self, numbers: float | Floats) -> Any:
+        """Computed numbers as times of the user's type: a scalar, or an array of the same shape.
+
+        Arrays hold floats, datetime64 or timedelta64 where those lose nothing, and else objects.
+        """
+        array = np.asarray(numbers, dtype=np.float64)
+        if self.is_float:
+            return array if array.ndim else float(array)
+        series = self.to_series("times", array.ravel())
+        nanoseconds = getattr(self.dtype, "time_unit", None) == "ns"
+        if self._kind in ("naive", "duration") and (array.ndim or nanoseconds):
+            return series.to_numpy().reshape(array.shape)[()]
+        return np.array(series.to_list(), dtype=object).reshape(array.shape)[()]
+
+    @property
+    def _kind(self) -> Kind | None:
+        return kind_of(self.dtype)
+
+    def _are_numbers(self, series: pl.Series) -> bool:
+        if self.is_float:
+            return not _inexact(series).any()
+        return series.dtype.is_float() and self.dtype == pl.Decimal and self.has_zero
+
+    def _from_text(self, text: pl.Series) -> Floats:
+        (parsed,) = parse_columns([text], Spelling())
+        if is_text(parsed):
+            raise self._refusal(text.to_list()[:5])
+        ends = text.cast(pl.String).cast(pl.Float64, strict=False).to_numpy()
+        return np.where(np.isinf(ends), ends, self.to_numbers(parsed))
+
+    def _from_exact(self, values: Sequence[int | Fraction | float]) -> Floats:
+        """Exact values (in nanoseconds, if temporal); a float stands for NaN or infinity."""
+        size = tick_size(self.dtype)
+        origin, step = self.origin * size, self.step * size
+        if size.denominator == 1:
+            origin, step = int(origin), int(step)  # type: ignore[assignment]
+        numbers = np.empty(len(values))
+        for position, value in enumerate(values):
+            if isinstance(value, float):
+                numbers[position] = value
+            elif self.is_float:
+                near = float(value)
+                whole = value.denominator == 1
+                numbers[position] = (
+                    math.nextafter(near, -math.inf) if whole and near > value else near
+                )
+            else:
+                numbers[position] = self._between(*divmod(value - origin, step), step)
+        return numbers
+
+    def _between(self, steps: int, rest: Fraction, step: Fraction) -> float:
+        below = steps / self.steps_per_unit
+        if not rest:
+            return below
+        above = (steps + 1) / self.steps_per_unit
+        inside = below + float(rest / step) / self.steps_per_unit
+        return min(max(inside, math.nextafter(below, above)), math.nextafter(above, below))
+
+    def _refusal(self, example: object) -> DataError:
+        return DataError(
+            f"Times on this axis must be {_EXAMPLES[self._kind or 'number']}, not {example!r}."
+        )
+
+
+_PLAIN = Scale()
+
+
+def _flatten(times: Any) -> tuple[tuple[int, ...], pl.Series]:
+    if isinstance(times, pl.Series) or (hasattr(times, "isna") and np.ndim(times) == 1):
+        return (len(times),), as_series("times", times)
+    try:
+        # As objects, so that NumPy does not round a large integer that stands beside a float.
+        array: NDArray[Any] = times if isinstance(times, np.ndarray) else np.array(times, object)
+    except ValueError as error:
+        raise DataError("Times must be a scalar, a list or a rectangular array.") from error
+    return array.shape, as_series("times", array.ravel())
+
+
+def _as_fraction(value: object) -> Fraction | float:
+    """A number exactly, taking a float such as 0.1 for the decimal that it prints as."""
+    if value is None:
+        return math.nan
+    try:
+        whole = isinstance(value, float) and value.is_integer()
+        number = Decimal(value) if whole else Decimal(str(value))  # type: ignore[arg-type]
+        # Past these powers of ten no limit is near, and a fraction could take long to build.
+        return (
+            Fraction(number)
+            if number.is_finite() and abs(number.adjusted()) < 200
+            else float(number)
+        )
+    except (ArithmeticError, ValueError) as error:
+        raise DataError(f"Times on this axis must be numbers, not {value!r}.") from error
+
+
+def _has_finite_value(series: pl.Series) -> bool:
+    """A column without one says nothing about the type of a time."""
+    if series.dtype.is_float():
+        return bool(series.is_finite().any())
+    return series.null_count() < len(series)
+
+
+def _inexact(series: pl.Series) -> NDArray[np.bool_]:
+    """The rows of an integer or Decimal column that do not survive a trip through a float."""
+    if series.dtype.is_integer():
+        numbers = read_numbers(series)
+        rows = np.abs(numbers) >= 2.0**53
+        if rows.any():
+            rows[rows] = [int(float(value)) != value for value in series.filter(rows)]
+        return rows
+    if isinstance(series.dtype, pl.Decimal):
+        digits = series.cast(pl.String).str.replace(".", "", literal=True).str.strip_chars("-0")
+        rows = (digits.str.len_bytes() > 15).fill_null(False).to_numpy(writable=True)
+        rows[rows] = [Decimal(repr(float(value))) != value for value in series.filter(rows)]
+        return rows
+    return np.zeros(len(series), dtype=np.bool_)
+
+
+def _wide(value: int) -> pl.Series:
+    return pl.Series([str(value)]).cast(pl.Int128)

@@ -2,17 +2,19 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass
+from datetime import date, timedelta
+from decimal import Decimal
 from numbers import Real
 from typing import Literal, TypeAlias
 
 import numpy as np
 import polars as pl
 
-from bicens._arrays import Floats
+from bicens._arrays import Bools, Floats
 from bicens._errors import DataError
 from bicens._input.frames import Column, name_rows, refuse_rows
 from bicens._input.numbers import read_flags
-from bicens._input.options import check_choice
+from bicens._input.options import check_choice, option
 from bicens._input.scales import Scale
 
 Closed: TypeAlias = Literal["right", "left", "both"]
@@ -25,6 +27,10 @@ class Time(ABC):
     _: KW_ONLY
     name: str | None = None
     entry: Column | None = None
+
+    def __post_init__(self) -> None:
+        if self.name is not None and not (isinstance(self.name, str) and self.name):
+            raise DataError(f"The name of a time must be text, not {self.name!r}.")
 
     @abstractmethod
     def _time_columns(self) -> tuple[Column, ...]: ...
@@ -53,7 +59,8 @@ class Interval(Time):
         left: The column of left limits.
         right: The column of right limits.
         closed: Which ends belong to the interval: "right", "left" or "both".
-        infinity: Limits at or beyond plus or minus this number are open ends.
+        infinity: Limits at or beyond plus or minus this number or duration are open ends.
+            On calendar time, limits at or after this date are.
         name: The name of the axis in results.
         entry: The column of times at which rows came under observation (one axis only).
 
@@ -67,14 +74,19 @@ class Interval(Time):
     right: Column
     _: KW_ONLY
     closed: Closed = "right"
-    infinity: float | None = None
+    infinity: float | Decimal | date | timedelta | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_choice("closed", self.closed, ("right", "left", "both"))
-        if self.infinity is not None and not (
-            isinstance(self.infinity, Real) and self.infinity > 0
-        ):
-            raise DataError(f"infinity must be a positive number, not {self.infinity!r}.")
+        code = self.infinity
+        size = code.total_seconds() if isinstance(code, timedelta) else code
+        positive = isinstance(size, Real | Decimal) and not isinstance(size, bool) and size > 0
+        if not (code is None or isinstance(code, date) or positive):
+            raise DataError(
+                f"{option('infinity')} must be a positive number or duration, or a date, "
+                f"not {code!r}."
+            )
 
     def _time_columns(self) -> tuple[Column, ...]:
         return self.left, self.right
@@ -84,18 +96,13 @@ class Interval(Time):
 
     def _limits(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
         left, right = (scale.read(series) for series in columns)
-        reversed_rows = left > right
-        if reversed_rows.any():
-            row = int(reversed_rows.argmax())
-            raise DataError(
-                f"Columns {columns[0].name!r} and {columns[1].name!r}, {name_rows(reversed_rows)}: "
-                f"left end {columns[0][row]} is greater than right end {columns[1][row]}. "
-                "Swap or correct them; use null for an end that is unknown."
-            )
-        infinity = np.inf if self.infinity is None else self.infinity
+        if not (left <= right).all():
+            _refuse_reversed(left > right, *columns)
+            left[np.isnan(left)], right[np.isnan(right)] = -np.inf, np.inf
+        lowest, highest = self._open_ends(scale)
         for series, beyond, side in (
-            (columns[0], left >= infinity, "left"),
-            (columns[1], right <= -infinity, "right"),
+            (columns[0], left >= highest, "left"),
+            (columns[1], right <= lowest, "right"),
         ):
             refuse_rows(
                 beyond,
@@ -103,8 +110,20 @@ class Interval(Time):
                 f"puts the {side} limit at infinity, which leaves no possible time",
                 "Give the last time at which the state was known, or null for an open end.",
             )
-        # NaN fails both comparisons, so it becomes an open end too.
-        return np.where(left > -infinity, left, -np.inf), np.where(right < infinity, right, np.inf)
+        if self.infinity is not None:
+            left[left <= lowest], right[right >= highest] = -np.inf, np.inf
+        return left, right
+
+    def _open_ends(self, scale: Scale) -> tuple[float, float]:
+        if self.infinity is None:
+            return -np.inf, np.inf
+        try:
+            highest = float(scale.to_numbers(self.infinity))
+        except DataError as error:
+            raise DataError(f"{option('infinity')} is of the wrong type. {error}") from error
+        if isinstance(self.infinity, date):
+            return -np.inf, highest
+        return float(scale.to_numbers(-self.infinity)), highest
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,6 +212,16 @@ def as_time(time: object) -> Time:
         "A time is a pair of columns such as ('left', 'right'), or an Interval, RightCensored, "
         f"CurrentStatus or Exact; got {time!r}."
     )
+
+
+def _refuse_reversed(rows: Bools, left: pl.Series, right: pl.Series) -> None:
+    if rows.any():
+        shown = [str(series[int(rows.argmax())]).removesuffix(".0") for series in (left, right)]
+        raise DataError(
+            f"Columns {left.name!r} and {right.name!r}, {name_rows(rows)}: "
+            f"left end {shown[0]} is greater than right end {shown[1]}. "
+            "Swap or correct them; use null for an end that is unknown."
+        )
 
 
 def _read_finite(series: pl.Series, scale: Scale) -> Floats:

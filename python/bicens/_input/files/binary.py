@@ -1,0 +1,64 @@
+"""The formats that store their own types: Parquet, Arrow, Stata, SPSS and SAS."""
+
+import polars as pl
+
+from bicens._errors import DataError, MissingExtraError
+from bicens._input.arrays import as_series
+from bicens._input.files.source import Source
+from bicens._input.numbers import as_float64
+from bicens._input.options import option
+
+_READERS = {"stata": "read_dta", "spss": "read_sav", "sas": "read_sas7bdat", "xport": "read_xport"}
+
+
+def read_table(source: Source, encoding: str | None) -> pl.DataFrame:
+    if source.format in _READERS:
+        return _read_statistical(source, encoding)
+    try:
+        if source.format == "parquet":
+            return pl.read_parquet(source.stream())
+        whole_file = source.content.startswith(b"ARROW1")
+        return pl.read_ipc(source.stream()) if whole_file else pl.read_ipc_stream(source.stream())
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+        raise source.unreadable(error) from error
+
+
+def _read_statistical(source: Source, encoding: str | None) -> pl.DataFrame:
+    """Codes stay codes, not their labels. Every kind of missing value is null."""
+    try:
+        import pyreadstat
+    except ImportError as error:
+        feature = "Reading a Stata, SPSS or SAS file"
+        raise MissingExtraError.naming(feature, "pyreadstat", "files") from error
+    reader = getattr(pyreadstat, _READERS[source.format])
+    try:
+        columns, meta = reader(source.stream(), output_format="dict", encoding=encoding)
+    except UnicodeError as error:
+        raise DataError(
+            f"{source.name} holds text that is not in the encoding it declares. Name its encoding, "
+            f"as in {option('encoding', 'cp1252')}."
+        ) from error
+    except (
+        pyreadstat.ReadstatError,
+        pyreadstat.PyreadstatError,
+        OverflowError,
+        ValueError,
+    ) as error:
+        raise source.unreadable(error) from error
+    stored = meta.readstat_variable_types
+    return pl.DataFrame(
+        [_tidied(as_series(name, values), stored[name]) for name, values in columns.items()]
+    )
+
+
+def _tidied(series: pl.Series, stored: str) -> pl.Series:
+    """The column as a text file of the same data would give it."""
+    if series.dtype == pl.String:
+        return series.str.strip_chars().replace("", None)
+    if series.dtype == pl.Null:
+        return series.cast(pl.Float64)
+    if series.dtype != pl.Float64:
+        return series
+    series = (as_float64(series.cast(pl.Float32)) if stored == "float" else series).fill_nan(None)
+    whole = ((series == series.floor()) & (series.abs() < 2.0**53)).all()
+    return series.cast(pl.Int64) if whole else series
