@@ -47,6 +47,11 @@ class Sampling:
         return None if self.clusters is None else int(self.clusters.max()) + 1
 
     @property
+    def correction(self) -> float:
+        """G / (G − 1) for G clusters, and otherwise 1."""
+        return 1.0 if (count := self.n_clusters) is None else count / (count - 1)
+
+    @property
     def is_simple(self) -> bool:
         """Whether the rows are independent and count as many times as their weights say."""
         return self.clusters is None and np.array_equal(self.weights, self.squares)
@@ -122,8 +127,7 @@ def likelihood_covariance(
     meat = score_covariance(scores(), rows)
     if kind == "opg":
         return generalised_inverse(meat)[0]
-    factor = 1.0 if rows.n_clusters is None else rows.n_clusters / (rows.n_clusters - 1)
-    sandwich = factor * inverse_information @ meat @ inverse_information
+    sandwich = rows.correction * inverse_information @ meat @ inverse_information
     return (sandwich + sandwich.T) / 2
 
 

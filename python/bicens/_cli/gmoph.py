@@ -1,0 +1,137 @@
+"""Fit the Marshall-Olkin proportional hazards model to pairs of durations."""
+
+import argparse
+from dataclasses import asdict
+from typing import TYPE_CHECKING
+
+import polars as pl
+
+import bicens
+from bicens._cli import options as shared
+from bicens._cli.output import Report
+from bicens._errors import DataError
+
+if TYPE_CHECKING:
+    from bicens._gmoph.fit import GmophFit
+    from bicens._shared.hypothesis import HypothesisTest
+
+_SHOCKS = ("first", "second", "both")
+_BASELINE_TESTS = ("weibull", "exponential", "proportional", "increasing", "decreasing")
+_TESTS = ("independence", "proportionality", "fit", *_BASELINE_TESTS)
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    shared.add_file_options(parser, "file")
+    shared.add_time_options(parser)
+    shared.add_weight_options(parser)
+    _add_model_options(parser.add_argument_group("model"))
+    tests = parser.add_argument_group("tests", "Repeat an option for more tests.")
+    tests.add_argument(
+        "--test",
+        action="append",
+        default=[],
+        choices=_TESTS,
+        metavar="NAME",
+        help="one of %(choices)s; the last five are forms of the baselines",
+    )
+    for flag, name in (("--wald", "Wald"), ("--lr", "likelihood ratio")):
+        tests.add_argument(
+            flag,
+            action="append",
+            default=[],
+            metavar="EQUATIONS",
+            help=f"a {name} test of, say, 'first.x = second.x'",
+        )
+
+
+def run(options: argparse.Namespace) -> Report:
+    data = shared.load(options.file, options)
+    times = shared.times(options)
+    if len(times) != 2:
+        raise DataError(
+            f"gmoph needs two times, not {len(times)}. Give one option for each, as in "
+            "--time left1,right1 --time left2,right2."
+        )
+    own = {shock: getattr(options, f"{shock}_formula") for shock in _SHOCKS}
+    fit = bicens.gmoph(
+        data,
+        times[0],
+        times[1],
+        {shock: options.formula if text is None else text for shock, text in own.items()},
+        breaks=None if options.breaks is None else shared.column_list(options.breaks),
+        method=options.method,
+        baseline=options.baseline,
+        constraints=options.constraints,
+        vcov=options.vcov,
+        cluster=options.cluster,
+        weights=options.weights,
+        weight_type=options.weight_type,
+        max_iter=options.max_iter,
+    )
+    tests = [_named_test(fit, name) for name in options.test]
+    tests += [*map(fit.wald_test, options.wald), *map(fit.lr_test, options.lr)]
+    hazards = fit.baseline(centred=options.centred)
+    # "baseline" is a field of glance(), which --json puts in the same object.
+    tables = {"coefficients": fit.tidy(), "baseline_hazards": hazards}
+    if not fit.coef:
+        tables = dict(reversed(tables.items()))
+    if tests:
+        tables["tests"] = pl.DataFrame([asdict(test) for test in tests])
+    return Report(fit, tables, [str(test) for test in tests])
+
+
+def _add_model_options(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
+        "--formula", default="1", metavar="TERMS", help="every shock's covariates, as in 'x + C(g)'"
+    )
+    for shock in _SHOCKS:
+        group.add_argument(
+            f"--{shock}-formula",
+            metavar="TERMS",
+            help=f"those of the shock '{shock}', if different",
+        )
+    group.add_argument(
+        "--breaks",
+        metavar="T,T,...",
+        help="where the hazards may change (default: the data's grid, or else quantiles)",
+    )
+    group.add_argument(
+        "--baseline",
+        choices=("piecewise", "proportional", "weibull", "exponential"),
+        default="piecewise",
+        help="the form of the baseline hazards (default: piecewise)",
+    )
+    group.add_argument(
+        "--centred",
+        action="store_true",
+        help="write the baseline hazards at the covariates' means, rather than at zero",
+    )
+    group.add_argument(
+        "--method", choices=("mle", "min-chi2"), default="mle", help="the estimator (default: mle)"
+    )
+    group.add_argument(
+        "--constraints", metavar="EQUATIONS", help="hold, say, 'first.x = second.x' in the fit"
+    )
+    group.add_argument(
+        "--vcov",
+        choices=("observed", "opg", "sandwich"),
+        help="the errors (default: observed, or sandwich with clusters or sampling weights)",
+    )
+    group.add_argument("--cluster", metavar="COLUMN", help="the column that marks related pairs")
+    group.add_argument(
+        "--max-iter",
+        type=int,
+        default=200,
+        metavar="N",
+        help="the most Newton steps (default: 200)",
+    )
+
+
+def _named_test(fit: "GmophFit", name: str) -> "HypothesisTest":
+    if name == "independence":
+        return fit.test_independence()
+    if name == "proportionality":
+        return fit.test_proportionality()
+    if name == "fit":
+        return fit.goodness_of_fit()
+    return fit.test_baseline(name)  # type: ignore[arg-type]  # argparse has checked it

@@ -1,0 +1,1 @@
+"""The Marshall–Olkin proportional hazards model of An (1996)."""

@@ -1,0 +1,150 @@
+"""The public function that fits the model."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from bicens._errors import ConvergenceWarning, DataError, warn
+from bicens._gmoph.breaks import choose_pieces, refuse_unreached
+from bicens._gmoph.findings import findings
+from bicens._gmoph.fit import GmophFit
+from bicens._gmoph.fitted import Fitted, restrict
+from bicens._gmoph.hazards import Pieces
+from bicens._gmoph.likelihood import Likelihood
+from bicens._gmoph.min_chi2 import minimise_chi_square
+from bicens._gmoph.mle import busiest_piece, solve
+from bicens._gmoph.model import FORMS, Layout, Model, Plane
+from bicens._gmoph.precision import Directions, Precision
+from bicens._gmoph.reading import Study, read_study
+from bicens._gmoph.report import Choices
+from bicens._input.frames import Column, Data, as_frame
+from bicens._input.options import check_choice, check_count
+from bicens._input.times import TimeLike
+from bicens._input.weights import WeightType
+from bicens._shared.covariance import VcovKind, choose_vcov, describe_vcov
+from bicens._shared.restrictions import RestrictionsLike, parse_restrictions
+
+Baseline: TypeAlias = Literal["piecewise", "proportional", "weibull", "exponential"]
+BASELINES = ("piecewise", "proportional", "weibull", "exponential")
+
+
+def gmoph(
+    data: Data,
+    first: TimeLike,
+    second: TimeLike,
+    formula: str | Mapping[str, str] = "1",
+    *,
+    breaks: Iterable[Any] | None = None,
+    method: Literal["mle", "min-chi2"] = "mle",
+    baseline: Baseline = "piecewise",
+    constraints: RestrictionsLike | None = None,
+    vcov: VcovKind | None = None,
+    cluster: Column | None = None,
+    weights: Column | None = None,
+    weight_type: WeightType = "frequency",
+    max_iter: int = 200,
+) -> GmophFit:
+    """Fit the Marshall–Olkin proportional hazards model to pairs of censored durations.
+
+    Three independent shocks end the first duration, the second, or both at once. Each has its own
+    baseline hazard and its own coefficients, named `first.x`, `second.x` and `both.x`.
+
+    Args:
+        data: The table, with a row per pair.
+        first: The first duration, such as `("left", "right")` or `RightCensored("t", "event")`.
+        second: The second duration, on the same clock.
+        formula: A right-hand side for all three shocks, or a dict with any of the keys "first",
+            "second" and "both". A shock that is left out has no covariates.
+        breaks: Up to 500 increasing times between which the hazards are constant. By default, the
+            data's own grid if they have one, and otherwise quantiles of the event times.
+        method: "mle", or "min-chi2" for times on the grid and covariates with few values.
+        baseline: "piecewise", "proportional" (to each other), "weibull" or "exponential".
+        constraints: Linear equations in the coefficients, such as "first.x = second.x".
+        vcov: "observed", "opg" or "sandwich". The default is "observed", or "sandwich" with
+            clusters or sampling weights.
+        cluster: The column that marks groups of pairs that are not independent.
+        weights: The column of row weights.
+        weight_type: "frequency" (the same as repeating rows) or "sampling" (survey weights).
+        max_iter: The most Newton steps to take.
+
+    Example:
+        >>> pairs, truth = bc.simulate.shocks(5000)
+        >>> fit = bc.gmoph(pairs, ("l1", "r1"), ("l2", "r2"), "x + z")
+        >>> round(fit.coef["first.x"], 1), truth["first.x"]
+        (0.5, 0.5)
+    """
+    check_choice("method", method, ("mle", "min-chi2"))
+    check_choice("baseline", baseline, BASELINES)
+    check_count("max_iter", max_iter)
+    if method == "min-chi2" and (vcov is not None or cluster is not None):
+        raise DataError(
+            "method='min-chi2' has its own covariance, for independent pairs. "
+            "Leave out vcov= and cluster=, or use method='mle'."
+        )
+    surveyed = weights is not None and weight_type == "sampling"
+    kind = choose_vcov(vcov, sampling_weights=surveyed, clustered=cluster is not None)
+    study = read_study(
+        as_frame(data),
+        (first, second),
+        formula,
+        weights=weights,
+        weight_type=weight_type,
+        cluster=cluster,
+        zero_allowed=baseline != "weibull",
+    )
+    pieces, source = choose_pieces(breaks, study.sample, study.scale)
+    model, constraint_text = _model(study, pieces, baseline, constraints)
+    if method == "mle":
+        fitted = _by_likelihood(study, model, kind, max_iter)
+        errors = describe_vcov(kind, study.sample.sampling.n_clusters)
+    else:
+        fitted, errors = _by_chi_square(study, model, max_iter), "generalised least squares"
+    return _result(fitted, Choices(method, baseline, source, errors, constraint_text))
+
+
+def _model(
+    study: Study, pieces: Pieces, baseline: Baseline, constraints: RestrictionsLike | None
+) -> tuple[Model, str]:
+    if FORMS[baseline] != "constant":
+        refuse_unreached(pieces, study.sample.rectangles)
+    layout = Layout(tuple(map(len, study.sample.designs)), pieces, (baseline == "weibull",) * 3)
+    plane, text = Plane.whole(layout.n_coefficients), ""
+    if constraints is not None:
+        parsed = parse_restrictions(constraints, study.covariates.terms)
+        plane, text = restrict(plane, parsed, study), parsed.text
+    return Model(layout, plane, (FORMS[baseline],) * 3, busiest_piece(study.sample, pieces)), text
+
+
+def _by_likelihood(study: Study, model: Model, kind: VcovKind, max_iter: int) -> Fitted:
+    solution = solve(study.sample, model, max_iter=max_iter)
+    return Fitted(study, solution, Precision.of(solution, study.sample, kind), None)
+
+
+def _by_chi_square(study: Study, model: Model, max_iter: int) -> Fitted:
+    solution, chi_square = minimise_chi_square(study, model, max_iter)
+    directions = Directions.of(solution, study.sample.size * study.sample.per_weight)
+    precision = Precision(directions, np.eye(directions.determined.shape[1]))
+    return Fitted(study, solution, precision, chi_square)
+
+
+def _result(fitted: Fitted, choices: Choices) -> GmophFit:
+    found, sample, loglik = findings(fitted), fitted.study.sample, fitted.solution.value
+    for finding in found:
+        if finding.warning is not None:
+            warn(finding.text, finding.warning)
+    if fitted.chi_square is not None:
+        terms = Likelihood(sample, fitted.layout).terms(fitted.solution.full)
+        loglik = float(sample.sampling.weights @ terms)
+    estimates, covariance = fitted.coefficients()
+    return GmophFit(
+        n_obs=fitted.study.n_obs,
+        converged=not any(finding.warning is ConvergenceWarning for finding in found),
+        vcov=covariance,
+        loglik=loglik,
+        _terms=fitted.study.covariates.terms,
+        _estimates=estimates,
+        _fitted=fitted,
+        _choices=choices,
+        _notes=tuple(finding.text for finding in found),
+    )

@@ -1,0 +1,178 @@
+"""The minimum chi-square estimator: An's (18)–(28), with the errors' full covariance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bicens._arrays import Floats, Ints
+from bicens._errors import DataError, warn
+from bicens._gmoph.cells import cell_counts, covariate_cells, grid_cells
+from bicens._gmoph.mle import Solution, climb
+from bicens._gmoph.model import Layout, Model
+from bicens._gmoph.reading import Study
+from bicens._gmoph.sample import SHOCKS
+from bicens._shared.covariance import whitener
+from bicens._shared.newton import Derivatives
+
+# Each covariate cell has a covariance matrix with about this to the fourth power entries.
+MOST_BREAKS = 40
+_MANY_DROPPED = 0.1
+
+
+@dataclass(frozen=True)
+class ChiSquare:
+    statistic: float
+    df: int
+    n_equations: int
+    n_dropped: int
+
+
+@dataclass(frozen=True)
+class _Equations:
+    """Each says that a signed sum of log survivals is one shock's hazard over one piece."""
+
+    signs: Floats
+    """Equations × the (m + 1)² points of the grid."""
+    shocks: Ints
+    pieces: Ints
+
+
+def minimise_chi_square(study: Study, model: Model, max_iter: int) -> tuple[Solution, ChiSquare]:
+    sample, layout = study.sample, model.layout
+    counts, squares, first_rows = _tabulate(study, layout)
+    equations = _equations(len(layout.pieces))
+    blocks = [
+        _whitened(equations, *tables, _regressors(equations, layout, sample.designs, row))
+        for *tables, row in zip(counts, squares, first_rows, strict=True)
+    ]
+    stacked = np.concatenate(blocks)
+    regressors, outcomes = stacked[:, :-1], stacked[:, -1]
+    _refuse_empty_pieces(regressors, layout)
+
+    def objective(full: Floats) -> Derivatives:
+        logs, jacobian = _log_increments(full, layout)
+        residuals, slopes = outcomes - regressors @ logs, regressors @ jacobian
+        gradient, hessian = residuals @ slopes, -slopes.T @ slopes
+        for levels in layout.levels:  # the bend of the log, without which steps in logs fall short
+            hessian[levels, levels] -= np.diag(gradient[levels] / full[levels])
+        return Derivatives(-float(residuals @ residuals) / 2, gradient, hessian)
+
+    start = np.linalg.lstsq(regressors, outcomes, rcond=None)[0]
+    for levels, baseline in zip(layout.levels, layout.baselines, strict=True):
+        start[levels], start[baseline.stop - 1] = np.exp(start[levels]), 0
+    size = sample.size * sample.per_weight
+    solution = climb(objective, model, model.start_near(start), size, max_iter=max_iter)
+    possible = len(counts) * len(equations.signs)
+    dropped = possible - len(outcomes)
+    if dropped > _MANY_DROPPED * possible:
+        warn(
+            f"{dropped:,} of the {possible:,} minimum chi-square equations were dropped because "
+            "their cells are empty, so the rest rely on few pairs. Use method='mle'."
+        )
+    df = len(outcomes) - int(np.linalg.matrix_rank(solution.maximum.derivatives.hessian))
+    return solution, ChiSquare(max(-2 * solution.value, 0.0), df, len(outcomes), dropped)
+
+
+def _tabulate(study: Study, layout: Layout) -> tuple[Floats, Floats, Ints]:
+    """For each covariate cell: weights and their squares on the grid, and one of its rows."""
+    sample, pieces = study.sample, layout.pieces
+    if len(pieces) > MOST_BREAKS:
+        raise DataError(
+            f"method='min-chi2' takes at most {MOST_BREAKS} breaks, not {len(pieces)}. "
+            "Group the times more coarsely with bicens.group(), or use method='mle'."
+        )
+    cells = grid_cells(sample.rectangles, pieces)
+    if (cells < 0).any():
+        axis, at = np.argwhere(cells < 0)[0]
+        left, right = sample.rectangles.left[axis, at], sample.rectangles.right[axis, at]
+        seen = f"the exact time {left:g}" if left == right else f"({max(left, 0):g}, {right:g}]"
+        raise DataError(
+            "method='min-chi2' needs every time in one interval between breaks, or beyond the "
+            f"last, but {study.axes[axis]} has {seen}. Group exact times with bicens.group(). "
+            "For missed visits, early censoring or a missing partner, use method='mle'."
+        )
+    groups, first_rows = covariate_cells(sample)
+    pairs, least = sample.size * sample.per_weight, max((len(pieces) + 1) ** 2, 10)
+    if pairs < least * len(first_rows):
+        raise DataError(
+            f"method='min-chi2' needs many pairs for each value of the covariates, at least "
+            f"{least} on average, but {pairs:,.0f} pairs have {len(first_rows):,} values. "
+            f"{_finest_term(study)}Use method='mle', or bin covariates and times more coarsely."
+        )
+    sampling, n_pieces = sample.sampling, len(pieces)
+    return (
+        cell_counts(sample, cells, n_pieces, groups, sampling.weights),
+        cell_counts(sample, cells, n_pieces, groups, sampling.squares),
+        first_rows,
+    )
+
+
+def _finest_term(study: Study) -> str:
+    covariates, counts = study.covariates, {}
+    shocks = zip(covariates.codings, covariates.standardisers, study.sample.designs, strict=True)
+    for coding, standardiser, design in shocks:
+        for name, column in zip(
+            coding.names, np.linalg.inv(standardiser.matrix) @ design, strict=True
+        ):
+            counts[name] = int((np.diff(np.sort(column)) > 1e-11 * np.ptp(column)).sum()) + 1
+    finest = max(counts, key=counts.__getitem__, default=None)
+    return "" if finest is None else f"The term {finest!r} alone has {counts[finest]:,}. "
+
+
+def _equations(m: int) -> _Equations:
+    listed = []
+    for i in range(1, m + 1):
+        listed += [(0, i, [(i - 1, j)], [(i, j)]) for j in range(i, m + 1)]
+        listed += [(1, i, [(j, i - 1)], [(j, i)]) for j in range(i, m + 1)]
+        listed.append((2, i, [(i, i), (i - 1, i - 1)], [(i - 1, i), (i, i - 1)]))
+    signs = np.zeros((len(listed), m + 1, m + 1))
+    for row, (_, _, plus, minus) in zip(signs, listed, strict=True):
+        row[tuple(zip(*plus, strict=True))], row[tuple(zip(*minus, strict=True))] = 1, -1
+    shocks, pieces = np.array([(shock, i - 1) for shock, i, _, _ in listed]).T
+    return _Equations(signs.reshape(len(listed), -1), shocks, pieces)
+
+
+def _regressors(
+    equations: _Equations, layout: Layout, designs: tuple[Floats, ...], row: int
+) -> Floats:
+    matrix = np.zeros((len(equations.signs), layout.size))
+    for shock, design in enumerate(designs):
+        (own,) = np.nonzero(equations.shocks == shock)
+        matrix[own, layout.coefficients[shock]] = design[:, row]
+        matrix[own, layout.levels[shock].start + equations.pieces[own]] = 1
+    return matrix
+
+
+def _whitened(equations: _Equations, counts: Floats, squares: Floats, regressors: Floats) -> Floats:
+    """One covariate cell's regressors and then outcome, with uncorrelated errors of variance 1."""
+    beyond = counts[::-1, ::-1].cumsum(axis=0).cumsum(axis=1)[::-1, ::-1].ravel()
+    at_risk = np.where(beyond > 0, beyond, 1)
+    hazards = equations.signs @ np.log(at_risk)
+    defined = (np.abs(equations.signs) @ (beyond == 0) == 0) & (hazards > 1e-12)
+    # A pair in grid cell (i, j) adds to every risk set up to (i, j). Summing its squared influence
+    # gives Cov(log S_ab, log S_cd) = (S_max(a,c),max(b,d) / (S_ab S_cd) − 1) / N.
+    by_risk_set = equations.signs[defined] / at_risk / hazards[defined, None]
+    influence = by_risk_set.reshape(-1, *counts.shape).cumsum(axis=1).cumsum(axis=2)
+    influence = influence.reshape(-1, counts.size)
+    whitening = whitener((influence * squares.ravel()) @ influence.T)
+    return whitening @ np.column_stack([regressors[defined], np.log(hazards[defined])])
+
+
+def _refuse_empty_pieces(regressors: Floats, layout: Layout) -> None:
+    for shock, levels in zip(SHOCKS, layout.levels, strict=True):
+        if (empty := ~regressors[:, levels].any(axis=0)).any():
+            raise DataError(
+                f"method='min-chi2' has no equation for the shock {shock!r} in the interval "
+                f"{layout.pieces.name(int(empty.argmax()))}: no pair outlasted it, or the hazard "
+                "there is estimated at zero or less. Use method='mle', or coarser groups."
+            )
+
+
+def _log_increments(full: Floats, layout: Layout) -> tuple[Floats, Floats]:
+    """The parameters in which the equations are linear, and their derivatives."""
+    logs, jacobian = full.copy(), np.eye(layout.size)
+    for shock, (levels, baseline) in enumerate(zip(layout.levels, layout.baselines, strict=True)):
+        increments = layout.hazards(full, shock, layout.pieces.spans)
+        logs[levels] = np.log(increments.values)
+        jacobian[levels, baseline] = (increments.jacobian / increments.values).T
+    return logs, jacobian

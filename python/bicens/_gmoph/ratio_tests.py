@@ -1,0 +1,189 @@
+"""Likelihood ratio tests of coefficients, of independence and of the baselines' form."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bicens._arrays import Floats
+from bicens._errors import ConvergenceWarning, DataError, warn
+from bicens._gmoph.breaks import events_on_grid, refuse_unreached
+from bicens._gmoph.fitted import Fitted, restrict
+from bicens._gmoph.laws import check_inequalities, chi_bar_p_value, weighted_chi_square_p_value
+from bicens._gmoph.likelihood import Likelihood
+from bicens._gmoph.mle import Solution, solve
+from bicens._gmoph.model import FORMS, Form, Layout, Model
+from bicens._gmoph.sample import SHOCKS, Sample
+from bicens._input.options import check_choice
+from bicens._shared.covariance import score_covariance
+from bicens._shared.hypothesis import HypothesisTest, chi_square_test
+from bicens._shared.restrictions import RestrictionsLike, parse_restrictions
+
+BASELINE_NULLS = {
+    "weibull": "Weibull",
+    "exponential": "constant",
+    "proportional": "proportional to each other",
+    "increasing": "increasing",
+    "decreasing": "decreasing",
+}
+_RATIO = "Likelihood ratio test"
+_CHI_BAR = f"{_RATIO} (chi-bar-square)"
+
+
+def coefficient_test(fitted: Fitted, restrictions: RestrictionsLike) -> HypothesisTest:
+    study, model = fitted.study, fitted.solution.model
+    parsed = parse_restrictions(restrictions, study.covariates.terms)
+    plane = restrict(model.plane, parsed, study)
+    if plane.dimension == model.plane.dimension:
+        raise DataError(
+            f"The fit's constraints already impose {parsed.text!r}. "
+            "Fit the model without them to test it."
+        )
+    null, statistic = _ratio(fitted, replace(model, plane=plane), model)
+    return _equality_test(study.sample, null, model, statistic, parsed.text)
+
+
+def independence_test(fitted: Fitted) -> HypothesisTest:
+    """No common shock, against one that has no covariates: under the null those have no meaning."""
+    sample, model = fitted.study.sample, fitted.solution.model
+    if (tied := sample.rectangles.tied).any():
+        raise DataError(
+            f"{sample.counts() @ tied:,.0f} pairs have equal exact times, which is impossible "
+            "under independence. If the ties are real, the durations are dependent. If they may "
+            "come from rounding, turn the times into intervals with bicens.group() and test again."
+        )
+    model = replace(model, plane=model.plane.without(model.layout.coefficients[2]))
+    shaped = (*model.layout.shaped[:2], False)
+    alternative = model.with_baselines(model.forms, shaped)
+    common = alternative.hazard_parameters[2]
+    count = common.stop - common.start
+    check_inequalities(count)
+    absent = model.with_baselines((*model.forms[:2], "absent"), shaped)
+    null, statistic = _ratio(fitted, absent, alternative)
+
+    point = np.insert(null.maximum.point, common.start, np.zeros(count))
+    moving = ~(alternative.non_negative & (point == 0))
+    moving[common] = True
+    tangents = alternative.expand(point)[1][:, moving]
+    contrasts = np.eye(alternative.size)[common][:, moving]
+    covariances = _contrast_covariances(sample, null, tangents, contrasts)
+    p_value = chi_bar_p_value(statistic, *covariances, null_is_orthant=False)
+    text = "the durations are independent given the covariates"
+    return HypothesisTest(statistic, count, p_value, text, _CHI_BAR)
+
+
+def baseline_test(fitted: Fitted, kind: str, shock: str | None) -> HypothesisTest:
+    """A form of the baselines against free ones, whatever form the fit itself has."""
+    sample, model = fitted.study.sample, fitted.solution.model
+    tested = _tested_shocks(kind, shock)
+    pieces = model.layout.pieces
+    refuse_unreached(pieces, sample.rectangles)
+    if kind == "weibull" and (sample.rectangles.right == 0).any():
+        raise DataError("A Weibull hazard gives an exact time of 0 no density. Group the times.")
+    forms: tuple[Form, ...] = tuple(FORMS[kind] if each else "free" for each in tested)
+    shaped = tuple(each and kind == "weibull" for each in tested)
+    restricted = model.with_baselines(forms, shaped)
+    # Off the grid a Weibull hazard is no step function, so the steps multiply a power of time.
+    keeps_shape = not events_on_grid(sample.rectangles, pieces)
+    free = model.with_baselines(("free",) * 3, shaped if keeps_shape else (False,) * 3)
+    if len(pieces) < 2 or (kind == "weibull" and free.size <= restricted.size):
+        raise DataError(
+            f"{len(pieces)} break{'s' * (len(pieces) > 1)} cannot tell a baseline that is "
+            f"{BASELINE_NULLS[kind]} from any other. Fit the model with more breaks."
+        )
+    subject = "the baseline hazards are" if shock is None else f"the baseline of {shock!r} is"
+    text = f"{subject} {BASELINE_NULLS[kind]}"
+    if kind in ("increasing", "decreasing"):
+        return _monotone_test(fitted, restricted, free, text)
+    null, statistic = _ratio(fitted, restricted, free)
+    return _equality_test(sample, null, free, statistic, text)
+
+
+def _tested_shocks(kind: str, shock: str | None) -> list[bool]:
+    check_choice("kind", kind, BASELINE_NULLS)
+    if shock is not None:
+        check_choice("shock", shock, SHOCKS)
+        if kind == "proportional":
+            raise DataError("Proportional baselines concern all three shocks. Leave out shock=.")
+    return [shock in (None, name) for name in SHOCKS]
+
+
+def _monotone_test(fitted: Fitted, restricted: Model, free: Model, text: str) -> HypothesisTest:
+    """The law is taken where the hazards are constant, which is least favourable to the null."""
+    layout, rows = free.layout, []
+    rises = np.diff(np.diag(1 / layout.pieces.widths), axis=0)
+    for form, levels in zip(restricted.forms, layout.levels, strict=True):
+        if form != "free":
+            rows.append(np.zeros((len(rises), layout.size)))
+            rows[-1][:, levels] = rises if form == "increasing" else -rises
+    contrasts = np.concatenate(rows)
+    check_inequalities(len(contrasts))
+    null, statistic = _ratio(fitted, restricted, free)
+    tangents = free.expand(np.ones(free.size))[1]
+    covariances = _contrast_covariances(fitted.study.sample, null, tangents, contrasts @ tangents)
+    p_value = chi_bar_p_value(statistic, *covariances, null_is_orthant=True)
+    return HypothesisTest(statistic, len(contrasts), p_value, text, _CHI_BAR)
+
+
+def _ratio(fitted: Fitted, restricted: Model, free: Model) -> tuple[Solution, float]:
+    """The fit under the null, and twice the gain from freeing it."""
+    sample, near = fitted.study.sample, fitted.solution.full
+    if not fitted.solution.maximum.converged or fitted.undetermined_terms().any():
+        near = np.where(np.arange(len(near)) < fitted.layout.n_coefficients, 0, near.clip(-1, 1))
+    null = solve(sample, restricted, near)
+    same = free is fitted.solution.model
+    alternative = fitted.by_likelihood() if same else solve(sample, free, near)
+    rounding = 1e-12 * (abs(null.value) + sample.size)
+    if alternative.value < null.value - rounding:
+        alternative = solve(sample, free, null.full)
+    if not (null.maximum.converged and alternative.maximum.converged):
+        warn(
+            "A fit that the test needs did not converge, so its result cannot be trusted. "
+            "Use fewer breaks or terms.",
+            ConvergenceWarning,
+        )
+    gain = alternative.value - null.value
+    return null, 2 * gain if gain > rounding else 0.0
+
+
+def _equality_test(
+    sample: Sample, null: Solution, free: Model, statistic: float, text: str
+) -> HypothesisTest:
+    df = free.size - null.model.size
+    if sample.sampling.is_simple:
+        return chi_square_test(statistic, df, text, _RATIO)
+    free = free.with_baselines(free.forms, null.model.layout.shaped)
+    same_forms = free.forms == null.model.forms
+    own = null.maximum.point[null.model.plane.dimension :]
+    point = (
+        np.concatenate([np.zeros(free.plane.dimension), own]) if same_forms else np.ones(free.size)
+    )
+    information, variance = _score_moments(sample, null.model.layout, null.full)
+    p_value = weighted_chi_square_p_value(
+        statistic, information, variance, null.jacobian, free.expand(point)[1]
+    )
+    return HypothesisTest(statistic, df, p_value, text, f"{_RATIO} (Rao–Scott)")
+
+
+def _score_moments(sample: Sample, layout: Layout, full: Floats) -> tuple[Floats, Floats]:
+    """The information, and the variance of the score under the sampling design.
+
+    The outer product serves as the information, since the Hessian need not be definite at a null.
+    """
+    likelihood, sampling = Likelihood(sample, layout), sample.sampling
+    information = score_covariance(likelihood.scores(full), sampling.unclustered())
+    if sampling.is_simple:
+        return information, information
+    return information, score_covariance(likelihood.scores(full), sampling) * sampling.correction
+
+
+def _contrast_covariances(
+    sample: Sample, null: Solution, tangents: Floats, contrasts: Floats
+) -> tuple[Floats, Floats | None]:
+    """By the inverse information, and by the sandwich if the design calls for it."""
+    moments = _score_moments(sample, null.model.layout, null.full)
+    information, variance = (tangents.T @ moment @ tangents for moment in moments)
+    # The ridge gives a contrast that the data say nothing about a huge variance, not none.
+    information += np.diag(1e-9 * np.diag(information) + 1e-14 * sample.size)
+    influence = np.linalg.solve(information, contrasts.T)
+    robust = None if sample.sampling.is_simple else influence.T @ variance @ influence
+    return contrasts @ influence, robust

@@ -1,0 +1,234 @@
+"""From the user's table to a validated sample."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from bicens._arrays import Floats
+from bicens._errors import DataError, warn
+from bicens._gmoph.rectangles import Rectangles
+from bicens._gmoph.sample import SHOCKS, Designs, Sample, Standardiser, merge, to_user_units
+from bicens._input.coding import Coding
+from bicens._input.collinearity import refuse_collinear
+from bicens._input.formulas import Formula, parse_terms
+from bicens._input.frames import Column, Frame, refuse_rows, select
+from bicens._input.learning import learn_coding
+from bicens._input.limits import Limits, read_limits
+from bicens._input.rows import Rows, complete_rows
+from bicens._input.scales import Scale
+from bicens._input.times import TimeLike
+from bicens._input.weights import WeightType, read_weights
+from bicens._shared.covariance import Sampling, cluster_codes
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """How each shock's standardised covariates are made from a table."""
+
+    codings: tuple[Coding, ...]
+    standardisers: tuple[Standardiser, ...]
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        shocks = zip(SHOCKS, self.codings, strict=True)
+        return tuple(f"{shock}.{name}" for shock, coding in shocks for name in coding.names)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(name for coding in self.codings for name in coding.columns))
+
+    @property
+    def to_user_units(self) -> Floats:
+        return to_user_units(self.standardisers)
+
+    def designs(self, rows: Rows) -> Designs:
+        shocks = zip(self.codings, self.standardisers, strict=True)
+        return tuple(standardiser.apply(coding.dense(rows).T) for coding, standardiser in shocks)
+
+
+@dataclass(frozen=True)
+class Study:
+    """Everything that was read from the user's table."""
+
+    sample: Sample
+    covariates: Covariates
+    axes: tuple[str, ...]
+    scale: Scale
+    n_obs: float
+    n_dropped: int
+    dropped: Mapping[str, int]
+
+
+def read_study(
+    frame: Frame,
+    times: tuple[TimeLike, TimeLike],
+    formula: str | Mapping[str, str],
+    *,
+    weights: Column | None,
+    weight_type: WeightType,
+    cluster: Column | None,
+    zero_allowed: bool,
+) -> Study:
+    formulas = _parse(formula)
+    axes = read_limits(frame, times)
+    _check_durations(axes, zero_allowed)
+    row_weights = read_weights(frame, weights, weight_type)
+    labels = [] if cluster is None else select(frame, [cluster])
+    available = frame.collect_schema().names()
+    columns = [name for each in formulas for name in each.columns(available)]
+    rows = complete_rows(frame, list(dict.fromkeys(columns)), also=labels)
+    if row_weights is not None:
+        rows = rows.take(row_weights[rows.index] > 0)
+        row_weights = row_weights[rows.index]
+        if not len(rows):
+            raise DataError("No complete row has a positive weight. Check the weights.")
+    if len(rows) < len(axes[0].left):
+        axes = [axis.take(rows.index) for axis in axes]
+    _check_information(axes)
+
+    repeats = row_weights if weight_type == "frequency" else None
+    clusters = cluster_codes(labels[0].gather(rows.index)) if labels else None
+    sampling = Sampling.of(len(rows), row_weights, weight_type, clusters)
+    sample, covariates = _code(formulas, rows, repeats, _rectangles(axes), sampling)
+    _warn_of_rounded_times(sample)
+    n_obs = float(len(rows) if repeats is None else repeats.sum())
+    return Study(
+        sample,
+        covariates,
+        tuple(axis.name for axis in axes),
+        axes[0].scale,
+        int(n_obs) if n_obs.is_integer() else n_obs,
+        rows.n_dropped,
+        rows.dropped,
+    )
+
+
+def _parse(formula: str | Mapping[str, str]) -> list[Formula]:
+    by_shock = formula if isinstance(formula, Mapping) else dict.fromkeys(SHOCKS, formula)
+    if unknown := [key for key in by_shock if key not in SHOCKS]:
+        raise DataError(
+            f"formula has the key {unknown[0]!r}, but the shocks are 'first', 'second' and 'both'."
+        )
+    return [parse_terms(by_shock.get(shock, "1"), constant=False) for shock in SHOCKS]
+
+
+def _check_durations(axes: list[Limits], zero_allowed: bool) -> None:
+    for axis in axes:
+        where = _where(axis)
+        if not axis.scale.has_zero:
+            raise DataError(
+                f"{where}: these are points in time, and gmoph needs durations that start at 0. "
+                "Subtract each pair's start, as in pl.col('end') - pl.col('start')."
+            )
+        if axis.entry is not None:
+            raise DataError(f"{where}: gmoph does not support delayed entry. Leave out entry=.")
+        negative = ((axis.left < 0) & (axis.left > -np.inf)) | (axis.right < 0)
+        refuse_rows(
+            negative,
+            where,
+            "has a negative duration",
+            "Durations start at 0: correct the row, or use null for an end that is unknown.",
+        )
+        refuse_rows(
+            (axis.right == 0) & ((axis.left < 0) | (not zero_allowed)),
+            where,
+            "has ended by time 0, which the model gives no probability",
+            "Give the interval from 0 in which it ended, or remove the row.",
+        )
+    if len({axis.scale.dtype == pl.Duration for axis in axes}) > 1:
+        raise DataError(
+            f"{_where(axes[0])} and {_where(axes[1]).lower()}: one time is a Duration and the "
+            "other a number, but both must run on one clock. Give them the same type."
+        )
+
+
+def _check_information(axes: list[Limits]) -> None:
+    for axis in axes:
+        if not ((axis.left > 0) | ((axis.right > 0) & (axis.right < np.inf))).any():
+            raise DataError(
+                f"{_where(axis)}: the time is missing or zero in every row used. "
+                "gmoph needs both durations of at least some pairs."
+            )
+    if not any(np.isfinite(axis.right).any() for axis in axes):
+        raise DataError(
+            f"{_where(axes[0])} and {_where(axes[1]).lower()}: every duration is censored, so no "
+            "hazard can be estimated. Check the limits or the event flags."
+        )
+
+
+def _where(axis: Limits) -> str:
+    return f"Column{'s' * (len(axis.columns) > 1)} {' and '.join(map(repr, axis.columns))}"
+
+
+def _rectangles(axes: list[Limits]) -> Rectangles:
+    left, right = np.array([axis.left for axis in axes]), np.array([axis.right for axis in axes])
+    return Rectangles(left, right, (axes[0].closed, axes[1].closed))
+
+
+def _code(
+    formulas: list[Formula],
+    rows: Rows,
+    repeats: Floats | None,
+    rectangles: Rectangles,
+    sampling: Sampling,
+) -> tuple[Sample, Covariates]:
+    texts = [formula.text for formula in formulas]
+    by_text = dict(zip(texts, formulas, strict=True))
+    codings = {text: learn_coding(formula, rows, repeats) for text, formula in by_text.items()}
+    raw = {text: np.ascontiguousarray(coding.dense(rows).T) for text, coding in codings.items()}
+    sample = merge(rectangles, tuple(raw[text] for text in texts), sampling)
+    standardisers, designs = {}, {}
+    for text, coding in codings.items():
+        design = sample.designs[texts.index(text)]
+        where = "The terms" + f" of {SHOCKS[texts.index(text)]!r}" * (len(codings) > 1)
+        standardisers[text] = _standardiser(design, sample.sampling.weights, coding.names, where)
+        designs[text] = standardisers[text].apply(design)
+    return (
+        replace(sample, designs=tuple(designs[text] for text in texts)),
+        Covariates(tuple(codings[t] for t in texts), tuple(standardisers[t] for t in texts)),
+    )
+
+
+def _standardiser(design: Floats, weights: Floats, names: list[str], where: str) -> Standardiser:
+    # Measuring from one of the rows keeps the digits of a column such as a year.
+    shifted = design - design[:, :1]
+    for name, varies in zip(names, shifted.any(axis=1), strict=True):
+        if not varies:
+            raise DataError(
+                f"{where} are collinear: {name!r} is constant in the rows used, and the baseline "
+                "hazard already holds a constant. Leave it out."
+            )
+    shares = weights / weights.sum()
+    with np.errstate(over="ignore", invalid="ignore"):
+        means = shifted @ shares
+        shifted -= means[:, None]
+        covariance = (shifted * shares) @ shifted.T
+    if names:
+        refuse_collinear(covariance, names, where)
+    return Standardiser.of(design[:, 0] + means, covariance)
+
+
+def _warn_of_rounded_times(sample: Sample) -> None:
+    """Only the common shock can make exact times tie, so ties from rounding inflate it."""
+    both = sample.rectangles.exact.all(axis=0)
+    times, counts = sample.rectangles.left[:, both], sample.counts()[both]
+    gaps = np.abs(times[0] - times[1])
+    if (near := (gaps > 0) & (gaps < 1e-13 * times[0])).any():
+        one, other = times[:, near.argmax()].tolist()
+        warn(
+            f"A pair's exact times {one!r} and {other!r} differ only by rounding, but do not "
+            "count as ending together. If they are meant to be equal, round both columns."
+        )
+    if (ties := counts @ (gaps == 0)) < 10:
+        return
+    values, positions = np.unique(times.ravel(), return_inverse=True)
+    first, second = (np.bincount(at, counts, len(values)) for at in positions.reshape(2, -1))
+    by_chance = (first @ second - ties) / counts.sum()
+    if by_chance > ties / 10:
+        warn(
+            f"{ties:,.0f} pairs have equal exact times, and about {by_chance:,.0f} would by "
+            "chance, because the times are rounded. Every tie counts as a common shock, which "
+            "overstates it. Turn the times into intervals with bicens.group()."
+        )

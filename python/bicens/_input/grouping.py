@@ -1,0 +1,116 @@
+"""Coarsens times to the intervals between breaks."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from bicens._arrays import Floats
+from bicens._errors import DataError
+from bicens._input.frames import Data, as_frame
+from bicens._input.limits import Limits, read_limits
+from bicens._input.scales import Scale
+from bicens._input.times import TimeLike
+
+MOST_BREAKS = 1_000_000
+
+
+def group(
+    data: Data, *times: TimeLike, breaks: Iterable[Any] | Mapping[str, Iterable[Any]]
+) -> pl.DataFrame:
+    """Widen each time to the smallest interval between breaks that is sure to hold it.
+
+    Returns the data with the columns `t1_left`, `t1_right` and so on, named after the axes. They
+    are (left, right] limits, or [left, right) for an `Interval` with `closed="left"`. A time
+    censored between two breaks goes back to the earlier one, which forgets some time at risk:
+    keep the intervals short where much is censored.
+
+    Args:
+        data: The table.
+        *times: The times to group.
+        breaks: Increasing times for every axis, or a dict of them by axis name.
+
+    Example:
+        >>> eyes = {"months": [3, 12, 15, 30], "failed": [1, 1, 0, 1]}
+        >>> grouped = bc.group(eyes, bc.RightCensored("months", "failed"), breaks=[0, 12, 24])
+        >>> grouped.select("t1_left", "t1_right").rows()
+        [(0.0, 12.0), (0.0, 12.0), (12.0, inf), (24.0, inf)]
+    """
+    frame = as_frame(data).lazy().collect()
+    axes = read_limits(frame, times)
+    names = [axis.name for axis in axes]
+    by_axis = breaks if isinstance(breaks, Mapping) else dict.fromkeys(names, breaks)
+    if set(by_axis) != set(names):
+        raise DataError(
+            f"breaks has the keys {list(by_axis)}, but the times are named {names}. "
+            "Give breaks for each, or one list for all."
+        )
+    columns = []
+    for axis in axes:
+        left, right = _widen(axis, read_breaks(by_axis[axis.name], axis.scale))
+        columns.append(_as_column(f"{axis.name}_left", left, axis.scale))
+        columns.append(_as_column(f"{axis.name}_right", right, axis.scale))
+    return frame.with_columns(columns)
+
+
+def read_breaks(breaks: Any, scale: Scale, most: int = MOST_BREAKS) -> Floats:
+    """The finite breaks, checked to increase."""
+    if isinstance(breaks, str | Mapping) or not hasattr(breaks, "__len__"):
+        raise DataError(f"breaks must be a list of times, such as [4, 8, 12], not {breaks!r}.")
+    if getattr(breaks, "ndim", 1) == 1 and len(breaks) > most:
+        raise DataError(f"There are {len(breaks):,} breaks, and the limit is {most:,}. Use fewer.")
+    numbers = scale.to_numbers(breaks)
+    if numbers.ndim != 1 or not np.isfinite(numbers).any() or np.isnan(numbers).any():
+        raise DataError(
+            f"breaks must be a flat list with a finite time and no null in it, not {breaks!r}."
+        )
+    if (unordered := numbers[1:] <= numbers[:-1]).any():
+        at = int(unordered.argmax())
+        earlier, later = list(breaks)[at : at + 2]
+        raise DataError(
+            f"breaks must increase, but {later} follows {earlier}. Sort them and remove repeats."
+        )
+    return numbers[np.isfinite(numbers)]
+
+
+def snap_breaks(breaks: Floats, limits: Floats, scale: Scale) -> Floats:
+    """Move each break onto a limit that differs only by rounding, as 0.6 does from 3 × 0.2."""
+    if not scale.is_float or not len(limits):
+        return breaks
+    limits = np.sort(limits)
+    above = np.searchsorted(limits, breaks).clip(max=len(limits) - 1)
+    neighbours = limits[np.array([np.maximum(above - 1, 0), above])]
+    nearest = np.take_along_axis(neighbours, np.abs(neighbours - breaks).argmin(0)[None], 0)[0]
+    rounding = 1e-7 if scale.dtype == pl.Float32 else 1e-14
+    gaps = np.diff(breaks, prepend=-np.inf, append=np.inf)
+    reach = np.minimum(rounding * np.abs(breaks), 1e-3 * np.minimum(gaps[1:], gaps[:-1]))
+    whole = (breaks % 1 == 0) & (nearest % 1 == 0)
+    return np.where((np.abs(nearest - breaks) <= reach) & ~whole, nearest, breaks)
+
+
+def widen(left: Floats, right: Floats, breaks: Floats) -> tuple[Floats, Floats]:
+    """The smallest (break, break] around each (left, right] or exact time."""
+    edges = np.concatenate([[-np.inf], breaks, [np.inf]])
+    upper = np.searchsorted(breaks, right) + 1
+    lower = np.minimum(np.searchsorted(breaks, left, side="right"), upper - 1)
+    return edges[lower], edges[upper]
+
+
+def _widen(axis: Limits, breaks: Floats) -> tuple[Floats, Floats]:
+    left, right = axis.left, axis.right
+    seen = snap_breaks(breaks, np.concatenate([left, right]), axis.scale)
+    if axis.closed == "left":
+        right, left = (-side for side in widen(-right, -left, -seen[::-1]))
+    else:
+        # A closed left end on a break may be the time itself, which lies in the interval before.
+        left = np.nextafter(left, -np.inf) if axis.closed == "both" else left
+        left, right = widen(left, right, seen)
+    seen, asked = (np.concatenate([[-np.inf], edges, [np.inf]]) for edges in (seen, breaks))
+    return asked[np.searchsorted(seen, left)], asked[np.searchsorted(seen, right)]
+
+
+def _as_column(name: str, numbers: Floats, scale: Scale) -> pl.Series:
+    # Converting to a calendar type is slow, and there are few distinct values.
+    values, positions = np.unique(numbers, return_inverse=True)
+    return scale.to_series(name, values).gather(positions)
