@@ -79,7 +79,7 @@ def test_enum_order_is_kept_and_unused_levels_go():
     sizes = pl.Series(["high", "low", "high"], dtype=pl.Enum(["low", "mid", "high"]))
     assert learn("size", {"size": sizes})[0].names == ["Intercept", "size[T.high]"]
     rows = all_rows(pl.DataFrame({"size": sizes}), ["size"])
-    learner = Learner(parse_terms("size"), rows)
+    learner = Learner(parse_terms("size"), rows, {})
     learner.see(all_rows(pl.DataFrame({"size": ["mid"]}), ["size"]))
     assert learner.coding().levels == {"size": ("low", "mid", "high")}
 
@@ -92,6 +92,14 @@ def test_integers_do_not_overflow():
 def test_new_rows_use_the_fitted_state_and_levels():
     coding, _ = learn("center(x) + C(k)", {"x": [1, 2, 6], "k": [1, 2, 3]})
     assert matrix_on(coding, {"x": [10], "k": [3.0]}).tolist() == [[1, 7, 0, 1]]
+
+
+def test_transforms_count_frequency_weights_as_repeats():
+    formula, rows = parse_terms("0 + center(x)"), all_rows(pl.DataFrame({"x": [0, 4]}), ["x"])
+    assert learn_coding(formula, rows, np.array([3.0, 1])).dense(rows).tolist() == [[-1], [3]]
+    for scale in (0.1, 1e9):
+        coding = learn_coding(formula, rows, np.array([3.0, 1]) * scale)
+        np.testing.assert_allclose(coding.dense(rows), [[-1], [3]], atol=1e-5)
 
 
 def test_an_unseen_level_is_named_with_its_row():
@@ -114,6 +122,7 @@ def test_a_changed_type_is_refused():
         ("foo(x)", {"x": [1, 2]}, "'foo' is not defined"),
         ("log(g)", {"g": ["a", "b"]}, "cannot be computed"),
         ("agee", {"age": [1, 2]}, "Did you mean 'age'"),
+        ("x", {"x": ["1.5", "2.5", "3.5"]}, r"looks like numbers.* C\(x\)"),
         ("g", {"g": ["a", "a"]}, "single level 'a'"),
         ("x", {"x": [[1], [2]]}, "holds List"),
         ("x", {"x": np.array(["2020-01-01"], "datetime64[D]")}, "not numbers"),

@@ -27,7 +27,7 @@ def test_brackets_and_tildes_in_code_or_quotes_are_left_alone():
     equation = parse_equation("`a~b` ~ C(g, levels=['+', '~']) + I(~flag | other)")
     assert equation.instruments is None
     assert equation.outcome.columns([]) == ["a~b"]
-    assert equation.regressors.columns([]) == ["g", "flag", "other"]
+    assert set(equation.regressors.columns([])) == {"g", "flag", "other"}
 
 
 def test_a_column_hides_a_function_only_where_it_exists():

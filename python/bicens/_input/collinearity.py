@@ -67,7 +67,7 @@ def refuse_collinear_columns(
 
 def _cause(gram: Floats, names: Sequence[str], column: int) -> str:
     if gram[column, column] <= 0:
-        return "is zero in every row used"
+        return "does not vary in the rows used"
     scale = np.sqrt(np.diag(gram)[: column + 1])
     unit = gram[: column + 1, : column + 1] / scale / scale[:, None]
     shares = np.abs(np.linalg.solve(unit[:-1, :-1], unit[:-1, -1]))

@@ -13,6 +13,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from bicens._arrays import Floats, Ints
 from bicens._errors import DataError
 from bicens._input.formulas import FUNCTIONS, Factor
+from bicens._input.numbers import as_float64
 from bicens._input.rows import Rows
 
 # What stateful transforms such as center() and bs() have learned, by their text.
@@ -31,7 +32,7 @@ class Labels:
 
 def evaluate(factor: Factor, rows: Rows, state: State) -> Labels | Floats:
     """Labels, or finite numbers with a column for each part. An empty state is filled in."""
-    value = _run(factor, rows, state)
+    value = compute(factor, rows, state)
     metadata = getattr(value, "__formulaic_metadata__", None)
     value = getattr(value, "__wrapped__", value)
     declared = metadata is not None and metadata.kind.value == "categorical"
@@ -67,7 +68,8 @@ def as_pandas(rows: Rows, names: Iterable[str], *, integers: bool) -> dict[str, 
     return {name: pd.Series(_array(rows.frame[name], integers), copy=False) for name in names}
 
 
-def _run(factor: Factor, rows: Rows, state: State) -> Any:
+def compute(factor: Factor, rows: Rows, state: State) -> Any:
+    """Whatever the factor's code gives, unchecked."""
     # Whole numbers name levels better, but in arithmetic they would overflow without a word.
     integers = factor.text.startswith("C(")
     columns = as_pandas(rows, factor.columns(rows.frame.columns), integers=integers)
@@ -97,7 +99,7 @@ def _array(series: pl.Series, integers: bool) -> Any:
     if dtype.is_integer() and integers:
         return (series if dtype == pl.UInt64 else series.cast(pl.Int64)).to_numpy()
     if dtype.is_numeric():
-        return series.cast(pl.Float64).to_numpy()
+        return as_float64(series).to_numpy()
     if dtype == pl.Boolean or dtype.is_temporal():
         return series.to_numpy()
     raise DataError(f"Column {series.name!r} holds {dtype} values. Convert it to numbers or text.")

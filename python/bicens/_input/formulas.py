@@ -32,6 +32,19 @@ class Factor:
     is_code: bool
     names: tuple[str, ...]
     """The names that it reads."""
+    calls: tuple[str, ...] = ()
+
+    @property
+    def learns(self) -> bool:
+        """Whether it calls a transform that learns from the data, such as center()."""
+        return any(
+            name != "Q" and hasattr(FUNCTIONS.get(name), "__is_stateful_transform__")
+            for name in self.calls
+        )
+
+    @property
+    def is_spline(self) -> bool:
+        return any(name in ("bs", "cc", "cr", "cs") for name in self.calls)
 
     def columns(self, available: Collection[str]) -> list[str]:
         """The columns that it reads. In code, a column hides a function of the same name."""
@@ -201,4 +214,4 @@ def _describe(text: str, is_code: bool) -> Factor:
     for call in calls:
         if ast.unparse(call.func) == "Q":
             names += [str(arg.value) for arg in call.args if isinstance(arg, ast.Constant)]
-    return Factor(text, True, tuple(dict.fromkeys(names)))
+    return Factor(text, True, tuple(dict.fromkeys(names)), tuple(map(ast.unparse, called)))

@@ -14,29 +14,50 @@ from typing import Any
 import formulaic
 import numpy as np
 import pandas as pd
+import polars as pl
 from formulaic.parser.types import Factor as ParsedFactor
 from scipy import sparse
 
+from bicens._arrays import Floats
 from bicens._errors import DataError
 from bicens._input.coding import Block, Coding, Part
 from bicens._input.factors import Labels, State, as_pandas, evaluate
 from bicens._input.formulas import FUNCTIONS, Factor, Formula
+from bicens._input.numbers import check_categories
 from bicens._input.rows import Rows
 
 MAX_COLUMNS = 5000
+# Beyond this many, and for fractional weights, rows are repeated in rounded proportion.
+_MOST_REPEATED = 10_000_000
 
 
-def learn_coding(formula: Formula, rows: Rows) -> Coding:
-    """The coding of a formula on complete rows that hold its columns."""
-    return Learner(formula, rows).coding()
+def learn_coding(formula: Formula, rows: Rows, repeats: Floats | None = None) -> Coding:
+    """The coding of a formula on complete rows, each of which counts `repeats` times."""
+    state: State = {}
+    for factor in formula.factors:
+        if factor.learns:
+            learn_transforms(factor, rows, state, repeats)
+    return Learner(formula, rows, state).coding()
+
+
+def learn_transforms(factor: Factor, rows: Rows, state: State, repeats: Floats | None) -> None:
+    """Add to `state` what the factor's transforms learn from these rows."""
+    rows = replace(rows, frame=rows.frame.select(factor.columns(rows.frame.columns)))
+    if repeats is not None:
+        total = repeats.sum()
+        if total > _MOST_REPEATED or (repeats % 1).any():
+            repeats = np.ceil(repeats * (max(_MOST_REPEATED / 10, len(rows)) / total))
+        copies = np.repeat(np.arange(len(rows)), repeats.astype(np.int64))
+        rows = replace(rows, frame=rows.frame[copies], index=rows.index[copies])
+    evaluate(factor, rows, state)
 
 
 class Learner:
-    """Transforms learn from the first rows alone. Levels come from all the rows that it sees."""
+    """Collects levels from all the rows that it sees. `state` is what transforms have learned."""
 
-    def __init__(self, formula: Formula, rows: Rows) -> None:
+    def __init__(self, formula: Formula, rows: Rows, state: State) -> None:
         self._formula = formula
-        self._state: State = {}
+        self._state = state
         self._levels: dict[str, dict[Any, None]] = {}
         self._ordered: set[str] = set()
         self._widths: dict[str, int] = {}
@@ -44,6 +65,8 @@ class Learner:
         for factor in formula.factors:
             value = evaluate(factor, rows, self._state)
             if isinstance(value, Labels):
+                if not factor.is_code and rows.frame.schema[factor.text] == pl.String:
+                    check_categories(rows.frame[factor.text])
                 self._levels[factor.text] = dict.fromkeys(value.levels)
                 if value.ordered:
                     self._ordered.add(factor.text)
@@ -53,14 +76,21 @@ class Learner:
                 self._check_row_wise(factor, value)
         self._check_width()
 
-    def see(self, rows: Rows, unobserved: Collection[str] = ()) -> None:
-        """Add the levels in more rows, except of factors that read an unobserved column."""
+    @property
+    def has_levels(self) -> bool:
+        return bool(self._levels)
+
+    def see(self, rows: Rows, unobserved: Collection[str] = ()) -> dict[Factor, list[Any]]:
+        """Add and return the levels in more rows, except those that read an unobserved column."""
+        found = {}
         for factor in self._formula.factors:
-            if len(rows) and factor.text in self._levels and not set(factor.names) & {*unobserved}:
+            if factor.text in self._levels and set(factor.names).isdisjoint(unobserved):
                 value = evaluate(factor, rows, self._state)
                 if isinstance(value, Labels):
+                    found[factor] = value.levels
                     self._levels[factor.text].update(dict.fromkeys(value.levels))
         self._check_width()
+        return found
 
     def coding(self) -> Coding:
         spec = self._specify()

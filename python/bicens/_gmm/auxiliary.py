@@ -1,0 +1,126 @@
+"""Moments without θ: those known to be zero, and those of `augment`."""
+
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import polars as pl
+
+from bicens._arrays import Bools, Floats
+from bicens._errors import DataError, warn
+from bicens._gmm.matrices import Layout, Matrix, constant
+from bicens._gmm.regions import Stratum
+from bicens._gmm.source import Piece
+from bicens._input.coding import Coding
+from bicens._input.collinearity import independent_columns
+from bicens._input.frames import Column
+from bicens._input.numbers import read_numbers
+from bicens._input.rows import Rows
+
+KnownMoments: TypeAlias = Column | Sequence[Column] | Mapping[str, Column]
+
+
+def name_known(known: KnownMoments | None) -> dict[str, Column]:
+    """The expressions, by the name under which rows hold them and messages show them."""
+    if known is None:
+        return {}
+    listed = list(known.values()) if isinstance(known, Mapping) else known
+    if not isinstance(listed, list | tuple):
+        listed = [listed]  # type: ignore[list-item]
+    if not all(isinstance(column, str | pl.Expr) for column in listed):
+        raise DataError(
+            "known_moments takes polars expressions whose population mean is zero, "
+            "such as [pl.col('white') - 0.88]."
+        )
+    names = known if isinstance(known, Mapping) else [_columns_of(column) for column in listed]
+    return {
+        f"known moment {position} ({name})": column
+        for position, (name, column) in enumerate(zip(names, listed, strict=True))
+    }
+
+
+def _columns_of(column: Column) -> str:
+    return column if isinstance(column, str) else ", ".join(dict.fromkeys(column.meta.root_names()))
+
+
+class Known:
+    """m(Z), which is weighted like g."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = list(names)
+        self.sums = np.zeros((len(Stratum), len(names)))
+
+    def add(self, piece: Piece) -> None:
+        if self.names:
+            self.sums[piece.stratum] += self.of(piece).total(piece.weights)
+
+    def of(self, piece: Piece) -> Matrix:
+        columns = []
+        for name in self.names:
+            series = piece.rows.frame[name]
+            values = read_numbers(series.cast(pl.Int8) if series.dtype == pl.Boolean else series)
+            remedy = "It must be a number in every row that is not censored."
+            piece.rows.refuse(~np.isfinite(values), f"The {name}", "is null or not finite", remedy)
+            columns.append(values)
+        return Matrix(np.column_stack(columns))
+
+
+class Observed:
+    """h(X), the columns that a censored row still shows, summed over the censored region B."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        size = len(layout.names) + 1
+        # Cross-products of (1, h), in the refreshment sample and in the master.
+        self._grams = {it: np.zeros((size, size)) for it in (Stratum.BEYOND, Stratum.CENSORED)}
+
+    @staticmethod
+    def layout_of(codings: Sequence[Coding], censored: Sequence[str], pilot: Rows) -> Layout | None:
+        blocks = {
+            block.names: block
+            for coding in codings
+            for block in coding.blocks
+            if block.parts and not block.reads(censored)
+        }
+        if not blocks:
+            return None
+        levels = {text: found for coding in codings for text, found in coding.levels.items()}
+        return Layout(Coding(tuple(blocks.values()), levels, codings[0].state), pilot, shift=True)
+
+    def add(self, piece: Piece) -> None:
+        if (gram := self._grams.get(piece.stratum)) is not None:
+            h, one = self.layout.of(piece), constant(piece, np.ones(1))
+            gram[0, 0] += piece.weights.sum()
+            gram[1:, :1] += h.cross(one, piece.weights)
+            gram[0] = gram[:, 0]
+            gram[1:, 1:] += h.cross(h, piece.weights)
+
+    @property
+    def sums(self) -> Floats:
+        sums = np.zeros((len(Stratum), len(self.layout.names)))
+        for stratum, gram in self._grams.items():
+            sums[stratum] = gram[0, 1:]
+        return sums
+
+    def informative(self) -> Bools:
+        """The columns that, within B, the constant and earlier columns do not determine."""
+        return independent_columns(self._pooled())[1:]
+
+    def warn_of_blind_spots(self) -> None:
+        """Indicators, such as an interaction's, can mark censored rows that nothing stands for."""
+        pooled = self._pooled()
+        indicator = np.isclose(pooled[0], np.diag(pooled), rtol=1e-12, atol=0)
+        among = np.ix_(indicator, indicator)
+        refreshed = self._grams[Stratum.BEYOND][among]
+        lost = independent_columns(pooled[among]) & ~independent_columns(refreshed)
+        if lost.any():
+            names = np.array(["Intercept", *self.layout.names])[indicator][lost].tolist()
+            more = f" and {len(names) - 3:,} more" if len(names) > 3 else ""
+            warn(
+                f"The refreshment rows at or beyond the limit do not identify "
+                f"{', '.join(map(repr, names[:3]))}{more}: some group of censored master rows has "
+                "no such row to stand for it. Those coefficients are biased; merge groups."
+            )
+
+    def _pooled(self) -> Floats:
+        return self._grams[Stratum.BEYOND] + self._grams[Stratum.CENSORED]

@@ -1,0 +1,87 @@
+"""The estimates that either sample gives alone, beside the combined one."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from bicens._arrays import Floats
+from bicens._errors import DataError
+from bicens._gmm.auxiliary import Known
+from bicens._gmm.outcome import CensoredOutcome
+from bicens._gmm.regions import IN_MASTER, IN_REFRESHMENT, Stratum
+from bicens._gmm.scheme import Scheme
+from bicens._gmm.solve import Settings, absorb, solve
+from bicens._gmm.source import Source
+from bicens._gmm.specification import Coded
+from bicens._gmm.stack import Stack
+from bicens._gmm.tobit_likelihood import maximise_tobit
+from bicens._shared.covariance import VcovKind
+
+# Coefficients and their covariance; None where the estimator does not apply to the model.
+_Estimate = tuple[Floats, Floats] | None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    table: pl.DataFrame
+    failures: tuple[str, ...]
+
+
+def compare(
+    source: Source,
+    coded: Coded,
+    known: Sequence[str],
+    settings: Settings,
+    combined: tuple[Sequence[str], Floats, Floats],
+) -> Comparison:
+    terms, estimates, vcov = combined
+    estimators: dict[str, Callable[[], _Estimate]] = {
+        "naive": lambda: _alone(source.only(IN_MASTER), coded, [], settings),
+        "refreshment": lambda: _alone(source.only(IN_REFRESHMENT), coded, known, settings),
+        "tobit": lambda: _tobit(source.only(IN_MASTER), coded),
+        "combined": lambda: (estimates, vcov),
+    }
+    columns: dict[str, Floats] = {}
+    failures, absent = [], np.full(len(terms), np.nan)
+    with np.errstate(all="ignore"):
+        for name, estimator in estimators.items():
+            try:
+                found = estimator()
+            except DataError as error:
+                found = None
+                failures.append(f"The comparison has no {name} estimate. {error}")
+            columns[name] = absent if found is None else found[0]
+            columns[f"{name}_se"] = absent if found is None else np.sqrt(np.abs(np.diag(found[1])))
+        columns["gain"] = 1 - columns["combined_se"] / columns["refreshment_se"]
+    source.forget()
+    table = pl.DataFrame({"term": pl.Series(terms)} | columns, nan_to_null=True)
+    return Comparison(table, tuple(failures))
+
+
+def _alone(source: Source, coded: Coded, known: Sequence[str], settings: Settings) -> _Estimate:
+    model, scheme, auxiliary = coded.new_model(), Scheme.pooled(), Known(known)
+    absorb(source, model, scheme, auxiliary)
+    solution = solve(Stack(source, model, scheme, auxiliary), settings)
+    if not solution.converged:
+        raise DataError("It did not converge.")
+    return solution.coefficients(model)[1:]
+
+
+def _tobit(master: Source, coded: Coded) -> _Estimate:
+    regions = master.request.regions
+    if len(coded.regressions) != 1 or len(regions.censored) != 1 or regions.truncates:
+        return None
+    (regression,), (column,) = coded.regressions, regions.censored_columns
+    y, x = regression.y.coding, regression.x.coding
+    if regression.endogenous or column not in y.columns or column in x.columns:
+        return None
+    if not master.totals[Stratum.MASTER]:
+        raise DataError("Every master row is censored.")
+    outcome = CensoredOutcome.of(y, x, regions, next(iter(master.only([Stratum.MASTER]))).rows)
+    kind: VcovKind = "observed" if master.is_simple else "sandwich"
+    solution = maximise_tobit(master, regression, outcome, kind, max_iter=100)
+    if not solution.converged:
+        raise DataError("It did not converge.")
+    return solution.estimates[:-1], solution.vcov[:-1, :-1]

@@ -1,0 +1,226 @@
+"""The public function gmm."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from bicens._errors import ConvergenceWarning, DataError, warn
+from bicens._gmm.auxiliary import Known, KnownMoments, Observed, name_known
+from bicens._gmm.compare import compare
+from bicens._gmm.deferred import Deferred
+from bicens._gmm.first_stage import first_stage
+from bicens._gmm.fit import GmmFit
+from bicens._gmm.population import same_population
+from bicens._gmm.regions import IN_MASTER, IN_REFRESHMENT, Box, Regions, Stratum
+from bicens._gmm.report import count
+from bicens._gmm.scheme import Scheme
+from bicens._gmm.solve import Method, Settings, Solution, absorb, solve
+from bicens._gmm.source import MASTER, REFRESHMENT, Request, Source
+from bicens._gmm.specification import Coded, ModelLike, Specification
+from bicens._gmm.stack import Stack
+from bicens._input.frames import Column, Data, as_frame, column_names
+from bicens._input.options import check_choice, check_count, check_fraction, option
+from bicens._input.weights import WeightType
+from bicens._shared.covariance import describe_vcov
+
+
+def gmm(
+    master: Data,
+    refreshment: Data,
+    model: ModelLike,
+    *,
+    censored: Box | None = None,
+    truncated: Box | pl.Expr | None = None,
+    known_moments: KnownMoments | None = None,
+    augment: bool | str = False,
+    weights: Column | None = None,
+    weight_type: WeightType = "frequency",
+    cluster: Column | None = None,
+    method: Method = "two-step",
+    tol: float = 1e-8,
+    max_iter: int = 100,
+) -> GmmFit:
+    """Estimate a model from a censored or truncated sample and a clean one of the same population.
+
+    This is the GMM of Devereux and Tripathi (2005), in a form that stays right when values tie
+    with their limit. It assumes nothing about the distribution of the errors.
+
+    Args:
+        master: The censored or truncated sample. For formulas, a LazyFrame is read in chunks.
+        refreshment: The clean sample, with the limits that its rows would have had in the master.
+        model: A formula such as "log(age) ~ white + C(state) + [school ~ law]", where brackets
+            hold endogenous regressors and their instruments; a list or dict of formulas, for a
+            system; or `Moments`.
+        censored: `{column: (lower, upper)}`. A limit is None, a number, a column or an expression,
+            and applies to the raw column. A master value at its limit is censored.
+        truncated: The same, with the limits included in what the master sees; or an expression
+            that is true where it can see a row.
+        known_moments: Expressions whose mean in the population is known to be zero.
+        augment: Whether to use the uncensored regressors and instruments of censored rows. Terms
+            such as "x + z" are used as well as those.
+        weights: A column of row weights, in both samples.
+        weight_type: "frequency" counts repeated rows, and "sampling" marks survey weights.
+        cluster: A column that labels groups of dependent rows. A label means one group, whichever
+            sample it is in.
+        method: "two-step", "iterated", or "one-step", which for a formula is 2SLS.
+        tol: Iterations end when the estimate moves by less than this many standard errors.
+        max_iter: The most iterations.
+
+    Example:
+        >>> master, refreshment = bc.simulate.census(20000, 2000)
+        >>> limits = {"age": (None, "limit")}
+        >>> fit = bc.gmm(master, refreshment, "log(age) ~ law + white", censored=limits)
+        >>> round(fit.coef["white"], 2), round(fit.se["white"], 2)
+        (-0.07, 0.01)
+    """
+    settings, known = _settings(method, tol, max_iter), name_known(known_moments)
+    specification = Specification.parse(model, augment)
+    regions = Regions.parse(censored, truncated)
+    _check_options(regions, settings, augment=bool(augment), known=bool(known))
+    samples = {REFRESHMENT: as_frame(refreshment), MASTER: as_frame(master)}
+    names, in_master = column_names(samples[REFRESHMENT]), set(column_names(samples[MASTER]))
+    columns = specification.columns([*names, *in_master])
+    shared = [name for name in names if name in in_master] if specification.moments else []
+    request = Request(
+        columns,
+        regions.respelled(columns, names),
+        weights,
+        weight_type,
+        cluster,
+        extras={name: name for name in shared} | known,
+    )
+    with np.errstate(all="ignore"):
+        source = Source.open(samples, request, in_memory=bool(specification.moments))
+        scheme = Scheme.of(source)
+        coded = specification.code(source, shared, settings)
+        stack = _stack(source, coded, scheme, list(known), bool(augment))
+        compared = list(dict.fromkeys(request.regions.columns + columns)) or shared
+        return _fit(stack, coded, settings, list(known), compared, specification.describe())
+
+
+def _settings(method: Method, tol: float, max_iter: int) -> Settings:
+    check_choice("method", method, ("two-step", "iterated", "one-step"))
+    check_fraction("tol", tol)
+    check_count("max_iter", max_iter)
+    return Settings(method, tol, max_iter)
+
+
+def _check_options(regions: Regions, settings: Settings, *, augment: bool, known: bool) -> None:
+    if augment and not regions.censored:
+        raise DataError(
+            f"{option('augment')} uses the other columns of censored rows, and no column is "
+            "censored. Leave it out."
+        )
+    if settings.method == "one-step" and (augment or known):
+        raise DataError(
+            "Known and augmenting moments act through the optimal weights, which "
+            f"{option('method', 'one-step')} does not use. Choose another method."
+        )
+
+
+def _stack(
+    source: Source, coded: Coded, scheme: Scheme, known_names: Sequence[str], augment: bool
+) -> Stack:
+    model, known = coded.new_model(), Known(known_names)
+    observed = Observed(coded.observed) if coded.observed and scheme.censored else None
+    absorb(source, model, scheme, known, observed)
+    if observed:
+        observed.warn_of_blind_spots()
+    if augment and scheme.censored and not (observed and observed.informative().any()):
+        warn(
+            f"{option('augment')} adds nothing: no uncensored regressor or instrument varies "
+            f"among the censored rows. Name other columns, as in {option('augment', 'x + z')}."
+        )
+    return Stack(source, model, scheme, known, observed if augment else None)
+
+
+def _fit(
+    stack: Stack,
+    coded: Coded,
+    settings: Settings,
+    known: Sequence[str],
+    compared: Sequence[str],
+    description: str,
+) -> GmmFit:
+    source, solution = stack.source, solve(stack, settings)
+    if not solution.converged:
+        warn(
+            f"gmm did not converge. Raise {option('max_iter')}; for a moment function, also try "
+            "another start, and check that the moments can all be zero.",
+            ConvergenceWarning,
+        )
+    terms, estimates, vcov = coefficients = solution.coefficients(stack.model)
+    strength = first_stage(stack)
+    source.forget()
+    comparison = partial(compare, source, coded, known, settings, coefficients)
+    population = partial(same_population, source, compared)
+    j_df = solution.n_moments - len(solution.point)
+    covariance = (
+        "robust" if source.n_clusters is None else describe_vcov("sandwich", source.n_clusters)
+    )
+    return GmmFit(
+        n_obs=count(source.counts.sum()),
+        converged=solution.converged,
+        vcov=vcov,
+        _terms=tuple(terms),
+        _estimates=estimates,
+        _nuisance=_nuisance(stack, solution),
+        _j_statistic=solution.j_statistic,
+        _j_df=j_df,
+        _regressors={regression.name: regression.x.coding for regression in coded.regressions},
+        _first_stage=strength,
+        _comparison=Deferred("compare()", comparison, scans=source.is_lazy),
+        _population=Deferred("test_same_population()", population, scans=source.is_lazy),
+        _statistics=_statistics(source, solution),
+        _facts={
+            "Model": description,
+            **source.request.regions.describe(),
+            "Method": settings.method if j_df else "just identified",
+            "Covariance": covariance,
+        },
+        _notes=_notes(source, stack.scheme),
+    )
+
+
+def _nuisance(stack: Stack, solution: Solution) -> tuple[tuple[str, float, float], ...]:
+    if not stack.scheme.names:
+        totals = stack.source.totals
+        return (("K", float(totals[list(IN_REFRESHMENT)].sum() / totals.sum()), np.nan),)
+    estimates = stack.split(solution.point)[1].tolist()
+    errors = np.sqrt(np.abs(stack.split(np.diag(solution.vcov))[1])).tolist()
+    return tuple(zip(stack.scheme.names, estimates, errors, strict=True))
+
+
+def _statistics(source: Source, solution: Solution) -> dict[str, object]:
+    groups = {
+        "n_master": IN_MASTER,
+        "n_refreshment": IN_REFRESHMENT,
+        "n_censored": (Stratum.CENSORED,),
+        "n_hidden": (Stratum.BEYOND, Stratum.OUTSIDE),
+    }
+    return {
+        **{name: count(source.counts[list(strata)].sum()) for name, strata in groups.items()},
+        "n_dropped": source.n_dropped,
+        "n_clusters": source.n_clusters,
+        "n_moments": solution.n_moments,
+        "n_steps": solution.n_steps,
+    }
+
+
+def _notes(source: Source, scheme: Scheme) -> tuple[str, ...]:
+    notes = []
+    if not scheme.names:
+        notes.append("Nothing in the master is censored, so this is the pooled estimate.")
+    master, refreshment = (
+        source.totals[list(strata)].sum() / source.counts[list(strata)].sum()
+        for strata in (IN_MASTER, IN_REFRESHMENT)
+    )
+    if not 0.5 < master / refreshment < 2:
+        notes.append(
+            f"The mean sampling weight is {master:.3g} in the master and {refreshment:.3g} in the "
+            "refreshment sample. The estimate is valid, but is usually more precise when each "
+            "sample's weights are divided by their mean."
+        )
+    return tuple(notes)

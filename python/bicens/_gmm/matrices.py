@@ -1,0 +1,158 @@
+"""Design matrices whose dummies stay sparse, and the variance of sums over their rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from bicens._arrays import Floats
+from bicens._gmm.source import Piece, Source
+from bicens._input.coding import Block, Coding, Sparse
+from bicens._input.rows import Rows
+
+# Up to this many columns, a categorical term is faster dense.
+_WIDEST_DENSE = 4
+_PILOT_ROWS = 101
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """The dense columns, followed by the sparse ones."""
+
+    dense: Floats
+    sparse: "Sparse | None" = None
+
+    def __matmul__(self, vector: Floats) -> Floats:
+        split = self.dense.shape[1]
+        product: Floats = self.dense @ vector[:split]
+        return product if self.sparse is None else product + self.sparse @ vector[split:]
+
+    def __add__(self, other: "Matrix") -> "Matrix":
+        if self.sparse is None or other.sparse is None:
+            return Matrix(self.dense + other.dense)
+        return Matrix(self.dense + other.dense, sparse.csr_array(self.sparse + other.sparse))
+
+    def column(self, position: int) -> Floats:
+        split = self.dense.shape[1]
+        if self.sparse is None or position < split:
+            return self.dense[:, position]
+        return self.sparse[:, [position - split]].toarray()[:, 0]
+
+    def total(self, weights: Floats) -> Floats:
+        """X'w."""
+        dense: Floats = weights @ self.dense
+        return dense if self.sparse is None else np.r_[dense, self.sparse.T @ weights]
+
+    def cross(self, other: "Matrix", weights: Floats) -> Floats:
+        """X' diag(w) Y."""
+        left = self.dense * weights[:, None]
+        top: Floats = left.T @ other.dense
+        if other.sparse is not None:
+            top = np.hstack([top, np.asarray(other.sparse.T @ left).T])
+        if self.sparse is None:
+            return top
+        own = self.sparse
+        values = own.data * np.repeat(weights, np.diff(own.indptr))
+        weighted = sparse.csr_array((values, own.indices, own.indptr), shape=own.shape).T
+        bottom = [np.asarray(weighted @ other.dense)]
+        if other.sparse is not None:
+            bottom.append((weighted.tocsr() @ other.sparse).toarray())
+        return np.vstack([top, np.hstack(bottom)])
+
+    def premultiplied(self, by: Sparse) -> "Matrix":
+        wide = None if self.sparse is None else by @ self.sparse
+        return Matrix(np.asarray(by @ self.dense), wide)
+
+
+class Layout:
+    """Makes a coding's Matrix.
+
+    Beside a constant, numeric columns are measured from a typical value. Cross-products would
+    otherwise lose the digits of a column such as a year.
+    """
+
+    def __init__(self, coding: Coding, pilot: Rows, *, shift: bool | None = None) -> None:
+        self.coding = coding
+        self._dense, self._sparse = coding.only(_is_dense), coding.only(lambda b: not _is_dense(b))
+        self.names = self._dense.names + self._sparse.names
+        self.has_constant = bool(coding.blocks) and not coding.blocks[0].parts
+        self.shift = np.zeros(len(self._dense.names))
+        if self.has_constant if shift is None else shift:
+            head = Rows(pilot.frame.head(_PILOT_ROWS), pilot.index[:_PILOT_ROWS], pilot.sample)
+            values = np.sort(self._dense.dense(head), axis=0)
+            indicator = ((values == 0) | (values == 1)).all(axis=0)
+            self.shift = np.where(indicator, 0, values[len(values) // 2])
+            self.shift[: self.has_constant] = 0
+
+    def of(self, piece: Piece) -> Matrix:
+        if self not in piece.memo:
+            dense = self._dense.dense(piece.rows)
+            dense -= self.shift
+            wide = self._sparse.sparse(piece.rows) if self._sparse.blocks else None
+            piece.memo[self] = Matrix(dense, wide)
+        matrix: Matrix = piece.memo[self]
+        return matrix
+
+    def restore(self, coefficients: Floats, outcome_shift: float = 0) -> Floats:
+        """Coefficients (along the first axis) as those of the formula's own columns."""
+        restored = coefficients.copy()
+        if self.has_constant:
+            lost = outcome_shift - self.shift @ coefficients[: len(self.shift)]
+            restored[0] += lost / self.coding.blocks[0].scale
+        position = {name: at for at, name in enumerate(self.names)}
+        return restored[[position[name] for name in self.coding.names]]
+
+
+# Some moments in every row of a piece: the rows of the matrix times the factors. None is zero.
+Scores: TypeAlias = tuple[Matrix, Floats | float] | None
+
+
+class ScoreVariance:
+    """The variance of Σ weight × score, uncentred, built up piece by piece."""
+
+    def __init__(self, widths: Sequence[int], source: Source) -> None:
+        self._source = source
+        ends = np.cumsum(widths)
+        self._spans = [slice(end - width, end) for end, width in zip(ends, widths, strict=True)]
+        self._variance = np.zeros((ends[-1], ends[-1]))
+        self._by_cluster: dict[int, Matrix] = {}
+
+    def add(self, piece: Piece, scores: Sequence[Scores]) -> None:
+        blocks = {at: block for at, block in enumerate(scores) if block is not None}
+        if self._source.n_clusters is None:
+            self._add_products(blocks, self._source.squares(piece))
+            return
+        size = len(piece.rows)
+        position = (self._source.cluster_codes(piece), np.arange(size))
+        for at, (matrix, factors) in blocks.items():
+            members = sparse.csr_array(
+                (piece.weights * factors, position), shape=(self._source.n_clusters, size)
+            )
+            sums = matrix.premultiplied(members)
+            self._by_cluster[at] = self._by_cluster[at] + sums if at in self._by_cluster else sums
+
+    def result(self) -> Floats:
+        if self._source.n_clusters is not None:
+            blocks = {at: (self._by_cluster.pop(at), 1.0) for at in sorted(self._by_cluster)}
+            self._add_products(blocks, np.ones(self._source.n_clusters))
+        return np.triu(self._variance) + np.triu(self._variance, 1).T
+
+    def _add_products(
+        self, blocks: Mapping[int, tuple[Matrix, Floats | float]], squares: Floats
+    ) -> None:
+        for i, j in combinations_with_replacement(blocks, 2):
+            (left, own), (right, other) = blocks[i], blocks[j]
+            product = left.cross(right, squares * own * other)
+            self._variance[self._spans[i], self._spans[j]] += product
+
+
+def constant(piece: Piece, values: Floats) -> Matrix:
+    """The same values in every row."""
+    return Matrix(np.tile(values, (len(piece.rows), 1)))
+
+
+def _is_dense(block: Block) -> bool:
+    return not block.categorical or len(block.names) <= _WIDEST_DENSE

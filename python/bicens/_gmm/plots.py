@@ -1,0 +1,60 @@
+"""The comparison of estimators, and the QQ plot of the two samples."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import polars as pl
+
+from bicens._arrays import Floats
+from bicens._shared.plots import BLUE, GREEN, GREY, ORANGE, VERMILION, axes_or_new, plain
+from bicens._shared.regression import normal_quantile
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_ESTIMATORS = {
+    "naive": ("Master, as recorded", VERMILION, "v"),
+    "tobit": ("Master, tobit", ORANGE, "^"),
+    "refreshment": ("Refreshment alone", GREEN, "s"),
+    "combined": ("Combined", BLUE, "o"),
+}
+
+
+def plot_comparison(comparison: pl.DataFrame, ax: "Axes | None") -> "Axes":
+    """Each estimator's 95% intervals. The intercept would dwarf the rest, so it is left out."""
+    slopes = comparison.filter(~pl.col("term").str.contains(r"(^|\.)Intercept$"))
+    shown = slopes if slopes.height else comparison
+    present = [name for name in _ESTIMATORS if shown[name].is_not_null().any()]
+    ax, rows = axes_or_new(ax), np.arange(shown.height)
+    if slopes.height:
+        ax.axvline(0, color=GREY, linewidth=0.8)
+    for position, name in enumerate(present):
+        label, colour, marker = _ESTIMATORS[name]
+        ax.errorbar(
+            shown[name].to_numpy(),
+            rows + 0.16 * (position - (len(present) - 1) / 2),
+            xerr=normal_quantile(0.95) * shown[f"{name}_se"].to_numpy(),
+            fmt=marker,
+            color=colour,
+            markersize=float(np.clip(60 / shown.height, 1.5, 5)),
+            label=label,
+        )
+    size = float(np.clip(300 / shown.height, 3, 10))
+    ax.set_yticks(rows, [plain(term) for term in shown["term"]], fontsize=size)
+    ax.set_ylim(shown.height - 0.5, -0.5)
+    ax.set_xlabel("Coefficient and 95% interval")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    return ax
+
+
+def plot_quantiles(quantiles: Floats, column: str, ax: "Axes | None") -> "Axes":
+    """`quantiles` has a row for the master and one for the refreshment sample."""
+    ax, finite = axes_or_new(ax), quantiles[np.isfinite(quantiles)]
+    ends = [finite.min(), finite.max()] if finite.size else []
+    ax.plot(ends, ends, color=GREY, linewidth=0.8)
+    ax.plot(quantiles[1], quantiles[0], "o", color=BLUE, markersize=4, alpha=0.7)
+    ax.set_xlabel(f"{plain(column)} in the refreshment sample")
+    ax.set_ylabel(f"{plain(column)} in the master sample")
+    ax.set_title("Percentiles within the master's limits")
+    ax.set_aspect("equal")
+    return ax

@@ -1,0 +1,178 @@
+"""Whether the two samples come from one population, where both can see it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple, dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from bicens._arrays import Bools, Floats, Ints
+from bicens._errors import DataError
+from bicens._gmm.matrices import Matrix, ScoreVariance
+from bicens._gmm.plots import plot_quantiles
+from bicens._gmm.regions import IN_REFRESHMENT, Stratum
+from bicens._gmm.source import Piece, Source
+from bicens._input.numbers import as_float64
+from bicens._input.options import check_choice
+from bicens._shared.covariance import whitener
+from bicens._shared.hypothesis import HypothesisTest, chi_square_test
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_EXACT = (Stratum.MASTER, Stratum.REFRESHMENT)
+_MOST_BINS = 10
+_LEAST_EXPECTED = 10
+# Bins and quantiles come from every k-th row of a sample with more rows than this.
+_MOST_ROWS = 200_000
+_SHARES = np.arange(1, 100) / 100
+_NULL = "both samples have the same distribution where the master sees exact values"
+_METHOD = "Chi-square test of homogeneity"
+
+
+@dataclass(frozen=True)
+class SamePopulationTest(HypothesisTest):
+    """The joint test, with a test and a QQ plot for each column.
+
+    Example:
+        >>> master, refreshment = bc.simulate.census(5000, 1000)
+        >>> fit = bc.gmm(master, refreshment, "age ~ white", censored={"age": (None, "limit")})
+        >>> fit.test_same_population().by_column["column"].to_list()
+        ['age', 'white', '(share censored)']
+    """
+
+    by_column: pl.DataFrame = field(repr=False, compare=False)
+    _quantiles: Mapping[str, Floats] = field(repr=False, compare=False)
+
+    def plot(self, ax: "Axes | None" = None, column: str | None = None) -> "Axes":
+        """Draw one sample's percentiles against the other's, by default of the limited column.
+
+        Example:
+            >>> master, refreshment = bc.simulate.census(5000, 1000)
+            >>> fit = bc.gmm(master, refreshment, "age ~ 1", censored={"age": (None, "limit")})
+            >>> ax = fit.test_same_population().plot()
+        """
+        if not self._quantiles:
+            raise DataError("A QQ plot needs a numeric column, and the model reads none.")
+        column = next(iter(self._quantiles)) if column is None else column
+        check_choice("column", column, self._quantiles)
+        return plot_quantiles(self._quantiles[column], column, ax)
+
+
+def same_population(source: Source, columns: Sequence[str]) -> SamePopulationTest:
+    """Bin each column, and test that no bin tells which sample a row is from."""
+    source = source.only([stratum for stratum in Stratum if stratum != Stratum.OUTSIDE])
+    if not source.totals[list(_EXACT)].all():
+        raise DataError("One sample has no row inside the limits, so they cannot be compared.")
+    master, refreshment = (_thinned(source, stratum, columns) for stratum in _EXACT)
+    smaller = source.counts[list(_EXACT)].min()
+    # The variance of each bin must be estimated from the clusters, so they need to be many more.
+    most = _MOST_BINS if source.n_clusters is None else 1 + source.n_clusters // (8 * len(columns))
+    cuts = {
+        name: _cuts(_values(name, [master, refreshment]), max(2, min(_MOST_BINS, most)), smaller)
+        for name in columns
+    }
+    sums, variance = _differences(source, cuts)
+    owners = np.repeat([*columns, "(share censored)"], [*map(len, cuts.values()), 1])
+    tests = {str(name): _test(sums, variance, owners == name) for name in dict.fromkeys(owners)}
+    joint = _test(sums, variance, np.ones(len(sums), dtype=bool))
+    if not joint.df or joint.df >= (source.n_clusters or math.inf) - 1:
+        raise DataError("There are too few rows, values or clusters to compare the samples.")
+    by_column = pl.DataFrame(
+        [(name, *astuple(test)[:3]) for name, test in tests.items() if test.df],
+        schema=["column", "statistic", "df", "p_value"],
+        orient="row",
+    )
+    quantiles = {
+        name: np.array([_quantiles(_values(name, [part])) for part in (master, refreshment)])
+        for name in columns
+        if _comparable(master[0].rows.frame[name]).dtype == pl.Float64
+    }
+    return SamePopulationTest(**vars(joint), by_column=by_column, _quantiles=quantiles)
+
+
+def _thinned(source: Source, stratum: Stratum, columns: Sequence[str]) -> list[Piece]:
+    stride = math.ceil(source.sizes[stratum] / _MOST_ROWS)
+    pieces, start = [], 0
+    for piece in source.only([stratum]):
+        keep = (start + np.arange(len(piece.rows))) % stride == 0
+        pieces.append(Piece(stratum, piece.rows.take(keep), piece.weights[keep]))
+        start += len(piece.rows)
+    return pieces
+
+
+def _comparable(series: pl.Series) -> pl.Series:
+    """Numbers, or text that sorts alike in both samples. A missing value comes first."""
+    if series.dtype.is_numeric() or series.dtype == pl.Boolean:
+        return as_float64(series).fill_nan(None).fill_null(-np.inf)
+    return series.cast(pl.String).fill_null("")
+
+
+def _values(name: str, samples: Sequence[Sequence[Piece]]) -> tuple[pl.Series, Floats]:
+    """A column's distinct values in order, and the share of weight up to and including each."""
+    pieces = [piece for sample in samples for piece in sample]
+    values = pl.concat([_comparable(piece.rows.frame[name]) for piece in pieces])
+    order = values.arg_sort()
+    shares = np.cumsum(np.concatenate([piece.weights for piece in pieces])[order.to_numpy()])
+    values = values.gather(order)
+    last = (values != values.shift(-1)).fill_null(True)
+    return values.filter(last), shares[last.to_numpy()] / shares[-1]
+
+
+def _quantiles(distribution: tuple[pl.Series, Floats]) -> Floats:
+    values, shares = distribution
+    return values.to_numpy()[np.searchsorted(shares, _SHARES - 1e-12)]
+
+
+def _cuts(distribution: tuple[pl.Series, Floats], bins: int, n_rows: float) -> pl.Series:
+    """The last value of each bin but the top one. Each expects several of `n_rows` rows."""
+    values, shares = distribution
+    nearest = [int(np.abs(shares - part / bins).round(12).argmin()) for part in range(1, bins)]
+    candidates = range(len(values)) if len(values) <= bins else sorted(set(nearest))
+    cuts, below, least = [], 0.0, _LEAST_EXPECTED / n_rows
+    for at in candidates:
+        if min(shares[at] - below, 1 - shares[at]) >= least:
+            cuts.append(at)
+            below = shares[at]
+    return values.gather(pl.Series(cuts, dtype=pl.Int64))
+
+
+def _indicators(piece: Piece, cuts: Mapping[str, pl.Series]) -> Matrix:
+    """Whether the row is exact, whether it is in the censored region, and its bins if exact."""
+    size, exact = len(piece.rows), piece.stratum in _EXACT
+    starts = np.cumsum([0, *map(len, cuts.values())])
+    rows: list[Ints] = [np.zeros(0, dtype=np.int64)]
+    bins = rows.copy()
+    for start, (name, own) in zip(starts, cuts.items() if exact else (), strict=False):
+        codes = own.search_sorted(_comparable(piece.rows.frame[name]), "left").to_numpy()
+        rows.append(np.flatnonzero(codes < len(own)))
+        bins.append(start + codes[rows[-1]].astype(np.int64))
+    position = np.concatenate(rows), np.concatenate(bins)
+    ones = sparse.csr_array((np.ones(len(position[0])), position), shape=(size, starts[-1]))
+    return Matrix(np.tile([float(exact), float(not exact)], (size, 1)), ones)
+
+
+def _differences(source: Source, cuts: Mapping[str, pl.Series]) -> tuple[Floats, Floats]:
+    """Σ weight × (indicator − its mean) × (R − K) for the bins and then B, and its variance."""
+    share = source.totals[list(IN_REFRESHMENT)].sum() / source.totals.sum()
+    width = 2 + sum(map(len, cuts.values()))
+    totals, sums, variance = np.zeros(width), np.zeros(width), ScoreVariance([width], source)
+    for piece in source:
+        indicators, residual = _indicators(piece, cuts), (not piece.stratum.in_master) - share
+        total = indicators.total(piece.weights)
+        totals, sums = totals + total, sums + residual * total
+        # For independent rows the null fixes the variance of R, which makes this Pearson's test.
+        spread = math.sqrt(share * (1 - share)) if source.is_simple else residual
+        variance.add(piece, [(indicators, spread)])
+    centring = np.zeros((width - 1, width))
+    centring[:-1, 2:], centring[:-1, 0] = np.eye(width - 2), -totals[2:] / totals[0]
+    centring[-1, :2] = np.array([-totals[1], totals[0]]) / totals[:2].sum()
+    return centring @ sums, centring @ variance.result() @ centring.T
+
+
+def _test(sums: Floats, variance: Floats, chosen: Bools) -> HypothesisTest:
+    distance = whitener(variance[np.ix_(chosen, chosen)]) @ sums[chosen]
+    return chi_square_test(float(distance @ distance), len(distance), _NULL, _METHOD)

@@ -1,0 +1,56 @@
+"""The summaries of gmm and tobit."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import polars as pl
+
+from bicens._shared.summary import Summary, summarise
+
+_NOT_CONVERGED = "The fit did not converge, so these numbers should not be used."
+
+
+def count(total: float) -> float:
+    """An int where whole."""
+    return int(total) if float(total).is_integer() else float(total)
+
+
+def summarise_gmm(
+    facts: Mapping[str, object],
+    glance: Mapping[str, Any],
+    tables: Mapping[str, pl.DataFrame],
+    notes: Sequence[str],
+) -> Summary:
+    master, refreshment = f"{glance['n_master']:,}", f"{glance['n_refreshment']:,}"
+    if glance["n_censored"]:
+        master += f", of which {glance['n_censored']:,} censored"
+    if glance["n_hidden"]:
+        refreshment += f", of which {glance['n_hidden']:,} where the master is blind"
+    shown = {**facts, "Master": master, "Refreshment": refreshment, **_dropped(glance)}
+    shown["Moments"] = glance["n_moments"]
+    if glance["j_statistic"] is not None:
+        shown["Hansen's J"] = (
+            f"{glance['j_statistic']:.5g} on {glance['j_df']} df, p = {glance['j_p_value']:.3g}"
+        )
+    filled = {caption: table for caption, table in tables.items() if table.height}
+    notes = list(notes) if glance["converged"] else [_NOT_CONVERGED, *notes]
+    return summarise("GMM with a refreshment sample", shown, filled, notes)
+
+
+def summarise_tobit(
+    facts: Mapping[str, object], glance: Mapping[str, Any], coefficients: pl.DataFrame
+) -> Summary:
+    shown = {
+        **facts,
+        "Observations": f"{glance['n_obs']:,}, of which {glance['n_censored']:,} censored",
+        **_dropped(glance),
+        "Log-likelihood": glance["loglik"],
+        "Scale": f"{glance['scale']:.5g} (standard error {glance['scale_std_error']:.3g})",
+    }
+    notes = [] if glance["converged"] else [_NOT_CONVERGED]
+    return summarise("Tobit regression", shown, {"Coefficients": coefficients}, notes)
+
+
+def _dropped(glance: Mapping[str, Any]) -> dict[str, str]:
+    dropped = glance["n_dropped"]
+    return {"Left out": f"{dropped:,} rows with missing values"} if dropped else {}

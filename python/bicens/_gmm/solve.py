@@ -1,0 +1,154 @@
+"""One-step, two-step and iterated GMM on a stack of moments."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from bicens._arrays import Floats
+from bicens._errors import DataError
+from bicens._gmm.algebra import Minimum, first_redundant, gauss_newton, inverse_root, left_inverse
+from bicens._gmm.auxiliary import Known, Observed
+from bicens._gmm.model import Model
+from bicens._gmm.scheme import Scheme
+from bicens._gmm.source import Source
+from bicens._gmm.stack import Stack
+from bicens._input.collinearity import independent_columns
+
+Method: TypeAlias = Literal["one-step", "two-step", "iterated"]
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: Method = "two-step"
+    tol: float = 1e-8
+    max_iter: int = 100
+
+
+@dataclass(frozen=True)
+class Solution:
+    """θ, in the model's own order and units, and then the nuisance parameters."""
+
+    point: Floats
+    vcov: Floats
+    n_moments: int
+    j_statistic: float
+    """NaN where it cannot be computed."""
+    converged: bool
+    n_steps: int
+
+    def coefficients(self, model: Model) -> tuple[Sequence[str], Floats, Floats]:
+        size = len(model.parameters)
+        terms, estimates, vcov = model.restore(self.point[:size], self.vcov[:size, :size])
+        return terms, estimates, (vcov + vcov.T) / 2
+
+
+def absorb(
+    source: Source, model: Model, scheme: Scheme, known: Known, observed: Observed | None = None
+) -> None:
+    """Show the rows to everything that sums them, in one pass."""
+    factors = scheme.factors(scheme.start).model
+    for piece in source:
+        if factors[piece.stratum]:
+            model.add(piece)
+            known.add(piece)
+        if observed:
+            observed.add(piece)
+
+
+def solve(stack: Stack, settings: Settings) -> Solution:
+    first = stack.model.first_step(stack.scheme.factors(stack.scheme.start).model)
+    point = np.r_[first.theta, stack.scheme.start]
+    variance, n_moments = _finite(stack.variance(point)), len(stack.names)
+    exact = n_moments == len(point)
+    if exact or settings.method == "one-step":
+        influence = _first_influence(stack, point, first.root)
+        vcov = influence @ variance @ influence.T
+        j = 0.0 if exact else _j_if_possible(stack, point, variance, settings)
+        return Solution(point, vcov, n_moments, j, first.converged, 1)
+    n_steps, settled = 1, False
+    while not settled and n_steps <= settings.max_iter:
+        root = _optimal_root(stack, point, variance)
+        found = _minimise(stack, root, point, settings)
+        slopes = _identified(stack, root @ stack.jacobian(found.point))
+        moved = np.linalg.norm(slopes @ (found.point - point))
+        point, n_steps = found.point, n_steps + 1
+        variance = _finite(stack.variance(point))
+        settled = settings.method == "two-step" or bool(moved <= settings.tol)
+    influence = left_inverse(slopes) @ root
+    j = float(np.sum((root @ stack.sums(point)) ** 2))
+    converged = first.converged and found.converged and settled
+    return Solution(point, influence @ variance @ influence.T, n_moments, j, converged, n_steps)
+
+
+def _minimise(stack: Stack, root: Floats, start: Floats, settings: Settings) -> Minimum:
+    return gauss_newton(
+        lambda point: root @ stack.sums(point),
+        lambda point: root @ stack.jacobian(point),
+        start,
+        settings.tol,
+        max(settings.max_iter, 100),
+    )
+
+
+def _first_influence(stack: Stack, point: Floats, root: Floats) -> Floats:
+    """How the moments move the first step, in which the nuisance moments hold exactly."""
+    p, q = len(stack.model.parameters), len(root)
+    jacobian = stack.jacobian(point)
+    of_theta = left_inverse(_identified(stack, root @ jacobian[:q, :p])) @ root
+    of_nuisance = np.linalg.inv(jacobian[q:, p:])
+    carried = -of_theta @ jacobian[:q, p:] @ of_nuisance
+    return np.block([[of_theta, carried], [np.zeros((len(of_nuisance), q)), of_nuisance]])
+
+
+def _j_if_possible(stack: Stack, point: Floats, variance: Floats, settings: Settings) -> float:
+    """J needs the optimal weights, which a one-step estimate does not."""
+    try:
+        root = _optimal_root(stack, point, variance)
+    except DataError:
+        return np.nan
+    found = _minimise(stack, root, point, settings)
+    return float(np.sum((root @ stack.sums(found.point)) ** 2)) if found.converged else np.nan
+
+
+def _optimal_root(stack: Stack, point: Floats, variance: Floats) -> Floats:
+    names, source = stack.names, stack.source
+    fallback = "use fewer moments, or method='one-step', which does not invert it."
+    if source.n_clusters is not None and source.n_clusters <= len(names):
+        raise DataError(
+            f"The covariance of the moments is singular: {source.n_clusters:,} clusters are too "
+            f"few for {len(names):,} moments. Cluster more finely, {fallback}"
+        )
+    noise = stack.model.noise(stack.scheme.factors(stack.split(point)[1]).model)
+    noise /= source.counts.sum()
+    varies = np.diag(variance) > np.pad(noise, (0, len(names) - len(noise)))
+    keep = independent_columns(variance * varies * varies[:, None])
+    if not keep.all():
+        at = int((~keep).argmax())
+        cause = "is a combination of the moments before it" if varies[at] else "never varies"
+        raise DataError(
+            f"The covariance of the moments is singular: that of {names[at]!r} {cause}. A repeated "
+            "moment does this, as does a level with one row or cluster. Leave it out, "
+            f"{fallback}"
+        )
+    return inverse_root(variance)
+
+
+def _identified(stack: Stack, slopes: Floats) -> Floats:
+    if (lost := first_redundant(_finite(slopes))) is not None:
+        name = [*stack.model.parameters, *stack.scheme.names][lost]
+        raise DataError(
+            f"The moments do not identify {name!r} at the point reached: they do not change "
+            "smoothly with it, or change only as with the parameters before it. "
+            "Check the model and that its moments can all be zero, or start elsewhere."
+        )
+    return slopes
+
+
+def _finite(values: Floats) -> Floats:
+    if not np.isfinite(values).all():
+        raise DataError(
+            "The moments overflow at the point reached. Rescale the data, or start elsewhere."
+        )
+    return values

@@ -1,0 +1,248 @@
+"""The samples as validated pieces, each within one stratum, that can be read again and again."""
+
+from collections import Counter, deque
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from bicens._arrays import Floats, Ints
+from bicens._errors import DataError
+from bicens._gmm.chunks import chunks, narrow
+from bicens._gmm.regions import Regions, Stratum
+from bicens._input.frames import Column, Frame, label
+from bicens._input.numbers import read_numbers
+from bicens._input.options import check_choice
+from bicens._input.rows import Rows, drop_incomplete, report_dropped
+from bicens._input.weights import WeightType
+from bicens._shared.covariance import cluster_codes
+
+MASTER, REFRESHMENT = "the master sample", "the refreshment sample"
+_WEIGHTS, _CLUSTER = "(weights)", "(cluster)"
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    stratum: Stratum
+    rows: Rows
+    weights: Floats
+    memo: dict[object, Any] = field(default_factory=dict)
+    """What was computed from the rows. It lasts as long as the piece: for a scan, one chunk."""
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What to read from each sample."""
+
+    columns: Sequence[str]
+    """Rows that lack one of these are left out."""
+    regions: Regions
+    weights: Column | None
+    weight_type: WeightType
+    cluster: Column | None
+    extras: Mapping[str, Column] = field(default_factory=dict)
+    """More inputs by key, whose missing values are their reader's concern."""
+
+    @property
+    def complete(self) -> list[str]:
+        return list(dict.fromkeys([*self.columns, *self.regions.limited_columns]))
+
+    @property
+    def inputs(self) -> dict[str, Column]:
+        inputs: dict[str, Column] = {name: name for name in self.complete + self.regions.columns}
+        optional = {_WEIGHTS: self.weights, _CLUSTER: self.cluster}
+        given = {key: column for key, column in optional.items() if column is not None}
+        for column in given.values():
+            if not isinstance(column, str | pl.Expr):
+                raise DataError(
+                    "Weights and clusters are given by a column's name or a polars expression, "
+                    f"not {type(column).__name__}. Add the values to the data and name them."
+                )
+        return inputs | self.regions.inputs | given | dict(self.extras)
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Iterate over it for the pieces of the chosen strata, sample by sample."""
+
+    request: Request
+    frames: Mapping[str, pl.LazyFrame | tuple[Piece, ...]]
+    totals: Floats
+    """The sum of weights in each stratum."""
+    counts: Floats
+    """The number of observations in each: frequency weights count, and sampling weights do not."""
+    sizes: Floats
+    """The number of rows in each."""
+    n_dropped: int
+    clusters: pl.Series | None
+    """The labels, sorted."""
+    strata: Collection[Stratum] = tuple(Stratum)
+
+    @classmethod
+    def open(
+        cls, samples: Mapping[str, Frame], request: Request, *, in_memory: bool = False
+    ) -> "Source":
+        """Check every row, and count them."""
+        check_choice("weight_type", request.weight_type, ("frequency", "sampling"))
+        narrowed = {name: narrow(frame, request.inputs, name) for name, frame in samples.items()}
+        _check_types(narrowed, request)
+        tally = _Tally(request)
+        frames: dict[str, pl.LazyFrame | tuple[Piece, ...]] = {}
+        for name, frame in narrowed.items():
+            pieces = tally.read(frame, name)
+            if isinstance(frame, pl.LazyFrame) and not in_memory:
+                deque(pieces, maxlen=0)
+                frames[name] = frame
+            else:
+                frames[name] = tuple(pieces)
+        counts = tally.totals if request.weight_type == "frequency" else tally.sizes
+        clusters = tally.clusters()
+        return cls(request, frames, tally.totals, counts, tally.sizes, tally.n_dropped, clusters)
+
+    def __iter__(self) -> Iterator[Piece]:
+        for name, frame in self.frames.items():
+            if any(stratum.in_master == (name != REFRESHMENT) for stratum in self.strata):
+                pieces = self._scan(frame, name) if isinstance(frame, pl.LazyFrame) else frame
+                yield from (piece for piece in pieces if piece.stratum in self.strata)
+
+    @property
+    def is_lazy(self) -> bool:
+        return any(isinstance(frame, pl.LazyFrame) for frame in self.frames.values())
+
+    @property
+    def n_clusters(self) -> int | None:
+        return None if self.clusters is None else len(self.clusters)
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether the rows are independent and count as many times as their weights say."""
+        return self.clusters is None and not self._samples_weights
+
+    def only(self, strata: Collection[Stratum]) -> "Source":
+        kept = np.isin(list(Stratum), list(strata))
+        return replace(self, strata=strata, totals=self.totals * kept, counts=self.counts * kept)
+
+    def forget(self) -> None:
+        """Free the matrices that pieces in memory have kept."""
+        for frame in self.frames.values():
+            for piece in frame if isinstance(frame, tuple) else ():
+                piece.memo.clear()
+
+    def squares(self, piece: Piece) -> Floats:
+        """A row's factor in the variance of a sum: w for w repeats, w² for a sampling weight."""
+        return piece.weights**2 if self._samples_weights else piece.weights
+
+    def cluster_codes(self, piece: Piece) -> Ints:
+        assert self.clusters is not None
+        labels = _labels(piece).cast(self.clusters.dtype)
+        return self.clusters.search_sorted(labels).to_numpy().astype(np.int64)
+
+    @property
+    def _samples_weights(self) -> bool:
+        return self.request.weights is not None and self.request.weight_type == "sampling"
+
+    def _scan(self, frame: pl.LazyFrame, sample: str) -> Iterator[Piece]:
+        seen = np.zeros(len(Stratum))
+        for rows in chunks(frame, sample):
+            for piece in _split(_usable(rows, self.request), self.request):
+                seen[piece.stratum] += piece.weights.sum()
+                yield piece
+        own = [s for s in self.strata if s.in_master == (sample != REFRESHMENT)]
+        if not np.allclose(seen[own], self.totals[own], rtol=1e-10, atol=0):
+            raise DataError(
+                f"The rows of {sample} changed between two readings. Collect the LazyFrame first "
+                "if it samples at random, or its file is being written."
+            )
+
+
+class _Tally:
+    def __init__(self, request: Request) -> None:
+        self._request = request
+        self._labels: pl.Series | None = None
+        self.totals, self.sizes = np.zeros((2, len(Stratum)))
+        self.n_dropped = 0
+
+    def read(self, frame: Frame, sample: str) -> Iterator[Piece]:
+        dropped: Counter[str] = Counter()
+        n_dropped = n_kept = 0
+        for chunk in chunks(frame, sample):
+            rows = _usable(chunk, self._request)
+            dropped.update(rows.dropped)
+            n_dropped, n_kept = n_dropped + rows.n_dropped, n_kept + len(rows)
+            for piece in _split(rows, self._request):
+                self._count(piece)
+                yield piece
+        report_dropped(dropped, n_dropped, n_kept, sample)
+        if not n_kept:
+            weighted = "" if self._request.weights is None else " with a positive weight"
+            raise DataError(
+                f"There is no row{weighted} in {sample}. Check the filter that made it."
+            )
+        self.n_dropped += n_dropped
+
+    def clusters(self) -> pl.Series | None:
+        if self._labels is None or self._request.cluster is None:
+            return None
+        cluster_codes(self._labels.alias(label(self._request.cluster)))
+        return self._labels.sort()
+
+    def _count(self, piece: Piece) -> None:
+        self.totals[piece.stratum] += piece.weights.sum()
+        self.sizes[piece.stratum] += len(piece.rows)
+        if self._request.cluster is not None:
+            parts = [part.to_frame() for part in (self._labels, _labels(piece)) if part is not None]
+            self._labels = pl.concat(parts, how="vertical_relaxed").to_series().unique()
+
+
+def _labels(piece: Piece) -> pl.Series:
+    labels = piece.rows.frame[_CLUSTER]
+    return (
+        labels.cast(pl.String) if labels.dtype in (pl.Categorical, pl.Enum, pl.Boolean) else labels
+    )
+
+
+def _weights(rows: Rows, column: Column | None) -> Floats:
+    if column is None:
+        return np.ones(len(rows))
+    return read_numbers(rows.frame[_WEIGHTS].alias(label(column)))
+
+
+def _usable(rows: Rows, request: Request) -> Rows:
+    if request.weights is not None:
+        weights, where = _weights(rows, request.weights), f"Column {label(request.weights)!r}"
+        remedy = "Weights must be finite and at least 0; a weight of 0 leaves the row out."
+        rows.refuse(~np.isfinite(weights), where, "is null or not finite", remedy)
+        rows.refuse(weights < 0, where, "is negative", remedy)
+        rows.refuse(weights > 1e100, where, "is too large", "Divide them by a common factor.")
+        rows = rows.take(weights > 0)
+    also = [] if request.cluster is None else [rows.frame[_CLUSTER].alias(label(request.cluster))]
+    return drop_incomplete(rows, request.complete, also=also)
+
+
+def _split(rows: Rows, request: Request) -> Iterator[Piece]:
+    if not len(rows):
+        return
+    strata = request.regions.strata(rows, in_master=rows.sample != REFRESHMENT)
+    for stratum in np.flatnonzero(np.bincount(strata)).tolist():
+        own = rows.take(strata == stratum)
+        yield Piece(Stratum(stratum), own, _weights(own, request.weights))
+
+
+def _check_types(frames: Mapping[str, Frame], request: Request) -> None:
+    schemas = {sample: frame.collect_schema() for sample, frame in frames.items()}
+    keys = {name: name for name in request.complete}
+    if request.cluster is not None:
+        keys[_CLUSTER] = label(request.cluster)
+    for key, name in keys.items():
+        kinds = {sample: _kind(schema[key]) for sample, schema in schemas.items()}
+        if len(set(kinds.values()) - {"Null"}) > 1:
+            found = " but ".join(f"{kind} in {sample}" for sample, kind in kinds.items())
+            raise DataError(f"Column {name!r} holds {found}. Give it the same type in both.")
+
+
+def _kind(dtype: pl.DataType) -> str:
+    if dtype.is_numeric() or dtype == pl.Boolean:
+        return "numbers"
+    return "text" if dtype in (pl.String, pl.Categorical, pl.Enum) else str(dtype.base_type())

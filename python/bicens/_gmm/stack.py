@@ -1,0 +1,93 @@
+"""All the moments as functions of one point: θ, then the nuisance parameters.
+
+In order they are a·g(Z, θ), the nuisance moments, a·m(Z) and h(X)·1[B](R − K), where the factor a
+depends on the row's stratum. Everything is a weighted sum over rows, not a mean.
+"""
+
+import numpy as np
+
+from bicens._arrays import Floats
+from bicens._gmm.auxiliary import Known, Observed
+from bicens._gmm.matrices import Scores, ScoreVariance, constant
+from bicens._gmm.model import Model
+from bicens._gmm.scheme import Factors, Scheme
+from bicens._gmm.source import Piece, Source
+
+
+class Stack:
+    def __init__(
+        self,
+        source: Source,
+        model: Model,
+        scheme: Scheme,
+        known: Known | None = None,
+        observed: Observed | None = None,
+    ) -> None:
+        """The model and the auxiliary moments must have seen the rows."""
+        self.source, self.model, self.scheme = source, model, scheme
+        self._known = known or Known([])
+        self._observed = observed
+        self._augmenting = observed.informative() if observed else np.zeros(0, dtype=bool)
+        self._h_sums = observed.sums[:, self._augmenting] if observed else None
+
+    @property
+    def names(self) -> list[str]:
+        h = np.array(self._observed.layout.names if self._observed else [], dtype=object)
+        return [
+            *(name for block in self.model.moments for name in block),
+            *(f"the moment of {name}" for name in self.scheme.names),
+            *self._known.names,
+            *(f"{name} (augment)" for name in h[self._augmenting]),
+        ]
+
+    def split(self, point: Floats) -> tuple[Floats, Floats]:
+        size = len(self.model.parameters)
+        return point[:size], point[size:]
+
+    def sums(self, point: Floats) -> Floats:
+        theta, nuisance = self.split(point)
+        if not ((nuisance > 0) & (nuisance < 1)).all():
+            return np.full(len(self.names), np.nan)
+        return self._combine(self.model.sums(theta), self.scheme.factors(nuisance))
+
+    def jacobian(self, point: Floats) -> Floats:
+        theta, nuisance = self.split(point)
+        by_stratum = self.model.sums(theta)
+        slopes = self.model.slopes(theta, self.scheme.factors(nuisance).model)
+        in_theta = np.pad(slopes, ((0, len(self.names) - len(slopes)), (0, 0)))
+        in_nuisance = [self._combine(by_stratum, slope) for slope in self.scheme.slopes(nuisance)]
+        return np.column_stack([in_theta, *in_nuisance])
+
+    def variance(self, point: Floats) -> Floats:
+        """The variance of `sums`. This reads the rows."""
+        theta, nuisance = self.split(point)
+        factors = self.scheme.factors(nuisance)
+        widths = [len(block) for block in self.model.moments]
+        widths += [len(nuisance), len(self._known.names), len(self._augmenting)]
+        variance = ScoreVariance(widths, self.source)
+        for piece in self.source:
+            variance.add(piece, self._scores(piece, theta, factors))
+        kept = np.r_[np.ones(sum(widths[:-1]), dtype=bool), self._augmenting]
+        result: Floats = variance.result()[np.ix_(kept, kept)]
+        return result
+
+    def _combine(self, by_stratum: Floats, factors: Factors) -> Floats:
+        parts = [
+            factors.model @ by_stratum,
+            self.source.totals @ factors.nuisance,
+            factors.model @ self._known.sums,
+        ]
+        if self._h_sums is not None:
+            parts.append(factors.nuisance[:, -1] @ self._h_sums)
+        return np.concatenate(parts)
+
+    def _scores(self, piece: Piece, theta: Floats, factors: Factors) -> list[Scores]:
+        factor, nuisance = float(factors.model[piece.stratum]), factors.nuisance[piece.stratum]
+        scores: list[Scores] = [None] * len(self.model.moments)
+        if factor:
+            scores = self.model.scores(piece, theta, factor)
+        scores.append((constant(piece, nuisance), 1.0) if nuisance.any() else None)
+        scores.append((self._known.of(piece), factor) if factor and self._known.names else None)
+        if self._observed and nuisance[-1]:
+            scores.append((self._observed.layout.of(piece), float(nuisance[-1])))
+        return scores

@@ -1,0 +1,68 @@
+import json
+
+import polars as pl
+import pytest
+
+import bicens as bc
+from bicens._cli.main import main
+from gmm_samples import TOP, censored_pair, truncated_pair
+
+
+@pytest.fixture
+def run(tmp_path, capsys):
+    def run(pair, *arguments):
+        paths = [tmp_path / "master.csv", tmp_path / "clean.parquet"]
+        pair[0].write_csv(paths[0])
+        pair[1].write_parquet(paths[1])
+        status = main(["gmm", *map(str, [*paths, *arguments])])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def coefficients(printed):
+    return {row["term"]: row["estimate"] for row in json.loads(printed)["coefficients"]}
+
+
+def test_json_equals_the_library(run):
+    pair, model = [frame.with_columns(top=2) for frame in censored_pair()], "y ~ w + [x ~ z1 + z2]"
+    flags = (
+        "--censored-above y=top --augment --known-mean y=1 --cluster town --weights count --json"
+    )
+    status, out, _ = run(pair, "--formula", model, *flags.split(), "--method", "iterated")
+    options = {"augment": True, "cluster": "town", "weights": "count", "method": "iterated"}
+    fit = bc.gmm(*pair, model, censored=TOP, known_moments=pl.col("y") - 1, **options)
+    assert status == 0
+    assert coefficients(out) == pytest.approx(fit.coef)
+    assert json.loads(out)["j_statistic"] == pytest.approx(fit.j_test().statistic)
+
+
+def test_a_truncated_system(run):
+    flags = "--formula y~x --formula v~w --truncated-above y=2 --truncated-below y=-50 --json"
+    fit = bc.gmm(*truncated_pair(), ["y ~ x", "v ~ w"], truncated=TOP)
+    assert coefficients(run(truncated_pair(), *flags.split())[1]) == pytest.approx(fit.coef)
+
+
+def test_text_and_files(run, tmp_path):
+    flags = "--formula y~x --censored-above y=2 --compare --same-population"
+    files = ["--out", tmp_path / "out.csv", "--plot", tmp_path / "out.png"]
+    _, out, _ = run(censored_pair(), *flags.split(), *files)
+    assert all(text in out for text in ("Coefficients", "tobit_se", "(share censored)"))
+    assert pl.read_csv(tmp_path / "out.csv")["term"].to_list() == ["Intercept", "x"]
+    assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--censored-above y=1", "above its censoring limit of 1"),
+        ("--censored-above y=top", "no column 'top'"),
+        ("--censored-above y=2 --censored-above y=3", "two limits on the same side"),
+        ("--known-mean y=x", "takes a number"),
+        ("--augment", "--augment uses the other columns"),
+    ],
+)
+def test_mistakes_get_a_message(run, flags, message):
+    status, _, error = run(censored_pair(), "--formula", "y ~ x", *flags.split())
+    assert status == 1
+    assert message in error

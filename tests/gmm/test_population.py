@@ -1,0 +1,47 @@
+import numpy as np
+import polars as pl
+import pytest
+from scipy.stats import chi2_contingency
+
+import bicens as bc
+from gmm_samples import TOP, censored_pair, population, truncated_pair
+
+
+def test_one_discrete_column_gives_pearsons_test():
+    counts = np.array([[100, 200, 150, 90], [70, 80, 60, 55]])
+    master = {"y": np.repeat([1, 2, 3, 4], counts[0])}
+    refreshment = {"y": np.repeat([1, 2, 3, 4, 7], [70, 80, 60, 30, 25])}
+    test = bc.gmm(master, refreshment, "y ~ 1", censored={"y": (None, 4)}).test_same_population()
+    pearson = chi2_contingency(counts)
+    assert (test.statistic, test.df, test.p_value) == pytest.approx(
+        (pearson.statistic, 3, pearson.pvalue)
+    )
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"weights": "weight", "weight_type": "sampling"}, {"cluster": "town"}]
+)
+def test_a_shifted_column_is_found_and_named(options):
+    master, refreshment = censored_pair()
+    same = bc.gmm(master, refreshment, "y ~ w + g", censored=TOP, **options).test_same_population()
+    assert same.p_value > 0.01
+    shifted = refreshment.with_columns(pl.col("w") + 0.5)
+    test = bc.gmm(master, shifted, "y ~ w + g", censored=TOP, **options).test_same_population()
+    assert test.p_value < 1e-3
+    assert test.by_column.sort("p_value")["column"][0] == "w"
+
+
+def test_the_qq_plot_compares_rows_within_the_limits():
+    master, refreshment = truncated_pair()
+    test = bc.gmm(master, refreshment, "x ~ 1", truncated=TOP).test_same_population()
+    inside, shares = refreshment.filter(pl.col("y") <= 2), np.arange(1, 100) / 100
+    for column in (None, "x"):
+        points = test.plot(column=column).lines[-1].get_xydata()
+        for drawn, frame in zip(points.T, (inside, master), strict=True):
+            quantiles = np.quantile(frame[column or "y"], shares - 1e-9, method="inverted_cdf")
+            np.testing.assert_allclose(drawn, quantiles)
+
+
+def test_tiny_samples_cannot_be_compared():
+    with pytest.raises(bc.DataError, match="too few rows"):
+        bc.gmm(population(8, 1), population(8, 2), "y ~ 1").test_same_population()
