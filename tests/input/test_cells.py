@@ -35,6 +35,7 @@ def parse(*columns, **spelling):
         (["None", " some ", "NA"], ["None", "some", None]),
         (["3 days", "36:00:00", "-0:00:01"], [timedelta(3), timedelta(1.5), timedelta(0, -1)]),
         (["2020-01-31", "Inf"], [date(2020, 1, 31), None]),
+        (["Jose\u0301", "Jos\u00e9"], ["Jos\u00e9"] * 2),
         (["01/01/2020"], [date(2020, 1, 1)]),
     ],
 )

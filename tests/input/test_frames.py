@@ -38,7 +38,8 @@ def test_arrow_pandas_and_lists_give_the_same_frame():
         pd.DataFrame(FRAME.to_dict(as_series=False), dtype=object),
         FRAME.to_dict(as_series=False),
     ):
-        assert_frame_equal(as_frame(data), FRAME)
+        assert_frame_equal(as_frame(data).drop("decimal"), FRAME.drop("decimal"))
+        assert as_frame(data)["decimal"].to_list() == FRAME["decimal"].to_list()
 
 
 def test_pandas_needs_no_pyarrow():

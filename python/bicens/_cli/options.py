@@ -60,12 +60,6 @@ class _TimeOption:
     code: str | None = None
     """The value of the last column that marks the event, as in `status=2`."""
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The columns as `load` leaves them."""
-        last = self.columns[-1] + ("" if self.code is None else f"={self.code}")
-        return (*self.columns[:-1], last)
-
 
 class _AddTime(argparse.Action):
     """Collects every kind of time in one list, so that axes keep the order given."""
@@ -104,10 +98,11 @@ def load(path: str, options: argparse.Namespace) -> pl.DataFrame:
     given = {name: value for name in _READ_OPTIONS if (value := getattr(options, name)) is not None}
     with command_line():
         table = read(path, **given)
-        if getattr(options, "pair_by", None) is not None:
-            table = _paired(table, options)
-        coded = {time.names[-1]: time for time in getattr(options, "time", ()) if time.code}
-        return table.with_columns(_marked(table, time) for time in coded.values())
+        if not hasattr(options, "time"):
+            return table
+        if options.pair_by is not None:
+            table = _paired(_with_flags(table, options, only_present=True), options)
+        return _with_flags(table, options, only_present=False)
 
 
 def add_time_options(parser: argparse.ArgumentParser) -> None:
@@ -164,8 +159,8 @@ def add_weight_options(parser: argparse.ArgumentParser) -> None:
 
 def _described(time: _TimeOption, options: argparse.Namespace) -> Time:
     if time.flag == "--exact":
-        return Exact(time.names[0], entry=options.entry)
-    first, second = time.names
+        return Exact(time.columns[0], entry=options.entry)
+    first, second = time.columns
     if time.flag == "--right-censored":
         return RightCensored(first, second, entry=options.entry)
     if time.flag == "--current-status":
@@ -205,6 +200,22 @@ def _per_member(
     ]
 
 
+def _with_flags(
+    table: pl.DataFrame, options: argparse.Namespace, only_present: bool
+) -> pl.DataFrame:
+    """Add a column of flags for each time whose event has a code, and point the time to it."""
+    resolved = []
+    for time in options.time:
+        name = time.columns[-1]
+        if time.code is not None and (similar_columns(name, table.columns) or not only_present):
+            flags = _marked(table, time).alias(f"{name}={time.code}")
+            table = table.with_columns(flags)
+            time = _TimeOption(time.flag, (time.columns[0], flags.name))
+        resolved.append(time)
+    options.time = resolved
+    return table
+
+
 def _marked(table: pl.DataFrame, time: _TimeOption) -> pl.Series:
     """Whether each row has the event's code; null stays null."""
     (column,) = select(table, [time.columns[-1]])
@@ -219,4 +230,4 @@ def _marked(table: pl.DataFrame, time: _TimeOption) -> pl.Series:
             f"{time.flag}: no row of column {column.name!r} is {time.code!r}. "
             f"Its values include {column.drop_nulls().unique().sort().head(10).to_list()}."
         )
-    return marked.alias(time.names[-1])
+    return marked

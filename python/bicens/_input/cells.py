@@ -43,7 +43,7 @@ class Spelling:
 
 
 def is_text(series: pl.Series) -> bool:
-    return isinstance(series.dtype, pl.String | pl.Categorical | pl.Enum)
+    return type(series.dtype) in (pl.String, pl.Categorical, pl.Enum)
 
 
 def parse_columns(columns: Sequence[pl.Series], spelling: Spelling) -> list[pl.Series]:
@@ -119,6 +119,9 @@ def _remedy(text: pl.Series, row: int, alone: bool) -> str:
 
 def _trimmed(series: pl.Series, missing: Sequence[str] | None) -> pl.Series:
     text = series.cast(pl.String).str.strip_chars()
+    if not _is_ascii(text):
+        # An accent may be part of its letter or follow it, and the label is the same.
+        text = text.str.normalize("NFC")
     return _null_where(text, text.is_in(["", *(_MISSING if missing is None else missing)]))
 
 
@@ -130,8 +133,8 @@ def _readings(text: pl.Series, spelling: Spelling) -> dict[str, pl.Series]:
     first = text.drop_nulls()[0]
     if not pattern and (integers := _as_integers(text, pl.Int64)) is not None:
         return {"": integers}
-    if not pattern and spelling.decimal != "," and (floats := _evident_floats(text)) is not None:
-        return {".": floats}
+    if not pattern and (evident := _evident_floats(text, spelling.decimal or ".,")):
+        return evident
     if not re.search(r"(?i)\d|inf|∞|true|false", first) and first.lower() not in _MISSING_VALUES:
         return {}
 
@@ -178,19 +181,28 @@ def _settle(
     )
 
 
-def _evident_floats(text: pl.Series) -> pl.Series | None:
-    """The common case, quickly: floats in which some point cannot be a thousands separator."""
-    if not text.head(1000).str.contains(r"\.(\d\d?|\d{4,})$").any():
-        return None
-    floats = _as_numbers(text)
-    return None if floats is None else floats.fill_nan(None)
+def _evident_floats(text: pl.Series, marks: str) -> dict[str, pl.Series]:
+    """The common case, quickly: plain floats with a mark that cannot separate thousands."""
+    for mark in marks:
+        if text.head(1000).str.contains(rf"[{mark}](\d\d?|\d{{4,}})$").any():
+            floats = _as_numbers(text if mark == "." else _swap_marks(text))
+            return {} if floats is None else {mark: floats.fill_nan(None)}
+    return {}
+
+
+def _swap_marks(values: pl.Series) -> pl.Series:
+    return values.str.replace_many({",": ".", ".": ","})
 
 
 def _normalised(text: pl.Series) -> pl.Series:
-    if (text.str.len_bytes() != text.str.len_chars()).any():
+    if not _is_ascii(text):
         text = text.str.replace_many({"−": "-", "–": "-", "∞": "inf", "’": "'"})
         text = text.str.replace_all(r"\s", " ")
     return text.str.to_lowercase()
+
+
+def _is_ascii(text: pl.Series) -> bool:
+    return (text.str.len_bytes() == text.str.len_chars()).all()
 
 
 def _without_missing(values: pl.Series, missing: Sequence[str] | None) -> pl.Series:
@@ -209,7 +221,7 @@ def _plain(values: pl.Series, mark: str) -> pl.Series:
     separators = "[, ']" if mark == "." else "[. ']"
     grouped = values.str.contains(rf"^[+-]?[1-9]\d{{0,2}}({separators}\d{{3}})+([{mark}]\d*)?$")
     values = values.str.replace_all(separators, "").zip_with(grouped, values)
-    return values if mark == "." else values.str.replace_many({",": ".", ".": ","})
+    return values if mark == "." else _swap_marks(values)
 
 
 def _as_numbers(values: pl.Series) -> pl.Series | None:

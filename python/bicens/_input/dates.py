@@ -74,14 +74,14 @@ def parse_dates(text: pl.Series, order: str) -> pl.Series | None:
 
 def is_pattern(pattern: object) -> bool:
     """Whether this is a strptime pattern that fixes a day."""
-    if not isinstance(pattern, str):
+    if not isinstance(pattern, str) or "%" not in pattern:
         return False
     day = pl.Series([datetime(2001, 2, 3, tzinfo=UTC)])
     try:
         parsed = parse_format(day.dt.to_string(pattern), pattern)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
         return False
-    return parsed is not None
+    return parsed is not None and parsed.dt.ordinal_day()[0] == day.dt.ordinal_day()[0]
 
 
 def parse_format(text: pl.Series, pattern: str) -> pl.Series | None:

@@ -103,7 +103,7 @@ def refuse_rows(bad: Bools, where: str, cause: str, remedy: str) -> None:
 
     `cause` completes "row 3 (0-based) ...".
     """
-    if bad.any():
+    if np.count_nonzero(bad):
         raise DataError(f"{where}: {name_rows(bad)} {cause}. {remedy}")
 
 

@@ -48,7 +48,7 @@ class Scale:
     @classmethod
     def of(cls, columns: Sequence[pl.Series]) -> "Scale":
         """The scale that the columns of one time share."""
-        if all(isinstance(series.dtype, pl.Float64) for series in columns):
+        if all(map(_is_plain, columns)):
             return _PLAIN
         columns = [s for s in parse_values(columns, "times") if _has_finite_value(s)]
         dtype = common_type(columns)
@@ -61,16 +61,16 @@ class Scale:
     @classmethod
     def _fitted(cls, dtype: pl.DataType, columns: Sequence[pl.Series]) -> "Scale":
         """The finest steps on which the times fit, from 0 if they can."""
-        ticks = pl.concat([ticks_of(series, dtype) for series in columns]).drop_nulls()
-        low, high = ticks[ticks.arg_min() or 0], ticks[ticks.arg_max() or 0]
+        ticks = np.concatenate([ticks_of(series, dtype) for series in columns])
+        low, high = int(ticks.min()), int(ticks.max())
         divided = isinstance(dtype, pl.Decimal | pl.Duration)
         most = _MOST_DIVIDED_STEPS if divided else _MOST_STEPS
         per_unit = (86_400 * 10**9 if dtype == pl.Duration else 1) / tick_size(dtype)
         for centred in (False, True):
             reach = (high - low) // 2 + 1 if centred else max(-low, high)
-            step = next(10**power for power in range(40) if reach < most * 10**power)
+            step = next(10**power for power in range(80) if reach < most * 10**power)
             origin = low + reach // step * step if centred else 0
-            if step == 1 or ((ticks - _wide(origin)) % _wide(step) == 0).all():
+            if step == 1 or not ((ticks - origin) % step).any():
                 return cls(dtype, origin, step, float(per_unit / step) if divided else 1.0)
         names = " and ".join(repr(series.name) for series in columns)
         raise DataError(
@@ -91,7 +91,7 @@ class Scale:
     @property
     def is_float(self) -> bool:
         """Whether times are their own numbers."""
-        return self.dtype.is_float()
+        return type(self.dtype) in (pl.Float64, pl.Float32)
 
     @property
     def has_zero(self) -> bool:
@@ -100,27 +100,35 @@ class Scale:
 
     def read(self, series: pl.Series) -> Floats:
         """One of the columns that the scale was made of, as new floats with NaN for null."""
-        if not isinstance(series.dtype, pl.Float64):
-            (series,) = parse_values([series], "times")
-            if not self.is_float and _has_finite_value(series):
-                steps = (ticks_of(series, self.dtype) - _wide(self.origin)) // _wide(self.step)
-                return read_numbers(steps.cast(pl.Int64)) / self.steps_per_unit
-            refuse_rows(
-                _inexact(series),
-                f"Column {series.name!r}",
-                "has more digits than the floats beside it can hold (integers end at 2^53)",
-                "Give every column of this time the same type, with null for open ends.",
-            )
-        # Adding zero copies the user's array and turns −0.0 into 0.0.
+        if self.is_float and _is_plain(series):
+            # Adding zero copies the user's array and turns −0.0 into 0.0.
+            return series.to_numpy() + 0.0
+        (series,) = parse_values([series], "times")
+        if not self.is_float and _has_finite_value(series):
+            return self._read_ticks(series)
+        refuse_rows(
+            _inexact(series),
+            f"Column {series.name!r}",
+            "has more digits than the floats beside it can hold (integers end at 2^53)",
+            "Give every column of this time the same type, with null for open ends.",
+        )
         return read_numbers(series) + 0.0
+
+    def _read_ticks(self, series: pl.Series) -> Floats:
+        ticks = ticks_of(series, self.dtype)
+        if max(abs(self.origin), self.step) >= 2**61:
+            ticks = ticks.astype(object)
+        steps = np.full(len(series), np.nan)
+        steps[series.is_not_null().to_numpy()] = (ticks - self.origin) // self.step
+        return steps / self.steps_per_unit
 
     def to_numbers(self, times: object) -> Floats:
         """Times at which the user asks for a result, as floats of the same shape; null is NaN.
 
         A time that no float holds lands between the same two limits as the time itself.
         """
-        if self.is_float and type(times) is float:
-            return np.array(times)
+        if self.is_float and (plain := _plain_numbers(times)) is not None:
+            return plain
         shape, series = _flatten(times)
         if is_text(series) and self._kind != "number":
             return self._from_text(series).reshape(shape)
@@ -135,7 +143,7 @@ class Scale:
         elif self._kind == "number":
             exact = [_as_fraction(value) for value in series]
         else:
-            size = int(tick_size(series.dtype))
+            size = tick_size(series.dtype)
             exact = [math.nan if n is None else n * size for n in series.to_physical()]
         return self._from_exact(exact).reshape(shape)
 
@@ -192,23 +200,17 @@ class Scale:
         """Exact values (in nanoseconds, if temporal); a float stands for NaN or infinity."""
         size = tick_size(self.dtype)
         origin, step = self.origin * size, self.step * size
-        if size.denominator == 1:
-            origin, step = int(origin), int(step)  # type: ignore[assignment]
-        numbers = np.empty(len(values))
-        for position, value in enumerate(values):
-            if isinstance(value, float):
-                numbers[position] = value
-            elif self.is_float:
-                near = float(value)
-                whole = value.denominator == 1
-                numbers[position] = (
-                    math.nextafter(near, -math.inf) if whole and near > value else near
-                )
-            else:
-                numbers[position] = self._between(*divmod(value - origin, step), step)
-        return numbers
 
-    def _between(self, steps: int, rest: Fraction, step: Fraction) -> float:
+        def number(value: int | Fraction | float) -> float:
+            if isinstance(value, float):
+                return value
+            if self.is_float:
+                return _float_of(value)
+            return self._between(*divmod(value - origin, step), step)
+
+        return np.array([number(value) for value in values], dtype=np.float64)
+
+    def _between(self, steps: int, rest: int | Fraction, step: int | Fraction) -> float:
         below = steps / self.steps_per_unit
         if not rest:
             return below
@@ -223,6 +225,27 @@ class Scale:
 
 
 _PLAIN = Scale()
+
+
+def _is_plain(series: pl.Series) -> bool:
+    """Whether floats hold the column as it is. Most data take only this path."""
+    kind = type(series.dtype)
+    if kind is pl.Int64:
+        low, high = series.min() or 0, series.max() or 0
+        return isinstance(low, int) and isinstance(high, int) and max(-low, high) <= 2**53
+    return kind is pl.Float64
+
+
+def _plain_numbers(times: Any) -> Floats | None:
+    """The usual queries, quickly: doubles, and integers that they hold."""
+    kinds = set(map(type, times)) if type(times) is list else {type(times)}
+    if not (kinds <= {int, float, np.float64} or type(times) is np.ndarray):
+        return None
+    array = np.asarray(times)
+    if array.dtype == np.float64 and int not in kinds:
+        return array
+    small = (array.dtype == np.float64 or array.dtype.kind == "i") and (abs(array) < 2**53).all()
+    return array.astype(np.float64) if small else None
 
 
 def _flatten(times: Any) -> tuple[tuple[int, ...], pl.Series]:
@@ -253,6 +276,12 @@ def _as_fraction(value: object) -> Fraction | float:
         raise DataError(f"Times on this axis must be numbers, not {value!r}.") from error
 
 
+def _float_of(value: int | Fraction) -> float:
+    """A large integer rounds down, so that it does not reach a limit above it."""
+    near = float(value)
+    return math.nextafter(near, -math.inf) if value.denominator == 1 and near > value else near
+
+
 def _has_finite_value(series: pl.Series) -> bool:
     """A column without one says nothing about the type of a time."""
     if series.dtype.is_float():
@@ -274,7 +303,3 @@ def _inexact(series: pl.Series) -> NDArray[np.bool_]:
         rows[rows] = [Decimal(repr(float(value))) != value for value in series.filter(rows)]
         return rows
     return np.zeros(len(series), dtype=np.bool_)
-
-
-def _wide(value: int) -> pl.Series:
-    return pl.Series([str(value)]).cast(pl.Int128)

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from decimal import Decimal
 from fractions import Fraction
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
+import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from bicens._errors import DataError
 from bicens._input.dates import NANOSECONDS
@@ -24,11 +26,11 @@ def kind_of(dtype: pl.DataType) -> Kind | None:
     return None
 
 
-def tick_size(dtype: pl.DataType) -> Fraction:
+def tick_size(dtype: pl.DataType) -> int | Fraction:
     """In nanoseconds for a temporal type."""
     if isinstance(dtype, pl.Decimal):
         return Fraction(1, 10**dtype.scale)
-    return Fraction(NANOSECONDS[getattr(dtype, "time_unit", "day")] if dtype.is_temporal() else 1)
+    return NANOSECONDS[getattr(dtype, "time_unit", "day")] if dtype.is_temporal() else 1
 
 
 def common_type(columns: Sequence[pl.Series]) -> pl.DataType:
@@ -54,15 +56,17 @@ def common_type(columns: Sequence[pl.Series]) -> pl.DataType:
     return min(dtypes, key=tick_size)
 
 
-def ticks_of(series: pl.Series, dtype: pl.DataType) -> pl.Series:
-    """The column as Int128 counts of the ticks of `dtype`, which are no coarser than its own."""
-    ticks = series.to_physical().cast(pl.Int128, strict=False)
-    factor = int(tick_size(series.dtype) / tick_size(dtype))
-    # Room to subtract an origin: polars' integers wrap around in silence.
-    largest = (ticks.cast(pl.Float64).abs() * float(factor) > 8e37).any()
-    if largest or ticks.null_count() > series.null_count():
-        raise DataError(f"Column {series.name!r} has too many digits. Cast it to Float64.")
-    return ticks if factor == 1 else ticks * pl.Series([str(factor)]).cast(pl.Int128)
+def ticks_of(series: pl.Series, dtype: pl.DataType) -> NDArray[Any]:
+    """The values that are not null, as counts of the ticks of `dtype`, the finer type.
+
+    They are Python's integers wherever NumPy's could wrap around in the sums that follow.
+    """
+    counts = series.drop_nulls().to_physical()
+    factor = tick_size(series.dtype) // tick_size(dtype)
+    largest = np.abs(counts.cast(pl.Float64).to_numpy()).max(initial=1.0)
+    if largest * factor < 2.0**61:
+        return counts.cast(pl.Int64).to_numpy() * factor
+    return np.array(counts.to_list(), dtype=object) * factor
 
 
 def from_ticks(name: str, ticks: list[int | None], dtype: pl.DataType) -> pl.Series:

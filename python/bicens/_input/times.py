@@ -79,10 +79,11 @@ class Interval(Time):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("closed", self.closed, ("right", "left", "both"))
-        code = self.infinity
+        if (code := self.infinity) is None:
+            return
         size = code.total_seconds() if isinstance(code, timedelta) else code
         positive = isinstance(size, Real | Decimal) and not isinstance(size, bool) and size > 0
-        if not (code is None or isinstance(code, date) or positive):
+        if not (isinstance(code, date) or positive):
             raise DataError(
                 f"{option('infinity')} must be a positive number or duration, or a date, "
                 f"not {code!r}."
@@ -96,20 +97,12 @@ class Interval(Time):
 
     def _limits(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
         left, right = (scale.read(series) for series in columns)
-        if not (left <= right).all():
+        if np.count_nonzero(left <= right) < len(left):
             _refuse_reversed(left > right, *columns)
             left[np.isnan(left)], right[np.isnan(right)] = -np.inf, np.inf
         lowest, highest = self._open_ends(scale)
-        for series, beyond, side in (
-            (columns[0], left >= highest, "left"),
-            (columns[1], right <= lowest, "right"),
-        ):
-            refuse_rows(
-                beyond,
-                f"Column {series.name!r}",
-                f"puts the {side} limit at infinity, which leaves no possible time",
-                "Give the last time at which the state was known, or null for an open end.",
-            )
+        _refuse_infinite(left >= highest, columns[0], "left")
+        _refuse_infinite(right <= lowest, columns[1], "right")
         if self.infinity is not None:
             left[left <= lowest], right[right >= highest] = -np.inf, np.inf
         return left, right
@@ -222,6 +215,15 @@ def _refuse_reversed(rows: Bools, left: pl.Series, right: pl.Series) -> None:
             f"left end {shown[0]} is greater than right end {shown[1]}. "
             "Swap or correct them; use null for an end that is unknown."
         )
+
+
+def _refuse_infinite(rows: Bools, series: pl.Series, side: str) -> None:
+    refuse_rows(
+        rows,
+        f"Column {series.name!r}",
+        f"puts the {side} limit at infinity, which leaves no possible time",
+        "Give the last time at which the state was known, or null for an open end.",
+    )
 
 
 def _read_finite(series: pl.Series, scale: Scale) -> Floats:

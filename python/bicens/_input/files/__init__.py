@@ -78,7 +78,7 @@ def read(
         cells = workbooks.read_cells(source, sheet, layout, decimal)
     else:
         cells = binary.read_table(source, encoding)
-    kept = {found for name in _several(text) for found in similar_columns(str(name), cells.columns)}
+    kept = _text_columns(_several(text), cells.columns, source.name)
     spelling = Spelling(decimal, dates, codes, usual_decimal)
     if source.format in ("csv", "excel"):
         table = _parse(cells, kept, spelling)
@@ -121,6 +121,15 @@ def _check_applicable(source: Source, given: Sequence[str]) -> None:
     for name in given:
         if name not in applicable:
             warn(f"{option(name)} has no effect on {source.name}, whose format is {source.format}.")
+
+
+def _text_columns(asked: Sequence[str], columns: Sequence[str], name: str) -> set[str]:
+    # Not an error: one command may read two files, of which only one has the column.
+    found = {column: similar_columns(str(column), columns) for column in asked}
+    for column, matches in found.items():
+        if not matches:
+            warn(f"{option('text', column)} has no effect: {name} has no such column.")
+    return {match for matches in found.values() for match in matches}
 
 
 def _parse(cells: pl.DataFrame, kept: set[str], spelling: Spelling) -> pl.DataFrame:
