@@ -91,6 +91,7 @@ DESIGNS = {
     "bad-instrument": Design("endogenous", IV, fault=0.08),
     "shifted": Design("plain", OLS, lambda f: capped(f.with_columns(Y + 0.2))),
 }
+COMPARED = ("censored", "ties", "truncated", "clustered", "survey", "shifted")
 TRUTH = np.array([1, 1, 0.5])
 TERMS = ("Intercept", "x", "w")
 
@@ -103,19 +104,22 @@ def draw(rng: np.random.Generator, n: int, design: Design) -> pl.DataFrame:
     return frame.filter(pl.Series(rng.random(len(frame))) < 1 / pl.col("weight"))
 
 
-def one_sample(design: Design, rng: np.random.Generator) -> list[float]:
+def one_sample(name: str, index: int) -> list[float]:
+    """Estimates, their errors, the refreshment sample's own estimates, and three p-values."""
+    design, rng = DESIGNS[name], np.random.default_rng([index, *name.encode()])
     master, refreshment = design.hide(draw(rng, N_MASTER, design)), draw(rng, N_REFRESHMENT, design)
     fit = bc.gmm(master, refreshment, design.model, **design.options)
-    alone = {row["term"]: row["refreshment"] for row in fit.compare().to_dicts()}
-    wald = fit.wald_test("x = 1, w = 0.5")
-    tests = [fit.j_test().p_value, wald.p_value, fit.test_same_population().p_value]
-    return [table[term] for table in (fit.coef, fit.se, alone) for term in TERMS] + tests
+    # With nothing hidden, two parts of one sample give that sample's own GMM estimate.
+    hiding = ("censored", "truncated", "augment")
+    options = {key: value for key, value in design.options.items() if key not in hiding}
+    alone = bc.gmm(refreshment[:1], refreshment[1:], design.model, **options)
+    same = fit.test_same_population().p_value if name in COMPARED else np.nan
+    tests = [fit.j_test().p_value, fit.wald_test("x = 1, w = 0.5").p_value, same]
+    return [table[term] for table in (fit.coef, fit.se, alone.coef) for term in TERMS] + tests
 
 
-def study(name: str, n_samples: int) -> str:
-    rng = np.random.default_rng(list(name.encode()))
-    results = np.array([one_sample(DESIGNS[name], rng) for _ in range(n_samples)])
-    estimates, errors, alone, p_values = np.split(results, 4, axis=1)
+def table_row(name: str, results: list[list[float]]) -> str:
+    estimates, errors, alone, p_values = np.split(np.array(results), 4, axis=1)
     covered = (np.abs(estimates - TRUTH) <= 1.959964 * errors).mean(axis=0)
     rejected = ["" if np.isnan(p).all() else f"{100 * np.mean(p < 0.05):.1f}" for p in p_values.T]
     cells = [
@@ -132,11 +136,11 @@ def main() -> None:
     parser.add_argument("--samples", type=int, default=1000)
     options = parser.parse_args()
     warnings.simplefilter("error")
-    print(
-        "| design | coverage, % | SD ratio | J | Wald | same population |\n|---|---|---|---|---|---|"
-    )
+    print("| design | coverage, % | SD ratio | J | Wald | same population |")
+    print("|---" * 6 + "|")
     for name in options.designs or DESIGNS:
-        print(study(name, options.samples), flush=True)
+        results = [one_sample(name, index) for index in range(options.samples)]
+        print(table_row(name, results), flush=True)
 
 
 if __name__ == "__main__":

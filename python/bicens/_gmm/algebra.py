@@ -1,6 +1,6 @@
 """Least squares and whitening that do not depend on the columns' units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,8 +23,12 @@ def inverse_root(positive: Floats) -> Floats:
 def left_inverse(matrix: Floats) -> Floats:
     """(AᵀA)⁻¹Aᵀ for A of full column rank."""
     q, r = np.linalg.qr(matrix)
-    inverse: Floats = linalg.solve_triangular(r, q.T)
+    inverse: Floats = linalg.blas.dtrsm(1.0, r, q.T)
     return inverse
+
+
+def block_diagonal(blocks: Sequence[Floats]) -> Floats:
+    return blocks[0] if len(blocks) == 1 else linalg.block_diag(*blocks)
 
 
 def first_redundant(matrix: Floats) -> int | None:

@@ -85,6 +85,7 @@ def gmm(
     shared = [name for name in names if name in in_master] if specification.moments else []
     request = Request(
         columns,
+        specification.columns([*names, *in_master], outcomes=False),
         regions.respelled(columns, names),
         weights,
         weight_type,

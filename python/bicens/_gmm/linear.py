@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from bicens._arrays import Floats
 from bicens._errors import DataError
-from bicens._gmm.algebra import first_redundant, inverse_root, left_inverse
+from bicens._gmm.algebra import block_diagonal, first_redundant, inverse_root, left_inverse
 from bicens._gmm.matrices import Layout, Scores
 from bicens._gmm.model import FirstStep
 from bicens._gmm.regions import Stratum
@@ -118,14 +117,14 @@ class LinearModel:
             for regression, products in zip(self.regressions, self.products, strict=True)
         ]
         theta = np.concatenate([step.theta for step in steps])
-        return FirstStep(theta, block_diag(*(step.root for step in steps)))
+        return FirstStep(theta, block_diagonal([step.root for step in steps]))
 
     def sums(self, theta: Floats) -> Floats:
         parts = zip(self.products, np.split(theta, self._cuts), strict=True)
         return np.hstack([products.zy - products.zx @ own for products, own in parts])
 
     def slopes(self, theta: Floats, factors: Floats) -> Floats:
-        return -block_diag(*(np.tensordot(factors, it.zx, 1) for it in self.products))
+        return -block_diagonal([np.tensordot(factors, it.zx, 1) for it in self.products])
 
     def scores(self, piece: Piece, theta: Floats, factor: float) -> list[Scores]:
         return [

@@ -8,7 +8,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from bicens._arrays import Floats
+from bicens._arrays import Floats, Ints
+from bicens._gmm.cells import Cells
 from bicens._gmm.source import Piece, Source
 from bicens._input.coding import Block, Coding, Sparse
 from bicens._input.rows import Rows
@@ -24,13 +25,18 @@ class Matrix:
 
     dense: Floats
     sparse: "Sparse | None" = None
+    cells: Ints | None = None
+    """If given, row i is the stored row `cells[i]`."""
 
     def __matmul__(self, vector: Floats) -> Floats:
         split = self.dense.shape[1]
         product: Floats = self.dense @ vector[:split]
-        return product if self.sparse is None else product + self.sparse @ vector[split:]
+        if self.sparse is not None:
+            product += np.asarray(self.sparse @ vector[split:])
+        return self._by_row(product)
 
     def __add__(self, other: "Matrix") -> "Matrix":
+        """Of two sums by group."""
         if self.sparse is None or other.sparse is None:
             return Matrix(self.dense + other.dense)
         return Matrix(self.dense + other.dense, sparse.csr_array(self.sparse + other.sparse))
@@ -38,16 +44,20 @@ class Matrix:
     def column(self, position: int) -> Floats:
         split = self.dense.shape[1]
         if self.sparse is None or position < split:
-            return self.dense[:, position]
-        return self.sparse[:, [position - split]].toarray()[:, 0]
+            return self._by_row(self.dense[:, position])
+        return self._by_row(self.sparse[:, [position - split]].toarray()[:, 0])
 
     def total(self, weights: Floats) -> Floats:
         """X'w."""
+        weights = self._by_cell(weights)
         dense: Floats = weights @ self.dense
         return dense if self.sparse is None else np.r_[dense, self.sparse.T @ weights]
 
     def cross(self, other: "Matrix", weights: Floats) -> Floats:
         """X' diag(w) Y."""
+        if self.cells is not other.cells:
+            return self._expanded().cross(other._expanded(), weights)
+        weights = self._by_cell(weights)
         left = self.dense * weights[:, None]
         top: Floats = left.T @ other.dense
         if other.sparse is not None:
@@ -57,14 +67,32 @@ class Matrix:
         own = self.sparse
         values = own.data * np.repeat(weights, np.diff(own.indptr))
         weighted = sparse.csr_array((values, own.indices, own.indptr), shape=own.shape).T
-        bottom = [np.asarray(weighted @ other.dense)]
+        corner = top[:, self.dense.shape[1] :].T if other is self else weighted @ other.dense
+        bottom = [np.asarray(corner)]
         if other.sparse is not None:
             bottom.append((weighted.tocsr() @ other.sparse).toarray())
         return np.vstack([top, np.hstack(bottom)])
 
-    def premultiplied(self, by: Sparse) -> "Matrix":
-        wide = None if self.sparse is None else by @ self.sparse
-        return Matrix(np.asarray(by @ self.dense), wide)
+    def by_group(self, groups: Ints, n_groups: int, weights: Floats) -> "Matrix":
+        """The weighted sum of each group's rows."""
+        stored = np.arange(len(groups)) if self.cells is None else self.cells
+        members = sparse.csr_array((weights, (groups, stored)), shape=(n_groups, len(self.dense)))
+        wide = None if self.sparse is None else members @ self.sparse
+        return Matrix(np.asarray(members @ self.dense), wide)
+
+    def _by_row(self, stored: Floats) -> Floats:
+        return stored if self.cells is None else stored[self.cells]
+
+    def _by_cell(self, weights: Floats) -> Floats:
+        if self.cells is None:
+            return weights
+        return np.asarray(np.bincount(self.cells, weights), dtype=np.float64)
+
+    def _expanded(self) -> "Matrix":
+        if self.cells is None:
+            return self
+        wide = None if self.sparse is None else self.sparse[self.cells]
+        return Matrix(self.dense[self.cells], wide)
 
 
 class Layout:
@@ -89,10 +117,12 @@ class Layout:
 
     def of(self, piece: Piece) -> Matrix:
         if self not in piece.memo:
-            dense = self._dense.dense(piece.rows)
+            shares = set(self.coding.columns) <= set(piece.covariates)
+            cells = piece.cells if shares else Cells(piece.rows, None)
+            dense = self._dense.dense(cells.rows)
             dense -= self.shift
-            wide = self._sparse.sparse(piece.rows) if self._sparse.blocks else None
-            piece.memo[self] = Matrix(dense, wide)
+            wide = self._sparse.sparse(cells.rows) if self._sparse.blocks else None
+            piece.memo[self] = Matrix(dense, wide, cells.codes)
         matrix: Matrix = piece.memo[self]
         return matrix
 
@@ -125,13 +155,9 @@ class ScoreVariance:
         if self._source.n_clusters is None:
             self._add_products(blocks, self._source.squares(piece))
             return
-        size = len(piece.rows)
-        position = (self._source.cluster_codes(piece), np.arange(size))
+        clusters = self._source.cluster_codes(piece)
         for at, (matrix, factors) in blocks.items():
-            members = sparse.csr_array(
-                (piece.weights * factors, position), shape=(self._source.n_clusters, size)
-            )
-            sums = matrix.premultiplied(members)
+            sums = matrix.by_group(clusters, self._source.n_clusters, piece.weights * factors)
             self._by_cluster[at] = self._by_cluster[at] + sums if at in self._by_cluster else sums
 
     def result(self) -> Floats:
@@ -151,7 +177,7 @@ class ScoreVariance:
 
 def constant(piece: Piece, values: Floats) -> Matrix:
     """The same values in every row."""
-    return Matrix(np.tile(values, (len(piece.rows), 1)))
+    return Matrix(np.tile(values, (len(piece.cells.rows), 1)), cells=piece.cells.codes)
 
 
 def _is_dense(block: Block) -> bool:

@@ -1,6 +1,6 @@
 """The user's moment function, evaluated on the rows with exact values."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import polars as pl
@@ -29,6 +29,7 @@ class NonlinearModel:
         self._spans: dict[Piece, slice] = {}
         self._frame = pl.DataFrame()
         self._last: tuple[bytes, Floats] | None = None
+        self._last_slopes: tuple[bytes, Floats] | None = None
 
     def add(self, piece: Piece) -> None:
         start = sum(len(earlier.rows) for earlier in self._spans)
@@ -62,24 +63,16 @@ class NonlinearModel:
         return FirstStep(found.point, root, found.converged)
 
     def sums(self, theta: Floats) -> Floats:
-        values = self._values(theta)
-        sums = np.zeros((len(Stratum), values.shape[1]))
-        for piece, span in self._spans.items():
-            sums[piece.stratum] += piece.weights @ values[span]
-        return sums
+        return self._by_stratum(self._values(theta))
 
     def slopes(self, theta: Floats, factors: Floats) -> Floats:
-        weights = self._weights(factors)
-        if self._user.jacobian is None:
-            return self._differences(theta, weights)
-        shape = (len(weights), len(self.moments[0]), len(theta))
-        slopes = self._call(self._user.jacobian, theta)
-        if slopes.squeeze().shape != tuple(size for size in shape if size != 1):
-            raise DataError(
-                "The jacobian must return rows × moments × parameters, "
-                f"here {shape}, not {slopes.shape}."
+        if self._last_slopes is None or self._last_slopes[0] != theta.tobytes():
+            by_row = self._differences(theta) if self._user.jacobian is None else self._given(theta)
+            self._last_slopes = (
+                theta.tobytes(),
+                np.stack([self._by_stratum(it) for it in by_row], 2),
             )
-        return np.tensordot(weights, slopes.reshape(shape), 1)
+        return np.tensordot(factors, self._last_slopes[1], 1)
 
     def scores(self, piece: Piece, theta: Floats, factor: float) -> list[Scores]:
         return [(Matrix(self._values(theta)[self._spans[piece]]), factor)]
@@ -89,6 +82,12 @@ class NonlinearModel:
 
     def restore(self, theta: Floats, vcov: Floats) -> tuple[Sequence[str], Floats, Floats]:
         return self.parameters, theta, vcov
+
+    def _by_stratum(self, values: Floats) -> Floats:
+        sums = np.zeros((len(Stratum), values.shape[1]))
+        for piece, span in self._spans.items():
+            sums[piece.stratum] += piece.weights @ values[span]
+        return sums
 
     def _weights(self, factors: Floats) -> Floats:
         return np.concatenate([piece.weights * factors[piece.stratum] for piece in self._spans])
@@ -106,7 +105,7 @@ class NonlinearModel:
                     f"{self._frame.height:,} rows, not the shape {values.shape}. "
                     "Use np.column_stack, and do not average."
                 )
-            self._last = theta.tobytes(), values.reshape(len(values), -1)
+            self._last = theta.tobytes(), np.asfortranarray(values.reshape(len(values), -1))
         return self._last[1]
 
     def _call(self, function: MomentFunction, theta: Floats) -> Floats:
@@ -124,14 +123,25 @@ class NonlinearModel:
                 f"The moment function must return an array of numbers, not {type(result).__name__}."
             ) from error
 
-    def _differences(self, theta: Floats, weights: Floats) -> Floats:
+    def _given(self, theta: Floats) -> Iterator[Floats]:
+        assert self._user.jacobian is not None
+        shape = (self._frame.height, len(self.moments[0]), len(theta))
+        slopes = self._call(self._user.jacobian, theta)
+        if slopes.squeeze().shape != tuple(size for size in shape if size != 1):
+            raise DataError(
+                "The jacobian must return rows × moments × parameters, "
+                f"here {shape}, not {slopes.shape}."
+            )
+        return iter(slopes.reshape(shape).transpose(2, 0, 1))
+
+    def _differences(self, theta: Floats) -> Iterator[Floats]:
+        """For each parameter, the derivatives in every row."""
         size = np.abs(self._values(theta)).sum(axis=0)
         size[size == 0] = np.inf
-        columns = [self._difference(theta, at, size) for at in range(len(theta))]
-        return np.column_stack([weights @ column for column in columns])
+        return (self._difference(theta, at, size) for at in range(len(theta)))
 
     def _difference(self, theta: Floats, at: int, size: Floats) -> Floats:
-        """One parameter's derivatives by row, with a step fitted to its units."""
+        """A central difference whose step suits the parameter's units; zero if none does."""
         step, unit = self._steps[at], np.eye(len(theta))[at]
         for _ in range(12):
             change = self._values(theta + step * unit) - self._values(theta - step * unit)
@@ -162,10 +172,9 @@ class NonlinearModel:
         """A wrong jacobian would give wrong errors without any other sign."""
         if self._user.jacobian is None:
             return
-        weights, size = self._weights(factors), np.abs(self._values(self._start)).sum(axis=0)
-        given = self.slopes(self._start, factors)
-        for at, name in enumerate(self.parameters):
-            by_row = self._difference(self._start, at, np.where(size > 0, size, np.inf))
+        weights, given = self._weights(factors), self.slopes(self._start, factors)
+        differences = zip(self.parameters, self._differences(self._start), strict=True)
+        for at, (name, by_row) in enumerate(differences):
             found, scale = weights @ by_row, weights @ np.abs(by_row)
             # Where differences find nothing, the moments may be smooth only on average.
             wrong = (np.abs(given[:, at] - found) > 0.01 * scale) & (scale > 0)

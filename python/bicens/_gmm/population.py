@@ -3,10 +3,11 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 from scipy import sparse
 
 from bicens._arrays import Bools, Floats, Ints
@@ -15,13 +16,15 @@ from bicens._gmm.matrices import Matrix, ScoreVariance
 from bicens._gmm.plots import plot_quantiles
 from bicens._gmm.regions import IN_REFRESHMENT, Stratum
 from bicens._gmm.source import Piece, Source
-from bicens._input.numbers import as_float64
+from bicens._input.numbers import read_numbers
 from bicens._input.options import check_choice
 from bicens._shared.covariance import whitener
 from bicens._shared.hypothesis import HypothesisTest, chi_square_test
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+Values: TypeAlias = NDArray[Any]
 
 _EXACT = (Stratum.MASTER, Stratum.REFRESHMENT)
 _MOST_BINS = 10
@@ -71,9 +74,9 @@ def same_population(source: Source, columns: Sequence[str]) -> SamePopulationTes
     smaller = source.counts[list(_EXACT)].min()
     # The variance of each bin must be estimated from the clusters, so they need to be many more.
     most = _MOST_BINS if source.n_clusters is None else 1 + source.n_clusters // (8 * len(columns))
+    bins = max(2, min(_MOST_BINS, most))
     cuts = {
-        name: _cuts(_values(name, [master, refreshment]), max(2, min(_MOST_BINS, most)), smaller)
-        for name in columns
+        name: _cuts(*_distribution(name, master + refreshment), bins, smaller) for name in columns
     }
     sums, variance = _differences(source, cuts)
     owners = np.repeat([*columns, "(share censored)"], [*map(len, cuts.values()), 1])
@@ -87,9 +90,9 @@ def same_population(source: Source, columns: Sequence[str]) -> SamePopulationTes
         orient="row",
     )
     quantiles = {
-        name: np.array([_quantiles(_values(name, [part])) for part in (master, refreshment)])
+        name: np.array([_quantiles(*_distribution(name, part)) for part in (master, refreshment)])
         for name in columns
-        if _comparable(master[0].rows.frame[name]).dtype == pl.Float64
+        if cuts[name].dtype == np.float64
     }
     return SamePopulationTest(**vars(joint), by_column=by_column, _quantiles=quantiles)
 
@@ -104,32 +107,28 @@ def _thinned(source: Source, stratum: Stratum, columns: Sequence[str]) -> list[P
     return pieces
 
 
-def _comparable(series: pl.Series) -> pl.Series:
+def _comparable(series: pl.Series) -> Values:
     """Numbers, or text that sorts alike in both samples. A missing value comes first."""
     if series.dtype.is_numeric() or series.dtype == pl.Boolean:
-        return as_float64(series).fill_nan(None).fill_null(-np.inf)
-    return series.cast(pl.String).fill_null("")
+        values = read_numbers(series.cast(pl.Int8) if series.dtype == pl.Boolean else series)
+        return np.where(np.isnan(values), -np.inf, values)
+    return series.cast(pl.String).fill_null("").to_numpy().astype(str)
 
 
-def _values(name: str, samples: Sequence[Sequence[Piece]]) -> tuple[pl.Series, Floats]:
+def _distribution(name: str, pieces: Sequence[Piece]) -> tuple[Values, Floats]:
     """A column's distinct values in order, and the share of weight up to and including each."""
-    pieces = [piece for sample in samples for piece in sample]
-    values = pl.concat([_comparable(piece.rows.frame[name]) for piece in pieces])
-    order = values.arg_sort()
-    shares = np.cumsum(np.concatenate([piece.weights for piece in pieces])[order.to_numpy()])
-    values = values.gather(order)
-    last = (values != values.shift(-1)).fill_null(True)
-    return values.filter(last), shares[last.to_numpy()] / shares[-1]
+    values = np.concatenate([_comparable(piece.rows.frame[name]) for piece in pieces])
+    distinct, codes = np.unique(values, return_inverse=True)
+    shares = np.cumsum(np.bincount(codes, np.concatenate([piece.weights for piece in pieces])))
+    return distinct, shares / shares[-1]
 
 
-def _quantiles(distribution: tuple[pl.Series, Floats]) -> Floats:
-    values, shares = distribution
-    return values.to_numpy()[np.searchsorted(shares, _SHARES - 1e-12)]
+def _quantiles(values: Values, shares: Floats) -> Floats:
+    return values[np.searchsorted(shares, _SHARES - 1e-12)]
 
 
-def _cuts(distribution: tuple[pl.Series, Floats], bins: int, n_rows: float) -> pl.Series:
+def _cuts(values: Values, shares: Floats, bins: int, n_rows: float) -> Values:
     """The last value of each bin but the top one. Each expects several of `n_rows` rows."""
-    values, shares = distribution
     nearest = [int(np.abs(shares - part / bins).round(12).argmin()) for part in range(1, bins)]
     candidates = range(len(values)) if len(values) <= bins else sorted(set(nearest))
     cuts, below, least = [], 0.0, _LEAST_EXPECTED / n_rows
@@ -137,17 +136,17 @@ def _cuts(distribution: tuple[pl.Series, Floats], bins: int, n_rows: float) -> p
         if min(shares[at] - below, 1 - shares[at]) >= least:
             cuts.append(at)
             below = shares[at]
-    return values.gather(pl.Series(cuts, dtype=pl.Int64))
+    return values[cuts]
 
 
-def _indicators(piece: Piece, cuts: Mapping[str, pl.Series]) -> Matrix:
+def _indicators(piece: Piece, cuts: Mapping[str, Values]) -> Matrix:
     """Whether the row is exact, whether it is in the censored region, and its bins if exact."""
     size, exact = len(piece.rows), piece.stratum in _EXACT
     starts = np.cumsum([0, *map(len, cuts.values())])
     rows: list[Ints] = [np.zeros(0, dtype=np.int64)]
     bins = rows.copy()
     for start, (name, own) in zip(starts, cuts.items() if exact else (), strict=False):
-        codes = own.search_sorted(_comparable(piece.rows.frame[name]), "left").to_numpy()
+        codes = np.searchsorted(own, _comparable(piece.rows.frame[name]))
         rows.append(np.flatnonzero(codes < len(own)))
         bins.append(start + codes[rows[-1]].astype(np.int64))
     position = np.concatenate(rows), np.concatenate(bins)
@@ -155,7 +154,7 @@ def _indicators(piece: Piece, cuts: Mapping[str, pl.Series]) -> Matrix:
     return Matrix(np.tile([float(exact), float(not exact)], (size, 1)), ones)
 
 
-def _differences(source: Source, cuts: Mapping[str, pl.Series]) -> tuple[Floats, Floats]:
+def _differences(source: Source, cuts: Mapping[str, Values]) -> tuple[Floats, Floats]:
     """Σ weight × (indicator − its mean) × (R − K) for the bins and then B, and its variance."""
     share = source.totals[list(IN_REFRESHMENT)].sum() / source.totals.sum()
     width = 2 + sum(map(len, cuts.values()))

@@ -10,6 +10,7 @@ import polars as pl
 
 from bicens._arrays import Floats, Ints
 from bicens._errors import DataError
+from bicens._gmm.cells import Cells, find_cells
 from bicens._gmm.chunks import chunks, narrow
 from bicens._gmm.regions import Regions, Stratum
 from bicens._input.frames import Column, Frame, label
@@ -28,8 +29,16 @@ class Piece:
     stratum: Stratum
     rows: Rows
     weights: Floats
+    covariates: Sequence[str] = ()
     memo: dict[object, Any] = field(default_factory=dict)
     """What was computed from the rows. It lasts as long as the piece: for a scan, one chunk."""
+
+    @property
+    def cells(self) -> Cells:
+        if Cells not in self.memo:
+            self.memo[Cells] = find_cells(self.rows, self.covariates)
+        cells: Cells = self.memo[Cells]
+        return cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +47,8 @@ class Request:
 
     columns: Sequence[str]
     """Rows that lack one of these are left out."""
+    covariates: Sequence[str]
+    """Those of them that regressors and instruments read."""
     regions: Regions
     weights: Column | None
     weight_type: WeightType
@@ -227,7 +238,7 @@ def _split(rows: Rows, request: Request) -> Iterator[Piece]:
     strata = request.regions.strata(rows, in_master=rows.sample != REFRESHMENT)
     for stratum in np.flatnonzero(np.bincount(strata)).tolist():
         own = rows.take(strata == stratum)
-        yield Piece(Stratum(stratum), own, _weights(own, request.weights))
+        yield Piece(Stratum(stratum), own, _weights(own, request.weights), request.covariates)
 
 
 def _check_types(frames: Mapping[str, Frame], request: Request) -> None:

@@ -58,8 +58,10 @@ class Specification:
         formulas = [side for equation in self.equations.values() for side in _sides(equation)]
         return formulas if self.extra is None else [*formulas, self.extra]
 
-    def columns(self, available: Sequence[str]) -> list[str]:
-        names = (name for formula in self.formulas for name in formula.columns(available))
+    def columns(self, available: Sequence[str], *, outcomes: bool = True) -> list[str]:
+        left = [] if outcomes else [id(equation.outcome) for equation in self.equations.values()]
+        formulas = [formula for formula in self.formulas if id(formula) not in left]
+        names = (name for formula in formulas for name in formula.columns(available))
         return list(dict.fromkeys(names))
 
     def describe(self) -> str:

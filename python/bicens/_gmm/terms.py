@@ -27,13 +27,13 @@ def learn_codings(formulas: Sequence[Formula], source: Source) -> tuple[list[Cod
     for factor in dict.fromkeys(f for formula in formulas for f in formula.factors if f.learns):
         strata = _teachers(factor, regions) if combining else tuple(Stratum)
         _learn(factor, source.only(strata), state)
-    pilot = next(iter(source.only(_EXACT))).rows
+    pilot = next(iter(source.only(_EXACT))).cells.rows
     learners = [Learner(formula, pilot, state) for formula in formulas]
     seen: dict[Factor, dict[Any, set[Stratum]]] = defaultdict(lambda: defaultdict(set))
     for piece in source if any(learner.has_levels for learner in learners) else ():
         unobserved = regions.censored_columns if piece.stratum == Stratum.CENSORED else ()
         for learner in learners:
-            for factor, levels in learner.see(piece.rows, unobserved).items():
+            for factor, levels in learner.see(piece.cells.rows, unobserved).items():
                 for level in levels:
                     seen[factor][level].add(piece.stratum)
     codings = [learner.coding() for learner in learners]

@@ -172,10 +172,11 @@ def tobit(
     outcome_columns = equation.outcome.columns(names)
     if isinstance(censored, tuple | list) and len(outcome_columns) == 1:
         censored = {outcome_columns[0]: censored}
-    columns = outcome_columns + equation.regressors.columns(names)
+    covariates = equation.regressors.columns(names)
+    columns = outcome_columns + covariates
     regions = Regions.parse(censored, None).respelled(columns, names)  # type: ignore[arg-type]
     source = Source.open(
-        {"the data": frame}, Request(columns, regions, weights, weight_type, cluster)
+        {"the data": frame}, Request(columns, covariates, regions, weights, weight_type, cluster)
     )
     if not source.totals[Stratum.MASTER]:
         raise DataError(

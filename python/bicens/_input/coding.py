@@ -77,15 +77,15 @@ class Coding:
                 f"The formula makes a matrix of {len(rows):,} rows and {width:,} columns, and the "
                 f"limit is {MAX_DENSE_CELLS:,} cells. Merge levels, or use fewer terms or rows."
             )
-        matrix = np.empty((len(rows), width))
+        matrix = np.empty((len(rows), width), order="F")
         if not len(rows):
             return matrix
         values, start = self._values(rows), 0
         for block in self.blocks:
             parts = [_dense_part(part, values[part.factor.text]) for part in block.parts]
             with np.errstate(over="ignore", invalid="ignore"):
-                product = reduce(_dense_product, parts, np.full((len(rows), 1), block.scale))
-            matrix[:, start : start + len(block.names)] = product
+                product = reduce(_dense_product, parts) if parts else 1.0
+                np.multiply(product, block.scale, out=matrix[:, start : start + len(block.names)])
             start += len(block.names)
         return matrix
 
@@ -137,7 +137,7 @@ def rows_to_predict(data: Data, columns: Collection[str]) -> tuple[Rows, int]:
 
 def _dense_part(part: Part, value: Any) -> Any:
     if part.contrasts is not None:
-        return part.contrasts.toarray()[value]
+        return part.contrasts.toarray().take(value, axis=0)
     return value if part.kept is None else value[:, part.kept]
 
 

@@ -70,6 +70,8 @@ def as_pandas(rows: Rows, names: Iterable[str], *, integers: bool) -> dict[str, 
 
 def compute(factor: Factor, rows: Rows, state: State) -> Any:
     """Whatever the factor's code gives, unchecked."""
+    if not factor.is_code and rows.frame[factor.text].dtype.is_numeric():
+        return _array(rows.frame[factor.text], integers=False)
     # Whole numbers name levels better, but in arithmetic they would overflow without a word.
     integers = factor.text.startswith("C(")
     columns = as_pandas(rows, factor.columns(rows.frame.columns), integers=integers)
@@ -99,7 +101,8 @@ def _array(series: pl.Series, integers: bool) -> Any:
     if dtype.is_integer() and integers:
         return (series if dtype == pl.UInt64 else series.cast(pl.Int64)).to_numpy()
     if dtype.is_numeric():
-        return as_float64(series).to_numpy()
+        plain = (dtype.is_integer() and dtype != pl.Int128) or dtype == pl.Float64
+        return (series if plain else as_float64(series)).to_numpy().astype(float, copy=False)
     if dtype == pl.Boolean or dtype.is_temporal():
         return series.to_numpy()
     raise DataError(f"Column {series.name!r} holds {dtype} values. Convert it to numbers or text.")

@@ -29,6 +29,9 @@ from bicens._input.rows import Rows
 MAX_COLUMNS = 5000
 # Beyond this many, and for fractional weights, rows are repeated in rounded proportion.
 _MOST_REPEATED = 10_000_000
+# Asking formulaic for the columns would dominate each of many small fits of one formula.
+_STRUCTURES: dict[str, Coding] = {}
+_MOST_STRUCTURES = 64
 
 
 def learn_coding(formula: Formula, rows: Rows, repeats: Floats | None = None) -> Coding:
@@ -93,6 +96,18 @@ class Learner:
         return found
 
     def coding(self) -> Coding:
+        formula, available = self._formula, self._first.frame.columns
+        levels = [self._sorted(text) for text in self._levels]
+        read = [factor.columns(available) for factor in formula.factors]
+        terms = [[factor.expr for factor in term.factors] for term in formula.terms]
+        key = repr((terms, formula.constant, read, self._widths, levels))
+        if (found := _STRUCTURES.get(key)) is None:
+            if len(_STRUCTURES) >= _MOST_STRUCTURES:
+                _STRUCTURES.clear()
+            found = _STRUCTURES[key] = self._structure()
+        return replace(found, state=self._state)
+
+    def _structure(self) -> Coding:
         spec = self._specify()
         factors = {factor.text: factor for factor in self._formula.factors}
         blocks = []
@@ -111,7 +126,7 @@ class Learner:
                     f"The term {text!r} has the single level {found[0]!r}, so it has no effect "
                     "to estimate. Leave it out of the formula."
                 )
-        return Coding(tuple(blocks), levels, self._state)
+        return Coding(tuple(blocks), levels, {})
 
     def _specify(self) -> Any:
         first, formula = self._first, self._formula

@@ -30,8 +30,9 @@ class Rows:
     def take(self, keep: Bools) -> "Rows":
         if keep.all():
             return self
-        frame = self.frame.filter(pl.Series(keep)) if self.frame.width else self.frame
-        return replace(self, frame=frame, index=self.index[keep])
+        positions = np.flatnonzero(keep)
+        frame = self.frame[positions] if self.frame.width else self.frame
+        return replace(self, frame=frame, index=self.index[positions])
 
     def name(self, bad: Bools) -> str:
         """The first bad row, by its position in the user's data."""
