@@ -9,7 +9,7 @@ from bicens._errors import DataError
 from bicens._gmoph.hazards import Pieces
 from bicens._gmoph.rectangles import Rectangles
 from bicens._gmoph.sample import Sample
-from bicens._input.grouping import read_breaks, snap_breaks
+from bicens._input.grouping import read_breaks, snap
 from bicens._input.scales import Scale
 
 # Monthly for over forty years. A Newton step costs the cube of this.
@@ -33,7 +33,7 @@ def given_breaks(breaks: Any, limits: Floats, scale: Scale) -> Floats:
         raise DataError(
             f"breaks must be positive, since durations start at 0, but the first is {numbers[0]:g}."
         )
-    return snap_breaks(numbers[numbers > 0], limits, scale)
+    return np.unique(snap(numbers[numbers > 0], limits, scale))
 
 
 def refuse_unreached(pieces: Pieces, rectangles: Rectangles) -> None:
@@ -59,7 +59,8 @@ def events_on_grid(rectangles: Rectangles, pieces: Pieces) -> bool:
 
 def _limits(rectangles: Rectangles) -> Floats:
     limits = np.concatenate([rectangles.left.ravel(), rectangles.right.ravel()])
-    return limits[np.isfinite(limits) & (limits > 0)]
+    inside: Floats = limits[np.isfinite(limits) & (limits > 0)]
+    return inside
 
 
 def _own_grid(sample: Sample) -> Floats | None:
@@ -70,16 +71,22 @@ def _own_grid(sample: Sample) -> Floats | None:
     ended = np.isfinite(rectangles.right)
     left, right = rectangles.left[ended], rectangles.right[ended]
     counts = np.broadcast_to(sample.counts(), ended.shape)[ended]
-    # Failing that, events may be grouped while censoring comes at any time.
-    for limits in (_limits(rectangles), np.concatenate([left[left > 0], right])):
-        grid = np.unique(limits)
-        grid = grid[np.append(True, np.diff(grid) > 1e-12 * grid[1:])]
-        steps = np.searchsorted(grid, right, "right") - np.searchsorted(grid, left, "right")
-        regular = counts[steps == 1].sum() >= counts.sum() / 3
-        few = len(grid) <= _SMALL_GRID
-        if len(grid) <= min(MOST_BREAKS, counts.sum()) and (few or regular):
-            return grid
-    return None
+    grid = _distinct(np.concatenate([left[left > 0], right]))
+    steps = np.searchsorted(grid, right, "right") - np.searchsorted(grid, left, "right")
+    regular = counts[steps == 1].sum() >= counts.sum() / 3
+    # Intervals of a day are a grid too, but one that most samples are too small to fill.
+    if len(grid) > min(_SMALL_GRID, counts.sum()) and not (
+        regular and len(grid) <= min(MOST_BREAKS, counts.sum() / 3)
+    ):
+        return None
+    # A few more times of censoring are visits that found no event; many are censoring at any time.
+    whole = _distinct(_limits(rectangles))
+    return whole if len(whole) <= min(1.25 * len(grid) + 1, MOST_BREAKS) else grid
+
+
+def _distinct(times: Floats) -> Floats:
+    times = np.unique(times)
+    return np.compress(np.append(True, np.diff(times) > 1e-12 * times[1:]), times)
 
 
 def _quantiles(sample: Sample) -> Floats:
@@ -87,7 +94,7 @@ def _quantiles(sample: Sample) -> Floats:
     right = sample.rectangles.right
     ended = np.isfinite(right) & (right > 0)
     if not ended.any():
-        return _limits(sample.rectangles).max(keepdims=True)
+        return np.array([_limits(sample.rectangles).max()])
     order = np.argsort(right[ended])
     times = right[ended][order]
     seen = np.cumsum(np.broadcast_to(sample.counts(), ended.shape)[ended][order])

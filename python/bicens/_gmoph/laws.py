@@ -10,6 +10,7 @@ from bicens._shared.covariance import whitener
 
 # A draw costs about the cube of this.
 MOST_INEQUALITIES = 300
+_MOST_BATCHED, _PIVOTS = 16, 8
 
 
 def check_inequalities(count: int) -> None:
@@ -39,7 +40,7 @@ def chi_bar_p_value(
     if robust is not None:
         values, vectors = np.linalg.eigh(metric @ robust @ metric.T)
         draws = draws * np.sqrt(np.maximum(values, 0)) @ vectors.T
-    nearest = np.array([nnls(metric, draw, maxiter=100 * size)[0] for draw in draws])
+    nearest = _nearest_in_orthant(metric, draws)
     if robust is None:
         # The law is a mixture of chi-squares, so only its weights need be simulated.
         positive = np.count_nonzero(nearest, axis=1)
@@ -67,6 +68,22 @@ def weighted_chi_square_p_value(
     if statistic <= 0 or total <= 0:
         return 1.0
     return float(chdtrc(total**2 / squares, statistic * total / squares))
+
+
+def _nearest_in_orthant(metric: Floats, targets: Floats) -> Floats:
+    """For each target, the x ≥ 0 that brings metric × x closest to it."""
+    gram, pulls, size = metric.T @ metric, targets @ metric, len(metric)
+    nearest, pending, positive = np.zeros_like(pulls), np.arange(len(pulls)), pulls > 0
+    # Small problems would spend their time in calls, so first swap wrong guesses in all at once.
+    for _ in range(_PIVOTS if size <= _MOST_BATCHED else 0):
+        systems = np.where(positive[:, None] & positive[:, :, None], gram, np.eye(size))
+        guess = np.linalg.solve(systems, (pulls[pending] * positive)[..., None])[..., 0]
+        wrong = np.where(positive, guess < 0, pulls[pending] > guess @ gram)
+        nearest[pending], unsolved = guess, wrong.any(axis=1)
+        pending, positive = pending[unsolved], (positive ^ wrong)[unsolved]
+    for at in pending:
+        nearest[at] = nnls(metric, targets[at], maxiter=100 * size)[0]
+    return nearest
 
 
 def _inverse_root(covariance: Floats) -> Floats:

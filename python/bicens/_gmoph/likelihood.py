@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy import sparse
 
 from bicens._arrays import Bools, Floats, Ints
 from bicens._gmoph.hazards import Hazards
@@ -141,10 +140,10 @@ class Likelihood:
             gradient[at] += design @ np.einsum("sr,sr->r", by_base[own], block.base[own])
             spans = [*_INSIDE, _BEFORE[shock]]
             mixed = _by_base_and_index(block, shock, weighted, by_base, bends)
-            sums = _sum_runs(mixed, block.run_starts, design)
             by_indices = np.zeros((shock + 1, n_rows))
-            for span, row, by_rectangle in zip(spans, mixed, sums, strict=True):
-                half[layout.baselines[_SHOCK[span]], at] += block.jacobian(span) @ by_rectangle
+            for span, row in zip(spans, mixed, strict=True):
+                summed = block.by_rectangle(design * row)
+                half[layout.baselines[_SHOCK[span]], at] += block.jacobian(span) @ summed.T
                 if _SHOCK[span] <= shock:
                     by_indices[_SHOCK[span]] += row * block.base[span]
             by_indices[shock] /= 2
@@ -243,15 +242,3 @@ def _by_base_and_index(
             row += by_base[span]
     mixed[-1] = by_base[_BEFORE[shock]]
     return mixed
-
-
-def _sum_runs(values: Floats, run_starts: Ints, design: Floats) -> Floats:
-    """Σ value × covariates over each run of rows, as len(values) × runs × terms."""
-    n_values, n_rows = values.shape
-    starts = np.append(run_starts[:-1] + n_rows * np.arange(n_values)[:, None], values.size)
-    columns = np.tile(np.arange(n_rows, dtype=np.int32), n_values)
-    runs = sparse.csr_array(
-        (values.ravel(), columns, starts.astype(np.int32)), shape=(len(starts) - 1, n_rows)
-    )
-    sums: Floats = runs @ design.T
-    return sums.reshape(n_values, -1, len(design))

@@ -42,8 +42,8 @@ def minimise_chi_square(study: Study, model: Model, max_iter: int) -> tuple[Solu
     counts, squares, first_rows = _tabulate(study, layout)
     equations = _equations(len(layout.pieces))
     blocks = [
-        _whitened(equations, *tables, _regressors(equations, layout, sample.designs, row))
-        for *tables, row in zip(counts, squares, first_rows, strict=True)
+        _whitened(equations, table, squared, _regressors(equations, layout, sample.designs, row))
+        for table, squared, row in zip(counts, squares, first_rows, strict=True)
     ]
     stacked = np.concatenate(blocks)
     regressors, outcomes = stacked[:, :-1], stacked[:, -1]
@@ -57,7 +57,7 @@ def minimise_chi_square(study: Study, model: Model, max_iter: int) -> tuple[Solu
             hessian[levels, levels] -= np.diag(gradient[levels] / full[levels])
         return Derivatives(-float(residuals @ residuals) / 2, gradient, hessian)
 
-    start = np.linalg.lstsq(regressors, outcomes, rcond=None)[0]
+    start = np.linalg.lstsq(regressors, outcomes, rcond=None)[0].astype(np.float64)
     for levels, baseline in zip(layout.levels, layout.baselines, strict=True):
         start[levels], start[baseline.stop - 1] = np.exp(start[levels]), 0
     size = sample.size * sample.per_weight
@@ -155,7 +155,8 @@ def _whitened(equations: _Equations, counts: Floats, squares: Floats, regressors
     influence = by_risk_set.reshape(-1, *counts.shape).cumsum(axis=1).cumsum(axis=2)
     influence = influence.reshape(-1, counts.size)
     whitening = whitener((influence * squares.ravel()) @ influence.T)
-    return whitening @ np.column_stack([regressors[defined], np.log(hazards[defined])])
+    rows: Floats = np.column_stack([regressors[defined], np.log(hazards[defined])])
+    return whitening @ rows
 
 
 def _refuse_empty_pieces(regressors: Floats, layout: Layout) -> None:

@@ -172,7 +172,7 @@ def _table(
     estimates = np.where(np.isinf(log_errors), np.nan, estimates)
     if unknown := int(np.isnan(estimates[usable]).sum()):
         warn(
-            f"{unknown:,} predictions are null: they rest on a parameter that the data do not "
+            f"Null for {unknown:,} of the predictions: they rest on what the data do not "
             "determine, or on a condition that the fit holds impossible."
         )
     with np.errstate(all="ignore"):

@@ -194,8 +194,8 @@ def _code(
 def _standardiser(design: Floats, weights: Floats, names: list[str], where: str) -> Standardiser:
     # Measuring from one of the rows keeps the digits of a column such as a year.
     shifted = design - design[:, :1]
-    for name, varies in zip(names, shifted.any(axis=1), strict=True):
-        if not varies:
+    for name, column in zip(names, shifted, strict=True):
+        if not column.any():
             raise DataError(
                 f"{where} are collinear: {name!r} is constant in the rows used, and the baseline "
                 "hazard already holds a constant. Leave it out."

@@ -36,7 +36,8 @@ class Rectangles:
 
     @property
     def exact(self) -> Bools:
-        return np.equal(self.left, self.right)
+        exact: Bools = self.left == self.right
+        return exact
 
     @property
     def tied(self) -> Bools:

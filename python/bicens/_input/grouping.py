@@ -10,6 +10,7 @@ from bicens._arrays import Floats
 from bicens._errors import DataError
 from bicens._input.frames import Data, as_frame
 from bicens._input.limits import Limits, read_limits
+from bicens._input.options import option
 from bicens._input.scales import Scale
 from bicens._input.times import TimeLike
 
@@ -56,37 +57,35 @@ def group(
 
 def read_breaks(breaks: Any, scale: Scale, most: int = MOST_BREAKS) -> Floats:
     """The finite breaks, checked to increase."""
+    name = option("breaks")
     if isinstance(breaks, str | Mapping) or not hasattr(breaks, "__len__"):
-        raise DataError(f"breaks must be a list of times, such as [4, 8, 12], not {breaks!r}.")
+        raise DataError(f"{name} must be a list of times, such as [4, 8, 12], not {breaks!r}.")
     if getattr(breaks, "ndim", 1) == 1 and len(breaks) > most:
         raise DataError(f"There are {len(breaks):,} breaks, and the limit is {most:,}. Use fewer.")
     numbers = scale.to_numbers(breaks)
     if numbers.ndim != 1 or not np.isfinite(numbers).any() or np.isnan(numbers).any():
         raise DataError(
-            f"breaks must be a flat list with a finite time and no null in it, not {breaks!r}."
+            f"{name} must be a flat list with a finite time and no null in it, not {breaks!r}."
         )
     if (unordered := numbers[1:] <= numbers[:-1]).any():
         at = int(unordered.argmax())
         earlier, later = list(breaks)[at : at + 2]
         raise DataError(
-            f"breaks must increase, but {later} follows {earlier}. Sort them and remove repeats."
+            f"{name} must increase, but {later} follows {earlier}. Sort them and remove repeats."
         )
     return numbers[np.isfinite(numbers)]
 
 
-def snap_breaks(breaks: Floats, limits: Floats, scale: Scale) -> Floats:
-    """Move each break onto a limit that differs only by rounding, as 0.6 does from 3 × 0.2."""
-    if not scale.is_float or not len(limits):
-        return breaks
-    limits = np.sort(limits)
-    above = np.searchsorted(limits, breaks).clip(max=len(limits) - 1)
-    neighbours = limits[np.array([np.maximum(above - 1, 0), above])]
-    nearest = np.take_along_axis(neighbours, np.abs(neighbours - breaks).argmin(0)[None], 0)[0]
-    rounding = 1e-7 if scale.dtype == pl.Float32 else 1e-14
-    gaps = np.diff(breaks, prepend=-np.inf, append=np.inf)
-    reach = np.minimum(rounding * np.abs(breaks), 1e-3 * np.minimum(gaps[1:], gaps[:-1]))
-    whole = (breaks % 1 == 0) & (nearest % 1 == 0)
-    return np.where((np.abs(nearest - breaks) <= reach) & ~whole, nearest, breaks)
+def snap(times: Floats, targets: Floats, scale: Scale) -> Floats:
+    """Move each time onto a target that differs only by rounding, as 0.6 does from 3 × 0.2."""
+    if not scale.is_float or not len(targets):
+        return times
+    targets = np.unique(targets)
+    nearest = targets[np.searchsorted(targets[1:] / 2 + targets[:-1] / 2, times)]
+    rounding = 1e-7 if scale.dtype == pl.Float32 else 1e-15
+    whole = (times == np.rint(times)) & (nearest == np.rint(nearest))
+    close = np.abs(nearest - times) <= rounding * np.abs(nearest)
+    return np.where(close & ~whole, nearest, times)
 
 
 def widen(left: Floats, right: Floats, breaks: Floats) -> tuple[Floats, Floats]:
@@ -98,16 +97,12 @@ def widen(left: Floats, right: Floats, breaks: Floats) -> tuple[Floats, Floats]:
 
 
 def _widen(axis: Limits, breaks: Floats) -> tuple[Floats, Floats]:
-    left, right = axis.left, axis.right
-    seen = snap_breaks(breaks, np.concatenate([left, right]), axis.scale)
+    left, right = (snap(limits, breaks, axis.scale) for limits in (axis.left, axis.right))
     if axis.closed == "left":
-        right, left = (-side for side in widen(-right, -left, -seen[::-1]))
-    else:
-        # A closed left end on a break may be the time itself, which lies in the interval before.
-        left = np.nextafter(left, -np.inf) if axis.closed == "both" else left
-        left, right = widen(left, right, seen)
-    seen, asked = (np.concatenate([[-np.inf], edges, [np.inf]]) for edges in (seen, breaks))
-    return asked[np.searchsorted(seen, left)], asked[np.searchsorted(seen, right)]
+        right, left = (-side for side in widen(-right, -left, -breaks[::-1]))
+        return left, right
+    # A closed left end on a break may be the time itself, which lies in the interval before.
+    return widen(np.nextafter(left, -np.inf) if axis.closed == "both" else left, right, breaks)
 
 
 def _as_column(name: str, numbers: Floats, scale: Scale) -> pl.Series:

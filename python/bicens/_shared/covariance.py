@@ -114,7 +114,7 @@ def score_covariance(scores: ScoreBlocks, sampling: Sampling) -> Floats:
             total = np.zeros((n_clusters or 0, block.shape[1]))
         present, position = np.unique(sampling.clusters[rows], return_inverse=True)
         members = sparse.csr_array((sampling.weights[rows], (position, np.arange(len(block)))))
-        total[present] += members @ block
+        total[present] += np.asarray(members @ block)
     return total if n_clusters is None else total.T @ total
 
 

@@ -89,13 +89,15 @@ def _by_heading(fits: object) -> dict[str, RegressionFit]:
         fits = {f"({position + 1})": fit for position, fit in enumerate(listed)}
     if not fits:
         raise DataError("There are no fits to show. Give a dict such as {'name': fit}.")
+    named = {}
     for heading, fit in fits.items():
         if not isinstance(fit, RegressionFit):
             raise DataError(
                 f"Column {heading!r} of the table is a {type(fit).__name__}, which has no "
                 "coefficients. Give fits from gmoph, gmm or tobit."
             )
-    return {str(heading): fit for heading, fit in fits.items()}
+        named[str(heading)] = fit
+    return named
 
 
 def _chosen(asked: Sequence[str] | Mapping[str, str], known: Sequence[str], what: str) -> list[str]:
@@ -208,7 +210,9 @@ def _latex(layout: _Layout) -> str:
         if parts is None:
             return literal(cell)
         power = rf" \times 10^{{{int(parts[2])}}}" if parts[2] else ""
-        return f"${parts[1]}{power}{parts[3]}" + (f"^{{{parts[4]}}}$" if parts[4] else "$")
+        value = f"{parts[1]}{power}{parts[3]}"
+        # The braces keep the stars from being a second superscript.
+        return f"${{{value}}}^{{{parts[4]}}}$" if parts[4] else f"${value}$"
 
     lines = [rf"\begin{{tabular}}{{l{'r' * (len(layout.header) - 1)}}}", r"\toprule"]
     lines.append(" & ".join(map(literal, layout.header)) + r" \\")

@@ -1,0 +1,53 @@
+import json
+
+import polars as pl
+import pytest
+
+import bicens as bc
+from bicens._cli.main import main
+from gmoph_twin import TIMES, fitted, shocks
+
+BOTH = ["--time", "l1,r1", "--time", "l2,r2"]
+
+
+@pytest.fixture
+def file(tmp_path):
+    shocks().write_csv(tmp_path / "pairs.csv")
+    return str(tmp_path / "pairs.csv")
+
+
+def test_json_holds_the_fit_and_its_tests(file, capsys):
+    options = ["--formula", "x + z", "--breaks", "0.4,0.8,1.3", "--lr", "both.x", "--json"]
+    tests = [word for name in ("fit", "weibull", "independence") for word in ("--test", name)]
+    assert main(["gmoph", file, *BOTH, *options, *tests]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert result["loglik"] == pytest.approx(fitted().loglik)
+    coefficients = {row["term"]: row["estimate"] for row in result["coefficients"]}
+    assert coefficients == pytest.approx(fitted().coef)
+    assert (result["baseline"], len(result["baseline_hazards"])) == ("piecewise", 9)
+    assert [test["df"] for test in result["tests"]] == [45, 3, 3, 1]
+
+
+def test_the_summary_table_and_plot_follow_the_options(file, tmp_path, capsys):
+    out, plot = tmp_path / "terms.csv", tmp_path / "hazards.png"
+    options = ["--formula", "x", "--both-formula", "z", "--baseline", "weibull", "--wald", "both.z"]
+    assert main(["gmoph", file, *BOTH, *options, "--out", str(out), "--plot", str(plot)]) == 0
+    formula = {"first": "x", "second": "x", "both": "z"}
+    fit = bc.gmoph(shocks(), *TIMES, formula, baseline="weibull")
+    assert capsys.readouterr().out == f"{fit.summary()}\n\n{fit.wald_test('both.z')}\n"
+    assert pl.read_csv(out)["term"].to_list() == ["first.x", "second.x", "both.z"]
+    assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("options", "status", "message"),
+    [
+        (BOTH[:2], 1, "needs two times, not 1"),
+        ([*BOTH, "--breaks", "0.8,0.4"], 1, "--breaks must increase"),
+        ([*BOTH, "--breaks", "soon"], 1, "soon"),
+        ([*BOTH, "--max-iter", "1"], 3, "did not converge"),
+    ],
+)
+def test_failures_are_told_and_set_the_status(file, capsys, options, status, message):
+    assert main(["gmoph", file, *options]) == status
+    assert message in capsys.readouterr().err

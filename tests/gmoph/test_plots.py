@@ -1,0 +1,32 @@
+import pytest
+from numpy.testing import assert_allclose
+
+import bicens as bc
+from gmoph_twin import BREAKS, EXACT, exponential_pairs, fitted, shocks
+
+
+def test_the_baseline_plot_passes_through_the_centred_table():
+    ax, table = fitted().plot(), fitted().baseline(centred=True)
+    assert [line.get_ydata()[-1] for line in ax.lines] == pytest.approx(
+        table["cumulative_hazard"][2::3]
+    )
+
+
+def test_grouped_survival_is_drawn_against_the_shares_at_the_breaks():
+    curve, points, *_ = fitted().plot(kind="survival").lines
+    assert_allclose(points.get_ydata(), [(shocks()["l1"] >= time).mean() for time in BREAKS])
+    mean = fitted().predict(shocks(), first=1.3)["estimate"].mean()
+    assert curve.get_ydata()[-1] == pytest.approx(mean)
+
+
+def test_exact_times_are_drawn_against_their_empirical_survival():
+    pairs = exponential_pairs(200)
+    steps = bc.gmoph(pairs, *EXACT).plot(kind="survival").lines[3]
+    assert_allclose(
+        steps.get_ydata(), [(pairs["t2"] > t).mean() for t in steps.get_xdata()], atol=1e-8
+    )
+
+
+def test_the_coefficient_plot_lists_the_terms():
+    labels = fitted().plot(kind="coefficients").get_yticklabels()
+    assert [label.get_text() for label in labels] == list(fitted().coef)
