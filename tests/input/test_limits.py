@@ -153,7 +153,9 @@ def test_limits_that_are_merely_close_do_not_warn(recwarn):
         ([1, None], "row 1 .* is null"),
         ([INF, 1], "row 0 .* not finite"),
         ([0, 0], "no row has a positive weight"),
-        ([1e308, 1e308], "overflows"),
+        ([1e308, 1e308], "sum is inf.*Rescale"),
+        ([1e19, 1], "Rescale"),
+        ([1e-300, 0], "Rescale"),
         (["1", "many"], "row 1 .* is 'many'"),
     ],
 )

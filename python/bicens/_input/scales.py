@@ -102,7 +102,8 @@ class Scale:
         """One of the columns that the scale was made of, as new floats with NaN for null."""
         if self.is_float and _is_plain(series):
             # Adding zero copies the user's array and turns −0.0 into 0.0.
-            return series.to_numpy() + 0.0
+            numbers: Floats = series.to_numpy() + 0.0
+            return numbers
         (series,) = parse_values([series], "times")
         if not self.is_float and _has_finite_value(series):
             return self._read_ticks(series)
@@ -118,7 +119,7 @@ class Scale:
         ticks = ticks_of(series, self.dtype)
         if max(abs(self.origin), self.step) >= 2**61:
             ticks = ticks.astype(object)
-        steps = np.full(len(series), np.nan)
+        steps: Floats = np.full(len(series), np.nan)
         steps[series.is_not_null().to_numpy()] = (ticks - self.origin) // self.step
         return steps / self.steps_per_unit
 
@@ -206,7 +207,8 @@ class Scale:
                 return value
             if self.is_float:
                 return _float_of(value)
-            return self._between(*divmod(value - origin, step), step)
+            steps, rest = divmod(value - origin, step)
+            return self._between(steps, rest, step)
 
         return np.array([number(value) for value in values], dtype=np.float64)
 

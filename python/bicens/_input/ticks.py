@@ -65,8 +65,8 @@ def ticks_of(series: pl.Series, dtype: pl.DataType) -> NDArray[Any]:
     factor = tick_size(series.dtype) // tick_size(dtype)
     largest = np.abs(counts.cast(pl.Float64).to_numpy()).max(initial=1.0)
     if largest * factor < 2.0**61:
-        return counts.cast(pl.Int64).to_numpy() * factor
-    return np.array(counts.to_list(), dtype=object) * factor
+        return np.asarray(counts.cast(pl.Int64).to_numpy() * factor)
+    return np.array([count * factor for count in counts.to_list()], dtype=object)
 
 
 def from_ticks(name: str, ticks: list[int | None], dtype: pl.DataType) -> pl.Series:

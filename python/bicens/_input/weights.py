@@ -12,6 +12,10 @@ from bicens._input.options import check_choice
 
 WeightType: TypeAlias = Literal["frequency", "sampling"]
 
+# Within these, squared weights stay finite and a count of rows fits a 64-bit integer.
+_SMALLEST_TOTAL = 1e-100
+_LARGEST_TOTAL = {"frequency": 1e18, "sampling": 1e100}
+
 
 def read_weights(frame: Frame, weights: Column | None, weight_type: WeightType) -> Floats | None:
     """Finite, non-negative weights of which at least one is positive; None for equal weights."""
@@ -30,6 +34,9 @@ def read_weights(frame: Frame, weights: Column | None, weight_type: WeightType) 
         raise DataError(
             f"{where}: no row has a positive weight. Check that it is the right column."
         )
-    if total == np.inf:
-        raise DataError(f"{where}: their sum overflows. Divide them by a common factor.")
+    if not _SMALLEST_TOTAL <= total <= _LARGEST_TOTAL[weight_type]:
+        raise DataError(
+            f"{where}: their sum is {total:.3g}, but for {weight_type} weights it must lie in "
+            f"[{_SMALLEST_TOTAL:g}, {_LARGEST_TOTAL[weight_type]:g}]. Rescale them."
+        )
     return values

@@ -1,6 +1,6 @@
 import io
 import sys
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 
 import numpy as np
 import pandas as pd
@@ -65,6 +65,21 @@ def test_spss_codes_stay_codes_and_declared_missing_values_are_null(tmp_path):
         variable_value_labels={"x": {1: "yes", 99: "refused"}},
     )
     assert bc.read(tmp_path / "data")["x"].to_list() == [1, None]
+
+
+@pytest.mark.parametrize(
+    ("write", "format", "count"),
+    [
+        (pyreadstat.write_sav, "TIME8", 36 * 3600),
+        (pyreadstat.write_xport, "TIME8", 36 * 3600),
+        (pyreadstat.write_dta, "%tcHH:MM:SS", 36 * 3600_000),
+    ],
+)
+def test_a_duration_keeps_its_whole_days(write, format, count, tmp_path):
+    write(
+        pd.DataFrame({"x": [None, count], "n": 1}), tmp_path / "data", variable_format={"x": format}
+    )
+    assert bc.read(tmp_path / "data")["x"].to_list() == [None, timedelta(hours=36)]
 
 
 def test_overrides_reach_typed_files(tmp_path):

@@ -1,5 +1,9 @@
 """The formats that store their own types: Parquet, Arrow, Stata, SPSS and SAS."""
 
+from collections.abc import Iterable
+from datetime import time
+from functools import partial
+
 import polars as pl
 
 from bicens._errors import DataError, MissingExtraError
@@ -30,9 +34,15 @@ def _read_statistical(source: Source, encoding: str | None) -> pl.DataFrame:
     except ImportError as error:
         feature = "Reading a Stata, SPSS or SAS file"
         raise MissingExtraError.naming(feature, "pyreadstat", "files") from error
-    reader = getattr(pyreadstat, _READERS[source.format])
+    read = partial(
+        getattr(pyreadstat, _READERS[source.format]), output_format="dict", encoding=encoding
+    )
     try:
-        columns, meta = reader(source.stream(), output_format="dict", encoding=encoding)
+        columns, meta = read(source.stream())
+        # pyreadstat gives a duration as a time of day, which loses its whole days.
+        if clocks := [name for name, values in columns.items() if _holds_clock_times(values)]:
+            counts, _ = read(source.stream(), usecols=clocks, disable_datetime_conversion=True)
+            columns |= {name: _durations(counts[name], source.format) for name in clocks}
     except UnicodeError as error:
         raise DataError(
             f"{source.name} holds text that is not in the encoding it declares. Name its encoding, "
@@ -49,6 +59,15 @@ def _read_statistical(source: Source, encoding: str | None) -> pl.DataFrame:
     return pl.DataFrame(
         [_tidied(as_series(name, values), stored[name]) for name, values in columns.items()]
     )
+
+
+def _holds_clock_times(values: Iterable[object]) -> bool:
+    return isinstance(next((v for v in values if v is not None and v == v), None), time)
+
+
+def _durations(counts: Iterable[float | None], format: str) -> pl.Series:
+    microseconds = as_series("", counts).cast(pl.Float64) * (1e3 if format == "stata" else 1e6)
+    return microseconds.fill_nan(None).round().cast(pl.Int64).cast(pl.Duration("us"))
 
 
 def _tidied(series: pl.Series, stored: str) -> pl.Series:

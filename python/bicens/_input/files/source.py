@@ -30,6 +30,7 @@ _UNSUPPORTED = {
     "compressed with Zstandard: unpack it first": rb"\x28\xb5\x2f\xfd",
     "JSON: save it as CSV or Parquet": rb'\s*(\[\s*)?\{\s*"',
     "HTML or XML: save it as CSV or xlsx": rb"(?i)\s*<(!doctype|html|table|\?xml)",
+    "an SPSS portable file: save it as .sav": rb"(?s).{40,50}SPSS PORT FILE",
     "a PDF: save the table as CSV": rb"%PDF-",
 }
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
@@ -63,8 +64,8 @@ class Source:
     def unreadable(self, error: BaseException) -> DataError:
         cause = str(error).partition("\n")[0].rstrip(".")
         return DataError(
-            f"{self.name} cannot be read as {self.format}: {cause}. If the file is damaged, export "
-            f"it again; if it is in another format, name that with {option('format')}."
+            f"{self.name} cannot be read as {self.format}: {cause}. If it is damaged or has a "
+            f"password, export it again; if it is in another format, name that with {option('format')}."
         )
 
     def text(self, encoding: str | None) -> str:

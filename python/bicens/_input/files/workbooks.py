@@ -1,5 +1,6 @@
 """Spreadsheets as a table of cells, spelled so that nothing is lost."""
 
+import re
 from collections.abc import Callable
 from functools import partial
 from importlib import import_module
@@ -33,7 +34,7 @@ def read_cells(
         book = fastexcel.read_excel(source.content)
         grid = _grid(book, _choose_sheet(book, sheet, source.name), decimal)
     except fastexcel.FastExcelError as error:
-        if source.content.startswith(b"PK") and b"xl/" not in source.content:
+        if source.content.startswith(b"PK") and not re.search(rb"xl/|opendocument", source.content):
             raise DataError(f"{source.name} is a zip archive: unpack it first.") from error
         raise source.unreadable(error) from error
 
