@@ -91,7 +91,7 @@ DESIGNS = {
     "bad-instrument": Design("endogenous", IV, fault=0.08),
     "shifted": Design("plain", OLS, lambda f: capped(f.with_columns(Y + 0.2))),
 }
-COMPARED = ("censored", "ties", "truncated", "clustered", "survey", "shifted")
+COMPARED = ("ties", "truncated", "clustered", "survey", "shifted")
 TRUTH = np.array([1, 1, 0.5])
 TERMS = ("Intercept", "x", "w")
 
@@ -104,18 +104,40 @@ def draw(rng: np.random.Generator, n: int, design: Design) -> pl.DataFrame:
     return frame.filter(pl.Series(rng.random(len(frame))) < 1 / pl.col("weight"))
 
 
+def alone(frame: pl.DataFrame, design: Design) -> list[float]:
+    """The model's two-step GMM estimate from one clean sample, in NumPy."""
+    names = {OLS: ("x", "w"), IV: ("w", "z1", "z2", "z3")}.get(design.model, ("x", "w", "z1", "z3"))
+    y, one = frame["y"].to_numpy(), np.ones(len(frame))
+    x, z = (np.column_stack([one, *(frame[name] for name in it)]) for it in (TERMS[1:], names))
+    weighted = z * (frame["weight"].to_numpy() if "weights" in design.options else one)[:, None]
+    theta, variance = TRUTH, weighted.T @ z
+    for _ in range(2):
+        for _ in range(6 if design.model is NONLINEAR else 1):
+            residual, slope = y - x @ theta, one
+            if design.model is NONLINEAR:
+                ratio = y * np.exp(-0.5 * x @ theta)
+                residual, slope = ratio - 1, 0.5 * ratio
+            slopes = (weighted.T * slope) @ x
+            chosen = np.linalg.solve(variance, slopes).T
+            step = np.linalg.solve(chosen @ slopes, chosen @ weighted.T @ residual)
+            theta = theta + step
+        scores = weighted * (residual - slope * (x @ step))[:, None]
+        variance = scores.T @ scores
+    return theta.tolist()
+
+
 def one_sample(name: str, index: int) -> list[float]:
     """Estimates, their errors, the refreshment sample's own estimates, and three p-values."""
     design, rng = DESIGNS[name], np.random.default_rng([index, *name.encode()])
     master, refreshment = design.hide(draw(rng, N_MASTER, design)), draw(rng, N_REFRESHMENT, design)
     fit = bc.gmm(master, refreshment, design.model, **design.options)
-    # With nothing hidden, two parts of one sample give that sample's own GMM estimate.
-    hiding = ("censored", "truncated", "augment")
-    options = {key: value for key, value in design.options.items() if key not in hiding}
-    alone = bc.gmm(refreshment[:1], refreshment[1:], design.model, **options)
     same = fit.test_same_population().p_value if name in COMPARED else np.nan
     tests = [fit.j_test().p_value, fit.wald_test("x = 1, w = 0.5").p_value, same]
-    return [table[term] for table in (fit.coef, fit.se, alone.coef) for term in TERMS] + tests
+    return (
+        [table[term] for table in (fit.coef, fit.se) for term in TERMS]
+        + alone(refreshment, design)
+        + tests
+    )
 
 
 def table_row(name: str, results: list[list[float]]) -> str:

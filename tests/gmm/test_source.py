@@ -151,6 +151,7 @@ SEEN, _ = truncated_pair()
             "row 7 .* is null",
         ),
         (MASTER, spoil(CLEAN, "y", 7, np.inf), {"censored": TOP}, "row 7 .* is infinite"),
+        (MASTER, CLEAN, {"weights": pl.lit(1e-200)}, "too small to square"),
         (MASTER, CLEAN, {"weights": [1, 2]}, "not list"),
         (MASTER, CLEAN, {"cluster": pl.lit(1)}, "one cluster"),
         (MASTER, CLEAN, {"censored": {"y": 2}}, r"must be a pair \(lower, upper\)"),

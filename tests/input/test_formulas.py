@@ -47,6 +47,7 @@ def test_a_column_hides_a_function_only_where_it_exists():
         ("y ~ w:[x ~ z]", "term of their own"),
         ("y ~ [x]", "needs one '~'"),
         ("y ~ (x", "cannot be read"),
+        ("y ~ . - x", "Name each column"),
         ("y ~ 0", "no regressor"),
         (3, "A formula is text"),
     ],

@@ -36,6 +36,6 @@ class Deferred(Generic[Result]):
         if not self._scans:
             try:
                 self.get()
-            except DataError as error:
+            except Exception as error:  # a moment function is the user's code
                 failure = str(error)
         return vars(self) | {"_compute": None, "_failure": failure}

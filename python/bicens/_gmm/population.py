@@ -15,7 +15,7 @@ from bicens._errors import DataError
 from bicens._gmm.matrices import Matrix, ScoreVariance
 from bicens._gmm.plots import plot_quantiles
 from bicens._gmm.regions import IN_REFRESHMENT, Stratum
-from bicens._gmm.source import Piece, Source
+from bicens._gmm.source import Piece, Source, kind_of
 from bicens._input.numbers import read_numbers
 from bicens._input.options import check_choice
 from bicens._shared.covariance import whitener
@@ -71,9 +71,15 @@ def same_population(source: Source, columns: Sequence[str]) -> SamePopulationTes
     if not source.totals[list(_EXACT)].all():
         raise DataError("One sample has no row inside the limits, so they cannot be compared.")
     master, refreshment = (_thinned(source, stratum, columns) for stratum in _EXACT)
+    schemas = master[0].rows.frame.schema, refreshment[0].rows.frame.schema
+    columns = [name for name in columns if _can_compare(*(schema[name] for schema in schemas))]
     smaller = source.counts[list(_EXACT)].min()
     # The variance of each bin must be estimated from the clusters, so they need to be many more.
-    most = _MOST_BINS if source.n_clusters is None else 1 + source.n_clusters // (8 * len(columns))
+    most = (
+        _MOST_BINS
+        if source.n_clusters is None
+        else 1 + source.n_clusters // (8 * len(columns) or 1)
+    )
     bins = max(2, min(_MOST_BINS, most))
     cuts = {
         name: _cuts(*_distribution(name, master + refreshment), bins, smaller) for name in columns
@@ -105,6 +111,12 @@ def _thinned(source: Source, stratum: Stratum, columns: Sequence[str]) -> list[P
         pieces.append(Piece(stratum, piece.rows.take(keep), piece.weights[keep]))
         start += len(piece.rows)
     return pieces
+
+
+def _can_compare(one: pl.DataType, other: pl.DataType) -> bool:
+    """A moment function is given every shared column, whatever its type."""
+    odd = any(it.is_nested() or it in (pl.Object, pl.Binary, pl.Duration) for it in (one, other))
+    return not odd and kind_of(one) == kind_of(other)
 
 
 def _comparable(series: pl.Series) -> Values:

@@ -191,6 +191,10 @@ class _Tally:
             raise DataError(
                 f"There is no row{weighted} in {sample}. Check the filter that made it."
             )
+        if self.totals.sum() < 1e-100:
+            raise DataError(
+                "The weights are too small to square. Multiply them by a common factor."
+            )
         self.n_dropped += n_dropped
 
     def clusters(self) -> pl.Series | None:
@@ -247,13 +251,13 @@ def _check_types(frames: Mapping[str, Frame], request: Request) -> None:
     if request.cluster is not None:
         keys[_CLUSTER] = label(request.cluster)
     for key, name in keys.items():
-        kinds = {sample: _kind(schema[key]) for sample, schema in schemas.items()}
+        kinds = {sample: kind_of(schema[key]) for sample, schema in schemas.items()}
         if len(set(kinds.values()) - {"Null"}) > 1:
             found = " but ".join(f"{kind} in {sample}" for sample, kind in kinds.items())
             raise DataError(f"Column {name!r} holds {found}. Give it the same type in both.")
 
 
-def _kind(dtype: pl.DataType) -> str:
+def kind_of(dtype: pl.DataType) -> str:
     if dtype.is_numeric() or dtype == pl.Boolean:
         return "numbers"
     return "text" if dtype in (pl.String, pl.Categorical, pl.Enum) else str(dtype.base_type())

@@ -68,7 +68,11 @@ def _learn(factor: Factor, source: Source, state: State) -> None:
         frames.append(frame.cast({pl.Categorical: pl.String}))
         indices.append(piece.rows.index)
         weights.append(piece.weights)
-    rows = Rows(pl.concat(frames, how="vertical_relaxed"), np.concatenate(indices), "its sample")
+    rows = Rows(
+        pl.concat(frames, how="vertical_relaxed"),
+        np.concatenate(indices),
+        " or ".join(source.frames),
+    )
     repeats = source.request.weights is not None and source.request.weight_type == "frequency"
     learn_transforms(factor, rows, state, np.concatenate(weights) if repeats else None)
 

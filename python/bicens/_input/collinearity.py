@@ -44,7 +44,7 @@ def refuse_collinear(gram: Floats, names: Sequence[str], where: str = "The terms
     more = f" {others:,} later columns are redundant too." if others else ""
     raise DataError(
         f"{where} are collinear: {names[first]!r} {_cause(gram, names, first)}. "
-        f"Leave a term out, or merge levels.{more}"
+        f"Leave a term out, merge levels, or write high powers with poly().{more}"
     )
 
 

@@ -148,6 +148,8 @@ def _terms(text: str, whole: str) -> tuple[Any, ...]:
         raise DataError(
             f"The formula {whole!r} has a '|'. Write fixed effects as terms, such as + C(state)."
         )
+    if any(piece.strip() == "." for piece in re.split(r"[-+*:]", text)):
+        raise DataError(f"The formula {whole!r} has a '.'. Name each column that it should use.")
     try:
         return tuple(formulaic.Formula(text))
     except Exception as error:  # the parser lets several built-in errors through
