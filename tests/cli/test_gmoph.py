@@ -5,7 +5,7 @@ import pytest
 
 import bicens as bc
 from bicens._cli.main import main
-from gmoph_twin import TIMES, fitted, shocks
+from gmoph_twin import EXACT, TIMES, exponential_pairs, fitted, shocks
 
 BOTH = ["--time", "l1,r1", "--time", "l2,r2"]
 
@@ -39,12 +39,25 @@ def test_the_summary_table_and_plot_follow_the_options(file, tmp_path, capsys):
     assert plot.read_bytes().startswith(b"\x89PNG")
 
 
+def test_exact_times_can_be_grouped_first(tmp_path, capsys):
+    pairs, path = exponential_pairs(300), str(tmp_path / "exact.csv")
+    pairs.write_csv(path)
+    command = ["gmoph", path, "--exact", "t1", "--exact", "t2", "--test", "independence", "--json"]
+    assert main(command) == 1
+    assert "--group" in capsys.readouterr().err
+    assert main([*command, "--group", "--breaks", "1,2"]) == 0
+    grouped = bc.group(pairs, *EXACT, breaks=[1, 2])
+    fit = bc.gmoph(grouped, ("t1_left", "t1_right"), ("t2_left", "t2_right"))
+    assert json.loads(capsys.readouterr().out)["loglik"] == pytest.approx(fit.loglik)
+
+
 @pytest.mark.parametrize(
     ("options", "status", "message"),
     [
         (BOTH[:2], 1, "needs two times, not 1"),
         ([*BOTH, "--breaks", "0.8,0.4"], 1, "--breaks must increase"),
         ([*BOTH, "--breaks", "soon"], 1, "soon"),
+        ([*BOTH, "--group"], 1, "--group needs"),
         ([*BOTH, "--max-iter", "1"], 3, "did not converge"),
     ],
 )

@@ -49,6 +49,7 @@ def test_breaks_that_differ_from_the_limits_by_rounding_are_on_the_grid():
         ([0.8, 0.4], "0.4 follows 0.8"),
         ([0.4, 0.4], "0.4 follows 0.4"),
         ([-1, 1], "must be positive"),
+        ([1e-200, 1], "The break 1e-200"),
         ([0], "must be positive"),
         ([], "a finite time"),
         ([0.4, None], "no null"),

@@ -51,7 +51,7 @@ def test_the_diabetic_data_fit_as_they_are_and_grouped():
         risks = np.exp(row["age"] * np.array(list(exact.coef.values())))
         by_hand += log_chance(pair, risks, np.pad(increments, ((0, 0), (0, 1))), breaks)
     assert exact.loglik == pytest.approx(by_hand)
-    with pytest.raises(bc.DataError, match=r"6 pairs have equal exact times.*group"):
+    with pytest.raises(bc.DataError, match=r"impossible under independence.* have 6.*group"):
         exact.test_independence()
 
     grouped = bc.group(eyes, *times, breaks=breaks)
@@ -184,6 +184,7 @@ def test_a_fit_is_immutable_and_pickles_without_the_frame():
         ({"vcov": "opg", "cluster": "x"}, "not valid with cluster"),
         ({"method": "min-chi2", "vcov": "opg"}, "its own covariance"),
         ({"constraints": "first.y = 0"}, "'first.y', which is not a term"),
+        ({"constraints": "first.x = 1e6"}, "fix a huge coefficient"),
         ({"max_iter": 0}, "max_iter"),
     ],
 )

@@ -61,6 +61,8 @@ def test_durations_and_their_breaks_may_be_timedeltas():
         ([pl.lit(None).alias("r1"), pl.lit(None).alias("r2")], "x", "every duration is censored"),
         ([(1 - pl.col("x")).alias("y")], "x + y", "'y' is a combination of 'x'"),
         ([pl.lit(3).alias("y")], {"both": "y"}, "of 'both' are collinear: 'y' is constant"),
+        ([(ROW % 600).alias("g")], "C(g)", "1,797 coefficients, and the limit is 1,500"),
+        ([at_row(2, "r1", 1e150)], "x", r"row 2 .* beyond 1e30"),
         ([], {"common": "x"}, "the key 'common'"),
         ([], "x + age", "no column 'age'"),
     ],

@@ -10,6 +10,8 @@ import bicens
 from bicens._cli import options as shared
 from bicens._cli.output import Report
 from bicens._errors import DataError
+from bicens._input.limits import axis_names
+from bicens._input.times import Time
 
 if TYPE_CHECKING:
     from bicens._gmoph.fit import GmophFit
@@ -52,13 +54,16 @@ def run(options: argparse.Namespace) -> Report:
             f"gmoph needs two times, not {len(times)}. Give one option for each, as in "
             "--time left1,right1 --time left2,right2."
         )
+    breaks = None if options.breaks is None else shared.column_list(options.breaks)
+    if options.group:
+        data, times = _grouped(data, times, breaks)
     own = {shock: getattr(options, f"{shock}_formula") for shock in _SHOCKS}
     fit = bicens.gmoph(
         data,
         times[0],
         times[1],
         {shock: options.formula if text is None else text for shock, text in own.items()},
-        breaks=None if options.breaks is None else shared.column_list(options.breaks),
+        breaks=breaks,
         method=options.method,
         baseline=options.baseline,
         constraints=options.constraints,
@@ -96,6 +101,9 @@ def _add_model_options(group: argparse._ArgumentGroup) -> None:
         help="where the hazards may change (default: the data's grid, or else quantiles)",
     )
     group.add_argument(
+        "--group", action="store_true", help="first widen the times to the intervals of --breaks"
+    )
+    group.add_argument(
         "--baseline",
         choices=("piecewise", "proportional", "weibull", "exponential"),
         default="piecewise",
@@ -125,6 +133,17 @@ def _add_model_options(group: argparse._ArgumentGroup) -> None:
         metavar="N",
         help="the most Newton steps (default: 200)",
     )
+
+
+def _grouped(
+    data: pl.DataFrame, times: list[Time], breaks: list[str] | None
+) -> tuple[pl.DataFrame, list[Time]]:
+    if breaks is None:
+        raise DataError("--group needs the intervals to group in, as in --breaks 4,8,12.")
+    intervals: list[Time] = [
+        bicens.Interval(f"{name}_left", f"{name}_right", name=name) for name in axis_names(times)
+    ]
+    return bicens.group(data, *times, breaks=breaks), intervals
 
 
 def _named_test(fit: "GmophFit", name: str) -> "HypothesisTest":

@@ -4,16 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from bicens._arrays import Floats
+from bicens._arrays import Bools, Floats
 from bicens._errors import DataError
 from bicens._gmoph.hazards import Pieces
 from bicens._gmoph.rectangles import Rectangles
 from bicens._gmoph.sample import Sample
 from bicens._input.grouping import read_breaks, snap
+from bicens._input.options import either
 from bicens._input.scales import Scale
 
 # Monthly for over forty years. A Newton step costs the cube of this.
 MOST_BREAKS = 500
+EXTREME = "beyond 1e30 or nearer to 0 than 1e-30"
 _SMALL_GRID, _MOST_QUANTILES = 12, 10
 
 
@@ -33,7 +35,14 @@ def given_breaks(breaks: Any, limits: Floats, scale: Scale) -> Floats:
         raise DataError(
             f"breaks must be positive, since durations start at 0, but the first is {numbers[0]:g}."
         )
+    if (extreme := is_extreme(numbers)).any():
+        raise DataError(f"The break {numbers[extreme][0]:g} is {EXTREME}. Leave it out.")
     return np.unique(snap(numbers[numbers > 0], limits, scale))
+
+
+def is_extreme(times: Floats) -> Bools:
+    """Finite, positive times whose hazards' squares and powers a float might not hold."""
+    return ((times > 1e30) & (times < np.inf)) | ((times > 0) & (times < 1e-30))
 
 
 def refuse_unreached(pieces: Pieces, rectangles: Rectangles) -> None:
@@ -43,6 +52,10 @@ def refuse_unreached(pieces: Pieces, rectangles: Rectangles) -> None:
             f"No pair was followed into the interval {pieces.name(int(beyond.argmax()))}, since "
             f"the data end at {latest:g}. Leave out the breaks that come after it."
         )
+
+
+def how_to_group() -> str:
+    return "turn the times into intervals with " + either("bicens.group()", "--group")
 
 
 def on_grid(limits: Floats, pieces: Pieces) -> bool:

@@ -19,7 +19,7 @@ from bicens._gmoph.precision import Directions, Precision
 from bicens._gmoph.reading import Study, read_study
 from bicens._gmoph.report import Choices
 from bicens._input.frames import Column, Data, as_frame
-from bicens._input.options import check_choice, check_count
+from bicens._input.options import check_choice, check_count, option
 from bicens._input.times import TimeLike
 from bicens._input.weights import WeightType
 from bicens._shared.covariance import VcovKind, choose_vcov, describe_vcov
@@ -79,8 +79,8 @@ def gmoph(
     check_count("max_iter", max_iter)
     if method == "min-chi2" and (vcov is not None or cluster is not None):
         raise DataError(
-            "method='min-chi2' has its own covariance, for independent pairs. "
-            "Leave out vcov= and cluster=, or use method='mle'."
+            "Minimum chi-square has its own covariance, for independent pairs. Leave out "
+            f"{option('vcov')} and {option('cluster')}, or use {option('method', 'mle')}."
         )
     surveyed = weights is not None and weight_type == "sampling"
     kind = choose_vcov(vcov, sampling_weights=surveyed, clustered=cluster is not None)

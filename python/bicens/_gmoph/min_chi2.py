@@ -6,16 +6,19 @@ import numpy as np
 
 from bicens._arrays import Floats, Ints
 from bicens._errors import DataError, warn
+from bicens._gmoph.breaks import how_to_group
 from bicens._gmoph.cells import cell_counts, covariate_cells, grid_cells
 from bicens._gmoph.mle import Solution, climb
 from bicens._gmoph.model import Layout, Model
 from bicens._gmoph.reading import Study
 from bicens._gmoph.sample import SHOCKS
+from bicens._input.options import option
 from bicens._shared.covariance import whitener
 from bicens._shared.newton import Derivatives
 
 # Each covariate cell has a covariance matrix with about this to the fourth power entries.
 MOST_BREAKS = 40
+_MOST_REGRESSOR_CELLS = 100_000_000
 _MANY_DROPPED = 0.1
 
 
@@ -67,7 +70,7 @@ def minimise_chi_square(study: Study, model: Model, max_iter: int) -> tuple[Solu
     if dropped > _MANY_DROPPED * possible:
         warn(
             f"{dropped:,} of the {possible:,} minimum chi-square equations were dropped because "
-            "their cells are empty, so the rest rely on few pairs. Use method='mle'."
+            f"their cells are empty, so the rest rely on few pairs. Use {_mle()}."
         )
     df = len(outcomes) - int(np.linalg.matrix_rank(solution.maximum.derivatives.hessian))
     return solution, ChiSquare(max(-2 * solution.value, 0.0), df, len(outcomes), dropped)
@@ -78,8 +81,8 @@ def _tabulate(study: Study, layout: Layout) -> tuple[Floats, Floats, Ints]:
     sample, pieces = study.sample, layout.pieces
     if len(pieces) > MOST_BREAKS:
         raise DataError(
-            f"method='min-chi2' takes at most {MOST_BREAKS} breaks, not {len(pieces)}. "
-            "Group the times more coarsely with bicens.group(), or use method='mle'."
+            f"Minimum chi-square takes at most {MOST_BREAKS} breaks, not {len(pieces)}. "
+            f"Group the times more coarsely, or use {_mle()}."
         )
     cells = grid_cells(sample.rectangles, pieces)
     if (cells < 0).any():
@@ -87,17 +90,22 @@ def _tabulate(study: Study, layout: Layout) -> tuple[Floats, Floats, Ints]:
         left, right = sample.rectangles.left[axis, at], sample.rectangles.right[axis, at]
         seen = f"the exact time {left:g}" if left == right else f"({max(left, 0):g}, {right:g}]"
         raise DataError(
-            "method='min-chi2' needs every time in one interval between breaks, or beyond the "
-            f"last, but {study.axes[axis]} has {seen}. Group exact times with bicens.group(). "
-            "For missed visits, early censoring or a missing partner, use method='mle'."
+            "Minimum chi-square needs every time in one interval between breaks, or beyond the "
+            f"last, but {study.axes[axis]} has {seen}. If they are exact, {how_to_group()}. "
+            f"For missed visits, early censoring or a missing partner, use {_mle()}."
         )
     groups, first_rows = covariate_cells(sample)
     pairs, least = sample.size * sample.per_weight, max((len(pieces) + 1) ** 2, 10)
     if pairs < least * len(first_rows):
         raise DataError(
-            f"method='min-chi2' needs many pairs for each value of the covariates, at least "
+            f"Minimum chi-square needs many pairs for each value of the covariates, at least "
             f"{least} on average, but {pairs:,.0f} pairs have {len(first_rows):,} values. "
-            f"{_finest_term(study)}Use method='mle', or bin covariates and times more coarsely."
+            f"{_finest_term(study)}Use {_mle()}, or bin covariates and times more coarsely."
+        )
+    if least * len(first_rows) * layout.size > _MOST_REGRESSOR_CELLS:
+        raise DataError(
+            f"The covariates take {len(first_rows):,} values, which makes too many minimum "
+            f"chi-square equations to hold. {_finest_term(study)}Use {_mle()}."
         )
     sampling, n_pieces = sample.sampling, len(pieces)
     return (
@@ -105,6 +113,10 @@ def _tabulate(study: Study, layout: Layout) -> tuple[Floats, Floats, Ints]:
         cell_counts(sample, cells, n_pieces, groups, sampling.squares),
         first_rows,
     )
+
+
+def _mle() -> str:
+    return option("method", "mle")
 
 
 def _finest_term(study: Study) -> str:
@@ -163,9 +175,9 @@ def _refuse_empty_pieces(regressors: Floats, layout: Layout) -> None:
     for shock, levels in zip(SHOCKS, layout.levels, strict=True):
         if (empty := ~regressors[:, levels].any(axis=0)).any():
             raise DataError(
-                f"method='min-chi2' has no equation for the shock {shock!r} in the interval "
+                f"Minimum chi-square has no equation for the shock {shock!r} in the interval "
                 f"{layout.pieces.name(int(empty.argmax()))}: no pair outlasted it, or the hazard "
-                "there is estimated at zero or less. Use method='mle', or coarser groups."
+                f"there is estimated at zero or less. Use {_mle()}, or coarser groups."
             )
 
 

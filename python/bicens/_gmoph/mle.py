@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bicens._arrays import Floats
+from bicens._errors import DataError
 from bicens._gmoph.hazards import Pieces
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.model import Model
@@ -42,7 +43,13 @@ def solve(
     """Maximise the likelihood, starting near the given full parameters if there are any."""
     start = _first_guess(sample, model) if near is None else model.start_near(near)
     likelihood = Likelihood(sample, model.layout)
-    return climb(likelihood.derivatives, model, start, sample.size, max_iter=max_iter)
+    solution = climb(likelihood.derivatives, model, start, sample.size, max_iter=max_iter)
+    if not solution.maximum.derivatives.is_finite():
+        raise DataError(
+            "Some row has a probability too small for a float, so the fit cannot start. Look for "
+            "extreme times, covariates or weights, and for constraints that fix a huge coefficient."
+        )
+    return solution
 
 
 def climb(

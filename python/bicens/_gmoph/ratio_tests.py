@@ -6,7 +6,7 @@ import numpy as np
 
 from bicens._arrays import Floats
 from bicens._errors import ConvergenceWarning, DataError, warn
-from bicens._gmoph.breaks import events_on_grid, refuse_unreached
+from bicens._gmoph.breaks import events_on_grid, how_to_group, refuse_unreached
 from bicens._gmoph.fitted import Fitted, restrict
 from bicens._gmoph.laws import check_inequalities, chi_bar_p_value, weighted_chi_square_p_value
 from bicens._gmoph.likelihood import Likelihood
@@ -47,9 +47,9 @@ def independence_test(fitted: Fitted) -> HypothesisTest:
     sample, model = fitted.study.sample, fitted.solution.model
     if (tied := sample.rectangles.tied).any():
         raise DataError(
-            f"{sample.counts() @ tied:,.0f} pairs have equal exact times, which is impossible "
-            "under independence. If the ties are real, the durations are dependent. If they may "
-            "come from rounding, turn the times into intervals with bicens.group() and test again."
+            "Exact ties are impossible under independence, and the data have "
+            f"{sample.counts() @ tied:,.0f}. If they are real, the durations are dependent. If "
+            f"they may come from rounding, {how_to_group()}, and refit."
         )
     model = replace(model, plane=model.plane.without(model.layout.coefficients[2]))
     shaped = (*model.layout.shaped[:2], False)

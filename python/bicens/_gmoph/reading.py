@@ -8,6 +8,7 @@ import polars as pl
 
 from bicens._arrays import Floats
 from bicens._errors import DataError, warn
+from bicens._gmoph.breaks import EXTREME, how_to_group, is_extreme
 from bicens._gmoph.rectangles import Rectangles
 from bicens._gmoph.sample import SHOCKS, Designs, Sample, Standardiser, merge, to_user_units
 from bicens._input.coding import Coding
@@ -21,6 +22,9 @@ from bicens._input.scales import Scale
 from bicens._input.times import TimeLike
 from bicens._input.weights import WeightType, read_weights
 from bicens._shared.covariance import Sampling, cluster_codes
+
+# A Newton step costs the cube of this.
+MOST_COEFFICIENTS = 1500
 
 
 @dataclass(frozen=True)
@@ -132,6 +136,12 @@ def _check_durations(axes: list[Limits], zero_allowed: bool) -> None:
             "Durations start at 0: correct the row, or use null for an end that is unknown.",
         )
         refuse_rows(
+            is_extreme(axis.left) | is_extreme(axis.right),
+            where,
+            f"has a time {EXTREME}",
+            "If it stands for an open end, make it null. Otherwise change the unit of time.",
+        )
+        refuse_rows(
             (axis.right == 0) & ((axis.left < 0) | (not zero_allowed)),
             where,
             "has ended by time 0, which the model gives no probability",
@@ -139,7 +149,7 @@ def _check_durations(axes: list[Limits], zero_allowed: bool) -> None:
         )
     if len({axis.scale.dtype == pl.Duration for axis in axes}) > 1:
         raise DataError(
-            f"{_where(axes[0])} and {_where(axes[1]).lower()}: one time is a Duration and the "
+            f"{_where(*axes)}: one time is a Duration and the "
             "other a number, but both must run on one clock. Give them the same type."
         )
 
@@ -153,13 +163,14 @@ def _check_information(axes: list[Limits]) -> None:
             )
     if not any(np.isfinite(axis.right).any() for axis in axes):
         raise DataError(
-            f"{_where(axes[0])} and {_where(axes[1]).lower()}: every duration is censored, so no "
+            f"{_where(*axes)}: every duration is censored, so no "
             "hazard can be estimated. Check the limits or the event flags."
         )
 
 
-def _where(axis: Limits) -> str:
-    return f"Column{'s' * (len(axis.columns) > 1)} {' and '.join(map(repr, axis.columns))}"
+def _where(*axes: Limits) -> str:
+    *others, last = (repr(column) for axis in axes for column in axis.columns)
+    return f"Columns {', '.join(others)} and {last}" if others else f"Column {last}"
 
 
 def _rectangles(axes: list[Limits]) -> Rectangles:
@@ -177,6 +188,7 @@ def _code(
     texts = [formula.text for formula in formulas]
     by_text = dict(zip(texts, formulas, strict=True))
     codings = {text: learn_coding(formula, rows, repeats) for text, formula in by_text.items()}
+    _check_width([codings[text] for text in texts])
     raw = {text: np.ascontiguousarray(coding.dense(rows).T) for text, coding in codings.items()}
     sample = merge(rectangles, tuple(raw[text] for text in texts), sampling)
     standardisers, designs = {}, {}
@@ -189,6 +201,14 @@ def _code(
         replace(sample, designs=tuple(designs[text] for text in texts)),
         Covariates(tuple(codings[t] for t in texts), tuple(standardisers[t] for t in texts)),
     )
+
+
+def _check_width(codings: list[Coding]) -> None:
+    if (count := sum(len(coding.names) for coding in codings)) > MOST_COEFFICIENTS:
+        raise DataError(
+            f"The formulas give the three shocks {count:,} coefficients, and the limit is "
+            f"{MOST_COEFFICIENTS:,}. Merge levels, or leave terms out of some shocks."
+        )
 
 
 def _standardiser(design: Floats, weights: Floats, names: list[str], where: str) -> Standardiser:
@@ -230,5 +250,5 @@ def _warn_of_rounded_times(sample: Sample) -> None:
         warn(
             f"{ties:,.0f} pairs have equal exact times, and about {by_chance:,.0f} would by "
             "chance, because the times are rounded. Every tie counts as a common shock, which "
-            "overstates it. Turn the times into intervals with bicens.group()."
+            f"overstates it: {how_to_group()}."
         )

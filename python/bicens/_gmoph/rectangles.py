@@ -51,7 +51,8 @@ class Rectangles:
         left, right, closed = self.left[axis], self.right[axis], self.closed[axis]
         after = times > left if closed == "right" else times >= left
         before = times < right if closed == "left" else times <= right
-        return np.where(left == right, times == left, after & before)
+        inside: Bools = np.where(left == right, times == left, after & before)
+        return inside
 
     def within(self, lower: Floats, upper: Floats) -> tuple["Rectangles", Bools]:
         """The parts inside (lower, upper], and which exist. The others are left as they were."""

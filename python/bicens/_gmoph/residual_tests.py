@@ -19,12 +19,12 @@ from bicens._gmoph.precision import Directions
 from bicens._gmoph.rectangles import Rectangles
 from bicens._gmoph.sample import Sample
 from bicens._input.grouping import widen
-from bicens._shared.covariance import score_covariance, whitener
+from bicens._shared.covariance import generalised_inverse, score_covariance, whitener
 from bicens._shared.hypothesis import HypothesisTest, chi_square_test
 
 _PROPORTIONAL = "the covariates' effects do not change with time"
 _FITS = "the model gives the joint distribution of the durations"
-_MOST_CUTS, _LEAST_EXPECTED = 3, 10
+_MOST_CELLS, _MOST_CUTS, _LEAST_EXPECTED = 1_000_000, 3, 10
 # A residual of which estimation leaves less than this share is mostly second-order noise.
 _LEAST_LEFT = 0.02
 
@@ -128,7 +128,7 @@ def _pearson_test(fitted: Fitted) -> HypothesisTest | None:
     if (cells < 0).any() or not sample.sampling.is_simple:
         return None
     groups, first_rows = covariate_cells(sample)
-    if sample.size < 4 * len(grid) * len(first_rows):
+    if len(grid) * len(first_rows) > min(sample.size / 4, _MOST_CELLS):
         return None
     observed = cell_counts(sample, cells, len(layout.pieces), groups, sample.sampling.weights)
     observed = observed.reshape(len(first_rows), -1)
@@ -183,20 +183,31 @@ def _moment_test(
     sample: Sample, solution: Solution, residuals: Floats, null: str, method: str
 ) -> HypothesisTest:
     """Test that residuals have mean zero, allowing for the parameters having been estimated."""
-    sampling, directions = sample.sampling, Directions.of(solution, sample.size).determined
-    likelihood, independent = Likelihood(sample, solution.model.layout), sampling.unclustered()
-    scores = np.concatenate([block @ directions for block in likelihood.scores(solution.full)])
-    scores, residuals = (
-        columns @ whitener(score_covariance([columns], independent)).T
-        for columns in (scores, residuals)
-    )
-    residuals -= scores @ ((scores.T * sampling.weights) @ residuals)
+    sampling, independent = sample.sampling, sample.sampling.unclustered()
+    residuals = residuals @ whitener(score_covariance([residuals], independent)).T
+    residuals = _less_scores(sample, solution, residuals)
     left, axes = np.linalg.eigh(score_covariance([residuals], independent))
     residuals = residuals @ axes[:, left > _LEAST_LEFT]
     _refuse_saturated(residuals.shape[1])
     whitening = whitener(score_covariance([residuals], sampling) * sampling.correction)
     distance = whitening @ (sampling.weights @ residuals)
     return chi_square_test(float(distance @ distance), len(distance), null, method)
+
+
+def _less_scores(sample: Sample, solution: Solution, residuals: Floats) -> Floats:
+    """What is left of the residuals after regressing them on the scores, block by block."""
+    directions = Directions.of(solution, sample.size).determined
+    likelihood, count = Likelihood(sample, solution.model.layout), directions.shape[1]
+
+    def blocks() -> Iterator[Floats]:
+        stop = 0
+        for scores in likelihood.scores(solution.full):
+            rows = slice(stop, stop := stop + len(scores))
+            yield np.hstack([scores @ directions, residuals[rows]])
+
+    moments = score_covariance(blocks(), sample.sampling.unclustered())
+    slopes = generalised_inverse(moments[:count, :count])[0] @ moments[:count, count:]
+    return np.concatenate([block[:, count:] - block[:, :count] @ slopes for block in blocks()])
 
 
 def _refuse_saturated(df: int) -> None:

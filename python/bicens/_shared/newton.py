@@ -26,7 +26,7 @@ class Derivatives:
     hessian: Floats
 
     def is_finite(self) -> bool:
-        return bool(np.isfinite(self.value + self.gradient.sum() + self.hessian.sum()))
+        return all(np.isfinite(part).all() for part in (self.value, self.gradient, self.hessian))
 
 
 @dataclass(frozen=True)
