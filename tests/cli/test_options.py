@@ -78,6 +78,27 @@ def test_every_override_reaches_the_reader(axes):
     assert rows(axes("t\n01/02/1970\n", "--exact t --dates dmy")) == [[(31, 31)]]
 
 
+def test_each_of_two_files_can_have_its_own_overrides(tmp_path):
+    path = tmp_path / "data.csv"
+    path.write_text("a,b\n1,9\n2,8\n")
+    parser = argparse.ArgumentParser()
+    shared.add_file_options(parser, "master", "refreshment")
+
+    def load(arguments):
+        options = parser.parse_args([str(path), str(path), *arguments.split()])
+        return [shared.load(file, options).rows() for file in (options.master, options.refreshment)]
+
+    assert load("--missing 8 --missing refreshment:9 --skip-lines master:2") == [
+        [(2, None)],
+        [(1, None), (2, None)],
+    ]
+    with pytest.raises(bc.DataError, match="--skip-lines master:2 or --skip-lines refreshment:2"):
+        load("--skip-lines 2")
+    path.write_text("a,b\n1,9\nend\n")
+    with pytest.raises(bc.DataError, match="--skip-lines master:3"):
+        load("")
+
+
 def test_a_name_with_a_comma_goes_in_quotes():
     assert shared.column_list('"age, left", right ') == ["age, left", "right"]
 
@@ -92,6 +113,8 @@ def test_a_name_with_a_comma_goes_in_quotes():
         (EYES, "--pair-by id,n --time l,r", "row 1 .* repeats id = 1, n = 5"),
         (EYES, "--exact l --exact n --entry id", "--entry works with one time"),
         (EYES, "--exact l --infinity 9", "only to --time"),
+        (EYES, "--time l,r --skip-lines x", "--skip-lines takes line numbers"),
+        (EYES, "--time l,r --decimal x", "--decimal must be"),
         (EYES, "--time l,r --infinity lots", "--infinity must be"),
         ("t\n01/02/1970\n", "--exact t", "--dates dmy .* --dates mdy"),
         ("t;u\n1.200;1\n", "--exact t", "--decimal . .* --decimal ,"),

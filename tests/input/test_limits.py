@@ -65,6 +65,8 @@ def test_bad_settings(settings):
         ([None], [-INF], "right limit at infinity"),
         (["1", "x", "2"], [3, 3, 3], r"'l' holds text.*row 1 \(0-based\) is 'x'"),
         (["01/02/2020"], ["03/04/2020"], "day and month is ambiguous.*dates='dmy'"),
+        ([date(2020, 1, 1), INF], [None, None], "row 1 .* is infinite"),
+        ([None, None], ["3 days", "-∞"], "row 1 .* is infinite"),
         ([], [], "no rows"),
     ],
 )

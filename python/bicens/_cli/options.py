@@ -4,6 +4,7 @@ import argparse
 import csv
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import polars as pl
@@ -13,14 +14,9 @@ from bicens._input.cells import Spelling, parse_columns
 from bicens._input.files import read
 from bicens._input.files.source import FORMATS
 from bicens._input.frames import select, similar_columns
-from bicens._input.options import command_line
+from bicens._input.options import command_line, option
 from bicens._input.pairs import member_suffixes, pairs
 from bicens._input.times import CurrentStatus, Exact, Interval, RightCensored, Time
-
-
-def line_numbers(text: str) -> list[int]:
-    return [int(line) for line in text.split(",")]
-
 
 _TIME_OPTIONS = {
     "--time": ("LEFT,RIGHT", "the columns of an interval's limits"),
@@ -28,27 +24,30 @@ _TIME_OPTIONS = {
     "--current-status": ("TIME,OCCURRED", "a time by which the event had or had not happened"),
     "--exact": ("TIME", "a time that is known exactly"),
 }
-_READ_OPTIONS: dict[str, dict[str, Any]] = {
-    "format": {"choices": FORMATS, "metavar": "NAME", "help": "one of %(choices)s"},
-    "encoding": {"metavar": "NAME", "help": "the text encoding, such as cp1251"},
-    "separator": {"metavar": "CHAR", "help": "the character between fields, or tab or space"},
-    "decimal": {"choices": (".", ","), "metavar": "MARK", "help": "the decimal mark: . or ,"},
-    "dates": {"metavar": "ORDER", "help": "dmy, mdy, or a pattern such as %%d/%%m/%%y"},
-    "missing": {
-        "action": "append",
-        "metavar": "CELL",
-        "help": "a cell that is null, in place of NA and its like; repeat it for each",
-    },
-    "text": {"action": "append", "metavar": "COLUMN", "help": "a column to keep as text"},
-    "header_line": {"type": int, "metavar": "N", "help": "the line of column names; 0 for none"},
-    "skip_lines": {
-        "action": "extend",
-        "type": line_numbers,
-        "metavar": "N,N",
-        "help": "lines that are not data, counted from 1; -1 is the last",
-    },
-    "sheet": {"metavar": "NAME", "help": "the sheet of a workbook, by name or position from 1"},
+_READ_OPTIONS = {
+    "format": ("NAME", f"one of {', '.join(FORMATS)}"),
+    "encoding": ("NAME", "the text encoding, such as cp1251"),
+    "separator": ("CHAR", "the character between fields, or tab or space"),
+    "decimal": ("MARK", "the decimal mark: . or ,"),
+    "dates": ("ORDER", "dmy, mdy, or a pattern such as %%d/%%m/%%y"),
+    "missing": ("CELL", "a cell that is null, in place of NA and its like; repeat it for each"),
+    "text": ("COLUMN", "a column to keep as text; repeat it for each"),
+    "header_line": ("N", "the line of column names; 0 for none"),
+    "skip_lines": ("N,N", "lines that are not data, counted from 1; -1 is the last"),
+    "sheet": ("NAME", "the sheet of a workbook, by name or position from 1"),
 }
+
+
+class _File(str):
+    """A path that knows which argument it was, since two may name one workbook."""
+
+    argument: str
+
+    @classmethod
+    def given_as(cls, argument: str, path: str) -> "_File":
+        file = cls(path)
+        file.argument = argument
+        return file
 
 
 @dataclass(frozen=True)
@@ -80,24 +79,31 @@ def column_list(text: str) -> list[str]:
 
 
 def add_file_options(parser: argparse.ArgumentParser, *names: str) -> None:
-    """One positional argument for each named file, and the overrides that apply to them all."""
+    """One positional argument for each named file, and the overrides for reading them."""
     for name in names:
         parser.add_argument(
             name,
+            type=partial(_File.given_as, name),
             metavar=name.upper(),
             help="a CSV, Parquet, Arrow, Excel, Stata, SPSS or SAS file, or - for standard input",
         )
     parser.set_defaults(file_arguments=names)
-    group = parser.add_argument_group("reading", "Each is worked out from the file unless given.")
-    for name, settings in _READ_OPTIONS.items():
-        group.add_argument("--" + name.replace("_", "-"), **settings)
+    text = "Each is worked out from the file unless given."
+    if len(names) > 1:
+        text += f" For one file only, put its name first: --sheet {names[-1]}:2."
+    group = parser.add_argument_group("reading", text)
+    for name, (metavar, text) in _READ_OPTIONS.items():
+        flag = "--" + name.replace("_", "-")
+        group.add_argument(flag, action="append", default=[], metavar=metavar, help=text)
 
 
 def load(path: str, options: argparse.Namespace) -> pl.DataFrame:
     """The table with a row per pair. Call it before `times`, which follows the pairing."""
-    given = {name: value for name in _READ_OPTIONS if (value := getattr(options, name)) is not None}
+    several = len(options.file_arguments) > 1
+    prefix = f"{path.argument}:" if several and isinstance(path, _File) else ""
+    with command_line(prefix):
+        table = read(str(path), **_overrides(options, prefix))
     with command_line():
-        table = read(path, **given)
         if not hasattr(options, "time"):
             return table
         if options.pair_by is not None:
@@ -157,6 +163,34 @@ def add_weight_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _overrides(options: argparse.Namespace, prefix: str) -> dict[str, Any]:
+    """The keywords of `read` for the file whose own options begin with `prefix`."""
+    prefixes = tuple(f"{name}:" for name in options.file_arguments) if prefix else ()
+    given: dict[str, Any] = {}
+    for name in _READ_OPTIONS:
+        typed = getattr(options, name)
+        values = [value for value in typed if not value.startswith(prefixes)]
+        if values and prefix and name == "skip_lines":
+            # The same lines of the other file are likely to be data.
+            choices = " or ".join(f"--skip-lines {each}{values[0]}" for each in prefixes)
+            raise DataError(f"Say which file has the lines to skip: {choices}.")
+        values += [
+            value.removeprefix(prefix) for value in typed if prefix and value.startswith(prefix)
+        ]
+        if name in ("header_line", "skip_lines"):
+            values = [_line(name, line) for value in values for line in value.split(",")]
+        if values:
+            given[name] = values if name in ("missing", "text", "skip_lines") else values[-1]
+    return given
+
+
+def _line(name: str, text: str) -> int:
+    try:
+        return int(text)
+    except ValueError:
+        raise DataError(f"{option(name)} takes line numbers, not {text!r}.") from None
+
+
 def _described(time: _TimeOption, options: argparse.Namespace) -> Time:
     if time.flag == "--exact":
         return Exact(time.columns[0], entry=options.entry)
@@ -171,7 +205,7 @@ def _described(time: _TimeOption, options: argparse.Namespace) -> Time:
 
 def _value(text: str, options: argparse.Namespace) -> Any:
     """A number, date or duration typed on the command line, or else the text."""
-    dates = options.dates if options.dates in ("dmy", "mdy") else None
+    dates = next((order for order in options.dates if order in ("dmy", "mdy")), None)
     value = parse_columns([pl.Series("value", [text])], Spelling(".", dates))[0][0]
     return text if value is None else value
 

@@ -9,8 +9,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from string import ascii_lowercase
 
+import numpy as np
 import polars as pl
 
+from bicens._arrays import Floats
 from bicens._errors import DataError
 from bicens._input.dates import is_date, parse_dates, parse_format
 from bicens._input.frames import name_rows
@@ -67,6 +69,12 @@ def parse_values(columns: Sequence[pl.Series], wanted: str) -> list[pl.Series]:
         raise DataError(f"Column {series.name!r} holds text, not {wanted}: {odd_cell(series)}")
     replacements = iter(parsed)
     return [next(replacements) if is_text(series) else series for series in columns]
+
+
+def infinite_cells(text: pl.Series) -> Floats:
+    """Each infinite cell's value, and 0 for the others. Some types can only hold them as null."""
+    numbers = _as_floats(_normalised(text.cast(pl.String).str.strip_chars())).to_numpy()
+    return np.where(np.isinf(numbers), numbers, 0.0)
 
 
 def resembles_values(series: pl.Series) -> bool:

@@ -61,9 +61,11 @@ def select(frame: Frame, columns: Sequence[Column]) -> list[pl.Series]:
     return selected
 
 
-def collect(frame: Frame) -> pl.DataFrame:
+def collect(frame: Frame, *, streaming: bool = False) -> pl.DataFrame:
+    if isinstance(frame, pl.DataFrame):
+        return frame
     try:
-        return frame if isinstance(frame, pl.DataFrame) else frame.collect()
+        return frame.collect(engine="streaming" if streaming else "auto")
     except (pl.exceptions.PolarsError, OSError) as error:
         raise DataError(f"The data cannot be computed: {_first_line(error)}") from error
 

@@ -10,7 +10,7 @@ import polars as pl
 
 from bicens._arrays import Bools, Floats, Ints
 from bicens._errors import DataError, warn
-from bicens._input.cells import parse_values
+from bicens._input.cells import infinite_cells, parse_values
 from bicens._input.frames import Column, Frame, refuse_rows, select
 from bicens._input.options import either
 from bicens._input.scales import Scale
@@ -114,11 +114,26 @@ def _read_one(time: Time, name: str, columns: list[pl.Series]) -> Limits:
     count = len(time._time_columns())
     flags = columns[count : len(labels)]
     # Text is read together, so that one column can settle the day and month of another.
-    values = parse_values(columns[:count] + columns[len(labels) :], "times")
+    given = columns[:count] + columns[len(labels) :]
+    values = parse_values(given, "times")
+    for text, parsed, allowed in zip(given, values, (*time._open_values(), -np.inf), strict=False):
+        if parsed is not text and not parsed.dtype.is_float():
+            _check_infinities(text, allowed)
     scale = Scale.of(values)
     left, right = time._limits(values[:count] + flags, scale)
     limits = Limits(name, left, right, time._convention(), scale, labels)
     return limits if time.entry is None else _with_entry(limits, values[-1])
+
+
+def _check_infinities(text: pl.Series, allowed: float) -> None:
+    """Among dates, "Inf" has become null, which would be an open end on either side."""
+    ends = infinite_cells(text)
+    refuse_rows(
+        (ends != 0) & (ends != allowed),
+        f"Column {text.name!r}",
+        "is infinite, which leaves no possible time",
+        "Give a finite time, or null where it is unknown.",
+    )
 
 
 def _with_entry(limits: Limits, series: pl.Series) -> Limits:

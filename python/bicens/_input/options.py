@@ -8,7 +8,8 @@ from numbers import Integral, Real
 
 from bicens._errors import DataError
 
-_ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
+# None in Python. On the command line, what goes before the value of an option.
+_PREFIX: ContextVar[str | None] = ContextVar("prefix", default=None)
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
@@ -30,18 +31,18 @@ def check_fraction(name: str, value: object) -> None:
 
 
 @contextmanager
-def command_line() -> Iterator[None]:
+def command_line(prefix: str = "") -> Iterator[None]:
     """Within this block, messages name command-line options instead of keywords."""
-    token = _ON_COMMAND_LINE.set(True)
+    token = _PREFIX.set(prefix)
     try:
         yield
     finally:
-        _ON_COMMAND_LINE.reset(token)
+        _PREFIX.reset(token)
 
 
 def either(in_python: str, on_command_line: str) -> str:
     """The wording that suits how bicens was called."""
-    return on_command_line if _ON_COMMAND_LINE.get() else in_python
+    return in_python if _PREFIX.get() is None else on_command_line
 
 
 def option(name: str, value: object = None) -> str:
@@ -49,7 +50,8 @@ def option(name: str, value: object = None) -> str:
     flag = "--" + name.replace("_", "-")
     if value is None:
         return either(name, flag)
-    return either(f"{name}={value!r}", f"{flag} {shlex.quote(str(value))}")
+    typed = shlex.quote(f"{_PREFIX.get() or ''}{value}")
+    return either(f"{name}={value!r}", f"{flag} {typed}")
 
 
 def read_option(name: str, value: object) -> str:

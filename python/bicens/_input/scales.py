@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from bicens._arrays import Floats
 from bicens._errors import DataError
 from bicens._input.arrays import as_series
-from bicens._input.cells import Spelling, is_text, parse_columns, parse_values
+from bicens._input.cells import Spelling, infinite_cells, is_text, parse_columns, parse_values
 from bicens._input.frames import refuse_rows
 from bicens._input.numbers import as_float64, read_numbers
 from bicens._input.ticks import Kind, common_type, from_ticks, kind_of, tick_size, ticks_of
@@ -194,7 +194,7 @@ class Scale:
         (parsed,) = parse_columns([text], Spelling())
         if is_text(parsed):
             raise self._refusal(text.to_list()[:5])
-        ends = text.cast(pl.String).cast(pl.Float64, strict=False).to_numpy()
+        ends = infinite_cells(text)
         return np.where(np.isinf(ends), ends, self.to_numbers(parsed))
 
     def _from_exact(self, values: Sequence[int | Fraction | float]) -> Floats:

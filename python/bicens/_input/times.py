@@ -41,6 +41,10 @@ class Time(ABC):
     def _convention(self) -> Closed:
         return "right"
 
+    def _open_values(self) -> tuple[float, ...]:
+        """The infinity that each time column may hold, or 0 for none."""
+        return (0.0,)
+
     @abstractmethod
     def _limits(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
         """Left and right limits with infinite open ends, from the time and flag columns."""
@@ -94,6 +98,9 @@ class Interval(Time):
 
     def _convention(self) -> Closed:
         return self.closed
+
+    def _open_values(self) -> tuple[float, ...]:
+        return -np.inf, np.inf
 
     def _limits(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
         left, right = (scale.read(series) for series in columns)

@@ -1,8 +1,10 @@
 import bz2
+import contextlib
 import csv
 import gzip
 import io
 import lzma
+import warnings
 
 import numpy as np
 import pytest
@@ -161,6 +163,39 @@ def test_paths(tmp_path):
     for bad, message in [(tmp_path, "Cannot open"), (tmp_path / "x", "no file"), (3, "a path")]:
         with pytest.raises(bc.DataError, match=message):
             bc.read(bad)
+
+
+def test_any_text_gives_a_table_or_a_data_error():
+    rng = np.random.default_rng(0)
+    pieces = [
+        *',,,;\t|\n\n\n\r" .#-:é∞٣',
+        "1",
+        "25",
+        "1.5",
+        "1,200",
+        "1e999",
+        "9" * 45,
+        "NA",
+        "Inf",
+    ]
+    pieces += [
+        "a",
+        "b",
+        "Total",
+        "true",
+        "2020-01-31",
+        "01/02/2020",
+        "3 days",
+        "9" * 20,
+        "10:00:00",
+    ]
+    tables = 0
+    for _ in range(300):
+        content = "a,b\n" * rng.integers(2) + "".join(rng.choice(pieces, rng.integers(1, 14)))
+        with warnings.catch_warnings(), contextlib.suppress(bc.DataError):
+            warnings.simplefilter("ignore", bc.DataWarning)
+            tables += bool(read(content))
+    assert tables > 50
 
 
 def test_any_cells_survive_any_dialect():

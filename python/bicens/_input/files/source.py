@@ -65,7 +65,7 @@ class Source:
         cause = str(error).partition("\n")[0].rstrip(".")
         return DataError(
             f"{self.name} cannot be read as {self.format}: {cause}. If it is damaged or has a "
-            f"password, export it again; if it is in another format, name that with {option('format')}."
+            f"password, export it again. Otherwise, name its format with {option('format')}."
         )
 
     def text(self, encoding: str | None) -> str:
