@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import polars as pl
 import pytest
@@ -46,3 +48,19 @@ def test_sharing_design_rows_changes_nothing(monkeypatch, model, options):
     assert_same(fit, other)
     assert_frame_equal(table, other.compare())
     assert_frame_equal(fit.first_stage(), other.first_stage())
+
+
+def test_dummies_never_become_a_dense_matrix():
+    pair = bc.simulate.census(40000, 20000, states=300)
+    rng = np.random.default_rng(0)
+    pair = [
+        frame.with_columns(x=rng.random(len(frame)), id=pl.int_range(pl.len())) for frame in pair
+    ]
+    gmm = bc.gmm
+    tracemalloc.start()
+    try:
+        gmm(*pair, "age ~ x + C(state)", censored=LIMIT, cluster="id")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 60000 * 300 * 8 / 4

@@ -76,6 +76,7 @@ def test_a_pickle_holds_every_result_and_no_rows():
     stored = pickle.dumps(fit)
     copy = pickle.loads(stored)
     assert len(stored) < 20_000
+    assert b"polars" not in stored
     assert_frame_equal(copy.compare(), fit.compare())
     assert_frame_equal(copy.predict(CLEAN), fit.predict(CLEAN))
     assert copy.test_same_population() == fit.test_same_population()

@@ -112,6 +112,13 @@ def test_other_tables_types_and_spellings_give_the_same_fit():
     assert_same(fit, other)
 
 
+def test_a_stray_cell_in_a_limit_is_named_by_its_own_row():
+    master, refreshment = (frame.with_columns(top=pl.lit("2")) for frame in censored_pair())
+    master = spoil(spoil(master, "x", 0, None), "top", 9, "two")
+    with pytest.raises(bc.DataError, match=r"row 9 .*'two'"):
+        bc.gmm(master, refreshment, "y ~ x", censored={"y": (None, "top")})
+
+
 def test_a_single_precision_top_code_is_at_its_limit():
     master = population(1500, 1).select(pl.col("y").clip(None, 2.1).cast(pl.Float32))
     fit = bc.gmm(master, population(700, 2), "y ~ 1", censored={"y": (None, 2.1)})

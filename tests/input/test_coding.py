@@ -58,7 +58,7 @@ def matrix_on(coding, data):
     ],
 )
 def test_columns_equal_formulaics_own(text):
-    expected = formulaic.model_matrix(text, pd.DataFrame(DATA))
+    expected = formulaic.model_matrix(text, pd.DataFrame(DATA).astype({"g": object}))
     coding, rows = learn(text)
     assert coding.names == list(expected.columns)
     np.testing.assert_allclose(coding.dense(rows), expected.to_numpy(float), atol=1e-12)

@@ -14,7 +14,6 @@ from bicens._gmm.source import Piece
 from bicens._input.coding import Coding
 from bicens._input.collinearity import independent_columns
 from bicens._input.frames import Column
-from bicens._input.numbers import read_numbers
 from bicens._input.rows import Rows
 
 KnownMoments: TypeAlias = Column | Sequence[Column] | Mapping[str, Column]
@@ -58,7 +57,9 @@ class Known:
         columns = []
         for name in self.names:
             series = piece.rows.frame[name]
-            values = read_numbers(series.cast(pl.Int8) if series.dtype == pl.Boolean else series)
+            values = piece.rows.numbers(
+                series.cast(pl.Int8) if series.dtype == pl.Boolean else series
+            )
             remedy = "It must be a number in every row that is not censored."
             piece.rows.refuse(~np.isfinite(values), f"The {name}", "is null or not finite", remedy)
             columns.append(values)

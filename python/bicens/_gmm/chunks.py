@@ -8,6 +8,7 @@ import polars as pl
 
 from bicens._errors import DataError
 from bicens._input.frames import Column, Frame, column_names, find_column, select
+from bicens._input.numbering import THE_DATA
 from bicens._input.rows import Rows
 
 CHUNK_ROWS = 200_000
@@ -21,7 +22,7 @@ def narrow(frame: Frame, inputs: Mapping[str, Column], sample: str) -> Frame:
             return pl.DataFrame(dict(zip(inputs, selected, strict=True)))
         return _narrow_lazily(frame, inputs)
     except DataError as error:
-        raise DataError(f"In {sample}: {error}" if sample != "the data" else str(error)) from error
+        raise DataError(f"In {sample}: {error}" if sample != THE_DATA else str(error)) from error
 
 
 def chunks(frame: Frame, sample: str) -> Iterator[Rows]:

@@ -1,10 +1,9 @@
 """The estimates that either sample gives alone, beside the combined one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 
 from bicens._arrays import Floats
 from bicens._errors import DataError
@@ -25,7 +24,7 @@ _Estimate = tuple[Floats, Floats] | None
 
 @dataclass(frozen=True)
 class Comparison:
-    table: pl.DataFrame
+    columns: Mapping[str, Floats]
     failures: tuple[str, ...]
 
 
@@ -56,8 +55,7 @@ def compare(
             columns[f"{name}_se"] = absent if found is None else np.sqrt(np.abs(np.diag(found[1])))
         columns["gain"] = 1 - columns["combined_se"] / columns["refreshment_se"]
     source.forget()
-    table = pl.DataFrame({"term": pl.Series(terms)} | columns, nan_to_null=True)
-    return Comparison(table, tuple(failures))
+    return Comparison(columns, tuple(failures))
 
 
 def _alone(source: Source, coded: Coded, known: Sequence[str], settings: Settings) -> _Estimate:

@@ -1,5 +1,7 @@
 """How well the instruments predict each endogenous regressor in the population."""
 
+from typing import TypeAlias
+
 import numpy as np
 import polars as pl
 from scipy.special import chdtrc
@@ -25,11 +27,19 @@ _SCHEMA = {
 }
 
 
-def first_stage(stack: Stack) -> pl.DataFrame:
+# A fit holds plain rows, since a pickled polars frame may not open in another version of polars.
+Strength: TypeAlias = tuple[tuple[str, float, int, float, float, float], ...]
+
+
+def strength_table(strength: Strength) -> pl.DataFrame:
+    return pl.DataFrame(list(strength), schema=_SCHEMA, orient="row").fill_nan(None)
+
+
+def first_stage(stack: Stack) -> Strength:
     """A row for each endogenous column. Warns of weak instruments."""
     source, model, scheme, rows = stack.source, stack.model, stack.scheme, []
     if not isinstance(model, LinearModel):
-        return pl.DataFrame(schema=_SCHEMA)
+        return ()
     for regression, products in zip(model.regressions, model.products, strict=True):
         if not regression.endogenous:
             continue
@@ -41,17 +51,15 @@ def first_stage(stack: Stack) -> pl.DataFrame:
             at = regression.x.names.index(name)
             wald = _wald(source, scheme, regression, products, at)
             (term,) = regression.label([name])
-            rows.append((term, wald / df, df, chdtrc(df, wald), partial[at], shea[at]))
+            rows.append(
+                (term, wald / df, df, float(chdtrc(df, wald)), float(partial[at]), float(shea[at]))
+            )
             if wald / df < WEAK:
                 warn(
                     f"The instruments for {term!r} are weak: the first-stage F is {wald / df:.2f}, "
                     f"below {WEAK}. The estimates may be biased and their intervals too short."
                 )
-    return (
-        pl.DataFrame(rows, schema=_SCHEMA, orient="row").fill_nan(None)
-        if rows
-        else pl.DataFrame(schema=_SCHEMA)
-    )
+    return tuple(rows)
 
 
 def _wald(

@@ -10,6 +10,7 @@ import polars as pl
 from bicens._errors import DataError, warn
 from bicens._gmm.compare import Comparison
 from bicens._gmm.deferred import Deferred
+from bicens._gmm.first_stage import Strength, strength_table
 from bicens._gmm.plots import plot_comparison
 from bicens._gmm.population import SamePopulationTest
 from bicens._gmm.prediction import linear_index, prediction_table
@@ -44,7 +45,7 @@ class GmmFit(RegressionFit):
     _j_df: int
     _regressors: Mapping[str, Coding]
     """By equation. Empty for a nonlinear model."""
-    _first_stage: pl.DataFrame
+    _first_stage: Strength
     _comparison: Deferred[Comparison]
     _population: Deferred[SamePopulationTest]
     _statistics: Mapping[str, object]
@@ -94,7 +95,7 @@ class GmmFit(RegressionFit):
             >>> bc.gmm(master, refreshment, model, censored=limits).first_stage().columns
             ['term', 'f_statistic', 'df', 'p_value', 'partial_r2', 'shea_r2']
         """
-        return self._first_stage.clone()
+        return strength_table(self._first_stage)
 
     def test_same_population(self) -> SamePopulationTest:
         """Test that the samples agree where the master sees exact values.
@@ -125,7 +126,7 @@ class GmmFit(RegressionFit):
         comparison = self._comparison.get()
         for failure in comparison.failures:
             warn(failure)
-        return comparison.table.clone()
+        return pl.DataFrame({"term": pl.Series(self._terms), **comparison.columns}).fill_nan(None)
 
     def predict(self, data: Data, equation: str | None = None, level: float = 0.95) -> pl.DataFrame:
         """x'θ in each row, with its standard error and interval. A system needs `equation`.
@@ -188,7 +189,7 @@ class GmmFit(RegressionFit):
         tables = {
             "Coefficients": self.tidy(),
             "Nuisance parameters": nuisance.fill_nan(None),
-            "First stage": self._first_stage,
+            "First stage": self.first_stage(),
         }
         return summarise_gmm(self._facts, self.glance().row(0, named=True), tables, self._notes)
 

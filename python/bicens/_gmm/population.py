@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import astuple, dataclass, field
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -43,12 +43,27 @@ class SamePopulationTest(HypothesisTest):
     Example:
         >>> master, refreshment = bc.simulate.census(5000, 1000)
         >>> fit = bc.gmm(master, refreshment, "age ~ white", censored={"age": (None, "limit")})
-        >>> fit.test_same_population().by_column["column"].to_list()
-        ['age', 'white', '(share censored)']
+        >>> fit.test_same_population().method
+        'Chi-square test of homogeneity'
     """
 
-    by_column: pl.DataFrame = field(repr=False, compare=False)
+    _tests: Mapping[str, HypothesisTest] = field(repr=False, compare=False)
     _quantiles: Mapping[str, Floats] = field(repr=False, compare=False)
+
+    @property
+    def by_column(self) -> pl.DataFrame:
+        """A test for each column alone, and for the share of rows at or beyond a limit.
+
+        Example:
+            >>> master, refreshment = bc.simulate.census(5000, 1000)
+            >>> fit = bc.gmm(master, refreshment, "age ~ white", censored={"age": (None, "limit")})
+            >>> fit.test_same_population().by_column["column"].to_list()
+            ['age', 'white', '(share censored)']
+        """
+        rows = [
+            (name, it.statistic, it.df, it.p_value) for name, it in self._tests.items() if it.df
+        ]
+        return pl.DataFrame(rows, schema=["column", "statistic", "df", "p_value"], orient="row")
 
     def plot(self, ax: "Axes | None" = None, column: str | None = None) -> "Axes":
         """Draw one sample's percentiles against the other's, by default of the limited column.
@@ -90,17 +105,12 @@ def same_population(source: Source, columns: Sequence[str]) -> SamePopulationTes
     joint = _test(sums, variance, np.ones(len(sums), dtype=bool))
     if not joint.df or joint.df >= (source.n_clusters or math.inf) - 1:
         raise DataError("There are too few rows, values or clusters to compare the samples.")
-    by_column = pl.DataFrame(
-        [(name, *astuple(test)[:3]) for name, test in tests.items() if test.df],
-        schema=["column", "statistic", "df", "p_value"],
-        orient="row",
-    )
     quantiles = {
         name: np.array([_quantiles(*_distribution(name, part)) for part in (master, refreshment)])
         for name in columns
         if cuts[name].dtype == np.float64
     }
-    return SamePopulationTest(**vars(joint), by_column=by_column, _quantiles=quantiles)
+    return SamePopulationTest(**vars(joint), _tests=tests, _quantiles=quantiles)
 
 
 def _thinned(source: Source, stratum: Stratum, columns: Sequence[str]) -> list[Piece]:

@@ -13,7 +13,6 @@ import polars as pl
 from bicens._arrays import Bools, Floats, Ints
 from bicens._errors import DataError
 from bicens._input.frames import Column, label, similar_columns
-from bicens._input.numbers import read_numbers
 from bicens._input.rows import Rows
 
 Limit: TypeAlias = float | Column | None
@@ -72,7 +71,7 @@ class Bounds:
 
     def read(self, rows: Rows) -> tuple[Floats, Floats, Floats]:
         """The column's values, and their lower and upper limits."""
-        values = read_numbers(rows.frame[self.column])
+        values = rows.numbers(rows.frame[self.column])
         remedy = "A censored value is recorded as its limit."
         rows.refuse(np.isinf(values), f"Column {self.column!r}", "is infinite", remedy)
         return values, *self.limits(rows)
@@ -91,7 +90,7 @@ class Bounds:
     def _read(self, rows: Rows, side: str, limit: float | Column) -> Floats:
         if isinstance(limit, float):
             return np.broadcast_to(limit, len(rows))
-        values = read_numbers(rows.frame[self._key(side)].alias(label(limit)))
+        values = rows.numbers(rows.frame[self._key(side)].alias(label(limit)))
         rows.refuse(
             np.isnan(values),
             f"Column {label(limit)!r}",

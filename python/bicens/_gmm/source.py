@@ -14,7 +14,6 @@ from bicens._gmm.cells import Cells, find_cells
 from bicens._gmm.chunks import chunks, narrow
 from bicens._gmm.regions import Regions, Stratum
 from bicens._input.frames import Column, Frame, label
-from bicens._input.numbers import read_numbers
 from bicens._input.options import check_choice
 from bicens._input.rows import Rows, drop_incomplete, report_dropped
 from bicens._input.weights import WeightType
@@ -221,7 +220,7 @@ def _labels(piece: Piece) -> pl.Series:
 def _weights(rows: Rows, column: Column | None) -> Floats:
     if column is None:
         return np.ones(len(rows))
-    return read_numbers(rows.frame[_WEIGHTS].alias(label(column)))
+    return rows.numbers(rows.frame[_WEIGHTS].alias(label(column)))
 
 
 def _usable(rows: Rows, request: Request) -> Rows:

@@ -22,6 +22,7 @@ from bicens._gmm.tobit_means import Mean, censored_mean, truncated_mean
 from bicens._input.coding import Coding, rows_to_predict
 from bicens._input.formulas import parse_equation
 from bicens._input.frames import Column, Data, as_frame, column_names
+from bicens._input.numbering import THE_DATA
 from bicens._input.options import check_choice, check_count
 from bicens._input.weights import WeightType
 from bicens._shared.covariance import VcovKind, choose_vcov, describe_vcov
@@ -79,9 +80,7 @@ class TobitFit(RegressionFit):
         if kind != "latent":
             others = [name for name in self._outcome.coding.columns if name != bounds.column]
             inputs |= {name: name for name in others} | bounds.inputs
-        rows, n_rows = rows_to_predict(
-            narrow(frame, inputs, "the data") if inputs else frame, inputs
-        )
+        rows, n_rows = rows_to_predict(narrow(frame, inputs, THE_DATA) if inputs else frame, inputs)
         index, variance = linear_index(self._regressors, rows, self._estimates, self.vcov)
         with_scale = self._regressors.sparse(rows) @ self._full_vcov[:-1, -1]
         mean = Mean(index, np.ones(len(rows)), np.zeros(len(rows)))
@@ -176,7 +175,7 @@ def tobit(
     columns = outcome_columns + covariates
     regions = Regions.parse(censored, None).respelled(columns, names)  # type: ignore[arg-type]
     source = Source.open(
-        {"the data": frame}, Request(columns, covariates, regions, weights, weight_type, cluster)
+        {THE_DATA: frame}, Request(columns, covariates, regions, weights, weight_type, cluster)
     )
     if not source.totals[Stratum.MASTER]:
         raise DataError(

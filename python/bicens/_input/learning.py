@@ -23,6 +23,7 @@ from bicens._errors import DataError
 from bicens._input.coding import Block, Coding, Part
 from bicens._input.factors import Labels, State, as_pandas, evaluate
 from bicens._input.formulas import FUNCTIONS, Factor, Formula
+from bicens._input.numbering import THE_DATA, numbered
 from bicens._input.numbers import check_categories
 from bicens._input.rows import Rows
 
@@ -69,7 +70,8 @@ class Learner:
             value = evaluate(factor, rows, self._state)
             if isinstance(value, Labels):
                 if not factor.is_code and rows.frame.schema[factor.text] == pl.String:
-                    check_categories(rows.frame[factor.text])
+                    with numbered({THE_DATA: rows.index}):
+                        check_categories(rows.frame[factor.text])
                 self._levels[factor.text] = dict.fromkeys(value.levels)
                 if value.ordered:
                     self._ordered.add(factor.text)

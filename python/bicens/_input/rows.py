@@ -6,9 +6,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import polars as pl
 
-from bicens._arrays import Bools, Ints
+from bicens._arrays import Bools, Floats, Ints
 from bicens._errors import DataError, warn
 from bicens._input.frames import Frame, select
+from bicens._input.numbering import THE_DATA, numbered, row_number
+from bicens._input.numbers import read_numbers
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,7 @@ class Rows:
     frame: pl.DataFrame
     index: Ints
     """Each row's position in the user's data."""
-    sample: str = "the data"
+    sample: str = THE_DATA
     """What to call the data in a message."""
     dropped: Mapping[str, int] = field(default_factory=dict)
     """How many rows lacked a value, by column."""
@@ -36,7 +38,13 @@ class Rows:
 
     def name(self, bad: Bools) -> str:
         """The first bad row, by its position in the user's data."""
-        return f"row {self.index[bad.argmax()]} (0-based) of {self.sample}"
+        number = row_number(int(self.index[bad.argmax()]), self.sample)
+        return f"row {number} (0-based) of {self.sample}"
+
+    def numbers(self, series: pl.Series) -> Floats:
+        """One of its columns as floats. A complaint names the row in the user's data."""
+        with numbered({THE_DATA: self.index}):
+            return read_numbers(series)
 
     def refuse(self, bad: Bools, where: str, cause: str, remedy: str) -> None:
         """Raise a DataError that names the first bad row, if there is one."""
