@@ -111,6 +111,7 @@ def test_a_name_with_a_comma_goes_in_quotes():
         (EYES, "--right-censored l,status=3", r"no row .* is '3'.*\[1, 2\]"),
         (EYES, "--pair-by id --time l,r", "--pair-by id,eye"),
         (EYES, "--pair-by id,n --time l,r", "row 1 .* repeats id = 1, n = 5"),
+        (EYES + "2,L,9,8,1,7", "--pair-by id,eye --time l,r", "'l' and 'r', row 3"),
         (EYES, "--exact l --exact n --entry id", "--entry works with one time"),
         (EYES, "--exact l --infinity 9", "only to --time"),
         (EYES, "--time l,r --skip-lines x", "--skip-lines takes line numbers"),

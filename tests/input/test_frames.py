@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from bicens import DataError
+from bicens import DataError, DataWarning
 from bicens._input.frames import as_frame, select
 from bicens._input.numbers import check_categories, read_numbers
 
@@ -136,5 +136,7 @@ def test_numbers_from_other_types():
 def test_numbers_gone_wrong_are_not_taken_for_categories():
     check_categories(pl.Series("x", ["north", "south", "3"]))
     check_categories(pl.Series("x", ["1", "2"], pl.Categorical))
+    with pytest.warns(DataWarning, match="'FEMALE' and 'female'"):
+        check_categories(pl.Series("x", ["female", "male", "FEMALE"]))
     with pytest.raises(DataError, match=r"row 2 .* 'ca. 30'.*C\(x\)"):
         check_categories(pl.Series("x", ["21", "25", "ca. 30"]))

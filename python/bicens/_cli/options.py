@@ -14,6 +14,7 @@ from bicens._input.cells import Spelling, parse_columns
 from bicens._input.files import read
 from bicens._input.files.source import FORMATS
 from bicens._input.frames import select, similar_columns
+from bicens._input.limits import read_limits
 from bicens._input.options import command_line, option
 from bicens._input.pairs import member_suffixes, pairs
 from bicens._input.times import CurrentStatus, Exact, Interval, RightCensored, Time
@@ -219,15 +220,19 @@ def _paired(long: pl.DataFrame, options: argparse.Namespace) -> pl.DataFrame:
         )
     wide = pairs(long, id=ids, member=member)
     suffixes = list(member_suffixes(select(long, [member])[0]).values())
-    options.time = [each for time in options.time for each in _per_member(time, long, suffixes)]
+    options.time = [
+        each for time in options.time for each in _per_member(time, long, suffixes, options)
+    ]
     return wide
 
 
 def _per_member(
-    time: _TimeOption, long: pl.DataFrame, suffixes: Sequence[str]
+    time: _TimeOption, long: pl.DataFrame, suffixes: Sequence[str], options: argparse.Namespace
 ) -> list[_TimeOption]:
     if not all(similar_columns(name, long.columns) for name in time.columns):
         return [time]
+    # Checked before pairing, so that a message names the file's own column and row.
+    read_limits(long, [replace(_described(time, options), entry=None)])
     return [
         replace(time, columns=tuple(f"{name}_{suffix}" for name in time.columns))
         for suffix in suffixes

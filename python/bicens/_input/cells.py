@@ -16,6 +16,7 @@ from bicens._arrays import Floats
 from bicens._errors import DataError
 from bicens._input.dates import is_date, parse_dates, parse_format
 from bicens._input.frames import name_rows
+from bicens._input.numbering import is_mapped, row_number
 from bicens._input.options import read_option
 
 _MISSING = ("NA", ".")
@@ -120,7 +121,7 @@ def _remedy(text: pl.Series, row: int, alone: bool) -> str:
     if re.match(_RESEMBLES_VALUE, cell) or re.match(_RESEMBLES_DATE, cell):
         return "Write it as a plain number or a valid date, in the same way as the other cells."
     remedy = f"Correct it, or use {read_option('missing', cell)} if it marks a missing value"
-    if alone and row in (0, len(text) - 1):
+    if alone and not is_mapped() and row in (0, len(text) - 1):
         remedy += f", or {read_option('skip_lines', 2 if row == 0 else -1)} if the row is not data"
     return remedy + "."
 
@@ -183,9 +184,9 @@ def _settle(
         return readings[evidence.pop()]
     name, cause = ("decimal", "decimal mark") if one == "." else ("dates", "order of day and month")
     raise DataError(
-        f"Column {text.name!r}: the {cause} is ambiguous, so {text[row]!r} in row {row} (0-based) "
-        f"may be {first[row]} or {second[row]}. Use {read_option(name, one)} for the first, "
-        f"or {read_option(name, other)} for the second."
+        f"Column {text.name!r}: the {cause} is ambiguous, so {text[row]!r} in row "
+        f"{row_number(row)} (0-based) may be {first[row]} or {second[row]}. Use "
+        f"{read_option(name, one)} for the first, or {read_option(name, other)} for the second."
     )
 
 

@@ -12,6 +12,7 @@ import polars as pl
 from bicens._arrays import Bools
 from bicens._errors import DataError
 from bicens._input.arrays import from_columns, from_pandas, is_pandas
+from bicens._input.numbering import is_mapped, row_number
 
 # A polars DataFrame or LazyFrame, a pandas or Arrow table, or a dict of arrays.
 Data: TypeAlias = Any
@@ -113,7 +114,9 @@ def name_rows(bad: Bools) -> str:
     """The first bad row, and how many there are."""
     count = int(np.count_nonzero(bad))
     others = f", the first of {count:,}" if count > 1 else ""
-    return f"row {int(bad.argmax())} (0-based{others})"
+    if others and is_mapped():
+        others = ", among others"
+    return f"row {row_number(int(bad.argmax()))} (0-based{others})"
 
 
 def _spellings(name: str) -> set[str]:

@@ -33,7 +33,7 @@ class Limits:
     entry: Floats | None = None
     """The time is known to exceed this; -inf where the row was observed from the start."""
 
-    def take(self, rows: Bools | Ints) -> "Limits":
+    def take(self, rows: Bools | Ints | slice) -> "Limits":
         entry = None if self.entry is None else self.entry[rows]
         return replace(self, left=self.left[rows], right=self.right[rows], entry=entry)
 

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Bools, Floats
-from bicens._errors import DataError
+from bicens._errors import DataError, warn
 from bicens._input.cells import (
     Spelling,
     is_text,
@@ -46,6 +46,7 @@ def as_float64(series: pl.Series) -> pl.Series:
 def check_categories(series: pl.Series) -> None:
     """Refuse to take text for categories unasked when it looks like numbers gone wrong."""
     if not resembles_values(series):
+        _warn_of_like_labels(series)
         return
     (parsed,) = parse_columns([series], Spelling())
     cause = odd_cell(parsed) if is_text(parsed) else "convert it to numbers."
@@ -53,6 +54,17 @@ def check_categories(series: pl.Series) -> None:
         f"Column {series.name!r} looks like numbers but holds text: {cause} "
         f"If its values are categories, write C({series.name}) in the formula."
     )
+
+
+def _warn_of_like_labels(series: pl.Series) -> None:
+    labels = series.drop_nulls().unique().cast(pl.String).sort()
+    folded = labels.str.strip_chars().str.to_lowercase()
+    if (repeated := folded.is_duplicated()).any():
+        first, second = labels.filter(folded == folded.filter(repeated)[0]).head(2)
+        warn(
+            f"Column {series.name!r} has the labels {first!r} and {second!r}, which count as "
+            "different categories. If they are one, spell them alike."
+        )
 
 
 def read_flags(series: pl.Series, needed: Bools) -> Bools:

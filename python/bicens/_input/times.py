@@ -134,7 +134,8 @@ class RightCensored(Time):
 
     Example:
         >>> eyes = {"months": [3, 5, 8, 9], "failed": [1, 0, 1, 0]}
-        >>> bc.npmle(eyes, bc.RightCensored("months", "failed")).survival(8)
+        >>> fit = bc.npmle(eyes, bc.RightCensored("months", "failed"))
+        >>> round(fit.survival(8), 6)
         0.375
     """
 
@@ -162,7 +163,8 @@ class CurrentStatus(Time):
 
     Example:
         >>> asked = {"age": [20, 20, 30, 30], "married": [0, 1, 1, 1]}
-        >>> bc.npmle(asked, bc.CurrentStatus("age", "married")).cdf(20)
+        >>> fit = bc.npmle(asked, bc.CurrentStatus("age", "married"))
+        >>> round(fit.cdf(20), 6)
         0.5
     """
 
@@ -187,7 +189,8 @@ class Exact(Time):
     """A time that is known exactly. Null is a missing value.
 
     Example:
-        >>> bc.npmle({"age": [19, 22, None, 25, 31]}, bc.Exact("age")).survival(22)
+        >>> fit = bc.npmle({"age": [19, 22, None, 25, 31]}, bc.Exact("age"))
+        >>> round(fit.survival(22), 6)
         0.5
     """
 

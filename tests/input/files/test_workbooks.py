@@ -64,6 +64,7 @@ def test_sheets():
         bc.read(workbook(**sheets))
     assert [bc.read(workbook(**sheets), sheet=s).item() for s in ("women", 2, "3")] == [2, 1, 2]
     assert bc.read(workbook(empty=[], men=sheets["men"])).item() == 1
+    assert bc.read(workbook(notes=[["Read me"], ["Ages"]], data=[["l", "r"], [1, 2]])).width == 2
     for sheet, message in [("empty", "no table"), (0, "no sheet 0")]:
         with pytest.raises(bc.DataError, match=message):
             bc.read(workbook(**sheets), sheet=sheet)

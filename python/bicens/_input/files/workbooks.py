@@ -61,7 +61,10 @@ def _choose_sheet(book: "ExcelReader", sheet: str | int | None, name: str) -> st
         raise DataError(f"{name} has no sheet {sheet!r}. Its sheets are {names}, counted from 1.")
     if len(names) > 1:
         loaded = [book.load_sheet(each, header_row=None, dtypes="string") for each in names]
-        names = [each.name for each in loaded if each.height and each.visible == "visible"] or names
+        shown = [each for each in loaded if each.height and each.visible == "visible"]
+        # A sheet of notes fills one column.
+        tables = [each for each in shown if each.width > 1 and each.height > 1] or shown
+        names = [each.name for each in tables] or names
     if len(names) > 1:
         raise DataError(
             f"{name} has several sheets: {', '.join(map(repr, names))}. "
