@@ -52,12 +52,12 @@ def compare() -> None:
         return [sm.GLM(ended, regressors, family).fit().bse for ended, regressors in margins]
 
     fit_gmoph(pairs.head(5000))  # loads SciPy and formulaic
-    rounds = [(seconds(lambda: fit_gmoph(pairs)), seconds(fit_margins)) for _ in range(5)]
+    rounds = [(seconds(lambda: fit_gmoph(pairs)), seconds(fit_margins)) for _ in range(3)]
     ours, theirs = map(statistics.median, zip(*rounds, strict=True))
     rows = sum(len(ended) for ended, _ in margins)
     print(f"gmoph, from the frame, 45 parameters: {ours:.3f} s")
     print(f"statsmodels, from {rows:,} ready-made person-period rows: {theirs:.3f} s")
-    print(f"ratio of the medians of 5 rounds: {theirs / ours:.1f}")
+    print(f"ratio of the medians of 3 rounds: {theirs / ours:.1f}")
 
 
 def million() -> None:

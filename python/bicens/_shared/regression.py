@@ -1,7 +1,7 @@
 """What every regression fit offers."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
@@ -35,11 +35,6 @@ class RegressionFit(Fit):
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Arrays come back from a pickle writeable.
-        vars(self).update(state)
-        self.__post_init__()
 
     @property
     def coef(self) -> dict[str, float]:
