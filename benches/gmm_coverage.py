@@ -92,6 +92,8 @@ DESIGNS = {
     "shifted": Design("plain", OLS, lambda f: capped(f.with_columns(Y + 0.2))),
 }
 COMPARED = ("ties", "truncated", "clustered", "survey", "shifted")
+# Power needs fewer samples than size does.
+FAULTY = ("bad-instrument", "shifted")
 TRUTH = np.array([1, 1, 0.5])
 TERMS = ("Intercept", "x", "w")
 
@@ -161,7 +163,8 @@ def main() -> None:
     print("| design | coverage, % | SD ratio | J | Wald | same population |")
     print("|---" * 6 + "|")
     for name in options.designs or DESIGNS:
-        results = [one_sample(name, index) for index in range(options.samples)]
+        n_samples = options.samples // 5 if name in FAULTY else options.samples
+        results = [one_sample(name, index) for index in range(n_samples)]
         print(table_row(name, results), flush=True)
 
 
