@@ -12,9 +12,15 @@ import bicens
 os.environ["MPLBACKEND"] = "agg"
 
 
+@pytest.fixture(scope="session")
+def marriage():
+    times = (bicens.Interval(f"{x}_left", f"{x}_right", name=x) for x in ("husband", "wife"))
+    return bicens.npmle(bicens.datasets.marriage(), *times, weights="count")
+
+
 @pytest.fixture(autouse=True)
-def _names_in_examples(doctest_namespace):
-    doctest_namespace.update(bc=bicens, np=np, pl=pl)
+def _names_in_examples(doctest_namespace, marriage):
+    doctest_namespace.update(bc=bicens, np=np, pl=pl, marriage=marriage)
 
 
 @pytest.fixture(autouse=True)

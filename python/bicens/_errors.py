@@ -1,11 +1,16 @@
 """The errors and warnings that bicens raises."""
 
+import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = str(Path(__file__).parent) + os.sep
+_HELD: ContextVar[list[Warning] | None] = ContextVar("held_warnings", default=None)
 
 
 class BicensError(Exception):
@@ -37,8 +42,26 @@ class DataWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the line where the user called into bicens, however deep the cause lies."""
+    if (held := _HELD.get()) is not None:
+        held.append(category(message))
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[Warning]]:
+    """Collects what `warn` would raise. Unlike `catch_warnings`, it is safe among threads."""
+    held: list[Warning] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
+def warnings_are_held() -> bool:
+    return _HELD.get() is not None

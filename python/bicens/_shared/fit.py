@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
+from bicens._shared.storage import Stored
 from bicens._shared.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Fit(ABC):
+class Fit(Stored, ABC):
     """The base of every result. Subclasses are frozen dataclasses with `repr=False`."""
 
     n_obs: float

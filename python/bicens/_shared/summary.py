@@ -34,15 +34,13 @@ def summarise(
 ) -> Summary:
     """Lay out a title, labelled facts, captioned tables and notes."""
     fact_rows = [[name, format_value(value, digits=10)] for name, value in facts.items()]
-    text = [f"{title}\n{'=' * len(title)}", _text_table(fact_rows, [False, False])]
+    text = [f"{title}\n{'=' * len(title)}", _aligned(fact_rows, [False, False])]
     html = [f"<h4>{escape(title)}</h4>", f"<table>{_html_rows(fact_rows, 'td')}</table>"]
     for caption, table in tables.items():
-        rows = [[format_value(value) for value in row] for row in table.iter_rows()]
-        numeric = [dtype.is_numeric() for dtype in table.dtypes]
-        text.append(f"{caption}\n{_text_table([table.columns, *rows], numeric)}")
+        text.append(text_table(caption, table))
         html.append(
             f"<table><caption>{escape(caption)}</caption>"
-            f"{_html_rows([table.columns], 'th')}{_html_rows(rows, 'td')}</table>"
+            f"{_html_rows([table.columns], 'th')}{_html_rows(_cells(table), 'td')}</table>"
         )
     text += [textwrap.fill(note, _WIDTH) for note in notes]
     html += [f"<p>{escape(note)}</p>" for note in notes]
@@ -50,6 +48,11 @@ def summarise(
     return Summary(
         "\n\n".join(text), f'<div class="tex2jax_ignore mathjax_ignore">{"".join(html)}</div>'
     )
+
+
+def text_table(caption: str, table: pl.DataFrame) -> str:
+    numeric = [dtype.is_numeric() for dtype in table.dtypes]
+    return f"{caption}\n{_aligned([table.columns, *_cells(table)], numeric)}"
 
 
 def format_value(value: object, digits: int = 5) -> str:
@@ -63,7 +66,11 @@ def format_value(value: object, digits: int = 5) -> str:
     return str(value)
 
 
-def _text_table(rows: Sequence[Sequence[str]], align_right: Sequence[bool]) -> str:
+def _cells(table: pl.DataFrame) -> list[list[str]]:
+    return [[format_value(value) for value in row] for row in table.iter_rows()]
+
+
+def _aligned(rows: Sequence[Sequence[str]], align_right: Sequence[bool]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join(

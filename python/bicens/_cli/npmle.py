@@ -1,0 +1,78 @@
+"""Estimate the joint distribution of censored times, without a model."""
+
+import argparse
+from typing import Any
+
+import polars as pl
+
+import bicens
+from bicens._cli import options as shared
+from bicens._cli.output import Report
+from bicens._npmle.fit import NpmleFit
+from bicens._shared.summary import text_table
+
+# A larger table is made only when an option asks for it.
+_MOST_POINTS_UNASKED = 100_000
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    shared.add_file_options(parser, "file")
+    shared.add_time_options(parser)
+    shared.add_weight_options(parser)
+    solver = parser.add_argument_group("solver")
+    solver.add_argument("--method", choices=("newton", "self-consistent"), default="newton")
+    solver.add_argument("--support", choices=("maximal", "grid"), default="maximal")
+    solver.add_argument("--tol", type=float, default=1e-9, help="the optimality gap to reach")
+    solver.add_argument("--max-iter", type=int, metavar="N", help="the most iterations")
+    table = parser.add_argument_group(
+        "table of estimates",
+        "With any of these, the table is printed, and --out writes it instead of the masses.",
+    )
+    table.add_argument("--of", choices=("survival", "cdf"), help="the function (default: survival)")
+    table.add_argument(
+        "--at", action="append", metavar="T,T,...", help="the times on one axis; repeat it for each"
+    )
+    table.add_argument("--bounds", action="store_true", help="add bounds over every maximiser")
+    table.add_argument("--inference", choices=("information", "bootstrap"), help="add errors")
+    table.add_argument("--level", type=float, default=0.95, help="that of the intervals")
+    table.add_argument("--n-boot", type=int, default=1000, metavar="N", help="bootstrap replicates")
+    table.add_argument("--m", type=int, help="resample only this many observations")
+    table.add_argument("--seed", type=int, help="makes the bootstrap repeatable")
+
+
+def run(options: argparse.Namespace) -> Report:
+    data = shared.load(options.file, options)
+    fit = bicens.npmle(
+        data,
+        *shared.times(options),
+        method=options.method,
+        support=options.support,
+        tol=options.tol,
+        max_iter=options.max_iter,
+        weights=options.weights,
+        weight_type=options.weight_type,
+    )
+    return report(fit, options)
+
+
+def report(fit: NpmleFit, options: argparse.Namespace) -> Report:
+    masses, of = fit.masses(), options.of or "survival"
+    if options.of or options.at or options.bounds or options.inference or options.m:
+        estimates = _estimates(fit, options)
+        text = text_table(f"Estimates ({of})", estimates)
+        return Report(fit, {of: estimates, "masses": masses}, [text])
+    points = 1
+    for axis in fit.axes:
+        points *= masses[f"{axis}_right"].n_unique()
+    if options.json and points <= _MOST_POINTS_UNASKED:
+        return Report(fit, {"masses": masses, of: fit.tidy()})
+    return Report(fit, {"masses": masses})
+
+
+def _estimates(fit: NpmleFit, options: argparse.Namespace) -> pl.DataFrame:
+    settings: dict[str, Any] = {
+        name: getattr(options, name)
+        for name in ("bounds", "inference", "level", "n_boot", "seed", "m")
+    }
+    grids = [shared.column_list(text) for text in options.at or ()]
+    return fit.tidy(*grids, of=options.of or "survival", **settings)

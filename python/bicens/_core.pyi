@@ -1,0 +1,62 @@
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+__all__ = [
+    "VERSION",
+    "Failure",
+    "NoMaximiser",
+    "TooLarge",
+    "bootstrap",
+    "fit",
+    "gram",
+    "maximal_intersections",
+    "maximisers",
+    "refit",
+    "row_sums",
+]
+
+_Floats: TypeAlias = NDArray[np.float64]
+# Rectangles × axes × (start, end), in atoms.
+_Spans: TypeAlias = NDArray[np.uint32]
+# Each time's left limits, right limits and convention; then entry, counts and weights.
+_Columns: TypeAlias = tuple[
+    Sequence[tuple[_Floats, _Floats, str]], _Floats | None, _Floats | None, _Floats | None
+]
+# Rows, entry, counts and weights.
+_Sample: TypeAlias = tuple[_Spans, NDArray[np.uint32] | None, _Floats, _Floats]
+# Regions, masses, log-likelihood, gap and iterations.
+_Fit: TypeAlias = tuple[_Spans, _Floats, float, float, int]
+# Method, support, tolerance and the most iterations.
+_Settings: TypeAlias = tuple[str, str, float, int]
+# Threads, and a function to call with the iterations and fits done.
+_Runner: TypeAlias = tuple[int, Callable[[int, int], None] | None]
+_NearTie: TypeAlias = tuple[float, float] | None
+
+VERSION: str
+
+class Failure(Exception): ...
+class TooLarge(Failure): ...
+class NoMaximiser(Failure): ...
+
+def fit(
+    columns: _Columns, ends: Sequence[int], settings: _Settings, runner: _Runner
+) -> list[tuple[list[tuple[_Floats, _NearTie]], _Sample, _Fit] | Failure]: ...
+def bootstrap(
+    sample: _Sample,
+    fit: _Fit,
+    plan: tuple[int, int, int, int],
+    settings: _Settings,
+    runner: _Runner,
+) -> list[tuple[_Floats, _Fit] | Failure]: ...
+def refit(
+    sample: _Sample, fit: _Fit, counts: _Floats, settings: _Settings, runner: _Runner
+) -> list[_Fit | Failure]: ...
+def maximal_intersections(
+    columns: _Columns, limit: int, runner: _Runner
+) -> list[tuple[tuple[_Floats, _Floats, NDArray[np.uint8]], _NearTie]]: ...
+def maximisers(sample: _Sample, fit: _Fit, limit: int, runner: _Runner) -> tuple[_Spans, _Fit]: ...
+def row_sums(rows: _Spans, regions: _Spans, values: _Floats, runner: _Runner) -> _Floats: ...
+def gram(rows: _Spans, regions: _Spans, values: _Floats, runner: _Runner) -> _Floats: ...

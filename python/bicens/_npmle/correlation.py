@@ -1,0 +1,113 @@
+"""Correlation between two times of a fit, with each region's mass at its upper corner."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bicens._arrays import Bools, Floats
+from bicens._errors import DataError, warn, warnings_are_held
+from bicens._input.options import check_choice
+from bicens._npmle.axes import Axis, check_one_for_each, pair_of
+from bicens._npmle.distribution import Distribution
+from bicens._npmle.orthants import extreme_corners, in_orthants
+
+# Less mass than this is what a solver leaves behind, not what the data support.
+_TRACE = 1e-7
+
+
+def correlation(
+    fitted: Distribution, kind: str, upto: object, axes: Sequence[str | int] | None
+) -> float:
+    check_choice("kind", kind, ("pearson", "kendall", "spearman"))
+    positions = list(pair_of(fitted.axes, axes, "A correlation"))
+    pair = [fitted.axes[position] for position in positions]
+    regions, masses = fitted.estimate.regions[:, positions], fitted.estimate.masses
+    ends = np.stack([axis.limits(regions[:, i, 1]) for i, axis in enumerate(pair)], axis=1)
+    limits = _limits(pair, upto)
+    point = np.array([[axis.atoms(limit) for axis, limit in zip(pair, limits, strict=True)]])
+    kept, touched = (in_orthants(at, point, "cdf")[0] for at in extreme_corners(regions, "cdf"))
+    _refuse_open_tails(pair, ends[kept], masses[kept])
+    straddling = masses[touched & ~kept].sum()
+    kept &= np.isfinite(ends).all(axis=1)
+    _check_spread(pair, ends[kept & (masses > _TRACE)])
+    # The check of uniqueness would cost a bootstrap replicate more than its fit.
+    if not warnings_are_held():
+        open_below = (regions[:, :, 0] < 2).any(axis=1) & kept
+        _warn_of_doubts(fitted, straddling, masses, kept, open_below & (kind == "pearson"))
+
+    (x, y), weights = ends[kept].T, masses[kept] / masses[kept].sum()
+    if kind == "kendall":
+        return _kendall(x, y, weights)
+    if kind == "spearman":
+        x, y = _mid_ranks(x, weights), _mid_ranks(y, weights)
+    x, y = (centred / np.abs(centred).max() for centred in (x - weights @ x, y - weights @ y))
+    return float(np.clip(weights @ (x * y) / np.sqrt((weights @ x**2) * (weights @ y**2)), -1, 1))
+
+
+def _limits(pair: Sequence[Axis], upto: object) -> list[Floats]:
+    given = list(upto) if isinstance(upto, tuple | list | np.ndarray) else [upto, upto]
+    check_one_for_each(pair, given, "limit in upto")
+    limits = [
+        np.array(np.inf) if limit is None else axis.numbers(limit)
+        for axis, limit in zip(pair, given, strict=True)
+    ]
+    if any(limit.ndim for limit in limits):
+        raise DataError("upto takes one time, or one for each of the two axes.")
+    return limits
+
+
+def _refuse_open_tails(pair: Sequence[Axis], ends: Floats, masses: Floats) -> None:
+    in_tail = masses[np.isinf(ends).any(axis=1)].sum()
+    if in_tail <= _TRACE:
+        return
+    last = (column[np.isfinite(column)].max(initial=-np.inf) for column in ends.T)
+    example = ", ".join(
+        repr(axis.scale.to_values(time)) for axis, time in zip(pair, last, strict=True)
+    )
+    raise DataError(
+        f"A mass of {in_tail:.3g} lies in an open tail, where the data do not say how large the "
+        "times are, so there is no correlation for the whole distribution. Ask for it among the "
+        f"pairs up to some times, as in upto=({example})."
+    )
+
+
+def _check_spread(pair: Sequence[Axis], ends: Floats) -> None:
+    for axis, times in zip(pair, ends.T, strict=True):
+        if len(np.unique(times)) < 2:
+            raise DataError(
+                f"The fit has mass at fewer than two times of {axis.name!r} there, so the "
+                "correlation is undefined. Raise upto."
+            )
+
+
+def _warn_of_doubts(
+    fitted: Distribution, straddling: float, masses: Floats, kept: Bools, open_below: Bools
+) -> None:
+    doubts = []
+    if straddling > _TRACE:
+        doubts.append(f"a mass of {straddling:.3g} may lie on either side of upto, and is left out")
+    if (below := masses[open_below].sum()) > _TRACE:
+        doubts.append(f"a mass of {below:.3g} has no lower limit, and counts at its upper one")
+    if not fitted.maximisers.are_unique:
+        doubts.append("other masses fit the data as well, and may give another value")
+    if doubts:
+        warn(
+            f"This correlation, over a mass of {masses[kept].sum():.3g}, is not fully determined "
+            f"by the data: {'; '.join(doubts)}."
+        )
+
+
+def _mid_ranks(times: Floats, weights: Floats) -> Floats:
+    place = np.unique(times, return_inverse=True)[1]
+    at = np.bincount(place, weights)
+    ranks: Floats = (np.cumsum(at) - at / 2)[place]
+    return ranks
+
+
+def _kendall(x: Floats, y: Floats, weights: Floats) -> float:
+    """Tau-b: each pair of regions counts by the product of their masses."""
+    from scipy.stats import weightedtau
+
+    ranks = np.arange(len(x))
+    result = weightedtau(x, y, rank=ranks, weigher=lambda at: weights[at], additive=False)
+    return float(result.statistic)

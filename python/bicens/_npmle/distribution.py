@@ -1,0 +1,62 @@
+"""A fitted distribution on atoms: the state behind a fit and its marginals."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bicens._arrays import Floats, Ints
+from bicens._npmle.axes import Axis
+from bicens._npmle.orthants import Function, probabilities
+from bicens._shared.native import Estimate, Sample, Settings
+
+if TYPE_CHECKING:
+    from bicens._npmle.hazards import HazardInformation
+    from bicens._npmle.information import JointInformation
+    from bicens._npmle.maximisers import Maximisers
+
+# The bounds come from a refined fit, which differs from this one by about its gap.
+_SAME = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """What needs SciPy is imported and computed on first use."""
+
+    axes: tuple[Axis, ...]
+    sample: Sample
+    estimate: Estimate
+    settings: Settings
+    weight_type: str
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Distribution, tuple(getattr(self, name) for name in self.__dataclass_fields__)
+
+    @property
+    def converged(self) -> bool:
+        return self.estimate.gap <= self.settings.tol
+
+    def at(self, points: Ints, of: Function) -> Floats:
+        return probabilities(self.estimate.regions, self.estimate.masses, points, of)
+
+    def bounds(self, points: Ints, of: Function) -> tuple[Floats, Floats]:
+        """A bound that the estimate attains is given as exactly the estimate."""
+        estimate = self.at(points, of)
+        lower, upper = self.maximisers.bounds(points, of)
+        upper = np.where(np.abs(upper - estimate) < _SAME, estimate, upper)
+        lower = np.where(np.abs(lower - estimate) < _SAME, estimate, lower)
+        return np.where(upper - lower < _SAME, upper, lower), upper
+
+    @cached_property
+    def maximisers(self) -> "Maximisers":
+        from bicens._npmle.maximisers import Maximisers
+
+        return Maximisers.of(self.sample, self.estimate)
+
+    @cached_property
+    def information(self) -> "HazardInformation | JointInformation":
+        from bicens._npmle.hazards import HazardInformation
+        from bicens._npmle.information import JointInformation
+
+        return (HazardInformation if len(self.axes) == 1 else JointInformation)(self.maximisers)

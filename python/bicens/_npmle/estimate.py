@@ -1,0 +1,152 @@
+"""The public functions `npmle` and `maximal_intersections`."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Literal, TypeAlias, overload
+
+import polars as pl
+
+from bicens import _core
+from bicens._errors import DataError
+from bicens._input.frames import Column, Data, as_frame
+from bicens._input.keys import By
+from bicens._input.limits import warn_near_tie
+from bicens._input.options import check_choice, check_count, check_fraction, option
+from bicens._input.times import TimeLike, as_time
+from bicens._input.weights import WeightType
+from bicens._npmle.axes import interval_columns
+from bicens._npmle.fit import NpmleFit
+from bicens._npmle.reading import Description, Observations
+from bicens._npmle.solving import Solved, core_columns, distribution, solve
+from bicens._shared.batches import map_chunks
+from bicens._shared.groups import GroupFits, Outcome, gather
+from bicens._shared.native import Settings, core
+
+Method: TypeAlias = Literal["newton", "self-consistent"]
+Support: TypeAlias = Literal["maximal", "grid"]
+
+MOST_INTERSECTIONS = 20_000_000
+_DEFAULT_MAX_ITER = {"newton": 500, "self-consistent": 100_000}
+
+
+@overload
+def npmle(
+    data: Data,
+    *times: TimeLike,
+    method: Method = ...,
+    support: Support = ...,
+    tol: float = ...,
+    max_iter: int | None = ...,
+    weights: Column | None = ...,
+    weight_type: WeightType = ...,
+    by: None = None,
+) -> NpmleFit: ...
+@overload
+def npmle(
+    data: Data,
+    *times: TimeLike,
+    method: Method = ...,
+    support: Support = ...,
+    tol: float = ...,
+    max_iter: int | None = ...,
+    weights: Column | None = ...,
+    weight_type: WeightType = ...,
+    by: By,
+) -> GroupFits[NpmleFit]: ...
+def npmle(
+    data: Data,
+    *times: TimeLike,
+    method: Method = "newton",
+    support: Support = "maximal",
+    tol: float = 1e-9,
+    max_iter: int | None = None,
+    weights: Column | None = None,
+    weight_type: WeightType = "frequency",
+    by: By | None = None,
+) -> NpmleFit | GroupFits[NpmleFit]:
+    """Estimate the joint distribution of censored times, without a model.
+
+    This is the generalised maximum likelihood estimate of Wong and Yu (2006). It assumes that
+    censoring is independent of the times.
+
+    Args:
+        data: The table, with a row per pair. A LazyFrame is streamed.
+        times: One for each axis, such as `("left", "right")` or `RightCensored("t", "event")`.
+        method: "newton", or the paper's much slower "self-consistent" iteration.
+        support: Mass goes on the "maximal" intersections, or on the paper's "grid" within them.
+        tol: The optimality gap at which to stop. The log-likelihood is then within
+            tol × Σ weight of its maximum.
+        max_iter: By default 500 Newton steps, or 100,000 self-consistent ones.
+        weights: The column of row weights.
+        weight_type: "frequency" (the same as repeating rows) or "sampling" (survey weights).
+        by: The column or columns whose groups are fitted separately.
+
+    Example:
+        >>> couples = bc.datasets.marriage()
+        >>> ages = ("husband_left", "husband_right"), ("wife_left", "wife_right")
+        >>> round(bc.npmle(couples, *ages, weights="count").survival(21, 19), 3)
+        0.203
+    """
+    description = Description(tuple(map(as_time, times)), weights, weight_type)
+    settings = _settings(method, support, tol, max_iter, description)
+
+    def finish(solved: Solved, observations: Observations) -> NpmleFit:
+        return NpmleFit._of(distribution(solved, observations, settings, weight_type))
+
+    if by is None:
+        observations = description.read(as_frame(data))
+        return finish(solve(settings, [observations])[0], observations)
+    keys, groups = description.read_groups(as_frame(data), by)
+    solved = iter(_solve_readable(settings, groups))
+    outcomes = [
+        Outcome(group) if isinstance(group, DataError) else Outcome.of(finish, next(solved), group)
+        for group in groups
+    ]
+    return gather(keys, outcomes)
+
+
+def maximal_intersections(data: Data, *times: TimeLike) -> pl.DataFrame:
+    """The regions on which a nonparametric MLE can put mass: each axis's limits and closed ends.
+
+    Every row of the data either covers such a region or misses it. There can be n² / 4 of them,
+    and `npmle` does not need the list.
+
+    Example:
+        >>> rows = {"left": [0, 1, 4], "right": [2, 3, 4]}
+        >>> bc.maximal_intersections(rows, ("left", "right")).rows()
+        [(1.0, 2.0, 'right'), (4.0, 4.0, 'both')]
+    """
+    description = Description(tuple(map(as_time, times)))
+    if description.times[0].entry is not None:
+        raise DataError("Maximal intersections are of the times alone. Leave out entry=.")
+    observations = description.read(as_frame(data))
+    with core() as runner:
+        sides = _core.maximal_intersections(
+            core_columns([observations]), MOST_INTERSECTIONS, runner
+        )
+    columns = []
+    for limits, (side, near_tie) in zip(observations.limits, sides, strict=True):
+        columns += interval_columns(limits.name, limits.scale, *side)
+        if near_tie:
+            warn_near_tie(limits, *near_tie)
+    return pl.DataFrame(columns)
+
+
+def _settings(
+    method: str, support: str, tol: float, max_iter: int | None, description: Description
+) -> Settings:
+    check_choice("method", method, _DEFAULT_MAX_ITER)
+    check_choice("support", support, ("maximal", "grid"))
+    check_choice("weight_type", description.weight_type, ("frequency", "sampling"))
+    check_fraction("tol", tol)
+    if max_iter is not None:
+        check_count("max_iter", max_iter, minimum=0)
+    if method != "newton" and description.times[0].entry is not None:
+        raise DataError(f"Delayed entry needs {option('method', 'newton')}.")
+    most = _DEFAULT_MAX_ITER[method] if max_iter is None else min(int(max_iter), 2**63)
+    return Settings(method, support, float(tol), most)
+
+
+def _solve_readable(settings: Settings, groups: Sequence[Observations | DataError]) -> list[Solved]:
+    readable = [group for group in groups if isinstance(group, Observations)]
+    return map_chunks(partial(solve, settings), readable, "groups", len(readable), lambda x: x)

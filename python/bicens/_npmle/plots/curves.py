@@ -1,0 +1,98 @@
+"""One time at a time: marginal curves, and marginal masses."""
+
+from collections.abc import Sequence
+from itertools import cycle
+from typing import TYPE_CHECKING
+
+import numpy as np
+import polars as pl
+
+from bicens._arrays import Floats
+from bicens._errors import DataError
+from bicens._npmle import profiles
+from bicens._npmle.distribution import Distribution
+from bicens._npmle.orthants import Function
+from bicens._npmle.plots.ruler import Ruler, bin_edges
+from bicens._npmle.tidy import Request
+from bicens._shared.plots import GREY, PALETTE, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_BINS = 40
+
+
+def plot_curves(
+    fitted: Distribution, positions: Sequence[int], ax: "Axes", of: Function, level: float | None
+) -> None:
+    from matplotlib.patches import Patch
+
+    request = Request(of, inference="information", level=level) if level else Request(of)
+    tables = [profiles.curve(fitted, position, request) for position in positions]
+    times = np.concatenate([table["time"] for table in tables])
+    ruler = _shared_ruler(fitted, positions, times[times > -np.inf])
+    lines = []
+    for table, colour in zip(tables, cycle(PALETTE), strict=False):
+        finite = table.filter(pl.col("time") < np.inf)
+        # The last value holds to the end of the finite scale.
+        x = np.append(np.maximum(finite["time"].to_numpy(), ruler.low), ruler.high)
+        steps = pl.concat([finite, finite.tail(1)])
+        if level:
+            low, high = _band(steps, of)
+            ax.fill_between(x, low, high, step="post", color=colour, alpha=0.13, linewidth=0)
+        lower, upper = steps["lower_bound"], steps["upper_bound"]
+        ax.fill_between(x, lower, upper, step="post", color=colour, alpha=0.45, linewidth=0)
+        # The curve begins before its first step.
+        start = np.append(float(of == "survival"), steps["estimate"])
+        lines += ax.step(np.append(x[0], x), start, where="post", color=colour)
+        if table.height > finite.height:
+            ax.fill_between(ruler.upper_band, lower[-1], upper[-1], color=colour, alpha=0.45, lw=0)
+    keys = [Patch(color=GREY, alpha=0.6, linewidth=0, label="not determined by the data")]
+    if level:
+        keys.append(Patch(color=GREY, alpha=0.2, linewidth=0, label=f"{100 * level:g}% interval"))
+    names = [plain(fitted.axes[position].name) for position in positions]
+    ax.legend([*lines, *keys], [*names, *(str(key.get_label()) for key in keys)])
+    ruler.draw(ax, "x", None if len(positions) == 1 else "time")
+    ax.set(ylim=(-0.02, 1.02), ylabel="survival" if of == "survival" else "cumulative probability")
+
+
+def plot_masses(fitted: Distribution, positions: Sequence[int], ax: "Axes") -> None:
+    regions, masses = fitted.estimate.regions, fitted.estimate.masses
+    ends = [fitted.axes[position].limits(regions[:, position, 1]) for position in positions]
+    edges = bin_edges(np.concatenate(ends), _MOST_BINS)
+    ruler = _shared_ruler(fitted, positions, np.concatenate([edges, *ends]))
+    edges = np.append(edges, ruler.upper_band)
+    widths = 0.9 * np.diff(edges) / len(positions)
+    keys, labels = [], []
+    for place, (position, colour) in enumerate(zip(positions, cycle(PALETTE), strict=False)):
+        heights = np.histogram(ruler.place(ends[place]), edges, weights=masses)[0]
+        starts = edges[:-1] + 0.05 * np.diff(edges) + place * widths
+        keys.append(ax.bar(starts, heights, widths, align="edge", color=colour))
+        axis, median = fitted.axes[position], profiles.quantiles(fitted, position, np.array([0.5]))
+        ax.axvline(ruler.place(median)[0], color=colour, linestyle=(4 * place, (4, 4)))
+        value = axis.scale.to_values(median[0])
+        shown = f"{value:.4g}" if isinstance(value, float) else value
+        labels.append(plain(f"{axis.name}, median {shown if median < np.inf else 'not reached'}"))
+    ax.legend(keys, labels)
+    ruler.draw(ax, "x", None if len(positions) == 1 else "time")
+    ax.set_ylabel("mass, at each interval's right limit")
+
+
+def _band(steps: pl.DataFrame, of: Function) -> tuple[pl.Series, pl.Series]:
+    """Where there is no interval, the curve is monotone, so the nearest on either side hold."""
+    low, high = steps["conf_low"], steps["conf_high"]
+    if of == "survival":
+        low, high = low.fill_null(strategy="backward"), high.fill_null(strategy="forward")
+    else:
+        low, high = low.fill_null(strategy="forward"), high.fill_null(strategy="backward")
+    return low.fill_null(0.0), high.fill_null(1.0)
+
+
+def _shared_ruler(fitted: Distribution, positions: Sequence[int], times: Floats) -> Ruler:
+    axes = [fitted.axes[position] for position in positions]
+    if len({axis.scale for axis in axes}) > 1:
+        raise DataError(
+            "These times are on different scales, and cannot share one plot. "
+            "Draw each with marginal(axis).plot()."
+        )
+    return Ruler.over(axes[0], times)

@@ -1,0 +1,142 @@
+"""From the user's table to the arrays that the core takes, whole or group by group."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+import polars as pl
+
+from bicens._arrays import Floats, Ints
+from bicens._errors import DataError
+from bicens._input.digest import Digest, Naming, digest
+from bicens._input.frames import Column, Frame, collect
+from bicens._input.keys import By, Groups, find_groups, key_columns, read_keys
+from bicens._input.limits import Limits, axis_names, read_limits
+from bicens._input.numbering import THE_DATA, numbered
+from bicens._input.times import Time
+from bicens._input.weights import WeightType, read_weights
+
+Read = TypeVar("Read")
+
+# From this many rows on, polars' hashing merges equal ones faster than the core's sorting.
+_WORTH_A_DIGEST = 500_000
+
+
+@dataclass(frozen=True)
+class Observations:
+    limits: list[Limits]
+    counts: Floats | None
+    """Frequency weights, times the number of equal rows that were merged."""
+    weights: Floats | None
+    """Sampling weights."""
+
+    def __len__(self) -> int:
+        return len(self.limits[0].left)
+
+    def take(self, rows: Ints | slice) -> "Observations":
+        counts, weights = (
+            each if each is None else each[rows] for each in (self.counts, self.weights)
+        )
+        return Observations([limits.take(rows) for limits in self.limits], counts, weights)
+
+
+@dataclass(frozen=True)
+class Description:
+    """Which columns hold what."""
+
+    times: tuple[Time, ...]
+    weights: Column | None = None
+    weight_type: WeightType = "frequency"
+
+    def __post_init__(self) -> None:
+        axis_names(self.times)
+        if len(self.times) > 1 and any(time.entry is not None for time in self.times):
+            raise DataError("entry= works with one time only. Leave it out, or fit each alone.")
+
+    def read(self, frame: Frame) -> Observations:
+        if not _is_large(frame):
+            return self._read(Digest(collect(frame)))
+        naming = Naming(frame)
+        return _with_digest(self._named(naming)._read, naming.query())
+
+    def read_together(self, frame: Frame, by: By) -> tuple[Observations, Groups]:
+        """All rows on one scale, and the groups that they fall in."""
+        naming = Naming(frame)
+        keys = [naming.name(column) for column in key_columns(by)]
+        named = self._named(naming)
+
+        def read(table: Digest) -> tuple[Observations, Groups]:
+            return named._read(table), find_groups(read_keys(table.frame, keys))
+
+        return _with_digest(read, naming.query(), merge=_is_large(frame))
+
+    def read_groups(
+        self, frame: Frame, by: By
+    ) -> tuple[pl.DataFrame, Sequence[Observations | DataError]]:
+        """The keys, and each group's rows or what is wrong with them."""
+        naming = Naming(frame)
+        keys = [naming.name(column) for column in key_columns(by)]
+        named = self._named(naming, within=keys)
+
+        def read(table: Digest) -> tuple[pl.DataFrame, Sequence[Observations | DataError]]:
+            groups = find_groups(read_keys(table.frame, keys))
+            try:
+                return groups.keys, named._split(table, groups)
+            except DataError:
+                if table.counts is not None and table.first_rows is None:
+                    raise
+                return groups.keys, [named._read_rows(table, rows) for rows in groups.rows()]
+
+        return _with_digest(read, naming.query(), merge=_is_large(frame))
+
+    def _named(self, naming: Naming, within: Sequence[str] = ()) -> "Description":
+        times = tuple(naming.name_time(time, within) for time in self.times)
+        weights = None if self.weights is None else naming.name(self.weights, within)
+        return replace(self, times=times, weights=weights)
+
+    def _read(self, table: Digest) -> Observations:
+        limits = read_limits(table.frame, self.times)
+        weights = read_weights(table.frame, self.weights, self.weight_type)
+        if self.weight_type == "sampling" or weights is None:
+            return Observations(limits, table.counts, weights)
+        return Observations(
+            limits, weights if table.counts is None else weights * table.counts, None
+        )
+
+    def _split(self, table: Digest, groups: Groups) -> list[Observations]:
+        """Reads all groups at once, which is much faster, but fails if any would."""
+        ordered = self._read(table).take(groups.order)
+        for weights in (ordered.counts, ordered.weights):
+            if (
+                weights is not None
+                and not np.add.reduceat(weights, np.r_[0, groups.ends[:-1]]).all()
+            ):
+                raise DataError("A group has no positive weight.")
+        return [ordered.take(part) for part in groups.parts()]
+
+    def _read_rows(self, table: Digest, rows: Ints) -> Observations | DataError:
+        counts = None if table.counts is None else table.counts[rows]
+        try:
+            with numbered({THE_DATA: rows}):
+                return self._read(Digest(table.frame[rows], counts))
+        except DataError as error:
+            return error
+
+
+def _is_large(frame: Frame) -> bool:
+    return isinstance(frame, pl.LazyFrame) or frame.height >= _WORTH_A_DIGEST
+
+
+def _with_digest(read: Callable[[Digest], Read], query: pl.LazyFrame, merge: bool = True) -> Read:
+    if not merge:
+        return read(Digest(collect(query)))
+    table = digest(query, numbered=False)
+    try:
+        return read(table)
+    except DataError:
+        # Only now is it worth finding where each distinct row first occurs.
+        table = digest(query, numbered=True)
+    assert table.first_rows is not None
+    with numbered({THE_DATA: table.first_rows}):
+        return read(table)

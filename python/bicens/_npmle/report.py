@@ -1,0 +1,66 @@
+"""The summary of a nonparametric fit."""
+
+import polars as pl
+
+from bicens._errors import DataError
+from bicens._npmle.diagnostics import cautions, censoring_counts, starts_at_zero
+from bicens._npmle.distribution import Distribution
+from bicens._shared.summary import Summary, summarise
+
+_CONVENTIONS = {"right": "(left, right]", "left": "[left, right)", "both": "[left, right]"}
+_REGIONS_SHOWN = 10
+# Uniqueness takes a look at every maximal intersection: beyond this, more than a few seconds.
+_MOST_ROWS_CHECKED = 100_000
+
+
+def summary(fitted: Distribution, n_obs: float, masses: pl.DataFrame) -> Summary:
+    estimate, settings = fitted.estimate, fitted.settings
+    facts = {
+        "Observations": n_obs,
+        "Distinct rows": len(fitted.sample.rows),
+        "Intervals": _conventions(fitted),
+        "Log-likelihood": estimate.loglik,
+        "Solver": f"{settings.method} on {settings.support} support, {estimate.n_iter} iterations",
+        "Converged": fitted.converged,
+        "Optimality gap": f"{estimate.gap:.1e} (tolerance {settings.tol:g})",
+        "Regions with mass": masses.height,
+        "Masses unique": _uniqueness(fitted),
+    }
+    if fitted.weight_type == "sampling":
+        facts["Weights"] = "sampling"
+    caption = "Masses"
+    if masses.height > _REGIONS_SHOWN:
+        caption = f"The {_REGIONS_SHOWN} largest masses"
+        masses = masses.sort("mass", descending=True, maintain_order=True).head(_REGIONS_SHOWN)
+    tables = {"Observations by kind": censoring_counts(fitted), caption: masses}
+    return summarise("Nonparametric maximum likelihood", facts, tables, _notes(fitted))
+
+
+def _conventions(fitted: Distribution) -> str:
+    each = {axis.name: _CONVENTIONS[axis.closed] for axis in fitted.axes}
+    if len(set(each.values())) == 1:
+        return f"{each[fitted.axes[0].name]}; equal limits are exact"
+    return ", ".join(f"{name} {shape}" for name, shape in each.items()) + "; equal limits are exact"
+
+
+def _uniqueness(fitted: Distribution) -> str:
+    if len(fitted.axes) > 1 and len(fitted.sample.rows) > _MOST_ROWS_CHECKED:
+        return "not checked at this size; the fit's `unique` does so"
+    try:
+        return "yes" if fitted.maximisers.are_unique else "no: other masses fit as well"
+    except DataError:
+        return "not known: there are too many regions to check"
+
+
+def _notes(fitted: Distribution) -> list[str]:
+    notes = [
+        "The data do not say where mass lies inside a region: estimates count it at the upper "
+        "corner, and the bounds give the range over every maximiser."
+    ]
+    if any(starts_at_zero(fitted, position) for position in range(len(fitted.axes))):
+        notes.append("Where all times are positive, a left limit of 0 is counted as an open end.")
+    if fitted.sample.entry is not None:
+        notes.append(
+            "With delayed entry, the estimate is conditional on outliving the first entry."
+        )
+    return notes + [message for message, _ in cautions(fitted)]

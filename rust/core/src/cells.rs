@@ -1,0 +1,117 @@
+//! The maximal intersections of each axis, and the rows restated on them.
+
+use crate::table::Points;
+use crate::{Rectangles, Sample, Span};
+
+/// The maximal intersections of one axis: wherever a start is directly followed by an end.
+#[derive(Debug, Clone)]
+pub(crate) struct Cells {
+    /// The atoms of each cell.
+    pub spans: Vec<Span>,
+    /// How many cells end at or before each atom.
+    ended: Vec<u32>,
+}
+
+impl Cells {
+    pub fn of(intervals: impl Iterator<Item = Span> + Clone) -> Self {
+        const STARTS: u8 = 1;
+        const ENDS: u8 = 2;
+        let extent = intervals.clone().map(|span| span.end as usize).max().unwrap_or(0);
+        let mut marks = vec![0; extent + 1];
+        for span in intervals {
+            marks[span.start as usize] |= STARTS;
+            marks[span.end as usize] |= ENDS;
+        }
+        // Written without branches, since starts and ends alternate unpredictably.
+        let mut spans = vec![Span::default(); extent + 1];
+        let (mut count, mut start, mut open) = (0, 0, false);
+        let ended = marks.iter().zip(0..).map(|(&mark, atom)| {
+            let (starts, ends) = (mark & STARTS != 0, mark & ENDS != 0);
+            spans[count] = Span::new(start, atom);
+            count += usize::from(open & ends);
+            open = starts | (open & !ends);
+            start = if starts { atom } else { start };
+            count as u32
+        });
+        let ended = ended.collect();
+        spans.truncate(count);
+        Self { spans, ended }
+    }
+
+    pub fn len(&self) -> usize {
+        self.spans.len()
+    }
+
+    /// The cells inside one of the intervals that they were made from.
+    pub fn inside(&self, interval: Span) -> Span {
+        Span::new(self.ended[interval.start as usize], self.ended[interval.end as usize])
+    }
+
+    /// The last cell that starts before the interval ends, or else the first.
+    pub fn last_reached(&self, interval: Span) -> u32 {
+        self.spans.partition_point(|cell| cell.start < interval.end).max(1) as u32 - 1
+    }
+}
+
+/// The likelihood in its smallest form: rows that hold the same cells are one row.
+#[derive(Debug)]
+pub(crate) struct Problem {
+    pub cells: Vec<Cells>,
+    /// Spans of cells.
+    pub rows: Rectangles,
+    /// The atoms common to the sample's rows that were merged into each row.
+    pub atoms: Rectangles,
+    /// Each row's part of the total weight.
+    pub shares: Vec<f64>,
+    pub total_weight: f64,
+    /// With several axes, whether each row is a single cell wide on one of them.
+    pub thin: Vec<bool>,
+}
+
+/// Smaller shares are raised to this, which keeps 1 / probability² in range. Raising a share can
+/// only overstate the gradient, so the certificate still holds for the true weights.
+const LEAST_SHARE: f64 = 1e-20;
+
+impl Problem {
+    pub fn new(sample: &Sample) -> Self {
+        let axes = sample.rows.axes();
+        let cells: Vec<Cells> = (0..axes).map(|axis| Cells::of(sample.rows.column(axis))).collect();
+        let rows = sample.rows.map(|axis, span| cells[axis].inside(span));
+        let groups = rows.sorted_groups();
+        let firsts = || groups.iter().map(|equal| equal[0] as usize);
+
+        let weights: Vec<f64> = sample.row_weights().collect();
+        let total_weight = weights.iter().sum();
+        let mut atoms = sample.rows.select(firsts());
+        let shares = groups.iter().enumerate().map(|(merged, equal)| {
+            for &row in &equal[1..] {
+                for (common, &span) in atoms.row_mut(merged).iter_mut().zip(&sample.rows[row as usize]) {
+                    *common = common.intersect(span);
+                }
+            }
+            let weight: f64 = equal.iter().map(|&row| weights[row as usize]).sum();
+            f64::max(weight / total_weight, LEAST_SHARE)
+        });
+        let shares = shares.collect();
+        let rows = rows.select(firsts());
+        let is_thin = |row: &[Span]| row.iter().any(|span| span.width() == 1);
+        let thin = if axes > 1 { rows.iter().map(is_thin).collect() } else { Vec::new() };
+        Self { cells, rows, atoms, shares, total_weight, thin }
+    }
+
+    /// A point in each rectangle of atoms, or near it where it holds none.
+    pub fn points_in(&self, regions: &Rectangles) -> Points {
+        regions.map(|axis, span| self.cells[axis].last_reached(span))
+    }
+
+    /// Each row's share divided by its probability.
+    pub fn pulls(&self, probabilities: &[f64]) -> Vec<f64> {
+        self.shares.iter().zip(probabilities).map(|(share, probability)| share / probability).collect()
+    }
+
+    pub fn log_likelihood(&self, probabilities: &[f64]) -> f64 {
+        let terms = self.shares.iter().zip(probabilities);
+        // Rounding can lift a probability of one just above it.
+        self.total_weight * terms.map(|(share, p)| share * p.min(1.0).ln()).sum::<f64>()
+    }
+}

@@ -1,0 +1,184 @@
+//! One axis with delayed entry: Turnbull's truncated likelihood.
+//!
+//! In the masses it is not concave, but in the cells' cumulative hazards λ ≥ 0 it is:
+//!
+//! Σ rows with a finite right limit: share × log(1 − exp(−Σ λ inside the row)) − Σ cells: risk × λ
+//!
+//! where a cell's risk is the share of the rows that entered before it and are known to outlive
+//! it. The gradient d of a cell is the first sum's derivative divided by its risk. At the maximum
+//! d ≤ 1, with equality where λ > 0, and the gap is the largest departure from that.
+
+use crate::cells::Cells;
+use crate::incidence::Incidence;
+use crate::newton::quadratic::{Model, dot};
+use crate::table::Points;
+use crate::{Control, Error, Fit, Options, Rectangles, Result, Sample, Span};
+
+pub(crate) fn solve(sample: &Sample, entry: &[u32], options: &Options, control: &Control) -> Result<Fit> {
+    let likelihood = Likelihood::new(sample, entry)?;
+    let mut hazards = likelihood.start();
+    let (mut iterations, mut damping) = (0, 0.01);
+    let mut gap = 0.0;
+    let mut log_likelihood = 0.0;
+    while !likelihood.events.is_empty() {
+        let every = Points::from_items(1, (0..hazards.len() as u32).collect());
+        let incidence = Incidence::new(&likelihood.events, &every, control)?;
+        let inside = incidence.row_sums(&hazards);
+        let slopes = likelihood.slopes(&incidence, &inside);
+        let excess: Vec<f64> = slopes.iter().zip(&likelihood.risks).map(|(slope, risk)| slope / risk).collect();
+        let departures = excess.iter().zip(&hazards).map(|(e, &hazard)| if hazard > 0.0 { e.abs() } else { *e });
+        gap = departures.fold(0.0, f64::max);
+        if gap <= options.tolerance || iterations == options.max_iterations {
+            let terms = likelihood.shares.iter().zip(&inside).map(|(share, x)| share * (-(-x).exp_m1()).ln());
+            log_likelihood = terms.sum::<f64>() - dot(&likelihood.risks, &hazards);
+            break;
+        }
+        control.begin_iteration()?;
+        iterations += 1;
+        let working = working_cells(&hazards, &excess);
+        likelihood.step(&mut hazards, &working, (gap, options.tolerance), &mut damping, control)?;
+    }
+    let (regions, masses) = likelihood.masses(&hazards);
+    let log_likelihood = log_likelihood * sample.row_weights().sum::<f64>();
+    Ok(Fit { regions, masses, log_likelihood, gap, iterations })
+}
+
+/// The cells with a hazard, and the most promising one between each two of them.
+fn working_cells(hazards: &[f64], excess: &[f64]) -> Vec<usize> {
+    let cells: Vec<usize> = (0..hazards.len()).collect();
+    let stretches = cells.chunk_by(|&a, &b| hazards[a] == 0.0 && hazards[b] == 0.0);
+    let best = stretches.filter_map(|cells| cells.iter().copied().max_by(|&a, &b| excess[a].total_cmp(&excess[b])));
+    best.filter(|&cell| hazards[cell] > 0.0 || excess[cell] > 0.0).collect()
+}
+
+struct Likelihood {
+    /// The cells with a finite hazard, and then the one that takes the remaining mass.
+    cells: Vec<Span>,
+    risks: Vec<f64>,
+    /// The rows that end before the last cell, as spans of cells.
+    events: Rectangles,
+    shares: Vec<f64>,
+}
+
+impl Likelihood {
+    fn new(sample: &Sample, entry: &[u32]) -> Result<Self> {
+        // Mass just before an entry costs the entrant nothing, so entries end cells as right
+        // limits do (Frydman 1994).
+        let before_entry = entry.iter().map(|&entry| Span::new(0, entry));
+        let all = Cells::of(sample.rows.column(0).chain(before_entry));
+        let last = all.len() - 1;
+        let rows: Vec<Span> = sample.rows.column(0).map(|span| all.inside(span)).collect();
+        let is_event = |row: usize| rows[row].end as usize <= last;
+        let total: f64 = sample.row_weights().sum();
+        let shares: Vec<f64> = sample.row_weights().map(|weight| weight / total).collect();
+
+        // Counts decide what is zero; sums of shares only round.
+        let mut steps = vec![(0.0, 0i64, 0i64); all.len() + 1];
+        for (row, (span, share)) in rows.iter().zip(&shares).enumerate() {
+            let entered = all.inside(Span::new(0, entry[row])).end;
+            for (cell, sign) in [(entered, 1), (span.start, -1)] {
+                steps[cell as usize].0 += sign as f64 * share;
+                steps[cell as usize].1 += sign;
+            }
+            steps[span.start as usize].2 += i64::from(is_event(row));
+            steps[span.end as usize].2 -= i64::from(is_event(row));
+        }
+        let (mut cells, mut risks, mut kept_before) = (Vec::new(), Vec::new(), vec![0]);
+        let (mut risk, mut survivors, mut events) = (0.0, 0, 0);
+        for (&cell, step) in all.spans[..last].iter().zip(steps) {
+            (risk, survivors, events) = (risk + step.0, survivors + step.1, events + step.2);
+            if events > 0 && survivors == 0 {
+                return Err(Error::NoMaximiser { cell });
+            }
+            if events > 0 {
+                cells.push(cell);
+                risks.push(f64::max(risk, f64::EPSILON));
+            }
+            kept_before.push(cells.len() as u32);
+        }
+        cells.push(all.spans[last]);
+        let ended = || (0..rows.len()).filter(|&row| is_event(row));
+        let kept = |span: Span| Span::new(kept_before[span.start as usize], kept_before[span.end as usize]);
+        Ok(Self {
+            cells,
+            risks,
+            events: Rectangles::from_items(1, ended().map(|row| kept(rows[row])).collect()),
+            shares: ended().map(|row| shares[row]).collect(),
+        })
+    }
+
+    /// Gives each event to one of the fewest cells that reach them all. With exact times this is
+    /// already the product-limit estimate.
+    fn start(&self) -> Vec<f64> {
+        let mut by_end: Vec<(Span, f64)> = self.events.column(0).zip(self.shares.iter().copied()).collect();
+        by_end.sort_by_key(|&(span, _)| (span.end, u32::MAX - span.start));
+        let mut ended = vec![0.0; self.risks.len()];
+        let mut chosen = None;
+        for (span, share) in by_end {
+            let cell = chosen.filter(|&cell| span.contains(cell)).unwrap_or(span.end - 1);
+            ended[cell as usize] += share;
+            chosen = Some(cell);
+        }
+        ended.iter().zip(&self.risks).map(|(ended, risk)| (ended / risk).ln_1p()).collect()
+    }
+
+    fn slopes(&self, incidence: &Incidence, inside: &[f64]) -> Vec<f64> {
+        let pulls: Vec<f64> = self.shares.iter().zip(inside).map(|(share, x)| share / x.exp_m1()).collect();
+        incidence.point_sums(&pulls).iter().zip(&self.risks).map(|(pull, risk)| pull - risk).collect()
+    }
+
+    fn step(&self, hazards: &mut [f64], working: &[usize], (gap, tolerance): (f64, f64), damping: &mut f64, control: &Control) -> Result<()> {
+        let points = Points::from_items(1, working.iter().map(|&cell| cell as u32).collect());
+        let incidence = Incidence::new(&self.events, &points, control)?;
+        let position: Vec<f64> = working.iter().map(|&cell| hazards[cell]).collect();
+        let inside = incidence.row_sums(&position);
+        let odds: Vec<f64> = inside.iter().map(|x| 1.0 / x.exp_m1()).collect();
+        let pulls: Vec<f64> = self.shares.iter().zip(&odds).map(|(share, odds)| share * odds).collect();
+        let curvatures: Vec<f64> = pulls.iter().zip(&odds).map(|(pull, odds)| pull * (1.0 + odds)).collect();
+        let mut slopes = incidence.point_sums(&pulls);
+        slopes.iter_mut().zip(working).for_each(|(slope, &cell)| *slope -= self.risks[cell]);
+        let least_risk = working.iter().map(|&cell| self.risks[cell]).fold(1.0, f64::min);
+        let model = Model {
+            incidence: &incidence,
+            curvatures: &curvatures,
+            slopes: &slopes,
+            position: &position,
+            redundant: &vec![false; working.len()],
+            thin: &[],
+            gap: gap * least_risk,
+            tolerance: tolerance * least_risk,
+        };
+        let step = model.maximise(damping, control)?;
+        let (slope, changes) = (dot(&slopes, &step), incidence.row_sums(&step));
+
+        // The likelihood is concave along the step, so it has gained wherever its slope has
+        // not yet turned far downward.
+        let gains = |length: &f64| {
+            let mut lost = 0.0;
+            for (row, change) in changes.iter().enumerate() {
+                let moved = inside[row] + length * change;
+                if moved < inside[row] / 20.0 {
+                    return false;
+                }
+                lost += change * (pulls[row] - self.shares[row] / moved.exp_m1());
+            }
+            lost <= 1.5 * slope
+        };
+        let lengths = std::iter::successors(Some(1.0), |length| Some(0.7 * length));
+        let length = lengths.take(60).find(gains).unwrap_or(0.0);
+        working.iter().zip(step).for_each(|(&cell, change)| hazards[cell] += length * change);
+        Ok(())
+    }
+
+    fn masses(&self, hazards: &[f64]) -> (Rectangles, Vec<f64>) {
+        let (mut regions, mut masses, mut survival) = (Vec::new(), Vec::new(), 1.0);
+        for (&cell, hazard) in self.cells.iter().zip(hazards.iter().chain(&[f64::INFINITY])) {
+            if *hazard > 0.0 {
+                regions.push(cell);
+                masses.push(-survival * (-hazard).exp_m1());
+                survival *= (-hazard).exp();
+            }
+        }
+        (Rectangles::from_items(1, regions), masses)
+    }
+}

@@ -1,0 +1,122 @@
+//! Sums over the rows that hold two points at once: the Hessian of the likelihood.
+
+use rayon::prelude::*;
+
+use super::{Incidence, members};
+use crate::{Control, Result};
+
+/// Prefix sums would spread the rounding error of a larger curvature over unrelated points, so
+/// such rows are added point by point. They hold little mass, and so few points.
+const STIFF: f64 = 1e7;
+/// Fewer additions than this stay on one thread.
+const PARALLEL_WORK: usize = 50_000;
+
+impl Incidence {
+    /// For each point, the sum of `curvatures` over the rows that hold it.
+    pub fn gram_diagonal(&self, curvatures: &[f64]) -> Vec<f64> {
+        let mild: Vec<f64> = curvatures.iter().map(|&c| if c < STIFF { c } else { 0.0 }).collect();
+        let mut diagonal = self.point_sums(&mild);
+        self.for_stiff_rows(curvatures, |points, c| points.iter().for_each(|&j| diagonal[j] += c));
+        diagonal
+    }
+
+    /// The lower triangle, in column-major order, of the matrix whose entry (j, k) is the sum of
+    /// `curvatures` over the rows that hold both points.
+    pub fn gram(&self, curvatures: &[f64], control: &Control) -> Result<Vec<f64>> {
+        let size = self.points;
+        let mut matrix = vec![0.0; size * size];
+        let mut parts = Vec::new();
+        let (mut rest, mut first) = (matrix.as_mut_slice(), 0);
+        for end in self.split_columns() {
+            parts.push((first, rest.split_off_mut(..(end - first) * size).expect("ends increase")));
+            first = end;
+        }
+        parts.into_par_iter().try_for_each(|(first, columns)| {
+            self.add_boundary_pairs(curvatures, first, columns, control)
+        })?;
+        for column in 1..size {
+            let (before, this) = matrix[(column - 1) * size..].split_at_mut(size);
+            this[column..size].iter_mut().zip(&before[column..]).for_each(|(sum, b)| *sum += b);
+        }
+        self.for_stiff_rows(curvatures, |points, curvature| {
+            for (place, &column) in points.iter().enumerate() {
+                points[place..].iter().for_each(|&k| matrix[column * size + k] += curvature);
+            }
+        });
+        Ok(matrix)
+    }
+
+    /// A row's indicator is a sum of steps at its boundaries, so its outer product is a signed sum
+    /// of quadrants {j ≥ a, k < b}, one for each pair of boundaries a < b. This marks their
+    /// corners in the columns from `first` on, and sums over k; the caller sums over j.
+    fn add_boundary_pairs(
+        &self,
+        curvatures: &[f64],
+        first: usize,
+        columns: &mut [f64],
+        control: &Control,
+    ) -> Result<()> {
+        let size = self.points;
+        let owned = first..first + columns.len() / size;
+        for (chunk, curvatures) in self.chunks.iter().zip(curvatures.chunks(super::CHUNK)) {
+            control.check()?;
+            for (row, runs) in chunk.iter().filter(|&(row, _)| curvatures[row] < STIFF) {
+                for (place, run) in runs.iter().enumerate() {
+                    let curvature = curvatures[row];
+                    for (boundary, sign) in [(run.start as usize, curvature), (run.end as usize, -curvature)] {
+                        if owned.contains(&boundary) {
+                            let column = &mut columns[(boundary - first) * size..][..size];
+                            // From the run's end this lands above the diagonal, which is not read.
+                            column[run.end as usize - 1] += sign;
+                            for later in &runs[place + 1..] {
+                                column[later.start as usize - 1] -= sign;
+                                column[later.end as usize - 1] += sign;
+                            }
+                        }
+                    }
+                }
+            }
+        }
+        for (column, diagonal) in columns.chunks_exact_mut(size).zip(first..) {
+            let mut sum = 0.0;
+            for entry in column[diagonal..].iter_mut().rev() {
+                sum += *entry;
+                *entry = sum;
+            }
+        }
+        Ok(())
+    }
+
+    /// Where to cut the columns so that each thread has an equal part of the additions.
+    fn split_columns(&self) -> Vec<usize> {
+        if rayon::current_num_threads() == 1 {
+ return vec![self.points];
+ }
+        const STRIDE: usize = 16;
+        let mut work = vec![0; self.points];
+        for (_, runs) in self.rows().step_by(STRIDE) {
+            for (run, later) in runs.iter().rev().zip(1..) {
+                work[run.start as usize] += 4 * later * STRIDE;
+            }
+        }
+        let total: usize = work.iter().sum();
+        let parts = rayon::current_num_threads().min(total / PARALLEL_WORK).max(1);
+        let (mut ends, mut done) = (Vec::new(), 0);
+        for (column, work) in work.iter().enumerate() {
+            done += work;
+            if done * parts > total * (ends.len() + 1) {
+                ends.push(column);
+            }
+        }
+        ends.push(self.points);
+        ends
+    }
+
+    fn for_stiff_rows(&self, curvatures: &[f64], mut visit: impl FnMut(&[usize], f64)) {
+        if curvatures.iter().any(|&curvature| curvature >= STIFF) {
+            for (row, runs) in self.rows().filter(|&(row, _)| curvatures[row] >= STIFF) {
+                visit(&members(runs).collect::<Vec<_>>(), curvatures[row]);
+            }
+        }
+    }
+}

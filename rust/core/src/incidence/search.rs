@@ -1,0 +1,180 @@
+//! Finds the runs of points that lie in a rectangle.
+
+use crate::table::{Lists, Points};
+use crate::{Rectangles, Span};
+
+const LEAF: usize = u64::BITS as usize;
+
+pub(super) struct Index {
+    places: Vec<Places>,
+    /// Of the points' places. One axis needs none.
+    tree: Option<Tree>,
+}
+
+impl Index {
+    pub fn new(points: &Points) -> Self {
+        let places: Vec<Places> = (0..points.axes()).map(|axis| Places::new(points.column(axis))).collect();
+        let tree = (points.axes() > 1).then(|| Tree::new(&points.map(|axis, cell| places[axis].before(cell))));
+        Self { places, tree }
+    }
+
+    /// The runs of each row, given the rows' spans end to end.
+    pub fn runs(&self, rows: &[Span]) -> Lists<Span> {
+        let mut runs = Lists { starts: Vec::with_capacity(rows.len() + 1), items: Vec::with_capacity(rows.len()) };
+        runs.close_list();
+        let (mut placed, mut boundaries) = (vec![Span::default(); self.places.len()], Vec::new());
+        for row in rows.chunks_exact(placed.len()) {
+            for ((placed, &span), places) in placed.iter_mut().zip(row).zip(&self.places) {
+                *placed = places.inside(span);
+            }
+            if let Some(tree) = &self.tree {
+                boundaries.clear();
+                tree.search(&placed, tree.levels.len() - 1, 0, &mut boundaries);
+                runs.items.extend(boundaries.chunks_exact(2).map(|run| Span::new(run[0], run[1])));
+            } else if placed[0].width() > 0 {
+                runs.items.push(placed[0]);
+            }
+            runs.close_list();
+        }
+        runs
+    }
+}
+
+/// How many of some cells lie before any given cell, by one look-up.
+pub(crate) struct Places<Count = u32> {
+    first: u32,
+    counts: Vec<Count>,
+}
+
+impl<Count: Copy + TryFrom<usize, Error: std::fmt::Debug>> Places<Count> {
+    pub fn new(cells: impl Iterator<Item = u32>) -> Self {
+        let mut sorted: Vec<u32> = cells.collect();
+        sorted.sort_unstable();
+        let count = |number| Count::try_from(number).expect("the type holds every count");
+        let first = sorted.first().copied().unwrap_or(0);
+        let mut counts = Vec::with_capacity((sorted.last().unwrap_or(&0) - first) as usize + 2);
+        for (before, cell) in sorted.iter().enumerate() {
+            counts.resize((cell - first) as usize + 1, count(before));
+        }
+        counts.push(count(sorted.len()));
+        Self { first, counts }
+    }
+
+    pub fn before(&self, cell: u32) -> Count {
+        self.counts[usize::min(cell.saturating_sub(self.first) as usize, self.counts.len() - 1)]
+    }
+}
+
+impl Places {
+    pub fn inside(&self, span: Span) -> Span {
+        Span::new(self.before(span.start), self.before(span.end))
+    }
+}
+
+/// Bounding boxes over leaves of 64 consecutive points, and over groups of those.
+struct Tree {
+    axes: usize,
+    points: usize,
+    /// For each leaf, one for each axis.
+    sides: Vec<SortedSide>,
+    /// From the leaves' boxes up.
+    levels: Vec<Rectangles>,
+}
+
+const FAN: usize = 8;
+
+impl Tree {
+    fn new(points: &Points) -> Self {
+        let axes = points.axes();
+        let sides = points.items().chunks(LEAF * axes).flat_map(|leaf| {
+            (0..axes).map(move |axis| SortedSide::new(leaf[axis..].iter().step_by(axes)))
+        });
+        let mut levels = vec![enclose(&points.map(|_, cell| Span::new(cell, cell + 1)), LEAF)];
+        while let Some(top) = levels.last().filter(|top| top.len() > FAN) {
+            levels.push(enclose(top, FAN));
+        }
+        Self { axes, points: points.len(), sides: sides.collect(), levels }
+    }
+
+    /// Adds the boundaries of the row's runs within the nodes from `first` on that are siblings.
+    fn search(&self, row: &[Span], level: usize, first: usize, boundaries: &mut Vec<u32>) {
+        let boxes = &self.levels[level];
+        let size = LEAF * FAN.pow(level as u32);
+        for node in first..boxes.len().min(first + FAN) {
+            let (mut overlaps, mut covers) = (true, true);
+            for (span, &side) in row.iter().zip(&boxes[node]) {
+                overlaps &= (span.start < side.end) & (side.start < span.end);
+                covers &= (span.start <= side.start) & (side.end <= span.end);
+            }
+            if covers {
+                toggle(boundaries, node * size);
+                boundaries.push(self.points.min((node + 1) * size) as u32);
+            } else if overlaps && level > 0 {
+                self.search(row, level - 1, node * FAN, boundaries);
+            } else if overlaps {
+                self.search_leaf(row, node, boundaries);
+            }
+        }
+    }
+
+    fn search_leaf(&self, row: &[Span], leaf: usize, boundaries: &mut Vec<u32>) {
+        let sides = row.iter().zip(&self.sides[leaf * self.axes..]);
+        let inside = sides.fold(u64::MAX, |inside, (span, side)| {
+            inside & side.below(span.end) & !side.below(span.start)
+        });
+        if inside & 1 == 1 {
+            toggle(boundaries, leaf * LEAF);
+        }
+        let changes = (inside ^ (inside << 1)) & !1;
+        let mut left = changes;
+        boundaries.extend((0..changes.count_ones()).map(|_| {
+            let offset = left.trailing_zeros();
+            left &= left - 1;
+            (leaf * LEAF) as u32 + offset
+        }));
+        if inside >> (LEAF - 1) == 1 {
+            boundaries.push(((leaf + 1) * LEAF) as u32);
+        }
+    }
+}
+
+/// Starts a run, or continues the one that ends there.
+fn toggle(boundaries: &mut Vec<u32>, start: usize) {
+    if boundaries.pop_if(|end| *end as usize == start).is_none() {
+        boundaries.push(start as u32);
+    }
+}
+
+/// The bounding box of each `size` consecutive rectangles.
+fn enclose(rectangles: &Rectangles, size: usize) -> Rectangles {
+    let axes = rectangles.axes();
+    let hull = |a: Span, b: &Span| Span::new(a.start.min(b.start), a.end.max(b.end));
+    let sides = rectangles.items().chunks(size * axes).flat_map(|group| {
+        (0..axes).map(move |axis| group[axis..].iter().step_by(axes).fold(group[axis], hull))
+    });
+    Rectangles::from_items(axes, sides.collect())
+}
+
+/// One coordinate of a leaf's points: for any cell, the points before it as bits.
+struct SortedSide {
+    places: Places<u8>,
+    before: [u64; LEAF + 1],
+}
+
+impl SortedSide {
+    fn new<'a>(cells: impl Iterator<Item = &'a u32> + Clone) -> Self {
+        let places = Places::new(cells.clone().copied());
+        let mut before = [0; LEAF + 1];
+        for (point, &cell) in cells.enumerate() {
+            before[usize::from(places.before(cell + 1))] |= 1 << point;
+        }
+        for place in 1..=LEAF {
+            before[place] |= before[place - 1];
+        }
+        Self { places, before }
+    }
+
+    fn below(&self, cell: u32) -> u64 {
+        self.before[usize::from(self.places.before(cell))]
+    }
+}

@@ -1,0 +1,56 @@
+//! Sets of positions along one axis, 64 to a word.
+
+use crate::Span;
+
+pub(super) const WORD: usize = u64::BITS as usize;
+
+/// The words that a span touches, each with the bits that lie inside it.
+pub(super) fn words(span: Span) -> impl Iterator<Item = (usize, u64)> {
+    let (start, last) = (span.start as usize, span.end as usize - 1);
+    let (head, tail) = (u64::MAX << (start % WORD), u64::MAX >> (WORD - 1 - last % WORD));
+    (start / WORD..last / WORD + 1).map(move |word| {
+        let from = if word == start / WORD { head } else { u64::MAX };
+        let to = if word == last / WORD { tail } else { u64::MAX };
+        (word, from & to)
+    })
+}
+
+/// The positions of a word's set bits.
+pub(super) fn positions(word: usize, mut bits: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let offset = (bits != 0).then(|| bits.trailing_zeros())?;
+        bits &= bits - 1;
+        Some(word * WORD + offset as usize)
+    })
+}
+
+/// A set in which a position can be held several times.
+pub(super) struct Multiset {
+    counts: Vec<i32>,
+    pub words: Vec<u64>,
+}
+
+impl Multiset {
+    pub fn new(words: usize) -> Self {
+        Self { counts: vec![0; words * WORD], words: vec![0; words] }
+    }
+
+    pub fn add(&mut self, position: u32, copies: i32) {
+        let position = position as usize;
+        self.counts[position] += copies;
+        let word = &mut self.words[position / WORD];
+        *word &= !(1 << (position % WORD));
+        *word |= u64::from(self.counts[position] > 0) << (position % WORD);
+    }
+
+    /// The last member at or before the position. There must be one.
+    pub fn last_up_to(&self, position: usize) -> usize {
+        let mut word = position / WORD;
+        let mut bits = self.words[word] & (u64::MAX >> (WORD - 1 - position % WORD));
+        while bits == 0 {
+            word -= 1;
+            bits = self.words[word];
+        }
+        word * WORD + bits.ilog2() as usize
+    }
+}

@@ -1,0 +1,146 @@
+//! Lists maximal intersections: the regions that every row either covers or misses.
+
+mod bits;
+mod plane;
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use rayon::prelude::*;
+
+use crate::cells::{Cells, Problem};
+use crate::{Control, Error, Rectangles, Result, Sample, Span, pricing};
+
+/// All maximal intersections of the sample's rows, as spans of atoms, in consecutive parts.
+///
+/// They are ordered by their upper corners. More than `limit` is an error.
+pub fn maximal_intersections(sample: &Sample, limit: u64, control: &Control) -> Result<Vec<Rectangles>> {
+    if sample.rows.axes() > 2 {
+        pricing::check_work(&Problem::new(sample).rows)?;
+    }
+    search_in_parts(&sample.rows, None, limit, control)
+}
+
+/// Keeps only the intersections at which the rows' pulls sum to at least `least`.
+#[derive(Clone, Copy)]
+pub(crate) struct Filter<'a> {
+    pub pulls: &'a [i64],
+    pub least: i64,
+}
+
+pub(crate) fn search(rows: &Rectangles, filter: Option<Filter>, limit: u64, control: &Control) -> Result<Rectangles> {
+    let mut all = Rectangles::new(rows.axes());
+    search_in_parts(rows, filter, limit, control)?.iter().for_each(|part| all.append(part));
+    Ok(all)
+}
+
+fn search_in_parts(rows: &Rectangles, filter: Option<Filter>, limit: u64, control: &Control) -> Result<Vec<Rectangles>> {
+    let budget = Budget::new(limit, control);
+    match rows.axes() {
+        1 => {
+            let found = search_line(rows, filter);
+            budget.spend(found.len())?;
+            Ok(vec![found])
+        }
+        2 => plane::search(rows, filter, &budget),
+        axes => {
+            let all: Vec<usize> = (0..rows.len()).collect();
+            let mut found = Slicer { rows, filter, budget }.descend(&all, &[])?;
+            found.sort_unstable_by(|a, b| a.iter().map(|s| s.end).cmp(b.iter().map(|s| s.end)));
+            Ok(vec![Rectangles::from_items(axes, found.concat())])
+        }
+    }
+}
+
+/// Counts what has been found on all threads.
+struct Budget<'a> {
+    spent: AtomicU64,
+    limit: u64,
+    control: &'a Control,
+}
+
+impl<'a> Budget<'a> {
+    fn new(limit: u64, control: &'a Control) -> Self {
+        Self { spent: AtomicU64::new(0), limit, control }
+    }
+
+    fn spend(&self, found: usize) -> Result<()> {
+        if self.spent.fetch_add(found as u64, Relaxed) + found as u64 > self.limit {
+            return Err(Error::TooLarge { what: "maximal intersections", limit: self.limit });
+        }
+        self.control.check()
+    }
+}
+
+fn search_line(rows: &Rectangles, filter: Option<Filter>) -> Rectangles {
+    let mut cells = Cells::of(rows.column(0));
+    if let Some(filter) = filter {
+        let mut steps = vec![0; cells.len() + 1];
+        for (span, pull) in rows.column(0).map(|span| cells.inside(span)).zip(filter.pulls) {
+            steps[span.start as usize] += pull;
+            steps[span.end as usize] -= pull;
+        }
+        let (mut steps, mut height) = (steps.into_iter(), 0);
+        cells.spans.retain(|_| {
+            height += steps.next().unwrap_or(0);
+            height >= filter.least
+        });
+    }
+    Rectangles::from_items(1, cells.spans)
+}
+
+/// Three or more axes: fixes a cell on all but the last two, and sweeps the plane that is left.
+struct Slicer<'a> {
+    rows: &'a Rectangles,
+    filter: Option<Filter<'a>>,
+    budget: Budget<'a>,
+}
+
+impl Slicer<'_> {
+    /// The maximal intersections of the rows `crossing`, which all cross one slice, on the
+    /// remaining axes. For each sliced axis, `fixed` is where the following slice starts.
+    fn descend(&self, crossing: &[usize], fixed: &[u32]) -> Result<Vec<Vec<Span>>> {
+        let axis = fixed.len();
+        if axis + 2 == self.rows.axes() {
+            return self.sweep(crossing, fixed);
+        }
+        let cells = Cells::of(crossing.iter().map(|&row| self.rows[row][axis]));
+        let slices = cells.spans.par_iter().enumerate().map(|(place, &cell)| {
+            let next = cells.spans.get(place + 1).map_or(u32::MAX, |next| next.start);
+            let inside = crossing.iter().filter(|&&row| self.rows[row][axis].covers(cell));
+            self.descend(&inside.copied().collect::<Vec<_>>(), &[fixed, &[next]].concat())
+        });
+        Ok(slices.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
+    }
+
+    fn sweep(&self, crossing: &[usize], fixed: &[u32]) -> Result<Vec<Vec<Span>>> {
+        let sides = crossing.iter().flat_map(|&row| &self.rows[row][fixed.len()..]);
+        let plane = Rectangles::from_items(2, sides.copied().collect());
+        let pulls: Option<Vec<i64>> = self.filter.map(|filter| crossing.iter().map(|&row| filter.pulls[row]).collect());
+        let filter = self.filter.zip(pulls.as_deref()).map(|(filter, pulls)| Filter { pulls, ..filter });
+        let mut found = Vec::new();
+        for part in plane::search(&plane, filter, &Budget::new(self.budget.limit, self.budget.control))? {
+            for face in part.iter() {
+                let region = self.complete(crossing, fixed, face);
+                self.budget.spend(usize::from(region.is_some()))?;
+                found.extend(region);
+            }
+        }
+        Ok(found)
+    }
+
+    /// Extends an intersection within a slice to the sliced axes. `None` unless the result is
+    /// maximal and this is the last slice through it, so that each is reported once.
+    fn complete(&self, crossing: &[usize], fixed: &[u32], face: &[Span]) -> Option<Vec<Span>> {
+        let mut region = [&vec![Span::ALL; fixed.len()], face].concat();
+        let mut holders = 0;
+        for row in crossing.iter().map(|&row| &self.rows[row]) {
+            if row[fixed.len()].covers(face[0]) && row[fixed.len() + 1].covers(face[1]) {
+                region.iter_mut().zip(row).for_each(|(side, &span)| *side = side.intersect(span));
+                holders += 1;
+            }
+        }
+        let is_last = fixed.iter().zip(&region).all(|(&next, side)| side.end <= next);
+        let meets = |row: &&[Span]| row.iter().zip(&region).all(|(span, &side)| span.overlaps(side));
+        (is_last && self.rows.iter().filter(meets).count() == holders).then_some(region)
+    }
+}

@@ -1,0 +1,224 @@
+//! Intervals of times, and the ranks that replace their limits.
+//!
+//! The distinct limits v₀ = −∞ < v₁ < … < ∞ of an axis cut it into *atoms*: atom 2k is the time
+//! vₖ, and atom 2k + 1 is the open stretch (vₖ, vₖ₊₁). An interval is a [`Span`] of atoms, so open
+//! and closed ends are compared as integers and no epsilon is needed.
+
+use crate::radix::sort_bits;
+
+/// Which ends belong to an interval.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Closed {
+    Neither = 0,
+    Left = 1,
+    Right = 2,
+    Both = 3,
+}
+
+impl Closed {
+    fn from_ends(left: bool, right: bool) -> Self {
+        match (left, right) {
+            (false, false) => Self::Neither,
+            (true, false) => Self::Left,
+            (false, true) => Self::Right,
+            (true, true) => Self::Both,
+        }
+    }
+
+    fn left(self) -> bool {
+        matches!(self, Self::Left | Self::Both)
+    }
+
+    fn right(self) -> bool {
+        matches!(self, Self::Right | Self::Both)
+    }
+}
+
+/// One coordinate of an observation: exact, censored on either or both sides, or missing.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Interval {
+    pub left: f64,
+    pub right: f64,
+    pub closed: Closed,
+}
+
+impl Interval {
+    /// Equal limits are an exact time, and an infinite limit is open, whatever the convention.
+    pub fn new(left: f64, right: f64, convention: Closed) -> Self {
+        let exact = left == right;
+        let closed = Closed::from_ends(
+            left.is_finite() & (exact | convention.left()),
+            right.is_finite() & (exact | convention.right()),
+        );
+        Self { left, right, closed }
+    }
+
+    /// Whether any time lies inside. A NaN limit leaves none.
+    pub fn is_possible(self) -> bool {
+        self.left < self.right || (self.left == self.right && self.left.is_finite())
+    }
+}
+
+/// The integers `start..end`.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Span {
+    pub start: u32,
+    pub end: u32,
+}
+
+impl Span {
+    pub const ALL: Self = Self { start: 0, end: u32::MAX };
+
+    pub fn new(start: u32, end: u32) -> Self {
+        Self { start, end }
+    }
+
+    pub fn range(self) -> std::ops::Range<usize> {
+        self.start as usize..self.end as usize
+    }
+
+    pub fn width(self) -> u32 {
+        self.end - self.start
+    }
+
+    pub fn contains(self, position: u32) -> bool {
+        (self.start <= position) & (position < self.end)
+    }
+
+    pub fn covers(self, other: Self) -> bool {
+        self.start <= other.start && other.end <= self.end
+    }
+
+    pub fn overlaps(self, other: Self) -> bool {
+        self.start < other.end && other.start < self.end
+    }
+
+    pub fn intersect(self, other: Self) -> Self {
+        Self::new(self.start.max(other.start), self.end.min(other.end))
+    }
+}
+
+/// The distinct limits of one axis in increasing order, from −∞ to ∞.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Ranks {
+    pub values: Vec<f64>,
+}
+
+impl Ranks {
+    /// Ranks the values of all columns together. Returns the ranks column after column.
+    pub(crate) fn of(columns: &[&[f64]]) -> (Self, Vec<u32>) {
+        // Adding zero turns −0 into 0.
+        let mut all = Vec::with_capacity(columns.iter().map(|column| column.len()).sum());
+        columns.iter().for_each(|column| all.extend(column.iter().map(|value| value + 0.0)));
+
+        // Sorts on 33 leading bits, with the position below them; the rare ties are settled after.
+        const POSITION: u32 = 31;
+        let position = |key: u64| (key & ((1 << POSITION) - 1)) as usize;
+        let (mut keys, mut finite) = (vec![0; all.len() + 1], 0);
+        for (value, position) in all.iter().zip(0..) {
+            keys[finite] = sort_key(*value) >> POSITION << POSITION | position;
+            finite += usize::from(value.is_finite());
+        }
+        keys.truncate(finite);
+        sort_bits(&mut keys, POSITION, u64::BITS);
+
+        let mut values = Vec::with_capacity(finite + 2);
+        values.push(f64::NEG_INFINITY);
+        let mut ranks = vec![0; all.len()];
+        for tied in keys.chunk_by_mut(|a, b| a >> POSITION == b >> POSITION) {
+            if tied.len() > 1 {
+                tied.sort_unstable_by_key(|&key| sort_key(all[position(key)]));
+            }
+            for position in tied.iter().map(|&key| position(key)) {
+                if values[values.len() - 1] != all[position] {
+                    values.push(all[position]);
+                }
+                ranks[position] = values.len() as u32 - 1;
+            }
+        }
+        let last = values.len() as u32;
+        ranks.iter_mut().zip(&all).for_each(|(rank, &value)| *rank = if value == f64::INFINITY { last } else { *rank });
+        values.push(f64::INFINITY);
+        (Self { values }, ranks)
+    }
+
+    /// The atoms of the interval whose limits have these ranks.
+    pub(crate) fn span(left: u32, right: u32, closed: Closed) -> Span {
+        Span::new(2 * left + u32::from(!closed.left()), 2 * right + u32::from(closed.right()))
+    }
+
+    /// The neighbouring limits with the smallest relative difference, unless that is large or both
+    /// are whole numbers. They may be one time, rounded in two ways.
+    pub fn near_tie(&self) -> Option<(f64, f64)> {
+        let difference = |pair: &[f64]| (pair[1] - pair[0]) / pair[0].abs().max(pair[1].abs());
+        self.values
+            .windows(2)
+            .filter(|pair| difference(pair) <= 1e-7 && pair.iter().any(|value| value.fract() != 0.0))
+            .min_by(|a, b| difference(a).total_cmp(&difference(b)))
+            .map(|pair| (pair[0], pair[1]))
+    }
+
+    /// The times that a span of atoms holds.
+    pub fn interval(&self, span: Span) -> Interval {
+        Interval {
+            left: self.values[span.start as usize / 2],
+            right: self.values[span.end as usize / 2],
+            closed: Closed::from_ends(span.start.is_multiple_of(2), !span.end.is_multiple_of(2)),
+        }
+    }
+}
+
+/// An integer that sorts as the float does.
+fn sort_key(value: f64) -> u64 {
+    let bits = value.to_bits();
+    bits ^ ((bits as i64 >> 63) as u64 | 1 << 63)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const INF: f64 = f64::INFINITY;
+
+    fn spans(limits: &[(f64, f64)], convention: Closed) -> (Ranks, Vec<Span>) {
+        let (left, right): (Vec<f64>, Vec<f64>) = limits.iter().copied().unzip();
+        let (ranks, rank) = Ranks::of(&[&left, &right]);
+        let span = |row: usize| {
+            let closed = Interval::new(left[row], right[row], convention).closed;
+            Ranks::span(rank[row], rank[left.len() + row], closed)
+        };
+        (ranks, (0..limits.len()).map(span).collect())
+    }
+
+    #[test]
+    fn touching_intervals_overlap_only_when_both_ends_are_closed() {
+        for (convention, overlap) in
+            [(Closed::Right, false), (Closed::Left, false), (Closed::Both, true)]
+        {
+            let (_, spans) = spans(&[(0.0, 2.0), (2.0, 4.0)], convention);
+            assert_eq!(spans[0].overlaps(spans[1]), overlap);
+        }
+    }
+
+    #[test]
+    fn one_unit_in_the_last_place_is_an_overlap() {
+        let (_, spans) = spans(&[(0.0, 0.1 + 0.2), (0.3, 1.0)], Closed::Right);
+        assert!(spans[0].overlaps(spans[1]));
+    }
+
+    #[test]
+    fn negative_zero_is_zero() {
+        let (_, spans) = spans(&[(-0.0, -0.0), (0.0, 0.0)], Closed::Right);
+        assert_eq!(spans[0], spans[1]);
+    }
+
+    #[test]
+    fn every_kind_of_interval_comes_back_from_its_span() {
+        let limits = [(-3.0, -3.0), (-INF, -1.0), (2.0, INF), (-1.0, 2.0), (-INF, INF)];
+        let closed = [Closed::Both, Closed::Right, Closed::Neither, Closed::Right, Closed::Neither];
+        let (ranks, spans) = spans(&limits, Closed::Right);
+        for (((left, right), closed), span) in limits.into_iter().zip(closed).zip(spans) {
+            assert_eq!(ranks.interval(span), Interval { left, right, closed });
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! What all maximisers of the likelihood have in common.
+
+use crate::cells::Problem;
+use crate::incidence::{Incidence, curve_order};
+use crate::intersections::{Filter, search};
+use crate::pricing::fixed_point_unit;
+use crate::{Control, Fit, Options, Rectangles, Result, Sample, Support, newton};
+
+/// The fit is refined to this gap, so that a gradient of one stands out from those just below.
+const REFINED_GAP: f64 = 1e-12;
+/// A gradient this close to one counts as one.
+const TIGHT: f64 = 1e-8;
+
+/// Every maximiser puts all its mass on `regions`, and gives each row the probability that
+/// `refined` gives it.
+#[derive(Debug, Clone)]
+pub struct Maximisers {
+    /// The maximal intersections with a gradient of one, as spans of atoms.
+    pub regions: Rectangles,
+    pub refined: Fit,
+}
+
+/// `fit` is any fit of the sample, converged or not. More than `limit` regions is an error.
+pub fn maximisers(sample: &Sample, fit: &Fit, limit: u64, control: &Control) -> Result<Maximisers> {
+    let problem = Problem::new(sample);
+    let start = fit.as_start(&problem);
+    let options = Options { tolerance: REFINED_GAP, ..Options::default() };
+    let solution = newton::solve(&problem, Some(start), &options, control)?;
+    let pulls = problem.pulls(&solution.probabilities);
+    let unit = fixed_point_unit(&pulls);
+    let pulls: Vec<i64> = pulls.iter().map(|pull| (pull * unit).round() as i64).collect();
+    let filter = Filter { pulls: &pulls, least: ((1.0 - TIGHT) * unit) as i64 };
+    Ok(Maximisers {
+        regions: search(&problem.atoms, Some(filter), limit, control)?,
+        refined: solution.into_fit(&problem, Support::Maximal, control)?,
+    })
+}
+
+/// For each row, the sum of `values` over the maximal intersections `regions` that it holds.
+pub fn row_sums(rows: &Rectangles, regions: &Rectangles, values: &[f64], control: &Control) -> Result<Vec<f64>> {
+    let (incidence, order) = incidence(rows, regions, control)?;
+    Ok(incidence.row_sums(&order.iter().map(|&region| values[region]).collect::<Vec<_>>()))
+}
+
+/// For each two of the `regions`, the sum of `values` over the rows that hold both.
+pub fn gram(rows: &Rectangles, regions: &Rectangles, values: &[f64], control: &Control) -> Result<Vec<f64>> {
+    let (incidence, order) = incidence(rows, regions, control)?;
+    let lower = incidence.gram(values, control)?;
+    let size = order.len();
+    let mut matrix = vec![0.0; size * size];
+    for (j, &one) in order.iter().enumerate() {
+        for (k, &other) in order.iter().enumerate().skip(j) {
+            matrix[one * size + other] = lower[j * size + k];
+            matrix[other * size + one] = lower[j * size + k];
+        }
+    }
+    Ok(matrix)
+}
+
+/// A row holds a maximal intersection if it holds any point of it. Also gives the points' order.
+fn incidence(rows: &Rectangles, regions: &Rectangles, control: &Control) -> Result<(Incidence, Vec<usize>)> {
+    let points = regions.map(|_, span| span.start);
+    let order = curve_order(&points);
+    Ok((Incidence::new(rows, &points.select(order.iter().copied()), control)?, order))
+}

@@ -1,0 +1,175 @@
+//! The likelihood restricted to a few points, and the steps that improve their masses.
+
+use std::borrow::Cow;
+
+use super::quadratic::{Model, dot};
+use crate::cells::Problem;
+use crate::incidence::{Incidence, Places, curve_order};
+use crate::table::Points;
+use crate::{Control, Rectangles, Result, Span};
+
+pub(super) struct Working<'a> {
+    /// In curve order.
+    pub points: Points,
+    /// Some may be zero.
+    pub masses: Vec<f64>,
+    /// On one axis, many of the problem's rows hold the same points. Then this gives the row here
+    /// that stands for each, and the fields below are of the merged rows.
+    merged_into: Option<Vec<u32>>,
+    shares: Cow<'a, [f64]>,
+    thin: &'a [bool],
+    incidence: Incidence,
+    probabilities: Vec<f64>,
+}
+
+impl<'a> Working<'a> {
+    pub fn new(problem: &'a Problem, points: &Points, masses: &[f64], control: &Control) -> Result<Self> {
+        let order = curve_order(points);
+        let masses: Vec<f64> = order.iter().map(|&point| masses[point]).collect();
+        let points = points.select(order);
+        let (merged_into, shares, incidence);
+        if points.axes() == 1 && points.len().pow(2) < usize::min(8 * problem.rows.len(), 1 << 24) {
+            let merged = merge_rows(problem, &points);
+            incidence = Incidence::new(&merged.rows, &points, control)?;
+            (merged_into, shares) = (Some(merged.places), Cow::Owned(merged.shares));
+        } else {
+            incidence = Incidence::new(&problem.rows, &points, control)?;
+            (merged_into, shares) = (None, Cow::Borrowed(&problem.shares[..]));
+        }
+        let probabilities = incidence.row_sums(&masses);
+        Ok(Self { points, masses, merged_into, shares, thin: &problem.thin, incidence, probabilities })
+    }
+
+    /// Those of the problem's rows.
+    pub fn probabilities(&self) -> Cow<'_, [f64]> {
+        match &self.merged_into {
+            Some(places) => places.iter().map(|&place| self.probabilities[place as usize]).collect(),
+            None => Cow::Borrowed(&self.probabilities),
+        }
+    }
+
+    /// The points with positive mass.
+    pub fn support(&self) -> (Points, Vec<f64>) {
+        let kept = || (0..self.masses.len()).filter(|&point| self.masses[point] > 0.0);
+        (self.points.select(kept()), kept().map(|point| self.masses[point]).collect())
+    }
+
+    fn pulls(&self) -> Vec<f64> {
+        self.shares.iter().zip(&self.probabilities).map(|(share, p)| share / p).collect()
+    }
+
+    /// One step of the self-consistent iteration. It puts masses that are wrong by orders of
+    /// magnitude right at once, where a Newton step would only double them.
+    pub fn rescale(&mut self) {
+        let gradient = self.incidence.point_sums(&self.pulls());
+        // The floor keeps rounding in the sums from emptying a row.
+        self.masses.iter_mut().zip(gradient).for_each(|(mass, d)| *mass *= d.max(1e-9));
+        self.normalise();
+    }
+
+    fn normalise(&mut self) {
+        let total: f64 = self.masses.iter().sum();
+        self.masses.iter_mut().for_each(|mass| *mass /= total);
+        self.probabilities = self.incidence.row_sums(&self.masses);
+    }
+
+    /// Moves the mass of points that lie in the same rows to one of them, and marks the rest.
+    fn merge_twins(&mut self) -> Vec<bool> {
+        let signatures = self.incidence.signatures();
+        let mut order: Vec<usize> = (0..signatures.len()).collect();
+        order.sort_unstable_by_key(|&point| (signatures[point], point));
+        let mut redundant = vec![false; order.len()];
+        for twins in order.chunk_by(|&a, &b| signatures[a] == signatures[b]) {
+            for &twin in &twins[1..] {
+                self.masses[twins[0]] += std::mem::take(&mut self.masses[twin]);
+                redundant[twin] = true;
+            }
+            // No row holds it: a start taken from another sample can have such points.
+            if signatures[twins[0]] == 0 {
+                (self.masses[twins[0]], redundant[twins[0]]) = (0.0, true);
+            }
+        }
+        redundant
+    }
+
+    /// A Newton step on Σ share × log probability − Σ mass, whose maximiser has total mass one.
+    pub fn step(&mut self, damping: &mut f64, gap: f64, tolerance: f64, control: &Control) -> Result<()> {
+        let redundant = self.merge_twins();
+        let pulls = self.pulls();
+        let slopes: Vec<f64> = self.incidence.point_sums(&pulls).iter().map(|d| d - 1.0).collect();
+        let curvatures: Vec<f64> = pulls.iter().zip(&self.probabilities).map(|(pull, p)| pull / p).collect();
+        let model = Model {
+            incidence: &self.incidence,
+            curvatures: &curvatures,
+            slopes: &slopes,
+            position: &self.masses,
+            redundant: &redundant,
+            thin: self.thin,
+            gap,
+            tolerance,
+        };
+        let step = model.maximise(damping, control)?;
+        let slope = dot(&slopes, &step);
+        let changes = self.incidence.row_sums(&step);
+        let length = step_length(&self.shares, &self.probabilities, changes, slope);
+        if crate::kn!("TRACE", 0.0) > 1.0 { eprintln!("   length {length}"); }
+        self.masses.iter_mut().zip(step).for_each(|(mass, change)| *mass += length * change);
+        self.normalise();
+        if gap > crate::kn!("EMGAP", 0.1) || length < 1.0 {
+            self.rescale();
+        }
+        Ok(())
+    }
+}
+
+/// The longest part of a step that surely gains, and leaves every row some of its probability.
+///
+/// Uses log(1 + r) ≥ r − r² / (2 min(1, 1 + r)): near the maximum, a difference of two
+/// log-likelihoods would be lost in rounding.
+fn step_length(shares: &[f64], probabilities: &[f64], mut changes: Vec<f64>, slope: f64) -> f64 {
+    changes.iter_mut().zip(probabilities).for_each(|(change, p)| *change /= p);
+    let worst = changes.iter().fold(0.0, |worst: f64, &change| if change < worst { change } else { worst });
+    let longest = f64::min(1.0, 0.95 / worst.abs());
+    let lengths = std::iter::successors(Some(longest), |length| Some(0.7 * length));
+    let gains = |length: &f64| {
+        let loss = |(share, change): (&f64, &f64)| {
+            let r = length * change;
+            share * r * r / (2.0 * f64::min(1.0, 1.0 + r))
+        };
+        shares.iter().zip(&changes).map(loss).sum::<f64>() < 0.99 * length * slope
+    };
+    lengths.take(40).find(gains).unwrap_or(0.0)
+}
+
+struct Merged {
+    rows: Rectangles,
+    shares: Vec<f64>,
+    /// The merged row of each of the problem's.
+    places: Vec<u32>,
+}
+
+/// Merges the rows of one axis that hold the same points, through a table of all runs of points.
+fn merge_rows(problem: &Problem, points: &Points) -> Merged {
+    let (places, width): (Places, _) = (Places::new(points.column(0)), points.len() + 1);
+    let key = |span: Span| places.before(span.start) * width as u32 + places.before(span.end);
+    let mut keys: Vec<u32> = problem.rows.items().iter().map(|&span| key(span)).collect();
+    let mut table = vec![0.0; width * width];
+    keys.iter().zip(&problem.shares).for_each(|(&key, share)| table[key as usize] += share);
+
+    let (mut numbers, mut used) = (vec![0; table.len()], vec![0; table.len() + 1]);
+    let mut count = 0;
+    for start in 0..width {
+        for key in start * width + start..(start + 1) * width {
+            (numbers[key], used[count]) = (count as u32, key as u32);
+            count += usize::from(table[key] > 0.0);
+        }
+    }
+    keys.iter_mut().for_each(|key| *key = numbers[*key as usize]);
+    let cell = |place: u32| points.items().get(place as usize).copied().unwrap_or(u32::MAX);
+    let rows = used[..count].iter().map(|key| Span::new(cell(key / width as u32), cell(key % width as u32)));
+    Merged {
+        rows: Rectangles::from_items(1, rows.collect()),
+        shares: used[..count].iter().map(|&key| table[key as usize]).collect(),
+        places: keys,
+    }
+}

@@ -1,0 +1,139 @@
+//! The highest gradient in each block of a plane, by a sweep along x.
+
+use rayon::prelude::*;
+
+use super::forest::Forest;
+use super::{Peak, Search};
+use crate::table::Lists;
+use crate::{Result, Span};
+
+/// Each thread should have at least this many corners to pass.
+const PARALLEL_CORNERS: usize = 2_000;
+
+/// Where a row's pull starts or stops to count.
+#[derive(Debug, Clone, Copy, Default)]
+struct Corner {
+    y: u32,
+    row: u32,
+    /// 1 or −1.
+    sign: i32,
+}
+
+impl Corner {
+    fn step(&self, pulls: &[i64]) -> i64 {
+        pulls[self.row as usize] * i64::from(self.sign)
+    }
+}
+
+pub(super) struct Plane {
+    /// The corners at each x.
+    corners: Lists<Corner>,
+}
+
+pub(super) struct Sweep {
+    pub highest: i64,
+    /// The best point of each block, strip after strip, where it is above the floor.
+    strips: Vec<Vec<Option<Peak<[u32; 2]>>>>,
+}
+
+impl Plane {
+    pub fn new(rows: impl Iterator<Item = (Span, Span)> + Clone, [width, height]: [u32; 2]) -> Self {
+        let corners = rows.zip(0..).flat_map(|((x, y), row)| {
+            [(x.start, y.start, 1), (x.start, y.end, -1), (x.end, y.start, -1), (x.end, y.end, 1)]
+                .into_iter()
+                .filter(move |&(x, y, _)| x < width && y < height)
+                .map(move |(x, y, sign)| (x as usize, Corner { y, row, sign }))
+        });
+        Self { corners: Lists::bucket(width as usize, corners) }
+    }
+
+    /// The blocks end at `x_ends` and `y_ends`.
+    pub fn sweep(&self, search: Search, x_ends: &[u32], y_ends: &[u32]) -> Result<Sweep> {
+        let corners = self.corners.items.len();
+        let slabs = rayon::current_num_threads().min(corners / PARALLEL_CORNERS).max(1);
+        // Slabs hold whole strips, and about equal numbers of corners.
+        let cut = |slab: usize| {
+            let is_before = |&end: &u32| self.corners.starts[end as usize] * slabs <= corners * slab;
+            if slab == 0 { 0 } else { x_ends.partition_point(is_before) }
+        };
+        let sweep_slab = |slab| {
+            let first = cut(slab).checked_sub(1).map_or(0, |strip| x_ends[strip]);
+            self.sweep_slab(search, first, &x_ends[cut(slab)..cut(slab + 1)], y_ends)
+        };
+        let parts: Vec<Sweep> = (0..slabs).into_par_iter().map(sweep_slab).collect::<Result<_>>()?;
+        Ok(Sweep {
+            highest: parts.iter().map(|part| part.highest).max().unwrap_or(0),
+            strips: parts.into_iter().flat_map(|part| part.strips).collect(),
+        })
+    }
+
+    fn sweep_slab(&self, search: Search, mut first: u32, x_ends: &[u32], y_ends: &[u32]) -> Result<Sweep> {
+        let earlier = &self.corners.items[..self.corners.starts[first as usize]];
+        let mut forest = Forest::new(y_ends, earlier.iter().map(|corner| (corner.y, corner.step(search.pulls))));
+        let mut sweep = Sweep { highest: 0, strips: Vec::new() };
+        for &end in x_ends {
+            search.control.check()?;
+            let mut heights = vec![0; y_ends.len()];
+            let mut best = vec![None; y_ends.len()];
+            for x in first..end {
+                if !self.pass(x, search.pulls, &mut forest) {
+                    continue;
+                }
+                for (block, (height, record)) in forest.heights().zip(&mut heights).enumerate() {
+                    if height > search.floor.max(*record) {
+                        best[block] = Some(Peak { height, at: [x, forest.locate(block)] });
+                    }
+                    *record = height.max(*record);
+                }
+            }
+            sweep.highest = heights.into_iter().fold(sweep.highest, i64::max);
+            sweep.strips.push(best);
+            first = end;
+        }
+        Ok(sweep)
+    }
+
+    /// A good point on each of the `lines`, which are values of x.
+    ///
+    /// Their best points would nearly all lie on the same crossing line. So, as in an auction,
+    /// each choice uses up its excess along its y, and later lines look elsewhere.
+    pub fn match_lines(&self, search: Search, lines: &[bool], height: u32) -> Result<Vec<Peak<[u32; 2]>>> {
+        let mut forest = Forest::new(&[height], std::iter::empty());
+        let mut peaks = Vec::new();
+        for (&is_line, x) in lines.iter().zip(0..) {
+            search.control.check()?;
+            self.pass(x, search.pulls, &mut forest);
+            let height = forest.heights().sum();
+ if is_line && height > search.floor {
+                let y = forest.locate(0);
+                peaks.push(Peak { height, at: [x, y] });
+                let used = ((height - search.floor) as f64 * crate::kn!("USE", 1.0)) as i64;
+                forest.add(y, -used);
+                forest.add(y + 1, used);
+            }
+        }
+        Ok(peaks)
+    }
+
+    /// Moves the sweep on to x, and says whether anything changed.
+    fn pass(&self, x: u32, pulls: &[i64], forest: &mut Forest) -> bool {
+        let corners = &self.corners[x as usize];
+        corners.iter().for_each(|corner| forest.add(corner.y, corner.step(pulls)));
+        !corners.is_empty()
+    }
+}
+
+impl Sweep {
+    /// The blocks' best points, less those that are only the shoulder of their neighbours'.
+    pub fn summits(&self) -> impl Iterator<Item = Peak<[u32; 2]>> {
+        let allowed = crate::kn!("BEATEN", 1.0) as usize;
+        let at = |x: usize, y: usize| *self.strips.get(x)?.get(y)?;
+        let blocks = (0..self.strips.len()).flat_map(|x| (0..self.strips[x].len()).map(move |y| (x, y)));
+        blocks.filter_map(move |(x, y)| {
+            let peak = at(x, y)?;
+            let around = [(x.wrapping_sub(1), y), (x + 1, y), (x, y.wrapping_sub(1)), (x, y + 1)];
+            let higher = |&(x, y): &(usize, usize)| at(x, y).is_some_and(|other| other.height > peak.height);
+            (around.into_iter().filter(higher).count() <= allowed).then_some(peak)
+        })
+    }
+}

@@ -1,0 +1,173 @@
+//! Observations, ranked and merged into distinct rows.
+
+use rayon::prelude::*;
+
+use crate::error::require;
+use crate::{Closed, Error, Interval, Ranks, Rectangles, Result, Span};
+
+/// Keeps every atom's number within 32 bits.
+const MOST_ROWS: u64 = 500_000_000;
+const MOST_AXES: u64 = 8;
+
+/// The limits of one time in every row. Open ends are infinite.
+#[derive(Debug, Clone, Copy)]
+pub struct Times<'a> {
+    pub left: &'a [f64],
+    pub right: &'a [f64],
+    pub closed: Closed,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Observations<'a> {
+    pub times: Vec<Times<'a>>,
+    /// With one axis: a row was seen only because its time exceeds this.
+    pub entry: Option<&'a [f64]>,
+    /// How many sampled units each row stands for. One by default.
+    pub counts: Option<&'a [f64]>,
+    /// The sampling weight of each of those units. One by default.
+    pub weights: Option<&'a [f64]>,
+}
+
+/// The distinct rows with positive weight, in an order that depends on their values alone.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Sample {
+    /// Spans of atoms.
+    pub rows: Rectangles,
+    /// With delayed entry: the first atom at which each row could be seen.
+    pub entry: Option<Vec<u32>>,
+    pub counts: Vec<f64>,
+    pub weights: Vec<f64>,
+}
+
+impl Sample {
+    /// The sample, and the ranks that give the meaning of each axis's atoms.
+    pub fn new(observations: &Observations) -> Result<(Self, Vec<Ranks>)> {
+        observations.check()?;
+        let rank = |times| rank_axis(times, observations.entry);
+        let (ranks, columns): (Vec<_>, Vec<_>) = if observations.len() < 1_000 {
+            observations.times.iter().map(rank).unzip()
+        } else {
+            observations.times.par_iter().map(rank).unzip()
+        };
+        let keys = Rectangles::from_columns(columns.into_iter().flatten().collect());
+
+        let mut sample = Self::merge(&keys, observations);
+        if observations.entry.is_some() {
+            sample.entry = Some(sample.rows.column(1).map(|seen| seen.start).collect());
+            sample.rows = Rectangles::from_items(1, sample.rows.column(0).collect());
+        }
+        require(!sample.rows.is_empty(), || "no row has a positive weight".into())?;
+        Ok((sample, ranks))
+    }
+
+    /// Rows merge when their rectangles and sampling weights are equal.
+    fn merge(keys: &Rectangles, observations: &Observations) -> Self {
+        let (mut kept, mut counts, mut weights) = (Vec::new(), Vec::new(), Vec::new());
+        let mut units = Vec::new();
+        for equal in keys.sorted_groups().iter() {
+            if observations.weights.is_none() && (observations.counts.is_none() || equal.len() == 1) {
+                let count = observations.weight_and_count(equal[0] as usize).1 * equal.len() as f64;
+                if count > 0.0 {
+                    kept.push(equal[0] as usize);
+                    weights.push(1.0);
+                    counts.push(count);
+                }
+                continue;
+            }
+            units.clear();
+            units.extend(equal.iter().map(|&row| observations.weight_and_count(row as usize)));
+            units.retain(|&(weight, count)| weight > 0.0 && count > 0.0);
+            // Sorted, so that the sums round the same way for any order of the rows.
+            units.sort_unstable_by_key(|(weight, count)| (weight.to_bits(), count.to_bits()));
+            for alike in units.chunk_by(|a, b| a.0 == b.0) {
+                kept.push(equal[0] as usize);
+                weights.push(alike[0].0);
+                counts.push(alike.iter().map(|&(_, count)| count).sum());
+            }
+        }
+        Self { rows: keys.select(kept), entry: None, counts, weights }
+    }
+
+    /// Each row's count times its sampling weight.
+    pub(crate) fn row_weights(&self) -> impl Iterator<Item = f64> + Clone {
+        self.counts.iter().zip(&self.weights).map(|(count, weight)| count * weight)
+    }
+
+    /// The same rows with other counts, less those whose count is zero.
+    pub(crate) fn recount(&self, counts: &[f64]) -> Self {
+        let kept = || (0..counts.len()).filter(|&row| counts[row] > 0.0);
+        Self {
+            rows: self.rows.select(kept()),
+            entry: self.entry.as_ref().map(|entry| kept().map(|row| entry[row]).collect()),
+            counts: kept().map(|row| counts[row]).collect(),
+            weights: kept().map(|row| self.weights[row]).collect(),
+        }
+    }
+}
+
+impl Observations<'_> {
+    fn len(&self) -> usize {
+        self.times.first().map_or(0, |times| times.left.len())
+    }
+
+    fn weight_and_count(&self, row: usize) -> (f64, f64) {
+        let value = |column: Option<&[f64]>| column.map_or(1.0, |values| values[row]);
+        (value(self.weights), value(self.counts))
+    }
+
+    fn check(&self) -> Result<()> {
+        for (what, size, limit) in
+            [("rows", self.len(), MOST_ROWS), ("axes", self.times.len(), MOST_AXES)]
+        {
+            if size as u64 > limit {
+                return Err(Error::TooLarge { what, limit });
+            }
+        }
+        require(self.len() > 0, || "there are no rows".into())?;
+        let limits = self.times.iter().flat_map(|times| [times.left, times.right]);
+        let mut columns = limits.chain(self.entry).chain(self.counts).chain(self.weights);
+        require(columns.all(|column| column.len() == self.len()), || {
+            "the columns differ in length".into()
+        })?;
+        for times in &self.times {
+            let impossible = |row| !times.interval(row).is_possible();
+            self.refuse_rows("holds no time", impossible)?;
+        }
+        for column in [self.counts, self.weights].into_iter().flatten() {
+            let invalid = |row: usize| !(0.0..f64::INFINITY).contains(&column[row]);
+            self.refuse_rows("has a negative or non-finite weight", invalid)?;
+        }
+        if let Some(entry) = self.entry {
+            require(self.times.len() == 1, || "delayed entry needs a single axis".into())?;
+            let late = |row: usize| entry[row].is_nan() || entry[row] >= self.times[0].right[row];
+            self.refuse_rows("enters after its event", late)?;
+        }
+        Ok(())
+    }
+
+    fn refuse_rows(&self, problem: &str, is_bad: impl Fn(usize) -> bool) -> Result<()> {
+        let bad = (0..self.len()).find(|&row| is_bad(row));
+        bad.map_or(Ok(()), |row| Err(Error::Invalid(format!("row {row} {problem}"))))
+    }
+}
+
+impl Times<'_> {
+    fn interval(&self, row: usize) -> Interval {
+        Interval::new(self.left[row], self.right[row], self.closed)
+    }
+}
+
+/// The spans of the times and, with delayed entry, of the stretches in which they could be seen.
+fn rank_axis(times: &Times, entry: Option<&[f64]>) -> (Ranks, Vec<Vec<Span>>) {
+    let rows = times.left.len();
+    let (ranks, rank) = Ranks::of(&[times.left, times.right, entry.unwrap_or_default()]);
+    let span = |row| Ranks::span(rank[row], rank[rows + row], times.interval(row).closed);
+    let spans: Vec<Span> = (0..rows).map(span).collect();
+    if entry.is_none() {
+        return (ranks, vec![spans]);
+    }
+    let infinity = ranks.values.len() as u32 - 1;
+    let seen = rank[2 * rows..].iter().map(|&entry| Ranks::span(entry, infinity, Closed::Neither));
+    let clipped = spans.iter().zip(seen.clone()).map(|(span, seen)| span.intersect(seen));
+    (ranks, vec![clipped.collect(), seen.collect()])
+}

@@ -1,0 +1,73 @@
+//! Turnbull's self-consistent iteration on weighted rows: equation (3.4) of Wong and Yu (2006).
+
+use crate::cells::Problem;
+use crate::fit::Solution;
+use crate::incidence::{Incidence, curve_order};
+use crate::intersections::search;
+use crate::table::Points;
+use crate::{Control, Error, Options, Result, Support};
+
+/// The iteration holds every candidate region, and a list of runs of them for each row.
+const MOST_REGIONS: u64 = 5_000_000;
+const MOST_RUNS: u64 = 500_000_000;
+
+pub(crate) fn solve(problem: &Problem, options: &Options, control: &Control) -> Result<Solution> {
+    let points = match options.support {
+        Support::Maximal => {
+            search(&problem.rows, None, MOST_REGIONS, control)?.map(|_, span| span.start)
+        }
+        Support::Grid => grid(problem)?,
+    };
+    let points = points.select(curve_order(&points));
+    check_size(problem, &points, control)?;
+    let incidence = Incidence::new(&problem.rows, &points, control)?;
+
+    // Equal masses, but none on a grid point that no row holds.
+    let holders = incidence.point_sums(&vec![1.0; problem.rows.len()]);
+    let held = holders.iter().filter(|&&rows| rows > 0.0).count() as f64;
+    let mut masses: Vec<f64> = holders.iter().map(|rows| rows.min(1.0) / held).collect();
+    let mut iterations = 0;
+    loop {
+        let probabilities = incidence.row_sums(&masses);
+        let gradient = incidence.point_sums(&problem.pulls(&probabilities));
+        // The points include one in every maximal intersection, so this is the true gap.
+        let gap = gradient.iter().copied().fold(1.0, f64::max) - 1.0;
+        if gap <= options.tolerance || iterations == options.max_iterations {
+            return Ok(Solution { points, masses, probabilities, gap, iterations });
+        }
+        control.begin_iteration()?;
+        iterations += 1;
+        for (mass, gradient) in masses.iter_mut().zip(gradient) {
+            // The floors keep rounding from emptying a row, and subnormal numbers are slow.
+            *mass = if *mass > 1e-200 { *mass * gradient.max(1e-9) } else { 0.0 };
+        }
+    }
+}
+
+/// Every product of the axes' cells.
+fn grid(problem: &Problem) -> Result<Points> {
+    let sizes = || problem.cells.iter().map(|cells| cells.len() as u64);
+    let count = sizes().fold(1, u64::saturating_mul);
+    if count > MOST_REGIONS {
+        return Err(Error::TooLarge { what: "grid cells", limit: MOST_REGIONS });
+    }
+    let mut points = Points::new(problem.cells.len());
+    for mut number in 0..count {
+        points.push(sizes().map(|size| {
+            let cell = number % size;
+            number /= size;
+            cell as u32
+        }));
+    }
+    Ok(points)
+}
+
+/// Estimates the incidence's size from a hundredth of the rows.
+fn check_size(problem: &Problem, points: &Points, control: &Control) -> Result<()> {
+    const STRIDE: usize = 100;
+    let some = problem.rows.select((0..problem.rows.len()).step_by(STRIDE));
+    if (Incidence::new(&some, points, control)?.runs() * STRIDE) as u64 > MOST_RUNS {
+        return Err(Error::TooLarge { what: "links between rows and regions", limit: MOST_RUNS });
+    }
+    Ok(())
+}

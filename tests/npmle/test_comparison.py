@@ -1,0 +1,46 @@
+import numpy as np
+import polars as pl
+import pytest
+from scipy import stats
+
+import bicens as bc
+import npmle_twin as twin
+
+
+def test_two_values_in_two_groups_give_the_exact_likelihood_ratio_test():
+    data = {"g": [0, 0, 1, 1], "t": [1, 2, 1, 2], "n": [8, 3, 4, 9]}
+    test = bc.compare_groups(data, bc.Exact("t"), by="g", weights="n", n_permutations=3999, seed=0)
+
+    def ratio(k):
+        table = [[k, 11 - k], [12 - k, 1 + k]]
+        return stats.chi2_contingency(table, correction=False, lambda_=0).statistic
+
+    exact = sum(
+        stats.hypergeom.pmf(k, 24, 12, 11) for k in range(12) if ratio(k) >= ratio(8) - 1e-9
+    )
+    assert test.statistic == pytest.approx(ratio(8))
+    assert test.p_value == pytest.approx(exact, abs=0.015)
+
+
+def test_it_holds_its_size_and_finds_a_shift():
+    def p_value(seed, shift):
+        data = bc.simulate.survey(90, seed).with_columns(g=pl.int_range(90) % 3)
+        data = data.with_columns(pl.col("l1", "r1", "l2", "r2") + shift * pl.col("g"))
+        return bc.compare_groups(data, ("l1", "r1"), by="g", n_permutations=19, seed=seed).p_value
+
+    assert np.mean([p_value(seed, 0) for seed in range(100)]) == pytest.approx(0.525, abs=0.09)
+    assert p_value(0, 15) == 0.05
+
+
+def test_a_seed_gives_the_same_p_value_on_any_number_of_threads():
+    data = twin.tied_rows(0, 80).with_columns(g=pl.int_range(80) % 2)
+    tests = []
+    for threads in (1, 2):
+        with bc.parallel(threads=threads):
+            tests.append(bc.compare_groups(data, *twin.times(), by="g", n_permutations=99, seed=4))
+    assert tests[0] == tests[1]
+
+
+def test_one_group_is_refused():
+    with pytest.raises(bc.DataError, match="only one group"):
+        bc.compare_groups({"g": [1, 1], "t": [1, 2]}, bc.Exact("t"), by="g")

@@ -1,0 +1,31 @@
+import pytest
+
+import bicens as bc
+import npmle_twin as twin
+
+
+def test_lines_on_a_continuous_scale_warn_and_grouping_cures_them():
+    data = bc.simulate.rightcens(300)
+    with pytest.warns(bc.DataWarning, match="not consistent.*bicens.group"):
+        assert "not consistent" in " ".join(bc.npmle(data, *twin.times()).summary().split())
+    grouped = bc.group(data, *twin.times(), breaks=[0.5, 1, 1.5, 2])
+    assert (
+        "not consistent"
+        not in bc.npmle(grouped, ("t1_left", "t1_right"), ("t2_left", "t2_right")).summary()
+    )
+
+
+@pytest.mark.parametrize("axes", [1, 2])
+@pytest.mark.parametrize("inference", ["information", "bootstrap"])
+def test_continuous_inspection_times_warn(inference, axes):
+    fit = bc.npmle(bc.simulate.case2(216, d=axes), *twin.times(axes))
+    with pytest.warns(bc.DataWarning, match="finely spread.*m=36"):
+        fit.tidy(inference=inference, n_boot=5)
+
+
+def test_m_out_of_n_uses_the_cube_root_rate_there_without_a_warning():
+    fit = bc.npmle(bc.simulate.case2(300, d=1), ("l1", "r1"))
+    results = [
+        fit.bootstrap(lambda fit: fit.cdf(1), 20, 0, m=40, rate=rate) for rate in (None, 1 / 3)
+    ]
+    assert results[0].std_error == results[1].std_error

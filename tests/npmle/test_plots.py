@@ -1,0 +1,64 @@
+import datetime as dt
+
+import numpy as np
+import pytest
+
+import bicens as bc
+import npmle_twin as twin
+
+KINDS = ["mass", "survival", "rectangles", "marginals", "marginal-masses"]
+
+
+def drawn(ax):
+    ax.figure.canvas.draw()
+    return ax
+
+
+def test_the_heat_map_holds_all_the_mass_with_the_tails_apart(marriage):
+    ax = drawn(marriage.plot())
+    table = ax.collections[0].get_array()
+    assert table.sum() == pytest.approx(1)
+    assert table[-1, -1] == pytest.approx(marriage.survival(99, 99))
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("husband", "wife")
+    assert ax.get_xticklabels()[-1].get_text() == "∞"
+
+
+def test_rectangles_show_every_row_and_intersection(marriage):
+    observed, _, maximal, _ = drawn(marriage.plot(kind="rectangles")).collections
+    assert (len(observed.get_paths()), len(maximal.get_paths())) == (34, 49)
+
+
+def test_a_curve_follows_the_marginal(marriage):
+    wife = marriage.marginal("wife")
+    x, y = drawn(wife.plot()).lines[0].get_data()
+    np.testing.assert_allclose(y[x > 13], wife.survival(x[x > 13]))
+
+
+def test_marginal_masses_name_their_medians(marriage):
+    ax = drawn(marriage.plot(kind="marginal-masses"))
+    assert ax.get_legend().get_texts()[1].get_text() == "wife, median 19"
+    assert sum(bar.get_height() for bar in ax.containers[0]) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "rows",
+    [
+        {"l": [1.0], "r": [1.0]},
+        {"l": [None], "r": [None]},
+        {"l": [None, 3], "r": [1, None]},
+        {"l": [dt.date(2020, 1, 1), dt.date(2021, 1, 1)], "r": [dt.date(2020, 6, 1), None]},
+    ],
+    ids=["one point", "all missing", "only tails", "dates"],
+)
+def test_odd_fits_and_names_can_be_drawn(rows, kind):
+    fit = bc.npmle(rows, bc.Interval("l", "r", name=r"$\oops$"), bc.Interval("l", "r", name="_b"))
+    assert np.isfinite(drawn(fit.plot(kind=kind)).get_xlim()).all()
+
+
+def test_the_default_suits_the_number_of_axes():
+    fit = bc.npmle(twin.tied_rows(0, 30, 3), *twin.times(3))
+    assert fit.plot().get_ylabel() == "survival"
+    assert fit.plot(axes=(2, 0)).get_xlabel() == "t3"
+    with pytest.raises(bc.DataError, match="two different axes"):
+        fit.plot(kind="mass")
