@@ -2,8 +2,12 @@
 
 use std::ops::Range;
 
-use bicens_core::{Closed, Fit, Method, Observations, Options, Rectangles, Sample, Span, Support, Times};
-use numpy::{IntoPyArray, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray3, PyUntypedArrayMethods};
+use bicens_core::{
+    Closed, Fit, Method, Observations, Options, Rectangles, Sample, Span, Support, Times,
+};
+use numpy::{
+    IntoPyArray, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray3, PyUntypedArrayMethods,
+};
 use pyo3::IntoPyObjectExt;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -12,7 +16,12 @@ type Floats<'py> = PyReadonlyArray1<'py, f64>;
 
 /// Each time's left limits, right limits and convention; then entry, counts and weights.
 #[derive(FromPyObject)]
-pub struct Columns<'py>(Vec<(Floats<'py>, Floats<'py>, String)>, Option<Floats<'py>>, Option<Floats<'py>>, Option<Floats<'py>>);
+pub struct Columns<'py>(
+    Vec<(Floats<'py>, Floats<'py>, String)>,
+    Option<Floats<'py>>,
+    Option<Floats<'py>>,
+    Option<Floats<'py>>,
+);
 
 impl Columns<'_> {
     pub fn len(&self) -> usize {
@@ -21,14 +30,28 @@ impl Columns<'_> {
 
     pub fn rows(&self, rows: Range<usize>) -> PyResult<Observations<'_>> {
         fn part<'a>(column: &'a Floats, rows: &Range<usize>) -> PyResult<&'a [f64]> {
-            column.as_slice()?.get(rows.clone()).ok_or_else(|| PyValueError::new_err("a column is too short"))
+            column
+                .as_slice()?
+                .get(rows.clone())
+                .ok_or_else(|| PyValueError::new_err("a column is too short"))
         }
         let times = self.0.iter().map(|(left, right, closed)| {
-            let choices = [("right", Closed::Right), ("left", Closed::Left), ("both", Closed::Both)];
-            Ok(Times { left: part(left, &rows)?, right: part(right, &rows)?, closed: choose(closed, &choices)? })
+            let choices =
+                [("right", Closed::Right), ("left", Closed::Left), ("both", Closed::Both)];
+            Ok(Times {
+                left: part(left, &rows)?,
+                right: part(right, &rows)?,
+                closed: choose(closed, &choices)?,
+            })
         });
-        let [entry, counts, weights] = [&self.1, &self.2, &self.3].map(|column| column.as_ref().map(|column| part(column, &rows)).transpose());
-        Ok(Observations { times: times.collect::<PyResult<_>>()?, entry: entry?, counts: counts?, weights: weights? })
+        let [entry, counts, weights] = [&self.1, &self.2, &self.3]
+            .map(|column| column.as_ref().map(|column| part(column, &rows)).transpose());
+        Ok(Observations {
+            times: times.collect::<PyResult<_>>()?,
+            entry: entry?,
+            counts: counts?,
+            weights: weights?,
+        })
     }
 }
 
@@ -50,7 +73,9 @@ impl Settings {
 
 fn choose<T: Copy>(name: &str, choices: &[(&str, T)]) -> PyResult<T> {
     let chosen = choices.iter().find(|(other, _)| *other == name);
-    chosen.map(|&(_, value)| value).ok_or_else(|| PyValueError::new_err(format!("unknown choice {name:?}")))
+    chosen
+        .map(|&(_, value)| value)
+        .ok_or_else(|| PyValueError::new_err(format!("unknown choice {name:?}")))
 }
 
 /// Rectangles × axes × (start, end).
@@ -68,13 +93,19 @@ impl Spans<'_> {
 }
 
 pub fn spans_to_py<'py>(py: Python<'py>, rectangles: &Rectangles) -> PyResult<Bound<'py, PyAny>> {
-    let ends: Vec<u32> = rectangles.items().iter().flat_map(|span| [span.start, span.end]).collect();
+    let ends: Vec<u32> =
+        rectangles.items().iter().flat_map(|span| [span.start, span.end]).collect();
     Ok(ends.into_pyarray(py).reshape([rectangles.len(), rectangles.axes(), 2])?.into_any())
 }
 
 /// Rows, entry, counts and weights.
 #[derive(FromPyObject)]
-pub struct SampleArrays<'py>(Spans<'py>, Option<PyReadonlyArray1<'py, u32>>, Floats<'py>, Floats<'py>);
+pub struct SampleArrays<'py>(
+    Spans<'py>,
+    Option<PyReadonlyArray1<'py, u32>>,
+    Floats<'py>,
+    Floats<'py>,
+);
 
 impl SampleArrays<'_> {
     pub fn sample(&self) -> PyResult<Sample> {
@@ -89,7 +120,13 @@ impl SampleArrays<'_> {
 
 pub fn sample_to_py(py: Python<'_>, sample: Sample) -> PyResult<Bound<'_, PyAny>> {
     let entry = sample.entry.map(|entry| entry.into_pyarray(py));
-    (spans_to_py(py, &sample.rows)?, entry, sample.counts.into_pyarray(py), sample.weights.into_pyarray(py)).into_bound_py_any(py)
+    (
+        spans_to_py(py, &sample.rows)?,
+        entry,
+        sample.counts.into_pyarray(py),
+        sample.weights.into_pyarray(py),
+    )
+        .into_bound_py_any(py)
 }
 
 /// Regions, masses, log-likelihood, gap and iterations.
@@ -98,10 +135,23 @@ pub struct FitArrays<'py>(Spans<'py>, Floats<'py>, f64, f64, u64);
 
 impl FitArrays<'_> {
     pub fn fit(&self) -> PyResult<Fit> {
-        Ok(Fit { regions: self.0.rectangles()?, masses: self.1.as_array().to_vec(), log_likelihood: self.2, gap: self.3, iterations: self.4 })
+        Ok(Fit {
+            regions: self.0.rectangles()?,
+            masses: self.1.as_array().to_vec(),
+            log_likelihood: self.2,
+            gap: self.3,
+            iterations: self.4,
+        })
     }
 }
 
 pub fn fit_to_py(py: Python<'_>, fit: Fit) -> PyResult<Bound<'_, PyAny>> {
-    (spans_to_py(py, &fit.regions)?, fit.masses.into_pyarray(py), fit.log_likelihood, fit.gap, fit.iterations).into_bound_py_any(py)
+    (
+        spans_to_py(py, &fit.regions)?,
+        fit.masses.into_pyarray(py),
+        fit.log_likelihood,
+        fit.gap,
+        fit.iterations,
+    )
+        .into_bound_py_any(py)
 }

@@ -20,7 +20,11 @@ pub fn to_exception(error: Error) -> PyErr {
 }
 
 /// The converted value, or the exception as a value.
-pub fn or_exception<'py, T>(py: Python<'py>, result: Result<T>, convert: impl FnOnce(T) -> PyResult<Bound<'py, PyAny>>) -> PyResult<Bound<'py, PyAny>> {
+pub fn or_exception<'py, T>(
+    py: Python<'py>,
+    result: Result<T>,
+    convert: impl FnOnce(T) -> PyResult<Bound<'py, PyAny>>,
+) -> PyResult<Bound<'py, PyAny>> {
     match result {
         Ok(value) => convert(value),
         Err(error) => Ok(to_exception(error).into_value(py).into_bound(py).into_any()),

@@ -12,7 +12,9 @@ use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
 use rayon::prelude::*;
 
-use convert::{Columns, FitArrays, SampleArrays, Settings, Spans, fit_to_py, sample_to_py, spans_to_py};
+use convert::{
+    Columns, FitArrays, SampleArrays, Settings, Spans, fit_to_py, sample_to_py, spans_to_py,
+};
 use errors::or_exception;
 use runner::Runner;
 
@@ -22,22 +24,35 @@ type Side<'py> = (Floats<'py>, Floats<'py>, Bound<'py, PyArray1<u8>>);
 
 /// Fits each group of consecutive rows. A group that fails gives its exception in place.
 #[pyfunction]
-fn fit<'py>(py: Python<'py>, columns: Columns<'py>, ends: Vec<usize>, settings: Settings, runner: Runner) -> Objects<'py> {
+fn fit<'py>(
+    py: Python<'py>,
+    columns: Columns<'py>,
+    ends: Vec<usize>,
+    settings: Settings,
+    runner: Runner,
+) -> Objects<'py> {
     let starts = std::iter::once(0).chain(ends.iter().copied());
-    let groups: Vec<_> = starts.zip(&ends).map(|(start, &end)| columns.rows(start..end)).collect::<PyResult<_>>()?;
+    let groups: Vec<_> =
+        starts.zip(&ends).map(|(start, &end)| columns.rows(start..end)).collect::<PyResult<_>>()?;
     let options = settings.options()?;
     let results: Vec<_> = runner.run(py, |control| {
         let fit_group = |observations| {
             control.check()?;
             let (sample, ranks) = Sample::new(observations)?;
             let fit = bicens_core::fit(&sample, &options, control)?;
-            let ranks: Vec<_> = ranks.into_iter().map(|ranks| (ranks.near_tie(), ranks.values)).collect();
+            let ranks: Vec<_> =
+                ranks.into_iter().map(|ranks| (ranks.near_tie(), ranks.values)).collect();
             Ok((ranks, sample, fit))
         };
-        Ok(groups.par_iter().with_max_len(1).map(|group| errors::guard(|| fit_group(group))).collect())
+        Ok(groups
+            .par_iter()
+            .with_max_len(1)
+            .map(|group| errors::guard(|| fit_group(group)))
+            .collect())
     })?;
     let to_py = |(ranks, sample, fit): (Vec<(_, Vec<f64>)>, Sample, Fit)| {
-        let ranks: Vec<(_, Option<(f64, f64)>)> = ranks.into_iter().map(|(tie, values)| (values.into_pyarray(py), tie)).collect();
+        let ranks: Vec<(_, Option<(f64, f64)>)> =
+            ranks.into_iter().map(|(tie, values)| (values.into_pyarray(py), tie)).collect();
         (ranks, sample_to_py(py, sample)?, fit_to_py(py, fit)?).into_bound_py_any(py)
     };
     results.into_iter().map(|result| or_exception(py, result, to_py)).collect()
@@ -45,37 +60,66 @@ fn fit<'py>(py: Python<'py>, columns: Columns<'py>, ends: Vec<usize>, settings: 
 
 /// The counts and fit of each replicate from `first` on, or its exception.
 #[pyfunction]
-fn bootstrap<'py>(py: Python<'py>, sample: SampleArrays<'py>, fit: FitArrays<'py>, plan: (u64, u64, u64, u64), settings: Settings, runner: Runner) -> Objects<'py> {
+fn bootstrap<'py>(
+    py: Python<'py>,
+    sample: SampleArrays<'py>,
+    fit: FitArrays<'py>,
+    plan: (u64, u64, u64, u64),
+    settings: Settings,
+    runner: Runner,
+) -> Objects<'py> {
     let (sample, fit, options) = (sample.sample()?, fit.fit()?, settings.options()?);
     let (seed, first, end, draws) = plan;
     let resampling = Resampling { seed, replicates: first..end, draws };
-    let replicates = runner.run(py, |control| Ok(bicens_core::bootstrap(&sample, &fit, &resampling, &options, control)))?;
+    let replicates = runner.run(py, |control| {
+        Ok(bicens_core::bootstrap(&sample, &fit, &resampling, &options, control))
+    })?;
     let to_py = |(counts, fit): (Vec<f64>, _)| {
-        or_exception(py, fit, |fit| (counts.into_pyarray(py), fit_to_py(py, fit)?).into_bound_py_any(py))
+        or_exception(py, fit, |fit| {
+            (counts.into_pyarray(py), fit_to_py(py, fit)?).into_bound_py_any(py)
+        })
     };
     replicates.into_iter().map(to_py).collect()
 }
 
 /// The fit, or its exception, for each row of `counts`.
 #[pyfunction]
-fn refit<'py>(py: Python<'py>, sample: SampleArrays<'py>, fit: FitArrays<'py>, counts: PyReadonlyArray2<'py, f64>, settings: Settings, runner: Runner) -> Objects<'py> {
+fn refit<'py>(
+    py: Python<'py>,
+    sample: SampleArrays<'py>,
+    fit: FitArrays<'py>,
+    counts: PyReadonlyArray2<'py, f64>,
+    settings: Settings,
+    runner: Runner,
+) -> Objects<'py> {
     let (sample, fit, options) = (sample.sample()?, fit.fit()?, settings.options()?);
     let counts = counts.as_slice()?;
     let fits: Vec<_> = runner.run(py, |control| {
         let each = counts.par_chunks(sample.counts.len()).with_max_len(1);
-        Ok(each.map(|counts| bicens_core::refit(&sample, &fit, counts, &options, control)).collect())
+        Ok(each
+            .map(|counts| bicens_core::refit(&sample, &fit, counts, &options, control))
+            .collect())
     })?;
     fits.into_iter().map(|fit| or_exception(py, fit, |fit| fit_to_py(py, fit))).collect()
 }
 
 /// The left limits, right limits and closed ends of every maximal intersection, for each axis.
 #[pyfunction]
-fn maximal_intersections<'py>(py: Python<'py>, columns: Columns<'py>, limit: u64, runner: Runner) -> PyResult<Vec<(Side<'py>, Option<(f64, f64)>)>> {
+fn maximal_intersections<'py>(
+    py: Python<'py>,
+    columns: Columns<'py>,
+    limit: u64,
+    runner: Runner,
+) -> PyResult<Vec<(Side<'py>, Option<(f64, f64)>)>> {
     let observations = columns.rows(0..columns.len())?;
     let sides: Vec<_> = runner.run(py, |control| {
         let (sample, ranks) = Sample::new(&observations)?;
         let parts = bicens_core::maximal_intersections(&sample, limit, control)?;
-        Ok(ranks.par_iter().enumerate().map(|(axis, ranks)| (side(&parts, axis, ranks), ranks.near_tie())).collect())
+        Ok(ranks
+            .par_iter()
+            .enumerate()
+            .map(|(axis, ranks)| (side(&parts, axis, ranks), ranks.near_tie()))
+            .collect())
     })?;
     let to_py = |((left, right, closed), tie): ((Vec<f64>, Vec<f64>, Vec<u8>), _)| {
         ((left.into_pyarray(py), right.into_pyarray(py), closed.into_pyarray(py)), tie)
@@ -85,7 +129,8 @@ fn maximal_intersections<'py>(py: Python<'py>, columns: Columns<'py>, limit: u64
 
 fn side(parts: &[Rectangles], axis: usize, ranks: &Ranks) -> (Vec<f64>, Vec<f64>, Vec<u8>) {
     let count = parts.iter().map(Rectangles::len).sum();
-    let mut side = (Vec::with_capacity(count), Vec::with_capacity(count), Vec::with_capacity(count));
+    let mut side =
+        (Vec::with_capacity(count), Vec::with_capacity(count), Vec::with_capacity(count));
     for part in parts {
         let intervals = part.column(axis).map(|span| ranks.interval(span));
         side.extend(intervals.map(|Interval { left, right, closed }| (left, right, closed as u8)));
@@ -95,22 +140,44 @@ fn side(parts: &[Rectangles], axis: usize, ranks: &Ranks) -> (Vec<f64>, Vec<f64>
 
 /// The regions on which any maximiser can put mass, and the fit refined.
 #[pyfunction]
-fn maximisers<'py>(py: Python<'py>, sample: SampleArrays<'py>, fit: FitArrays<'py>, limit: u64, runner: Runner) -> PyResult<(Bound<'py, PyAny>, Bound<'py, PyAny>)> {
+fn maximisers<'py>(
+    py: Python<'py>,
+    sample: SampleArrays<'py>,
+    fit: FitArrays<'py>,
+    limit: u64,
+    runner: Runner,
+) -> PyResult<(Bound<'py, PyAny>, Bound<'py, PyAny>)> {
     let (sample, fit) = (sample.sample()?, fit.fit()?);
     let found = runner.run(py, |control| bicens_core::maximisers(&sample, &fit, limit, control))?;
     Ok((spans_to_py(py, &found.regions)?, fit_to_py(py, found.refined)?))
 }
 
 #[pyfunction]
-fn row_sums<'py>(py: Python<'py>, rows: Spans<'py>, regions: Spans<'py>, values: PyReadonlyArray1<'py, f64>, runner: Runner) -> PyResult<Floats<'py>> {
+fn row_sums<'py>(
+    py: Python<'py>,
+    rows: Spans<'py>,
+    regions: Spans<'py>,
+    values: PyReadonlyArray1<'py, f64>,
+    runner: Runner,
+) -> PyResult<Floats<'py>> {
     let (rows, regions, values) = (rows.rectangles()?, regions.rectangles()?, values.as_slice()?);
-    Ok(runner.run(py, |control| bicens_core::row_sums(&rows, &regions, values, control))?.into_pyarray(py))
+    Ok(runner
+        .run(py, |control| bicens_core::row_sums(&rows, &regions, values, control))?
+        .into_pyarray(py))
 }
 
 #[pyfunction]
-fn gram<'py>(py: Python<'py>, rows: Spans<'py>, regions: Spans<'py>, values: PyReadonlyArray1<'py, f64>, runner: Runner) -> PyResult<Floats<'py>> {
+fn gram<'py>(
+    py: Python<'py>,
+    rows: Spans<'py>,
+    regions: Spans<'py>,
+    values: PyReadonlyArray1<'py, f64>,
+    runner: Runner,
+) -> PyResult<Floats<'py>> {
     let (rows, regions, values) = (rows.rectangles()?, regions.rectangles()?, values.as_slice()?);
-    Ok(runner.run(py, |control| bicens_core::gram(&rows, &regions, values, control))?.into_pyarray(py))
+    Ok(runner
+        .run(py, |control| bicens_core::gram(&rows, &regions, values, control))?
+        .into_pyarray(py))
 }
 
 #[pymodule(gil_used = true)]

@@ -18,7 +18,11 @@ const TICK: Duration = Duration::from_millis(50);
 pub struct Runner(usize, Option<Py<PyAny>>);
 
 impl Runner {
-    pub fn run<T: Send>(&self, py: Python, work: impl FnOnce(&Control) -> Result<T> + Send) -> PyResult<T> {
+    pub fn run<T: Send>(
+        &self,
+        py: Python,
+        work: impl FnOnce(&Control) -> Result<T> + Send,
+    ) -> PyResult<T> {
         let pool = pool(py, self.0)?;
         let control = &Control::default();
         py.detach(|| {
@@ -30,7 +34,8 @@ impl Runner {
                     match receiver.recv_timeout(TICK) {
                         Ok(result) => return result.map_err(to_exception),
                         Err(RecvTimeoutError::Timeout) => {
-                            Python::attach(|py| self.tick(py, control)).inspect_err(|_| control.interrupt())?;
+                            Python::attach(|py| self.tick(py, control))
+                                .inspect_err(|_| control.interrupt())?;
                         }
                         Err(error) => return Err(Failure::new_err(error.to_string())),
                     }

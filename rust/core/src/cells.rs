@@ -76,24 +76,27 @@ impl Problem {
     pub fn new(sample: &Sample) -> Self {
         let axes = sample.rows.axes();
         let cells: Vec<Cells> = (0..axes).map(|axis| Cells::of(sample.rows.column(axis))).collect();
-        let rows = sample.rows.map(|axis, span| cells[axis].inside(span));
-        let groups = rows.sorted_groups();
-        let firsts = || groups.iter().map(|equal| equal[0] as usize);
-
-        let weights: Vec<f64> = sample.row_weights().collect();
-        let total_weight = weights.iter().sum();
-        let mut atoms = sample.rows.select(firsts());
-        let shares = groups.iter().enumerate().map(|(merged, equal)| {
-            for &row in &equal[1..] {
-                for (common, &span) in atoms.row_mut(merged).iter_mut().zip(&sample.rows[row as usize]) {
-                    *common = common.intersect(span);
-                }
+        let unmerged = sample.rows.map(|axis, span| cells[axis].inside(span));
+        let numbers = number_distinct(&unmerged);
+        let count = numbers.iter().max().map_or(0, |&last| last as usize + 1);
+        let (mut rows, mut atoms) = (vec![Span::ALL; count * axes], vec![Span::ALL; count * axes]);
+        for axis in 0..axes {
+            let spans = unmerged.column(axis).zip(sample.rows.column(axis));
+            for (&number, (in_cells, in_atoms)) in numbers.iter().zip(spans) {
+                let place = number as usize * axes + axis;
+                (rows[place], atoms[place]) = (in_cells, atoms[place].intersect(in_atoms));
             }
-            let weight: f64 = equal.iter().map(|&row| weights[row as usize]).sum();
-            f64::max(weight / total_weight, LEAST_SHARE)
-        });
-        let shares = shares.collect();
-        let rows = rows.select(firsts());
+        }
+        let (rows, atoms) =
+            (Rectangles::from_items(axes, rows), Rectangles::from_items(axes, atoms));
+
+        let mut shares = vec![0.0; count];
+        numbers
+            .iter()
+            .zip(sample.row_weights())
+            .for_each(|(&number, weight)| shares[number as usize] += weight);
+        let total_weight: f64 = shares.iter().sum();
+        shares.iter_mut().for_each(|share| *share = f64::max(*share / total_weight, LEAST_SHARE));
         let is_thin = |row: &[Span]| row.iter().any(|span| span.width() == 1);
         let thin = if axes > 1 { rows.iter().map(is_thin).collect() } else { Vec::new() };
         Self { cells, rows, atoms, shares, total_weight, thin }
@@ -103,15 +106,36 @@ impl Problem {
     pub fn points_in(&self, regions: &Rectangles) -> Points {
         regions.map(|axis, span| self.cells[axis].last_reached(span))
     }
+}
 
-    /// Each row's share divided by its probability.
-    pub fn pulls(&self, probabilities: &[f64]) -> Vec<f64> {
-        self.shares.iter().zip(probabilities).map(|(share, probability)| share / probability).collect()
+/// Numbers the rows from zero, giving equal rows the same number.
+///
+/// On one axis the sample's order already sorts them by start, so no other sort is needed.
+fn number_distinct(rows: &Rectangles) -> Vec<u32> {
+    let mut numbers = vec![0; rows.len()];
+    if rows.axes() > 1 {
+        for (equal, number) in rows.sorted_groups().iter().zip(0..) {
+            equal.iter().for_each(|&row| numbers[row as usize] = number);
+        }
+        return numbers;
     }
+    let mut last_ending_at = vec![(u32::MAX, 0); rows.extent(0) + 1];
+    let mut count = 0;
+    for (span, number) in rows.items().iter().zip(&mut numbers) {
+        let last = &mut last_ending_at[span.end as usize];
+        let is_new = last.0 != span.start;
+        *last = (span.start, if is_new { count } else { last.1 });
+        count += u32::from(is_new);
+        *number = last.1;
+    }
+    numbers
+}
 
-    pub fn log_likelihood(&self, probabilities: &[f64]) -> f64 {
-        let terms = self.shares.iter().zip(probabilities);
-        // Rounding can lift a probability of one just above it.
-        self.total_weight * terms.map(|(share, p)| share * p.min(1.0).ln()).sum::<f64>()
-    }
+pub(crate) fn pulls(shares: &[f64], probabilities: &[f64]) -> Vec<f64> {
+    shares.iter().zip(probabilities).map(|(share, probability)| share / probability).collect()
+}
+
+pub(crate) fn mean_log_likelihood(shares: &[f64], probabilities: &[f64]) -> f64 {
+    // Rounding can lift a probability of one just above it.
+    shares.iter().zip(probabilities).map(|(share, p)| share * p.min(1.0).ln()).sum()
 }

@@ -10,14 +10,19 @@
 
 use crate::cells::Cells;
 use crate::incidence::Incidence;
-use crate::newton::quadratic::{Model, dot};
+use crate::newton::quadratic::{Damping, Model, dot};
 use crate::table::Points;
 use crate::{Control, Error, Fit, Options, Rectangles, Result, Sample, Span};
 
-pub(crate) fn solve(sample: &Sample, entry: &[u32], options: &Options, control: &Control) -> Result<Fit> {
+pub(crate) fn solve(
+    sample: &Sample,
+    entry: &[u32],
+    options: &Options,
+    control: &Control,
+) -> Result<Fit> {
     let likelihood = Likelihood::new(sample, entry)?;
     let mut hazards = likelihood.start();
-    let (mut iterations, mut damping) = (0, 0.01);
+    let (mut iterations, mut damping) = (0, Damping::default());
     let mut gap = 0.0;
     let mut log_likelihood = 0.0;
     while !likelihood.events.is_empty() {
@@ -25,11 +30,17 @@ pub(crate) fn solve(sample: &Sample, entry: &[u32], options: &Options, control: 
         let incidence = Incidence::new(&likelihood.events, &every, control)?;
         let inside = incidence.row_sums(&hazards);
         let slopes = likelihood.slopes(&incidence, &inside);
-        let excess: Vec<f64> = slopes.iter().zip(&likelihood.risks).map(|(slope, risk)| slope / risk).collect();
-        let departures = excess.iter().zip(&hazards).map(|(e, &hazard)| if hazard > 0.0 { e.abs() } else { *e });
+        let excess: Vec<f64> =
+            slopes.iter().zip(&likelihood.risks).map(|(slope, risk)| slope / risk).collect();
+        let departures =
+            excess.iter().zip(&hazards).map(|(e, &hazard)| if hazard > 0.0 { e.abs() } else { *e });
         gap = departures.fold(0.0, f64::max);
         if gap <= options.tolerance || iterations == options.max_iterations {
-            let terms = likelihood.shares.iter().zip(&inside).map(|(share, x)| share * (-(-x).exp_m1()).ln());
+            let terms = likelihood
+                .shares
+                .iter()
+                .zip(&inside)
+                .map(|(share, x)| share * (-(-x).exp_m1()).ln());
             log_likelihood = terms.sum::<f64>() - dot(&likelihood.risks, &hazards);
             break;
         }
@@ -47,7 +58,8 @@ pub(crate) fn solve(sample: &Sample, entry: &[u32], options: &Options, control: 
 fn working_cells(hazards: &[f64], excess: &[f64]) -> Vec<usize> {
     let cells: Vec<usize> = (0..hazards.len()).collect();
     let stretches = cells.chunk_by(|&a, &b| hazards[a] == 0.0 && hazards[b] == 0.0);
-    let best = stretches.filter_map(|cells| cells.iter().copied().max_by(|&a, &b| excess[a].total_cmp(&excess[b])));
+    let best = stretches
+        .filter_map(|cells| cells.iter().copied().max_by(|&a, &b| excess[a].total_cmp(&excess[b])));
     best.filter(|&cell| hazards[cell] > 0.0 || excess[cell] > 0.0).collect()
 }
 
@@ -98,7 +110,9 @@ impl Likelihood {
         }
         cells.push(all.spans[last]);
         let ended = || (0..rows.len()).filter(|&row| is_event(row));
-        let kept = |span: Span| Span::new(kept_before[span.start as usize], kept_before[span.end as usize]);
+        let kept = |span: Span| {
+            Span::new(kept_before[span.start as usize], kept_before[span.end as usize])
+        };
         Ok(Self {
             cells,
             risks,
@@ -110,7 +124,8 @@ impl Likelihood {
     /// Gives each event to one of the fewest cells that reach them all. With exact times this is
     /// already the product-limit estimate.
     fn start(&self) -> Vec<f64> {
-        let mut by_end: Vec<(Span, f64)> = self.events.column(0).zip(self.shares.iter().copied()).collect();
+        let mut by_end: Vec<(Span, f64)> =
+            self.events.column(0).zip(self.shares.iter().copied()).collect();
         by_end.sort_by_key(|&(span, _)| (span.end, u32::MAX - span.start));
         let mut ended = vec![0.0; self.risks.len()];
         let mut chosen = None;
@@ -123,18 +138,33 @@ impl Likelihood {
     }
 
     fn slopes(&self, incidence: &Incidence, inside: &[f64]) -> Vec<f64> {
-        let pulls: Vec<f64> = self.shares.iter().zip(inside).map(|(share, x)| share / x.exp_m1()).collect();
-        incidence.point_sums(&pulls).iter().zip(&self.risks).map(|(pull, risk)| pull - risk).collect()
+        let pulls: Vec<f64> =
+            self.shares.iter().zip(inside).map(|(share, x)| share / x.exp_m1()).collect();
+        incidence
+            .point_sums(&pulls)
+            .iter()
+            .zip(&self.risks)
+            .map(|(pull, risk)| pull - risk)
+            .collect()
     }
 
-    fn step(&self, hazards: &mut [f64], working: &[usize], (gap, tolerance): (f64, f64), damping: &mut f64, control: &Control) -> Result<()> {
+    fn step(
+        &self,
+        hazards: &mut [f64],
+        working: &[usize],
+        (gap, tolerance): (f64, f64),
+        damping: &mut Damping,
+        control: &Control,
+    ) -> Result<()> {
         let points = Points::from_items(1, working.iter().map(|&cell| cell as u32).collect());
         let incidence = Incidence::new(&self.events, &points, control)?;
         let position: Vec<f64> = working.iter().map(|&cell| hazards[cell]).collect();
         let inside = incidence.row_sums(&position);
         let odds: Vec<f64> = inside.iter().map(|x| 1.0 / x.exp_m1()).collect();
-        let pulls: Vec<f64> = self.shares.iter().zip(&odds).map(|(share, odds)| share * odds).collect();
-        let curvatures: Vec<f64> = pulls.iter().zip(&odds).map(|(pull, odds)| pull * (1.0 + odds)).collect();
+        let pulls: Vec<f64> =
+            self.shares.iter().zip(&odds).map(|(share, odds)| share * odds).collect();
+        let curvatures: Vec<f64> =
+            pulls.iter().zip(&odds).map(|(pull, odds)| pull * (1.0 + odds)).collect();
         let mut slopes = incidence.point_sums(&pulls);
         slopes.iter_mut().zip(working).for_each(|(slope, &cell)| *slope -= self.risks[cell]);
         let least_risk = working.iter().map(|&cell| self.risks[cell]).fold(1.0, f64::min);

@@ -32,7 +32,12 @@ pub struct Options {
 
 impl Default for Options {
     fn default() -> Self {
-        Self { method: Method::Newton, support: Support::Maximal, tolerance: 1e-9, max_iterations: 1000 }
+        Self {
+            method: Method::Newton,
+            support: Support::Maximal,
+            tolerance: 1e-9,
+            max_iterations: 1000,
+        }
     }
 }
 
@@ -51,7 +56,7 @@ pub struct Fit {
 pub(crate) struct Solution {
     pub points: Points,
     pub masses: Vec<f64>,
-    pub probabilities: Vec<f64>,
+    pub log_likelihood: f64,
     pub gap: f64,
     pub iterations: u64,
 }
@@ -61,10 +66,17 @@ pub fn fit(sample: &Sample, options: &Options, control: &Control) -> Result<Fit>
 }
 
 /// `start` is a fit on the same atoms. The Newton solver begins there.
-pub(crate) fn fit_from(sample: &Sample, start: Option<&Fit>, options: &Options, control: &Control) -> Result<Fit> {
+pub(crate) fn fit_from(
+    sample: &Sample,
+    start: Option<&Fit>,
+    options: &Options,
+    control: &Control,
+) -> Result<Fit> {
     control.check()?;
     let fit = if let Some(entry) = &sample.entry {
-        require(options.method == Method::Newton, || "delayed entry needs the Newton solver".into())?;
+        require(options.method == Method::Newton, || {
+            "delayed entry needs the Newton solver".into()
+        })?;
         delayed_entry::solve(sample, entry, options, control)?
     } else {
         let problem = Problem::new(sample);
@@ -113,7 +125,7 @@ impl Solution {
         Ok(Fit {
             regions: regions.select(kept),
             masses,
-            log_likelihood: problem.log_likelihood(&self.probabilities),
+            log_likelihood: self.log_likelihood,
             gap: self.gap,
             iterations: self.iterations,
         })

@@ -137,7 +137,10 @@ impl Ranks {
             }
         }
         let last = values.len() as u32;
-        ranks.iter_mut().zip(&all).for_each(|(rank, &value)| *rank = if value == f64::INFINITY { last } else { *rank });
+        ranks
+            .iter_mut()
+            .zip(&all)
+            .for_each(|(rank, &value)| *rank = if value == f64::INFINITY { last } else { *rank });
         values.push(f64::INFINITY);
         (Self { values }, ranks)
     }
@@ -153,7 +156,9 @@ impl Ranks {
         let difference = |pair: &[f64]| (pair[1] - pair[0]) / pair[0].abs().max(pair[1].abs());
         self.values
             .windows(2)
-            .filter(|pair| difference(pair) <= 1e-7 && pair.iter().any(|value| value.fract() != 0.0))
+            .filter(|pair| {
+                difference(pair) <= 1e-7 && pair.iter().any(|value| value.fract() != 0.0)
+            })
             .min_by(|a, b| difference(a).total_cmp(&difference(b)))
             .map(|pair| (pair[0], pair[1]))
     }

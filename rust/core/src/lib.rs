@@ -20,7 +20,6 @@
 //! Parallel work runs on the current rayon pool. No result depends on the number of threads or
 //! on the order of the rows.
 
-mod resampling;
 mod cells;
 mod control;
 mod delayed_entry;
@@ -33,22 +32,17 @@ mod maximisers;
 mod newton;
 mod pricing;
 mod radix;
+mod resampling;
 mod sample;
 mod self_consistent;
 mod table;
 
-pub use resampling::{Resampling, bootstrap, refit};
 pub use control::Control;
 pub use error::{Error, Result};
 pub use fit::{Fit, Method, Options, Support, fit};
 pub use intersections::maximal_intersections;
 pub use interval::{Closed, Interval, Ranks, Span};
 pub use maximisers::{Maximisers, gram, maximisers, row_sums};
+pub use resampling::{Resampling, bootstrap, refit};
 pub use sample::{Observations, Sample, Times};
 pub use table::{Rectangles, Table};
-
-pub fn knob(name: &str, default: f64) -> f64 {
-    std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default)
-}
-#[macro_export]
-macro_rules! kn { ($n:literal, $d:expr) => {{ static V: std::sync::OnceLock<f64> = std::sync::OnceLock::new(); *V.get_or_init(|| $crate::knob($n, $d)) }} }

@@ -1,9 +1,9 @@
 //! What all maximisers of the likelihood have in common.
 
-use crate::cells::Problem;
+use crate::cells::{Problem, pulls};
 use crate::incidence::{Incidence, curve_order};
 use crate::intersections::{Filter, search};
-use crate::pricing::fixed_point_unit;
+use crate::pricing::to_fixed_point;
 use crate::{Control, Fit, Options, Rectangles, Result, Sample, Support, newton};
 
 /// The fit is refined to this gap, so that a gradient of one stands out from those just below.
@@ -26,9 +26,9 @@ pub fn maximisers(sample: &Sample, fit: &Fit, limit: u64, control: &Control) -> 
     let start = fit.as_start(&problem);
     let options = Options { tolerance: REFINED_GAP, ..Options::default() };
     let solution = newton::solve(&problem, Some(start), &options, control)?;
-    let pulls = problem.pulls(&solution.probabilities);
-    let unit = fixed_point_unit(&pulls);
-    let pulls: Vec<i64> = pulls.iter().map(|pull| (pull * unit).round() as i64).collect();
+    let incidence = Incidence::new(&problem.rows, &solution.points, control)?;
+    let pulls = pulls(&problem.shares, &incidence.row_sums(&solution.masses));
+    let (pulls, unit) = to_fixed_point(&pulls);
     let filter = Filter { pulls: &pulls, least: ((1.0 - TIGHT) * unit) as i64 };
     Ok(Maximisers {
         regions: search(&problem.atoms, Some(filter), limit, control)?,
@@ -37,13 +37,23 @@ pub fn maximisers(sample: &Sample, fit: &Fit, limit: u64, control: &Control) -> 
 }
 
 /// For each row, the sum of `values` over the maximal intersections `regions` that it holds.
-pub fn row_sums(rows: &Rectangles, regions: &Rectangles, values: &[f64], control: &Control) -> Result<Vec<f64>> {
+pub fn row_sums(
+    rows: &Rectangles,
+    regions: &Rectangles,
+    values: &[f64],
+    control: &Control,
+) -> Result<Vec<f64>> {
     let (incidence, order) = incidence(rows, regions, control)?;
     Ok(incidence.row_sums(&order.iter().map(|&region| values[region]).collect::<Vec<_>>()))
 }
 
 /// For each two of the `regions`, the sum of `values` over the rows that hold both.
-pub fn gram(rows: &Rectangles, regions: &Rectangles, values: &[f64], control: &Control) -> Result<Vec<f64>> {
+pub fn gram(
+    rows: &Rectangles,
+    regions: &Rectangles,
+    values: &[f64],
+    control: &Control,
+) -> Result<Vec<f64>> {
     let (incidence, order) = incidence(rows, regions, control)?;
     let lower = incidence.gram(values, control)?;
     let size = order.len();
@@ -58,7 +68,11 @@ pub fn gram(rows: &Rectangles, regions: &Rectangles, values: &[f64], control: &C
 }
 
 /// A row holds a maximal intersection if it holds any point of it. Also gives the points' order.
-fn incidence(rows: &Rectangles, regions: &Rectangles, control: &Control) -> Result<(Incidence, Vec<usize>)> {
+fn incidence(
+    rows: &Rectangles,
+    regions: &Rectangles,
+    control: &Control,
+) -> Result<(Incidence, Vec<usize>)> {
     let points = regions.map(|_, span| span.start);
     let order = curve_order(&points);
     Ok((Incidence::new(rows, &points.select(order.iter().copied()), control)?, order))

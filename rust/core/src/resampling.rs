@@ -20,7 +20,13 @@ pub struct Resampling {
 }
 
 /// How often each replicate draws each row, and its fit.
-pub fn bootstrap(sample: &Sample, fit: &Fit, resampling: &Resampling, options: &Options, control: &Control) -> Vec<(Vec<f64>, Result<Fit>)> {
+pub fn bootstrap(
+    sample: &Sample,
+    fit: &Fit,
+    resampling: &Resampling,
+    options: &Options,
+    control: &Control,
+) -> Vec<(Vec<f64>, Result<Fit>)> {
     let replicates: Vec<u64> = resampling.replicates.clone().collect();
     let replicate = |number| {
         if let Err(error) = control.check() {
@@ -36,7 +42,13 @@ pub fn bootstrap(sample: &Sample, fit: &Fit, resampling: &Resampling, options: &
 }
 
 /// The fit of the sample's rows with other counts, started from the sample's `fit`.
-pub fn refit(sample: &Sample, fit: &Fit, counts: &[f64], options: &Options, control: &Control) -> Result<Fit> {
+pub fn refit(
+    sample: &Sample,
+    fit: &Fit,
+    counts: &[f64],
+    options: &Options,
+    control: &Control,
+) -> Result<Fit> {
     control.check()?;
     fit_from(&sample.recount(counts), Some(fit), options, control)
 }
@@ -65,10 +77,12 @@ mod tests {
     fn draws_have_multinomial_means_and_variances() {
         let mut random = ChaCha8Rng::seed_from_u64(0);
         let sizes = [1.0, 6.0, 3.0];
-        let samples: Vec<Vec<f64>> = (0..20_000).map(|_| multinomial(50, &sizes, &mut random)).collect();
+        let samples: Vec<Vec<f64>> =
+            (0..20_000).map(|_| multinomial(50, &sizes, &mut random)).collect();
         assert!(samples.iter().all(|counts| counts.iter().sum::<f64>() == 50.0));
         for (row, chance) in [0.1, 0.6, 0.3].into_iter().enumerate() {
-            let mean = |f: &dyn Fn(f64) -> f64| samples.iter().map(|s| f(s[row])).sum::<f64>() / 2e4;
+            let mean =
+                |f: &dyn Fn(f64) -> f64| samples.iter().map(|s| f(s[row])).sum::<f64>() / 2e4;
             assert!((mean(&|count| count) - 50.0 * chance).abs() < 0.1);
             let variance = mean(&|count| (count - 50.0 * chance).powi(2));
             assert!((variance / (50.0 * chance * (1.0 - chance)) - 1.0).abs() < 0.04);

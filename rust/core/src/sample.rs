@@ -65,7 +65,8 @@ impl Sample {
         let (mut kept, mut counts, mut weights) = (Vec::new(), Vec::new(), Vec::new());
         let mut units = Vec::new();
         for equal in keys.sorted_groups().iter() {
-            if observations.weights.is_none() && (observations.counts.is_none() || equal.len() == 1) {
+            if observations.weights.is_none() && (observations.counts.is_none() || equal.len() == 1)
+            {
                 let count = observations.weight_and_count(equal[0] as usize).1 * equal.len() as f64;
                 if count > 0.0 {
                     kept.push(equal[0] as usize);

@@ -1,6 +1,6 @@
 //! Turnbull's self-consistent iteration on weighted rows: equation (3.4) of Wong and Yu (2006).
 
-use crate::cells::Problem;
+use crate::cells::{Problem, mean_log_likelihood, pulls};
 use crate::fit::Solution;
 use crate::incidence::{Incidence, curve_order};
 use crate::intersections::search;
@@ -29,11 +29,13 @@ pub(crate) fn solve(problem: &Problem, options: &Options, control: &Control) -> 
     let mut iterations = 0;
     loop {
         let probabilities = incidence.row_sums(&masses);
-        let gradient = incidence.point_sums(&problem.pulls(&probabilities));
+        let gradient = incidence.point_sums(&pulls(&problem.shares, &probabilities));
         // The points include one in every maximal intersection, so this is the true gap.
         let gap = gradient.iter().copied().fold(1.0, f64::max) - 1.0;
         if gap <= options.tolerance || iterations == options.max_iterations {
-            return Ok(Solution { points, masses, probabilities, gap, iterations });
+            let log_likelihood =
+                problem.total_weight * mean_log_likelihood(&problem.shares, &probabilities);
+            return Ok(Solution { points, masses, log_likelihood, gap, iterations });
         }
         control.begin_iteration()?;
         iterations += 1;

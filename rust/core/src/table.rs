@@ -72,10 +72,6 @@ impl<T: Copy> Table<T> {
         self.items.extend_from_slice(&other.items);
     }
 
-    pub fn row_mut(&mut self, row: usize) -> &mut [T] {
-        &mut self.items[row * self.axes..][..self.axes]
-    }
-
     pub fn select(&self, rows: impl IntoIterator<Item = usize>) -> Self {
         let rows = rows.into_iter();
         let mut items = Vec::with_capacity(rows.size_hint().0 * self.axes);
@@ -115,13 +111,15 @@ impl Rectangles {
         let end_bits = bits(self.items.iter().map(|span| span.end).max().unwrap_or(1).into());
         let packed = usize::min(2 * self.axes, ((u64::BITS - row_bits) / end_bits) as usize);
         let key = |(row, number): (&[Span], u64)| {
-            let ends = (0..packed).map(|end| if end % 2 == 0 { row[end / 2].start } else { row[end / 2].end });
+            let ends = (0..packed)
+                .map(|end| if end % 2 == 0 { row[end / 2].start } else { row[end / 2].end });
             ends.fold(0, |key, end| key << end_bits | u64::from(end)) << row_bits | number
         };
         let mut keys: Vec<u64> = self.iter().zip(0..).map(key).collect();
         sort_bits(&mut keys, row_bits, row_bits + packed as u32 * end_bits);
 
-        let mut items: Vec<u32> = keys.iter().map(|key| (key & ((1 << row_bits) - 1)) as u32).collect();
+        let mut items: Vec<u32> =
+            keys.iter().map(|key| (key & ((1 << row_bits) - 1)) as u32).collect();
         let mut starts = Vec::with_capacity(self.len() + 1);
         let mut start = 0;
         for tied in keys.chunk_by(|a, b| a >> row_bits == b >> row_bits) {
@@ -129,7 +127,8 @@ impl Rectangles {
             if tied.len() > 1 && packed < 2 * self.axes {
                 let rows = &mut items[start..start + tied.len()];
                 rows.sort_by_key(|&row| &self[row as usize]);
-                let differs = |place: &usize| self[rows[place - 1] as usize] != self[rows[*place] as usize];
+                let differs =
+                    |place: &usize| self[rows[place - 1] as usize] != self[rows[*place] as usize];
                 starts.extend((1..rows.len()).filter(differs).map(|place| start + place));
             }
             start += tied.len();
@@ -147,10 +146,6 @@ pub(crate) struct Lists<T> {
 }
 
 impl<T: Copy + Default> Lists<T> {
-    pub fn new() -> Self {
-        Self { starts: vec![0], items: Vec::new() }
-    }
-
     /// Sorts `(list, item)` pairs into `count` lists, keeping their order within each.
     pub fn bucket(count: usize, pairs: impl Iterator<Item = (usize, T)> + Clone) -> Self {
         let mut starts = vec![0; count + 2];

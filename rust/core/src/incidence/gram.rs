@@ -63,7 +63,9 @@ impl Incidence {
             for (row, runs) in chunk.iter().filter(|&(row, _)| curvatures[row] < STIFF) {
                 for (place, run) in runs.iter().enumerate() {
                     let curvature = curvatures[row];
-                    for (boundary, sign) in [(run.start as usize, curvature), (run.end as usize, -curvature)] {
+                    for (boundary, sign) in
+                        [(run.start as usize, curvature), (run.end as usize, -curvature)]
+                    {
                         if owned.contains(&boundary) {
                             let column = &mut columns[(boundary - first) * size..][..size];
                             // From the run's end this lands above the diagonal, which is not read.
@@ -90,8 +92,8 @@ impl Incidence {
     /// Where to cut the columns so that each thread has an equal part of the additions.
     fn split_columns(&self) -> Vec<usize> {
         if rayon::current_num_threads() == 1 {
- return vec![self.points];
- }
+            return vec![self.points];
+        }
         const STRIDE: usize = 16;
         let mut work = vec![0; self.points];
         for (_, runs) in self.rows().step_by(STRIDE) {

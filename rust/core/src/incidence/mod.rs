@@ -43,7 +43,8 @@ impl Chunk {
         let rows = lengths().zip(0..).map(|(length, row)| (length, (row, length as u32)));
         let rows = Lists::bucket(lengths().max().unwrap_or(0) + 1, rows).items;
         let mut runs = Vec::with_capacity(found.items.len());
-        rows.iter().for_each(|&(row, _)| found[row as usize].iter().for_each(|&run| runs.push(run)));
+        rows.iter()
+            .for_each(|&(row, _)| found[row as usize].iter().for_each(|&run| runs.push(run)));
         Self { rows, runs }
     }
 
@@ -81,7 +82,9 @@ impl Incidence {
     /// Each row's number and its runs, in no particular order of the rows.
     pub fn rows(&self) -> impl Iterator<Item = (usize, &[Span])> + Clone {
         let chunks = self.chunks.iter().enumerate();
-        chunks.flat_map(|(number, chunk)| chunk.iter().map(move |(row, runs)| (number * CHUNK + row, runs)))
+        chunks.flat_map(|(number, chunk)| {
+            chunk.iter().map(move |(row, runs)| (number * CHUNK + row, runs))
+        })
     }
 
     /// For each row, the sum of `values` over its points. Small sums keep their precision.
@@ -163,7 +166,7 @@ impl Incidence {
         let mut levels = vec![vec![Span::ALL; self.points]; self.points.ilog2() as usize + 1];
         let narrow = |slot: &mut Span, span| *slot = slot.intersect(span);
         for (row, runs) in self.rows() {
- let span = spans(row);
+            let span = spans(row);
             for run in runs {
                 let level = run.width().ilog2() as usize;
                 narrow(&mut levels[level][run.start as usize], span);

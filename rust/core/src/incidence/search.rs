@@ -13,14 +13,19 @@ pub(super) struct Index {
 
 impl Index {
     pub fn new(points: &Points) -> Self {
-        let places: Vec<Places> = (0..points.axes()).map(|axis| Places::new(points.column(axis))).collect();
-        let tree = (points.axes() > 1).then(|| Tree::new(&points.map(|axis, cell| places[axis].before(cell))));
+        let places: Vec<Places> =
+            (0..points.axes()).map(|axis| Places::new(points.column(axis))).collect();
+        let tree = (points.axes() > 1)
+            .then(|| Tree::new(&points.map(|axis, cell| places[axis].before(cell))));
         Self { places, tree }
     }
 
     /// The runs of each row, given the rows' spans end to end.
     pub fn runs(&self, rows: &[Span]) -> Lists<Span> {
-        let mut runs = Lists { starts: Vec::with_capacity(rows.len() + 1), items: Vec::with_capacity(rows.len()) };
+        let mut runs = Lists {
+            starts: Vec::with_capacity(rows.len() + 1),
+            items: Vec::with_capacity(rows.len()),
+        };
         runs.close_list();
         let (mut placed, mut boundaries) = (vec![Span::default(); self.places.len()], Vec::new());
         for row in rows.chunks_exact(placed.len()) {

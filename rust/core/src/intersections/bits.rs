@@ -6,13 +6,16 @@ pub(super) const WORD: usize = u64::BITS as usize;
 
 /// The words that a span touches, each with the bits that lie inside it.
 pub(super) fn words(span: Span) -> impl Iterator<Item = (usize, u64)> {
-    let (start, last) = (span.start as usize, span.end as usize - 1);
-    let (head, tail) = (u64::MAX << (start % WORD), u64::MAX >> (WORD - 1 - last % WORD));
-    (start / WORD..last / WORD + 1).map(move |word| {
-        let from = if word == start / WORD { head } else { u64::MAX };
-        let to = if word == last / WORD { tail } else { u64::MAX };
-        (word, from & to)
-    })
+    let touched = span.start as usize / WORD..(span.end as usize).div_ceil(WORD);
+    touched.map(move |word| (word, bits_inside(span, word)))
+}
+
+/// The span must touch the word.
+pub(super) fn bits_inside(span: Span, word: usize) -> u64 {
+    let (first, last) = (span.start as usize, span.end as usize - 1);
+    let from = if word == first / WORD { u64::MAX << (first % WORD) } else { u64::MAX };
+    let to = if word == last / WORD { u64::MAX >> (WORD - 1 - last % WORD) } else { u64::MAX };
+    from & to
 }
 
 /// The positions of a word's set bits.

@@ -13,7 +13,11 @@ use crate::{Control, Error, Rectangles, Result, Sample, Span, pricing};
 /// All maximal intersections of the sample's rows, as spans of atoms, in consecutive parts.
 ///
 /// They are ordered by their upper corners. More than `limit` is an error.
-pub fn maximal_intersections(sample: &Sample, limit: u64, control: &Control) -> Result<Vec<Rectangles>> {
+pub fn maximal_intersections(
+    sample: &Sample,
+    limit: u64,
+    control: &Control,
+) -> Result<Vec<Rectangles>> {
     if sample.rows.axes() > 2 {
         pricing::check_work(&Problem::new(sample).rows)?;
     }
@@ -27,13 +31,23 @@ pub(crate) struct Filter<'a> {
     pub least: i64,
 }
 
-pub(crate) fn search(rows: &Rectangles, filter: Option<Filter>, limit: u64, control: &Control) -> Result<Rectangles> {
+pub(crate) fn search(
+    rows: &Rectangles,
+    filter: Option<Filter>,
+    limit: u64,
+    control: &Control,
+) -> Result<Rectangles> {
     let mut all = Rectangles::new(rows.axes());
     search_in_parts(rows, filter, limit, control)?.iter().for_each(|part| all.append(part));
     Ok(all)
 }
 
-fn search_in_parts(rows: &Rectangles, filter: Option<Filter>, limit: u64, control: &Control) -> Result<Vec<Rectangles>> {
+fn search_in_parts(
+    rows: &Rectangles,
+    filter: Option<Filter>,
+    limit: u64,
+    control: &Control,
+) -> Result<Vec<Rectangles>> {
     let budget = Budget::new(limit, control);
     match rows.axes() {
         1 => {
@@ -115,10 +129,14 @@ impl Slicer<'_> {
     fn sweep(&self, crossing: &[usize], fixed: &[u32]) -> Result<Vec<Vec<Span>>> {
         let sides = crossing.iter().flat_map(|&row| &self.rows[row][fixed.len()..]);
         let plane = Rectangles::from_items(2, sides.copied().collect());
-        let pulls: Option<Vec<i64>> = self.filter.map(|filter| crossing.iter().map(|&row| filter.pulls[row]).collect());
-        let filter = self.filter.zip(pulls.as_deref()).map(|(filter, pulls)| Filter { pulls, ..filter });
+        let pulls: Option<Vec<i64>> =
+            self.filter.map(|filter| crossing.iter().map(|&row| filter.pulls[row]).collect());
+        let filter =
+            self.filter.zip(pulls.as_deref()).map(|(filter, pulls)| Filter { pulls, ..filter });
         let mut found = Vec::new();
-        for part in plane::search(&plane, filter, &Budget::new(self.budget.limit, self.budget.control))? {
+        for part in
+            plane::search(&plane, filter, &Budget::new(self.budget.limit, self.budget.control))?
+        {
             for face in part.iter() {
                 let region = self.complete(crossing, fixed, face);
                 self.budget.spend(usize::from(region.is_some()))?;
@@ -140,7 +158,8 @@ impl Slicer<'_> {
             }
         }
         let is_last = fixed.iter().zip(&region).all(|(&next, side)| side.end <= next);
-        let meets = |row: &&[Span]| row.iter().zip(&region).all(|(span, &side)| span.overlaps(side));
+        let meets =
+            |row: &&[Span]| row.iter().zip(&region).all(|(span, &side)| span.overlaps(side));
         (is_last && self.rows.iter().filter(meets).count() == holders).then_some(region)
     }
 }

@@ -7,7 +7,7 @@
 
 use rayon::prelude::*;
 
-use super::bits::{Multiset, WORD, positions, words};
+use super::bits::{Multiset, WORD, bits_inside, positions, words};
 use super::{Budget, Filter};
 use crate::table::Lists;
 use crate::{Rectangles, Result, Span};
@@ -23,7 +23,11 @@ struct Event {
     enters: bool,
 }
 
-pub(super) fn search(rows: &Rectangles, filter: Option<Filter>, budget: &Budget) -> Result<Vec<Rectangles>> {
+pub(super) fn search(
+    rows: &Rectangles,
+    filter: Option<Filter>,
+    budget: &Budget,
+) -> Result<Vec<Rectangles>> {
     let event = |enters| {
         rows.iter().zip(0..).map(move |(sides, row)| {
             let x = if enters { sides[0].start } else { sides[0].end };
@@ -32,10 +36,13 @@ pub(super) fn search(rows: &Rectangles, filter: Option<Filter>, budget: &Budget)
     };
     // Spans are half-open, so at one x rows leave before others enter.
     let mut events = Lists::bucket(rows.extent(0) + 1, event(false).chain(event(true))).items;
-    events.chunk_by_mut(|a, b| (a.x, a.enters) == (b.x, b.enters)).for_each(|tied| tied.sort_unstable_by_key(|event| event.y.end));
+    events
+        .chunk_by_mut(|a, b| (a.x, a.enters) == (b.x, b.enters))
+        .for_each(|tied| tied.sort_unstable_by_key(|event| event.y.end));
     let height = rows.extent(1);
     let threads = rayon::current_num_threads();
-    let slabs = if threads == 1 { 1 } else { (events.len() / EVENTS_IN_A_SLAB).clamp(1, 4 * threads) };
+    let slabs =
+        if threads == 1 { 1 } else { (events.len() / EVENTS_IN_A_SLAB).clamp(1, 2 * threads) };
     let sweep_slab = |slab: usize| {
         let (first, end) = (events.len() * slab / slabs, events.len() * (slab + 1) / slabs);
         let mut line = SweepLine::after(&events[..first], height, filter);
@@ -76,22 +83,24 @@ impl<'a> SweepLine<'a> {
         };
         events.iter().for_each(|event| line.count(event));
         // Only the last event at each position matters.
-        let mut open = vec![u64::MAX; size];
-        let mut open_words: Vec<usize> = (0..size).collect();
+        let mut unsettled: Vec<(usize, u64)> = words(Span::new(0, height as u32)).collect();
         for event in events.iter().rev() {
-            open_words.retain(|&word| {
-                let bits = Span::new((word * WORD) as u32, ((word + 1) * WORD) as u32);
-                if bits.overlaps(event.y) {
-                    for (_, inside) in words(bits.intersect(event.y)).filter(|_| true) {
-                        if event.enters {
-                            line.fresh[word] |= open[word] & inside;
-                            positions(word, open[word] & inside).for_each(|y| line.entered[y] = event.x);
-                        }
-                        open[word] &= !inside;
-                    }
+            let reach = event.y.start as usize / WORD..(event.y.end as usize).div_ceil(WORD);
+            let [first, end] = [reach.start, reach.end]
+                .map(|word| unsettled.partition_point(|&(other, _)| other < word));
+            let mut is_any_settled = false;
+            for (word, open) in &mut unsettled[first..end] {
+                let reached = *open & bits_inside(event.y, *word);
+                if event.enters {
+                    line.fresh[*word] |= reached;
+                    positions(*word, reached).for_each(|y| line.entered[y] = event.x);
                 }
-                open[word] != 0
-            });
+                *open &= !reached;
+                is_any_settled |= *open == 0;
+            }
+            if is_any_settled {
+                unsettled.retain(|&(_, open)| open != 0);
+            }
         }
         line
     }
@@ -140,9 +149,14 @@ impl<'a> SweepLine<'a> {
             let (sum, overflow_again) = sum.overflowing_add(u64::from(carry));
             carry = overflow | overflow_again;
             for last in positions(word, (sum | firsts) & lasts & fresh) {
-                if self.filter.as_ref().is_none_or(|(filter, heights)| heights.at(last) >= filter.least) {
+                if self
+                    .filter
+                    .as_ref()
+                    .is_none_or(|(filter, heights)| heights.at(last) >= filter.least)
+                {
                     let x = Span::new(self.entered[last].max(self.entered_word[word]), event.x);
-                    found.push([x, Span::new(self.firsts.last_up_to(last) as u32, last as u32 + 1)]);
+                    found
+                        .push([x, Span::new(self.firsts.last_up_to(last) as u32, last as u32 + 1)]);
                 }
             }
         }
@@ -162,7 +176,9 @@ impl Heights {
     }
 
     fn at(&self, position: usize) -> i64 {
-        let nodes = std::iter::successors(Some(position + 1), |node| Some(node & (node - 1)).filter(|&n| n > 0));
+        let nodes = std::iter::successors(Some(position + 1), |node| {
+            Some(node & (node - 1)).filter(|&n| n > 0)
+        });
         nodes.map(|node| self.0[node]).sum()
     }
 }

@@ -3,7 +3,9 @@
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
 use faer::linalg::matmul::matmul;
-use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
+use faer::linalg::triangular_solve::{
+    solve_lower_triangular_in_place, solve_upper_triangular_in_place,
+};
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{Accum, Mat, MatMut, MatRef, Par};
 use rayon::prelude::*;
@@ -39,17 +41,28 @@ struct Factor {
 }
 
 impl Factor {
-    fn solve(&mut self, free: &[bool], target: &[f64], control: &Control) -> Result<Option<Vec<f64>>> {
+    fn solve(
+        &mut self,
+        free: &[bool],
+        target: &[f64],
+        control: &Control,
+    ) -> Result<Option<Vec<f64>>> {
         let is_held = |place: usize| !free[self.points[place]];
-        let new: Vec<usize> = (0..self.points.len()).filter(|&place| is_held(place) && !self.held.contains(&place)).collect();
-        let on_free = |place: usize, _| if is_held(place) { 0.0 } else { target[self.points[place]] };
+        let new: Vec<usize> = (0..self.points.len())
+            .filter(|&place| is_held(place) && !self.held.contains(&place))
+            .collect();
+        let on_free =
+            |place: usize, _| if is_held(place) { 0.0 } else { target[self.points[place]] };
         let mut solved = Mat::from_fn(self.points.len(), 1, on_free);
         self.hold(&new, control)?;
         solve_lower_triangular_in_place(self.lower.rb(), solved.rb_mut(), Par::Seq);
 
-        let active: Vec<usize> = (0..self.held.len()).filter(|&k| !free[self.points[self.held[k]]]).collect();
+        let active: Vec<usize> =
+            (0..self.held.len()).filter(|&k| !free[self.points[self.held[k]]]).collect();
         if !active.is_empty() {
-            let mut products = Mat::from_fn(active.len(), active.len(), |j, k| self.products[(active[j], active[k])]);
+            let mut products = Mat::from_fn(active.len(), active.len(), |j, k| {
+                self.products[(active[j], active[k])]
+            });
             if !factorise(products.rb_mut(), control)? {
                 return Ok(None);
             }
@@ -58,7 +71,10 @@ impl Factor {
             solve_lower_triangular_in_place(products.rb(), multipliers.rb_mut(), Par::Seq);
             solve_upper_triangular_in_place(products.transpose(), multipliers.rb_mut(), Par::Seq);
             let mut all = Mat::zeros(self.held.len(), 1);
-            active.iter().enumerate().for_each(|(k, &column)| all[(column, 0)] = multipliers[(k, 0)]);
+            active
+                .iter()
+                .enumerate()
+                .for_each(|(k, &column)| all[(column, 0)] = multipliers[(k, 0)]);
             matmul(solved.rb_mut(), Accum::Add, self.columns.rb(), all.rb(), -1.0, Par::Seq);
         }
         solve_upper_triangular_in_place(self.lower.transpose(), solved.rb_mut(), Par::Seq);
@@ -72,20 +88,35 @@ impl Factor {
     fn hold(&mut self, places: &[usize], control: &Control) -> Result<()> {
         let (before, after) = (self.held.len(), self.held.len() + places.len());
         self.held.extend(places);
-        self.columns.resize_with(self.points.len(), after, |row, column| f64::from(row == self.held[column]));
+        self.columns.resize_with(self.points.len(), after, |row, column| {
+            f64::from(row == self.held[column])
+        });
         self.products.resize_with(after, after, |_, _| 0.0);
         let tiles = column_tiles(self.columns.rb_mut().get_mut(.., before..), TILE / 2);
         tiles.into_par_iter().try_for_each(|(first, tile)| {
             // A column of L⁻¹ is zero above its own place.
             let top = places[first];
-            solve_lower_triangular_in_place(self.lower.get(top.., top..), tile.get_mut(top.., ..), Par::Seq);
+            solve_lower_triangular_in_place(
+                self.lower.get(top.., top..),
+                tile.get_mut(top.., ..),
+                Par::Seq,
+            );
             control.check()
         })?;
-        let tiles = column_tiles(self.products.rb_mut().get_mut(before.., ..).transpose_mut(), TILE / 2);
+        let tiles =
+            column_tiles(self.products.rb_mut().get_mut(before.., ..).transpose_mut(), TILE / 2);
         tiles.into_par_iter().try_for_each(|(first, tile)| {
             let (top, end) = (places[first], before + first + tile.ncols());
-            let (earlier, these) = (self.columns.get(top.., ..end), self.columns.get(top.., before + first..end));
-            matmul(tile.get_mut(..end, ..), Accum::Replace, earlier.transpose(), these, 1.0, Par::Seq);
+            let (earlier, these) =
+                (self.columns.get(top.., ..end), self.columns.get(top.., before + first..end));
+            matmul(
+                tile.get_mut(..end, ..),
+                Accum::Replace,
+                earlier.transpose(),
+                these,
+                1.0,
+                Par::Seq,
+            );
             control.check()
         })
     }
@@ -105,28 +136,44 @@ impl Hessian for Dense<'_> {
         let mut product: Vec<f64> = ridge.iter().zip(vector).map(|(ridge, v)| ridge * v).collect();
         for (j, column) in self.matrix.chunks_exact(self.size).enumerate() {
             product[j] += dot(&column[j..], &vector[j..]);
-            product[j + 1..].iter_mut().zip(&column[j + 1..]).for_each(|(sum, h)| *sum += h * vector[j]);
+            product[j + 1..]
+                .iter_mut()
+                .zip(&column[j + 1..])
+                .for_each(|(sum, h)| *sum += h * vector[j]);
         }
         product
     }
 
-    fn solve(&mut self, ridge: &[f64], free: &[bool], target: &[f64], control: &Control) -> Result<Option<Vec<f64>>> {
+    fn solve(
+        &mut self,
+        ridge: &[f64],
+        free: &[bool],
+        target: &[f64],
+        control: &Control,
+    ) -> Result<Option<Vec<f64>>> {
         let chosen: Vec<usize> = (0..self.size).filter(|&j| free[j]).collect();
         let serves = |factor: &Factor| {
             let inside = factor.points.iter().filter(|&&point| free[point]).count();
-            inside == chosen.len() && (factor.points.len() - inside) as f64 <= crate::kn!("HOLD", 0.4) * factor.points.len() as f64
+            inside == chosen.len() && 5 * inside >= 3 * factor.points.len()
         };
         if !self.factor.as_ref().is_some_and(serves) {
             self.factor = None;
             let mut lower = Mat::zeros(chosen.len(), chosen.len());
             for (place, &j) in chosen.iter().enumerate() {
-                let (from, to) = (&self.matrix[j * self.size..], &mut lower.col_as_slice_mut(place)[place..]);
+                let (from, to) =
+                    (&self.matrix[j * self.size..], &mut lower.col_as_slice_mut(place)[place..]);
                 to.iter_mut().zip(&chosen[place..]).for_each(|(entry, &k)| *entry = from[k]);
                 to[0] += ridge[j];
             }
             if factorise(lower.rb_mut(), control)? {
                 let columns = Mat::zeros(chosen.len(), 0);
-                self.factor = Some(Factor { points: chosen, lower, held: Vec::new(), columns, products: Mat::new() });
+                self.factor = Some(Factor {
+                    points: chosen,
+                    lower,
+                    held: Vec::new(),
+                    columns,
+                    products: Mat::new(),
+                });
             }
         }
         self.factor.as_mut().map_or(Ok(None), |factor| factor.solve(free, target, control))
@@ -151,17 +198,27 @@ fn factorise(mut matrix: MatMut<f64>, control: &Control) -> Result<bool> {
         let width = if matrix.nrows() <= 2 * TILE { matrix.nrows() } else { TILE };
         let (mut corner, _, mut panel, mut rest) = matrix.split_at_mut(width, width);
         let stack = MemStack::new(&mut buffer);
-        if cholesky_in_place(corner.rb_mut(), Default::default(), Par::Seq, stack, Default::default()).is_err() {
+        if cholesky_in_place(
+            corner.rb_mut(),
+            Default::default(),
+            Par::Seq,
+            stack,
+            Default::default(),
+        )
+        .is_err()
+        {
             return Ok(false);
         }
         column_tiles(panel.rb_mut().transpose_mut(), TILE).into_par_iter().for_each(|(_, tile)| {
             solve_lower_triangular_in_place(corner.rb(), tile, Par::Seq);
         });
-        column_tiles(rest.rb_mut(), TILE).into_par_iter().with_max_len(1).for_each(|(first, tile)| {
-            let below = panel.rb().get(first.., ..);
-            let level = below.get(..tile.ncols(), ..).transpose();
-            matmul(tile.get_mut(first.., ..), Accum::Add, below, level, -1.0, Par::Seq);
-        });
+        column_tiles(rest.rb_mut(), TILE).into_par_iter().with_max_len(1).for_each(
+            |(first, tile)| {
+                let below = panel.rb().get(first.., ..);
+                let level = below.get(..tile.ncols(), ..).transpose();
+                matmul(tile.get_mut(first.., ..), Accum::Add, below, level, -1.0, Par::Seq);
+            },
+        );
         matrix = rest;
     }
     Ok(true)

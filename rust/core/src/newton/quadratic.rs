@@ -26,73 +26,93 @@ pub(super) trait Hessian {
     fn times(&self, ridge: &[f64], vector: &[f64]) -> Vec<f64>;
 
     /// Solves on the `free` points, leaving zero at the others. `None` if the matrix is singular.
-    fn solve(&mut self, ridge: &[f64], free: &[bool], target: &[f64], control: &Control) -> Result<Option<Vec<f64>>>;
+    fn solve(
+        &mut self,
+        ridge: &[f64],
+        free: &[bool],
+        target: &[f64],
+        control: &Control,
+    ) -> Result<Option<Vec<f64>>>;
 
     /// Must be called when the ridge changes.
     fn forget(&mut self) {}
 }
 
+/// H is often singular, so its diagonal is raised by the fraction damping × gap, which fades as
+/// the solver converges. The damping adapts, and is carried from one step to the next.
+pub(crate) struct Damping(f64);
+
+impl Default for Damping {
+    fn default() -> Self {
+        Self(0.1)
+    }
+}
+
+/// In later passes masses may only leave, which rules out cycling.
+const PASSES_WITH_ENTRY: usize = 3;
+
 impl Model<'_> {
     /// A feasible step that gains in the model.
-    ///
-    /// H is often singular, so its diagonal is raised by the fraction `damping × gap`, which fades
-    /// as the solver converges. `damping` adapts, and is carried from one call to the next.
-    pub fn maximise(&self, damping: &mut f64, control: &Control) -> Result<Vec<f64>> {
+    pub fn maximise(&self, damping: &mut Damping, control: &Control) -> Result<Vec<f64>> {
         let diagonal = self.incidence.gram_diagonal(self.curvatures);
-        let t0 = std::time::Instant::now();
         let mut hessian: Box<dyn Hessian> = match Sparse::if_suited(self, &diagonal) {
             Some(sparse) => Box::new(sparse),
             None => Box::new(Dense::new(self, control)?),
         };
-        if crate::kn!("TRACE", 0.0) > 1.0 { eprintln!("   hessian {:?}", t0.elapsed()); }
-        for _ in 0..30 {
-            let fraction = f64::max(*damping * self.gap.min(1.0), 1e-11);
+        let gap = self.gap.min(1.0);
+        let mut fraction = f64::max(damping.0 * gap, 1e-11);
+        // With enough damping the matrix is nearly diagonal, and pivoting cannot fail.
+        while fraction < 1e9 {
             let ridge: Vec<f64> = diagonal.iter().map(|entry| fraction * entry).collect();
-            if let Some(step) = self.pivot(hessian.as_mut(), &diagonal, &ridge, control)? {
-                *damping = f64::max(*damping / crate::kn!("RELAX", 3.0), crate::kn!("DMIN", 0.01));
+            let step = self.pivot(hessian.as_mut(), &diagonal, &ridge, control)?;
+            if let Some(step) = step {
+                damping.0 = (fraction / gap / 3.0).clamp(0.01, 10.0);
                 return Ok(step);
             }
             hessian.forget();
-            *damping = 10.0 * fraction / self.gap.min(1.0);
+            fraction *= 10.0;
         }
-        *damping = 1.0;
         Ok(vec![0.0; diagonal.len()])
     }
 
     /// Block principal pivoting: guesses which masses are zero, solves for the rest, and corrects
-    /// all wrong guesses at once. That can cycle, so after a few passes masses only leave.
-    fn pivot(&self, hessian: &mut dyn Hessian, diagonal: &[f64], ridge: &[f64], control: &Control) -> Result<Option<Vec<f64>>> {
-        let points = 0..self.position.len();
+    /// all wrong guesses at once. `None` if the result gains too little.
+    fn pivot(
+        &self,
+        hessian: &mut dyn Hessian,
+        diagonal: &[f64],
+        ridge: &[f64],
+        control: &Control,
+    ) -> Result<Option<Vec<f64>>> {
+        let points = (0..self.position.len()).filter(|&point| !self.redundant[point]);
+        // Removing a mass changes no slope by more than mass × diagonal.
         let negligible = self.tolerance / 100.0;
-        let mut free: Vec<bool> =
-            points.clone().map(|j| !self.redundant[j] && (self.position[j] > 0.0 || self.slopes[j] > 0.0)).collect();
+        let mut free = vec![false; diagonal.len()];
+        points.clone().for_each(|j| free[j] = self.position[j] > 0.0 || self.slopes[j] > 0.0);
         let mut step = vec![0.0; free.len()];
         let mut residual = self.slopes.to_vec();
-        let trace = crate::kn!("TRACE", 0.0) > 1.0;
         for pass in 0.. {
             control.check()?;
-            let t0 = std::time::Instant::now();
-            let Some(change) = hessian.solve(ridge, &free, &residual, control)? else { return Ok(None) };
+            let Some(change) = hessian.solve(ridge, &free, &residual, control)? else {
+                return Ok(None);
+            };
             step.iter_mut().zip(change).for_each(|(step, change)| *step += change);
-            let mut leaving = 0;
-            let was_free = free.clone();
-            let may_enter = pass < crate::kn!("ENTER", 3.0) as usize;
+            let may_enter = pass < PASSES_WITH_ENTRY && points.clone().any(|j| !free[j]);
             if may_enter {
                 residual = self.residual(hessian, ridge, &step);
             }
-            let mut entering = 0;
+            let (mut left, mut entered) = (false, false);
             for j in points.clone() {
                 if free[j] && (self.position[j] + step[j]) * diagonal[j] <= negligible {
-                    (free[j], step[j]) = (false, -self.position[j]);
-                    leaving += 1;
-                } else if !free[j] && may_enter && !self.redundant[j] && residual[j] > f64::max(negligible, self.gap * crate::kn!("EFLOOR", 0.01)) {
-                    free[j] = true;
-                    entering += 1;
+                    (free[j], step[j], left) = (false, -self.position[j], true);
+                } else if !free[j] && may_enter && residual[j] > negligible.max(self.gap / 100.0) {
+                    (free[j], entered) = (true, true);
                 }
             }
-            if leaving > 0 || !may_enter { residual = self.residual(hessian, ridge, &step); }
-            if trace { eprintln!("   pass {pass} free {} -{leaving} +{entering} {:?}", was_free.iter().filter(|&&f| f).count(), t0.elapsed()); }
-            if leaving + entering == 0 {
+            if left || !may_enter {
+                residual = self.residual(hessian, ridge, &step);
+            }
+            if !left && !entered {
                 break;
             }
         }
@@ -103,7 +123,7 @@ impl Model<'_> {
             let step = f64::max(self.slopes[j] / curvature, -self.position[j]);
             step * (self.slopes[j] - curvature * step / 2.0)
         };
-        Ok((gain >= 0.1 * points.filter(|&j| !self.redundant[j]).map(single).fold(0.0, f64::max)).then_some(step))
+        Ok((gain >= 0.1 * points.map(single).fold(0.0, f64::max)).then_some(step))
     }
 
     /// (H + ridge) × vector, through the rows.
@@ -111,7 +131,10 @@ impl Model<'_> {
         let mut by_row = self.incidence.row_sums(vector);
         by_row.iter_mut().zip(self.curvatures).for_each(|(sum, curvature)| *sum *= curvature);
         let mut product = self.incidence.point_sums(&by_row);
-        product.iter_mut().zip(ridge.iter().zip(vector)).for_each(|(sum, (ridge, v))| *sum += ridge * v);
+        product
+            .iter_mut()
+            .zip(ridge.iter().zip(vector))
+            .for_each(|(sum, (ridge, v))| *sum += ridge * v);
         product
     }
 

@@ -5,7 +5,9 @@
 //! the diagonal of all other rows. It is factored as [D Aᵀ; A −C⁻¹], which stays far sparser.
 
 use faer::dyn_stack::{MemBuffer, MemStack};
-use faer::sparse::linalg::cholesky::{SymbolicCholesky, SymmetricOrdering, factorize_symbolic_cholesky};
+use faer::sparse::linalg::cholesky::{
+    SymbolicCholesky, SymmetricOrdering, factorize_symbolic_cholesky,
+};
 use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
 use faer::{Conj, MatMut, Par, Side};
 
@@ -16,6 +18,8 @@ use crate::{Control, Result};
 
 /// Fewer points than this are always factored densely, and more than that never.
 const DENSE_SIZES: std::ops::Range<usize> = 250..8_000;
+/// Conjugate gradients win where points and lines make up this much of the average diagonal entry.
+const LEAST_CAPTURED: f64 = 0.18;
 /// The most entries in the preconditioner's factor: about half a second's work.
 const MOST_FILL: usize = 6_000_000;
 
@@ -41,19 +45,28 @@ impl<'a> Sparse<'a> {
             return None;
         }
         let mut sizes = vec![0; model.curvatures.len()];
-        model.incidence.rows().for_each(|(row, runs)| sizes[row] = runs.iter().map(|run| run.width() as usize).sum());
+        model
+            .incidence
+            .rows()
+            .for_each(|(row, runs)| sizes[row] = runs.iter().map(|run| run.width() as usize).sum());
         let is_line = |row: usize| sizes[row] > 1 && model.thin.get(row) == Some(&true);
         // Where many lines share each point, as on a coarse lattice, their factor would be dense.
-        let use_lines = (0..sizes.len()).filter(|&row| is_line(row)).map(|row| sizes[row]).sum::<usize>() <= 4 * size;
+        let use_lines =
+            (0..sizes.len()).filter(|&row| is_line(row)).map(|row| sizes[row]).sum::<usize>()
+                <= 4 * size;
         let diagonal_of = |is_counted: &dyn Fn(usize) -> bool| {
-            let counted = model.curvatures.iter().enumerate().map(|(row, &c)| if is_counted(row) { c } else { 0.0 });
+            let counted = model
+                .curvatures
+                .iter()
+                .enumerate()
+                .map(|(row, &c)| if is_counted(row) { c } else { 0.0 });
             model.incidence.gram_diagonal(&counted.collect::<Vec<_>>())
         };
         let captured = diagonal_of(&|row| sizes[row] == 1 || (use_lines && is_line(row)));
-        let shares = captured.iter().zip(diagonal).map(|(part, whole)| part / whole.max(f64::MIN_POSITIVE));
+        let shares =
+            captured.iter().zip(diagonal).map(|(part, whole)| part / whole.max(f64::MIN_POSITIVE));
         let share = shares.map(|share| share.clamp(0.0, 1.0)).sum::<f64>() / size as f64;
-        if crate::kn!("TRACE", 0.0) > 1.0 { eprintln!("   share {share} {use_lines}"); }
-        if share < crate::kn!("SHARE", 0.5) && size < DENSE_SIZES.end {
+        if share < LEAST_CAPTURED && size < DENSE_SIZES.end {
             return None;
         }
         let lines = use_lines.then(|| Lines::new(model, is_line)).flatten();
@@ -61,29 +74,39 @@ impl<'a> Sparse<'a> {
         if lines.is_some() {
             // The floor keeps a factorisation without pivoting stable.
             let others = diagonal_of(&|row| !is_line(row));
-            rest.iter_mut().zip(others).for_each(|(entry, other)| *entry = f64::max(other * crate::kn!("HEAVY", 1.0), 1e-8 * *entry));
+            rest.iter_mut()
+                .zip(others)
+                .for_each(|(entry, other)| *entry = f64::max(other, 1e-8 * *entry));
         }
         Some(Self { model, diagonal: rest, lines })
     }
 
     /// Stops once no slope is left that is large beside the gap, since the step is provisional.
-    fn conjugate_gradients(&self, ridge: &[f64], free: &[bool], target: &[f64], mut precondition: impl FnMut(&[f64]) -> Vec<f64>, control: &Control) -> Result<Vec<f64>> {
+    fn conjugate_gradients(
+        &self,
+        ridge: &[f64],
+        free: &[bool],
+        target: &[f64],
+        mut precondition: impl FnMut(&[f64]) -> Vec<f64>,
+        control: &Control,
+    ) -> Result<Vec<f64>> {
         let restrict = |mut vector: Vec<f64>| {
-            vector.iter_mut().zip(free).for_each(|(value, &free)| *value = if free { *value } else { 0.0 });
+            vector
+                .iter_mut()
+                .zip(free)
+                .for_each(|(value, &free)| *value = if free { *value } else { 0.0 });
             vector
         };
         let gap = self.model.gap;
-        let accuracy = f64::max(gap * gap.powf(crate::kn!("POW", 0.5)).min(crate::kn!("ETA", 0.03)), self.model.tolerance / 10.0);
+        let accuracy = f64::max(gap * gap.sqrt().min(0.03), self.model.tolerance / 10.0);
         let mut solution = vec![0.0; free.len()];
         let mut residual = restrict(target.to_vec());
         let (mut direction, mut previous) = (vec![0.0; free.len()], f64::INFINITY);
-        let mut count = 0;
         for _ in 0..1000 {
             control.check()?;
             if residual.iter().all(|slope| slope.abs() <= accuracy) {
                 break;
             }
-            count += 1;
             let preconditioned = precondition(&residual);
             let norm = dot(&residual, &preconditioned);
             let kept = norm / std::mem::replace(&mut previous, norm);
@@ -96,7 +119,6 @@ impl<'a> Sparse<'a> {
             solution.iter_mut().zip(&direction).for_each(|(x, d)| *x += length * d);
             residual.iter_mut().zip(product).for_each(|(r, h)| *r -= length * h);
         }
-        if crate::kn!("TRACE", 0.0) > 1.0 { eprint!("   cg {count}"); }
         Ok(solution)
     }
 }
@@ -116,8 +138,13 @@ impl Lines {
         if curvatures.is_empty() {
             return None;
         }
-        let symbolic = factorize_symbolic_cholesky(structure(&pattern), Side::Upper, SymmetricOrdering::Amd, Default::default()).ok()?;
-        if crate::kn!("TRACE", 0.0) > 1.0 { eprintln!("   nnz {} fill {}", pattern.items.len(), symbolic.len_val()); }
+        let symbolic = factorize_symbolic_cholesky(
+            structure(&pattern),
+            Side::Upper,
+            SymmetricOrdering::Amd,
+            Default::default(),
+        )
+        .ok()?;
         (symbolic.len_val() <= MOST_FILL).then_some(Self { pattern, curvatures, symbolic })
     }
 
@@ -125,14 +152,24 @@ impl Lines {
     fn entries(&self, diagonal: &[f64], free: &[bool]) -> Vec<f64> {
         let mut entries = diagonal.to_vec();
         for (column, curvature) in self.pattern.iter().skip(free.len()).zip(&self.curvatures) {
-            entries.extend(column.iter().map(|&row| free.get(row).map_or(-1.0 / curvature, |&free| f64::from(free))));
+            entries.extend(
+                column
+                    .iter()
+                    .map(|&row| free.get(row).map_or(-1.0 / curvature, |&free| f64::from(free))),
+            );
         }
         entries
     }
 }
 
 fn structure(pattern: &Lists<usize>) -> SymbolicSparseColMatRef<'_, usize> {
-    SymbolicSparseColMatRef::new_checked(pattern.len(), pattern.len(), &pattern.starts, None, &pattern.items)
+    SymbolicSparseColMatRef::new_checked(
+        pattern.len(),
+        pattern.len(),
+        &pattern.starts,
+        None,
+        &pattern.items,
+    )
 }
 
 impl Hessian for Sparse<'_> {
@@ -140,20 +177,37 @@ impl Hessian for Sparse<'_> {
         self.model.hessian_times(ridge, vector)
     }
 
-    fn solve(&mut self, ridge: &[f64], free: &[bool], target: &[f64], control: &Control) -> Result<Option<Vec<f64>>> {
-        let on_free = |point: usize| if free[point] { self.diagonal[point] + ridge[point] } else { 1.0 };
+    fn solve(
+        &mut self,
+        ridge: &[f64],
+        free: &[bool],
+        target: &[f64],
+        control: &Control,
+    ) -> Result<Option<Vec<f64>>> {
+        let on_free =
+            |point: usize| if free[point] { self.diagonal[point] + ridge[point] } else { 1.0 };
         let diagonal: Vec<f64> = (0..free.len()).map(on_free).collect();
         let Some(lines) = &self.lines else {
-            let divide = |residual: &[f64]| residual.iter().zip(&diagonal).map(|(r, d)| r / d).collect();
+            let divide =
+                |residual: &[f64]| residual.iter().zip(&diagonal).map(|(r, d)| r / d).collect();
             return self.conjugate_gradients(ridge, free, target, divide, control).map(Some);
         };
         let symbolic = &lines.symbolic;
         let scratch = symbolic.factorize_numeric_ldlt_scratch::<f64>(Par::Seq, Default::default());
-        let mut buffer = MemBuffer::new(scratch.or(symbolic.solve_in_place_scratch::<f64>(1, Par::Seq)));
+        let mut buffer =
+            MemBuffer::new(scratch.or(symbolic.solve_in_place_scratch::<f64>(1, Par::Seq)));
         let stack = MemStack::new(&mut buffer);
         let (entries, mut values) = (lines.entries(&diagonal, free), vec![0.0; symbolic.len_val()]);
         let matrix = SparseColMatRef::new(structure(&lines.pattern), &entries);
-        let Ok(factor) = symbolic.factorize_numeric_ldlt(&mut values, matrix, Side::Upper, Default::default(), Par::Seq, stack, Default::default()) else {
+        let Ok(factor) = symbolic.factorize_numeric_ldlt(
+            &mut values,
+            matrix,
+            Side::Upper,
+            Default::default(),
+            Par::Seq,
+            stack,
+            Default::default(),
+        ) else {
             return Ok(None);
         };
         let precondition = |residual: &[f64]| {

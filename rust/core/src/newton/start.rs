@@ -18,16 +18,16 @@ pub(super) fn reach_every_row<'a>(
     loop {
         if !points.is_empty() {
             let mut working = Working::new(problem, &points, &masses, control)?;
-            let probabilities = working.probabilities();
-            unreached.retain(|&row| probabilities[row] <= 0.0);
+            let pulls = working.pulls_of(problem);
+            unreached.retain(|&row| pulls[row].is_infinite());
             if unreached.is_empty() {
-                for _ in 0..if is_warm { 2 } else { crate::kn!("EM0", 10.0) as usize } {
+                for _ in 0..if is_warm { 2 } else { 10 } {
                     working.rescale();
                 }
                 return Ok(working);
             }
         }
-        let wanted = usize::max(4 * points.len(), crate::kn!("FIRST", 24.0) as usize);
+        let wanted = usize::max(4 * points.len(), 24);
         for &row in unreached.iter().step_by(unreached.len().div_ceil(wanted)) {
             // Anywhere inside will do, but corners would leave the middle of the space empty.
             let mut bits = row as u64;

@@ -2,8 +2,8 @@
 
 use std::borrow::Cow;
 
-use super::quadratic::{Model, dot};
-use crate::cells::Problem;
+use super::quadratic::{Damping, Model, dot};
+use crate::cells::{Problem, mean_log_likelihood, pulls};
 use crate::incidence::{Incidence, Places, curve_order};
 use crate::table::Points;
 use crate::{Control, Rectangles, Result, Span};
@@ -23,7 +23,12 @@ pub(super) struct Working<'a> {
 }
 
 impl<'a> Working<'a> {
-    pub fn new(problem: &'a Problem, points: &Points, masses: &[f64], control: &Control) -> Result<Self> {
+    pub fn new(
+        problem: &'a Problem,
+        points: &Points,
+        masses: &[f64],
+        control: &Control,
+    ) -> Result<Self> {
         let order = curve_order(points);
         let masses: Vec<f64> = order.iter().map(|&point| masses[point]).collect();
         let points = points.select(order);
@@ -37,15 +42,26 @@ impl<'a> Working<'a> {
             (merged_into, shares) = (None, Cow::Borrowed(&problem.shares[..]));
         }
         let probabilities = incidence.row_sums(&masses);
-        Ok(Self { points, masses, merged_into, shares, thin: &problem.thin, incidence, probabilities })
+        Ok(Self {
+            points,
+            masses,
+            merged_into,
+            shares,
+            thin: &problem.thin,
+            incidence,
+            probabilities,
+        })
     }
 
-    /// Those of the problem's rows.
-    pub fn probabilities(&self) -> Cow<'_, [f64]> {
-        match &self.merged_into {
-            Some(places) => places.iter().map(|&place| self.probabilities[place as usize]).collect(),
-            None => Cow::Borrowed(&self.probabilities),
-        }
+    /// The pulls of the problem's own rows.
+    pub fn pulls_of(&self, problem: &Problem) -> Vec<f64> {
+        let Some(places) = &self.merged_into else { return self.pulls() };
+        let pull = |(share, &place): (&f64, &u32)| share / self.probabilities[place as usize];
+        problem.shares.iter().zip(places).map(pull).collect()
+    }
+
+    pub fn mean_log_likelihood(&self) -> f64 {
+        mean_log_likelihood(&self.shares, &self.probabilities)
     }
 
     /// The points with positive mass.
@@ -55,7 +71,7 @@ impl<'a> Working<'a> {
     }
 
     fn pulls(&self) -> Vec<f64> {
-        self.shares.iter().zip(&self.probabilities).map(|(share, p)| share / p).collect()
+        pulls(&self.shares, &self.probabilities)
     }
 
     /// One step of the self-consistent iteration. It puts masses that are wrong by orders of
@@ -93,11 +109,18 @@ impl<'a> Working<'a> {
     }
 
     /// A Newton step on Σ share × log probability − Σ mass, whose maximiser has total mass one.
-    pub fn step(&mut self, damping: &mut f64, gap: f64, tolerance: f64, control: &Control) -> Result<()> {
+    pub fn step(
+        &mut self,
+        damping: &mut Damping,
+        gap: f64,
+        tolerance: f64,
+        control: &Control,
+    ) -> Result<()> {
         let redundant = self.merge_twins();
         let pulls = self.pulls();
         let slopes: Vec<f64> = self.incidence.point_sums(&pulls).iter().map(|d| d - 1.0).collect();
-        let curvatures: Vec<f64> = pulls.iter().zip(&self.probabilities).map(|(pull, p)| pull / p).collect();
+        let curvatures: Vec<f64> =
+            pulls.iter().zip(&self.probabilities).map(|(pull, p)| pull / p).collect();
         let model = Model {
             incidence: &self.incidence,
             curvatures: &curvatures,
@@ -112,10 +135,9 @@ impl<'a> Working<'a> {
         let slope = dot(&slopes, &step);
         let changes = self.incidence.row_sums(&step);
         let length = step_length(&self.shares, &self.probabilities, changes, slope);
-        if crate::kn!("TRACE", 0.0) > 1.0 { eprintln!("   length {length}"); }
         self.masses.iter_mut().zip(step).for_each(|(mass, change)| *mass += length * change);
         self.normalise();
-        if gap > crate::kn!("EMGAP", 0.1) || length < 1.0 {
+        if gap > 0.1 || length < 1.0 {
             self.rescale();
         }
         Ok(())
@@ -128,7 +150,8 @@ impl<'a> Working<'a> {
 /// log-likelihoods would be lost in rounding.
 fn step_length(shares: &[f64], probabilities: &[f64], mut changes: Vec<f64>, slope: f64) -> f64 {
     changes.iter_mut().zip(probabilities).for_each(|(change, p)| *change /= p);
-    let worst = changes.iter().fold(0.0, |worst: f64, &change| if change < worst { change } else { worst });
+    let worst =
+        changes.iter().fold(0.0, |worst: f64, &change| if change < worst { change } else { worst });
     let longest = f64::min(1.0, 0.95 / worst.abs());
     let lengths = std::iter::successors(Some(longest), |length| Some(0.7 * length));
     let gains = |length: &f64| {
@@ -156,20 +179,18 @@ fn merge_rows(problem: &Problem, points: &Points) -> Merged {
     let mut table = vec![0.0; width * width];
     keys.iter().zip(&problem.shares).for_each(|(&key, share)| table[key as usize] += share);
 
-    let (mut numbers, mut used) = (vec![0; table.len()], vec![0; table.len() + 1]);
-    let mut count = 0;
+    let cell = |place: usize| points.items().get(place).copied().unwrap_or(u32::MAX);
+    let (mut rows, mut shares) = (Vec::new(), Vec::new());
+    let mut numbers = vec![0; table.len()];
     for start in 0..width {
-        for key in start * width + start..(start + 1) * width {
-            (numbers[key], used[count]) = (count as u32, key as u32);
-            count += usize::from(table[key] > 0.0);
+        for (end, &share) in table[start * width..][..width].iter().enumerate().skip(start) {
+            if share > 0.0 {
+                numbers[start * width + end] = rows.len() as u32;
+                rows.push(Span::new(cell(start), cell(end)));
+                shares.push(share);
+            }
         }
     }
     keys.iter_mut().for_each(|key| *key = numbers[*key as usize]);
-    let cell = |place: u32| points.items().get(place as usize).copied().unwrap_or(u32::MAX);
-    let rows = used[..count].iter().map(|key| Span::new(cell(key / width as u32), cell(key % width as u32)));
-    Merged {
-        rows: Rectangles::from_items(1, rows.collect()),
-        shares: used[..count].iter().map(|&key| table[key as usize]).collect(),
-        places: keys,
-    }
+    Merged { rows: Rectangles::from_items(1, rows), shares, places: keys }
 }

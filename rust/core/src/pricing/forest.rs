@@ -9,7 +9,10 @@ struct Node {
 
 impl Node {
     fn then(self, next: Self) -> Self {
-        Self { total: self.total + next.total, highest: self.highest.max(self.total + next.highest) }
+        Self {
+            total: self.total + next.total,
+            highest: self.highest.max(self.total + next.highest),
+        }
     }
 }
 

@@ -78,7 +78,8 @@ impl Lines {
     fn find(rows: &Rectangles, extents: &[u32]) -> Option<Self> {
         let at = [0, 1].map(|axis| {
             let mut at = vec![false; extents[axis] as usize];
-            for row in rows.iter().filter(|row| row[axis].width() == 1 && row[1 - axis].width() > 1) {
+            for row in rows.iter().filter(|row| row[axis].width() == 1 && row[1 - axis].width() > 1)
+            {
                 at[row[axis].start as usize] = true;
             }
             at
@@ -112,12 +113,13 @@ impl<'a> Pricer<'a> {
         margin: f64,
         control: &Control,
     ) -> Result<Prices> {
-        let unit = fixed_point_unit(pulls);
-        let fixed: Vec<i64> = pulls.iter().map(|pull| (pull * unit + 0.5) as i64).collect();
+        let (fixed, unit) = to_fixed_point(pulls);
         let search = Search { pulls: &fixed, floor: ((1.0 + margin) * unit) as i64, control };
         let peaks = match &self.plane {
             Some(plane) => self.search_plane(plane, search, support)?,
-            None if self.rows.axes() == 1 => search_line(self.rows, search, support),
+            None if self.rows.axes() == 1 => {
+                search_line(self.rows, self.extents[0], search, support)
+            }
             None => slices::search(self.rows, search, &self.block_ends(support))?,
         };
         let mut order: Vec<usize> = (0..peaks.heights.len()).collect();
@@ -130,11 +132,12 @@ impl<'a> Pricer<'a> {
 
     /// Cuts each axis at quantiles of the support, into a few blocks for each of its points.
     fn block_ends(&self, support: &Points) -> Vec<Vec<u32>> {
-        let blocks = (crate::kn!("BLOCKS", 2.0).powi(2) * support.len() as f64).powf(1.0 / support.axes() as f64) as usize + 2;
+        let blocks = (5.0 * support.len() as f64).powf(1.0 / support.axes() as f64) as usize + 2;
         let cut = |(axis, &extent)| {
             let mut cells: Vec<u32> = support.column(axis).collect();
             cells.sort_unstable();
-            let mut ends: Vec<u32> = (1..blocks).map(|block| cells[block * cells.len() / blocks] + 1).collect();
+            let mut ends: Vec<u32> =
+                (1..blocks).map(|block| cells[block * cells.len() / blocks] + 1).collect();
             ends.push(extent);
             ends.dedup();
             ends
@@ -165,15 +168,26 @@ impl<'a> Pricer<'a> {
     }
 }
 
-/// The power of two that stands for 1, chosen so that no sum of pulls overflows.
-pub(crate) fn fixed_point_unit(pulls: &[f64]) -> f64 {
+/// The pulls as integers, and the power of two that stands for 1. No sum of them overflows.
+pub(crate) fn to_fixed_point(pulls: &[f64]) -> (Vec<i64>, f64) {
     let total: f64 = pulls.iter().sum();
-    2f64.powi(61 - total.max(2.0).log2().ceil() as i32)
+    let unit = 2f64.powi(61 - total.max(2.0).log2().ceil() as i32);
+    let convert = |pull: &f64| {
+        // Adding 2⁵² rounds a smaller number and leaves it in the low bits, far faster than a cast.
+        const SHIFT: f64 = (1u64 << 52) as f64;
+        let scaled = pull * unit;
+        if scaled < SHIFT {
+            ((scaled + SHIFT).to_bits() - SHIFT.to_bits()) as i64
+        } else {
+            scaled as i64
+        }
+    };
+    (pulls.iter().map(convert).collect(), unit)
 }
 
 /// One axis needs only prefix sums. Takes the best cell between each two support points.
-fn search_line(rows: &Rectangles, search: Search, support: &Points) -> Peaks {
-    let mut gradient = vec![0; rows.extent(0) + 1];
+fn search_line(rows: &Rectangles, cells: u32, search: Search, support: &Points) -> Peaks {
+    let mut gradient = vec![0; cells as usize + 1];
     for (span, pull) in rows.items().iter().zip(search.pulls) {
         gradient[span.start as usize] += pull;
         gradient[span.end as usize] -= pull;

@@ -37,7 +37,10 @@ pub(super) struct Sweep {
 }
 
 impl Plane {
-    pub fn new(rows: impl Iterator<Item = (Span, Span)> + Clone, [width, height]: [u32; 2]) -> Self {
+    pub fn new(
+        rows: impl Iterator<Item = (Span, Span)> + Clone,
+        [width, height]: [u32; 2],
+    ) -> Self {
         let corners = rows.zip(0..).flat_map(|((x, y), row)| {
             [(x.start, y.start, 1), (x.start, y.end, -1), (x.end, y.start, -1), (x.end, y.end, 1)]
                 .into_iter()
@@ -53,23 +56,32 @@ impl Plane {
         let slabs = rayon::current_num_threads().min(corners / PARALLEL_CORNERS).max(1);
         // Slabs hold whole strips, and about equal numbers of corners.
         let cut = |slab: usize| {
-            let is_before = |&end: &u32| self.corners.starts[end as usize] * slabs <= corners * slab;
+            let is_before =
+                |&end: &u32| self.corners.starts[end as usize] * slabs <= corners * slab;
             if slab == 0 { 0 } else { x_ends.partition_point(is_before) }
         };
         let sweep_slab = |slab| {
             let first = cut(slab).checked_sub(1).map_or(0, |strip| x_ends[strip]);
             self.sweep_slab(search, first, &x_ends[cut(slab)..cut(slab + 1)], y_ends)
         };
-        let parts: Vec<Sweep> = (0..slabs).into_par_iter().map(sweep_slab).collect::<Result<_>>()?;
+        let parts: Vec<Sweep> =
+            (0..slabs).into_par_iter().map(sweep_slab).collect::<Result<_>>()?;
         Ok(Sweep {
             highest: parts.iter().map(|part| part.highest).max().unwrap_or(0),
             strips: parts.into_iter().flat_map(|part| part.strips).collect(),
         })
     }
 
-    fn sweep_slab(&self, search: Search, mut first: u32, x_ends: &[u32], y_ends: &[u32]) -> Result<Sweep> {
+    fn sweep_slab(
+        &self,
+        search: Search,
+        mut first: u32,
+        x_ends: &[u32],
+        y_ends: &[u32],
+    ) -> Result<Sweep> {
         let earlier = &self.corners.items[..self.corners.starts[first as usize]];
-        let mut forest = Forest::new(y_ends, earlier.iter().map(|corner| (corner.y, corner.step(search.pulls))));
+        let mut forest =
+            Forest::new(y_ends, earlier.iter().map(|corner| (corner.y, corner.step(search.pulls))));
         let mut sweep = Sweep { highest: 0, strips: Vec::new() };
         for &end in x_ends {
             search.control.check()?;
@@ -97,17 +109,22 @@ impl Plane {
     ///
     /// Their best points would nearly all lie on the same crossing line. So, as in an auction,
     /// each choice uses up its excess along its y, and later lines look elsewhere.
-    pub fn match_lines(&self, search: Search, lines: &[bool], height: u32) -> Result<Vec<Peak<[u32; 2]>>> {
+    pub fn match_lines(
+        &self,
+        search: Search,
+        lines: &[bool],
+        height: u32,
+    ) -> Result<Vec<Peak<[u32; 2]>>> {
         let mut forest = Forest::new(&[height], std::iter::empty());
         let mut peaks = Vec::new();
         for (&is_line, x) in lines.iter().zip(0..) {
             search.control.check()?;
             self.pass(x, search.pulls, &mut forest);
             let height = forest.heights().sum();
- if is_line && height > search.floor {
+            if is_line && height > search.floor {
                 let y = forest.locate(0);
                 peaks.push(Peak { height, at: [x, y] });
-                let used = ((height - search.floor) as f64 * crate::kn!("USE", 1.0)) as i64;
+                let used = height - search.floor;
                 forest.add(y, -used);
                 forest.add(y + 1, used);
             }
@@ -124,16 +141,17 @@ impl Plane {
 }
 
 impl Sweep {
-    /// The blocks' best points, less those that are only the shoulder of their neighbours'.
+    /// The blocks' best points, less the shoulders: those that two neighbours exceed.
     pub fn summits(&self) -> impl Iterator<Item = Peak<[u32; 2]>> {
-        let allowed = crate::kn!("BEATEN", 1.0) as usize;
         let at = |x: usize, y: usize| *self.strips.get(x)?.get(y)?;
-        let blocks = (0..self.strips.len()).flat_map(|x| (0..self.strips[x].len()).map(move |y| (x, y)));
+        let blocks =
+            (0..self.strips.len()).flat_map(|x| (0..self.strips[x].len()).map(move |y| (x, y)));
         blocks.filter_map(move |(x, y)| {
             let peak = at(x, y)?;
             let around = [(x.wrapping_sub(1), y), (x + 1, y), (x, y.wrapping_sub(1)), (x, y + 1)];
-            let higher = |&(x, y): &(usize, usize)| at(x, y).is_some_and(|other| other.height > peak.height);
-            (around.into_iter().filter(higher).count() <= allowed).then_some(peak)
+            let higher =
+                |&(x, y): &(usize, usize)| at(x, y).is_some_and(|other| other.height > peak.height);
+            (around.into_iter().filter(higher).count() < 2).then_some(peak)
         })
     }
 }

@@ -95,7 +95,11 @@ impl Slicer<'_> {
         let mut found = Found { highest: sweep.highest, ..Found::default() };
         for peak in sweep.summits() {
             let point = [fixed, &peak.at].concat();
-            let key = point.iter().zip(self.ends).map(|(cell, ends)| ends.partition_point(|end| end <= cell) as u32).collect();
+            let key = point
+                .iter()
+                .zip(self.ends)
+                .map(|(cell, ends)| ends.partition_point(|end| end <= cell) as u32)
+                .collect();
             found.offer(key, (peak.height, point));
         }
         Ok(found)
