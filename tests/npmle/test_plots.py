@@ -62,3 +62,23 @@ def test_the_default_suits_the_number_of_axes():
     assert fit.plot(axes=(2, 0)).get_xlabel() == "t3"
     with pytest.raises(bc.DataError, match="two different axes"):
         fit.plot(kind="mass")
+
+
+def test_open_tails_of_two_curves_stand_side_by_side(marriage):
+    ax = drawn(marriage.plot(kind="marginals", level=None))
+    husband, wife = (each.get_paths()[0].get_extents() for each in ax.collections[1::2])
+    assert 41 < husband.x0 < husband.x1 <= wife.x0
+    assert (wife.y0, wife.y1) == pytest.approx((0, marriage.marginal("wife").survival(99)))
+
+
+def test_no_band_is_drawn_where_the_information_is_not_valid():
+    fit = bc.npmle(bc.simulate.case2(300), ("l1", "r1"))
+    ax = drawn(fit.plot())
+    assert len(ax.collections) == len(fit.plot(level=None).collections)
+    assert ax.get_legend().get_texts()[-1].get_text().startswith("no interval")
+
+
+@pytest.mark.parametrize("kind", ["survival", "rectangles"])
+def test_a_legend_hides_none_of_a_filled_frame(marriage, kind):
+    ax = drawn(marriage.plot(kind=kind))
+    assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())

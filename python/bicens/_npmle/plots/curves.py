@@ -1,7 +1,7 @@
 """One time at a time: marginal curves, and marginal masses."""
 
 from collections.abc import Sequence
-from itertools import cycle
+from itertools import cycle, pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +10,7 @@ import polars as pl
 from bicens._arrays import Floats
 from bicens._errors import DataError
 from bicens._npmle import profiles
+from bicens._npmle.diagnostics import finely_spread_axis
 from bicens._npmle.distribution import Distribution
 from bicens._npmle.orthants import Function
 from bicens._npmle.plots.ruler import Ruler, bin_edges
@@ -17,9 +18,13 @@ from bicens._npmle.tidy import Request
 from bicens._shared.plots import GREY, PALETTE, plain
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 _MOST_BINS = 40
+# The opacity of each kind of shading.
+_UNDETERMINED, _INTERVAL = 0.45, 0.13
+_NO_INTERVAL = "no interval: the censoring\ntimes are too finely spread"
 
 
 def plot_curves(
@@ -28,32 +33,46 @@ def plot_curves(
     from matplotlib.patches import Patch
 
     request = Request(of, inference="information", level=level) if level else Request(of)
+    too_fine = bool(level and finely_spread_axis(fitted))
+    if too_fine:
+        request = Request(of)
     tables = [profiles.curve(fitted, position, request) for position in positions]
     times = np.concatenate([table["time"] for table in tables])
     ruler = _shared_ruler(fitted, positions, times[times > -np.inf])
-    lines = []
-    for table, colour in zip(tables, cycle(PALETTE), strict=False):
-        finite = table.filter(pl.col("time") < np.inf)
-        # The last value holds to the end of the finite scale.
-        x = np.append(np.maximum(finite["time"].to_numpy(), ruler.low), ruler.high)
-        steps = pl.concat([finite, finite.tail(1)])
-        if level:
-            low, high = _band(steps, of)
-            ax.fill_between(x, low, high, step="post", color=colour, alpha=0.13, linewidth=0)
-        lower, upper = steps["lower_bound"], steps["upper_bound"]
-        ax.fill_between(x, lower, upper, step="post", color=colour, alpha=0.45, linewidth=0)
-        # The curve begins before its first step.
-        start = np.append(float(of == "survival"), steps["estimate"])
-        lines += ax.step(np.append(x[0], x), start, where="post", color=colour)
-        if table.height > finite.height:
-            ax.fill_between(ruler.upper_band, lower[-1], upper[-1], color=colour, alpha=0.45, lw=0)
-    keys = [Patch(color=GREY, alpha=0.6, linewidth=0, label="not determined by the data")]
+    tails = pairwise(np.linspace(*ruler.upper_band, len(tables) + 1))
+    keys: list[Artist] = [
+        _draw_curve(ax, ruler, table, of, colour, tail)
+        for table, colour, tail in zip(tables, cycle(PALETTE), tails, strict=False)
+    ]
+    labels = [plain(fitted.axes[position].name) for position in positions]
+    shade = PALETTE[0] if len(positions) == 1 else GREY
+    keys.append(Patch(color=shade, alpha=_UNDETERMINED, linewidth=0))
+    labels.append("not determined")
     if level:
-        keys.append(Patch(color=GREY, alpha=0.2, linewidth=0, label=f"{100 * level:g}% interval"))
-    names = [plain(fitted.axes[position].name) for position in positions]
-    ax.legend([*lines, *keys], [*names, *(str(key.get_label()) for key in keys)])
+        keys.append(Patch(color=shade, alpha=0 if too_fine else _INTERVAL, linewidth=0))
+        labels.append(_NO_INTERVAL if too_fine else f"{100 * level:g}% interval")
+    ax.legend(keys, labels, frameon=False)
     ruler.draw(ax, "x", None if len(positions) == 1 else "time")
     ax.set(ylim=(-0.02, 1.02), ylabel="survival" if of == "survival" else "cumulative probability")
+
+
+def _draw_curve(
+    ax: "Axes", ruler: Ruler, table: pl.DataFrame, of: Function, colour: str, tail: Sequence[float]
+) -> "Artist":
+    """`tail` is this curve's share of the open tail's band."""
+    finite = table.filter(pl.col("time") < np.inf)
+    # The last value holds to the end of the finite scale.
+    x = np.append(np.maximum(finite["time"].to_numpy(), ruler.low), ruler.high)
+    steps = pl.concat([finite, finite.tail(1)])
+    if "conf_low" in steps.columns:
+        ax.fill_between(x, *_band(steps, of), step="post", color=colour, alpha=_INTERVAL, lw=0)
+    lower, upper = steps["lower_bound"], steps["upper_bound"]
+    ax.fill_between(x, lower, upper, step="post", color=colour, alpha=_UNDETERMINED, lw=0)
+    if table.height > finite.height:
+        ax.fill_between(tail, lower[-1], upper[-1], color=colour, alpha=_UNDETERMINED, lw=0)
+    # The curve begins before its first step.
+    start = np.append(float(of == "survival"), steps["estimate"])
+    return ax.step(np.append(x[0], x), start, where="post", color=colour)[0]
 
 
 def plot_masses(fitted: Distribution, positions: Sequence[int], ax: "Axes") -> None:
@@ -69,11 +88,11 @@ def plot_masses(fitted: Distribution, positions: Sequence[int], ax: "Axes") -> N
         starts = edges[:-1] + 0.05 * np.diff(edges) + place * widths
         keys.append(ax.bar(starts, heights, widths, align="edge", color=colour))
         axis, median = fitted.axes[position], profiles.quantiles(fitted, position, np.array([0.5]))
-        ax.axvline(ruler.place(median)[0], color=colour, linestyle=(4 * place, (4, 4)))
+        ax.axvline(ruler.place(median)[0], color=colour, linestyle=(4 * place, (4, 4)), lw=1)
         value = axis.scale.to_values(median[0])
         shown = f"{value:.4g}" if isinstance(value, float) else value
         labels.append(plain(f"{axis.name}, median {shown if median < np.inf else 'not reached'}"))
-    ax.legend(keys, labels)
+    ax.legend(keys, labels, frameon=False)
     ruler.draw(ax, "x", None if len(positions) == 1 else "time")
     ax.set_ylabel("mass, at each interval's right limit")
 

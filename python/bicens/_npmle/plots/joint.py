@@ -11,10 +11,12 @@ from bicens._npmle.distribution import Distribution
 from bicens._npmle.plots.ruler import Ruler, bin_edges
 from bicens._npmle.tidy import with_free_axes
 from bicens._shared.native import core
-from bicens._shared.plots import BLUE, COLOUR_MAP, VERMILION
+from bicens._shared.plots import BLUE, ORANGE, VERMILION
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
+    from matplotlib.patches import Patch
 
 _MOST_BINS = 40
 MOST_RECTANGLES = 200_000
@@ -23,6 +25,7 @@ _WIDE_BOUNDS = 0.05
 
 def plot_mass(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> None:
     from matplotlib.colors import PowerNorm
+    from matplotlib.ticker import MaxNLocator
 
     corners, edges, rulers = [], [], []
     for position in pair:
@@ -34,11 +37,11 @@ def plot_mass(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> None:
         edges.append(np.append(bins, rulers[-1].upper_band))
     table = np.histogram2d(*corners, bins=edges, weights=fitted.estimate.masses)[0]
     # A square-root scale keeps one large mass, often the tail's, from hiding the rest.
-    mesh = ax.pcolormesh(
-        *edges, np.ma.masked_less(table.T, 1e-9), cmap=f"{COLOUR_MAP}_r", norm=PowerNorm(0.5, 0)
-    )
-    ax.figure.colorbar(mesh, ax=ax, label="mass, at each region's upper corner")
-    _draw(rulers, ax, "Joint mass")
+    held = np.ma.masked_less(table.T, 1e-9)
+    mesh = ax.pcolormesh(*edges, held, cmap=_blues(palest=0.25), norm=PowerNorm(0.5, 0))
+    label = "mass, at each region's upper corner"
+    ax.figure.colorbar(mesh, ax=ax, label=label, ticks=MaxNLocator(5, steps=[1, 2, 5, 10]))
+    _draw(rulers, ax)
 
 
 def plot_survival(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> None:
@@ -57,17 +60,16 @@ def plot_survival(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> No
     grid = np.stack(np.meshgrid(*atoms), axis=-1)
     points = with_free_axes(fitted, pair, grid.reshape(-1, 2), "survival")
     estimate = fitted.at(points, "survival").reshape(grid.shape[:2])
-    mesh = ax.pcolormesh(*edges, estimate, cmap=COLOUR_MAP, vmin=0, vmax=1)
-    ax.figure.colorbar(mesh, ax=ax, label="P(both times are greater)")
+    mesh = ax.pcolormesh(*edges, estimate, cmap=_blues(palest=0), vmin=0, vmax=1)
+    ax.figure.colorbar(mesh, ax=ax, label="joint survival")
 
     lower, upper = fitted.bounds(points, "survival")
     if (loose := (upper - lower > _WIDE_BOUNDS).reshape(estimate.shape)).any():
-        hatch = {"hatch": "///", "facecolor": "none", "edgecolor": "white", "linewidth": 0}
+        hatch = {"hatch": "///", "facecolor": "none", "edgecolor": ORANGE, "linewidth": 0}
         ax.pcolor(*edges, np.ma.masked_where(~loose, estimate), **hatch)  # type: ignore[arg-type]
         label = f"maximisers differ by more than {_WIDE_BOUNDS}"
-        key = Patch(hatch="///", facecolor="0.45", edgecolor="white", label=label)
-        ax.legend(handles=[key], loc="upper right")
-    _draw(rulers, ax, "Joint survival")
+        _legend_above(ax, [Patch(hatch="///", facecolor="none", edgecolor=ORANGE, label=label)])
+    _draw(rulers, ax)
 
 
 def plot_rectangles(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> None:
@@ -92,13 +94,13 @@ def plot_rectangles(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> 
     rulers = [Ruler.over(axis, limits) for axis, limits in zip(axes, observed, strict=True)]
     faint = float(np.clip(3 / np.sqrt(len(rows)), 0.02, 0.5))
     _rectangles(ax, rulers, observed, BLUE, fill=max(faint / 12, 0.004), outline=faint, width=0.8)
-    _rectangles(ax, rulers, maximal, VERMILION, fill=0.7, outline=1.0, width=min(6 * faint, 2.0))
+    _rectangles(ax, rulers, maximal, VERMILION, fill=0.55, outline=1.0, width=4 * faint)
     keys = [
         Patch(facecolor=(BLUE, 0.2), edgecolor=BLUE, label="observations"),
         Patch(color=VERMILION, label="maximal intersections"),
     ]
-    ax.legend(handles=keys, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
-    _draw(rulers, ax, "")
+    _legend_above(ax, keys)
+    _draw(rulers, ax)
 
 
 def _rectangles(
@@ -119,10 +121,22 @@ def _rectangles(
     colours = {"facecolors": [(colour, fill)], "edgecolors": [(colour, outline)]}
     ax.add_collection(PolyCollection(list(corners), linewidths=width, **colours))  # type: ignore[arg-type]
     dots = (x[:, 0] == x[:, 1]) & (y[:, 0] == y[:, 1])
-    ax.scatter(x[dots, 0], y[dots, 0], s=8 * width, color=colour, linewidths=0, zorder=3)
+    ax.scatter(x[dots, 0], y[dots, 0], s=max(8 * width, 4), color=colour, linewidths=0, zorder=3)
 
 
-def _draw(rulers: list[Ruler], ax: "Axes", title: str) -> None:
+def _blues(palest: float) -> "Colormap":
+    """Darker is more. Above 0, the palest shade still stands out from an empty cell."""
+    from matplotlib import colormaps
+    from matplotlib.colors import ListedColormap
+
+    return ListedColormap(colormaps["Blues"](np.linspace(palest, 1, 256)))
+
+
+def _legend_above(ax: "Axes", keys: list["Patch"]) -> None:
+    """These pictures fill their frame, so a legend inside would hide data."""
+    ax.legend(handles=keys, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+
+
+def _draw(rulers: list[Ruler], ax: "Axes") -> None:
     rulers[0].draw(ax, "x")
     rulers[1].draw(ax, "y")
-    ax.set_title(title)
