@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 from bicens._errors import DataError
+from bicens._shared.regression import fitting
 
 Result = TypeVar("Result")
 
@@ -14,7 +15,7 @@ class Deferred(Generic[Result]):
     Pickling computes it if the rows are in memory. It does not start a scan unasked.
     """
 
-    def __init__(self, name: str, compute: Callable[[], Result], *, scans: bool) -> None:
+    def __init__(self, name: str, compute: Callable[[], Result] | None, *, scans: bool) -> None:
         self._compute: Callable[[], Result] | None = compute
         self._scans = scans
         self._result: Result | None = None
@@ -23,6 +24,7 @@ class Deferred(Generic[Result]):
             "read. Call it once before pickling, and the result is kept."
         )
 
+    @fitting
     def get(self) -> Result:
         if (compute := self._compute) is not None:
             self._result = compute()

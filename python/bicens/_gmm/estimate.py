@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import overload
 
 import numpy as np
 import polars as pl
@@ -20,12 +21,52 @@ from bicens._gmm.solve import Method, Settings, Solution, absorb, solve
 from bicens._gmm.source import MASTER, REFRESHMENT, Request, Source
 from bicens._gmm.specification import Coded, ModelLike, Specification
 from bicens._gmm.stack import Stack
-from bicens._input.frames import Column, Data, as_frame, column_names
+from bicens._input.frames import Column, Data, Frame, as_frame, column_names
+from bicens._input.keys import By
 from bicens._input.options import check_choice, check_count, check_fraction, option
 from bicens._input.weights import WeightType
 from bicens._shared.covariance import describe_vcov
+from bicens._shared.groups import GroupFits
+from bicens._shared.regression import fitting
+from bicens._shared.regression_groups import fit_groups
 
 
+@overload
+def gmm(
+    master: Data,
+    refreshment: Data,
+    model: ModelLike,
+    *,
+    censored: Box | None = ...,
+    truncated: Box | pl.Expr | None = ...,
+    known_moments: KnownMoments | None = ...,
+    augment: bool | str = ...,
+    weights: Column | None = ...,
+    weight_type: WeightType = ...,
+    cluster: Column | None = ...,
+    method: Method = ...,
+    tol: float = ...,
+    max_iter: int = ...,
+    by: None = None,
+) -> GmmFit: ...
+@overload
+def gmm(
+    master: Data,
+    refreshment: Data,
+    model: ModelLike,
+    *,
+    censored: Box | None = ...,
+    truncated: Box | pl.Expr | None = ...,
+    known_moments: KnownMoments | None = ...,
+    augment: bool | str = ...,
+    weights: Column | None = ...,
+    weight_type: WeightType = ...,
+    cluster: Column | None = ...,
+    method: Method = ...,
+    tol: float = ...,
+    max_iter: int = ...,
+    by: By,
+) -> GroupFits[GmmFit]: ...
 def gmm(
     master: Data,
     refreshment: Data,
@@ -41,7 +82,8 @@ def gmm(
     method: Method = "two-step",
     tol: float = 1e-8,
     max_iter: int = 100,
-) -> GmmFit:
+    by: By | None = None,
+) -> GmmFit | GroupFits[GmmFit]:
     """Estimate a model from a censored or truncated sample and a clean one of the same population.
 
     This is the GMM of Devereux and Tripathi (2005), in a form that stays right when values tie
@@ -67,6 +109,7 @@ def gmm(
         method: "two-step", "iterated", or "one-step", which for a formula is 2SLS.
         tol: Iterations end when the estimate moves by less than this many standard errors.
         max_iter: The most iterations.
+        by: The column or columns whose groups are fitted separately, in both samples.
 
     Example:
         >>> master, refreshment = bc.simulate.census(20000, 2000)
@@ -79,6 +122,7 @@ def gmm(
     specification = Specification.parse(model, augment)
     regions = Regions.parse(censored, truncated)
     _check_options(regions, settings, augment=bool(augment), known=bool(known))
+    check_choice("weight_type", weight_type, ("frequency", "sampling"))
     samples = {REFRESHMENT: as_frame(refreshment), MASTER: as_frame(master)}
     names, in_master = column_names(samples[REFRESHMENT]), set(column_names(samples[MASTER]))
     columns = specification.columns([*names, *in_master])
@@ -92,13 +136,33 @@ def gmm(
         cluster,
         extras={name: name for name in shared} | known,
     )
+    estimate = partial(
+        _estimate, specification, request, settings, shared, list(known), bool(augment)
+    )
+    if by is None:
+        return estimate(*samples.values())
+    return fit_groups(estimate, samples, by, list(request.inputs.values()))
+
+
+@fitting
+def _estimate(
+    specification: Specification,
+    request: Request,
+    settings: Settings,
+    shared: Sequence[str],
+    known: Sequence[str],
+    augment: bool,
+    refreshment: Frame,
+    master: Frame,
+) -> GmmFit:
+    samples = {REFRESHMENT: refreshment, MASTER: master}
     with np.errstate(all="ignore"):
         source = Source.open(samples, request, in_memory=bool(specification.moments))
         scheme = Scheme.of(source)
         coded = specification.code(source, shared, settings)
-        stack = _stack(source, coded, scheme, list(known), bool(augment))
-        compared = list(dict.fromkeys(request.regions.columns + columns)) or shared
-        return _fit(stack, coded, settings, list(known), compared, specification.describe())
+        stack = _stack(source, coded, scheme, known, augment)
+        compared = list(dict.fromkeys([*request.regions.columns, *request.columns])) or shared
+        return _fit(stack, coded, settings, known, compared, specification.describe())
 
 
 def _settings(method: Method, tol: float, max_iter: int) -> Settings:

@@ -1,9 +1,9 @@
 """The result of gmm."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
 
 import polars as pl
 
@@ -210,3 +210,20 @@ class GmmFit(RegressionFit):
                 check_choice("terms", term, self._terms)
             table = table[[self._terms.index(term) for term in chosen]]
         return plot_comparison(table, ax) if compare else plot_coefficients(table, ax)
+
+    def _without_rows(self) -> Self:
+        return self._deferring(None, None)
+
+    def _refitting(self, refit: Callable[[], Self]) -> Self:
+        return self._deferring(lambda: refit()._comparison.get(), lambda: refit()._population.get())
+
+    def _deferring(
+        self,
+        comparison: Callable[[], Comparison] | None,
+        population: Callable[[], SamePopulationTest] | None,
+    ) -> Self:
+        return replace(
+            self,
+            _comparison=Deferred("compare()", comparison, scans=False),
+            _population=Deferred("test_same_population()", population, scans=False),
+        )

@@ -17,6 +17,7 @@ from bicens._input.frames import Column, Frame, label
 from bicens._input.options import check_choice
 from bicens._input.rows import Rows, drop_incomplete, report_dropped
 from bicens._input.weights import WeightType
+from bicens._shared import progress
 from bicens._shared.covariance import cluster_codes
 
 MASTER, REFRESHMENT = "the master sample", "the refreshment sample"
@@ -115,7 +116,10 @@ class Source:
         for name, frame in self.frames.items():
             if any(stratum.in_master == (name != REFRESHMENT) for stratum in self.strata):
                 pieces = self._scan(frame, name) if isinstance(frame, pl.LazyFrame) else frame
-                yield from (piece for piece in pieces if piece.stratum in self.strata)
+                for piece in pieces:
+                    if piece.stratum in self.strata:
+                        progress.step()
+                        yield piece
 
     @property
     def is_lazy(self) -> bool:
@@ -178,6 +182,7 @@ class _Tally:
         dropped: Counter[str] = Counter()
         n_dropped = n_kept = 0
         for chunk in chunks(frame, sample):
+            progress.step()
             rows = _usable(chunk, self._request)
             dropped.update(rows.dropped)
             n_dropped, n_kept = n_dropped + rows.n_dropped, n_kept + len(rows)

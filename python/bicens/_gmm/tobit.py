@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from functools import partial
+from typing import Literal, overload
 
 import numpy as np
 import polars as pl
@@ -20,13 +21,16 @@ from bicens._gmm.terms import learn_codings
 from bicens._gmm.tobit_likelihood import maximise_tobit
 from bicens._gmm.tobit_means import Mean, censored_mean, truncated_mean
 from bicens._input.coding import Coding, rows_to_predict
-from bicens._input.formulas import parse_equation
-from bicens._input.frames import Column, Data, as_frame, column_names
+from bicens._input.formulas import Equation, parse_equation
+from bicens._input.frames import Column, Data, Frame, as_frame, column_names
+from bicens._input.keys import By
 from bicens._input.numbering import THE_DATA
 from bicens._input.options import check_choice, check_count
 from bicens._input.weights import WeightType
 from bicens._shared.covariance import VcovKind, choose_vcov, describe_vcov
-from bicens._shared.regression import RegressionFit
+from bicens._shared.groups import GroupFits
+from bicens._shared.regression import RegressionFit, fitting
+from bicens._shared.regression_groups import fit_groups
 from bicens._shared.summary import Summary
 
 _MEANS = {"censored": censored_mean, "truncated": truncated_mean}
@@ -126,6 +130,32 @@ class TobitFit(RegressionFit):
         return summarise_tobit(self._facts, self.glance().row(0, named=True), self.tidy())
 
 
+@overload
+def tobit(
+    data: Data,
+    formula: str,
+    *,
+    censored: Box | tuple[Limit, Limit],
+    weights: Column | None = ...,
+    weight_type: WeightType = ...,
+    vcov: VcovKind | None = ...,
+    cluster: Column | None = ...,
+    max_iter: int = ...,
+    by: None = None,
+) -> TobitFit: ...
+@overload
+def tobit(
+    data: Data,
+    formula: str,
+    *,
+    censored: Box | tuple[Limit, Limit],
+    weights: Column | None = ...,
+    weight_type: WeightType = ...,
+    vcov: VcovKind | None = ...,
+    cluster: Column | None = ...,
+    max_iter: int = ...,
+    by: By,
+) -> GroupFits[TobitFit]: ...
 def tobit(
     data: Data,
     formula: str,
@@ -136,7 +166,8 @@ def tobit(
     vcov: VcovKind | None = None,
     cluster: Column | None = None,
     max_iter: int = 100,
-) -> TobitFit:
+    by: By | None = None,
+) -> TobitFit | GroupFits[TobitFit]:
     """Regress an outcome with normal errors that is censored at one limit or two.
 
     Args:
@@ -151,6 +182,7 @@ def tobit(
             sampling weights or clusters.
         cluster: A column that labels groups of dependent rows.
         max_iter: The most Newton steps.
+        by: The column or columns whose groups are fitted separately.
 
     Example:
         >>> master, _ = bc.simulate.census(2000, 0)
@@ -174,9 +206,18 @@ def tobit(
     covariates = equation.regressors.columns(names)
     columns = outcome_columns + covariates
     regions = Regions.parse(censored, None).respelled(columns, names)  # type: ignore[arg-type]
-    source = Source.open(
-        {THE_DATA: frame}, Request(columns, covariates, regions, weights, weight_type, cluster)
-    )
+    request = Request(columns, covariates, regions, weights, weight_type, cluster)
+    estimate = partial(_estimate, equation, request, kind, max_iter)
+    if by is None:
+        return estimate(frame)
+    return fit_groups(estimate, {THE_DATA: frame}, by, list(request.inputs.values()))
+
+
+@fitting
+def _estimate(
+    equation: Equation, request: Request, kind: VcovKind, max_iter: int, frame: Frame
+) -> TobitFit:
+    source, regions = Source.open({THE_DATA: frame}, request), request.regions
     if not source.totals[Stratum.MASTER]:
         raise DataError(
             f"Every row is censored ({regions.describe()['Censored']}), so nothing shows the "
@@ -210,7 +251,7 @@ def tobit(
             "n_iter": solution.n_iter,
         },
         _facts={
-            "Model": formula,
+            "Model": equation.text,
             **regions.describe(),
             "Covariance": describe_vcov(kind, source.n_clusters),
         },

@@ -1,10 +1,14 @@
 """The public function that fits the model."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, Literal, TypeAlias
+from contextlib import nullcontext
+from functools import partial
+from typing import Any, Literal, TypeAlias, overload
 
 import numpy as np
+import polars as pl
 
+from bicens._arrays import Ints
 from bicens._errors import ConvergenceWarning, DataError, warn
 from bicens._gmoph.breaks import choose_pieces, refuse_unreached
 from bicens._gmoph.findings import findings
@@ -18,17 +22,59 @@ from bicens._gmoph.model import FORMS, Layout, Model, Plane
 from bicens._gmoph.precision import Directions, Precision
 from bicens._gmoph.reading import Study, read_study
 from bicens._gmoph.report import Choices
+from bicens._gmoph.request import Request, scan
 from bicens._input.frames import Column, Data, as_frame
+from bicens._input.keys import By
+from bicens._input.numbering import THE_DATA, numbered
 from bicens._input.options import check_choice, check_count, option
 from bicens._input.times import TimeLike
 from bicens._input.weights import WeightType
 from bicens._shared.covariance import VcovKind, choose_vcov, describe_vcov
+from bicens._shared.groups import GroupFits
+from bicens._shared.regression import fitting
+from bicens._shared.regression_groups import fit_groups
 from bicens._shared.restrictions import RestrictionsLike, parse_restrictions
 
 Baseline: TypeAlias = Literal["piecewise", "proportional", "weibull", "exponential"]
 BASELINES = ("piecewise", "proportional", "weibull", "exponential")
 
 
+@overload
+def gmoph(
+    data: Data,
+    first: TimeLike,
+    second: TimeLike,
+    formula: str | Mapping[str, str] = ...,
+    *,
+    breaks: Iterable[Any] | None = ...,
+    method: Literal["mle", "min-chi2"] = ...,
+    baseline: Baseline = ...,
+    constraints: RestrictionsLike | None = ...,
+    vcov: VcovKind | None = ...,
+    cluster: Column | None = ...,
+    weights: Column | None = ...,
+    weight_type: WeightType = ...,
+    max_iter: int = ...,
+    by: None = None,
+) -> GmophFit: ...
+@overload
+def gmoph(
+    data: Data,
+    first: TimeLike,
+    second: TimeLike,
+    formula: str | Mapping[str, str] = ...,
+    *,
+    breaks: Iterable[Any] | None = ...,
+    method: Literal["mle", "min-chi2"] = ...,
+    baseline: Baseline = ...,
+    constraints: RestrictionsLike | None = ...,
+    vcov: VcovKind | None = ...,
+    cluster: Column | None = ...,
+    weights: Column | None = ...,
+    weight_type: WeightType = ...,
+    max_iter: int = ...,
+    by: By,
+) -> GroupFits[GmophFit]: ...
 def gmoph(
     data: Data,
     first: TimeLike,
@@ -44,14 +90,15 @@ def gmoph(
     weights: Column | None = None,
     weight_type: WeightType = "frequency",
     max_iter: int = 200,
-) -> GmophFit:
+    by: By | None = None,
+) -> GmophFit | GroupFits[GmophFit]:
     """Fit the Marshall–Olkin proportional hazards model to pairs of censored durations.
 
     Three independent shocks end the first duration, the second, or both at once. Each has its own
     baseline hazard and its own coefficients, named `first.x`, `second.x` and `both.x`.
 
     Args:
-        data: The table, with a row per pair.
+        data: The table, with a row per pair. A LazyFrame's equal rows are counted as it is read.
         first: The first duration, such as `("left", "right")` or `RightCensored("t", "event")`.
         second: The second duration, on the same clock.
         formula: A right-hand side for all three shocks, or a dict with any of the keys "first",
@@ -67,6 +114,7 @@ def gmoph(
         weights: The column of row weights.
         weight_type: "frequency" (the same as repeating rows) or "sampling" (survey weights).
         max_iter: The most Newton steps to take.
+        by: The column or columns whose groups are fitted separately.
 
     Example:
         >>> pairs, truth = bc.simulate.shocks(5000)
@@ -84,15 +132,30 @@ def gmoph(
         )
     surveyed = weights is not None and weight_type == "sampling"
     kind = choose_vcov(vcov, sampling_weights=surveyed, clustered=cluster is not None)
-    study = read_study(
-        as_frame(data),
-        (first, second),
-        formula,
-        weights=weights,
-        weight_type=weight_type,
-        cluster=cluster,
-        zero_allowed=baseline != "weibull",
-    )
+    frame = as_frame(data)
+    request = Request.of((first, second), formula, weights, weight_type, cluster)
+    numbers: dict[str, Ints] = {}
+    if isinstance(frame, pl.LazyFrame):
+        frame, request, by, numbers = scan(frame, request, by)
+    estimate = partial(_estimate, request, breaks, method, baseline, constraints, kind, max_iter)
+    with numbered(numbers) if numbers else nullcontext():
+        if by is None:
+            return estimate(frame)
+        return fit_groups(estimate, {THE_DATA: frame}, by, request.inputs(frame.columns))
+
+
+@fitting
+def _estimate(
+    request: Request,
+    breaks: Iterable[Any] | None,
+    method: Literal["mle", "min-chi2"],
+    baseline: Baseline,
+    constraints: RestrictionsLike | None,
+    kind: VcovKind,
+    max_iter: int,
+    frame: pl.DataFrame,
+) -> GmophFit:
+    study = read_study(frame, request, zero_allowed=baseline != "weibull")
     pieces, source = choose_pieces(breaks, study.sample, study.scale)
     model, constraint_text = _model(study, pieces, baseline, constraints)
     if method == "mle":

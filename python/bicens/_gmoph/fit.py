@@ -13,7 +13,7 @@ from bicens._gmoph.fitted import Fitted
 from bicens._input.frames import Data
 from bicens._input.options import check_choice
 from bicens._shared.hypothesis import HypothesisTest
-from bicens._shared.regression import RegressionFit
+from bicens._shared.regression import RegressionFit, fitting
 from bicens._shared.restrictions import RestrictionsLike
 from bicens._shared.summary import Summary
 
@@ -90,6 +90,7 @@ class GmophFit(RegressionFit):
             )
         return self._fitted.baseline(centred, level)
 
+    @fitting
     def predict(
         self,
         data: Data,
@@ -148,6 +149,7 @@ class GmophFit(RegressionFit):
         """
         return predict.simulate(self._fitted, data, seed)
 
+    @fitting
     def lr_test(self, restrictions: RestrictionsLike) -> HypothesisTest:
         """Test linear restrictions on the coefficients by refitting under them.
 
@@ -158,6 +160,7 @@ class GmophFit(RegressionFit):
         """
         return ratio_tests.coefficient_test(self._fitted, restrictions)
 
+    @fitting
     def test_independence(self) -> HypothesisTest:
         """Test that there is no common shock, against one without covariates.
 
@@ -168,6 +171,7 @@ class GmophFit(RegressionFit):
         """
         return ratio_tests.independence_test(self._fitted)
 
+    @fitting
     def test_baseline(
         self,
         kind: Literal["weibull", "exponential", "proportional", "increasing", "decreasing"],
@@ -183,6 +187,7 @@ class GmophFit(RegressionFit):
         """
         return ratio_tests.baseline_test(self._fitted, kind, shock)
 
+    @fitting
     def test_proportionality(self, breaks: Iterable[Any] | None = None) -> HypothesisTest:
         """Test that the coefficients stay the same when the times are grouped more coarsely.
 
@@ -197,6 +202,7 @@ class GmophFit(RegressionFit):
         """
         return residual_tests.proportionality_test(self._fitted, breaks)
 
+    @fitting
     def goodness_of_fit(self) -> HypothesisTest:
         """Test the model against the counts of pairs in the cells of the grid.
 

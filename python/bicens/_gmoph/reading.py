@@ -10,17 +10,17 @@ from bicens._arrays import Floats
 from bicens._errors import DataError, warn
 from bicens._gmoph.breaks import EXTREME, how_to_group, is_extreme
 from bicens._gmoph.rectangles import Rectangles
+from bicens._gmoph.request import Request
 from bicens._gmoph.sample import SHOCKS, Designs, Sample, Standardiser, merge, to_user_units
 from bicens._input.coding import Coding
 from bicens._input.collinearity import refuse_collinear
-from bicens._input.formulas import Formula, parse_terms
-from bicens._input.frames import Column, Frame, refuse_rows, select
+from bicens._input.formulas import Formula
+from bicens._input.frames import refuse_rows, select
 from bicens._input.learning import learn_coding
 from bicens._input.limits import Limits, read_limits
 from bicens._input.rows import Rows, complete_rows
 from bicens._input.scales import Scale
-from bicens._input.times import TimeLike
-from bicens._input.weights import WeightType, read_weights
+from bicens._input.weights import read_weights
 from bicens._shared.covariance import Sampling, cluster_codes
 
 # A Newton step costs the cube of this.
@@ -65,24 +65,13 @@ class Study:
     dropped: Mapping[str, int]
 
 
-def read_study(
-    frame: Frame,
-    times: tuple[TimeLike, TimeLike],
-    formula: str | Mapping[str, str],
-    *,
-    weights: Column | None,
-    weight_type: WeightType,
-    cluster: Column | None,
-    zero_allowed: bool,
-) -> Study:
-    formulas = _parse(formula)
-    axes = read_limits(frame, times)
+def read_study(frame: pl.DataFrame, request: Request, *, zero_allowed: bool) -> Study:
+    axes = read_limits(frame, request.times)
     _check_durations(axes, zero_allowed)
-    row_weights = read_weights(frame, weights, weight_type)
-    labels = [] if cluster is None else select(frame, [cluster])
-    available = frame.collect_schema().names()
-    columns = [name for each in formulas for name in each.columns(available)]
-    rows = complete_rows(frame, list(dict.fromkeys(columns)), also=labels)
+    row_weights = read_weights(frame, request.weights, request.weight_type)
+    labels = [] if request.cluster is None else select(frame, [request.cluster])
+    counts = None if request.counts is None else frame[request.counts].to_numpy()
+    rows = complete_rows(frame, request.covariates(frame.columns), also=labels, counts=counts)
     if row_weights is not None:
         rows = rows.take(row_weights[rows.index] > 0)
         row_weights = row_weights[rows.index]
@@ -92,10 +81,14 @@ def read_study(
         axes = [axis.take(rows.index) for axis in axes]
     _check_information(axes)
 
-    repeats = row_weights if weight_type == "frequency" else None
+    repeats = row_weights if request.weight_type == "frequency" else None
     clusters = cluster_codes(labels[0].gather(rows.index)) if labels else None
-    sampling = Sampling.of(len(rows), row_weights, weight_type, clusters)
-    sample, covariates = _code(formulas, rows, repeats, _rectangles(axes), sampling)
+    sampling = Sampling.of(len(rows), row_weights, request.weight_type, clusters)
+    if counts is not None:
+        counts = counts[rows.index]
+        repeats = counts if repeats is None else repeats * counts
+        sampling = Sampling(sampling.weights * counts, sampling.squares * counts, clusters)
+    sample, covariates = _code(request.formulas, rows, repeats, _rectangles(axes), sampling)
     _warn_of_rounded_times(sample)
     n_obs = float(len(rows) if repeats is None else repeats.sum())
     return Study(
@@ -107,15 +100,6 @@ def read_study(
         rows.n_dropped,
         rows.dropped,
     )
-
-
-def _parse(formula: str | Mapping[str, str]) -> list[Formula]:
-    by_shock = formula if isinstance(formula, Mapping) else dict.fromkeys(SHOCKS, formula)
-    if unknown := [key for key in by_shock if key not in SHOCKS]:
-        raise DataError(
-            f"formula has the key {unknown[0]!r}, but the shocks are 'first', 'second' and 'both'."
-        )
-    return [parse_terms(by_shock.get(shock, "1"), constant=False) for shock in SHOCKS]
 
 
 def _check_durations(axes: list[Limits], zero_allowed: bool) -> None:

@@ -77,14 +77,15 @@ class Digest:
     """Where each first occurs in the user's data, if that was asked for."""
 
 
-def digest(query: pl.LazyFrame, *, numbered: bool) -> Digest:
-    """Unless they are `numbered`, which is slower, the rows come in any order."""
+def digest(query: pl.LazyFrame, *, numbered: bool, ordered: bool = False) -> Digest:
+    """Unless they are `ordered`, or `numbered`, which is slower, the rows come in any order."""
     keys = [pl.nth(place) for place in range(len(column_names(query)))]
     if numbered:
         query = query.with_row_index(_ROW).select(pl.exclude(_ROW), _ROW)
         query = query.group_by(keys).agg(pl.len().alias(_COUNT), pl.col(_ROW).min()).sort(_ROW)
     else:
         query = query.group_by(keys).len(_COUNT)
+        query = query.sort(keys) if ordered else query
     try:
         table = query.collect(engine="streaming")
     except (pl.exceptions.PolarsError, OSError) as error:

@@ -41,12 +41,19 @@ def key_columns(by: By) -> list[Column]:
 
 def key_values(keys: pl.DataFrame) -> list[Hashable]:
     """A value for one key column, and a tuple for several."""
-    return [row[0] if keys.width == 1 else row for row in keys.iter_rows()]
+    values = [row[0] if keys.width == 1 else row for row in keys.iter_rows()]
+    if len(set(values)) < len(values):
+        raise DataError(
+            f"Some keys of {', '.join(keys.columns)} are distinct, but equal as Python values, as "
+            "are times within a microsecond. Round them, or cast them to integers."
+        )
+    return values
 
 
-def read_keys(frame: Frame, by: By) -> pl.DataFrame:
-    series = [_comparable(column) for column in select(frame, key_columns(by))]
-    names = [column.name for column in series]
+def read_keys(frame: Frame, columns: Sequence[str], names: Sequence[str]) -> pl.DataFrame:
+    """The key columns, under the names that the user knows them by."""
+    selected = zip(select(frame, columns), names, strict=True)
+    series = [_comparable(column.alias(name)) for column, name in selected]
     if len(set(names)) < len(names):
         raise DataError(f"Two of the columns in by have the same name: {names}. Use .alias().")
     return pl.DataFrame(series)

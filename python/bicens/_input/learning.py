@@ -6,6 +6,7 @@ keeps dummies sparse and fast, and lets errors name a row.
 
 import copy
 import math
+import threading
 import warnings
 from collections.abc import Collection
 from dataclasses import replace
@@ -33,6 +34,8 @@ _MOST_REPEATED = 10_000_000
 # Asking formulaic for the columns would dominate each of many small fits of one formula.
 _STRUCTURES: dict[str, Coding] = {}
 _MOST_STRUCTURES = 64
+# Two threads that swapped the warning filters at once could leave all warnings off for good.
+_FILTERS = threading.Lock()
 
 
 def learn_coding(formula: Formula, rows: Rows, repeats: Floats | None = None) -> Coding:
@@ -70,7 +73,7 @@ class Learner:
             value = evaluate(factor, rows, self._state)
             if isinstance(value, Labels):
                 if not factor.is_code and rows.frame.schema[factor.text] == pl.String:
-                    with numbered({THE_DATA: rows.index}):
+                    with numbered({THE_DATA: rows.index}, rows.sample):
                         check_categories(rows.frame[factor.text])
                 self._levels[factor.text] = dict.fromkeys(value.levels)
                 if value.ordered:
@@ -147,7 +150,7 @@ class Learner:
         )
         try:
             # The row's values do not matter here, and a wrong level is named when it is coded.
-            with warnings.catch_warnings(action="ignore"):
+            with _FILTERS, warnings.catch_warnings(action="ignore"):
                 return spec.get_model_matrix(frame, context=FUNCTIONS).model_spec
         except Exception as error:  # contrasts are the user's code
             cause = str(error).partition("\n")[0]

@@ -40,6 +40,10 @@ def command_line(prefix: str = "") -> Iterator[None]:
         _PREFIX.reset(token)
 
 
+def is_command_line() -> bool:
+    return _PREFIX.get() is not None
+
+
 def either(in_python: str, on_command_line: str) -> str:
     """The wording that suits how bicens was called."""
     return in_python if _PREFIX.get() is None else on_command_line

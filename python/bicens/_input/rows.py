@@ -43,7 +43,7 @@ class Rows:
 
     def numbers(self, series: pl.Series) -> Floats:
         """One of its columns as floats. A complaint names the row in the user's data."""
-        with numbered({THE_DATA: self.index}):
+        with numbered({THE_DATA: self.index}, self.sample):
             return read_numbers(series)
 
     def refuse(self, bad: Bools, where: str, cause: str, remedy: str) -> None:
@@ -52,13 +52,21 @@ class Rows:
             raise DataError(f"{where}: {self.name(bad)} {cause}. {remedy}")
 
 
-def complete_rows(frame: Frame, columns: Sequence[str], *, also: Sequence[pl.Series] = ()) -> Rows:
+def complete_rows(
+    frame: Frame,
+    columns: Sequence[str],
+    *,
+    also: Sequence[pl.Series] = (),
+    counts: Floats | None = None,
+) -> Rows:
     """The `columns` in the rows where neither they nor those in `also` are null or NaN.
 
     Warns of the rows left out. Index every other input with the result's `index`.
+    In a digest, each row stands for `counts` of the user's.
     """
-    rows = drop_incomplete(all_rows(frame, columns), also=also)
-    report_dropped(rows.dropped, rows.n_dropped, len(rows), rows.sample)
+    rows = drop_incomplete(all_rows(frame, columns), also=also, counts=counts)
+    n_kept = len(rows) if counts is None else int(counts[rows.index].sum())
+    report_dropped(rows.dropped, rows.n_dropped, n_kept, rows.sample)
     return rows
 
 
@@ -75,19 +83,27 @@ def all_rows(frame: Frame, columns: Sequence[str]) -> Rows:
 
 
 def drop_incomplete(
-    rows: Rows, columns: Sequence[str] | None = None, *, also: Sequence[pl.Series] = ()
+    rows: Rows,
+    columns: Sequence[str] | None = None,
+    *,
+    also: Sequence[pl.Series] = (),
+    counts: Floats | None = None,
 ) -> Rows:
     """Leave out, and count, the rows that lack a value in `columns` (default: all) or `also`."""
+
+    def count(marked: Bools) -> int:
+        return int(np.count_nonzero(marked) if counts is None else counts[marked].sum())
+
     checked = list(rows.frame) if columns is None else [rows.frame[name] for name in columns]
     keep = np.ones(len(rows), dtype=bool)
     dropped = {}
     for series in [*checked, *also]:
         if (absent := _absent(series)) is not None:
-            dropped[series.name] = int(np.count_nonzero(absent))
+            dropped[series.name] = count(absent)
             keep &= ~absent
     if not dropped:
         return rows
-    return replace(rows.take(keep), dropped=dropped, n_dropped=int(np.count_nonzero(~keep)))
+    return replace(rows.take(keep), dropped=dropped, n_dropped=count(~keep))
 
 
 def report_dropped(dropped: Mapping[str, int], n_dropped: int, n_kept: int, sample: str) -> None:

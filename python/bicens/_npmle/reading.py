@@ -10,7 +10,7 @@ import polars as pl
 from bicens._arrays import Floats, Ints
 from bicens._errors import DataError
 from bicens._input.digest import Digest, Naming, digest
-from bicens._input.frames import Column, Frame, collect
+from bicens._input.frames import Column, Frame, collect, label
 from bicens._input.keys import By, Groups, find_groups, key_columns, read_keys
 from bicens._input.limits import Limits, axis_names, read_limits
 from bicens._input.numbering import THE_DATA, numbered
@@ -58,18 +58,18 @@ class Description:
         if not _is_large(frame):
             return self._read(Digest(collect(frame)))
         naming = Naming(frame)
-        return _with_digest(self._named(naming)._read, naming.query())
+        return self._with_digest(self._named(naming)._read, naming.query())
 
     def read_together(self, frame: Frame, by: By) -> tuple[Observations, Groups]:
         """All rows on one scale, and the groups that they fall in."""
         naming = Naming(frame)
         keys = [naming.name(column) for column in key_columns(by)]
-        named = self._named(naming)
+        named, labels = self._named(naming), list(map(label, key_columns(by)))
 
         def read(table: Digest) -> tuple[Observations, Groups]:
-            return named._read(table), find_groups(read_keys(table.frame, keys))
+            return named._read(table), find_groups(read_keys(table.frame, keys, labels))
 
-        return _with_digest(read, naming.query(), merge=_is_large(frame))
+        return self._with_digest(read, naming.query(), merge=_is_large(frame))
 
     def read_groups(
         self, frame: Frame, by: By
@@ -77,10 +77,10 @@ class Description:
         """The keys, and each group's rows or what is wrong with them."""
         naming = Naming(frame)
         keys = [naming.name(column) for column in key_columns(by)]
-        named = self._named(naming, within=keys)
+        named, labels = self._named(naming, within=keys), list(map(label, key_columns(by)))
 
         def read(table: Digest) -> tuple[pl.DataFrame, Sequence[Observations | DataError]]:
-            groups = find_groups(read_keys(table.frame, keys))
+            groups = find_groups(read_keys(table.frame, keys, labels))
             try:
                 return groups.keys, named._split(table, groups)
             except DataError:
@@ -88,7 +88,23 @@ class Description:
                     raise
                 return groups.keys, [named._read_rows(table, rows) for rows in groups.rows()]
 
-        return _with_digest(read, naming.query(), merge=_is_large(frame))
+        return self._with_digest(read, naming.query(), merge=_is_large(frame))
+
+    def _with_digest(
+        self, read: Callable[[Digest], Read], query: pl.LazyFrame, merge: bool = True
+    ) -> Read:
+        if not merge:
+            return read(Digest(collect(query)))
+        # Sums of weights would otherwise be rounded differently from run to run.
+        table = digest(query, numbered=False, ordered=self.weights is not None)
+        try:
+            return read(table)
+        except DataError:
+            # Only now is it worth finding where each distinct row first occurs.
+            table = digest(query, numbered=True)
+        assert table.first_rows is not None
+        with numbered({THE_DATA: table.first_rows}):
+            return read(table)
 
     def _named(self, naming: Naming, within: Sequence[str] = ()) -> "Description":
         times = tuple(naming.name_time(time, within) for time in self.times)
@@ -126,17 +142,3 @@ class Description:
 
 def _is_large(frame: Frame) -> bool:
     return isinstance(frame, pl.LazyFrame) or frame.height >= _WORTH_A_DIGEST
-
-
-def _with_digest(read: Callable[[Digest], Read], query: pl.LazyFrame, merge: bool = True) -> Read:
-    if not merge:
-        return read(Digest(collect(query)))
-    table = digest(query, numbered=False)
-    try:
-        return read(table)
-    except DataError:
-        # Only now is it worth finding where each distinct row first occurs.
-        table = digest(query, numbered=True)
-    assert table.first_rows is not None
-    with numbered({THE_DATA: table.first_rows}):
-        return read(table)

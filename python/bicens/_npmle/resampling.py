@@ -18,6 +18,7 @@ from bicens._npmle.diagnostics import finely_spread_axis, warn_if_finely_spread
 from bicens._npmle.distribution import Distribution
 from bicens._shared.batches import map_chunks
 from bicens._shared.native import Estimate, Sample, Settings, core, explain
+from bicens._shared.storage import Stored
 
 Statistic: TypeAlias = Callable[[Distribution], ArrayLike]
 
@@ -26,7 +27,7 @@ MOST_VALUES = 200_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Bootstrap:
+class Bootstrap(Stored):
     """A statistic with its bootstrap error and interval: floats, or arrays of its shape.
 
     Example:

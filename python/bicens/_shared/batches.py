@@ -1,11 +1,16 @@
-"""Runs a task over many items in chunks: here, or on the user's executor."""
+"""Runs a task over many items in chunks: here, in worker processes, or on the user's executor."""
 
 import math
+import pickle
+import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
-from bicens._shared.parallel import Resources, resources, using
+from bicens._errors import warn
+from bicens._input.options import command_line, is_command_line
+from bicens._shared.parallel import Resources, resources, thread_count, using
 from bicens._shared.progress import Progress
 
 Item = TypeVar("Item")
@@ -24,56 +29,144 @@ def map_chunks(
     finish: Callable[[Raw], Result],
     fits_in_each: int = 1,
 ) -> list[Result]:
-    """A result for each item, in order.
+    """A result for each item, in order, from a task that runs on the core's threads.
 
     `task` takes up to `most` items, and must pickle. `finish` always runs here, so it need not.
     """
+    results: list[Result] = []
     with Progress(unit, len(items), fits_in_each) as progress:
+
+        def receive(done: list[Raw]) -> None:
+            results.extend(map(finish, done))
+            progress.advance(len(done))
+
         if (executor := resources().executor) is not None:
-            return _collect(executor, task, items, most, finish, progress)
-        results = []
-        for chunk in _split(items, most):
-            results += map(finish, task(chunk))
-            progress.advance(len(chunk))
-        return results
+            _send(executor, task, items, most, receive)
+        else:
+            for chunk in _split(items, most):
+                receive(task(chunk))
+    return results
 
 
-def _collect(
+def map_in_processes(
+    task: Callable[[Sequence[Item]], list[Result]],
+    items: Sequence[Item],
+    unit: str,
+    known_to_be_long: bool = False,
+) -> list[Result]:
+    """A result for each item, in order, from a task that holds the GIL and never raises.
+
+    It starts here, and moves to worker processes once the rest would repay their start.
+    """
+    if resources().executor is not None:
+        return map_chunks(task, items, unit, len(items), lambda result: result)
+    results: list[Result] = []
+    threads = thread_count()
+    with Progress(unit, len(items)) as progress:
+
+        def receive(done: list[Result]) -> None:
+            results.extend(done)
+            progress.advance(len(done))
+
+        if threads > 1 and _can_be_sent(task):
+            for item in _until_workers_pay(items, threads, known_to_be_long):
+                receive(_Job(task, [item])())
+            if rest := items[len(results) :]:
+                _send_to_workers(threads, task, rest, receive)
+        for item in items[len(results) :]:
+            receive(_Job(task, [item])())
+    return results
+
+
+def _until_workers_pay(items: Sequence[Item], threads: int, is_long: bool) -> Iterator[Item]:
+    """The first items. It times what the caller does with them."""
+    from bicens._shared.workers import seconds_to_start
+
+    cost, spent, first = seconds_to_start(), 0.0, 0.0
+    for done, item in enumerate(items):
+        left = len(items) - done
+        # The first also pays for imports and caches, so it counts only if it was long.
+        each = spent / (done - 1) if done > 1 else first * (first > max(cost, 1))
+        saving = (left - math.ceil(left / threads)) * each
+        if left > 1 and cost < math.inf and (is_long or saving > cost):
+            return
+        start = time.monotonic()
+        yield item
+        taken = time.monotonic() - start
+        first, spent = (first, spent + taken) if done else (taken, 0.0)
+
+
+def _send_to_workers(
+    threads: int,
+    task: Callable[[Sequence[Item]], list[Raw]],
+    items: Sequence[Item],
+    receive: Callable[[list[Raw]], None],
+) -> None:
+    from bicens._shared.workers import workers
+
+    try:
+        with workers(threads) as executor:
+            _send(executor, task, items, len(items), receive, cancel=False)
+    except Exception as error:  # Loading the user's functions there may raise anything.
+        cause = str(error).partition("\n")[0]
+        warn(f"The worker processes failed, so the batch goes on with one core. {cause}")
+
+
+def _send(
     executor: Any,
     task: Callable[[Sequence[Item]], list[Raw]],
     items: Sequence[Item],
     most: int,
-    finish: Callable[[Raw], Result],
-    progress: Progress,
-) -> list[Result]:
+    receive: Callable[[list[Raw]], None],
+    cancel: bool = True,
+) -> None:
+    """`cancel` withdraws the waiting chunks if this is stopped."""
     # Dask would otherwise hash every argument, to look for tasks that it has already run.
     options = {"pure": False} if hasattr(executor, "scheduler_info") else {}
-    chunks = _split(items, min(most, math.ceil(len(items) / _CHUNKS_FOR_AN_EXECUTOR)))
+    count = max(_CHUNKS_FOR_AN_EXECUTOR, 4 * thread_count())
+    chunks = _split(items, min(most, math.ceil(len(items) / count)))
     pending: deque[Any] = deque()
-    results = []
     try:
         pending.extend(executor.submit(_Job(task, chunk), **options) for chunk in chunks)
         while pending:
-            done = pending[0].result()
+            receive(pending[0].result())
             pending.popleft()
-            results += map(finish, done)
-            progress.advance(len(done))
     finally:
-        for future in pending:
+        for future in pending if cancel else ():
             future.cancel()
-    return results
 
 
 class _Job:
     """A chunk as one opaque callable, since Dask rebuilds the tuples and lists among arguments."""
 
     def __init__(self, task: Callable[[Sequence[Any]], list[Any]], chunk: Sequence[Any]) -> None:
-        self._task, self._chunk = task, chunk
+        self._task, self._chunk, self._from_command = task, chunk, is_command_line()
 
     def __call__(self) -> list[Any]:
+        wording = command_line() if self._from_command else nullcontext()
         # The executor decides how many cores are busy.
-        with using(Resources(threads=1, progress=False)):
+        with using(Resources(threads=1, progress=False)), wording:
             return self._task(self._chunk)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_task": _with_lambdas(self._task)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _task=pickle.loads(state["_task"]))
+
+
+def _with_lambdas(task: object) -> bytes:
+    import cloudpickle
+
+    return bytes(cloudpickle.dumps(task))
+
+
+def _can_be_sent(task: object) -> bool:
+    try:
+        _with_lambdas(task)
+    except Exception:  # A moment function may hold a lock or a connection.
+        return False
+    return True
 
 
 def _split(items: Sequence[Item], size: int) -> list[Sequence[Item]]:

@@ -7,8 +7,9 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import polars as pl
 
-from bicens._errors import DataError, DataWarning, holding_warnings, warn
+from bicens._errors import BicensError, DataError, DataWarning, holding_warnings, warn
 from bicens._input.keys import key_values
+from bicens._input.options import either, is_command_line
 from bicens._shared.fit import Fit
 from bicens._shared.storage import Stored
 from bicens._shared.summary import Summary, summarise
@@ -31,7 +32,14 @@ class Outcome(NamedTuple):
             try:
                 return cls(attempt(*arguments), tuple(held))
             except Exception as error:  # A user's moment function may raise anything.
-                return cls(error.with_traceback(None), tuple(held))
+                return cls(_portable(error), tuple(held))
+
+
+def _portable(error: Exception) -> Exception:
+    """An error that pickles, and whose traceback does not keep the group's rows alive."""
+    if isinstance(error, BicensError):
+        return type(error)(str(error))
+    return BicensError(f"{type(error).__name__}: {error}")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,17 +126,31 @@ class GroupFits(Stored, Mapping[Any, AnyFit], Generic[AnyFit]):
 
 
 def gather(keys: pl.DataFrame, outcomes: Sequence[Outcome]) -> GroupFits[Any]:
-    """Gives one warning for the failures, and one for each category of the groups' own."""
     by_key = dict(zip(key_values(keys), outcomes, strict=True))
-    fits = {key: each.result for key, each in by_key.items() if isinstance(each.result, Fit)}
-    failures = {key: each.result for key, each in by_key.items() if key not in fits}
+    failures = {key: it.result for key, it in by_key.items() if isinstance(it.result, Exception)}
+    fits = {key: each.result for key, each in by_key.items() if key not in failures}
     warnings = {key: each.warnings for key, each in by_key.items() if each.warnings}
+    if not fits:
+        key, error = next(iter(failures.items()))
+        raise DataError(f"No group could be fitted. Group {key!r}: {error}") from error
+    # A command prints every one of them.
+    if not is_command_line():
+        _warn_briefly(failures, warnings, len(by_key))
+    if failures:
+        keys = keys.filter(pl.Series([key in fits for key in by_key]))
+    return GroupFits(keys, fits, failures, warnings)
+
+
+def _warn_briefly(
+    failures: Mapping[Hashable, Exception],
+    warnings: Mapping[Hashable, tuple[Warning, ...]],
+    n_groups: int,
+) -> None:
+    """One warning for the failures, and one for each category of the groups' own."""
     if failures:
         key, error = next(iter(failures.items()))
-        if not fits:
-            raise DataError(f"No group could be fitted. Group {key!r}: {error}") from error
         warn(
-            f"{len(failures):,} of {len(by_key):,} groups could not be fitted, and are listed in "
+            f"{len(failures):,} of {n_groups:,} groups could not be fitted, and are listed in "
             f"`failures`. Group {key!r}: {error}",
             DataWarning,
         )
@@ -140,13 +162,10 @@ def gather(keys: pl.DataFrame, outcomes: Sequence[Outcome]) -> GroupFits[Any]:
         }
         key, warning = next(iter(first.items()))
         warn(
-            f"{len(first):,} of {len(by_key):,} groups gave such a warning, listed in `warnings`. "
+            f"{len(first):,} of {n_groups:,} groups gave such a warning, listed in `warnings`. "
             f"Group {key!r}: {warning}",
             category,
         )
-    return GroupFits(
-        keys.filter(pl.Series([key in fits for key in by_key])), fits, failures, warnings
-    )
 
 
 def stack(keys: pl.DataFrame, tables: Sequence[pl.DataFrame]) -> pl.DataFrame:
@@ -154,8 +173,8 @@ def stack(keys: pl.DataFrame, tables: Sequence[pl.DataFrame]) -> pl.DataFrame:
     stacked = pl.concat(tables, how="diagonal_relaxed")
     if taken := set(keys.columns) & set(stacked.columns):
         raise DataError(
-            f"The key {min(taken)!r} is named as a column of results. Rename it, as in "
-            f"by=pl.col({min(taken)!r}).alias('group')."
+            f"The key {min(taken)!r} is named as a column of results. Rename it"
+            + either(f", as in by=pl.col({min(taken)!r}).alias('group').", " in the file.")
         )
     return keys[[row for row, table in enumerate(tables) for _ in range(table.height)]].hstack(
         stacked

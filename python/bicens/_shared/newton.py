@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bicens._arrays import Bools, Floats
+from bicens._shared import progress
 
 _MOST_HALVINGS = 40
 _ROUNDING = 1e-13
@@ -59,6 +60,7 @@ def maximise(
         if not here.is_finite():
             return Maximum(point, here, False, 0)
         for n_iter in range(max_iter + 1):
+            progress.step()
             step, logged, gain = _direction(point, here, bounded, size)
             direct = bounded & ~logged
             settled = gain <= tol * size

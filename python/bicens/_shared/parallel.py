@@ -25,12 +25,13 @@ _CURRENT = ContextVar("resources", default=Resources())  # noqa: B039 (it is fro
 def parallel(
     threads: int | None = None, executor: Any = None, progress: bool | None = None
 ) -> Iterator[None]:
-    """Set where the fits in a block run. No result depends on these settings.
+    """Set where the fits in a block run. No result depends on this, beyond BLAS's rounding.
 
     They hold in the Python thread that enters the block. An inner block keeps what it leaves unset.
 
     Args:
-        threads: The most cores to use. By default all, up to the variable BICENS_MAX_THREADS.
+        threads: The most cores to use, as threads, BLAS threads or worker processes. By default
+            all, up to the variable BICENS_MAX_THREADS.
         executor: A `concurrent.futures` executor or a `dask.distributed.Client`, which is sent
             groups and bootstrap replicates in chunks.
         progress: Whether long work shows a progress bar on standard error. By default, only on a
@@ -73,7 +74,7 @@ def resources() -> Resources:
 
 
 def thread_count() -> int:
-    threads = resources().threads or _cores()
+    threads = resources().threads or cores()
     cap = os.environ.get("BICENS_MAX_THREADS", "").strip()
     if not cap:
         return threads
@@ -82,6 +83,6 @@ def thread_count() -> int:
     return min(threads, int(cap))
 
 
-def _cores() -> int:
+def cores() -> int:
     allowed = getattr(os, "sched_getaffinity", None)
     return len(allowed(0)) if allowed else os.cpu_count() or 1

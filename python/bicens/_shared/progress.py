@@ -51,6 +51,12 @@ class Progress:
             )
 
 
+def step() -> None:
+    """Marks one more step of a regression, which a batch's bar does not count."""
+    if (shown := _OUTERMOST.get()) is not None and shown._total is None:
+        shown.advance(1)
+
+
 def _is_wanted() -> bool:
     if (chosen := resources().progress) is not None:
         return chosen

@@ -1,7 +1,9 @@
 """What every regression fit offers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import wraps
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import polars as pl
@@ -10,10 +12,12 @@ from scipy.special import ndtr, ndtri
 from bicens._arrays import Floats
 from bicens._errors import DataError
 from bicens._input.options import check_fraction
+from bicens._shared.blas import Arguments, Result, bounded_blas
 from bicens._shared.covariance import whitener
 from bicens._shared.fit import Fit
 from bicens._shared.hypothesis import HypothesisTest, chi_square_test
 from bicens._shared.plots import BLUE, GREY, axes_or_new, plain
+from bicens._shared.progress import Progress
 from bicens._shared.restrictions import RestrictionsLike, parse_restrictions
 
 if TYPE_CHECKING:
@@ -108,8 +112,26 @@ class RegressionFit(Fit):
         """
         return plot_coefficients(self.tidy(), ax)
 
+    def _without_rows(self) -> Self:
+        """A fit that is cheap to send between processes. `_refitting` makes it whole again."""
+        return self
+
+    def _refitting(self, refit: Callable[[], Self]) -> Self:
+        return self
+
     def _errors(self) -> Floats:
         return np.sqrt(np.maximum(np.diag(self.vcov), 0))
+
+
+def fitting(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For whatever fits or refits: it keeps to the threads allowed, and shows progress if long."""
+
+    @wraps(function)
+    def managed(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        with bounded_blas(), Progress("steps"):
+            return function(*arguments, **keywords)
+
+    return managed
 
 
 def normal_quantile(level: float) -> float:

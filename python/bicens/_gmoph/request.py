@@ -1,0 +1,98 @@
+"""Which columns gmoph reads, and their digest from a LazyFrame."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import polars as pl
+
+from bicens._arrays import Ints
+from bicens._errors import DataError
+from bicens._gmoph.sample import SHOCKS
+from bicens._input.digest import Naming, digest
+from bicens._input.formulas import Formula, parse_terms
+from bicens._input.frames import Column, collect, column_names, label
+from bicens._input.keys import By, key_columns
+from bicens._input.limits import columns_of
+from bicens._input.numbering import THE_DATA
+from bicens._input.times import Time, TimeLike, as_time
+from bicens._input.weights import WeightType
+
+_COUNTS = "(equal rows)"
+# If nearly all of so many rows differ, counting equal ones would cost more than it saves.
+_ROWS_TRIED, _MOSTLY_DISTINCT = 200_000, 0.95
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    times: tuple[Time, ...]
+    formulas: list[Formula]
+    """One for each shock."""
+    weights: Column | None
+    weight_type: WeightType
+    cluster: Column | None
+    counts: str | None = None
+    """In a digest, the column that says how many of the user's rows each row stands for."""
+
+    @classmethod
+    def of(
+        cls,
+        times: Sequence[TimeLike],
+        formula: str | Mapping[str, str],
+        weights: Column | None,
+        weight_type: WeightType,
+        cluster: Column | None,
+    ) -> "Request":
+        return cls(tuple(map(as_time, times)), _parse(formula), weights, weight_type, cluster)
+
+    def covariates(self, available: Sequence[str]) -> list[str]:
+        names = (name for formula in self.formulas for name in formula.columns(available))
+        return list(dict.fromkeys(names))
+
+    def inputs(self, available: Sequence[str]) -> list[Column | None]:
+        limits = [column for time in self.times for column in columns_of(time)]
+        return [*limits, *self.covariates(available), self.weights, self.cluster, self.counts]
+
+
+def scan(
+    frame: pl.LazyFrame, request: Request, by: By | None
+) -> tuple[pl.DataFrame, Request, By | None, dict[str, Ints]]:
+    """The needed columns, how to read and group them, and any new numbering of the rows."""
+    naming = Naming(frame)
+    # These go first, since formulas know them by name.
+    for name in request.covariates(column_names(frame)):
+        naming.name(name)
+    columns = [] if by is None else key_columns(by)
+    keys = [naming.name(column) for column in columns]
+    request = replace(
+        request,
+        times=tuple(naming.name_time(time, keys) for time in request.times),
+        weights=None if request.weights is None else naming.name(request.weights, keys),
+        cluster=None if request.cluster is None else naming.name(request.cluster, keys),
+    )
+    if by is not None:
+        by = [pl.col(key).alias(label(column)) for key, column in zip(keys, columns, strict=True)]
+    query = naming.query()
+    if not _is_worth_merging(query, request):
+        return collect(query, streaming=True), request, by, {}
+    table = digest(query, numbered=True)
+    assert table.first_rows is not None
+    merged = table.frame.with_columns(pl.Series(_COUNTS, table.counts))
+    return merged, replace(request, counts=_COUNTS), by, {THE_DATA: table.first_rows}
+
+
+def _is_worth_merging(query: pl.LazyFrame, request: Request) -> bool:
+    # A transform such as bs() learns from every row.
+    if any(factor.learns for formula in request.formulas for factor in formula.factors):
+        return False
+    return digest(query.head(_ROWS_TRIED), numbered=False).frame.height < (
+        _MOSTLY_DISTINCT * _ROWS_TRIED
+    )
+
+
+def _parse(formula: str | Mapping[str, str]) -> list[Formula]:
+    by_shock = formula if isinstance(formula, Mapping) else dict.fromkeys(SHOCKS, formula)
+    if unknown := [key for key in by_shock if key not in SHOCKS]:
+        raise DataError(
+            f"formula has the key {unknown[0]!r}, but the shocks are 'first', 'second' and 'both'."
+        )
+    return [parse_terms(by_shock.get(shock, "1"), constant=False) for shock in SHOCKS]
