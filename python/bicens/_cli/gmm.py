@@ -3,15 +3,20 @@
 import argparse
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import polars as pl
 
 import bicens
+from bicens._cli.groups import reported
 from bicens._cli.options import add_file_options, add_weight_options, load
-from bicens._cli.output import Report
+from bicens._cli.output import GroupReports, Report
 from bicens._errors import DataError
 from bicens._input.options import command_line
 from bicens._shared.summary import summarise
+
+if TYPE_CHECKING:
+    from bicens._gmm.fit import GmmFit
 
 _Limit = float | str | None
 
@@ -74,7 +79,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(options: argparse.Namespace) -> Report:
+def run(options: argparse.Namespace) -> Report | GroupReports:
     master, refreshment = load(options.master, options), load(options.refreshment, options)
     with command_line():
         fit = bicens.gmm(
@@ -90,7 +95,12 @@ def run(options: argparse.Namespace) -> Report:
             cluster=options.cluster,
             method=options.method,
             max_iter=options.max_iter,
+            by=options.by,
         )
+    return reported(fit, report, options)
+
+
+def report(fit: "GmmFit", options: argparse.Namespace) -> Report:
     tables, text = {"coefficients": fit.tidy(), "first_stage": fit.first_stage()}, []
     if options.compare:
         tables["comparison"] = fit.compare()

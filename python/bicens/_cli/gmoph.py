@@ -8,8 +8,10 @@ import polars as pl
 
 import bicens
 from bicens._cli import options as shared
-from bicens._cli.output import Report
+from bicens._cli.groups import reported
+from bicens._cli.output import GroupReports, Report
 from bicens._errors import DataError
+from bicens._input.frames import Frame
 from bicens._input.limits import axis_names
 from bicens._input.times import Time
 
@@ -46,8 +48,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         )
 
 
-def run(options: argparse.Namespace) -> Report:
-    data = shared.load(options.file, options)
+def run(options: argparse.Namespace) -> Report | GroupReports:
+    data = shared.load_or_scan(options.file, options)
     times = shared.times(options)
     if len(times) != 2:
         raise DataError(
@@ -72,7 +74,12 @@ def run(options: argparse.Namespace) -> Report:
         weights=options.weights,
         weight_type=options.weight_type,
         max_iter=options.max_iter,
+        by=options.by,
     )
+    return reported(fit, report, options)
+
+
+def report(fit: "GmophFit", options: argparse.Namespace) -> Report:
     tests = [_named_test(fit, name) for name in options.test]
     tests += [*map(fit.wald_test, options.wald), *map(fit.lr_test, options.lr)]
     hazards = fit.baseline(centred=options.centred)
@@ -136,7 +143,7 @@ def _add_model_options(group: argparse._ArgumentGroup) -> None:
 
 
 def _grouped(
-    data: pl.DataFrame, times: list[Time], breaks: list[str] | None
+    data: Frame, times: list[Time], breaks: list[str] | None
 ) -> tuple[pl.DataFrame, list[Time]]:
     if breaks is None:
         raise DataError("--group needs the intervals to group in, as in --breaks 4,8,12.")

@@ -7,12 +7,13 @@ from collections.abc import Sequence
 
 import bicens
 from bicens._cli import gmm, gmoph, npmle
-from bicens._cli.output import add_output_options, check_output, deliver
+from bicens._cli.groups import add_group_option
+from bicens._cli.output import GroupReports, add_output_options, check_output, deliver, group_name
 from bicens._errors import BicensError
 from bicens._input.options import command_line
 
 _COMMANDS = {"npmle": npmle, "gmoph": gmoph, "gmm": gmm}
-_FAILED, _NOT_CONVERGED, _INTERRUPTED = 1, 3, 130
+_FAILED, _NOT_CONVERGED, _GROUP_FAILED, _INTERRUPTED = 1, 3, 4, 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -30,7 +31,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _say("error", "Interrupted.")
         return _INTERRUPTED
-    return 0 if report.fit.converged else _NOT_CONVERGED
+    if isinstance(report, GroupReports) and report.failures:
+        for key, failure in report.failures.items():
+            _say("error", f"{group_name(report.keys.columns, key)}: {failure}")
+        return _GROUP_FAILED
+    return 0 if report.converged else _NOT_CONVERGED
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -40,6 +45,7 @@ def _parser() -> argparse.ArgumentParser:
     for name, module in _COMMANDS.items():
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_options(command)
+        add_group_option(command)
         add_output_options(command)
     return parser
 

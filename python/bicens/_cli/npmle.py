@@ -7,7 +7,8 @@ import polars as pl
 
 import bicens
 from bicens._cli import options as shared
-from bicens._cli.output import Report
+from bicens._cli.groups import reported
+from bicens._cli.output import GroupReports, Report
 from bicens._npmle.fit import NpmleFit
 from bicens._shared.summary import text_table
 
@@ -40,8 +41,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     table.add_argument("--seed", type=int, help="makes the bootstrap repeatable")
 
 
-def run(options: argparse.Namespace) -> Report:
-    data = shared.load(options.file, options)
+def run(options: argparse.Namespace) -> Report | GroupReports:
+    data = shared.load_or_scan(options.file, options)
     fit = bicens.npmle(
         data,
         *shared.times(options),
@@ -51,8 +52,9 @@ def run(options: argparse.Namespace) -> Report:
         max_iter=options.max_iter,
         weights=options.weights,
         weight_type=options.weight_type,
+        by=options.by,
     )
-    return report(fit, options)
+    return reported(fit, report, options)
 
 
 def report(fit: NpmleFit, options: argparse.Namespace) -> Report:

@@ -5,6 +5,7 @@ import csv
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -13,7 +14,7 @@ from bicens._errors import DataError
 from bicens._input.cells import Spelling, parse_columns
 from bicens._input.files import read
 from bicens._input.files.source import FORMATS
-from bicens._input.frames import select, similar_columns
+from bicens._input.frames import Frame, select, similar_columns
 from bicens._input.limits import read_limits
 from bicens._input.options import command_line, option
 from bicens._input.pairs import member_suffixes, pairs
@@ -37,6 +38,7 @@ _READ_OPTIONS = {
     "skip_lines": ("N,N", "lines that are not data, counted from 1; -1 is the last"),
     "sheet": ("NAME", "the sheet of a workbook, by name or position from 1"),
 }
+_BYTES_WORTH_A_SCAN = 8_000_000
 
 
 class _File(str):
@@ -110,6 +112,21 @@ def load(path: str, options: argparse.Namespace) -> pl.DataFrame:
         if options.pair_by is not None:
             table = _paired(_with_flags(table, options, only_present=True), options)
         return _with_flags(table, options, only_present=False)
+
+
+def load_or_scan(path: str, options: argparse.Namespace) -> Frame:
+    """A large Parquet file is scanned, unless an option needs the whole table."""
+    file = Path(path)
+    needs_table = (
+        options.pair_by is not None
+        or any(time.code is not None for time in options.time)
+        or any(getattr(options, name) for name in _READ_OPTIONS)
+    )
+    if not needs_table and file.is_file() and file.stat().st_size >= _BYTES_WORTH_A_SCAN:
+        with file.open("rb") as stream:
+            if stream.read(5) == b"PAR1\x15":
+                return pl.scan_parquet(file, glob=False)
+    return load(path, options)
 
 
 def add_time_options(parser: argparse.ArgumentParser) -> None:

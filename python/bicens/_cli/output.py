@@ -6,10 +6,11 @@ import math
 import os
 import shutil
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
@@ -17,8 +18,13 @@ from bicens._errors import DataError
 from bicens._input.cells import is_text
 from bicens._input.dates import spell_durations
 from bicens._shared.fit import Fit
-from bicens._shared.plots import axes_or_new
+from bicens._shared.groups import stack
+from bicens._shared.plots import axes_or_new, plain
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_PANELS = 16
 _SUFFIXES = {"out": (".csv", ".tsv", ".parquet"), "plot": (".png", ".pdf", ".svg")}
 # What a spreadsheet would run as a formula. A signed number is harmless.
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
@@ -34,6 +40,85 @@ class Report:
     """All go into --json, and the first into --out."""
     text: Sequence[str] = ()
     """Paragraphs to print after the summary."""
+
+    @property
+    def converged(self) -> bool:
+        return self.fit.converged
+
+    def as_text(self) -> str:
+        return "\n\n".join([self.fit.summary(), *self.text])
+
+    def as_object(self) -> dict[str, object]:
+        tables = {name: _records(table) for name, table in self.tables.items()}
+        return _records(self.fit.glance())[0] | tables
+
+    def main_table(self) -> pl.DataFrame:
+        return next(iter(self.tables.values()))
+
+    def figure(self) -> "Figure":
+        figure = self.fit.plot(ax=axes_or_new(None)).get_figure(root=True)
+        assert figure is not None
+        return figure
+
+
+@dataclass(frozen=True)
+class GroupReports:
+    """What a command found with --by."""
+
+    keys: pl.DataFrame
+    """Those of the groups that have a report."""
+    reports: Mapping[Hashable, Report]
+    failures: Mapping[Hashable, Exception]
+
+    @property
+    def converged(self) -> bool:
+        return all(report.converged for report in self.reports.values())
+
+    def as_text(self) -> str:
+        return "\n\n\n".join(
+            f"[{group_name(self.keys.columns, key)}]\n\n{report.as_text()}"
+            for key, report in self.reports.items()
+        )
+
+    def as_object(self) -> dict[str, object]:
+        failed = [_key_row(self.keys.columns, key) for key in self.failures]
+        failed_keys = _records(pl.DataFrame(failed, schema=self.keys.schema))
+        return {
+            "by": self.keys.columns,
+            "groups": [
+                {"key": key} | report.as_object()
+                for key, report in zip(_records(self.keys), self.reports.values(), strict=True)
+            ],
+            "failures": [
+                {"key": key, "error": str(error)}
+                for key, error in zip(failed_keys, self.failures.values(), strict=True)
+            ],
+        }
+
+    def main_table(self) -> pl.DataFrame:
+        return stack(self.keys, [report.main_table() for report in self.reports.values()])
+
+    def figure(self) -> "Figure":
+        """A panel for each group."""
+        figure = axes_or_new(None).get_figure(root=True)
+        assert figure is not None
+        figure.clear()
+        across = math.ceil(math.sqrt(len(self.reports)))
+        down = math.ceil(len(self.reports) / across)
+        figure.set_size_inches(5.6 * across, 4.4 * down)
+        for place, (key, report) in enumerate(self.reports.items(), start=1):
+            ax = report.fit.plot(ax=figure.add_subplot(down, across, place))
+            ax.set_title(plain(group_name(self.keys.columns, key)))
+        return figure
+
+
+def group_name(columns: Sequence[str], key: Hashable) -> str:
+    values = _key_row(columns, key).items()
+    return ", ".join(f"{name} = {'null' if value is None else value}" for name, value in values)
+
+
+def _key_row(columns: Sequence[str], key: Any) -> dict[str, object]:
+    return dict(zip(columns, key if len(columns) > 1 else [key], strict=True))
 
 
 def add_output_options(parser: argparse.ArgumentParser) -> None:
@@ -68,15 +153,15 @@ def check_output(options: argparse.Namespace) -> None:
             raise DataError(f"--{name} {path} would overwrite the data. Choose another name.")
 
 
-def deliver(report: Report, options: argparse.Namespace) -> None:
+def deliver(report: Report | GroupReports, options: argparse.Namespace) -> None:
     check_output(options)
-    text = _as_json(report) if options.json else "\n\n".join([report.fit.summary(), *report.text])
+    text = json.dumps(report.as_object(), default=str) if options.json else report.as_text()
     with ExitStack() as files:
         if options.out:
-            table = next(iter(report.tables.values()))
-            _write_table(table, files.enter_context(_replacing(options.out)))
+            _write_table(report.main_table(), files.enter_context(_replacing(options.out)))
         if options.plot:
-            _write_plot(report.fit, files.enter_context(_replacing(options.plot)))
+            os.environ.setdefault("MPLBACKEND", "agg")
+            report.figure().savefig(files.enter_context(_replacing(options.plot)), dpi=150)
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))
 
@@ -125,18 +210,6 @@ def _spelled(series: pl.Series) -> pl.Series:
     if isinstance(series.dtype, pl.Datetime):
         return series.dt.to_string("%Y-%m-%dT%H:%M:%S%.f" + "%:z" * bool(series.dtype.time_zone))
     return series
-
-
-def _write_plot(fit: Fit, path: Path) -> None:
-    os.environ.setdefault("MPLBACKEND", "agg")
-    figure = fit.plot(ax=axes_or_new(None)).get_figure(root=True)
-    assert figure is not None
-    figure.savefig(path, dpi=150)
-
-
-def _as_json(report: Report) -> str:
-    tables = {name: _records(table) for name, table in report.tables.items()}
-    return json.dumps(_records(report.fit.glance())[0] | tables, default=str)
 
 
 def _records(table: pl.DataFrame) -> list[dict[str, object]]:
