@@ -1,0 +1,91 @@
+site_name: bicens
+site_description: Estimators for censored pairs
+strict: true
+# Pages then link to files, so the built site can be opened without a server.
+use_directory_urls: false
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks:
+  - docs/hooks.py
+extra_css:
+  - style.css
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  palette:
+    primary: blue grey
+    accent: deep orange
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.sections
+
+nav:
+  - Choosing an estimator: index.md
+  - Data:
+      - Reading data: input.md
+      - Describing times: times.md
+      - Formulas: formulas.md
+  - Estimators:
+      - Joint distribution (npmle): npmle.md
+      - Paired durations (gmoph): gmoph.md
+      - Two samples (gmm): gmm.md
+      - Batches: batches.md
+  - Worked studies:
+      - Ages at first marriage: studies/marriage.md
+      - Two eyes: studies/retinopathy.md
+      - Top-coded wages: studies/wages.md
+      - Cohorts across censuses: studies/cohorts.md
+  - Validation:
+      - npmle: validation/npmle.md
+      - Speed of npmle: validation/speed.md
+      - gmoph: validation/gmoph.md
+      - gmm and tobit: validation/gmm.md
+      - Batches: validation/batches.md
+  - Look-up:
+      - Reference: reference.md
+      - From other libraries: migrating.md
+      - Limits: limits.md
+      - Architecture: architecture.md
+      - Editing the manual: editing.md
+
+markdown_extensions:
+  - tables
+  - toc:
+      permalink: true
+      toc_depth: 3
+  - pymdownx.arithmatex:
+      generic: true
+  - pymdownx.highlight
+  - pymdownx.superfences
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [python]
+          options:
+            docstring_section_style: list
+            docstring_options:
+              warn_missing_types: false
+            extensions:
+              - docs/hooks.py:Examples
+            filters: ["!^_"]
+            heading_level: 3
+            inherited_members: true
+            members_order: source
+            separate_signature: true
+            show_bases: false
+            show_if_no_docstring: true
+            show_labels: false
+            show_overloads: false
+            show_root_heading: true
+            show_source: false
