@@ -1,8 +1,8 @@
 """The option --by, and the report of a fit for each group."""
 
 import argparse
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import polars as pl
 
@@ -40,7 +40,8 @@ def reported(
         )
     columns = result._keys.columns
     outcomes = {key: Outcome.of(report, fit, options) for key, fit in result.items()}
-    failures, reports, warnings = dict(result.failures), {}, dict(result.warnings)
+    failures, warnings = dict(result.failures), dict(result.warnings)
+    reports: dict[Hashable, Any] = {}
     for key, outcome in outcomes.items():
         (failures if isinstance(outcome.result, Exception) else reports)[key] = outcome.result
         warnings[key] = warnings.get(key, ()) + outcome.warnings

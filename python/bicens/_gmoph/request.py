@@ -8,7 +8,7 @@ import polars as pl
 from bicens._arrays import Ints
 from bicens._errors import DataError
 from bicens._gmoph.sample import SHOCKS
-from bicens._input.digest import Naming, digest
+from bicens._input.digest import Naming, digest, repeats_rows
 from bicens._input.formulas import Formula, parse_terms
 from bicens._input.frames import Column, collect, column_names, label
 from bicens._input.keys import By, key_columns
@@ -18,8 +18,8 @@ from bicens._input.times import Time, TimeLike, as_time
 from bicens._input.weights import WeightType
 
 _COUNTS = "(equal rows)"
-# If nearly all of so many rows differ, counting equal ones would cost more than it saves.
-_ROWS_TRIED, _MOSTLY_DISTINCT = 200_000, 0.95
+# If nearly all rows differ, counting equal ones would cost more than it saves.
+_MOSTLY_DISTINCT = 0.95
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,9 +84,7 @@ def _is_worth_merging(query: pl.LazyFrame, request: Request) -> bool:
     # A transform such as bs() learns from every row.
     if any(factor.learns for formula in request.formulas for factor in formula.factors):
         return False
-    return digest(query.head(_ROWS_TRIED), numbered=False).frame.height < (
-        _MOSTLY_DISTINCT * _ROWS_TRIED
-    )
+    return repeats_rows(query, _MOSTLY_DISTINCT)
 
 
 def _parse(formula: str | Mapping[str, str]) -> list[Formula]:

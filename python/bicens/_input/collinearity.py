@@ -54,7 +54,7 @@ def refuse_collinear_columns(
     """The same check on a dense matrix of a model that holds a constant elsewhere."""
     # Measuring from one of the rows keeps the digits of a column such as a year.
     shifted = matrix - matrix[:1]
-    for name, varies in zip(names, shifted.any(axis=0), strict=True):
+    for name, varies in zip(names, np.ravel(shifted.any(axis=0)), strict=True):
         if not varies:
             raise DataError(
                 f"{where} are collinear: {name!r} is constant in the rows used. Leave it out."
@@ -71,6 +71,6 @@ def _cause(gram: Floats, names: Sequence[str], column: int) -> str:
     scale = np.sqrt(np.diag(gram)[: column + 1])
     unit = gram[: column + 1, : column + 1] / scale / scale[:, None]
     shares = np.abs(np.linalg.solve(unit[:-1, :-1], unit[:-1, -1]))
-    causes = [repr(names[j]) for j in np.flatnonzero(shares > 1e-5 * shares.max())]
+    causes = [repr(names[j]) for j in np.flatnonzero(shares > 1e-5 * shares.max()).tolist()]
     rest = f" and {len(causes) - _SHOWN:,} more" if len(causes) > _SHOWN else ""
     return f"is a combination of {', '.join(causes[:_SHOWN])}{rest}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -12,6 +13,7 @@ from bicens._input.frames import Column, Frame, column_names, find_column, label
 from bicens._input.times import Time
 
 _ROW, _COUNT = "bicens row", "bicens count"
+_ROWS_TRIED = 200_000
 
 
 class Naming:
@@ -44,15 +46,13 @@ class Naming:
     def name_time(self, time: Time, within: Sequence[str] = ()) -> Time:
         values = {field.name: getattr(time, field.name) for field in fields(time)}
         columns = (*time._time_columns(), *time._flag_columns(), time.entry)
-        return replace(
-            time,
-            **{
-                key: self.name(value, within)
-                for key, value in values.items()
-                if key not in ("name", "closed") and value is not None
-                if any(value is column for column in columns)
-            },
-        )
+        named: dict[str, Any] = {
+            key: self.name(value, within)
+            for key, value in values.items()
+            if key not in ("name", "closed") and value is not None
+            if any(value is column for column in columns)
+        }
+        return replace(time, **named)
 
     def query(self) -> pl.LazyFrame:
         aliases = {f"bicens {place}": name for place, name in enumerate(self._columns)}
@@ -93,3 +93,9 @@ def digest(query: pl.LazyFrame, *, numbered: bool, ordered: bool = False) -> Dig
     first_rows = table.drop_in_place(_ROW).to_numpy().astype(np.int64) if numbered else None
     counts = table.drop_in_place(_COUNT).to_numpy().astype(np.float64)
     return Digest(table, counts, first_rows)
+
+
+def repeats_rows(query: pl.LazyFrame, most_distinct: float) -> bool:
+    """Whether less than this share of the first rows are distinct, or there are few rows."""
+    first = digest(query.head(_ROWS_TRIED), numbered=False)
+    return first.frame.height < most_distinct * _ROWS_TRIED

@@ -118,7 +118,7 @@ def _labels(factor: Factor, rows: Rows, value: Any) -> Labels:
     ordered = bool(getattr(series.dtype, "ordered", False))
     if ordered:
         used = series.cat.remove_unused_categories().cat
-        return Labels(used.codes.to_numpy(np.int64), used.categories.tolist(), True)
+        return Labels(np.asarray(used.codes, np.int64), used.categories.tolist(), True)
     return Labels(codes.astype(np.int64, copy=False), levels.tolist(), False)
 
 
@@ -130,7 +130,7 @@ def _numbers(factor: Factor, rows: Rows, value: Any) -> Floats:
         )
     numbers: Floats = value.astype(np.float64, copy=False).reshape(len(rows), -1)
     if not np.isfinite(numbers).all():
-        bad = ~np.isfinite(numbers).all(axis=1)
+        bad = np.asarray(~np.isfinite(numbers).all(axis=1))
         row = rows.frame.row(int(bad.argmax()), named=True)
         read = ", ".join(f"{name} = {row[name]}" for name in factor.columns(row))
         rows.refuse(

@@ -35,7 +35,9 @@ class Limits:
 
     def take(self, rows: Bools | Ints | slice) -> "Limits":
         entry = None if self.entry is None else self.entry[rows]
-        return replace(self, left=self.left[rows], right=self.right[rows], entry=entry)
+        # `replace` is slow for a batch of many small groups.
+        left, right = self.left[rows], self.right[rows]
+        return Limits(self.name, left, right, self.closed, self.scale, self.columns, entry)
 
 
 def read_limits(frame: Frame, times: Sequence[TimeLike]) -> list[Limits]:

@@ -9,7 +9,7 @@ import polars as pl
 
 from bicens._arrays import Floats, Ints
 from bicens._errors import DataError
-from bicens._input.digest import Digest, Naming, digest
+from bicens._input.digest import Digest, Naming, digest, repeats_rows
 from bicens._input.frames import Column, Frame, collect, label
 from bicens._input.keys import By, Groups, find_groups, key_columns, read_keys
 from bicens._input.limits import Limits, axis_names, read_limits
@@ -21,6 +21,7 @@ Read = TypeVar("Read")
 
 # From this many rows on, polars' hashing merges equal ones faster than the core's sorting.
 _WORTH_A_DIGEST = 500_000
+_MOSTLY_DISTINCT = 0.5
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Description:
         if not _is_large(frame):
             return self._read(Digest(collect(frame)))
         naming = Naming(frame)
-        return self._with_digest(self._named(naming)._read, naming.query())
+        return self._with_digest(self._named(naming)._read, frame, naming.query())
 
     def read_together(self, frame: Frame, by: By) -> tuple[Observations, Groups]:
         """All rows on one scale, and the groups that they fall in."""
@@ -69,7 +70,7 @@ class Description:
         def read(table: Digest) -> tuple[Observations, Groups]:
             return named._read(table), find_groups(read_keys(table.frame, keys, labels))
 
-        return self._with_digest(read, naming.query(), merge=_is_large(frame))
+        return self._with_digest(read, frame, naming.query())
 
     def read_groups(
         self, frame: Frame, by: By
@@ -88,12 +89,14 @@ class Description:
                     raise
                 return groups.keys, [named._read_rows(table, rows) for rows in groups.rows()]
 
-        return self._with_digest(read, naming.query(), merge=_is_large(frame))
+        return self._with_digest(read, frame, naming.query())
 
     def _with_digest(
-        self, read: Callable[[Digest], Read], query: pl.LazyFrame, merge: bool = True
+        self, read: Callable[[Digest], Read], frame: Frame, query: pl.LazyFrame
     ) -> Read:
-        if not merge:
+        if isinstance(frame, pl.DataFrame) and not (
+            _is_large(frame) and repeats_rows(query, _MOSTLY_DISTINCT)
+        ):
             return read(Digest(collect(query)))
         # Sums of weights would otherwise be rounded differently from run to run.
         table = digest(query, numbered=False, ordered=self.weights is not None)

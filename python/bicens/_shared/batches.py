@@ -129,7 +129,8 @@ def _send(
     try:
         pending.extend(executor.submit(_Job(task, chunk), **options) for chunk in chunks)
         while pending:
-            receive(pending[0].result())
+            done = pending[0].result()
+            receive(pickle.loads(done) if isinstance(done, bytes) else done)
             pending.popleft()
     finally:
         for future in pending if cancel else ():
@@ -138,6 +139,8 @@ def _send(
 
 class _Job:
     """A chunk as one opaque callable, since Dask rebuilds the tuples and lists among arguments."""
+
+    __name__ = "bicens"  # Its name on Dask's dashboard.
 
     def __init__(self, task: Callable[[Sequence[Any]], list[Any]], chunk: Sequence[Any]) -> None:
         self._task, self._chunk, self._from_command = task, chunk, is_command_line()
@@ -148,17 +151,31 @@ class _Job:
         with using(Resources(threads=1, progress=False)), wording:
             return self._task(self._chunk)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_task": _with_lambdas(self._task)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _task=pickle.loads(state["_task"]))
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _SentJob, (_with_lambdas(vars(self)),)
 
 
-def _with_lambdas(task: object) -> bytes:
+class _SentJob:
+    """It arrives and answers as bytes: Dask's own transport can leave arrays misaligned."""
+
+    __name__ = "bicens"
+
+    def __init__(self, content: bytes) -> None:
+        self._content = content
+
+    def __call__(self) -> bytes:
+        job = _Job.__new__(_Job)
+        vars(job).update(pickle.loads(self._content))
+        return pickle.dumps(job())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _SentJob, (self._content,)
+
+
+def _with_lambdas(value: object) -> bytes:
     import cloudpickle
 
-    return bytes(cloudpickle.dumps(task))
+    return bytes(cloudpickle.dumps(value))
 
 
 def _can_be_sent(task: object) -> bool:
