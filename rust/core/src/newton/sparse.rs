@@ -20,6 +20,8 @@ use crate::{Control, Result};
 const DENSE_SIZES: std::ops::Range<usize> = 250..8_000;
 /// Conjugate gradients win where points and lines make up this much of the average diagonal entry.
 const LEAST_CAPTURED: f64 = 0.18;
+/// An unfinished solve still gains, and the next round goes on from it.
+const MOST_STEPS: usize = 500;
 /// The most entries in the preconditioner's factor: about half a second's work.
 const MOST_FILL: usize = 6_000_000;
 
@@ -98,11 +100,11 @@ impl<'a> Sparse<'a> {
             vector
         };
         let gap = self.model.gap;
-        let accuracy = f64::max(gap * gap.sqrt().min(0.03), self.model.tolerance / 10.0);
+        let accuracy = f64::max(gap * gap.sqrt().clamp(0.01, 0.03), self.model.tolerance / 10.0);
         let mut solution = vec![0.0; free.len()];
         let mut residual = restrict(target.to_vec());
         let (mut direction, mut previous) = (vec![0.0; free.len()], f64::INFINITY);
-        for _ in 0..1000 {
+        for _ in 0..MOST_STEPS {
             control.check()?;
             if residual.iter().all(|slope| slope.abs() <= accuracy) {
                 break;

@@ -4,9 +4,12 @@ use std::borrow::Cow;
 
 use super::quadratic::{Damping, Model, dot};
 use crate::cells::{Problem, mean_log_likelihood, pulls};
-use crate::incidence::{Incidence, Places, curve_order};
+use crate::incidence::{Incidence, Places, curve_order, members};
 use crate::table::Points;
 use crate::{Control, Rectangles, Result, Span};
+
+/// A relative change of a row's probability beyond this is not to be trusted.
+const EMPTIED: f64 = -0.9;
 
 pub(super) struct Working<'a> {
     /// In curve order.
@@ -131,36 +134,70 @@ impl<'a> Working<'a> {
             gap,
             tolerance,
         };
-        let step = model.maximise(damping, control)?;
-        let slope = dot(&slopes, &step);
-        let changes = self.incidence.row_sums(&step);
-        let length = step_length(&self.shares, &self.probabilities, changes, slope);
+        let mut step = model.maximise(damping, control)?;
+        let mut changes = self.relative_changes(&step);
+        let empties_rows = changes.iter().any(|&change| change < EMPTIED);
+        if empties_rows {
+            let spared = self.spare_emptied_rows(&model, &step, &changes);
+            if dot(&slopes, &spared) > dot(&slopes, &step) / 2.0 {
+                changes = self.relative_changes(&spared);
+                step = spared;
+            }
+        }
+        let length = step_length(&self.shares, &changes, dot(&slopes, &step));
         self.masses.iter_mut().zip(step).for_each(|(mass, change)| *mass += length * change);
         self.normalise();
-        if gap > 0.1 || length < 1.0 {
+        if gap > 0.1 || length < 1.0 || empties_rows {
             self.rescale();
         }
         Ok(())
     }
+
+    fn relative_changes(&self, step: &[f64]) -> Vec<f64> {
+        let mut changes = self.incidence.row_sums(step);
+        changes.iter_mut().zip(&self.probabilities).for_each(|(change, p)| *change /= p);
+        changes
+    }
+
+    /// The quadratic model does not know that a row cannot do without mass. Rather than shorten
+    /// the whole step for a light row's sake, this leaves it what it can pay for at its cheapest
+    /// point.
+    fn spare_emptied_rows(&self, model: &Model, step: &[f64], changes: &[f64]) -> Vec<f64> {
+        let curving = model.hessian_times(&vec![0.0; step.len()], step);
+        let cost = |point: usize| f64::max(curving[point] - model.slopes[point], 0.0);
+        let diagonal = self.incidence.gram_diagonal(model.curvatures);
+        let mut spared = step.to_vec();
+        for (row, runs) in self.incidence.rows().filter(|&(row, _)| changes[row] < EMPTIED) {
+            let (share, probability) = (self.shares[row], self.probabilities[row]);
+            // Solves share / mass = cost + diagonal × mass. In the model, the row offsets twice
+            // its present pull of that cost.
+            let affordable = |point: usize| {
+                let cost = cost(point) + 2.0 * share / probability;
+                (point, 2.0 * share / (cost + (cost * cost + 4.0 * diagonal[point] * share).sqrt()))
+            };
+            let offers = members(runs).filter(|&point| !model.redundant[point]).map(affordable);
+            if let Some((point, mass)) = offers.max_by(|a, b| a.1.total_cmp(&b.1)) {
+                spared[point] =
+                    spared[point].max(mass.max(1e-10 * probability) - self.masses[point]);
+            }
+        }
+        spared
+    }
 }
 
-/// The longest part of a step that surely gains, and leaves every row some of its probability.
-///
-/// Uses log(1 + r) ≥ r − r² / (2 min(1, 1 + r)): near the maximum, a difference of two
-/// log-likelihoods would be lost in rounding.
-fn step_length(shares: &[f64], probabilities: &[f64], mut changes: Vec<f64>, slope: f64) -> f64 {
-    changes.iter_mut().zip(probabilities).for_each(|(change, p)| *change /= p);
-    let worst =
-        changes.iter().fold(0.0, |worst: f64, &change| if change < worst { change } else { worst });
-    let longest = f64::min(1.0, 0.95 / worst.abs());
-    let lengths = std::iter::successors(Some(longest), |length| Some(0.7 * length));
-    let gains = |length: &f64| {
-        let loss = |(share, change): (&f64, &f64)| {
-            let r = length * change;
-            share * r * r / (2.0 * f64::min(1.0, 1.0 + r))
-        };
-        shares.iter().zip(&changes).map(loss).sum::<f64>() < 0.99 * length * slope
+/// The longest part of a step that surely gains. `changes` are relative to the probabilities.
+fn step_length(shares: &[f64], changes: &[f64], slope: f64) -> f64 {
+    // r − log(1 + r), or for small r a bound on it: there the difference would be lost in rounding.
+    let loss = |r: f64| match r {
+        ..-0.999_999_999_999 => f64::INFINITY,
+        -0.2..0.2 => r * r * (0.5 - 0.4 * r.min(0.0)),
+        _ => r - r.ln_1p(),
     };
+    let gains = |length: &f64| {
+        let lost = shares.iter().zip(changes).map(|(share, change)| share * loss(length * change));
+        lost.sum::<f64>() < 0.99 * length * slope
+    };
+    let lengths = std::iter::successors(Some(1.0), |length| Some(0.7 * length));
     lengths.take(40).find(gains).unwrap_or(0.0)
 }
 
