@@ -20,6 +20,7 @@ from bicens._npmle.orthants import FUNCTIONS, Function
 from bicens._npmle.plots.choose import plot
 from bicens._npmle.resampling import Bootstrap, Plan, bootstrap
 from bicens._npmle.tidy import Inference, Request, grid_table
+from bicens._shared.blas import bounding_blas
 from bicens._shared.fit import Fit
 from bicens._shared.summary import Summary
 
@@ -63,6 +64,7 @@ class NpmleFit(Fit):
         return tuple(axis.name for axis in self._fitted.axes)
 
     @property
+    @bounding_blas
     def unique(self) -> bool:
         """Whether every maximiser gives each maximal intersection the same mass."""
         return self._fitted.maximisers.are_unique
@@ -117,6 +119,7 @@ class NpmleFit(Fit):
         """
         return self._bounds(t, "cdf")
 
+    @bounding_blas
     def tidy(
         self,
         *grids: object,
@@ -151,6 +154,7 @@ class NpmleFit(Fit):
         request = Request(of, bounds, inference, level, Plan(n_boot, seed, m, rate))
         return grid_table(self._fitted, range(len(self.axes)), grids, request)
 
+    @bounding_blas
     def covariance(self, *t: object, of: Function = "survival") -> Floats:
         """The asymptotic covariance of the function at the points `t`, from the information.
 
@@ -213,6 +217,7 @@ class NpmleFit(Fit):
         """
         return Marginal(self._fitted, position_of(self._fitted.axes, axis))
 
+    @bounding_blas
     def correlation(
         self,
         kind: Literal["pearson", "kendall", "spearman"] = "pearson",
@@ -244,6 +249,7 @@ class NpmleFit(Fit):
         """
         return pl.DataFrame({name: [value] for name, value in self._statistics().items()})
 
+    @bounding_blas
     def summary(self) -> Summary:
         """The fit, the kinds of censoring on each axis, and whether the masses are unique.
 
@@ -253,6 +259,7 @@ class NpmleFit(Fit):
         """
         return report.summary(self._fitted, self.n_obs, self.masses())
 
+    @bounding_blas
     def plot(
         self,
         ax: "Axes | None" = None,
@@ -291,6 +298,7 @@ class NpmleFit(Fit):
             "support": fitted.settings.support,
         }
 
+    @bounding_blas
     def _bounds(self, t: Sequence[object], of: Function) -> tuple[Any, Any]:
         points, shape = points_at(self._fitted.axes, t)
         lower, upper = self._fitted.bounds(points, of)

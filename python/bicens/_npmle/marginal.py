@@ -17,14 +17,16 @@ from bicens._npmle.orthants import Function
 from bicens._npmle.plots import curves
 from bicens._npmle.resampling import Plan
 from bicens._npmle.tidy import Inference, Request, grid_table, with_free_axes
+from bicens._shared.blas import bounding_blas
 from bicens._shared.plots import axes_or_new
+from bicens._shared.storage import Stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Marginal:
+class Marginal(Stored):
     """One time's distribution under the joint fit, which also draws on the other times.
 
     Example:
@@ -75,6 +77,7 @@ class Marginal:
         times = profiles.quantiles(self._fitted, self._position, _as_probabilities(probability))
         return self._axis.scale.to_values(times)
 
+    @bounding_blas
     def quantiles(
         self,
         probabilities: ArrayLike = (0.25, 0.5, 0.75),
@@ -115,6 +118,7 @@ class Marginal:
         mass = pl.Series("mass", np.bincount(place.ravel(), estimate.masses))
         return pl.DataFrame([*self._axis.columns(spans), mass])
 
+    @bounding_blas
     def tidy(
         self,
         grid: object = None,
@@ -137,6 +141,7 @@ class Marginal:
         request = Request(of, bounds, inference, level, Plan(n_boot, seed, m, rate))
         return grid_table(self._fitted, [self._position], [grid], request)
 
+    @bounding_blas
     def plot(
         self,
         ax: "Axes | None" = None,

@@ -1,0 +1,221 @@
+"""The speed of npmle: beside its peers, by size, on awkward data, and for inference.
+
+Usage: python benches/npmle_speed.py [peers scale shapes small inference] [--plot FILE]
+"""
+
+import argparse
+import multiprocessing
+import resource
+import statistics
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+import bicens as bc
+import peers
+from bicens.simulate import case2, rightcens, survey, visits
+
+Workload = Callable[[], pl.DataFrame]
+
+
+class Measured(NamedTuple):
+    seconds: float
+    megabytes: float
+    """The peak of the whole process."""
+    added: float
+    """How much of that came after the data were made."""
+    result: str
+
+
+def times_of(data: pl.DataFrame) -> list[tuple[str, str]]:
+    return [(name, f"r{name[1:]}") for name in data.columns if name[0] == "l"]
+
+
+def median_seconds(call: Callable[[], Any], budget: float = 1.0) -> tuple[float, Any]:
+    """Repeats the call until the budget of seconds is spent."""
+    seconds: list[float] = []
+    while sum(seconds) < budget:
+        start = time.perf_counter()
+        result = call()
+        seconds.append(time.perf_counter() - start)
+    return statistics.median(seconds), result
+
+
+def paired_ratio(first: Callable[[], Any], second: Callable[[], Any], pairs: int) -> float:
+    """The median of first's time over second's, taken in turn so that drift cancels."""
+    once = partial(median_seconds, budget=1e-9)
+    return statistics.median(once(first)[0] / once(second)[0] for _ in range(pairs))
+
+
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def measure_here(workload: Workload, options: dict[str, Any], budget: float) -> Measured:
+    warnings.simplefilter("ignore", bc.DataWarning)
+    warnings.simplefilter("ignore", bc.ConvergenceWarning)
+    data = workload()
+    before = peak_megabytes()
+    weights = "w" if "w" in data.columns else None
+    call = partial(bc.npmle, data, *times_of(data), weights=weights, **options)
+    seconds, fit = median_seconds(call, budget)
+    result = f"loglik {fit.loglik:.6f}, gap {fit.gap:.0e}, {fit.n_iter} iterations"
+    return Measured(seconds, peak_megabytes(), peak_megabytes() - before, result)
+
+
+def measure(name: str, workload: Workload, budget: float = 1.0, **options: Any) -> Measured:
+    """In a new process, so that the peak memory is this workload's."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        ours = pool.submit(measure_here, workload, options, budget).result()
+    print(f"{name}: {ours.seconds:.4g} s, {ours.megabytes:.0f} MB, {ours.result}", flush=True)
+    return ours
+
+
+def compare(peer: str, data: pl.DataFrame, repeats: int, seconds: float) -> None:
+    if timing := peers.run(peer, data, repeats):
+        ratio = timing.seconds / seconds
+        print(f"    {peer}: {timing.seconds:.4g} s, {ratio:,.1f} times ours, {timing.result:.6f}")
+
+
+def beside_peers() -> None:
+    for simulate, rows in ((case2, 2000), (visits, 2000), (rightcens, 1000)):
+        ours = measure(f"{simulate.__name__}({rows})", partial(simulate, rows), budget=4)
+        compare("computeMLE", simulate(rows), 1, ours.seconds)
+    ours = measure("case2(100000, d=1)", partial(case2, 100_000, d=1), budget=3)
+    compare("ic_np", case2(100_000, d=1), 5, ours.seconds)
+    compare("surpyval", case2(100_000, d=1), 3, ours.seconds)
+
+    data = case2(4000)
+
+    def search(threads: int | None) -> pl.DataFrame:
+        with bc.parallel(threads=threads):
+            return bc.maximal_intersections(data, *times_of(data))
+
+    seconds, found = median_seconds(partial(search, None))
+    gain = paired_ratio(partial(search, 1), partial(search, 2), 100)
+    print(f"{found.height} intersections of case2(4000): {seconds:.4g} s, {gain:.2f} by a 2nd core")
+    compare("reduc", data, 15, seconds)
+
+
+def by_size() -> dict[str, dict[int, float]]:
+    sizes = {case2: (2, 7), visits: (2, 6), rightcens: (2, 5), survey: (2, 8)}
+    seconds = {}
+    for simulate, powers in sizes.items():
+        name = simulate.__name__
+        runs = {
+            10**p: measure(f"{name}({10**p})", partial(simulate, 10**p)) for p in range(*powers)
+        }
+        if simulate in (case2, visits):
+            small, large = runs[10_000], runs[100_000]
+            print(
+                f"    from 10,000 to 100,000 rows: {large.seconds / small.seconds:.1f} times the "
+                f"time, {large.megabytes / small.megabytes:.1f} times the peak memory "
+                f"({large.added / small.added:.1f} times what the fit adds)"
+            )
+        seconds[name] = {rows: run.seconds for rows, run in runs.items()}
+    measure("visits(1000, d=3)", partial(visits, 1000, d=3))
+    return seconds
+
+
+def reshaped(simulate: Callable[..., pl.DataFrame], rows: int, shape: str) -> pl.DataFrame:
+    data = simulate(rows, seed=int(shape[-1]) if shape.startswith("seed") else 0)
+    spread = np.random.default_rng(0).standard_normal(rows)
+    changes = {
+        "heavy ties": [
+            (pl.col("l1", "l2") * 20).floor(),
+            (pl.col("r1", "r2") * 20).ceil(),
+        ],
+        "log weights of sd 2": [pl.Series("w", np.exp(2 * spread))],
+        "log weights of sd 5": [pl.Series("w", np.exp(5 * spread))],
+        "negative dependence": [-pl.col("r2").alias("l2"), -pl.col("l2").alias("r2")],
+        "current status": [
+            pl.when(pl.col(left) > 0).then(np.inf).otherwise(right).alias(right)
+            for left, right in times_of(data)
+        ],
+    }
+    return data.with_columns(changes.get(shape, []))
+
+
+def awkward_shapes() -> None:
+    shapes = ["seed 0", "seed 1", "seed 2", "heavy ties", "negative dependence", "current status"]
+    for simulate, rows in ((case2, 10_000), (visits, 10_000), (rightcens, 2000)):
+        for shape in [*shapes, "log weights of sd 2", "log weights of sd 5"]:
+            workload = partial(reshaped, simulate, rows, shape)
+            measure(f"{simulate.__name__}({rows}), {shape}", workload, budget=0.5)
+
+
+def small_costs() -> None:
+    couples = bc.datasets.marriage()
+    for method in ("newton", "self-consistent"):
+        ages = couples.columns[:2], couples.columns[2:4]
+        seconds, fit = median_seconds(
+            partial(bc.npmle, couples, *ages, weights="count", method=method)
+        )
+        print(f"marriage, {method}: {1000 * seconds:.2f} ms, {fit.n_iter} iterations")
+    for simulate, rows in ((survey, 11_774), (case2, 200), (case2, 2000)):
+        for method in ("newton", "self-consistent"):
+            name = f"{simulate.__name__}({rows}), {method}"
+            measure(name, partial(simulate, rows), method=method)
+
+    def load(modules: str) -> Callable[[], Any]:
+        return partial(subprocess.run, [sys.executable, "-c", f"import {modules}"], check=True)
+
+    ratio = paired_ratio(load("bicens"), load("numpy, polars"), 15)
+    print(f"import bicens: {ratio:.2f} times the cost of NumPy and polars")
+
+
+def inference_costs() -> None:
+    data = survey(11_774)
+    cold = partial(bc.npmle, data, *times_of(data))
+    cold().tidy(bounds=True)
+    tasks = {
+        "bounds on the whole table": (lambda: cold().tidy(bounds=True), 9),
+        "information errors on the whole table": (lambda: cold().tidy(inference="information"), 9),
+        "1,000 bootstrap fits": (lambda: cold().bootstrap(lambda f: f.survival(22, 22), seed=0), 3),
+    }
+    for name, (task, pairs) in tasks.items():
+        ratio = 10 * paired_ratio(task, lambda: [cold() for _ in range(10)], pairs)
+        print(f"survey(11774), {name}: {ratio:.1f} cold fits, the first fit included")
+
+
+def plot(seconds: dict[str, dict[int, float]], path: str) -> None:
+    from matplotlib import pyplot
+
+    figure, ax = pyplot.subplots(figsize=(6, 4), layout="constrained")
+    colours = ("#0072B2", "#E69F00", "#009E73", "#CC79A7")
+    for (name, runs), colour, marker in zip(seconds.items(), colours, "os^D", strict=True):
+        ax.loglog(list(runs), list(runs.values()), marker=marker, color=colour, label=name)
+    ax.set(xlabel="rows", ylabel="seconds to a gap of 1e-9")
+    ax.grid(alpha=0.3)
+    ax.legend()
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parts = {
+        "peers": beside_peers,
+        "scale": by_size,
+        "shapes": awkward_shapes,
+        "small": small_costs,
+        "inference": inference_costs,
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts), help="by default, all")
+    parser.add_argument("--plot", metavar="FILE", help="where scale draws time against size")
+    options = parser.parse_args()
+    for name in options.parts:
+        seconds = parts[name]()
+        if seconds and options.plot:
+            plot(seconds, options.plot)
+
+
+if __name__ == "__main__":
+    main()
