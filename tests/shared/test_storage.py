@@ -1,0 +1,128 @@
+import io
+import json
+import pickle
+import subprocess
+import sys
+from datetime import UTC, date, datetime, time, timedelta
+from decimal import Decimal
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import bicens as bc
+from batch_samples import LIMITS, samples
+from bicens._shared import storage
+from data import write_fits
+
+DATA = Path(write_fits.__file__).parent
+
+
+@pytest.fixture(scope="module")
+def fits():
+    return write_fits.fits()
+
+
+def packages_named(fit):
+    named = set()
+
+    class Watching(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(module.partition(".")[0])
+            return super().find_class(module, name)
+
+    Watching(io.BytesIO(fit.__reduce__()[1][1])).load()
+    return named - sys.stdlib_module_names
+
+
+@pytest.mark.parametrize("number", range(1, storage.FORMAT + 1))
+def test_the_fits_of_every_format_open_and_predict(number):
+    folder = DATA / f"format_{number}"
+    expected = json.loads((folder / "predictions.json").read_text())
+    for name, values in write_fits.read(folder).items():
+        assert values == pytest.approx(expected[name], rel=1e-6), name
+
+
+def test_fits_predict_in_a_fresh_process(tmp_path):
+    write_fits.write(tmp_path)
+    script = (
+        "import json, pathlib, sys; sys.path.insert(0, sys.argv[1]); import write_fits\n"
+        "print(json.dumps(write_fits.read(pathlib.Path(sys.argv[2]))))"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", script, DATA, tmp_path])
+    assert json.loads(printed) == json.loads((tmp_path / "predictions.json").read_text())
+
+
+def test_a_pickle_names_no_other_library_and_no_path(fits):
+    for name, fit in fits.items():
+        assert packages_named(fit) == {"bicens"}, name
+        assert str(Path(bc.__file__).parent).encode() not in pickle.dumps(fit)
+
+
+def test_a_newer_format_is_refused(fits, monkeypatch):
+    with monkeypatch.context() as later:
+        later.setattr(storage, "FORMAT", storage.FORMAT + 1)
+        stored = [pickle.dumps(fit) for fit in fits.values()]
+    for content in stored:
+        with pytest.raises(bc.BicensError, match=r"by a newer bicens.*Upgrade"):
+            pickle.loads(content)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "poly(cohort, 2)",
+        "cr(cohort, df=3)",
+        "center(cohort)",
+        "C(law, contr.sum)",
+        "C(day)",
+        "text",
+    ],
+)
+def test_what_a_formula_learns_is_stored_plainly(term):
+    day = pl.date(2020, 1, 1 + pl.col("law"))
+    data = samples("tobit")[0].with_columns(day=day, text=pl.format("law {}", "law"))
+    fit = bc.tobit(data, f"age ~ 0 + {term}", censored=LIMITS)
+    assert packages_named(fit) == {"bicens"}
+    assert pickle.loads(pickle.dumps(fit)).predict(data).equals(fit.predict(data))
+
+
+@pytest.mark.parametrize(
+    "key",
+    [
+        pl.Series([date(2020, 1, 1), None]),
+        pl.Series([datetime(2020, 1, 1, tzinfo=UTC), None]).dt.convert_time_zone("Asia/Tokyo"),
+        pl.Series([timedelta(days=1), None], dtype=pl.Duration("ms")),
+        pl.Series([time(3), None]),
+        pl.Series([Decimal("1.50"), None]),
+        pl.Series(["b", "a"], dtype=pl.Enum(["b", "a"])),
+        pl.Series([0.1, None], dtype=pl.Float32),
+        pl.Series([True, False]),
+    ],
+    ids=lambda key: str(key.dtype),
+)
+def test_keys_keep_their_type(key):
+    fits = bc.npmle(pl.DataFrame({"g": key, "t": [1, 2]}), bc.Exact("t"), by="g")
+    copy = pickle.loads(pickle.dumps(fits))
+    assert (list(copy), packages_named(fits)) == (list(fits), {"bicens"})
+    assert_frame_equal(copy.glance(), fits.glance())
+
+
+def test_arrays_stay_read_only(fits):
+    copies = pickle.loads(pickle.dumps(fits))
+    for array in (copies["gmm"].vcov, copies["bootstrap"].replicates):
+        with pytest.raises(ValueError, match="read-only"):
+            array[0] = np.nan
+
+
+def test_a_limit_that_polars_cannot_read_back_may_be_given_as_a_column(monkeypatch):
+    (data,), limit = samples("tobit"), 1960 - pl.col("cohort")
+    fit = bc.tobit(data, "age ~ law", censored=(None, limit))
+    expected = fit.predict(data, "censored")
+    assert pickle.loads(pickle.dumps(fit)).predict(data, "censored").equals(expected)
+    monkeypatch.setattr(type(limit.meta), "serialize", lambda _: b"from another version")
+    with pytest.warns(bc.DataWarning, match="in a column named"):
+        copy = pickle.loads(pickle.dumps(fit))
+    assert copy.predict(data.with_columns(limit.alias(str(limit))), "censored").equals(expected)
