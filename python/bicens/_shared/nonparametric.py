@@ -19,4 +19,5 @@ def marginal_survival(left: Floats, right: Floats, weights: Floats | None, times
     estimate = Estimate(*solved)
     ends = values[estimate.regions[:, 0, 1] // 2]
     beyond = np.append(np.cumsum(estimate.masses[::-1])[::-1], 0.0)
-    return np.minimum(beyond[np.searchsorted(ends, times, side="right")], 1.0)
+    survival: Floats = np.minimum(beyond[np.searchsorted(ends, times, side="right")], 1.0)
+    return survival
