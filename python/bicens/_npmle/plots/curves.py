@@ -39,7 +39,8 @@ def plot_curves(
     tables = [profiles.curve(fitted, position, request) for position in positions]
     times = np.concatenate([table["time"] for table in tables])
     ruler = _shared_ruler(fitted, positions, times[times > -np.inf])
-    tails = pairwise(np.linspace(*ruler.upper_band, len(tables) + 1))
+    start, end = ruler.upper_band
+    tails = pairwise(np.linspace(start, end, len(tables) + 1))
     keys: list[Artist] = [
         _draw_curve(ax, ruler, table, of, colour, tail)
         for table, colour, tail in zip(tables, cycle(PALETTE), tails, strict=False)
