@@ -35,7 +35,7 @@ def plot_mass(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> None:
         rulers.append(Ruler.over(axis, np.append(bins, ends)))
         corners.append(rulers[-1].place(ends))
         edges.append(np.append(bins, rulers[-1].upper_band))
-    table = np.histogram2d(*corners, bins=edges, weights=fitted.estimate.masses)[0]
+    table = np.histogram2d(corners[0], corners[1], bins=edges, weights=fitted.estimate.masses)[0]
     # A square-root scale keeps one large mass, often the tail's, from hiding the rest.
     held = np.ma.masked_less(table.T, 1e-9)
     mesh = ax.pcolormesh(*edges, held, cmap=_blues(palest=0.25), norm=PowerNorm(0.5, 0))
@@ -55,7 +55,9 @@ def plot_survival(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> No
         steps = np.unique(
             np.clip(np.append(limits, [-np.inf, np.inf]), rulers[-1].low, rulers[-1].high)
         )
-        edges.append(steps if len(steps) <= 2 * _MOST_BINS else np.linspace(*steps[[0, -1]], 81))
+        if len(steps) > 2 * _MOST_BINS:
+            steps = np.linspace(steps[0], steps[-1], 2 * _MOST_BINS + 1)
+        edges.append(steps)
         atoms.append(axis.atoms((edges[-1][:-1] + edges[-1][1:]) / 2))
     grid = np.stack(np.meshgrid(*atoms), axis=-1)
     points = with_free_axes(fitted, pair, grid.reshape(-1, 2), "survival")

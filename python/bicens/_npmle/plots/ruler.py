@@ -81,7 +81,8 @@ def bin_edges(times: Floats, most: int) -> Floats:
     """Bins centred on the finite times where those lie on a coarse lattice, else equal bins."""
     finite = np.unique(times[np.isfinite(times)])
     if len(finite) < 2:
-        return (finite[0] if len(finite) else 0.0) + np.array([-0.5, 0.5])
+        centre = float(finite[0]) if len(finite) else 0.0
+        return np.array([centre - 0.5, centre + 0.5])
     length = finite[-1] - finite[0]
     count = round(length / max(np.diff(finite).min(), length / most))
     edges: Floats = finite[0] + length / count * (np.arange(count + 2) - 0.5)
