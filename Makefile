@@ -28,7 +28,7 @@ lint: $(BUILT) .venv/with-test .venv/with-lint
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 
 docs: $(BUILT) .venv/with-test
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 bench: $(BUILT) .venv/with-test .venv/with-bench
 	$(BIN)/python benches/npmle_speed.py

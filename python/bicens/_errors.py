@@ -14,11 +14,24 @@ _HELD: ContextVar[list[Warning] | None] = ContextVar("held_warnings", default=No
 
 
 class BicensError(Exception):
-    """The base of every error that bicens raises."""
+    """The base of every error that bicens raises.
+
+    Example:
+        >>> issubclass(bc.DataError, bc.BicensError)
+        True
+    """
 
 
 class DataError(BicensError, ValueError):
-    """The data, or an argument that describes them, cannot be used as given."""
+    """The data, or an argument that describes them, cannot be used as given.
+
+    Example:
+        >>> try:
+        ...     bc.npmle({"l": [2], "r": [1]}, ("l", "r"))
+        ... except bc.DataError as error:
+        ...     print("row 0" in str(error))
+        True
+    """
 
 
 class MissingExtraError(BicensError, ImportError):
@@ -33,11 +46,26 @@ class MissingExtraError(BicensError, ImportError):
 
 
 class ConvergenceWarning(UserWarning):
-    """A solver stopped before it reached its tolerance."""
+    """A solver stopped before it reached its tolerance.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=bc.ConvergenceWarning):
+        ...     bc.npmle(bc.simulate.survey(100), ("l1", "r1"), max_iter=0).converged
+        False
+    """
 
 
 class DataWarning(UserWarning):
-    """The result was computed, but something in the data limits what it means."""
+    """The result was computed, but something in the data limits what it means.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     fit = bc.npmle(bc.simulate.rightcens(300), ("l1", "r1"), ("l2", "r2"))
+        >>> caught[0].category is bc.DataWarning
+        True
+    """
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:

@@ -63,3 +63,11 @@ def test_dates_stay_dates():
 def test_bad_breaks_are_named(breaks, message):
     with pytest.raises(bc.DataError, match=message):
         grouped([(1.0, 2.0)], breaks)
+
+
+def test_much_censoring_between_breaks_warns_with_the_size_of_the_bias():
+    # 40 of 80 at risk end, against 40 of 100 when the censored count half.
+    data = {"t": [1] * 40 + [1.5] * 40 + [5] * 40, "e": [1] * 40 + [0] * 80}
+    with pytest.warns(bc.DataWarning, match=r"40 rows of 't1'.*about 0\.10"):
+        bc.group(data, bc.RightCensored("t", "e"), breaks=[0, 2, 5])
+    assert bc.group(data, bc.RightCensored("t", "e"), breaks=[0, 1.5, 5]).height == 120

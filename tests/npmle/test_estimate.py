@@ -173,6 +173,7 @@ SHAPES = {
 def test_the_certificate_holds_on_larger_data_with_unequal_weights(shape, spread):
     data = SHAPES[shape]()
     weights = np.exp(spread * np.random.default_rng(0).standard_normal(data.height))
+    weights /= weights.mean()
     fit = bc.npmle(data.with_columns(w=weights), *twin.times(data.width // 2), weights="w")
     loglik, gap = twin.certificate(data, fit, weights)
     assert fit.converged

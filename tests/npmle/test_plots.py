@@ -82,3 +82,8 @@ def test_no_band_is_drawn_where_the_information_is_not_valid():
 def test_a_legend_hides_none_of_a_filled_frame(marriage, kind):
     ax = drawn(marriage.plot(kind=kind))
     assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())
+
+
+def test_a_kind_given_in_place_of_the_axes_is_explained(marriage):
+    with pytest.raises(bc.DataError, match="first argument of plot"):
+        marriage.plot("survival")

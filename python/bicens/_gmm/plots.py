@@ -42,7 +42,7 @@ def plot_comparison(comparison: pl.DataFrame, ax: "Axes | None") -> "Axes":
     size = float(np.clip(300 / shown.height, 3, 10))
     ax.set_yticks(rows, [plain(term) for term in shown["term"]], fontsize=size)
     ax.set_ylim(shown.height - 0.5, -0.5)
-    ax.set_xlabel("Coefficient and 95% interval")
+    ax.set_xlabel("coefficient and 95% interval")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax
 

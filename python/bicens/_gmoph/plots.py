@@ -31,7 +31,7 @@ def plot_baselines(fitted: Fitted, ax: "Axes | None") -> "Axes":
     # One wide band would otherwise flatten all three curves.
     ax.set_ylim(0, min(ax.get_ylim()[1], 2 * highest or 1))
     at_means = " at mean covariates" * bool(fitted.layout.n_coefficients)
-    _label(ax, fitted, f"Cumulative hazard{at_means}")
+    _label(ax, fitted, f"cumulative hazard{at_means}")
     ax.legend(title="Shock, with 95% band", frameon=False)
     return ax
 
@@ -58,7 +58,7 @@ def plot_survival(fitted: Fitted, ax: "Axes | None") -> "Axes":
         else:
             ax.step(seen_at, observed, ":", where="post", color=colour, label=label)
     ax.set_ylim(0, 1.02)
-    _label(ax, fitted, "Share still going")
+    _label(ax, fitted, "survival")
     ax.legend(frameon=False)
     return ax
 
@@ -80,5 +80,5 @@ def _times(fitted: Fitted) -> Floats:
 
 def _label(ax: "Axes", fitted: Fitted, quantity: str) -> None:
     ax.set_xlim(0, fitted.layout.pieces.unit)
-    ax.set_xlabel("Duration" + " in days" * (fitted.study.scale.dtype == pl.Duration))
+    ax.set_xlabel("duration" + " in days" * (fitted.study.scale.dtype == pl.Duration))
     ax.set_ylabel(quantity)

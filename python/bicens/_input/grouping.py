@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats
-from bicens._errors import DataError
+from bicens._errors import DataError, warn
 from bicens._input.frames import Data, as_frame
 from bicens._input.limits import Limits, read_limits
 from bicens._input.options import option
@@ -15,6 +15,7 @@ from bicens._input.scales import Scale
 from bicens._input.times import TimeLike
 
 MOST_BREAKS = 1_000_000
+_MANY_CENSORED, _NOTABLE_BIAS = 20, 0.02
 
 
 def group(
@@ -25,7 +26,7 @@ def group(
     Returns the data with the columns `t1_left`, `t1_right` and so on, named after the axes. They
     are (left, right] limits, or [left, right) for an `Interval` with `closed="left"`. A time
     censored between two breaks goes back to the earlier one, which forgets some time at risk:
-    keep the intervals short where much is censored.
+    a DataWarning says when that matters.
 
     Args:
         data: The table.
@@ -50,6 +51,7 @@ def group(
     columns = []
     for axis in axes:
         left, right = _widen(axis, read_breaks(by_axis[axis.name], axis.scale))
+        _warn_of_lost_time(axis, left, right)
         columns.append(_as_column(f"{axis.name}_left", left, axis.scale))
         columns.append(_as_column(f"{axis.name}_right", right, axis.scale))
     return frame.with_columns(columns)
@@ -103,6 +105,26 @@ def _widen(axis: Limits, breaks: Floats) -> tuple[Floats, Floats]:
         return left, right
     # A closed left end on a break may be the time itself, which lies in the interval before.
     return widen(np.nextafter(left, -np.inf) if axis.closed == "both" else left, right, breaks)
+
+
+def _warn_of_lost_time(axis: Limits, left: Floats, right: Floats) -> None:
+    """Compares the grouped times' life table with one that credits half of the lost intervals."""
+    starts, interval = np.unique(left, return_inverse=True)
+    between = np.isinf(axis.right) & (snap(axis.left, starts, axis.scale) > left)
+    ended, censored = (
+        np.bincount(interval, rows, len(starts)) for rows in (np.isfinite(right), between)
+    )
+    rows = np.bincount(interval)
+    at_risk = np.cumsum(rows[::-1])[::-1] - rows + ended
+    lost, credited = (
+        np.cumprod(1 - ended / np.maximum(at_risk + credit, 1)) for credit in (0, censored / 2)
+    )
+    if between.sum() >= _MANY_CENSORED and (bias := (credited - lost).max()) > _NOTABLE_BIAS:
+        warn(
+            f"{between.sum():,} rows of {axis.name!r} are censored between two breaks, and lose "
+            f"their time at risk since the earlier one. That can lower the survival by about "
+            f"{bias:.2f}. Use more breaks, or put them where follow-up ends."
+        )
 
 
 def _as_column(name: str, numbers: Floats, scale: Scale) -> pl.Series:

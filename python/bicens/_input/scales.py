@@ -156,6 +156,8 @@ class Scale:
         numbers = np.asarray(numbers, dtype=np.float64)
         if self.is_float:
             series = pl.Series(name, numbers)
+            if isinstance(self.dtype, pl.Float64):
+                return series
             narrow = series.cast(self.dtype)
             return narrow if as_float64(narrow).equals(series) else series
         with np.errstate(over="ignore", invalid="ignore"):

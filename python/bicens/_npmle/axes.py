@@ -15,7 +15,8 @@ from bicens._input.scales import Scale
 from bicens._shared.native import Spans
 
 # By the code 1 × left + 2 × right. The words are those of polars' `is_between`.
-_CLOSED = ("none", "left", "right", "both")
+_ENDS = ("none", "left", "right", "both")
+_CLOSED = pl.Series(_ENDS, dtype=pl.Enum(_ENDS))
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +58,7 @@ def interval_columns(
     return [
         scale.to_series(f"{name}_left", left),
         scale.to_series(f"{name}_right", right),
-        pl.Series(f"{name}_closed", _CLOSED, dtype=pl.Enum(_CLOSED)).gather(closed),
+        _CLOSED[closed].alias(f"{name}_closed"),
     ]
 
 

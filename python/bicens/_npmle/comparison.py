@@ -40,7 +40,7 @@ def compare_groups(
 
     The statistic is the likelihood ratio of separate fits against a pooled one, which is the same
     for every maximiser. The test is exact if the groups are also censored and weighted alike;
-    where they are not, that alone can make it reject. Its `df` is the number of groups less one.
+    where they are not, that alone can make it reject.
 
     Example:
         >>> rows = {"sex": ["f"] * 8 + ["m"] * 8, "age": [19, 20] * 4 + [21, 22] * 4}
@@ -83,7 +83,7 @@ def compare_groups(
     as_large = sum(loglik >= observed[0] - slack for loglik, _ in permuted)
     return HypothesisTest(
         statistic=max(2 * (observed[0] - pooled.estimate.loglik), 0.0),
-        df=len(sizes) - 1,
+        df=None,
         p_value=(1 + as_large) / (1 + n_permutations),
         null=f"the groups of {', '.join(groups.keys.columns)} share one distribution",
         method=f"Likelihood ratio test with {n_permutations:,} permutations",

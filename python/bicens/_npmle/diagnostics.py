@@ -115,7 +115,7 @@ def _inconsistency(fitted: Distribution) -> str | None:
         empty = counts[lines] @ ~np.isin(times[lines], times[points])
         values = len(np.unique(times[here]))
         is_continuous = values > _FEW_VALUES and 10 * values > counts @ here
-        if is_continuous and empty >= max(_MANY_LINES, counts @ lines / 10):
+        if is_continuous and empty >= max(_MANY_LINES, float(counts @ lines) / 10):
             return (
                 f"{empty:,.0f} observations are exact on {axis.name!r}, at a time that no wholly "
                 "exact observation shares, and censored on another axis. For such data the "

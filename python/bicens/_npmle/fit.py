@@ -276,7 +276,8 @@ class NpmleFit(Fit):
                 (the observations and their maximal intersections). For any number: "marginals"
                 (survival curves, otherwise the default) or "marginal-masses".
             axes: The times to draw, by name or position.
-            level: That of the band around marginal curves. None leaves it out.
+            level: That of the band around marginal curves. None leaves it out, as do finely spread
+                censoring times, for which it is not valid.
 
         Example:
             >>> marriage.plot(kind="survival").get_ylabel()

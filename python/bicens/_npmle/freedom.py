@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 from scipy.optimize import linprog
 from scipy.sparse.csgraph import connected_components
 
-from bicens._arrays import Floats, Ints
+from bicens._arrays import Bools, Floats, Ints
 from bicens._errors import BicensError, DataError
 
 # Probabilities that differ by less are taken as equal.
@@ -28,7 +28,7 @@ class Exchange:
     directions: Floats
     """Regions × free parameters. The maximisers are masses + directions @ z ≥ 0."""
 
-    def slopes(self, indicators: Floats) -> Floats:
+    def slopes(self, indicators: Bools) -> Floats:
         """How the mass in each set of its regions changes with each parameter."""
         slopes: Floats = np.round(indicators @ self.directions, 7) + 0.0
         return slopes
@@ -48,8 +48,12 @@ def find_exchanges(gram: Floats, regions: Ints, masses: Floats) -> tuple[list[Ex
     directions[free, np.arange(len(free))] = 1.0
     directions[np.abs(directions) < _ROUNDING] = 0.0
 
-    links = sparse.csr_array(directions != 0)
-    graph = sparse.block_array([[None, links], [links.T, None]])
+    # A graph of the regions and then the parameters, which links each parameter to those it moves.
+    moved, parameter = np.nonzero(directions)
+    nodes = len(regions) + len(free)
+    graph = sparse.coo_array(
+        (np.ones(len(moved)), (moved, len(regions) + parameter)), shape=(nodes, nodes)
+    )
     labels = connected_components(graph, directed=False)[1]
     of_regions, of_parameters = labels[: len(regions)], labels[len(regions) :]
     exchanges = []
@@ -91,7 +95,7 @@ def _solve_together(programs: Sequence[tuple[Exchange, Floats]]) -> Iterator[flo
     """Small programs go to HiGHS as one, since each call costs more than each program."""
     # Its tolerances are absolute, so each exchange is scaled to a total mass of one.
     totals = [exchange.masses.sum() or 1.0 for exchange, _ in programs]
-    result = linprog(
+    result = linprog(  # type: ignore[call-overload]  # The stubs omit sparse matrices.
         -np.concatenate([slopes for _, slopes in programs]),
         A_ub=sparse.block_diag([sparse.coo_array(-each.directions) for each, _ in programs]),
         b_ub=np.concatenate(

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from bicens._arrays import Floats, Ints
 from bicens._npmle.information import check_work
-from bicens._npmle.maximisers import Maximisers, check_linked
+from bicens._npmle.maximisers import Maximisers, check_matrix
 from bicens._npmle.orthants import Function, blocks, upper_corners
 from bicens._npmle.risk import first_unwatched_atom
 from bicens._shared.native import Spans
@@ -78,7 +78,7 @@ class HazardInformation:
         return slopes
 
     def _covariance(self, steps: Ints) -> Floats:
-        check_linked(len(steps))
+        check_matrix(len(steps), "points")
         check_work(len(steps), len(self._first), _MOST_WORK)
         covariance = np.empty((len(steps), len(steps)))
         for part in blocks(len(steps), len(self._first)):
@@ -132,7 +132,7 @@ def _invert(first: Ints, end: Ints, curvatures: Floats, size: int) -> sparse.csr
     block_rows = np.searchsorted(first[order], cuts)
     for (low, high), (start, stop) in zip(pairwise(cuts), pairwise(block_rows), strict=True):
         if high - low > 1:
-            check_linked(high - low)
+            check_matrix(int(high - low))
             own = order[start:stop]
             corners = np.zeros((high - low, high - low))
             np.add.at(corners, (first[own] - low, end[own] - low - 1), curvatures[own])

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from bicens._arrays import Bools, Floats, Ints
 from bicens._errors import DataError
-from bicens._npmle.maximisers import Maximisers, check_linked
+from bicens._npmle.maximisers import Maximisers, check_matrix
 from bicens._npmle.orthants import Function, blocks, in_orthants, upper_corners
 from bicens._shared.native import Spans
 
@@ -49,11 +49,11 @@ class JointInformation:
         return variances
 
     def covariance(self, points: Ints, of: Function) -> Floats:
-        check_linked(len(points))
+        check_matrix(len(points), "points")
         return self._covariance(self._orthants(points, of))
 
     def mass_covariance(self, regions: Spans) -> Floats:
-        check_linked(len(regions))
+        check_matrix(len(regions))
         ours, theirs = self._maximisers.regions, regions[:, None]
         same = np.concatenate(
             [(theirs[at] == ours).all(axis=(2, 3)) for at in blocks(len(regions), ours.size)]

@@ -14,8 +14,7 @@ from bicens._npmle.risk import first_unwatched_atom
 from bicens._shared.native import Estimate, Sample, Spans, core
 
 MOST_REGIONS = 5_000_000
-# Regions whose masses are tied together enter a dense matrix.
-MOST_LINKED_REGIONS = 6_000
+MOST_IN_A_MATRIX = 6_000
 _PEELING_PASSES = 10
 
 
@@ -47,7 +46,7 @@ class Maximisers:
 
     def gram(self, values: Floats, chosen: Ints) -> Floats:
         """For each two chosen regions, the sum of `values` over the rows that hold both."""
-        check_linked(len(chosen))
+        check_matrix(len(chosen))
         with core() as runner:
             matrix = _core.gram(self.sample.rows, self.regions[chosen], values, runner)
         return matrix.reshape(len(chosen), len(chosen))
@@ -80,7 +79,7 @@ class Maximisers:
         """Whether no exchange can change the mass in each set of regions."""
         fixed = np.ones(len(indicators), dtype=np.bool_)
         for exchange in self.exchanges:
-            fixed &= ~exchange.slopes(indicators[:, exchange.regions] * 1.0).any(axis=1)
+            fixed &= ~exchange.slopes(indicators[:, exchange.regions]).any(axis=1)
         return fixed
 
     def _gain(self, corners: Ints, points: Ints, of: Function, sign: int) -> Floats:
@@ -91,7 +90,7 @@ class Maximisers:
             uses = []
             for exchange in self.exchanges:
                 inside = in_orthants(corners[exchange.regions], points[part], of)
-                slopes = sign * exchange.slopes(inside * 1.0) + 0.0
+                slopes = sign * exchange.slopes(inside) + 0.0
                 moved = np.flatnonzero(slopes.any(axis=1))
                 distinct, place = np.unique(slopes[moved], axis=0, return_inverse=True)
                 uses.append((moved, len(programs) + place.ravel()))
@@ -121,9 +120,9 @@ class Maximisers:
         return np.flatnonzero(unknown)
 
 
-def check_linked(count: int) -> None:
-    if count > MOST_LINKED_REGIONS:
+def check_matrix(count: int, what: str = "regions") -> None:
+    if count > MOST_IN_A_MATRIX:
         raise DataError(
-            f"This needs a matrix over {count:,} regions of the fit, and the limit is "
-            f"{MOST_LINKED_REGIONS:,}. Coarsen the times with bicens.group."
+            f"This needs a matrix over {count:,} {what}, and the limit is {MOST_IN_A_MATRIX:,}. "
+            + ("Coarsen the times with bicens.group." if what == "regions" else "Ask for fewer.")
         )

@@ -17,17 +17,18 @@ class HypothesisTest:
     """
 
     statistic: float
-    df: int
-    """Degrees of freedom. Where the law is a mixture of chi-squares, the most in the mixture."""
+    df: int | None
+    """Degrees of freedom: the most, for a mixture of chi-squares; None for a permutation test."""
     p_value: float
     null: str
     """The hypothesis that a small p-value speaks against."""
     method: str
 
     def __str__(self) -> str:
+        df = "" if self.df is None else f"df = {self.df}, "
         return (
             f"{self.method}\nNull: {self.null}\n"
-            f"statistic = {self.statistic:.5g}, df = {self.df}, p = {self.p_value:.3g}"
+            f"statistic = {self.statistic:.5g}, {df}p = {self.p_value:.3g}"
         )
 
 

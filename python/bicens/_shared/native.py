@@ -69,5 +69,7 @@ def explain(failure: _core.Failure) -> BicensError:
         "axes": "Fit fewer times at once.",
         "rows": "Pass a LazyFrame, whose equal rows are counted as they are read.",
         "row visits in each search": "Coarsen the times with bicens.group, or fit fewer at once.",
-    }.get(what, "Coarsen the times with bicens.group. The default solver has no such limit.")
+    }.get(
+        what, "Coarsen the times with bicens.group. A fit by the default solver needs no such list."
+    )
     return DataError(f"The number of {what} exceeds the limit of {limit:,}. {remedy}")

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from bicens._errors import MissingExtraError
+from bicens._errors import DataError, MissingExtraError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,12 +17,16 @@ BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = PALETTE = (
     "#56B4E9",
 )
 GREY = "#666666"
-COLOUR_MAP = "cividis"
 
 
 def axes_or_new(ax: "Axes | None") -> "Axes":
     """The axes that the user gave, or those of a new figure."""
     if ax is not None:
+        if not hasattr(ax, "get_figure"):
+            raise DataError(
+                f"The first argument of plot is a matplotlib Axes, not {ax!r}. "
+                "Name the other options, as in kind='survival'."
+            )
         return ax
     try:
         from matplotlib import pyplot

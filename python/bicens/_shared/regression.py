@@ -171,5 +171,5 @@ def plot_coefficients(tidy: pl.DataFrame, ax: "Axes | None") -> "Axes":
     size = float(np.clip(300 / shown.height, 3, 10))
     ax.set_yticks(rows, [plain(term) for term in shown["term"]], fontsize=size)
     ax.set_ylim(shown.height - 0.5, -0.5)
-    ax.set_xlabel("Coefficient and 95% interval")
+    ax.set_xlabel("coefficient and 95% interval")
     return ax

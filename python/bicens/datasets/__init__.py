@@ -10,7 +10,7 @@ __all__ = ["marriage"]
 def marriage() -> pl.DataFrame:
     """Ages at first marriage of 100 couples in the National Longitudinal Survey of Youth 1979.
 
-    From Table 1 of Wong and Yu (2006), who chose the couples to show each kind of censoring: they
+    From Table 1 of Wong and Yu (2006), who picked typical couples for illustration: they
     are not a random sample. A row stands for `count` couples. Each age lies in (left, right];
     equal limits are an exact age, and inf is an open end.
 

@@ -20,6 +20,7 @@ use runner::Runner;
 
 type Objects<'py> = PyResult<Vec<Bound<'py, PyAny>>>;
 type Floats<'py> = Bound<'py, PyArray1<f64>>;
+type NearTie = Option<(f64, f64)>;
 type Side<'py> = (Floats<'py>, Floats<'py>, Bound<'py, PyArray1<u8>>);
 
 /// Fits each group of consecutive rows. A group that fails gives its exception in place.
@@ -51,7 +52,7 @@ fn fit<'py>(
             .collect())
     })?;
     let to_py = |(ranks, sample, fit): (Vec<(_, Vec<f64>)>, Sample, Fit)| {
-        let ranks: Vec<(_, Option<(f64, f64)>)> =
+        let ranks: Vec<(_, NearTie)> =
             ranks.into_iter().map(|(tie, values)| (values.into_pyarray(py), tie)).collect();
         (ranks, sample_to_py(py, sample)?, fit_to_py(py, fit)?).into_bound_py_any(py)
     };
@@ -110,7 +111,7 @@ fn maximal_intersections<'py>(
     columns: Columns<'py>,
     limit: u64,
     runner: Runner,
-) -> PyResult<Vec<(Side<'py>, Option<(f64, f64)>)>> {
+) -> PyResult<Vec<(Side<'py>, NearTie)>> {
     let observations = columns.rows(0..columns.len())?;
     let sides: Vec<_> = runner.run(py, |control| {
         let (sample, ranks) = Sample::new(&observations)?;

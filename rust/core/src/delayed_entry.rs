@@ -10,7 +10,8 @@
 
 use crate::cells::Cells;
 use crate::incidence::Incidence;
-use crate::newton::quadratic::{Damping, Model, dot};
+use crate::newton::model::{Model, dot};
+use crate::newton::pivoting::Damping;
 use crate::table::Points;
 use crate::{Control, Error, Fit, Options, Rectangles, Result, Sample, Span};
 
@@ -75,7 +76,7 @@ struct Likelihood {
 impl Likelihood {
     fn new(sample: &Sample, entry: &[u32]) -> Result<Self> {
         // Mass just before an entry costs the entrant nothing, so entries end cells as right
-        // limits do (Frydman 1994).
+        // limits do.
         let before_entry = entry.iter().map(|&entry| Span::new(0, entry));
         let all = Cells::of(sample.rows.column(0).chain(before_entry));
         let last = all.len() - 1;

@@ -1,9 +1,9 @@
 //! Turnbull's self-consistent iteration on weighted rows: equation (3.4) of Wong and Yu (2006).
 
 use crate::cells::{Problem, mean_log_likelihood, pulls};
-use crate::fit::Solution;
 use crate::incidence::{Incidence, curve_order};
 use crate::intersections::search;
+use crate::solution::Solution;
 use crate::table::Points;
 use crate::{Control, Error, Options, Result, Support};
 

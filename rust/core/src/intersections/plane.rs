@@ -2,8 +2,8 @@
 //!
 //! A stretch of y is *fresh* if the last thing that happened to it was that a row entered. When a
 //! row leaves, the maximal intersections that end there are the fresh stretches inside it that
-//! reach from a start to the next end among the rows being crossed. This is the height map of
-//! Maathuis (2005), with the heights replaced by bits.
+//! reach from a start to the next end among the rows being crossed. Like the height map of
+//! Maathuis (2005), it takes O(n²) steps.
 
 use rayon::prelude::*;
 

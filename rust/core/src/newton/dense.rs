@@ -10,7 +10,7 @@ use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{Accum, Mat, MatMut, MatRef, Par};
 use rayon::prelude::*;
 
-use super::quadratic::{Hessian, Model, dot};
+use super::model::{Hessian, Model, dot};
 use crate::{Control, Result};
 
 pub(super) struct Dense<'a> {

@@ -1,17 +1,18 @@
 //! The default solver: adds the points with a high gradient, takes a Newton step, drops the zeros.
 
 mod dense;
-pub(crate) mod quadratic;
+pub(crate) mod model;
+pub(crate) mod pivoting;
 mod sparse;
 mod start;
 mod working;
 
 use crate::cells::Problem;
-use crate::fit::{Options, Solution};
 use crate::pricing::{Pricer, Prices};
+use crate::solution::Solution;
 use crate::table::Points;
-use crate::{Control, Result};
-use quadratic::Damping;
+use crate::{Control, Options, Result};
+use pivoting::Damping;
 use working::Working;
 
 /// `start` may hold any points with positive masses, and need not reach every row.

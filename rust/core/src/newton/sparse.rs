@@ -11,7 +11,7 @@ use faer::sparse::linalg::cholesky::{
 use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
 use faer::{Conj, MatMut, Par, Side};
 
-use super::quadratic::{Hessian, Model, dot};
+use super::model::{Hessian, Model, dot};
 use crate::incidence::members;
 use crate::table::Lists;
 use crate::{Control, Result};

@@ -2,7 +2,8 @@
 
 use std::borrow::Cow;
 
-use super::quadratic::{Damping, Model, dot};
+use super::model::{Model, dot};
+use super::pivoting::Damping;
 use crate::cells::{Problem, mean_log_likelihood, pulls};
 use crate::incidence::{Incidence, Places, curve_order, members};
 use crate::table::Points;

@@ -70,7 +70,7 @@ impl Slicer<'_> {
     fn descend(&self, crossing: &[usize], fixed: &[u32]) -> Result<Found> {
         let axis = fixed.len();
         let pulls = crossing.iter().map(|&row| self.search.pulls[row]);
-        // Such a slice holds no candidate, and cannot raise a gap that exceeds the margin.
+        // The gradient reaches one somewhere, so a slice this far below it cannot matter.
         if pulls.clone().sum::<i64>() < self.search.floor / 2 {
             return Ok(Found::default());
         }

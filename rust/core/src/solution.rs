@@ -1,0 +1,65 @@
+//! What the solvers find, and the regions that it grows into.
+
+use crate::cells::Problem;
+use crate::incidence::Incidence;
+use crate::table::Points;
+use crate::{Control, Rectangles, Result, Support};
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Fit {
+    /// The spans of atoms that have mass, in lexicographic order.
+    pub regions: Rectangles,
+    pub masses: Vec<f64>,
+    pub log_likelihood: f64,
+    /// The fit has converged if and only if this is at most the tolerance.
+    pub gap: f64,
+    pub iterations: u64,
+}
+
+/// What a solver finds: masses, some of them zero, on points in curve order.
+pub(crate) struct Solution {
+    pub points: Points,
+    pub masses: Vec<f64>,
+    pub log_likelihood: f64,
+    pub gap: f64,
+    pub iterations: u64,
+}
+
+impl Fit {
+    /// The self-consistent iteration leaves traces of mass everywhere, which a start can do without.
+    pub(crate) fn as_start(&self, problem: &Problem) -> (Points, Vec<f64>) {
+        let kept = || (0..self.masses.len()).filter(|&region| self.masses[region] > 1e-9);
+        let points = problem.points_in(&self.regions.select(kept()));
+        (points, kept().map(|region| self.masses[region]).collect())
+    }
+}
+
+impl Solution {
+    pub fn into_fit(self, problem: &Problem, support: Support, control: &Control) -> Result<Fit> {
+        let axes = self.points.axes();
+        let regions = if support == Support::Grid || axes == 1 {
+            self.points.map(|axis, cell| problem.cells[axis].spans[cell as usize])
+        } else {
+            // A point with mass has the highest gradient, so the rows around it meet in a maximal
+            // intersection.
+            let incidence = Incidence::new(&problem.rows, &self.points, control)?;
+            let side = |axis: usize| incidence.intersect(|row| problem.atoms[row][axis]);
+            Rectangles::from_columns((0..axes).map(side).collect())
+        };
+        let (mut kept, mut masses) = (Vec::new(), Vec::new());
+        for equal in regions.sorted_groups().iter() {
+            let mass: f64 = equal.iter().map(|&point| self.masses[point as usize]).sum();
+            if mass > 0.0 {
+                kept.push(equal[0] as usize);
+                masses.push(mass);
+            }
+        }
+        Ok(Fit {
+            regions: regions.select(kept),
+            masses,
+            log_likelihood: self.log_likelihood,
+            gap: self.gap,
+            iterations: self.iterations,
+        })
+    }
+}
