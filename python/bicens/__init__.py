@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from bicens._gmm.estimate import gmm
     from bicens._gmm.fit import GmmFit
     from bicens._gmm.moments import Moments
-    from bicens._gmm.tobit import TobitFit, tobit
+    from bicens._gmm.tobit.estimate import tobit
+    from bicens._gmm.tobit.fit import TobitFit
     from bicens._gmoph.estimate import gmoph
     from bicens._gmoph.fit import GmophFit
     from bicens._input.grouping import group
@@ -34,12 +35,12 @@ _LAZY = {
     "GmophFit": "_gmoph.fit",
     "HypothesisTest": "_shared.hypothesis",
     "Moments": "_gmm.moments",
-    "TobitFit": "_gmm.tobit",
+    "TobitFit": "_gmm.tobit.fit",
     "gmm": "_gmm.estimate",
     "gmoph": "_gmoph.estimate",
     "group": "_input.grouping",
     "table": "_shared.table",
-    "tobit": "_gmm.tobit",
+    "tobit": "_gmm.tobit.estimate",
 }
 
 __all__ = [

@@ -3,11 +3,12 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
+from typing import Any
 
 _PACKAGE = str(Path(__file__).parent) + os.sep
 _HELD: ContextVar[list[Warning] | None] = ContextVar("held_warnings", default=None)
@@ -66,6 +67,17 @@ class DataWarning(UserWarning):
         >>> caught[0].category is bc.DataWarning
         True
     """
+
+
+def first_line(error: BaseException) -> str:
+    """Another library's error, without the query plan or hints that follow it."""
+    return str(error).partition("\n")[0]
+
+
+def listing(values: Sequence[object], most: int = 20, show: Callable[[Any], str] = repr) -> str:
+    """The first values, for a message."""
+    rest = f" and {len(values) - most:,} more" if len(values) > most else ""
+    return ", ".join(map(show, values[:most])) + rest
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:

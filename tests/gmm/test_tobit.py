@@ -151,3 +151,12 @@ def test_running_out_of_steps_is_reported():
 def test_bad_input_is_named(data, formula, censored, message):
     with pytest.raises(bc.DataError, match=message):
         bc.tobit(data, formula, censored=censored)
+
+
+def test_information_criteria_need_a_true_likelihood():
+    rows = {"y": [0, 0, 1, 3, 2, 5], "x": [1, 2, 3, 4, 5, 6], "w": [2] * 6}
+    fit = bc.tobit(rows, "y ~ x", censored=(0, None), weights="w")
+    known = (6 - 2 * fit.loglik, 3 * np.log(12) - 2 * fit.loglik)
+    assert fit.glance().select("aic", "bic").row(0) == pytest.approx(known)
+    surveyed = bc.tobit(rows, "y ~ x", censored=(0, None), weights="w", weight_type="sampling")
+    assert surveyed.glance().select("aic", "bic").row(0) == (None, None)

@@ -54,7 +54,8 @@ def test_the_diabetic_data_fit_as_they_are_and_grouped():
     with pytest.raises(bc.DataError, match=r"impossible under independence.* have 6.*group"):
         exact.test_independence()
 
-    grouped = bc.group(eyes, *times, breaks=breaks)
+    with pytest.warns(bc.DataWarning, match="censored between two breaks"):
+        grouped = bc.group(eyes, *times, breaks=breaks)
     coarse = bc.gmoph(grouped, ("t1_left", "t1_right"), ("t2_left", "t2_right"), "age")
     assert exact.converged and coarse.converged
     assert abs(coarse.coef["second.age"] - exact.coef["second.age"]) < exact.se["second.age"]

@@ -136,7 +136,7 @@ def test_bad_terms_are_named(text, data, message):
 
 
 def test_a_huge_dense_matrix_is_refused(monkeypatch):
-    monkeypatch.setattr(coding_module, "MAX_DENSE_CELLS", 100)
+    monkeypatch.setattr(coding_module, "MOST_DENSE_CELLS", 100)
     coding, rows = learn("g")
     with pytest.raises(DataError, match="60 rows and 3 columns"):
         coding.dense(rows)

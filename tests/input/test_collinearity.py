@@ -2,11 +2,7 @@ import numpy as np
 import pytest
 
 from bicens import DataError
-from bicens._input.collinearity import (
-    independent_columns,
-    refuse_collinear,
-    refuse_collinear_columns,
-)
+from bicens._input.collinearity import independent_columns, refuse_collinear
 
 A, B, C = np.random.default_rng(0).normal(size=(3, 50))
 
@@ -20,11 +16,3 @@ def test_the_message_names_only_the_columns_involved():
     x = np.c_[A, B, C, 2 * A - C]
     with pytest.raises(DataError, match=r"'d' is a combination of 'a', 'c'\."):
         refuse_collinear(x.T @ x, "abcd")
-
-
-def test_an_implied_constant_counts():
-    refuse_collinear_columns(np.c_[A + 1e9, B], "ab")
-    with pytest.raises(DataError, match="'b' is constant"):
-        refuse_collinear_columns(np.c_[A, np.full(50, 0.1)], "ab")
-    with pytest.raises(DataError, match="'b' is a combination of 'a'"):
-        refuse_collinear_columns(np.c_[A > 0, A <= 0].astype(float), "ab")

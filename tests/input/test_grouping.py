@@ -43,7 +43,8 @@ def test_a_time_that_misses_a_break_by_rounding_is_on_it():
 
 def test_grouping_holds_the_original_and_is_idempotent():
     data, breaks = bc.simulate.rightcens(300), {"t1": [0.5, 1, 2], "t2": np.array([0.7, 1.5])}
-    once = bc.group(data.lazy(), ("l1", "r1"), ("l2", "r2"), breaks=breaks)
+    with pytest.warns(bc.DataWarning, match="censored between two breaks"):
+        once = bc.group(data.lazy(), ("l1", "r1"), ("l2", "r2"), breaks=breaks)
     assert ((once["t2_left"] <= data["l2"]) & (data["r2"] <= once["t2_right"])).all()
     assert set(once["t2_right"]) == {0.7, 1.5, INF}
     times = ("t1_left", "t1_right"), ("t2_left", "t2_right")

@@ -6,7 +6,7 @@ import pytest
 
 import bicens as bc
 from bicens._input.frames import as_frame
-from bicens._input.limits import check_near_ties, read_limits
+from bicens._input.limits import read_limits
 from bicens._input.weights import read_weights
 
 INF = np.inf
@@ -134,17 +134,17 @@ def test_axis_names():
         read_limits(frame, [bc.Exact("t", name="t2"), bc.Exact("t")])
 
 
+@pytest.mark.parametrize("function", [bc.npmle, bc.maximal_intersections])
 @pytest.mark.parametrize("other", [0.1 + 0.2, 2020.3 - 2020, float(np.float32(0.3))])
-def test_limits_that_differ_by_rounding_warn(other):
+def test_limits_that_differ_by_rounding_warn(other, function):
     with pytest.warns(bc.DataWarning, match=f"{other!r}.*only by rounding"):
-        check_near_ties(limits(l=[0, other], r=[0.3, 1]))
+        function({"l": [0, other], "r": [0.3, 1]}, ("l", "r"))
 
 
 def test_limits_that_are_merely_close_do_not_warn(recwarn):
-    check_near_ties(read_limits(bc.simulate.case2(200_000, d=1), [("l1", "r1")])[0])
-    check_near_ties(limits(l=[2**53 - 1, -1e308], r=[2**53, 1e308]))
-    check_near_ties(limits(l=[1.0], r=[1.0000001]))
-    check_near_ties(limits(l=[None], r=[None]))
+    bc.npmle(bc.simulate.case2(200_000, d=1), ("l1", "r1"))
+    for left, right in ([[2**53 - 1, -1e308], [2**53, 1e308]], [[1.0], [1.0000001]], [[None]] * 2):
+        bc.npmle({"l": left, "r": right}, ("l", "r"))
     assert not recwarn
 
 

@@ -8,7 +8,8 @@ def test_lines_on_a_continuous_scale_warn_and_grouping_cures_them():
     data = bc.simulate.rightcens(300)
     with pytest.warns(bc.DataWarning, match="not consistent.*bicens.group"):
         assert "not consistent" in " ".join(bc.npmle(data, *twin.times()).summary().split())
-    grouped = bc.group(data, *twin.times(), breaks=[0.5, 1, 1.5, 2])
+    with pytest.warns(bc.DataWarning, match="censored between two breaks"):
+        grouped = bc.group(data, *twin.times(), breaks=[0.5, 1, 1.5, 2])
     assert (
         "not consistent"
         not in bc.npmle(grouped, ("t1_left", "t1_right"), ("t2_left", "t2_right")).summary()

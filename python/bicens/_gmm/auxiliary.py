@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Bools, Floats
-from bicens._errors import DataError, warn
+from bicens._errors import DataError, listing, warn
 from bicens._gmm.matrices import Layout, Matrix, constant
 from bicens._gmm.regions import Stratum
 from bicens._gmm.source import Piece
@@ -116,11 +116,10 @@ class Observed:
         lost = independent_columns(pooled[among]) & ~independent_columns(refreshed)
         if lost.any():
             names = np.array(["Intercept", *self.layout.names])[indicator][lost].tolist()
-            more = f" and {len(names) - 3:,} more" if len(names) > 3 else ""
             warn(
-                f"The refreshment rows at or beyond the limit do not identify "
-                f"{', '.join(map(repr, names[:3]))}{more}: some group of censored master rows has "
-                "no such row to stand for it. Those coefficients are biased; merge groups."
+                f"The refreshment rows at or beyond the limit do not identify {listing(names, 3)}: "
+                "some group of censored master rows has no such row to stand for it. Those "
+                "coefficients are biased; merge groups."
             )
 
     def _pooled(self) -> Floats:

@@ -6,8 +6,8 @@ from itertools import count
 import numpy as np
 import polars as pl
 
-from bicens._errors import DataError
-from bicens._input.frames import Column, Frame, column_names, find_column, select
+from bicens._errors import DataError, first_line
+from bicens._input.frames import Column, Frame, column_names, query_for, select
 from bicens._input.numbering import THE_DATA
 from bicens._input.rows import Rows
 
@@ -20,7 +20,9 @@ def narrow(frame: Frame, inputs: Mapping[str, Column], sample: str) -> Frame:
         if isinstance(frame, pl.DataFrame):
             selected = select(frame, list(inputs.values()))
             return pl.DataFrame(dict(zip(inputs, selected, strict=True)))
-        return _narrow_lazily(frame, inputs)
+        query = query_for(frame, inputs)
+        column_names(query)  # Raises now if an expression is wrong.
+        return query
     except DataError as error:
         raise DataError(f"In {sample}: {error}" if sample != THE_DATA else str(error)) from error
 
@@ -33,26 +35,8 @@ def chunks(frame: Frame, sample: str) -> Iterator[Rows]:
                 yield Rows(chunk, np.arange(start, start + chunk.height), sample)
             start += chunk.height
     except (pl.exceptions.PolarsError, OSError) as error:
-        cause = str(error).partition("\n")[0]
+        cause = first_line(error)
         raise DataError(f"Reading {sample} failed: {cause}") from error
-
-
-def _narrow_lazily(frame: pl.LazyFrame, inputs: Mapping[str, Column]) -> pl.LazyFrame:
-    names = column_names(frame)
-
-    def by_name(name: str) -> pl.Expr:
-        return pl.nth(names.index(find_column(name, names)))
-
-    roots = [n for it in inputs.values() if isinstance(it, pl.Expr) for n in it.meta.root_names()]
-    respelled = {name: by_name(name) for name in roots if name not in names}
-    aliases = {key: f"bicens {position}" for position, key in enumerate(inputs)}
-    columns = {
-        aliases[key]: by_name(it) if isinstance(it, str) else it for key, it in inputs.items()
-    }
-    query = frame.with_columns(**respelled).with_columns(**columns)
-    query = query.select(pl.col(alias).alias(key) for key, alias in aliases.items())
-    column_names(query)
-    return query
 
 
 def _batches(frame: pl.LazyFrame) -> Iterator[pl.DataFrame]:

@@ -8,14 +8,14 @@ import numpy as np
 from bicens._arrays import Floats
 from bicens._errors import DataError
 from bicens._gmm.auxiliary import Known
-from bicens._gmm.outcome import CensoredOutcome
 from bicens._gmm.regions import IN_MASTER, IN_REFRESHMENT, Stratum
 from bicens._gmm.scheme import Scheme
 from bicens._gmm.solve import Settings, absorb, solve
 from bicens._gmm.source import Source
 from bicens._gmm.specification import Coded
 from bicens._gmm.stack import Stack
-from bicens._gmm.tobit_likelihood import maximise_tobit
+from bicens._gmm.tobit.likelihood import maximise_tobit
+from bicens._gmm.tobit.outcome import CensoredOutcome
 from bicens._shared.covariance import VcovKind
 
 # Coefficients and their covariance; None where the estimator does not apply to the model.

@@ -1,4 +1,4 @@
-"""The public function gmm."""
+"""The public function `gmm`."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -15,7 +15,6 @@ from bicens._gmm.first_stage import first_stage
 from bicens._gmm.fit import GmmFit
 from bicens._gmm.population import same_population
 from bicens._gmm.regions import IN_MASTER, IN_REFRESHMENT, Box, Regions, Stratum
-from bicens._gmm.report import count
 from bicens._gmm.scheme import Scheme
 from bicens._gmm.solve import Method, Settings, Solution, absorb, solve
 from bicens._gmm.source import MASTER, REFRESHMENT, Request, Source
@@ -24,8 +23,9 @@ from bicens._gmm.stack import Stack
 from bicens._input.frames import Column, Data, Frame, as_frame, column_names
 from bicens._input.keys import By
 from bicens._input.options import check_choice, check_count, check_fraction, option
-from bicens._input.weights import WeightType
+from bicens._input.weights import WeightType, check_weight_type
 from bicens._shared.covariance import describe_vcov
+from bicens._shared.fit import as_count
 from bicens._shared.groups import GroupFits
 from bicens._shared.regression import fitting
 from bicens._shared.regression_groups import fit_groups
@@ -122,7 +122,7 @@ def gmm(
     specification = Specification.parse(model, augment)
     regions = Regions.parse(censored, truncated)
     _check_options(regions, settings, augment=bool(augment), known=bool(known))
-    check_choice("weight_type", weight_type, ("frequency", "sampling"))
+    check_weight_type(weight_type)
     samples = {REFRESHMENT: as_frame(refreshment), MASTER: as_frame(master)}
     names, in_master = column_names(samples[REFRESHMENT]), set(column_names(samples[MASTER]))
     columns = specification.columns([*names, *in_master])
@@ -226,7 +226,7 @@ def _fit(
         "robust" if source.n_clusters is None else describe_vcov("sandwich", source.n_clusters)
     )
     return GmmFit(
-        n_obs=count(source.counts.sum()),
+        n_obs=as_count(source.counts.sum()),
         converged=solution.converged,
         vcov=vcov,
         _terms=tuple(terms),
@@ -266,7 +266,7 @@ def _statistics(source: Source, solution: Solution) -> dict[str, object]:
         "n_hidden": (Stratum.BEYOND, Stratum.OUTSIDE),
     }
     return {
-        **{name: count(source.counts[list(strata)].sum()) for name, strata in groups.items()},
+        **{name: as_count(source.counts[list(strata)].sum()) for name, strata in groups.items()},
         "n_dropped": source.n_dropped,
         "n_clusters": source.n_clusters,
         "n_moments": solution.n_moments,

@@ -1,4 +1,4 @@
-"""The result of gmm."""
+"""The result of `gmm`."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence

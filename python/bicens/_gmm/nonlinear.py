@@ -7,7 +7,7 @@ import polars as pl
 from scipy.optimize import least_squares
 
 from bicens._arrays import Floats
-from bicens._errors import DataError
+from bicens._errors import DataError, first_line
 from bicens._gmm.algebra import gauss_newton
 from bicens._gmm.matrices import Matrix, Scores
 from bicens._gmm.model import FirstStep
@@ -114,7 +114,7 @@ class NonlinearModel:
         except pl.exceptions.ColumnNotFoundError as error:
             raise DataError(
                 f"The moment function asked for a column that is not in both samples: "
-                f"{str(error).partition(chr(10))[0]}"
+                f"{first_line(error)}"
             ) from error
         try:
             return np.array(result.to_numpy() if hasattr(result, "to_numpy") else result, float)

@@ -7,7 +7,7 @@ import polars as pl
 
 from bicens._arrays import Floats
 from bicens._shared.plots import BLUE, GREEN, GREY, ORANGE, VERMILION, axes_or_new, plain
-from bicens._shared.regression import normal_quantile
+from bicens._shared.regression import normal_quantile, term_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,13 +21,10 @@ _ESTIMATORS = {
 
 
 def plot_comparison(comparison: pl.DataFrame, ax: "Axes | None") -> "Axes":
-    """Each estimator's 95% intervals. The intercept would dwarf the rest, so it is left out."""
-    slopes = comparison.filter(~pl.col("term").str.contains(r"(^|\.)Intercept$"))
-    shown = slopes if slopes.height else comparison
+    """Each estimator's 95% intervals."""
+    ax, shown = term_axes(comparison, ax)
     present = [name for name in _ESTIMATORS if shown[name].is_not_null().any()]
-    ax, rows = axes_or_new(ax), np.arange(shown.height)
-    if slopes.height:
-        ax.axvline(0, color=GREY, linewidth=0.8)
+    rows = np.arange(shown.height)
     for position, name in enumerate(present):
         label, colour, marker = _ESTIMATORS[name]
         ax.errorbar(
@@ -39,10 +36,6 @@ def plot_comparison(comparison: pl.DataFrame, ax: "Axes | None") -> "Axes":
             markersize=float(np.clip(60 / shown.height, 1.5, 5)),
             label=label,
         )
-    size = float(np.clip(300 / shown.height, 3, 10))
-    ax.set_yticks(rows, [plain(term) for term in shown["term"]], fontsize=size)
-    ax.set_ylim(shown.height - 0.5, -0.5)
-    ax.set_xlabel("coefficient and 95% interval")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax
 

@@ -10,11 +10,6 @@ from bicens._shared.summary import Summary, summarise
 _NOT_CONVERGED = "The fit did not converge, so these numbers should not be used."
 
 
-def count(total: float) -> float:
-    """An int where whole."""
-    return int(total) if float(total).is_integer() else float(total)
-
-
 def summarise_gmm(
     facts: Mapping[str, object],
     glance: Mapping[str, Any],

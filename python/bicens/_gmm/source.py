@@ -13,10 +13,9 @@ from bicens._errors import DataError
 from bicens._gmm.cells import Cells, find_cells
 from bicens._gmm.chunks import chunks, narrow
 from bicens._gmm.regions import Regions, Stratum
-from bicens._input.frames import Column, Frame, label
-from bicens._input.options import check_choice
+from bicens._input.frames import Column, Frame, check_column, label
 from bicens._input.rows import Rows, drop_incomplete, report_dropped
-from bicens._input.weights import WeightType
+from bicens._input.weights import WeightType, check_weight_type, check_weights
 from bicens._shared import progress
 from bicens._shared.covariance import cluster_codes
 
@@ -66,11 +65,7 @@ class Request:
         optional = {_WEIGHTS: self.weights, _CLUSTER: self.cluster}
         given = {key: column for key, column in optional.items() if column is not None}
         for column in given.values():
-            if not isinstance(column, str | pl.Expr):
-                raise DataError(
-                    "Weights and clusters are given by a column's name or a polars expression, "
-                    f"not {type(column).__name__}. Add the values to the data and name them."
-                )
+            check_column(column)
         return inputs | self.regions.inputs | given | dict(self.extras)
 
 
@@ -96,7 +91,7 @@ class Source:
         cls, samples: Mapping[str, Frame], request: Request, *, in_memory: bool = False
     ) -> "Source":
         """Check every row, and count them."""
-        check_choice("weight_type", request.weight_type, ("frequency", "sampling"))
+        check_weight_type(request.weight_type)
         narrowed = {name: narrow(frame, request.inputs, name) for name, frame in samples.items()}
         _check_types(narrowed, request)
         tally = _Tally(request)
@@ -231,9 +226,7 @@ def _weights(rows: Rows, column: Column | None) -> Floats:
 def _usable(rows: Rows, request: Request) -> Rows:
     if request.weights is not None:
         weights, where = _weights(rows, request.weights), f"Column {label(request.weights)!r}"
-        remedy = "Weights must be finite and at least 0; a weight of 0 leaves the row out."
-        rows.refuse(~np.isfinite(weights), where, "is null or not finite", remedy)
-        rows.refuse(weights < 0, where, "is negative", remedy)
+        check_weights(weights, where, rows.refuse)
         rows.refuse(weights > 1e100, where, "is too large", "Divide them by a common factor.")
         rows = rows.take(weights > 0)
     also = [] if request.cluster is None else [rows.frame[_CLUSTER].alias(label(request.cluster))]

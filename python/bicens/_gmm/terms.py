@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from bicens._errors import DataError, warn
+from bicens._errors import DataError, listing, warn
 from bicens._gmm.regions import IN_MASTER, IN_REFRESHMENT, Regions, Stratum
 from bicens._gmm.source import Source
 from bicens._input.coding import Coding
@@ -79,9 +79,7 @@ def _learn(factor: Factor, source: Source, state: State) -> None:
 
 def _check_levels(factor: Factor, strata: Mapping[Any, set[Stratum]], regions: Regions) -> None:
     def named(levels: Sequence[Any]) -> str:
-        more = f" and {len(levels) - _SHOWN:,} more" if len(levels) > _SHOWN else ""
-        listed = ", ".join(map(repr, levels[:_SHOWN]))
-        return f"The level{'s' * (len(levels) > 1)} {listed}{more} of {factor.text!r}"
+        return f"The level{'s' * (len(levels) > 1)} {listing(levels, _SHOWN)} of {factor.text!r}"
 
     def where(present: set[Stratum], absent: set[Stratum]) -> list[Any]:
         return sorted(

@@ -1,4 +1,4 @@
-"""The public function that fits the model."""
+"""The public function `gmoph`."""
 
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bicens._arrays import Bools
-from bicens._errors import ConvergenceWarning, DataWarning
+from bicens._errors import ConvergenceWarning, DataWarning, listing
 from bicens._gmoph.fitted import Fitted
 from bicens._gmoph.sample import SHOCKS
 
@@ -46,7 +46,7 @@ def _not_converged(fitted: Fitted) -> Finding:
 
 def _of_shock(fitted: Fitted, shock: int, terms: Sequence[str], open_terms: Bools) -> list[Finding]:
     name, pieces = SHOCKS[shock], fitted.layout.pieces
-    unknown = _listed([repr(term) for term, bad in zip(terms, open_terms, strict=True) if bad])
+    unknown = listing([term for term, bad in zip(terms, open_terms, strict=True) if bad], _SHOWN)
     if fitted.is_absent(shock):
         text = f"The hazard of the shock {name!r} is estimated at zero throughout."
         if not unknown:
@@ -54,7 +54,7 @@ def _of_shock(fitted: Fitted, shock: int, terms: Sequence[str], open_terms: Bool
         return [Finding(f"{text} There is then no estimate of {unknown}.", DataWarning)]
 
     def intervals(which: Bools) -> str:
-        return _listed([pieces.name(int(piece)) for piece in np.flatnonzero(which)])
+        return listing(np.flatnonzero(which).tolist(), _SHOWN, pieces.name)
 
     found, increments = [], fitted.hazard(shock, pieces.spans, centred=True)[0]
     if zero := intervals(increments == 0):
@@ -83,8 +83,3 @@ def _of_shock(fitted: Fitted, shock: int, terms: Sequence[str], open_terms: Bool
         )
         found.append(Finding(text, DataWarning))
     return found
-
-
-def _listed(names: Sequence[str]) -> str:
-    rest = f" and {len(names) - _SHOWN} more" if len(names) > _SHOWN else ""
-    return ", ".join(names[:_SHOWN]) + rest

@@ -1,4 +1,4 @@
-"""The fitted Marshall–Olkin model."""
+"""The result of `gmoph`."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -45,7 +45,8 @@ class GmophFit(RegressionFit):
             >>> "0.4, 0.8, 1.3 (the data's grid)" in fit.summary()
             True
         """
-        return report.summary(self)
+        statistics = self.glance().row(0, named=True)
+        return report.summary(self._fitted, self._choices, statistics, self.tidy(), self._notes)
 
     def glance(self) -> pl.DataFrame:
         """One row of fit statistics.
@@ -55,7 +56,7 @@ class GmophFit(RegressionFit):
             >>> fit.glance().select("n_obs", "n_parameters", "breaks_from").row(0)
             (2000, 15, "the data's grid")
         """
-        return report.glance(self)
+        return report.glance(self._fitted, self._choices, self.loglik, self.converged)
 
     def hazard_ratios(self, level: float = 0.95) -> pl.DataFrame:
         """The factor by which one more unit of each term multiplies its shock's hazard.
@@ -227,7 +228,7 @@ class GmophFit(RegressionFit):
         Example:
             >>> fit = bc.gmoph(bc.simulate.shocks(2000)[0], ("l1", "r1"), ("l2", "r2"), "x + z")
             >>> fit.plot().get_ylabel()
-            'Cumulative hazard at mean covariates'
+            'cumulative hazard at mean covariates'
         """
         check_choice("kind", kind, ("baseline", "survival", "coefficients"))
         if kind == "coefficients":

@@ -14,7 +14,7 @@ from bicens._gmoph.hazards import times_reaching
 from bicens._gmoph.rectangles import Rectangles
 from bicens._gmoph.sample import Designs
 from bicens._input.coding import rows_to_predict
-from bicens._input.frames import Data, as_frame, select
+from bicens._input.frames import Data, as_frame, collect, select
 from bicens._input.options import check_count
 from bicens._input.scales import Scale
 from bicens._shared.regression import normal_quantile
@@ -74,7 +74,7 @@ def predict_together(fitted: Fitted, data: Data, upto: Any, level: float) -> pl.
 def simulate(fitted: Fitted, data: Data, seed: int | np.random.Generator | None) -> pl.DataFrame:
     if seed is not None and not isinstance(seed, np.random.Generator):
         check_count("seed", seed, minimum=0)
-    frame = as_frame(data).lazy().collect()
+    frame = collect(as_frame(data))
     designs, positions = _covariates(fitted, frame)
     layout, full = fitted.layout, fitted.solution.full
     with np.errstate(all="ignore"):

@@ -22,6 +22,7 @@ from bicens._input.rows import Rows, complete_rows
 from bicens._input.scales import Scale
 from bicens._input.weights import read_weights
 from bicens._shared.covariance import Sampling, cluster_codes
+from bicens._shared.fit import as_count
 
 # A Newton step costs the cube of this.
 MOST_COEFFICIENTS = 1500
@@ -90,13 +91,12 @@ def read_study(frame: pl.DataFrame, request: Request, *, zero_allowed: bool) -> 
         sampling = Sampling(sampling.weights * counts, sampling.squares * counts, clusters)
     sample, covariates = _code(request.formulas, rows, repeats, _rectangles(axes), sampling)
     _warn_of_rounded_times(sample)
-    n_obs = float(len(rows) if repeats is None else repeats.sum())
     return Study(
         sample,
         covariates,
         tuple(axis.name for axis in axes),
         axes[0].scale,
-        int(n_obs) if n_obs.is_integer() else n_obs,
+        as_count(len(rows) if repeats is None else repeats.sum()),
         rows.n_dropped,
         rows.dropped,
     )

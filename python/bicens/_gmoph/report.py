@@ -1,14 +1,13 @@
 """A fit's summary and its row of statistics."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
 import polars as pl
 
+from bicens._gmoph.fitted import Fitted
 from bicens._shared.summary import Summary, summarise
-
-if TYPE_CHECKING:
-    from bicens._gmoph.fit import GmophFit
 
 _MOST_LISTED = 12
 
@@ -24,15 +23,14 @@ class Choices:
     constraints: str
 
 
-def glance(fit: "GmophFit") -> pl.DataFrame:
-    fitted, choices = fit._fitted, fit._choices
+def glance(fitted: Fitted, choices: Choices, loglik: float, converged: bool) -> pl.DataFrame:
     n_parameters = fitted.solution.model.size
     # Under sampling weights or clusters the likelihood is only a working one.
-    aic = 2 * (n_parameters - fit.loglik) if fitted.study.sample.sampling.is_simple else None
+    aic = 2 * (n_parameters - loglik) if fitted.study.sample.sampling.is_simple else None
     row: dict[str, object] = {
-        "n_obs": fit.n_obs,
+        "n_obs": fitted.study.n_obs,
         "n_dropped": fitted.study.n_dropped,
-        "loglik": fit.loglik,
+        "loglik": loglik,
         "aic": aic,
         "n_parameters": n_parameters,
         "method": choices.method,
@@ -41,7 +39,7 @@ def glance(fit: "GmophFit") -> pl.DataFrame:
         "breaks_from": choices.breaks_from,
         "vcov": choices.errors,
         "n_iter": fitted.solution.maximum.n_iter,
-        "converged": fit.converged,
+        "converged": converged,
     }
     if (chi_square := fitted.chi_square) is not None:
         row |= {
@@ -53,16 +51,22 @@ def glance(fit: "GmophFit") -> pl.DataFrame:
     return pl.DataFrame([row], schema_overrides={"aic": pl.Float64})
 
 
-def summary(fit: "GmophFit") -> Summary:
-    fitted, notes = fit._fitted, list(fit._notes)
+def summary(
+    fitted: Fitted,
+    choices: Choices,
+    statistics: Mapping[str, Any],
+    coefficients: pl.DataFrame,
+    findings: Sequence[str],
+) -> Summary:
+    notes, has_terms = list(findings), coefficients.height > 0
     centred = fitted.baseline_overflows()
     baseline = fitted.baseline(centred, 0.95)
-    tables = {"Coefficients (log hazard ratios)": fit.tidy()} if fit.coef else {}
+    tables = {"Coefficients (log hazard ratios)": coefficients} if has_terms else {}
     if "shape" in baseline.columns:
         shapes = baseline.select("shock", "shape", std_error="shape_std_error")
         tables["Weibull shapes"] = shapes.unique("shock", maintain_order=True)
     if len(fitted.layout.pieces) <= _MOST_LISTED:
-        where = f", with covariates at {'their means' if centred else 'zero'}" * bool(fit.coef)
+        where = f", with covariates at {'their means' if centred else 'zero'}" * has_terms
         shown = ("shock", "start", "end", "increment", "cumulative_hazard", "std_error")
         tables[f"Baseline hazards{where}"] = baseline.select(shown)
     else:
@@ -70,27 +74,27 @@ def summary(fit: "GmophFit") -> Summary:
     if dropped := fitted.study.dropped:
         counts = ", ".join(f"{count:,} in {name!r}" for name, count in dropped.items())
         notes.append(f"Rows left out for missing values: {fitted.study.n_dropped:,} ({counts}).")
-    return summarise("Marshall–Olkin proportional hazards", _facts(fit), tables, notes)
+    facts = _facts(fitted, choices, statistics)
+    return summarise("Marshall–Olkin proportional hazards", facts, tables, notes)
 
 
-def _facts(fit: "GmophFit") -> dict[str, object]:
-    fitted, choices = fit._fitted, fit._choices
+def _facts(fitted: Fitted, choices: Choices, statistics: Mapping[str, Any]) -> dict[str, object]:
     breaks = [f"{time:.6g}" for time in fitted.layout.pieces.breaks]
     if len(breaks) > _MOST_LISTED:
         breaks[3:-1] = ["…"]
     days = " days" * (fitted.study.scale.dtype == pl.Duration)
     facts: dict[str, object] = {
         "Durations": "first = {}, second = {}".format(*fitted.study.axes),
-        "Pairs": fit.n_obs,
+        "Pairs": statistics["n_obs"],
         "Method": "maximum likelihood" if choices.method == "mle" else "minimum chi-square",
         "Baseline": choices.baseline,
         "Breaks": f"{', '.join(breaks)}{days} ({choices.breaks_from})",
         "Constraints": choices.constraints,
         "Errors": choices.errors,
-        "Log-likelihood": fit.loglik,
+        "Log-likelihood": statistics["loglik"],
     }
     if (chi_square := fitted.chi_square) is not None:
         facts["Chi-square"] = f"{chi_square.statistic:.5g} on {chi_square.df} df"
         facts["Equations"] = f"{chi_square.n_equations:,} used, {chi_square.n_dropped:,} dropped"
-    facts["Converged"] = fit.converged
+    facts["Converged"] = statistics["converged"]
     return {name: value for name, value in facts.items() if value != ""}

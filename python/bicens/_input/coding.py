@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from bicens._arrays import Floats, Ints
+from bicens._arrays import Floats
 from bicens._errors import DataError
 from bicens._input.factors import Labels, State, codes_in, evaluate
 from bicens._input.formulas import Factor
@@ -17,7 +17,7 @@ from bicens._input.rows import Rows, all_rows, drop_incomplete, report_dropped
 
 Sparse: TypeAlias = "sparse.csr_array[np.float64]"
 
-MAX_DENSE_CELLS = 500_000_000
+MOST_DENSE_CELLS = 500_000_000
 
 
 @dataclass(frozen=True)
@@ -72,10 +72,10 @@ class Coding:
 
     def dense(self, rows: Rows) -> Floats:
         width = len(self.names)
-        if len(rows) * width > MAX_DENSE_CELLS:
+        if len(rows) * width > MOST_DENSE_CELLS:
             raise DataError(
                 f"The formula makes a matrix of {len(rows):,} rows and {width:,} columns, and the "
-                f"limit is {MAX_DENSE_CELLS:,} cells. Merge levels, or use fewer terms or rows."
+                f"limit is {MOST_DENSE_CELLS:,} cells. Merge levels, or use fewer terms or rows."
             )
         matrix = np.empty((len(rows), width), order="F")
         if not len(rows):
@@ -99,14 +99,6 @@ class Coding:
             product = reduce(_sparse_product, parts)
             matrices.append(product if block.scale == 1 else product * block.scale)
         return sparse.csr_array(sparse.hstack(matrices, format="csr"))
-
-    def level_codes(self, rows: Rows) -> dict[str, Ints]:
-        """For each categorical factor, each row's position in `levels`."""
-        return {
-            part.factor.text: self._value(part, rows)
-            for part in self._parts()
-            if part.contrasts is not None
-        }
 
     def _parts(self) -> list[Part]:
         return list({p.factor.text: p for block in self.blocks for p in block.parts}.values())

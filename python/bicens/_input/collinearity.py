@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from bicens._arrays import Bools, Floats
-from bicens._errors import DataError
+from bicens._errors import DataError, listing
 
 # The share of a column's sum of squares that the earlier ones must leave unexplained.
 TOLERANCE = 1e-11
@@ -48,29 +48,11 @@ def refuse_collinear(gram: Floats, names: Sequence[str], where: str = "The terms
     )
 
 
-def refuse_collinear_columns(
-    matrix: Floats, names: Sequence[str], where: str = "The terms"
-) -> None:
-    """The same check on a dense matrix of a model that holds a constant elsewhere."""
-    # Measuring from one of the rows keeps the digits of a column such as a year.
-    shifted = matrix - matrix[:1]
-    for name, varies in zip(names, np.ravel(shifted.any(axis=0)), strict=True):
-        if not varies:
-            raise DataError(
-                f"{where} are collinear: {name!r} is constant in the rows used. Leave it out."
-            )
-    shifted -= shifted.mean(axis=0)
-    with np.errstate(over="ignore", invalid="ignore"):
-        gram = shifted.T @ shifted
-    refuse_collinear(gram, names, where)
-
-
 def _cause(gram: Floats, names: Sequence[str], column: int) -> str:
     if gram[column, column] <= 0:
         return "does not vary in the rows used"
     scale = np.sqrt(np.diag(gram)[: column + 1])
     unit = gram[: column + 1, : column + 1] / scale / scale[:, None]
     shares = np.abs(np.linalg.solve(unit[:-1, :-1], unit[:-1, -1]))
-    causes = [repr(names[j]) for j in np.flatnonzero(shares > 1e-5 * shares.max()).tolist()]
-    rest = f" and {len(causes) - _SHOWN:,} more" if len(causes) > _SHOWN else ""
-    return f"is a combination of {', '.join(causes[:_SHOWN])}{rest}"
+    causes = [names[j] for j in np.flatnonzero(shares > 1e-5 * shares.max()).tolist()]
+    return f"is a combination of {listing(causes, _SHOWN)}"

@@ -8,8 +8,15 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats, Ints
-from bicens._errors import DataError
-from bicens._input.frames import Column, Frame, column_names, find_column, label, select
+from bicens._input.frames import (
+    Column,
+    Frame,
+    as_expression,
+    collect,
+    column_names,
+    label,
+    query_for,
+)
 from bicens._input.times import Time
 
 _ROW, _COUNT = "bicens row", "bicens count"
@@ -25,18 +32,12 @@ class Naming:
     def __init__(self, frame: Frame) -> None:
         self._frame, self._names = frame, column_names(frame)
         self._columns: dict[str, pl.Expr] = {}
-        self._respelled: dict[str, pl.Expr] = {}
 
     def name(self, column: Column, within: Sequence[str] = ()) -> str:
         """`within` are the keys, named earlier, of the groups that an expression is computed in."""
-        if isinstance(column, pl.Expr):
-            absent = (name for name in column.meta.root_names() if name not in self._names)
-            self._respelled |= {name: self._by_name(name) for name in absent}
-            expression = column.over([self._columns[key] for key in within]) if within else column
-        elif isinstance(column, str):
-            expression = self._by_name(column)
-        else:
-            select(self._frame, [column])  # This raises the error that explains.
+        expression = as_expression(column, self._names)
+        if within and isinstance(column, pl.Expr):
+            expression = expression.over([self._columns[key] for key in within])
         name = label(column)
         while name in self._columns and not self._columns[name].meta.eq(expression):
             name += "′"
@@ -55,17 +56,7 @@ class Naming:
         return replace(time, **named)
 
     def query(self) -> pl.LazyFrame:
-        aliases = {f"bicens {place}": name for place, name in enumerate(self._columns)}
-        named = {alias: self._columns[name] for alias, name in aliases.items()}
-        # with_columns, unlike select, refuses an expression that changes the number of rows.
-        computed = self._frame.lazy().with_columns(**self._respelled).with_columns(**named)
-        return computed.select(list(aliases)).rename(aliases)
-
-    def _by_name(self, name: str) -> pl.Expr:
-        found = find_column(name, self._names)
-        # pl.col would take these for patterns.
-        is_pattern = found == "*" or found.startswith("^")
-        return pl.nth(self._names.index(found)) if is_pattern else pl.col(found)
+        return query_for(self._frame, self._columns)
 
 
 @dataclass(frozen=True)
@@ -86,10 +77,7 @@ def digest(query: pl.LazyFrame, *, numbered: bool, ordered: bool = False) -> Dig
     else:
         query = query.group_by(keys).len(_COUNT)
         query = query.sort(keys) if ordered else query
-    try:
-        table = query.collect(engine="streaming")
-    except (pl.exceptions.PolarsError, OSError) as error:
-        raise DataError(f"The data cannot be computed: {str(error).splitlines()[0]}") from error
+    table = collect(query, streaming=True)
     first_rows = table.drop_in_place(_ROW).to_numpy().astype(np.int64) if numbered else None
     counts = table.drop_in_place(_COUNT).to_numpy().astype(np.float64)
     return Digest(table, counts, first_rows)

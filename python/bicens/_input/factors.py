@@ -11,7 +11,7 @@ from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from bicens._arrays import Floats, Ints
-from bicens._errors import DataError
+from bicens._errors import DataError, first_line, listing
 from bicens._input.formulas import FUNCTIONS, Factor
 from bicens._input.numbers import as_float64
 from bicens._input.rows import Rows
@@ -53,12 +53,11 @@ def codes_in(levels: Sequence[Any], labels: Labels, factor: Factor, rows: Rows) 
     codes: Ints = positions[labels.codes]
     if (positions < 0).any():
         level = labels.levels[labels.codes[(codes < 0).argmax()]]
-        shown = ", ".join(map(repr, levels[:12])) + (", …" if len(levels) > 12 else "")
         rows.refuse(
             codes < 0,
             f"Term {factor.text!r}",
             f"has the level {level!r}, which the model does not know",
-            f"Its levels are {shown}: recode the row or leave it out.",
+            f"Its levels are {listing(levels, 12)}: recode the row or leave it out.",
         )
     return codes
 
@@ -82,7 +81,7 @@ def compute(factor: Factor, rows: Rows, state: State) -> Any:
         with np.errstate(all="ignore"):
             return stateful_eval(factor.text, scope, None, state, None)
     except Exception as error:  # the term is the user's code
-        cause = str(error).partition("\n")[0]
+        cause = first_line(error)
         raise DataError(
             f"The term {factor.text!r} cannot be computed on {rows.sample}: {cause}. "
             "Correct it, or compute it as a column first."

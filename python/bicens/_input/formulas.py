@@ -13,7 +13,7 @@ import formulaic
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
-from bicens._errors import DataError
+from bicens._errors import DataError, first_line
 
 FUNCTIONS: dict[str, Any] = {
     # A hashed or lagged column has no coding that would hold for new rows.
@@ -153,7 +153,7 @@ def _terms(text: str, whole: str) -> tuple[Any, ...]:
     try:
         return tuple(formulaic.Formula(text))
     except Exception as error:  # the parser lets several built-in errors through
-        cause = str(error).partition("\n")[0]
+        cause = first_line(error)
         raise DataError(f"The formula {whole!r} cannot be read: {cause}") from error
 
 

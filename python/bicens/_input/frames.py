@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Bools
-from bicens._errors import DataError
+from bicens._errors import DataError, first_line, listing
 from bicens._input.arrays import from_columns, from_pandas, is_pandas
 from bicens._input.numbering import is_mapped, row_number
 
@@ -36,7 +36,7 @@ def as_frame(data: Data) -> Frame:
         if hasattr(data, "__arrow_c_stream__") or hasattr(data, "__arrow_c_array__"):
             return pl.DataFrame(data)
     except (pl.exceptions.PolarsError, TypeError, ValueError) as error:
-        raise DataError(f"The data cannot be read as a table: {_first_line(error)}") from error
+        raise DataError(f"The data cannot be read as a table: {first_line(error)}") from error
     raise DataError(
         "The data must have named columns: a polars DataFrame or LazyFrame, a pandas or Arrow "
         f"table, a dict of arrays or a structured array, not {type(data).__name__}."
@@ -62,20 +62,49 @@ def select(frame: Frame, columns: Sequence[Column]) -> list[pl.Series]:
     return selected
 
 
+def query_for(frame: Frame, columns: Mapping[str, Column]) -> pl.LazyFrame:
+    """A query that gives each column under its key."""
+    names = column_names(frame)
+    aliases = {f"bicens {place}": key for place, key in enumerate(columns)}
+    named = {alias: as_expression(columns[key], names) for alias, key in aliases.items()}
+    roots = (name for expression in named.values() for name in expression.meta.root_names())
+    respelled = {name: as_expression(name, names) for name in roots if name not in names}
+    # with_columns, unlike select, refuses an expression that changes the number of rows.
+    computed = frame.lazy().with_columns(**respelled).with_columns(**named)
+    return computed.select(list(aliases)).rename(aliases)
+
+
+def as_expression(column: Column, names: Sequence[str]) -> pl.Expr:
+    if isinstance(column, pl.Expr):
+        return column
+    check_column(column)
+    found = find_column(column, names)
+    # pl.col would take these for patterns.
+    return pl.nth(names.index(found)) if found == "*" or found.startswith("^") else pl.col(found)
+
+
+def check_column(column: object) -> None:
+    if not isinstance(column, str | pl.Expr):
+        raise DataError(
+            "A column is given by its name or a polars expression, not "
+            f"{type(column).__name__}. Add the values to the data and name them."
+        )
+
+
 def collect(frame: Frame, *, streaming: bool = False) -> pl.DataFrame:
     if isinstance(frame, pl.DataFrame):
         return frame
     try:
         return frame.collect(engine="streaming" if streaming else "auto")
     except (pl.exceptions.PolarsError, OSError) as error:
-        raise DataError(f"The data cannot be computed: {_first_line(error)}") from error
+        raise DataError(f"The data cannot be computed: {first_line(error)}") from error
 
 
 def column_names(frame: Frame) -> list[str]:
     try:
         return frame.columns if isinstance(frame, pl.DataFrame) else frame.collect_schema().names()
     except (pl.exceptions.PolarsError, OSError) as error:
-        raise DataError(f"The data cannot be computed: {_first_line(error)}") from error
+        raise DataError(f"The data cannot be computed: {first_line(error)}") from error
 
 
 def similar_columns(name: str, names: Sequence[str]) -> list[str]:
@@ -96,9 +125,10 @@ def find_column(name: str, names: Sequence[str]) -> str:
         nearest = difflib.get_close_matches(name.casefold(), folded, n=1)
         found = [other for other in names if other.startswith(f"{name} (")]
         found = found or [folded[other] for other in nearest]
-    shown = ", ".join(map(repr, names[:20])) + (", …" if len(names) > 20 else "")
     hint = f"Did you mean {' or '.join(map(repr, found))}? " if found else ""
-    raise DataError(f"There is no column {name!r} in the data. {hint}The columns are: {shown}.")
+    raise DataError(
+        f"There is no column {name!r} in the data. {hint}The columns are: {listing(names)}."
+    )
 
 
 def refuse_rows(bad: Bools, where: str, cause: str, remedy: str) -> None:
@@ -132,33 +162,10 @@ def _get(frame: pl.DataFrame, name: str) -> pl.Series:
 
 
 def _evaluate(frame: Frame, columns: Sequence[Column]) -> list[pl.Series]:
-    names = column_names(frame)
-
-    def by_name(name: str) -> pl.Expr:
-        # pl.col would take "*" and "^...$" for patterns.
-        return pl.nth(names.index(find_column(name, names)))
-
-    expressions: dict[str, pl.Expr] = {}
-    respelled: dict[str, pl.Expr] = {}
-    for position, column in enumerate(columns):
-        if isinstance(column, pl.Expr):
-            absent = [name for name in column.meta.root_names() if name not in names]
-            respelled |= {name: by_name(name) for name in absent}
-        elif not isinstance(column, str):
-            raise DataError(
-                "A column is given by its name or a polars expression, not "
-                f"{type(column).__name__}. Add the values to the data and name them."
-            )
-        expressions[f"bicens {position}"] = by_name(column) if isinstance(column, str) else column
+    query = query_for(frame, {str(place): column for place, column in enumerate(columns)})
     try:
-        # with_columns, unlike select, refuses an expression that changes the number of rows.
-        query = frame.lazy().with_columns(**respelled).with_columns(**expressions)
-        result = query.select(list(expressions)).collect()
+        result = query.collect()
     except (pl.exceptions.PolarsError, OSError) as error:
-        listed = ", ".join(repr(label(column)) for column in columns)
-        raise DataError(f"Columns {listed} cannot be computed: {_first_line(error)}") from error
+        listed = listing([label(column) for column in columns])
+        raise DataError(f"Columns {listed} cannot be computed: {first_line(error)}") from error
     return [series.alias(label(column)) for series, column in zip(result, columns, strict=True)]
-
-
-def _first_line(error: Exception) -> str:
-    return str(error).partition("\n")[0]

@@ -8,7 +8,7 @@ import polars as pl
 
 from bicens._arrays import Floats
 from bicens._errors import DataError, warn
-from bicens._input.frames import Data, as_frame
+from bicens._input.frames import Data, as_frame, collect
 from bicens._input.limits import Limits, read_limits
 from bicens._input.options import option
 from bicens._input.scales import Scale
@@ -39,7 +39,7 @@ def group(
         >>> grouped.select("t1_left", "t1_right").rows()
         [(0.0, 12.0), (0.0, 12.0), (12.0, inf), (24.0, inf)]
     """
-    frame = as_frame(data).lazy().collect()
+    frame = collect(as_frame(data))
     axes = read_limits(frame, times)
     names = [axis.name for axis in axes]
     by_axis = breaks if isinstance(breaks, Mapping) else dict.fromkeys(names, breaks)
@@ -110,7 +110,8 @@ def _widen(axis: Limits, breaks: Floats) -> tuple[Floats, Floats]:
 def _warn_of_lost_time(axis: Limits, left: Floats, right: Floats) -> None:
     """Compares the grouped times' life table with one that credits half of the lost intervals."""
     starts, interval = np.unique(left, return_inverse=True)
-    between = np.isinf(axis.right) & (snap(axis.left, starts, axis.scale) > left)
+    last_seen = snap(axis.left, starts[np.isfinite(starts)], axis.scale)
+    between = np.isinf(axis.right) & (last_seen > left)
     ended, censored = (
         np.bincount(interval, rows, len(starts)) for rows in (np.isfinite(right), between)
     )

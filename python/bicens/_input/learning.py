@@ -20,7 +20,7 @@ from formulaic.parser.types import Factor as ParsedFactor
 from scipy import sparse
 
 from bicens._arrays import Floats
-from bicens._errors import DataError
+from bicens._errors import DataError, first_line
 from bicens._input.coding import Block, Coding, Part
 from bicens._input.factors import Labels, State, as_pandas, evaluate
 from bicens._input.formulas import FUNCTIONS, Factor, Formula
@@ -28,7 +28,7 @@ from bicens._input.numbering import THE_DATA, numbered
 from bicens._input.numbers import check_categories
 from bicens._input.rows import Rows
 
-MAX_COLUMNS = 5000
+MOST_COLUMNS = 5000
 # Beyond this many, and for fractional weights, rows are repeated in rounded proportion.
 _MOST_REPEATED = 10_000_000
 # Asking formulaic for the columns would dominate each of many small fits of one formula.
@@ -153,7 +153,7 @@ class Learner:
             with _FILTERS, warnings.catch_warnings(action="ignore"):
                 return spec.get_model_matrix(frame, context=FUNCTIONS).model_spec
         except Exception as error:  # contrasts are the user's code
-            cause = str(error).partition("\n")[0]
+            cause = first_line(error)
             raise DataError(f"The formula {formula.text!r} cannot be coded: {cause}") from error
 
     def _part(self, factor: Factor, reduced: bool, spec: Any) -> tuple[Part, int]:
@@ -208,10 +208,10 @@ class Learner:
             str(term): math.prod(sizes.get(factor.expr, 1) for factor in term.factors)
             for term in self._formula.terms
         }
-        if sum(widths.values()) > MAX_COLUMNS:
+        if sum(widths.values()) > MOST_COLUMNS:
             widest = max(widths, key=widths.__getitem__)
             raise DataError(
                 f"The term {widest!r} makes {widths[widest]:,} columns, and a formula may have "
-                f"{MAX_COLUMNS:,} in all. If it holds numbers stored as text, convert them; "
+                f"{MOST_COLUMNS:,} in all. If it holds numbers stored as text, convert them; "
                 "otherwise merge levels."
             )

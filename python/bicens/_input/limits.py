@@ -16,8 +16,6 @@ from bicens._input.options import either
 from bicens._input.scales import Scale
 from bicens._input.times import Closed, Time, TimeLike, as_time
 
-_PAIRS_TRIED = 100
-
 
 @dataclass(frozen=True)
 class Limits:
@@ -68,32 +66,16 @@ def axis_names(times: Sequence[Time]) -> list[str]:
     return names
 
 
-def check_near_ties(limits: Limits) -> None:
-    """Warn if two limits differ only by rounding. This sorts them all."""
-    if not limits.scale.is_float:
-        return
-    entry = () if limits.entry is None else (limits.entry,)
-    values = np.unique(np.concatenate([limits.left, limits.right, *entry]))
-    values = values[np.isfinite(values)]
-    smaller, larger = values[:-1], values[1:]
-    with np.errstate(over="ignore"):
-        gaps = (larger - smaller) / np.maximum(np.abs(smaller), np.abs(larger))
-    for position in np.argsort(gaps)[:_PAIRS_TRIED]:
-        if warn_near_tie(limits, float(smaller[position]), float(larger[position])):
-            return
-
-
-def warn_near_tie(limits: Limits, smaller: float, larger: float) -> bool:
-    """Warn if these neighbouring limits differ only by rounding, and say whether they do."""
+def warn_near_tie(limits: Limits, smaller: float, larger: float) -> None:
+    """Warn if these neighbouring limits differ only by rounding."""
     if not limits.scale.is_float or not _differ_by_rounding(smaller, larger):
-        return False
+        return
     warn(
         f"The limits {smaller!r} and {larger!r} of {limits.name!r} (columns "
         f"{', '.join(map(repr, limits.columns))}) differ only by rounding, but count as different "
         "times, which can change the estimate. If they are meant to be equal, round the columns"
         + either(f", as in pl.col({limits.columns[0]!r}).round(6).", " in the file.")
     )
-    return True
 
 
 def _differ_by_rounding(smaller: float, larger: float) -> bool:

@@ -29,10 +29,6 @@ def read_numbers(series: pl.Series) -> Floats:
     return np.ascontiguousarray(series.to_numpy())
 
 
-def check_numeric(series: pl.Series) -> None:
-    _numeric(series)
-
-
 def as_float64(series: pl.Series) -> pl.Series:
     """Numbers as the doubles that their decimal digits name, so that 0.1 is 0.1 in any type."""
     if isinstance(series.dtype, pl.Decimal):

@@ -13,7 +13,7 @@ from bicens._input.keys import By
 from bicens._input.limits import warn_near_tie
 from bicens._input.options import check_choice, check_count, check_fraction, option
 from bicens._input.times import TimeLike, as_time
-from bicens._input.weights import WeightType
+from bicens._input.weights import WeightType, check_weight_type
 from bicens._npmle.axes import interval_columns
 from bicens._npmle.fit import NpmleFit
 from bicens._npmle.reading import Description, Observations
@@ -137,7 +137,7 @@ def _settings(
 ) -> Settings:
     check_choice("method", method, _DEFAULT_MAX_ITER)
     check_choice("support", support, ("maximal", "grid"))
-    check_choice("weight_type", description.weight_type, ("frequency", "sampling"))
+    check_weight_type(description.weight_type)
     check_fraction("tol", tol)
     if max_iter is not None:
         check_count("max_iter", max_iter, minimum=0)

@@ -21,7 +21,7 @@ from bicens._npmle.plots.choose import plot
 from bicens._npmle.resampling import Bootstrap, Plan, bootstrap
 from bicens._npmle.tidy import Inference, Request, grid_table
 from bicens._shared.blas import bounding_blas
-from bicens._shared.fit import Fit
+from bicens._shared.fit import Fit, as_count
 from bicens._shared.summary import Summary
 
 if TYPE_CHECKING:
@@ -53,9 +53,7 @@ class NpmleFit(Fit):
 
     @classmethod
     def _of(cls, fitted: Distribution) -> "NpmleFit":
-        count = float(fitted.sample.counts.sum())
-        n_obs = int(count) if count.is_integer() and count < 2**53 else count
-        estimate = fitted.estimate
+        n_obs, estimate = as_count(fitted.sample.counts.sum()), fitted.estimate
         return cls(n_obs, fitted.converged, estimate.loglik, estimate.gap, estimate.n_iter, fitted)
 
     @property

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from typing import Any, TypeVar
 
-from bicens._errors import warn
+from bicens._errors import first_line, warn
 from bicens._input.options import command_line, is_command_line
 from bicens._shared.parallel import Resources, resources, thread_count, using
 from bicens._shared.progress import Progress
@@ -108,7 +108,7 @@ def _send_to_workers(
         with workers(threads) as executor:
             _send(executor, task, items, len(items), receive, cancel=False)
     except Exception as error:  # Loading the user's functions there may raise anything.
-        cause = str(error).partition("\n")[0]
+        cause = first_line(error)
         warn(f"The worker processes failed, so the batch goes on with one core. {cause}")
 
 

@@ -40,3 +40,8 @@ class Fit(Stored, ABC):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def as_count(total: float) -> float:
+    """A sum of frequency weights, as an int where it is whole."""
+    return int(total) if float(total).is_integer() and total < 2**53 else float(total)

@@ -158,18 +158,28 @@ def coefficient_table(
 
 
 def plot_coefficients(tidy: pl.DataFrame, ax: "Axes | None") -> "Axes":
-    """Estimates and intervals, top down. The intercept would dwarf the rest, so it is left out."""
-    slopes = tidy.filter(~pl.col("term").str.contains(r"(^|\.)Intercept$"))
-    shown = slopes if slopes.height else tidy
+    """Estimates and their 95% intervals."""
+    ax, shown = term_axes(tidy, ax)
+    rows = np.arange(shown.height)
+    ax.hlines(rows, shown["conf_low"].to_numpy(), shown["conf_high"].to_numpy(), color=BLUE)
+    ax.plot(shown["estimate"].to_numpy(), rows, "o", color=BLUE)
+    return ax
+
+
+def term_axes(table: pl.DataFrame, ax: "Axes | None") -> tuple["Axes", pl.DataFrame]:
+    """Axes with a line for each term, top down, and those terms' rows of the table.
+
+    The intercept would dwarf the rest, so it is left out unless it is alone.
+    """
+    slopes = table.filter(~pl.col("term").str.contains(r"(^|\.)Intercept$"))
+    shown = slopes if slopes.height else table
     if not shown.height:
         raise DataError("The fit has no coefficients to plot. Add covariates to the formula.")
     ax = axes_or_new(ax)
-    rows = np.arange(shown.height)
-    ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.hlines(rows, shown["conf_low"].to_numpy(), shown["conf_high"].to_numpy(), color=BLUE)
-    ax.plot(shown["estimate"].to_numpy(), rows, "o", color=BLUE)
+    if slopes.height:
+        ax.axvline(0, color=GREY, linewidth=0.8)
     size = float(np.clip(300 / shown.height, 3, 10))
-    ax.set_yticks(rows, [plain(term) for term in shown["term"]], fontsize=size)
+    ax.set_yticks(range(shown.height), [plain(term) for term in shown["term"]], fontsize=size)
     ax.set_ylim(shown.height - 0.5, -0.5)
     ax.set_xlabel("coefficient and 95% interval")
-    return ax
+    return ax, shown

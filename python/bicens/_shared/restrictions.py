@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from bicens._arrays import Floats
-from bicens._errors import DataError
+from bicens._errors import DataError, listing
 
 RestrictionsLike: TypeAlias = str | Sequence[str]
 
@@ -65,7 +65,7 @@ def _unknown_term(text: str, position: int, terms: Sequence[str]) -> DataError:
     if not re.search(r"\w", word):
         return DataError(f"Cannot read {word!r} in the restrictions {text!r}. {_HOW}")
     nearest = difflib.get_close_matches(word, terms, n=1)
-    shown = ", ".join(map(repr, terms[:20])) + (", …" if len(terms) > 20 else "")
+    shown = listing(terms)
     hint = f"Did you mean {nearest[0]!r}?" if nearest else f"The terms are: {shown or 'none'}."
     return DataError(f"The restrictions {text!r} name {word!r}, which is not a term. {hint}")
 

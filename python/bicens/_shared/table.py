@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from html import escape
 from typing import Literal
 
-from bicens._errors import DataError
+from bicens._errors import DataError, listing
 from bicens._input.options import check_choice, check_count
 from bicens._shared.regression import RegressionFit
 from bicens._shared.summary import Summary
@@ -104,8 +104,7 @@ def _chosen(asked: Sequence[str] | Mapping[str, str], known: Sequence[str], what
     names = [asked] if isinstance(asked, str) else list(asked)
     for name in names:
         if name not in known:
-            shown = ", ".join(map(repr, known[:20])) + (", …" if len(known) > 20 else "")
-            raise DataError(f"No fit has the {what} {name!r}. Choose from: {shown}.")
+            raise DataError(f"No fit has the {what} {name!r}. Choose from: {listing(known)}.")
     return names
 
 

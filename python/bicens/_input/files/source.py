@@ -11,7 +11,7 @@ from os import PathLike
 from pathlib import Path
 from typing import IO, Any
 
-from bicens._errors import DataError, warn
+from bicens._errors import DataError, first_line, warn
 from bicens._input.options import option
 
 _SIGNATURES = {
@@ -62,7 +62,7 @@ class Source:
         return io.BytesIO(self.content)
 
     def unreadable(self, error: BaseException) -> DataError:
-        cause = str(error).partition("\n")[0].rstrip(".")
+        cause = first_line(error).rstrip(".")
         return DataError(
             f"{self.name} cannot be read as {self.format}: {cause}. If it is damaged or has a "
             f"password, export it again. Otherwise, name its format with {option('format')}."

@@ -12,9 +12,9 @@ from bicens._errors import DataError
 from bicens._gmm.algebra import inverse_root
 from bicens._gmm.linear import LinearModel, Regression
 from bicens._gmm.matrices import Matrix, ScoreVariance
-from bicens._gmm.outcome import CensoredOutcome
 from bicens._gmm.regions import Stratum
 from bicens._gmm.source import Piece, Source
+from bicens._gmm.tobit.outcome import CensoredOutcome
 from bicens._input.collinearity import independent_columns
 from bicens._shared.covariance import VcovKind, generalised_inverse
 from bicens._shared.newton import Derivatives, maximise

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from bicens._arrays import Floats
-from bicens._gmm.tobit_likelihood import LOG_ROOT_TWO_PI
+from bicens._gmm.tobit.likelihood import LOG_ROOT_TWO_PI
 
 
 @dataclass(frozen=True)

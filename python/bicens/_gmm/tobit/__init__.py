@@ -1,0 +1,1 @@
+"""Censored normal regression: the usual estimate from a master sample alone."""

@@ -1,0 +1,66 @@
+import json
+from importlib.resources import files
+
+import polars as pl
+import pytest
+
+from bicens._cli.main import main
+from reference import DATA
+
+MARRIAGE = [
+    *("npmle", str(files("bicens.datasets") / "marriage.csv")),
+    *("--time", "husband_left,husband_right", "--time", "wife_left,wife_right"),
+    *("--weights", "count", "--infinity", "100"),
+]
+TABLE = pl.read_csv(DATA / "marriage_survival.csv")
+
+
+def test_json_holds_the_fit_and_out_the_masses(tmp_path, capsys):
+    out = tmp_path / "masses.parquet"
+    assert main([*MARRIAGE, "--json", "--out", str(out)]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert result["loglik"] == pytest.approx(-175.168788, abs=1e-6)
+    assert (result["n_obs"], result["converged"]) == (100, True)
+    masses = pl.read_parquet(out)
+    assert masses["mass"].to_list() == [row["mass"] for row in result["masses"]]
+    assert masses["mass"].sum() == pytest.approx(1)
+    open_ends = [row["t1_right"] is None for row in result["masses"]]
+    assert any(open_ends)
+    assert open_ends == masses["t1_right"].is_infinite().to_list()
+
+
+def test_the_table_of_estimates_is_the_papers_with_bounds_and_errors(tmp_path):
+    out = tmp_path / "table.csv"
+    grids = [",".join(map(str, TABLE[axis].unique().sort())) for axis in ("husband", "wife")]
+    route = ["--method", "self-consistent", "--support", "grid"]
+    asked = ["--at", grids[0], "--at", grids[1], "--bounds", "--inference", "information"]
+    assert main([*MARRIAGE, *route, *asked, "--out", str(out)]) == 0
+    table = pl.read_csv(out)
+    assert table["estimate"].round(3).to_list() == TABLE["printed_survival"].to_list()
+    for ours, known in (("lower_bound", "lower_bound"), ("std_error", "information_se")):
+        assert table[ours].to_list() == pytest.approx(TABLE[known].to_list(), abs=1e-6)
+
+
+def test_a_seeded_bootstrap_prints_the_same_twice(capsys):
+    asked = ["--at", "16", "--at", "18", "--inference", "bootstrap", "--n-boot", "30"]
+    printed = []
+    for seed in "112":
+        assert main([*MARRIAGE, *asked, "--seed", seed]) == 0
+        printed.append(capsys.readouterr().out)
+    assert printed[0] == printed[1] != printed[2]
+
+
+def test_an_unconverged_fit_warns_and_exits_with_3(capsys):
+    assert main([*MARRIAGE, "--max-iter", "1"]) == 3
+    assert "bicens: warning: The solver stopped after 1 iterations" in capsys.readouterr().err
+
+
+def test_bad_data_give_one_message_and_leave_the_output_whole(tmp_path, capsys):
+    data, out = tmp_path / "data.csv", tmp_path / "masses.csv"
+    data.write_text("l,r\n1,2\n5,3\n")
+    out.write_text("earlier")
+    assert main(["npmle", str(data), "--time", "l,r", "--out", str(out)]) == 1
+    printed = capsys.readouterr()
+    (message,) = printed.err.splitlines()
+    assert "row 1 (0-based): left end 5 is greater than right end 3" in message
+    assert (printed.out, out.read_text()) == ("", "earlier")
