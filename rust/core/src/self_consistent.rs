@@ -23,7 +23,7 @@ pub(crate) fn solve(problem: &Problem, options: &Options, control: &Control) -> 
     let incidence = Incidence::new(&problem.rows, &points, control)?;
 
     // Equal masses, but none on a grid point that no row holds.
-    let holders = incidence.point_sums(&vec![1.0; problem.rows.len()]);
+    let holders: Vec<f64> = incidence.point_sums(&vec![1.0; problem.rows.len()]);
     let held = holders.iter().filter(|&&rows| rows > 0.0).count() as f64;
     let mut masses: Vec<f64> = holders.iter().map(|rows| rows.min(1.0) / held).collect();
     let mut iterations = 0;
@@ -68,7 +68,7 @@ fn grid(problem: &Problem) -> Result<Points> {
 fn check_size(problem: &Problem, points: &Points, control: &Control) -> Result<()> {
     const STRIDE: usize = 100;
     let some = problem.rows.select((0..problem.rows.len()).step_by(STRIDE));
-    if (Incidence::new(&some, points, control)?.runs() * STRIDE) as u64 > MOST_RUNS {
+    if (Incidence::new(&some, points, control)?.cost() * STRIDE) as u64 > MOST_RUNS {
         return Err(Error::TooLarge { what: "links between rows and regions", limit: MOST_RUNS });
     }
     Ok(())

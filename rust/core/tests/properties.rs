@@ -30,7 +30,13 @@ fn samples(axes: usize, values: i32, rows: usize) -> impl Strategy<Value = Sampl
 }
 
 fn any_sample() -> impl Strategy<Value = Sample> {
-    prop_oneof![samples(1, 30, 60), samples(2, 5, 15), samples(2, 70, 90), samples(3, 4, 15)]
+    prop_oneof![
+        samples(1, 30, 60),
+        samples(2, 5, 15),
+        samples(2, 5, 200),
+        samples(2, 70, 90),
+        samples(3, 4, 15)
+    ]
 }
 
 fn holds(row: &[Span], region: &[Span]) -> bool {

@@ -2,6 +2,7 @@
 
 use rayon::prelude::*;
 
+use super::runs::{CHUNK, Runs};
 use super::{Incidence, members};
 use crate::{Control, Result};
 
@@ -23,7 +24,7 @@ impl Incidence {
     /// The lower triangle, in column-major order, of the matrix whose entry (j, k) is the sum of
     /// `curvatures` over the rows that hold both points.
     pub fn gram(&self, curvatures: &[f64], control: &Control) -> Result<Vec<f64>> {
-        let size = self.points;
+        let (size, runs) = (self.points, self.runs());
         let mut matrix = vec![0.0; size * size];
         let mut parts = Vec::new();
         let (mut rest, mut first) = (matrix.as_mut_slice(), 0);
@@ -32,7 +33,7 @@ impl Incidence {
             first = end;
         }
         parts.into_par_iter().try_for_each(|(first, columns)| {
-            self.add_boundary_pairs(curvatures, first, columns, control)
+            self.add_boundary_pairs(runs, curvatures, first, columns, control)
         })?;
         for column in 1..size {
             let (before, this) = matrix[(column - 1) * size..].split_at_mut(size);
@@ -51,6 +52,7 @@ impl Incidence {
     /// corners in the columns from `first` on, and sums over k; the caller sums over j.
     fn add_boundary_pairs(
         &self,
+        runs: &Runs,
         curvatures: &[f64],
         first: usize,
         columns: &mut [f64],
@@ -58,7 +60,7 @@ impl Incidence {
     ) -> Result<()> {
         let size = self.points;
         let owned = first..first + columns.len() / size;
-        for (chunk, curvatures) in self.chunks.iter().zip(curvatures.chunks(super::CHUNK)) {
+        for (chunk, curvatures) in runs.chunks.iter().zip(curvatures.chunks(CHUNK)) {
             control.check()?;
             for (row, runs) in chunk.iter().filter(|&(row, _)| curvatures[row] < STIFF) {
                 for (place, run) in runs.iter().enumerate() {

@@ -1,163 +1,88 @@
 //! Which rows hold which points, without a rows × points matrix.
-//!
-//! The points are put in the order of a space-filling curve. A rectangle then holds a few runs of
-//! consecutive points, about the square root of their number, and a row is stored as the
-//! boundaries of its runs. Sums over a row are differences of prefix sums.
 
 mod curve;
 mod gram;
+mod lattice;
+mod runs;
 mod search;
 
-use rayon::prelude::*;
+use std::num::Wrapping;
+use std::ops::{AddAssign, SubAssign};
+use std::sync::OnceLock;
 
 pub(crate) use curve::curve_order;
 pub(crate) use search::Places;
 
-use crate::table::{Lists, Points};
+use crate::table::Points;
 use crate::{Control, Rectangles, Result, Span};
+use lattice::Lattice;
+use runs::Runs;
 
-/// Rows are handled in chunks of this many. It is fixed so that sums round alike on any pool.
-const CHUNK: usize = 1024;
-/// Passes over fewer runs than this stay on one thread.
-const PARALLEL_RUNS: usize = 60_000;
+pub(crate) trait Summand: Copy + Default + AddAssign + SubAssign + Send + Sync {}
+impl<T: Copy + Default + AddAssign + SubAssign + Send + Sync> Summand for T {}
 
 #[derive(Debug)]
 pub(crate) struct Incidence {
     points: usize,
     rows: usize,
-    runs: usize,
-    chunks: Vec<Chunk>,
+    form: Form,
 }
 
-/// Consecutive rows, ordered by their number of runs so that loops over runs are predictable.
 #[derive(Debug)]
-struct Chunk {
-    /// Each row's place in the chunk, and its number of runs.
-    rows: Vec<(u32, u32)>,
-    runs: Vec<Span>,
-}
-
-impl Chunk {
-    fn new(found: &Lists<Span>) -> Self {
-        let lengths = || found.iter().map(<[Span]>::len);
-        let rows = lengths().zip(0..).map(|(length, row)| (length, (row, length as u32)));
-        let rows = Lists::bucket(lengths().max().unwrap_or(0) + 1, rows).items;
-        let mut runs = Vec::with_capacity(found.items.len());
-        rows.iter()
-            .for_each(|&(row, _)| found[row as usize].iter().for_each(|&run| runs.push(run)));
-        Self { rows, runs }
-    }
-
-    fn iter(&self) -> impl Iterator<Item = (usize, &[Span])> + Clone {
-        let mut rest = self.runs.as_slice();
-        self.rows.iter().map(move |&(row, length)| {
-            let runs;
-            (runs, rest) = rest.split_at(length as usize);
-            (row as usize, runs)
-        })
-    }
+enum Form {
+    Runs(Runs),
+    /// Sums need no runs here, so those are found only if something else asks for them.
+    Lattice(Lattice, OnceLock<Runs>),
 }
 
 impl Incidence {
     /// `points` should be in [`curve_order`], and on one axis they must be.
     pub fn new(rows: &Rectangles, points: &Points, control: &Control) -> Result<Self> {
-        let index = search::Index::new(points);
-        let chunks = rows.items().par_chunks(CHUNK * rows.axes()).map(|chunk| {
-            control.check()?;
-            Ok(Chunk::new(&index.runs(chunk)))
-        });
-        let chunks: Vec<Chunk> = chunks.collect::<Result<_>>()?;
-        let runs = chunks.iter().map(|chunk| chunk.runs.len()).sum();
-        Ok(Self { points: points.len(), rows: rows.len(), runs, chunks })
+        let form = match Lattice::if_small(rows, points) {
+            Some(lattice) => Form::Lattice(lattice, OnceLock::new()),
+            None => Form::Runs(Runs::new(rows, points, control)?),
+        };
+        Ok(Self { points: points.len(), rows: rows.len(), form })
     }
 
     pub fn points(&self) -> usize {
         self.points
     }
 
-    pub fn runs(&self) -> usize {
-        self.runs
+    /// The cost of a sum over every row, as a number of runs.
+    pub fn cost(&self) -> usize {
+        match &self.form {
+            Form::Runs(runs) => runs.count,
+            Form::Lattice(..) => 3 * self.rows,
+        }
     }
 
-    /// Each row's number and its runs, in no particular order of the rows.
+    /// Each row's number and its runs of points, in no particular order of the rows.
     pub fn rows(&self) -> impl Iterator<Item = (usize, &[Span])> + Clone {
-        let chunks = self.chunks.iter().enumerate();
-        chunks.flat_map(|(number, chunk)| {
-            chunk.iter().map(move |(row, runs)| (number * CHUNK + row, runs))
-        })
+        self.runs().rows()
     }
 
     /// For each row, the sum of `values` over its points. Small sums keep their precision.
     pub fn row_sums(&self, values: &[f64]) -> Vec<f64> {
-        let prefix = compensated_prefix_sums(values);
-        let fill = |(sums, chunk): (&mut [f64], &Chunk)| {
-            let prefix = prefix.as_slice();
-            for (row, runs) in chunk.iter() {
-                let mut sum = [0.0; 2];
-                for run in runs {
-                    let (start, end) = (prefix[run.start as usize], prefix[run.end as usize]);
-                    sum = [sum[0] + (end[0] - start[0]), sum[1] + (end[1] - start[1])];
-                }
-                sums[row] = sum[0] + sum[1];
-            }
-        };
-        let mut sums = vec![0.0; self.rows];
-        if self.runs < PARALLEL_RUNS {
-            sums.chunks_mut(CHUNK).zip(&self.chunks).for_each(fill);
-        } else {
-            sums.par_chunks_mut(CHUNK).zip(&self.chunks).for_each(fill);
+        match &self.form {
+            Form::Runs(runs) => runs.row_sums(values),
+            Form::Lattice(lattice, _) => lattice.row_sums(values),
         }
-        sums
     }
 
     /// For each point, the sum of `values` over the rows that hold it.
-    pub fn point_sums(&self, values: &[f64]) -> Vec<f64> {
-        let scatter = |(chunks, values): (&[Chunk], &[f64])| {
-            let mut steps = vec![0.0; self.points + 1];
-            for (chunk, values) in chunks.iter().zip(values.chunks(CHUNK)) {
-                for (row, runs) in chunk.iter() {
-                    let value = values[row];
-                    for run in runs {
-                        steps[run.start as usize] += value;
-                        steps[run.end as usize] -= value;
-                    }
-                }
-            }
-            steps
-        };
-        let parts = (self.runs / usize::max(PARALLEL_RUNS / 2, 4 * self.points)).clamp(1, 32);
-        let part = self.chunks.len().div_ceil(parts);
-        let parts = self.chunks.par_chunks(part).zip(values.par_chunks(part * CHUNK));
-        let mut parts: Vec<Vec<f64>> = parts.map(scatter).collect();
-        let mut sums = parts.swap_remove(0);
-        for part in parts {
-            sums.iter_mut().zip(part).for_each(|(sum, step)| *sum += step);
+    pub fn point_sums<T: Summand>(&self, values: &[T]) -> Vec<T> {
+        match &self.form {
+            Form::Runs(runs) => runs.point_sums(values),
+            Form::Lattice(lattice, _) => lattice.point_sums(values),
         }
-        sums.pop();
-        let mut total = 0.0;
-        for sum in &mut sums {
-            total += *sum;
-            *sum = total;
-        }
-        sums
     }
 
     /// A number for each point that is equal for points that lie in the same rows, and otherwise
     /// equal with probability 2⁻⁶⁴.
     pub fn signatures(&self) -> Vec<u64> {
-        let mut steps = vec![0u64; self.points + 1];
-        self.rows().for_each(|(row, runs)| {
-            let key = scramble(row as u64);
-            for run in runs {
-                steps[run.start as usize] = steps[run.start as usize].wrapping_add(key);
-                steps[run.end as usize] = steps[run.end as usize].wrapping_sub(key);
-            }
-        });
-        steps.pop();
-        for point in 1..steps.len() {
-            steps[point] = steps[point].wrapping_add(steps[point - 1]);
-        }
-        steps
+        let keys: Vec<_> = (0..self.rows as u64).map(|row| Wrapping(scramble(row))).collect();
+        self.point_sums(&keys).into_iter().map(|sum| sum.0).collect()
     }
 
     /// For each point, the intersection of the `spans` of the rows that hold it.
@@ -184,24 +109,22 @@ impl Incidence {
         let lower = levels.into_iter().enumerate().rev();
         lower.fold(top, |wide, (level, halves)| push_down(wide, halves, 1 << level))
     }
+
+    fn runs(&self) -> &Runs {
+        match &self.form {
+            Form::Runs(runs) => runs,
+            // Found outside the lock: a thread that waits for parallel work takes up other work.
+            Form::Lattice(lattice, runs) => runs.get().unwrap_or_else(|| {
+                let found = lattice.runs();
+                runs.get_or_init(|| found)
+            }),
+        }
+    }
 }
 
 /// The points in a row's runs.
 pub(crate) fn members(runs: &[Span]) -> impl Iterator<Item = usize> + Clone {
     runs.iter().flat_map(|run| run.range())
-}
-
-/// Each prefix sum as a rounded value and its rounding error (Knuth's two-sum).
-fn compensated_prefix_sums(values: &[f64]) -> Vec<[f64; 2]> {
-    let (mut sum, mut error) = (0.0, 0.0);
-    let sums = values.iter().map(|value| {
-        let rounded: f64 = sum + value;
-        let added = rounded - sum;
-        error += (sum - (rounded - added)) + (value - added);
-        sum = rounded;
-        [sum, error]
-    });
-    std::iter::once([0.0; 2]).chain(sums).collect()
 }
 
 /// A fixed pseudo-random number for each integer (the SplitMix64 mixer).

@@ -12,8 +12,9 @@ use super::{Budget, Filter};
 use crate::table::Lists;
 use crate::{Rectangles, Result, Span};
 
-/// A slab costs a pass over all earlier events to set up, so it should not be much smaller.
-const EVENTS_IN_A_SLAB: usize = 500;
+const EVENTS_IN_A_SLAB: usize = 64;
+/// Setting up a line costs a pass over all earlier events, so it should serve this many.
+const FEWEST_SLABS: usize = 6;
 
 #[derive(Debug, Clone, Copy, Default)]
 struct Event {
@@ -40,21 +41,19 @@ pub(super) fn search(
         .chunk_by_mut(|a, b| (a.x, a.enters) == (b.x, b.enters))
         .for_each(|tied| tied.sort_unstable_by_key(|event| event.y.end));
     let height = rows.extent(1);
-    let threads = rayon::current_num_threads();
-    let slabs =
-        if threads == 1 { 1 } else { (events.len() / EVENTS_IN_A_SLAB).clamp(1, 2 * threads) };
-    let sweep_slab = |slab: usize| {
-        let (first, end) = (events.len() * slab / slabs, events.len() * (slab + 1) / slabs);
-        let mut line = SweepLine::after(&events[..first], height, filter);
+    // A thread sets up its line where its share of the slabs begins, and carries it through them.
+    let sweep_slab = |kept: &mut Option<(usize, _)>, (slab, passed): (usize, &[Event])| {
+        let earlier = &events[..slab * EVENTS_IN_A_SLAB];
+        let carried = kept.take().filter(|&(next, _)| next == slab).map(|(_, line)| line);
+        let mut line = carried.unwrap_or_else(|| SweepLine::after(earlier, height, filter));
         let mut found = Rectangles::new(2);
-        for batch in events[first..end].chunks(64) {
-            let before = found.len();
-            batch.iter().for_each(|event| line.pass(event, &mut found));
-            budget.spend(found.len() - before)?;
-        }
+        passed.iter().for_each(|event| line.pass(event, &mut found));
+        *kept = Some((slab + 1, line));
+        budget.spend(found.len())?;
         Ok(found)
     };
-    (0..slabs).into_par_iter().with_max_len(1).map(sweep_slab).collect()
+    let slabs = events.par_chunks(EVENTS_IN_A_SLAB).enumerate().with_min_len(FEWEST_SLABS);
+    slabs.map_init(|| None, sweep_slab).collect()
 }
 
 struct SweepLine<'a> {

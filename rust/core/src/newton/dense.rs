@@ -130,7 +130,7 @@ fn dot_columns(a: MatRef<f64>, b: MatRef<f64>) -> Mat<f64> {
 
 impl Hessian for Dense<'_> {
     fn times(&self, ridge: &[f64], vector: &[f64]) -> Vec<f64> {
-        if 8 * self.model.incidence.runs() < self.matrix.len() {
+        if 8 * self.model.incidence.cost() < self.matrix.len() {
             return self.model.hessian_times(ridge, vector);
         }
         let mut product: Vec<f64> = ridge.iter().zip(vector).map(|(ridge, v)| ridge * v).collect();

@@ -46,16 +46,12 @@ impl<'a> Sparse<'a> {
         if size < DENSE_SIZES.start {
             return None;
         }
-        let mut sizes = vec![0; model.curvatures.len()];
-        model
-            .incidence
-            .rows()
-            .for_each(|(row, runs)| sizes[row] = runs.iter().map(|run| run.width() as usize).sum());
-        let is_line = |row: usize| sizes[row] > 1 && model.thin.get(row) == Some(&true);
+        let sizes = model.incidence.row_sums(&vec![1.0; size]);
+        let is_line = |row: usize| sizes[row] > 1.0 && model.thin.get(row) == Some(&true);
         // Where many lines share each point, as on a coarse lattice, their factor would be dense.
         let use_lines =
-            (0..sizes.len()).filter(|&row| is_line(row)).map(|row| sizes[row]).sum::<usize>()
-                <= 4 * size;
+            (0..sizes.len()).filter(|&row| is_line(row)).map(|row| sizes[row]).sum::<f64>()
+                <= 4.0 * size as f64;
         let diagonal_of = |is_counted: &dyn Fn(usize) -> bool| {
             let counted = model
                 .curvatures
@@ -64,7 +60,7 @@ impl<'a> Sparse<'a> {
                 .map(|(row, &c)| if is_counted(row) { c } else { 0.0 });
             model.incidence.gram_diagonal(&counted.collect::<Vec<_>>())
         };
-        let captured = diagonal_of(&|row| sizes[row] == 1 || (use_lines && is_line(row)));
+        let captured = diagonal_of(&|row| sizes[row] == 1.0 || (use_lines && is_line(row)));
         let shares =
             captured.iter().zip(diagonal).map(|(part, whole)| part / whole.max(f64::MIN_POSITIVE));
         let share = shares.map(|share| share.clamp(0.0, 1.0)).sum::<f64>() / size as f64;

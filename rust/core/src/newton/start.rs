@@ -21,7 +21,7 @@ pub(super) fn reach_every_row<'a>(
             let pulls = working.pulls_of(problem);
             unreached.retain(|&row| pulls[row].is_infinite());
             if unreached.is_empty() {
-                for _ in 0..if is_warm { 2 } else { 10 } {
+                for _ in 0..10 {
                     working.rescale();
                 }
                 return Ok(working);

@@ -108,7 +108,8 @@ impl Plane {
     /// A good point on each of the `lines`, which are values of x.
     ///
     /// Their best points would nearly all lie on the same crossing line. So, as in an auction,
-    /// each choice uses up its excess along its y, and later lines look elsewhere.
+    /// each choice uses up half its excess along its y, and later lines look elsewhere. With all of
+    /// it gone, a light line would keep heavy ones from the place that they need.
     pub fn match_lines(
         &self,
         search: Search,
@@ -124,7 +125,7 @@ impl Plane {
             if is_line && height > search.floor {
                 let y = forest.locate(0);
                 peaks.push(Peak { height, at: [x, y] });
-                let used = height - search.floor;
+                let used = (height - search.floor) / 2;
                 forest.add(y, -used);
                 forest.add(y + 1, used);
             }

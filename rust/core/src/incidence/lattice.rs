@@ -1,0 +1,114 @@
+//! Rows on a plane of few cells, as whole years give: a sum over one takes four look-ups in a
+//! table of running sums.
+
+use super::Summand;
+use super::runs::Runs;
+use crate::table::Points;
+use crate::{Control, Rectangles, Span};
+
+/// A pass over the table should cost no more than one over the rows.
+const ENTRIES_FOR_A_ROW: usize = 2;
+/// Beyond this, the table leaves the processor's cache.
+const MOST_ENTRIES: usize = 1 << 16;
+
+/// Entry (x, y) of a table stands for the cells before x and before y.
+#[derive(Debug)]
+pub(super) struct Lattice {
+    /// The entries at each row's corners, from the lowest to the highest.
+    corners: Vec<[u16; 4]>,
+    points: Points,
+    width: usize,
+    height: usize,
+}
+
+impl Lattice {
+    pub fn if_small(rows: &Rectangles, points: &Points) -> Option<Self> {
+        if rows.axes() != 2 {
+            return None;
+        }
+        let [width, height] = [0, 1].map(|axis| {
+            points.column(axis).map(|cell| cell as usize + 1).fold(rows.extent(axis), usize::max)
+                + 1
+        });
+        if width * height > MOST_ENTRIES.min(ENTRIES_FOR_A_ROW * rows.len()) {
+            return None;
+        }
+        let corners = rows.items().as_chunks().0.iter().map(|[x, y]| {
+            [(x.start, y.start), (x.start, y.end), (x.end, y.start), (x.end, y.end)]
+                .map(|(x, y)| (x as usize * height + y as usize) as u16)
+        });
+        Some(Self { corners: corners.collect(), points: points.clone(), width, height })
+    }
+
+    pub fn runs(&self) -> Runs {
+        let height = self.height as u32;
+        let sides = self.corners.iter().flat_map(|corners| {
+            let [low, .., high] = corners.map(u32::from);
+            [Span::new(low / height, high / height), Span::new(low % height, high % height)]
+        });
+        Runs::new(&Rectangles::from_items(2, sides.collect()), &self.points, &Control::default())
+            .expect("nothing interrupts it")
+    }
+
+    /// In 128-bit fixed point, so that the differences are exact and an empty row's sum is zero.
+    pub fn row_sums(&self, values: &[f64]) -> Vec<f64> {
+        let total: f64 = values.iter().map(|value| value.abs()).sum();
+        if !total.is_finite() {
+            return vec![f64::NAN; self.corners.len()];
+        }
+        let unit = 2f64.powi(124 - total.max(1e-250).log2().ceil() as i32);
+        let mut table = vec![0; self.width * self.height];
+        for (point, value) in self.points.iter().zip(values) {
+            table[self.entry(point[0] + 1, point[1] + 1)] += to_integer(value * unit);
+        }
+        self.accumulate(&mut table);
+        let step = unit.recip();
+        let sum = |[a, b, c, d]: [usize; 4]| to_float(table[a] - table[b] - table[c] + table[d]);
+        self.corners().map(|corners| step * sum(corners)).collect()
+    }
+
+    pub fn point_sums<T: Summand>(&self, values: &[T]) -> Vec<T> {
+        let mut table = vec![T::default(); self.width * self.height];
+        for ([a, b, c, d], &value) in self.corners().zip(values) {
+            table[a] += value;
+            table[b] -= value;
+            table[c] -= value;
+            table[d] += value;
+        }
+        self.accumulate(&mut table);
+        self.points.iter().map(|point| table[self.entry(point[0], point[1])]).collect()
+    }
+
+    fn entry(&self, x: u32, y: u32) -> usize {
+        x as usize * self.height + y as usize
+    }
+
+    fn corners(&self) -> impl Iterator<Item = [usize; 4]> {
+        self.corners.iter().map(|corners| corners.map(usize::from))
+    }
+
+    /// Replaces each entry by the sum of those up to it on both axes.
+    fn accumulate<T: Summand>(&self, table: &mut [T]) {
+        let mut sums = vec![T::default(); self.height];
+        for column in table.chunks_exact_mut(self.height) {
+            let mut running = T::default();
+            for (entry, sum) in column.iter_mut().zip(&mut sums) {
+                running += *entry;
+                *sum += running;
+                *entry = *sum;
+            }
+        }
+    }
+}
+
+// Both conversions go by two signed halves, which is far faster than a cast.
+
+fn to_integer(number: f64) -> i128 {
+    let high = (number * 2f64.powi(-62)) as i64;
+    (i128::from(high) << 62) + i128::from((number - high as f64 * 2f64.powi(62)) as i64)
+}
+
+fn to_float(number: i128) -> f64 {
+    let low = number as i64;
+    ((number - i128::from(low)) >> 64) as i64 as f64 * 2f64.powi(64) + low as f64
+}
