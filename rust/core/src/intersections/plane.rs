@@ -5,6 +5,8 @@
 //! reach from a start to the next end among the rows being crossed. Like the height map of
 //! Maathuis (2005), it takes O(n²) steps.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use rayon::prelude::*;
 
 use super::bits::{Multiset, WORD, bits_inside, positions, words};
@@ -13,8 +15,8 @@ use crate::table::Lists;
 use crate::{Rectangles, Result, Span};
 
 const EVENTS_IN_A_SLAB: usize = 64;
-/// Setting up a line costs a pass over all earlier events, so it should serve this many.
-const FEWEST_SLABS: usize = 6;
+/// Fewer than this do not repay waking a thread.
+const SLABS_FOR_A_THREAD: usize = 8;
 
 #[derive(Debug, Clone, Copy, Default)]
 struct Event {
@@ -41,19 +43,33 @@ pub(super) fn search(
         .chunk_by_mut(|a, b| (a.x, a.enters) == (b.x, b.enters))
         .for_each(|tied| tied.sort_unstable_by_key(|event| event.y.end));
     let height = rows.extent(1);
-    // A thread sets up its line where its share of the slabs begins, and carries it through them.
-    let sweep_slab = |kept: &mut Option<(usize, _)>, (slab, passed): (usize, &[Event])| {
-        let earlier = &events[..slab * EVENTS_IN_A_SLAB];
-        let carried = kept.take().filter(|&(next, _)| next == slab).map(|(_, line)| line);
-        let mut line = carried.unwrap_or_else(|| SweepLine::after(earlier, height, filter));
-        let mut found = Rectangles::new(2);
-        passed.iter().for_each(|event| line.pass(event, &mut found));
-        *kept = Some((slab + 1, line));
-        budget.spend(found.len())?;
-        Ok(found)
+    let slabs: Vec<&[Event]> = events.chunks(EVENTS_IN_A_SLAB).collect();
+    // Every thread's line passes all events, which is cheap, but searches only in the slabs that
+    // it claims. The work is thus shared evenly, wherever the intersections lie.
+    let unclaimed = AtomicUsize::new(0);
+    let sweep = |_| {
+        let (mut line, mut passed, mut parts) = (SweepLine::new(height, filter), 0, Vec::new());
+        loop {
+            let slab = unclaimed.fetch_add(1, Relaxed);
+            let Some(events) = slabs.get(slab) else { return Ok(parts) };
+            slabs[passed..slab].iter().copied().flatten().for_each(|event| line.pass(event));
+            let mut found = Vec::new();
+            for event in *events {
+                if !event.enters {
+                    line.find_ending(event, &mut found);
+                }
+                line.pass(event);
+            }
+            budget.spend(found.len())?;
+            parts.push((slab, Rectangles::from_items(2, found.into_flattened())));
+            passed = slab + 1;
+        }
     };
-    let slabs = events.par_chunks(EVENTS_IN_A_SLAB).enumerate().with_min_len(FEWEST_SLABS);
-    slabs.map_init(|| None, sweep_slab).collect()
+    let threads = rayon::current_num_threads().min(slabs.len().div_ceil(SLABS_FOR_A_THREAD));
+    let parts: Vec<_> = (0..threads).into_par_iter().map(sweep).collect::<Result<_>>()?;
+    let mut parts: Vec<_> = parts.into_iter().flatten().collect();
+    parts.sort_unstable_by_key(|&(slab, _)| slab);
+    Ok(parts.into_iter().map(|(_, found)| found).collect())
 }
 
 struct SweepLine<'a> {
@@ -69,51 +85,19 @@ struct SweepLine<'a> {
 }
 
 impl<'a> SweepLine<'a> {
-    /// The state that passing the events would leave.
-    fn after(events: &[Event], height: usize, filter: Option<Filter<'a>>) -> Self {
+    fn new(height: usize, filter: Option<Filter<'a>>) -> Self {
         let size = height.div_ceil(WORD);
-        let mut line = Self {
+        Self {
             firsts: Multiset::new(size),
             lasts: Multiset::new(size),
             fresh: vec![0; size],
             entered: vec![0; size * WORD],
             entered_word: vec![0; size],
             filter: filter.map(|filter| (filter, Heights(vec![0; height + 2]))),
-        };
-        events.iter().for_each(|event| line.count(event));
-        // Only the last event at each position matters.
-        let mut unsettled: Vec<(usize, u64)> = words(Span::new(0, height as u32)).collect();
-        for event in events.iter().rev() {
-            let reach = event.y.start as usize / WORD..(event.y.end as usize).div_ceil(WORD);
-            let [first, end] = [reach.start, reach.end]
-                .map(|word| unsettled.partition_point(|&(other, _)| other < word));
-            let mut is_any_settled = false;
-            for (word, open) in &mut unsettled[first..end] {
-                let reached = *open & bits_inside(event.y, *word);
-                if event.enters {
-                    line.fresh[*word] |= reached;
-                    positions(*word, reached).for_each(|y| line.entered[y] = event.x);
-                }
-                *open &= !reached;
-                is_any_settled |= *open == 0;
-            }
-            if is_any_settled {
-                unsettled.retain(|&(_, open)| open != 0);
-            }
         }
-        line
     }
 
-    fn pass(&mut self, event: &Event, found: &mut Rectangles) {
-        if event.enters {
-            self.enter(event);
-        } else {
-            self.leave(event, found);
-        }
-        self.count(event);
-    }
-
-    fn count(&mut self, event: &Event) {
+    fn pass(&mut self, event: &Event) {
         let sign = if event.enters { 1 } else { -1 };
         self.firsts.add(event.y.start, sign);
         self.lasts.add(event.y.end - 1, sign);
@@ -122,25 +106,29 @@ impl<'a> SweepLine<'a> {
             heights.add_from(event.y.start as usize, pull);
             heights.add_from(event.y.end as usize, -pull);
         }
-    }
-
-    fn enter(&mut self, event: &Event) {
-        for (word, inside) in words(event.y) {
-            self.fresh[word] |= inside;
-            if inside == u64::MAX {
-                self.entered_word[word] = event.x;
-            } else {
-                let first = word * WORD + inside.trailing_zeros() as usize;
-                self.entered[first..=word * WORD + inside.ilog2() as usize].fill(event.x);
+        let (first, last) = (event.y.start as usize / WORD, (event.y.end as usize - 1) / WORD);
+        if first < last {
+            self.fresh[first + 1..last].fill(if event.enters { u64::MAX } else { 0 });
+            if event.enters {
+                self.entered_word[first + 1..last].fill(event.x);
+            }
+        }
+        for word in [first, last] {
+            let inside = bits_inside(event.y, word);
+            self.fresh[word] &= !inside;
+            if event.enters {
+                self.fresh[word] |= inside;
+                let from = word * WORD + inside.trailing_zeros() as usize;
+                self.entered[from..=word * WORD + inside.ilog2() as usize].fill(event.x);
             }
         }
     }
 
-    fn leave(&mut self, event: &Event, found: &mut Rectangles) {
+    /// The maximal intersections that end where this row leaves.
+    fn find_ending(&self, event: &Event, found: &mut Vec<[Span; 2]>) {
         let mut carry = false;
         for (word, inside) in words(event.y) {
             let fresh = self.fresh[word] & inside;
-            self.fresh[word] &= !inside;
             let (firsts, lasts) = (self.firsts.words[word], self.lasts.words[word]);
             // Adding a one at each start carries it up the fresh stretch to the next end.
             let through = fresh & !lasts;
