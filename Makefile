@@ -16,7 +16,7 @@ demo: $(BUILT)
 		--time husband_left,husband_right --time wife_left,wife_right
 
 test: $(BUILT) .venv/with-test
-	cargo test --release --locked -p bicens-core
+	cargo test --release --locked --workspace --exclude bicens-benches
 	$(BIN)/pytest -q -n 2
 
 lint: $(BUILT) .venv/with-test .venv/with-lint

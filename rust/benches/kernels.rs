@@ -1,4 +1,4 @@
-//! Times each stage of a fit through the crate's interface: `cargo bench`.
+//! Times each stage of a fit through the crate's interface: `cargo bench -p bicens-benches`.
 
 use std::hint::black_box;
 
