@@ -12,6 +12,11 @@ import bicens
 os.environ["MPLBACKEND"] = "agg"
 
 
+def pytest_make_parametrize_id(val, argname):
+    # Compressed files hold the time, and parallel workers must agree on the tests' names.
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture(scope="session")
 def marriage():
     times = (bicens.Interval(f"{x}_left", f"{x}_right", name=x) for x in ("husband", "wife"))
