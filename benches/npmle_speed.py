@@ -1,11 +1,11 @@
 """The speed of npmle: beside its peers, by size, on awkward data, and for inference.
 
-Usage: python benches/npmle_speed.py [peers scale shapes small inference] [--plot FILE]
+Usage: python benches/npmle_speed.py [PART ...] [--plot FILE]
 """
 
 import argparse
+import compileall
 import multiprocessing
-import resource
 import statistics
 import subprocess
 import sys
@@ -14,6 +14,7 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,7 +57,8 @@ def paired_ratio(first: Callable[[], Any], second: Callable[[], Any], pairs: int
 
 
 def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    # getrusage would report the parent's peak, which a new process inherits.
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
 
 
 def measure_here(workload: Workload, options: dict[str, Any], budget: float) -> Measured:
@@ -93,6 +95,8 @@ def beside_peers() -> None:
     compare("ic_np", case2(100_000, d=1), 5, ours.seconds)
     compare("surpyval", case2(100_000, d=1), 3, ours.seconds)
 
+
+def intersections() -> None:
     data = case2(4000)
 
     def search(threads: int | None) -> pl.DataFrame:
@@ -125,6 +129,17 @@ def by_size() -> dict[str, dict[int, float]]:
     return seconds
 
 
+def current_status(rows: int) -> pl.DataFrame:
+    """The times of `case2`, each inspected once."""
+    random = np.random.default_rng(0)
+    times = np.exp(random.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], rows).T / 2)
+    limits = {}
+    for axis, (true, seen) in enumerate(zip(times, random.uniform(0, 3, (2, rows)), strict=True)):
+        limits[f"l{axis + 1}"] = np.where(true <= seen, 0, seen)
+        limits[f"r{axis + 1}"] = np.where(true <= seen, seen, np.inf)
+    return pl.DataFrame(limits)
+
+
 def reshaped(simulate: Callable[..., pl.DataFrame], rows: int, shape: str) -> pl.DataFrame:
     data = simulate(rows, seed=int(shape[-1]) if shape.startswith("seed") else 0)
     spread = np.random.default_rng(0).standard_normal(rows)
@@ -136,20 +151,17 @@ def reshaped(simulate: Callable[..., pl.DataFrame], rows: int, shape: str) -> pl
         "log weights of sd 2": [pl.Series("w", np.exp(2 * spread))],
         "log weights of sd 5": [pl.Series("w", np.exp(5 * spread))],
         "negative dependence": [-pl.col("r2").alias("l2"), -pl.col("l2").alias("r2")],
-        "current status": [
-            pl.when(pl.col(left) > 0).then(np.inf).otherwise(right).alias(right)
-            for left, right in times_of(data)
-        ],
     }
     return data.with_columns(changes.get(shape, []))
 
 
 def awkward_shapes() -> None:
-    shapes = ["seed 0", "seed 1", "seed 2", "heavy ties", "negative dependence", "current status"]
+    shapes = ["seed 0", "seed 1", "seed 2", "heavy ties", "negative dependence"]
     for simulate, rows in ((case2, 10_000), (visits, 10_000), (rightcens, 2000)):
         for shape in [*shapes, "log weights of sd 2", "log weights of sd 5"]:
             workload = partial(reshaped, simulate, rows, shape)
             measure(f"{simulate.__name__}({rows}), {shape}", workload, budget=0.5)
+    measure("current status, 10000 rows", partial(current_status, 10_000), budget=0.5)
 
 
 def small_costs() -> None:
@@ -160,16 +172,21 @@ def small_costs() -> None:
             partial(bc.npmle, couples, *ages, weights="count", method=method)
         )
         print(f"marriage, {method}: {1000 * seconds:.2f} ms, {fit.n_iter} iterations")
-    for simulate, rows in ((survey, 11_774), (case2, 200), (case2, 2000)):
-        for method in ("newton", "self-consistent"):
-            name = f"{simulate.__name__}({rows}), {method}"
-            measure(name, partial(simulate, rows), method=method)
 
     def load(modules: str) -> Callable[[], Any]:
         return partial(subprocess.run, [sys.executable, "-c", f"import {modules}"], check=True)
 
+    # As pip does on installing.
+    compileall.compile_dir(Path(bc.__file__).parent, quiet=1)
     ratio = paired_ratio(load("bicens"), load("numpy, polars"), 15)
     print(f"import bicens: {ratio:.2f} times the cost of NumPy and polars")
+
+
+def beside_self_consistent() -> None:
+    for simulate, rows in ((survey, 11_774), (case2, 200), (case2, 2000)):
+        for method in ("newton", "self-consistent"):
+            name = f"{simulate.__name__}({rows}), {method}"
+            measure(name, partial(simulate, rows), method=method)
 
 
 def inference_costs() -> None:
@@ -202,13 +219,15 @@ def plot(seconds: dict[str, dict[int, float]], path: str) -> None:
 def main() -> None:
     parts = {
         "peers": beside_peers,
+        "intersections": intersections,
         "scale": by_size,
         "shapes": awkward_shapes,
         "small": small_costs,
+        "self-consistent": beside_self_consistent,
         "inference": inference_costs,
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts), help="by default, all")
+    parser.add_argument("parts", nargs="*", default=list(parts), help=f"of {', '.join(parts)}")
     parser.add_argument("--plot", metavar="FILE", help="where scale draws time against size")
     options = parser.parse_args()
     for name in options.parts:

@@ -16,8 +16,8 @@ import bicens as bc
 
 TIMES = ("l1", "r1"), ("l2", "r2")
 AGES = [19, 22, 26]
-# The fewest whose extremes make a 95% interval. More would only shorten it.
-REPLICATES = 39
+# Their fifth from each end make a 95% interval.
+REPLICATES = 199
 
 
 def survey_survival(first: float, second: float) -> float:
@@ -33,10 +33,7 @@ def covered(table: pl.DataFrame, truth: list[float]) -> list[float]:
 
 
 def joint(inference: str, seed: int) -> dict[str, float]:
-    # Errors of 1e-5 are far below the sampling error, and the replicates take half the time.
-    fit = bc.npmle(
-        bc.simulate.survey(5000, seed), *TIMES, tol=1e-5 if inference == "bootstrap" else 1e-9
-    )
+    fit = bc.npmle(bc.simulate.survey(5000, seed), *TIMES)
     table = fit.tidy(AGES, AGES, inference=inference, n_boot=REPLICATES, seed=seed)
     points = table.select("t1", "t2").rows()
     outcomes = covered(table, [survey_survival(*point) for point in points])
@@ -45,7 +42,7 @@ def joint(inference: str, seed: int) -> dict[str, float]:
 
 def finely_spread(seed: int) -> dict[str, float]:
     fit = bc.npmle(bc.simulate.case2(1000, seed, d=1), TIMES[0])
-    at, outcomes = [0.7, 1.0, 1.5], {}
+    at, outcomes = [0.5, 0.7, 1.0, 1.5, 2.0], {}
     truth = norm.cdf(2 * np.log(at))
     for m in (100, None):
         with warnings.catch_warnings():

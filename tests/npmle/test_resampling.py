@@ -58,6 +58,14 @@ def test_a_proportion_has_its_binomial_error(m):
     )
 
 
+def test_fewer_draws_pull_the_percentiles_towards_the_estimate():
+    fit = bc.npmle({"t": [1, 2], "n": [20, 380]}, bc.Exact("t"), weights="n")
+    result = fit.bootstrap(lambda fit: fit.cdf(1), 4000, seed=1, m=25)
+    # Binomial(25, 0.05) has its 2.5% and 97.5% points at 0 and 4, and √(25 / 400) is a quarter.
+    known = 0.05 + (np.array([0, 4]) / 25 - 0.05) / 4
+    assert (result.conf_low, result.conf_high) == pytest.approx(known)
+
+
 def test_rate_scales_the_deviations(survey):
     half, third = (survey.bootstrap(middle, 20, seed=0, m=300, rate=rate) for rate in (None, 1 / 3))
     np.testing.assert_allclose(third.std_error / half.std_error, 5 ** (1 / 6))

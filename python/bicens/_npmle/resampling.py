@@ -129,7 +129,8 @@ def bootstrap(fitted: Distribution, statistic: Statistic, plan: Plan, level: flo
         if draws < size:
             shrink = (draws / size) ** (plan.rate or (1 / 3 if finely_spread_axis(fitted) else 0.5))
             spread = spread * shrink
-            low, high = estimate - shrink * (high - estimate), estimate - shrink * (low - estimate)
+            # Not reflected about the estimate: that covers too seldom, and can leave [0, 1].
+            low, high = (estimate + shrink * (end - estimate) for end in (low, high))
     values.setflags(write=False)
     first, *rest = (
         each if np.ndim(each) else float(each) for each in (estimate, spread, low, high)

@@ -119,8 +119,7 @@ def _errors(fitted: Distribution, points: Ints, request: Request) -> Floats:
         result = bootstrap(
             fitted, lambda each: each.at(points, request.of), request.plan, request.level
         )
-        limits = np.clip([result.conf_low, result.conf_high], 0.0, 1.0)
-        return np.vstack([result.std_error, limits])
+        return np.vstack([result.std_error, result.conf_low, result.conf_high])
     warn_if_finely_spread(fitted, "the observed information")
     std_error = np.sqrt(np.maximum(fitted.information.variances(points, request.of), 0.0))
     limits = _logit_interval(fitted.at(points, request.of), std_error, request.level)

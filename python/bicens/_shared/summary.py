@@ -46,7 +46,8 @@ def summarise(
     html += [f"<p>{escape(note)}</p>" for note in notes]
     # The classes keep a notebook's MathJax from typesetting dollar signs in users' labels.
     return Summary(
-        "\n\n".join(text), f'<div class="tex2jax_ignore mathjax_ignore">{"".join(html)}</div>'
+        "\n\n".join(filter(None, text)),
+        f'<div class="tex2jax_ignore mathjax_ignore">{"".join(html)}</div>',
     )
 
 
