@@ -81,32 +81,46 @@ def measure(name: str, workload: Workload, budget: float = 1.0, **options: Any) 
     return ours
 
 
-def compare(peer: str, data: pl.DataFrame, repeats: int, seconds: float) -> None:
-    if timing := peers.run(peer, data, repeats):
-        ratio = timing.seconds / seconds
-        print(f"    {peer}: {timing.seconds:.4g} s, {ratio:,.1f} times ours, {timing.result:.6f}")
+def compare(peer: str, data: pl.DataFrame, ours: Callable[..., Any], rounds: int) -> None:
+    """Takes turns with the peer, since a machine's speed drifts."""
+    turns = []
+    for _ in range(rounds):
+        seconds, _ = median_seconds(partial(ours, data, *times_of(data)))
+        if (timing := peers.run(peer, data, repeats=1 if rounds == 1 else 5)) is None:
+            return
+        turns.append((seconds, timing.seconds, timing.seconds / seconds))
+    seconds, theirs, ratio = np.median(turns, axis=0)
+    ratios = [turn[2] for turn in turns]
+    spread = f" ({min(ratios):,.1f} to {max(ratios):,.1f})" * (rounds > 1)
+    print(
+        f"    {peer}: {theirs:.4g} s against {seconds:.4g} s, {ratio:,.1f} times{spread}, "
+        f"result {timing.result:.6f}"
+    )
 
 
 def beside_peers() -> None:
+    warnings.simplefilter("ignore", bc.DataWarning)
     for simulate, rows in ((case2, 2000), (visits, 2000), (rightcens, 1000)):
-        ours = measure(f"{simulate.__name__}({rows})", partial(simulate, rows), budget=4)
-        compare("computeMLE", simulate(rows), 1, ours.seconds)
-    ours = measure("case2(100000, d=1)", partial(case2, 100_000, d=1), budget=3)
-    compare("ic_np", case2(100_000, d=1), 5, ours.seconds)
-    compare("surpyval", case2(100_000, d=1), 3, ours.seconds)
+        measure(f"{simulate.__name__}({rows})", partial(simulate, rows))
+        compare("computeMLE", simulate(rows), bc.npmle, rounds=1)
+
+
+def one_axis() -> None:
+    measure("case2(100000, d=1)", partial(case2, 100_000, d=1))
+    for peer in ("ic_np", "surpyval"):
+        compare(peer, case2(100_000, d=1), bc.npmle, rounds=7)
 
 
 def intersections() -> None:
     data = case2(4000)
 
-    def search(threads: int | None) -> pl.DataFrame:
+    def search(threads: int) -> pl.DataFrame:
         with bc.parallel(threads=threads):
             return bc.maximal_intersections(data, *times_of(data))
 
-    seconds, found = median_seconds(partial(search, None))
-    gain = paired_ratio(partial(search, 1), partial(search, 2), 100)
-    print(f"{found.height} intersections of case2(4000): {seconds:.4g} s, {gain:.2f} by a 2nd core")
-    compare("reduc", data, 15, seconds)
+    gain = paired_ratio(partial(search, 1), partial(search, 2), 1000)
+    print(f"{search(2).height} intersections of case2(4000): {gain:.2f} times by a second core")
+    compare("reduc", data, bc.maximal_intersections, rounds=7)
 
 
 def by_size() -> dict[str, dict[int, float]]:
@@ -219,6 +233,7 @@ def plot(seconds: dict[str, dict[int, float]], path: str) -> None:
 def main() -> None:
     parts = {
         "peers": beside_peers,
+        "one-axis": one_axis,
         "intersections": intersections,
         "scale": by_size,
         "shapes": awkward_shapes,

@@ -18,12 +18,14 @@ impl Cells {
         const ENDS: u8 = 2;
         let extent = intervals.clone().map(|span| span.end as usize).max().unwrap_or(0);
         let mut marks = vec![0; extent + 1];
+        let mut total = 0;
         for span in intervals {
+            total += 1;
             marks[span.start as usize] |= STARTS;
             marks[span.end as usize] |= ENDS;
         }
         // Written without branches, since starts and ends alternate unpredictably.
-        let mut spans = vec![Span::default(); extent + 1];
+        let mut spans = vec![Span::default(); extent.min(total) + 1];
         let (mut count, mut start, mut open) = (0, 0, false);
         let ended = marks.iter().zip(0..).map(|(&mark, atom)| {
             let (starts, ends) = (mark & STARTS != 0, mark & ENDS != 0);

@@ -121,21 +121,23 @@ impl Ranks {
         }
         keys.truncate(finite);
         sort_bits(&mut keys, POSITION, u64::BITS);
-
-        let mut values = Vec::with_capacity(finite + 2);
-        values.push(f64::NEG_INFINITY);
-        let mut ranks = vec![0; all.len()];
         for tied in keys.chunk_by_mut(|a, b| a >> POSITION == b >> POSITION) {
             if tied.len() > 1 {
                 tied.sort_unstable_by_key(|&key| sort_key(all[position(key)]));
             }
-            for position in tied.iter().map(|&key| position(key)) {
-                if values[values.len() - 1] != all[position] {
-                    values.push(all[position]);
-                }
-                ranks[position] = values.len() as u32 - 1;
-            }
         }
+
+        // A loop of its own, so that the scattered reads overlap.
+        let mut values = Vec::with_capacity(finite + 2);
+        values.push(f64::NEG_INFINITY);
+        values.extend(keys.iter().map(|&key| all[position(key)]));
+        let (mut ranks, mut rank) = (vec![0; all.len()], 0);
+        for (&key, pair) in keys.iter().zip(values.windows(2)) {
+            rank += u32::from(pair[0] != pair[1]);
+            ranks[position(key)] = rank;
+        }
+        values.dedup();
+        values.shrink_to(values.len() + 1);
         let last = values.len() as u32;
         ranks
             .iter_mut()
@@ -153,11 +155,13 @@ impl Ranks {
     /// The neighbouring limits with the smallest relative difference, unless that is large or both
     /// are whole numbers. They may be one time, rounded in two ways.
     pub fn near_tie(&self) -> Option<(f64, f64)> {
-        let difference = |pair: &[f64]| (pair[1] - pair[0]) / pair[0].abs().max(pair[1].abs());
-        self.values
+        let size = |pair: &[f64]| if pair[1] > -pair[0] { pair[1] } else { -pair[0] };
+        let difference = |pair: &[f64]| (pair[1] - pair[0]) / size(pair);
+        self.values[1..self.values.len() - 1]
             .windows(2)
             .filter(|pair| {
-                difference(pair) <= 1e-7 && pair.iter().any(|value| value.fract() != 0.0)
+                pair[1] - pair[0] <= 1e-7 * size(pair)
+                    && pair.iter().any(|value| value.fract() != 0.0)
             })
             .min_by(|a, b| difference(a).total_cmp(&difference(b)))
             .map(|pair| (pair[0], pair[1]))

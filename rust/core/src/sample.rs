@@ -62,9 +62,10 @@ impl Sample {
 
     /// Rows merge when their rectangles and sampling weights are equal.
     fn merge(keys: &Rectangles, observations: &Observations) -> Self {
-        let (mut kept, mut counts, mut weights) = (Vec::new(), Vec::new(), Vec::new());
-        let mut units = Vec::new();
-        for equal in keys.sorted_groups().iter() {
+        let groups = keys.sorted_groups();
+        let [mut counts, mut weights] = [(); 2].map(|()| Vec::with_capacity(groups.len()));
+        let (mut kept, mut units) = (Vec::with_capacity(groups.len()), Vec::new());
+        for equal in groups.iter() {
             if observations.weights.is_none() && (observations.counts.is_none() || equal.len() == 1)
             {
                 let count = observations.weight_and_count(equal[0] as usize).1 * equal.len() as f64;

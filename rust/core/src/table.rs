@@ -75,7 +75,10 @@ impl<T: Copy> Table<T> {
     pub fn select(&self, rows: impl IntoIterator<Item = usize>) -> Self {
         let rows = rows.into_iter();
         let mut items = Vec::with_capacity(rows.size_hint().0 * self.axes);
-        rows.for_each(|row| self[row].iter().for_each(|&item| items.push(item)));
+        match self.axes {
+            1 => items.extend(rows.map(|row| self.items[row])),
+            _ => rows.for_each(|row| self[row].iter().for_each(|&item| items.push(item))),
+        }
         Self { axes: self.axes, items }
     }
 

@@ -19,7 +19,7 @@ pub(super) struct Working<'a> {
     pub masses: Vec<f64>,
     /// On one axis, many of the problem's rows hold the same points. Then this gives the row here
     /// that stands for each, and the fields below are of the merged rows.
-    merged_into: Option<Vec<u32>>,
+    merged_into: Option<Merger>,
     shares: Cow<'a, [f64]>,
     thin: &'a [bool],
     incidence: Incidence,
@@ -38,9 +38,9 @@ impl<'a> Working<'a> {
         let points = points.select(order);
         let (merged_into, shares, incidence);
         if points.axes() == 1 && points.len().pow(2) < usize::min(8 * problem.rows.len(), 1 << 24) {
-            let merged = merge_rows(problem, &points);
-            incidence = Incidence::new(&merged.rows, &points, control)?;
-            (merged_into, shares) = (Some(merged.places), Cow::Owned(merged.shares));
+            let (rows, sums, merger) = merge_rows(problem, &points);
+            incidence = Incidence::new(&rows, &points, control)?;
+            (merged_into, shares) = (Some(merger), Cow::Owned(sums));
         } else {
             incidence = Incidence::new(&problem.rows, &points, control)?;
             (merged_into, shares) = (None, Cow::Borrowed(&problem.shares[..]));
@@ -59,9 +59,10 @@ impl<'a> Working<'a> {
 
     /// The pulls of the problem's own rows.
     pub fn pulls_of(&self, problem: &Problem) -> Vec<f64> {
-        let Some(places) = &self.merged_into else { return self.pulls() };
-        let pull = |(share, &place): (&f64, &u32)| share / self.probabilities[place as usize];
-        problem.shares.iter().zip(places).map(pull).collect()
+        let Some(Merger { keys, numbers }) = &self.merged_into else { return self.pulls() };
+        let inverses: Vec<f64> = self.probabilities.iter().map(|p| p.recip()).collect();
+        let pull = |(share, &key): (&f64, &u32)| share * inverses[numbers[key as usize] as usize];
+        problem.shares.iter().zip(keys).map(pull).collect()
     }
 
     pub fn mean_log_likelihood(&self) -> f64 {
@@ -202,20 +203,24 @@ fn step_length(shares: &[f64], changes: &[f64], slope: f64) -> f64 {
     lengths.take(40).find(gains).unwrap_or(0.0)
 }
 
-struct Merged {
-    rows: Rectangles,
-    shares: Vec<f64>,
-    /// The merged row of each of the problem's.
-    places: Vec<u32>,
+/// Which merged row stands for each of the problem's.
+struct Merger {
+    /// Each row's entry in a table of all runs of points, and each entry's merged row.
+    keys: Vec<u32>,
+    numbers: Vec<u32>,
 }
 
-/// Merges the rows of one axis that hold the same points, through a table of all runs of points.
-fn merge_rows(problem: &Problem, points: &Points) -> Merged {
+/// Merges the rows of one axis that hold the same points, and sums their shares.
+fn merge_rows(problem: &Problem, points: &Points) -> (Rectangles, Vec<f64>, Merger) {
     let (places, width): (Places, _) = (Places::new(points.column(0)), points.len() + 1);
     let key = |span: Span| places.before(span.start) * width as u32 + places.before(span.end);
-    let mut keys: Vec<u32> = problem.rows.items().iter().map(|&span| key(span)).collect();
     let mut table = vec![0.0; width * width];
-    keys.iter().zip(&problem.shares).for_each(|(&key, share)| table[key as usize] += share);
+    let tabulate = |(&span, share): (&Span, &f64)| {
+        let key = key(span);
+        table[key as usize] += share;
+        key
+    };
+    let keys = problem.rows.items().iter().zip(&problem.shares).map(tabulate).collect();
 
     let cell = |place: usize| points.items().get(place).copied().unwrap_or(u32::MAX);
     let (mut rows, mut shares) = (Vec::new(), Vec::new());
@@ -229,6 +234,5 @@ fn merge_rows(problem: &Problem, points: &Points) -> Merged {
             }
         }
     }
-    keys.iter_mut().for_each(|key| *key = numbers[*key as usize]);
-    Merged { rows: Rectangles::from_items(1, rows), shares, places: keys }
+    (Rectangles::from_items(1, rows), shares, Merger { keys, numbers })
 }

@@ -170,7 +170,11 @@ impl<'a> Pricer<'a> {
 
 /// The pulls as integers, and the power of two that stands for 1. No sum of them overflows.
 pub(crate) fn to_fixed_point(pulls: &[f64]) -> (Vec<i64>, f64) {
-    let total: f64 = pulls.iter().sum();
+    // Eight sums, so that the additions overlap.
+    let (eights, rest) = pulls.as_chunks::<8>();
+    let sums =
+        eights.iter().fold([0.0; 8], |sums, next| std::array::from_fn(|k| sums[k] + next[k]));
+    let total: f64 = sums.iter().chain(rest).sum();
     let unit = 2f64.powi(61 - total.max(2.0).log2().ceil() as i32);
     let convert = |pull: &f64| {
         // Adding 2⁵² rounds a smaller number and leaves it in the low bits, far faster than a cast.
