@@ -111,15 +111,21 @@ impl Ranks {
         let mut all = Vec::with_capacity(columns.iter().map(|column| column.len()).sum());
         columns.iter().for_each(|column| all.extend(column.iter().map(|value| value + 0.0)));
 
+        // Left-censored rows often share the lowest limit, such as 0, so that needs no sorting.
+        let lower = |lowest, &value: &f64| {
+            if value.is_finite() & (value < lowest) { value } else { lowest }
+        };
+        let lowest = all.iter().fold(f64::INFINITY, lower);
+
         // Sorts on 33 leading bits, with the position below them; the rare ties are settled after.
         const POSITION: u32 = 31;
         let position = |key: u64| (key & ((1 << POSITION) - 1)) as usize;
-        let (mut keys, mut finite) = (vec![0; all.len() + 1], 0);
-        for (value, position) in all.iter().zip(0..) {
-            keys[finite] = sort_key(*value) >> POSITION << POSITION | position;
-            finite += usize::from(value.is_finite());
+        let (mut keys, mut count) = (vec![0; all.len() + 1], 0);
+        for (&value, position) in all.iter().zip(0..) {
+            keys[count] = sort_key(value) >> POSITION << POSITION | position;
+            count += usize::from((lowest < value) & (value < f64::INFINITY));
         }
-        keys.truncate(finite);
+        keys.truncate(count);
         sort_bits(&mut keys, POSITION, u64::BITS);
         for tied in keys.chunk_by_mut(|a, b| a >> POSITION == b >> POSITION) {
             if tied.len() > 1 {
@@ -128,22 +134,20 @@ impl Ranks {
         }
 
         // A loop of its own, so that the scattered reads overlap.
-        let mut values = Vec::with_capacity(finite + 2);
-        values.push(f64::NEG_INFINITY);
+        let mut values = Vec::with_capacity(count + 3);
+        values.extend([f64::NEG_INFINITY, lowest]);
         values.extend(keys.iter().map(|&key| all[position(key)]));
-        let (mut ranks, mut rank) = (vec![0; all.len()], 0);
-        for (&key, pair) in keys.iter().zip(values.windows(2)) {
+        values.push(f64::INFINITY);
+        let last = values.windows(2).filter(|pair| pair[0] != pair[1]).count() as u32;
+        let unsorted =
+            |&value| if value == f64::INFINITY { last } else { u32::from(value == lowest) };
+        let (mut ranks, mut rank): (Vec<u32>, _) = (all.iter().map(unsorted).collect(), 1);
+        for (&key, pair) in keys.iter().zip(values[1..].windows(2)) {
             rank += u32::from(pair[0] != pair[1]);
             ranks[position(key)] = rank;
         }
         values.dedup();
-        values.shrink_to(values.len() + 1);
-        let last = values.len() as u32;
-        ranks
-            .iter_mut()
-            .zip(&all)
-            .for_each(|(rank, &value)| *rank = if value == f64::INFINITY { last } else { *rank });
-        values.push(f64::INFINITY);
+        values.shrink_to_fit();
         (Self { values }, ranks)
     }
 
@@ -213,6 +217,12 @@ mod tests {
     fn one_unit_in_the_last_place_is_an_overlap() {
         let (_, spans) = spans(&[(0.0, 0.1 + 0.2), (0.3, 1.0)], Closed::Right);
         assert!(spans[0].overlaps(spans[1]));
+    }
+
+    #[test]
+    fn an_axis_without_a_finite_limit_has_one_stretch() {
+        let (ranks, spans) = spans(&[(-INF, INF)], Closed::Right);
+        assert_eq!((ranks.values, spans), (vec![-INF, INF], vec![Span::new(1, 2)]));
     }
 
     #[test]

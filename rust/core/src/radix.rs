@@ -4,7 +4,9 @@
 const FEW: usize = 600;
 /// From this many on, each half goes to a thread.
 const MANY: usize = 50_000;
-const DIGIT: u32 = 11;
+/// The widest digit, and the one whose table of counts a short list repays.
+const DIGIT: u32 = 13;
+const SHORT_DIGIT: u32 = 11;
 
 /// Sorts numbers that are below 2^`high`, and already in order of their `low` lowest bits.
 pub(crate) fn sort_bits(numbers: &mut [u64], low: u32, high: u32) {
@@ -22,22 +24,20 @@ pub(crate) fn sort_bits(numbers: &mut [u64], low: u32, high: u32) {
 
 /// A stable counting sort by each digit, from the lowest up.
 fn sort_by_digits(numbers: &mut [u64], low: u32, high: u32) {
-    let passes = (high - low).div_ceil(DIGIT).max(1);
+    let widest = if numbers.len() < 1 << (DIGIT + 2) { SHORT_DIGIT } else { DIGIT };
+    let passes = (high - low).div_ceil(widest).max(1);
     let width = (high - low).div_ceil(passes);
     let mut spare = vec![0; numbers.len()];
     let (mut from, mut to) = (numbers, spare.as_mut_slice());
-    let digit = |number: u64, pass: usize| {
-        (number >> (low + pass as u32 * width)) as usize & ((1 << width) - 1) & ((1 << DIGIT) - 1)
-    };
-    let mut counts = vec![[0u32; 1 << DIGIT]; passes as usize];
-    for &number in from.iter() {
-        counts.iter_mut().enumerate().for_each(|(pass, counts)| counts[digit(number, pass)] += 1);
-    }
-    for (pass, next) in counts.iter_mut().enumerate() {
+    let mut next = vec![0u32; 1 << width];
+    for shift in (0..passes).map(|pass| low + pass * width) {
+        let digit = |number: u64| (number >> shift) as usize & ((1 << width) - 1);
+        next.fill(0);
+        from.iter().for_each(|&number| next[digit(number)] += 1);
         let mut before = 0;
         next.iter_mut().for_each(|count| before += std::mem::replace(count, before));
         for &number in from.iter() {
-            let place = &mut next[digit(number, pass)];
+            let place = &mut next[digit(number)];
             to[*place as usize] = number;
             *place += 1;
         }
