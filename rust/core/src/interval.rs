@@ -112,10 +112,7 @@ impl Ranks {
         columns.iter().for_each(|column| all.extend(column.iter().map(|value| value + 0.0)));
 
         // Left-censored rows often share the lowest limit, such as 0, so that needs no sorting.
-        let lower = |lowest, &value: &f64| {
-            if value.is_finite() & (value < lowest) { value } else { lowest }
-        };
-        let lowest = all.iter().fold(f64::INFINITY, lower);
+        let lowest = lowest_finite(&all);
 
         // Sorts on 33 leading bits, with the position below them; the rare ties are settled after.
         const POSITION: u32 = 31;
@@ -179,6 +176,20 @@ impl Ranks {
             closed: Closed::from_ends(span.start.is_multiple_of(2), !span.end.is_multiple_of(2)),
         }
     }
+}
+
+/// Infinite if there is none.
+fn lowest_finite(values: &[f64]) -> f64 {
+    let lower = |lowest: f64, value: f64| {
+        let value = if value > f64::NEG_INFINITY { value } else { f64::INFINITY };
+        if value < lowest { value } else { lowest }
+    };
+    // Eight at a time, so that the comparisons overlap.
+    let (eights, rest) = values.as_chunks::<8>();
+    let lanes = eights
+        .iter()
+        .fold([f64::INFINITY; 8], |lanes, next| std::array::from_fn(|k| lower(lanes[k], next[k])));
+    lanes.iter().chain(rest).copied().fold(f64::INFINITY, lower)
 }
 
 /// An integer that sorts as the float does.
