@@ -112,15 +112,15 @@ def one_axis() -> None:
 
 
 def intersections() -> None:
-    def search(data: pl.DataFrame, threads: int) -> pl.DataFrame:
+    data = case2(4000)
+
+    def search(threads: int) -> pl.DataFrame:
         with bc.parallel(threads=threads):
             return bc.maximal_intersections(data, *times_of(data))
 
-    for rows, pairs in ((16_000, 30), (4000, 1000)):
-        one, two = (partial(search, case2(rows), threads) for threads in (1, 2))
-        gain = paired_ratio(one, two, pairs)
-        print(f"{two().height} intersections of case2({rows}): {gain:.2f} times by a second core")
-    compare("reduc", case2(4000), bc.maximal_intersections, rounds=7)
+    gain = paired_ratio(partial(search, 1), partial(search, 2), 1000)
+    print(f"{search(2).height} intersections of case2(4000): {gain:.2f} times by a second core")
+    compare("reduc", data, bc.maximal_intersections, rounds=7)
 
 
 def by_size() -> dict[str, dict[int, float]]:

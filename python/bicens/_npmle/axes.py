@@ -55,10 +55,13 @@ class Axis:
 def interval_columns(
     name: str, scale: Scale, left: Floats, right: Floats, closed: NDArray[np.uint8]
 ) -> list[pl.Series]:
+    # Without exact times or open tails all are alike, and repeating one beats looking each up.
+    alike = len(closed) and closed.min() == closed.max()
+    ends = _CLOSED.new_from_index(int(closed[0]), len(closed)) if alike else _CLOSED[closed]
     return [
         scale.to_series(f"{name}_left", left),
         scale.to_series(f"{name}_right", right),
-        _CLOSED[closed].alias(f"{name}_closed"),
+        ends.alias(f"{name}_closed"),
     ]
 
 
