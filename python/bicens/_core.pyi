@@ -10,10 +10,14 @@ __all__ = [
     "NoMaximiser",
     "TooLarge",
     "bootstrap",
+    "dabrowska_masses",
+    "dabrowska_survival",
+    "dabrowska_variance",
     "fit",
     "gram",
     "maximal_intersections",
     "maximisers",
+    "rank_rows",
     "refit",
     "row_sums",
 ]
@@ -33,6 +37,8 @@ _Fit: TypeAlias = tuple[_Spans, _Floats, float, float, int]
 _Settings: TypeAlias = tuple[str, str, float, int]
 # Threads, and a function to call with the iterations and fits done.
 _Runner: TypeAlias = tuple[int, Callable[[int, int], None] | None]
+# Rows × 2 atoms.
+_Atoms: TypeAlias = NDArray[np.uint32]
 _NearTie: TypeAlias = tuple[float, float] | None
 
 VERSION: str
@@ -60,3 +66,13 @@ def maximal_intersections(
 def maximisers(sample: _Sample, fit: _Fit, limit: int, runner: _Runner) -> tuple[_Spans, _Fit]: ...
 def row_sums(rows: _Spans, regions: _Spans, values: _Floats, runner: _Runner) -> _Floats: ...
 def gram(rows: _Spans, regions: _Spans, values: _Floats, runner: _Runner) -> _Floats: ...
+def rank_rows(
+    columns: _Columns, runner: _Runner
+) -> tuple[list[tuple[_Floats, _NearTie]], _Sample]: ...
+def dabrowska_survival(
+    positions: _Atoms, weights: _Floats, points: _Atoms, runner: _Runner
+) -> _Floats: ...
+def dabrowska_variance(
+    positions: _Atoms, weights: _Floats, squares: _Floats, points: _Atoms, runner: _Runner
+) -> tuple[_Floats, _Floats]: ...
+def dabrowska_masses(positions: _Atoms, weights: _Floats, runner: _Runner) -> _Floats: ...

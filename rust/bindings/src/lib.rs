@@ -3,6 +3,7 @@
 //! `python/bicens/_core.pyi` gives the shapes of the tuples that cross here.
 
 mod convert;
+mod dabrowska;
 mod errors;
 mod runner;
 
@@ -183,6 +184,8 @@ fn gram<'py>(
 
 #[pymodule(gil_used = true)]
 mod _core {
+    #[pymodule_export]
+    use super::dabrowska::{dabrowska_masses, dabrowska_survival, dabrowska_variance, rank_rows};
     #[pymodule_export]
     use super::errors::{Failure, NoMaximiser, TooLarge};
     #[pymodule_export]

@@ -22,6 +22,7 @@
 
 mod cells;
 mod control;
+pub mod dabrowska;
 mod delayed_entry;
 mod error;
 mod fit;

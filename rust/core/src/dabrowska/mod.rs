@@ -1,0 +1,135 @@
+//! Dabrowska's (1988) estimate of the joint survival of two right-censored times.
+//!
+//! S(s, t) is the product of both Kaplan–Meier curves and of a factor for every pair of event
+//! times u ≤ s and v ≤ t. One sweep along the first axis visits those pairs, in time that grows
+//! with their number and in memory that grows with the rows.
+//!
+//! A time is given by its *position*: the even atom at which its event happened, or the odd atom
+//! in which it was censored.
+
+mod masses;
+mod sweep;
+
+use rayon::prelude::*;
+
+use crate::error::require;
+use crate::{Control, Result};
+pub use masses::{Masses, masses};
+use sweep::Sweep;
+
+/// Right-censored pairs. Rows without weight are left out.
+#[derive(Debug, Clone, Copy)]
+pub struct Pairs<'a> {
+    pub positions: &'a [[u32; 2]],
+    pub weights: &'a [f64],
+    /// Each row's sum of squared weights, if variances are wanted.
+    pub squares: Option<&'a [f64]>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Survival {
+    pub estimates: Vec<f64>,
+    /// The sums of the rows' squared influences; empty without [`Pairs::squares`].
+    pub variances: Vec<f64>,
+}
+
+impl Pairs<'_> {
+    fn check(&self) -> Result<()> {
+        for column in [Some(self.weights), self.squares].into_iter().flatten() {
+            require(column.len() == self.positions.len(), || {
+                "the columns differ in length".into()
+            })?;
+            require(column.iter().all(|value| (0.0..f64::INFINITY).contains(value)), || {
+                "a weight is negative or not finite".into()
+            })?;
+        }
+        Ok(())
+    }
+}
+
+/// The chance of outliving both atoms of each point.
+pub fn survival(pairs: Pairs, points: &[[u32; 2]], control: &Control) -> Result<Survival> {
+    pairs.check()?;
+    let mut order: Vec<usize> = (0..points.len()).collect();
+    order.par_sort_by_key(|&point| points[point][0]);
+    let mut lines: Vec<u32> = points.iter().map(|point| point[1]).collect();
+    lines.par_sort_unstable();
+    lines.dedup();
+
+    let mut sweep = Sweep::new(pairs, Some(&lines));
+    let mut estimates = vec![0.0; points.len()];
+    let mut variances = vec![0.0; if pairs.squares.is_some() { points.len() } else { 0 }];
+    for level in order.chunk_by(|&a, &b| points[a][0] == points[b][0]) {
+        while sweep.next_position().is_some_and(|next| next <= points[level[0]][0]) {
+            sweep.step(control)?;
+        }
+        control.check()?;
+        let relative = pairs.squares.map(|_| sweep.relative_variances());
+        for &point in level {
+            let line = sweep.line_of(points[point][1]);
+            estimates[point] = sweep.survival_on(line);
+            if let Some(relative) = &relative {
+                variances[point] = relative[line] * estimates[point].powi(2);
+            }
+        }
+    }
+    control.finish_fit();
+    Ok(Survival { estimates, variances })
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    /// The defining product.
+    fn slow(positions: &[[u32; 2]], weights: &[f64], [s, t]: [u32; 2]) -> f64 {
+        let beyond = |u: u32, v: u32| -> f64 {
+            let rows = positions.iter().zip(weights);
+            rows.filter(|(row, _)| row[0] >= u && row[1] >= v).map(|(_, weight)| weight).sum()
+        };
+        let ratio = |above: f64, below: f64| if below > 0.0 { above / below } else { 1.0 };
+        let events = |last: u32| (0..=last).step_by(2);
+        let first = events(s).map(|u| ratio(beyond(u + 1, 0), beyond(u, 0)));
+        let second = events(t).map(|v| ratio(beyond(0, v + 1), beyond(0, v)));
+        let both = events(s).flat_map(|u| events(t).map(move |v| (u, v))).map(|(u, v)| {
+            ratio(beyond(u, v) * beyond(u + 1, v + 1), beyond(u + 1, v) * beyond(u, v + 1))
+        });
+        first.chain(second).chain(both).product()
+    }
+
+    proptest! {
+        #[test]
+        fn equals_the_product_and_its_numerical_derivative(
+            rows in prop::collection::vec(([1..14u32, 1..14u32], 0..4u32), 1..30),
+            points in prop::collection::vec([0..15u32, 0..15u32], 1..6),
+        ) {
+            let positions: Vec<_> = rows.iter().map(|row| row.0).collect();
+            let weights: Vec<_> = rows.iter().map(|row| 0.7 * f64::from(row.1)).collect();
+            let squares: Vec<_> = weights.iter().map(|weight| weight * weight).collect();
+            let pairs = Pairs { positions: &positions, weights: &weights, squares: Some(&squares) };
+            let found = survival(pairs, &points, &Control::default()).unwrap();
+            for (index, &point) in points.iter().enumerate() {
+                let scaled = |row: usize, by: f64| {
+                    let mut weights = weights.clone();
+                    weights[row] *= by;
+                    slow(&positions, &weights, point)
+                };
+                let influence = |row| (scaled(row, 1.0 + 1e-5) - scaled(row, 1.0 - 1e-5)) / 2e-5;
+                let variance: f64 = (0..rows.len()).map(|row| influence(row).powi(2)).sum();
+                prop_assert!((found.estimates[index] - scaled(0, 1.0)).abs() < 1e-12);
+                prop_assert!((found.variances[index] - variance).abs() < 1e-8);
+            }
+        }
+    }
+
+    #[test]
+    fn stops_when_interrupted() {
+        let control = Control::default();
+        control.interrupt();
+        let pairs = Pairs { positions: &[[2, 2]], weights: &[1.0], squares: None };
+        assert_eq!(survival(pairs, &[[2, 2]], &control), Err(crate::Error::Interrupted));
+        assert_eq!(masses(pairs, &control), Err(crate::Error::Interrupted));
+    }
+}
