@@ -13,7 +13,7 @@ from bicens._errors import DataError
 from bicens._input.factors import Labels, State, codes_in, evaluate
 from bicens._input.formulas import Factor
 from bicens._input.frames import Data, as_frame
-from bicens._input.rows import Rows, all_rows, drop_incomplete, report_dropped
+from bicens._input.rows import Rows, all_rows, drop_incomplete, warn_of_dropped
 
 Sparse: TypeAlias = "sparse.csr_array[np.float64]"
 
@@ -123,7 +123,7 @@ class Coding:
 def rows_to_predict(data: Data, columns: Collection[str]) -> tuple[Rows, int]:
     """The complete rows of new data, and the number of all. Predict null for the others."""
     rows = drop_incomplete(all_rows(as_frame(data), list(columns)))
-    report_dropped(rows.dropped, rows.n_dropped, len(rows), rows.sample)
+    warn_of_dropped(rows.dropped, rows.n_dropped, len(rows), rows.sample)
     return rows, len(rows) + rows.n_dropped
 
 

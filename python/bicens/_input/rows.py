@@ -107,18 +107,24 @@ def drop_incomplete(
 
 
 def report_dropped(dropped: Mapping[str, int], n_dropped: int, n_kept: int, sample: str) -> None:
-    if not n_dropped:
-        return
-    counts = ", ".join(f"{count:,} in {name!r}" for name, count in dropped.items())
-    if not n_kept:
+    if n_dropped and not n_kept:
         raise DataError(
-            f"Every row of {sample} has a missing value ({counts}). "
+            f"Every row of {sample} has a missing value ({_by_column(dropped)}). "
             "Fill those columns in, or leave them out of the model."
         )
-    warn(
-        f"Left out {n_dropped:,} of the {n_dropped + n_kept:,} rows of {sample} "
-        f"for missing values: {counts}."
-    )
+    warn_of_dropped(dropped, n_dropped, n_kept, sample)
+
+
+def warn_of_dropped(dropped: Mapping[str, int], n_dropped: int, n_kept: int, sample: str) -> None:
+    if n_dropped:
+        warn(
+            f"Left out {n_dropped:,} of the {n_dropped + n_kept:,} rows of {sample} "
+            f"for missing values: {_by_column(dropped)}."
+        )
+
+
+def _by_column(dropped: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} in {name!r}" for name, count in dropped.items())
 
 
 def _absent(series: pl.Series) -> Bools | None:
