@@ -9,9 +9,10 @@ import polars as pl
 from scipy import sparse
 
 from bicens._arrays import Floats, Ints
-from bicens._errors import DataError, warn
+from bicens._errors import DataError
 from bicens._input.options import check_choice
-from bicens._input.weights import WeightType
+from bicens._input.weights import WeightChoice
+from bicens._shared.cautions import caution
 
 VcovKind: TypeAlias = Literal["observed", "opg", "sandwich"]
 # Unweighted scores, rows × parameters, in consecutive blocks of rows. One block will do.
@@ -36,7 +37,7 @@ class Sampling:
         cls,
         n_rows: int,
         weights: Floats | None = None,
-        weight_type: WeightType = "frequency",
+        weight_type: WeightChoice = None,
         clusters: Ints | None = None,
     ) -> "Sampling":
         weights = np.ones(n_rows) if weights is None else weights
@@ -76,9 +77,10 @@ def cluster_codes(labels: pl.Series) -> Ints:
             "estimated. Use a finer grouping, or leave out cluster=."
         )
     if count < _FEW_CLUSTERS:
-        warn(
+        caution(
             f"Column {labels.name!r} has only {count} clusters. Clustered errors tend to be too "
-            f"small with fewer than about {_FEW_CLUSTERS}."
+            f"small with fewer than about {_FEW_CLUSTERS}. Judge terms by the intervals and "
+            "p-values, which allow for that, and not by the errors alone."
         )
     return codes
 

@@ -1,13 +1,13 @@
 """What every regression fit offers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import wraps
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import polars as pl
-from scipy.special import ndtr, ndtri
+from scipy.special import fdtrc, ndtr, ndtri, stdtr, stdtrit
 
 from bicens._arrays import Floats
 from bicens._errors import DataError
@@ -23,6 +23,9 @@ from bicens._shared.restrictions import RestrictionsLike, parse_restrictions
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# From this many degrees of freedom for each restriction, the large-sample laws are used.
+MANY_DEGREES = 30
+
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class RegressionFit(Fit):
@@ -34,6 +37,10 @@ class RegressionFit(Fit):
     """The covariance of the coefficients, in the order of `coef`. NaN where there is none."""
     _terms: tuple[str, ...]
     _estimates: Floats
+    _degrees: Floats | None = None
+    """The degrees of freedom of each term's error. None is infinitely many."""
+    _cautions: tuple[str, ...] = ()
+    """The warnings that the summary repeats."""
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -63,14 +70,16 @@ class RegressionFit(Fit):
         return dict(zip(self._terms, self._errors().tolist(), strict=True))
 
     def tidy(self, level: float = 0.95) -> pl.DataFrame:
-        """A row per term, with its z statistic, p-value and confidence interval.
+        """A row per term, with its statistic, p-value and confidence interval.
+
+        They use the normal law, or Student's t where a term's error rests on few clusters or rows.
 
         Example:
             >>> pairs, _ = bc.simulate.shocks(2000)
             >>> bc.gmoph(pairs, ("l1", "r1"), ("l2", "r2"), "x").tidy(level=0.9).columns
             ['term', 'estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
         """
-        return coefficient_table(self._terms, self._estimates, self._errors(), level)
+        return coefficient_table(self._terms, self._estimates, self._errors(), level, self._degrees)
 
     def wald_test(self, restrictions: RestrictionsLike) -> HypothesisTest:
         """Test linear restrictions such as "a = b, c = 0". A term alone is tested against zero.
@@ -101,7 +110,8 @@ class RegressionFit(Fit):
                 "Test fewer restrictions."
             )
         distance = whitening @ (matrix @ estimates - parsed.values)
-        return chi_square_test(float(distance @ distance), len(matrix), parsed.text, "Wald test")
+        test = chi_square_test(float(distance @ distance), len(matrix), parsed.text, "Wald test")
+        return test if self._degrees is None else _hotelling(test, self._degrees[used].min())
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the coefficients with their 95% intervals.
@@ -140,17 +150,42 @@ def normal_quantile(level: float) -> float:
     return float(ndtri((1 + level) / 2))
 
 
+def student_quantiles(level: float, degrees: Floats) -> Floats:
+    """The same for errors with these degrees of freedom."""
+    reach, few = np.full(len(degrees), normal_quantile(level)), degrees < MANY_DEGREES
+    distinct, position = np.unique(degrees[few], return_inverse=True)
+    reach[few] = stdtrit(distinct, (1 + level) / 2)[position]
+    return reach
+
+
+def _hotelling(test: HypothesisTest, degrees: float) -> HypothesisTest:
+    """Refer a Wald statistic to the law that allows for the noise in its covariance."""
+    size = test.df or 1
+    if degrees >= MANY_DEGREES * size:
+        return test
+    left = max(degrees - size + 1, 1)
+    p_value = fdtrc(size, left, test.statistic * left / (size * (left + size - 1)))
+    method = f"{test.method}, referred to F({size}, {left:.1f})"
+    return replace(test, p_value=float(p_value), method=method)
+
+
 def coefficient_table(
-    terms: tuple[str, ...], estimates: Floats, errors: Floats, level: float
+    terms: tuple[str, ...],
+    estimates: Floats,
+    errors: Floats,
+    level: float,
+    degrees: Floats | None = None,
 ) -> pl.DataFrame:
     """The table of `tidy`, with null for whatever is undefined."""
-    reach = normal_quantile(level) * errors
+    degrees = np.full(len(terms), np.inf) if degrees is None else degrees
+    reach = student_quantiles(level, degrees) * errors
     statistic = estimates / np.where(errors > 0, errors, np.nan)
+    below = -np.abs(statistic)
     columns = {
         "estimate": estimates,
         "std_error": errors,
         "statistic": statistic,
-        "p_value": 2 * ndtr(-np.abs(statistic)),
+        "p_value": 2 * np.where(degrees < MANY_DEGREES, stdtr(degrees, below), ndtr(below)),
         "conf_low": estimates - reach,
         "conf_high": estimates + reach,
     }

@@ -74,6 +74,8 @@ def table(
         note += " " + ", ".join(f"{mark} p < {level}" for level, mark in reversed(_STARS)) + "."
     if stalled := [heading for heading, fit in named.items() if not fit.converged]:
         note += f" Not converged: {', '.join(stalled)}."
+    if doubted := [heading for heading, fit in named.items() if fit._cautions]:
+        note += f" See the warnings in the summary of: {', '.join(doubted)}."
     layout = _Layout(
         ["", *named],
         _coefficient_rows(list(named.values()), terms, digits, stars),
