@@ -17,6 +17,8 @@ TIMES = ("l1", "r1"), ("l2", "r2")
 EXACT = bc.Exact("t1"), bc.Exact("t2")
 BREAKS = [0.4, 0.8, 1.3]
 INF = np.inf
+# Expected counts are fractions, which are doubted unless they are said to be counts.
+COUNTS = {"weights": "n", "weight_type": "frequency"}
 # Cells, missed visits, censoring at any time, a missing value, and exact times on and off breaks.
 LIMITS = [
     (-INF, 0.4), (0.4, 0.8), (0.0, 1.3), (0.3, 0.9), (0.6, 2.0), (1.3, INF), (0.5, INF),
@@ -40,6 +42,21 @@ def exponential_pairs(n, seed=0, rates=(0.5, 0.4, 0.25)):
     times = rng.exponential(size=(3, n)) / np.array(rates)[:, None]
     t1, t2 = np.minimum(times[:2], times[2])
     return pl.DataFrame({"t1": t1, "t2": t2, "x": rng.standard_normal(n)})
+
+
+def visited(times, visits):
+    """Two rows of durations, seen only at each pair's visits."""
+    edges, rows = np.pad(visits, ((0, 0), (1, 1)), constant_values=(0, INF)), np.arange(len(visits))
+    at = (visits < times[..., None]).sum(axis=-1)
+    limits = (edges[rows, at[axis] + side] for axis in (0, 1) for side in (0, 1))
+    return pl.DataFrame(dict(zip(("l1", "r1", "l2", "r2"), limits, strict=True)))
+
+
+def independent_pairs(seed, n=1000, delay=0):
+    """Weibull times of shape 3, whose hazard is far from constant, seen at eight close visits."""
+    rng = np.random.default_rng(seed)
+    times, visits = rng.weibull(3, (2, n)), rng.uniform(0.1, 0.3, (n, 8)).cumsum(axis=1)
+    return visited(times + delay, visits + delay)
 
 
 def table_of(counts, breaks):

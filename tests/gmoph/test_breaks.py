@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 import bicens as bc
-from gmoph_twin import BREAKS, EXACT, TIMES, exponential_pairs, fitted, shocks
+from gmoph_twin import BREAKS, EXACT, TIMES, exponential_pairs, fitted, independent_pairs, shocks
 
 
 def chosen(fit):
@@ -26,7 +26,9 @@ def test_other_data_get_quantiles_of_the_events_with_weights_as_repeats():
     pairs = exponential_pairs(150).with_columns(n=pl.int_range(150) % 3)
     repeated = pairs[np.repeat(np.arange(150), pairs["n"])]
     events = np.r_[repeated["t1"], repeated["t2"]]
-    quantiles = np.quantile(events, [1 / 3, 2 / 3, 1], method="inverted_cdf").tolist()
+    # 300 events make seven pieces, after the one that ends at the lowest limit.
+    shares = np.sin(np.linspace(0, np.pi / 2, 8)) ** 2
+    quantiles = np.quantile(events, shares, method="inverted_cdf").tolist()
     for fit in (bc.gmoph(pairs, *EXACT, weights="n"), bc.gmoph(repeated, *EXACT)):
         assert chosen(fit) == (quantiles, "quantiles of the event times")
     assert chosen(bc.gmoph(bc.simulate.case2(200), *TIMES))[1] == "quantiles of the event times"
@@ -67,3 +69,25 @@ def test_a_grid_too_fine_for_the_sample_gives_way_to_quantiles():
     days = exponential_pairs(150).select((pl.col("t1", "t2") * 100).ceil())
     fit = bc.gmoph(days, (pl.col("t1") - 1, "t1"), (pl.col("t2") - 1, "t2"))
     assert chosen(fit)[1] == "quantiles of the event times"
+
+
+@pytest.mark.parametrize("delay", [0, 3])
+def test_default_breaks_neither_invent_dependence_nor_bias_early_predictions(delay):
+    fits = [bc.gmoph(independent_pairs(seed, delay=delay), *TIMES) for seed in range(10)]
+    # Three or more false rejections, or misses, in ten have a chance of about 1%.
+    assert sum(fit.test_independence().p_value < 0.05 for fit in fits) <= 2
+    rows = pl.concat(fit.predict({"any": [0]}, first=0.4 + delay) for fit in fits)
+    truth = float(np.exp(-(0.4**3)))
+    assert ((rows["conf_low"] <= truth) & (truth <= rows["conf_high"])).sum() >= 8
+
+
+def test_the_last_default_piece_starts_where_durations_are_known_to_last():
+    # The 20 latest right limits all belong to intervals that start at 1.
+    pairs = independent_pairs(0, 200).with_columns(
+        pl.when(pl.int_range(200) < 20).then(value).otherwise(name).alias(name)
+        for name, value in (("l1", 1.0), ("r1", 5 + pl.int_range(200)))
+    )
+    fit = bc.gmoph(pairs, *TIMES)
+    *_, start, end = chosen(fit)[0]
+    assert (pairs["l1"] > start).sum() + (pairs["l2"] > start).sum() >= 5
+    assert end == 24

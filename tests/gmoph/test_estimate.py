@@ -41,7 +41,8 @@ def test_the_diabetic_data_fit_as_they_are_and_grouped():
     eyes = bc.pairs(shared_csv("diabetic.csv"), id="id", member="trt")
     times = [bc.RightCensored(f"time_{treated}", f"status_{treated}") for treated in (1, 0)]
     breaks = [12, 24, 48]
-    exact = bc.gmoph(eyes, *times, "age", breaks=breaks)
+    with pytest.warns(bc.DataWarning, match=r"few effective events .* on 'both.age' \(3.7\)\."):
+        exact = bc.gmoph(eyes, *times, "age", breaks=breaks)
     by_hand = 0
     increments = exact.baseline()["increment"].to_numpy().reshape(3, 3)
     for row in eyes.iter_rows(named=True):
@@ -56,7 +57,8 @@ def test_the_diabetic_data_fit_as_they_are_and_grouped():
 
     with pytest.warns(bc.DataWarning, match="censored between two breaks"):
         grouped = bc.group(eyes, *times, breaks=breaks)
-    coarse = bc.gmoph(grouped, ("t1_left", "t1_right"), ("t2_left", "t2_right"), "age")
+    with pytest.warns(bc.DataWarning, match="few effective events"):
+        coarse = bc.gmoph(grouped, ("t1_left", "t1_right"), ("t2_left", "t2_right"), "age")
     assert exact.converged and coarse.converged
     assert abs(coarse.coef["second.age"] - exact.coef["second.age"]) < exact.se["second.age"]
     assert coarse.test_independence().df == 3

@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 import bicens as bc
-from gmoph_twin import TIMES, grid_chances, shocks, table_of
+from gmoph_twin import COUNTS, TIMES, grid_chances, shocks, table_of
 
 
 def test_separation_names_the_term_and_keeps_the_other_estimates():
@@ -29,7 +29,7 @@ def test_separation_by_a_continuous_covariate_is_named():
 
 def test_an_increment_at_zero_is_reported_without_an_error():
     increments = np.array([[0.2, 0.3], [0.3, 0.2], [0.2, -0.02]])
-    fit = bc.gmoph(table_of(1000 * grid_chances(increments), [1, 2]), *TIMES, weights="n")
+    fit = bc.gmoph(table_of(1000 * grid_chances(increments), [1, 2]), *TIMES, **COUNTS)
     last = fit.baseline().row(-1, named=True)
     assert (last["increment"], last["increment_std_error"], last["at_zero"]) == (0, None, True)
     assert 0 < last["std_error"] < 0.05
@@ -40,7 +40,7 @@ def test_an_absent_shock_has_no_coefficients():
     table = table_of([[5, 35], [25, 35]], [1])
     pairs = pl.concat([table.with_columns(x=0), table.with_columns(x=1)])
     with pytest.warns(bc.DataWarning, match=r"zero throughout.*no estimate of 'both.x'"):
-        fit = bc.gmoph(pairs, *TIMES, "x", weights="n")
+        fit = bc.gmoph(pairs, *TIMES, "x", **COUNTS)
     assert fit.converged
     assert np.isnan(fit.coef["both.x"])
     assert fit.predict({"x": [1]}, first=1)["estimate"][0] == pytest.approx(0.6)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 import bicens as bc
 from gmoph_twin import (
     BREAKS,
+    COUNTS,
     EXACT,
     TIMES,
     exponential_pairs,
@@ -34,7 +35,7 @@ def test_counts_at_their_expectations_give_the_truth_and_the_information(baselin
         for x in (0, 1, 2)
     )
     fit, mle = (
-        bc.gmoph(pairs, *TIMES, "x", weights="n", baseline=baseline, method=method)
+        bc.gmoph(pairs, *TIMES, "x", **COUNTS, baseline=baseline, method=method)
         for method in ("min-chi2", "mle")
     )
     assert_allclose(list(fit.coef.values()), effects, atol=1e-6)

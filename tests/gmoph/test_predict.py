@@ -5,9 +5,10 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 
 import bicens as bc
-from gmoph_twin import EXACT, INF, TIMES, fitted, log_chance, shocks, slopes, table_of
+from gmoph_twin import COUNTS, EXACT, INF, TIMES, fitted, log_chance, shocks, slopes, table_of
 
 PAIR = {"x": [1], "z": [1]}
+extrapolating = pytest.mark.filterwarnings("ignore:.*beyond the last event")
 
 
 def chance(fit, first, second):
@@ -20,6 +21,7 @@ def estimate(fit, *times, **options):
     return fit.predict(PAIR, *times, **options)["estimate"].item()
 
 
+@extrapolating
 def test_joint_and_marginal_survival():
     fit = fitted()
     assert estimate(fit, 0.5, 2) == pytest.approx(chance(fit, (0.5, INF), (2, INF)))
@@ -38,7 +40,7 @@ def test_conditional_survival(partner, time):
 
 
 def test_errors_in_a_saturated_model_are_binomial():
-    fit = bc.gmoph(table_of([[20, 20], [10, 50]], [1]), *TIMES, weights="n")
+    fit = bc.gmoph(table_of([[20, 20], [10, 50]], [1]), *TIMES, **COUNTS)
     for options, share, n in [
         ({"first": 1, "second": 1}, 0.5, 100),
         ({"first": 1}, 0.6, 100),
@@ -51,6 +53,7 @@ def test_errors_in_a_saturated_model_are_binomial():
         assert row["conf_low"] == pytest.approx(share**power, rel=1e-5)
 
 
+@extrapolating
 @pytest.mark.parametrize("upto", [None, 0.7])
 @pytest.mark.parametrize("baseline", ["exponential", "weibull"])
 def test_ending_together_is_the_integral_of_the_ties_density(baseline, upto):
@@ -68,13 +71,14 @@ def test_ending_together_is_the_integral_of_the_ties_density(baseline, upto):
 
 
 @pytest.mark.parametrize("baseline", ["piecewise", "weibull"])
+@extrapolating
 def test_the_error_of_ending_together_matches_the_infinitesimal_jackknife(baseline):
     table = shocks(breaks=(0.5, 1.0)).group_by("l1", "r1", "l2", "r2", "x").len("n")
     counts = table["n"].to_numpy().astype(float)
 
     def together(weights):
         reweighted = table.with_columns(n=weights)
-        fit = bc.gmoph(reweighted, *TIMES, "x", weights="n", baseline=baseline, vcov="sandwich")
+        fit = bc.gmoph(reweighted, *TIMES, "x", **COUNTS, baseline=baseline, vcov="sandwich")
         return fit.predict(PAIR, of="together")
 
     influence = slopes(lambda weights: together(weights)["estimate"].item(), counts, step=1)
@@ -88,6 +92,14 @@ def test_times_may_be_lists_or_columns_and_incomplete_rows_get_null():
         listed, own = fitted().predict(rows, [0.5, 1.0], 0.2), fitted().predict(rows, "t", 0.2)
     assert listed["row"].to_list() == [0, 0, 1, 1, 2, 2, 3, 3]
     assert own["estimate"].to_list() == [listed["estimate"][0], None, listed["estimate"][5], None]
+
+
+def test_rows_that_are_all_incomplete_get_null():
+    fit, rows = bc.gmoph(shocks(), *TIMES, "C(x) + scale(z)"), {"x": [None, 1], "z": [1, None]}
+    with pytest.warns(bc.DataWarning, match="1 in 'x', 1 in 'z'"):
+        assert fit.predict(rows, [0.4, 0.8])["estimate"].to_list() == [None] * 4
+        assert fit.predict(rows, of="together")["estimate"].to_list() == [None] * 2
+        assert fit.simulate(rows, seed=0)["t1"].to_list() == [None] * 2
 
 
 def test_new_rows_use_the_fitted_coding():
@@ -121,6 +133,7 @@ def test_bad_requests_are_named(options, message):
 
 
 @pytest.mark.parametrize("baseline", ["piecewise", "weibull"])
+@extrapolating
 def test_simulated_durations_follow_the_predictions(baseline):
     fit, rows = fitted(baseline=baseline), pl.DataFrame(PAIR).sample(40_000, with_replacement=True)
     drawn = fit.simulate(rows, seed=1)

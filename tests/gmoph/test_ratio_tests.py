@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 import bicens as bc
 from gmoph_twin import (
     BREAKS,
+    COUNTS,
     EXACT,
     TIMES,
     exponential_pairs,
@@ -40,9 +41,9 @@ def test_restrictions_are_counted_against_the_fits_constraints():
 def test_independence_in_a_two_by_two_table_is_the_one_sided_g_test():
     counts = [[20, 20], [20, 40]]
     g_test = stats.chi2_contingency(counts, correction=False, lambda_="log-likelihood")
-    test = bc.gmoph(table_of(counts, [1]), *TIMES, weights="n").test_independence()
+    test = bc.gmoph(table_of(counts, [1]), *TIMES, **COUNTS).test_independence()
     assert (test.statistic, test.p_value) == pytest.approx((g_test.statistic, g_test.pvalue / 2))
-    negative = bc.gmoph(table_of([[5, 35], [25, 35]], [1]), *TIMES, weights="n").test_independence()
+    negative = bc.gmoph(table_of([[5, 35], [25, 35]], [1]), *TIMES, **COUNTS).test_independence()
     assert (negative.statistic, negative.p_value) == (0, 1)
 
 
@@ -64,7 +65,7 @@ def test_a_baseline_test_compares_the_two_fits(kind, df):
 
 def test_one_shock_can_be_tested_alone():
     increments = np.array([[0.1, 0.2, 0.3], [0.2, 0.2, 0.2], [0.3, 0.2, 0.1]])
-    fit = bc.gmoph(table_of(2000 * grid_chances(increments), [1, 2, 3]), *TIMES, weights="n")
+    fit = bc.gmoph(table_of(2000 * grid_chances(increments), [1, 2, 3]), *TIMES, **COUNTS)
     rejected = {"exponential": "first both", "increasing": "both", "decreasing": "first"}
     for kind, shocks_rejected in rejected.items():
         for shock in ("first", "second", "both"):
@@ -83,7 +84,7 @@ def test_off_the_grid_the_weibull_is_nested_in_a_piecewise_weibull():
 def test_monotone_means_hazard_per_unit_of_time():
     breaks, widths = [1, 3, 7], np.array([1, 2, 4])
     counts = 2000 * grid_chances(np.outer([1, 1.5, 0.5], [0.12, 0.1, 0.08] * widths))
-    fit = bc.gmoph(table_of(counts, breaks), *TIMES, weights="n")
+    fit = bc.gmoph(table_of(counts, breaks), *TIMES, **COUNTS)
     assert fit.test_baseline("decreasing").p_value == 1
 
     def loss(steps):

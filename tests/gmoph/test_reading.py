@@ -76,8 +76,24 @@ def test_calendar_times_and_delayed_entry_are_refused():
     dates = {name: [datetime.date(2020, 1, day) for day in (1, 2)] for name in ("t1", "t2")}
     with pytest.raises(bc.DataError, match=r"points in time.*Subtract"):
         bc.gmoph(dates, *EXACT)
-    with pytest.raises(bc.DataError, match="delayed entry"):
+    with pytest.raises(bc.DataError, match=r"delayed entry.*understate the hazards.*npmle"):
         bc.gmoph(shocks(), bc.Interval("l1", "r1", entry="l1"), TIMES[1])
+
+
+def test_the_advice_on_delayed_entry_gives_the_true_hazards():
+    pairs = exponential_pairs(4000).with_columns(e=pl.int_range(4000) % 2)
+    pairs = pairs.filter(pl.min_horizontal("t1", "t2") > pl.col("e"))
+    times = [bc.Exact(name, entry="e") for name in ("t1", "t2")]
+    fit = bc.gmoph(pairs.filter(e=0), *times, baseline="exponential", breaks=[1])
+    assert fit.baseline()["increment"].to_list() == pytest.approx([0.5, 0.4, 0.25], abs=0.03)
+    assert bc.npmle(pairs, times[0]).survival(1) == pytest.approx(np.exp(-0.75), abs=0.03)
+
+
+def test_the_advice_on_rounded_times_gives_the_true_hazards():
+    years = exponential_pairs(4000).select(pl.col("t1", "t2").ceil())
+    intervals = [(pl.col(name) - 1, name) for name in ("t1", "t2")]
+    fit = bc.gmoph(years, *intervals, baseline="exponential", breaks=[1])
+    assert fit.baseline()["increment"].to_list() == pytest.approx([0.5, 0.4, 0.25], abs=0.03)
 
 
 def test_an_exact_zero_has_a_density_except_under_a_weibull_baseline():

@@ -5,6 +5,7 @@ import pytest
 import bicens as bc
 from gmoph_twin import (
     BREAKS,
+    COUNTS,
     EXACT,
     TIMES,
     exponential_pairs,
@@ -29,12 +30,12 @@ def test_ryus_statistic_matches_influence_found_by_reweighting():
 
     def difference(weights):
         reweighted = table.with_columns(n=weights)
-        fits = [bc.gmoph(reweighted, *times, formula, weights="n") for times in (GROUPED, TIMES)]
+        fits = [bc.gmoph(reweighted, *times, formula, **COUNTS) for times in (GROUPED, TIMES)]
         return np.subtract(*(list(fit.coef.values()) for fit in fits))
 
     influence, change = slopes(difference, counts, step=1), difference(counts)
     statistic = change @ np.linalg.solve((influence * counts) @ influence.T, change)
-    test = bc.gmoph(table, *TIMES, formula, weights="n").test_proportionality([0.8])
+    test = bc.gmoph(table, *TIMES, formula, **COUNTS).test_proportionality([0.8])
     assert (test.statistic, test.df) == pytest.approx((statistic, 2), rel=5e-3)
     assert "Ryu" in test.method
 
@@ -57,7 +58,7 @@ def test_hazards_that_cross_are_found(censored, method, crossing):
 
 def test_pearsons_statistic_is_that_of_the_fitted_table():
     counts = np.array([[50, 20, 30], [10, 40, 35], [25, 30, 90]])
-    fit = bc.gmoph(table_of(counts, [1, 2]), *TIMES, weights="n")
+    fit = bc.gmoph(table_of(counts, [1, 2]), *TIMES, **COUNTS)
     expected = counts.sum() * grid_chances(fit.baseline()["increment"].to_numpy().reshape(3, 2))
     test = fit.goodness_of_fit()
     assert (test.statistic, test.df) == pytest.approx(
@@ -82,7 +83,7 @@ def test_tests_that_cannot_be_made_say_why():
     for breaks in ([0.5], BREAKS):
         with pytest.raises(bc.DataError, match="some but not all of the fit's breaks"):
             fitted().test_proportionality(breaks)
-    saturated = bc.gmoph(table_of([[20, 20], [10, 50]], [1]), *TIMES, weights="n")
+    saturated = bc.gmoph(table_of([[20, 20], [10, 50]], [1]), *TIMES, **COUNTS)
     with pytest.raises(bc.DataError, match="no free coefficient"):
         saturated.test_proportionality()
     with pytest.raises(bc.DataError, match="nothing to test"):

@@ -16,16 +16,21 @@ from bicens._input.scales import Scale
 # Monthly for over forty years. A Newton step costs the cube of this.
 MOST_BREAKS = 500
 EXTREME = "beyond 1e30 or nearer to 0 than 1e-30"
-_SMALL_GRID, _MOST_QUANTILES = 12, 10
+GIVEN, OWN_GRID, QUANTILES = "given", "the data's grid", "quantiles of the event times"
+_SMALL_GRID, _MOST_QUANTILES, _LEAST_OUTLASTING = 12, 30, 5
 
 
 def choose_pieces(breaks: Any, sample: Sample, scale: Scale) -> tuple[Pieces, str]:
     """The pieces, and where their breaks came from."""
     if breaks is not None:
-        return Pieces(given_breaks(breaks, _limits(sample.rectangles), scale)), "given"
+        return Pieces(given_breaks(breaks, _limits(sample.rectangles), scale)), GIVEN
+    return default_pieces(sample)
+
+
+def default_pieces(sample: Sample) -> tuple[Pieces, str]:
     if (grid := _own_grid(sample)) is not None:
-        return Pieces(grid), "the data's grid"
-    return Pieces(_quantiles(sample)), "quantiles of the event times"
+        return Pieces(grid), OWN_GRID
+    return Pieces(_quantiles(sample)), QUANTILES
 
 
 def given_breaks(breaks: Any, limits: Floats, scale: Scale) -> Floats:
@@ -50,12 +55,20 @@ def refuse_unreached(pieces: Pieces, rectangles: Rectangles) -> None:
     if (beyond := pieces.starts >= latest).any():
         raise DataError(
             f"No pair was followed into the interval {pieces.name(int(beyond.argmax()))}, since "
-            f"the data end at {latest:g}. Leave out the breaks that come after it."
+            f"the data end at {latest:g}. Leave out that interval's end, and any later breaks."
         )
 
 
 def how_to_group() -> str:
     return "turn the times into intervals with " + either("bicens.group()", "--group")
+
+
+def how_to_unround() -> str:
+    """Coarser groups than the rounding's would bias the hazards, if times are censored inside."""
+    return (
+        "give each event as the interval that was rounded to it, such as (t − 1, t] for times "
+        f"rounded up, or {how_to_group()}, with breaks at the edges of the rounding"
+    )
 
 
 def on_grid(limits: Floats, pieces: Pieces) -> bool:
@@ -103,14 +116,23 @@ def _distinct(times: Floats) -> Floats:
 
 
 def _quantiles(sample: Sample) -> Floats:
-    """Breaks with about equally many events between them, more of both as the sample grows."""
-    right = sample.rectangles.right
+    """About ∛events breaks among the events' limits, closest where the hazards bend most.
+
+    With fewer, both durations share the baselines' misfit, and the common shock takes it up.
+    """
+    left, right = sample.rectangles.left, sample.rectangles.right
     ended = np.isfinite(right) & (right > 0)
     if not ended.any():
         return np.array([_limits(sample.rectangles).max()])
-    order = np.argsort(right[ended])
-    times = right[ended][order]
-    seen = np.cumsum(np.broadcast_to(sample.counts(), ended.shape)[ended][order])
-    count = int(np.clip(np.rint(np.cbrt(seen[-1]) / 2), 1, _MOST_QUANTILES))
-    shares = np.arange(1, count) / count * (1 - 1e-12)
-    return np.unique(np.append(times[np.searchsorted(seen, shares * seen[-1])], times[-1]))
+    counts = np.broadcast_to(sample.counts(), ended.shape)
+    count = int(np.clip(np.rint(np.cbrt(counts[ended].sum())), 1, _MOST_QUANTILES))
+    started = ended & (left > 0)
+    limits = np.concatenate([left[started], right[ended]])
+    order = np.argsort(limits)
+    seen = np.cumsum(np.concatenate([counts[started], counts[ended]])[order])
+    # The first is the lowest limit, so that a hazard can be zero until the events begin.
+    shares = (1 - np.cos(np.pi * np.arange(count) / count)) / 2 * (1 - 1e-12)
+    inner = limits[order[np.searchsorted(seen, shares * seen[-1])]]
+    # A last piece that no duration is known to outlast would have an infinite hazard.
+    outlasted = [counts[left > time].sum() >= _LEAST_OUTLASTING for time in inner]
+    return _distinct(np.append(inner[outlasted], limits.max()))

@@ -2,34 +2,39 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, TypeAlias, overload
 
 import numpy as np
 import polars as pl
 
-from bicens._arrays import Ints
+from bicens._arrays import Floats, Ints
 from bicens._errors import ConvergenceWarning, DataError, warn
-from bicens._gmoph.breaks import choose_pieces, refuse_unreached
-from bicens._gmoph.findings import findings
+from bicens._gmoph.breaks import QUANTILES, choose_pieces, refuse_unreached
+from bicens._gmoph.findings import Finding, findings
 from bicens._gmoph.fit import GmophFit
 from bicens._gmoph.fitted import Fitted, restrict
 from bicens._gmoph.hazards import Pieces
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.min_chi2 import minimise_chi_square
-from bicens._gmoph.mle import busiest_piece, solve
+from bicens._gmoph.mle import Solution, busiest_piece
 from bicens._gmoph.model import FORMS, Layout, Model, Plane
 from bicens._gmoph.precision import Directions, Precision
 from bicens._gmoph.reading import Study, read_study
 from bicens._gmoph.report import Choices
 from bicens._gmoph.request import Request, scan
+from bicens._gmoph.starts import search
+from bicens._gmoph.support import effective_units
 from bicens._input.frames import Column, Data, as_frame
 from bicens._input.keys import By
 from bicens._input.numbering import THE_DATA, numbered
 from bicens._input.options import check_choice, check_count, option
 from bicens._input.times import TimeLike
-from bicens._input.weights import WeightType
+from bicens._input.weights import WeightChoice
+from bicens._shared.cautions import keeping_cautions
 from bicens._shared.covariance import VcovKind, choose_vcov, describe_vcov
+from bicens._shared.effective import degrees_of_freedom
 from bicens._shared.groups import GroupFits
 from bicens._shared.regression import fitting
 from bicens._shared.regression_groups import fit_groups
@@ -53,7 +58,7 @@ def gmoph(
     vcov: VcovKind | None = ...,
     cluster: Column | None = ...,
     weights: Column | None = ...,
-    weight_type: WeightType = ...,
+    weight_type: WeightChoice = ...,
     max_iter: int = ...,
     by: None = None,
 ) -> GmophFit: ...
@@ -71,7 +76,7 @@ def gmoph(
     vcov: VcovKind | None = ...,
     cluster: Column | None = ...,
     weights: Column | None = ...,
-    weight_type: WeightType = ...,
+    weight_type: WeightChoice = ...,
     max_iter: int = ...,
     by: By,
 ) -> GroupFits[GmophFit]: ...
@@ -88,7 +93,7 @@ def gmoph(
     vcov: VcovKind | None = None,
     cluster: Column | None = None,
     weights: Column | None = None,
-    weight_type: WeightType = "frequency",
+    weight_type: WeightChoice = None,
     max_iter: int = 200,
     by: By | None = None,
 ) -> GmophFit | GroupFits[GmophFit]:
@@ -104,7 +109,7 @@ def gmoph(
         formula: A right-hand side for all three shocks, or a dict with any of the keys "first",
             "second" and "both". A shock that is left out has no covariates.
         breaks: Up to 500 increasing times between which the hazards are constant. By default, the
-            data's own grid if they have one, and otherwise quantiles of the event times.
+            data's own grid if they have one, and otherwise quantiles of the events' limits.
         method: "mle", or "min-chi2" for times on the grid and covariates with few values.
         baseline: "piecewise", "proportional" (to each other), "weibull" or "exponential".
         constraints: Linear equations in the coefficients, such as "first.x = second.x".
@@ -113,6 +118,7 @@ def gmoph(
         cluster: The column that marks groups of pairs that are not independent.
         weights: The column of row weights.
         weight_type: "frequency" (the same as repeating rows) or "sampling" (survey weights).
+            Left out, it is "frequency", with a warning if the weights do not look like counts.
         max_iter: The most Newton steps to take.
         by: The column or columns whose groups are fitted separately.
 
@@ -155,15 +161,22 @@ def _estimate(
     max_iter: int,
     frame: pl.DataFrame,
 ) -> GmophFit:
-    study = read_study(frame, request, zero_allowed=baseline != "weibull")
-    pieces, source = choose_pieces(breaks, study.sample, study.scale)
-    model, constraint_text = _model(study, pieces, baseline, constraints)
-    if method == "mle":
-        fitted = _by_likelihood(study, model, kind, max_iter)
-        errors = describe_vcov(kind, study.sample.sampling.n_clusters)
-    else:
-        fitted, errors = _by_chi_square(study, model, max_iter), "generalised least squares"
-    return _result(fitted, Choices(method, baseline, source, errors, constraint_text))
+    with keeping_cautions() as cautions:
+        study = read_study(frame, request, zero_allowed=baseline != "weibull")
+        pieces, source = choose_pieces(breaks, study.sample, study.scale)
+        model, constraint_text = _model(study, pieces, baseline, constraints)
+        rivals: list[Solution] = []
+        if method == "mle":
+            fitted, rivals = _by_likelihood(study, model, kind, max_iter)
+            errors = describe_vcov(kind, study.sample.sampling.n_clusters)
+        else:
+            fitted, errors = _by_chi_square(study, model, max_iter), "generalised least squares"
+        degrees = None
+        if method == "mle" and kind == "sandwich":
+            fitted, degrees = _with_degrees(fitted)
+    found = findings(fitted, rivals, own_breaks=source == QUANTILES)
+    choices = Choices(method, baseline, source, errors, constraint_text)
+    return _result(fitted, found, choices, degrees, tuple(cautions))
 
 
 def _model(
@@ -179,9 +192,20 @@ def _model(
     return Model(layout, plane, (FORMS[baseline],) * 3, busiest_piece(study.sample, pieces)), text
 
 
-def _by_likelihood(study: Study, model: Model, kind: VcovKind, max_iter: int) -> Fitted:
-    solution = solve(study.sample, model, max_iter=max_iter)
-    return Fitted(study, solution, Precision.of(solution, study.sample, kind), None)
+def _by_likelihood(
+    study: Study, model: Model, kind: VcovKind, max_iter: int
+) -> tuple[Fitted, list[Solution]]:
+    solution, rivals = search(study.sample, model, max_iter=max_iter)
+    return Fitted(study, solution, Precision.of(solution, study.sample, kind), None), rivals
+
+
+def _with_degrees(fitted: Fitted) -> tuple[Fitted, Floats]:
+    """The fit with the degrees of freedom of its hazards' errors, and those of its terms'."""
+    of_terms, of_level = effective_units(fitted)
+    clustered = fitted.study.sample.sampling.clusters is not None
+    degrees = degrees_of_freedom(fitted.study.covariates.terms, of_terms, clustered=clustered)
+    precision = replace(fitted.precision, degrees=max(of_level - 1, 1))
+    return replace(fitted, precision=precision), degrees
 
 
 def _by_chi_square(study: Study, model: Model, max_iter: int) -> Fitted:
@@ -191,8 +215,14 @@ def _by_chi_square(study: Study, model: Model, max_iter: int) -> Fitted:
     return Fitted(study, solution, precision, chi_square)
 
 
-def _result(fitted: Fitted, choices: Choices) -> GmophFit:
-    found, sample, loglik = findings(fitted), fitted.study.sample, fitted.solution.value
+def _result(
+    fitted: Fitted,
+    found: list[Finding],
+    choices: Choices,
+    degrees: Floats | None,
+    cautions: tuple[str, ...],
+) -> GmophFit:
+    sample, loglik = fitted.study.sample, fitted.solution.value
     for finding in found:
         if finding.warning is not None:
             warn(finding.text, finding.warning)
@@ -209,5 +239,7 @@ def _result(fitted: Fitted, choices: Choices) -> GmophFit:
         _estimates=estimates,
         _fitted=fitted,
         _choices=choices,
-        _notes=tuple(finding.text for finding in found),
+        _degrees=degrees,
+        _cautions=(*cautions, *(each.text for each in found if each.warning is not None)),
+        _notes=tuple(each.text for each in found if each.warning is None),
     )

@@ -8,9 +8,14 @@ import numpy as np
 from bicens._arrays import Bools
 from bicens._errors import ConvergenceWarning, DataWarning, listing
 from bicens._gmoph.fitted import Fitted
+from bicens._gmoph.mle import Solution
 from bicens._gmoph.sample import SHOCKS
+from bicens._gmoph.support import effective_events
+from bicens._input.options import either, option
 
 _SHOWN = 6
+_Z = 1.96
+FEWEST_EVENTS = 5
 
 
 @dataclass(frozen=True)
@@ -20,21 +25,31 @@ class Finding:
     """None for what is ordinary, which goes into the summary alone."""
 
 
-def findings(fitted: Fitted) -> list[Finding]:
+def findings(fitted: Fitted, rivals: Sequence[Solution], *, own_breaks: bool) -> list[Finding]:
+    """`rivals` are lower maxima, and `own_breaks` says that gmoph put the breaks at quantiles."""
     if not fitted.solution.maximum.converged:
         return [_not_converged(fitted)]
-    open_terms = fitted.undetermined_terms()
-    return [
-        finding
-        for shock, at in enumerate(fitted.layout.coefficients)
-        for finding in _of_shock(fitted, shock, fitted.study.covariates.terms[at], open_terms[at])
-    ]
+    found = [each for shock in range(3) for each in _of_shock(fitted, shock, own_breaks)]
+    return found + _of_few_events(fitted) + _of_rivals(fitted, rivals)
+
+
+def _of_few_events(fitted: Fitted) -> list[Finding]:
+    events, terms = effective_events(fitted), fitted.study.covariates.terms
+    if not (few := np.flatnonzero(events < FEWEST_EVENTS).tolist()):
+        return []
+    named = listing(few, _SHOWN, lambda at: f"{terms[at]!r} ({events[at]:.1f})")
+    text = (
+        f"Too few effective events (under {FEWEST_EVENTS}) bear on {named}. Such a term's interval "
+        f"and p-value are rough. Test it with {_lr_test()}, merge rare levels, or leave it out of "
+        "that shock."
+    )
+    return [Finding(text, DataWarning)]
 
 
 def _not_converged(fitted: Fitted) -> Finding:
     text = (
         f"The fit did not converge in {fitted.solution.maximum.n_iter} iterations, so its "
-        "estimates and errors cannot be trusted. Raise max_iter, or use fewer breaks or terms."
+        f"estimates and errors cannot be trusted. Raise {option('max_iter')}, or use fewer terms."
     )
     matrix = fitted.study.covariates.to_user_units
     sizes = np.abs(matrix @ fitted.solution.full[: len(matrix)]) / np.linalg.norm(matrix, axis=1)
@@ -44,8 +59,39 @@ def _not_converged(fitted: Fitted) -> Finding:
     return Finding(text, ConvergenceWarning)
 
 
-def _of_shock(fitted: Fitted, shock: int, terms: Sequence[str], open_terms: Bools) -> list[Finding]:
-    name, pieces = SHOCKS[shock], fitted.layout.pieces
+def _of_rivals(fitted: Fitted, rivals: Sequence[Solution]) -> list[Finding]:
+    """A warning if the data cannot reject a maximum that some coefficient's interval leaves out."""
+    if not rivals:
+        return []
+    estimates, covariance = fitted.coefficients()
+    matrix, errors = fitted.study.covariates.to_user_units, np.sqrt(np.diag(covariance))
+    gaps = [
+        (fitted.solution.value - each.value) * fitted.study.sample.per_weight for each in rivals
+    ]
+    text = (
+        f"The likelihood has several maxima: different starts reached {len(rivals) + 1}. The fit "
+        f"is the highest, by {gaps[0]:.2g} in log-likelihood."
+    )
+    for rival, gap in zip(rivals, gaps, strict=True):
+        other = matrix @ rival.full[: len(matrix)]
+        outside = (np.abs(other - estimates) > _Z * errors) & (errors > 0)
+        if gap < _Z**2 / 2 and outside.any():
+            terms = listing(np.compress(outside, fitted.study.covariates.terms).tolist(), _SHOWN)
+            text += (
+                f" One that fits about as well lies outside the 95% interval of {terms}, which is "
+                f"therefore too narrow. Use {_lr_test()}, or give the shock 'both' fewer terms."
+            )
+            return [Finding(text, DataWarning)]
+    return [Finding(text)]
+
+
+def _lr_test() -> str:
+    return either("lr_test", "--lr")
+
+
+def _of_shock(fitted: Fitted, shock: int, own_breaks: bool) -> list[Finding]:
+    name, pieces, at = SHOCKS[shock], fitted.layout.pieces, fitted.layout.coefficients[shock]
+    terms, open_terms = fitted.study.covariates.terms[at], fitted.undetermined_terms()[at]
     unknown = listing([term for term, bad in zip(terms, open_terms, strict=True) if bad], _SHOWN)
     if fitted.is_absent(shock):
         text = f"The hazard of the shock {name!r} is estimated at zero throughout."
@@ -70,16 +116,19 @@ def _of_shock(fitted: Fitted, shock: int, terms: Sequence[str], open_terms: Bool
             "at some values of a covariate. Merge levels, or leave the term out of that shock."
         )
         return [*found, Finding(text, ConvergenceWarning)]
+    # Among many small pieces such gaps are ordinary. Whatever rests on them is null.
+    warning = None if own_breaks else DataWarning
     if unbounded := intervals(np.isinf(increments)):
         text = (
             f"The hazard of the shock {name!r} has no finite estimate in {unbounded}, because no "
-            "duration at risk outlasted it. Leave out the last breaks."
+            "duration at risk outlasted it. The coefficients and the earlier hazards stand."
         )
-        found.append(Finding(text, DataWarning))
+        found.append(Finding(text, warning))
     if undetermined := intervals(np.isnan(increments)):
         text = (
             f"The data do not determine the hazard of the shock {name!r} in {undetermined}. "
-            "Use fewer breaks, at times when pairs were seen, or a simpler baseline."
+            "Whatever rests on it is null, and the other estimates stand."
         )
-        found.append(Finding(text, DataWarning))
+        remedy = " Keep to breaks at which pairs were seen and both durations were at risk."
+        found.append(Finding(text + remedy * (not own_breaks), warning))
     return found

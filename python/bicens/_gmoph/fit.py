@@ -1,17 +1,19 @@
 """The result of `gmoph`."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import polars as pl
 
 from bicens._errors import DataError, warn
-from bicens._gmoph import plots, predict, ratio_tests, report, residual_tests
+from bicens._gmoph import independence, plots, predict, ratio_tests, report, residual_tests
 from bicens._gmoph.fitted import Fitted
 from bicens._input.frames import Data
-from bicens._input.options import check_choice
+from bicens._input.options import check_choice, either
 from bicens._shared.hypothesis import HypothesisTest
 from bicens._shared.regression import RegressionFit, fitting
 from bicens._shared.restrictions import RestrictionsLike
@@ -38,7 +40,7 @@ class GmophFit(RegressionFit):
     _notes: tuple[str, ...]
 
     def summary(self) -> Summary:
-        """The fit as text, or as HTML in a notebook.
+        """The fit as text, or as HTML in a notebook, with its goodness of fit.
 
         Example:
             >>> fit = bc.gmoph(bc.simulate.shocks(2000)[0], ("l1", "r1"), ("l2", "r2"), "x + z")
@@ -46,7 +48,23 @@ class GmophFit(RegressionFit):
             True
         """
         statistics = self.glance().row(0, named=True)
-        return report.summary(self._fitted, self._choices, statistics, self.tidy(), self._notes)
+        return report.summary(
+            self._fitted,
+            self._choices,
+            statistics,
+            self.tidy(),
+            self._cautions + self._notes,
+            self._misfit,
+        )
+
+    @cached_property
+    def _misfit(self) -> HypothesisTest | None:
+        """The goodness of fit, if it can be tested. It costs about as much as the fit itself."""
+        if not self._fitted.solution.maximum.converged:
+            return None
+        with suppress(DataError):
+            return self.goodness_of_fit()
+        return None
 
     def glance(self) -> pl.DataFrame:
         """One row of fit statistics.
@@ -87,7 +105,7 @@ class GmophFit(RegressionFit):
         if not centred and self._fitted.baseline_overflows():
             warn(
                 "Covariates of zero lie so far from the data that a float cannot hold the hazard "
-                "there. Use baseline(centred=True)."
+                f"there. Use {either('baseline(centred=True)', '--centred')}."
             )
         return self._fitted.baseline(centred, level)
 
@@ -105,7 +123,8 @@ class GmophFit(RegressionFit):
     ) -> pl.DataFrame:
         """Probabilities, with errors and intervals, for each row of covariates.
 
-        The result has a row for each row of `data` and each time; `row` says which.
+        The result has a row for each row of `data` and each time; `row` says which. A time
+        beyond the last event brings a warning.
 
         Args:
             data: The covariates. A row that lacks one gets null.
@@ -170,7 +189,7 @@ class GmophFit(RegressionFit):
             >>> fit.test_independence().p_value < 0.001
             True
         """
-        return ratio_tests.independence_test(self._fitted)
+        return independence.independence_test(self._fitted, self._choices.breaks_from)
 
     @fitting
     def test_baseline(

@@ -8,13 +8,13 @@ import polars as pl
 from bicens._arrays import Bools, Floats
 from bicens._errors import DataError
 from bicens._gmoph.min_chi2 import ChiSquare
-from bicens._gmoph.mle import Solution, solve
+from bicens._gmoph.mle import Solution
 from bicens._gmoph.model import Layout, Plane
 from bicens._gmoph.precision import Precision
 from bicens._gmoph.reading import Study
 from bicens._gmoph.rectangles import Spans
 from bicens._gmoph.sample import SHOCKS
-from bicens._shared.regression import normal_quantile
+from bicens._gmoph.starts import search
 from bicens._shared.restrictions import Restrictions
 
 # An undetermined increment this large has run off to infinity.
@@ -37,7 +37,7 @@ class Fitted:
         """The same model's maximum likelihood estimate, on which the tests rest."""
         if self.chi_square is None:
             return self.solution
-        return solve(self.study.sample, self.solution.model, near=self.solution.full)
+        return search(self.study.sample, self.solution.model, near=self.solution.full)[0]
 
     def coefficients(self) -> tuple[Floats, Floats]:
         """In the user's units, with their covariance. NaN where the data do not determine them."""
@@ -85,7 +85,7 @@ class Fitted:
             increments, increment_errors = self.hazard(shock, pieces.spans, centred)
             totals, errors = self.hazard(shock, Spans.up_to(pieces.breaks), centred)
             with np.errstate(over="ignore", invalid="ignore"):
-                reach = np.exp(normal_quantile(level) * errors)
+                reach = np.exp(self.precision.reach(level) * errors)
                 columns = {
                     "shock": [name] * len(pieces),
                     "start": scale.to_series("start", pieces.starts),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bicens._arrays import Floats, Ints
-from bicens._errors import DataError, warn
+from bicens._errors import DataError
 from bicens._gmoph.breaks import how_to_group
 from bicens._gmoph.cells import cell_counts, covariate_cells, grid_cells
 from bicens._gmoph.mle import Solution, climb
@@ -13,6 +13,7 @@ from bicens._gmoph.model import Layout, Model
 from bicens._gmoph.reading import Study
 from bicens._gmoph.sample import SHOCKS
 from bicens._input.options import option
+from bicens._shared.cautions import caution
 from bicens._shared.covariance import whitener
 from bicens._shared.newton import Derivatives
 
@@ -68,7 +69,7 @@ def minimise_chi_square(study: Study, model: Model, max_iter: int) -> tuple[Solu
     possible = len(counts) * len(equations.signs)
     dropped = possible - len(outcomes)
     if dropped > _MANY_DROPPED * possible:
-        warn(
+        caution(
             f"{dropped:,} of the {possible:,} minimum chi-square equations were dropped because "
             f"their cells are empty, so the rest rely on few pairs. Use {_mle()}."
         )
@@ -91,8 +92,8 @@ def _tabulate(study: Study, layout: Layout) -> tuple[Floats, Floats, Ints]:
         seen = f"the exact time {left:g}" if left == right else f"({max(left, 0):g}, {right:g}]"
         raise DataError(
             "Minimum chi-square needs every time in one interval between breaks, or beyond the "
-            f"last, but {study.axes[axis]} has {seen}. If they are exact, {how_to_group()}. "
-            f"For missed visits, early censoring or a missing partner, use {_mle()}."
+            f"last, but {study.axes[axis]} has {seen}. Use {_mle()}, which takes any times. If "
+            f"they are exact, and none is censored before the last break, you can {how_to_group()}."
         )
     groups, first_rows = covariate_cells(sample)
     pairs, least = sample.size * sample.per_weight, max((len(pieces) + 1) ** 2, 10)

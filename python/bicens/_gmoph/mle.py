@@ -41,7 +41,7 @@ def solve(
     sample: Sample, model: Model, near: Floats | None = None, max_iter: int = 200
 ) -> Solution:
     """Maximise the likelihood, starting near the given full parameters if there are any."""
-    start = _first_guess(sample, model) if near is None else model.start_near(near)
+    start = first_guess(sample, model) if near is None else model.start_near(near)
     likelihood = Likelihood(sample, model.layout)
     solution = climb(likelihood.derivatives, model, start, sample.size, max_iter=max_iter)
     if not solution.maximum.derivatives.is_finite():
@@ -107,7 +107,7 @@ def busiest_piece(sample: Sample, pieces: Pieces) -> int:
     return int(np.bincount(holding, np.broadcast_to(sample.counts(), ended.shape)[ended]).argmax())
 
 
-def _first_guess(sample: Sample, model: Model) -> Floats:
+def first_guess(sample: Sample, model: Model) -> Floats:
     layout, rates = model.layout, arnold_rates(sample)
     if not sample.rectangles.exact.any():
         # Pairs that end in the same interval need not have ended together.

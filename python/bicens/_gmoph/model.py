@@ -16,7 +16,9 @@ from bicens._arrays import Bools, Floats
 from bicens._gmoph.hazards import Hazards, Pieces, hazards
 from bicens._gmoph.rectangles import Spans
 
-Form: TypeAlias = Literal["free", "constant", "increasing", "decreasing", "proportional", "absent"]
+Form: TypeAlias = Literal[
+    "free", "constant", "increasing", "decreasing", "proportional", "outlined", "absent"
+]
 # The form behind each baseline that a user can name. A Weibull is a constant one with a shape.
 FORMS: dict[str, Form] = {
     "piecewise": "free",
@@ -114,6 +116,8 @@ class Model:
     plane: Plane
     forms: tuple[Form, ...]
     anchor: int = 0
+    outline: Floats | None = None
+    """The increments, summing to 1, of which an "outlined" baseline is a multiple."""
 
     def with_baselines(self, forms: tuple[Form, ...], shaped: tuple[bool, ...]) -> "Model":
         return replace(self, forms=forms, layout=replace(self.layout, shaped=shaped))
@@ -209,6 +213,9 @@ class Model:
                 return widths * np.tri(len(widths))
             case "decreasing":
                 return widths * np.tri(len(widths)).T
+            case "outlined":
+                assert self.outline is not None
+                return self.outline[:, None]
             case "absent":
                 return widths[:, :0]
 
@@ -218,7 +225,7 @@ def _fit_form(form: Form, rates: Floats, total: float, widths: Floats, profile: 
     match form:
         case "free":
             return rates * widths
-        case "constant":
+        case "constant" | "outlined":
             return np.array([total])
         case "proportional":
             return np.array([total / profile.sum()])

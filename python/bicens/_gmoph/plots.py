@@ -10,7 +10,6 @@ from bicens._gmoph.breaks import events_on_grid
 from bicens._gmoph.fitted import Fitted
 from bicens._gmoph.rectangles import Spans
 from bicens._shared.plots import PALETTE, axes_or_new, plain
-from bicens._shared.regression import normal_quantile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +23,7 @@ def plot_baselines(fitted: Fitted, ax: "Axes | None") -> "Axes":
     for shock, (label, colour) in enumerate(zip(labels, PALETTE, strict=False)):
         hazard, errors = fitted.hazard(shock, Spans.up_to(times), centred=True)
         hazard = np.where(np.isfinite(hazard), hazard, np.nan)
-        reach = np.exp(np.minimum(normal_quantile(0.95) * errors, 20))
+        reach = np.exp(np.minimum(fitted.precision.reach(0.95) * errors, 20))
         ax.plot(times, hazard, color=colour, label=plain(label))
         ax.fill_between(times, hazard / reach, hazard * reach, color=colour, alpha=0.2, linewidth=0)
         highest = max(highest, np.nanmax(hazard))

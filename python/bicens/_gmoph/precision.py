@@ -9,6 +9,7 @@ from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.mle import Solution
 from bicens._gmoph.sample import Sample
 from bicens._shared.covariance import VcovKind, likelihood_covariance
+from bicens._shared.regression import student_quantiles
 
 # Information for each pair, with covariates standardised and hazards on the log scale. One event
 # among a hundred million pairs gives 1e-8; a parameter that has run off to infinity, 1e-13.
@@ -51,6 +52,12 @@ class Precision:
     directions: Directions
     covariance: Floats
     """In the coordinates of the determined directions."""
+    degrees: float = np.inf
+    """The degrees of freedom of errors of hazards and predictions: finite for a sandwich."""
+
+    def reach(self, level: float) -> float:
+        """How many standard errors an interval reaches on each side."""
+        return float(student_quantiles(level, np.array([self.degrees]))[0])
 
     @classmethod
     def of(cls, solution: Solution, sample: Sample, kind: VcovKind) -> "Precision":

@@ -11,17 +11,18 @@ from bicens._errors import DataError, warn
 from bicens._gmoph import chances
 from bicens._gmoph.fitted import Fitted
 from bicens._gmoph.hazards import times_reaching
+from bicens._gmoph.reach import SLACK, check_times, last_events, warn_of_ties_after_the_data
 from bicens._gmoph.rectangles import Rectangles
 from bicens._gmoph.sample import Designs
 from bicens._input.coding import rows_to_predict
 from bicens._input.frames import Data, as_frame, collect, select
 from bicens._input.options import check_count
 from bicens._input.scales import Scale
-from bicens._shared.regression import normal_quantile
 
 MOST_PREDICTIONS = 20_000_000
 _AXES = ("first", "second")
 _BATCH = 100_000
+_NEARLY_ALL = 0.99
 
 
 def predict_survival(
@@ -33,7 +34,7 @@ def predict_survival(
 ) -> pl.DataFrame:
     if asked[0] is None and asked[1] is None:
         raise DataError("Give a time to outlast, as first=, second= or both, or of='together'.")
-    reach, scale = normal_quantile(level), fitted.study.scale
+    reach, scale = fitted.precision.reach(level), fitted.study.scale
     designs, positions = _covariates(fitted, data)
     wanted = [*asked, *_given_limits(given)]
     grid = _broadcast([_read_times(times, data, scale) for times in wanted], len(positions))
@@ -50,6 +51,15 @@ def predict_survival(
             estimates[at], errors[at] = chances.survival(
                 fitted, batch, times[:, at], known.take(at)
             )
+    for axis in range(2):
+        check_times(fitted, axis, grid[axis, usable], grid[2 + axis :: 2, usable])
+    at_risk = (times > np.maximum(known.left, 0)).any(axis=0) & np.isinf(known.right).all(axis=0)
+    if certain := int((at_risk & (estimates == 1)).sum()):
+        warn(
+            f"No event was placed early enough to bear on {certain:,} of the predictions, so each "
+            "is 1 with an interval of no width. That overstates what is known: among n pairs, a "
+            "chance of ending of up to 3/n can leave no event."
+        )
     keys = [
         _time_column(name, column, scale)
         for name, column, each in zip(_AXES, grid, asked, strict=False)
@@ -59,7 +69,7 @@ def predict_survival(
 
 
 def predict_together(fitted: Fitted, data: Data, upto: Any, level: float) -> pl.DataFrame:
-    reach = normal_quantile(level)
+    reach = fitted.precision.reach(level)
     horizon = np.array(np.inf) if upto is None else fitted.study.scale.to_numbers(upto)
     if horizon.ndim or not horizon > 0:
         raise DataError(f"upto must be one positive time, not {upto!r}.")
@@ -68,6 +78,10 @@ def predict_together(fitted: Fitted, data: Data, upto: Any, level: float) -> pl.
     estimates, errors = np.full((2, len(positions)), np.nan)
     with np.errstate(all="ignore"):
         estimates[usable], errors[usable] = chances.together(fitted, designs, float(horizon))
+        if horizon > (last := last_events(fitted).max()) * SLACK:
+            within = chances.together(fitted, designs, last)[0]
+            if (within < _NEARLY_ALL * estimates[usable]).any():
+                warn_of_ties_after_the_data(fitted, float(horizon))
     return _table([pl.Series("row", np.arange(len(positions)))], estimates, errors, usable, reach)
 
 
@@ -101,6 +115,8 @@ def _covariates(fitted: Fitted, data: Data) -> tuple[Designs, Ints]:
         raise DataError("The data have no rows. Give at least one, even without covariates.")
     positions = np.full(n_rows, -1)
     positions[rows.index] = np.arange(len(rows))
+    if not len(rows):
+        return tuple(np.zeros((width, 0)) for width in fitted.layout.n_terms), positions
     return covariates.designs(rows), positions
 
 

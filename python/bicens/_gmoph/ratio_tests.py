@@ -1,4 +1,4 @@
-"""Likelihood ratio tests of coefficients, of independence and of the baselines' form."""
+"""Likelihood ratio tests of coefficients and of the baselines' form."""
 
 from dataclasses import replace
 
@@ -6,13 +6,14 @@ import numpy as np
 
 from bicens._arrays import Floats
 from bicens._errors import ConvergenceWarning, DataError, warn
-from bicens._gmoph.breaks import events_on_grid, how_to_group, refuse_unreached
+from bicens._gmoph.breaks import events_on_grid, refuse_unreached
 from bicens._gmoph.fitted import Fitted, restrict
 from bicens._gmoph.laws import check_inequalities, chi_bar_p_value, weighted_chi_square_p_value
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.mle import Solution, solve
 from bicens._gmoph.model import FORMS, Form, Layout, Model
 from bicens._gmoph.sample import SHOCKS, Sample
+from bicens._gmoph.starts import search
 from bicens._input.options import check_choice
 from bicens._shared.covariance import score_covariance
 from bicens._shared.hypothesis import HypothesisTest, chi_square_test
@@ -26,7 +27,7 @@ BASELINE_NULLS = {
     "decreasing": "decreasing",
 }
 _RATIO = "Likelihood ratio test"
-_CHI_BAR = f"{_RATIO} (chi-bar-square)"
+CHI_BAR = f"{_RATIO} (chi-bar-square)"
 
 
 def coefficient_test(fitted: Fitted, restrictions: RestrictionsLike) -> HypothesisTest:
@@ -38,37 +39,8 @@ def coefficient_test(fitted: Fitted, restrictions: RestrictionsLike) -> Hypothes
             f"The fit's constraints already impose {parsed.text!r}. "
             "Fit the model without them to test it."
         )
-    null, statistic = _ratio(fitted, replace(model, plane=plane), model)
+    null, statistic = ratio(fitted, replace(model, plane=plane), model)
     return _equality_test(study.sample, null, model, statistic, parsed.text)
-
-
-def independence_test(fitted: Fitted) -> HypothesisTest:
-    """No common shock, against one that has no covariates: under the null those have no meaning."""
-    sample, model = fitted.study.sample, fitted.solution.model
-    if (tied := sample.rectangles.tied).any():
-        raise DataError(
-            "Exact ties are impossible under independence, and the data have "
-            f"{sample.counts() @ tied:,.0f}. If they are real, the durations are dependent. If "
-            f"they may come from rounding, {how_to_group()}, and refit."
-        )
-    model = replace(model, plane=model.plane.without(model.layout.coefficients[2]))
-    shaped = (*model.layout.shaped[:2], False)
-    alternative = model.with_baselines(model.forms, shaped)
-    common = alternative.hazard_parameters[2]
-    count = common.stop - common.start
-    check_inequalities(count)
-    absent = model.with_baselines((*model.forms[:2], "absent"), shaped)
-    null, statistic = _ratio(fitted, absent, alternative)
-
-    point = np.insert(null.maximum.point, common.start, np.zeros(count))
-    moving = ~(alternative.non_negative & (point == 0))
-    moving[common] = True
-    tangents = alternative.expand(point)[1][:, moving]
-    contrasts = np.eye(alternative.size)[common][:, moving]
-    covariances = _contrast_covariances(sample, null, tangents, contrasts)
-    p_value = chi_bar_p_value(statistic, *covariances, null_is_orthant=False)
-    text = "the durations are independent given the covariates"
-    return HypothesisTest(statistic, count, p_value, text, _CHI_BAR)
 
 
 def baseline_test(fitted: Fitted, kind: str, shock: str | None) -> HypothesisTest:
@@ -78,7 +50,10 @@ def baseline_test(fitted: Fitted, kind: str, shock: str | None) -> HypothesisTes
     pieces = model.layout.pieces
     refuse_unreached(pieces, sample.rectangles)
     if kind == "weibull" and (sample.rectangles.right == 0).any():
-        raise DataError("A Weibull hazard gives an exact time of 0 no density. Group the times.")
+        raise DataError(
+            "A Weibull hazard gives an exact time of 0 no density. Give those rows the interval "
+            "from 0 in which they ended, and refit."
+        )
     forms: tuple[Form, ...] = tuple(FORMS[kind] if each else "free" for each in tested)
     shaped = tuple(each and kind == "weibull" for each in tested)
     restricted = model.with_baselines(forms, shaped)
@@ -94,7 +69,7 @@ def baseline_test(fitted: Fitted, kind: str, shock: str | None) -> HypothesisTes
     text = f"{subject} {BASELINE_NULLS[kind]}"
     if kind in ("increasing", "decreasing"):
         return _monotone_test(fitted, restricted, free, text)
-    null, statistic = _ratio(fitted, restricted, free)
+    null, statistic = ratio(fitted, restricted, free)
     return _equality_test(sample, null, free, statistic, text)
 
 
@@ -117,32 +92,36 @@ def _monotone_test(fitted: Fitted, restricted: Model, free: Model, text: str) ->
             rows[-1][:, levels] = rises if form == "increasing" else -rises
     contrasts = np.concatenate(rows)
     check_inequalities(len(contrasts))
-    null, statistic = _ratio(fitted, restricted, free)
+    null, statistic = ratio(fitted, restricted, free)
     tangents = free.expand(np.ones(free.size))[1]
-    covariances = _contrast_covariances(fitted.study.sample, null, tangents, contrasts @ tangents)
+    covariances = contrast_covariances(fitted.study.sample, null, tangents, contrasts @ tangents)
     p_value = chi_bar_p_value(statistic, *covariances, null_is_orthant=True)
-    return HypothesisTest(statistic, len(contrasts), p_value, text, _CHI_BAR)
+    return HypothesisTest(statistic, len(contrasts), p_value, text, CHI_BAR)
 
 
-def _ratio(fitted: Fitted, restricted: Model, free: Model) -> tuple[Solution, float]:
+def ratio(fitted: Fitted, restricted: Model, free: Model) -> tuple[Solution, float]:
     """The fit under the null, and twice the gain from freeing it."""
     sample, near = fitted.study.sample, fitted.solution.full
     if not fitted.solution.maximum.converged or fitted.undetermined_terms().any():
         near = np.where(np.arange(len(near)) < fitted.layout.n_coefficients, 0, near.clip(-1, 1))
-    null = solve(sample, restricted, near)
+    null = search(sample, restricted, near)[0]
     same = free is fitted.solution.model
-    alternative = fitted.by_likelihood() if same else solve(sample, free, near)
+    alternative = fitted.by_likelihood() if same else search(sample, free, near)[0]
+    return null, twice_the_gain(sample, null, alternative)
+
+
+def twice_the_gain(sample: Sample, null: Solution, alternative: Solution) -> float:
     rounding = 1e-12 * (abs(null.value) + sample.size)
     if alternative.value < null.value - rounding:
-        alternative = solve(sample, free, null.full)
+        alternative = solve(sample, alternative.model, null.full)
     if not (null.maximum.converged and alternative.maximum.converged):
         warn(
             "A fit that the test needs did not converge, so its result cannot be trusted. "
-            "Use fewer breaks or terms.",
+            "Give the shocks fewer terms, 'both' first.",
             ConvergenceWarning,
         )
     gain = alternative.value - null.value
-    return null, 2 * gain if gain > rounding else 0.0
+    return 2 * gain if gain > rounding else 0.0
 
 
 def _equality_test(
@@ -176,7 +155,7 @@ def _score_moments(sample: Sample, layout: Layout, full: Floats) -> tuple[Floats
     return information, score_covariance(likelihood.scores(full), sampling) * sampling.correction
 
 
-def _contrast_covariances(
+def contrast_covariances(
     sample: Sample, null: Solution, tangents: Floats, contrasts: Floats
 ) -> tuple[Floats, Floats | None]:
     """By the inverse information, and by the sandwich if the design calls for it."""

@@ -7,20 +7,22 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats
-from bicens._errors import DataError, warn
-from bicens._gmoph.breaks import EXTREME, how_to_group, is_extreme
+from bicens._errors import DataError
+from bicens._gmoph.breaks import EXTREME, how_to_unround, is_extreme
 from bicens._gmoph.rectangles import Rectangles
 from bicens._gmoph.request import Request
 from bicens._gmoph.sample import SHOCKS, Designs, Sample, Standardiser, merge, to_user_units
 from bicens._input.coding import Coding
 from bicens._input.collinearity import refuse_collinear
 from bicens._input.formulas import Formula
-from bicens._input.frames import refuse_rows, select
+from bicens._input.frames import label, refuse_rows, select
 from bicens._input.learning import learn_coding
 from bicens._input.limits import Limits, read_limits
+from bicens._input.options import option
 from bicens._input.rows import Rows, complete_rows
 from bicens._input.scales import Scale
-from bicens._input.weights import read_weights
+from bicens._input.weights import doubt_weights, read_weights
+from bicens._shared.cautions import caution
 from bicens._shared.covariance import Sampling, cluster_codes
 from bicens._shared.fit import as_count
 
@@ -65,6 +67,11 @@ class Study:
     n_dropped: int
     dropped: Mapping[str, int]
 
+    @property
+    def unit(self) -> str:
+        """What follows a time in a message."""
+        return " days" * (self.scale.dtype == pl.Duration)
+
 
 def read_study(frame: pl.DataFrame, request: Request, *, zero_allowed: bool) -> Study:
     axes = read_limits(frame, request.times)
@@ -82,7 +89,12 @@ def read_study(frame: pl.DataFrame, request: Request, *, zero_allowed: bool) -> 
         axes = [axis.take(rows.index) for axis in axes]
     _check_information(axes)
 
-    repeats = row_weights if request.weight_type == "frequency" else None
+    if request.weights is not None and request.weight_type is None:
+        limits = [pl.Series(limit) for axis in axes for limit in (axis.left, axis.right)]
+        values = pl.DataFrame({str(at): it for at, it in enumerate([*limits, *rows.frame])})
+        caution(doubt_weights(row_weights, None, label(request.weights), values))
+
+    repeats = row_weights if request.weight_type != "sampling" else None
     clusters = cluster_codes(labels[0].gather(rows.index)) if labels else None
     sampling = Sampling.of(len(rows), row_weights, request.weight_type, clusters)
     if counts is not None:
@@ -111,7 +123,14 @@ def _check_durations(axes: list[Limits], zero_allowed: bool) -> None:
                 "Subtract each pair's start, as in pl.col('end') - pl.col('start')."
             )
         if axis.entry is not None:
-            raise DataError(f"{where}: gmoph does not support delayed entry. Leave out entry=.")
+            refuse_rows(
+                axis.entry > 0,
+                where,
+                "enters after time 0, and gmoph cannot allow for delayed entry",
+                "Ignoring the entry times would understate the hazards. Keep only the pairs that "
+                f"were followed from time 0, or give each duration with its {option('entry')} to "
+                "npmle, which can.",
+            )
         negative = ((axis.left < 0) & (axis.left > -np.inf)) | (axis.right < 0)
         refuse_rows(
             negative,
@@ -129,7 +148,7 @@ def _check_durations(axes: list[Limits], zero_allowed: bool) -> None:
             (axis.right == 0) & ((axis.left < 0) | (not zero_allowed)),
             where,
             "has ended by time 0, which the model gives no probability",
-            "Give the interval from 0 in which it ended, or remove the row.",
+            "Give the interval from 0 in which it ended. Remove the row only if it never began.",
         )
     if len({axis.scale.dtype == pl.Duration for axis in axes}) > 1:
         raise DataError(
@@ -221,7 +240,7 @@ def _warn_of_rounded_times(sample: Sample) -> None:
     gaps = np.abs(times[0] - times[1])
     if (near := (gaps > 0) & (gaps < 1e-13 * times[0])).any():
         one, other = times[:, near.argmax()].tolist()
-        warn(
+        caution(
             f"A pair's exact times {one!r} and {other!r} differ only by rounding, but do not "
             "count as ending together. If they are meant to be equal, round both columns."
         )
@@ -231,8 +250,8 @@ def _warn_of_rounded_times(sample: Sample) -> None:
     first, second = (np.bincount(at, counts, len(values)) for at in positions.reshape(2, -1))
     by_chance = (first @ second - ties) / counts.sum()
     if by_chance > ties / 10:
-        warn(
+        caution(
             f"{ties:,.0f} pairs have equal exact times, and about {by_chance:,.0f} would by "
             "chance, because the times are rounded. Every tie counts as a common shock, which "
-            f"overstates it: {how_to_group()}."
+            f"overstates it: {how_to_unround()}."
         )

@@ -6,10 +6,14 @@ from typing import Any
 
 import polars as pl
 
+from bicens._gmoph.breaks import GIVEN, events_on_grid
 from bicens._gmoph.fitted import Fitted
+from bicens._input.options import either, option
+from bicens._shared.hypothesis import HypothesisTest
 from bicens._shared.summary import Summary, summarise
 
 _MOST_LISTED = 12
+_REJECTED = 0.01
 
 
 @dataclass(frozen=True)
@@ -57,8 +61,11 @@ def summary(
     statistics: Mapping[str, Any],
     coefficients: pl.DataFrame,
     findings: Sequence[str],
+    misfit: HypothesisTest | None,
 ) -> Summary:
     notes, has_terms = list(findings), coefficients.height > 0
+    if misfit is not None and misfit.p_value < _REJECTED:
+        notes.insert(0, _rejection(fitted, choices, misfit))
     centred = fitted.baseline_overflows()
     baseline = fitted.baseline(centred, 0.95)
     tables = {"Coefficients (log hazard ratios)": coefficients} if has_terms else {}
@@ -74,27 +81,54 @@ def summary(
     if dropped := fitted.study.dropped:
         counts = ", ".join(f"{count:,} in {name!r}" for name, count in dropped.items())
         notes.append(f"Rows left out for missing values: {fitted.study.n_dropped:,} ({counts}).")
-    facts = _facts(fitted, choices, statistics)
+    facts = _facts(fitted, choices, statistics, misfit)
     return summarise("Marshall–Olkin proportional hazards", facts, tables, notes)
 
 
-def _facts(fitted: Fitted, choices: Choices, statistics: Mapping[str, Any]) -> dict[str, object]:
+def _rejection(fitted: Fitted, choices: Choices, misfit: HypothesisTest) -> str:
+    """The causes that the user can remove, and then the one that the model cannot."""
+    tries = []
+    if choices.baseline != "piecewise":
+        tries.append(f"free the baselines with {option('baseline', 'piecewise')}")
+    if choices.breaks_from == GIVEN and not events_on_grid(
+        fitted.study.sample.rectangles, fitted.layout.pieces
+    ):
+        tries.append(f"leave out {option('breaks')}")
+    if fitted.solution.model.plane.dimension:
+        test = either("test_proportionality()", "--test proportionality")
+        tries.append(f"check the covariates' effects with {test}")
+    first = f"First {', and '.join(tries)}. " if tries else ""
+    return (
+        f"The data reject this model (p = {misfit.p_value:.2g}), so its estimates and errors may "
+        f"mislead, above all the common shock's. {first}The usual cause is dependence other than "
+        "ending at the same instant, which no gmoph fit can hold. Estimate the joint distribution "
+        "without a model, by npmle, or by dabrowska for right-censored times, and compare groups "
+        "with compare_groups."
+    )
+
+
+def _facts(
+    fitted: Fitted, choices: Choices, statistics: Mapping[str, Any], misfit: HypothesisTest | None
+) -> dict[str, object]:
     breaks = [f"{time:.6g}" for time in fitted.layout.pieces.breaks]
     if len(breaks) > _MOST_LISTED:
         breaks[3:-1] = ["…"]
-    days = " days" * (fitted.study.scale.dtype == pl.Duration)
     facts: dict[str, object] = {
         "Durations": "first = {}, second = {}".format(*fitted.study.axes),
         "Pairs": statistics["n_obs"],
         "Method": "maximum likelihood" if choices.method == "mle" else "minimum chi-square",
         "Baseline": choices.baseline,
-        "Breaks": f"{', '.join(breaks)}{days} ({choices.breaks_from})",
+        "Breaks": f"{', '.join(breaks)}{fitted.study.unit} ({choices.breaks_from})",
         "Constraints": choices.constraints,
         "Errors": choices.errors,
         "Log-likelihood": statistics["loglik"],
     }
+    facts["Goodness of fit"] = (
+        "cannot be tested"
+        if misfit is None
+        else f"chi-square {misfit.statistic:.5g} on {misfit.df} df, p = {misfit.p_value:.2g}"
+    )
     if (chi_square := fitted.chi_square) is not None:
-        facts["Chi-square"] = f"{chi_square.statistic:.5g} on {chi_square.df} df"
         facts["Equations"] = f"{chi_square.n_equations:,} used, {chi_square.n_dropped:,} dropped"
     facts["Converged"] = statistics["converged"]
     return {name: value for name, value in facts.items() if value != ""}

@@ -15,7 +15,7 @@ from bicens._input.keys import By, key_columns
 from bicens._input.limits import columns_of
 from bicens._input.numbering import THE_DATA
 from bicens._input.times import Time, TimeLike, as_time
-from bicens._input.weights import WeightType
+from bicens._input.weights import WeightChoice
 
 _COUNTS = "(equal rows)"
 # If nearly all rows differ, counting equal ones would cost more than it saves.
@@ -28,7 +28,7 @@ class Request:
     formulas: list[Formula]
     """One for each shock."""
     weights: Column | None
-    weight_type: WeightType
+    weight_type: WeightChoice
     cluster: Column | None
     counts: str | None = None
     """In a digest, the column that says how many of the user's rows each row stands for."""
@@ -39,7 +39,7 @@ class Request:
         times: Sequence[TimeLike],
         formula: str | Mapping[str, str],
         weights: Column | None,
-        weight_type: WeightType,
+        weight_type: WeightChoice,
         cluster: Column | None,
     ) -> "Request":
         return cls(tuple(map(as_time, times)), _parse(formula), weights, weight_type, cluster)

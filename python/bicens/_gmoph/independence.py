@@ -1,0 +1,88 @@
+"""The test of no common shock, against one without covariates: under the null they mean nothing."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bicens._errors import DataError, holding_warnings, warn
+from bicens._gmoph.breaks import QUANTILES, default_pieces, how_to_unround
+from bicens._gmoph.fitted import Fitted
+from bicens._gmoph.laws import check_inequalities, chi_bar_p_value
+from bicens._gmoph.mle import Solution, solve
+from bicens._gmoph.model import Layout, Model
+from bicens._gmoph.ratio_tests import CHI_BAR, contrast_covariances, ratio, twice_the_gain
+from bicens._gmoph.sample import Sample
+from bicens._input.options import option
+from bicens._shared.hypothesis import HypothesisTest
+
+_NULL = "the durations are independent given the covariates"
+_LEVEL, _MUCH_WEAKER = 0.05, 10
+
+
+def independence_test(fitted: Fitted, breaks_from: str) -> HypothesisTest:
+    sample, model = fitted.study.sample, fitted.solution.model
+    if (tied := sample.rectangles.tied).any():
+        raise DataError(
+            "Exact ties are impossible under independence, and the data have "
+            f"{sample.counts() @ tied:,.0f}. If they are real, the durations are dependent. If "
+            f"they may come from rounding, {how_to_unround()}."
+        )
+    is_free = model.forms[2] == "free"
+    if is_free and breaks_from == QUANTILES:
+        return _on_default_breaks(fitted)
+    test = _on_own_baselines(fitted)
+    resolved = (
+        is_free and np.isin(default_pieces(sample)[0].breaks, model.layout.pieces.breaks).all()
+    )
+    if test.p_value < _LEVEL and not resolved:
+        with holding_warnings():
+            freed = _on_default_breaks(fitted).p_value
+        if freed > max(_LEVEL, _MUCH_WEAKER * test.p_value):
+            warn(
+                "The dependence may only be misfit of the baselines, which both durations share: "
+                f"with free hazards between the default breaks, p = {freed:.2g}. Leave out "
+                f"{option('breaks')} and {option('baseline')} to use those."
+            )
+    return test
+
+
+def _on_own_baselines(fitted: Fitted) -> HypothesisTest:
+    model = fitted.solution.model
+    model = replace(model, plane=model.plane.without(model.layout.coefficients[2]))
+    shaped = (*model.layout.shaped[:2], False)
+    alternative = model.with_baselines(model.forms, shaped)
+    common = alternative.hazard_parameters[2]
+    check_inequalities(common.stop - common.start)
+    absent = model.with_baselines((*model.forms[:2], "absent"), shaped)
+    null, statistic = ratio(fitted, absent, alternative)
+    return _referred(fitted.study.sample, null, alternative, statistic)
+
+
+def _on_default_breaks(fitted: Fitted) -> HypothesisTest:
+    """Against a common shock in proportion to the lower of the two durations' hazards.
+
+    An increment for each of many small pieces would leave the test far below its level.
+    """
+    sample, own = fitted.study.sample, fitted.solution.model
+    layout = Layout(own.layout.n_terms, default_pieces(sample)[0])
+    absent = Model(layout, own.plane.without(layout.coefficients[2]), ("free", "free", "absent"))
+    null = solve(sample, absent)
+    # A hazard that ran off to infinity is capped.
+    levels = np.minimum([null.full[at] for at in layout.levels[:2]], 5)
+    outline = levels.min(axis=0) if levels.min(axis=0).any() else levels.max(axis=0)
+    free = replace(absent, forms=("free", "free", "outlined"), outline=outline / outline.sum())
+    statistic = twice_the_gain(sample, null, solve(sample, free, null.full))
+    return _referred(sample, null, free, statistic)
+
+
+def _referred(sample: Sample, null: Solution, free: Model, statistic: float) -> HypothesisTest:
+    common = free.hazard_parameters[2]
+    count = common.stop - common.start
+    point = np.insert(null.maximum.point, common.start, np.zeros(count))
+    moving = ~(free.non_negative & (point == 0))
+    moving[common] = True
+    tangents = free.expand(point)[1][:, moving]
+    contrasts = np.eye(free.size)[common][:, moving]
+    covariances = contrast_covariances(sample, null, tangents, contrasts)
+    p_value = chi_bar_p_value(statistic, *covariances, null_is_orthant=False)
+    return HypothesisTest(statistic, count, p_value, _NULL, CHI_BAR)

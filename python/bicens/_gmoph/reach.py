@@ -1,0 +1,127 @@
+"""Predictions at times of which the data say little: after the last event, or inside a piece."""
+
+import numpy as np
+
+from bicens._arrays import Bools, Floats
+from bicens._errors import warn
+from bicens._gmoph.breaks import events_on_grid
+from bicens._gmoph.fitted import Fitted
+from bicens._gmoph.rectangles import Spans
+
+_MOST_CHECKED = 200
+# A trend counts from so many of the prediction's standard errors, and so many of its own.
+_MATERIAL, _CLEAR = 1.2, 2.5
+# For limits that were stored as Float32.
+SLACK = 1 + 1e-6
+
+
+def last_events(fitted: Fitted) -> Floats:
+    """The latest time at which each duration may have been seen to end; 0 if none was."""
+    right = fitted.study.sample.rectangles.right
+    latest: Floats = np.where(np.isfinite(right), right, 0).max(axis=1)
+    return latest
+
+
+def check_times(fitted: Fitted, axis: int, asked: Floats, given: Floats) -> None:
+    """Warn of what limits predictions at the `asked` times of one duration, or its `given` ones."""
+    name, last = fitted.study.axes[axis], last_events(fitted)[axis]
+    latest = max(each.max(initial=0, where=np.isfinite(each)) for each in (asked, given))
+    if latest > last * SLACK:
+        warn(
+            f"The time {_shown(fitted, latest)} is beyond the last event of {name}, at "
+            f"{_shown(fitted, last)}. Predictions there carry the fitted hazards on, which the "
+            "data cannot check and the intervals do not allow for. Keep to earlier times."
+        )
+    inside = np.unique(asked[(asked > 0) & (asked <= last)])
+    if not len(inside) or fitted.solution.model.forms[axis] == "constant":
+        return
+    inside = inside[:: len(inside) // _MOST_CHECKED + 1]
+    if inside[0] * SLACK < (earliest := _earliest_limit(fitted, axis)):
+        warn(
+            f"The time {_shown(fitted, inside[0])} is before the earliest limit of {name}, at "
+            f"{_shown(fitted, earliest)}. Predictions there take the hazard as constant, which the "
+            "data cannot check and the intervals do not allow for. Keep to later times."
+        )
+    elif (bent := _misses_the_trend(fitted, axis, inside)).any():
+        time, pieces = inside[bent.argmax()], fitted.layout.pieces
+        piece = min(int(np.searchsorted(pieces.breaks, time)), len(pieces) - 1)
+        grouped = events_on_grid(fitted.study.sample.rectangles, pieces)
+        remedy = "baseline='weibull' if test_baseline('weibull') allows it"
+        warn(
+            f"The prediction at {_shown(fitted, time)} takes the hazard of {name} as constant in "
+            f"{pieces.name(piece)}, but the pieces beside it show a trend that would move it. "
+            f"Predict at the breaks, or refit with {remedy if grouped else 'more breaks there'}."
+        )
+
+
+def warn_of_ties_after_the_data(fitted: Fitted, upto: float) -> None:
+    last = _shown(fitted, last_events(fitted).max())
+    when = "ever" if np.isinf(upto) else f"by {_shown(fitted, upto)}"
+    warn(
+        f"The chance of ending together {when} counts times beyond the last event, at {last}. It "
+        "carries the fitted hazards on, which the data cannot check and the intervals do not "
+        "allow for. Give upto= a time within the data."
+    )
+
+
+def _earliest_limit(fitted: Fitted, axis: int) -> float:
+    """Off the grid, where the first pieces are too thinly seen to show a trend; otherwise 0."""
+    rectangles = fitted.study.sample.rectangles
+    if rectangles.exact[axis].any() or events_on_grid(rectangles, fitted.layout.pieces):
+        return 0
+    limits = np.concatenate([rectangles.left[axis], rectangles.right[axis]])
+    return float(limits[limits > 0].min())
+
+
+def _shown(fitted: Fitted, time: float) -> str:
+    return f"{time:g}" + fitted.study.unit
+
+
+def _misses_the_trend(fitted: Fitted, axis: int, times: Floats) -> Bools:
+    """Whether smooth cumulative hazards through the breaks clearly differ from the fitted one.
+
+    One is a power of time. After the first piece, a parabola must differ too.
+    """
+    pieces = fitted.layout.pieces
+    if len(pieces) < 2:
+        return np.zeros(len(times), bool)
+    piece = np.searchsorted(pieces.breaks, times).clip(1, len(pieces) - 1)
+    start, end = pieces.starts[piece], pieces.breaks[piece]
+    third = np.append(pieces.breaks, pieces.starts[-2])[piece + 1]
+    knots = np.array([times, start, end, third])
+    totals, gradients = _cumulative(fitted, axis, knots.ravel())
+    totals, gradients = totals.reshape(knots.shape), gradients.reshape(*knots.shape, -1)
+
+    def is_clear(values: Floats, slopes: Floats, weights: Floats) -> Bools:
+        """The fitted value less a weighted sum of the knots', against its noise and the error."""
+        bias = np.abs(values[0] - (weights * values[1:]).sum(axis=0))
+        noise = fitted.precision.errors(slopes[0] - (weights[..., None] * slopes[1:]).sum(axis=0))
+        error = fitted.precision.errors(slopes[0])
+        clear: Bools = (bias > _CLEAR * noise) & (bias > _MATERIAL * error)
+        return clear
+
+    with np.errstate(all="ignore"):
+        logs, log_slopes = np.log(totals[:3]), gradients[:3] / totals[:3, :, None]
+        by_power = is_clear(logs, log_slopes, _lagrange(np.log(knots[:3])))
+        by_parabola = is_clear(totals, gradients, _lagrange(knots))
+    bent: Bools = by_power & (by_parabola | (times <= pieces.breaks[0]))
+    return bent
+
+
+def _cumulative(fitted: Fitted, axis: int, times: Floats) -> tuple[Floats, Floats]:
+    """One duration's cumulative hazard at the covariates' means, and its gradients."""
+    layout = fitted.layout
+    totals, gradients = np.zeros(len(times)), np.zeros((len(times), layout.size))
+    for shock in (axis, 2):
+        own = layout.hazards(fitted.solution.full, shock, Spans.up_to(times))
+        totals += own.values
+        gradients[:, layout.baselines[shock]] = own.jacobian.T
+    return totals, gradients
+
+
+def _lagrange(points: Floats) -> Floats:
+    """The weights of points[1:] in the polynomial through them, at points[0]."""
+    at, knots = points[0], points[1:]
+    others = (np.delete(knots, each, axis=0) for each in range(len(knots)))
+    pairs = zip(knots, others, strict=True)
+    return np.array([((at - rest) / (knot - rest)).prod(axis=0) for knot, rest in pairs])

@@ -1,0 +1,58 @@
+"""How many events, and how many independent clusters or rows, each coefficient rests on."""
+
+import numpy as np
+
+from bicens._arrays import Floats
+from bicens._gmoph.fitted import Fitted
+from bicens._gmoph.likelihood import Likelihood
+from bicens._shared.covariance import score_covariance
+from bicens._shared.effective import effective_counts
+
+_BLOCK_ROWS = 8192
+
+
+def effective_events(fitted: Fitted) -> Floats:
+    """For a rare level, the events of its shock in it; for any term, the number as informative.
+
+    Moving a coefficient by its standard error moves the log hazards by Δ, and E events make that
+    1/√E. The likelihood is as far from quadratic as Σ|Δ|³ / ΣΔ² is large.
+    """
+    sample, layout = fitted.study.sample, fitted.layout
+    determined = fitted.precision.directions.determined[: layout.n_coefficients]
+    by_term = fitted.study.covariates.to_user_units @ determined
+    # Minimum chi-square's information already allows for the scale of the weights.
+    per_weight = sample.per_weight if fitted.chi_square is None else 1
+    powers = np.zeros((2, layout.n_coefficients))
+    with np.errstate(all="ignore"):
+        by_term /= np.linalg.norm(by_term, axis=1, keepdims=True) * np.sqrt(per_weight)
+        for at, design in zip(layout.coefficients, sample.designs, strict=True):
+            moves = by_term[at] @ determined[at].T
+            for start in range(0, len(sample), _BLOCK_ROWS):
+                rows = slice(start, start + _BLOCK_ROWS)
+                sizes = np.abs(moves @ design[:, rows])
+                squares = sizes * sizes
+                powers[:, at] += (
+                    np.array([squares, squares * sizes]) @ sample.sampling.weights[rows]
+                )
+        events = (powers[0] / powers[1]) ** 2
+    return np.where(np.diag(fitted.coefficients()[1]) > 0, events, np.inf)
+
+
+def effective_units(fitted: Fitted) -> tuple[Floats, float]:
+    """The clusters or rows behind each coefficient's sandwich error, and the baselines' level's."""
+    sample, layout, full = fitted.study.sample, fitted.layout, fitted.solution.full
+    determined = fitted.precision.directions.determined
+    # The hazards' overall level is the direction that scales all of them alike.
+    scaling = np.zeros(layout.size)
+    for levels in layout.levels:
+        scaling[levels] = full[levels]
+    by_term = fitted.study.covariates.to_user_units @ determined[: layout.n_coefficients]
+    response = np.column_stack([determined @ by_term.T, scaling])
+    likelihood = Likelihood(sample, layout)
+    of_level = score_covariance(
+        (s @ scaling[:, None] for s in likelihood.scores(full)), sample.sampling
+    )
+    variances = np.append(np.diag(fitted.coefficients()[1]), of_level)
+    influences = (scores @ response for scores in likelihood.scores(full))
+    counts = effective_counts(influences, sample.sampling, variances)
+    return counts[:-1], float(counts[-1])
