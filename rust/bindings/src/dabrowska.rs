@@ -55,7 +55,7 @@ pub fn dabrowska_survival<'py>(
     })
 }
 
-/// The estimates at the points, and their variances.
+/// The estimates at the points, and each one's variances of the survival function and the cdf.
 #[pyfunction]
 pub fn dabrowska_variance<'py>(
     py: Python<'py>,
@@ -69,7 +69,7 @@ pub fn dabrowska_variance<'py>(
     let pairs =
         Pairs { positions, weights: weights.as_slice()?, squares: Some(squares.as_slice()?) };
     let found = runner.run(py, |control| dabrowska::survival(pairs, points, control))?;
-    Ok((found.estimates.into_pyarray(py), found.variances.into_pyarray(py)))
+    Ok((found.estimates.into_pyarray(py), found.variances.into_flattened().into_pyarray(py)))
 }
 
 /// The negative mass, finite mass, tau and rho for each row of `weights`, end to end.

@@ -21,7 +21,8 @@ pub struct Masses {
 pub fn masses(pairs: Pairs, control: &Control) -> Result<Masses> {
     pairs.check()?;
     let mut sweep = Sweep::new(Pairs { squares: None, ..pairs }, None);
-    let mut before = sweep.survival().to_vec();
+    let mut before: Vec<f64> = sweep.survival().collect();
+    let mut after = before.clone();
     // The masses so far at each event time of either axis.
     let (mut firsts, mut seconds) = (Vec::new(), vec![0.0; before.len() - 1]);
     // For each second time, its masses times their mid-ranks on the first axis.
@@ -32,7 +33,8 @@ pub fn masses(pairs: Pairs, control: &Control) -> Result<Masses> {
         if position % 2 == 1 {
             continue;
         }
-        let (after, last) = (sweep.survival(), before.len() - 1);
+        after.iter_mut().zip(sweep.survival()).for_each(|(after, survival)| *after = survival);
+        let last = before.len() - 1;
         let tail = rounded(before[last] - after[last], before[last]);
         let here = rounded(before[0] - after[0] - tail, before[0]);
         let (rank, mut lower) = (finite + here / 2.0, 0.0);
@@ -49,7 +51,7 @@ pub fn masses(pairs: Pairs, control: &Control) -> Result<Masses> {
         negative += (-tail).max(0.0);
         finite += here;
         firsts.push(here);
-        before.copy_from_slice(after);
+        std::mem::swap(&mut before, &mut after);
     }
     negative += before.windows(2).map(|s| rounded(s[1] - s[0], s[0]).max(0.0)).sum::<f64>();
 

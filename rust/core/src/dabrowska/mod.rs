@@ -7,6 +7,7 @@
 //! A time is given by its *position*: the even atom at which its event happened, or the odd atom
 //! in which it was censored.
 
+mod influence;
 mod masses;
 mod sweep;
 
@@ -29,8 +30,8 @@ pub struct Pairs<'a> {
 #[derive(Debug, Clone, PartialEq)]
 pub struct Survival {
     pub estimates: Vec<f64>,
-    /// The sums of the rows' squared influences; empty without [`Pairs::squares`].
-    pub variances: Vec<f64>,
+    /// Those of the survival and distribution functions; empty without [`Pairs::squares`].
+    pub variances: Vec<[f64; 2]>,
 }
 
 impl Pairs<'_> {
@@ -58,18 +59,19 @@ pub fn survival(pairs: Pairs, points: &[[u32; 2]], control: &Control) -> Result<
 
     let mut sweep = Sweep::new(pairs, Some(&lines));
     let mut estimates = vec![0.0; points.len()];
-    let mut variances = vec![0.0; if pairs.squares.is_some() { points.len() } else { 0 }];
+    let mut variances = vec![[0.0; 2]; if pairs.squares.is_some() { points.len() } else { 0 }];
     for level in order.chunk_by(|&a, &b| points[a][0] == points[b][0]) {
         while sweep.next_position().is_some_and(|next| next <= points[level[0]][0]) {
             sweep.step(control)?;
         }
         control.check()?;
-        let relative = pairs.squares.map(|_| sweep.relative_variances());
+        let survivals = sweep.survivals();
+        let on_lines = sweep.variances(&survivals);
         for &point in level {
             let line = sweep.line_of(points[point][1]);
-            estimates[point] = sweep.survival_on(line);
-            if let Some(relative) = &relative {
-                variances[point] = relative[line] * estimates[point].powi(2);
+            estimates[point] = survivals[line][0];
+            if let Some(on_lines) = &on_lines {
+                variances[point] = on_lines[line];
             }
         }
     }
@@ -111,15 +113,19 @@ mod tests {
             let pairs = Pairs { positions: &positions, weights: &weights, squares: Some(&squares) };
             let found = survival(pairs, &points, &Control::default()).unwrap();
             for (index, &point) in points.iter().enumerate() {
-                let scaled = |row: usize, by: f64| {
+                let functions = |row: usize, by: f64| {
                     let mut weights = weights.clone();
                     weights[row] *= by;
-                    slow(&positions, &weights, point)
+                    let [both, first, second] = [point, [point[0], 0], [0, point[1]]]
+                        .map(|point| slow(&positions, &weights, point));
+                    [both, 1.0 - first - second + both]
                 };
-                let influence = |row| (scaled(row, 1.0 + 1e-5) - scaled(row, 1.0 - 1e-5)) / 2e-5;
-                let variance: f64 = (0..rows.len()).map(|row| influence(row).powi(2)).sum();
-                prop_assert!((found.estimates[index] - scaled(0, 1.0)).abs() < 1e-12);
-                prop_assert!((found.variances[index] - variance).abs() < 1e-8);
+                prop_assert!((found.estimates[index] - functions(0, 1.0)[0]).abs() < 1e-12);
+                for of in 0..2 {
+                    let slope = |row| (functions(row, 1.00001)[of] - functions(row, 0.99999)[of]) / 2e-5;
+                    let variance: f64 = (0..rows.len()).map(|row| slope(row).powi(2)).sum();
+                    prop_assert!((found.variances[index][of] - variance).abs() < 1e-8);
+                }
             }
         }
     }

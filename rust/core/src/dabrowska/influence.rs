@@ -1,0 +1,212 @@
+//! Variances from each row's *influence*: the derivative of log S in its weight.
+//!
+//! A factor is R × D / (D₁ × D₂), where R is the weight at risk, D outlives both event times, and
+//! D₁ and D₂ outlive one. It adds to a row's influence the inverse of each of these sums that holds
+//! the row, with the sign of its power. So rows of one slot and fate share their influence while
+//! they are at risk, and a row beyond a line has that of a row censored on it.
+
+use std::ops::Range;
+
+use super::sweep::{Fates, Layout, Row, retain};
+
+/// Sums of products of the influences on the joint survival, the first's and the second's.
+#[derive(Clone, Copy, Default)]
+struct Moments([f64; 6]);
+
+/// What each slot that is kept adds to the influence of a row that outlives its event, or has it.
+#[derive(Clone)]
+struct Terms {
+    outliving: Vec<f64>,
+    failing: Vec<f64>,
+}
+
+pub(super) struct Influence {
+    /// For rows that are still at risk.
+    staying: Terms,
+    /// For rows that fail on the first axis in this step, up to the highest of them.
+    leaving: Terms,
+    /// For every slot, by whether the row fails there: its influence on the second curve, and the
+    /// squared weights still at risk.
+    second: Vec<[f64; 2]>,
+    squares: Vec<[f64; 2]>,
+    /// For each row, what `squares` becomes when it leaves. A difference could cancel.
+    remaining: Vec<f64>,
+    /// For each line, over the rows that have left.
+    settled: Vec<Moments>,
+}
+
+impl Moments {
+    fn add(&mut self, square: f64, [joint, first, second]: [f64; 3]) {
+        let products = [
+            joint * joint,
+            first * first,
+            second * second,
+            joint * first,
+            joint * second,
+            first * second,
+        ];
+        self.merge(Self(products.map(|product| square * product)));
+    }
+
+    fn merge(&mut self, other: Self) {
+        self.0.iter_mut().zip(other.0).for_each(|(sum, product)| *sum += product);
+    }
+
+    /// The variance of this combination of the three logarithms.
+    fn variance(self, [a, b, c]: [f64; 3]) -> f64 {
+        let coefficients = [a * a, b * b, c * c, 2.0 * a * b, 2.0 * a * c, 2.0 * b * c];
+        self.0.iter().zip(coefficients).map(|(sum, by)| sum * by).sum::<f64>().max(0.0)
+    }
+}
+
+impl Influence {
+    /// Starts from the second Kaplan–Meier curve.
+    pub fn new(rows: &[Row], failing: &[f64], outliving: &[f64], lines: usize) -> Self {
+        let margin = || {
+            failing.iter().zip(outliving).map(|(&fails, &outlives)| margin_terms(fails, outlives))
+        };
+        let (outliving, failing) = margin().map(|[outlives, fails]| (outlives, fails)).unzip();
+        let staying = Terms { outliving, failing };
+        let second = margin().scan(0.0, |below, terms| {
+            let own = terms.map(|term| *below + term);
+            *below = own[0];
+            Some(own)
+        });
+        let mut squares = vec![[0.0; 2]; staying.failing.len()];
+        let mut remaining = vec![0.0; rows.len()];
+        for (row, remaining) in rows.iter().zip(&mut remaining).rev() {
+            let square = &mut squares[row.slot as usize][usize::from(row.fails)];
+            *remaining = *square;
+            *square += row.square;
+        }
+        let (leaving, settled) = (staying.clone(), vec![Moments::default(); lines]);
+        Self { staying, leaving, second: second.collect(), squares, remaining, settled }
+    }
+
+    /// `fates` are those of the first slots. The others' factors are 0 or 1, whatever the weights.
+    pub fn add_factors(
+        &mut self,
+        slots: Range<usize>,
+        fates: impl ExactSizeIterator<Item = Fates>,
+    ) {
+        let [staying, leaving] = [&mut self.staying, &mut self.leaving];
+        let rest = slots.start + fates.len()..slots.end;
+        leaving.outliving[rest.clone()].copy_from_slice(&staying.outliving[rest.clone()]);
+        leaving.failing[rest.clone()].copy_from_slice(&staying.failing[rest]);
+        let [staying, leaving] = [staying, leaving].map(|terms| {
+            terms.outliving[slots.clone()].iter_mut().zip(&mut terms.failing[slots.clone()])
+        });
+        for ((fates, staying), leaving) in fates.zip(staying).zip(leaving) {
+            let Fates { neither, first_only, second_only, both } = fates;
+            let (outlives_first, outlives_second) = (neither + second_only, neither + first_only);
+            let at_risk = outlives_first + (first_only + both);
+            // One division gives all four inverses.
+            let (above, below) = (at_risk * neither, outlives_first * outlives_second);
+            let scale = 1.0 / (above * below);
+            let (over_above, over_below) = (scale * below, scale * above);
+            let (all, second) = (over_above * neither, over_below * outlives_first);
+            let stays = all - over_below * outlives_second;
+            *leaving.0 = *staying.0 + (all - second);
+            *leaving.1 = *staying.1 + all;
+            *staying.0 += stays + (over_above * at_risk - second);
+            *staying.1 += stays;
+        }
+    }
+
+    pub fn add_first_margin(&mut self, fails: f64, outlives: f64) {
+        let [staying, leaving] = margin_terms(fails, outlives);
+        self.staying.outliving[0] += staying;
+        self.leaving.outliving[0] += leaving;
+    }
+
+    /// The influence of the rows just passed no longer changes.
+    pub fn settle(&mut self, rows: &[Row], passed: Range<usize>, layout: &Layout, is_event: bool) {
+        let terms = if is_event { &self.leaving } else { &self.staying };
+        let first = terms.outliving[0];
+        let (rows, remaining) = (&rows[passed.clone()], &self.remaining[passed]);
+        let (mut below, mut beyond) =
+            (Moments::default(), rows.iter().map(|row| row.square).sum::<f64>());
+        let (mut joint, mut summed) = (0.0, 0);
+        let mut sum_before = |end: usize| {
+            joint += total(&terms.outliving[summed..end]);
+            summed = end;
+            joint
+        };
+        for (row, &remaining) in rows.iter().zip(remaining) {
+            self.squares[row.slot as usize][usize::from(row.fails)] = remaining;
+        }
+        let mut rows = rows.iter().peekable();
+        for (settled, &line) in self.settled.iter_mut().zip(&layout.lines) {
+            let slot = layout.slots[line];
+            while let Some(row) = rows.next_if(|row| row.slot <= slot) {
+                let index = layout.index_of(row.slot);
+                let own = if row.fails { &terms.failing } else { &terms.outliving }[index];
+                let second = self.second[row.slot as usize][usize::from(row.fails)];
+                below.add(row.square, [sum_before(index) + own, first, second]);
+                beyond -= row.square;
+            }
+            settled.merge(below);
+            if rows.peek().is_some() {
+                settled.add(beyond, [sum_before(line + 1), first, self.second[slot as usize][0]]);
+            }
+        }
+    }
+
+    /// On each line, those of the survival and distribution functions.
+    pub fn variances(&self, layout: &Layout, survivals: &[[f64; 3]]) -> Vec<[f64; 2]> {
+        let Terms { outliving, failing } = &self.staying;
+        let mut beyond = vec![0.0; outliving.len()];
+        for index in (1..beyond.len()).rev() {
+            let [censored, fails] = self.squares[layout.slots[index] as usize];
+            beyond[index - 1] = beyond[index] + censored + fails;
+        }
+        let (mut below, mut joint, mut start) = (Moments::default(), 0.0, 0);
+        let on_line =
+            |((&line, &settled), &[both, first, second]): ((&usize, &Moments), &[f64; 3])| {
+                for index in start..=line {
+                    let slot = layout.slots[index] as usize;
+                    let (squares, second) = (self.squares[slot], self.second[slot]);
+                    below.add(squares[1], [joint + failing[index], outliving[0], second[1]]);
+                    joint += outliving[index];
+                    below.add(squares[0], [joint, outliving[0], second[0]]);
+                }
+                start = line + 1;
+                let mut moments = settled;
+                moments.merge(below);
+                moments.add(
+                    beyond[line],
+                    [joint, outliving[0], self.second[layout.slots[line] as usize][0]],
+                );
+                [moments.variance([both, 0.0, 0.0]), moments.variance([both, -first, -second])]
+            };
+        layout.lines.iter().zip(&self.settled).zip(survivals).map(on_line).collect()
+    }
+
+    /// A slot that is not kept passes its term on to the next.
+    pub fn fold(&mut self, kept: &[bool]) {
+        let Terms { outliving, failing } = &mut self.staying;
+        for index in (1..kept.len()).filter(|&index| !kept[index - 1]) {
+            failing[index] += outliving[index - 1];
+            outliving[index] += outliving[index - 1];
+        }
+        retain(outliving, kept);
+        retain(failing, kept);
+    }
+}
+
+/// What a Kaplan–Meier factor adds to the influence of a row that outlives it, and that fails.
+fn margin_terms(fails: f64, outlives: f64) -> [f64; 2] {
+    // No row has a part in an empty sum, so its inverse is never needed.
+    let inverse = |weight: f64| if weight > 0.0 { 1.0 / weight } else { 0.0 };
+    [inverse(outlives) - inverse(fails + outlives), -inverse(fails + outlives)]
+}
+
+/// Eight running sums, so that the additions overlap.
+fn total(values: &[f64]) -> f64 {
+    let (chunks, rest) = values.as_chunks::<8>();
+    let mut sums = [0.0; 8];
+    for chunk in chunks {
+        sums.iter_mut().zip(chunk).for_each(|(sum, value)| *sum += value);
+    }
+    sums.iter().chain(rest).sum()
+}
