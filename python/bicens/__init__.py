@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 
 from bicens import datasets, simulate
 from bicens._core import VERSION as __version__
+from bicens._dabrowska.estimate import dabrowska
+from bicens._dabrowska.fit import DabrowskaFit
 from bicens._errors import BicensError, ConvergenceWarning, DataError, DataWarning
 from bicens._input.files import read
 from bicens._input.pairs import pairs
@@ -48,6 +50,7 @@ __all__ = [
     "Bootstrap",
     "ConvergenceWarning",
     "CurrentStatus",
+    "DabrowskaFit",
     "DataError",
     "DataWarning",
     "Exact",
@@ -63,6 +66,7 @@ __all__ = [
     "TobitFit",
     "__version__",
     "compare_groups",
+    "dabrowska",
     "datasets",
     "gmm",
     "gmoph",

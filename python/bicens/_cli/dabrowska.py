@@ -1,0 +1,87 @@
+"""Estimate the joint survival of two right-censored times, without a model."""
+
+import argparse
+
+import numpy as np
+import polars as pl
+
+import bicens
+from bicens._cli import options as shared
+from bicens._cli.groups import reported
+from bicens._cli.output import GroupReports, Report
+from bicens._dabrowska.fit import DabrowskaFit
+from bicens._errors import DataError
+from bicens._shared.summary import text_table
+
+# Without --at, the table is at these quantiles of each axis's event times.
+_QUANTILES = (0.2, 0.4, 0.6, 0.8)
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    shared.add_file_options(parser, "file")
+    shared.add_time_options(parser)
+    shared.add_weight_options(parser)
+    table = parser.add_argument_group("table of estimates", "It is printed, and --out writes it.")
+    table.add_argument("--of", choices=("survival", "cdf"), default="survival", help="the function")
+    table.add_argument(
+        "--at",
+        action="append",
+        metavar="T,T,...",
+        help="the times on one axis; give it for each (default: the quintiles of the event times)",
+    )
+    table.add_argument(
+        "--inference",
+        choices=("information", "bootstrap"),
+        default="information",
+        help="the source of the errors (default: information)",
+    )
+    table.add_argument("--level", type=float, default=0.95, help="that of the intervals")
+    table.add_argument("--n-boot", type=int, default=1000, metavar="N", help="bootstrap replicates")
+    table.add_argument("--seed", type=int, help="makes the bootstrap repeatable")
+    ranks = parser.add_argument_group("rank correlations", "Either adds them, with intervals.")
+    ranks.add_argument("--dependence", action="store_true", help="over all times")
+    ranks.add_argument("--upto", metavar="T[,T]", help="among the pairs with both times at most T")
+
+
+def run(options: argparse.Namespace) -> Report | GroupReports:
+    if options.entry is not None:
+        raise DataError(
+            "Dabrowska's estimator does not take delayed entry. Use bicens npmle on each time "
+            "alone, with its --entry."
+        )
+    data = shared.load_or_scan(options.file, options)
+    times = shared.times(options)
+    if len(times) != 2:
+        raise DataError(
+            f"Dabrowska's estimator takes two times, not {len(times)}. Give --right-censored for "
+            "each, or once with --pair-by. For any other number, use bicens npmle."
+        )
+    fit = bicens.dabrowska(
+        data, *times, weights=options.weights, weight_type=options.weight_type, by=options.by
+    )
+    return reported(fit, report, options)
+
+
+def report(fit: DabrowskaFit, options: argparse.Namespace) -> Report:
+    resampling = {name: getattr(options, name) for name in ("level", "n_boot", "seed")}
+    grids = map(shared.column_list, options.at) if options.at else _quintiles(fit)
+    estimates = fit.tidy(*grids, of=options.of, inference=options.inference, **resampling)
+    shown = estimates if estimates["reason"].count() else estimates.drop("reason")
+    tables, text = {options.of: estimates}, [text_table(f"Estimates ({options.of})", shown)]
+    if options.dependence or options.upto:
+        limits = shared.column_list(options.upto or "")
+        upto = limits if len(limits) > 1 else next(iter(limits), None)
+        tables["dependence"] = fit.dependence(upto, **resampling)
+        caption = f"Rank correlations up to {options.upto}" if limits else "Rank correlations"
+        text.append(text_table(caption, tables["dependence"]))
+    return Report(fit, tables, text)
+
+
+def _quintiles(fit: DabrowskaFit) -> list[pl.Series | None]:
+    grids: list[pl.Series | None] = []
+    for position, axis in enumerate(fit._surface.axes):
+        times = fit._surface.event_times(position)
+        if len(times) > len(_QUANTILES):
+            times = np.quantile(times, _QUANTILES, method="nearest")
+        grids.append(axis.scale.to_series(axis.name, times) if len(times) else None)
+    return grids

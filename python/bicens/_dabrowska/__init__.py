@@ -1,0 +1,1 @@
+"""Dabrowska's estimator for right-censored pairs."""

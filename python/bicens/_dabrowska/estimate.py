@@ -1,0 +1,84 @@
+"""The public function `dabrowska`."""
+
+from typing import overload
+
+from bicens._dabrowska.fit import DabrowskaFit
+from bicens._dabrowska.reading import RightCensoredPairs, surface_of
+from bicens._errors import DataError
+from bicens._input.frames import Column, Data, as_frame
+from bicens._input.keys import By
+from bicens._input.times import TimeLike, as_time
+from bicens._input.weights import WeightChoice, check_weight_type
+from bicens._npmle.reading import Observations
+from bicens._shared.groups import GroupFits, Outcome, gather
+from bicens._shared.progress import Progress
+
+
+@overload
+def dabrowska(
+    data: Data,
+    first: TimeLike,
+    second: TimeLike,
+    *,
+    weights: Column | None = ...,
+    weight_type: WeightChoice = ...,
+    by: None = None,
+) -> DabrowskaFit: ...
+@overload
+def dabrowska(
+    data: Data,
+    first: TimeLike,
+    second: TimeLike,
+    *,
+    weights: Column | None = ...,
+    weight_type: WeightChoice = ...,
+    by: By,
+) -> GroupFits[DabrowskaFit]: ...
+def dabrowska(
+    data: Data,
+    first: TimeLike,
+    second: TimeLike,
+    *,
+    weights: Column | None = None,
+    weight_type: WeightChoice = None,
+    by: By | None = None,
+) -> DabrowskaFit | GroupFits[DabrowskaFit]:
+    """Estimate the joint survival of two right-censored times, without a model.
+
+    This is Dabrowska's (1988) product-limit estimate. It is consistent for continuous times, where
+    `npmle` is not. It assumes that censoring is independent of both times.
+
+    Args:
+        data: The table, with a row per pair. A LazyFrame is streamed.
+        first: A time that is exact or right-censored in every row, such as
+            `RightCensored("t", "event")`. A missing time counts as censored at the start.
+        second: The other time.
+        weights: The column of row weights.
+        weight_type: "frequency" (the same as repeating rows, and the default) or "sampling"
+            (survey weights).
+        by: The column or columns whose groups are fitted separately.
+
+    Example:
+        >>> eyes = {"s": [2, 3, 5, 6], "a": [1, 0, 1, 0], "t": [1, 4, 3, 6], "b": [1, 1, 1, 0]}
+        >>> fit = bc.dabrowska(eyes, bc.RightCensored("s", "a"), bc.RightCensored("t", "b"))
+        >>> round(fit.survival(2, 3), 3)
+        0.5
+    """
+    check_weight_type(weight_type)
+    times = as_time(first), as_time(second)
+    description = RightCensoredPairs(times, weights, weight_type or "frequency")
+
+    def fit(observations: Observations) -> DabrowskaFit:
+        return DabrowskaFit._of(surface_of(observations, weight_type or "frequency"))
+
+    if by is None:
+        return fit(description.read(as_frame(data)))
+    keys, groups = description.read_groups(as_frame(data), by)
+    outcomes = []
+    with Progress("groups", len(groups)) as progress:
+        for group in groups:
+            outcomes.append(
+                Outcome(group) if isinstance(group, DataError) else Outcome.of(fit, group)
+            )
+            progress.advance(1)
+    return gather(keys, outcomes)

@@ -1,0 +1,229 @@
+"""The result of `dabrowska`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import polars as pl
+from numpy.typing import ArrayLike
+
+from bicens._dabrowska import plots, report
+from bicens._dabrowska.correlation import correlation, dependence
+from bicens._dabrowska.resampling import bootstrap
+from bicens._dabrowska.surface import Surface
+from bicens._dabrowska.tidy import grid_table
+from bicens._input.options import check_choice
+from bicens._npmle.axes import points_at, position_of
+from bicens._npmle.marginal import Marginal, shaped
+from bicens._npmle.orthants import Function
+from bicens._npmle.resampling import Bootstrap, Plan
+from bicens._npmle.tidy import Request
+from bicens._shared.blas import bounding_blas
+from bicens._shared.fit import Fit, as_count
+from bicens._shared.plots import axes_or_new
+from bicens._shared.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DabrowskaFit(Fit):
+    """The joint survival of two right-censored times, estimated without a model.
+
+    Example:
+        >>> bc.dabrowska(bc.simulate.rightcens(500), ("l1", "r1"), ("l2", "r2"))
+        <DabrowskaFit: n_obs=500, converged=True>
+    """
+
+    n_obs: float
+    converged: bool
+    """Always true: the estimate has a closed form."""
+    _surface: Surface
+
+    @classmethod
+    def _of(cls, surface: Surface) -> "DabrowskaFit":
+        return cls(as_count(surface.sample.counts.sum()), True, surface)
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """The names of the two times."""
+        return tuple(axis.name for axis in self._surface.axes)
+
+    @property
+    def negative_mass(self) -> float:
+        """The size of the sum of the estimate's negative masses: 0 if it is a distribution."""
+        return self._surface.negative_mass
+
+    def survival(self, s: object, t: object) -> Any:
+        """P(first > s and second > t), with NumPy broadcasting. Ask for many points in one call.
+
+        Example:
+            >>> rows = {"x": [1, 2, 3, 4], "y": [2, 1, 4, 3]}
+            >>> fit = bc.dabrowska(rows, bc.Exact("x"), bc.Exact("y"))
+            >>> fit.survival([1, 3], 2).round(3)
+            array([0.5 , 0.25])
+        """
+        points, shape = points_at(self._surface.axes, (s, t))
+        return shaped(self._surface.at(points, "survival"), shape)
+
+    def cdf(self, s: object, t: object) -> Any:
+        """P(first ≤ s and second ≤ t), with NumPy broadcasting.
+
+        Example:
+            >>> rows = {"x": [1, 2, 3, 4], "y": [2, 1, 4, 3]}
+            >>> fit = bc.dabrowska(rows, bc.Exact("x"), bc.Exact("y"))
+            >>> round(fit.cdf(3, 3), 3)
+            0.5
+        """
+        points, shape = points_at(self._surface.axes, (s, t))
+        return shaped(self._surface.at(points, "cdf"), shape)
+
+    @bounding_blas
+    def tidy(
+        self,
+        *grids: object,
+        of: Function = "survival",
+        inference: Literal["information", "bootstrap"] | None = None,
+        level: float = 0.95,
+        n_boot: int = 1000,
+        seed: int | None = None,
+    ) -> pl.DataFrame:
+        """A row for each point of a product grid: the times and `estimate`.
+
+        Args:
+            grids: The times on each axis. None, or no grids, takes the event times.
+            of: "survival" or "cdf".
+            inference: "information" (from each pair's influence) or "bootstrap". Adds `std_error`,
+                `conf_low` and `conf_high`. `reason` says where the estimate is extrapolated.
+            level: The intervals' confidence level.
+            n_boot: The number of bootstrap replicates.
+            seed: Makes the bootstrap repeatable.
+
+        Example:
+            >>> fit = bc.dabrowska(bc.simulate.rightcens(500), ("l1", "r1"), ("l2", "r2"))
+            >>> fit.tidy([1], [1], inference="information").columns
+            ['t1', 't2', 'estimate', 'std_error', 'conf_low', 'conf_high', 'reason']
+        """
+        if inference is not None:
+            check_choice("inference", inference, ("information", "bootstrap"))
+        request = Request(of, inference=inference, level=level, plan=Plan(n_boot, seed))
+        return grid_table(self._surface, grids, request)
+
+    def marginal(self, axis: str | int) -> Marginal:
+        """The Kaplan–Meier estimate of one time, chosen by name or by position from 0.
+
+        Example:
+            >>> fit = bc.dabrowska({"x": [1, 2, 3], "y": [5, 4, 6]}, bc.Exact("x"), bc.Exact("y"))
+            >>> fit.marginal(1).quantile(0.5)
+            5.0
+        """
+        return Marginal(self._surface.margins[position_of(self._surface.axes, axis)], 0)
+
+    def correlation(
+        self, kind: Literal["kendall", "spearman"] = "kendall", upto: object = None
+    ) -> float:
+        """The rank correlation among the pairs whose times are both at most `upto`.
+
+        Args:
+            kind: Kendall's is tau-b, and Spearman's uses mid-ranks.
+            upto: One time, or one for each axis. It is required unless both Kaplan–Meier curves
+                fall to zero.
+
+        Example:
+            >>> fit = bc.dabrowska({"x": [1, 2, 3], "y": [1, 3, 2]}, bc.Exact("x"), bc.Exact("y"))
+            >>> round(fit.correlation("spearman"), 3)
+            0.5
+        """
+        return correlation(self._surface, kind, upto)
+
+    def dependence(
+        self,
+        upto: object = None,
+        *,
+        level: float = 0.95,
+        n_boot: int = 1000,
+        seed: int | None = None,
+    ) -> pl.DataFrame:
+        """A row for each kind of `correlation`, with its bootstrap error and interval.
+
+        Example:
+            >>> fit = bc.dabrowska(bc.simulate.rightcens(200), ("l1", "r1"), ("l2", "r2"))
+            >>> fit.dependence(upto=2, n_boot=50, seed=1).columns
+            ['term', 'estimate', 'std_error', 'conf_low', 'conf_high']
+        """
+        return dependence(self._surface, upto, Plan(n_boot, seed), level)
+
+    def bootstrap(
+        self,
+        statistic: Callable[["DabrowskaFit"], ArrayLike],
+        n_boot: int = 1000,
+        seed: int | None = None,
+        *,
+        level: float = 0.95,
+    ) -> Bootstrap:
+        """The estimate, error and percentile interval of any function of a fit.
+
+        Args:
+            statistic: Takes a fit, and returns a number or an array.
+            n_boot: The number of replicates, each of which draws whole pairs.
+            seed: Gives the same numbers on any number of threads or workers.
+            level: The interval's confidence level.
+
+        Example:
+            >>> fit = bc.dabrowska(bc.simulate.rightcens(200), ("l1", "r1"), ("l2", "r2"))
+            >>> given = lambda fit: fit.survival(1, 1) / fit.survival(1, 0)
+            >>> fit.bootstrap(given, n_boot=50, seed=1).conf_low > 0.4
+            True
+        """
+        plan = Plan(n_boot, seed)
+        return bootstrap(self._surface, lambda each: statistic(self._of(each)), plan, level)
+
+    def glance(self) -> pl.DataFrame:
+        """One row: `n_obs`, `n_distinct`, `n_both_events`, `negative_mass` and `converged`.
+
+        The negative mass is null where it would take more than a few seconds.
+
+        Example:
+            >>> fit = bc.dabrowska({"x": [1, 2], "y": [3, 4]}, bc.Exact("x"), bc.Exact("y"))
+            >>> fit.glance().row(0)
+            (2, 2, 2, 0.0, True)
+        """
+        row = {"n_obs": self.n_obs, **report.statistics(self._surface), "converged": self.converged}
+        return pl.DataFrame([row], schema_overrides={"negative_mass": pl.Float64})
+
+    @bounding_blas
+    def summary(self) -> Summary:
+        """The numbers of events, the medians, and the negative mass.
+
+        Example:
+            >>> fit = bc.dabrowska(bc.simulate.rightcens(200), ("l1", "r1"), ("l2", "r2"))
+            >>> "Negative mass" in fit.summary()
+            True
+        """
+        return report.summary(self._surface, self.n_obs)
+
+    @bounding_blas
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        kind: Literal["survival", "marginals"] = "survival",
+        level: float | None = 0.95,
+    ) -> "Axes":
+        """Draw the joint survival, hatched beyond follow-up, or both Kaplan–Meier curves.
+
+        `level` is that of the curves' pointwise bands; None leaves them out.
+
+        Example:
+            >>> fit = bc.dabrowska(bc.simulate.rightcens(200), ("l1", "r1"), ("l2", "r2"))
+            >>> fit.plot().get_ylabel()
+            't2'
+        """
+        check_choice("kind", kind, ("survival", "marginals"))
+        ax = axes_or_new(ax)
+        if kind == "survival":
+            plots.plot_survival(self._surface, ax)
+        else:
+            plots.plot_marginals(self._surface, ax, level)
+        return ax

@@ -1,0 +1,61 @@
+"""From the user's table to ranked pairs, each time of which is exact or right-censored."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bicens import _core
+from bicens._dabrowska.surface import Surface
+from bicens._input.digest import Digest
+from bicens._input.frames import refuse_rows
+from bicens._input.limits import Limits, axis_names, warn_near_tie
+from bicens._input.options import either
+from bicens._npmle.axes import Axis
+from bicens._npmle.reading import Description, Observations
+from bicens._npmle.solving import core_columns
+from bicens._shared.native import Sample, core
+
+
+@dataclass(frozen=True)
+class RightCensoredPairs(Description):
+    def __post_init__(self) -> None:
+        axis_names(self.times)
+
+    def _read(self, table: Digest) -> Observations:
+        observations = super()._read(table)
+        return replace(observations, limits=list(map(_checked, observations.limits)))
+
+
+def surface_of(observations: Observations, weight_type: str) -> Surface:
+    with core() as runner:
+        ranks, sample = _core.rank_rows(core_columns([observations]), runner)
+    axes = []
+    for limits, (values, near_tie) in zip(observations.limits, ranks, strict=True):
+        axes.append(Axis(limits.name, limits.scale, limits.closed, values))
+        if near_tie:
+            warn_near_tie(limits, *near_tie)
+    return Surface(tuple(axes), Sample(*sample), weight_type)
+
+
+def _checked(limits: Limits) -> Limits:
+    where = f"The time {limits.name!r} (in {', '.join(map(repr, limits.columns))})"
+    npmle = either("bicens.npmle", "bicens npmle")
+    exact = limits.left == limits.right
+    refuse_rows(
+        ~exact & (limits.right < np.inf),
+        where,
+        "is left- or interval-censored",
+        f"Dabrowska's estimator takes only exact and right-censored times. Use {npmle}, which "
+        "takes every kind.",
+    )
+    if limits.entry is None:
+        return limits
+    # An entry before the first event changes no risk set.
+    refuse_rows(
+        limits.entry >= limits.left.min(where=exact, initial=np.inf),
+        where,
+        "enters late",
+        f"Dabrowska's estimator does not take delayed entry. Use {npmle} on each time alone, "
+        "with its entry.",
+    )
+    return replace(limits, entry=None)

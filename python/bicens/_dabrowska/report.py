@@ -1,0 +1,54 @@
+"""The summary of Dabrowska's estimate."""
+
+import polars as pl
+
+from bicens._dabrowska.surface import Surface
+from bicens._npmle.diagnostics import censoring_counts
+from bicens._npmle.marginal import Marginal
+from bicens._shared.fit import as_count
+from bicens._shared.summary import Summary, format_value, summarise
+
+# The negative mass takes a look at every pair of event times: beyond this, over a few seconds.
+_MOST_CELLS_UNASKED = 500_000_000
+_NEGATIVE_MASS = (
+    "The estimate has negative masses, so it need not fall everywhere. On continuous times their "
+    "sum does not shrink as the sample grows. They offset positive masses close by, so survival is "
+    "still consistent, but differences over small cells are not probabilities."
+)
+
+
+def statistics(surface: Surface) -> dict[str, float | None]:
+    events, counts = surface.positions % 2 == 0, surface.sample.counts
+    cells = len(surface.event_times(0)) * len(surface.event_times(1))
+    return {
+        "n_distinct": len(counts),
+        "n_both_events": as_count(counts @ events.all(axis=1)),
+        "negative_mass": surface.negative_mass if cells <= _MOST_CELLS_UNASKED else None,
+    }
+
+
+def summary(surface: Surface, n_obs: float) -> Summary:
+    found = statistics(surface)
+    negative = found["negative_mass"]
+    facts: dict[str, object] = {
+        "Observations": n_obs,
+        "Distinct rows": found["n_distinct"],
+        "Both events seen": found["n_both_events"],
+        "Negative mass": "not computed at this size; the fit's `negative_mass` does so"
+        if negative is None
+        else f"{negative:.4g}",
+    }
+    if surface.weight_type == "sampling":
+        facts["Weights"] = "sampling"
+    kinds = pl.concat(map(censoring_counts, surface.margins))
+    medians = pl.Series("median", [_median(Marginal(margin, 0)) for margin in surface.margins])
+    table = kinds.drop("interval", "left-censored").with_columns(medians)
+    notes = [] if negative == 0 else [_NEGATIVE_MASS]
+    if kinds["missing"].sum():
+        notes.append("A missing time counts as censored at the start.")
+    return summarise("Dabrowska's estimate of joint survival", facts, {"Margins": table}, notes)
+
+
+def _median(marginal: Marginal) -> str:
+    median = marginal.quantile(0.5)
+    return "not reached" if median is None or median == float("inf") else format_value(median)

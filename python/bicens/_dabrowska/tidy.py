@@ -1,0 +1,130 @@
+"""Tables of the joint survival or distribution function, with intervals."""
+
+from collections.abc import Sequence
+from functools import partial
+from statistics import NormalDist
+
+import numpy as np
+import polars as pl
+
+from bicens._arrays import Bools, Floats, Ints
+from bicens._dabrowska.resampling import resample
+from bicens._dabrowska.surface import Surface
+from bicens._errors import DataError
+from bicens._npmle.axes import check_one_for_each
+from bicens._npmle.orthants import Function
+from bicens._npmle.tidy import MOST_POINTS, Request
+
+EXTRAPOLATED = "extrapolated: no pair is seen to outlive both times"
+# The bootstrap's percentiles need this many pairs seen on both sides of a point.
+FEW_PAIRS = 10
+_FEWEST_FOR_AN_ERROR = 3
+_ROUNDING = 1e-12
+
+
+def grid_table(surface: Surface, grids: Sequence[object], request: Request) -> pl.DataFrame:
+    """A row for each point of the product of the grids."""
+    grids = grids or [None, None]
+    check_one_for_each(surface.axes, grids, "grid")
+    numbers = [
+        _steps(surface, position) if grid is None else axis.numbers(grid).ravel()
+        for position, (axis, grid) in enumerate(zip(surface.axes, grids, strict=True))
+    ]
+    rows, columns = map(len, numbers)
+    if rows * columns > MOST_POINTS:
+        raise DataError(
+            f"A grid of {rows:,} × {columns:,} points exceeds the limit of {MOST_POINTS:,}. "
+            "Give a coarser grid for each axis."
+        )
+    places = np.indices((rows, columns)).reshape(2, rows * columns)
+    sides = list(zip(surface.axes, numbers, places, strict=True))
+    points = np.stack([axis.atoms(grid)[at] for axis, grid, at in sides], axis=1)
+    table = _point_table(surface, points, request)
+    if taken := {axis.name for axis in surface.axes} & set(table.columns):
+        raise DataError(f"The axis {min(taken)!r} is named as a column of results. Rename it.")
+    times = (axis.scale.to_series(axis.name, grid).gather(at) for axis, grid, at in sides)
+    return pl.DataFrame([*times, *table])
+
+
+def _steps(surface: Surface, position: int) -> Floats:
+    times = surface.event_times(position)
+    return times if len(times) else np.array([-np.inf])
+
+
+def _point_table(surface: Surface, points: Ints, request: Request) -> pl.DataFrame:
+    of = request.of
+    if request.inference is None:
+        return pl.DataFrame({"estimate": surface.at(points, of)})
+    # A cdf that is free on one axis has the error of the other's survival.
+    endless = points == surface.infinity
+    finite, is_edge = np.where(endless, 0, points), endless.any(axis=1)
+    if request.inference == "information":
+        survival, variances = surface.with_variances(finite)
+    else:
+        survival = surface.at(finite, "survival")
+    estimate = survival * ~is_edge if of == "survival" else surface.at(points, of)
+    certain = _is_certain(points == 0, endless, of)
+    extrapolated = surface.is_extrapolated(finite, survival) & ~certain
+    pairs = np.where(extrapolated, 0, _supporting_pairs(surface, points, of))
+    if request.inference == "information":
+        std_error = np.sqrt(np.where(is_edge | (of == "survival"), *variances.T))
+        limits = _intervals(surface, finite, estimate, std_error, pairs, request.level)
+    else:
+        compute = partial(surface.recounted_at, points, of)
+        drawn = resample(surface, estimate, compute, np.asarray, request.plan, request.level)
+        std_error = np.asarray(drawn.std_error)
+        percentiles = np.vstack([drawn.conf_low, drawn.conf_high])
+        limits = _intervals(surface, finite, estimate, std_error, pairs, request.level)
+        limits = np.where((pairs >= FEW_PAIRS) & (std_error > _ROUNDING), percentiles, limits)
+
+    errors = np.vstack([std_error, limits])
+    errors[0, extrapolated] = np.nan
+    if of == "survival":
+        errors[1, extrapolated] = 0.0
+    # Beyond all follow-up, the interval would hold every probability.
+    errors[1:, extrapolated & (limits[1] - limits[0] > 1 - _ROUNDING)] = np.nan
+    errors[0, certain], errors[1:, certain] = 0.0, estimate[certain]
+    names = ("std_error", "conf_low", "conf_high")
+    return pl.DataFrame(
+        [
+            pl.Series("estimate", estimate),
+            *(pl.Series(*column, nan_to_null=True) for column in zip(names, errors, strict=True)),
+            pl.Series("reason", [None, EXTRAPOLATED]).gather(extrapolated.astype(np.uint32)),
+        ]
+    )
+
+
+def _is_certain(lowest: Bools, highest: Bools, of: Function) -> Bools:
+    """Infinite times make some values 0 or 1 whatever the data."""
+    empty, whole = (highest, lowest) if of == "survival" else (lowest, highest)
+    return np.asarray(empty.any(axis=1) | whole.all(axis=1))
+
+
+def _supporting_pairs(surface: Surface, points: Ints, of: Function) -> Floats:
+    """The number seen to be inside the point's orthant, or outside it if those are fewer."""
+    other: Function = "cdf" if of == "survival" else "survival"
+    free = surface.infinity if other == "cdf" else np.zeros(2, dtype=np.int64)
+    first, second = (np.where(kept, points, free) for kept in ([True, False], [False, True]))
+    outside = surface.known(first, other) + surface.known(second, other)
+    fewer: Floats = np.minimum(surface.known(points, of), outside - surface.known(points, other))
+    return fewer
+
+
+def _intervals(
+    surface: Surface, points: Ints, estimate: Floats, std_error: Floats, pairs: Floats, level: float
+) -> Floats:
+    """Wilson's, for the size of binomial sample that would give each error."""
+    spread = estimate * (1 - estimate)
+    has_size = (spread > _ROUNDING) & (std_error > _ROUNDING)
+    sizes = np.divide(spread, std_error**2, np.full(len(spread), np.inf), where=has_size)
+    if (doubted := ~has_size | (pairs < _FEWEST_FOR_AN_ERROR)).any():
+        # A pair is seen to outlive the point with the chance S × `followed`, so S is known about as
+        # well as a proportion of that share of the sample.
+        counts, weights = surface.sample.counts, surface.sample.weights
+        whole = (counts @ weights) ** 2 / (counts @ weights**2)
+        sizes[doubted] = np.minimum(sizes[doubted], whole * surface.followed(points[doubted]))
+    critical = NormalDist().inv_cdf((1 + level) / 2) ** 2
+    pull = critical / (sizes + critical)
+    centre = estimate + pull * (0.5 - estimate)
+    reach = np.sqrt(pull * (1 - pull) * spread + pull**2 / 4)
+    return np.vstack([np.clip(centre - reach, 0, estimate), np.clip(centre + reach, estimate, 1)])
