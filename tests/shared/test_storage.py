@@ -37,22 +37,40 @@ def packages_named(fit):
     return named - sys.stdlib_module_names
 
 
+def assert_gives(found, recorded, where):
+    """Later versions may add results and columns, but must give all the recorded ones."""
+    if isinstance(recorded, dict):
+        for key, value in recorded.items():
+            assert key in found, f"{where}: {key}"
+            assert_gives(found[key], value, f"{where}: {key}")
+    elif isinstance(recorded, list):
+        for one, other in zip(found, recorded, strict=True):
+            assert_gives(one, other, where)
+    elif isinstance(recorded, float):
+        assert found == pytest.approx(recorded, rel=1e-6, abs=1e-9, nan_ok=True), where
+    else:
+        assert found == recorded, where
+
+
 @pytest.mark.parametrize("number", range(1, storage.FORMAT + 1))
-def test_the_fits_of_every_format_open_and_predict(number):
+@pytest.mark.parametrize("name", [path.stem for path in sorted(DATA.glob("format_1/*.pickle"))])
+def test_the_fits_of_every_format_give_the_results_that_they_gave(number, name):
     folder = DATA / f"format_{number}"
-    expected = json.loads((folder / "predictions.json").read_text())
-    for name, values in write_fits.read(folder).items():
-        assert values == pytest.approx(expected[name], rel=1e-6), name
+    fit = pickle.loads((folder / f"{name}.pickle").read_bytes())
+    recorded = json.loads((folder / "results.json").read_text())[name]
+    assert_gives(write_fits.results(name, fit), recorded, name)
 
 
-def test_fits_predict_in_a_fresh_process(tmp_path):
-    write_fits.write(tmp_path)
+def test_fits_give_their_results_in_a_fresh_process(fits, tmp_path):
+    for name, fit in fits.items():
+        (tmp_path / f"{name}.pickle").write_bytes(pickle.dumps(fit))
     script = (
         "import json, pathlib, sys; sys.path.insert(0, sys.argv[1]); import write_fits\n"
         "print(json.dumps(write_fits.read(pathlib.Path(sys.argv[2]))))"
     )
-    printed = subprocess.check_output([sys.executable, "-c", script, DATA, tmp_path])
-    assert json.loads(printed) == json.loads((tmp_path / "predictions.json").read_text())
+    printed = json.loads(subprocess.check_output([sys.executable, "-c", script, DATA, tmp_path]))
+    for name, fit in fits.items():
+        assert_gives(printed[name], write_fits.results(name, fit), name)
 
 
 def test_a_pickle_names_no_other_library_and_no_path(fits):
