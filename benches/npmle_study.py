@@ -1,16 +1,15 @@
-"""How often npmle's 95% intervals cover the truth, and compare_groups rejects.
+"""How often npmle's 95% intervals cover the truth on whole years.
 
-Usage: python benches/npmle_study.py information|bootstrap|m-out-of-n|groups [--samples 1000]
+Usage: python benches/npmle_study.py information|bootstrap [--samples 1000]
 """
 
 import argparse
-import warnings
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import polars as pl
-from scipy.stats import multivariate_normal, norm
+from scipy.stats import multivariate_normal
 
 import bicens as bc
 
@@ -40,37 +39,9 @@ def joint(inference: str, seed: int) -> dict[str, float]:
     return {f"S({s:g}, {t:g})": each for (s, t), each in zip(points, outcomes, strict=True)}
 
 
-def finely_spread(seed: int) -> dict[str, float]:
-    fit = bc.npmle(bc.simulate.case2(1000, seed, d=1), TIMES[0])
-    at, outcomes = [0.5, 0.7, 1.0, 1.5, 2.0], {}
-    truth = norm.cdf(2 * np.log(at))
-    for m in (100, None):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", bc.DataWarning)
-            result = fit.bootstrap(lambda fit: fit.cdf(at), REPLICATES, seed, m=m)
-        inside = (result.conf_low <= truth) & (truth <= result.conf_high)
-        outcomes |= {f"F({t}), m={m}": float(each) for t, each in zip(at, inside, strict=True)}
-    return outcomes
-
-
-def groups(seed: int) -> dict[str, float]:
-    data = bc.simulate.survey(100, seed).with_columns(group=pl.int_range(100) % 2)
-    outcomes = {}
-    for years in (0, 4):
-        later = data.with_columns(
-            pl.when(pl.col(name) > 0).then(pl.col(name) + years * pl.col("group")).otherwise(name)
-            for name in ("l1", "r1", "l2", "r2")
-        )
-        test = bc.compare_groups(later, *TIMES, by="group", n_permutations=19, seed=seed)
-        outcomes[f"rejects at 5%, one group {years} years later"] = float(test.p_value <= 0.05)
-    return outcomes
-
-
 STUDIES: dict[str, Callable[[int], dict[str, float]]] = {
     "information": partial(joint, "information"),
     "bootstrap": partial(joint, "bootstrap"),
-    "m-out-of-n": finely_spread,
-    "groups": groups,
 }
 
 

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import polars as pl
-from scipy.optimize import linprog
+from scipy.optimize import brentq, linprog, minimize
 
 INF = np.inf
 
@@ -119,6 +119,62 @@ def bounds(frame, fit, t, of="survival"):
     equations = np.vstack([incidence(frame, points), np.ones(len(points))])
     targets = np.append(row_probabilities(frame, fit), 1.0)
     return [s * linprog(s * inside, A_eq=equations, b_eq=targets).fun for s in (1, -1)]
+
+
+def likelihood_interval(frame, t, of="survival", cut=1.920729410347):
+    """The range of the function at `t` over all distributions within `cut` of the maximum.
+
+    A column `entry` makes each row conditional on outliving it.
+    """
+    limits = frame.select(pl.col("^[lr][0-9]$"))
+    extra = [np.repeat(t, 2).tolist()]
+    if "entry" in frame.columns:
+        extra += [[entry, entry] for entry in frame["entry"]]
+    points = lattice(pl.concat([limits, pl.DataFrame(extra, limits.schema, orient="row")]))
+    entry = frame["entry"].to_numpy() if "entry" in frame.columns else np.full(frame.height, -INF)
+    points = points[points[:, 0] > entry.min()]
+    seen = points[:, 0] > entry[:, None]
+    inside = ((points > t) if of == "survival" else (points <= t)).all(axis=1)
+    kinds = np.unique(np.vstack([incidence(limits, points) & seen, seen, inside]), axis=1) * 1.0
+    rows, seen, inside = kinds[: frame.height], kinds[frame.height : -1], kinds[-1]
+
+    def loglik(masses):
+        return np.log(np.maximum(rows @ masses, 1e-300) / (seen @ masses)).sum()
+
+    def slopes(masses):
+        return rows.T @ (1 / np.maximum(rows @ masses, 1e-12)) - seen.T @ (1 / (seen @ masses))
+
+    def best(share=None):
+        """The highest log-likelihood with this much mass in the orthant, and that mass."""
+        sums, totals = np.ones((1, len(inside))), np.ones(1)
+        if share is not None:
+            sums, totals = np.array([inside, 1 - inside]), np.array([share, 1 - share])
+        # Each group's masses are its total times parts that sum to one, which keeps the scale.
+        scale = totals @ sums
+        found = minimize(
+            lambda parts: -loglik(parts * scale) / len(rows),
+            (1 / sums.sum(axis=1)) @ sums,
+            jac=lambda parts: -slopes(parts * scale) * scale / len(rows),
+            bounds=[(1e-13, 1)] * len(inside),
+            constraints={
+                "type": "eq",
+                "fun": lambda parts: sums @ parts - 1,
+                "jac": lambda _: sums,
+            },
+            method="SLSQP",
+            options={"ftol": 1e-12, "maxiter": 500},
+        )
+        return loglik(found.x * scale), inside @ (found.x * scale)
+
+    highest, estimate = best()
+
+    def limit(end):
+        if best(end)[0] >= highest - cut:
+            return round(end)
+        start = np.clip(estimate, 1e-7, 1 - 1e-7)
+        return brentq(lambda share: best(share)[0] - highest + cut, start, end, xtol=1e-8)
+
+    return limit(1e-7), limit(1 - 1e-7)
 
 
 def kaplan_meier(time, event, at, entry=None, weights=None):

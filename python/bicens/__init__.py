@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from bicens._gmm.tobit.fit import TobitFit
     from bicens._gmoph.estimate import gmoph
     from bicens._gmoph.fit import GmophFit
-    from bicens._input.grouping import group
+    from bicens._npmle.coarsening import group
     from bicens._shared.hypothesis import HypothesisTest
     from bicens._shared.table import table
 
@@ -40,7 +40,7 @@ _LAZY = {
     "TobitFit": "_gmm.tobit.fit",
     "gmm": "_gmm.estimate",
     "gmoph": "_gmoph.estimate",
-    "group": "_input.grouping",
+    "group": "_npmle.coarsening",
     "table": "_shared.table",
     "tobit": "_gmm.tobit.estimate",
 }

@@ -15,6 +15,7 @@ __all__ = [
     "dabrowska_variance",
     "fit",
     "gram",
+    "likelihood_limits",
     "maximal_intersections",
     "maximisers",
     "rank_rows",
@@ -64,6 +65,13 @@ def maximal_intersections(
     columns: _Columns, limit: int, runner: _Runner
 ) -> list[tuple[tuple[_Floats, _Floats, NDArray[np.uint8]], _NearTie]]: ...
 def maximisers(sample: _Sample, fit: _Fit, limit: int, runner: _Runner) -> tuple[_Spans, _Fit]: ...
+def likelihood_limits(
+    sample: _Sample,
+    fit: _Fit,
+    sets: tuple[_Spans, Sequence[bool], _Spans],
+    cuts: tuple[float, float],
+    runner: _Runner,
+) -> list[tuple[float, bool]]: ...
 def row_sums(rows: _Spans, regions: _Spans, values: _Floats, runner: _Runner) -> _Floats: ...
 def gram(rows: _Spans, regions: _Spans, values: _Floats, runner: _Runner) -> _Floats: ...
 def rank_rows(

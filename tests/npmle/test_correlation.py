@@ -55,3 +55,18 @@ def test_the_pair_is_chosen_among_three_axes():
 def test_a_constant_time_has_no_correlation():
     with pytest.raises(bc.DataError, match="fewer than two times of 't2'"):
         bc.npmle({"x": [1, 2], "y": [3, 3]}, *EXACT).correlation()
+
+
+@pytest.mark.parametrize("kind", ["kendall", "spearman", "pearson"])
+def test_a_correlation_of_wide_brackets_says_that_it_is_one(kind):
+    z = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], 2000).T
+
+    def fit(width):
+        left = np.floor(z / width) * width
+        data = {"l1": left[0], "r1": left[0] + width, "l2": left[1], "r2": left[1] + width}
+        return bc.npmle(data, ("l1", "r1"), ("l2", "r2"))
+
+    with pytest.warns(bc.DataWarning, match="of the brackets, not of the times"):
+        fit(1).correlation(kind)
+    of_times = {"kendall": 2 / np.pi * np.arcsin(0.7), "spearman": 6 / np.pi * np.arcsin(0.35)}
+    assert fit(0.125).correlation(kind) == pytest.approx(of_times.get(kind, 0.7), abs=0.03)

@@ -1,26 +1,33 @@
+import numpy as np
+import polars as pl
 import pytest
 
 import bicens as bc
 import npmle_twin as twin
 
 
-def test_lines_on_a_continuous_scale_warn_and_grouping_cures_them():
+def test_lines_on_a_continuous_scale_warn_and_name_the_estimator_for_them():
     data = bc.simulate.rightcens(300)
-    with pytest.warns(bc.DataWarning, match="not consistent.*bicens.group"):
+    with pytest.warns(bc.DataWarning, match="not consistent.*bicens.dabrowska"):
         assert "not consistent" in " ".join(bc.npmle(data, *twin.times()).summary().split())
-    with pytest.warns(bc.DataWarning, match="censored between two breaks"):
-        grouped = bc.group(data, *twin.times(), breaks=[0.5, 1, 1.5, 2])
-    assert (
-        "not consistent"
-        not in bc.npmle(grouped, ("t1_left", "t1_right"), ("t2_left", "t2_right")).summary()
+
+
+def test_lines_beside_intervals_are_cured_by_close_breaks():
+    data = bc.simulate.rightcens(2000).with_columns(
+        l2=(pl.col("l2") * 2).floor() / 2, r2=(pl.col("r2") * 2).ceil() / 2
     )
+    with pytest.warns(bc.DataWarning, match="not consistent.*bicens.group"):
+        bc.npmle(data, *twin.times())
+    grouped = bc.group(data, *twin.times(), breaks=np.arange(0, 6, 0.1))
+    fit = bc.npmle(grouped, ("t1_left", "t1_right"), ("t2_left", "t2_right"))
+    assert "not consistent" not in " ".join(fit.summary().split())
 
 
 @pytest.mark.parametrize("axes", [1, 2])
 @pytest.mark.parametrize("inference", ["information", "bootstrap"])
 def test_continuous_inspection_times_warn(inference, axes):
     fit = bc.npmle(bc.simulate.case2(216, d=axes), *twin.times(axes))
-    with pytest.warns(bc.DataWarning, match="finely spread.*m=36"):
+    with pytest.warns(bc.DataWarning, match="finely spread.*likelihood.*m=36"):
         fit.tidy(inference=inference, n_boot=5)
 
 

@@ -39,8 +39,9 @@ def test_an_interval_is_symmetric_in_the_log_odds():
         [0, 1, 2], inference="information", level=0.9
     )
     limits = 1 / (1 + np.exp(-np.log(4) + np.array([1, -1]) * 1.6448536 / np.sqrt(16)))
+    edge = 0.1 ** (1 / 100)
     np.testing.assert_allclose(
-        table["conf_low", "conf_high"].to_numpy(), [[1, 1], limits, [0, 0]], atol=1e-7
+        table["conf_low", "conf_high"].to_numpy(), [[edge, 1], limits, [0, 1 - edge]], atol=1e-7
     )
 
 

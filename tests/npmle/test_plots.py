@@ -71,11 +71,17 @@ def test_open_tails_of_two_curves_stand_side_by_side(marriage):
     assert (wife.y0, wife.y1) == pytest.approx((0, marriage.marginal("wife").survival(99)))
 
 
-def test_no_band_is_drawn_where_the_information_is_not_valid():
-    fit = bc.npmle(bc.simulate.case2(300), ("l1", "r1"))
-    ax = drawn(fit.plot())
-    assert len(ax.collections) == len(fit.plot(level=None).collections)
-    assert ax.get_legend().get_texts()[-1].get_text().startswith("no interval")
+@pytest.mark.parametrize("axes", [1, 2])
+def test_the_band_on_finely_spread_times_holds_the_likelihood_intervals(axes):
+    fit = bc.npmle(bc.simulate.case2(150), *[("l1", "r1"), ("l2", "r2")][:axes])
+    ax = drawn(fit.marginal(0).plot())
+    (band,) = ax.collections[0].get_paths()
+    assert ax.get_legend().get_texts()[-1].get_text() == "95% interval"
+    for t, low, high in (
+        fit.marginal(0).tidy([0.8, 1, 1.5], inference="likelihood")["t1", "conf_low", "conf_high"]
+    ).rows():
+        assert band.contains_points([(t, low + 1e-4), (t, high - 1e-4)]).all()
+        assert not band.contains_points([(t, low - 0.15), (t, high + 0.15)]).any()
 
 
 @pytest.mark.parametrize("kind", ["survival", "rectangles"])

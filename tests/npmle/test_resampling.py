@@ -134,3 +134,13 @@ def test_fractional_counts_cannot_be_resampled():
     fit = bc.npmle({"t": [1, 2], "w": [0.5, 1.5]}, bc.Exact("t"), weights="w")
     with pytest.raises(bc.DataError, match="weight_type='sampling'"):
         fit.bootstrap(lambda fit: fit.cdf(1))
+
+
+def test_replicates_of_yearly_brackets_hold_only_their_own_rows():
+    years = np.floor(np.random.default_rng(0).lognormal(1, 0.5, (2, 100)))
+    data = {"l1": years[0], "r1": years[0] + 1, "l2": years[1], "r2": years[1] + 1}
+    fit = bc.npmle(data, ("l1", "r1"), ("l2", "r2"))
+    tau = fit.bootstrap(lambda replicate: replicate.correlation("kendall"), n_boot=100, seed=0)
+    assert tau.conf_low < 0.2 and tau.conf_high > -0.2
+    least = fit.bootstrap(lambda replicate: replicate.masses()["mass"].min(), n_boot=100, seed=0)
+    assert least.replicates.min() == pytest.approx(0.01)

@@ -1,7 +1,7 @@
 """Estimate the joint distribution of censored times, without a model."""
 
 import argparse
-from typing import Any
+from typing import Any, get_args
 
 import polars as pl
 
@@ -10,6 +10,7 @@ from bicens._cli import options as shared
 from bicens._cli.groups import reported
 from bicens._cli.output import GroupReports, Report
 from bicens._npmle.fit import NpmleFit
+from bicens._npmle.tidy import Inference
 from bicens._shared.summary import text_table
 
 # A larger table is made only when an option asks for it.
@@ -34,7 +35,11 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--at", action="append", metavar="T,T,...", help="the times on one axis; repeat it for each"
     )
     table.add_argument("--bounds", action="store_true", help="add bounds over every maximiser")
-    table.add_argument("--inference", choices=("information", "bootstrap"), help="add errors")
+    table.add_argument(
+        "--inference",
+        choices=get_args(Inference),
+        help="add intervals; those of the likelihood hold for any inspection times",
+    )
     table.add_argument("--level", type=float, default=0.95, help="that of the intervals")
     table.add_argument("--n-boot", type=int, default=1000, metavar="N", help="bootstrap replicates")
     table.add_argument("--m", type=int, help="resample only this many observations")

@@ -1,60 +1,17 @@
-"""Coarsens times to the intervals between breaks."""
+"""Breaks, and the intervals between them that hold given times."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats
-from bicens._errors import DataError, warn
-from bicens._input.frames import Data, as_frame, collect
-from bicens._input.limits import Limits, read_limits
+from bicens._errors import DataError
 from bicens._input.options import option
 from bicens._input.scales import Scale
-from bicens._input.times import TimeLike
 
 MOST_BREAKS = 1_000_000
-_MANY_CENSORED, _NOTABLE_BIAS = 20, 0.02
-
-
-def group(
-    data: Data, *times: TimeLike, breaks: Iterable[Any] | Mapping[str, Iterable[Any]]
-) -> pl.DataFrame:
-    """Widen each time to the smallest interval between breaks that is sure to hold it.
-
-    Returns the data with the columns `t1_left`, `t1_right` and so on, named after the axes. They
-    are (left, right] limits, or [left, right) for an `Interval` with `closed="left"`. A time
-    censored between two breaks goes back to the earlier one, which forgets some time at risk:
-    a DataWarning says when that matters.
-
-    Args:
-        data: The table.
-        *times: The times to group.
-        breaks: Increasing times for every axis, or a dict of them by axis name.
-
-    Example:
-        >>> eyes = {"months": [3, 12, 15, 30], "failed": [1, 1, 0, 1]}
-        >>> grouped = bc.group(eyes, bc.RightCensored("months", "failed"), breaks=[0, 12, 24])
-        >>> grouped.select("t1_left", "t1_right").rows()
-        [(0.0, 12.0), (0.0, 12.0), (12.0, inf), (24.0, inf)]
-    """
-    frame = collect(as_frame(data))
-    axes = read_limits(frame, times)
-    names = [axis.name for axis in axes]
-    by_axis = breaks if isinstance(breaks, Mapping) else dict.fromkeys(names, breaks)
-    if set(by_axis) != set(names):
-        raise DataError(
-            f"breaks has the keys {list(by_axis)}, but the times are named {names}. "
-            "Give breaks for each, or one list for all."
-        )
-    columns = []
-    for axis in axes:
-        left, right = _widen(axis, read_breaks(by_axis[axis.name], axis.scale))
-        _warn_of_lost_time(axis, left, right)
-        columns.append(_as_column(f"{axis.name}_left", left, axis.scale))
-        columns.append(_as_column(f"{axis.name}_right", right, axis.scale))
-    return frame.with_columns(columns)
 
 
 def read_breaks(breaks: Any, scale: Scale, most: int = MOST_BREAKS) -> Floats:
@@ -96,39 +53,3 @@ def widen(left: Floats, right: Floats, breaks: Floats) -> tuple[Floats, Floats]:
     upper = np.searchsorted(breaks, right) + 1
     lower = np.minimum(np.searchsorted(breaks, left, side="right"), upper - 1)
     return edges[lower], edges[upper]
-
-
-def _widen(axis: Limits, breaks: Floats) -> tuple[Floats, Floats]:
-    left, right = (snap(limits, breaks, axis.scale) for limits in (axis.left, axis.right))
-    if axis.closed == "left":
-        right, left = (-side for side in widen(-right, -left, -breaks[::-1]))
-        return left, right
-    # A closed left end on a break may be the time itself, which lies in the interval before.
-    return widen(np.nextafter(left, -np.inf) if axis.closed == "both" else left, right, breaks)
-
-
-def _warn_of_lost_time(axis: Limits, left: Floats, right: Floats) -> None:
-    """Compares the grouped times' life table with one that credits half of the lost intervals."""
-    starts, interval = np.unique(left, return_inverse=True)
-    last_seen = snap(axis.left, starts[np.isfinite(starts)], axis.scale)
-    between = np.isinf(axis.right) & (last_seen > left)
-    ended, censored = (
-        np.bincount(interval, rows, len(starts)) for rows in (np.isfinite(right), between)
-    )
-    rows = np.bincount(interval)
-    at_risk = np.cumsum(rows[::-1])[::-1] - rows + ended
-    lost, credited = (
-        np.cumprod(1 - ended / np.maximum(at_risk + credit, 1)) for credit in (0, censored / 2)
-    )
-    if between.sum() >= _MANY_CENSORED and (bias := (credited - lost).max()) > _NOTABLE_BIAS:
-        warn(
-            f"{between.sum():,} rows of {axis.name!r} are censored between two breaks, and lose "
-            f"their time at risk since the earlier one. That can lower the survival by about "
-            f"{bias:.2f}. Use more breaks, or put them where follow-up ends."
-        )
-
-
-def _as_column(name: str, numbers: Floats, scale: Scale) -> pl.Series:
-    # Converting to a calendar type is slow, and there are few distinct values.
-    values, positions = np.unique(numbers, return_inverse=True)
-    return scale.to_series(name, values).gather(positions)

@@ -91,11 +91,20 @@ def _refuse_codes(series: pl.Series, bad: Bools) -> None:
     code = int(code) if isinstance(code, float) and code.is_integer() else code
     example = either(f"pl.col({name!r}) == {code!r}", f"TIME,{name}={code}")
     hint = " (R's 1/2 coding has 2 for the event, and many surveys have 1)" if code == 2 else ""
+    remedy = f"Say which code marks the event{hint}, as in {example}."
+    if series.drop_nulls().n_unique() > 2:
+        any_cause = either(f", as in pl.col({name!r}) != 0", "")
+        remedy = (
+            "If the codes are competing risks, taking one as the event treats the others as "
+            "censoring: one minus the survival then overstates that cause's cumulative incidence. "
+            f"Count every cause as the event{any_cause}, for the time to the first. Only where the "
+            f"other codes mean censoring, say which marks the event, as in {example}."
+        )
     refuse_rows(
         bad,
         f"Column {name!r}",
         f"is {code!r}, but a flag is 0 or 1, true or false, or yes or no",
-        f"Say which code marks the event{hint}, as in {example}.",
+        remedy,
     )
 
 

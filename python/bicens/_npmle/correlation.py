@@ -8,11 +8,14 @@ from bicens._arrays import Bools, Floats
 from bicens._errors import DataError, warn, warnings_are_held
 from bicens._input.options import check_choice
 from bicens._npmle.axes import Axis, check_one_for_each, pair_of
+from bicens._npmle.diagnostics import is_exact
 from bicens._npmle.distribution import Distribution
 from bicens._npmle.orthants import extreme_corners, in_orthants
+from bicens._shared.native import Spans
 
 # Less mass than this is what a solver leaves behind, not what the data support.
 _TRACE = 1e-7
+_NOTABLE_TIES = 0.03
 
 
 def correlation(
@@ -37,9 +40,16 @@ def correlation(
 
     (x, y), weights = ends[kept].T, masses[kept] / masses[kept].sum()
     if kind == "kendall":
-        return _kendall(x, y, weights)
-    if kind == "spearman":
-        x, y = _mid_ranks(x, weights), _mid_ranks(y, weights)
+        value = _kendall(x, y, weights)
+    elif kind == "spearman":
+        value = _pearson(_mid_ranks(x, weights), _mid_ranks(y, weights), weights)
+    else:
+        value = _pearson(x, y, weights)
+    _warn_of_brackets(kind, value, regions[kept], weights)
+    return value
+
+
+def _pearson(x: Floats, y: Floats, weights: Floats) -> float:
     x, y = (centred / np.abs(centred).max() for centred in (x - weights @ x, y - weights @ y))
     return float(np.clip(weights @ (x * y) / np.sqrt((weights @ x**2) * (weights @ y**2)), -1, 1))
 
@@ -94,6 +104,27 @@ def _warn_of_doubts(
         warn(
             f"This correlation, over a mass of {masses[kept].sum():.3g}, is not fully determined "
             f"by the data: {'; '.join(doubts)}."
+        )
+
+
+def _warn_of_brackets(kind: str, value: float, regions: Spans, weights: Floats) -> None:
+    """Two times in one bracket count as tied, though one of them came first."""
+    in_brackets = weights[:, None] * ~is_exact(regions)
+    tied = np.array([
+        (np.bincount(ends, masses) ** 2).sum()
+        for ends, masses in zip(regions[:, :, 1].T // 2, in_brackets.T, strict=True)
+    ])  # fmt: skip
+    # This is how much tau-b gains from leaving those pairs out.
+    if abs(value) * (1 - np.sqrt(np.prod(1 - tied))) > _NOTABLE_TIES:
+        name, effect = {
+            "kendall": ("Kendall's tau-b", "leaves out, and so it is usually further from 0"),
+            "spearman": ("Spearman's rho", "cannot order, and so it is usually nearer to 0"),
+            "pearson": ("Pearson's correlation", "cannot order, and so it is usually nearer to 0"),
+        }[kind]
+        warn(
+            f"This is {name} of the brackets, not of the times inside them. Up to {tied.max():.0%} "
+            f"of pairs of observations share a bracket, which it {effect} than that of the times. "
+            "Report it as a correlation of grouped times."
         )
 
 

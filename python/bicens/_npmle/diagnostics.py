@@ -79,12 +79,11 @@ def finely_spread_axis(fitted: Distribution) -> str | None:
 
 def warn_if_finely_spread(fitted: Distribution, method: str) -> None:
     if name := finely_spread_axis(fitted):
-        size = round(fitted.sample.counts.sum() ** (2 / 3))
-        resample = either(f"inference='bootstrap', m={size}", f"--inference bootstrap --m {size}")
         warn(
             f"The censoring times of {name!r} are finely spread, so the estimate converges more "
-            f"slowly than √n and {method} is not valid. Coarsen the times with bicens.group, or "
-            f"resample fewer rows, as with {resample}."
+            f"slowly than √n and {method} is not valid. Use {option('inference', 'likelihood')}"
+            + either(" in tidy() or quantiles(); for another statistic, bootstrap() with ", "")
+            + either(f"m={round(fitted.sample.counts.sum() ** (2 / 3))}.", ".")
         )
 
 
@@ -120,9 +119,21 @@ def _inconsistency(fitted: Distribution) -> str | None:
                 f"{empty:,.0f} observations are exact on {axis.name!r}, at a time that no wholly "
                 "exact observation shares, and censored on another axis. For such data the "
                 "nonparametric MLE is not consistent: it can stay biased in any size of sample. "
-                "Coarsen the exact times with bicens.group first."
+                + _consistent_instead(fitted)
             )
     return None
+
+
+def _consistent_instead(fitted: Distribution) -> str:
+    rows = fitted.sample.rows
+    ends = [2 * len(axis.values) - 2 for axis in fitted.axes]
+    if (is_exact(rows) | (rows[:, :, 1] == ends)).all():
+        name = either("bicens.dabrowska", "`bicens dabrowska`")
+        return f"For right-censored times use {name}" + (", two at a time." if ends[2:] else ".")
+    return (
+        "Fit each time alone for its own distribution. For the joint one, coarsen the times with "
+        "bicens.group, on breaks so close that it does not warn of a bias."
+    )
 
 
 def _unwatched(fitted: Distribution) -> str | None:

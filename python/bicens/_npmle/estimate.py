@@ -118,7 +118,10 @@ def maximal_intersections(data: Data, *times: TimeLike) -> pl.DataFrame:
     """
     description = Description(tuple(map(as_time, times)))
     if description.times[0].entry is not None:
-        raise DataError("Maximal intersections are of the times alone. Leave out entry=.")
+        raise DataError(
+            "Maximal intersections are of the times alone, and delayed entry would cut them "
+            "further. For the regions that have mass under entry=, use npmle(...).masses()."
+        )
     observations = description.read(as_frame(data))
     with core() as runner:
         sides = _core.maximal_intersections(

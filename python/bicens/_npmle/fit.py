@@ -18,7 +18,7 @@ from bicens._npmle.distribution import Distribution
 from bicens._npmle.marginal import Marginal, shaped
 from bicens._npmle.orthants import FUNCTIONS, Function
 from bicens._npmle.plots.choose import plot
-from bicens._npmle.resampling import Bootstrap, Plan, bootstrap
+from bicens._npmle.resampling import Bootstrap, Plan, bootstrap, warn_if_certain
 from bicens._npmle.tidy import Inference, Request, grid_table
 from bicens._shared.blas import bounding_blas
 from bicens._shared.fit import Fit, as_count
@@ -136,8 +136,10 @@ class NpmleFit(Fit):
             grids: The times on each axis. None, or no grids, takes those where the estimate steps.
             of: "survival" or "cdf".
             bounds: Adds `lower_bound` and `upper_bound`, over every maximiser.
-            inference: "information" or "bootstrap". Adds `std_error`, `conf_low` and `conf_high`.
-                They are null where the data do not determine the value, and `reason` says so.
+            inference: Adds `std_error`, `conf_low` and `conf_high`. "likelihood" gives an interval
+                everywhere, for any inspection times, and no error. "information" and "bootstrap"
+                need few distinct inspection times. They give null where the data do not determine
+                the value, as `reason` says, and the likelihood's interval at 0 and 1.
             level: The intervals' confidence level.
             n_boot: The number of bootstrap replicates.
             seed: Makes the bootstrap repeatable.
@@ -204,7 +206,9 @@ class NpmleFit(Fit):
             0.06
         """
         plan = Plan(n_boot, seed, m, rate)
-        return bootstrap(self._fitted, lambda each: statistic(self._of(each)), plan, level)
+        result = bootstrap(self._fitted, lambda each: statistic(self._of(each)), plan, level)
+        warn_if_certain(result)
+        return result
 
     def marginal(self, axis: str | int) -> Marginal:
         """The distribution of one time, chosen by name or by position from 0.
@@ -224,6 +228,9 @@ class NpmleFit(Fit):
         axes: Sequence[str | int] | None = None,
     ) -> float:
         """The correlation of two times, with each region's mass at its upper corner.
+
+        Where the times are bracketed, it is the correlation of the brackets and not of the times
+        inside them. A warning says so when that matters.
 
         Args:
             kind: Kendall's is tau-b, and Spearman's uses mid-ranks.
@@ -274,8 +281,8 @@ class NpmleFit(Fit):
                 (the observations and their maximal intersections). For any number: "marginals"
                 (survival curves, otherwise the default) or "marginal-masses".
             axes: The times to draw, by name or position.
-            level: That of the band around marginal curves. None leaves it out, as do finely spread
-                censoring times, for which it is not valid.
+            level: That of the band around marginal curves. None leaves it out. It comes from the
+                information or, for finely spread censoring times, from the likelihood.
 
         Example:
             >>> marriage.plot(kind="survival").get_ylabel()

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from bicens._arrays import Bools, Floats, Ints
 from bicens._errors import BicensError, DataError
+from bicens._shared.native import likelihood_instead
 
 # Probabilities that differ by less are taken as equal.
 NEGLIGIBLE = 1e-9
@@ -82,8 +83,8 @@ def largest_gains(programs: Sequence[tuple[Exchange, Floats]]) -> Floats:
     if sum(entries) > MOST_PROGRAM_ENTRIES:
         raise DataError(
             f"The bounds need {len(programs):,} linear programs with {sum(entries):,} entries, "
-            f"and the limit is {MOST_PROGRAM_ENTRIES:,}. Ask for fewer points, or coarsen the "
-            "times with bicens.group."
+            f"and the limit is {MOST_PROGRAM_ENTRIES:,}. Ask for fewer points. "
+            + likelihood_instead()
         )
     batch_of = np.cumsum(entries) // _ENTRIES_IN_A_PROGRAM
     batches = np.split(np.arange(len(programs)), np.flatnonzero(np.diff(batch_of)) + 1)

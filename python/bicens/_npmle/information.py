@@ -12,7 +12,7 @@ from bicens._arrays import Bools, Floats, Ints
 from bicens._errors import DataError
 from bicens._npmle.maximisers import Maximisers, check_matrix
 from bicens._npmle.orthants import Function, blocks, in_orthants, upper_corners
-from bicens._shared.native import Spans
+from bicens._shared.native import Spans, likelihood_instead
 
 # Multiplications: about a minute.
 _MOST_WORK = 2e12
@@ -32,7 +32,7 @@ class JointInformation:
         except linalg.LinAlgError:
             raise DataError(
                 "The information matrix is too ill-conditioned to invert, as happens when weights "
-                "differ by many orders of magnitude. Use the bootstrap."
+                "differ by many orders of magnitude. " + likelihood_instead()
             ) from None
         # With equal sampling weights, the sandwich is the inverse times that weight.
         self._scores: Floats | float = float(sample.weights[0])

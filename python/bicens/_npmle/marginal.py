@@ -151,7 +151,7 @@ class Marginal(Stored):
     ) -> "Axes":
         """Draw the curve with its undetermined stretches and a band, or the masses and median.
 
-        `level` is that of the pointwise band from the information; None leaves it out.
+        `level` is that of the pointwise band; None leaves it out.
 
         Example:
             >>> bc.npmle(bc.simulate.survey(500), ("l1", "r1")).marginal(0).plot().get_xlabel()

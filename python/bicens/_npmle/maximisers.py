@@ -11,7 +11,7 @@ from bicens._errors import DataError
 from bicens._npmle.freedom import Exchange, can_move, find_exchanges, largest_gains
 from bicens._npmle.orthants import Function, blocks, extreme_corners, in_orthants, orthant_sums
 from bicens._npmle.risk import first_unwatched_atom
-from bicens._shared.native import Estimate, Sample, Spans, core
+from bicens._shared.native import Estimate, Sample, Spans, core, likelihood_instead
 
 MOST_REGIONS = 5_000_000
 MOST_IN_A_MATRIX = 6_000
@@ -124,5 +124,5 @@ def check_matrix(count: int, what: str = "regions") -> None:
     if count > MOST_IN_A_MATRIX:
         raise DataError(
             f"This needs a matrix over {count:,} {what}, and the limit is {MOST_IN_A_MATRIX:,}. "
-            + ("Coarsen the times with bicens.group." if what == "regions" else "Ask for fewer.")
+            + (likelihood_instead() if what == "regions" else "Ask for fewer.")
         )

@@ -53,7 +53,10 @@ class Description:
     def __post_init__(self) -> None:
         axis_names(self.times)
         if len(self.times) > 1 and any(time.entry is not None for time in self.times):
-            raise DataError("entry= works with one time only. Leave it out, or fit each alone.")
+            raise DataError(
+                "entry= works with one time only. Fit each time alone, with its entry: ignoring "
+                "the entries would overstate survival."
+            )
 
     def read(self, frame: Frame) -> Observations:
         if not _is_large(frame):

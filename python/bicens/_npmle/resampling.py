@@ -138,6 +138,16 @@ def bootstrap(fitted: Distribution, statistic: Statistic, plan: Plan, level: flo
     return Bootstrap(first, rest[0], rest[1], rest[2], level, values, seed)
 
 
+def warn_if_certain(result: Bootstrap) -> None:
+    """No replicate holds what the sample does not, so an estimate of 0 or 1 cannot move."""
+    if np.any(np.equal(result.conf_low, result.conf_high) & np.isin(result.estimate, (0, 1))):
+        warn(
+            "The statistic is 0 or 1 in nearly every replicate, so its interval has no width. "
+            "That does not make it certain. For a survival or a cdf, use "
+            "tidy(inference='likelihood')."
+        )
+
+
 def _replicate(
     fitted: Distribution, statistic: Statistic, seed: int, count: int, draws: int
 ) -> list[Floats]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from statistics import NormalDist
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import polars as pl
@@ -15,14 +15,17 @@ from bicens._input.options import check_choice, check_fraction, option
 from bicens._npmle.axes import check_one_for_each
 from bicens._npmle.diagnostics import warn_if_finely_spread
 from bicens._npmle.distribution import Distribution
+from bicens._npmle.likelihood import likelihood_interval
 from bicens._npmle.orthants import FUNCTIONS, Function
 from bicens._npmle.resampling import Plan, bootstrap
 
-Inference: TypeAlias = Literal["information", "bootstrap"]
+Inference: TypeAlias = Literal["information", "bootstrap", "likelihood"]
 
 MOST_POINTS = 5_000_000
 NOT_DETERMINED = "not determined: maximisers of the likelihood differ here"
-ON_BOUNDARY = "on a boundary, where the information does not apply: use the bootstrap"
+ON_BOUNDARY = "on a boundary, where the information does not apply: use likelihood inference"
+# An interval this narrow, or an estimate this near 0 or 1, is so only by rounding.
+_NO_WIDTH = 1e-12
 _ERROR_COLUMNS = ("std_error", "conf_low", "conf_high")
 
 
@@ -38,7 +41,7 @@ class Request:
         check_choice("of", self.of, FUNCTIONS)
         check_fraction("level", self.level)
         if self.inference is not None:
-            check_choice("inference", self.inference, ("information", "bootstrap"))
+            check_choice("inference", self.inference, get_args(Inference))
         if self.plan.m is not None and self.inference != "bootstrap":
             raise DataError(f"{option('m')} applies only with {option('inference', 'bootstrap')}.")
 
@@ -92,26 +95,39 @@ def with_free_axes(
     return points
 
 
-def point_table(fitted: Distribution, points: Ints, request: Request) -> pl.DataFrame:
+def point_table(
+    fitted: Distribution, points: Ints, request: Request, *, fill_no_width: bool = True
+) -> pl.DataFrame:
+    """An interval of no width becomes the likelihood's or, without `fill_no_width`, null."""
     estimate = fitted.at(points, request.of)
-    columns = [pl.Series("estimate", estimate)]
-    if not request.bounds and request.inference is None:
-        return pl.DataFrame(columns)
-    lower, upper = fitted.bounds(points, request.of)
-    determined = lower == upper
+    columns = {"estimate": estimate}
     errors = np.full((len(_ERROR_COLUMNS), len(points)), np.nan)
-    if request.inference is not None:
+    # Positions in the list of reasons.
+    lacking = np.zeros(len(points), dtype=np.uint32)
+    needs_bounds = request.bounds or request.inference in ("information", "bootstrap")
+    lower, upper = fitted.bounds(points, request.of) if needs_bounds else (estimate, estimate)
+    if request.inference == "likelihood":
+        errors[1:] = likelihood_interval(fitted, points, request.of, request.level)
+    elif request.inference is not None:
+        determined = lower == upper
         errors[:, determined] = _errors(fitted, points[determined], request)
-        columns += (
-            pl.Series(name, values, nan_to_null=True)
-            for name, values in zip(_ERROR_COLUMNS, errors, strict=True)
-        )
-    if request.bounds:
-        columns += [pl.Series("lower_bound", lower), pl.Series("upper_bound", upper)]
+        lacking += np.isnan(errors[0]).astype(np.uint32) + ~determined
+        at_an_end = determined & (np.minimum(estimate, 1 - estimate) < _NO_WIDTH)
+        certain = at_an_end | (errors[2] - errors[1] < _NO_WIDTH)
+        lacking[certain], errors[1:, certain] = 0, np.nan
+        if fill_no_width:
+            errors[1:, certain] = likelihood_interval(
+                fitted, points[certain], request.of, request.level
+            )
     if request.inference is not None:
-        reasons = pl.Series("reason", [None, ON_BOUNDARY, NOT_DETERMINED], dtype=pl.String)
-        columns.append(reasons.gather(np.isnan(errors[0]).astype(np.uint32) + ~determined))
-    return pl.DataFrame(columns)
+        columns |= zip(_ERROR_COLUMNS, errors, strict=True)
+    if request.bounds:
+        columns |= {"lower_bound": lower, "upper_bound": upper}
+    table = pl.DataFrame(columns, nan_to_null=True)
+    if request.inference is None:
+        return table
+    reasons = pl.Series("reason", [None, ON_BOUNDARY, NOT_DETERMINED], dtype=pl.String)
+    return table.with_columns(reasons.gather(lacking))
 
 
 def _errors(fitted: Distribution, points: Ints, request: Request) -> Floats:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from bicens import _core
 from bicens._arrays import Floats
 from bicens._errors import BicensError, DataError
+from bicens._input.options import option
 from bicens._shared.parallel import thread_count
 from bicens._shared.progress import Progress
 
@@ -68,8 +69,14 @@ def explain(failure: _core.Failure) -> BicensError:
     remedy = {
         "axes": "Fit fewer times at once.",
         "rows": "Pass a LazyFrame, whose equal rows are counted as they are read.",
-        "row visits in each search": "Coarsen the times with bicens.group, or fit fewer at once.",
-    }.get(
-        what, "Coarsen the times with bicens.group. A fit by the default solver needs no such list."
-    )
+        "row visits in each search": "Fit two times at once.",
+    }.get(what, f"A fit by the default solver needs no such list. {likelihood_instead()}")
     return DataError(f"The number of {what} exceeds the limit of {limit:,}. {remedy}")
+
+
+def likelihood_instead() -> str:
+    """The way out where bounds or the information are out of reach."""
+    return (
+        f"Intervals from {option('inference', 'likelihood')} have no such limit, and hold the "
+        "bounds."
+    )

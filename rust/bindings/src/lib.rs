@@ -5,6 +5,7 @@
 mod convert;
 mod dabrowska;
 mod errors;
+mod profile;
 mod runner;
 
 use bicens_core::{Fit, Interval, Ranks, Rectangles, Resampling, Sample};
@@ -188,6 +189,8 @@ mod _core {
     use super::dabrowska::{dabrowska_masses, dabrowska_survival, dabrowska_variance, rank_rows};
     #[pymodule_export]
     use super::errors::{Failure, NoMaximiser, TooLarge};
+    #[pymodule_export]
+    use super::profile::likelihood_limits;
     #[pymodule_export]
     use super::{bootstrap, fit, gram, maximal_intersections, maximisers, refit, row_sums};
 

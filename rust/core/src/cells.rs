@@ -68,6 +68,8 @@ pub(crate) struct Problem {
     pub total_weight: f64,
     /// With several axes, whether each row is a single cell wide on one of them.
     pub thin: Vec<bool>,
+    /// This many last rows are the disjoint pieces of one. Each has its share and its probability.
+    pub pieces: usize,
 }
 
 /// Smaller shares are raised to this, which keeps 1 / probability² in range. Raising a share can
@@ -76,8 +78,31 @@ const LEAST_SHARE: f64 = 1e-20;
 
 impl Problem {
     pub fn new(sample: &Sample) -> Self {
+        let axes = 0..sample.rows.axes();
+        Self::on_cells(sample, axes.map(|axis| Cells::of(sample.rows.column(axis))).collect())
+    }
+
+    /// With one more row: the union of disjoint rectangles, which has no weight yet.
+    pub fn with_union(sample: &Sample, union: &Rectangles) -> Self {
+        let cells = |axis| Cells::of(sample.rows.column(axis).chain(union.column(axis)));
+        let mut problem = Self::on_cells(sample, (0..union.axes()).map(cells).collect());
+        problem.rows.append(&union.map(|axis, span| problem.cells[axis].inside(span)));
+        problem.atoms.append(union);
+        problem.shares.resize(problem.rows.len(), 0.0);
+        Self { pieces: union.len(), ..problem }
+    }
+
+    pub fn weigh_union(&mut self, weight: f64) {
+        let first = self.shares.len() - self.pieces;
+        let (others, pieces) = self.shares.split_at_mut(first);
+        let total = self.total_weight * others.iter().sum::<f64>() + weight;
+        others.iter_mut().for_each(|share| *share *= self.total_weight / total);
+        pieces.fill(weight / total);
+        self.total_weight = total;
+    }
+
+    fn on_cells(sample: &Sample, cells: Vec<Cells>) -> Self {
         let axes = sample.rows.axes();
-        let cells: Vec<Cells> = (0..axes).map(|axis| Cells::of(sample.rows.column(axis))).collect();
         let unmerged = sample.rows.map(|axis, span| cells[axis].inside(span));
         let numbers = number_distinct(&unmerged);
         let count = numbers.iter().max().map_or(0, |&last| last as usize + 1);
@@ -101,7 +126,7 @@ impl Problem {
         shares.iter_mut().for_each(|share| *share = f64::max(*share / total_weight, LEAST_SHARE));
         let is_thin = |row: &[Span]| row.iter().any(|span| span.width() == 1);
         let thin = if axes > 1 { rows.iter().map(is_thin).collect() } else { Vec::new() };
-        Self { cells, rows, atoms, shares, total_weight, thin }
+        Self { cells, rows, atoms, shares, total_weight, thin, pieces: 0 }
     }
 
     /// A point in each rectangle of atoms, or near it where it holds none.

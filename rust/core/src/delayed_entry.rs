@@ -18,11 +18,12 @@ use crate::{Control, Error, Fit, Options, Rectangles, Result, Sample, Span};
 pub(crate) fn solve(
     sample: &Sample,
     entry: &[u32],
+    start: Option<&Fit>,
     options: &Options,
     control: &Control,
 ) -> Result<Fit> {
     let likelihood = Likelihood::new(sample, entry)?;
-    let mut hazards = likelihood.start();
+    let mut hazards = start.map_or_else(|| likelihood.start(), |fit| likelihood.start_at(fit));
     let (mut iterations, mut damping) = (0, Damping::default());
     let mut gap = 0.0;
     let mut log_likelihood = 0.0;
@@ -136,6 +137,28 @@ impl Likelihood {
             chosen = Some(cell);
         }
         ended.iter().zip(&self.risks).map(|(ended, risk)| (ended / risk).ln_1p()).collect()
+    }
+
+    /// The hazards of another fit, with those of a cold start for the events that it misses.
+    fn start_at(&self, fit: &Fit) -> Vec<f64> {
+        let mut hazards = vec![0.0; self.risks.len()];
+        let mut beyond = 0.0;
+        for (region, mass) in fit.regions.items().iter().zip(&fit.masses).rev() {
+            let reached = self.cells.partition_point(|cell| cell.start < region.end);
+            if beyond > 0.0 && (1..self.cells.len()).contains(&reached) {
+                hazards[reached - 1] += (mass / beyond).ln_1p();
+            }
+            beyond += mass;
+        }
+        let mut reached = vec![0];
+        hazards.iter().for_each(|&h| reached.push(reached[reached.len() - 1] + u32::from(h > 0.0)));
+        let is_missed = |span: &Span| reached[span.start as usize] == reached[span.end as usize];
+        let mut missed = self.events.column(0).filter(is_missed).peekable();
+        if missed.peek().is_some() {
+            let cold = self.start();
+            missed.for_each(|span| hazards[span.range()].copy_from_slice(&cold[span.range()]));
+        }
+        hazards
     }
 
     fn slopes(&self, incidence: &Incidence, inside: &[f64]) -> Vec<f64> {

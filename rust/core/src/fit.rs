@@ -7,7 +7,7 @@ use crate::{
 };
 
 pub fn fit(sample: &Sample, options: &Options, control: &Control) -> Result<Fit> {
-    fit_from(sample, None, options, control)
+    fit_from(sample, None, options, control).inspect(|_| control.finish_fit())
 }
 
 /// `start` is a fit on the same atoms. The Newton solver begins there.
@@ -18,11 +18,11 @@ pub(crate) fn fit_from(
     control: &Control,
 ) -> Result<Fit> {
     control.check()?;
-    let fit = if let Some(entry) = &sample.entry {
+    if let Some(entry) = &sample.entry {
         require(options.method == Method::Newton, || {
             "delayed entry needs the Newton solver".into()
         })?;
-        delayed_entry::solve(sample, entry, options, control)?
+        delayed_entry::solve(sample, entry, start, options, control)
     } else {
         let problem = Problem::new(sample);
         let solution = match options.method {
@@ -32,8 +32,6 @@ pub(crate) fn fit_from(
             }
             Method::SelfConsistent => self_consistent::solve(&problem, options, control)?,
         };
-        solution.into_fit(&problem, options.support, control)?
-    };
-    control.finish_fit();
-    Ok(fit)
+        solution.into_fit(&problem, options.support, control)
+    }
 }

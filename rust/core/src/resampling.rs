@@ -50,7 +50,7 @@ pub fn refit(
     control: &Control,
 ) -> Result<Fit> {
     control.check()?;
-    fit_from(&sample.recount(counts), Some(fit), options, control)
+    fit_from(&sample.recount(counts), Some(fit), options, control).inspect(|_| control.finish_fit())
 }
 
 /// How often each row is drawn, with chances in proportion to `sizes`.

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use bicens_core::{
     Closed, Control, Error, Observations, Options, Rectangles, Sample, Span, Times, fit, gram,
-    maximal_intersections, row_sums,
+    maximal_intersections, refit, row_sums,
 };
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -29,10 +29,23 @@ fn samples(axes: usize, values: i32, rows: usize) -> impl Strategy<Value = Sampl
     })
 }
 
+/// Pairs of whole years, which do not overlap: a few rescalings already solve these.
+fn brackets() -> impl Strategy<Value = Sample> {
+    prop::collection::vec((0..6u8, 0..6u8), 1..40).prop_map(|years| {
+        let (first, second): (Vec<f64>, Vec<f64>) =
+            years.iter().map(|&(a, b)| (f64::from(a), f64::from(b))).unzip();
+        let ends = [&first, &second].map(|left| Vec::from_iter(left.iter().map(|year| year + 1.0)));
+        let times = [&first, &second].into_iter().zip(&ends);
+        let times = times.map(|(left, right)| Times { left, right, closed: Closed::Right });
+        Sample::new(&Observations { times: times.collect(), ..Default::default() }).unwrap().0
+    })
+}
+
 fn any_sample() -> impl Strategy<Value = Sample> {
     prop_oneof![
         samples(1, 30, 60),
         samples(2, 5, 15),
+        brackets(),
         samples(2, 5, 200),
         samples(2, 70, 90),
         samples(3, 4, 15)
@@ -105,6 +118,29 @@ proptest! {
             let gradient: f64 = rows.map(|row| sample.counts[row] / total / inside[row]).sum();
             prop_assert!(gradient <= 1.0 + fit.gap + 1e-12 && fit.gap <= 1e-9);
         }
+    }
+
+    #[test]
+    fn a_refit_equals_a_cold_fit(sample in any_sample(), seed: u64) {
+        let (options, control) = (Options::default(), Control::default());
+        let drawn = |row: usize| f64::from(row == 0) + (seed >> (2 * row % 63) & 3).saturating_sub(1) as f64;
+        let counts: Vec<f64> = (0..sample.counts.len()).map(drawn).collect();
+        let kept = || (0..counts.len()).filter(|&row| counts[row] > 0.0);
+        let replicate = Sample {
+            rows: sample.rows.select(kept()),
+            entry: None,
+            counts: kept().map(|row| counts[row]).collect(),
+            weights: kept().map(|_| 1.0).collect(),
+        };
+        let start = fit(&sample, &options, &control).unwrap();
+        let warm = refit(&sample, &start, &counts, &options, &control).unwrap();
+        let cold = fit(&replicate, &options, &control).unwrap();
+        let maximal = brute_force_intersections(&replicate.rows);
+        for region in warm.regions.iter().chain(cold.regions.iter()) {
+            prop_assert!(maximal.contains(region));
+        }
+        let [warm, cold] = [warm, cold].map(|fit| probabilities(&replicate.rows, &fit.regions, &fit.masses));
+        prop_assert!(warm.iter().zip(cold).all(|(warm, cold)| (warm - cold).abs() < 1e-6));
     }
 
     #[test]

@@ -14,7 +14,7 @@ from bicens._npmle.diagnostics import finely_spread_axis
 from bicens._npmle.distribution import Distribution
 from bicens._npmle.orthants import Function
 from bicens._npmle.plots.ruler import Ruler, bin_edges
-from bicens._npmle.tidy import Request
+from bicens._npmle.tidy import Inference, Request
 from bicens._shared.plots import GREY, PALETTE, plain
 
 if TYPE_CHECKING:
@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 _MOST_BINS = 40
 # The opacity of each kind of shading.
 _UNDETERMINED, _INTERVAL = 0.45, 0.13
-_NO_INTERVAL = "no interval: the censoring\ntimes are too finely spread"
 
 
 def plot_curves(
@@ -32,10 +31,8 @@ def plot_curves(
 ) -> None:
     from matplotlib.patches import Patch
 
-    request = Request(of, inference="information", level=level) if level else Request(of)
-    too_fine = bool(level and finely_spread_axis(fitted))
-    if too_fine:
-        request = Request(of)
+    inference: Inference = "likelihood" if finely_spread_axis(fitted) else "information"
+    request = Request(of, inference=inference, level=level) if level else Request(of)
     tables = [profiles.curve(fitted, position, request) for position in positions]
     times = np.concatenate([table["time"] for table in tables])
     ruler = _shared_ruler(fitted, positions, times[times > -np.inf])
@@ -50,8 +47,8 @@ def plot_curves(
     keys.append(Patch(color=shade, alpha=_UNDETERMINED, linewidth=0))
     labels.append("not determined")
     if level:
-        keys.append(Patch(color=shade, alpha=0 if too_fine else _INTERVAL, linewidth=0))
-        labels.append(_NO_INTERVAL if too_fine else f"{100 * level:g}% interval")
+        keys.append(Patch(color=shade, alpha=_INTERVAL, linewidth=0))
+        labels.append(f"{100 * level:g}% interval")
     ax.legend(keys, labels, frameon=False)
     ruler.draw(ax, "x", None if len(positions) == 1 else "time")
     ax.set(ylim=(-0.02, 1.02), ylabel="survival" if of == "survival" else "cumulative probability")

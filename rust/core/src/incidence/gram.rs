@@ -44,7 +44,26 @@ impl Incidence {
                 points[place..].iter().for_each(|&k| matrix[column * size + k] += curvature);
             }
         });
+        self.link_pieces(curvatures, &mut matrix);
         Ok(matrix)
+    }
+
+    /// Adds the pairs of points that lie in different pieces of the last row.
+    fn link_pieces(&self, curvatures: &[f64], matrix: &mut [f64]) {
+        if self.pieces < 2 {
+            return;
+        }
+        let pieces: Vec<_> =
+            self.rows().filter(|&(row, _)| row + self.pieces >= self.rows).collect();
+        for &(one, runs) in &pieces {
+            for j in members(runs) {
+                let column = &mut matrix[j * self.points..][..self.points];
+                let others = pieces.iter().filter(|piece| piece.0 != one).flat_map(|piece| piece.1);
+                for run in others.filter(|run| run.start as usize > j) {
+                    column[run.range()].iter_mut().for_each(|sum| *sum += curvatures[one]);
+                }
+            }
+        }
     }
 
     /// A row's indicator is a sum of steps at its boundaries, so its outer product is a signed sum

@@ -25,6 +25,8 @@ impl<T: Copy + Default + AddAssign + SubAssign + Send + Sync> Summand for T {}
 pub(crate) struct Incidence {
     points: usize,
     rows: usize,
+    /// This many last rows are the disjoint pieces of one.
+    pieces: usize,
     form: Form,
 }
 
@@ -42,7 +44,12 @@ impl Incidence {
             Some(lattice) => Form::Lattice(lattice, OnceLock::new()),
             None => Form::Runs(Runs::new(rows, points, control)?),
         };
-        Ok(Self { points: points.len(), rows: rows.len(), form })
+        Ok(Self { points: points.len(), rows: rows.len(), pieces: 0, form })
+    }
+
+    /// Makes one row of the last few. Each then gets the sum over all, and takes the same value.
+    pub fn joining(self, pieces: usize) -> Self {
+        Self { pieces, ..self }
     }
 
     pub fn points(&self) -> usize {
@@ -64,10 +71,13 @@ impl Incidence {
 
     /// For each row, the sum of `values` over its points. Small sums keep their precision.
     pub fn row_sums(&self, values: &[f64]) -> Vec<f64> {
-        match &self.form {
+        let mut sums = match &self.form {
             Form::Runs(runs) => runs.row_sums(values),
             Form::Lattice(lattice, _) => lattice.row_sums(values),
-        }
+        };
+        let pieces = &mut sums[self.rows - self.pieces..];
+        pieces.fill(pieces.iter().sum());
+        sums
     }
 
     /// For each point, the sum of `values` over the rows that hold it.

@@ -31,6 +31,9 @@ pub(crate) fn solve(
         let Prices { gap, candidates } =
             pricer.price(&pulls, &points, options.tolerance / 2.0, control)?;
         if gap <= options.tolerance || iterations == options.max_iterations {
+            if working.drop_traces() {
+                continue;
+            }
             let log_likelihood = problem.total_weight * working.mean_log_likelihood();
             return Ok(Solution { points, masses, log_likelihood, gap, iterations });
         }

@@ -11,6 +11,8 @@ use crate::{Control, Rectangles, Result, Span};
 
 /// A relative change of a row's probability beyond this is not to be trusted.
 const EMPTIED: f64 = -0.9;
+/// At the default tolerance, a point whose gradient is well below one has less mass than this.
+const TRACE: f64 = 1e-7;
 
 pub(super) struct Working<'a> {
     /// In curve order.
@@ -21,6 +23,8 @@ pub(super) struct Working<'a> {
     /// that stands for each, and the fields below are of the merged rows.
     merged_into: Option<Merger>,
     shares: Cow<'a, [f64]>,
+    /// The rows to sum the likelihood over: the pieces of a union count once.
+    counted: usize,
     thin: &'a [bool],
     incidence: Incidence,
     probabilities: Vec<f64>,
@@ -42,7 +46,7 @@ impl<'a> Working<'a> {
             incidence = Incidence::new(&rows, &points, control)?;
             (merged_into, shares) = (Some(merger), Cow::Owned(sums));
         } else {
-            incidence = Incidence::new(&problem.rows, &points, control)?;
+            incidence = Incidence::new(&problem.rows, &points, control)?.joining(problem.pieces);
             (merged_into, shares) = (None, Cow::Borrowed(&problem.shares[..]));
         }
         let probabilities = incidence.row_sums(&masses);
@@ -50,6 +54,7 @@ impl<'a> Working<'a> {
             points,
             masses,
             merged_into,
+            counted: shares.len() - problem.pieces.saturating_sub(1),
             shares,
             thin: &problem.thin,
             incidence,
@@ -66,7 +71,7 @@ impl<'a> Working<'a> {
     }
 
     pub fn mean_log_likelihood(&self) -> f64 {
-        mean_log_likelihood(&self.shares, &self.probabilities)
+        mean_log_likelihood(&self.shares[..self.counted], &self.probabilities)
     }
 
     /// The points with positive mass.
@@ -86,6 +91,32 @@ impl<'a> Working<'a> {
         // The floor keeps rounding in the sums from emptying a row.
         self.masses.iter_mut().zip(gradient).for_each(|(mass, d)| *mass *= d.max(1e-9));
         self.normalise();
+    }
+
+    /// Rescaling shrinks a needless mass without ever emptying it, and the gap does not see what is
+    /// left. Such a point need lie in no maximal intersection, or in no row at all. Says whether
+    /// there was any.
+    pub fn drop_traces(&mut self) -> bool {
+        let is_small = |mass: f64| 0.0 < mass && mass < TRACE;
+        if !self.masses.iter().copied().any(is_small) {
+            return false;
+        }
+        let gradient = self.incidence.point_sums(&self.pulls());
+        let trace = |(&mass, d): (&f64, f64)| if is_small(mass) && d < 0.99 { mass } else { 0.0 };
+        let traces: Vec<f64> = self.masses.iter().zip(gradient).map(trace).collect();
+        // A very light row may live on one.
+        let lost = self.relative_changes(&traces);
+        let needy: Vec<i64> = lost.iter().map(|&part| i64::from(part > 1e-3)).collect();
+        let mut dropped = false;
+        for (point, needed_by) in self.incidence.point_sums(&needy).into_iter().enumerate() {
+            if traces[point] > 0.0 && needed_by == 0 {
+                (self.masses[point], dropped) = (0.0, true);
+            }
+        }
+        if dropped {
+            self.normalise();
+        }
+        dropped
     }
 
     fn normalise(&mut self) {
@@ -146,7 +177,7 @@ impl<'a> Working<'a> {
                 step = spared;
             }
         }
-        let length = step_length(&self.shares, &changes, dot(&slopes, &step));
+        let length = step_length(&self.shares[..self.counted], &changes, dot(&slopes, &step));
         self.masses.iter_mut().zip(step).for_each(|(mass, change)| *mass += length * change);
         self.normalise();
         if gap > 0.1 || length < 1.0 || empties_rows {

@@ -72,3 +72,33 @@ def test_much_censoring_between_breaks_warns_with_the_size_of_the_bias():
     with pytest.warns(bc.DataWarning, match=r"40 rows of 't1'.*about 0\.10"):
         bc.group(data, bc.RightCensored("t", "e"), breaks=[0, 2, 5])
     assert bc.group(data, bc.RightCensored("t", "e"), breaks=[0, 1.5, 5]).height == 120
+
+
+def seen_at_visits(true, visits):
+    padded = np.c_[np.zeros(len(true)), visits, np.full(len(true), INF)]
+    before, rows = (visits < true[:, None]).sum(1), np.arange(len(true))
+    return {"l": padded[rows, before], "r": padded[rows, before + 1]}
+
+
+@pytest.mark.parametrize("closed", ["right", "left", "both"])
+def test_visits_that_straddle_breaks_warn_of_the_shift(closed):
+    rng = np.random.default_rng(0)
+    data = seen_at_visits(rng.exponential(8, 20000), np.cumsum(rng.uniform(1, 3, (20000, 60)), 1))
+    with pytest.warns(bc.DataWarning, match=r"raises .* at 2.0 from 0\.7\d+ to 0\.8.*likelihood"):
+        bc.group(data, bc.Interval("l", "r", closed=closed), breaks=range(0, 60, 2))
+
+
+def test_a_shift_downwards_is_told_too():
+    rng = np.random.default_rng(0)
+    true = 100 - rng.exponential(8, 20000).clip(0, 60)
+    data = seen_at_visits(true, 100 - np.cumsum(rng.uniform(1, 3, (20000, 60)), 1)[:, ::-1])
+    data["r"] = np.minimum(data["r"], 100)
+    with pytest.warns(bc.DataWarning, match=r"lowers .* at 98.0 from 0\.2\d+ to 0\.1"):
+        bc.group(data, ("l", "r"), breaks=range(40, 101, 2))
+
+
+def test_breaks_at_the_visits_bring_no_bias_and_no_warning():
+    true = np.random.default_rng(0).exponential(8, 2000)
+    data = seen_at_visits(true, np.tile(np.arange(1.0, 31), (2000, 1)))
+    fit = bc.npmle(bc.group(data, ("l", "r"), breaks=range(0, 31, 5)), ("t1_left", "t1_right"))
+    assert fit.survival(5) == pytest.approx((true > 5).mean())

@@ -1,0 +1,266 @@
+//! Likelihood-ratio limits: the most mass that a set can hold within a given loss of likelihood.
+//!
+//! A row of weight λ on the set is a Lagrange term. The fit with that row has the highest
+//! likelihood among distributions that give the set its mass θ, and both θ and the loss D rise with
+//! λ. By duality, no distribution that loses less than c has more than θ exp((c − D) / λ) there. The
+//! search is for the λ at which D = c, where that bound is attained.
+
+use rayon::prelude::*;
+
+use crate::cells::Problem;
+use crate::fit::fit_from;
+use crate::{
+    Control, Error, Fit, Options, Rectangles, Result, Sample, Span, Support, delayed_entry, newton,
+    row_sums,
+};
+
+/// The search ends when √(D / c) is this near one. The limit's error is of second order in it.
+const CLOSE_ENOUGH: f64 = 1e-3;
+const MOST_FITS: usize = 80;
+/// A smaller loss for each unit of weight would drown in the rounding of the log-likelihood.
+const LEAST_LOSS: f64 = 1e-12;
+
+/// The part of `domain` that is inside `rectangle`, or outside it.
+#[derive(Debug, Clone, Copy)]
+pub struct Set<'a> {
+    pub rectangle: &'a [Span],
+    pub outside: bool,
+    /// The atoms at which a time can lie.
+    pub domain: &'a [Span],
+}
+
+/// How much log-likelihood may be lost, were the sampling weights all one.
+#[derive(Debug, Clone, Copy)]
+pub struct Cuts {
+    pub usual: f64,
+    /// For a set to which the estimate gives no mass.
+    pub empty: f64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Limit {
+    pub mass: f64,
+    pub converged: bool,
+}
+
+/// The limit of each set. `fit` is any fit of the sample, converged or not.
+pub fn likelihood_limits(
+    sample: &Sample,
+    fit: &Fit,
+    sets: &[Set],
+    cuts: Cuts,
+    control: &Control,
+) -> Result<Vec<Limit>> {
+    let best = fit_from(sample, Some(fit), &Options::default(), control)?;
+    let is_weighted = sample.weights.iter().any(|&weight| weight != sample.weights[0]);
+    let fitted = is_weighted.then(|| log_probabilities(sample, &best, control)).transpose()?;
+    let profile = Profile { sample, best: &best, fitted, cuts, control };
+    let limit = |set: &Set| profile.limit(&set.pieces()).inspect(|_| control.finish_fit());
+    sets.par_iter().with_max_len(1).map(limit).collect()
+}
+
+impl Set<'_> {
+    /// Disjoint rectangles that make up the set.
+    fn pieces(&self) -> Rectangles {
+        let mut pieces = Rectangles::new(self.domain.len());
+        let mut offer = |piece: &[Span]| {
+            if piece.iter().all(|span| span.start < span.end) {
+                pieces.push(piece.iter().copied());
+            }
+        };
+        let mut rest = self.domain.to_vec();
+        for (axis, &side) in self.rectangle.iter().enumerate() {
+            let (whole, end) = (rest[axis], side.end.max(side.start));
+            for beyond in [Span::new(0, side.start), Span::new(end, u32::MAX)] {
+                rest[axis] = whole.intersect(beyond);
+                if self.outside {
+                    offer(&rest);
+                }
+            }
+            rest[axis] = whole.intersect(side);
+        }
+        if !self.outside {
+            offer(&rest);
+        }
+        pieces
+    }
+}
+
+struct Profile<'a> {
+    sample: &'a Sample,
+    best: &'a Fit,
+    /// With unequal sampling weights: each row's log-probability under `best`.
+    fitted: Option<Vec<f64>>,
+    cuts: Cuts,
+    control: &'a Control,
+}
+
+impl Profile<'_> {
+    fn limit(&self, set: &Rectangles) -> Result<Limit> {
+        self.control.check()?;
+        let mut fit = drawn_into(self.best, set);
+        let (inside, outside) = split_mass(&fit, set);
+        if set.is_empty() || outside == 0.0 {
+            return Ok(Limit { mass: f64::from(outside == 0.0), converged: true });
+        }
+        let total: f64 = self.sample.row_weights().sum();
+        let cut = if inside == 0.0 { self.cuts.empty } else { self.cuts.usual };
+        let scaled = |design_effect: f64| f64::max(cut * design_effect, LEAST_LOSS * total);
+        let overall = mean_weight(self.sample, |_| 1.0);
+
+        // The first guess is a binomial's, allowing for some information lost to censoring.
+        let loss = scaled(overall);
+        let mut search = Search::from(loss + (loss * total * inside / outside).sqrt());
+        let mut tilted = Tilted::new(self.sample, set);
+        let mut mass = 1.0;
+        for _ in 0..MOST_FITS {
+            let weight = search.weight;
+            let tolerance = (1e-5 * weight / total).clamp(1e-12, 1e-6);
+            fit = match tilted.fit(weight, &fit, tolerance, self.control) {
+                // The set holds a time at which nobody is at risk, so mass there costs nothing.
+                Err(Error::NoMaximiser { .. }) => return Ok(Limit { mass: 1.0, converged: true }),
+                result => result?,
+            };
+            let (inside, outside) = split_mass(&fit, set);
+            let log_inside = if inside < 0.5 { inside.ln() } else { (-outside).ln_1p() };
+            let lost = self.best.log_likelihood - (fit.log_likelihood - weight * log_inside);
+            let allowed = scaled(self.design_effect(&fit)?.unwrap_or(overall));
+            mass = (log_inside + (allowed - lost) / weight).exp().min(1.0);
+            let ratio = (lost / allowed).max(0.0).sqrt();
+            if (outside == 0.0 && ratio < 1.0) || !search.advance(ratio) {
+                let is_best = self.best.gap <= Options::default().tolerance;
+                return Ok(Limit { mass, converged: is_best && fit.gap <= 100.0 * tolerance });
+            }
+        }
+        Ok(Limit { mass, converged: false })
+    }
+
+    /// Rao and Scott's scale for the likelihood ratio: the variance of the weighted score over the
+    /// weighted information, both in the direction from the best fit to this one.
+    fn design_effect(&self, fit: &Fit) -> Result<Option<f64>> {
+        let Some(fitted) = &self.fitted else { return Ok(None) };
+        let moved = log_probabilities(self.sample, fit, self.control)?;
+        // The squared Hellinger distance, which no one row with little mass can dominate.
+        let effect = mean_weight(self.sample, |row| {
+            ((moved[row] - fitted[row]) / 2.0).exp_m1().powi(2) + 1e-20
+        });
+        Ok(effect.is_finite().then_some(effect))
+    }
+}
+
+/// The mean sampling weight, where each unit counts by its weight times its row's `importance`.
+fn mean_weight(sample: &Sample, importance: impl Fn(usize) -> f64) -> f64 {
+    let parts = sample.row_weights().enumerate().map(|(row, weight)| weight * importance(row));
+    let add = |(sum, total), (part, weight): (f64, &f64)| (sum + part * weight, total + part);
+    let (sum, total) = parts.zip(&sample.weights).fold((0.0, 0.0), add);
+    sum / total
+}
+
+fn log_probabilities(sample: &Sample, fit: &Fit, control: &Control) -> Result<Vec<f64>> {
+    let mut inside = row_sums(&sample.rows, &fit.regions, &fit.masses, control)?;
+    if let Some(entry) = &sample.entry {
+        let end = fit.regions.extent(0) as u32;
+        let seen = entry.iter().map(|&start| Span::new(start, end)).collect();
+        let seen = row_sums(&Rectangles::from_items(1, seen), &fit.regions, &fit.masses, control)?;
+        inside.iter_mut().zip(seen).for_each(|(inside, seen)| *inside /= seen);
+    }
+    Ok(inside.into_iter().map(f64::ln).collect())
+}
+
+fn touching<'a>(set: &'a Rectangles, region: &[Span]) -> Option<&'a [Span]> {
+    set.iter().find(|piece| piece.iter().zip(region).all(|(a, &b)| a.overlaps(b)))
+}
+
+/// The same fit, with the mass of each region that touches the set moved into it.
+fn drawn_into(fit: &Fit, set: &Rectangles) -> Fit {
+    let mut regions = Rectangles::new(set.axes());
+    for region in fit.regions.iter() {
+        let piece = touching(set, region).unwrap_or(region);
+        regions.push(region.iter().zip(piece).map(|(a, &b)| a.intersect(b)));
+    }
+    Fit { regions, masses: fit.masses.clone(), ..*fit }
+}
+
+/// The mass inside the set and outside it, for regions that do not straddle its edge.
+fn split_mass(fit: &Fit, set: &Rectangles) -> (f64, f64) {
+    let mut sums = [0.0; 2];
+    for (region, mass) in fit.regions.iter().zip(&fit.masses) {
+        sums[usize::from(touching(set, region).is_none())] += mass;
+    }
+    sums.into()
+}
+
+/// The sample with one more row, on the set.
+enum Tilted {
+    Masses(Problem),
+    Hazards(Sample),
+}
+
+impl Tilted {
+    fn new(sample: &Sample, set: &Rectangles) -> Self {
+        let Some(entry) = &sample.entry else {
+            return Self::Masses(Problem::with_union(sample, set));
+        };
+        let mut rows = sample.rows.clone();
+        rows.push(set[0].iter().copied());
+        let first = entry.iter().min().copied();
+        Self::Hazards(Sample {
+            rows,
+            entry: Some(entry.iter().copied().chain(first).collect()),
+            counts: [&sample.counts[..], &[1.0]].concat(),
+            weights: [&sample.weights[..], &[1.0]].concat(),
+        })
+    }
+
+    fn fit(&mut self, weight: f64, start: &Fit, tolerance: f64, control: &Control) -> Result<Fit> {
+        let options = Options { tolerance, ..Options::default() };
+        match self {
+            Self::Masses(problem) => {
+                problem.weigh_union(weight);
+                newton::solve(problem, Some(start.as_start(problem)), &options, control)?.into_fit(
+                    problem,
+                    Support::Grid,
+                    control,
+                )
+            }
+            Self::Hazards(sample) => {
+                *sample.weights.last_mut().expect("the set's row is there") = weight;
+                let entry = sample.entry.as_deref().expect("hazards are for delayed entry");
+                delayed_entry::solve(sample, entry, Some(start), &options, control)
+            }
+        }
+    }
+}
+
+/// Finds the weight at which a rising ratio is one, by secants of its log within a bracket.
+struct Search {
+    weight: f64,
+    bracket: (f64, f64),
+    previous: Option<(f64, f64)>,
+}
+
+impl From<f64> for Search {
+    fn from(weight: f64) -> Self {
+        Self { weight, bracket: (0.0, f64::INFINITY), previous: None }
+    }
+}
+
+impl Search {
+    /// Takes the ratio at the present weight, and says whether there is a next one to try.
+    fn advance(&mut self, ratio: f64) -> bool {
+        *if ratio < 1.0 { &mut self.bracket.0 } else { &mut self.bracket.1 } = self.weight;
+        let (low, high) = self.bracket;
+        if (ratio - 1.0).abs() < CLOSE_ENOUGH || high < low * (1.0 + 1e-6) {
+            return false;
+        }
+        // In the regular case the ratio is proportional to the weight.
+        let power = self
+            .previous
+            .replace((self.weight, ratio))
+            .map_or(1.0, |(weight, before)| (ratio / before).ln() / (self.weight / weight).ln());
+        let power = if power > 0.0 && power.is_finite() { power } else { 1.0 };
+        let next = self.weight * ratio.powf(-1.0 / power).clamp(0.125, 8.0);
+        self.weight = if low < next && next < high { next } else { (low * high).sqrt() };
+        true
+    }
+}
