@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 from bicens._cli.main import main
-from reference import DATA
+from reference import DATA, shared_path
 
 MARRIAGE = [
     *("npmle", str(files("bicens.datasets") / "marriage.csv")),
@@ -64,3 +64,13 @@ def test_bad_data_give_one_message_and_leave_the_output_whole(tmp_path, capsys):
     (message,) = printed.err.splitlines()
     assert "row 1 (0-based): left end 5 is greater than right end 3" in message
     assert (printed.out, out.read_text()) == ("", "earlier")
+
+
+def test_areds_gives_a_joint_table_of_likelihood_intervals_and_no_warning(tmp_path, capsys):
+    out = tmp_path / "table.csv"
+    eyes = [str(shared_path("areds.csv")), "--pair-by", "id,ind", "--time", "Left,Right"]
+    asked = ["--at", "2,6", "--at", "2,6", "--inference", "likelihood", "--out", str(out)]
+    assert main(["npmle", *eyes, *asked]) == 0
+    assert capsys.readouterr().err == ""
+    table = pl.read_csv(out)
+    assert table["estimate"].is_between(table["conf_low"], table["conf_high"], "none").sum() == 4

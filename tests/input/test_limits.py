@@ -170,3 +170,8 @@ def test_weights():
     frame = pl.DataFrame({"w": [0, 2]})
     assert read_weights(frame, pl.col("w") / 4, "sampling").tolist() == [0, 0.5]
     assert read_weights(frame, None, "frequency") is None
+
+
+def test_three_codes_are_not_passed_off_as_one_event_and_censoring():
+    with pytest.raises(bc.DataError, match=r"competing risks.*overstates.*!= 0"):
+        rows(bc.RightCensored("t", "e"), t=[1, 2, 3], e=[0, 1, 2])

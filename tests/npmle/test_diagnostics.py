@@ -37,3 +37,25 @@ def test_m_out_of_n_uses_the_cube_root_rate_there_without_a_warning():
         fit.bootstrap(lambda fit: fit.cdf(1), 20, 0, m=40, rate=rate) for rate in (None, 1 / 3)
     ]
     assert results[0].std_error == results[1].std_error
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda fit: fit.tidy([22], inference="information"),
+        lambda fit: fit.tidy([22], inference="likelihood"),
+        lambda fit: fit.covariance(22),
+        lambda fit: fit.marginal(0).quantiles([0.5]),
+        lambda fit: fit.marginal(0).quantiles([0.5], inference="likelihood"),
+        lambda fit: fit.plot(),
+    ],
+)
+def test_errors_from_fractional_weights_warn_unless_a_type_was_chosen(ask):
+    data = bc.simulate.survey(100).with_columns(w=1000.5 + pl.int_range(100))
+    fit = bc.npmle(data, ("l1", "r1"), weights="w")
+    fit.tidy()
+    assert "sampling" in fit.summary()
+    with pytest.warns(bc.DataWarning, match="'w' are not whole.*sampling"):
+        ask(fit)
+    for chosen in ("frequency", "sampling"):
+        ask(bc.npmle(data, ("l1", "r1"), weights="w", weight_type=chosen))

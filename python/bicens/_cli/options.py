@@ -163,7 +163,7 @@ def times(options: argparse.Namespace) -> list[Time]:
     if not options.time:
         raise DataError("Name the columns of at least one time, as in --time left,right.")
     if options.entry is not None and len(options.time) > 1:
-        raise DataError("--entry works with one time only. Leave it out, or fit each time alone.")
+        raise DataError("--entry works with one time only. Fit each time alone, with its entry.")
     intervals = any(time.flag == "--time" for time in options.time)
     if not intervals and (options.infinity is not None or options.closed != "right"):
         raise DataError("--closed and --infinity apply only to --time. Leave them out.")

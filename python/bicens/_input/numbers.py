@@ -93,7 +93,7 @@ def _refuse_codes(series: pl.Series, bad: Bools) -> None:
     hint = " (R's 1/2 coding has 2 for the event, and many surveys have 1)" if code == 2 else ""
     remedy = f"Say which code marks the event{hint}, as in {example}."
     if series.drop_nulls().n_unique() > 2:
-        any_cause = either(f", as in pl.col({name!r}) != 0", "")
+        any_cause = either(f", as in pl.col({name!r}) != 0", "") * series.dtype.is_numeric()
         remedy = (
             "If the codes are competing risks, taking one as the event treats the others as "
             "censoring: one minus the survival then overstates that cause's cumulative incidence. "

@@ -77,6 +77,12 @@ def finely_spread_axis(fitted: Distribution) -> str | None:
     return None
 
 
+def warn_of_weights(fitted: Distribution) -> None:
+    """The estimate is the same for either type of weights, so only errors give this warning."""
+    if fitted.doubt:
+        warn(fitted.doubt)
+
+
 def warn_if_finely_spread(fitted: Distribution, method: str) -> None:
     if name := finely_spread_axis(fitted):
         warn(

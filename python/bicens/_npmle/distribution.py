@@ -29,6 +29,8 @@ class Distribution:
     estimate: Estimate
     settings: Settings
     weight_type: str
+    doubt: str | None = None
+    """Why the frequency weights look like a survey's."""
 
     def __reduce__(self) -> tuple[object, ...]:
         return Distribution, tuple(getattr(self, name) for name in self.__dataclass_fields__)

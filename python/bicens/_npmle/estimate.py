@@ -13,7 +13,7 @@ from bicens._input.keys import By
 from bicens._input.limits import warn_near_tie
 from bicens._input.options import check_choice, check_count, check_fraction, option
 from bicens._input.times import TimeLike, as_time
-from bicens._input.weights import WeightType, check_weight_type
+from bicens._input.weights import WeightChoice, check_weight_type
 from bicens._npmle.axes import interval_columns
 from bicens._npmle.fit import NpmleFit
 from bicens._npmle.reading import Description, Observations
@@ -38,7 +38,7 @@ def npmle(
     tol: float = ...,
     max_iter: int | None = ...,
     weights: Column | None = ...,
-    weight_type: WeightType = ...,
+    weight_type: WeightChoice = ...,
     by: None = None,
 ) -> NpmleFit: ...
 @overload
@@ -50,7 +50,7 @@ def npmle(
     tol: float = ...,
     max_iter: int | None = ...,
     weights: Column | None = ...,
-    weight_type: WeightType = ...,
+    weight_type: WeightChoice = ...,
     by: By,
 ) -> GroupFits[NpmleFit]: ...
 def npmle(
@@ -61,7 +61,7 @@ def npmle(
     tol: float = 1e-9,
     max_iter: int | None = None,
     weights: Column | None = None,
-    weight_type: WeightType = "frequency",
+    weight_type: WeightChoice = None,
     by: By | None = None,
 ) -> NpmleFit | GroupFits[NpmleFit]:
     """Estimate the joint distribution of censored times, without a model.
@@ -79,6 +79,7 @@ def npmle(
         max_iter: By default 500 Newton steps, or 100,000 self-consistent ones.
         weights: The column of row weights.
         weight_type: "frequency" (the same as repeating rows) or "sampling" (survey weights).
+            By default the former, and errors then warn if the weights look like a survey's.
         by: The column or columns whose groups are fitted separately.
 
     Example:

@@ -13,7 +13,7 @@ from bicens._input.options import check_choice
 from bicens._npmle import report
 from bicens._npmle.axes import points_at, position_of
 from bicens._npmle.correlation import correlation
-from bicens._npmle.diagnostics import warn_if_finely_spread
+from bicens._npmle.diagnostics import warn_if_finely_spread, warn_of_weights
 from bicens._npmle.distribution import Distribution
 from bicens._npmle.marginal import Marginal, shaped
 from bicens._npmle.orthants import FUNCTIONS, Function
@@ -167,6 +167,7 @@ class NpmleFit(Fit):
         """
         check_choice("of", of, FUNCTIONS)
         fitted = self._fitted
+        warn_of_weights(fitted)
         warn_if_finely_spread(fitted, "the observed information")
         if not t:
             return fitted.information.mass_covariance(fitted.estimate.regions)
@@ -207,6 +208,7 @@ class NpmleFit(Fit):
         """
         plan = Plan(n_boot, seed, m, rate)
         result = bootstrap(self._fitted, lambda each: statistic(self._of(each)), plan, level)
+        warn_of_weights(self._fitted)
         warn_if_certain(result)
         return result
 

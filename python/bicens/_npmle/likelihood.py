@@ -52,7 +52,8 @@ def likelihood_limits(
             ConvergenceWarning,
         )
     mass, estimate = masses[place.ravel()], fitted.at(points, of)
-    return np.where(upper, np.maximum(mass, estimate), np.minimum(1 - mass, estimate))
+    limits: Floats = np.where(upper, np.maximum(mass, estimate), np.minimum(1 - mass, estimate))
+    return limits
 
 
 def _domain(fitted: Distribution) -> Spans:

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Bools, Floats, Ints
+from bicens._npmle.diagnostics import warn_of_weights
 from bicens._npmle.distribution import Distribution
 from bicens._npmle.likelihood import likelihood_interval, likelihood_limits
 from bicens._npmle.risk import first_unwatched_atom
@@ -54,6 +55,8 @@ def quantile_ranges(
         first, last = quantiles(fitted, position, np.array([2 * _REACHED, 1.0]))
         searched = np.array([low <= first, (high >= last) & (last < np.inf)])
         low, high = np.where(searched, [[first], [last]], [low, high])
+    else:
+        warn_of_weights(fitted)
     found = np.array([low, high])
     wanted, is_high = np.broadcast_arrays(probabilities, [[False], [True]])
     found[searched] = _search(fitted, position, wanted[searched], is_high[searched], request.level)
@@ -66,14 +69,16 @@ def curve(fitted: Distribution, position: int, request: Request) -> pl.DataFrame
 
     Likelihood intervals each need their own fits, so only some of the limits get one.
     """
-    atoms = _steps(fitted, position)
+    atoms, is_costly = _steps(fitted, position), request.inference == "likelihood"
+    if is_costly:
+        chosen = _spread_out(fitted, position, atoms)
+        atoms = np.union1d(atoms, [chosen, np.minimum(chosen + 1, atoms[-1])])
     points = with_free_axes(fitted, [position], atoms[:, None], request.of)
-    is_costly = request.inference == "likelihood"
     pointwise = replace(request, bounds=True, inference=None if is_costly else request.inference)
     table = point_table(fitted, points, pointwise)
     if is_costly:
-        rows = _spread_out(fitted, atoms, table["estimate"].to_numpy())
-        band = np.full((2, len(atoms)), np.nan)
+        warn_of_weights(fitted)
+        rows, band = np.searchsorted(atoms, chosen), np.full((2, len(atoms)), np.nan)
         band[:, rows] = likelihood_interval(fitted, points[rows], request.of, request.level)
         table = table.hstack(pl.DataFrame(band.T, ["conf_low", "conf_high"]).fill_nan(None))
     return table.with_columns(time=fitted.axes[position].limits(atoms))
@@ -89,15 +94,14 @@ def _steps(fitted: Distribution, position: int) -> Ints:
     return np.unique(np.minimum(limits // 2 * 2 + [[0], [1]], last))
 
 
-def _spread_out(fitted: Distribution, atoms: Ints, heights: Floats) -> Ints:
-    """Some limits, evenly along the curve: fewer where the fits take longer."""
+def _spread_out(fitted: Distribution, position: int, steps: Ints) -> Ints:
+    """The atoms of some limits, evenly along the curve: fewer where the fits take longer."""
     work = len(fitted.sample.rows) * (1 if len(fitted.axes) == 1 else 40)
     count = int(np.clip(_BAND_WORK / work, *_BAND_POINTS))
-    rows = np.flatnonzero(atoms % 2 == 0)
-    if len(rows) <= count:
-        return rows
-    along = np.abs(heights[rows] - heights[0]) + np.linspace(0, 0.5, len(rows))
-    return np.unique(rows[np.searchsorted(along, np.linspace(along[0], along[-1], count))])
+    atoms = np.arange(steps[0], steps[-1] + 1, 2)
+    heights = fitted.at(with_free_axes(fitted, [position], atoms[:, None], "cdf"), "cdf")
+    along = heights + np.linspace(0, 1, len(atoms))
+    return np.unique(atoms[np.searchsorted(along, np.linspace(along[0], along[-1], count))])
 
 
 def _search(

@@ -15,7 +15,7 @@ from bicens._input.keys import By, Groups, find_groups, key_columns, read_keys
 from bicens._input.limits import Limits, axis_names, read_limits
 from bicens._input.numbering import THE_DATA, numbered
 from bicens._input.times import Time
-from bicens._input.weights import WeightType, read_weights
+from bicens._input.weights import WeightChoice, doubt_weights, read_weights
 
 Read = TypeVar("Read")
 
@@ -31,6 +31,8 @@ class Observations:
     """Frequency weights, times the number of equal rows that were merged."""
     weights: Floats | None
     """Sampling weights."""
+    doubt: str | None = None
+    """Why the frequency weights look like a survey's."""
 
     def __len__(self) -> int:
         return len(self.limits[0].left)
@@ -39,7 +41,8 @@ class Observations:
         counts, weights = (
             each if each is None else each[rows] for each in (self.counts, self.weights)
         )
-        return Observations([limits.take(rows) for limits in self.limits], counts, weights)
+        limits = [each.take(rows) for each in self.limits]
+        return Observations(limits, counts, weights, self.doubt)
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ class Description:
 
     times: tuple[Time, ...]
     weights: Column | None = None
-    weight_type: WeightType = "frequency"
+    weight_type: WeightChoice = None
 
     def __post_init__(self) -> None:
         axis_names(self.times)
@@ -120,11 +123,12 @@ class Description:
     def _read(self, table: Digest) -> Observations:
         limits = read_limits(table.frame, self.times)
         weights = read_weights(table.frame, self.weights, self.weight_type)
-        if self.weight_type == "sampling" or weights is None:
+        if self.weight_type == "sampling" or weights is None or self.weights is None:
             return Observations(limits, table.counts, weights)
-        return Observations(
-            limits, weights if table.counts is None else weights * table.counts, None
-        )
+        ends = pl.DataFrame([side for each in limits for side in (each.left, each.right)])
+        doubt = doubt_weights(weights, self.weight_type, label(self.weights), ends)
+        counts = weights if table.counts is None else weights * table.counts
+        return Observations(limits, counts, None, doubt)
 
     def _split(self, table: Digest, groups: Groups) -> list[Observations]:
         """Reads all groups at once, which is much faster, but fails if any would."""

@@ -63,4 +63,6 @@ def _notes(fitted: Distribution) -> list[str]:
         notes.append(
             "With delayed entry, the estimate is conditional on outliving the first entry."
         )
+    if fitted.doubt:
+        notes.append(fitted.doubt)
     return notes + [message for message, _ in cautions(fitted)]

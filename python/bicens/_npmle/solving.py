@@ -33,7 +33,7 @@ def solve(settings: Settings, groups: Sequence[Observations]) -> list[Solved]:
 
 
 def distribution(
-    solved: Solved, observations: Observations, settings: Settings, weight_type: str
+    solved: Solved, observations: Observations, settings: Settings, weight_type: str | None
 ) -> Distribution:
     """Raises the group's error, or gives its warnings."""
     if isinstance(solved, BicensError):
@@ -44,7 +44,8 @@ def distribution(
         axes.append(Axis(limits.name, limits.scale, limits.closed, values))
         if near_tie:
             warn_near_tie(limits, *near_tie)
-    fitted = Distribution(tuple(axes), Sample(*sample), Estimate(*estimate), settings, weight_type)
+    weighting = weight_type or "frequency", observations.doubt
+    fitted = Distribution(tuple(axes), Sample(*sample), Estimate(*estimate), settings, *weighting)
     for message, category in cautions(fitted):
         warn(message, category)
     return fitted

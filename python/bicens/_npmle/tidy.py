@@ -13,7 +13,7 @@ from bicens._arrays import Floats, Ints
 from bicens._errors import DataError
 from bicens._input.options import check_choice, check_fraction, option
 from bicens._npmle.axes import check_one_for_each
-from bicens._npmle.diagnostics import warn_if_finely_spread
+from bicens._npmle.diagnostics import warn_if_finely_spread, warn_of_weights
 from bicens._npmle.distribution import Distribution
 from bicens._npmle.likelihood import likelihood_interval
 from bicens._npmle.orthants import FUNCTIONS, Function
@@ -126,6 +126,7 @@ def point_table(
     table = pl.DataFrame(columns, nan_to_null=True)
     if request.inference is None:
         return table
+    warn_of_weights(fitted)
     reasons = pl.Series("reason", [None, ON_BOUNDARY, NOT_DETERMINED], dtype=pl.String)
     return table.with_columns(reasons.gather(lacking))
 

@@ -19,6 +19,8 @@ const CLOSE_ENOUGH: f64 = 1e-3;
 const MOST_FITS: usize = 80;
 /// A smaller loss for each unit of weight would drown in the rounding of the log-likelihood.
 const LEAST_LOSS: f64 = 1e-12;
+/// The design effect of the whole sample counts as this many units beside a local one.
+const PRIOR_UNITS: f64 = 20.0;
 
 /// The part of `domain` that is inside `rectangle`, or outside it.
 #[derive(Debug, Clone, Copy)]
@@ -106,7 +108,7 @@ impl Profile<'_> {
         let total: f64 = self.sample.row_weights().sum();
         let cut = if inside == 0.0 { self.cuts.empty } else { self.cuts.usual };
         let scaled = |design_effect: f64| f64::max(cut * design_effect, LEAST_LOSS * total);
-        let overall = mean_weight(self.sample, |_| 1.0);
+        let overall = mean_weight(self.sample, |_| 1.0).0;
 
         // The first guess is a binomial's, allowing for some information lost to censoring.
         let loss = scaled(overall);
@@ -124,7 +126,7 @@ impl Profile<'_> {
             let (inside, outside) = split_mass(&fit, set);
             let log_inside = if inside < 0.5 { inside.ln() } else { (-outside).ln_1p() };
             let lost = self.best.log_likelihood - (fit.log_likelihood - weight * log_inside);
-            let allowed = scaled(self.design_effect(&fit)?.unwrap_or(overall));
+            let allowed = scaled(self.design_effect(&fit, overall)?);
             mass = (log_inside + (allowed - lost) / weight).exp().min(1.0);
             let ratio = (lost / allowed).max(0.0).sqrt();
             if (outside == 0.0 && ratio < 1.0) || !search.advance(ratio) {
@@ -137,23 +139,29 @@ impl Profile<'_> {
 
     /// Rao and Scott's scale for the likelihood ratio: the variance of the weighted score over the
     /// weighted information, both in the direction from the best fit to this one.
-    fn design_effect(&self, fit: &Fit) -> Result<Option<f64>> {
-        let Some(fitted) = &self.fitted else { return Ok(None) };
+    fn design_effect(&self, fit: &Fit, overall: f64) -> Result<f64> {
+        let Some(fitted) = &self.fitted else { return Ok(overall) };
         let moved = log_probabilities(self.sample, fit, self.control)?;
         // The squared Hellinger distance, which no one row with little mass can dominate.
-        let effect = mean_weight(self.sample, |row| {
-            ((moved[row] - fitted[row]) / 2.0).exp_m1().powi(2) + 1e-20
-        });
-        Ok(effect.is_finite().then_some(effect))
+        let distance = |row: usize| ((moved[row] - fitted[row]) / 2.0).exp_m1().powi(2) + 1e-20;
+        let (local, units) = mean_weight(self.sample, distance);
+        // In a tail it rests on a few units, and heavy ones that the sample missed would raise it.
+        let shrunk = (units * local + PRIOR_UNITS * overall) / (units + PRIOR_UNITS);
+        Ok(if local.is_finite() { local.max(shrunk) } else { overall })
     }
 }
 
 /// The mean sampling weight, where each unit counts by its weight times its row's `importance`.
-fn mean_weight(sample: &Sample, importance: impl Fn(usize) -> f64) -> f64 {
-    let parts = sample.row_weights().enumerate().map(|(row, weight)| weight * importance(row));
-    let add = |(sum, total), (part, weight): (f64, &f64)| (sum + part * weight, total + part);
-    let (sum, total) = parts.zip(&sample.weights).fold((0.0, 0.0), add);
-    sum / total
+/// Also the effective number of units in that mean.
+fn mean_weight(sample: &Sample, importance: impl Fn(usize) -> f64) -> (f64, f64) {
+    let (mut sum, mut total, mut squares) = (0.0, 0.0, 0.0);
+    for (row, (count, weight)) in sample.counts.iter().zip(&sample.weights).enumerate() {
+        let part = weight * importance(row);
+        sum += count * part * weight;
+        total += count * part;
+        squares += count * part * part;
+    }
+    (sum / total, total * total / squares)
 }
 
 fn log_probabilities(sample: &Sample, fit: &Fit, control: &Control) -> Result<Vec<f64>> {
