@@ -66,3 +66,20 @@ def test_mistakes_get_a_message(run, flags, message):
     status, _, error = run(censored_pair(), "--formula", "y ~ x", *flags.split())
     assert status == 1
     assert message in error
+
+
+@pytest.mark.parametrize("flag", ["top", "y=top"])
+def test_a_flag_marks_the_censored_rows(run, flag):
+    master, clean = censored_pair()
+    top = pl.col("y") == 2
+    recoded = master.with_columns(y=pl.when(top).then(2.7).otherwise("y"), top=top.cast(int))
+    flags = ["--formula", "y~x", "--censored-above", "y=2", "--json"]
+    assert "--censored-flag" in run((recoded, clean), *flags)[2]
+    out = run((recoded, clean), *flags, "--censored-flag", flag)[1]
+    assert coefficients(out) == pytest.approx(bc.gmm(master, clean, "y ~ x", censored=TOP).coef)
+
+
+def test_fractional_weights_are_queried_unless_their_type_is_given(run):
+    flags = ["--formula", "y~x", "--censored-above", "y=2", "--weights", "weight"]
+    assert "--weight-type sampling" in run(censored_pair(), *flags)[2]
+    assert not run(censored_pair(), *flags, "--weight-type", "frequency")[2]

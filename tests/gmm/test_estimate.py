@@ -353,7 +353,8 @@ def test_a_level_with_one_row_makes_the_moments_singular():
     pair = [frame.with_columns(w_top=master["w"].max()) for frame in (master, refreshment)]
     with pytest.raises(bc.DataError, match=r"singular: that of 'I\(w == w_top\)' never varies"):
         bc.gmm(*pair, model)
-    fit = bc.gmm(*pair, model, method="one-step")
+    with pytest.warns(bc.DataWarning, match=r"effective rows bear on 'I\(w == w_top\)' \(1.0\)"):
+        fit = bc.gmm(*pair, model, method="one-step")
     assert fit.glance()["j_statistic"][0] is None
     with pytest.raises(bc.DataError, match="J needs the optimal weights"):
         fit.j_test()

@@ -42,6 +42,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
                 metavar="COLUMN=LIMIT",
                 help=f"rows {side} LIMIT are {text}",
             )
+    limits.add_argument(
+        "--censored-flag",
+        action="append",
+        default=[],
+        metavar="[COLUMN=]FLAG",
+        help="master rows in which FLAG is 1, true or yes are censored, whatever they record",
+    )
     parser.add_argument(
         "--known-mean",
         action="append",
@@ -87,6 +94,7 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
             refreshment,
             options.formula if len(options.formula) > 1 else options.formula[0],
             censored=_box(options.censored_below, options.censored_above),
+            censored_flag=_flags(options.censored_flag),
             truncated=_box(options.truncated_below, options.truncated_above),
             known_moments=_known(options.known_mean),
             augment=options.augment,
@@ -137,6 +145,16 @@ def _box(
     if len(lower) < len(below) or len(upper) < len(above):
         raise DataError("A column has two limits on the same side. Give one.")
     return {column: (lower.get(column), upper.get(column)) for column in lower | upper}
+
+
+def _flags(typed: Sequence[str]) -> str | dict[str, str] | None:
+    if len(typed) == 1 and "=" not in typed[0]:
+        return typed[0]
+    pairs = [[part.strip() for part in text.rpartition("=")] for text in typed]
+    flags = {column: flag for column, _, flag in pairs if column and flag}
+    if len(flags) < len(typed):
+        raise DataError("Give --censored-flag once for each column, as COLUMN=FLAG.")
+    return flags or None
 
 
 def _known(means: Sequence[tuple[str, float | str]]) -> dict[str, pl.Expr]:

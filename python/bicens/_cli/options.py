@@ -176,8 +176,8 @@ def add_weight_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--weight-type",
         choices=("frequency", "sampling"),
-        default="frequency",
-        help="whether weights count repeated rows or are survey weights (default: frequency)",
+        help="whether weights count repeated rows or are survey weights (default: frequency, with "
+        "a warning if they look like a survey's)",
     )
 
 

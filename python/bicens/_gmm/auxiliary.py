@@ -7,14 +7,15 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Bools, Floats
-from bicens._errors import DataError, listing, warn
+from bicens._errors import DataError, listing
 from bicens._gmm.matrices import Layout, Matrix, constant
-from bicens._gmm.regions import Stratum
+from bicens._gmm.regions import Regions, Stratum
 from bicens._gmm.source import Piece
 from bicens._input.coding import Coding
 from bicens._input.collinearity import independent_columns
 from bicens._input.frames import Column
 from bicens._input.rows import Rows
+from bicens._shared.cautions import caution
 
 KnownMoments: TypeAlias = Column | Sequence[Column] | Mapping[str, Column]
 
@@ -90,11 +91,7 @@ class Observed:
 
     def add(self, piece: Piece) -> None:
         if (gram := self._grams.get(piece.stratum)) is not None:
-            h, one = self.layout.of(piece), constant(piece, np.ones(1))
-            gram[0, 0] += piece.weights.sum()
-            gram[1:, :1] += h.cross(one, piece.weights)
-            gram[0] = gram[:, 0]
-            gram[1:, 1:] += h.cross(h, piece.weights)
+            _add_gram(gram, self.layout, piece, piece.weights)
 
     @property
     def sums(self) -> Floats:
@@ -108,15 +105,8 @@ class Observed:
         return independent_columns(self._pooled())[1:]
 
     def warn_of_blind_spots(self) -> None:
-        """Indicators, such as an interaction's, can mark censored rows that nothing stands for."""
-        pooled = self._pooled()
-        indicator = np.isclose(pooled[0], np.diag(pooled), rtol=1e-12, atol=0)
-        among = np.ix_(indicator, indicator)
-        refreshed = self._grams[Stratum.BEYOND][among]
-        lost = independent_columns(pooled[among]) & ~independent_columns(refreshed)
-        if lost.any():
-            names = np.array(["Intercept", *self.layout.names])[indicator][lost].tolist()
-            warn(
+        if names := _unshown(self.layout, self._grams[Stratum.BEYOND], self._pooled()):
+            caution(
                 f"The refreshment rows at or beyond the limit do not identify {listing(names, 3)}: "
                 "some group of censored master rows has no such row to stand for it. Those "
                 "coefficients are biased; merge groups."
@@ -124,3 +114,44 @@ class Observed:
 
     def _pooled(self) -> Floats:
         return self._grams[Stratum.BEYOND] + self._grams[Stratum.CENSORED]
+
+
+class Truncated:
+    """The groups that the master could lack rows of, and those that refreshment rows show."""
+
+    def __init__(self, layout: Layout, regions: Regions) -> None:
+        self._layout, self._regions = layout, regions
+        self._exposed, self._outside = np.zeros((2, len(layout.names) + 1, len(layout.names) + 1))
+
+    def add(self, piece: Piece) -> None:
+        if piece.stratum == Stratum.OUTSIDE:
+            _add_gram(self._outside, self._layout, piece, piece.weights)
+        elif piece.stratum.in_master:
+            weights = piece.weights * self._regions.exposed(piece.rows)
+            _add_gram(self._exposed, self._layout, piece, weights)
+
+    def warn_of_blind_spots(self) -> None:
+        if names := _unshown(self._layout, self._outside, self._exposed + self._outside):
+            caution(
+                f"The refreshment rows outside the region do not identify {listing(names, 3)}: "
+                "some group has no such row to show what the master lacks of it. Those "
+                "coefficients are biased; merge groups."
+            )
+
+
+def _add_gram(gram: Floats, layout: Layout, piece: Piece, weights: Floats) -> None:
+    """Add to the cross-products of (1, h)."""
+    h, one = layout.of(piece), constant(piece, np.ones(1))
+    gram[0, 0] += weights.sum()
+    gram[1:, :1] += h.cross(one, weights)
+    gram[0] = gram[:, 0]
+    gram[1:, 1:] += h.cross(h, weights)
+
+
+def _unshown(layout: Layout, refreshed: Floats, pooled: Floats) -> list[str]:
+    """Indicators, such as an interaction's, that mark rows which nothing stands for."""
+    indicator = np.isclose(pooled[0], np.diag(pooled), rtol=1e-12, atol=0)
+    among = np.ix_(indicator, indicator)
+    lost = independent_columns(pooled[among]) & ~independent_columns(refreshed[among])
+    names: list[str] = np.array(["Intercept", *layout.names])[indicator][lost].tolist()
+    return names

@@ -1,6 +1,7 @@
 """The public function `gmm`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import overload
 
@@ -8,11 +9,12 @@ import numpy as np
 import polars as pl
 
 from bicens._errors import ConvergenceWarning, DataError, warn
-from bicens._gmm.auxiliary import Known, KnownMoments, Observed, name_known
+from bicens._gmm.auxiliary import Known, KnownMoments, Observed, Truncated, name_known
 from bicens._gmm.compare import compare
 from bicens._gmm.deferred import Deferred
 from bicens._gmm.first_stage import first_stage
 from bicens._gmm.fit import GmmFit
+from bicens._gmm.flags import FlagsLike, parse_flags
 from bicens._gmm.population import same_population
 from bicens._gmm.regions import IN_MASTER, IN_REFRESHMENT, Box, Regions, Stratum
 from bicens._gmm.scheme import Scheme
@@ -20,11 +22,14 @@ from bicens._gmm.solve import Method, Settings, Solution, absorb, solve
 from bicens._gmm.source import MASTER, REFRESHMENT, Request, Source
 from bicens._gmm.specification import Coded, ModelLike, Specification
 from bicens._gmm.stack import Stack
+from bicens._gmm.support import check_moments
 from bicens._input.frames import Column, Data, Frame, as_frame, column_names
 from bicens._input.keys import By
 from bicens._input.options import check_choice, check_count, check_fraction, option
-from bicens._input.weights import WeightType, check_weight_type
+from bicens._input.weights import WeightChoice, check_weight_type
+from bicens._shared.cautions import keeping_cautions
 from bicens._shared.covariance import describe_vcov
+from bicens._shared.effective import degrees_of_freedom
 from bicens._shared.fit import as_count
 from bicens._shared.groups import GroupFits
 from bicens._shared.regression import fitting
@@ -38,11 +43,12 @@ def gmm(
     model: ModelLike,
     *,
     censored: Box | None = ...,
+    censored_flag: FlagsLike | None = ...,
     truncated: Box | pl.Expr | None = ...,
     known_moments: KnownMoments | None = ...,
     augment: bool | str = ...,
     weights: Column | None = ...,
-    weight_type: WeightType = ...,
+    weight_type: WeightChoice = ...,
     cluster: Column | None = ...,
     method: Method = ...,
     tol: float = ...,
@@ -56,11 +62,12 @@ def gmm(
     model: ModelLike,
     *,
     censored: Box | None = ...,
+    censored_flag: FlagsLike | None = ...,
     truncated: Box | pl.Expr | None = ...,
     known_moments: KnownMoments | None = ...,
     augment: bool | str = ...,
     weights: Column | None = ...,
-    weight_type: WeightType = ...,
+    weight_type: WeightChoice = ...,
     cluster: Column | None = ...,
     method: Method = ...,
     tol: float = ...,
@@ -73,11 +80,12 @@ def gmm(
     model: ModelLike,
     *,
     censored: Box | None = None,
+    censored_flag: FlagsLike | None = None,
     truncated: Box | pl.Expr | None = None,
     known_moments: KnownMoments | None = None,
     augment: bool | str = False,
     weights: Column | None = None,
-    weight_type: WeightType = "frequency",
+    weight_type: WeightChoice = None,
     cluster: Column | None = None,
     method: Method = "two-step",
     tol: float = 1e-8,
@@ -97,13 +105,16 @@ def gmm(
             system; or `Moments`.
         censored: `{column: (lower, upper)}`. A limit is None, a number, a column or an expression,
             and applies to the raw column. A master value at its limit is censored.
-        truncated: The same, with the limits included in what the master sees; or an expression
-            that is true where it can see a row.
+        censored_flag: A column of the master that is true in its censored rows, whatever value
+            they record; or `{column: flag}`, where several columns are censored.
+        truncated: As `censored`, with the limits included in what the master sees; or an
+            expression that is true where it can see a row.
         known_moments: Expressions whose mean in the population is known to be zero.
         augment: Whether to use the uncensored regressors and instruments of censored rows. Terms
             such as "x + z" are used as well as those.
         weights: A column of row weights, in both samples.
         weight_type: "frequency" counts repeated rows, and "sampling" marks survey weights.
+            By default they count rows, with a warning if they look like a survey's.
         cluster: A column that labels groups of dependent rows. A label means one group, whichever
             sample it is in.
         method: "two-step", "iterated", or "one-step", which for a formula is 2SLS.
@@ -127,21 +138,24 @@ def gmm(
     names, in_master = column_names(samples[REFRESHMENT]), set(column_names(samples[MASTER]))
     columns = specification.columns([*names, *in_master])
     shared = [name for name in names if name in in_master] if specification.moments else []
+    regions = regions.respelled(columns, names)
     request = Request(
         columns,
         specification.columns([*names, *in_master], outcomes=False),
-        regions.respelled(columns, names),
+        regions,
         weights,
         weight_type,
         cluster,
         extras={name: name for name in shared} | known,
+        flags=parse_flags(censored_flag, regions),
     )
     estimate = partial(
         _estimate, specification, request, settings, shared, list(known), bool(augment)
     )
     if by is None:
         return estimate(*samples.values())
-    return fit_groups(estimate, samples, by, list(request.inputs.values()))
+    # Only the master has the flags, so no one list of columns serves both samples.
+    return fit_groups(estimate, samples, by, None if request.flags else [*request.inputs.values()])
 
 
 @fitting
@@ -156,13 +170,14 @@ def _estimate(
     master: Frame,
 ) -> GmmFit:
     samples = {REFRESHMENT: refreshment, MASTER: master}
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), keeping_cautions() as cautions:
         source = Source.open(samples, request, in_memory=bool(specification.moments))
         scheme = Scheme.of(source)
         coded = specification.code(source, shared, settings)
         stack = _stack(source, coded, scheme, known, augment)
         compared = list(dict.fromkeys([*request.regions.columns, *request.columns])) or shared
-        return _fit(stack, coded, settings, known, compared, specification.describe())
+        fit = _fit(stack, coded, settings, known, compared, specification.describe())
+    return replace(fit, _cautions=tuple(cautions))
 
 
 def _settings(method: Method, tol: float, max_iter: int) -> Settings:
@@ -190,13 +205,15 @@ def _stack(
 ) -> Stack:
     model, known = coded.new_model(), Known(known_names)
     observed = Observed(coded.observed) if coded.observed and scheme.censored else None
-    absorb(source, model, scheme, known, observed)
-    if observed:
-        observed.warn_of_blind_spots()
+    truncated = Truncated(coded.unlimited, source.request.regions) if coded.unlimited else None
+    absorb(source, model, scheme, known, observed, truncated)
+    for watcher in (observed, truncated):
+        if watcher:
+            watcher.warn_of_blind_spots()
     if augment and scheme.censored and not (observed and observed.informative().any()):
         warn(
             f"{option('augment')} adds nothing: no uncensored regressor or instrument varies "
-            f"among the censored rows. Name other columns, as in {option('augment', 'x + z')}."
+            f"among the censored rows. Name uncensored columns, as in {option('augment', 'x + z')}."
         )
     return Stack(source, model, scheme, known, observed if augment else None)
 
@@ -209,7 +226,7 @@ def _fit(
     compared: Sequence[str],
     description: str,
 ) -> GmmFit:
-    source, solution = stack.source, solve(stack, settings)
+    source, solution = stack.source, solve(stack, settings, counting=True)
     if not solution.converged:
         warn(
             f"gmm did not converge. Raise {option('max_iter')}; for a moment function, also try "
@@ -222,6 +239,10 @@ def _fit(
     comparison = partial(compare, source, coded, known, settings, coefficients)
     population = partial(same_population, source, compared)
     j_df = solution.n_moments - len(solution.point)
+    assert solution.counts is not None
+    degrees = degrees_of_freedom(terms, solution.counts, clustered=source.n_clusters is not None)
+    n_terms = max((len(it.x.names) for it in coded.regressions), default=len(terms))
+    check_moments(source, n_terms, 0 if settings.method == "one-step" else j_df, stack.augments)
     covariance = (
         "robust" if source.n_clusters is None else describe_vcov("sandwich", source.n_clusters)
     )
@@ -231,6 +252,7 @@ def _fit(
         vcov=vcov,
         _terms=tuple(terms),
         _estimates=estimates,
+        _degrees=degrees,
         _nuisance=_nuisance(stack, solution),
         _j_statistic=solution.j_statistic,
         _j_df=j_df,

@@ -1,5 +1,6 @@
 """How well the instruments predict each endogenous regressor in the population."""
 
+from collections.abc import Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -7,16 +8,18 @@ import polars as pl
 from scipy.special import chdtrc
 
 from bicens._arrays import Floats
-from bicens._errors import warn
+from bicens._errors import listing
 from bicens._gmm.algebra import inverse_root
 from bicens._gmm.linear import LinearModel, Products, Regression
 from bicens._gmm.scheme import Scheme
 from bicens._gmm.solve import Settings, solve
 from bicens._gmm.source import Source
 from bicens._gmm.stack import Stack
+from bicens._shared.cautions import caution
 from bicens._shared.covariance import whitener
 
-WEAK = 10
+# The bias of 2SLS, in standard errors, grows as the root of instruments / F.
+WEAK, WEAK_PER_INSTRUMENT = 10, 3
 _SCHEMA = {
     "term": pl.String,
     "f_statistic": pl.Float64,
@@ -24,15 +27,18 @@ _SCHEMA = {
     "p_value": pl.Float64,
     "partial_r2": pl.Float64,
     "shea_r2": pl.Float64,
+    "conditional_f": pl.Float64,
 }
 
 
 # A fit holds plain rows, since a pickled polars frame may not open in another version of polars.
-Strength: TypeAlias = tuple[tuple[str, float, int, float, float, float], ...]
+Strength: TypeAlias = tuple[tuple[str | float, ...], ...]
 
 
 def strength_table(strength: Strength) -> pl.DataFrame:
-    return pl.DataFrame(list(strength), schema=_SCHEMA, orient="row").fill_nan(None)
+    # Older stored fits lack the conditional F, which for a lone regressor is its F.
+    rows = [(*row, row[1] if len(strength) == 1 else None)[: len(_SCHEMA)] for row in strength]
+    return pl.DataFrame(rows, schema=_SCHEMA, orient="row").fill_nan(None)
 
 
 def first_stage(stack: Stack) -> Strength:
@@ -43,33 +49,54 @@ def first_stage(stack: Stack) -> Strength:
     for regression, products in zip(model.regressions, model.products, strict=True):
         if not regression.endogenous:
             continue
-        partial, shea = _explained(
+        partial, shea, apart = _explained(
             regression, products.combined(scheme.factors(scheme.start).model)
         )
-        df = len(regression.excluded)
+        df, n_others = len(regression.excluded), len(regression.endogenous) - 1
+        strengths = {}
         for name in regression.endogenous:
             at = regression.x.names.index(name)
-            wald = _wald(source, scheme, regression, products, at)
+            wald = _wald(source, scheme, regression, products, np.eye(1, len(shea), at)[0])
+            given = _wald(source, scheme, regression, products, apart[at]) if n_others else wald
             (term,) = regression.label([name])
-            rows.append(
-                (term, wald / df, df, float(chdtrc(df, wald)), float(partial[at]), float(shea[at]))
-            )
-            if wald / df < WEAK:
-                warn(
-                    f"The instruments for {term!r} are weak: the first-stage F is {wald / df:.2f}, "
-                    f"below {WEAK}. The estimates may be biased and their intervals too short."
-                )
+            p_value, conditional = float(chdtrc(df, wald)), given / (df - n_others)
+            explained = float(partial[at]), float(shea[at])
+            rows.append((term, wald / df, df, p_value, *explained, conditional))
+            strengths[term] = conditional
+        caution(_weakness(strengths, df, source.n_clusters))
     return tuple(rows)
 
 
+def _weakness(strengths: Mapping[str, float], df: int, n_clusters: int | None) -> str | None:
+    """`strengths` has the conditional F of each endogenous regressor of one equation."""
+    if n_clusters is not None and n_clusters <= df:
+        return (
+            f"The instruments for {listing(list(strengths))} may be weak: {n_clusters} clusters "
+            f"are too few to judge {df} instruments. Use fewer of them."
+        )
+    which, remedy = "first-stage", "Use stronger instruments, or leave out the weakest."
+    if len(strengths) > 1:
+        which = "conditional first-stage"
+        remedy = "Add instruments that move the endogenous regressors in different ways."
+    least = max(WEAK, WEAK_PER_INSTRUMENT * (df - len(strengths) + 1))
+    weak = " ".join(
+        f"The instruments for {term!r} are weak: the {which} F is {f:.2f}, below {least}."
+        for term, f in strengths.items()
+        if f < least
+    )
+    if not weak:
+        return None
+    return f"{weak} The estimates may be biased and their intervals too short. {remedy}"
+
+
 def _wald(
-    source: Source, scheme: Scheme, regression: Regression, products: Products, at: int
+    source: Source, scheme: Scheme, regression: Regression, products: Products, mix: Floats
 ) -> float:
-    """Test the excluded instruments in the combined regression of one column on all of them."""
-    z, zz = regression.z, products.zz
+    """Test the excluded instruments in the combined regression of x·mix on all of them."""
+    z, zz, zy = regression.z, products.zz, products.zx @ mix
     model = LinearModel(
-        [Regression("", regression.x, z, z, at)],
-        [Products(zz, zz, zz, products.zx[:, :, at], products.xx[:, at, at])],
+        [Regression("", regression.x, z, z, mix)],
+        [Products(zz, zz, zz, zy, zy, products.xx @ mix @ mix)],
     )
     solution = solve(Stack(source, model, scheme), Settings())
     excluded = np.flatnonzero(np.isin(z.names, regression.excluded))
@@ -79,8 +106,12 @@ def _wald(
     return float(np.sum((whitening @ solution.point[excluded]) ** 2))
 
 
-def _explained(regression: Regression, products: Products) -> tuple[Floats, Floats]:
-    """For each regressor, the partial R² of the excluded instruments, and Shea's."""
+def _explained(regression: Regression, products: Products) -> tuple[Floats, Floats, Floats]:
+    """For each regressor, the partial R² of the excluded instruments, Shea's, and a mix.
+
+    The mix of regressors is this one's residual in 2SLS on the others, which Sanderson and
+    Windmeijer (2016) regress on the instruments.
+    """
     exogenous = np.isin(regression.z.names, regression.x.names)
     by_all = inverse_root(products.zz) @ products.zx
     total, explained = np.diag(products.xx), (by_all**2).sum(axis=0)
@@ -90,4 +121,5 @@ def _explained(regression: Regression, products: Products) -> tuple[Floats, Floa
         before = ((root @ products.zx[exogenous]) ** 2).sum(axis=0)
     projected = np.linalg.inv(np.linalg.qr(by_all, mode="r"))
     shea = (inverse_root(products.xx) ** 2).sum(axis=0) / (projected**2).sum(axis=1)
-    return (explained - before) / (total - before), shea
+    inverse = projected @ projected.T
+    return (explained - before) / (total - before), shea, inverse / np.diag(inverse)[:, None]

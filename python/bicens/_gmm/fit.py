@@ -13,8 +13,8 @@ from bicens._gmm.deferred import Deferred
 from bicens._gmm.first_stage import Strength, strength_table
 from bicens._gmm.plots import plot_comparison
 from bicens._gmm.population import SamePopulationTest
-from bicens._gmm.prediction import linear_index, prediction_table
-from bicens._gmm.report import summarise_gmm
+from bicens._gmm.prediction import linear_index, prediction_table, row_degrees
+from bicens._gmm.report import student_note, summarise_gmm
 from bicens._input.coding import Coding, rows_to_predict
 from bicens._input.frames import Data
 from bicens._input.options import check_choice
@@ -86,14 +86,14 @@ class GmmFit(RegressionFit):
         """The strength of the instruments, with a row for each endogenous regressor.
 
         `f_statistic` is the robust Wald statistic of the excluded instruments over its `df`. With
-        several endogenous regressors, a `shea_r2` far below `partial_r2` means that the
-        instruments do not tell them apart.
+        several endogenous regressors, judge by `conditional_f`, that of Sanderson and Windmeijer:
+        it is small where the instruments do not tell the regressors apart.
 
         Example:
             >>> master, refreshment = bc.simulate.census(5000, 1000)
             >>> model, limits = "age ~ [law ~ cohort]", {"age": (None, "limit")}
             >>> bc.gmm(master, refreshment, model, censored=limits).first_stage().columns
-            ['term', 'f_statistic', 'df', 'p_value', 'partial_r2', 'shea_r2']
+            ['term', 'f_statistic', 'df', 'p_value', 'partial_r2', 'shea_r2', 'conditional_f']
         """
         return strength_table(self._first_stage)
 
@@ -150,7 +150,9 @@ class GmmFit(RegressionFit):
         own = slice(start, start + len(coding.names))
         rows, n_rows = rows_to_predict(data, coding.columns)
         index, variance = linear_index(coding, rows, self._estimates[own], self.vcov[own, own])
-        return prediction_table(rows, n_rows, index, variance, level)
+        degrees = None if self._degrees is None else self._degrees[own]
+        degrees = row_degrees(coding, rows, self.vcov[own, own], degrees)
+        return prediction_table(rows, n_rows, index, variance, degrees, level)
 
     def glance(self) -> pl.DataFrame:
         """One row of fit statistics.
@@ -191,7 +193,8 @@ class GmmFit(RegressionFit):
             "Nuisance parameters": nuisance.fill_nan(None),
             "First stage": self.first_stage(),
         }
-        return summarise_gmm(self._facts, self.glance().row(0, named=True), tables, self._notes)
+        notes = [*self._cautions, *student_note(self._degrees), *self._notes]
+        return summarise_gmm(self._facts, self.glance().row(0, named=True), tables, notes)
 
     def plot(
         self, ax: "Axes | None" = None, terms: Sequence[str] | None = None, compare: bool = False

@@ -8,7 +8,7 @@ import numpy as np
 from bicens._arrays import Floats
 from bicens._errors import DataError
 from bicens._gmm.algebra import block_diagonal, first_redundant, inverse_root, left_inverse
-from bicens._gmm.matrices import Layout, Scores
+from bicens._gmm.matrices import Layout, Matrix, Scores
 from bicens._gmm.model import FirstStep
 from bicens._gmm.regions import Stratum
 from bicens._gmm.source import Piece
@@ -21,14 +21,15 @@ from bicens._input.rows import Rows
 
 @dataclass(frozen=True)
 class Regression:
-    """One equation. The outcome is a column of `y`, and without instruments `z` is `x`."""
+    """One equation. Without instruments `z` is `x`."""
 
     name: str
     """Empty unless it is part of a system."""
     y: Layout
     x: Layout
     z: Layout
-    column: int = 0
+    mix: Floats | None = None
+    """The outcome is this combination of the columns of `y`, or else its only column."""
 
     @classmethod
     def of(
@@ -58,37 +59,47 @@ class Regression:
         regressors = set(self.x.names)
         return [name for name in self.z.coding.names if name not in regressors]
 
+    def outcome(self, piece: Piece) -> Floats:
+        y = self.y.of(piece)
+        if self.mix is None and y.cells is None:
+            return y.dense[:, 0]
+        return y @ (np.ones(1) if self.mix is None else self.mix)
+
     def label(self, names: Sequence[str]) -> list[str]:
         return [f"{self.name}.{name}" if self.name else name for name in names]
 
 
 @dataclass(frozen=True)
 class Products:
-    """Weighted cross-products, with the stratum first. Without instruments, three are one."""
+    """Weighted cross-products, with the stratum first. Without instruments, z is x."""
 
     zz: Floats
     zx: Floats
     xx: Floats
     zy: Floats
+    xy: Floats
     yy: Floats
 
     @classmethod
     def zeros(cls, regression: Regression) -> "Products":
         strata, p, q = len(Stratum), len(regression.x.names), len(regression.z.names)
         zz = zx = xx = np.zeros((strata, q, q))
+        zy = xy = np.zeros((strata, q))
         if regression.z is not regression.x:
-            zx, xx = np.zeros((strata, q, p)), np.zeros((strata, p, p))
-        return cls(zz, zx, xx, np.zeros((strata, q)), np.zeros(strata))
+            zx, xx, xy = np.zeros((strata, q, p)), np.zeros((strata, p, p)), np.zeros((strata, p))
+        return cls(zz, zx, xx, zy, xy, np.zeros(strata))
 
     def combined(self, factors: Floats) -> "Products":
         zz, zy, yy = (np.tensordot(factors, it, 1) for it in (self.zz, self.zy, self.yy))
         if self.zx is self.zz:
-            return Products(zz, zz, zz, zy, yy)
-        zx, xx = (np.tensordot(factors, it, 1) for it in (self.zx, self.xx))
-        return Products(zz, zx, xx, zy, yy)
+            return Products(zz, zz, zz, zy, zy, yy)
+        zx, xx, xy = (np.tensordot(factors, it, 1) for it in (self.zx, self.xx, self.xy))
+        return Products(zz, zx, xx, zy, xy, yy)
 
 
 class LinearModel:
+    knows_design = True
+
     def __init__(
         self, regressions: Sequence[Regression], products: Sequence[Products] | None = None
     ) -> None:
@@ -101,7 +112,7 @@ class LinearModel:
     def add(self, piece: Piece) -> None:
         stratum, weights = piece.stratum, piece.weights
         for regression, products in zip(self.regressions, self.products, strict=True):
-            y = regression.y.of(piece).column(regression.column)
+            y = regression.outcome(piece)
             x, z = regression.x.of(piece), regression.z.of(piece)
             products.zz[stratum] += z.cross(z, weights)
             products.zy[stratum] += z.total(weights * y)
@@ -109,6 +120,7 @@ class LinearModel:
             if x is not z:
                 products.zx[stratum] += z.cross(x, weights)
                 products.xx[stratum] += x.cross(x, weights)
+                products.xy[stratum] += x.total(weights * y)
 
     def first_step(self, factors: Floats) -> FirstStep:
         """Two-stage least squares, equation by equation."""
@@ -128,9 +140,19 @@ class LinearModel:
 
     def scores(self, piece: Piece, theta: Floats, factor: float) -> list[Scores]:
         return [
-            (it.z.of(piece), factor * (it.y.of(piece).column(it.column) - it.x.of(piece) @ own))
+            (it.z.of(piece), factor * (it.outcome(piece) - it.x.of(piece) @ own))
             for it, own in zip(self.regressions, np.split(theta, self._cuts), strict=True)
         ]
+
+    def typical_scores(
+        self, piece: Piece, theta: Floats, total: float
+    ) -> list[tuple[Matrix, float]]:
+        blocks, at = [], piece.stratum
+        parts = zip(self.regressions, self.products, np.split(theta, self._cuts), strict=True)
+        for regression, it, own in parts:
+            squares = it.yy[at] - 2 * own @ it.xy[at] + own @ it.xx[at] @ own
+            blocks.append((regression.z.of(piece), float(np.sqrt(max(squares, 0) / total))))
+        return blocks
 
     def noise(self, factors: Floats) -> Floats:
         sizes = [
@@ -140,14 +162,17 @@ class LinearModel:
         return 1e-20 * np.concatenate(sizes)
 
     def restore(self, theta: Floats, vcov: Floats) -> tuple[Sequence[str], Floats, Floats]:
-        def restore(values: Floats, shifted: bool = False) -> Floats:
-            parts = zip(self.regressions, np.split(values, self._cuts), strict=True)
-            return np.concatenate(
-                [it.x.restore(own, it.y.shift[0] if shifted else 0) for it, own in parts]
-            )
-
         terms = [name for it in self.regressions for name in it.label(it.x.coding.names)]
-        return terms, restore(theta, shifted=True), restore(restore(vcov).T)
+        return terms, self._restore(theta, shifted=True), self.in_terms(self.in_terms(vcov).T)
+
+    def in_terms(self, changes: Floats) -> Floats:
+        return self._restore(changes, shifted=False)
+
+    def _restore(self, values: Floats, shifted: bool) -> Floats:
+        parts = zip(self.regressions, np.split(values, self._cuts), strict=True)
+        return np.concatenate(
+            [it.x.restore(own, it.y.shift[0] if shifted else 0) for it, own in parts]
+        )
 
 
 def _two_stage(regression: Regression, products: Products) -> FirstStep:

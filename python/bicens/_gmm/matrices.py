@@ -41,11 +41,13 @@ class Matrix:
             return Matrix(self.dense + other.dense)
         return Matrix(self.dense + other.dense, sparse.csr_array(self.sparse + other.sparse))
 
-    def column(self, position: int) -> Floats:
+    def stored_times(self, loadings: Floats, lines: slice) -> Floats:
+        """Some of the stored rows, times a matrix."""
         split = self.dense.shape[1]
-        if self.sparse is None or position < split:
-            return self._by_row(self.dense[:, position])
-        return self._by_row(self.sparse[:, [position - split]].toarray()[:, 0])
+        product: Floats = self.dense[lines] @ loadings[:split]
+        if self.sparse is not None:
+            product += np.asarray(self.sparse[lines] @ loadings[split:])
+        return product
 
     def total(self, weights: Floats) -> Floats:
         """X'w."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from bicens._arrays import Floats
-from bicens._gmm.matrices import Scores
+from bicens._gmm.matrices import Matrix, Scores
 from bicens._gmm.source import Piece
 
 
@@ -19,6 +19,9 @@ class FirstStep:
 
 class Model(Protocol):
     """`factors` multiply g in each stratum. θ and g are in the model's own order and units."""
+
+    knows_design: bool
+    """Whether g is known to be instruments times an error."""
 
     @property
     def parameters(self) -> Sequence[str]: ...
@@ -40,6 +43,17 @@ class Model(Protocol):
 
     def scores(self, piece: Piece, theta: Floats, factor: float) -> list[Scores]:
         """factor × g in each row, by block."""
+
+    def typical_scores(
+        self, piece: Piece, theta: Floats, total: float
+    ) -> list[tuple[Matrix, float]]:
+        """By block: the instruments and the size of the errors in the stratum, or else g and 1.
+
+        `total` is the stratum's weight.
+        """
+
+    def in_terms(self, changes: Floats) -> Floats:
+        """Changes in θ, along the first axis, as changes in the user's terms."""
 
     def noise(self, factors: Floats) -> Floats:
         """For each moment, n times the variance that rounding alone could give its sum."""

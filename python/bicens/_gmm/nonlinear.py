@@ -20,6 +20,8 @@ _NUDGE = 1e-5
 
 
 class NonlinearModel:
+    knows_design = False
+
     def __init__(self, moments: Moments, columns: Sequence[str], tol: float, max_iter: int) -> None:
         self._user, self._columns = moments, list(columns)
         self._tol, self._max_iter = tol, max_iter
@@ -76,6 +78,14 @@ class NonlinearModel:
 
     def scores(self, piece: Piece, theta: Floats, factor: float) -> list[Scores]:
         return [(Matrix(self._values(theta)[self._spans[piece]]), factor)]
+
+    def typical_scores(
+        self, piece: Piece, theta: Floats, total: float
+    ) -> list[tuple[Matrix, float]]:
+        return [(Matrix(self._values(theta)[self._spans[piece]]), 1.0)]
+
+    def in_terms(self, changes: Floats) -> Floats:
+        return changes
 
     def noise(self, factors: Floats) -> Floats:
         return np.zeros(len(self.moments[0]))

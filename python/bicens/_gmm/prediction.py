@@ -8,7 +8,7 @@ import polars as pl
 from bicens._arrays import Floats
 from bicens._input.coding import Coding
 from bicens._input.rows import Rows
-from bicens._shared.regression import normal_quantile
+from bicens._shared.regression import MANY_DEGREES, student_quantiles
 
 _CELLS_AT_ONCE = 4_000_000
 
@@ -25,13 +25,23 @@ def linear_index(
     return np.asarray(matrix @ estimates), variance
 
 
+def row_degrees(coding: Coding, rows: Rows, vcov: Floats, degrees: Floats | None) -> Floats:
+    """The harmonic mean of the terms' degrees of freedom, weighted by their parts in each row."""
+    if degrees is None or degrees.min() >= MANY_DEGREES:
+        return np.full(len(rows), np.inf)
+    squares, variances = coding.sparse(rows).power(2), np.diag(vcov)
+    with np.errstate(all="ignore"):
+        mean = np.asarray(squares @ variances) / np.asarray(squares @ (variances / degrees))
+    return np.where(np.isnan(mean), np.inf, mean)
+
+
 def prediction_table(
-    rows: Rows, n_rows: int, estimate: Floats, variance: Floats, level: float
+    rows: Rows, n_rows: int, estimate: Floats, variance: Floats, degrees: Floats, level: float
 ) -> pl.DataFrame:
     """A row for each of the user's, null where a value was missing."""
-    filled = np.full((2, n_rows), np.nan)
-    filled[:, rows.index] = estimate, np.sqrt(np.maximum(variance, 0))
-    reach = normal_quantile(level) * filled[1]
+    filled, errors = np.full((3, n_rows), np.nan), np.sqrt(np.maximum(variance, 0))
+    filled[:, rows.index] = estimate, errors, student_quantiles(level, degrees) * errors
+    reach = filled[2]
     columns = {
         "estimate": filled[0],
         "std_error": filled[1],

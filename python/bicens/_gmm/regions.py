@@ -13,6 +13,8 @@ import polars as pl
 from bicens._arrays import Bools, Floats, Ints
 from bicens._errors import DataError
 from bicens._input.frames import Column, label, similar_columns
+from bicens._input.numbers import as_float64
+from bicens._input.options import either
 from bicens._input.rows import Rows
 
 Limit: TypeAlias = float | Column | None
@@ -74,7 +76,10 @@ class Bounds:
         values = rows.numbers(rows.frame[self.column])
         remedy = "A censored value is recorded as its limit."
         rows.refuse(np.isinf(values), f"Column {self.column!r}", "is infinite", remedy)
-        return values, *self.limits(rows)
+        limits = self.limits(rows)
+        for limit in limits:
+            values = _snapped(values, limit)
+        return values, *limits
 
     def __str__(self) -> str:
         sides = [
@@ -90,7 +95,10 @@ class Bounds:
     def _read(self, rows: Rows, side: str, limit: float | Column) -> Floats:
         if isinstance(limit, float):
             return np.broadcast_to(limit, len(rows))
-        values = rows.numbers(rows.frame[self._key(side)].alias(label(limit)))
+        series = rows.frame[self._key(side)].alias(label(limit))
+        if series.dtype == pl.Boolean and self.role == "censoring":
+            return self._flagged_values(rows, side, series)
+        values = rows.numbers(series)
         rows.refuse(
             np.isnan(values),
             f"Column {label(limit)!r}",
@@ -99,6 +107,18 @@ class Bounds:
             f"{'-inf' if side == 'lower' else 'inf'} is no limit.",
         )
         return values
+
+    def _flagged_values(self, rows: Rows, side: str, flags: pl.Series) -> Floats:
+        """A flag in place of a limit: a flagged value is its own limit, and the rest have none."""
+        if self.column not in rows.frame.columns:
+            raise DataError(
+                f"{flags.name!r} flags the censored rows, and does not say where the limit of a "
+                "new row lies. Fit with the limits themselves, or predict the latent mean."
+            )
+        remedy = "Make it true or false in every row."
+        rows.refuse(flags.is_null().to_numpy(), f"The flag {flags.name!r}", "is null", remedy)
+        values = rows.numbers(rows.frame[self.column])
+        return np.where(flags.to_numpy(), values, -np.inf if side == "lower" else np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,10 +158,14 @@ class Regions:
         return list(dict.fromkeys(bounds.column for bounds in self.censored + self.box))
 
     @property
+    def truncated_columns(self) -> list[str]:
+        roots = [] if self.visible is None else self.visible.meta.root_names()
+        return [bounds.column for bounds in self.box] + roots
+
+    @property
     def columns(self) -> list[str]:
         """The columns that decide what the master sees."""
-        roots = [] if self.visible is None else self.visible.meta.root_names()
-        return list(dict.fromkeys(self.limited_columns + roots))
+        return list(dict.fromkeys(self.limited_columns + self.truncated_columns))
 
     @property
     def inputs(self) -> dict[str, Column]:
@@ -170,6 +194,14 @@ class Regions:
         inside = np.where(hidden, Stratum.BEYOND, Stratum.REFRESHMENT)
         return np.where(outside, Stratum.OUTSIDE, inside)
 
+    def exposed(self, rows: Rows) -> Bools:
+        """The rows that, with other values, could have been truncated."""
+        exposed = np.full(len(rows), self.visible is not None)
+        for bounds in self.box:
+            for limit in bounds.limits(rows):
+                exposed |= np.isfinite(limit)
+        return exposed
+
     def _outside(self, rows: Rows, censored: Bools | None) -> Bools:
         """`censored` is given for the master, whose other rows must all lie inside."""
         outside = np.zeros(len(rows), dtype=bool)
@@ -195,11 +227,45 @@ class Regions:
         return outside
 
 
+def flag_advice() -> str:
+    flag = either("censored_flag=", "--censored-flag")
+    return (
+        "A limit is on the scale of the raw column, not the formula's. Give it exactly as the "
+        f"censored rows record it, or name a column that flags them with {flag}."
+    )
+
+
+def _snapped(values: Floats, limits: Floats) -> Floats:
+    """A value is at its limit if only single precision, or the last bits, set them apart."""
+    if np.isinf(limits).all():
+        return values
+    distances = np.abs(values - limits)
+    near = np.flatnonzero((distances < 2e-7 * np.abs(values)) & (distances > 0))
+    if not len(near):
+        return values
+    value, limit = values[near], limits[near]
+    with np.errstate(over="ignore"):
+        alike = value.astype(np.float32) == limit.astype(np.float32)
+    same = alike & (_was_single(value) | _was_single(limit) & (limit != np.rint(limit)))
+    same |= distances[near] < 1e-15 * np.abs(value)
+    snapped = values.copy()
+    snapped[near[same]] = limit[same]
+    return snapped
+
+
+def _was_single(values: Floats) -> Bools:
+    """Whether each is a Float32, widened bit for bit or by its decimal digits."""
+    singles = pl.Series(values).cast(pl.Float32)
+    by_bits, by_digits = singles.cast(pl.Float64).to_numpy(), as_float64(singles).to_numpy()
+    single: Bools = (values == by_bits) | (values == by_digits)
+    return single
+
+
 def _refuse_beyond(
     rows: Rows, bounds: Bounds, values: Floats, lower: Floats, upper: Floats
 ) -> None:
     remedy = (
-        "Censored values must equal their limit: check the limit, or clip the column to it."
+        flag_advice()
         if bounds.role == "censoring"
         else "The master holds only rows within the limits: check them, and the samples' order."
     )

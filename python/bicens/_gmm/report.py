@@ -3,8 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import polars as pl
 
+from bicens._arrays import Floats
+from bicens._shared.regression import MANY_DEGREES
 from bicens._shared.summary import Summary, summarise
 
 _NOT_CONVERGED = "The fit did not converge, so these numbers should not be used."
@@ -33,7 +36,10 @@ def summarise_gmm(
 
 
 def summarise_tobit(
-    facts: Mapping[str, object], glance: Mapping[str, Any], coefficients: pl.DataFrame
+    facts: Mapping[str, object],
+    glance: Mapping[str, Any],
+    coefficients: pl.DataFrame,
+    notes: Sequence[str],
 ) -> Summary:
     shown = {
         **facts,
@@ -42,8 +48,21 @@ def summarise_tobit(
         "Log-likelihood": glance["loglik"],
         "Scale": f"{glance['scale']:.5g} (standard error {glance['scale_std_error']:.3g})",
     }
-    notes = [] if glance["converged"] else [_NOT_CONVERGED]
+    notes = list(notes) if glance["converged"] else [_NOT_CONVERGED, *notes]
+    if not glance["n_censored"]:
+        notes.append("No row is censored, so this is least squares.")
     return summarise("Tobit regression", shown, {"Coefficients": coefficients}, notes)
+
+
+def student_note(degrees: Floats | None) -> list[str]:
+    few = np.zeros(0) if degrees is None else degrees[degrees < MANY_DEGREES]
+    if not len(few):
+        return []
+    ends = dict.fromkeys(f"{end:.3g}" for end in (few.min(), few.max()))
+    return [
+        f"The p-values and intervals of {len(few):,} of the terms use Student's t, on "
+        f"{' to '.join(ends)} degrees of freedom, since their errors rest on few rows or clusters."
+    ]
 
 
 def _dropped(glance: Mapping[str, Any]) -> dict[str, str]:

@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bicens._arrays import Floats
-from bicens._errors import DataError, warn
+from bicens._errors import DataError
 from bicens._gmm.regions import Stratum
 from bicens._gmm.source import Source
+from bicens._shared.cautions import caution
 
 FEW_HIDDEN = 30
 
@@ -83,17 +84,19 @@ class Scheme:
 
 def _check_hidden_rows(source: Source) -> None:
     counts, regions = source.counts, source.request.regions
-    limits = regions.describe()
+    limits, unreached = regions.describe(), None
     if counts[Stratum.CENSORED]:
         _check_enough(counts[Stratum.BEYOND], f"at or beyond the limits ({limits['Censored']})")
     elif counts[Stratum.BEYOND]:
         share = counts[Stratum.BEYOND] / counts[[Stratum.BEYOND, Stratum.REFRESHMENT]].sum()
         if min(share * counts[Stratum.MASTER], counts[Stratum.BEYOND]) >= 10:
-            warn(
+            unreached = (
                 f"No master row is at its limit ({limits['Censored']}), but {share:.1%} of the "
                 "refreshment rows are at or beyond it, so the samples were simply pooled. Check "
-                "that the limit is exact; if such rows are absent from the master, it is truncated."
+                "that the limit is exact. If such rows are absent from the master, give the limit "
+                "as a truncation instead."
             )
+    source.check_limits(unreached)
     if regions.truncates:
         _check_enough(counts[Stratum.OUTSIDE], f"outside the region ({limits['Truncated']})")
         if not counts[[Stratum.REFRESHMENT, Stratum.BEYOND]].any():
@@ -111,7 +114,8 @@ def _check_enough(count: float, where: str) -> None:
             "Check the limits and the samples' order, or use a larger refreshment sample."
         )
     if count < FEW_HIDDEN:
-        warn(
+        caution(
             f"Only {count:g} refreshment rows lie {where}. They stand for everything that the "
-            f"master hides, and with fewer than about {FEW_HIDDEN} the errors are unreliable."
+            f"master hides, and with fewer than about {FEW_HIDDEN} the errors are unreliable. "
+            "Use a larger refreshment sample."
         )

@@ -9,12 +9,13 @@ import numpy as np
 from bicens._arrays import Floats
 from bicens._errors import DataError
 from bicens._gmm.algebra import Minimum, first_redundant, gauss_newton, inverse_root, left_inverse
-from bicens._gmm.auxiliary import Known, Observed
+from bicens._gmm.auxiliary import Known, Observed, Truncated
 from bicens._gmm.model import Model
 from bicens._gmm.scheme import Scheme
 from bicens._gmm.source import Source
 from bicens._gmm.stack import Stack
 from bicens._input.collinearity import independent_columns
+from bicens._input.options import option
 
 Method: TypeAlias = Literal["one-step", "two-step", "iterated"]
 
@@ -37,6 +38,8 @@ class Solution:
     """NaN where it cannot be computed."""
     converged: bool
     n_steps: int
+    counts: Floats | None
+    """The effective number of clusters or rows behind each of the user's terms."""
 
     def coefficients(self, model: Model) -> tuple[Sequence[str], Floats, Floats]:
         size = len(model.parameters)
@@ -45,7 +48,11 @@ class Solution:
 
 
 def absorb(
-    source: Source, model: Model, scheme: Scheme, known: Known, observed: Observed | None = None
+    source: Source,
+    model: Model,
+    scheme: Scheme,
+    known: Known,
+    *watchers: Observed | Truncated | None,
 ) -> None:
     """Show the rows to everything that sums them, in one pass."""
     factors = scheme.factors(scheme.start).model
@@ -53,33 +60,37 @@ def absorb(
         if factors[piece.stratum]:
             model.add(piece)
             known.add(piece)
-        if observed:
-            observed.add(piece)
+        for watcher in filter(None, watchers):
+            watcher.add(piece)
 
 
-def solve(stack: Stack, settings: Settings) -> Solution:
+def solve(stack: Stack, settings: Settings, *, counting: bool = False) -> Solution:
+    def covariance(point: Floats, influence: Floats) -> tuple[Floats, Floats, Floats | None]:
+        if counting:
+            variance, vcov, counts = stack.covariance(point, influence)
+            return _finite(variance), vcov, counts
+        variance = _finite(stack.variance(point))
+        return variance, influence @ variance @ influence.T, None
+
     first = stack.model.first_step(stack.scheme.factors(stack.scheme.start).model)
-    point = np.r_[first.theta, stack.scheme.start]
-    variance, n_moments = _finite(stack.variance(point)), len(stack.names)
+    point, n_moments = np.r_[first.theta, stack.scheme.start], len(stack.names)
     exact = n_moments == len(point)
     if exact or settings.method == "one-step":
-        influence = _first_influence(stack, point, first.root)
-        vcov = influence @ variance @ influence.T
+        variance, vcov, counts = covariance(point, _first_influence(stack, point, first.root))
         j = 0.0 if exact else _j_if_possible(stack, point, variance, settings)
-        return Solution(point, vcov, n_moments, j, first.converged, 1)
+        return Solution(point, vcov, n_moments, j, first.converged, 1, counts)
     n_steps, settled = 1, False
     while not settled and n_steps <= settings.max_iter:
-        root = _optimal_root(stack, point, variance)
+        root = _optimal_root(stack, point, _finite(stack.variance(point)))
         found = _minimise(stack, root, point, settings)
         slopes = _identified(stack, root @ stack.jacobian(found.point))
         moved = np.linalg.norm(slopes @ (found.point - point))
         point, n_steps = found.point, n_steps + 1
-        variance = _finite(stack.variance(point))
         settled = settings.method == "two-step" or bool(moved <= settings.tol)
-    influence = left_inverse(slopes) @ root
+    _, vcov, counts = covariance(point, left_inverse(slopes) @ root)
     j = float(np.sum((root @ stack.sums(point)) ** 2))
     converged = first.converged and found.converged and settled
-    return Solution(point, influence @ variance @ influence.T, n_moments, j, converged, n_steps)
+    return Solution(point, vcov, n_moments, j, converged, n_steps, counts)
 
 
 def _minimise(stack: Stack, root: Floats, start: Floats, settings: Settings) -> Minimum:
@@ -114,11 +125,13 @@ def _j_if_possible(stack: Stack, point: Floats, variance: Floats, settings: Sett
 
 def _optimal_root(stack: Stack, point: Floats, variance: Floats) -> Floats:
     names, source = stack.names, stack.source
-    fallback = "use fewer moments, or method='one-step', which does not invert it."
+    fallback = f"use {option('method', 'one-step')}, which does not invert it."
+    if stack.has_auxiliary:
+        fallback = "leave out the known and augmenting moments."
     if source.n_clusters is not None and source.n_clusters <= len(names):
         raise DataError(
             f"The covariance of the moments is singular: {source.n_clusters:,} clusters are too "
-            f"few for {len(names):,} moments. Cluster more finely, {fallback}"
+            f"few for {len(names):,} moments. Use fewer moments, or {fallback}"
         )
     noise = stack.model.noise(stack.scheme.factors(stack.split(point)[1]).model)
     noise /= source.counts.sum()
@@ -129,7 +142,7 @@ def _optimal_root(stack: Stack, point: Floats, variance: Floats) -> Floats:
         cause = "is a combination of the moments before it" if varies[at] else "never varies"
         raise DataError(
             f"The covariance of the moments is singular: that of {names[at]!r} {cause}. A repeated "
-            "moment does this, as does a level with one row or cluster. Leave it out, "
+            "moment does this, as does a level with one row or cluster. Leave it out, or "
             f"{fallback}"
         )
     return inverse_root(variance)

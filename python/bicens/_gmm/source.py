@@ -12,11 +12,14 @@ from bicens._arrays import Floats, Ints
 from bicens._errors import DataError
 from bicens._gmm.cells import Cells, find_cells
 from bicens._gmm.chunks import chunks, narrow
-from bicens._gmm.regions import Regions, Stratum
+from bicens._gmm.flags import at_limits, flag_key, read_flag
+from bicens._gmm.heaps import Heaps
+from bicens._gmm.regions import Regions, Stratum, flag_advice
 from bicens._input.frames import Column, Frame, check_column, label
 from bicens._input.rows import Rows, drop_incomplete, report_dropped
-from bicens._input.weights import WeightType, check_weight_type, check_weights
+from bicens._input.weights import WeightChoice, check_weight_type, check_weights, doubt_weights
 from bicens._shared import progress
+from bicens._shared.cautions import caution
 from bicens._shared.covariance import cluster_codes
 
 MASTER, REFRESHMENT = "the master sample", "the refreshment sample"
@@ -50,10 +53,12 @@ class Request:
     """Those of them that regressors and instruments read."""
     regions: Regions
     weights: Column | None
-    weight_type: WeightType
+    weight_type: WeightChoice
     cluster: Column | None
     extras: Mapping[str, Column] = field(default_factory=dict)
     """More inputs by key, whose missing values are their reader's concern."""
+    flags: Mapping[str, Column] = field(default_factory=dict)
+    """By censored column, what marks its censored rows. The refreshment sample has none."""
 
     @property
     def complete(self) -> list[str]:
@@ -68,6 +73,10 @@ class Request:
             check_column(column)
         return inputs | self.regions.inputs | given | dict(self.extras)
 
+    def inputs_of(self, sample: str) -> dict[str, Column]:
+        flags = {} if sample == REFRESHMENT else self.flags
+        return self.inputs | {flag_key(column): flag for column, flag in flags.items()}
+
 
 @dataclass(frozen=True, eq=False)
 class Source:
@@ -81,6 +90,9 @@ class Source:
     """The number of observations in each: frequency weights count, and sampling weights do not."""
     sizes: Floats
     """The number of rows in each."""
+    square_totals: Floats
+    """The sum of squared weights in each."""
+    heaps: Sequence[Heaps]
     n_dropped: int
     clusters: pl.Series | None
     """The labels, sorted."""
@@ -92,7 +104,9 @@ class Source:
     ) -> "Source":
         """Check every row, and count them."""
         check_weight_type(request.weight_type)
-        narrowed = {name: narrow(frame, request.inputs, name) for name, frame in samples.items()}
+        narrowed = {
+            name: narrow(frame, request.inputs_of(name), name) for name, frame in samples.items()
+        }
         _check_types(narrowed, request)
         tally = _Tally(request)
         frames: dict[str, pl.LazyFrame | tuple[Piece, ...]] = {}
@@ -103,9 +117,18 @@ class Source:
                 frames[name] = frame
             else:
                 frames[name] = tuple(pieces)
-        counts = tally.totals if request.weight_type == "frequency" else tally.sizes
-        clusters = tally.clusters()
-        return cls(request, frames, tally.totals, counts, tally.sizes, tally.n_dropped, clusters)
+        caution(tally.doubt)
+        return cls(
+            request,
+            frames,
+            tally.totals,
+            tally.sizes if request.weight_type == "sampling" else tally.totals,
+            tally.sizes,
+            tally.square_totals,
+            tally.heaps,
+            tally.n_dropped,
+            tally.clusters(),
+        )
 
     def __iter__(self) -> Iterator[Piece]:
         for name, frame in self.frames.items():
@@ -128,6 +151,27 @@ class Source:
     def is_simple(self) -> bool:
         """Whether the rows are independent and count as many times as their weights say."""
         return self.clusters is None and not self._samples_weights
+
+    def effective_rows(self, stratum: Stratum) -> float:
+        """The stratum's count, less what uneven sampling weights cost: Kish's formula."""
+        if not self._samples_weights:
+            return float(self.counts[stratum])
+        return float(self.totals[stratum] ** 2 / self.square_totals[stratum])
+
+    def check_limits(self, unreached: str | None = None) -> None:
+        """Caution against limits that miss the censored values.
+
+        `unreached` is a better reason to doubt limits that censor no row, if there is one.
+        """
+        findings = [finding for heaps in self.heaps if (finding := heaps.finding())]
+        for finding in findings:
+            caution(finding)
+        if findings or self.totals[Stratum.CENSORED]:
+            return
+        if unreached is None and any(heaps.may_miss_rows for heaps in self.heaps):
+            limits = self.request.regions.describe()["Censored"]
+            unreached = f"No row is at its limit ({limits}), so none is censored. {flag_advice()}"
+        caution(unreached)
 
     def only(self, strata: Collection[Stratum]) -> "Source":
         kept = np.isin(list(Stratum), list(strata))
@@ -170,7 +214,9 @@ class _Tally:
     def __init__(self, request: Request) -> None:
         self._request = request
         self._labels: pl.Series | None = None
-        self.totals, self.sizes = np.zeros((2, len(Stratum)))
+        self.totals, self.sizes, self.square_totals = np.zeros((3, len(Stratum)))
+        self.heaps = [Heaps(it, sign) for it in request.regions.censored for sign in (-1, 1)]
+        self.doubt: str | None = None
         self.n_dropped = 0
 
     def read(self, frame: Frame, sample: str) -> Iterator[Piece]:
@@ -184,6 +230,7 @@ class _Tally:
             for piece in _split(rows, self._request):
                 self._count(piece)
                 yield piece
+            self._inspect(rows)
         report_dropped(dropped, n_dropped, n_kept, sample)
         if not n_kept:
             weighted = "" if self._request.weights is None else " with a positive weight"
@@ -202,9 +249,18 @@ class _Tally:
         cluster_codes(self._labels.alias(label(self._request.cluster)))
         return self._labels.sort()
 
+    def _inspect(self, rows: Rows) -> None:
+        request = self._request
+        for heaps in self.heaps if len(rows) and rows.sample != REFRESHMENT else ():
+            heaps.add(rows)
+        if request.weights is not None and request.weight_type is None and not self.doubt:
+            weights, values = _weights(rows, request.weights), rows.frame.select(request.complete)
+            self.doubt = doubt_weights(weights, None, label(request.weights), values)
+
     def _count(self, piece: Piece) -> None:
         self.totals[piece.stratum] += piece.weights.sum()
         self.sizes[piece.stratum] += len(piece.rows)
+        self.square_totals[piece.stratum] += piece.weights @ piece.weights
         if self._request.cluster is not None:
             parts = [part.to_frame() for part in (self._labels, _labels(piece)) if part is not None]
             self._labels = pl.concat(parts, how="vertical_relaxed").to_series().unique()
@@ -230,6 +286,10 @@ def _usable(rows: Rows, request: Request) -> Rows:
         rows.refuse(weights > 1e100, where, "is too large", "Divide them by a common factor.")
         rows = rows.take(weights > 0)
     also = [] if request.cluster is None else [rows.frame[_CLUSTER].alias(label(request.cluster))]
+    for bounds in request.regions.censored if rows.sample != REFRESHMENT else ():
+        if bounds.column in request.flags:
+            also.append(read_flag(rows, bounds.column, request.flags[bounds.column]))
+            rows = at_limits(rows, bounds, also[-1])
     return drop_incomplete(rows, request.complete, also=also)
 
 

@@ -28,6 +28,8 @@ class Coded:
     """Empty for a nonlinear model."""
     observed: Layout | None
     """The columns h(X) that censored rows show."""
+    unlimited: Layout | None
+    """Under truncation, those of them that do not decide what the master sees."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,8 @@ class Specification:
 
     def code(self, source: Source, shared: Sequence[str], settings: Settings) -> Coded:
         """`shared` are the columns that a moment function is given."""
-        censored = source.request.regions.censored_columns
+        regions = source.request.regions
+        censored = regions.censored_columns
         codings, pilot = learn_codings(self.formulas, source)
         remaining = iter(codings)
         regressions = [
@@ -91,7 +94,9 @@ class Specification:
                 return LinearModel(regressions)
             return NonlinearModel(self.moments, shared, settings.tol, settings.max_iter)
 
-        return Coded(new_model, regressions, Observed.layout_of(shown, censored, pilot))
+        observed = Observed.layout_of(shown, censored, pilot)
+        unlimited = Observed.layout_of(shown, regions.columns, pilot) if regions.truncates else None
+        return Coded(new_model, regressions, observed, unlimited)
 
 
 def _sides(equation: Equation) -> list[Formula]:

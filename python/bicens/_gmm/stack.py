@@ -4,6 +4,8 @@ In order they are a·g(Z, θ), the nuisance moments, a·m(Z) and h(X)·1[B](R �
 depends on the row's stratum. Everything is a weighted sum over rows, not a mean.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bicens._arrays import Floats
@@ -12,6 +14,8 @@ from bicens._gmm.matrices import Scores, ScoreVariance, constant
 from bicens._gmm.model import Model
 from bicens._gmm.scheme import Factors, Scheme
 from bicens._gmm.source import Piece, Source
+from bicens._gmm.support import add_influences
+from bicens._shared.effective import EffectiveCounts
 
 
 class Stack:
@@ -58,8 +62,8 @@ class Stack:
         in_nuisance = [self._combine(by_stratum, slope) for slope in self.scheme.slopes(nuisance)]
         return np.column_stack([in_theta, *in_nuisance])
 
-    def variance(self, point: Floats) -> Floats:
-        """The variance of `sums`. This reads the rows."""
+    def variance(self, point: Floats, also: Callable[[Piece], None] | None = None) -> Floats:
+        """The variance of `sums`. This reads the rows, and shows them to `also`."""
         theta, nuisance = self.split(point)
         factors = self.scheme.factors(nuisance)
         widths = [len(block) for block in self.model.moments]
@@ -67,9 +71,41 @@ class Stack:
         variance = ScoreVariance(widths, self.source)
         for piece in self.source:
             variance.add(piece, self._scores(piece, theta, factors))
+            if also:
+                also(piece)
         kept = np.r_[np.ones(sum(widths[:-1]), dtype=bool), self._augmenting]
         result: Floats = variance.result()[np.ix_(kept, kept)]
         return result
+
+    def covariance(self, point: Floats, influence: Floats) -> tuple[Floats, Floats, Floats]:
+        """The variance of `sums`, that of the point, and each term's effective count.
+
+        `influence` is how the moments move the point.
+        """
+        (theta, nuisance), model, source = self.split(point), self.model, self.source
+        factors, size = self.scheme.factors(nuisance).model, len(theta)
+        ends = np.cumsum([len(block) for block in model.moments])
+        loadings = np.split(model.in_terms(influence[:size]).T, ends)[:-1]
+        counts = EffectiveCounts(size, source.n_clusters, realised=not model.knows_design)
+
+        def count(piece: Piece) -> None:
+            if factor := factors[piece.stratum]:
+                typical = model.typical_scores(piece, theta, source.totals[piece.stratum])
+                pairs = zip(typical, loadings, strict=True)
+                blocks = [(matrix, factor * spread * own) for (matrix, spread), own in pairs]
+                add_influences(counts, source, piece, blocks)
+
+        variance = self.variance(point, count)
+        vcov = influence @ variance @ influence.T
+        return variance, vcov, counts.result(np.diag(model.restore(theta, vcov[:size, :size])[2]))
+
+    @property
+    def has_auxiliary(self) -> bool:
+        return bool(self._known.names) or self.augments
+
+    @property
+    def augments(self) -> bool:
+        return bool(self._augmenting.any())
 
     def _combine(self, by_stratum: Floats, factors: Factors) -> Floats:
         parts = [

@@ -1,14 +1,13 @@
 """One coding of the formulas for both samples."""
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
 
-from bicens._errors import DataError, listing, warn
-from bicens._gmm.regions import IN_MASTER, IN_REFRESHMENT, Regions, Stratum
+from bicens._errors import DataError
+from bicens._gmm.levels import Levels
+from bicens._gmm.regions import IN_REFRESHMENT, Regions, Stratum
 from bicens._gmm.source import Source
 from bicens._input.coding import Coding
 from bicens._input.factors import State
@@ -17,7 +16,6 @@ from bicens._input.learning import Learner, learn_transforms
 from bicens._input.rows import Rows
 
 _EXACT = (Stratum.MASTER, *IN_REFRESHMENT)
-_SHOWN = 5
 
 
 def learn_codings(formulas: Sequence[Formula], source: Source) -> tuple[list[Coding], Rows]:
@@ -29,16 +27,13 @@ def learn_codings(formulas: Sequence[Formula], source: Source) -> tuple[list[Cod
         _learn(factor, source.only(strata), state)
     pilot = next(iter(source.only(_EXACT))).cells.rows
     learners = [Learner(formula, pilot, state) for formula in formulas]
-    seen: dict[Factor, dict[Any, set[Stratum]]] = defaultdict(lambda: defaultdict(set))
+    levels = Levels(regions)
     for piece in source if any(learner.has_levels for learner in learners) else ():
-        unobserved = regions.censored_columns if piece.stratum == Stratum.CENSORED else ()
         for learner in learners:
-            for factor, levels in learner.see(piece.cells.rows, unobserved).items():
-                for level in levels:
-                    seen[factor][level].add(piece.stratum)
+            levels.see(piece, learner)
     codings = [learner.coding() for learner in learners]
-    for factor, strata_by_level in seen.items() if combining else ():
-        _check_levels(factor, strata_by_level, regions)
+    if combining:
+        levels.check()
     return codings, pilot
 
 
@@ -73,40 +68,5 @@ def _learn(factor: Factor, source: Source, state: State) -> None:
         np.concatenate(indices),
         " or ".join(source.frames),
     )
-    repeats = source.request.weights is not None and source.request.weight_type == "frequency"
+    repeats = source.request.weights is not None and source.request.weight_type != "sampling"
     learn_transforms(factor, rows, state, np.concatenate(weights) if repeats else None)
-
-
-def _check_levels(factor: Factor, strata: Mapping[Any, set[Stratum]], regions: Regions) -> None:
-    def named(levels: Sequence[Any]) -> str:
-        return f"The level{'s' * (len(levels) > 1)} {listing(levels, _SHOWN)} of {factor.text!r}"
-
-    def where(present: set[Stratum], absent: set[Stratum]) -> list[Any]:
-        return sorted(
-            level for level, found in strata.items() if found & present and not found & absent
-        )
-
-    master, clean = set(IN_MASTER), set(IN_REFRESHMENT)
-    alone = where(master, clean)
-    recode = "Check that both samples spell the levels alike; then merge levels, or drop the rows."
-    if alone and (regions.truncates or any(Stratum.CENSORED in strata[it] for it in alone)):
-        raise DataError(
-            f"{named(alone)} cannot be identified: found in the master sample only, with no "
-            f"refreshment row to show what the master hides. {recode}"
-        )
-    if blind := where({Stratum.CENSORED}, {Stratum.BEYOND}):
-        raise DataError(
-            f"{named(blind)} cannot be identified: censored in the master, with no refreshment "
-            "row at or beyond the limit. Merge levels, or use a larger refreshment sample."
-        )
-    # The master lacks some levels by design if the factor reads a column that limits it.
-    expected = not set(factor.names).isdisjoint(regions.columns)
-    for levels, sample in (
-        (alone, "master"),
-        ([] if expected else where(clean, master), "refreshment"),
-    ):
-        if levels:
-            warn(
-                f"{named(levels)}: found in the {sample} sample only. "
-                "Check that both samples spell the levels alike."
-            )

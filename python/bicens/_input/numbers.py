@@ -16,7 +16,7 @@ from bicens._input.cells import (
 from bicens._input.frames import refuse_rows
 from bicens._input.options import either
 
-_FLAGS = {
+FLAG_WORDS = {
     **dict.fromkeys(("yes", "y", "true", "t"), "1"),
     **dict.fromkeys(("no", "n", "false", "f"), "0"),
 }
@@ -67,7 +67,7 @@ def read_flags(series: pl.Series, needed: Bools) -> Bools:
     """The column as booleans. It may be null only in rows that are not `needed`."""
     codes = series
     if is_text(series):
-        words = series.cast(pl.String).str.strip_chars().str.to_lowercase().replace(_FLAGS)
+        words = series.cast(pl.String).str.strip_chars().str.to_lowercase().replace(FLAG_WORDS)
         (codes,) = parse_columns([words], Spelling())
         if is_text(codes):
             _refuse_codes(series, (~codes.is_in(["0", "1"])).fill_null(False).to_numpy())

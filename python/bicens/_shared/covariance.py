@@ -74,7 +74,7 @@ def cluster_codes(labels: pl.Series) -> Ints:
     if count < 2:
         raise DataError(
             f"Column {labels.name!r} puts every row in one cluster, so no variance can be "
-            "estimated. Use a finer grouping, or leave out cluster=."
+            "estimated. Check the column; leave it out only if the rows are independent."
         )
     if count < _FEW_CLUSTERS:
         caution(

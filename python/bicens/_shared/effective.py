@@ -15,9 +15,10 @@ from bicens._errors import listing
 from bicens._shared.cautions import caution
 from bicens._shared.covariance import Sampling, ScoreBlocks
 
-FEWEST = 7
+# Student's t keeps intervals honest well below these, but not the errors that tables print.
+FEWEST_CLUSTERS, FEWEST_ROWS = 6, 2.25
 # Beyond this many, clusters share slots. That bounds the memory, and hardly moves a small count.
-_SLOTS = 4093
+_SLOTS = 1021
 _SHOWN = 5
 
 
@@ -76,7 +77,7 @@ def effective_counts(influences: ScoreBlocks, rows: Sampling, variances: Floats)
 
 def degrees_of_freedom(terms: Sequence[str], counts: Floats, *, clustered: bool) -> Floats:
     """Those of each term's t statistic. Cautions against terms that rest on too little."""
-    few = np.flatnonzero(counts < FEWEST)
+    few = np.flatnonzero(counts < (FEWEST_CLUSTERS if clustered else FEWEST_ROWS))
     if len(few):
         few = few[np.argsort(counts[few].round(1), kind="stable")]
         named = listing([f"{terms[at]!r} ({counts[at]:.1f})" for at in few.tolist()], _SHOWN, str)
@@ -88,7 +89,7 @@ def degrees_of_freedom(terms: Sequence[str], counts: Floats, *, clustered: bool)
                 "and report no test of it."
             )
         caution(
-            f"Too few effective {unit} (under {FEWEST}) bear on {named}. Such a term's standard "
+            f"Too few effective {unit} bear on {named}. Such a term's standard "
             f"error can be far too small, and its test and interval are not reliable. {remedy}"
         )
     return np.maximum(counts - 1, 1)

@@ -1,11 +1,15 @@
 """The public function `tobit`."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import overload
 
 import numpy as np
 
+from bicens._arrays import Floats
 from bicens._errors import ConvergenceWarning, DataError, warn
+from bicens._gmm.flags import FlagsLike, parse_flags
 from bicens._gmm.linear import Regression
 from bicens._gmm.regions import Box, Limit, Regions, Stratum
 from bicens._gmm.source import Request, Source
@@ -18,12 +22,17 @@ from bicens._input.frames import Column, Data, Frame, as_frame, column_names
 from bicens._input.keys import By
 from bicens._input.numbering import THE_DATA
 from bicens._input.options import check_count
-from bicens._input.weights import WeightType
+from bicens._input.weights import WeightChoice
+from bicens._shared.cautions import caution, keeping_cautions
 from bicens._shared.covariance import VcovKind, choose_vcov, describe_vcov
+from bicens._shared.effective import degrees_of_freedom
 from bicens._shared.fit import as_count
 from bicens._shared.groups import GroupFits
 from bicens._shared.regression import fitting
 from bicens._shared.regression_groups import fit_groups
+
+# With fewer rows for each of several terms, the estimate of the scale is too small to ignore.
+_ROWS_PER_TERM, _SEVERAL_TERMS = 5, 5
 
 
 @overload
@@ -32,8 +41,9 @@ def tobit(
     formula: str,
     *,
     censored: Box | tuple[Limit, Limit],
+    censored_flag: FlagsLike | None = ...,
     weights: Column | None = ...,
-    weight_type: WeightType = ...,
+    weight_type: WeightChoice = ...,
     vcov: VcovKind | None = ...,
     cluster: Column | None = ...,
     max_iter: int = ...,
@@ -45,8 +55,9 @@ def tobit(
     formula: str,
     *,
     censored: Box | tuple[Limit, Limit],
+    censored_flag: FlagsLike | None = ...,
     weights: Column | None = ...,
-    weight_type: WeightType = ...,
+    weight_type: WeightChoice = ...,
     vcov: VcovKind | None = ...,
     cluster: Column | None = ...,
     max_iter: int = ...,
@@ -57,8 +68,9 @@ def tobit(
     formula: str,
     *,
     censored: Box | tuple[Limit, Limit],
+    censored_flag: FlagsLike | None = None,
     weights: Column | None = None,
-    weight_type: WeightType = "frequency",
+    weight_type: WeightChoice = None,
     vcov: VcovKind | None = None,
     cluster: Column | None = None,
     max_iter: int = 100,
@@ -71,9 +83,13 @@ def tobit(
         formula: Such as "log(age) ~ white + C(state)".
         censored: `{column: (lower, upper)}`, or just the pair if the outcome reads one column.
             A limit is None, a number, a column or an expression. Limits apply to the raw column,
-            and a value at its limit is censored.
+            and a value at its limit is censored. A Boolean in place of a limit flags the rows that
+            are censored on that side, at the value that they record.
+        censored_flag: A column that is true in the rows censored at their limit, whatever value
+            they record.
         weights: A column of row weights.
         weight_type: "frequency" counts repeated rows, and "sampling" marks survey weights.
+            By default they count rows, with a warning if they look like a survey's.
         vcov: "observed", "opg" or "sandwich". The default is "observed", and "sandwich" with
             sampling weights or clusters.
         cluster: A column that labels groups of dependent rows.
@@ -102,18 +118,25 @@ def tobit(
     covariates = equation.regressors.columns(names)
     columns = outcome_columns + covariates
     regions = Regions.parse(censored, None).respelled(columns, names)  # type: ignore[arg-type]
-    request = Request(columns, covariates, regions, weights, weight_type, cluster)
+    flags = parse_flags(censored_flag, regions)
+    request = Request(columns, covariates, regions, weights, weight_type, cluster, flags=flags)
     estimate = partial(_estimate, equation, request, kind, max_iter)
     if by is None:
         return estimate(frame)
-    return fit_groups(estimate, {THE_DATA: frame}, by, list(request.inputs.values()))
+    return fit_groups(estimate, {THE_DATA: frame}, by, list(request.inputs_of(THE_DATA).values()))
 
 
 @fitting
 def _estimate(
     equation: Equation, request: Request, kind: VcovKind, max_iter: int, frame: Frame
 ) -> TobitFit:
-    source, regions = Source.open({THE_DATA: frame}, request), request.regions
+    with keeping_cautions() as cautions:
+        fit = _fit(equation, Source.open({THE_DATA: frame}, request), kind, max_iter)
+    return replace(fit, _cautions=tuple(cautions))
+
+
+def _fit(equation: Equation, source: Source, kind: VcovKind, max_iter: int) -> TobitFit:
+    regions = source.request.regions
     if not source.totals[Stratum.MASTER]:
         raise DataError(
             f"Every row is censored ({regions.describe()['Censored']}), so nothing shows the "
@@ -124,6 +147,7 @@ def _estimate(
         regression = Regression.of("", equation, codings, pilot)
         outcome = CensoredOutcome.of(codings[0], codings[1], regions, pilot)
         solution = maximise_tobit(source, regression, outcome, kind, max_iter)
+    source.check_limits()
     if not solution.converged:
         warn(
             f"tobit stopped after {solution.n_iter} steps without converging. Raise max_iter, or "
@@ -138,6 +162,7 @@ def _estimate(
         scale=float(solution.estimates[-1]),
         _terms=tuple(codings[1].names),
         _estimates=solution.estimates[:-1],
+        _degrees=_degrees(source, codings[1].names, solution.counts),
         _full_vcov=solution.vcov,
         _regressors=codings[1],
         _outcome=outcome,
@@ -153,3 +178,18 @@ def _estimate(
             "Covariance": describe_vcov(kind, source.n_clusters),
         },
     )
+
+
+def _degrees(source: Source, terms: Sequence[str], counts: Floats | None) -> Floats:
+    exact = source.effective_rows(Stratum.MASTER)
+    if len(terms) >= _SEVERAL_TERMS and exact < _ROWS_PER_TERM * len(terms):
+        caution(
+            f"There are in effect {exact:,.0f} uncensored rows for {len(terms):,} terms. With "
+            f"under {_ROWS_PER_TERM} for each, the scale and the errors are too small. Use fewer "
+            "terms."
+        )
+    degrees: Floats = np.full(len(terms), max(exact - len(terms), 1))
+    if counts is not None:
+        clustered = source.n_clusters is not None
+        degrees = np.minimum(degrees, degrees_of_freedom(terms, counts, clustered=clustered))
+    return degrees

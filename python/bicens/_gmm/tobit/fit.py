@@ -9,8 +9,8 @@ import polars as pl
 
 from bicens._arrays import Floats
 from bicens._gmm.chunks import narrow
-from bicens._gmm.prediction import linear_index, prediction_table
-from bicens._gmm.report import summarise_tobit
+from bicens._gmm.prediction import linear_index, prediction_table, row_degrees
+from bicens._gmm.report import student_note, summarise_tobit
 from bicens._gmm.tobit.means import Mean, censored_mean, truncated_mean
 from bicens._gmm.tobit.outcome import CensoredOutcome
 from bicens._input.coding import Coding, rows_to_predict
@@ -77,7 +77,7 @@ class TobitFit(RegressionFit):
         index, variance = linear_index(self._regressors, rows, self._estimates, self.vcov)
         with_scale = self._regressors.sparse(rows) @ self._full_vcov[:-1, -1]
         mean = Mean(index, np.ones(len(rows)), np.zeros(len(rows)))
-        if kind != "latent":
+        if kind != "latent" and len(rows):
             with np.errstate(all="ignore"):
                 mean = _MEANS[kind](index, self.scale, *self._outcome.limits(rows))
         variance = (
@@ -85,7 +85,8 @@ class TobitFit(RegressionFit):
             + 2 * mean.in_index * mean.in_scale * with_scale
             + mean.in_scale**2 * self._full_vcov[-1, -1]
         )
-        return prediction_table(rows, n_rows, mean.value, variance, level)
+        degrees = row_degrees(self._regressors, rows, self.vcov, self._degrees)
+        return prediction_table(rows, n_rows, mean.value, variance, degrees, level)
 
     def glance(self) -> pl.DataFrame:
         """One row of fit statistics.
@@ -119,4 +120,6 @@ class TobitFit(RegressionFit):
             >>> bc.tobit(rows, "y ~ x", censored=(0, None)).summary().splitlines()[0]
             'Tobit regression'
         """
-        return summarise_tobit(self._facts, self.glance().row(0, named=True), self.tidy())
+        glance = self.glance().row(0, named=True)
+        notes = [*self._cautions, *student_note(self._degrees)]
+        return summarise_tobit(self._facts, glance, self.tidy(), notes)

@@ -14,9 +14,11 @@ from bicens._gmm.linear import LinearModel, Regression
 from bicens._gmm.matrices import Matrix, ScoreVariance
 from bicens._gmm.regions import Stratum
 from bicens._gmm.source import Piece, Source
+from bicens._gmm.support import add_influences
 from bicens._gmm.tobit.outcome import CensoredOutcome
 from bicens._input.collinearity import independent_columns
 from bicens._shared.covariance import VcovKind, generalised_inverse
+from bicens._shared.effective import EffectiveCounts
 from bicens._shared.newton import Derivatives, maximise
 
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
@@ -30,6 +32,8 @@ class TobitSolution:
     loglik: float
     converged: bool
     n_iter: int
+    counts: Floats | None
+    """Of a sandwich: the effective number of clusters or rows behind each coefficient."""
 
 
 @dataclass(frozen=True)
@@ -57,16 +61,24 @@ def maximise_tobit(
     start = np.r_[np.zeros(len(basis) - 1), 1]
     top = maximise(objective, start, size=source.totals.sum(), tol=1e-18, max_iter=max_iter)
     olsen = basis @ top.point
+    estimates, slopes = likelihood.natural(olsen)
     vcov = generalised_inverse(-top.derivatives.hessian)[0]
+    counts = EffectiveCounts(len(basis) - 1, source.n_clusters, realised=False)
     if kind != "observed":
-        meat = basis.T @ likelihood.score_variance(olsen) @ basis
+        loadings = (slopes @ basis @ vcov @ basis.T)[:-1, :-1].T
+        meat = basis.T @ likelihood.score_variance(olsen, counts, loadings) @ basis
         vcov = generalised_inverse(meat)[0] if kind == "opg" else vcov @ meat @ vcov
     if source.n_clusters is not None:
         vcov *= source.n_clusters / (source.n_clusters - 1)
-    estimates, slopes = likelihood.natural(olsen)
     vcov = slopes @ basis @ vcov @ basis.T @ slopes.T
-    loglik = top.derivatives.value
-    return TobitSolution(estimates, (vcov + vcov.T) / 2, loglik, top.converged, top.n_iter)
+    return TobitSolution(
+        estimates,
+        (vcov + vcov.T) / 2,
+        top.derivatives.value,
+        top.converged,
+        top.n_iter,
+        counts.result(np.diag(vcov)[:-1]) if kind == "sandwich" else None,
+    )
 
 
 class _Likelihood:
@@ -106,11 +118,14 @@ class _Likelihood:
         hessian[:, -1] = hessian[-1]
         return Derivatives(float(value), gradient, hessian)
 
-    def score_variance(self, olsen: Floats) -> Floats:
+    def score_variance(self, olsen: Floats, counts: EffectiveCounts, loadings: Floats) -> Floats:
+        """Also adds the rows to `counts`. `loadings` turn the score in γ into changes in β."""
         variance = ScoreVariance([len(olsen) - 1, 1], self._source)
         for terms in self._row_terms(olsen):
             in_tau = terms.slope * terms.r + (terms.piece.stratum == Stratum.MASTER) / olsen[-1]
             variance.add(terms.piece, [(terms.x, -terms.slope), (Matrix(in_tau[:, None]), 1.0)])
+            sizes = np.sqrt(np.maximum(-terms.curvature, 0))
+            add_influences(counts, self._source, terms.piece, [(terms.x, loadings)], sizes)
         return variance.result()
 
     def natural(self, olsen: Floats) -> tuple[Floats, Floats]:
@@ -123,7 +138,7 @@ class _Likelihood:
 
     def _residuals(self, piece: Piece) -> Floats:
         regression = self._regression
-        return regression.y.of(piece).column(0) - regression.x.of(piece) @ self._offset
+        return regression.outcome(piece) - regression.x.of(piece) @ self._offset
 
     def _row_terms(self, olsen: Floats) -> Iterator[_RowTerms]:
         for piece in self._source:
