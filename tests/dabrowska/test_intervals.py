@@ -131,3 +131,19 @@ def test_a_correlation_of_few_pairs_has_no_interval():
     with pytest.warns(bc.DataWarning, match="no interval"):
         table = fit.dependence(n_boot=20, seed=0)
     assert table.row(0) == ("kendall", pytest.approx(1), None, None, None)
+
+
+def test_fractional_weights_are_doubted_wherever_there_is_an_error():
+    fit = bc.dabrowska(twin.rows(0), *TIMES, weights="w")
+    assert fit.tidy([2], [2]).height == 1
+    assert "sampling" in fit.summary()
+    for asked in (lambda: fit.tidy([2], [2], inference="information"), fit.marginal(0).quantiles):
+        with pytest.warns(bc.DataWarning, match="sampling"):
+            asked()
+    with pytest.raises(bc.DataError, match="sampling"):
+        fit.tidy([2], [2], inference="bootstrap")
+
+
+def test_a_bootstrap_that_cannot_move_says_so():
+    with pytest.warns(bc.DataWarning, match="no width"):
+        bc.dabrowska(twin.rows(0), *TIMES).bootstrap(lambda fit: fit.survival(0, 0), 10)

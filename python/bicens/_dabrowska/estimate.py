@@ -66,7 +66,7 @@ def dabrowska(
     """
     check_weight_type(weight_type)
     times = as_time(first), as_time(second)
-    description = RightCensoredPairs(times, weights, weight_type or "frequency")
+    description = RightCensoredPairs(times, weights, weight_type)
 
     def fit(observations: Observations) -> DabrowskaFit:
         return DabrowskaFit._of(surface_of(observations, weight_type or "frequency"))

@@ -34,7 +34,7 @@ def surface_of(observations: Observations, weight_type: str) -> Surface:
         axes.append(Axis(limits.name, limits.scale, limits.closed, values))
         if near_tie:
             warn_near_tie(limits, *near_tie)
-    return Surface(tuple(axes), Sample(*sample), weight_type)
+    return Surface(tuple(axes), Sample(*sample), weight_type, observations.doubt)
 
 
 def _checked(limits: Limits) -> Limits:

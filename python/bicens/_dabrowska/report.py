@@ -46,6 +46,8 @@ def summary(surface: Surface, n_obs: float) -> Summary:
     notes = [] if negative == 0 else [_NEGATIVE_MASS]
     if kinds["missing"].sum():
         notes.append("A missing time counts as censored at the start.")
+    if surface.doubt:
+        notes.append(surface.doubt)
     return summarise("Dabrowska's estimate of joint survival", facts, {"Margins": table}, notes)
 
 

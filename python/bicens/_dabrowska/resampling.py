@@ -42,7 +42,13 @@ def bootstrap(
             )
         return _as_numbers(value)
 
-    return resample(surface, estimate, np.asarray, evaluate, plan, level)
+    result = resample(surface, estimate, np.asarray, evaluate, plan, level)
+    if np.any(np.equal(result.conf_low, result.conf_high) & np.isin(result.estimate, (0, 1))):
+        warn(
+            "The statistic is 0 or 1 in nearly every replicate, so its interval has no width. "
+            "That does not make it certain. For a survival or a cdf, use tidy()."
+        )
+    return result
 
 
 def resample(
@@ -61,6 +67,8 @@ def resample(
         )
     seed, sample = resolve_seed(plan.seed), surface.sample
     task = partial(_computed, compute, sample.counts, whole_units(sample), seed)
+    if surface.doubt:
+        warn(surface.doubt)
     # The statistic has given its warnings on the fit itself.
     with holding_warnings():
         results = map_chunks(task, range(plan.n_boot), "replicates", chunk_size(sample), finish)

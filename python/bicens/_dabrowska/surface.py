@@ -39,6 +39,8 @@ class Surface(Stored):
     axes: tuple[Axis, ...]
     sample: Sample
     weight_type: str
+    doubt: str | None
+    """Why the frequency weights look like a survey's."""
 
     @cached_property
     def starts(self) -> Ints:
@@ -57,7 +59,9 @@ class Surface(Stored):
         for position, axis in enumerate(self.axes):
             left, right = axis.limits(self.sample.rows[:, position]).T
             limits = Limits(axis.name, left, right, cast(Closed, axis.closed), axis.scale, ())
-            parts.append(Observations([limits], self.sample.counts, self.sample.weights))
+            parts.append(
+                Observations([limits], self.sample.counts, self.sample.weights, self.doubt)
+            )
         # Reading has already warned of near ties.
         with holding_warnings():
             return tuple(

@@ -10,7 +10,7 @@ import polars as pl
 from bicens._arrays import Bools, Floats, Ints
 from bicens._dabrowska.resampling import resample
 from bicens._dabrowska.surface import Surface
-from bicens._errors import DataError
+from bicens._errors import DataError, warn
 from bicens._npmle.axes import check_one_for_each
 from bicens._npmle.orthants import Function
 from bicens._npmle.tidy import MOST_POINTS, Request
@@ -55,6 +55,8 @@ def _point_table(surface: Surface, points: Ints, request: Request) -> pl.DataFra
     of = request.of
     if request.inference is None:
         return pl.DataFrame({"estimate": surface.at(points, of)})
+    if surface.doubt and request.inference == "information":
+        warn(surface.doubt)
     # A cdf that is free on one axis has the error of the other's survival.
     endless = points == surface.infinity
     finite, is_edge = np.where(endless, 0, points), endless.any(axis=1)
