@@ -35,6 +35,9 @@ nav:
       - Formulas: formulas.md
   - Estimators:
       - Joint distribution (npmle): npmle.md
+      - Intervals: intervals.md
+      - Right-censored pairs (dabrowska): dabrowska.md
+      - Comparing groups: comparing.md
       - Paired durations (gmoph): gmoph.md
       - Two samples (gmm): gmm.md
       - Batches: batches.md

@@ -11,7 +11,6 @@ from bicens._errors import BicensError, ConvergenceWarning, DataError, DataWarni
 from bicens._input.files import read
 from bicens._input.pairs import pairs
 from bicens._input.times import CurrentStatus, Exact, Interval, RightCensored
-from bicens._npmle.comparison import compare_groups
 from bicens._npmle.estimate import maximal_intersections, npmle
 from bicens._npmle.fit import NpmleFit
 from bicens._npmle.marginal import Marginal
@@ -28,6 +27,7 @@ if TYPE_CHECKING:
     from bicens._gmoph.estimate import gmoph
     from bicens._gmoph.fit import GmophFit
     from bicens._npmle.coarsening import group
+    from bicens._npmle.comparison import compare_groups
     from bicens._shared.hypothesis import HypothesisTest
     from bicens._shared.table import table
 
@@ -38,6 +38,7 @@ _LAZY = {
     "HypothesisTest": "_shared.hypothesis",
     "Moments": "_gmm.moments",
     "TobitFit": "_gmm.tobit.fit",
+    "compare_groups": "_npmle.comparison",
     "gmm": "_gmm.estimate",
     "gmoph": "_gmoph.estimate",
     "group": "_npmle.coarsening",

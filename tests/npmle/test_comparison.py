@@ -44,3 +44,37 @@ def test_a_seed_gives_the_same_p_value_on_any_number_of_threads():
 def test_one_group_is_refused():
     with pytest.raises(bc.DataError, match="only one group"):
         bc.compare_groups({"g": [1, 1], "t": [1, 2]}, bc.Exact("t"), by="g")
+
+
+def test_auto_takes_the_likelihood_ratio_only_on_a_coarse_grid():
+    def method(data, *times, **keywords):
+        data = data.with_columns(g=pl.int_range(pl.len()) % 2)
+        return bc.compare_groups(data, *times, by="g", n_permutations=9, **keywords).method
+
+    survey, pairs = bc.simulate.survey(100), (("l1", "r1"), ("l2", "r2"))
+    assert method(survey, *pairs) == "Likelihood ratio test with 9 permutations"
+    assert method(bc.simulate.visits(100), *pairs).startswith("Log-rank")
+    # Each axis is coarse, but no two rows share a point.
+    cube = pl.DataFrame(np.random.default_rng(0).integers(0, 20, (100, 3)))
+    assert method(cube, *map(bc.Exact, cube.columns)).startswith("Log-rank")
+    weights = {"weights": 1 + 2 * pl.col("g"), "weight_type": "sampling"}
+    assert method(survey, *pairs, **weights).startswith("Log-rank test with a design effect")
+    with pytest.warns(bc.DataWarning, match="weights differ.*logrank"):
+        method(survey, *pairs, method="likelihood", **weights)
+    with pytest.warns(bc.DataWarning, match="little power.*logrank"):
+        method(cube, bc.Exact(pl.int_range(100)), method="likelihood")
+
+
+def test_the_likelihood_ratio_sends_delayed_entry_to_the_log_rank_test():
+    data = {"g": [0, 1] * 10, "t": [2, 3, 4, 4] * 5, "entry": [0, 0, 1, 2] * 5}
+    time = bc.Exact("t", entry="entry")
+    with pytest.raises(bc.DataError, match="method='logrank'"):
+        bc.compare_groups(data, time, by="g", method="likelihood")
+    assert bc.compare_groups(data, time, by="g").method.startswith("Log-rank")
+
+
+def test_a_group_without_weight_is_refused():
+    with pytest.raises(bc.DataError, match=r"Group \(1,\) has no row"):
+        bc.compare_groups(
+            {"g": [1, 2], "t": [1, 2], "w": [0, 1]}, bc.Exact("t"), by="g", weights="w"
+        )

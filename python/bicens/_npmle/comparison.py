@@ -1,120 +1,121 @@
-"""A permutation test that groups share one distribution."""
+"""The public function `compare_groups`, and its choice of a test."""
 
-from collections.abc import Sequence
-from functools import partial
-from typing import TYPE_CHECKING
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from bicens import _core
-from bicens._arrays import Floats, Ints
-from bicens._errors import ConvergenceWarning, DataError, warn
+from bicens._errors import DataError, warn
 from bicens._input.frames import Column, Data, as_frame
 from bicens._input.keys import By
-from bicens._input.options import check_count
+from bicens._input.options import check_choice, check_count, option
 from bicens._input.times import TimeLike, as_time
-from bicens._input.weights import WeightType
+from bicens._input.weights import WeightChoice
+from bicens._npmle.group_rows import Rows
+from bicens._npmle.permutations import DEFAULT_PERMUTATIONS, group_sizes, likelihood_ratio_test
 from bicens._npmle.reading import Description
-from bicens._npmle.resampling import chunk_size, resolve_seed, whole_units
-from bicens._npmle.solving import distribution, solve
-from bicens._shared.batches import map_chunks
-from bicens._shared.native import Estimate, Sample, Settings, core, explain
+from bicens._npmle.resampling import resolve_seed
+from bicens._npmle.score_test import score_test
+from bicens._shared.blas import bounding_blas
+from bicens._shared.hypothesis import HypothesisTest
 
-if TYPE_CHECKING:
-    from bicens._shared.hypothesis import HypothesisTest
+Method: TypeAlias = Literal["auto", "logrank", "wilcoxon", "likelihood"]
 
-# NumPy's sampler without replacement takes no more.
-_MOST_UNITS = 10**9 - 1
+# A coarse axis has at most this many distinct limits, and this many observations for each.
+_MOST_LIMITS, _OBSERVATIONS_FOR_EACH = 100, 2.5
 
 
+@bounding_blas
 def compare_groups(
     data: Data,
     *times: TimeLike,
     by: By,
+    method: Method = "auto",
     weights: Column | None = None,
-    weight_type: WeightType = "frequency",
-    n_permutations: int = 999,
+    weight_type: WeightChoice = None,
+    n_permutations: int | None = None,
     seed: int | None = None,
-) -> "HypothesisTest":
-    """Test that the groups share one joint distribution, by permuting their labels.
+) -> HypothesisTest:
+    """Test that the groups share one distribution of the times.
 
-    The statistic is the likelihood ratio of separate fits against a pooled one, which is the same
-    for every maximiser. The test is exact if the groups are also censored and weighted alike;
-    where they are not, that alone can make it reject.
+    Args:
+        data: The table, with a row per pair. A LazyFrame is streamed.
+        times: One for each axis, with any censoring. A single time may have delayed entry.
+        by: The column or columns that define the groups.
+        method: "logrank" and "wilcoxon" sum each axis's scores, and find groups whose events come
+            earlier; they allow for unequal censoring and weights. "likelihood" compares separate
+            fits with a pooled one, and finds any difference; it needs a coarse grid, and groups
+            that are censored and weighted alike. "auto" takes "likelihood" on a coarse grid,
+            and otherwise "logrank".
+        weights: The column of row weights.
+        weight_type: "frequency" (the same as repeating rows, and the default) or "sampling"
+            (survey weights).
+        n_permutations: Take the p-value from this many permutations of the groups' labels. By
+            default there are 999, unless a score test has enough events for the χ² law.
+        seed: Makes the permutations repeatable.
 
     Example:
         >>> rows = {"sex": ["f"] * 8 + ["m"] * 8, "age": [19, 20] * 4 + [21, 22] * 4}
         >>> bc.compare_groups(rows, bc.Exact("age"), by="sex", seed=1).p_value < 0.01
         True
     """
-    from bicens._shared.hypothesis import HypothesisTest
-
-    check_count("n_permutations", n_permutations)
+    check_choice("method", method, get_args(Method))
+    if n_permutations is not None:
+        check_count("n_permutations", n_permutations)
     description = Description(tuple(map(as_time, times)), weights, weight_type)
-    if description.times[0].entry is not None:
-        raise DataError("compare_groups does not take delayed entry. Leave out entry=.")
     observations, groups = description.read_together(as_frame(data), by)
     if len(groups.ends) < 2:
         raise DataError("by makes only one group, so there is nothing to compare.")
-    settings = Settings()
-    parts = [observations.take(rows) for rows in groups.rows()]
-    for part, key in zip(parts, groups.keys.iter_rows(), strict=True):
-        if any(each is not None and not each.any() for each in (part.counts, part.weights)):
-            raise DataError(f"Group {key} has no row with a positive weight. Leave it out.")
-    solved = solve(settings, [observations, *parts])
-    pooled = distribution(solved[0], observations, settings, weight_type)
-    if failures := [each for each in solved if isinstance(each, Exception)]:
-        raise failures[0]
-    separate = [
-        (Sample(*each[1]), Estimate(*each[2])) for each in solved[1:] if isinstance(each, tuple)
-    ]
-    sizes = [whole_units(sample) for sample, _ in separate]
-    if sum(sizes) > _MOST_UNITS:
-        raise DataError(f"compare_groups permutes at most {_MOST_UNITS:,} observations.")
+    labels = np.empty(len(observations), dtype=np.int64)
+    labels[groups.order] = np.repeat(np.arange(len(groups.ends)), np.diff(groups.ends, prepend=0))
+    rows = Rows.of(observations, labels)
+    if len(empty := np.setdiff1d(np.arange(len(groups.ends)), rows.groups)):
+        key = groups.keys.row(int(empty[0]))
+        raise DataError(f"Group {key} has no row with a positive weight. Leave it out.")
 
-    task = partial(_permuted, pooled.sample, pooled.estimate, sizes, resolve_seed(seed))
-    most = max(chunk_size(pooled.sample) // len(sizes), 1)
-    permuted = map_chunks(task, range(n_permutations), "permutations", most, tuple, len(sizes))
-    observed = _totals([estimate for _, estimate in separate])
-    if max(gap for _, gap in [observed, *permuted]) > settings.tol:
-        warn("Some of the groups' fits did not converge.", ConvergenceWarning)
-    # Equal likelihoods must count as ties, though each is known only to the solver's tolerance.
-    slack = 2 * settings.tol * float(pooled.sample.counts @ pooled.sample.weights)
-    as_large = sum(loglik >= observed[0] - slack for loglik, _ in permuted)
-    return HypothesisTest(
-        statistic=max(2 * (observed[0] - pooled.estimate.loglik), 0.0),
-        df=None,
-        p_value=(1 + as_large) / (1 + n_permutations),
-        null=f"the groups of {', '.join(groups.keys.columns)} share one distribution",
-        method=f"Likelihood ratio test with {n_permutations:,} permutations",
-    )
+    if observations.doubt:
+        warn(observations.doubt)
+    null = f"the groups of {', '.join(groups.keys.columns)} share one distribution"
+    if method == "auto":
+        suits = (
+            description.times[0].entry is None and _is_coarse(rows) and rows.are_weighted_alike()
+        )
+        method = "likelihood" if suits else "logrank"
+    elif method == "likelihood":
+        _check_likelihood_ratio(rows)
+    if method != "likelihood":
+        return score_test(rows, method, n_permutations, resolve_seed(seed), null)
+    parts = [observations.take(members) for members in groups.rows()]
+    sizes, count = group_sizes(rows.counts, rows.groups), n_permutations or DEFAULT_PERMUTATIONS
+    return likelihood_ratio_test(observations, parts, sizes, count, resolve_seed(seed), null)
 
 
-def _permuted(
-    sample: Sample, start: Estimate, sizes: Sequence[int], seed: int, numbers: Sequence[int]
-) -> list[tuple[float, float]]:
-    units = sample.counts.astype(np.int64)
-    counts = np.concatenate(
-        [_deal(units, sizes, np.random.default_rng([seed, n])) for n in numbers]
-    )
-    fits = []
-    with core() as runner:
-        for result in _core.refit(sample, start, counts, Settings(), runner):
-            if isinstance(result, _core.Failure):
-                raise explain(result)
-            fits.append(Estimate(*result))
-    return [_totals(fits[at : at + len(sizes)]) for at in range(0, len(fits), len(sizes))]
+def _check_likelihood_ratio(rows: Rows) -> None:
+    remedy = f"Use {option('method', 'logrank')}"
+    if rows.observations.limits[0].entry is not None:
+        raise DataError(f"The likelihood ratio test does not take delayed entry. {remedy}.")
+    if not rows.are_weighted_alike():
+        warn(
+            "The groups' sampling weights differ, and that alone can make the likelihood ratio "
+            f"test reject. {remedy}, which allows for it."
+        )
+    if _are_untied(rows):
+        warn(
+            "Most exact times are shared by no other row, so the likelihood ratio is nearly the "
+            f"same for every permutation, and has little power. {remedy}."
+        )
 
 
-def _deal(units: Ints, sizes: Sequence[int], random: "np.random.Generator") -> Floats:
-    """Groups × rows: the units of each distinct row, dealt at random into groups of these sizes."""
-    hands = []
-    for size in sizes:
-        hands.append(random.multivariate_hypergeometric(units, size))
-        units = units - hands[-1]
-    return np.array(hands, dtype=np.float64)
+def _is_coarse(rows: Rows) -> bool:
+    most = min(_MOST_LIMITS, rows.counts.sum() / _OBSERVATIONS_FOR_EACH)
+    limits = (np.unique([each.left, each.right]) for each in rows.observations.limits)
+    return all(np.isfinite(each).sum() <= most for each in limits) and not _are_untied(rows)
 
 
-def _totals(fits: Sequence[Estimate]) -> tuple[float, float]:
-    """The log-likelihood of separate fits, and their largest gap."""
-    return sum(fit.loglik for fit in fits), max(fit.gap for fit in fits)
+def _are_untied(rows: Rows) -> bool:
+    """Whether most of the sample is exact on every axis, at a point of its own."""
+    limits = rows.observations.limits
+    exact = np.all([each.left == each.right for each in limits], axis=0)
+    points = np.column_stack([each.left[exact] for each in limits])
+    places = np.unique(points, axis=0, return_inverse=True)[1].ravel()
+    alone = np.count_nonzero(np.bincount(places, rows.counts[exact]) == 1)
+    return bool(alone > 0.8 * rows.counts.sum())

@@ -1,0 +1,66 @@
+"""The rows of several groups, and sums over them under permutation of the labels."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtrc
+
+from bicens._arrays import Floats, Ints
+from bicens._npmle.reading import Observations
+
+# A combination of columns with less than this share of the largest variance is rounding.
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Distinct rows with positive weight, in an order that depends on their values alone."""
+
+    observations: Observations
+    groups: Ints
+    counts: Floats
+    weights: Floats
+    """Sampling weights, whose mean is 1."""
+
+    @classmethod
+    def of(cls, observations: Observations, groups: Ints) -> "Rows":
+        counts, weights = (
+            np.ones(len(groups)) if each is None else each
+            for each in (observations.counts, observations.weights)
+        )
+        limits = [(it.left, it.right, it.entry) for it in observations.limits]
+        keys = np.array([weights, *(key for it in limits for key in it if key is not None), groups])
+        order = np.lexsort([counts, *keys])
+        order = order[(counts[order] > 0) & (weights[order] > 0)]
+        firsts = np.flatnonzero(
+            np.r_[True, (keys[:, order[1:]] != keys[:, order[:-1]]).any(axis=0)]
+        )
+        kept, counts = order[firsts], np.add.reduceat(counts[order], firsts)
+        weights = weights[kept] / np.average(weights[kept], weights=counts)
+        merged = replace(observations.take(kept), counts=counts, weights=weights)
+        return cls(merged, groups[kept], counts, weights)
+
+    @property
+    def sizes(self) -> Floats:
+        return np.bincount(self.groups, self.counts).astype(np.float64)
+
+    def standardised(self, values: Floats) -> tuple[Floats, Floats]:
+        """Rows × uncorrelated combinations of the columns with variance 1, and the map to them."""
+        centred = values - np.average(values, axis=0, weights=self.counts)
+        covariance = centred.T @ (self.counts[:, None] * centred) / max(self.counts.sum() - 1, 1)
+        variances, combinations = np.linalg.eigh(covariance)
+        kept = variances > max(_ROUNDING * variances[-1], 1e-20)
+        whitening = combinations[:, kept] / np.sqrt(variances[kept])
+        return centred @ whitening, whitening
+
+    def chi_square(self, standardised: Floats) -> float:
+        """The groups' sums in the inverse of their permutation variance."""
+        sums = [np.bincount(self.groups, self.counts * column) for column in standardised.T]
+        return float(sum(np.sum(each**2 / self.sizes) for each in sums))
+
+    def are_weighted_alike(self) -> bool:
+        """Unless the mean or spread of the log weights differs by group, at the level of 0.1%."""
+        logs = np.log(self.weights)
+        values, _ = self.standardised(np.column_stack([logs, logs**2]))
+        df = (len(self.sizes) - 1) * values.shape[1]
+        return df == 0 or bool(chdtrc(df, self.chi_square(values)) > 0.001)
