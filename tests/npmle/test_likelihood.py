@@ -213,3 +213,9 @@ def test_areds_gives_a_joint_table_with_intervals_and_no_warning():
         (table["conf_low"] < table["estimate"]) & (table["estimate"] < table["conf_high"])
     ).all()
     assert (table["conf_high"] - table["conf_low"]).max() < 0.12
+
+
+def test_a_very_light_row_does_not_keep_a_limit_from_zero():
+    rows = {"x": [1, 2], "y": [1, 2], "w": [1, 1e-6]}
+    fit = bc.npmle(rows, bc.Exact("x"), bc.Exact("y"), weights="w", weight_type="sampling")
+    assert limits(fit, 1, 1)[0] == pytest.approx(0, abs=1e-10)

@@ -16,6 +16,8 @@ use crate::{
 
 /// The search ends when √(D / c) is this near one. The limit's error is of second order in it.
 const CLOSE_ENOUGH: f64 = 1e-3;
+/// A set that can hold all but this much needs no further search. Light rows never stop it.
+const ALL_BUT: f64 = 1e-10;
 const MOST_FITS: usize = 80;
 /// A smaller loss for each unit of weight would drown in the rounding of the log-likelihood.
 const LEAST_LOSS: f64 = 1e-12;
@@ -129,7 +131,7 @@ impl Profile<'_> {
             let allowed = scaled(self.design_effect(&fit, overall)?);
             mass = (log_inside + (allowed - lost) / weight).exp().min(1.0);
             let ratio = (lost / allowed).max(0.0).sqrt();
-            if (outside == 0.0 && ratio < 1.0) || !search.advance(ratio) {
+            if (outside < ALL_BUT && ratio < 1.0) || !search.advance(ratio) {
                 let is_best = self.best.gap <= Options::default().tolerance;
                 return Ok(Limit { mass, converged: is_best && fit.gap <= 100.0 * tolerance });
             }

@@ -16,6 +16,7 @@ pub(super) fn reach_every_row<'a>(
     let (mut points, mut masses) = start.unwrap_or((Points::new(problem.rows.axes()), Vec::new()));
     let mut unreached: Vec<usize> = (0..problem.rows.len()).collect();
     loop {
+        control.check()?;
         if !points.is_empty() {
             let mut working = Working::new(problem, &points, &masses, control)?;
             let pulls = working.pulls_of(problem);
