@@ -49,6 +49,8 @@ nav:
   - Validation:
       - npmle: validation/npmle.md
       - Speed of npmle: validation/speed.md
+      - dabrowska: validation/dabrowska.md
+      - Score tests: validation/comparing.md
       - gmoph: validation/gmoph.md
       - gmm and tobit: validation/gmm.md
       - Batches: validation/batches.md

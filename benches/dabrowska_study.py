@@ -4,6 +4,7 @@ Usage: python benches/dabrowska_study.py information|cdf|bootstrap|small|survey|
 """
 
 import argparse
+import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
@@ -94,7 +95,9 @@ def true_dependence() -> list[float]:
 
 def dependence(seed: int) -> pl.DataFrame:
     fit = bc.dabrowska(bc.simulate.rightcens(200, seed), *TIMES)
-    table = fit.dependence(UPTO, n_boot=REPLICATES, seed=seed)
+    # In some samples no pair outlives the limits. Their intervals count too.
+    with warnings.catch_warnings(action="ignore", category=bc.DataWarning):
+        table = fit.dependence(UPTO, n_boot=REPLICATES, seed=seed)
     return table.with_columns(truth=pl.Series(true_dependence()))
 
 
