@@ -74,7 +74,9 @@ def million() -> None:
     report("grouped, sandwich errors", lambda: fit_gmoph(pairs, vcov="sandwich"))
     exact = fit.simulate(pairs, seed=0)
     formula = " + ".join(COVARIATES)
-    report("exact times", lambda: bc.gmoph(exact, bc.Exact("t1"), bc.Exact("t2"), formula))
+    times = bc.Exact("t1"), bc.Exact("t2")
+    deciles = np.quantile(exact.select("t1", "t2").to_numpy(), np.arange(1, 11) / 10)
+    report("exact times, 10 pieces", lambda: bc.gmoph(exact, *times, formula, breaks=deciles))
 
 
 if __name__ == "__main__":

@@ -169,6 +169,17 @@ def survey(seed: int) -> Outcomes:
     return covers(fit, "mle") | rejects("size", tests | residual_tests(fit))
 
 
+def steep(seed: int) -> Outcomes:
+    """1,000 independent pairs with Weibull shape 3, at eight close visits, with default breaks."""
+    rng = np.random.default_rng(seed)
+    t1, t2 = rng.weibull(3, (2, 1000))
+    visits = rng.uniform(0.1, 0.3, (1000, 8)).cumsum(axis=1)
+    fit = bc.gmoph(inspected(pl.DataFrame({"t1": t1, "t2": t2}), visits), *TIMES)
+    low, high = fit.predict({"any": [0]}, first=0.4).select("conf_low", "conf_high").row(0)
+    covered = {"covers: survival at 0.4": bool(low <= np.exp(-(0.4**3)) <= high)}
+    return covered | rejects("size", {"independence": fit.test_independence()})
+
+
 def power(seed: int) -> Outcomes:
     """2,000 grouped pairs from each of five alternatives."""
     fit = fit_to(bc.simulate.shocks(2000, seed)[0])
@@ -194,12 +205,14 @@ def power(seed: int) -> Outcomes:
 
 DESIGNS: dict[str, Callable[[int], Outcomes]] = {
     design.__name__: design
-    for design in (weibull, constant, independent, visits, exact, survey, power)
+    for design in (weibull, constant, independent, visits, exact, survey, steep, power)
 }
 
 
 def run(name: str, seed: int) -> Outcomes:
     with warnings.catch_warnings(record=True, action="always") as caught:
+        # The chance of ever ending together is asked for on purpose.
+        warnings.filterwarnings("ignore", "The chance of ending together ever")
         outcomes = DESIGNS[name](seed)
     return outcomes | {"samples with a warning": bool(caught)}
 

@@ -64,3 +64,11 @@ def test_exact_times_can_be_grouped_first(tmp_path, capsys):
 def test_failures_are_told_and_set_the_status(file, capsys, options, status, message):
     assert main(["gmoph", file, *options]) == status
     assert message in capsys.readouterr().err
+
+
+def test_weights_that_are_not_counts_are_doubted_in_the_commands_words(tmp_path, capsys):
+    shocks().with_columns(w=2.5).write_csv(path := str(tmp_path / "survey.csv"))
+    assert main(["gmoph", path, *BOTH, "--weights", "w"]) == 0
+    assert "--weight-type sampling" in capsys.readouterr().err
+    assert main(["gmoph", path, *BOTH, "--weights", "w", "--weight-type", "frequency"]) == 0
+    assert "sampling" not in capsys.readouterr().err

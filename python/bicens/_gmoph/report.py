@@ -13,7 +13,8 @@ from bicens._shared.hypothesis import HypothesisTest
 from bicens._shared.summary import Summary, summarise
 
 _MOST_LISTED = 12
-_REJECTED = 0.01
+# Among many small pieces the test rejects too readily, so the summary asks for strong evidence.
+_REJECTED = 0.001
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ import numpy as np
 from bicens._arrays import Floats
 from bicens._gmoph.fitted import Fitted
 from bicens._gmoph.likelihood import Likelihood
-from bicens._shared.covariance import score_covariance
 from bicens._shared.effective import effective_counts
 
 _BLOCK_ROWS = 8192
@@ -47,11 +46,9 @@ def effective_units(fitted: Fitted) -> tuple[Floats, float]:
     for levels in layout.levels:
         scaling[levels] = full[levels]
     by_term = fitted.study.covariates.to_user_units @ determined[: layout.n_coefficients]
-    response = np.column_stack([determined @ by_term.T, scaling])
-    likelihood = Likelihood(sample, layout)
-    of_level = score_covariance(
-        (s @ scaling[:, None] for s in likelihood.scores(full)), sample.sampling
-    )
+    level = np.linalg.lstsq(determined, scaling, rcond=None)[0]
+    response, likelihood = determined @ np.vstack([by_term, level]).T, Likelihood(sample, layout)
+    of_level = level @ fitted.precision.covariance @ level
     variances = np.append(np.diag(fitted.coefficients()[1]), of_level)
     influences = (scores @ response for scores in likelihood.scores(full))
     counts = effective_counts(influences, sample.sampling, variances)
