@@ -30,6 +30,8 @@ def test_tables_of_counts_are_trusted():
     crossed = pl.DataFrame({"age": cells % 100, "region": cells // 100})
     assert doubt_weights(INFLATION, None, "n", crossed) is None
     assert doubt_weights(INFLATION, None, "n", pl.DataFrame({"day": np.log1p(cells)})) is None
+    by_county = pl.DataFrame({"income": PEOPLE["x"].gather(cells // 2), "died": cells % 2})
+    assert doubt_weights(INFLATION, None, "n", by_county) is None
     thin_tailed = RNG.geometric(0.03, 3000).astype(float)
     assert doubt_weights(thin_tailed, None, "n", crossed.select("region")) is None
     assert doubt_weights(RNG.integers(1, 5, 3000).astype(float), None, "n", PEOPLE) is None

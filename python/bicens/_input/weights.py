@@ -69,7 +69,8 @@ def _is_measured(series: pl.Series) -> bool:
         return False
     distinct = np.unique(series.cast(pl.Float64).to_numpy())
     distinct = distinct[np.isfinite(distinct)]
-    if len(distinct) < max(len(series) / 4, _MANY_ROWS / 2):
+    # In a table, a covariate of the cells recurs with each of two or more outcomes.
+    if len(distinct) <= len(series) / 2:
         return False
     gaps = np.diff(distinct)
     return bool(np.mean(np.abs(np.diff(gaps)) > 0.25 * gaps[1:]) > 0.5)
