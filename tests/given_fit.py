@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from bicens._shared.regression import RegressionFit
+from bicens._results.regression import RegressionFit
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

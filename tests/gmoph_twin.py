@@ -8,10 +8,10 @@ import numpy as np
 import polars as pl
 
 import bicens as bc
-from bicens._gmoph.hazards import Pieces
-from bicens._gmoph.model import Layout
-from bicens._gmoph.rectangles import Rectangles
-from bicens._gmoph.sample import Sample
+from bicens._durations.hazards import Pieces
+from bicens._durations.rectangles import Rectangles
+from bicens._gmoph.model import ParameterIndex
+from bicens._gmoph.sample import PairSample
 
 TIMES = ("l1", "r1"), ("l2", "r2")
 EXACT = bc.Exact("t1"), bc.Exact("t2")
@@ -74,8 +74,8 @@ def problem(pairs, shaped=False, seed=0, closed=("right", "right")):
     rng = np.random.default_rng(seed)
     limits = np.array(pairs, dtype=float)
     designs = tuple(rng.standard_normal((width, len(pairs))) for width in (2, 1, 2))
-    sample = Sample.unmerged(Rectangles(limits[..., 0].T, limits[..., 1].T, closed), designs)
-    layout = Layout((2, 1, 2), Pieces(np.array(BREAKS)), (shaped,) * 3)
+    sample = PairSample.unmerged(Rectangles(limits[..., 0].T, limits[..., 1].T, closed), designs)
+    layout = ParameterIndex((2, 1, 2), Pieces(np.array(BREAKS)), (shaped,) * 3)
     full = rng.uniform(-0.4, 0.4, layout.size)
     for levels in layout.levels:
         full[levels] = rng.uniform(0.1, 0.5, 3)

@@ -13,7 +13,7 @@ START = """
 import os, signal, sys
 import polars as pl
 import bicens as bc
-from bicens._shared import progress, workers
+from bicens._runtime import progress, workers
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 signal.alarm(100)

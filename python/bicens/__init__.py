@@ -5,45 +5,45 @@ from typing import TYPE_CHECKING
 
 from bicens import datasets, simulate
 from bicens._core import VERSION as __version__
+from bicens._curves.marginal import Marginal
+from bicens._curves.resampling import Bootstrap
 from bicens._dabrowska.estimate import dabrowska
 from bicens._dabrowska.fit import DabrowskaFit
 from bicens._errors import BicensError, ConvergenceWarning, DataError, DataWarning
-from bicens._input.files import read
-from bicens._input.pairs import pairs
-from bicens._input.times import CurrentStatus, Exact, Interval, RightCensored
+from bicens._files import read
+from bicens._frames.reshaping import pairs
 from bicens._npmle.estimate import maximal_intersections, npmle
 from bicens._npmle.fit import NpmleFit
-from bicens._npmle.marginal import Marginal
-from bicens._npmle.resampling import Bootstrap
-from bicens._shared.groups import GroupFits
-from bicens._shared.parallel import parallel
+from bicens._results.groups import GroupFits
+from bicens._runtime.parallel import parallel
+from bicens._times.kinds import CurrentStatus, Exact, Interval, RightCensored
 
 if TYPE_CHECKING:
     from bicens._gmm.estimate import gmm
     from bicens._gmm.fit import GmmFit
     from bicens._gmm.moments import Moments
-    from bicens._gmm.tobit.estimate import tobit
-    from bicens._gmm.tobit.fit import TobitFit
     from bicens._gmoph.estimate import gmoph
     from bicens._gmoph.fit import GmophFit
+    from bicens._inference.hypothesis import HypothesisTest
     from bicens._npmle.coarsening import group
     from bicens._npmle.comparison import compare_groups
-    from bicens._shared.hypothesis import HypothesisTest
-    from bicens._shared.table import table
+    from bicens._results.table import table
+    from bicens._tobit.estimate import tobit
+    from bicens._tobit.fit import TobitFit
 
 # These load on first use, which keeps SciPy and formulaic out of `import bicens`.
 _LAZY = {
     "GmmFit": "_gmm.fit",
     "GmophFit": "_gmoph.fit",
-    "HypothesisTest": "_shared.hypothesis",
+    "HypothesisTest": "_inference.hypothesis",
     "Moments": "_gmm.moments",
-    "TobitFit": "_gmm.tobit.fit",
+    "TobitFit": "_tobit.fit",
     "compare_groups": "_npmle.comparison",
     "gmm": "_gmm.estimate",
     "gmoph": "_gmoph.estimate",
     "group": "_npmle.coarsening",
-    "table": "_shared.table",
-    "tobit": "_gmm.tobit.estimate",
+    "table": "_results.table",
+    "tobit": "_tobit.estimate",
 }
 
 __all__ = [

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats
-from bicens._input.options import check_count
+from bicens._runtime.options import check_count
 
 __all__ = ["case2", "census", "rightcens", "shocks", "survey", "visits"]
 

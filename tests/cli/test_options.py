@@ -8,8 +8,8 @@ import pytest
 
 import bicens as bc
 from bicens._cli import options as shared
-from bicens._input.limits import read_limits
-from bicens._input.options import command_line
+from bicens._runtime.options import command_line
+from bicens._times.intervals import read_intervals
 
 INF = np.inf
 EYES = "id,eye,l,r,status,n\n1,R,1,2,2,5\n1,L,3,Inf,1,5\n2,R,4,4,1,7\n"
@@ -27,7 +27,7 @@ def axes(monkeypatch):
         assert "--pair-by" in parser.format_help()
         options = parser.parse_args(["-", *" ".join(arguments).split()])
         with command_line():
-            return read_limits(shared.load(options.file, options), shared.times(options))
+            return read_intervals(shared.load(options.file, options), shared.times(options))
 
     return run
 

@@ -12,8 +12,8 @@ import pytest
 import bicens as bc
 from bicens._cli import output
 from bicens._cli.options import add_file_options
-from bicens._shared.fit import Fit
-from bicens._shared.summary import Summary
+from bicens._results.fit import Fit
+from bicens._results.summary import Summary
 
 TABLE = pl.DataFrame(
     {

@@ -65,6 +65,7 @@ def _model_free():
             weight_type="sampling",
         ),
         "npmle_grid": bc.npmle(survey, *TIMES, method="self-consistent", support="grid", tol=1e-4),
+        "dabrowska": bc.dabrowska(bc.simulate.rightcens(40), *TIMES),
         "marginal": joint.marginal(0),
         "bootstrap": joint.bootstrap(lambda fit: fit.survival(22, 22), 20, seed=1),
         "groups": bc.npmle(keyed, *TIMES, by="g", weights=pl.col("g").ne_missing("a").cast(int)),
@@ -124,6 +125,17 @@ def _combined():
     }
 
 
+def values():
+    """Public values that are no fits, and that users may have pickled beside them."""
+    return (
+        bc.HypothesisTest(1.5, 1, 0.25, "a null", "a method"),
+        bc.npmle({"t": [1]}, bc.Exact("t")).summary(),
+        bc.Interval("l", "r", name="age"),
+        bc.RightCensored("t", "e"),
+        bc.DataError("a cause"),
+    )
+
+
 def results(name, fit):
     """What the fit answers to each question that it can, as plain values."""
     if isinstance(fit, bc.GroupFits):
@@ -150,6 +162,11 @@ def _questions(name, fit):
             "tidy": lambda: fit.tidy([22], inference="information", bounds=True),
         }
     shared = {"glance": fit.glance, "summary": lambda: fit.summary().splitlines()[0]}
+    if isinstance(fit, bc.DabrowskaFit):
+        return shared | {
+            "tidy": lambda: fit.tidy([1], [1], inference="information"),
+            "median": lambda: fit.marginal(0).quantile(0.5),
+        }
     if isinstance(fit, bc.NpmleFit):
         at = POINTS.get(name, [22, 22])
         return shared | {
@@ -204,6 +221,8 @@ def write(folder):
     for name, fit in fits().items():
         if not (path := folder / f"{name}.pickle").exists():
             path.write_bytes(pickle.dumps(fit))
+    if not (path := folder / "values.pkl").exists():
+        path.write_bytes(pickle.dumps(values()))
     lines = (f"{json.dumps(name)}: {json.dumps(each)}" for name, each in read(folder).items())
     (folder / "results.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
@@ -214,6 +233,6 @@ def read(folder):
 
 
 if __name__ == "__main__":
-    from bicens._shared.storage import FORMAT
+    from bicens._results.storage import FORMAT
 
     write(Path(__file__).parent / f"format_{FORMAT}")

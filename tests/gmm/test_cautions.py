@@ -9,7 +9,8 @@ import pytest
 from scipy import stats
 
 import bicens as bc
-from bicens._gmm import chunks, support
+from bicens._limited import support
+from bicens._sample import chunks
 from gmm_samples import TOP, assert_same, censored_pair, matrix, population, stacked
 
 ESTIMATORS = {

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import bicens as bc
-from bicens._gmm import chunks
+from bicens._sample import chunks
 from gmm_samples import assert_same
 
 LIMIT, MODEL, WAGE = 52000 / 53, "log(wage) ~ school", pl.col("wage")

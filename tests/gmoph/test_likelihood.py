@@ -5,17 +5,17 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bicens._gmoph import likelihood
-from bicens._gmoph.cells import all_cells
+from bicens._gmoph.contingency import all_cells
 from bicens._gmoph.likelihood import Likelihood
-from bicens._gmoph.sample import Sample, merge
-from bicens._shared.covariance import Sampling
+from bicens._gmoph.sample import PairSample, merge
+from bicens._sample.design import Design
 from gmoph_twin import EVERY_KIND, INF, log_chance, problem, slopes
 
 shapes = pytest.mark.parametrize("shaped", [False, True])
 
 
 def twin_terms(pairs, sample, layout, full):
-    risks = layout.risks(full, sample.designs).T
+    risks = layout.risks(full, sample.matrices).T
     baselines = [full[at] for at in layout.baselines]
     return [log_chance(pair, risk, baselines) for pair, risk in zip(pairs, risks, strict=True)]
 
@@ -51,9 +51,9 @@ def test_weighted_gradient_and_hessian_match_finite_differences(shaped):
     sample, layout, full = problem(EVERY_KIND * 3, shaped)
     # Random weights keep an error in one kind of row from cancelling against another.
     weights = np.random.default_rng(1).uniform(0.2, 2, len(sample))
-    merged = merge(sample.rectangles, sample.designs, Sampling(weights, weights))
+    merged = merge(sample.rectangles, sample.matrices, Design(weights))
     assert len(merged.rectangles) == len(EVERY_KIND)
-    for rows in (merged, replace(sample, sampling=Sampling(weights, weights))):
+    for rows in (merged, replace(sample, design=Design(weights))):
         derivatives = Likelihood(rows, layout).derivatives
         at = derivatives(full)
         assert at.value == pytest.approx(weights @ Likelihood(sample, layout).terms(full))
@@ -63,7 +63,7 @@ def test_weighted_gradient_and_hessian_match_finite_differences(shaped):
 
 def test_blocks_may_split_a_run_of_rows(monkeypatch):
     sample, layout, full = problem(EVERY_KIND[::5] * 5)
-    model = Likelihood(merge(sample.rectangles, sample.designs, sample.sampling), layout)
+    model = Likelihood(merge(sample.rectangles, sample.matrices, sample.design), layout)
     whole, scores = model.derivatives(full), next(model.scores(full))
     monkeypatch.setattr(likelihood, "_BLOCK_ROWS", 13)
     assert_allclose(model.derivatives(full).hessian, whole.hessian, atol=1e-10)
@@ -75,8 +75,8 @@ def test_blocks_may_split_a_run_of_rows(monkeypatch):
 def test_cell_probabilities_sum_to_one(shaped, cuts):
     sample, layout, full = problem(EVERY_KIND[:1], shaped)
     cells = all_cells(np.array(cuts))
-    designs = tuple(np.repeat(design, len(cells), axis=1) for design in sample.designs)
-    terms = Likelihood(Sample.unmerged(cells, designs), layout).terms(full)
+    matrices = tuple(np.repeat(matrix, len(cells), axis=1) for matrix in sample.matrices)
+    terms = Likelihood(PairSample.unmerged(cells, matrices), layout).terms(full)
     assert np.exp(terms).sum() == pytest.approx(1, abs=1e-14)
 
 

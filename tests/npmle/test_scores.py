@@ -6,10 +6,10 @@ import pytest
 from scipy import stats
 
 import bicens as bc
-from bicens._input.frames import as_frame
-from bicens._npmle.group_rows import Rows
-from bicens._npmle.reading import Description
+from bicens._frames.tables import as_frame
+from bicens._npmle.group_rows import LabelledRows
 from bicens._npmle.score_test import pooled_scores
+from bicens._sample.observations import Description
 from reference import expected, shared_csv
 
 KINDS = "logrank", "wilcoxon"
@@ -135,11 +135,13 @@ def test_a_rows_influence_is_the_derivative_of_the_groups_sum(kind, entry):
     )
     data = as_frame({"l": left, "r": right, "entry": start})
     observations = Description((bc.Interval("l", "r", entry=entry),)).read(data)
-    rows = Rows.of(observations, rng.integers(0, 2, 200))
+    rows = LabelledRows.of(observations, rng.integers(0, 2, 200))
 
     def total(step):
         counts = rows.counts + step
-        changed = Rows.of(type(observations)(rows.observations.limits, counts, None), rows.groups)
+        changed = LabelledRows.of(
+            type(observations)(rows.observations.limits, counts, None), rows.groups
+        )
         return (counts * pooled_scores(changed, 0, kind).values())[rows.groups == 0].sum()
 
     scores = pooled_scores(rows, 0, kind)

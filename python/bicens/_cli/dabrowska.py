@@ -11,7 +11,7 @@ from bicens._cli.groups import reported
 from bicens._cli.output import GroupReports, Report
 from bicens._dabrowska.fit import DabrowskaFit
 from bicens._errors import DataError
-from bicens._shared.summary import text_table
+from bicens._results.summary import text_table
 
 # Without --at, the table is at these quantiles of each axis's event times.
 _QUANTILES = (0.2, 0.4, 0.6, 0.8)

@@ -12,8 +12,8 @@ from bicens._cli.groups import reported
 from bicens._cli.options import add_file_options, add_weight_options, load
 from bicens._cli.output import GroupReports, Report
 from bicens._errors import DataError
-from bicens._input.options import command_line
-from bicens._shared.summary import summarise
+from bicens._results.summary import summarise
+from bicens._runtime.options import command_line
 
 if TYPE_CHECKING:
     from bicens._gmm.fit import GmmFit

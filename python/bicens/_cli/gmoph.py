@@ -11,13 +11,13 @@ from bicens._cli import options as shared
 from bicens._cli.groups import reported
 from bicens._cli.output import GroupReports, Report
 from bicens._errors import DataError
-from bicens._input.frames import Frame
-from bicens._input.limits import axis_names
-from bicens._input.times import Time
+from bicens._frames.tables import Frame
+from bicens._times.intervals import axis_names
+from bicens._times.kinds import Time
 
 if TYPE_CHECKING:
     from bicens._gmoph.fit import GmophFit
-    from bicens._shared.hypothesis import HypothesisTest
+    from bicens._inference.hypothesis import HypothesisTest
 
 _SHOCKS = ("first", "second", "both")
 _BASELINE_TESTS = ("weibull", "exponential", "proportional", "increasing", "decreasing")

@@ -9,8 +9,8 @@ import polars as pl
 from bicens._cli.options import column_list
 from bicens._cli.output import MOST_PANELS, GroupReports, Report, group_name
 from bicens._errors import DataError, warn
-from bicens._shared.fit import Fit
-from bicens._shared.groups import GroupFits, Outcome
+from bicens._results.fit import Fit
+from bicens._results.groups import GroupFits, Outcome
 
 AnyFit = TypeVar("AnyFit", bound=Fit)
 

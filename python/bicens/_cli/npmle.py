@@ -9,9 +9,9 @@ import bicens
 from bicens._cli import options as shared
 from bicens._cli.groups import reported
 from bicens._cli.output import GroupReports, Report
+from bicens._curves.tidy import Inference
 from bicens._npmle.fit import NpmleFit
-from bicens._npmle.tidy import Inference
-from bicens._shared.summary import text_table
+from bicens._results.summary import text_table
 
 # A larger table is made only when an option asks for it.
 _MOST_POINTS_UNASKED = 100_000

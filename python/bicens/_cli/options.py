@@ -11,14 +11,14 @@ from typing import Any
 import polars as pl
 
 from bicens._errors import DataError
-from bicens._input.cells import Spelling, parse_columns
-from bicens._input.files import read
-from bicens._input.files.source import FORMATS
-from bicens._input.frames import Frame, select, similar_columns
-from bicens._input.limits import read_limits
-from bicens._input.options import command_line, option
-from bicens._input.pairs import member_suffixes, pairs
-from bicens._input.times import CurrentStatus, Exact, Interval, RightCensored, Time
+from bicens._files import read
+from bicens._files.source import FORMATS
+from bicens._frames.reshaping import member_suffixes, pairs
+from bicens._frames.tables import Frame, select, similar_columns
+from bicens._frames.text import Spelling, parse_columns
+from bicens._runtime.options import command_line, option
+from bicens._times.intervals import read_intervals
+from bicens._times.kinds import CurrentStatus, Exact, Interval, RightCensored, Time
 
 _TIME_OPTIONS = {
     "--time": ("LEFT,RIGHT", "the columns of an interval's limits"),
@@ -249,7 +249,7 @@ def _per_member(
     if not all(similar_columns(name, long.columns) for name in time.columns):
         return [time]
     # Checked before pairing, so that a message names the file's own column and row.
-    read_limits(long, [replace(_described(time, options), entry=None)])
+    read_intervals(long, [replace(_described(time, options), entry=None)])
     return [
         replace(time, columns=tuple(f"{name}_{suffix}" for name in time.columns))
         for suffix in suffixes

@@ -15,11 +15,11 @@ from typing import TYPE_CHECKING, Any
 import polars as pl
 
 from bicens._errors import DataError
-from bicens._input.cells import is_text
-from bicens._input.dates import spell_durations
-from bicens._shared.fit import Fit
-from bicens._shared.groups import stack
-from bicens._shared.plots import axes_or_new, plain
+from bicens._frames.dates import spell_durations
+from bicens._frames.text import is_text
+from bicens._results.fit import Fit
+from bicens._results.groups import stack
+from bicens._results.plots import axes_or_new, plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,13 +6,13 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats, Ints
+from bicens._curves.correlation import upto_times
+from bicens._curves.resampling import BootstrapOptions
 from bicens._dabrowska.resampling import resample
 from bicens._dabrowska.surface import Surface
 from bicens._dabrowska.tidy import FEW_PAIRS
 from bicens._errors import DataError, warn
-from bicens._input.options import check_choice, check_fraction, either, option
-from bicens._npmle.correlation import _limits
-from bicens._npmle.resampling import Plan
+from bicens._runtime.options import check_choice, check_fraction, either, option
 
 KINDS = ("kendall", "spearman")
 
@@ -22,7 +22,9 @@ def correlation(surface: Surface, kind: str, upto: object) -> float:
     return float(_estimates(surface, _corner(surface, upto))[KINDS.index(kind)])
 
 
-def dependence(surface: Surface, upto: object, plan: Plan, level: float) -> pl.DataFrame:
+def dependence(
+    surface: Surface, upto: object, plan: BootstrapOptions, level: float
+) -> pl.DataFrame:
     check_fraction("level", level)
     corner = _corner(surface, upto)
     compute = partial(_correlations, surface, corner)
@@ -40,7 +42,7 @@ def dependence(surface: Surface, upto: object, plan: Plan, level: float) -> pl.D
 
 def _corner(surface: Surface, upto: object) -> Ints:
     """The atoms of the limits, up to which the data must say where the mass lies."""
-    limits = _limits(surface.axes, upto)
+    limits = upto_times(surface.axes, upto)
     corner = np.array([axis.atoms(it) for axis, it in zip(surface.axes, limits, strict=True)])
     last = np.minimum(corner, surface.infinity - 1)
     points = np.array([last * [1, 0], last * [0, 1], last])

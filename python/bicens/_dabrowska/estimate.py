@@ -5,13 +5,13 @@ from typing import overload
 from bicens._dabrowska.fit import DabrowskaFit
 from bicens._dabrowska.reading import RightCensoredPairs, surface_of
 from bicens._errors import DataError
-from bicens._input.frames import Column, Data, as_frame
-from bicens._input.keys import By
-from bicens._input.times import TimeLike, as_time
-from bicens._input.weights import WeightChoice, check_weight_type
-from bicens._npmle.reading import Observations
-from bicens._shared.groups import GroupFits, Outcome, gather
-from bicens._shared.progress import Progress
+from bicens._frames.tables import Column, Data, as_frame
+from bicens._results.groups import GroupFits, Outcome, gather
+from bicens._runtime.progress import Progress
+from bicens._sample.keys import By
+from bicens._sample.observations import Observations
+from bicens._sample.weights import WeightChoice, check_weight_type
+from bicens._times.kinds import TimeLike, as_time
 
 
 @overload

@@ -7,21 +7,21 @@ from typing import TYPE_CHECKING, Any, Literal
 import polars as pl
 from numpy.typing import ArrayLike
 
+from bicens._curves.axes import points_at, position_of
+from bicens._curves.marginal import Marginal, shaped
+from bicens._curves.orthants import Function
+from bicens._curves.resampling import Bootstrap, BootstrapOptions
+from bicens._curves.tidy import TableOptions
 from bicens._dabrowska import plots, report
 from bicens._dabrowska.correlation import correlation, dependence
 from bicens._dabrowska.resampling import bootstrap
 from bicens._dabrowska.surface import Surface
 from bicens._dabrowska.tidy import grid_table
-from bicens._input.options import check_choice
-from bicens._npmle.axes import points_at, position_of
-from bicens._npmle.marginal import Marginal, shaped
-from bicens._npmle.orthants import Function
-from bicens._npmle.resampling import Bootstrap, Plan
-from bicens._npmle.tidy import Request
-from bicens._shared.blas import bounding_blas
-from bicens._shared.fit import Fit, as_count
-from bicens._shared.plots import axes_or_new
-from bicens._shared.summary import Summary
+from bicens._results.fit import Fit, as_count
+from bicens._results.plots import axes_or_new
+from bicens._results.summary import Summary
+from bicens._runtime.blas import bounding_blas
+from bicens._runtime.options import check_choice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -107,7 +107,9 @@ class DabrowskaFit(Fit):
         """
         if inference is not None:
             check_choice("inference", inference, ("information", "bootstrap"))
-        request = Request(of, inference=inference, level=level, plan=Plan(n_boot, seed))
+        request = TableOptions(
+            of, inference=inference, level=level, plan=BootstrapOptions(n_boot, seed)
+        )
         return grid_table(self._surface, grids, request)
 
     def marginal(self, axis: str | int) -> Marginal:
@@ -152,7 +154,7 @@ class DabrowskaFit(Fit):
             >>> fit.dependence(upto=2, n_boot=50, seed=1).columns
             ['term', 'estimate', 'std_error', 'conf_low', 'conf_high']
         """
-        return dependence(self._surface, upto, Plan(n_boot, seed), level)
+        return dependence(self._surface, upto, BootstrapOptions(n_boot, seed), level)
 
     def bootstrap(
         self,
@@ -176,7 +178,7 @@ class DabrowskaFit(Fit):
             >>> fit.bootstrap(given, n_boot=50, seed=1).conf_low > 0.4
             True
         """
-        plan = Plan(n_boot, seed)
+        plan = BootstrapOptions(n_boot, seed)
         return bootstrap(self._surface, lambda each: statistic(self._of(each)), plan, level)
 
     def glance(self) -> pl.DataFrame:

@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bicens._curves.marginal import Marginal
+from bicens._curves.plots.joint import blues, draw_grid, legend_above
+from bicens._curves.plots.ruler import Ruler
 from bicens._dabrowska.surface import Surface
 from bicens._errors import DataError
-from bicens._npmle.marginal import Marginal
-from bicens._npmle.plots.joint import _blues, _draw, _legend_above
-from bicens._npmle.plots.ruler import Ruler
-from bicens._shared.plots import GREY, ORANGE, PALETTE, plain
+from bicens._results.plots import GREY, ORANGE, PALETTE, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +35,7 @@ def plot_survival(surface: Surface, ax: "Axes") -> None:
     points = grid.reshape(-1, 2)
     estimate = surface.at(points, "survival")
     table = estimate.reshape(grid.shape[:2])
-    mesh = ax.pcolormesh(*edges, table, cmap=_blues(palest=0), vmin=0, vmax=1, rasterized=True)
+    mesh = ax.pcolormesh(*edges, table, cmap=blues(palest=0), vmin=0, vmax=1, rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="joint survival")
     if (loose := surface.is_extrapolated(points, estimate).reshape(table.shape)).any():
         # Each column's loose cells reach to the top, or to where the estimate falls to zero.
@@ -46,8 +46,8 @@ def plot_survival(surface: Surface, ax: "Axes") -> None:
             edges[0], low, high, step="post", hatch="///", facecolor="none", edgecolor=ORANGE, lw=0
         )
         label = "no pair is seen to outlive both times"
-        _legend_above(ax, [Patch(hatch="///", facecolor="none", edgecolor=ORANGE, label=label)])
-    _draw(rulers, ax)
+        legend_above(ax, [Patch(hatch="///", facecolor="none", edgecolor=ORANGE, label=label)])
+    draw_grid(rulers, ax)
 
 
 def plot_marginals(surface: Surface, ax: "Axes", level: float | None) -> None:

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bicens import _core
+from bicens._curves.axes import Axis
+from bicens._curves.solving import core_columns
 from bicens._dabrowska.surface import Surface
-from bicens._input.digest import Digest
-from bicens._input.frames import refuse_rows
-from bicens._input.limits import Limits, axis_names, warn_near_tie
-from bicens._input.options import either
-from bicens._npmle.axes import Axis
-from bicens._npmle.reading import Description, Observations
-from bicens._npmle.solving import core_columns
-from bicens._shared.native import Sample, core
+from bicens._frames.tables import refuse_rows
+from bicens._runtime.native import RankedSample, core
+from bicens._runtime.options import either
+from bicens._sample.observations import Description, Observations
+from bicens._sample.streaming import DistinctRows
+from bicens._times.intervals import Intervals, axis_names, warn_near_tie
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class RightCensoredPairs(Description):
     def __post_init__(self) -> None:
         axis_names(self.times)
 
-    def _read(self, table: Digest) -> Observations:
+    def _read(self, table: DistinctRows) -> Observations:
         observations = super()._read(table)
         return replace(observations, limits=list(map(_checked, observations.limits)))
 
@@ -34,10 +34,10 @@ def surface_of(observations: Observations, weight_type: str) -> Surface:
         axes.append(Axis(limits.name, limits.scale, limits.closed, values))
         if near_tie:
             warn_near_tie(limits, *near_tie)
-    return Surface(tuple(axes), Sample(*sample), weight_type, observations.doubt)
+    return Surface(tuple(axes), RankedSample(*sample), weight_type, observations.doubt)
 
 
-def _checked(limits: Limits) -> Limits:
+def _checked(limits: Intervals) -> Intervals:
     where = f"The time {limits.name!r} (in {', '.join(map(repr, limits.columns))})"
     npmle = either("bicens.npmle", "bicens npmle")
     exact = limits.left == limits.right

@@ -2,11 +2,11 @@
 
 import polars as pl
 
+from bicens._curves.diagnostics import censoring_counts
+from bicens._curves.marginal import Marginal
 from bicens._dabrowska.surface import Surface
-from bicens._npmle.diagnostics import censoring_counts
-from bicens._npmle.marginal import Marginal
-from bicens._shared.fit import as_count
-from bicens._shared.summary import Summary, format_value, summarise
+from bicens._results.fit import as_count
+from bicens._results.summary import Summary, format_value, summarise
 
 # The negative mass takes a look at every pair of event times: beyond this, over a few seconds.
 _MOST_CELLS_UNASKED = 500_000_000

@@ -8,27 +8,30 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bicens._arrays import Floats
-from bicens._dabrowska.surface import Surface
-from bicens._errors import DataError, holding_warnings, warn
-from bicens._input.options import check_fraction
-from bicens._npmle.resampling import (
+from bicens._curves.resampling import (
     MOST_VALUES,
     Bootstrap,
-    Plan,
-    _as_numbers,
+    BootstrapOptions,
+    as_numbers,
     chunk_size,
     resolve_seed,
     whole_units,
 )
-from bicens._shared.batches import map_chunks
+from bicens._dabrowska.surface import Surface
+from bicens._errors import DataError, holding_warnings, warn
+from bicens._runtime.batches import map_chunks
+from bicens._runtime.options import check_fraction
 
 
 def bootstrap(
-    surface: Surface, statistic: Callable[[Surface], ArrayLike], plan: Plan, level: float
+    surface: Surface,
+    statistic: Callable[[Surface], ArrayLike],
+    plan: BootstrapOptions,
+    level: float,
 ) -> Bootstrap:
     """That of any statistic, which runs here on one replicate after another."""
     check_fraction("level", level)
-    estimate = _as_numbers(statistic(surface))
+    estimate = as_numbers(statistic(surface))
 
     def evaluate(counts: Floats) -> Floats | DataError:
         try:
@@ -40,7 +43,7 @@ def bootstrap(
                 f"The statistic has the shape {estimate.shape} on the fit, and {np.shape(value)} "
                 "on a replicate. Evaluate it at fixed times."
             )
-        return _as_numbers(value)
+        return as_numbers(value)
 
     result = resample(surface, estimate, np.asarray, evaluate, plan, level)
     if np.any(np.equal(result.conf_low, result.conf_high) & np.isin(result.estimate, (0, 1))):
@@ -56,7 +59,7 @@ def resample(
     estimate: Floats,
     compute: Callable[[Floats], Floats],
     finish: Callable[[Floats], Floats | DataError],
-    plan: Plan,
+    plan: BootstrapOptions,
     level: float,
 ) -> Bootstrap:
     """`compute` takes many replicates' counts at once, and must pickle. `finish` takes one row."""

@@ -9,17 +9,17 @@ from numpy.typing import NDArray
 
 from bicens import _core
 from bicens._arrays import Bools, Floats, Ints
+from bicens._curves.axes import Axis
+from bicens._curves.diagnostics import is_exact
+from bicens._curves.distribution import Distribution
+from bicens._curves.orthants import Function, orthant_sums
+from bicens._curves.solving import distribution, solve
 from bicens._errors import holding_warnings
-from bicens._input.limits import Limits
-from bicens._input.times import Closed
-from bicens._npmle.axes import Axis
-from bicens._npmle.diagnostics import is_exact
-from bicens._npmle.distribution import Distribution
-from bicens._npmle.orthants import Function, orthant_sums
-from bicens._npmle.reading import Observations
-from bicens._npmle.solving import distribution, solve
-from bicens._shared.native import Sample, Settings, core
-from bicens._shared.storage import Stored
+from bicens._results.storage import Stored
+from bicens._runtime.native import RankedSample, SolverSettings, core
+from bicens._sample.observations import Observations
+from bicens._times.intervals import Intervals
+from bicens._times.kinds import Closed
 
 
 class Masses(NamedTuple):
@@ -37,7 +37,7 @@ class Surface(Stored):
     """Methods that take `counts` give a result for each of its rows, as the bootstrap needs."""
 
     axes: tuple[Axis, ...]
-    sample: Sample
+    sample: RankedSample
     weight_type: str
     doubt: str | None
     """Why the frequency weights look like a survey's."""
@@ -58,14 +58,16 @@ class Surface(Stored):
         parts = []
         for position, axis in enumerate(self.axes):
             left, right = axis.limits(self.sample.rows[:, position]).T
-            limits = Limits(axis.name, left, right, cast(Closed, axis.closed), axis.scale, ())
+            limits = Intervals(axis.name, left, right, cast(Closed, axis.closed), axis.scale, ())
             parts.append(
                 Observations([limits], self.sample.counts, self.sample.weights, self.doubt)
             )
         # Reading has already warned of near ties.
         with holding_warnings():
             return tuple(
-                distribution(solve(Settings(), [part])[0], part, Settings(), self.weight_type)
+                distribution(
+                    solve(SolverSettings(), [part])[0], part, SolverSettings(), self.weight_type
+                )
                 for part in parts
             )
 

@@ -8,12 +8,12 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Bools, Floats, Ints
+from bicens._curves.axes import check_one_for_each
+from bicens._curves.orthants import Function
+from bicens._curves.tidy import MOST_POINTS, TableOptions
 from bicens._dabrowska.resampling import resample
 from bicens._dabrowska.surface import Surface
 from bicens._errors import DataError, warn
-from bicens._npmle.axes import check_one_for_each
-from bicens._npmle.orthants import Function
-from bicens._npmle.tidy import MOST_POINTS, Request
 
 EXTRAPOLATED = "extrapolated: no pair is seen to outlive both times"
 # The bootstrap's percentiles need this many pairs seen on both sides of a point.
@@ -22,7 +22,7 @@ _FEWEST_FOR_AN_ERROR = 3
 _ROUNDING = 1e-12
 
 
-def grid_table(surface: Surface, grids: Sequence[object], request: Request) -> pl.DataFrame:
+def grid_table(surface: Surface, grids: Sequence[object], request: TableOptions) -> pl.DataFrame:
     """A row for each point of the product of the grids."""
     grids = grids or [None, None]
     check_one_for_each(surface.axes, grids, "grid")
@@ -51,7 +51,7 @@ def _steps(surface: Surface, position: int) -> Floats:
     return times if len(times) else np.array([-np.inf])
 
 
-def _point_table(surface: Surface, points: Ints, request: Request) -> pl.DataFrame:
+def _point_table(surface: Surface, points: Ints, request: TableOptions) -> pl.DataFrame:
     of = request.of
     if request.inference is None:
         return pl.DataFrame({"estimate": surface.at(points, of)})

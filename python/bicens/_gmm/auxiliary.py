@@ -8,14 +8,14 @@ import polars as pl
 
 from bicens._arrays import Bools, Floats
 from bicens._errors import DataError, listing
-from bicens._gmm.matrices import Layout, Matrix, constant
-from bicens._gmm.regions import Regions, Stratum
-from bicens._gmm.source import Piece
-from bicens._input.coding import Coding
-from bicens._input.collinearity import independent_columns
-from bicens._input.frames import Column
-from bicens._input.rows import Rows
-from bicens._shared.cautions import caution
+from bicens._formulas.coding import Coding
+from bicens._formulas.collinearity import independent_columns
+from bicens._frames.rows import Rows
+from bicens._frames.tables import Column
+from bicens._limited.matrices import Matrix, MatrixBuilder, constant
+from bicens._limited.regions import Regions, RowKind
+from bicens._limited.source import Piece
+from bicens._runtime.cautions import caution
 
 KnownMoments: TypeAlias = Column | Sequence[Column] | Mapping[str, Column]
 
@@ -48,7 +48,7 @@ class Known:
 
     def __init__(self, names: Sequence[str]) -> None:
         self.names = list(names)
-        self.sums = np.zeros((len(Stratum), len(names)))
+        self.sums = np.zeros((len(RowKind), len(names)))
 
     def add(self, piece: Piece) -> None:
         if self.names:
@@ -70,14 +70,16 @@ class Known:
 class Observed:
     """h(X), the columns that a censored row still shows, summed over the censored region B."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: MatrixBuilder) -> None:
         self.layout = layout
         size = len(layout.names) + 1
         # Cross-products of (1, h), in the refreshment sample and in the master.
-        self._grams = {it: np.zeros((size, size)) for it in (Stratum.BEYOND, Stratum.CENSORED)}
+        self._grams = {it: np.zeros((size, size)) for it in (RowKind.BEYOND, RowKind.CENSORED)}
 
     @staticmethod
-    def layout_of(codings: Sequence[Coding], censored: Sequence[str], pilot: Rows) -> Layout | None:
+    def layout_of(
+        codings: Sequence[Coding], censored: Sequence[str], pilot: Rows
+    ) -> MatrixBuilder | None:
         blocks = {
             block.names: block
             for coding in codings
@@ -87,7 +89,9 @@ class Observed:
         if not blocks:
             return None
         levels = {text: found for coding in codings for text, found in coding.levels.items()}
-        return Layout(Coding(tuple(blocks.values()), levels, codings[0].state), pilot, shift=True)
+        return MatrixBuilder(
+            Coding(tuple(blocks.values()), levels, codings[0].state), pilot, shift=True
+        )
 
     def add(self, piece: Piece) -> None:
         if (gram := self._grams.get(piece.stratum)) is not None:
@@ -95,7 +99,7 @@ class Observed:
 
     @property
     def sums(self) -> Floats:
-        sums = np.zeros((len(Stratum), len(self.layout.names)))
+        sums = np.zeros((len(RowKind), len(self.layout.names)))
         for stratum, gram in self._grams.items():
             sums[stratum] = gram[0, 1:]
         return sums
@@ -105,7 +109,7 @@ class Observed:
         return independent_columns(self._pooled())[1:]
 
     def warn_of_blind_spots(self) -> None:
-        if names := _unshown(self.layout, self._grams[Stratum.BEYOND], self._pooled()):
+        if names := _unshown(self.layout, self._grams[RowKind.BEYOND], self._pooled()):
             caution(
                 f"The refreshment rows at or beyond the limit do not identify {listing(names, 3)}: "
                 "some group of censored master rows has no such row to stand for it. Those "
@@ -113,18 +117,18 @@ class Observed:
             )
 
     def _pooled(self) -> Floats:
-        return self._grams[Stratum.BEYOND] + self._grams[Stratum.CENSORED]
+        return self._grams[RowKind.BEYOND] + self._grams[RowKind.CENSORED]
 
 
 class Truncated:
     """The groups that the master could lack rows of, and those that refreshment rows show."""
 
-    def __init__(self, layout: Layout, regions: Regions) -> None:
+    def __init__(self, layout: MatrixBuilder, regions: Regions) -> None:
         self._layout, self._regions = layout, regions
         self._exposed, self._outside = np.zeros((2, len(layout.names) + 1, len(layout.names) + 1))
 
     def add(self, piece: Piece) -> None:
-        if piece.stratum == Stratum.OUTSIDE:
+        if piece.stratum == RowKind.OUTSIDE:
             _add_gram(self._outside, self._layout, piece, piece.weights)
         elif piece.stratum.in_master:
             weights = piece.weights * self._regions.exposed(piece.rows)
@@ -139,7 +143,7 @@ class Truncated:
             )
 
 
-def _add_gram(gram: Floats, layout: Layout, piece: Piece, weights: Floats) -> None:
+def _add_gram(gram: Floats, layout: MatrixBuilder, piece: Piece, weights: Floats) -> None:
     """Add to the cross-products of (1, h)."""
     h, one = layout.of(piece), constant(piece, np.ones(1))
     gram[0, 0] += weights.sum()
@@ -148,7 +152,7 @@ def _add_gram(gram: Floats, layout: Layout, piece: Piece, weights: Floats) -> No
     gram[1:, 1:] += h.cross(h, weights)
 
 
-def _unshown(layout: Layout, refreshed: Floats, pooled: Floats) -> list[str]:
+def _unshown(layout: MatrixBuilder, refreshed: Floats, pooled: Floats) -> list[str]:
     """Indicators, such as an interaction's, that mark rows which nothing stands for."""
     indicator = np.isclose(pooled[0], np.diag(pooled), rtol=1e-12, atol=0)
     among = np.ix_(indicator, indicator)

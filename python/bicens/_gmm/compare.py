@@ -8,15 +8,15 @@ import numpy as np
 from bicens._arrays import Floats
 from bicens._errors import DataError
 from bicens._gmm.auxiliary import Known
-from bicens._gmm.regions import IN_MASTER, IN_REFRESHMENT, Stratum
-from bicens._gmm.scheme import Scheme
-from bicens._gmm.solve import Settings, absorb, solve
-from bicens._gmm.source import Source
+from bicens._gmm.reweighting import Reweighting
+from bicens._gmm.solve import GmmSettings, absorb, solve
 from bicens._gmm.specification import Coded
 from bicens._gmm.stack import Stack
-from bicens._gmm.tobit.likelihood import maximise_tobit
-from bicens._gmm.tobit.outcome import CensoredOutcome
-from bicens._shared.covariance import VcovKind
+from bicens._inference.sandwich import VcovKind
+from bicens._limited.normal_likelihood import maximise_tobit
+from bicens._limited.outcome import CensoredOutcome
+from bicens._limited.regions import IN_MASTER, IN_REFRESHMENT, RowKind
+from bicens._limited.source import Source
 
 # Coefficients and their covariance; None where the estimator does not apply to the model.
 _Estimate = tuple[Floats, Floats] | None
@@ -32,7 +32,7 @@ def compare(
     source: Source,
     coded: Coded,
     known: Sequence[str],
-    settings: Settings,
+    settings: GmmSettings,
     combined: tuple[Sequence[str], Floats, Floats],
 ) -> Comparison:
     terms, estimates, vcov = combined
@@ -58,8 +58,8 @@ def compare(
     return Comparison(columns, tuple(failures))
 
 
-def _alone(source: Source, coded: Coded, known: Sequence[str], settings: Settings) -> _Estimate:
-    model, scheme, auxiliary = coded.new_model(), Scheme.pooled(), Known(known)
+def _alone(source: Source, coded: Coded, known: Sequence[str], settings: GmmSettings) -> _Estimate:
+    model, scheme, auxiliary = coded.new_model(), Reweighting.pooled(), Known(known)
     absorb(source, model, scheme, auxiliary)
     solution = solve(Stack(source, model, scheme, auxiliary), settings)
     if not solution.converged:
@@ -75,9 +75,9 @@ def _tobit(master: Source, coded: Coded) -> _Estimate:
     y, x = regression.y.coding, regression.x.coding
     if regression.endogenous or column not in y.columns or column in x.columns:
         return None
-    if not master.totals[Stratum.MASTER]:
+    if not master.totals[RowKind.MASTER]:
         raise DataError("Every master row is censored.")
-    outcome = CensoredOutcome.of(y, x, regions, next(iter(master.only([Stratum.MASTER]))).rows)
+    outcome = CensoredOutcome.of(y, x, regions, next(iter(master.only([RowKind.MASTER]))).rows)
     kind: VcovKind = "observed" if master.is_simple else "sandwich"
     solution = maximise_tobit(master, regression, outcome, kind, max_iter=100)
     if not solution.converged:

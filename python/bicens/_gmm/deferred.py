@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 from bicens._errors import DataError
-from bicens._shared.regression import fitting
+from bicens._results.regression import fitting
 
 Result = TypeVar("Result")
 

@@ -9,31 +9,31 @@ import numpy as np
 import polars as pl
 
 from bicens._errors import ConvergenceWarning, DataError, warn
+from bicens._frames.tables import Column, Data, Frame, as_frame, column_names
 from bicens._gmm.auxiliary import Known, KnownMoments, Observed, Truncated, name_known
 from bicens._gmm.compare import compare
 from bicens._gmm.deferred import Deferred
 from bicens._gmm.first_stage import first_stage
 from bicens._gmm.fit import GmmFit
-from bicens._gmm.flags import FlagsLike, parse_flags
+from bicens._gmm.moment_counts import check_moments
 from bicens._gmm.population import same_population
-from bicens._gmm.regions import IN_MASTER, IN_REFRESHMENT, Box, Regions, Stratum
-from bicens._gmm.scheme import Scheme
-from bicens._gmm.solve import Method, Settings, Solution, absorb, solve
-from bicens._gmm.source import MASTER, REFRESHMENT, Request, Source
+from bicens._gmm.reweighting import Reweighting
+from bicens._gmm.solve import GmmSettings, GmmSolution, Method, absorb, solve
 from bicens._gmm.specification import Coded, ModelLike, Specification
 from bicens._gmm.stack import Stack
-from bicens._gmm.support import check_moments
-from bicens._input.frames import Column, Data, Frame, as_frame, column_names
-from bicens._input.keys import By
-from bicens._input.options import check_choice, check_count, check_fraction, option
-from bicens._input.weights import WeightChoice, check_weight_type
-from bicens._shared.cautions import keeping_cautions
-from bicens._shared.covariance import describe_vcov
-from bicens._shared.effective import degrees_of_freedom
-from bicens._shared.fit import as_count
-from bicens._shared.groups import GroupFits
-from bicens._shared.regression import fitting
-from bicens._shared.regression_groups import fit_groups
+from bicens._inference.effective_size import degrees_of_freedom
+from bicens._inference.sandwich import describe_vcov
+from bicens._limited.flags import FlagsLike, parse_flags
+from bicens._limited.regions import IN_MASTER, IN_REFRESHMENT, Box, Regions, RowKind
+from bicens._limited.source import MASTER, REFRESHMENT, Request, Source
+from bicens._results.fit import as_count
+from bicens._results.groups import GroupFits
+from bicens._results.regression import fitting
+from bicens._results.regression_groups import fit_groups
+from bicens._runtime.cautions import keeping_cautions
+from bicens._runtime.options import check_choice, check_count, check_fraction, option
+from bicens._sample.keys import By
+from bicens._sample.weights import WeightChoice, check_weight_type
 
 
 @overload
@@ -162,7 +162,7 @@ def gmm(
 def _estimate(
     specification: Specification,
     request: Request,
-    settings: Settings,
+    settings: GmmSettings,
     shared: Sequence[str],
     known: Sequence[str],
     augment: bool,
@@ -172,7 +172,7 @@ def _estimate(
     samples = {REFRESHMENT: refreshment, MASTER: master}
     with np.errstate(all="ignore"), keeping_cautions() as cautions:
         source = Source.open(samples, request, in_memory=bool(specification.moments))
-        scheme = Scheme.of(source)
+        scheme = Reweighting.of(source)
         coded = specification.code(source, shared, settings)
         stack = _stack(source, coded, scheme, known, augment)
         compared = list(dict.fromkeys([*request.regions.columns, *request.columns])) or shared
@@ -180,14 +180,14 @@ def _estimate(
     return replace(fit, _cautions=tuple(cautions))
 
 
-def _settings(method: Method, tol: float, max_iter: int) -> Settings:
+def _settings(method: Method, tol: float, max_iter: int) -> GmmSettings:
     check_choice("method", method, ("two-step", "iterated", "one-step"))
     check_fraction("tol", tol)
     check_count("max_iter", max_iter)
-    return Settings(method, tol, max_iter)
+    return GmmSettings(method, tol, max_iter)
 
 
-def _check_options(regions: Regions, settings: Settings, *, augment: bool, known: bool) -> None:
+def _check_options(regions: Regions, settings: GmmSettings, *, augment: bool, known: bool) -> None:
     if augment and not regions.censored:
         raise DataError(
             f"{option('augment')} uses the other columns of censored rows, and no column is "
@@ -201,7 +201,7 @@ def _check_options(regions: Regions, settings: Settings, *, augment: bool, known
 
 
 def _stack(
-    source: Source, coded: Coded, scheme: Scheme, known_names: Sequence[str], augment: bool
+    source: Source, coded: Coded, scheme: Reweighting, known_names: Sequence[str], augment: bool
 ) -> Stack:
     model, known = coded.new_model(), Known(known_names)
     observed = Observed(coded.observed) if coded.observed and scheme.censored else None
@@ -221,7 +221,7 @@ def _stack(
 def _fit(
     stack: Stack,
     coded: Coded,
-    settings: Settings,
+    settings: GmmSettings,
     known: Sequence[str],
     compared: Sequence[str],
     description: str,
@@ -271,7 +271,7 @@ def _fit(
     )
 
 
-def _nuisance(stack: Stack, solution: Solution) -> tuple[tuple[str, float, float], ...]:
+def _nuisance(stack: Stack, solution: GmmSolution) -> tuple[tuple[str, float, float], ...]:
     if not stack.scheme.names:
         totals = stack.source.totals
         return (("K", float(totals[list(IN_REFRESHMENT)].sum() / totals.sum()), np.nan),)
@@ -280,12 +280,12 @@ def _nuisance(stack: Stack, solution: Solution) -> tuple[tuple[str, float, float
     return tuple(zip(stack.scheme.names, estimates, errors, strict=True))
 
 
-def _statistics(source: Source, solution: Solution) -> dict[str, object]:
+def _statistics(source: Source, solution: GmmSolution) -> dict[str, object]:
     groups = {
         "n_master": IN_MASTER,
         "n_refreshment": IN_REFRESHMENT,
-        "n_censored": (Stratum.CENSORED,),
-        "n_hidden": (Stratum.BEYOND, Stratum.OUTSIDE),
+        "n_censored": (RowKind.CENSORED,),
+        "n_hidden": (RowKind.BEYOND, RowKind.OUTSIDE),
     }
     return {
         **{name: as_count(source.counts[list(strata)].sum()) for name, strata in groups.items()},
@@ -296,7 +296,7 @@ def _statistics(source: Source, solution: Solution) -> dict[str, object]:
     }
 
 
-def _notes(source: Source, scheme: Scheme) -> tuple[str, ...]:
+def _notes(source: Source, scheme: Reweighting) -> tuple[str, ...]:
     notes = []
     if not scheme.names:
         notes.append("Nothing in the master is censored, so this is the pooled estimate.")

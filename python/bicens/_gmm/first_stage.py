@@ -9,14 +9,15 @@ from scipy.special import chdtrc
 
 from bicens._arrays import Floats
 from bicens._errors import listing
-from bicens._gmm.algebra import inverse_root
-from bicens._gmm.linear import LinearModel, Products, Regression
-from bicens._gmm.scheme import Scheme
-from bicens._gmm.solve import Settings, solve
-from bicens._gmm.source import Source
+from bicens._gmm.reweighting import Reweighting
+from bicens._gmm.solve import GmmSettings, solve
 from bicens._gmm.stack import Stack
-from bicens._shared.cautions import caution
-from bicens._shared.covariance import whitener
+from bicens._inference.least_squares import inverse_root
+from bicens._inference.whitening import whitener
+from bicens._limited.linear import LinearModel, Products
+from bicens._limited.regression import Regression
+from bicens._limited.source import Source
+from bicens._runtime.cautions import caution
 
 # The bias of 2SLS, in standard errors, grows as the root of instruments / F.
 WEAK, WEAK_PER_INSTRUMENT = 10, 3
@@ -90,7 +91,7 @@ def _weakness(strengths: Mapping[str, float], df: int, n_clusters: int | None) -
 
 
 def _wald(
-    source: Source, scheme: Scheme, regression: Regression, products: Products, mix: Floats
+    source: Source, scheme: Reweighting, regression: Regression, products: Products, mix: Floats
 ) -> float:
     """Test the excluded instruments in the combined regression of x·mix on all of them."""
     z, zz, zy = regression.z, products.zz, products.zx @ mix
@@ -98,7 +99,7 @@ def _wald(
         [Regression("", regression.x, z, z, mix)],
         [Products(zz, zz, zz, zy, zy, products.xx @ mix @ mix)],
     )
-    solution = solve(Stack(source, model, scheme), Settings())
+    solution = solve(Stack(source, model, scheme), GmmSettings())
     excluded = np.flatnonzero(np.isin(z.names, regression.excluded))
     whitening = whitener(solution.vcov[np.ix_(excluded, excluded)])
     if len(whitening) < len(excluded):

@@ -8,19 +8,20 @@ from typing import TYPE_CHECKING, Self
 import polars as pl
 
 from bicens._errors import DataError, warn
+from bicens._formulas.coding import Coding, rows_to_predict
+from bicens._frames.tables import Data
 from bicens._gmm.compare import Comparison
 from bicens._gmm.deferred import Deferred
 from bicens._gmm.first_stage import Strength, strength_table
 from bicens._gmm.plots import plot_comparison
 from bicens._gmm.population import SamePopulationTest
-from bicens._gmm.prediction import linear_index, prediction_table, row_degrees
-from bicens._gmm.report import student_note, summarise_gmm
-from bicens._input.coding import Coding, rows_to_predict
-from bicens._input.frames import Data
-from bicens._input.options import check_choice
-from bicens._shared.hypothesis import HypothesisTest, chi_square_test
-from bicens._shared.regression import RegressionFit, plot_coefficients
-from bicens._shared.summary import Summary
+from bicens._gmm.report import summarise_gmm
+from bicens._inference.hypothesis import HypothesisTest, chi_square_test
+from bicens._limited.prediction import linear_index, prediction_table, row_degrees
+from bicens._limited.report import student_note
+from bicens._results.regression import RegressionFit, plot_coefficients
+from bicens._results.summary import Summary
+from bicens._runtime.options import check_choice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,12 +8,12 @@ from scipy.optimize import least_squares
 
 from bicens._arrays import Floats
 from bicens._errors import DataError, first_line
-from bicens._gmm.algebra import gauss_newton
-from bicens._gmm.matrices import Matrix, Scores
-from bicens._gmm.model import FirstStep
 from bicens._gmm.moments import MomentFunction, Moments
-from bicens._gmm.regions import Stratum
-from bicens._gmm.source import Piece
+from bicens._inference.least_squares import gauss_newton
+from bicens._limited.matrices import Matrix, Scores
+from bicens._limited.moment_model import FirstStep
+from bicens._limited.regions import RowKind
+from bicens._limited.source import Piece
 
 # A difference step should move the moments by about this share of their size.
 _NUDGE = 1e-5
@@ -94,7 +94,7 @@ class NonlinearModel:
         return self.parameters, theta, vcov
 
     def _by_stratum(self, values: Floats) -> Floats:
-        sums = np.zeros((len(Stratum), values.shape[1]))
+        sums = np.zeros((len(RowKind), values.shape[1]))
         for piece, span in self._spans.items():
             sums[piece.stratum] += piece.weights @ values[span]
         return sums

@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats
-from bicens._shared.plots import BLUE, GREEN, GREY, ORANGE, VERMILION, axes_or_new, plain
-from bicens._shared.regression import normal_quantile, term_axes
+from bicens._results.plots import BLUE, GREEN, GREY, ORANGE, VERMILION, axes_or_new, plain
+from bicens._results.regression import normal_quantile, term_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

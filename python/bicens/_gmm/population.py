@@ -12,21 +12,21 @@ from scipy import sparse
 
 from bicens._arrays import Bools, Floats, Ints
 from bicens._errors import DataError
-from bicens._gmm.matrices import Matrix, ScoreVariance
+from bicens._frames.numbers import read_numbers
 from bicens._gmm.plots import plot_quantiles
-from bicens._gmm.regions import IN_REFRESHMENT, Stratum
-from bicens._gmm.source import Piece, Source, kind_of
-from bicens._input.numbers import read_numbers
-from bicens._input.options import check_choice
-from bicens._shared.covariance import whitener
-from bicens._shared.hypothesis import HypothesisTest, chi_square_test
+from bicens._inference.hypothesis import HypothesisTest, chi_square_test
+from bicens._inference.whitening import whitener
+from bicens._limited.matrices import Matrix, ScoreVariance
+from bicens._limited.regions import IN_REFRESHMENT, RowKind
+from bicens._limited.source import Piece, Source, kind_of
+from bicens._runtime.options import check_choice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Values: TypeAlias = NDArray[Any]
 
-_EXACT = (Stratum.MASTER, Stratum.REFRESHMENT)
+_EXACT = (RowKind.MASTER, RowKind.REFRESHMENT)
 _MOST_BINS = 10
 _LEAST_EXPECTED = 10
 # Bins and quantiles come from every k-th row of a sample with more rows than this.
@@ -82,7 +82,7 @@ class SamePopulationTest(HypothesisTest):
 
 def same_population(source: Source, columns: Sequence[str]) -> SamePopulationTest:
     """Bin each column, and test that no bin tells which sample a row is from."""
-    source = source.only([stratum for stratum in Stratum if stratum != Stratum.OUTSIDE])
+    source = source.only([stratum for stratum in RowKind if stratum != RowKind.OUTSIDE])
     if not source.totals[list(_EXACT)].all():
         raise DataError("One sample has no row inside the limits, so they cannot be compared.")
     master, refreshment = (_thinned(source, stratum, columns) for stratum in _EXACT)
@@ -113,7 +113,7 @@ def same_population(source: Source, columns: Sequence[str]) -> SamePopulationTes
     return SamePopulationTest(**vars(joint), _tests=tests, _quantiles=quantiles)
 
 
-def _thinned(source: Source, stratum: Stratum, columns: Sequence[str]) -> list[Piece]:
+def _thinned(source: Source, stratum: RowKind, columns: Sequence[str]) -> list[Piece]:
     stride = math.ceil(source.sizes[stratum] / _MOST_ROWS)
     pieces, start = [], 0
     for piece in source.only([stratum]):

@@ -8,27 +8,33 @@ import numpy as np
 
 from bicens._arrays import Floats
 from bicens._errors import DataError
-from bicens._gmm.algebra import Minimum, first_redundant, gauss_newton, inverse_root, left_inverse
+from bicens._formulas.collinearity import independent_columns
 from bicens._gmm.auxiliary import Known, Observed, Truncated
-from bicens._gmm.model import Model
-from bicens._gmm.scheme import Scheme
-from bicens._gmm.source import Source
+from bicens._gmm.reweighting import Reweighting
 from bicens._gmm.stack import Stack
-from bicens._input.collinearity import independent_columns
-from bicens._input.options import option
+from bicens._inference.least_squares import (
+    Minimum,
+    first_redundant,
+    gauss_newton,
+    inverse_root,
+    left_inverse,
+)
+from bicens._limited.moment_model import MomentModel
+from bicens._limited.source import Source
+from bicens._runtime.options import option
 
 Method: TypeAlias = Literal["one-step", "two-step", "iterated"]
 
 
 @dataclass(frozen=True)
-class Settings:
+class GmmSettings:
     method: Method = "two-step"
     tol: float = 1e-8
     max_iter: int = 100
 
 
 @dataclass(frozen=True)
-class Solution:
+class GmmSolution:
     """θ, in the model's own order and units, and then the nuisance parameters."""
 
     point: Floats
@@ -41,7 +47,7 @@ class Solution:
     counts: Floats | None
     """The effective number of clusters or rows behind each of the user's terms."""
 
-    def coefficients(self, model: Model) -> tuple[Sequence[str], Floats, Floats]:
+    def coefficients(self, model: MomentModel) -> tuple[Sequence[str], Floats, Floats]:
         size = len(model.parameters)
         terms, estimates, vcov = model.restore(self.point[:size], self.vcov[:size, :size])
         return terms, estimates, (vcov + vcov.T) / 2
@@ -49,8 +55,8 @@ class Solution:
 
 def absorb(
     source: Source,
-    model: Model,
-    scheme: Scheme,
+    model: MomentModel,
+    scheme: Reweighting,
     known: Known,
     *watchers: Observed | Truncated | None,
 ) -> None:
@@ -64,7 +70,7 @@ def absorb(
             watcher.add(piece)
 
 
-def solve(stack: Stack, settings: Settings, *, counting: bool = False) -> Solution:
+def solve(stack: Stack, settings: GmmSettings, *, counting: bool = False) -> GmmSolution:
     def covariance(point: Floats, influence: Floats) -> tuple[Floats, Floats, Floats | None]:
         if counting:
             variance, vcov, counts = stack.covariance(point, influence)
@@ -78,7 +84,7 @@ def solve(stack: Stack, settings: Settings, *, counting: bool = False) -> Soluti
     if exact or settings.method == "one-step":
         variance, vcov, counts = covariance(point, _first_influence(stack, point, first.root))
         j = 0.0 if exact else _j_if_possible(stack, point, variance, settings)
-        return Solution(point, vcov, n_moments, j, first.converged, 1, counts)
+        return GmmSolution(point, vcov, n_moments, j, first.converged, 1, counts)
     n_steps, settled = 1, False
     while not settled and n_steps <= settings.max_iter:
         root = _optimal_root(stack, point, _finite(stack.variance(point)))
@@ -90,10 +96,10 @@ def solve(stack: Stack, settings: Settings, *, counting: bool = False) -> Soluti
     _, vcov, counts = covariance(point, left_inverse(slopes) @ root)
     j = float(np.sum((root @ stack.sums(point)) ** 2))
     converged = first.converged and found.converged and settled
-    return Solution(point, vcov, n_moments, j, converged, n_steps, counts)
+    return GmmSolution(point, vcov, n_moments, j, converged, n_steps, counts)
 
 
-def _minimise(stack: Stack, root: Floats, start: Floats, settings: Settings) -> Minimum:
+def _minimise(stack: Stack, root: Floats, start: Floats, settings: GmmSettings) -> Minimum:
     return gauss_newton(
         lambda point: root @ stack.sums(point),
         lambda point: root @ stack.jacobian(point),
@@ -113,7 +119,7 @@ def _first_influence(stack: Stack, point: Floats, root: Floats) -> Floats:
     return np.block([[of_theta, carried], [np.zeros((len(of_nuisance), q)), of_nuisance]])
 
 
-def _j_if_possible(stack: Stack, point: Floats, variance: Floats, settings: Settings) -> float:
+def _j_if_possible(stack: Stack, point: Floats, variance: Floats, settings: GmmSettings) -> float:
     """J needs the optimal weights, which a one-step estimate does not."""
     try:
         root = _optimal_root(stack, point, variance)

@@ -6,29 +6,30 @@ from itertools import islice
 from typing import TypeAlias
 
 from bicens._errors import DataError
+from bicens._formulas.coding import Coding
+from bicens._formulas.parsing import Equation, Formula, parse_equation, parse_terms
 from bicens._gmm.auxiliary import Observed
-from bicens._gmm.linear import LinearModel, Regression
-from bicens._gmm.matrices import Layout
-from bicens._gmm.model import Model
 from bicens._gmm.moments import Moments
 from bicens._gmm.nonlinear import NonlinearModel
-from bicens._gmm.solve import Settings
-from bicens._gmm.source import Source
-from bicens._gmm.terms import learn_codings
-from bicens._input.coding import Coding
-from bicens._input.formulas import Equation, Formula, parse_equation, parse_terms
+from bicens._gmm.solve import GmmSettings
+from bicens._limited.linear import LinearModel
+from bicens._limited.matrices import MatrixBuilder
+from bicens._limited.moment_model import MomentModel
+from bicens._limited.regression import Regression
+from bicens._limited.source import Source
+from bicens._limited.terms import build_codings
 
 ModelLike: TypeAlias = str | Sequence[str] | Mapping[str, str] | Moments
 
 
 @dataclass(frozen=True)
 class Coded:
-    new_model: Callable[[], Model]
+    new_model: Callable[[], MomentModel]
     regressions: Sequence[Regression]
     """Empty for a nonlinear model."""
-    observed: Layout | None
+    observed: MatrixBuilder | None
     """The columns h(X) that censored rows show."""
-    unlimited: Layout | None
+    unlimited: MatrixBuilder | None
     """Under truncation, those of them that do not decide what the master sees."""
 
 
@@ -71,11 +72,11 @@ class Specification:
             return f"moments {getattr(self.moments.function, '__name__', 'of a function')}"
         return "; ".join(equation.text for equation in self.equations.values())
 
-    def code(self, source: Source, shared: Sequence[str], settings: Settings) -> Coded:
+    def code(self, source: Source, shared: Sequence[str], settings: GmmSettings) -> Coded:
         """`shared` are the columns that a moment function is given."""
         regions = source.request.regions
         censored = regions.censored_columns
-        codings, pilot = learn_codings(self.formulas, source)
+        codings, pilot = build_codings(self.formulas, source)
         remaining = iter(codings)
         regressions = [
             Regression.of(name, equation, list(islice(remaining, len(_sides(equation)))), pilot)
@@ -89,7 +90,7 @@ class Specification:
                 )
             shown.append(coding)
 
-        def new_model() -> Model:
+        def new_model() -> MomentModel:
             if self.moments is None:
                 return LinearModel(regressions)
             return NonlinearModel(self.moments, shared, settings.tol, settings.max_iter)

@@ -10,20 +10,20 @@ import numpy as np
 
 from bicens._arrays import Floats
 from bicens._gmm.auxiliary import Known, Observed
-from bicens._gmm.matrices import Scores, ScoreVariance, constant
-from bicens._gmm.model import Model
-from bicens._gmm.scheme import Factors, Scheme
-from bicens._gmm.source import Piece, Source
-from bicens._gmm.support import add_influences
-from bicens._shared.effective import EffectiveCounts
+from bicens._gmm.reweighting import Factors, Reweighting
+from bicens._inference.effective_size import EffectiveCounts
+from bicens._limited.matrices import Scores, ScoreVariance, constant
+from bicens._limited.moment_model import MomentModel
+from bicens._limited.source import Piece, Source
+from bicens._limited.support import add_influences
 
 
 class Stack:
     def __init__(
         self,
         source: Source,
-        model: Model,
-        scheme: Scheme,
+        model: MomentModel,
+        scheme: Reweighting,
         known: Known | None = None,
         observed: Observed | None = None,
     ) -> None:

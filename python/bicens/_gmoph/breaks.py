@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from bicens._arrays import Bools, Floats
+from bicens._durations.hazards import Pieces
+from bicens._durations.rectangles import Rectangles
 from bicens._errors import DataError
-from bicens._gmoph.hazards import Pieces
-from bicens._gmoph.rectangles import Rectangles
-from bicens._gmoph.sample import Sample
-from bicens._input.grouping import read_breaks, snap
-from bicens._input.options import either
-from bicens._input.scales import Scale
+from bicens._gmoph.sample import PairSample
+from bicens._runtime.options import either
+from bicens._times.breaks import read_breaks, snap
+from bicens._times.scales import Scale
 
 # Monthly for over forty years. A Newton step costs the cube of this.
 MOST_BREAKS = 500
@@ -20,14 +20,14 @@ GIVEN, OWN_GRID, QUANTILES = "given", "the data's grid", "quantiles of the event
 _SMALL_GRID, _MOST_QUANTILES, _LEAST_OUTLASTING = 12, 30, 5
 
 
-def choose_pieces(breaks: Any, sample: Sample, scale: Scale) -> tuple[Pieces, str]:
+def choose_pieces(breaks: Any, sample: PairSample, scale: Scale) -> tuple[Pieces, str]:
     """The pieces, and where their breaks came from."""
     if breaks is not None:
         return Pieces(given_breaks(breaks, _limits(sample.rectangles), scale)), GIVEN
     return default_pieces(sample)
 
 
-def default_pieces(sample: Sample) -> tuple[Pieces, str]:
+def default_pieces(sample: PairSample) -> tuple[Pieces, str]:
     if (grid := _own_grid(sample)) is not None:
         return Pieces(grid), OWN_GRID
     return Pieces(_quantiles(sample)), QUANTILES
@@ -89,7 +89,7 @@ def _limits(rectangles: Rectangles) -> Floats:
     return inside
 
 
-def _own_grid(sample: Sample) -> Floats | None:
+def _own_grid(sample: PairSample) -> Floats | None:
     """The distinct limits, if they are few or intervals often run from one to the next."""
     rectangles = sample.rectangles
     if rectangles.exact.any():
@@ -115,7 +115,7 @@ def _distinct(times: Floats) -> Floats:
     return np.compress(np.append(True, np.diff(times) > 1e-12 * times[1:]), times)
 
 
-def _quantiles(sample: Sample) -> Floats:
+def _quantiles(sample: PairSample) -> Floats:
     """About ∛events breaks among the events' limits, closest where the hazards bend most.
 
     With fewer, both durations share the baselines' misfit, and the common shock takes it up.

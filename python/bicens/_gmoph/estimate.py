@@ -10,35 +10,35 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats, Ints
+from bicens._durations.hazards import Pieces
 from bicens._errors import ConvergenceWarning, DataError, warn
+from bicens._frames.numbering import THE_DATA, numbered
+from bicens._frames.tables import Column, Data, as_frame
 from bicens._gmoph.breaks import QUANTILES, choose_pieces, refuse_unreached
 from bicens._gmoph.findings import Finding, findings
 from bicens._gmoph.fit import GmophFit
 from bicens._gmoph.fitted import Fitted, restrict
-from bicens._gmoph.hazards import Pieces
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.min_chi2 import minimise_chi_square
 from bicens._gmoph.mle import Solution, busiest_piece
-from bicens._gmoph.model import FORMS, Layout, Model, Plane
+from bicens._gmoph.model import FORMS, AffineSubspace, Model, ParameterIndex
 from bicens._gmoph.precision import Directions, Precision
 from bicens._gmoph.reading import Study, read_study
 from bicens._gmoph.report import Choices
-from bicens._gmoph.request import Request, scan
+from bicens._gmoph.request import PairRequest, scan
 from bicens._gmoph.starts import search
 from bicens._gmoph.support import effective_units
-from bicens._input.frames import Column, Data, as_frame
-from bicens._input.keys import By
-from bicens._input.numbering import THE_DATA, numbered
-from bicens._input.options import check_choice, check_count, option
-from bicens._input.times import TimeLike
-from bicens._input.weights import WeightChoice
-from bicens._shared.cautions import keeping_cautions
-from bicens._shared.covariance import VcovKind, choose_vcov, describe_vcov
-from bicens._shared.effective import degrees_of_freedom
-from bicens._shared.groups import GroupFits
-from bicens._shared.regression import fitting
-from bicens._shared.regression_groups import fit_groups
-from bicens._shared.restrictions import RestrictionsLike, parse_restrictions
+from bicens._inference.effective_size import degrees_of_freedom
+from bicens._inference.restrictions import RestrictionsLike, parse_restrictions
+from bicens._inference.sandwich import VcovKind, choose_vcov, describe_vcov
+from bicens._results.groups import GroupFits
+from bicens._results.regression import fitting
+from bicens._results.regression_groups import fit_groups
+from bicens._runtime.cautions import keeping_cautions
+from bicens._runtime.options import check_choice, check_count, option
+from bicens._sample.keys import By
+from bicens._sample.weights import WeightChoice
+from bicens._times.kinds import TimeLike
 
 Baseline: TypeAlias = Literal["piecewise", "proportional", "weibull", "exponential"]
 BASELINES = ("piecewise", "proportional", "weibull", "exponential")
@@ -139,7 +139,7 @@ def gmoph(
     surveyed = weights is not None and weight_type == "sampling"
     kind = choose_vcov(vcov, sampling_weights=surveyed, clustered=cluster is not None)
     frame = as_frame(data)
-    request = Request.of((first, second), formula, weights, weight_type, cluster)
+    request = PairRequest.of((first, second), formula, weights, weight_type, cluster)
     numbers: dict[str, Ints] = {}
     if isinstance(frame, pl.LazyFrame):
         frame, request, by, numbers = scan(frame, request, by)
@@ -152,7 +152,7 @@ def gmoph(
 
 @fitting
 def _estimate(
-    request: Request,
+    request: PairRequest,
     breaks: Iterable[Any] | None,
     method: Literal["mle", "min-chi2"],
     baseline: Baseline,
@@ -168,7 +168,7 @@ def _estimate(
         rivals: list[Solution] = []
         if method == "mle":
             fitted, rivals = _by_likelihood(study, model, kind, max_iter)
-            errors = describe_vcov(kind, study.sample.sampling.n_clusters)
+            errors = describe_vcov(kind, study.sample.design.n_clusters)
         else:
             fitted, errors = _by_chi_square(study, model, max_iter), "generalised least squares"
         degrees = None
@@ -184,8 +184,10 @@ def _model(
 ) -> tuple[Model, str]:
     if FORMS[baseline] != "constant":
         refuse_unreached(pieces, study.sample.rectangles)
-    layout = Layout(tuple(map(len, study.sample.designs)), pieces, (baseline == "weibull",) * 3)
-    plane, text = Plane.whole(layout.n_coefficients), ""
+    layout = ParameterIndex(
+        tuple(map(len, study.sample.matrices)), pieces, (baseline == "weibull",) * 3
+    )
+    plane, text = AffineSubspace.whole(layout.n_coefficients), ""
     if constraints is not None:
         parsed = parse_restrictions(constraints, study.covariates.terms)
         plane, text = restrict(plane, parsed, study), parsed.text
@@ -202,7 +204,7 @@ def _by_likelihood(
 def _with_degrees(fitted: Fitted) -> tuple[Fitted, Floats]:
     """The fit with the degrees of freedom of its hazards' errors, and those of its terms'."""
     of_terms, of_level = effective_units(fitted)
-    clustered = fitted.study.sample.sampling.clusters is not None
+    clustered = fitted.study.sample.design.clusters is not None
     degrees = degrees_of_freedom(fitted.study.covariates.terms, of_terms, clustered=clustered)
     precision = replace(fitted.precision, degrees=max(of_level - 1, 1))
     return replace(fitted, precision=precision), degrees
@@ -228,7 +230,7 @@ def _result(
             warn(finding.text, finding.warning)
     if fitted.chi_square is not None:
         terms = Likelihood(sample, fitted.layout).terms(fitted.solution.full)
-        loglik = float(sample.sampling.weights @ terms)
+        loglik = float(sample.design.weights @ terms)
     estimates, covariance = fitted.coefficients()
     return GmophFit(
         n_obs=fitted.study.n_obs,

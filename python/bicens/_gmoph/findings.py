@@ -11,7 +11,7 @@ from bicens._gmoph.fitted import Fitted
 from bicens._gmoph.mle import Solution
 from bicens._gmoph.sample import SHOCKS
 from bicens._gmoph.support import effective_events
-from bicens._input.options import either, option
+from bicens._runtime.options import either, option
 
 _SHOWN = 6
 _Z = 1.96

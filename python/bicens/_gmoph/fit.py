@@ -10,14 +10,14 @@ import numpy as np
 import polars as pl
 
 from bicens._errors import DataError, warn
+from bicens._frames.tables import Data
 from bicens._gmoph import independence, plots, predict, ratio_tests, report, residual_tests
 from bicens._gmoph.fitted import Fitted
-from bicens._input.frames import Data
-from bicens._input.options import check_choice, either
-from bicens._shared.hypothesis import HypothesisTest
-from bicens._shared.regression import RegressionFit, fitting
-from bicens._shared.restrictions import RestrictionsLike
-from bicens._shared.summary import Summary
+from bicens._inference.hypothesis import HypothesisTest
+from bicens._inference.restrictions import RestrictionsLike
+from bicens._results.regression import RegressionFit, fitting
+from bicens._results.summary import Summary
+from bicens._runtime.options import check_choice, either
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,16 +6,16 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Bools, Floats
+from bicens._durations.rectangles import Exposures
 from bicens._errors import DataError
 from bicens._gmoph.min_chi2 import ChiSquare
 from bicens._gmoph.mle import Solution
-from bicens._gmoph.model import Layout, Plane
+from bicens._gmoph.model import AffineSubspace, ParameterIndex
 from bicens._gmoph.precision import Precision
 from bicens._gmoph.reading import Study
-from bicens._gmoph.rectangles import Spans
 from bicens._gmoph.sample import SHOCKS
 from bicens._gmoph.starts import search
-from bicens._shared.restrictions import Restrictions
+from bicens._inference.restrictions import Restrictions
 
 # An undetermined increment this large has run off to infinity.
 _UNBOUNDED = 10.0
@@ -30,7 +30,7 @@ class Fitted:
     """Of a fit by minimum chi-square."""
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> ParameterIndex:
         return self.solution.model.layout
 
     def by_likelihood(self) -> Solution:
@@ -60,7 +60,7 @@ class Fitted:
     def is_absent(self, shock: int) -> bool:
         return not self.solution.full[self.layout.levels[shock]].any()
 
-    def hazard(self, shock: int, spans: Spans, centred: bool) -> tuple[Floats, Floats]:
+    def hazard(self, shock: int, spans: Exposures, centred: bool) -> tuple[Floats, Floats]:
         """A shock's baseline hazard over spans, and the standard error of its log.
 
         The covariates are at their means if `centred`, and otherwise zero.
@@ -83,7 +83,7 @@ class Fitted:
         pieces, scale, tables = self.layout.pieces, self.study.scale, []
         for shock, name in enumerate(SHOCKS):
             increments, increment_errors = self.hazard(shock, pieces.spans, centred)
-            totals, errors = self.hazard(shock, Spans.up_to(pieces.breaks), centred)
+            totals, errors = self.hazard(shock, Exposures.up_to(pieces.breaks), centred)
             with np.errstate(over="ignore", invalid="ignore"):
                 reach = np.exp(self.precision.reach(level) * errors)
                 columns = {
@@ -123,7 +123,7 @@ class Fitted:
         return np.pad(matrix, ((0, 0), (0, self.layout.size - len(matrix))))
 
 
-def restrict(plane: Plane, restrictions: Restrictions, study: Study) -> Plane:
+def restrict(plane: AffineSubspace, restrictions: Restrictions, study: Study) -> AffineSubspace:
     """Apply restrictions that are written in the user's units."""
     matrix = restrictions.matrix @ study.covariates.to_user_units
     restricted = plane.restricted(matrix, restrictions.values)

@@ -7,13 +7,13 @@ import numpy as np
 from bicens._errors import DataError, holding_warnings, warn
 from bicens._gmoph.breaks import QUANTILES, default_pieces, how_to_unround
 from bicens._gmoph.fitted import Fitted
-from bicens._gmoph.laws import check_inequalities, chi_bar_p_value
 from bicens._gmoph.mle import Solution, solve
-from bicens._gmoph.model import Layout, Model
+from bicens._gmoph.model import Model, ParameterIndex
 from bicens._gmoph.ratio_tests import CHI_BAR, contrast_covariances, ratio, twice_the_gain
-from bicens._gmoph.sample import Sample
-from bicens._input.options import option
-from bicens._shared.hypothesis import HypothesisTest
+from bicens._gmoph.sample import PairSample
+from bicens._inference.hypothesis import HypothesisTest
+from bicens._inference.null_distributions import check_inequalities, chi_bar_p_value
+from bicens._runtime.options import option
 
 _NULL = "the durations are independent given the covariates"
 _LEVEL, _MUCH_WEAKER = 0.05, 10
@@ -64,7 +64,7 @@ def _on_default_breaks(fitted: Fitted) -> HypothesisTest:
     An increment for each of many small pieces would leave the test far below its level.
     """
     sample, own = fitted.study.sample, fitted.solution.model
-    layout = Layout(own.layout.n_terms, default_pieces(sample)[0])
+    layout = ParameterIndex(own.layout.n_terms, default_pieces(sample)[0])
     absent = Model(layout, own.plane.without(layout.coefficients[2]), ("free", "free", "absent"))
     null = solve(sample, absent)
     # A hazard that ran off to infinity is capped.
@@ -75,7 +75,7 @@ def _on_default_breaks(fitted: Fitted) -> HypothesisTest:
     return _referred(sample, null, free, statistic)
 
 
-def _referred(sample: Sample, null: Solution, free: Model, statistic: float) -> HypothesisTest:
+def _referred(sample: PairSample, null: Solution, free: Model, statistic: float) -> HypothesisTest:
     common = free.hazard_parameters[2]
     count = common.stop - common.start
     point = np.insert(null.maximum.point, common.start, np.zeros(count))

@@ -13,11 +13,11 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from bicens._arrays import Bools, Floats, Ints
-from bicens._gmoph.hazards import Hazards
-from bicens._gmoph.model import Layout
-from bicens._gmoph.rectangles import H1, H2, H3, SPANS_OF_SHOCK, U3, X1, X3, Y2, Y3, spans_of
-from bicens._gmoph.sample import Designs, Sample
-from bicens._shared.newton import Derivatives
+from bicens._durations.hazards import Hazards
+from bicens._durations.rectangles import H1, H2, H3, SPANS_OF_SHOCK, U3, X1, X3, Y2, Y3, spans_of
+from bicens._gmoph.model import ParameterIndex
+from bicens._gmoph.sample import ModelMatrices, PairSample
+from bicens._inference.newton import Derivatives
 
 _U, _X, _Y = range(3)
 _SHOCK = [0, 0, 1, 1, 2, 2, 2, 2]
@@ -30,12 +30,12 @@ _BLOCK_ROWS, _BLOCK_CELLS = 8192, 500_000
 
 
 @dataclass(frozen=True)
-class _Block:
+class _RowBlock:
     """Consecutive rows at one point of the parameter space."""
 
     rows: slice
     run_starts: Ints
-    designs: Designs
+    matrices: ModelMatrices
     hazards: list[Hazards]
     """Each shock's, by rectangle."""
     risks: Floats
@@ -62,7 +62,7 @@ class _Block:
 
 
 class Likelihood:
-    def __init__(self, sample: Sample, layout: Layout) -> None:
+    def __init__(self, sample: PairSample, layout: ParameterIndex) -> None:
         self.sample, self.layout = sample, layout
 
     def terms(self, full: Floats) -> Floats:
@@ -77,7 +77,7 @@ class Likelihood:
             scores = np.zeros((layout.size, len(block.terms)))
             for shock, spans in enumerate(SPANS_OF_SHOCK):
                 by_index = (by_base[spans] * block.base[spans]).sum(axis=0)
-                scores[layout.coefficients[shock]] = block.designs[shock] * by_index
+                scores[layout.coefficients[shock]] = block.matrices[shock] * by_index
             for span, shock in enumerate(_SHOCK):
                 scores[layout.baselines[shock]] += (
                     block.by_row(block.jacobian(span)) * by_base[span]
@@ -88,7 +88,7 @@ class Likelihood:
         size = self.layout.size
         value, gradient, half = 0.0, np.zeros(size), np.zeros((size, size))
         for block in self._blocks(full):
-            weights = self.sample.sampling.weights[block.rows]
+            weights = self.sample.design.weights[block.rows]
             value += float((weights * block.terms).sum())
             if not np.isfinite(value):
                 break
@@ -100,7 +100,7 @@ class Likelihood:
 
     def _add_baselines(
         self,
-        block: _Block,
+        block: _RowBlock,
         weighted: Floats,
         by_base: Floats,
         bends: list[list[Floats]],
@@ -125,7 +125,7 @@ class Likelihood:
 
     def _add_coefficients(
         self,
-        block: _Block,
+        block: _RowBlock,
         weighted: Floats,
         by_base: Floats,
         bends: list[list[Floats]],
@@ -133,24 +133,24 @@ class Likelihood:
         half: Floats,
     ) -> None:
         layout, n_rows = self.layout, len(block.terms)
-        for shock, design in enumerate(block.designs):
-            if not len(design):
+        for shock, matrix in enumerate(block.matrices):
+            if not len(matrix):
                 continue
             at, own = layout.coefficients[shock], SPANS_OF_SHOCK[shock]
-            gradient[at] += design @ np.einsum("sr,sr->r", by_base[own], block.base[own])
+            gradient[at] += matrix @ np.einsum("sr,sr->r", by_base[own], block.base[own])
             spans = [*_INSIDE, _BEFORE[shock]]
             mixed = _by_base_and_index(block, shock, weighted, by_base, bends)
             by_indices = np.zeros((shock + 1, n_rows))
             for span, row in zip(spans, mixed, strict=True):
-                summed = block.by_rectangle(design * row)
+                summed = block.by_rectangle(matrix * row)
                 half[layout.baselines[_SHOCK[span]], at] += block.jacobian(span) @ summed.T
                 if _SHOCK[span] <= shock:
                     by_indices[_SHOCK[span]] += row * block.base[span]
             by_indices[shock] /= 2
             for other, bend in enumerate(by_indices):
-                half[layout.coefficients[other], at] += (block.designs[other] * bend) @ design.T
+                half[layout.coefficients[other], at] += (block.matrices[other] * bend) @ matrix.T
 
-    def _blocks(self, full: Floats) -> Iterator[_Block]:
+    def _blocks(self, full: Floats) -> Iterator[_RowBlock]:
         sample = self.sample
         step = max(min(_BLOCK_ROWS, _BLOCK_CELLS // len(self.layout.pieces)), 1)
         for start in range(0, len(sample), step):
@@ -162,15 +162,15 @@ class Likelihood:
                 block = self._block(full, rows, slice(first, stop), run_starts)
             yield block
 
-    def _block(self, full: Floats, rows: slice, runs: slice, run_starts: Ints) -> _Block:
+    def _block(self, full: Floats, rows: slice, runs: slice, run_starts: Ints) -> _RowBlock:
         rectangles, lengths = self.sample.rectangles.take(runs), np.diff(run_starts)
         spans = spans_of(rectangles)
         hazards = [
             self.layout.hazards(full, shock, spans.take(own))
             for shock, own in enumerate(SPANS_OF_SHOCK)
         ]
-        designs = tuple(design[:, rows] for design in self.sample.designs)
-        risks = self.layout.risks(full, designs)
+        matrices = tuple(matrix[:, rows] for matrix in self.sample.matrices)
+        risks = self.layout.risks(full, matrices)
         base = np.repeat(np.concatenate([each.values for each in hazards]), lengths, axis=1)
         inside = base[U3:] * risks[2]
         inside[_X] += base[X1] * risks[0]
@@ -182,8 +182,8 @@ class Likelihood:
         terms, slopes, cross_slope = _log_q(inside, exact, endless)
         for shock, span in enumerate(_BEFORE):
             terms -= base[span] * risks[shock]
-        return _Block(
-            rows, run_starts, designs, hazards, risks, base, terms, slopes, cross_slope, exact
+        return _RowBlock(
+            rows, run_starts, matrices, hazards, risks, base, terms, slopes, cross_slope, exact
         )
 
 
@@ -205,7 +205,7 @@ def _log_q(inside: Floats, exact: Bools | None, endless: Bools) -> tuple[Floats,
     return np.log(q), slopes, cross_slope
 
 
-def _bends(block: _Block) -> list[list[Floats]]:
+def _bends(block: _RowBlock) -> list[list[Floats]]:
     """The second derivatives of log Q in U, X and Y."""
     slopes = block.slopes
     u, x, y = -slopes - (1 if block.exact is None else ~block.exact)
@@ -218,7 +218,7 @@ def _bends(block: _Block) -> list[list[Floats]]:
     ]
 
 
-def _by_base(block: _Block, risks: Floats) -> Floats:
+def _by_base(block: _RowBlock, risks: Floats) -> Floats:
     """The derivatives of each row's term in the eight B. `risks` may carry the weights."""
     by_base = np.empty_like(block.base)
     for span, shock in enumerate(_SHOCK):
@@ -227,7 +227,7 @@ def _by_base(block: _Block, risks: Floats) -> Floats:
 
 
 def _by_base_and_index(
-    block: _Block, shock: int, weighted: Floats, by_base: Floats, bends: list[list[Floats]]
+    block: _RowBlock, shock: int, weighted: Floats, by_base: Floats, bends: list[list[Floats]]
 ) -> Floats:
     """The derivatives of `by_base` in one shock's η: the five inner spans, and then its H."""
     moves = [(_SLOT[s], block.base[s] * block.risks[shock]) for s in _INSIDE if _SHOCK[s] == shock]

@@ -7,15 +7,15 @@ import numpy as np
 from bicens._arrays import Floats, Ints
 from bicens._errors import DataError
 from bicens._gmoph.breaks import how_to_group
-from bicens._gmoph.cells import cell_counts, covariate_cells, grid_cells
+from bicens._gmoph.contingency import cell_counts, covariate_cells, grid_cells
 from bicens._gmoph.mle import Solution, climb
-from bicens._gmoph.model import Layout, Model
+from bicens._gmoph.model import Model, ParameterIndex
 from bicens._gmoph.reading import Study
 from bicens._gmoph.sample import SHOCKS
-from bicens._input.options import option
-from bicens._shared.cautions import caution
-from bicens._shared.covariance import whitener
-from bicens._shared.newton import Derivatives
+from bicens._inference.newton import Derivatives
+from bicens._inference.whitening import whitener
+from bicens._runtime.cautions import caution
+from bicens._runtime.options import option
 
 # Each covariate cell has a covariance matrix with about this to the fourth power entries.
 MOST_BREAKS = 40
@@ -46,7 +46,7 @@ def minimise_chi_square(study: Study, model: Model, max_iter: int) -> tuple[Solu
     counts, squares, first_rows = _tabulate(study, layout)
     equations = _equations(len(layout.pieces))
     blocks = [
-        _whitened(equations, table, squared, _regressors(equations, layout, sample.designs, row))
+        _whitened(equations, table, squared, _regressors(equations, layout, sample.matrices, row))
         for table, squared, row in zip(counts, squares, first_rows, strict=True)
     ]
     stacked = np.concatenate(blocks)
@@ -77,7 +77,7 @@ def minimise_chi_square(study: Study, model: Model, max_iter: int) -> tuple[Solu
     return solution, ChiSquare(max(-2 * solution.value, 0.0), df, len(outcomes), dropped)
 
 
-def _tabulate(study: Study, layout: Layout) -> tuple[Floats, Floats, Ints]:
+def _tabulate(study: Study, layout: ParameterIndex) -> tuple[Floats, Floats, Ints]:
     """For each covariate cell: weights and their squares on the grid, and one of its rows."""
     sample, pieces = study.sample, layout.pieces
     if len(pieces) > MOST_BREAKS:
@@ -108,10 +108,10 @@ def _tabulate(study: Study, layout: Layout) -> tuple[Floats, Floats, Ints]:
             f"The covariates take {len(first_rows):,} values, which makes too many minimum "
             f"chi-square equations to hold. {_finest_term(study)}Use {_mle()}."
         )
-    sampling, n_pieces = sample.sampling, len(pieces)
+    design, n_pieces = sample.design, len(pieces)
     return (
-        cell_counts(sample, cells, n_pieces, groups, sampling.weights),
-        cell_counts(sample, cells, n_pieces, groups, sampling.squares),
+        cell_counts(sample, cells, n_pieces, groups, design.weights),
+        cell_counts(sample, cells, n_pieces, groups, design.squares),
         first_rows,
     )
 
@@ -122,10 +122,10 @@ def _mle() -> str:
 
 def _finest_term(study: Study) -> str:
     covariates, counts = study.covariates, {}
-    shocks = zip(covariates.codings, covariates.standardisers, study.sample.designs, strict=True)
-    for coding, standardiser, design in shocks:
+    shocks = zip(covariates.codings, covariates.standardisers, study.sample.matrices, strict=True)
+    for coding, standardiser, matrix in shocks:
         for name, column in zip(
-            coding.names, np.linalg.inv(standardiser.matrix) @ design, strict=True
+            coding.names, np.linalg.inv(standardiser.matrix) @ matrix, strict=True
         ):
             counts[name] = int((np.diff(np.sort(column)) > 1e-11 * np.ptp(column)).sum()) + 1
     finest = max(counts, key=counts.__getitem__, default=None)
@@ -146,12 +146,12 @@ def _equations(m: int) -> _Equations:
 
 
 def _regressors(
-    equations: _Equations, layout: Layout, designs: tuple[Floats, ...], row: int
+    equations: _Equations, layout: ParameterIndex, matrices: tuple[Floats, ...], row: int
 ) -> Floats:
     matrix = np.zeros((len(equations.signs), layout.size))
-    for shock, design in enumerate(designs):
+    for shock, covariates in enumerate(matrices):
         (own,) = np.nonzero(equations.shocks == shock)
-        matrix[own, layout.coefficients[shock]] = design[:, row]
+        matrix[own, layout.coefficients[shock]] = covariates[:, row]
         matrix[own, layout.levels[shock].start + equations.pieces[own]] = 1
     return matrix
 
@@ -172,7 +172,7 @@ def _whitened(equations: _Equations, counts: Floats, squares: Floats, regressors
     return whitening @ rows
 
 
-def _refuse_empty_pieces(regressors: Floats, layout: Layout) -> None:
+def _refuse_empty_pieces(regressors: Floats, layout: ParameterIndex) -> None:
     for shock, levels in zip(SHOCKS, layout.levels, strict=True):
         if (empty := ~regressors[:, levels].any(axis=0)).any():
             raise DataError(
@@ -182,7 +182,7 @@ def _refuse_empty_pieces(regressors: Floats, layout: Layout) -> None:
             )
 
 
-def _log_increments(full: Floats, layout: Layout) -> tuple[Floats, Floats]:
+def _log_increments(full: Floats, layout: ParameterIndex) -> tuple[Floats, Floats]:
     """The parameters in which the equations are linear, and their derivatives."""
     logs, jacobian = full.copy(), np.eye(layout.size)
     for shock, (levels, baseline) in enumerate(zip(layout.levels, layout.baselines, strict=True)):

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bicens._arrays import Floats
+from bicens._durations.hazards import Pieces
 from bicens._errors import DataError
-from bicens._gmoph.hazards import Pieces
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.model import Model
-from bicens._gmoph.sample import Sample
-from bicens._shared.newton import Derivatives, Maximum, maximise
+from bicens._gmoph.sample import PairSample
+from bicens._inference.newton import Derivatives, Maximum, maximise
 
 _PILOT_ROWS = 8000
 # In standard deviations of a covariate, or in logs of a hazard.
@@ -38,7 +38,7 @@ class Solution:
 
 
 def solve(
-    sample: Sample, model: Model, near: Floats | None = None, max_iter: int = 200
+    sample: PairSample, model: Model, near: Floats | None = None, max_iter: int = 200
 ) -> Solution:
     """Maximise the likelihood, starting near the given full parameters if there are any."""
     start = first_guess(sample, model) if near is None else model.start_near(near)
@@ -80,7 +80,7 @@ def climb(
     return Solution(model, maximum)
 
 
-def arnold_rates(sample: Sample) -> Floats:
+def arnold_rates(sample: PairSample) -> Floats:
     """Arnold's estimator of constant hazards, An's (7): who ended first, over time at risk.
 
     It is defined for exact times. To give any data a start, a bounded interval stands in by its
@@ -99,7 +99,7 @@ def arnold_rates(sample: Sample) -> Floats:
     return rates
 
 
-def busiest_piece(sample: Sample, pieces: Pieces) -> int:
+def busiest_piece(sample: PairSample, pieces: Pieces) -> int:
     """The piece that most events can lie in, where a shared baseline is surest to be positive."""
     left, right = np.maximum(sample.rectangles.left, 0), sample.rectangles.right
     ended = np.isfinite(right)
@@ -107,7 +107,7 @@ def busiest_piece(sample: Sample, pieces: Pieces) -> int:
     return int(np.bincount(holding, np.broadcast_to(sample.counts(), ended.shape)[ended]).argmax())
 
 
-def first_guess(sample: Sample, model: Model) -> Floats:
+def first_guess(sample: PairSample, model: Model) -> Floats:
     layout, rates = model.layout, arnold_rates(sample)
     if not sample.rectangles.exact.any():
         # Pairs that end in the same interval need not have ended together.

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import linalg
 
 from bicens._arrays import Bools, Floats
-from bicens._gmoph.hazards import Hazards, Pieces, hazards
-from bicens._gmoph.rectangles import Spans
+from bicens._durations.hazards import Hazards, Pieces, hazards
+from bicens._durations.rectangles import Exposures
 
 Form: TypeAlias = Literal[
     "free", "constant", "increasing", "decreasing", "proportional", "outlined", "absent"
@@ -31,7 +31,7 @@ FORMS: dict[str, Form] = {
 
 
 @dataclass(frozen=True)
-class Layout:
+class ParameterIndex:
     """Where each shock's coefficients and baseline lie among the full parameters."""
 
     n_terms: tuple[int, ...]
@@ -60,16 +60,16 @@ class Layout:
     def levels(self) -> list[slice]:
         return [slice(baseline.start, baseline.stop - 1) for baseline in self.baselines]
 
-    def hazards(self, full: Floats, shock: int, spans: Spans) -> Hazards:
+    def hazards(self, full: Floats, shock: int, spans: Exposures) -> Hazards:
         return hazards(spans, self.pieces, full[self.baselines[shock]], self.shaped[shock])
 
-    def risks(self, full: Floats, designs: tuple[Floats, ...]) -> Floats:
+    def risks(self, full: Floats, matrices: tuple[Floats, ...]) -> Floats:
         """exp(covariates × coefficients), as shocks × rows."""
-        return np.exp([full[at] @ x for at, x in zip(self.coefficients, designs, strict=True)])
+        return np.exp([full[at] @ x for at, x in zip(self.coefficients, matrices, strict=True)])
 
 
 @dataclass(frozen=True)
-class Plane:
+class AffineSubspace:
     """The coefficients that satisfy linear restrictions: offset + basis × anything."""
 
     offset: Floats
@@ -77,14 +77,14 @@ class Plane:
     """Its columns are orthonormal."""
 
     @classmethod
-    def whole(cls, size: int) -> "Plane":
+    def whole(cls, size: int) -> "AffineSubspace":
         return cls(np.zeros(size), np.eye(size))
 
     @property
     def dimension(self) -> int:
         return int(self.basis.shape[1])
 
-    def restricted(self, matrix: Floats, values: Floats) -> "Plane | None":
+    def restricted(self, matrix: Floats, values: Floats) -> "AffineSubspace | None":
         """The part where matrix × coefficients = values; None if there is none."""
         lengths = np.linalg.norm(matrix, axis=1)
         matrix, values = matrix / lengths[:, None], values / lengths
@@ -94,14 +94,14 @@ class Plane:
         if (np.abs(gaps[rank:]) > 1e-9 * (1 + np.abs(values).max())).any():
             return None
         offset = self.offset + self.basis @ right[:rank].T @ (gaps[:rank] / singular[:rank])
-        return Plane(offset, self.basis @ right[rank:].T)
+        return AffineSubspace(offset, self.basis @ right[rank:].T)
 
-    def without(self, coefficients: slice) -> "Plane":
+    def without(self, coefficients: slice) -> "AffineSubspace":
         """These held at zero, and the others bound only by what the plane implies among them."""
         offset, basis = self.offset.copy(), self.basis.copy()
         offset[coefficients], basis[coefficients] = 0, 0
         vectors, singular, _ = np.linalg.svd(basis, full_matrices=False)
-        return Plane(offset, vectors[:, singular > 1e-10])
+        return AffineSubspace(offset, vectors[:, singular > 1e-10])
 
 
 @dataclass(frozen=True)
@@ -112,8 +112,8 @@ class Model:
     have one multiplier, and then share a profile that is fixed at 1 in the `anchor` piece.
     """
 
-    layout: Layout
-    plane: Plane
+    layout: ParameterIndex
+    plane: AffineSubspace
     forms: tuple[Form, ...]
     anchor: int = 0
     outline: Floats | None = None

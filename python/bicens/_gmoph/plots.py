@@ -6,10 +6,10 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats
+from bicens._durations.rectangles import Exposures
 from bicens._gmoph.breaks import events_on_grid
 from bicens._gmoph.fitted import Fitted
-from bicens._gmoph.rectangles import Spans
-from bicens._shared.plots import PALETTE, axes_or_new, plain
+from bicens._results.plots import PALETTE, axes_or_new, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +21,7 @@ def plot_baselines(fitted: Fitted, ax: "Axes | None") -> "Axes":
     labels = (f"first ({first} alone)", f"second ({second} alone)", "both")
     highest = 0.0
     for shock, (label, colour) in enumerate(zip(labels, PALETTE, strict=False)):
-        hazard, errors = fitted.hazard(shock, Spans.up_to(times), centred=True)
+        hazard, errors = fitted.hazard(shock, Exposures.up_to(times), centred=True)
         hazard = np.where(np.isfinite(hazard), hazard, np.nan)
         reach = np.exp(np.minimum(fitted.precision.reach(0.95) * errors, 20))
         ax.plot(times, hazard, color=colour, label=plain(label))
@@ -36,7 +36,7 @@ def plot_baselines(fitted: Fitted, ax: "Axes | None") -> "Axes":
 
 
 def plot_survival(fitted: Fitted, ax: "Axes | None") -> "Axes":
-    from bicens._shared.nonparametric import marginal_survival
+    from bicens._curves.reference_curve import marginal_survival
 
     ax, times = axes_or_new(ax), _times(fitted)
     sample, pieces = fitted.study.sample, fitted.layout.pieces
@@ -66,9 +66,11 @@ def mean_survival(fitted: Fitted, axis: int, times: Floats) -> Floats:
     """One duration's survival, averaged over the rows in which it is not missing."""
     sample, layout, full = fitted.study.sample, fitted.layout, fitted.solution.full
     known = (sample.rectangles.left[axis] > 0) | np.isfinite(sample.rectangles.right[axis])
-    weights = sample.sampling.weights * sample.by_row(known.astype(np.int64))
-    baselines = np.array([layout.hazards(full, k, Spans.up_to(times)).values for k in (axis, 2)])
-    risks = layout.risks(full, sample.designs)[[axis, 2]]
+    weights = sample.design.weights * sample.by_row(known.astype(np.int64))
+    baselines = np.array(
+        [layout.hazards(full, k, Exposures.up_to(times)).values for k in (axis, 2)]
+    )
+    risks = layout.risks(full, sample.matrices)[[axis, 2]]
     return np.array([np.exp(-at @ risks) @ weights / weights.sum() for at in baselines.T])
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from bicens._arrays import Bools, Floats
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.mle import Solution
-from bicens._gmoph.sample import Sample
-from bicens._shared.covariance import VcovKind, likelihood_covariance
-from bicens._shared.regression import student_quantiles
+from bicens._gmoph.sample import PairSample
+from bicens._inference.sandwich import VcovKind, likelihood_covariance
+from bicens._results.regression import student_quantiles
 
 # Information for each pair, with covariates standardised and hazards on the log scale. One event
 # among a hundred million pairs gives 1e-8; a parameter that has run off to infinity, 1e-13.
@@ -60,14 +60,14 @@ class Precision:
         return float(student_quantiles(level, np.array([self.degrees]))[0])
 
     @classmethod
-    def of(cls, solution: Solution, sample: Sample, kind: VcovKind) -> "Precision":
+    def of(cls, solution: Solution, sample: PairSample, kind: VcovKind) -> "Precision":
         directions, full = Directions.of(solution, sample.size), solution.full
         likelihood = Likelihood(sample, solution.model.layout)
         covariance = likelihood_covariance(
             kind,
             np.eye(directions.determined.shape[1]),
             lambda: (scores @ directions.determined for scores in likelihood.scores(full)),
-            sample.sampling,
+            sample.design,
         )
         return cls(directions, covariance)
 

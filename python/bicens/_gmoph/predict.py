@@ -7,17 +7,17 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats, Ints
+from bicens._durations.hazards import times_reaching
+from bicens._durations.rectangles import Rectangles
 from bicens._errors import DataError, warn
-from bicens._gmoph import chances
+from bicens._formulas.coding import rows_to_predict
+from bicens._frames.tables import Data, as_frame, collect, select
+from bicens._gmoph import probabilities
 from bicens._gmoph.fitted import Fitted
-from bicens._gmoph.hazards import times_reaching
 from bicens._gmoph.reach import SLACK, check_times, last_events, warn_of_ties_after_the_data
-from bicens._gmoph.rectangles import Rectangles
-from bicens._gmoph.sample import Designs
-from bicens._input.coding import rows_to_predict
-from bicens._input.frames import Data, as_frame, collect, select
-from bicens._input.options import check_count
-from bicens._input.scales import Scale
+from bicens._gmoph.sample import ModelMatrices
+from bicens._runtime.options import check_count
+from bicens._times.scales import Scale
 
 MOST_PREDICTIONS = 20_000_000
 _AXES = ("first", "second")
@@ -35,7 +35,7 @@ def predict_survival(
     if asked[0] is None and asked[1] is None:
         raise DataError("Give a time to outlast, as first=, second= or both, or of='together'.")
     reach, scale = fitted.precision.reach(level), fitted.study.scale
-    designs, positions = _covariates(fitted, data)
+    matrices, positions = _covariates(fitted, data)
     wanted = [*asked, *_given_limits(given)]
     grid = _broadcast([_read_times(times, data, scale) for times in wanted], len(positions))
     rows = np.repeat(np.arange(len(positions)), grid.shape[1] // len(positions))
@@ -46,9 +46,9 @@ def predict_survival(
     estimates, errors = np.full((2, len(rows)), np.nan)
     for start in range(0, len(usable), _BATCH):
         at = usable[start : start + _BATCH]
-        batch = tuple(design[:, positions[rows[at]]] for design in designs)
+        batch = tuple(matrix[:, positions[rows[at]]] for matrix in matrices)
         with np.errstate(all="ignore"):
-            estimates[at], errors[at] = chances.survival(
+            estimates[at], errors[at] = probabilities.survival(
                 fitted, batch, times[:, at], known.take(at)
             )
     for axis in range(2):
@@ -73,13 +73,13 @@ def predict_together(fitted: Fitted, data: Data, upto: Any, level: float) -> pl.
     horizon = np.array(np.inf) if upto is None else fitted.study.scale.to_numbers(upto)
     if horizon.ndim or not horizon > 0:
         raise DataError(f"upto must be one positive time, not {upto!r}.")
-    designs, positions = _covariates(fitted, data)
+    matrices, positions = _covariates(fitted, data)
     (usable,) = np.nonzero(positions >= 0)
     estimates, errors = np.full((2, len(positions)), np.nan)
     with np.errstate(all="ignore"):
-        estimates[usable], errors[usable] = chances.together(fitted, designs, float(horizon))
+        estimates[usable], errors[usable] = probabilities.together(fitted, matrices, float(horizon))
         if horizon > (last := last_events(fitted).max()) * SLACK:
-            within = chances.together(fitted, designs, last)[0]
+            within = probabilities.together(fitted, matrices, last)[0]
             if (within < _NEARLY_ALL * estimates[usable]).any():
                 warn_of_ties_after_the_data(fitted, float(horizon))
     return _table([pl.Series("row", np.arange(len(positions)))], estimates, errors, usable, reach)
@@ -89,10 +89,10 @@ def simulate(fitted: Fitted, data: Data, seed: int | np.random.Generator | None)
     if seed is not None and not isinstance(seed, np.random.Generator):
         check_count("seed", seed, minimum=0)
     frame = collect(as_frame(data))
-    designs, positions = _covariates(fitted, frame)
+    matrices, positions = _covariates(fitted, frame)
     layout, full = fitted.layout, fitted.solution.full
     with np.errstate(all="ignore"):
-        risks = layout.risks(full, designs)
+        risks = layout.risks(full, matrices)
         targets = np.random.default_rng(seed).exponential(size=risks.shape) / risks
         shocks = [
             times_reaching(target, layout.pieces, full[baseline])
@@ -107,7 +107,7 @@ def simulate(fitted: Fitted, data: Data, seed: int | np.random.Generator | None)
     )
 
 
-def _covariates(fitted: Fitted, data: Data) -> tuple[Designs, Ints]:
+def _covariates(fitted: Fitted, data: Data) -> tuple[ModelMatrices, Ints]:
     """The complete rows' covariates, and each row's position among them or else −1."""
     covariates = fitted.study.covariates
     rows, n_rows = rows_to_predict(data, covariates.columns)
@@ -117,7 +117,7 @@ def _covariates(fitted: Fitted, data: Data) -> tuple[Designs, Ints]:
     positions[rows.index] = np.arange(len(rows))
     if not len(rows):
         return tuple(np.zeros((width, 0)) for width in fitted.layout.n_terms), positions
-    return covariates.designs(rows), positions
+    return covariates.matrices(rows), positions
 
 
 def _given_limits(given: Mapping[str, Any] | None) -> list[Any]:

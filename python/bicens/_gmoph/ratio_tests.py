@@ -8,16 +8,20 @@ from bicens._arrays import Floats
 from bicens._errors import ConvergenceWarning, DataError, warn
 from bicens._gmoph.breaks import events_on_grid, refuse_unreached
 from bicens._gmoph.fitted import Fitted, restrict
-from bicens._gmoph.laws import check_inequalities, chi_bar_p_value, weighted_chi_square_p_value
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.mle import Solution, solve
-from bicens._gmoph.model import FORMS, Form, Layout, Model
-from bicens._gmoph.sample import SHOCKS, Sample
+from bicens._gmoph.model import FORMS, Form, Model, ParameterIndex
+from bicens._gmoph.sample import SHOCKS, PairSample
 from bicens._gmoph.starts import search
-from bicens._input.options import check_choice
-from bicens._shared.covariance import score_covariance
-from bicens._shared.hypothesis import HypothesisTest, chi_square_test
-from bicens._shared.restrictions import RestrictionsLike, parse_restrictions
+from bicens._inference.hypothesis import HypothesisTest, chi_square_test
+from bicens._inference.null_distributions import (
+    check_inequalities,
+    chi_bar_p_value,
+    weighted_chi_square_p_value,
+)
+from bicens._inference.restrictions import RestrictionsLike, parse_restrictions
+from bicens._inference.sandwich import score_covariance
+from bicens._runtime.options import check_choice
 
 BASELINE_NULLS = {
     "weibull": "Weibull",
@@ -110,7 +114,7 @@ def ratio(fitted: Fitted, restricted: Model, free: Model) -> tuple[Solution, flo
     return null, twice_the_gain(sample, null, alternative)
 
 
-def twice_the_gain(sample: Sample, null: Solution, alternative: Solution) -> float:
+def twice_the_gain(sample: PairSample, null: Solution, alternative: Solution) -> float:
     rounding = 1e-12 * (abs(null.value) + sample.size)
     if alternative.value < null.value - rounding:
         alternative = solve(sample, alternative.model, null.full)
@@ -125,10 +129,10 @@ def twice_the_gain(sample: Sample, null: Solution, alternative: Solution) -> flo
 
 
 def _equality_test(
-    sample: Sample, null: Solution, free: Model, statistic: float, text: str
+    sample: PairSample, null: Solution, free: Model, statistic: float, text: str
 ) -> HypothesisTest:
     df = free.size - null.model.size
-    if sample.sampling.is_simple:
+    if sample.design.is_simple:
         return chi_square_test(statistic, df, text, _RATIO)
     free = free.with_baselines(free.forms, null.model.layout.shaped)
     same_forms = free.forms == null.model.forms
@@ -143,20 +147,22 @@ def _equality_test(
     return HypothesisTest(statistic, df, p_value, text, f"{_RATIO} (Rao–Scott)")
 
 
-def _score_moments(sample: Sample, layout: Layout, full: Floats) -> tuple[Floats, Floats]:
+def _score_moments(
+    sample: PairSample, layout: ParameterIndex, full: Floats
+) -> tuple[Floats, Floats]:
     """The information, and the variance of the score under the sampling design.
 
     The outer product serves as the information, since the Hessian need not be definite at a null.
     """
-    likelihood, sampling = Likelihood(sample, layout), sample.sampling
-    information = score_covariance(likelihood.scores(full), sampling.unclustered())
-    if sampling.is_simple:
+    likelihood, design = Likelihood(sample, layout), sample.design
+    information = score_covariance(likelihood.scores(full), design.unclustered())
+    if design.is_simple:
         return information, information
-    return information, score_covariance(likelihood.scores(full), sampling) * sampling.correction
+    return information, score_covariance(likelihood.scores(full), design) * design.correction
 
 
 def contrast_covariances(
-    sample: Sample, null: Solution, tangents: Floats, contrasts: Floats
+    sample: PairSample, null: Solution, tangents: Floats, contrasts: Floats
 ) -> tuple[Floats, Floats | None]:
     """By the inverse information, and by the sandwich if the design calls for it."""
     moments = _score_moments(sample, null.model.layout, null.full)
@@ -164,5 +170,5 @@ def contrast_covariances(
     # The ridge gives a contrast that the data say nothing about a huge variance, not none.
     information += np.diag(1e-9 * np.diag(information) + 1e-14 * sample.size)
     influence = np.linalg.solve(information, contrasts.T)
-    robust = None if sample.sampling.is_simple else influence.T @ variance @ influence
+    robust = None if sample.design.is_simple else influence.T @ variance @ influence
     return contrasts @ influence, robust

@@ -3,10 +3,10 @@
 import numpy as np
 
 from bicens._arrays import Bools, Floats
+from bicens._durations.rectangles import Exposures
 from bicens._errors import warn
 from bicens._gmoph.breaks import events_on_grid
 from bicens._gmoph.fitted import Fitted
-from bicens._gmoph.rectangles import Spans
 
 _MOST_CHECKED = 200
 # A trend counts from so many of the prediction's standard errors, and so many of its own.
@@ -113,7 +113,7 @@ def _cumulative(fitted: Fitted, axis: int, times: Floats) -> tuple[Floats, Float
     layout = fitted.layout
     totals, gradients = np.zeros(len(times)), np.zeros((len(times), layout.size))
     for shock in (axis, 2):
-        own = layout.hazards(fitted.solution.full, shock, Spans.up_to(times))
+        own = layout.hazards(fitted.solution.full, shock, Exposures.up_to(times))
         totals += own.values
         gradients[:, layout.baselines[shock]] = own.jacobian.T
     return totals, gradients

@@ -7,24 +7,25 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats
+from bicens._durations.rectangles import Rectangles
+from bicens._durations.standardising import Standardiser, to_user_units
 from bicens._errors import DataError
+from bicens._formulas.building import build_coding
+from bicens._formulas.coding import Coding
+from bicens._formulas.collinearity import refuse_collinear
+from bicens._formulas.parsing import Formula
+from bicens._frames.rows import Rows, complete_rows
+from bicens._frames.tables import label, refuse_rows, select
 from bicens._gmoph.breaks import EXTREME, how_to_unround, is_extreme
-from bicens._gmoph.rectangles import Rectangles
-from bicens._gmoph.request import Request
-from bicens._gmoph.sample import SHOCKS, Designs, Sample, Standardiser, merge, to_user_units
-from bicens._input.coding import Coding
-from bicens._input.collinearity import refuse_collinear
-from bicens._input.formulas import Formula
-from bicens._input.frames import label, refuse_rows, select
-from bicens._input.learning import learn_coding
-from bicens._input.limits import Limits, read_limits
-from bicens._input.options import option
-from bicens._input.rows import Rows, complete_rows
-from bicens._input.scales import Scale
-from bicens._input.weights import doubt_weights, read_weights
-from bicens._shared.cautions import caution
-from bicens._shared.covariance import Sampling, cluster_codes
-from bicens._shared.fit import as_count
+from bicens._gmoph.request import PairRequest
+from bicens._gmoph.sample import SHOCKS, ModelMatrices, PairSample, merge
+from bicens._results.fit import as_count
+from bicens._runtime.cautions import caution
+from bicens._runtime.options import option
+from bicens._sample.design import Design, cluster_codes
+from bicens._sample.weights import doubt_weights, read_weights
+from bicens._times.intervals import Intervals, read_intervals
+from bicens._times.scales import Scale
 
 # A Newton step costs the cube of this.
 MOST_COEFFICIENTS = 1500
@@ -50,7 +51,7 @@ class Covariates:
     def to_user_units(self) -> Floats:
         return to_user_units(self.standardisers)
 
-    def designs(self, rows: Rows) -> Designs:
+    def matrices(self, rows: Rows) -> ModelMatrices:
         shocks = zip(self.codings, self.standardisers, strict=True)
         return tuple(standardiser.apply(coding.dense(rows).T) for coding, standardiser in shocks)
 
@@ -59,7 +60,7 @@ class Covariates:
 class Study:
     """Everything that was read from the user's table."""
 
-    sample: Sample
+    sample: PairSample
     covariates: Covariates
     axes: tuple[str, ...]
     scale: Scale
@@ -73,8 +74,8 @@ class Study:
         return " days" * (self.scale.dtype == pl.Duration)
 
 
-def read_study(frame: pl.DataFrame, request: Request, *, zero_allowed: bool) -> Study:
-    axes = read_limits(frame, request.times)
+def read_study(frame: pl.DataFrame, request: PairRequest, *, zero_allowed: bool) -> Study:
+    axes = read_intervals(frame, request.times)
     _check_durations(axes, zero_allowed)
     row_weights = read_weights(frame, request.weights, request.weight_type)
     labels = [] if request.cluster is None else select(frame, [request.cluster])
@@ -96,12 +97,12 @@ def read_study(frame: pl.DataFrame, request: Request, *, zero_allowed: bool) -> 
 
     repeats = row_weights if request.weight_type != "sampling" else None
     clusters = cluster_codes(labels[0].gather(rows.index)) if labels else None
-    sampling = Sampling.of(len(rows), row_weights, request.weight_type, clusters)
+    design = Design.of(len(rows), row_weights, request.weight_type, clusters)
     if counts is not None:
         counts = counts[rows.index]
         repeats = counts if repeats is None else repeats * counts
-        sampling = Sampling(sampling.weights * counts, sampling.squares * counts, clusters)
-    sample, covariates = _code(request.formulas, rows, repeats, _rectangles(axes), sampling)
+        design = replace(design, counts=design.counts * counts)
+    sample, covariates = _code(request.formulas, rows, repeats, _rectangles(axes), design)
     _warn_of_rounded_times(sample)
     return Study(
         sample,
@@ -114,7 +115,7 @@ def read_study(frame: pl.DataFrame, request: Request, *, zero_allowed: bool) -> 
     )
 
 
-def _check_durations(axes: list[Limits], zero_allowed: bool) -> None:
+def _check_durations(axes: list[Intervals], zero_allowed: bool) -> None:
     for axis in axes:
         where = _where(axis)
         if not axis.scale.has_zero:
@@ -157,7 +158,7 @@ def _check_durations(axes: list[Limits], zero_allowed: bool) -> None:
         )
 
 
-def _check_information(axes: list[Limits]) -> None:
+def _check_information(axes: list[Intervals]) -> None:
     for axis in axes:
         if not ((axis.left > 0) | ((axis.right > 0) & (axis.right < np.inf))).any():
             raise DataError(
@@ -171,12 +172,12 @@ def _check_information(axes: list[Limits]) -> None:
         )
 
 
-def _where(*axes: Limits) -> str:
+def _where(*axes: Intervals) -> str:
     *others, last = (repr(column) for axis in axes for column in axis.columns)
     return f"Columns {', '.join(others)} and {last}" if others else f"Column {last}"
 
 
-def _rectangles(axes: list[Limits]) -> Rectangles:
+def _rectangles(axes: list[Intervals]) -> Rectangles:
     left, right = np.array([axis.left for axis in axes]), np.array([axis.right for axis in axes])
     return Rectangles(left, right, (axes[0].closed, axes[1].closed))
 
@@ -186,22 +187,22 @@ def _code(
     rows: Rows,
     repeats: Floats | None,
     rectangles: Rectangles,
-    sampling: Sampling,
-) -> tuple[Sample, Covariates]:
+    design: Design,
+) -> tuple[PairSample, Covariates]:
     texts = [formula.text for formula in formulas]
     by_text = dict(zip(texts, formulas, strict=True))
-    codings = {text: learn_coding(formula, rows, repeats) for text, formula in by_text.items()}
+    codings = {text: build_coding(formula, rows, repeats) for text, formula in by_text.items()}
     _check_width([codings[text] for text in texts])
     raw = {text: np.ascontiguousarray(coding.dense(rows).T) for text, coding in codings.items()}
-    sample = merge(rectangles, tuple(raw[text] for text in texts), sampling)
-    standardisers, designs = {}, {}
+    sample = merge(rectangles, tuple(raw[text] for text in texts), design)
+    standardisers, matrices = {}, {}
     for text, coding in codings.items():
-        design = sample.designs[texts.index(text)]
+        matrix = sample.matrices[texts.index(text)]
         where = "The terms" + f" of {SHOCKS[texts.index(text)]!r}" * (len(codings) > 1)
-        standardisers[text] = _standardiser(design, sample.sampling.weights, coding.names, where)
-        designs[text] = standardisers[text].apply(design)
+        standardisers[text] = _standardiser(matrix, sample.design.weights, coding.names, where)
+        matrices[text] = standardisers[text].apply(matrix)
     return (
-        replace(sample, designs=tuple(designs[text] for text in texts)),
+        replace(sample, matrices=tuple(matrices[text] for text in texts)),
         Covariates(tuple(codings[t] for t in texts), tuple(standardisers[t] for t in texts)),
     )
 
@@ -214,9 +215,9 @@ def _check_width(codings: list[Coding]) -> None:
         )
 
 
-def _standardiser(design: Floats, weights: Floats, names: list[str], where: str) -> Standardiser:
+def _standardiser(matrix: Floats, weights: Floats, names: list[str], where: str) -> Standardiser:
     # Measuring from one of the rows keeps the digits of a column such as a year.
-    shifted = design - design[:, :1]
+    shifted = matrix - matrix[:, :1]
     for name, column in zip(names, shifted, strict=True):
         if not column.any():
             raise DataError(
@@ -230,10 +231,10 @@ def _standardiser(design: Floats, weights: Floats, names: list[str], where: str)
         covariance = (shifted * shares) @ shifted.T
     if names:
         refuse_collinear(covariance, names, where)
-    return Standardiser.of(design[:, 0] + means, covariance)
+    return Standardiser.of(matrix[:, 0] + means, covariance)
 
 
-def _warn_of_rounded_times(sample: Sample) -> None:
+def _warn_of_rounded_times(sample: PairSample) -> None:
     """Only the common shock can make exact times tie, so ties from rounding inflate it."""
     both = sample.rectangles.exact.all(axis=0)
     times, counts = sample.rectangles.left[:, both], sample.counts()[both]

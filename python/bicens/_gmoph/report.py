@@ -8,9 +8,9 @@ import polars as pl
 
 from bicens._gmoph.breaks import GIVEN, events_on_grid
 from bicens._gmoph.fitted import Fitted
-from bicens._input.options import either, option
-from bicens._shared.hypothesis import HypothesisTest
-from bicens._shared.summary import Summary, summarise
+from bicens._inference.hypothesis import HypothesisTest
+from bicens._results.summary import Summary, summarise
+from bicens._runtime.options import either, option
 
 _MOST_LISTED = 12
 # Among many small pieces the test rejects too readily, so the summary asks for strong evidence.
@@ -31,7 +31,7 @@ class Choices:
 def glance(fitted: Fitted, choices: Choices, loglik: float, converged: bool) -> pl.DataFrame:
     n_parameters = fitted.solution.model.size
     # Under sampling weights or clusters the likelihood is only a working one.
-    aic = 2 * (n_parameters - loglik) if fitted.study.sample.sampling.is_simple else None
+    aic = 2 * (n_parameters - loglik) if fitted.study.sample.design.is_simple else None
     row: dict[str, object] = {
         "n_obs": fitted.study.n_obs,
         "n_dropped": fitted.study.n_dropped,

@@ -7,15 +7,15 @@ import polars as pl
 
 from bicens._arrays import Ints
 from bicens._errors import DataError
+from bicens._formulas.parsing import Formula, parse_terms
+from bicens._frames.numbering import THE_DATA
+from bicens._frames.tables import Column, collect, column_names, label
 from bicens._gmoph.sample import SHOCKS
-from bicens._input.digest import Naming, digest, repeats_rows
-from bicens._input.formulas import Formula, parse_terms
-from bicens._input.frames import Column, collect, column_names, label
-from bicens._input.keys import By, key_columns
-from bicens._input.limits import columns_of
-from bicens._input.numbering import THE_DATA
-from bicens._input.times import Time, TimeLike, as_time
-from bicens._input.weights import WeightChoice
+from bicens._sample.keys import By, key_columns
+from bicens._sample.streaming import Naming, count_distinct, repeats_rows
+from bicens._sample.weights import WeightChoice
+from bicens._times.intervals import columns_of
+from bicens._times.kinds import Time, TimeLike, as_time
 
 _COUNTS = "(equal rows)"
 # If nearly all rows differ, counting equal ones would cost more than it saves.
@@ -23,7 +23,7 @@ _MOSTLY_DISTINCT = 0.95
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class PairRequest:
     times: tuple[Time, ...]
     formulas: list[Formula]
     """One for each shock."""
@@ -41,7 +41,7 @@ class Request:
         weights: Column | None,
         weight_type: WeightChoice,
         cluster: Column | None,
-    ) -> "Request":
+    ) -> "PairRequest":
         return cls(tuple(map(as_time, times)), _parse(formula), weights, weight_type, cluster)
 
     def covariates(self, available: Sequence[str]) -> list[str]:
@@ -54,8 +54,8 @@ class Request:
 
 
 def scan(
-    frame: pl.LazyFrame, request: Request, by: By | None
-) -> tuple[pl.DataFrame, Request, By | None, dict[str, Ints]]:
+    frame: pl.LazyFrame, request: PairRequest, by: By | None
+) -> tuple[pl.DataFrame, PairRequest, By | None, dict[str, Ints]]:
     """The needed columns, how to read and group them, and any new numbering of the rows."""
     naming = Naming(frame)
     # These go first, since formulas know them by name.
@@ -74,13 +74,13 @@ def scan(
     query = naming.query()
     if not _is_worth_merging(query, request):
         return collect(query, streaming=True), request, by, {}
-    table = digest(query, numbered=True)
+    table = count_distinct(query, numbered=True)
     assert table.first_rows is not None
     merged = table.frame.with_columns(pl.Series(_COUNTS, table.counts))
     return merged, replace(request, counts=_COUNTS), by, {THE_DATA: table.first_rows}
 
 
-def _is_worth_merging(query: pl.LazyFrame, request: Request) -> bool:
+def _is_worth_merging(query: pl.LazyFrame, request: PairRequest) -> bool:
     # A transform such as bs() learns from every row.
     if any(factor.learns for formula in request.formulas for factor in formula.factors):
         return False

@@ -7,20 +7,21 @@ from typing import Any
 import numpy as np
 
 from bicens._arrays import Floats, Ints
+from bicens._durations.hazards import Pieces
+from bicens._durations.rectangles import Rectangles
 from bicens._errors import DataError
 from bicens._gmoph.breaks import given_breaks
-from bicens._gmoph.cells import all_cells, cell_counts, covariate_cells, grid_cells
+from bicens._gmoph.contingency import all_cells, cell_counts, covariate_cells, grid_cells
 from bicens._gmoph.fitted import Fitted
-from bicens._gmoph.hazards import Pieces
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.mle import Solution, solve
-from bicens._gmoph.model import Layout, Model
+from bicens._gmoph.model import Model, ParameterIndex
 from bicens._gmoph.precision import Directions
-from bicens._gmoph.rectangles import Rectangles
-from bicens._gmoph.sample import Sample
-from bicens._input.grouping import widen
-from bicens._shared.covariance import generalised_inverse, score_covariance, whitener
-from bicens._shared.hypothesis import HypothesisTest, chi_square_test
+from bicens._gmoph.sample import PairSample
+from bicens._inference.hypothesis import HypothesisTest, chi_square_test
+from bicens._inference.sandwich import score_covariance
+from bicens._inference.whitening import generalised_inverse, whitener
+from bicens._times.breaks import widen
 
 _PROPORTIONAL = "the covariates' effects do not change with time"
 _FITS = "the model gives the joint distribution of the durations"
@@ -77,14 +78,14 @@ def _coarsens_without_bias(rectangles: Rectangles, coarse: Floats) -> bool:
     return not np.where(np.isfinite(right), straddles, leaves_between).any()
 
 
-def _regrouping_test(sample: Sample, fine: Solution, pieces: Pieces) -> HypothesisTest:
+def _regrouping_test(sample: PairSample, fine: Solution, pieces: Pieces) -> HypothesisTest:
     """Ryu's test, An's (31), with the variance from the two fits' influence functions."""
     left, right = widen(sample.rectangles.left, sample.rectangles.right, pieces.breaks)
     regrouped = replace(sample, rectangles=Rectangles(left, right))
-    plane, layout = fine.model.plane, Layout(fine.model.layout.n_terms, pieces)
+    plane, layout = fine.model.plane, ParameterIndex(fine.model.layout.n_terms, pieces)
     coarse = solve(regrouped, Model(layout, plane, ("free",) * 3))
     changes = _influence(regrouped, coarse) - _influence(sample, fine)
-    whitening = whitener(score_covariance([changes], sample.sampling) * sample.sampling.correction)
+    whitening = whitener(score_covariance([changes], sample.design) * sample.design.correction)
     free = slice(plane.dimension)
     distance = whitening @ (coarse.maximum.point[free] - fine.maximum.point[free])
     _refuse_saturated(len(distance))
@@ -92,7 +93,7 @@ def _regrouping_test(sample: Sample, fine: Solution, pieces: Pieces) -> Hypothes
     return chi_square_test(float(distance @ distance), len(distance), _PROPORTIONAL, method)
 
 
-def _influence(sample: Sample, solution: Solution) -> Floats:
+def _influence(sample: PairSample, solution: Solution) -> Floats:
     """What each row does to the free coefficients."""
     directions, model = Directions.of(solution, sample.size), solution.model
     gradients = np.zeros((model.plane.dimension, model.layout.size))
@@ -107,15 +108,15 @@ def _influence(sample: Sample, solution: Solution) -> Floats:
     return np.concatenate([block @ response for block in scores])
 
 
-def _scores_before(sample: Sample, solution: Solution, cuts: Floats) -> Iterator[Floats]:
+def _scores_before(sample: PairSample, solution: Solution, cuts: Floats) -> Iterator[Floats]:
     """Rows' scores for changes in the coefficients that hold only up to each cut."""
     layout, full, stop = solution.model.layout, solution.full, 0
     before = layout.pieces.breaks <= cuts[:, None]
     for scores in Likelihood(sample, layout).scores(full):
         rows = slice(stop, stop := stop + len(scores))
         by_shock = [
-            ((before * full[levels]) @ scores[:, levels].T)[:, None] * design[:, rows]
-            for levels, design in zip(layout.levels, sample.designs, strict=True)
+            ((before * full[levels]) @ scores[:, levels].T)[:, None] * matrix[:, rows]
+            for levels, matrix in zip(layout.levels, sample.matrices, strict=True)
         ]
         free = solution.model.plane.basis.T @ np.concatenate(by_shock, axis=1)
         yield free.reshape(-1, len(scores)).T
@@ -125,17 +126,17 @@ def _pearson_test(fitted: Fitted) -> HypothesisTest | None:
     """On the full table, if the data make one that meets Cochran's rule."""
     sample, layout = fitted.study.sample, fitted.layout
     cells, grid = grid_cells(sample.rectangles, layout.pieces), all_cells(layout.pieces.breaks)
-    if (cells < 0).any() or not sample.sampling.is_simple:
+    if (cells < 0).any() or not sample.design.is_simple:
         return None
     groups, first_rows = covariate_cells(sample)
     if len(grid) * len(first_rows) > min(sample.size / 4, _MOST_CELLS):
         return None
-    observed = cell_counts(sample, cells, len(layout.pieces), groups, sample.sampling.weights)
+    observed = cell_counts(sample, cells, len(layout.pieces), groups, sample.design.weights)
     observed = observed.reshape(len(first_rows), -1)
     rows = np.repeat(first_rows, len(grid))
-    table = Sample.unmerged(
+    table = PairSample.unmerged(
         grid.take(np.tile(np.arange(len(grid)), len(first_rows))),
-        tuple(design[:, rows] for design in sample.designs),
+        tuple(matrix[:, rows] for matrix in sample.matrices),
     )
     chances = np.exp(Likelihood(table, layout).terms(fitted.solution.full)).reshape(observed.shape)
     expected = chances * observed.sum(axis=1, keepdims=True)
@@ -147,7 +148,7 @@ def _pearson_test(fitted: Fitted) -> HypothesisTest | None:
     return chi_square_test(statistic, df, _FITS, "Pearson's chi-square test")
 
 
-def _cell_residuals(sample: Sample, solution: Solution) -> Floats:
+def _cell_residuals(sample: PairSample, solution: Solution) -> Floats:
     """For each row and coarse cell: its chance given what was seen, less its chance beforehand.
 
     Whatever the inspection times, these have mean zero under the model.
@@ -165,12 +166,12 @@ def _cell_residuals(sample: Sample, solution: Solution) -> Floats:
         part, exists = rectangles.within(cell.left, cell.right)
         after[at] = np.exp(log_chances(part) - seen) * sample.by_row(exists.astype(np.int64))
         before[at] = np.exp(log_chances(cell, np.array([0, len(sample)])))
-    common = before @ sample.sampling.weights * sample.per_weight >= _LEAST_EXPECTED
+    common = before @ sample.design.weights * sample.per_weight >= _LEAST_EXPECTED
     residuals: Floats = (after / after.sum(axis=0) - before)[common].T
     return residuals
 
 
-def _cuts(sample: Sample, pieces: Pieces) -> Floats:
+def _cuts(sample: PairSample, pieces: Pieces) -> Floats:
     """A few evenly spread breaks, among those that enough pairs were seen to outlast."""
     outlasted, counts = sample.rectangles.left.min(axis=0), sample.counts()
     usable = [time for time in pieces.breaks if counts @ (outlasted >= time) >= _LEAST_EXPECTED]
@@ -180,21 +181,21 @@ def _cuts(sample: Sample, pieces: Pieces) -> Floats:
 
 
 def _moment_test(
-    sample: Sample, solution: Solution, residuals: Floats, null: str, method: str
+    sample: PairSample, solution: Solution, residuals: Floats, null: str, method: str
 ) -> HypothesisTest:
     """Test that residuals have mean zero, allowing for the parameters having been estimated."""
-    sampling, independent = sample.sampling, sample.sampling.unclustered()
+    design, independent = sample.design, sample.design.unclustered()
     residuals = residuals @ whitener(score_covariance([residuals], independent)).T
     residuals = _less_scores(sample, solution, residuals)
     left, axes = np.linalg.eigh(score_covariance([residuals], independent))
     residuals = residuals @ axes[:, left > _LEAST_LEFT]
     _refuse_saturated(residuals.shape[1])
-    whitening = whitener(score_covariance([residuals], sampling) * sampling.correction)
-    distance = whitening @ (sampling.weights @ residuals)
+    whitening = whitener(score_covariance([residuals], design) * design.correction)
+    distance = whitening @ (design.weights @ residuals)
     return chi_square_test(float(distance @ distance), len(distance), null, method)
 
 
-def _less_scores(sample: Sample, solution: Solution, residuals: Floats) -> Floats:
+def _less_scores(sample: PairSample, solution: Solution, residuals: Floats) -> Floats:
     """What is left of the residuals after regressing them on the scores, block by block."""
     directions = Directions.of(solution, sample.size).determined
     likelihood, count = Likelihood(sample, solution.model.layout), directions.shape[1]
@@ -205,7 +206,7 @@ def _less_scores(sample: Sample, solution: Solution, residuals: Floats) -> Float
             rows = slice(stop, stop := stop + len(scores))
             yield np.hstack([scores @ directions, residuals[rows]])
 
-    moments = score_covariance(blocks(), sample.sampling.unclustered())
+    moments = score_covariance(blocks(), sample.design.unclustered())
     slopes = generalised_inverse(moments[:count, :count])[0] @ moments[:count, count:]
     return np.concatenate([block[:, count:] - block[:, :count] @ slopes for block in blocks()])
 

@@ -1,108 +1,85 @@
 """The data as the likelihood reads them: equal rows merged, and covariates standardised."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg
 
 from bicens._arrays import Bools, Floats, Ints
-from bicens._gmoph.rectangles import Rectangles
-from bicens._shared.covariance import Sampling
+from bicens._durations.rectangles import Rectangles
+from bicens._sample.design import Design
 
 SHOCKS = ("first", "second", "both")
 # Each shock's covariates as terms × rows. Shocks with the same formula hold the same array.
-Designs: TypeAlias = tuple[Floats, ...]
+ModelMatrices: TypeAlias = tuple[Floats, ...]
 
 _ODD_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True)
-class Sample:
+class PairSample:
     """Rows in runs that share a rectangle, so that baselines are computed once for each run."""
 
     rectangles: Rectangles
     run_starts: Ints
     """Where each rectangle's rows begin, and then the number of rows."""
-    designs: Designs
-    sampling: Sampling
+    matrices: ModelMatrices
+    design: Design
 
     @classmethod
-    def unmerged(cls, rectangles: Rectangles, designs: Designs) -> "Sample":
+    def unmerged(cls, rectangles: Rectangles, matrices: ModelMatrices) -> "PairSample":
         rows = len(rectangles)
-        return cls(rectangles, np.arange(rows + 1), designs, Sampling.of(rows))
+        return cls(rectangles, np.arange(rows + 1), matrices, Design.of(rows))
 
     def __len__(self) -> int:
         return int(self.run_starts[-1])
 
     @property
     def size(self) -> float:
-        return float(self.sampling.weights.sum())
+        return float(self.design.weights.sum())
 
     @property
     def per_weight(self) -> float:
         """How many independent pairs a unit of weight is worth: 1 for frequency weights."""
-        return self.size / float(self.sampling.squares.sum())
+        return self.size / float(self.design.squares.sum())
 
     def counts(self) -> Floats:
         """How many independent pairs each rectangle's rows are worth."""
-        return np.add.reduceat(self.sampling.weights, self.run_starts[:-1]) * self.per_weight
+        return np.add.reduceat(self.design.weights, self.run_starts[:-1]) * self.per_weight
 
     def by_row(self, by_rectangle: Ints) -> Ints:
         return np.repeat(by_rectangle, np.diff(self.run_starts))
 
-    def thinned(self, stride: int) -> "Sample":
+    def thinned(self, stride: int) -> "PairSample":
         """Every stride-th row."""
         first_kept = -(-self.run_starts // stride)
         (runs,) = np.nonzero(np.diff(first_kept))
-        weights = self.sampling.weights[::stride].copy()
-        return Sample(
+        weights = self.design.weights[::stride].copy()
+        return PairSample(
             self.rectangles.take(runs),
             np.append(first_kept[runs], len(weights)),
-            each_distinct(lambda design: design[:, ::stride].copy(), self.designs),
-            Sampling(weights, weights),
+            each_distinct(lambda matrix: matrix[:, ::stride].copy(), self.matrices),
+            Design(weights),
         )
 
 
-@dataclass(frozen=True)
-class Standardiser:
-    """Takes one shock's covariates to mean zero and unit covariance, whatever their units."""
-
-    means: Floats
-    matrix: Floats
-
-    @classmethod
-    def of(cls, means: Floats, covariance: Floats) -> "Standardiser":
-        spread = np.sqrt(np.diag(covariance))
-        factor = np.linalg.cholesky(covariance / spread / spread[:, None])
-        return cls(means, np.linalg.inv(factor) / spread)
-
-    def apply(self, design: Floats) -> Floats:
-        return self.matrix @ (design - self.means[:, None])
+def each_distinct(function: Callable[[Floats], Floats], matrices: ModelMatrices) -> ModelMatrices:
+    results = {id(matrix): function(matrix) for matrix in distinct(matrices)}
+    return tuple(results[id(matrix)] for matrix in matrices)
 
 
-def to_user_units(standardisers: Sequence[Standardiser]) -> Floats:
-    """The matrix that takes coefficients of standardised covariates to those of the user's."""
-    return np.asarray(linalg.block_diag(*(each.matrix.T for each in standardisers)), np.float64)
+def distinct(matrices: ModelMatrices) -> list[Floats]:
+    return list({id(matrix): matrix for matrix in matrices}.values())
 
 
-def each_distinct(function: Callable[[Floats], Floats], designs: Designs) -> Designs:
-    results = {id(design): function(design) for design in distinct(designs)}
-    return tuple(results[id(design)] for design in designs)
-
-
-def distinct(designs: Designs) -> list[Floats]:
-    return list({id(design): design for design in designs}.values())
-
-
-def merge(rectangles: Rectangles, designs: Designs, sampling: Sampling) -> Sample:
+def merge(rectangles: Rectangles, matrices: ModelMatrices, design: Design) -> PairSample:
     """Bring equal rows together by a hash, and merge them. A collision only misses a merger."""
     limits = [*rectangles.left, *rectangles.right]
-    others = [column for design in distinct(designs) for column in design]
-    if sampling.clusters is not None:
-        others.append(sampling.clusters.astype(np.float64))
+    others = [column for matrix in distinct(matrices) for column in matrix]
+    if design.clusters is not None:
+        others.append(design.clusters.astype(np.float64))
     rows, half = len(rectangles), np.uint64(32)
     keys = (_hash(limits, rows) >> half << half) | (_hash(others, rows) >> half)
     order = np.argsort(keys)
@@ -115,16 +92,13 @@ def merge(rectangles: Rectangles, designs: Designs, sampling: Sampling) -> Sampl
 
     (firsts,) = np.nonzero(new_row)
     kept = order[firsts]
-    merged = replace(
-        sampling,
-        weights=np.add.reduceat(sampling.weights[order], firsts),
-        squares=np.add.reduceat(sampling.squares[order], firsts),
-        clusters=None if sampling.clusters is None else sampling.clusters[kept],
-    )
-    return Sample(
+    sums = (np.add.reduceat(each[order], firsts) for each in (design.weights, design.squares))
+    clusters = None if design.clusters is None else design.clusters[kept]
+    merged = Design.of_sums(next(sums), next(sums), clusters)
+    return PairSample(
         rectangles.take(order[new_run]),
         np.append(np.flatnonzero(new_run[firsts]), len(firsts)),
-        each_distinct(lambda design: design.take(kept, axis=1), designs),
+        each_distinct(lambda matrix: matrix.take(kept, axis=1), matrices),
         merged,
     )
 

@@ -9,7 +9,7 @@ from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.mle import Solution, climb, first_guess, solve
 from bicens._gmoph.model import Model
 from bicens._gmoph.precision import Directions
-from bicens._gmoph.sample import Sample
+from bicens._gmoph.sample import PairSample
 
 # Distinct rows × parameters, and parameters, up to which further starts cost a second or two.
 _CHEAP_CELLS, _CHEAP_PARAMETERS = 200_000, 150
@@ -23,7 +23,7 @@ _ROUGH, _SAME = 1e-6, 0.02
 
 
 def search(
-    sample: Sample, model: Model, near: Floats | None = None, max_iter: int = 200
+    sample: PairSample, model: Model, near: Floats | None = None, max_iter: int = 200
 ) -> tuple[Solution, list[Solution]]:
     """The highest maximum that several starts reach, and the other ones, highest first."""
     first = solve(sample, model, near, max_iter)
@@ -43,7 +43,7 @@ def search(
     return best, rivals
 
 
-def _is_worth_searching(sample: Sample, solution: Solution) -> bool:
+def _is_worth_searching(sample: PairSample, solution: Solution) -> bool:
     layout = solution.model.layout
     if layout.size > _CHEAP_PARAMETERS or len(sample) * layout.size > _CHEAP_CELLS:
         return False
@@ -64,7 +64,7 @@ def _bending(model: Model) -> Floats:
     return np.concatenate([moves[layout.coefficients[2]][free], moves[-1:][: layout.shaped[2]]])
 
 
-def _starts(sample: Sample, solution: Solution) -> Iterator[Floats]:
+def _starts(sample: PairSample, solution: Solution) -> Iterator[Floats]:
     """The common shock put at each end of some directions among its covariates."""
     model, bending = solution.model, _bending(solution.model)
     layout = model.layout
@@ -80,6 +80,6 @@ def _starts(sample: Sample, solution: Solution) -> Iterator[Floats]:
             full = plain + side * move
             # An extreme covariate can overflow. Such a start is infeasible, and comes to nothing.
             with np.errstate(all="ignore"):
-                full[layout.levels[2]] /= layout.risks(full, sample.designs)[2].mean()
+                full[layout.levels[2]] /= layout.risks(full, sample.matrices)[2].mean()
                 start = model.start_near(full)
             yield start

@@ -5,7 +5,7 @@ import numpy as np
 from bicens._arrays import Floats
 from bicens._gmoph.fitted import Fitted
 from bicens._gmoph.likelihood import Likelihood
-from bicens._shared.effective import effective_counts
+from bicens._inference.effective_size import effective_counts
 
 _BLOCK_ROWS = 8192
 
@@ -24,15 +24,13 @@ def effective_events(fitted: Fitted) -> Floats:
     powers = np.zeros((2, layout.n_coefficients))
     with np.errstate(all="ignore"):
         by_term /= np.linalg.norm(by_term, axis=1, keepdims=True) * np.sqrt(per_weight)
-        for at, design in zip(layout.coefficients, sample.designs, strict=True):
+        for at, matrix in zip(layout.coefficients, sample.matrices, strict=True):
             moves = by_term[at] @ determined[at].T
             for start in range(0, len(sample), _BLOCK_ROWS):
                 rows = slice(start, start + _BLOCK_ROWS)
-                sizes = np.abs(moves @ design[:, rows])
+                sizes = np.abs(moves @ matrix[:, rows])
                 squares = sizes * sizes
-                powers[:, at] += (
-                    np.array([squares, squares * sizes]) @ sample.sampling.weights[rows]
-                )
+                powers[:, at] += np.array([squares, squares * sizes]) @ sample.design.weights[rows]
         events = (powers[0] / powers[1]) ** 2
     return np.where(np.diag(fitted.coefficients()[1]) > 0, events, np.inf)
 
@@ -51,5 +49,5 @@ def effective_units(fitted: Fitted) -> tuple[Floats, float]:
     of_level = level @ fitted.precision.covariance @ level
     variances = np.append(np.diag(fitted.coefficients()[1]), of_level)
     influences = (scores @ response for scores in likelihood.scores(full))
-    counts = effective_counts(influences, sample.sampling, variances)
+    counts = effective_counts(influences, sample.design, variances)
     return counts[:-1], float(counts[-1])

@@ -8,15 +8,15 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats
+from bicens._curves.solving import distribution, solve
 from bicens._errors import DataError, holding_warnings, warn
-from bicens._input.frames import Data, as_frame, collect
-from bicens._input.grouping import read_breaks, snap, widen
-from bicens._input.limits import Limits, read_limits
-from bicens._input.scales import Scale
-from bicens._input.times import Closed, TimeLike
-from bicens._npmle.reading import Observations
-from bicens._npmle.solving import distribution, solve
-from bicens._shared.native import Settings
+from bicens._frames.tables import Data, as_frame, collect
+from bicens._runtime.native import SolverSettings
+from bicens._sample.observations import Observations
+from bicens._times.breaks import read_breaks, snap, widen
+from bicens._times.intervals import Intervals, read_intervals
+from bicens._times.kinds import Closed, TimeLike
+from bicens._times.scales import Scale
 
 _MANY_ROWS = 20
 # A bias matters from about twice the standard error, 1 / √n, kept within these.
@@ -49,7 +49,7 @@ def group(
         [(0.0, 12.0), (0.0, 12.0), (12.0, inf), (24.0, inf)]
     """
     frame = collect(as_frame(data))
-    axes = read_limits(frame, times)
+    axes = read_intervals(frame, times)
     names = [axis.name for axis in axes]
     by_axis = breaks if isinstance(breaks, Mapping) else dict.fromkeys(names, breaks)
     if set(by_axis) != set(names):
@@ -70,7 +70,7 @@ def group(
     return frame.with_columns(columns)
 
 
-def _widen(axis: Limits, breaks: Floats) -> tuple[Floats, Floats]:
+def _widen(axis: Intervals, breaks: Floats) -> tuple[Floats, Floats]:
     left, right = axis.left, axis.right
     if axis.closed == "left":
         right, left = (-side for side in widen(-right, -left, -breaks[::-1]))
@@ -79,7 +79,7 @@ def _widen(axis: Limits, breaks: Floats) -> tuple[Floats, Floats]:
     return widen(np.nextafter(left, -np.inf) if axis.closed == "both" else left, right, breaks)
 
 
-def _lost_time(axis: Limits, left: Floats, right: Floats) -> str | None:
+def _lost_time(axis: Intervals, left: Floats, right: Floats) -> str | None:
     """Compares the grouped times' life table with one that credits half of the lost intervals."""
     starts, interval = np.unique(left, return_inverse=True)
     between = np.isinf(axis.right) & (axis.left > left)
@@ -100,7 +100,7 @@ def _lost_time(axis: Limits, left: Floats, right: Floats) -> str | None:
     return None
 
 
-def _shift(axis: Limits, left: Floats, right: Floats, breaks: Floats) -> str | None:
+def _shift(axis: Intervals, left: Floats, right: Floats, breaks: Floats) -> str | None:
     """Compares the survival at the breaks, estimated before and after."""
     spanned = np.searchsorted(breaks, right) - np.searchsorted(breaks, left, side="right")
     # A row that stays between two breaks tells as much about the survival at them as before.
@@ -126,8 +126,8 @@ def _shift(axis: Limits, left: Floats, right: Floats, breaks: Floats) -> str | N
     )
 
 
-def _survival_bounds(axis: Limits, times: Floats) -> tuple[Floats, Floats]:
-    rows, settings = Observations([axis], None, None), Settings()
+def _survival_bounds(axis: Intervals, times: Floats) -> tuple[Floats, Floats]:
+    rows, settings = Observations([axis], None, None), SolverSettings()
     with holding_warnings():
         fitted = distribution(solve(settings, [rows])[0], rows, settings, "frequency")
     return fitted.bounds(fitted.axes[0].atoms(times)[:, None], "survival")

@@ -4,19 +4,19 @@ from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
+from bicens._curves.resampling import resolve_seed
 from bicens._errors import DataError, warn
-from bicens._input.frames import Column, Data, as_frame
-from bicens._input.keys import By
-from bicens._input.options import check_choice, check_count, option
-from bicens._input.times import TimeLike, as_time
-from bicens._input.weights import WeightChoice
-from bicens._npmle.group_rows import Rows
+from bicens._frames.tables import Column, Data, as_frame
+from bicens._inference.hypothesis import HypothesisTest
+from bicens._npmle.group_rows import LabelledRows
 from bicens._npmle.permutations import DEFAULT_PERMUTATIONS, group_sizes, likelihood_ratio_test
-from bicens._npmle.reading import Description
-from bicens._npmle.resampling import resolve_seed
 from bicens._npmle.score_test import score_test
-from bicens._shared.blas import bounding_blas
-from bicens._shared.hypothesis import HypothesisTest
+from bicens._runtime.blas import bounding_blas
+from bicens._runtime.options import check_choice, check_count, option
+from bicens._sample.keys import By
+from bicens._sample.observations import Description
+from bicens._sample.weights import WeightChoice
+from bicens._times.kinds import TimeLike, as_time
 
 Method: TypeAlias = Literal["auto", "logrank", "wilcoxon", "likelihood"]
 
@@ -67,7 +67,7 @@ def compare_groups(
         raise DataError("by makes only one group, so there is nothing to compare.")
     labels = np.empty(len(observations), dtype=np.int64)
     labels[groups.order] = np.repeat(np.arange(len(groups.ends)), np.diff(groups.ends, prepend=0))
-    rows = Rows.of(observations, labels)
+    rows = LabelledRows.of(observations, labels)
     if len(empty := np.setdiff1d(np.arange(len(groups.ends)), rows.groups)):
         key = groups.keys.row(int(empty[0]))
         raise DataError(f"Group {key} has no row with a positive weight. Leave it out.")
@@ -89,7 +89,7 @@ def compare_groups(
     return likelihood_ratio_test(observations, parts, sizes, count, resolve_seed(seed), null)
 
 
-def _check_likelihood_ratio(rows: Rows) -> None:
+def _check_likelihood_ratio(rows: LabelledRows) -> None:
     remedy = f"Use {option('method', 'logrank')}"
     if rows.observations.limits[0].entry is not None:
         raise DataError(f"The likelihood ratio test does not take delayed entry. {remedy}.")
@@ -105,13 +105,13 @@ def _check_likelihood_ratio(rows: Rows) -> None:
         )
 
 
-def _is_coarse(rows: Rows) -> bool:
+def _is_coarse(rows: LabelledRows) -> bool:
     most = min(_MOST_LIMITS, rows.counts.sum() / _OBSERVATIONS_FOR_EACH)
     limits = (np.unique([each.left, each.right]) for each in rows.observations.limits)
     return all(np.isfinite(each).sum() <= most for each in limits) and not _are_untied(rows)
 
 
-def _are_untied(rows: Rows) -> bool:
+def _are_untied(rows: LabelledRows) -> bool:
     """Whether most of the sample is exact on every axis, at a point of its own."""
     limits = rows.observations.limits
     exact = np.all([each.left == each.right for each in limits], axis=0)

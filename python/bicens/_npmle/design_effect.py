@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bicens._arrays import Floats
-from bicens._npmle.group_rows import Rows
-from bicens._npmle.orthants import blocks
+from bicens._curves.orthants import blocks
+from bicens._npmle.group_rows import LabelledRows
 from bicens._npmle.scores import Scores
 
 # On one degree of freedom, a smaller effect leaves a 5% test between 3.7% and 6.5%.
@@ -29,7 +29,7 @@ class DesignEffect(NamedTuple):
 
 
 def design_effect(
-    rows: Rows, scores: Sequence[Scores], whitening: Floats, kurtosis: float
+    rows: LabelledRows, scores: Sequence[Scores], whitening: Floats, kurtosis: float
 ) -> DesignEffect | None:
     """None where groups that are censored and weighted alike could well show as large a one."""
     sizes, is_alike = rows.sizes, rows.are_weighted_alike()
@@ -53,7 +53,7 @@ def design_effect(
     return None if is_alike and is_slight else effect
 
 
-def _by_risk_sets(rows: Rows, scores: Sequence[Scores]) -> float:
+def _by_risk_sets(rows: LabelledRows, scores: Sequence[Scores]) -> float:
     """From Mantel and Haenszel's variance on each axis."""
     sizes, counts, ratios = rows.sizes, rows.counts, []
     for each, limits in zip(scores, rows.observations.limits, strict=True):
@@ -74,7 +74,9 @@ def _by_risk_sets(rows: Rows, scores: Sequence[Scores]) -> float:
     return float(np.mean(ratios))
 
 
-def _by_sandwich(rows: Rows, scores: Sequence[Scores], whitening: Floats) -> DesignEffect | None:
+def _by_sandwich(
+    rows: LabelledRows, scores: Sequence[Scores], whitening: Floats
+) -> DesignEffect | None:
     """From each row's influence on the terms that the statistic squares."""
     sizes, weights = rows.sizes, rows.counts * rows.weights
     parts = [(each, each.values(), each.adjustments(weights, rows.groups)) for each in scores]

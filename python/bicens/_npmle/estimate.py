@@ -7,20 +7,20 @@ from typing import Literal, TypeAlias, overload
 import polars as pl
 
 from bicens import _core
+from bicens._curves.axes import interval_columns
+from bicens._curves.solving import Solved, core_columns, distribution, solve
 from bicens._errors import DataError
-from bicens._input.frames import Column, Data, as_frame
-from bicens._input.keys import By
-from bicens._input.limits import warn_near_tie
-from bicens._input.options import check_choice, check_count, check_fraction, option
-from bicens._input.times import TimeLike, as_time
-from bicens._input.weights import WeightChoice, check_weight_type
-from bicens._npmle.axes import interval_columns
+from bicens._frames.tables import Column, Data, as_frame
 from bicens._npmle.fit import NpmleFit
-from bicens._npmle.reading import Description, Observations
-from bicens._npmle.solving import Solved, core_columns, distribution, solve
-from bicens._shared.batches import map_chunks
-from bicens._shared.groups import GroupFits, Outcome, gather
-from bicens._shared.native import Settings, core
+from bicens._results.groups import GroupFits, Outcome, gather
+from bicens._runtime.batches import map_chunks
+from bicens._runtime.native import SolverSettings, core
+from bicens._runtime.options import check_choice, check_count, check_fraction, option
+from bicens._sample.keys import By
+from bicens._sample.observations import Description, Observations
+from bicens._sample.weights import WeightChoice, check_weight_type
+from bicens._times.intervals import warn_near_tie
+from bicens._times.kinds import TimeLike, as_time
 
 Method: TypeAlias = Literal["newton", "self-consistent"]
 Support: TypeAlias = Literal["maximal", "grid"]
@@ -138,7 +138,7 @@ def maximal_intersections(data: Data, *times: TimeLike) -> pl.DataFrame:
 
 def _settings(
     method: str, support: str, tol: float, max_iter: int | None, description: Description
-) -> Settings:
+) -> SolverSettings:
     check_choice("method", method, _DEFAULT_MAX_ITER)
     check_choice("support", support, ("maximal", "grid"))
     check_weight_type(description.weight_type)
@@ -148,9 +148,11 @@ def _settings(
     if method != "newton" and description.times[0].entry is not None:
         raise DataError(f"Delayed entry needs {option('method', 'newton')}.")
     most = _DEFAULT_MAX_ITER[method] if max_iter is None else min(int(max_iter), 2**63)
-    return Settings(method, support, float(tol), most)
+    return SolverSettings(method, support, float(tol), most)
 
 
-def _solve_readable(settings: Settings, groups: Sequence[Observations | DataError]) -> list[Solved]:
+def _solve_readable(
+    settings: SolverSettings, groups: Sequence[Observations | DataError]
+) -> list[Solved]:
     readable = [group for group in groups if isinstance(group, Observations)]
     return map_chunks(partial(solve, settings), readable, "groups", len(readable), lambda x: x)

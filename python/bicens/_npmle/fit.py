@@ -9,20 +9,20 @@ import polars as pl
 from numpy.typing import ArrayLike
 
 from bicens._arrays import Floats
-from bicens._input.options import check_choice
+from bicens._curves.axes import points_at, position_of
+from bicens._curves.correlation import correlation
+from bicens._curves.diagnostics import warn_if_finely_spread, warn_of_weights
+from bicens._curves.distribution import Distribution
+from bicens._curves.marginal import Marginal, shaped
+from bicens._curves.orthants import FUNCTIONS, Function
+from bicens._curves.resampling import Bootstrap, BootstrapOptions, bootstrap, warn_if_certain
+from bicens._curves.tidy import Inference, TableOptions, grid_table
 from bicens._npmle import report
-from bicens._npmle.axes import points_at, position_of
-from bicens._npmle.correlation import correlation
-from bicens._npmle.diagnostics import warn_if_finely_spread, warn_of_weights
-from bicens._npmle.distribution import Distribution
-from bicens._npmle.marginal import Marginal, shaped
-from bicens._npmle.orthants import FUNCTIONS, Function
-from bicens._npmle.plots.choose import plot
-from bicens._npmle.resampling import Bootstrap, Plan, bootstrap, warn_if_certain
-from bicens._npmle.tidy import Inference, Request, grid_table
-from bicens._shared.blas import bounding_blas
-from bicens._shared.fit import Fit, as_count
-from bicens._shared.summary import Summary
+from bicens._npmle.plots import plot
+from bicens._results.fit import Fit, as_count
+from bicens._results.summary import Summary
+from bicens._runtime.blas import bounding_blas
+from bicens._runtime.options import check_choice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -151,7 +151,9 @@ class NpmleFit(Fit):
             >>> table["std_error"].round(3).to_list()
             [0.056, None]
         """
-        request = Request(of, bounds, inference, level, Plan(n_boot, seed, m, rate))
+        request = TableOptions(
+            of, bounds, inference, level, BootstrapOptions(n_boot, seed, m, rate)
+        )
         return grid_table(self._fitted, range(len(self.axes)), grids, request)
 
     @bounding_blas
@@ -206,7 +208,7 @@ class NpmleFit(Fit):
             >>> round(result.std_error, 2)
             0.06
         """
-        plan = Plan(n_boot, seed, m, rate)
+        plan = BootstrapOptions(n_boot, seed, m, rate)
         result = bootstrap(self._fitted, lambda each: statistic(self._of(each)), plan, level)
         warn_of_weights(self._fitted)
         warn_if_certain(result)

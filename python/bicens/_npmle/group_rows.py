@@ -6,14 +6,14 @@ import numpy as np
 from scipy.special import chdtrc
 
 from bicens._arrays import Floats, Ints
-from bicens._npmle.reading import Observations
+from bicens._sample.observations import Observations
 
 # A combination of columns with less than this share of the largest variance is rounding.
 _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
-class Rows:
+class LabelledRows:
     """Distinct rows with positive weight, in an order that depends on their values alone."""
 
     observations: Observations
@@ -23,7 +23,7 @@ class Rows:
     """Sampling weights, whose mean is 1."""
 
     @classmethod
-    def of(cls, observations: Observations, groups: Ints) -> "Rows":
+    def of(cls, observations: Observations, groups: Ints) -> "LabelledRows":
         counts, weights = (
             np.ones(len(groups)) if each is None else each
             for each in (observations.counts, observations.weights)

@@ -7,14 +7,14 @@ import numpy as np
 
 from bicens import _core
 from bicens._arrays import Floats, Ints
+from bicens._curves.resampling import chunk_size
+from bicens._curves.solving import distribution, solve
 from bicens._errors import ConvergenceWarning, DataError, warn
-from bicens._input.options import option
-from bicens._npmle.reading import Observations
-from bicens._npmle.resampling import chunk_size
-from bicens._npmle.solving import distribution, solve
-from bicens._shared.batches import map_chunks
-from bicens._shared.hypothesis import HypothesisTest
-from bicens._shared.native import Estimate, Sample, Settings, core, explain
+from bicens._inference.hypothesis import HypothesisTest
+from bicens._runtime.batches import map_chunks
+from bicens._runtime.native import Estimate, RankedSample, SolverSettings, core, explain
+from bicens._runtime.options import option
+from bicens._sample.observations import Observations
 
 DEFAULT_PERMUTATIONS = 999
 # NumPy's sampler without replacement takes no more.
@@ -52,7 +52,7 @@ def likelihood_ratio_test(
     seed: int,
     null: str,
 ) -> HypothesisTest:
-    settings = Settings()
+    settings = SolverSettings()
     solved = solve(settings, [whole, *parts])
     weight_type = "frequency" if whole.weights is None else "sampling"
     pooled = distribution(solved[0], whole, settings, weight_type)
@@ -78,12 +78,12 @@ def likelihood_ratio_test(
 
 
 def _permuted(
-    sample: Sample, start: Estimate, sizes: Sequence[int], seed: int, numbers: Sequence[int]
+    sample: RankedSample, start: Estimate, sizes: Sequence[int], seed: int, numbers: Sequence[int]
 ) -> list[tuple[float, float]]:
     counts = np.concatenate([deal(sample.counts, sizes, seed, number) for number in numbers])
     fits = []
     with core() as runner:
-        for result in _core.refit(sample, start, counts, Settings(), runner):
+        for result in _core.refit(sample, start, counts, SolverSettings(), runner):
             if isinstance(result, _core.Failure):
                 raise explain(result)
             fits.append(Estimate(*result))

@@ -2,10 +2,10 @@
 
 import polars as pl
 
+from bicens._curves.diagnostics import cautions, censoring_counts, starts_at_zero
+from bicens._curves.distribution import Distribution
 from bicens._errors import DataError
-from bicens._npmle.diagnostics import cautions, censoring_counts, starts_at_zero
-from bicens._npmle.distribution import Distribution
-from bicens._shared.summary import Summary, summarise
+from bicens._results.summary import Summary, summarise
 
 _CONVENTIONS = {"right": "(left, right]", "left": "[left, right)", "both": "[left, right]"}
 _REGIONS_SHOWN = 10

@@ -8,14 +8,14 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from bicens._arrays import Floats
+from bicens._curves.solving import distribution, solve
+from bicens._inference.hypothesis import HypothesisTest
 from bicens._npmle.design_effect import DesignEffect, design_effect
-from bicens._npmle.group_rows import Rows
+from bicens._npmle.group_rows import LabelledRows
 from bicens._npmle.permutations import DEFAULT_PERMUTATIONS, deal, group_sizes
 from bicens._npmle.scores import Kind, Scores
-from bicens._npmle.solving import distribution, solve
-from bicens._shared.batches import map_chunks
-from bicens._shared.hypothesis import HypothesisTest
-from bicens._shared.native import Settings
+from bicens._runtime.batches import map_chunks
+from bicens._runtime.native import SolverSettings
 
 _NAMES = {"logrank": "Log-rank test", "wilcoxon": "Wilcoxon test"}
 # Cochran's rule: the χ² law needs this many expected events, or their like, in every group.
@@ -24,7 +24,7 @@ _ROUNDING = 1e-9
 
 
 def score_test(
-    rows: Rows, kind: Kind, n_permutations: int | None, seed: int, null: str
+    rows: LabelledRows, kind: Kind, n_permutations: int | None, seed: int, null: str
 ) -> HypothesisTest:
     positions = range(len(rows.observations.limits))
     scores = [pooled_scores(rows, position, kind) for position in positions]
@@ -59,9 +59,9 @@ def score_test(
     return HypothesisTest(statistic, None, (1 + as_large) / (1 + count), null, method)
 
 
-def pooled_scores(rows: Rows, position: int, kind: Kind) -> Scores:
+def pooled_scores(rows: LabelledRows, position: int, kind: Kind) -> Scores:
     limits = rows.observations.limits[position]
-    alone, settings = replace(rows.observations, limits=[limits]), Settings()
+    alone, settings = replace(rows.observations, limits=[limits]), SolverSettings()
     pooled = distribution(solve(settings, [alone])[0], alone, settings, "sampling")
     return Scores.of(kind, pooled, limits)
 

@@ -15,9 +15,9 @@ from scipy.linalg import solve_banded
 from scipy.sparse.linalg import LinearOperator, cg
 
 from bicens._arrays import Floats, Ints
+from bicens._curves.distribution import Distribution
 from bicens._errors import ConvergenceWarning, warn
-from bicens._input.limits import Limits
-from bicens._npmle.distribution import Distribution
+from bicens._times.intervals import Intervals
 
 Kind: TypeAlias = Literal["logrank", "wilcoxon"]
 
@@ -34,7 +34,7 @@ class Scores:
     entry: Ints
 
     @classmethod
-    def of(cls, kind: Kind, pooled: Distribution, limits: Limits) -> "Scores":
+    def of(cls, kind: Kind, pooled: Distribution, limits: Intervals) -> "Scores":
         starts = pooled.estimate.regions[:, 0, 0]
         order = np.argsort(starts)
         survival = np.append(np.cumsum(pooled.estimate.masses[order][::-1])[::-1], 0.0)
@@ -102,7 +102,7 @@ class Scores:
         return result
 
 
-def _atoms(pooled: Distribution, limits: Limits) -> Ints:
+def _atoms(pooled: Distribution, limits: Intervals) -> Ints:
     """Where each row starts, ends and enters."""
     (axis,) = pooled.axes
     exact = limits.left == limits.right

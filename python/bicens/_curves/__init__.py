@@ -1,0 +1,1 @@
+"""What model-free curves share: grids, bounds, intervals, marginals and plots."""

@@ -1,0 +1,190 @@
+"""The distribution of one time of a fit."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import polars as pl
+from numpy.typing import ArrayLike
+
+from bicens._arrays import Floats
+from bicens._curves import one_axis
+from bicens._curves.axes import Axis, points_at
+from bicens._curves.distribution import Distribution
+from bicens._curves.orthants import Function
+from bicens._curves.plots import curves
+from bicens._curves.resampling import BootstrapOptions
+from bicens._curves.tidy import Inference, TableOptions, grid_table, with_free_axes
+from bicens._errors import DataError
+from bicens._results.plots import axes_or_new
+from bicens._results.storage import Stored
+from bicens._runtime.blas import bounding_blas
+from bicens._runtime.options import check_choice
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Marginal(Stored):
+    """One time's distribution under the joint fit, which also draws on the other times.
+
+    Example:
+        >>> fit = bc.npmle(bc.simulate.survey(2000), ("l1", "r1"), ("l2", "r2"))
+        >>> fit.marginal("t1").quantile(0.5)
+        22.0
+    """
+
+    _fitted: Distribution
+    _position: int
+
+    def __repr__(self) -> str:
+        return f"<Marginal of {self.name!r}>"
+
+    @property
+    def name(self) -> str:
+        """The name of the axis."""
+        return self._axis.name
+
+    def survival(self, t: object) -> Any:
+        """P(T > t), as a float or an array of the shape of `t`.
+
+        Example:
+            >>> bc.npmle({"t": [1, 2, 3, 4]}, bc.Exact("t")).marginal(0).survival([1, 2.5])
+            array([0.75, 0.5 ])
+        """
+        return self._function(t, "survival")
+
+    def cdf(self, t: object) -> Any:
+        """P(T ≤ t), as a float or an array of the shape of `t`.
+
+        Example:
+            >>> bc.npmle({"t": [1, 2, 3, 4]}, bc.Exact("t")).marginal(0).cdf(1)
+            0.25
+        """
+        return self._function(t, "cdf")
+
+    def quantile(self, probability: ArrayLike) -> Any:
+        """The first time at which `cdf` reaches the probability.
+
+        It is inf (null for dates) where that lies in an open tail: the data set it no upper limit.
+
+        Example:
+            >>> rows = {"t": [1, 2, 3, 4], "ended": [1, 1, 0, 0]}
+            >>> bc.npmle(rows, bc.RightCensored("t", "ended")).marginal(0).quantile([0.5, 0.9])
+            array([ 2., inf])
+        """
+        times = one_axis.quantiles(self._fitted, self._position, _as_probabilities(probability))
+        return self._axis.scale.to_values(times)
+
+    @bounding_blas
+    def quantiles(
+        self,
+        probabilities: ArrayLike = (0.25, 0.5, 0.75),
+        *,
+        inference: Inference | None = "information",
+        level: float = 0.95,
+        n_boot: int = 1000,
+        seed: int | None = None,
+        m: int | None = None,
+        rate: float | None = None,
+    ) -> pl.DataFrame:
+        """Quantiles with confidence intervals, and their bounds over all maximisers.
+
+        An interval holds the times that the pointwise intervals of `cdf` do not rule out. The
+        keywords are those of `NpmleFit.tidy`.
+
+        Example:
+            >>> fit = bc.npmle(bc.simulate.survey(2000), ("l1", "r1"))
+            >>> fit.marginal(0).quantiles([0.5]).columns
+            ['probability', 'estimate', 'conf_low', 'conf_high', 'lower_bound', 'upper_bound']
+        """
+        wanted = _as_probabilities(probabilities).ravel()
+        request = TableOptions(
+            "cdf", True, inference, level, BootstrapOptions(n_boot, seed, m, rate)
+        )
+        columns = {"estimate": one_axis.quantiles(self._fitted, self._position, wanted)}
+        columns |= one_axis.quantile_ranges(self._fitted, self._position, wanted, request)
+        times = (self._axis.scale.to_series(name, values) for name, values in columns.items())
+        return pl.DataFrame([pl.Series("probability", wanted), *times])
+
+    def masses(self) -> pl.DataFrame:
+        """The mass on each interval. With several axes, intervals can overlap.
+
+        Example:
+            >>> bc.npmle({"t": [1, 1]}, bc.Exact("t")).marginal(0).masses().row(0)
+            (1.0, 1.0, 'both', 1.0)
+        """
+        estimate = self._fitted.estimate
+        spans, place = np.unique(estimate.regions[:, self._position], axis=0, return_inverse=True)
+        mass = pl.Series("mass", np.bincount(place.ravel(), estimate.masses))
+        return pl.DataFrame([*self._axis.columns(spans), mass])
+
+    @bounding_blas
+    def tidy(
+        self,
+        grid: object = None,
+        *,
+        of: Function = "survival",
+        bounds: bool = False,
+        inference: Inference | None = None,
+        level: float = 0.95,
+        n_boot: int = 1000,
+        seed: int | None = None,
+        m: int | None = None,
+        rate: float | None = None,
+    ) -> pl.DataFrame:
+        """The curve as a table. The keywords are those of `NpmleFit.tidy`.
+
+        Example:
+            >>> bc.npmle({"t": [1, 2]}, bc.Exact("t")).marginal(0).tidy().rows()
+            [(1.0, 0.5), (2.0, 0.0)]
+        """
+        request = TableOptions(
+            of, bounds, inference, level, BootstrapOptions(n_boot, seed, m, rate)
+        )
+        return grid_table(self._fitted, [self._position], [grid], request)
+
+    @bounding_blas
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        kind: Literal["survival", "cdf", "mass"] = "survival",
+        level: float | None = 0.95,
+    ) -> "Axes":
+        """Draw the curve with its undetermined stretches and a band, or the masses and median.
+
+        `level` is that of the pointwise band; None leaves it out.
+
+        Example:
+            >>> bc.npmle(bc.simulate.survey(500), ("l1", "r1")).marginal(0).plot().get_xlabel()
+            't1'
+        """
+        check_choice("kind", kind, ("survival", "cdf", "mass"))
+        ax = axes_or_new(ax)
+        if kind == "mass":
+            curves.plot_masses(self._fitted, [self._position], ax)
+        else:
+            curves.plot_curves(self._fitted, [self._position], ax, kind, level)
+        return ax
+
+    @property
+    def _axis(self) -> Axis:
+        return self._fitted.axes[self._position]
+
+    def _function(self, t: object, of: Function) -> Any:
+        atoms, shape = points_at([self._axis], [t])
+        points = with_free_axes(self._fitted, [self._position], atoms, of)
+        return shaped(self._fitted.at(points, of), shape)
+
+
+def shaped(values: Floats, shape: tuple[int, ...]) -> float | Floats:
+    return values.reshape(shape) if shape else float(values[0])
+
+
+def _as_probabilities(values: ArrayLike) -> Floats:
+    numbers = np.asarray(values)
+    if numbers.dtype.kind not in "iuf" or not ((numbers > 0) & (numbers <= 1)).all():
+        raise DataError(f"A quantile's probability must be above 0 and at most 1, not {values!r}.")
+    return numbers.astype(np.float64)

@@ -1,0 +1,220 @@
+"""The bootstrap: refits on resampled rows, and intervals from their statistics."""
+
+import secrets
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+import polars as pl
+from numpy.typing import ArrayLike
+
+from bicens import _core
+from bicens._arrays import Floats
+from bicens._curves.diagnostics import finely_spread_axis, warn_if_finely_spread
+from bicens._curves.distribution import Distribution
+from bicens._errors import ConvergenceWarning, DataError, holding_warnings, warn
+from bicens._results.storage import Stored
+from bicens._runtime.batches import map_chunks
+from bicens._runtime.native import Estimate, RankedSample, SolverSettings, core, explain
+from bicens._runtime.options import check_count, check_fraction, option
+
+Statistic: TypeAlias = Callable[[Distribution], ArrayLike]
+
+# Replicates × values of the statistic: 1.6 GB.
+MOST_VALUES = 200_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Bootstrap(Stored):
+    """A statistic with its bootstrap error and interval: floats, or arrays of its shape.
+
+    Example:
+        >>> fit = bc.npmle(bc.simulate.survey(1000), ("l1", "r1"), ("l2", "r2"))
+        >>> result = fit.bootstrap(lambda fit: fit.survival(22, 22), n_boot=50, seed=1)
+        >>> result.conf_low < result.estimate < result.conf_high
+        True
+    """
+
+    estimate: float | Floats
+    std_error: float | Floats
+    conf_low: float | Floats
+    conf_high: float | Floats
+    level: float
+    replicates: Floats
+    """The statistic of each replicate that had one, along the first axis."""
+    seed: int
+    """Passing this again gives the same result."""
+
+    def __repr__(self) -> str:
+        return f"Bootstrap of {len(self.replicates)} replicates, level {self.level}\n{self.tidy()}"
+
+    def tidy(self) -> pl.DataFrame:
+        """A row for each value of the statistic.
+
+        Example:
+            >>> fit = bc.npmle({"t": [1, 2, 3, 4]}, bc.Exact("t"))
+            >>> fit.bootstrap(lambda fit: fit.cdf([1, 2]), n_boot=20, seed=1).tidy().shape
+            (2, 4)
+        """
+        names = ("estimate", "std_error", "conf_low", "conf_high")
+        return pl.DataFrame({name: np.ravel(getattr(self, name)) for name in names})
+
+
+@dataclass(frozen=True)
+class BootstrapOptions:
+    n_boot: int = 1000
+    seed: int | None = None
+    m: int | None = None
+    rate: float | None = None
+
+    def __post_init__(self) -> None:
+        check_count("n_boot", self.n_boot, minimum=2)
+        if self.m is not None:
+            check_count("m", self.m)
+        if self.rate is not None:
+            check_fraction("rate", self.rate)
+            if self.m is None:
+                raise DataError(f"{option('rate')} applies only with {option('m')}.")
+
+
+def resolve_seed(seed: int | None) -> int:
+    if seed is None:
+        return secrets.randbits(63)
+    check_count("seed", seed, minimum=0)
+    if seed >= 2**64:
+        raise DataError(f"{option('seed')} must be below 2^64.")
+    return int(seed)
+
+
+def whole_units(sample: RankedSample) -> int:
+    """The size of the sample, which can be resampled only if its counts are whole."""
+    if (sample.counts != np.round(sample.counts)).any() or sample.counts.sum() > 2**53:
+        raise DataError(
+            "The weights are not whole numbers below 2^53, so they do not count rows that could "
+            f"be resampled. For survey weights, fit with {option('weight_type', 'sampling')}."
+        )
+    return int(sample.counts.sum())
+
+
+def bootstrap(
+    fitted: Distribution, statistic: Statistic, plan: BootstrapOptions, level: float
+) -> Bootstrap:
+    check_fraction("level", level)
+    seed, size = resolve_seed(plan.seed), whole_units(fitted.sample)
+    draws = size if plan.m is None else int(plan.m)
+    if draws > size:
+        raise DataError(f"{option('m', draws)} exceeds the {size:,} observations.")
+    if draws == size:
+        warn_if_finely_spread(fitted, "the ordinary bootstrap")
+    estimate = as_numbers(statistic(fitted))
+    if estimate.size * plan.n_boot > MOST_VALUES:
+        raise DataError(
+            f"{plan.n_boot:,} replicates of {estimate.size:,} values exceed the limit of "
+            f"{MOST_VALUES:,}. Ask for fewer points or replicates."
+        )
+    each = _replicate(fitted, statistic, seed, plan.n_boot, draws)
+    if shapes := {value.shape for value in each} - {estimate.shape}:
+        raise DataError(
+            f"The statistic has the shape {estimate.shape} on the fit, and {min(shapes)} on a "
+            "replicate. Evaluate it at fixed times."
+        )
+    values = np.array(each)
+
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    with np.errstate(invalid="ignore"):
+        spread = values.std(axis=0, ddof=1)
+        # Order statistics, unlike interpolation, also suit a statistic that can be infinite.
+        low = np.quantile(values, tails[0], axis=0, method="lower")
+        high = np.quantile(values, tails[1], axis=0, method="higher")
+        if draws < size:
+            shrink = (draws / size) ** (plan.rate or (1 / 3 if finely_spread_axis(fitted) else 0.5))
+            spread = spread * shrink
+            # Not reflected about the estimate: that covers too seldom, and can leave [0, 1].
+            low, high = (estimate + shrink * (end - estimate) for end in (low, high))
+    values.setflags(write=False)
+    first, *rest = (
+        each if np.ndim(each) else float(each) for each in (estimate, spread, low, high)
+    )
+    return Bootstrap(first, rest[0], rest[1], rest[2], level, values, seed)
+
+
+def warn_if_certain(result: Bootstrap) -> None:
+    """No replicate holds what the sample does not, so an estimate of 0 or 1 cannot move."""
+    if np.any(np.equal(result.conf_low, result.conf_high) & np.isin(result.estimate, (0, 1))):
+        warn(
+            "The statistic is 0 or 1 in nearly every replicate, so its interval has no width. "
+            "That does not make it certain. For a survival or a cdf, use "
+            "tidy(inference='likelihood')."
+        )
+
+
+def _replicate(
+    fitted: Distribution, statistic: Statistic, seed: int, count: int, draws: int
+) -> list[Floats]:
+    """The statistic of each replicate that has one. Only the refits go to an executor."""
+    unconverged = 0
+
+    def evaluate(refit: tuple[Floats, Estimate] | DataError) -> Floats | DataError:
+        nonlocal unconverged
+        if isinstance(refit, DataError):
+            return refit
+        replicate = replace(fitted, sample=fitted.sample.recount(refit[0]), estimate=refit[1])
+        unconverged += not replicate.converged
+        try:
+            value = statistic(replicate)
+        except DataError as error:
+            return error
+        return as_numbers(value)
+
+    task = partial(_refit, fitted.sample, fitted.estimate, fitted.settings, seed, draws)
+    # The statistic has given its warnings on the fit itself.
+    with holding_warnings():
+        results = map_chunks(task, range(count), "replicates", chunk_size(fitted.sample), evaluate)
+    if unconverged:
+        remedy = f"Fit with a higher {option('max_iter')}."
+        warn(f"{unconverged} replicates did not converge. {remedy}", ConvergenceWarning)
+    values = [result for result in results if not isinstance(result, DataError)]
+    if failures := [result for result in results if isinstance(result, DataError)]:
+        message = f"{len(failures)} of {count} replicates have no value. The first: {failures[0]}"
+        if len(values) < max(len(failures), 2):
+            raise DataError(message)
+        warn(f"{message} They are left out, so the interval may be too narrow.")
+    return values
+
+
+def chunk_size(sample: RankedSample) -> int:
+    """Each replicate has its own counts, and a chunk of them is kept to about 50 MB."""
+    return min(max(6_000_000 // len(sample.counts), 2), 500)
+
+
+def _refit(
+    sample: RankedSample,
+    start: Estimate,
+    settings: SolverSettings,
+    seed: int,
+    draws: int,
+    numbers: Sequence[int],
+) -> list[tuple[Floats, Estimate] | DataError]:
+    with core() as runner:
+        plan = (seed, numbers[0], numbers[-1] + 1, draws)
+        results = _core.bootstrap(sample, start, plan, settings, runner)
+    refits: list[tuple[Floats, Estimate] | DataError] = []
+    for result in results:
+        if isinstance(result, _core.NoMaximiser):
+            refits.append(DataError("The likelihood has no maximiser: the risk set runs empty."))
+        elif isinstance(result, _core.Failure):
+            raise explain(result)
+        else:
+            refits.append((result[0], Estimate(*result[1])))
+    return refits
+
+
+def as_numbers(value: ArrayLike) -> Floats:
+    numbers = np.asarray(value)
+    if numbers.dtype.kind not in "biuf":
+        raise DataError(
+            f"The statistic must return a number or numeric array, not {type(value).__name__}."
+        )
+    return numbers.astype(np.float64)

@@ -1,0 +1,152 @@
+"""Tables of the survival or distribution function, with errors and bounds."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from statistics import NormalDist
+from typing import Literal, TypeAlias, get_args
+
+import numpy as np
+import polars as pl
+
+from bicens._arrays import Floats, Ints
+from bicens._curves.axes import check_one_for_each
+from bicens._curves.diagnostics import warn_if_finely_spread, warn_of_weights
+from bicens._curves.distribution import Distribution
+from bicens._curves.likelihood_intervals import likelihood_interval
+from bicens._curves.orthants import FUNCTIONS, Function
+from bicens._curves.resampling import BootstrapOptions, bootstrap
+from bicens._errors import DataError
+from bicens._runtime.options import check_choice, check_fraction, option
+
+Inference: TypeAlias = Literal["information", "bootstrap", "likelihood"]
+
+MOST_POINTS = 5_000_000
+NOT_DETERMINED = "not determined: maximisers of the likelihood differ here"
+ON_BOUNDARY = "on a boundary, where the information does not apply: use likelihood inference"
+# An interval this narrow, or an estimate this near 0 or 1, is so only by rounding.
+_NO_WIDTH = 1e-12
+_ERROR_COLUMNS = ("std_error", "conf_low", "conf_high")
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    of: Function = "survival"
+    bounds: bool = False
+    inference: Inference | None = None
+    level: float = 0.95
+    plan: BootstrapOptions = field(default_factory=BootstrapOptions)
+
+    def __post_init__(self) -> None:
+        check_choice("of", self.of, FUNCTIONS)
+        check_fraction("level", self.level)
+        if self.inference is not None:
+            check_choice("inference", self.inference, get_args(Inference))
+        if self.plan.m is not None and self.inference != "bootstrap":
+            raise DataError(f"{option('m')} applies only with {option('inference', 'bootstrap')}.")
+
+
+def default_grid(fitted: Distribution, position: int) -> Floats:
+    """The finite times at which the estimate steps or, if there are none, its open tail starts."""
+    axis, spans = fitted.axes[position], fitted.estimate.regions[:, position]
+    for limits in (axis.limits(spans[:, 1]), axis.limits(spans[:, 0])):
+        if np.isfinite(limits).any():
+            return np.unique(limits[np.isfinite(limits)])
+    return np.array([-np.inf])
+
+
+def grid_table(
+    fitted: Distribution, positions: Sequence[int], grids: Sequence[object], request: TableOptions
+) -> pl.DataFrame:
+    """A row for each point of the product of the grids. Axes not in `positions` are left free."""
+    axes = [fitted.axes[position] for position in positions]
+    if grids:
+        check_one_for_each(axes, grids, "grid")
+    numbers = [
+        default_grid(fitted, position) if grid is None else axis.numbers(grid).ravel()
+        for position, axis, grid in zip(positions, axes, grids or [None] * len(axes), strict=True)
+    ]
+    sizes = [len(grid) for grid in numbers]
+    if math.prod(sizes) > MOST_POINTS:
+        raise DataError(
+            f"A grid of {' × '.join(f'{size:,}' for size in sizes)} points exceeds the limit of "
+            f"{MOST_POINTS:,}. Give a coarser grid for each axis."
+        )
+    places = np.indices(sizes).reshape(len(sizes), math.prod(sizes))
+    atoms = [axis.atoms(grid)[at] for axis, grid, at in zip(axes, numbers, places, strict=True)]
+    points = with_free_axes(fitted, positions, np.stack(atoms, axis=1), request.of)
+    table = point_table(fitted, points, request)
+    if taken := {axis.name for axis in axes} & set(table.columns):
+        raise DataError(f"The axis {min(taken)!r} is named as a column of results. Rename it.")
+    times = (
+        axis.scale.to_series(axis.name, grid).gather(at)
+        for axis, grid, at in zip(axes, numbers, places, strict=True)
+    )
+    return pl.DataFrame([*times, *table])
+
+
+def with_free_axes(
+    fitted: Distribution, positions: Sequence[int], atoms: Ints, of: Function
+) -> Ints:
+    """Points on some axes, with the others at the infinity that puts no condition on them."""
+    free = [0 if of == "survival" else 2 * len(axis.values) - 2 for axis in fitted.axes]
+    points = np.tile(np.array(free, dtype=np.int64), (len(atoms), 1))
+    points[:, list(positions)] = atoms
+    return points
+
+
+def point_table(
+    fitted: Distribution, points: Ints, request: TableOptions, *, fill_no_width: bool = True
+) -> pl.DataFrame:
+    """An interval of no width becomes the likelihood's or, without `fill_no_width`, null."""
+    estimate = fitted.at(points, request.of)
+    columns = {"estimate": estimate}
+    errors = np.full((len(_ERROR_COLUMNS), len(points)), np.nan)
+    # Positions in the list of reasons.
+    lacking = np.zeros(len(points), dtype=np.uint32)
+    needs_bounds = request.bounds or request.inference in ("information", "bootstrap")
+    lower, upper = fitted.bounds(points, request.of) if needs_bounds else (estimate, estimate)
+    if request.inference == "likelihood":
+        errors[1:] = likelihood_interval(fitted, points, request.of, request.level)
+    elif request.inference is not None:
+        determined = lower == upper
+        errors[:, determined] = _errors(fitted, points[determined], request)
+        lacking += np.isnan(errors[0]).astype(np.uint32) + ~determined
+        at_an_end = determined & (np.minimum(estimate, 1 - estimate) < _NO_WIDTH)
+        certain = at_an_end | (errors[2] - errors[1] < _NO_WIDTH)
+        lacking[certain], errors[1:, certain] = 0, np.nan
+        if fill_no_width:
+            errors[1:, certain] = likelihood_interval(
+                fitted, points[certain], request.of, request.level
+            )
+    if request.inference is not None:
+        columns |= zip(_ERROR_COLUMNS, errors, strict=True)
+    if request.bounds:
+        columns |= {"lower_bound": lower, "upper_bound": upper}
+    table = pl.DataFrame(columns, nan_to_null=True)
+    if request.inference is None:
+        return table
+    warn_of_weights(fitted)
+    reasons = pl.Series("reason", [None, ON_BOUNDARY, NOT_DETERMINED], dtype=pl.String)
+    return table.with_columns(reasons.gather(lacking))
+
+
+def _errors(fitted: Distribution, points: Ints, request: TableOptions) -> Floats:
+    if request.inference == "bootstrap":
+        result = bootstrap(
+            fitted, lambda each: each.at(points, request.of), request.plan, request.level
+        )
+        return np.vstack([result.std_error, result.conf_low, result.conf_high])
+    warn_if_finely_spread(fitted, "the observed information")
+    std_error = np.sqrt(np.maximum(fitted.information.variances(points, request.of), 0.0))
+    limits = _logit_interval(fitted.at(points, request.of), std_error, request.level)
+    return np.vstack([std_error, limits])
+
+
+def _logit_interval(estimate: Floats, std_error: Floats, level: float) -> Floats:
+    """Symmetric in the log odds, and so inside [0, 1]."""
+    variance = estimate * (1 - estimate)
+    reach = NormalDist().inv_cdf((1 + level) / 2) * std_error / np.where(variance > 0, variance, 1)
+    ratios = np.exp(np.minimum(reach, 300.0) * np.array([[1.0], [-1.0]]))
+    limits: Floats = estimate / (estimate + (1 - estimate) * ratios)
+    return limits

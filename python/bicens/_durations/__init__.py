@@ -1,0 +1,1 @@
+"""What regressions on durations share."""

@@ -1,0 +1,1 @@
+"""Any table to typed columns, and rows that remember where they came from."""

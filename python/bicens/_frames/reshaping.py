@@ -1,0 +1,142 @@
+"""From a row per member to a row per pair."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import polars as pl
+
+from bicens._errors import DataError, warn
+from bicens._frames.tables import (
+    Column,
+    Data,
+    as_frame,
+    collect,
+    find_column,
+    label,
+    refuse_rows,
+    select,
+)
+
+_MOST_MEMBERS = 16
+
+
+def pairs(
+    long: Data,
+    *,
+    id: Column | Sequence[Column],
+    member: Column,
+    shared: Sequence[str] | None = None,
+) -> pl.DataFrame:
+    """Reshape a table with a row per member into one with a row per pair.
+
+    A member's columns get that member's value as a suffix, as in `Left_1`. A member without a
+    partner is kept, and the partner's columns are null, which the estimators read as missing.
+
+    Args:
+        long: The table with a row per member.
+        id: The column or columns that identify the pair.
+        member: The column that tells the members of a pair apart.
+        shared: The columns that describe the pair, and so get no suffix. By default, a column on
+            which the members of every pair agree is given both with and without the suffixes.
+
+    Example:
+        >>> eyes = {"id": [1, 1, 2], "eye": ["l", "r", "l"], "time": [3, 5, 4]}
+        >>> bc.pairs(eyes, id="id", member="eye").rows(named=True)
+        [{'id': 1, 'time_l': 3, 'time_r': 5}, {'id': 2, 'time_l': 4, 'time_r': None}]
+    """
+    ids = [id] if isinstance(id, str | pl.Expr) else list(id)
+    if not ids:
+        raise DataError("id must name at least one column.")
+    frame = collect(as_frame(long))
+    keys = [_own_name(column, frame) for column in (*ids, member)]
+    if len(set(map(label, keys))) < len(keys):
+        raise DataError("id and member must be different columns.")
+    frame = frame.with_columns(select(frame, keys))
+    *id_names, member_name = map(label, keys)
+    _check_keys(frame, id_names, member_name)
+    others = [name for name in frame.columns if name not in (*id_names, member_name)]
+
+    if shared is None:
+        pair_level = [name for name in others if not _varies(frame, id_names, name).any()]
+        # Agreement can be chance, as when no right limit is known, so the suffixes stay too.
+        member_level = others
+    else:
+        asked = [shared] if isinstance(shared, str) else shared
+        found = {find_column(name, frame.columns) for name in asked}
+        pair_level = [name for name in others if name in found]
+        member_level = [name for name in others if name not in pair_level]
+        for name in pair_level:
+            refuse_rows(
+                _varies(frame, id_names, name).to_numpy(),
+                f"Column {name!r}",
+                "belongs to a pair whose members disagree",
+                "Correct it, or leave it out of shared=.",
+            )
+
+    wide = pl.DataFrame([frame[name] for name in (*id_names, *pair_level)])
+    wide = wide.unique(id_names, keep="first", maintain_order=True)
+    for value, suffix in member_suffixes(frame[member_name]).items():
+        suffixed = {name: f"{name}_{suffix}" for name in member_level}
+        if clash := set(suffixed.values()) & set(wide.columns):
+            raise DataError(f"Pairing would make two columns named {min(clash)!r}. Rename one.")
+        rows = frame.filter(frame[member_name] == value)
+        columns = [rows[name].alias(suffixed.get(name, name)) for name in (*id_names, *suffixed)]
+        wide = wide.join(pl.DataFrame(columns), on=id_names, how="left", maintain_order="left")
+    return wide
+
+
+def member_suffixes(members: pl.Series) -> dict[Any, str]:
+    """Each member's suffix, in sorted order."""
+    values = members.cast(pl.String) if members.dtype == pl.Categorical else members
+    # Stata and SPSS hold the codes 1 and 2 as floats.
+    return {
+        value: str(int(value) if isinstance(value, float) and value.is_integer() else value)
+        for value in values.unique().sort()
+    }
+
+
+def _own_name(column: Column, frame: pl.DataFrame) -> Column:
+    return find_column(column, frame.columns) if isinstance(column, str) else column
+
+
+def _check_keys(frame: pl.DataFrame, id_names: list[str], member_name: str) -> None:
+    keys = [*id_names, member_name]
+    for name in keys:
+        if frame[name].dtype.is_nested() or frame[name].dtype == pl.Object:
+            raise DataError(f"Column {name!r} holds {frame[name].dtype} values, not labels.")
+        column = frame[name].fill_nan(None) if frame[name].dtype.is_float() else frame[name]
+        refuse_rows(
+            column.is_null().to_numpy(),
+            f"Column {name!r}",
+            "is null, so the row cannot be paired",
+            "Fill it in or remove the row.",
+        )
+    if (members := frame[member_name].n_unique()) > _MOST_MEMBERS:
+        raise DataError(
+            f"Column {member_name!r} has {members:,} values, too many for the members of a pair. "
+            "Name the column that says which member a row is, such as husband or wife."
+        )
+    repeated = ~frame.select(pl.struct(keys).is_first_distinct()).to_series().to_numpy()
+    if repeated.any():
+        key = frame.select(keys).row(int(repeated.argmax()), named=True)
+        refuse_rows(
+            repeated,
+            f"Columns {', '.join(map(repr, keys))}",
+            "repeats " + ", ".join(f"{name} = {value!r}" for name, value in key.items()),
+            "Each member of a pair may have one row: remove or relabel the duplicate.",
+        )
+    largest = frame.select(pl.len().over(id_names).max()).item()
+    if members > largest:
+        values = ", ".join(map(repr, member_suffixes(frame[member_name])))
+        warn(
+            f"Column {member_name!r} has the values {values}, but no pair has more than {largest} "
+            f"of them. Check it and {', '.join(map(repr, id_names))} for misspellings: a member "
+            "that a pair lacks counts as missing."
+        )
+
+
+def _varies(frame: pl.DataFrame, id_names: list[str], name: str) -> pl.Series:
+    if frame[name].dtype == pl.Object:
+        return pl.repeat(True, frame.height, eager=True)
+    column = pl.nth(frame.get_column_index(name))
+    return frame.select(column.n_unique().over(id_names) > 1).to_series()

@@ -1,0 +1,45 @@
+"""Pairs counted by the values of their covariates and by the cells of the grid."""
+
+import numpy as np
+
+from bicens._arrays import Floats, Ints
+from bicens._durations.hazards import Pieces
+from bicens._durations.rectangles import Rectangles
+from bicens._gmoph.sample import PairSample, distinct
+
+
+def grid_cells(rectangles: Rectangles, pieces: Pieces) -> Ints:
+    """Each time's interval, m being beyond the last break; −1 where it is not one interval."""
+    edges = np.concatenate([[0], pieces.breaks, [np.inf]])
+    cells = np.searchsorted(edges, rectangles.left, side="right").clip(1) - 1
+    fits = (np.maximum(rectangles.left, 0) == edges[cells]) & (rectangles.right == edges[cells + 1])
+    return np.where(fits, cells, -1)
+
+
+def all_cells(breaks: Floats) -> Rectangles:
+    """The (m + 1)² cells, with the second duration varying fastest."""
+    edges = np.concatenate([[-np.inf], breaks, [np.inf]])
+    at = np.indices((len(breaks) + 1,) * 2).reshape(2, -1)
+    return Rectangles(edges[at], edges[at + 1])
+
+
+def covariate_cells(sample: PairSample) -> tuple[Ints, Ints]:
+    """A number for each row's covariates, and the first row that has each number."""
+    groups = np.zeros(len(sample), np.int64)
+    for column in (column for matrix in distinct(sample.matrices) for column in matrix):
+        # Standardising may have rounded equal values differently.
+        order = np.argsort(column)
+        codes = np.empty_like(groups)
+        codes[order] = np.cumsum(np.diff(column[order], prepend=-np.inf) > 1e-9) - 1
+        groups = np.unique(groups * len(sample) + codes, return_inverse=True)[1]
+    return groups, np.unique(groups, return_index=True)[1]
+
+
+def cell_counts(
+    sample: PairSample, cells: Ints, n_pieces: int, groups: Ints, weights: Floats
+) -> Floats:
+    """Sums of the rows' weights, as covariate cells × first interval × second interval."""
+    side = n_pieces + 1
+    positions = groups * side**2 + sample.by_row(cells[0] * side + cells[1])
+    counts = np.bincount(positions, weights, (int(groups.max()) + 1) * side**2)
+    return np.asarray(counts, np.float64).reshape(-1, side, side)

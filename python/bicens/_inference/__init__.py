@@ -1,0 +1,1 @@
+"""Newton's method, the sandwich, restrictions and tests."""

@@ -1,0 +1,94 @@
+"""The laws of likelihood ratios under inequality restrictions, survey weights and clusters."""
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.special import chdtrc
+
+from bicens._arrays import Floats
+from bicens._errors import DataError
+from bicens._inference.whitening import whitener
+
+# A draw costs about the cube of this.
+MOST_INEQUALITIES = 300
+_MOST_BATCHED, _PIVOTS = 16, 8
+
+
+def check_inequalities(count: int) -> None:
+    if count > MOST_INEQUALITIES:
+        raise DataError(
+            f"The test has {count} inequalities, and the limit is {MOST_INEQUALITIES}. "
+            "Fit the model with fewer breaks, or test one shock at a time."
+        )
+
+
+def chi_bar_p_value(
+    statistic: float, covariance: Floats, robust: Floats | None, *, null_is_orthant: bool
+) -> float:
+    """The tail of a likelihood ratio that is a squared distance to, or within, an orthant.
+
+    `covariance` is that of the contrasts by the inverse information, and `robust` their true one
+    if it differs. The null is that the contrasts are all at least 0, or else all equal to 0
+    against that. Draws have a fixed seed, so that a test always gives the same answer.
+    """
+    if statistic <= 0:
+        return 1.0
+    size = len(covariance)
+    metric = _inverse_root(covariance)
+    n_draws = int(np.clip(4e9 / size**3, 400, 2000))
+    half = np.random.default_rng(0).standard_normal((n_draws * (1 if robust is None else 3), size))
+    draws = np.concatenate([half, -half])
+    if robust is not None:
+        values, vectors = np.linalg.eigh(metric @ robust @ metric.T)
+        draws = draws * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    nearest = _nearest_in_orthant(metric, draws)
+    if robust is None:
+        # The law is a mixture of chi-squares, so only its weights need be simulated.
+        positive = np.count_nonzero(nearest, axis=1)
+        dfs = size - positive if null_is_orthant else positive
+        return float(chdtrc(dfs[dfs > 0], statistic).sum() / len(dfs))
+    projected = nearest @ metric.T
+    simulated = (((draws - projected) if null_is_orthant else projected) ** 2).sum(axis=1)
+    return (1 + int(np.count_nonzero(simulated >= statistic))) / (1 + len(simulated))
+
+
+def weighted_chi_square_p_value(
+    statistic: float, information: Floats, variance: Floats, null: Floats, alternative: Floats
+) -> float:
+    """The tail of Σ λ χ²₁ with two moments matched, as in Rao and Scott's second-order correction.
+
+    `variance` is the score's, and the columns of `null` and `alternative` span the two models.
+    """
+
+    def projector(tangents: Floats) -> Floats:
+        half = whitener(tangents.T @ information @ tangents) @ tangents.T
+        return half.T @ half
+
+    effects = (projector(alternative) - projector(null)) @ variance
+    total, squares = float(np.trace(effects)), float((effects * effects.T).sum())
+    if statistic <= 0 or total <= 0:
+        return 1.0
+    return float(chdtrc(total**2 / squares, statistic * total / squares))
+
+
+def _nearest_in_orthant(metric: Floats, targets: Floats) -> Floats:
+    """For each target, the x ≥ 0 that brings metric × x closest to it."""
+    gram, pulls, size = metric.T @ metric, targets @ metric, len(metric)
+    nearest, pending, positive = np.zeros_like(pulls), np.arange(len(pulls)), pulls > 0
+    # Small problems would spend their time in calls, so first swap wrong guesses in all at once.
+    for _ in range(_PIVOTS if size <= _MOST_BATCHED else 0):
+        systems = np.where(positive[:, None] & positive[:, :, None], gram, np.eye(size))
+        guess = np.linalg.solve(systems, (pulls[pending] * positive)[..., None])[..., 0]
+        wrong = np.where(positive, guess < 0, pulls[pending] > guess @ gram)
+        nearest[pending], unsolved = guess, wrong.any(axis=1)
+        pending, positive = pending[unsolved], (positive ^ wrong)[unsolved]
+    for at in pending:
+        nearest[at] = nnls(metric, targets[at], maxiter=100 * size)[0]
+    return nearest
+
+
+def _inverse_root(covariance: Floats) -> Floats:
+    """A square whitening matrix, even where the covariance is nearly singular."""
+    spread = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(covariance / spread / spread[:, None])
+    root: Floats = (vectors / np.sqrt(np.maximum(values, 1e-12))).T / spread
+    return root

@@ -1,0 +1,1 @@
+"""What gmm and tobit share: samples whose values stop at limits, read piece by piece."""

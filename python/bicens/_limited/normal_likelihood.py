@@ -1,0 +1,167 @@
+"""The censored normal likelihood, which is concave in Olsen's γ = β/σ and τ = 1/σ."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import erfcx, log_ndtr
+
+from bicens._arrays import Floats
+from bicens._errors import DataError
+from bicens._formulas.collinearity import independent_columns
+from bicens._inference.effective_size import EffectiveCounts
+from bicens._inference.least_squares import inverse_root
+from bicens._inference.newton import Derivatives, maximise
+from bicens._inference.sandwich import VcovKind
+from bicens._inference.whitening import generalised_inverse
+from bicens._limited.linear import LinearModel
+from bicens._limited.matrices import Matrix, ScoreVariance
+from bicens._limited.outcome import CensoredOutcome
+from bicens._limited.regions import RowKind
+from bicens._limited.regression import Regression
+from bicens._limited.source import Piece, Source
+from bicens._limited.support import add_influences
+
+LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+
+
+@dataclass(frozen=True)
+class TobitSolution:
+    estimates: Floats
+    """The coefficients of the formula's columns, and then σ."""
+    vcov: Floats
+    loglik: float
+    converged: bool
+    n_iter: int
+    counts: Floats | None
+    """Of a sandwich: the effective number of clusters or rows behind each coefficient."""
+
+
+@dataclass(frozen=True)
+class _RowTerms:
+    """A piece's log-likelihood as a function of e = τ r − x'γ, without the term in log τ."""
+
+    piece: Piece
+    x: Matrix
+    r: Floats
+    value: Floats
+    slope: Floats
+    curvature: Floats
+
+
+def maximise_tobit(
+    source: Source, regression: Regression, outcome: CensoredOutcome, kind: VcovKind, max_iter: int
+) -> TobitSolution:
+    likelihood = _NormalLikelihood(source, regression, outcome)
+    basis = likelihood.basis
+
+    def objective(point: Floats) -> Derivatives:
+        found = likelihood.derivatives(basis @ point)
+        return Derivatives(found.value, found.gradient @ basis, basis.T @ found.hessian @ basis)
+
+    start = np.r_[np.zeros(len(basis) - 1), 1]
+    top = maximise(objective, start, size=source.totals.sum(), tol=1e-18, max_iter=max_iter)
+    olsen = basis @ top.point
+    estimates, slopes = likelihood.natural(olsen)
+    vcov = generalised_inverse(-top.derivatives.hessian)[0]
+    counts = EffectiveCounts(len(basis) - 1, source.n_clusters, realised=False)
+    if kind != "observed":
+        loadings = (slopes @ basis @ vcov @ basis.T)[:-1, :-1].T
+        meat = basis.T @ likelihood.score_variance(olsen, counts, loadings) @ basis
+        vcov = generalised_inverse(meat)[0] if kind == "opg" else vcov @ meat @ vcov
+    if source.n_clusters is not None:
+        vcov *= source.n_clusters / (source.n_clusters - 1)
+    vcov = slopes @ basis @ vcov @ basis.T @ slopes.T
+    return TobitSolution(
+        estimates,
+        (vcov + vcov.T) / 2,
+        top.derivatives.value,
+        top.converged,
+        top.n_iter,
+        counts.result(np.diag(vcov)[:-1]) if kind == "sandwich" else None,
+    )
+
+
+class _NormalLikelihood:
+    """The outcome is measured as r, its least-squares residual, so γ starts at zero."""
+
+    def __init__(self, source: Source, regression: Regression, outcome: CensoredOutcome) -> None:
+        self._source, self._regression, self._outcome = source, regression, outcome
+        model, total = LinearModel([regression]), source.totals.sum()
+        for piece in source:
+            model.add(piece)
+        first = model.first_step(np.ones(len(RowKind)))
+        (products,) = model.products
+        _refuse_separation(products.xx[RowKind.MASTER], regression)
+        self._offset = first.theta
+        squares = sum(piece.weights @ self._residuals(piece) ** 2 for piece in source)
+        if squares <= 1e-24 * products.yy.sum():
+            raise DataError(
+                "The regressors fit the outcome exactly, so there is no error to model. "
+                "Check that none of them is computed from it."
+            )
+        self.basis: Floats = block_diag(
+            inverse_root(products.xx.sum(axis=0) / total).T, np.sqrt(total / squares)
+        )
+        """Its columns are directions of about equal curvature."""
+
+    def derivatives(self, olsen: Floats) -> Derivatives:
+        tau, exact = olsen[-1], self._source.totals[RowKind.MASTER]
+        value, gradient = exact * np.log(tau), np.r_[np.zeros(len(olsen) - 1), exact / tau]
+        hessian = np.diag(-gradient / tau)
+        for terms in self._row_terms(olsen):
+            weights, x, r = terms.piece.weights, terms.x, terms.r
+            slope, curvature = weights * terms.slope, weights * terms.curvature
+            value += weights @ terms.value
+            gradient += np.r_[-x.total(slope), slope @ r]
+            hessian[:-1, :-1] += x.cross(x, curvature)
+            hessian[-1] += np.r_[-x.total(curvature * r), curvature @ r**2]
+        hessian[:, -1] = hessian[-1]
+        return Derivatives(float(value), gradient, hessian)
+
+    def score_variance(self, olsen: Floats, counts: EffectiveCounts, loadings: Floats) -> Floats:
+        """Also adds the rows to `counts`. `loadings` turn the score in γ into changes in β."""
+        variance = ScoreVariance([len(olsen) - 1, 1], self._source)
+        for terms in self._row_terms(olsen):
+            in_tau = terms.slope * terms.r + (terms.piece.stratum == RowKind.MASTER) / olsen[-1]
+            variance.add(terms.piece, [(terms.x, -terms.slope), (Matrix(in_tau[:, None]), 1.0)])
+            sizes = np.sqrt(np.maximum(-terms.curvature, 0))
+            add_influences(counts, self._source, terms.piece, [(terms.x, loadings)], sizes)
+        return variance.result()
+
+    def natural(self, olsen: Floats) -> tuple[Floats, Floats]:
+        """(β, σ), and its derivative in (γ, τ)."""
+        gamma, sigma = olsen[:-1], 1 / olsen[-1]
+        x, shift = self._regression.x, self._regression.y.shift[0]
+        beta = x.restore(self._offset + gamma * sigma, shift)
+        slopes = x.restore(np.column_stack([sigma * np.eye(len(gamma)), -gamma * sigma**2]))
+        return np.r_[beta, sigma], np.vstack([slopes, np.r_[0 * gamma, -(sigma**2)]])
+
+    def _residuals(self, piece: Piece) -> Floats:
+        regression = self._regression
+        return regression.outcome(piece) - regression.x.of(piece) @ self._offset
+
+    def _row_terms(self, olsen: Floats) -> Iterator[_RowTerms]:
+        for piece in self._source:
+            x, r = self._regression.x.of(piece), self._residuals(piece)
+            e = olsen[-1] * r - x @ olsen[:-1]
+            if self._outcome not in piece.memo:
+                piece.memo[self._outcome] = self._outcome.sides(piece.rows)
+            if piece.stratum == RowKind.MASTER:
+                yield _RowTerms(piece, x, r, -(e**2) / 2 - LOG_ROOT_TWO_PI, -e, -np.ones(len(e)))
+                continue
+            side = piece.memo[self._outcome]
+            z = -side * e
+            hazard = np.sqrt(2 / np.pi) / erfcx(-z / np.sqrt(2))
+            yield _RowTerms(piece, x, r, log_ndtr(z), -side * hazard, -hazard * (z + hazard))
+
+
+def _refuse_separation(exact: Floats, regression: Regression) -> None:
+    keep = independent_columns(exact)
+    if not keep.all():
+        raise DataError(
+            f"The uncensored rows do not identify {regression.x.names[int((~keep).argmax())]!r}: "
+            "among them it is constant or a combination of other terms, as when every row of a "
+            "level is censored. Merge levels, or leave the term out."
+        )

@@ -1,0 +1,42 @@
+"""Picks the picture that `NpmleFit.plot` is asked for."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from bicens._curves.axes import pair_of, position_of
+from bicens._curves.distribution import Distribution
+from bicens._curves.plots import curves, joint
+from bicens._results.plots import axes_or_new
+from bicens._runtime.options import check_choice
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_JOINT = {
+    "mass": joint.plot_mass,
+    "survival": joint.plot_survival,
+    "rectangles": joint.plot_rectangles,
+}
+KINDS = (*_JOINT, "marginals", "marginal-masses")
+
+
+def plot(
+    fitted: Distribution,
+    ax: "Axes | None",
+    kind: str | None,
+    axes: Sequence[str | int] | None,
+    level: float | None,
+) -> "Axes":
+    chosen = range(len(fitted.axes)) if axes is None else [axes] if isinstance(axes, str) else axes
+    positions = [position_of(fitted.axes, axis) for axis in chosen]
+    kind = kind or ("mass" if len(positions) == 2 else "marginals")
+    check_choice("kind", kind, KINDS)
+    if kind in _JOINT and len(positions) != 1:
+        pair = pair_of(fitted.axes, axes, f"The plot {kind!r}")
+        _JOINT[kind](fitted, pair, ax := axes_or_new(ax))
+    elif kind in ("marginals", "survival"):
+        curves.plot_curves(fitted, positions, ax := axes_or_new(ax), "survival", level)
+    else:
+        check_choice("kind", kind, ("mass", "marginal-masses"))
+        curves.plot_masses(fitted, positions, ax := axes_or_new(ax))
+    return ax

@@ -1,0 +1,1 @@
+"""Fits, summaries, tables, groups and storage."""

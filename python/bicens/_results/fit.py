@@ -1,0 +1,47 @@
+"""What every fit offers."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
+
+import polars as pl
+
+from bicens._results.storage import Stored
+from bicens._results.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Fit(Stored, ABC):
+    """The base of every result. Subclasses are frozen dataclasses with `repr=False`."""
+
+    n_obs: float
+    """The sum of frequency weights, or else the number of rows used. An int where whole."""
+    converged: bool
+
+    @abstractmethod
+    def summary(self) -> Summary:
+        """The fit as text, or as HTML in a notebook."""
+
+    @abstractmethod
+    def tidy(self) -> pl.DataFrame:
+        """The estimates as a table."""
+
+    @abstractmethod
+    def glance(self) -> pl.DataFrame:
+        """One row of fit statistics."""
+
+    @abstractmethod
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the fit."""
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: n_obs={self.n_obs}, converged={self.converged}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def as_count(total: float) -> float:
+    """A sum of frequency weights, as an int where it is whole."""
+    return int(total) if float(total).is_integer() and total < 2**53 else float(total)

@@ -1,0 +1,220 @@
+"""What every regression fit offers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import wraps
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+import polars as pl
+from scipy.special import fdtrc, ndtr, ndtri, stdtr, stdtrit
+
+from bicens._arrays import Floats
+from bicens._errors import DataError
+from bicens._inference.hypothesis import HypothesisTest, chi_square_test
+from bicens._inference.restrictions import RestrictionsLike, parse_restrictions
+from bicens._inference.whitening import whitener
+from bicens._results.fit import Fit
+from bicens._results.plots import BLUE, GREY, axes_or_new, plain
+from bicens._runtime.blas import Arguments, Result, bounded_blas
+from bicens._runtime.options import check_fraction
+from bicens._runtime.progress import Progress
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# From this many degrees of freedom for each restriction, the large-sample laws are used.
+MANY_DEGREES = 30
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class RegressionFit(Fit):
+    """The base of fits with coefficients. Subclasses take the same dataclass options."""
+
+    n_obs: float
+    converged: bool
+    vcov: Floats
+    """The covariance of the coefficients, in the order of `coef`. NaN where there is none."""
+    _terms: tuple[str, ...]
+    _estimates: Floats
+    _degrees: Floats | None = None
+    """The degrees of freedom of each term's error. None is infinitely many."""
+    _cautions: tuple[str, ...] = ()
+    """The warnings that the summary repeats."""
+
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+    @property
+    def coef(self) -> dict[str, float]:
+        """The coefficients by term.
+
+        Example:
+            >>> pairs, _ = bc.simulate.shocks(2000)
+            >>> list(bc.gmoph(pairs, ("l1", "r1"), ("l2", "r2"), "x").coef)
+            ['first.x', 'second.x', 'both.x']
+        """
+        return dict(zip(self._terms, self._estimates.tolist(), strict=True))
+
+    @property
+    def se(self) -> dict[str, float]:
+        """The standard errors by term.
+
+        Example:
+            >>> pairs, _ = bc.simulate.shocks(2000)
+            >>> round(bc.gmoph(pairs, ("l1", "r1"), ("l2", "r2"), "x").se["first.x"], 2)
+            0.08
+        """
+        return dict(zip(self._terms, self._errors().tolist(), strict=True))
+
+    def tidy(self, level: float = 0.95) -> pl.DataFrame:
+        """A row per term, with its statistic, p-value and confidence interval.
+
+        They use the normal law, or Student's t where a term's error rests on few clusters or rows.
+
+        Example:
+            >>> pairs, _ = bc.simulate.shocks(2000)
+            >>> bc.gmoph(pairs, ("l1", "r1"), ("l2", "r2"), "x").tidy(level=0.9).columns
+            ['term', 'estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
+        """
+        return coefficient_table(self._terms, self._estimates, self._errors(), level, self._degrees)
+
+    def wald_test(self, restrictions: RestrictionsLike) -> HypothesisTest:
+        """Test linear restrictions such as "a = b, c = 0". A term alone is tested against zero.
+
+        Example:
+            >>> pairs, _ = bc.simulate.shocks(2000)
+            >>> fit = bc.gmoph(pairs, ("l1", "r1"), ("l2", "r2"), "x")
+            >>> fit.wald_test("first.x = second.x, both.x = 0").df
+            2
+        """
+        parsed = parse_restrictions(restrictions, self._terms)
+        used = parsed.matrix.any(axis=0)
+        errors = self._errors()
+        if (unknown := used & np.isnan(errors)).any():
+            raise DataError(
+                f"Term {self._terms[int(unknown.argmax())]!r} has no standard error, so a Wald "
+                "test cannot use it. The fit's summary says why."
+            )
+        matrix, estimates = parsed.matrix[:, used], self._estimates[used]
+        covariance = matrix @ self.vcov[np.ix_(used, used)] @ matrix.T
+        # What rounding leaves of the variance of a combination that the fit holds fixed.
+        varies = np.diag(covariance) > 1e-13 * (np.abs(matrix) @ errors[used]) ** 2
+        whitening = whitener(covariance * varies * varies[:, None])
+        if len(whitening) < len(matrix):
+            raise DataError(
+                f"The restrictions {parsed.text!r} cannot be tested: some combination of them has "
+                "no variance, because the fit's constraints fix it or there are too few clusters. "
+                "Test fewer restrictions."
+            )
+        distance = whitening @ (matrix @ estimates - parsed.values)
+        test = chi_square_test(float(distance @ distance), len(matrix), parsed.text, "Wald test")
+        return test if self._degrees is None else _hotelling(test, self._degrees[used].min())
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the coefficients with their 95% intervals.
+
+        Example:
+            >>> rows = {"y": [0, 0, 1, 3, 2, 5], "x": [1, 2, 3, 4, 5, 6]}
+            >>> ax = bc.tobit(rows, "y ~ x", censored={"y": (0, None)}).plot()
+        """
+        return plot_coefficients(self.tidy(), ax)
+
+    def _without_rows(self) -> Self:
+        """A fit that is cheap to send between processes. `_refitting` makes it whole again."""
+        return self
+
+    def _refitting(self, refit: Callable[[], Self]) -> Self:
+        return self
+
+    def _errors(self) -> Floats:
+        return np.sqrt(np.maximum(np.diag(self.vcov), 0))
+
+
+def fitting(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For whatever fits or refits: it keeps to the threads allowed, and shows progress if long."""
+
+    @wraps(function)
+    def managed(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        with bounded_blas(), Progress("steps"):
+            return function(*arguments, **keywords)
+
+    return managed
+
+
+def normal_quantile(level: float) -> float:
+    """How many standard errors a two-sided interval reaches on each side."""
+    check_fraction("level", level)
+    return float(ndtri((1 + level) / 2))
+
+
+def student_quantiles(level: float, degrees: Floats) -> Floats:
+    """The same for errors with these degrees of freedom."""
+    reach, few = np.full(len(degrees), normal_quantile(level)), degrees < MANY_DEGREES
+    distinct, position = np.unique(degrees[few], return_inverse=True)
+    reach[few] = stdtrit(distinct, (1 + level) / 2)[position]
+    return reach
+
+
+def _hotelling(test: HypothesisTest, degrees: float) -> HypothesisTest:
+    """Refer a Wald statistic to the law that allows for the noise in its covariance."""
+    size = test.df or 1
+    if degrees >= MANY_DEGREES * size:
+        return test
+    left = max(degrees - size + 1, 1)
+    p_value = fdtrc(size, left, test.statistic * left / (size * (left + size - 1)))
+    method = f"{test.method}, referred to F({size}, {left:.1f})"
+    return replace(test, p_value=float(p_value), method=method)
+
+
+def coefficient_table(
+    terms: tuple[str, ...],
+    estimates: Floats,
+    errors: Floats,
+    level: float,
+    degrees: Floats | None = None,
+) -> pl.DataFrame:
+    """The table of `tidy`, with null for whatever is undefined."""
+    degrees = np.full(len(terms), np.inf) if degrees is None else degrees
+    reach = student_quantiles(level, degrees) * errors
+    statistic = estimates / np.where(errors > 0, errors, np.nan)
+    below = -np.abs(statistic)
+    columns = {
+        "estimate": estimates,
+        "std_error": errors,
+        "statistic": statistic,
+        "p_value": 2 * np.where(degrees < MANY_DEGREES, stdtr(degrees, below), ndtr(below)),
+        "conf_low": estimates - reach,
+        "conf_high": estimates + reach,
+    }
+    return pl.DataFrame({"term": pl.Series(terms, dtype=pl.String)} | columns, nan_to_null=True)
+
+
+def plot_coefficients(tidy: pl.DataFrame, ax: "Axes | None") -> "Axes":
+    """Estimates and their 95% intervals."""
+    ax, shown = term_axes(tidy, ax)
+    rows = np.arange(shown.height)
+    ax.hlines(rows, shown["conf_low"].to_numpy(), shown["conf_high"].to_numpy(), color=BLUE)
+    ax.plot(shown["estimate"].to_numpy(), rows, "o", color=BLUE)
+    return ax
+
+
+def term_axes(table: pl.DataFrame, ax: "Axes | None") -> tuple["Axes", pl.DataFrame]:
+    """Axes with a line for each term, top down, and those terms' rows of the table.
+
+    The intercept would dwarf the rest, so it is left out unless it is alone.
+    """
+    slopes = table.filter(~pl.col("term").str.contains(r"(^|\.)Intercept$"))
+    shown = slopes if slopes.height else table
+    if not shown.height:
+        raise DataError("The fit has no coefficients to plot. Add covariates to the formula.")
+    ax = axes_or_new(ax)
+    if slopes.height:
+        ax.axvline(0, color=GREY, linewidth=0.8)
+    size = float(np.clip(300 / shown.height, 3, 10))
+    ax.set_yticks(range(shown.height), [plain(term) for term in shown["term"]], fontsize=size)
+    ax.set_ylim(shown.height - 0.5, -0.5)
+    ax.set_xlabel("coefficient and 95% interval")
+    return ax, shown

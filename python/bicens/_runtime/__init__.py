@@ -1,0 +1,1 @@
+"""Threads, workers, progress, keyword options, and the bridge to Rust."""

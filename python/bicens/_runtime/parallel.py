@@ -1,0 +1,88 @@
+"""How many threads to use, where to send batches, and whether to show progress."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+from bicens._errors import DataError
+from bicens._runtime.options import check_count
+
+
+@dataclass(frozen=True)
+class Resources:
+    threads: int | None = None
+    executor: Any = None
+    progress: bool | None = None
+
+
+_CURRENT = ContextVar("resources", default=Resources())  # noqa: B039 (it is frozen)
+
+
+@contextmanager
+def parallel(
+    threads: int | None = None, executor: Any = None, progress: bool | None = None
+) -> Iterator[None]:
+    """Set where the fits in a block run. No result depends on this, beyond BLAS's rounding.
+
+    They hold in the Python thread that enters the block. An inner block keeps what it leaves unset.
+
+    Args:
+        threads: The most cores to use, as threads, BLAS threads or worker processes. By default
+            all, up to the variable BICENS_MAX_THREADS.
+        executor: A `concurrent.futures` executor or a `dask.distributed.Client`, which is sent
+            groups and bootstrap replicates in chunks.
+        progress: Whether long work shows a progress bar on standard error. By default, only on a
+            terminal or in a notebook.
+
+    Example:
+        >>> with bc.parallel(threads=1):
+        ...     bc.npmle(bc.simulate.survey(500), ("l1", "r1"), ("l2", "r2")).converged
+        True
+    """
+    if threads is not None:
+        check_count("threads", threads)
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise DataError(
+            "executor must be a concurrent.futures executor or a dask.distributed Client, "
+            f"not {type(executor).__name__}."
+        )
+    outer = resources()
+    with using(
+        Resources(
+            outer.threads if threads is None else int(threads),
+            outer.executor if executor is None else executor,
+            outer.progress if progress is None else bool(progress),
+        )
+    ):
+        yield
+
+
+@contextmanager
+def using(chosen: Resources) -> Iterator[None]:
+    token = _CURRENT.set(chosen)
+    try:
+        yield
+    finally:
+        _CURRENT.reset(token)
+
+
+def resources() -> Resources:
+    return _CURRENT.get()
+
+
+def thread_count() -> int:
+    threads = resources().threads or cores()
+    cap = os.environ.get("BICENS_MAX_THREADS", "").strip()
+    if not cap:
+        return threads
+    if not cap.isdecimal() or int(cap) < 1:
+        raise DataError(f"BICENS_MAX_THREADS must be a whole number of at least 1, not {cap!r}.")
+    return min(threads, int(cap))
+
+
+def cores() -> int:
+    allowed = getattr(os, "sched_getaffinity", None)
+    return len(allowed(0)) if allowed else os.cpu_count() or 1

@@ -1,0 +1,1 @@
+"""The one way from a table to validated arrays, with their design."""

@@ -1,0 +1,80 @@
+"""The groups of rows that `by=` asks for."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import polars as pl
+
+from bicens._arrays import Ints
+from bicens._errors import DataError
+from bicens._frames.tables import Column, Frame, select
+
+By: TypeAlias = Column | Sequence[Column]
+
+
+@dataclass(frozen=True)
+class Groups:
+    """In increasing order of their keys, with null last."""
+
+    keys: pl.DataFrame
+    order: Ints
+    """The rows of each group in turn."""
+    ends: Ints
+
+    def parts(self) -> list[slice]:
+        """Each group's place in `order`."""
+        ends = self.ends.tolist()
+        return list(map(slice, [0, *ends], ends))
+
+    def rows(self) -> list[Ints]:
+        return [self.order[part] for part in self.parts()]
+
+
+def key_columns(by: By) -> list[Column]:
+    columns = list(by) if isinstance(by, list | tuple) else [by]
+    if not columns:
+        raise DataError("by names no column. Give at least one, or leave it out.")
+    return columns  # type: ignore[return-value]
+
+
+def key_values(keys: pl.DataFrame) -> list[Hashable]:
+    """A value for one key column, and a tuple for several."""
+    values = [row[0] if keys.width == 1 else row for row in keys.iter_rows()]
+    if len(set(values)) < len(values):
+        raise DataError(
+            f"Some keys of {', '.join(keys.columns)} are distinct, but equal as Python values, as "
+            "are times within a microsecond. Round them, or cast them to integers."
+        )
+    return values
+
+
+def read_keys(frame: Frame, columns: Sequence[str], names: Sequence[str]) -> pl.DataFrame:
+    """The key columns, under the names that the user knows them by."""
+    selected = zip(select(frame, columns), names, strict=True)
+    series = [_comparable(column.alias(name)) for column, name in selected]
+    if len(set(names)) < len(names):
+        raise DataError(f"Two of the columns in by have the same name: {names}. Use .alias().")
+    return pl.DataFrame(series)
+
+
+def find_groups(keys: pl.DataFrame) -> Groups:
+    places = [f"key {position}" for position in range(keys.width)]
+    numbered = keys.rename(dict(zip(keys.columns, places, strict=True))).with_row_index("row")
+    grouped = numbered.group_by(places).agg("row").sort(places, nulls_last=True)
+    distinct = grouped.drop("row").rename(dict(zip(places, keys.columns, strict=True)))
+    order = np.concatenate(grouped["row"].to_numpy()).astype(np.int64)
+    return Groups(distinct, order, np.cumsum(grouped["row"].list.len().to_numpy(), dtype=np.int64))
+
+
+def _comparable(column: pl.Series) -> pl.Series:
+    if column.dtype.is_nested() or column.dtype == pl.Object:
+        raise DataError(
+            f"Column {column.name!r} holds {column.dtype} values, which cannot be keys. "
+            "Group by plain columns."
+        )
+    if column.dtype.is_float():
+        # NaN equals nothing, so it could not be looked up.
+        return column.fill_nan(None)
+    return column.cast(pl.String) if column.dtype in (pl.Categorical, pl.Null) else column

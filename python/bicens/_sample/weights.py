@@ -1,0 +1,108 @@
+"""Row weights."""
+
+from collections.abc import Callable
+from typing import Literal, TypeAlias, get_args
+
+import numpy as np
+import polars as pl
+
+from bicens._arrays import Bools, Floats
+from bicens._errors import DataError
+from bicens._frames.numbers import read_numbers
+from bicens._frames.tables import Column, Frame, refuse_rows, select
+from bicens._runtime.options import check_choice, option
+
+WeightType: TypeAlias = Literal["frequency", "sampling"]
+# None is the default: frequency weights, which the user has not vouched for.
+WeightChoice: TypeAlias = WeightType | None
+
+# Within these, squared weights stay finite and a count of rows fits a 64-bit integer.
+_SMALLEST_TOTAL = 1e-100
+_LARGEST_TOTAL = {"frequency": 1e18, "sampling": 1e100}
+# Whole weights are doubted only if there are so many, so large on average, and so seldom 1 or 2.
+_MANY_ROWS, _LARGE_MEAN, _SELDOM = 100, 10, 0.02
+
+
+def check_weight_type(weight_type: object) -> None:
+    if weight_type is not None:
+        check_choice("weight_type", weight_type, get_args(WeightType))
+
+
+def doubt_weights(
+    weights: Floats | None, weight_type: WeightChoice, name: str, values: pl.DataFrame | None = None
+) -> str | None:
+    """What to tell a user whose weights count rows by default, but look like a survey's.
+
+    `values` has the model's columns in the same rows. Without it, whole weights are trusted.
+    """
+    if weights is None or weight_type is not None:
+        return None
+    if (fractional := np.abs(weights - np.rint(weights)) > 1e-9 * weights).any():
+        sign = f"are not whole numbers (one is {weights[fractional].min():.10g})"
+    elif values is not None and _are_inflation_factors(weights, values):
+        sign = f"average {weights.mean():,.0f} on rows that look like individuals, not table cells"
+    else:
+        return None
+    return (
+        f"The weights {name!r} {sign}, yet errors and tests take them as counts of repeated rows. "
+        f"For survey weights that is wrong, often many times over: give "
+        f"{option('weight_type', 'sampling')}. If they are counts, give "
+        f"{option('weight_type', 'frequency')}."
+    )
+
+
+def _are_inflation_factors(weights: Floats, values: pl.DataFrame) -> bool:
+    """A table of counts has small cells, or else lists a grid of values about once each."""
+    weights = weights[weights > 0]
+    if len(weights) < _MANY_ROWS or weights.mean() < _LARGE_MEAN or np.mean(weights <= 2) > _SELDOM:
+        return False
+    plain = [it for it in values if not it.dtype.is_nested() and it.dtype != pl.Object]
+    if any(map(_is_measured, plain)):
+        return True
+    many = bool(plain) and len(weights) >= 10 * _MANY_ROWS
+    return many and pl.DataFrame(plain).n_unique() <= len(weights) / 20
+
+
+def _is_measured(series: pl.Series) -> bool:
+    """Whether most rows have a value of their own, and these lie on no grid."""
+    if not series.dtype.is_numeric():
+        return False
+    distinct = np.unique(series.cast(pl.Float64).to_numpy())
+    distinct = distinct[np.isfinite(distinct)]
+    # In a table, a covariate of the cells recurs with each of two or more outcomes.
+    if len(distinct) <= len(series) / 2:
+        return False
+    gaps = np.diff(distinct)
+    return bool(np.mean(np.abs(np.diff(gaps)) > 0.25 * gaps[1:]) > 0.5)
+
+
+def check_weights(
+    values: Floats, where: str, refuse: Callable[[Bools, str, str, str], None] = refuse_rows
+) -> None:
+    remedy = "Weights must be finite and at least 0; a weight of 0 leaves the row out."
+    refuse(~np.isfinite(values), where, "is null or not finite", remedy)
+    refuse(values < 0, where, "is negative", remedy)
+
+
+def read_weights(frame: Frame, weights: Column | None, weight_type: WeightChoice) -> Floats | None:
+    """Finite, non-negative weights of which at least one is positive; None for equal weights."""
+    check_weight_type(weight_type)
+    if weights is None:
+        return None
+    weight_type = weight_type or "frequency"
+    (series,) = select(frame, [weights])
+    values = read_numbers(series)
+    where = f"Column {series.name!r} of weights"
+    check_weights(values, where)
+    with np.errstate(over="ignore"):
+        total = values.sum()
+    if total == 0:
+        raise DataError(
+            f"{where}: no row has a positive weight. Check that it is the right column."
+        )
+    if not _SMALLEST_TOTAL <= total <= _LARGEST_TOTAL[weight_type]:
+        raise DataError(
+            f"{where}: their sum is {total:.3g}, but for {weight_type} weights it must lie in "
+            f"[{_SMALLEST_TOTAL:g}, {_LARGEST_TOTAL[weight_type]:g}]. Rescale them."
+        )
+    return values

@@ -1,1 +1,0 @@
-"""What the estimators share: results, tests, covariance, tables and plots."""

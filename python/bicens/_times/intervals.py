@@ -1,0 +1,132 @@
+"""Described times as validated arrays of limits."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+import polars as pl
+
+from bicens._arrays import Bools, Floats, Ints
+from bicens._errors import DataError, warn
+from bicens._frames.tables import Column, Frame, refuse_rows, select
+from bicens._frames.text import infinite_cells, parse_values
+from bicens._runtime.options import either
+from bicens._times.kinds import Closed, Time, TimeLike, as_time
+from bicens._times.scales import Scale
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """One time in every row. Open ends are infinite, and equal limits are an exact time."""
+
+    name: str
+    left: Floats
+    right: Floats
+    closed: Closed
+    scale: Scale
+    columns: tuple[str, ...]
+    """The source columns, for messages."""
+    entry: Floats | None = None
+    """The time is known to exceed this; -inf where the row was observed from the start."""
+
+    def take(self, rows: Bools | Ints | slice) -> "Intervals":
+        entry = None if self.entry is None else self.entry[rows]
+        # `replace` is slow for a batch of many small groups.
+        left, right = self.left[rows], self.right[rows]
+        return Intervals(self.name, left, right, self.closed, self.scale, self.columns, entry)
+
+
+def read_intervals(frame: Frame, times: Sequence[TimeLike]) -> list[Intervals]:
+    """The limits of each time. No row is ever dropped."""
+    described = [as_time(time) for time in times]
+    names = axis_names(described)
+    needed = [columns_of(time) for time in described]
+    selected = iter(select(frame, [column for columns in needed for column in columns]))
+    return [
+        _read_one(time, name, list(islice(selected, len(columns))))
+        for time, name, columns in zip(described, names, needed, strict=True)
+    ]
+
+
+def columns_of(time: Time) -> tuple[Column, ...]:
+    """Every column that a time reads: times, then flags, then entry."""
+    entry = () if time.entry is None else (time.entry,)
+    return (*time._time_columns(), *time._flag_columns(), *entry)
+
+
+def axis_names(times: Sequence[Time]) -> list[str]:
+    if not times:
+        raise DataError("Describe at least one time, such as ('left', 'right').")
+    names = [time.name or f"t{position + 1}" for position, time in enumerate(times)]
+    for name in names:
+        if names.count(name) > 1:
+            raise DataError(f"Two times are named {name!r}. Give each its own name.")
+    return names
+
+
+def warn_near_tie(limits: Intervals, smaller: float, larger: float) -> None:
+    """Warn if these neighbouring limits differ only by rounding."""
+    if not limits.scale.is_float or not _differ_by_rounding(smaller, larger):
+        return
+    warn(
+        f"The limits {smaller!r} and {larger!r} of {limits.name!r} (columns "
+        f"{', '.join(map(repr, limits.columns))}) differ only by rounding, but count as different "
+        "times, which can change the estimate. If they are meant to be equal, round the columns"
+        + either(f", as in pl.col({limits.columns[0]!r}).round(6).", " in the file.")
+    )
+
+
+def _differ_by_rounding(smaller: float, larger: float) -> bool:
+    gap, size = larger - smaller, max(abs(smaller), abs(larger))
+    if not 0 < gap <= 1e-7 * size < math.inf or (smaller.is_integer() and larger.is_integer()):
+        return False
+    if gap <= 4 * math.ulp(size):
+        return True
+    # Continuous times come this close by chance, but not to a number of few digits. Subtraction
+    # (2020.3 − 2020) and single precision both leave such a neighbour.
+    return any(
+        float(f"{short:.6g}") == short
+        and (gap <= 1e-11 * size or (size < 1e38 and float(np.float32(short)) == other))
+        for short, other in ((smaller, larger), (larger, smaller))
+    )
+
+
+def _read_one(time: Time, name: str, columns: list[pl.Series]) -> Intervals:
+    labels = tuple(series.name for series in columns[: None if time.entry is None else -1])
+    count = len(time._time_columns())
+    flags = columns[count : len(labels)]
+    # Text is read together, so that one column can settle the day and month of another.
+    given = columns[:count] + columns[len(labels) :]
+    values = parse_values(given, "times")
+    for text, parsed, allowed in zip(given, values, (*time._open_values(), -np.inf), strict=False):
+        if parsed is not text and not parsed.dtype.is_float():
+            _check_infinities(text, allowed)
+    scale = Scale.of(values)
+    left, right = time._limits(values[:count] + flags, scale)
+    limits = Intervals(name, left, right, time._convention(), scale, labels)
+    return limits if time.entry is None else _with_entry(limits, values[-1])
+
+
+def _check_infinities(text: pl.Series, allowed: float) -> None:
+    """Among dates, "Inf" has become null, which would be an open end on either side."""
+    ends = infinite_cells(text)
+    refuse_rows(
+        (ends != 0) & (ends != allowed),
+        f"Column {text.name!r}",
+        "is infinite, which leaves no possible time",
+        "Give a finite time, or null where it is unknown.",
+    )
+
+
+def _with_entry(limits: Intervals, series: pl.Series) -> Intervals:
+    entry = limits.scale.read(series)
+    entry = np.where(np.isnan(entry), -np.inf, entry)
+    refuse_rows(
+        entry >= limits.right,
+        f"Column {series.name!r}",
+        "enters at or after the latest time at which its event can have happened",
+        "A row is seen only if its event comes after its entry: correct or remove the row.",
+    )
+    return replace(limits, entry=entry)

@@ -1,0 +1,195 @@
+"""The public function `tobit`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import overload
+
+import numpy as np
+
+from bicens._arrays import Floats
+from bicens._errors import ConvergenceWarning, DataError, warn
+from bicens._formulas.parsing import Equation, parse_equation
+from bicens._frames.numbering import THE_DATA
+from bicens._frames.tables import Column, Data, Frame, as_frame, column_names
+from bicens._inference.effective_size import degrees_of_freedom
+from bicens._inference.sandwich import VcovKind, choose_vcov, describe_vcov
+from bicens._limited.flags import FlagsLike, parse_flags
+from bicens._limited.normal_likelihood import maximise_tobit
+from bicens._limited.outcome import CensoredOutcome
+from bicens._limited.regions import Box, Limit, Regions, RowKind
+from bicens._limited.regression import Regression
+from bicens._limited.source import Request, Source
+from bicens._limited.terms import build_codings
+from bicens._results.fit import as_count
+from bicens._results.groups import GroupFits
+from bicens._results.regression import fitting
+from bicens._results.regression_groups import fit_groups
+from bicens._runtime.cautions import caution, keeping_cautions
+from bicens._runtime.options import check_count
+from bicens._sample.keys import By
+from bicens._sample.weights import WeightChoice
+from bicens._tobit.fit import TobitFit
+
+# With fewer rows for each of several terms, the estimate of the scale is too small to ignore.
+_ROWS_PER_TERM, _SEVERAL_TERMS = 5, 5
+
+
+@overload
+def tobit(
+    data: Data,
+    formula: str,
+    *,
+    censored: Box | tuple[Limit, Limit],
+    censored_flag: FlagsLike | None = ...,
+    weights: Column | None = ...,
+    weight_type: WeightChoice = ...,
+    vcov: VcovKind | None = ...,
+    cluster: Column | None = ...,
+    max_iter: int = ...,
+    by: None = None,
+) -> TobitFit: ...
+@overload
+def tobit(
+    data: Data,
+    formula: str,
+    *,
+    censored: Box | tuple[Limit, Limit],
+    censored_flag: FlagsLike | None = ...,
+    weights: Column | None = ...,
+    weight_type: WeightChoice = ...,
+    vcov: VcovKind | None = ...,
+    cluster: Column | None = ...,
+    max_iter: int = ...,
+    by: By,
+) -> GroupFits[TobitFit]: ...
+def tobit(
+    data: Data,
+    formula: str,
+    *,
+    censored: Box | tuple[Limit, Limit],
+    censored_flag: FlagsLike | None = None,
+    weights: Column | None = None,
+    weight_type: WeightChoice = None,
+    vcov: VcovKind | None = None,
+    cluster: Column | None = None,
+    max_iter: int = 100,
+    by: By | None = None,
+) -> TobitFit | GroupFits[TobitFit]:
+    """Regress an outcome with normal errors that is censored at one limit or two.
+
+    Args:
+        data: A table. A LazyFrame is read in chunks, once for each iteration.
+        formula: Such as "log(age) ~ white + C(state)".
+        censored: `{column: (lower, upper)}`, or just the pair if the outcome reads one column.
+            A limit is None, a number, a column or an expression. Limits apply to the raw column,
+            and a value at its limit is censored. A Boolean in place of a limit flags the rows that
+            are censored on that side, at the value that they record.
+        censored_flag: A column that is true in the rows censored at their limit, whatever value
+            they record.
+        weights: A column of row weights.
+        weight_type: "frequency" counts repeated rows, and "sampling" marks survey weights.
+            By default they count rows, with a warning if they look like a survey's.
+        vcov: "observed", "opg" or "sandwich". The default is "observed", and "sandwich" with
+            sampling weights or clusters.
+        cluster: A column that labels groups of dependent rows.
+        max_iter: The most Newton steps.
+        by: The column or columns whose groups are fitted separately.
+
+    Example:
+        >>> master, _ = bc.simulate.census(2000, 0)
+        >>> fit = bc.tobit(master, "log(age) ~ white", censored={"age": (None, "limit")})
+        >>> list(fit.coef)
+        ['Intercept', 'white']
+    """
+    check_count("max_iter", max_iter)
+    kind = choose_vcov(
+        vcov,
+        sampling_weights=weights is not None and weight_type == "sampling",
+        clustered=cluster is not None,
+    )
+    frame, equation = as_frame(data), parse_equation(formula)
+    if equation.instruments is not None:
+        raise DataError("tobit takes no instruments. Use gmm with a refreshment sample.")
+    names = column_names(frame)
+    outcome_columns = equation.outcome.columns(names)
+    if isinstance(censored, tuple | list) and len(outcome_columns) == 1:
+        censored = {outcome_columns[0]: censored}
+    covariates = equation.regressors.columns(names)
+    columns = outcome_columns + covariates
+    regions = Regions.parse(censored, None).respelled(columns, names)  # type: ignore[arg-type]
+    flags = parse_flags(censored_flag, regions)
+    request = Request(columns, covariates, regions, weights, weight_type, cluster, flags=flags)
+    estimate = partial(_estimate, equation, request, kind, max_iter)
+    if by is None:
+        return estimate(frame)
+    return fit_groups(estimate, {THE_DATA: frame}, by, list(request.inputs_of(THE_DATA).values()))
+
+
+@fitting
+def _estimate(
+    equation: Equation, request: Request, kind: VcovKind, max_iter: int, frame: Frame
+) -> TobitFit:
+    with keeping_cautions() as cautions:
+        fit = _fit(equation, Source.open({THE_DATA: frame}, request), kind, max_iter)
+    return replace(fit, _cautions=tuple(cautions))
+
+
+def _fit(equation: Equation, source: Source, kind: VcovKind, max_iter: int) -> TobitFit:
+    regions = source.request.regions
+    if not source.totals[RowKind.MASTER]:
+        raise DataError(
+            f"Every row is censored ({regions.describe()['Censored']}), so nothing shows the "
+            "outcome's scale. Check the limits."
+        )
+    with np.errstate(all="ignore"):
+        codings, pilot = build_codings([equation.outcome, equation.regressors], source)
+        regression = Regression.of("", equation, codings, pilot)
+        outcome = CensoredOutcome.of(codings[0], codings[1], regions, pilot)
+        solution = maximise_tobit(source, regression, outcome, kind, max_iter)
+    source.check_limits()
+    if not solution.converged:
+        warn(
+            f"tobit stopped after {solution.n_iter} steps without converging. Raise max_iter, or "
+            "check that there are more uncensored rows than terms.",
+            ConvergenceWarning,
+        )
+    return TobitFit(
+        n_obs=as_count(source.counts.sum()),
+        converged=solution.converged,
+        vcov=solution.vcov[:-1, :-1],
+        loglik=solution.loglik,
+        scale=float(solution.estimates[-1]),
+        _terms=tuple(codings[1].names),
+        _estimates=solution.estimates[:-1],
+        _degrees=_degrees(source, codings[1].names, solution.counts),
+        _full_vcov=solution.vcov,
+        _regressors=codings[1],
+        _outcome=outcome,
+        _is_simple=source.is_simple,
+        _statistics={
+            "n_censored": as_count(source.counts[RowKind.CENSORED]),
+            "n_dropped": source.n_dropped,
+            "n_iter": solution.n_iter,
+        },
+        _facts={
+            "Model": equation.text,
+            **regions.describe(),
+            "Covariance": describe_vcov(kind, source.n_clusters),
+        },
+    )
+
+
+def _degrees(source: Source, terms: Sequence[str], counts: Floats | None) -> Floats:
+    exact = source.effective_rows(RowKind.MASTER)
+    if len(terms) >= _SEVERAL_TERMS and exact < _ROWS_PER_TERM * len(terms):
+        caution(
+            f"There are in effect {exact:,.0f} uncensored rows for {len(terms):,} terms. With "
+            f"under {_ROWS_PER_TERM} for each, the scale and the errors are too small. Use fewer "
+            "terms."
+        )
+    degrees: Floats = np.full(len(terms), max(exact - len(terms), 1))
+    if counts is not None:
+        clustered = source.n_clusters is not None
+        degrees = np.minimum(degrees, degrees_of_freedom(terms, counts, clustered=clustered))
+    return degrees

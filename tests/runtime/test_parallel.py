@@ -1,0 +1,116 @@
+import sys
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import scipy.linalg  # noqa: F401 (it loads a second BLAS)
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import bicens as bc
+from batch_samples import ESTIMATORS, LIMITS, TIMES, samples
+from bicens import _core
+from bicens._runtime import blas
+from bicens._runtime.parallel import thread_count
+
+
+def blas_threads():
+    return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+
+@pytest.fixture
+def two_blas_threads(monkeypatch):
+    monkeypatch.delenv("BICENS_MAX_THREADS", raising=False)
+    monkeypatch.setattr(blas, "cores", lambda: 8)
+    with threadpool_limits(2, user_api="blas"):
+        if blas_threads() != {2}:
+            pytest.skip("This BLAS has no threads to set.")
+        yield
+
+
+def test_blocks_nest_and_the_variable_caps_them(monkeypatch):
+    monkeypatch.delenv("BICENS_MAX_THREADS", raising=False)
+    with bc.parallel(threads=5):
+        with bc.parallel(progress=False):
+            assert thread_count() == 5
+        with bc.parallel(threads=1):
+            assert thread_count() == 1
+        monkeypatch.setenv("BICENS_MAX_THREADS", "3")
+        assert thread_count() == 3
+
+
+def test_bad_settings_are_refused(monkeypatch):
+    for settings in ({"threads": 0}, {"threads": 1.5}, {"executor": "dask"}):
+        with pytest.raises(bc.DataError, match=next(iter(settings))), bc.parallel(**settings):
+            pass
+    monkeypatch.setenv("BICENS_MAX_THREADS", "all")
+    for name, fit in ESTIMATORS.items():
+        with pytest.raises(bc.DataError, match=r"^BICENS_MAX_THREADS"):
+            fit(*samples(name), by="g")
+
+
+@pytest.mark.usefixtures("two_blas_threads")
+@pytest.mark.parametrize(
+    ("threads", "variable", "by", "expected"),
+    [(1, "", None, 1), (4, "1", None, 1), (4, "", None, 2), (4, "", "g", 1)],
+)
+def test_blas_is_bounded_during_a_fit_only(monkeypatch, threads, variable, by, expected):
+    seen, lock = set(), threading.Lock()
+
+    def moments(frame, theta):
+        with lock:  # It cannot be pickled, which keeps the groups in this process.
+            seen.update(seen or blas_threads())
+        return frame["age"].to_numpy()[:, None] - theta
+
+    monkeypatch.setenv("BICENS_MAX_THREADS", variable)
+    with bc.parallel(threads=threads):
+        bc.gmm(*samples("gmm"), bc.Moments(moments, [20]), censored=LIMITS, by=by)
+    assert (seen, blas_threads()) == ({expected}, {2})
+
+
+@pytest.mark.usefixtures("two_blas_threads")
+def test_limits_that_overlap_end_with_the_last():
+    first, second = blas.bounded_blas(), blas.bounded_blas()
+    with bc.parallel(threads=1):
+        first.__enter__(), second.__enter__()
+    first.__exit__(None, None, None)
+    assert blas_threads() == {1}
+    second.__exit__(None, None, None)
+    assert blas_threads() == {2}
+
+
+def test_fits_from_several_python_threads_equal_those_made_in_turn():
+    def fit(name, threads):
+        with bc.parallel(threads=threads):
+            return ESTIMATORS[name](*samples(name), by="g").tidy()
+
+    expected = {name: fit(name, 1) for name in ESTIMATORS}
+    names, filters, before = [*ESTIMATORS] * 4, list(warnings.filters), blas_threads()
+    with ThreadPoolExecutor(6) as pool:
+        tables = list(pool.map(fit, names, [1] * 8 + [2] * 8))
+    assert all(table.equals(expected[name]) for name, table in zip(names, tables, strict=True))
+    assert (warnings.filters, blas_threads()) == (filters, before)
+
+
+def test_the_gil_is_released_during_a_native_fit(monkeypatch):
+    native, entered, order = _core.fit, threading.Event(), []
+
+    def watched(columns, ends, settings, runner):
+        entered.set()
+        # Without a report to make, the call runs no Python, which could itself hand over the GIL.
+        result = native(columns, ends, settings, (runner[0], None))
+        order.append("the fit ended")
+        return result
+
+    data, interval = bc.simulate.visits(2000), sys.getswitchinterval()
+    bc.npmle(data.head(10), *TIMES)
+    monkeypatch.setattr(_core, "fit", watched)
+    other = threading.Thread(target=lambda: entered.wait(60) and order.append("Python ran"))
+    sys.setswitchinterval(100)
+    try:
+        other.start()
+        bc.npmle(data, *TIMES)
+    finally:
+        sys.setswitchinterval(interval)
+        other.join()
+    assert order == ["Python ran", "the fit ended"]
