@@ -77,6 +77,13 @@ def position_of(axes: Sequence[Axis], axis: str | int) -> int:
     )
 
 
+def positions_of(axes: Sequence[Axis], chosen: Sequence[str | int] | None) -> list[int]:
+    """Those of the axes chosen, which by default are all."""
+    if chosen is None:
+        return list(range(len(axes)))
+    return [position_of(axes, axis) for axis in ([chosen] if isinstance(chosen, str) else chosen)]
+
+
 def pair_of(axes: Sequence[Axis], pair: Sequence[str | int] | None, task: str) -> tuple[int, int]:
     """Two different axes, which need not be named where there are only two."""
     if len(axes) == 1:

@@ -1,13 +1,13 @@
 """The result of `dabrowska`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
 import polars as pl
 from numpy.typing import ArrayLike
 
-from bicens._curves.axes import points_at, position_of
+from bicens._curves.axes import pair_of, points_at, position_of, positions_of
 from bicens._curves.marginal import Marginal, shaped
 from bicens._curves.orthants import Function
 from bicens._curves.resampling import Bootstrap, BootstrapOptions
@@ -211,11 +211,13 @@ class DabrowskaFit(Fit):
         ax: "Axes | None" = None,
         *,
         kind: Literal["survival", "marginals"] = "survival",
+        axes: Sequence[str | int] | None = None,
         level: float | None = 0.95,
     ) -> "Axes":
         """Draw the joint survival, hatched beyond follow-up, or both Kaplan–Meier curves.
 
-        `level` is that of the curves' pointwise bands; None leaves them out.
+        `axes` picks the times to draw, by name or position. `level` is that of the curves'
+        pointwise bands; None leaves them out.
 
         Example:
             >>> fit = bc.dabrowska(bc.simulate.rightcens(200), ("l1", "r1"), ("l2", "r2"))
@@ -223,9 +225,10 @@ class DabrowskaFit(Fit):
             't2'
         """
         check_choice("kind", kind, ("survival", "marginals"))
-        ax = axes_or_new(ax)
-        if kind == "survival":
-            plots.plot_survival(self._surface, ax)
+        positions = positions_of(self._surface.axes, axes)
+        if kind == "survival" and len(positions) != 1:
+            pair = pair_of(self._surface.axes, axes, "The plot 'survival'")
+            plots.plot_survival(self._surface, pair, ax := axes_or_new(ax))
         else:
-            plots.plot_marginals(self._surface, ax, level)
+            plots.plot_marginals(self._surface, positions, ax := axes_or_new(ax), level)
         return ax

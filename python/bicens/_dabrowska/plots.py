@@ -1,5 +1,6 @@
 """Pictures of Dabrowska's estimate."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,11 +20,11 @@ _MOST_STEPS = 300
 _BAND = 0.13
 
 
-def plot_survival(surface: Surface, ax: "Axes") -> None:
+def plot_survival(surface: Surface, pair: tuple[int, int], ax: "Axes") -> None:
     from matplotlib.patches import Patch
 
     rulers, edges, atoms = [], [], []
-    for axis in surface.axes:
+    for axis in (surface.axes[position] for position in pair):
         rulers.append(ruler := Ruler.over(axis, axis.values[1:-1]))
         steps = np.unique(np.clip(axis.values, ruler.low, ruler.high))
         if len(steps) > _MOST_CELLS:
@@ -32,7 +33,7 @@ def plot_survival(surface: Surface, ax: "Axes") -> None:
         # A cell takes the value at its lower corner, from which the estimate holds.
         atoms.append(axis.atoms(steps[:-1]))
     grid = np.stack(np.meshgrid(*atoms), axis=-1)
-    points = grid.reshape(-1, 2)
+    points = grid.reshape(-1, 2).take(pair, axis=1)
     estimate = surface.at(points, "survival")
     table = estimate.reshape(grid.shape[:2])
     mesh = ax.pcolormesh(*edges, table, cmap=blues(palest=0), vmin=0, vmax=1, rasterized=True)
@@ -50,18 +51,22 @@ def plot_survival(surface: Surface, ax: "Axes") -> None:
     draw_grid(rulers, ax)
 
 
-def plot_marginals(surface: Surface, ax: "Axes", level: float | None) -> None:
+def plot_marginals(
+    surface: Surface, positions: Sequence[int], ax: "Axes", level: float | None
+) -> None:
     from matplotlib.patches import Patch
 
-    first, second = surface.axes
-    if first.scale != second.scale:
+    axes = [surface.axes[position] for position in positions]
+    if not axes:
+        raise DataError("axes must name at least one time to draw.")
+    if any(axis.scale != axes[0].scale for axis in axes):
         raise DataError(
             "These times are on different scales, and cannot share one plot. "
             "Draw each with marginal(axis).plot()."
         )
-    ruler = Ruler.over(first, np.concatenate([axis.values[1:-1] for axis in surface.axes]))
+    ruler = Ruler.over(axes[0], np.concatenate([axis.values[1:-1] for axis in axes]))
     keys, labels = [], []
-    for position, (axis, colour) in enumerate(zip(surface.axes, PALETTE, strict=False)):
+    for position, axis, colour in zip(positions, axes, PALETTE, strict=False):
         # The curve ends with its follow-up.
         end = max(float(axis.values[-2]), ruler.low)
         times = np.unique(np.append(surface.event_times(position), [ruler.low, end]))

@@ -16,12 +16,14 @@ from bicens._frames.tables import (
     refuse_rows,
     select,
 )
+from bicens._runtime.keywords import also_spelled
 
 _MOST_MEMBERS = 16
 
 
+@also_spelled(data="long")
 def pairs(
-    long: Data,
+    data: Data,
     *,
     id: Column | Sequence[Column],
     member: Column,
@@ -33,7 +35,7 @@ def pairs(
     partner is kept, and the partner's columns are null, which the estimators read as missing.
 
     Args:
-        long: The table with a row per member.
+        data: The table with a row per member.
         id: The column or columns that identify the pair.
         member: The column that tells the members of a pair apart.
         shared: The columns that describe the pair, and so get no suffix. By default, a column on
@@ -47,7 +49,7 @@ def pairs(
     ids = [id] if isinstance(id, str | pl.Expr) else list(id)
     if not ids:
         raise DataError("id must name at least one column.")
-    frame = collect(as_frame(long))
+    frame = collect(as_frame(data))
     keys = [_own_name(column, frame) for column in (*ids, member)]
     if len(set(map(label, keys))) < len(keys):
         raise DataError("id and member must be different columns.")

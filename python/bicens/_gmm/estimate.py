@@ -24,13 +24,14 @@ from bicens._gmm.stack import Stack
 from bicens._inference.effective_size import degrees_of_freedom
 from bicens._inference.sandwich import describe_vcov
 from bicens._limited.flags import FlagsLike, parse_flags
-from bicens._limited.regions import IN_MASTER, IN_REFRESHMENT, Box, Regions, RowKind
+from bicens._limited.regions import IN_MASTER, IN_REFRESHMENT, Box, Limit, Regions, RowKind
 from bicens._limited.source import MASTER, REFRESHMENT, Request, Source
 from bicens._results.fit import as_count
 from bicens._results.groups import GroupFits
 from bicens._results.regression import fitting
 from bicens._results.regression_groups import fit_groups
 from bicens._runtime.cautions import keeping_cautions
+from bicens._runtime.keywords import also_spelled
 from bicens._runtime.options import check_choice, check_count, check_fraction, option
 from bicens._sample.keys import By
 from bicens._sample.weights import WeightChoice, check_weight_type
@@ -40,11 +41,11 @@ from bicens._sample.weights import WeightChoice, check_weight_type
 def gmm(
     master: Data,
     refreshment: Data,
-    model: ModelLike,
+    formula: ModelLike,
     *,
-    censored: Box | None = ...,
+    censored: Box | tuple[Limit, Limit] | None = ...,
     censored_flag: FlagsLike | None = ...,
-    truncated: Box | pl.Expr | None = ...,
+    truncated: Box | tuple[Limit, Limit] | pl.Expr | None = ...,
     known_moments: KnownMoments | None = ...,
     augment: bool | str = ...,
     weights: Column | None = ...,
@@ -59,11 +60,11 @@ def gmm(
 def gmm(
     master: Data,
     refreshment: Data,
-    model: ModelLike,
+    formula: ModelLike,
     *,
-    censored: Box | None = ...,
+    censored: Box | tuple[Limit, Limit] | None = ...,
     censored_flag: FlagsLike | None = ...,
-    truncated: Box | pl.Expr | None = ...,
+    truncated: Box | tuple[Limit, Limit] | pl.Expr | None = ...,
     known_moments: KnownMoments | None = ...,
     augment: bool | str = ...,
     weights: Column | None = ...,
@@ -74,14 +75,15 @@ def gmm(
     max_iter: int = ...,
     by: By,
 ) -> GroupFits[GmmFit]: ...
+@also_spelled(formula="model")
 def gmm(
     master: Data,
     refreshment: Data,
-    model: ModelLike,
+    formula: ModelLike,
     *,
-    censored: Box | None = None,
+    censored: Box | tuple[Limit, Limit] | None = None,
     censored_flag: FlagsLike | None = None,
-    truncated: Box | pl.Expr | None = None,
+    truncated: Box | tuple[Limit, Limit] | pl.Expr | None = None,
     known_moments: KnownMoments | None = None,
     augment: bool | str = False,
     weights: Column | None = None,
@@ -100,11 +102,12 @@ def gmm(
     Args:
         master: The censored or truncated sample. For formulas, a LazyFrame is read in chunks.
         refreshment: The clean sample, with the limits that its rows would have had in the master.
-        model: A formula such as "log(age) ~ white + C(state) + [school ~ law]", where brackets
+        formula: Such as "log(age) ~ white + C(state) + [school ~ law]", where brackets
             hold endogenous regressors and their instruments; a list or dict of formulas, for a
             system; or `Moments`.
-        censored: `{column: (lower, upper)}`. A limit is None, a number, a column or an expression,
-            and applies to the raw column. A master value at its limit is censored.
+        censored: `{column: (lower, upper)}`, or just the pair if the outcome reads one column.
+            A limit is None, a number, a column or an expression, and applies to the raw column.
+            A master value at its limit is censored.
         censored_flag: A column of the master that is true in its censored rows, whatever value
             they record; or `{column: flag}`, where several columns are censored.
         truncated: As `censored`, with the limits included in what the master sees; or an
@@ -130,12 +133,12 @@ def gmm(
         (-0.07, 0.01)
     """
     settings, known = _settings(method, tol, max_iter), name_known(known_moments)
-    specification = Specification.parse(model, augment)
-    regions = Regions.parse(censored, truncated)
-    _check_options(regions, settings, augment=bool(augment), known=bool(known))
+    specification = Specification.parse(formula, augment)
     check_weight_type(weight_type)
     samples = {REFRESHMENT: as_frame(refreshment), MASTER: as_frame(master)}
     names, in_master = column_names(samples[REFRESHMENT]), set(column_names(samples[MASTER]))
+    regions = Regions.parse(censored, truncated, specification.outcome_columns(names))
+    _check_options(regions, settings, augment=bool(augment), known=bool(known))
     columns = specification.columns([*names, *in_master])
     shared = [name for name in names if name in in_master] if specification.moments else []
     regions = regions.respelled(columns, names)

@@ -19,7 +19,7 @@ from bicens._gmm.report import summarise_gmm
 from bicens._inference.hypothesis import HypothesisTest, chi_square_test
 from bicens._limited.prediction import linear_index, prediction_table, row_degrees
 from bicens._limited.report import student_note
-from bicens._results.regression import RegressionFit, plot_coefficients
+from bicens._results.regression import RegressionFit
 from bicens._results.summary import Summary
 from bicens._runtime.options import check_choice
 
@@ -173,6 +173,7 @@ class GmmFit(RegressionFit):
             "j_df": self._j_df,
             "j_p_value": test and test.p_value,
             "converged": self.converged,
+            "n_iter": self._statistics["n_steps"],
         }
         types = {"j_statistic": pl.Float64, "j_p_value": pl.Float64, "n_clusters": pl.Int64}
         return pl.DataFrame([row], schema_overrides=types)
@@ -207,13 +208,9 @@ class GmmFit(RegressionFit):
             >>> fit = bc.gmm(master, refreshment, "age ~ law", censored={"age": (None, "limit")})
             >>> ax = fit.plot(compare=True)
         """
-        table = self.compare() if compare else self.tidy()
-        if terms:
-            chosen = [terms] if isinstance(terms, str) else terms
-            for term in chosen:
-                check_choice("terms", term, self._terms)
-            table = table[[self._terms.index(term) for term in chosen]]
-        return plot_comparison(table, ax) if compare else plot_coefficients(table, ax)
+        if compare:
+            return plot_comparison(self._rows_of(terms, self.compare()), ax)
+        return super().plot(ax, terms=terms)
 
     def _without_rows(self) -> Self:
         return self._deferring(None, None)

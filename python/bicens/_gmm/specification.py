@@ -67,6 +67,10 @@ class Specification:
         names = (name for formula in formulas for name in formula.columns(available))
         return list(dict.fromkeys(names))
 
+    def outcome_columns(self, available: Sequence[str]) -> list[str]:
+        outcomes = (equation.outcome for equation in self.equations.values())
+        return list(dict.fromkeys(name for it in outcomes for name in it.columns(available)))
+
     def describe(self) -> str:
         if self.moments is not None:
             return f"moments {getattr(self.moments.function, '__name__', 'of a function')}"

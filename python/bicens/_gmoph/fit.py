@@ -1,6 +1,6 @@
 """The result of `gmoph`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -240,17 +240,23 @@ class GmophFit(RegressionFit):
         self,
         ax: "Axes | None" = None,
         *,
-        kind: Literal["baseline", "survival", "coefficients"] = "baseline",
+        kind: Literal["baseline", "survival", "coefficients"] | None = None,
+        terms: Sequence[str] | None = None,
     ) -> "Axes":
         """Draw the cumulative hazards, fitted against nonparametric survival, or the coefficients.
+
+        `kind` is "baseline" by default, or "coefficients" where `terms` picks some of them.
 
         Example:
             >>> fit = bc.gmoph(bc.simulate.shocks(2000)[0], ("l1", "r1"), ("l2", "r2"), "x + z")
             >>> fit.plot().get_ylabel()
             'cumulative hazard at mean covariates'
         """
+        kind = kind or ("coefficients" if terms else "baseline")
         check_choice("kind", kind, ("baseline", "survival", "coefficients"))
         if kind == "coefficients":
-            return super().plot(ax)
+            return super().plot(ax, terms=terms)
+        if terms:
+            raise DataError(f"The plot {kind!r} shows no terms. Leave out kind or terms.")
         draw = plots.plot_baselines if kind == "baseline" else plots.plot_survival
         return draw(self._fitted, ax)

@@ -128,11 +128,12 @@ class Regions:
     visible: pl.Expr | None
 
     @classmethod
-    def parse(cls, censored: Box | None, truncated: Box | pl.Expr | None) -> "Regions":
-        censoring = _parse_box(censored, "censored", "censoring")
+    def parse(cls, censored: object, truncated: object, outcome: Sequence[str] = ()) -> "Regions":
+        """Limits that name no column are those of the outcome, if it reads just one."""
+        censoring = _parse_box(censored, "censored", "censoring", outcome)
         if isinstance(truncated, pl.Expr):
             return cls(censoring, (), truncated)
-        return cls(censoring, _parse_box(truncated, "truncated", "truncation"), None)
+        return cls(censoring, _parse_box(truncated, "truncated", "truncation", outcome), None)
 
     def respelled(self, read: Sequence[str], available: Sequence[str]) -> "Regions":
         """With each censored column spelled as the model, which reads `read`, spells it."""
@@ -275,9 +276,13 @@ def _refuse_beyond(
         rows.refuse(bad, f"Column {bounds.column!r}", cause, remedy)
 
 
-def _parse_box(box: Box | None, keyword: str, role: str) -> tuple[ColumnLimits, ...]:
+def _parse_box(
+    box: object, keyword: str, role: str, outcome: Sequence[str]
+) -> tuple[ColumnLimits, ...]:
     if box is None:
         return ()
+    if isinstance(box, tuple | list) and len(outcome) == 1:
+        box = {outcome[0]: box}
     example = f"as in {keyword}={{'age': (None, 'limit')}}"
     if not isinstance(box, Mapping):
         raise DataError(f"{keyword}= must give each column its (lower, upper) limits, {example}.")

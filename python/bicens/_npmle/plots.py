@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from bicens._curves.axes import pair_of, position_of
+from bicens._curves.axes import pair_of, positions_of
 from bicens._curves.distribution import Distribution
 from bicens._curves.plots import curves, joint
 from bicens._results.plots import axes_or_new
@@ -27,8 +27,7 @@ def plot(
     axes: Sequence[str | int] | None,
     level: float | None,
 ) -> "Axes":
-    chosen = range(len(fitted.axes)) if axes is None else [axes] if isinstance(axes, str) else axes
-    positions = [position_of(fitted.axes, axis) for axis in chosen]
+    positions = positions_of(fitted.axes, axes)
     kind = kind or ("mass" if len(positions) == 2 else "marginals")
     check_choice("kind", kind, KINDS)
     if kind in _JOINT and len(positions) != 1:

@@ -1,6 +1,6 @@
 """What every regression fit offers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import wraps
 from typing import TYPE_CHECKING, Self
@@ -17,7 +17,7 @@ from bicens._inference.whitening import whitener
 from bicens._results.fit import Fit
 from bicens._results.plots import BLUE, GREY, axes_or_new, plain
 from bicens._runtime.blas import Arguments, Result, bounded_blas
-from bicens._runtime.options import check_fraction
+from bicens._runtime.options import check_choice, check_fraction
 from bicens._runtime.progress import Progress
 
 if TYPE_CHECKING:
@@ -113,14 +113,20 @@ class RegressionFit(Fit):
         test = chi_square_test(float(distance @ distance), len(matrix), parsed.text, "Wald test")
         return test if self._degrees is None else _hotelling(test, self._degrees[used].min())
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the coefficients with their 95% intervals.
+    def plot(self, ax: "Axes | None" = None, *, terms: Sequence[str] | None = None) -> "Axes":
+        """Draw the coefficients, or some `terms`, with their 95% intervals.
 
         Example:
             >>> rows = {"y": [0, 0, 1, 3, 2, 5], "x": [1, 2, 3, 4, 5, 6]}
             >>> ax = bc.tobit(rows, "y ~ x", censored={"y": (0, None)}).plot()
         """
-        return plot_coefficients(self.tidy(), ax)
+        return plot_coefficients(self._rows_of(terms, self.tidy()), ax)
+
+    def _rows_of(self, terms: Sequence[str] | None, table: pl.DataFrame) -> pl.DataFrame:
+        chosen = [terms] if isinstance(terms, str) else terms or self._terms
+        for term in chosen:
+            check_choice("terms", term, self._terms)
+        return table[[self._terms.index(term) for term in chosen]] if terms else table
 
     def _without_rows(self) -> Self:
         """A fit that is cheap to send between processes. `_refitting` makes it whole again."""

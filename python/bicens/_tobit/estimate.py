@@ -113,11 +113,9 @@ def tobit(
         raise DataError("tobit takes no instruments. Use gmm with a refreshment sample.")
     names = column_names(frame)
     outcome_columns = equation.outcome.columns(names)
-    if isinstance(censored, tuple | list) and len(outcome_columns) == 1:
-        censored = {outcome_columns[0]: censored}
     covariates = equation.regressors.columns(names)
     columns = outcome_columns + covariates
-    regions = Regions.parse(censored, None).respelled(columns, names)  # type: ignore[arg-type]
+    regions = Regions.parse(censored, None, outcome_columns).respelled(columns, names)
     flags = parse_flags(censored_flag, regions)
     request = Request(columns, covariates, regions, weights, weight_type, cluster, flags=flags)
     estimate = partial(_estimate, equation, request, kind, max_iter)

@@ -16,6 +16,7 @@ from bicens._limited.prediction import linear_index, prediction_table, row_degre
 from bicens._limited.report import student_note
 from bicens._results.regression import RegressionFit
 from bicens._results.summary import Summary
+from bicens._runtime.keywords import also_spelled
 from bicens._runtime.options import check_choice
 from bicens._sample.chunks import narrow
 from bicens._tobit.means import Mean, censored_mean, truncated_mean
@@ -47,17 +48,18 @@ class TobitFit(RegressionFit):
     _statistics: Mapping[str, float]
     _facts: Mapping[str, object]
 
+    @also_spelled(of="kind")
     def predict(
         self,
         data: Data,
-        kind: Literal["latent", "censored", "truncated"] = "latent",
+        of: Literal["latent", "censored", "truncated"] = "latent",
         level: float = 0.95,
     ) -> pl.DataFrame:
         """The mean outcome in each row, with its standard error and confidence interval.
 
         Args:
-            data: The regressors, and row-wise limits unless `kind` is "latent".
-            kind: "latent" is the mean before censoring, "censored" that of the values as
+            data: The regressors, and row-wise limits unless `of` is "latent".
+            of: "latent" is the mean before censoring, "censored" that of the values as
                 recorded, and "truncated" that of the values strictly between the limits.
             level: The intervals' confidence level.
 
@@ -65,22 +67,22 @@ class TobitFit(RegressionFit):
             >>> master, _ = bc.simulate.census(2000, 0)
             >>> fit = bc.tobit(master, "age ~ white", censored={"age": (None, "limit")})
             >>> new = {"white": [1], "limit": [20]}
-            >>> [round(fit.predict(new, kind)["estimate"][0]) for kind in ("latent", "truncated")]
+            >>> [round(fit.predict(new, of)["estimate"][0]) for of in ("latent", "truncated")]
             [21, 17]
         """
-        check_choice("kind", kind, ("latent", *_MEANS))
+        check_choice("of", of, ("latent", *_MEANS))
         frame, bounds = as_frame(data), self._outcome.bounds
         inputs: dict[str, Column] = {name: name for name in self._regressors.columns}
-        if kind != "latent":
+        if of != "latent":
             others = [name for name in self._outcome.coding.columns if name != bounds.column]
             inputs |= {name: name for name in others} | bounds.inputs
         rows, n_rows = rows_to_predict(narrow(frame, inputs, THE_DATA) if inputs else frame, inputs)
         index, variance = linear_index(self._regressors, rows, self._estimates, self.vcov)
         with_scale = self._regressors.sparse(rows) @ self._full_vcov[:-1, -1]
         mean = Mean(index, np.ones(len(rows)), np.zeros(len(rows)))
-        if kind != "latent" and len(rows):
+        if of != "latent" and len(rows):
             with np.errstate(all="ignore"):
-                mean = _MEANS[kind](index, self.scale, *self._outcome.limits(rows))
+                mean = _MEANS[of](index, self.scale, *self._outcome.limits(rows))
         variance = (
             mean.in_index**2 * variance
             + 2 * mean.in_index * mean.in_scale * with_scale
