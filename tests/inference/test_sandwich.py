@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 import bicens as bc
 from bicens._inference.sandwich import score_covariance
 from bicens._inference.whitening import generalised_inverse
-from bicens._sample.design import Design, cluster_codes
+from bicens._sample.design import Design, check_clusters
 
 SCORES, WEIGHTS = np.array([[1.0], [2], [-1]]), np.array([2.0, 1, 3])
 
@@ -34,6 +34,6 @@ def test_the_rank_does_not_depend_on_units():
 
 def test_too_few_clusters_are_pointed_out():
     with pytest.warns(bc.DataWarning, match="'g' has only 2 clusters"):
-        assert cluster_codes(pl.Series("g", ["b", "a", "b"])).tolist() == [1, 0, 1]
+        check_clusters(pl.Series("g", ["b", "a"]))
     with pytest.raises(bc.DataError, match="one cluster"):
-        cluster_codes(pl.Series("g", [7, 7]))
+        check_clusters(pl.Series("g", [7]))

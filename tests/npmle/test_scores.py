@@ -9,7 +9,9 @@ import bicens as bc
 from bicens._frames.tables import as_frame
 from bicens._npmle.group_rows import LabelledRows
 from bicens._npmle.score_test import pooled_scores
-from bicens._sample.observations import Description
+from bicens._sample.design import Design
+from bicens._sample.observations import read_observations
+from bicens._sample.reading import Request
 from reference import expected, shared_csv
 
 KINDS = "logrank", "wilcoxon"
@@ -134,13 +136,13 @@ def test_a_rows_influence_is_the_derivative_of_the_groups_sum(kind, entry):
         np.maximum(left - rng.integers(0, 6, 200), 0),
     )
     data = as_frame({"l": left, "r": right, "entry": start})
-    observations = Description((bc.Interval("l", "r", entry=entry),)).read(data)
+    observations = read_observations(data, Request(times=(bc.Interval("l", "r", entry=entry),)))
     rows = LabelledRows.of(observations, rng.integers(0, 2, 200))
 
     def total(step):
         counts = rows.counts + step
         changed = LabelledRows.of(
-            type(observations)(rows.observations.limits, counts, None), rows.groups
+            type(observations)(rows.observations.times, Design(counts)), rows.groups
         )
         return (counts * pooled_scores(changed, 0, kind).values())[rows.groups == 0].sum()
 

@@ -28,7 +28,7 @@ def fits():
 def packages_named(fit):
     named = set()
 
-    class Watching(storage._Reader):
+    class Watching(storage._TagReader):
         def find_class(self, module, name):
             named.add(module.partition(".")[0])
             return super().find_class(module, name)
@@ -76,7 +76,8 @@ def test_public_values_that_are_no_fits_open_in_a_fresh_process(number):
         "test, summary, time, flagged, error = pickle.load(open(sys.argv[1], 'rb'))\n"
         "import bicens as bc\n"
         "print(test.p_value, summary[:13], summary._repr_html_()[0],"
-        " isinstance(error, bc.DataError), bc.npmle({'l': [1], 'r': [2]}, time).axes, flagged.event)"
+        " isinstance(error, bc.DataError),"
+        " bc.npmle({'l': [1], 'r': [2]}, time).axes, flagged.event)"
     )
     path = DATA / f"format_{number}" / "values.pkl"
     printed = subprocess.check_output([sys.executable, "-c", script, path], text=True)

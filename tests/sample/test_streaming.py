@@ -6,15 +6,18 @@ import pytest
 
 import bicens as bc
 from batch_samples import ESTIMATORS, TIMES, samples, with_cell
-from bicens._gmoph import request
-from bicens._sample.streaming import count_distinct
+from bicens._gmoph.reading import PairRequest
+from bicens._sample.reading import COUNTS, Request
+from bicens._sample.streaming import condense
 
 
-def test_a_digest_counts_equal_rows_and_finds_the_first_of_each():
+def test_condensing_counts_equal_rows_and_finds_the_first_of_each():
     cells = np.random.default_rng(1).choice(np.array([0, 1, None]), (300, 2)).tolist()
     rows = list(map(tuple, cells))
-    table = count_distinct(pl.LazyFrame(rows, schema=["a", "*"], orient="row"), numbered=True)
-    assert list(zip(table.frame.rows(), table.counts, strict=True)) == list(Counter(rows).items())
+    frame = pl.LazyFrame(rows, schema=["a", "*"], orient="row")
+    table = condense(frame, Request(columns=["a", "*"]), None, lambda _: True, find_rows=True)
+    assert table.frame.columns[-1] == COUNTS
+    assert table.frame.rows() == [(*row, count) for row, count in Counter(rows).items()]
     assert table.first_rows.tolist() == [rows.index(row) for row in Counter(rows)]
 
 
@@ -56,9 +59,11 @@ def test_gmoph_gives_the_same_from_a_scan(formula, options):
 def test_gmoph_merges_rows_unless_nearly_all_differ(monkeypatch):
     monkeypatch.setattr("bicens._sample.streaming._ROWS_TRIED", 1000)
     data = bc.simulate.shocks(3000, continuous=1)[0]
-    for formula, height in (("x", data.drop("z", "c1").n_unique()), ("x + c1", 3000)):
-        asked = request.Request.of(TIMES, formula, None, "frequency", None)
-        assert request.scan(data.lazy(), asked, None)[0].height == height
+    times = tuple(bc.Interval(*time) for time in TIMES)
+    for columns, height in ((["x"], data.drop("z", "c1").n_unique()), (["x", "c1"], 3000)):
+        asked = PairRequest(times=times, columns=columns, formulas=[], zero_allowed=True)
+        table = condense(data.lazy(), asked, None, asked.is_worth_merging, find_rows=True)
+        assert table.frame.height == height
 
 
 def test_gmoph_counts_the_users_rows_among_those_dropped():

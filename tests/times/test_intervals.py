@@ -6,7 +6,6 @@ import pytest
 
 import bicens as bc
 from bicens._frames.tables import as_frame
-from bicens._sample.weights import read_weights
 from bicens._times.intervals import read_intervals
 
 INF = np.inf
@@ -146,30 +145,6 @@ def test_limits_that_are_merely_close_do_not_warn(recwarn):
     for left, right in ([[2**53 - 1, -1e308], [2**53, 1e308]], [[1.0], [1.0000001]], [[None]] * 2):
         bc.npmle({"l": left, "r": right}, ("l", "r"))
     assert not recwarn
-
-
-@pytest.mark.parametrize(
-    ("weights", "message"),
-    [
-        ([1, -1], "row 1 .* is negative"),
-        ([1, None], "row 1 .* is null"),
-        ([INF, 1], "row 0 .* not finite"),
-        ([0, 0], "no row has a positive weight"),
-        ([1e308, 1e308], "sum is inf.*Rescale"),
-        ([1e19, 1], "Rescale"),
-        ([1e-300, 0], "Rescale"),
-        (["1", "many"], "row 1 .* is 'many'"),
-    ],
-)
-def test_bad_weights(weights, message):
-    with pytest.raises(bc.DataError, match=message):
-        read_weights(as_frame({"w": weights}), "w", "frequency")
-
-
-def test_weights():
-    frame = pl.DataFrame({"w": [0, 2]})
-    assert read_weights(frame, pl.col("w") / 4, "sampling").tolist() == [0, 0.5]
-    assert read_weights(frame, None, "frequency") is None
 
 
 def test_three_codes_are_not_passed_off_as_one_event_and_censoring():

@@ -27,7 +27,7 @@ def solve(settings: SolverSettings, groups: Sequence[Observations]) -> list[Solv
     with core() as runner:
         results = _core.fit(core_columns(groups), ends, settings, runner)
     return [
-        _explain(result, group.limits[0]) if isinstance(result, _core.Failure) else result
+        _explain(result, group.times[0]) if isinstance(result, _core.Failure) else result
         for result, group in zip(results, groups, strict=True)
     ]
 
@@ -40,7 +40,7 @@ def distribution(
         raise solved
     ranks, sample, estimate = solved
     axes = []
-    for limits, (values, near_tie) in zip(observations.limits, ranks, strict=True):
+    for limits, (values, near_tie) in zip(observations.times, ranks, strict=True):
         axes.append(Axis(limits.name, limits.scale, limits.closed, values))
         if near_tie:
             warn_near_tie(limits, *near_tie)
@@ -55,15 +55,16 @@ def distribution(
 
 def core_columns(groups: Sequence[Observations]) -> "_Columns":
     """The groups end to end."""
-    axes = zip(*(group.limits for group in groups), strict=True)
+    axes = zip(*(group.times for group in groups), strict=True)
+    counts = _join([group.design.counts for group in groups])
     return (
         [
             (_join([e.left for e in axis]), _join([e.right for e in axis]), axis[0].closed)
             for axis in axes
         ],
-        _join_optional([group.limits[0].entry for group in groups]),
-        _join_optional([group.counts for group in groups]),
-        _join_optional([group.weights for group in groups]),
+        _join_optional([group.times[0].entry for group in groups]),
+        None if (counts == 1).all() else counts,
+        _join_optional([group.design.sampling_weights for group in groups]),
     )
 
 

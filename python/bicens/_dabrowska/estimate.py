@@ -9,8 +9,8 @@ from bicens._frames.tables import Column, Data, as_frame
 from bicens._results.groups import GroupFits, Outcome, gather
 from bicens._runtime.progress import Progress
 from bicens._sample.keys import By
-from bicens._sample.observations import Observations
-from bicens._sample.weights import WeightChoice, check_weight_type
+from bicens._sample.observations import Observations, read_groups, read_observations
+from bicens._sample.weights import WeightChoice
 from bicens._times.kinds import TimeLike, as_time
 
 
@@ -64,16 +64,15 @@ def dabrowska(
         >>> round(fit.survival(2, 3), 3)
         0.5
     """
-    check_weight_type(weight_type)
     times = as_time(first), as_time(second)
-    description = RightCensoredPairs(times, weights, weight_type)
+    request = RightCensoredPairs(times=times, weights=weights, weight_type=weight_type)
 
     def fit(observations: Observations) -> DabrowskaFit:
         return DabrowskaFit._of(surface_of(observations, weight_type or "frequency"))
 
     if by is None:
-        return fit(description.read(as_frame(data)))
-    keys, groups = description.read_groups(as_frame(data), by)
+        return fit(read_observations(as_frame(data), request))
+    keys, groups = read_groups(as_frame(data), request, by)
     outcomes = []
     with Progress("groups", len(groups)) as progress:
         for group in groups:

@@ -1,6 +1,6 @@
 """From the user's table to ranked pairs, each time of which is exact or right-censored."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,26 +11,21 @@ from bicens._dabrowska.surface import Surface
 from bicens._frames.tables import refuse_rows
 from bicens._runtime.native import RankedSample, core
 from bicens._runtime.options import either
-from bicens._sample.observations import Description, Observations
-from bicens._sample.streaming import DistinctRows
-from bicens._times.intervals import Intervals, axis_names, warn_near_tie
+from bicens._sample.observations import Observations
+from bicens._sample.reading import Request
+from bicens._times.intervals import Intervals, warn_near_tie
 
 
-@dataclass(frozen=True)
-class RightCensoredPairs(Description):
-    def __post_init__(self) -> None:
-        axis_names(self.times)
-
-    def _read(self, table: DistinctRows) -> Observations:
-        observations = super()._read(table)
-        return replace(observations, limits=list(map(_checked, observations.limits)))
+class RightCensoredPairs(Request):
+    def checked(self, time: Intervals) -> Intervals:
+        return _checked(time)
 
 
 def surface_of(observations: Observations, weight_type: str) -> Surface:
     with core() as runner:
         ranks, sample = _core.rank_rows(core_columns([observations]), runner)
     axes = []
-    for limits, (values, near_tie) in zip(observations.limits, ranks, strict=True):
+    for limits, (values, near_tie) in zip(observations.times, ranks, strict=True):
         axes.append(Axis(limits.name, limits.scale, limits.closed, values))
         if near_tie:
             warn_near_tie(limits, *near_tie)

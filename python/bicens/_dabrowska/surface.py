@@ -17,6 +17,7 @@ from bicens._curves.solving import distribution, solve
 from bicens._errors import holding_warnings
 from bicens._results.storage import Stored
 from bicens._runtime.native import RankedSample, SolverSettings, core
+from bicens._sample.design import Design
 from bicens._sample.observations import Observations
 from bicens._times.intervals import Intervals
 from bicens._times.kinds import Closed
@@ -60,7 +61,7 @@ class Surface(Stored):
             left, right = axis.limits(self.sample.rows[:, position]).T
             limits = Intervals(axis.name, left, right, cast(Closed, axis.closed), axis.scale, ())
             parts.append(
-                Observations([limits], self.sample.counts, self.sample.weights, self.doubt)
+                Observations([limits], Design(self.sample.counts, self.sample.weights), self.doubt)
             )
         # Reading has already warned of near ties.
         with holding_warnings():

@@ -42,7 +42,7 @@ def build_coding(formula: Formula, rows: Rows, repeats: Floats | None = None) ->
     """The coding of a formula on complete rows, each of which counts `repeats` times."""
     state: State = {}
     for factor in formula.factors:
-        if factor.learns:
+        if factor.is_stateful:
             fit_transforms(factor, rows, state, repeats)
     return CodingBuilder(formula, rows, state).coding()
 

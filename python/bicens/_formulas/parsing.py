@@ -35,7 +35,7 @@ class Factor:
     calls: tuple[str, ...] = ()
 
     @property
-    def learns(self) -> bool:
+    def is_stateful(self) -> bool:
         """Whether it calls a transform that learns from the data, such as center()."""
         return any(
             name != "Q" and hasattr(FUNCTIONS.get(name), "__is_stateful_transform__")

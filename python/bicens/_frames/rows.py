@@ -39,7 +39,7 @@ class Rows:
     def name(self, bad: Bools) -> str:
         """The first bad row, by its position in the user's data."""
         number = row_number(int(self.index[bad.argmax()]), self.sample)
-        return f"row {number} (0-based) of {self.sample}"
+        return f"row {number} (0-based)" + f" of {self.sample}" * (self.sample != THE_DATA)
 
     def numbers(self, series: pl.Series) -> Floats:
         """One of its columns as floats. A complaint names the row in the user's data."""
@@ -50,24 +50,6 @@ class Rows:
         """Raise a DataError that names the first bad row, if there is one."""
         if bad.any():
             raise DataError(f"{where}: {self.name(bad)} {cause}. {remedy}")
-
-
-def complete_rows(
-    frame: Frame,
-    columns: Sequence[str],
-    *,
-    also: Sequence[pl.Series] = (),
-    counts: Floats | None = None,
-) -> Rows:
-    """The `columns` in the rows where neither they nor those in `also` are null or NaN.
-
-    Warns of the rows left out. Index every other input with the result's `index`.
-    In a digest, each row stands for `counts` of the user's.
-    """
-    rows = drop_incomplete(all_rows(frame, columns), also=also, counts=counts)
-    n_kept = len(rows) if counts is None else int(counts[rows.index].sum())
-    report_dropped(rows.dropped, rows.n_dropped, n_kept, rows.sample)
-    return rows
 
 
 def all_rows(frame: Frame, columns: Sequence[str]) -> Rows:
@@ -89,7 +71,10 @@ def drop_incomplete(
     also: Sequence[pl.Series] = (),
     counts: Floats | None = None,
 ) -> Rows:
-    """Leave out, and count, the rows that lack a value in `columns` (default: all) or `also`."""
+    """Leave out, and count, the rows that lack a value in `columns` (default: all) or `also`.
+
+    Where equal rows were merged, each stands for `counts` of the user's.
+    """
 
     def count(marked: Bools) -> int:
         return int(np.count_nonzero(marked) if counts is None else counts[marked].sum())

@@ -52,7 +52,7 @@ class Known:
 
     def add(self, piece: Piece) -> None:
         if self.names:
-            self.sums[piece.stratum] += self.of(piece).total(piece.weights)
+            self.sums[piece.kind] += self.of(piece).total(piece.weights)
 
     def of(self, piece: Piece) -> Matrix:
         columns = []
@@ -94,7 +94,7 @@ class Observed:
         )
 
     def add(self, piece: Piece) -> None:
-        if (gram := self._grams.get(piece.stratum)) is not None:
+        if (gram := self._grams.get(piece.kind)) is not None:
             _add_gram(gram, self.layout, piece, piece.weights)
 
     @property
@@ -128,9 +128,9 @@ class Truncated:
         self._exposed, self._outside = np.zeros((2, len(layout.names) + 1, len(layout.names) + 1))
 
     def add(self, piece: Piece) -> None:
-        if piece.stratum == RowKind.OUTSIDE:
+        if piece.kind == RowKind.OUTSIDE:
             _add_gram(self._outside, self._layout, piece, piece.weights)
-        elif piece.stratum.in_master:
+        elif piece.kind.in_master:
             weights = piece.weights * self._regions.exposed(piece.rows)
             _add_gram(self._exposed, self._layout, piece, weights)
 

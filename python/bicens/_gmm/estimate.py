@@ -25,7 +25,7 @@ from bicens._inference.effective_size import degrees_of_freedom
 from bicens._inference.sandwich import describe_vcov
 from bicens._limited.flags import FlagsLike, parse_flags
 from bicens._limited.regions import IN_MASTER, IN_REFRESHMENT, Box, Limit, Regions, RowKind
-from bicens._limited.source import MASTER, REFRESHMENT, Request, Source
+from bicens._limited.source import MASTER, REFRESHMENT, LimitedRequest, Source
 from bicens._results.fit import as_count
 from bicens._results.groups import GroupFits
 from bicens._results.regression import fitting
@@ -34,7 +34,7 @@ from bicens._runtime.cautions import keeping_cautions
 from bicens._runtime.keywords import also_spelled
 from bicens._runtime.options import check_choice, check_count, check_fraction, option
 from bicens._sample.keys import By
-from bicens._sample.weights import WeightChoice, check_weight_type
+from bicens._sample.weights import WeightChoice
 
 
 @overload
@@ -134,7 +134,6 @@ def gmm(
     """
     settings, known = _settings(method, tol, max_iter), name_known(known_moments)
     specification = Specification.parse(formula, augment)
-    check_weight_type(weight_type)
     samples = {REFRESHMENT: as_frame(refreshment), MASTER: as_frame(master)}
     names, in_master = column_names(samples[REFRESHMENT]), set(column_names(samples[MASTER]))
     regions = Regions.parse(censored, truncated, specification.outcome_columns(names))
@@ -142,13 +141,13 @@ def gmm(
     columns = specification.columns([*names, *in_master])
     shared = [name for name in names if name in in_master] if specification.moments else []
     regions = regions.respelled(columns, names)
-    request = Request(
-        columns,
-        specification.columns([*names, *in_master], outcomes=False),
-        regions,
-        weights,
-        weight_type,
-        cluster,
+    request = LimitedRequest(
+        columns=columns,
+        covariates=specification.columns([*names, *in_master], outcomes=False),
+        regions=regions,
+        weights=weights,
+        weight_type=weight_type,
+        cluster=cluster,
         extras={name: name for name in shared} | known,
         flags=parse_flags(censored_flag, regions),
     )
@@ -164,7 +163,7 @@ def gmm(
 @fitting
 def _estimate(
     specification: Specification,
-    request: Request,
+    request: LimitedRequest,
     settings: GmmSettings,
     shared: Sequence[str],
     known: Sequence[str],
@@ -291,7 +290,7 @@ def _statistics(source: Source, solution: GmmSolution) -> dict[str, object]:
         "n_hidden": (RowKind.BEYOND, RowKind.OUTSIDE),
     }
     return {
-        **{name: as_count(source.counts[list(strata)].sum()) for name, strata in groups.items()},
+        **{name: as_count(source.counts[list(kinds)].sum()) for name, kinds in groups.items()},
         "n_dropped": source.n_dropped,
         "n_clusters": source.n_clusters,
         "n_moments": solution.n_moments,
@@ -304,8 +303,8 @@ def _notes(source: Source, scheme: Reweighting) -> tuple[str, ...]:
     if not scheme.names:
         notes.append("Nothing in the master is censored, so this is the pooled estimate.")
     master, refreshment = (
-        source.totals[list(strata)].sum() / source.counts[list(strata)].sum()
-        for strata in (IN_MASTER, IN_REFRESHMENT)
+        source.totals[list(kinds)].sum() / source.counts[list(kinds)].sum()
+        for kinds in (IN_MASTER, IN_REFRESHMENT)
     )
     if not 0.5 < master / refreshment < 2:
         notes.append(

@@ -96,11 +96,11 @@ class NonlinearModel:
     def _by_stratum(self, values: Floats) -> Floats:
         sums = np.zeros((len(RowKind), values.shape[1]))
         for piece, span in self._spans.items():
-            sums[piece.stratum] += piece.weights @ values[span]
+            sums[piece.kind] += piece.weights @ values[span]
         return sums
 
     def _weights(self, factors: Floats) -> Floats:
-        return np.concatenate([piece.weights * factors[piece.stratum] for piece in self._spans])
+        return np.concatenate([piece.weights * factors[piece.kind] for piece in self._spans])
 
     def _root(self, theta: Floats, factors: Floats) -> Floats:
         spread = np.sqrt(self._weights(factors**2) @ self._values(theta) ** 2)

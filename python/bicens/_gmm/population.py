@@ -118,7 +118,7 @@ def _thinned(source: Source, stratum: RowKind, columns: Sequence[str]) -> list[P
     pieces, start = [], 0
     for piece in source.only([stratum]):
         keep = (start + np.arange(len(piece.rows))) % stride == 0
-        pieces.append(Piece(stratum, piece.rows.take(keep), piece.weights[keep]))
+        pieces.append(Piece(stratum, piece.rows.take(keep), piece.design.take(keep)))
         start += len(piece.rows)
     return pieces
 
@@ -163,7 +163,7 @@ def _cuts(values: Values, shares: Floats, bins: int, n_rows: float) -> Values:
 
 def _indicators(piece: Piece, cuts: Mapping[str, Values]) -> Matrix:
     """Whether the row is exact, whether it is in the censored region, and its bins if exact."""
-    size, exact = len(piece.rows), piece.stratum in _EXACT
+    size, exact = len(piece.rows), piece.kind in _EXACT
     starts = np.cumsum([0, *map(len, cuts.values())])
     rows: list[Ints] = [np.zeros(0, dtype=np.int64)]
     bins = rows.copy()
@@ -182,7 +182,7 @@ def _differences(source: Source, cuts: Mapping[str, Values]) -> tuple[Floats, Fl
     width = 2 + sum(map(len, cuts.values()))
     totals, sums, variance = np.zeros(width), np.zeros(width), ScoreVariance([width], source)
     for piece in source:
-        indicators, residual = _indicators(piece, cuts), (not piece.stratum.in_master) - share
+        indicators, residual = _indicators(piece, cuts), (not piece.kind.in_master) - share
         total = indicators.total(piece.weights)
         totals, sums = totals + total, sums + residual * total
         # For independent rows the null fixes the variance of R, which makes this Pearson's test.

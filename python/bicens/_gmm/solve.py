@@ -63,7 +63,7 @@ def absorb(
     """Show the rows to everything that sums them, in one pass."""
     factors = scheme.factors(scheme.start).model
     for piece in source:
-        if factors[piece.stratum]:
+        if factors[piece.kind]:
             model.add(piece)
             known.add(piece)
         for watcher in filter(None, watchers):

@@ -89,8 +89,8 @@ class Stack:
         counts = EffectiveCounts(size, source.n_clusters, realised=not model.knows_design)
 
         def count(piece: Piece) -> None:
-            if factor := factors[piece.stratum]:
-                typical = model.typical_scores(piece, theta, source.totals[piece.stratum])
+            if factor := factors[piece.kind]:
+                typical = model.typical_scores(piece, theta, source.totals[piece.kind])
                 pairs = zip(typical, loadings, strict=True)
                 blocks = [(matrix, factor * spread * own) for (matrix, spread), own in pairs]
                 add_influences(counts, source, piece, blocks)
@@ -118,7 +118,7 @@ class Stack:
         return np.concatenate(parts)
 
     def _scores(self, piece: Piece, theta: Floats, factors: Factors) -> list[Scores]:
-        factor, nuisance = float(factors.model[piece.stratum]), factors.nuisance[piece.stratum]
+        factor, nuisance = float(factors.model[piece.kind]), factors.nuisance[piece.kind]
         scores: list[Scores] = [None] * len(self.model.moments)
         if factor:
             scores = self.model.scores(piece, theta, factor)

@@ -1,19 +1,18 @@
 """The public function `gmoph`."""
 
 from collections.abc import Iterable, Mapping
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, TypeAlias, overload
+from typing import Any, Literal, TypeAlias, cast, overload
 
 import numpy as np
 import polars as pl
 
-from bicens._arrays import Floats, Ints
+from bicens._arrays import Floats
 from bicens._durations.hazards import Pieces
 from bicens._errors import ConvergenceWarning, DataError, warn
-from bicens._frames.numbering import THE_DATA, numbered
-from bicens._frames.tables import Column, Data, as_frame
+from bicens._frames.numbering import THE_DATA
+from bicens._frames.tables import Column, Data, as_frame, column_names
 from bicens._gmoph.breaks import QUANTILES, choose_pieces, refuse_unreached
 from bicens._gmoph.findings import Finding, findings
 from bicens._gmoph.fit import GmophFit
@@ -23,9 +22,8 @@ from bicens._gmoph.min_chi2 import minimise_chi_square
 from bicens._gmoph.mle import Solution, busiest_piece
 from bicens._gmoph.model import FORMS, AffineSubspace, Model, ParameterIndex
 from bicens._gmoph.precision import Directions, Precision
-from bicens._gmoph.reading import Study, read_study
+from bicens._gmoph.reading import PairRequest, Study, parse_formulas, read_study
 from bicens._gmoph.report import Choices
-from bicens._gmoph.request import PairRequest, scan
 from bicens._gmoph.starts import search
 from bicens._gmoph.support import effective_units
 from bicens._inference.effective_size import degrees_of_freedom
@@ -37,8 +35,10 @@ from bicens._results.regression_groups import fit_groups
 from bicens._runtime.cautions import keeping_cautions
 from bicens._runtime.options import check_choice, check_count, option
 from bicens._sample.keys import By
+from bicens._sample.streaming import Condensed, condense
 from bicens._sample.weights import WeightChoice
-from bicens._times.kinds import TimeLike
+from bicens._times.intervals import columns_of
+from bicens._times.kinds import TimeLike, as_time
 
 Baseline: TypeAlias = Literal["piecewise", "proportional", "weibull", "exponential"]
 BASELINES = ("piecewise", "proportional", "weibull", "exponential")
@@ -136,18 +136,31 @@ def gmoph(
             "Minimum chi-square has its own covariance, for independent pairs. Leave out "
             f"{option('vcov')} and {option('cluster')}, or use {option('method', 'mle')}."
         )
-    surveyed = weights is not None and weight_type == "sampling"
+    frame, formulas = as_frame(data), parse_formulas(formula)
+    names = column_names(frame)
+    request = PairRequest(
+        times=(as_time(first), as_time(second)),
+        columns=list(dict.fromkeys(name for each in formulas for name in each.columns(names))),
+        weights=weights,
+        weight_type=weight_type,
+        cluster=cluster,
+        formulas=formulas,
+        zero_allowed=baseline != "weibull",
+    )
+    surveyed = request.has_sampling_weights
     kind = choose_vcov(vcov, sampling_weights=surveyed, clustered=cluster is not None)
-    frame = as_frame(data)
-    request = PairRequest.of((first, second), formula, weights, weight_type, cluster)
-    numbers: dict[str, Ints] = {}
-    if isinstance(frame, pl.LazyFrame):
-        frame, request, by, numbers = scan(frame, request, by)
-    estimate = partial(_estimate, request, breaks, method, baseline, constraints, kind, max_iter)
-    with numbered(numbers) if numbers else nullcontext():
+    if isinstance(frame, pl.DataFrame):
+        table = Condensed(frame, request, {})
+    else:
+        table = condense(frame, request, by, request.is_worth_merging, find_rows=True)
+        by = [pl.col(key).alias(name) for key, name in table.keys.items()] or None
+    read = cast(PairRequest, table.request)
+    estimate = partial(_estimate, read, breaks, method, baseline, constraints, kind, max_iter)
+    with table.numbered():
         if by is None:
-            return estimate(frame)
-        return fit_groups(estimate, {THE_DATA: frame}, by, request.inputs(frame.columns))
+            return estimate(table.frame)
+        times = (column for time in read.times for column in columns_of(time))
+        return fit_groups(estimate, {THE_DATA: table.frame}, by, [*times, *read.inputs.values()])
 
 
 @fitting
@@ -162,7 +175,7 @@ def _estimate(
     frame: pl.DataFrame,
 ) -> GmophFit:
     with keeping_cautions() as cautions:
-        study = read_study(frame, request, zero_allowed=baseline != "weibull")
+        study = read_study(frame, request)
         pieces, source = choose_pieces(breaks, study.sample, study.scale)
         model, constraint_text = _model(study, pieces, baseline, constraints)
         rivals: list[Solution] = []

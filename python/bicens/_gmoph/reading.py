@@ -13,22 +13,25 @@ from bicens._errors import DataError
 from bicens._formulas.building import build_coding
 from bicens._formulas.coding import Coding
 from bicens._formulas.collinearity import refuse_collinear
-from bicens._formulas.parsing import Formula
-from bicens._frames.rows import Rows, complete_rows
-from bicens._frames.tables import label, refuse_rows, select
+from bicens._formulas.parsing import Formula, parse_terms
+from bicens._frames.rows import Rows
+from bicens._frames.tables import refuse_rows
 from bicens._gmoph.breaks import EXTREME, how_to_unround, is_extreme
-from bicens._gmoph.request import PairRequest
 from bicens._gmoph.sample import SHOCKS, ModelMatrices, PairSample, merge
 from bicens._results.fit import as_count
 from bicens._runtime.cautions import caution
 from bicens._runtime.options import option
-from bicens._sample.design import Design, cluster_codes
-from bicens._sample.weights import doubt_weights, read_weights
-from bicens._times.intervals import Intervals, read_intervals
+from bicens._sample.design import Design
+from bicens._sample.observations import read_table
+from bicens._sample.reading import Request
+from bicens._sample.streaming import repeats_rows
+from bicens._times.intervals import Intervals
 from bicens._times.scales import Scale
 
 # A Newton step costs the cube of this.
 MOST_COEFFICIENTS = 1500
+# If nearly all rows differ, counting equal ones would cost more than it saves.
+_MOSTLY_DISTINCT = 0.95
 
 
 @dataclass(frozen=True)
@@ -74,34 +77,38 @@ class Study:
         return " days" * (self.scale.dtype == pl.Duration)
 
 
-def read_study(frame: pl.DataFrame, request: PairRequest, *, zero_allowed: bool) -> Study:
-    axes = read_intervals(frame, request.times)
-    _check_durations(axes, zero_allowed)
-    row_weights = read_weights(frame, request.weights, request.weight_type)
-    labels = [] if request.cluster is None else select(frame, [request.cluster])
-    counts = None if request.counts is None else frame[request.counts].to_numpy()
-    rows = complete_rows(frame, request.covariates(frame.columns), also=labels, counts=counts)
-    if row_weights is not None:
-        rows = rows.take(row_weights[rows.index] > 0)
-        row_weights = row_weights[rows.index]
-        if not len(rows):
-            raise DataError("No complete row has a positive weight. Check the weights.")
-    if len(rows) < len(axes[0].left):
-        axes = [axis.take(rows.index) for axis in axes]
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PairRequest(Request):
+    formulas: list[Formula]
+    """One for each shock."""
+    zero_allowed: bool
+
+    def checked(self, time: Intervals) -> Intervals:
+        _check_durations(time, self.zero_allowed)
+        return time
+
+    def is_worth_merging(self, query: pl.LazyFrame) -> bool:
+        # A transform such as bs() takes its state from every row.
+        if any(factor.is_stateful for formula in self.formulas for factor in formula.factors):
+            return False
+        return repeats_rows(query, _MOSTLY_DISTINCT)
+
+
+def parse_formulas(formula: str | Mapping[str, str]) -> list[Formula]:
+    by_shock = formula if isinstance(formula, Mapping) else dict.fromkeys(SHOCKS, formula)
+    if unknown := [key for key in by_shock if key not in SHOCKS]:
+        raise DataError(
+            f"formula has the key {unknown[0]!r}, but the shocks are 'first', 'second' and 'both'."
+        )
+    return [parse_terms(by_shock.get(shock, "1"), constant=False) for shock in SHOCKS]
+
+
+def read_study(frame: pl.DataFrame, request: PairRequest) -> Study:
+    observations, rows = read_table(frame, request)
+    axes, design = observations.times, observations.design
     _check_information(axes)
-
-    if request.weights is not None and request.weight_type is None:
-        limits = [pl.Series(limit) for axis in axes for limit in (axis.left, axis.right)]
-        values = pl.DataFrame({str(at): it for at, it in enumerate([*limits, *rows.frame])})
-        caution(doubt_weights(row_weights, None, label(request.weights), values))
-
-    repeats = row_weights if request.weight_type != "sampling" else None
-    clusters = cluster_codes(labels[0].gather(rows.index)) if labels else None
-    design = Design.of(len(rows), row_weights, request.weight_type, clusters)
-    if counts is not None:
-        counts = counts[rows.index]
-        repeats = counts if repeats is None else repeats * counts
-        design = replace(design, counts=design.counts * counts)
+    caution(observations.doubt)
+    repeats = None if (design.counts == 1).all() else design.counts
     sample, covariates = _code(request.formulas, rows, repeats, _rectangles(axes), design)
     _warn_of_rounded_times(sample)
     return Study(
@@ -109,56 +116,55 @@ def read_study(frame: pl.DataFrame, request: PairRequest, *, zero_allowed: bool)
         covariates,
         tuple(axis.name for axis in axes),
         axes[0].scale,
-        as_count(len(rows) if repeats is None else repeats.sum()),
+        as_count(design.counts.sum()),
         rows.n_dropped,
         rows.dropped,
     )
 
 
-def _check_durations(axes: list[Intervals], zero_allowed: bool) -> None:
-    for axis in axes:
-        where = _where(axis)
-        if not axis.scale.has_zero:
-            raise DataError(
-                f"{where}: these are points in time, and gmoph needs durations that start at 0. "
-                "Subtract each pair's start, as in pl.col('end') - pl.col('start')."
-            )
-        if axis.entry is not None:
-            refuse_rows(
-                axis.entry > 0,
-                where,
-                "enters after time 0, and gmoph cannot allow for delayed entry",
-                "Ignoring the entry times would understate the hazards. Keep only the pairs that "
-                f"were followed from time 0, or give each duration with its {option('entry')} to "
-                "npmle, which can.",
-            )
-        negative = ((axis.left < 0) & (axis.left > -np.inf)) | (axis.right < 0)
-        refuse_rows(
-            negative,
-            where,
-            "has a negative duration",
-            "Durations start at 0: correct the row, or use null for an end that is unknown.",
+def _check_durations(axis: Intervals, zero_allowed: bool) -> None:
+    where = _where(axis)
+    if not axis.scale.has_zero:
+        raise DataError(
+            f"{where}: these are points in time, and gmoph needs durations that start at 0. "
+            "Subtract each pair's start, as in pl.col('end') - pl.col('start')."
         )
+    if axis.entry is not None:
         refuse_rows(
-            is_extreme(axis.left) | is_extreme(axis.right),
+            axis.entry > 0,
             where,
-            f"has a time {EXTREME}",
-            "If it stands for an open end, make it null. Otherwise change the unit of time.",
+            "enters after time 0, and gmoph cannot allow for delayed entry",
+            "Ignoring the entry times would understate the hazards. Keep only the pairs that "
+            f"were followed from time 0, or give each duration with its {option('entry')} to "
+            "npmle, which can.",
         )
-        refuse_rows(
-            (axis.right == 0) & ((axis.left < 0) | (not zero_allowed)),
-            where,
-            "has ended by time 0, which the model gives no probability",
-            "Give the interval from 0 in which it ended. Remove the row only if it never began.",
-        )
+    negative = ((axis.left < 0) & (axis.left > -np.inf)) | (axis.right < 0)
+    refuse_rows(
+        negative,
+        where,
+        "has a negative duration",
+        "Durations start at 0: correct the row, or use null for an end that is unknown.",
+    )
+    refuse_rows(
+        is_extreme(axis.left) | is_extreme(axis.right),
+        where,
+        f"has a time {EXTREME}",
+        "If it stands for an open end, make it null. Otherwise change the unit of time.",
+    )
+    refuse_rows(
+        (axis.right == 0) & ((axis.left < 0) | (not zero_allowed)),
+        where,
+        "has ended by time 0, which the model gives no probability",
+        "Give the interval from 0 in which it ended. Remove the row only if it never began.",
+    )
+
+
+def _check_information(axes: list[Intervals]) -> None:
     if len({axis.scale.dtype == pl.Duration for axis in axes}) > 1:
         raise DataError(
             f"{_where(*axes)}: one time is a Duration and the "
             "other a number, but both must run on one clock. Give them the same type."
         )
-
-
-def _check_information(axes: list[Intervals]) -> None:
     for axis in axes:
         if not ((axis.left > 0) | ((axis.right > 0) & (axis.right < np.inf))).any():
             raise DataError(

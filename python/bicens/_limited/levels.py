@@ -15,7 +15,7 @@ _SHOWN = 5
 
 
 class Levels:
-    """The strata in which each level of each factor occurs."""
+    """The kinds in which each level of each factor occurs."""
 
     def __init__(self, regions: Regions) -> None:
         self._regions = regions
@@ -25,12 +25,12 @@ class Levels:
     def see(self, piece: Piece, learner: CodingBuilder) -> None:
         """Show the rows to the learner, and note the levels that it finds."""
         regions = self._regions
-        unobserved = regions.censored_columns if piece.stratum == RowKind.CENSORED else ()
-        found = learner.see(piece.cells.rows, unobserved)
+        unobserved = regions.censored_columns if piece.kind == RowKind.CENSORED else ()
+        found = learner.see(piece.patterns.rows, unobserved)
         for factor, levels in found.items():
             for level in levels:
-                self._strata[factor][level].add(piece.stratum)
-        if piece.stratum.in_master and (exposed := regions.exposed(piece.rows)).any():
+                self._strata[factor][level].add(piece.kind)
+        if piece.kind.in_master and (exposed := regions.exposed(piece.rows)).any():
             found = found if exposed.all() else learner.see(piece.rows.take(exposed), unobserved)
             for factor, levels in found.items():
                 self._exposed[factor].update(levels)

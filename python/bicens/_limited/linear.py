@@ -62,7 +62,7 @@ class LinearModel:
         self._cuts = np.cumsum([len(it.x.names) for it in regressions])[:-1]
 
     def add(self, piece: Piece) -> None:
-        stratum, weights = piece.stratum, piece.weights
+        stratum, weights = piece.kind, piece.weights
         for regression, products in zip(self.regressions, self.products, strict=True):
             y = regression.outcome(piece)
             x, z = regression.x.of(piece), regression.z.of(piece)
@@ -99,7 +99,7 @@ class LinearModel:
     def typical_scores(
         self, piece: Piece, theta: Floats, total: float
     ) -> list[tuple[Matrix, float]]:
-        blocks, at = [], piece.stratum
+        blocks, at = [], piece.kind
         parts = zip(self.regressions, self.products, np.split(theta, self._cuts), strict=True)
         for regression, it, own in parts:
             squares = it.yy[at] - 2 * own @ it.xy[at] + own @ it.xx[at] @ own

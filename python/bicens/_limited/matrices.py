@@ -120,7 +120,7 @@ class MatrixBuilder:
     def of(self, piece: Piece) -> Matrix:
         if self not in piece.memo:
             shares = set(self.coding.columns) <= set(piece.covariates)
-            cells = piece.cells if shares else Patterns(piece.rows, None)
+            cells = piece.patterns if shares else Patterns(piece.rows, None)
             dense = self._dense.dense(cells.rows)
             dense -= self.shift
             wide = self._sparse.sparse(cells.rows) if self._sparse.blocks else None
@@ -155,9 +155,10 @@ class ScoreVariance:
     def add(self, piece: Piece, scores: Sequence[Scores]) -> None:
         blocks = {at: block for at, block in enumerate(scores) if block is not None}
         if self._source.n_clusters is None:
-            self._add_products(blocks, self._source.squares(piece))
+            self._add_products(blocks, piece.design.squares)
             return
-        clusters = self._source.cluster_codes(piece)
+        clusters = piece.design.clusters
+        assert clusters is not None
         for at, (matrix, factors) in blocks.items():
             sums = matrix.by_group(clusters, self._source.n_clusters, piece.weights * factors)
             self._by_cluster[at] = self._by_cluster[at] + sums if at in self._by_cluster else sums
@@ -179,7 +180,7 @@ class ScoreVariance:
 
 def constant(piece: Piece, values: Floats) -> Matrix:
     """The same values in every row."""
-    return Matrix(np.tile(values, (len(piece.cells.rows), 1)), cells=piece.cells.codes)
+    return Matrix(np.tile(values, (len(piece.patterns.rows), 1)), cells=piece.patterns.codes)
 
 
 def _is_dense(block: Block) -> bool:

@@ -124,7 +124,7 @@ class _NormalLikelihood:
         """Also adds the rows to `counts`. `loadings` turn the score in γ into changes in β."""
         variance = ScoreVariance([len(olsen) - 1, 1], self._source)
         for terms in self._row_terms(olsen):
-            in_tau = terms.slope * terms.r + (terms.piece.stratum == RowKind.MASTER) / olsen[-1]
+            in_tau = terms.slope * terms.r + (terms.piece.kind == RowKind.MASTER) / olsen[-1]
             variance.add(terms.piece, [(terms.x, -terms.slope), (Matrix(in_tau[:, None]), 1.0)])
             sizes = np.sqrt(np.maximum(-terms.curvature, 0))
             add_influences(counts, self._source, terms.piece, [(terms.x, loadings)], sizes)
@@ -148,7 +148,7 @@ class _NormalLikelihood:
             e = olsen[-1] * r - x @ olsen[:-1]
             if self._outcome not in piece.memo:
                 piece.memo[self._outcome] = self._outcome.sides(piece.rows)
-            if piece.stratum == RowKind.MASTER:
+            if piece.kind == RowKind.MASTER:
                 yield _RowTerms(piece, x, r, -(e**2) / 2 - LOG_ROOT_TWO_PI, -e, -np.ones(len(e)))
                 continue
             side = piece.memo[self._outcome]

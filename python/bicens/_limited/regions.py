@@ -1,4 +1,4 @@
-"""What the master sample cannot see, and the strata into which that sorts the rows."""
+"""What the master sample cannot see, and the kinds into which that sorts the rows."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -24,7 +24,7 @@ _VISIBLE = "(truncation region)"
 
 
 class RowKind(IntEnum):
-    """All rows of a stratum enter the moments with the same factor."""
+    """All rows of a kind enter the moments with the same factor."""
 
     MASTER = 0
     REFRESHMENT = 1
@@ -182,7 +182,7 @@ class Regions:
         facts = {"Censored": "; ".join(map(str, self.censored)), "Truncated": truncated}
         return {name: text for name, text in facts.items() if text}
 
-    def strata(self, rows: Rows, in_master: bool) -> Ints:
+    def kinds_of(self, rows: Rows, in_master: bool) -> Ints:
         hidden = np.zeros(len(rows), dtype=bool)
         for bounds in self.censored:
             values, lower, upper = bounds.read(rows)

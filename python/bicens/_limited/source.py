@@ -1,6 +1,5 @@
-"""The samples as validated pieces, each within one stratum, that can be read again and again."""
+"""The samples as validated pieces, each within one kind, that can be read again and again."""
 
-from collections import Counter, deque
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,10 +7,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from bicens._arrays import Floats, Ints
+from bicens._arrays import Floats
 from bicens._errors import DataError
-from bicens._frames.rows import Rows, drop_incomplete, report_dropped
-from bicens._frames.tables import Column, Frame, check_column, label
+from bicens._frames.rows import Rows
+from bicens._frames.tables import Column, Frame, label
 from bicens._limited.flags import at_limits, flag_key, read_flag
 from bicens._limited.heaps import Heaps
 from bicens._limited.patterns import Patterns, find_patterns
@@ -19,123 +18,132 @@ from bicens._limited.regions import Regions, RowKind, flag_advice
 from bicens._runtime import progress
 from bicens._runtime.cautions import caution
 from bicens._sample.chunks import chunks, narrow
-from bicens._sample.design import cluster_codes
-from bicens._sample.weights import WeightChoice, check_weight_type, check_weights, doubt_weights
+from bicens._sample.design import Design
+from bicens._sample.reading import CLUSTER, Reader, Request
 
 MASTER, REFRESHMENT = "the master sample", "the refreshment sample"
-_WEIGHTS, _CLUSTER = "(weights)", "(cluster)"
 
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    stratum: RowKind
+    kind: RowKind
     rows: Rows
-    weights: Floats
+    design: Design
     covariates: Sequence[str] = ()
     memo: dict[object, Any] = field(default_factory=dict)
     """What was computed from the rows. It lasts as long as the piece: for a scan, one chunk."""
 
     @property
-    def cells(self) -> Patterns:
+    def weights(self) -> Floats:
+        return self.design.weights
+
+    @property
+    def patterns(self) -> Patterns:
         if Patterns not in self.memo:
             self.memo[Patterns] = find_patterns(self.rows, self.covariates)
         cells: Patterns = self.memo[Patterns]
         return cells
 
 
-@dataclass(frozen=True, eq=False)
-class Request:
-    """What to read from each sample."""
-
-    columns: Sequence[str]
-    """Rows that lack one of these are left out."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LimitedRequest(Request):
     covariates: Sequence[str]
-    """Those of them that regressors and instruments read."""
+    """Those of the columns that regressors and instruments read."""
     regions: Regions
-    weights: Column | None
-    weight_type: WeightChoice
-    cluster: Column | None
-    extras: Mapping[str, Column] = field(default_factory=dict)
-    """More inputs by key, whose missing values are their reader's concern."""
     flags: Mapping[str, Column] = field(default_factory=dict)
     """By censored column, what marks its censored rows. The refreshment sample has none."""
 
-    @property
-    def complete(self) -> list[str]:
-        return list(dict.fromkeys([*self.columns, *self.regions.limited_columns]))
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        columns = list(dict.fromkeys([*self.columns, *self.regions.limited_columns]))
+        object.__setattr__(self, "columns", columns)
 
     @property
     def inputs(self) -> dict[str, Column]:
-        inputs: dict[str, Column] = {name: name for name in self.complete + self.regions.columns}
-        optional = {_WEIGHTS: self.weights, _CLUSTER: self.cluster}
-        given = {key: column for key, column in optional.items() if column is not None}
-        for column in given.values():
-            check_column(column)
-        return inputs | self.regions.inputs | given | dict(self.extras)
+        return super().inputs | {name: name for name in self.regions.columns} | self.regions.inputs
 
     def inputs_of(self, sample: str) -> dict[str, Column]:
         flags = {} if sample == REFRESHMENT else self.flags
         return self.inputs | {flag_key(column): flag for column, flag in flags.items()}
 
+    def amended(self, rows: Rows) -> tuple[Rows, list[pl.Series]]:
+        flags = []
+        for limits in self.regions.censored if rows.sample != REFRESHMENT else ():
+            if limits.column in self.flags:
+                flags.append(read_flag(rows, limits.column, self.flags[limits.column]))
+                rows = at_limits(rows, limits, flags[-1])
+        return rows, flags
+
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """Iterate over it for the pieces of the chosen strata, sample by sample."""
+    """Iterate over it for the pieces of the chosen kinds, sample by sample."""
 
-    request: Request
+    request: LimitedRequest
     frames: Mapping[str, pl.LazyFrame | tuple[Piece, ...]]
     totals: Floats
-    """The sum of weights in each stratum."""
+    """The sum of weights in each kind."""
     counts: Floats
     """The number of observations in each: frequency weights count, and sampling weights do not."""
     sizes: Floats
     """The number of rows in each."""
     square_totals: Floats
-    """The sum of squared weights in each."""
+    """The sum of the design's `squares` in each."""
     heaps: Sequence[Heaps]
     n_dropped: int
     clusters: pl.Series | None
     """The labels, sorted."""
-    strata: Collection[RowKind] = tuple(RowKind)
+    kinds: Collection[RowKind] = tuple(RowKind)
 
     @classmethod
     def open(
-        cls, samples: Mapping[str, Frame], request: Request, *, in_memory: bool = False
+        cls, samples: Mapping[str, Frame], request: LimitedRequest, *, in_memory: bool = False
     ) -> "Source":
         """Check every row, and count them."""
-        check_weight_type(request.weight_type)
         narrowed = {
             name: narrow(frame, request.inputs_of(name), name) for name, frame in samples.items()
         }
         _check_types(narrowed, request)
-        tally = _Tally(request)
-        frames: dict[str, pl.LazyFrame | tuple[Piece, ...]] = {}
+        reader, doubt = Reader(request), None
+        totals, counts, sizes, squares = np.zeros((4, len(RowKind)))
+        heaps = [Heaps(it, sign) for it in request.regions.censored for sign in (-1, 1)]
+        held: dict[str, list[Piece]] = {}
         for name, frame in narrowed.items():
-            pieces = tally.read(frame, name)
-            if isinstance(frame, pl.LazyFrame) and not in_memory:
-                deque(pieces, maxlen=0)
-                frames[name] = frame
-            else:
-                frames[name] = tuple(pieces)
-        caution(tally.doubt)
+            for rows in reader.read(chunks(frame, name), name):
+                progress.step()
+                for piece in _split(rows, request, None):
+                    totals[piece.kind] += piece.weights.sum()
+                    counts[piece.kind] += piece.design.counts.sum()
+                    squares[piece.kind] += piece.design.squares.sum()
+                    sizes[piece.kind] += len(piece.rows)
+                    if in_memory or isinstance(frame, pl.DataFrame):
+                        held.setdefault(name, []).append(piece)
+                for each in heaps if name != REFRESHMENT else ():
+                    each.add(rows)
+                doubt = doubt or request.doubt(rows)
+        caution(doubt)
+        # Clusters can be numbered only now that all their labels are known.
+        clusters = reader.clusters()
+
+        def numbered(piece: Piece) -> Piece:
+            if clusters is None:
+                return piece
+            return replace(piece, design=request.design(piece.rows, clusters))
+
+        frames = {
+            name: tuple(map(numbered, held[name])) if name in held else frame.lazy()
+            for name, frame in narrowed.items()
+        }
         return cls(
-            request,
-            frames,
-            tally.totals,
-            tally.sizes if request.weight_type == "sampling" else tally.totals,
-            tally.sizes,
-            tally.square_totals,
-            tally.heaps,
-            tally.n_dropped,
-            tally.clusters(),
+            request, frames, totals, counts, sizes, squares, heaps, reader.n_dropped, clusters
         )
 
     def __iter__(self) -> Iterator[Piece]:
         for name, frame in self.frames.items():
-            if any(stratum.in_master == (name != REFRESHMENT) for stratum in self.strata):
+            if any(kind.in_master == (name != REFRESHMENT) for kind in self.kinds):
                 pieces = self._scan(frame, name) if isinstance(frame, pl.LazyFrame) else frame
                 for piece in pieces:
-                    if piece.stratum in self.strata:
+                    if piece.kind in self.kinds:
                         progress.step()
                         yield piece
 
@@ -150,13 +158,11 @@ class Source:
     @property
     def is_simple(self) -> bool:
         """Whether the rows are independent and count as many times as their weights say."""
-        return self.clusters is None and not self._samples_weights
+        return self.clusters is None and not self.request.has_sampling_weights
 
-    def effective_rows(self, stratum: RowKind) -> float:
-        """The stratum's count, less what uneven sampling weights cost: Kish's formula."""
-        if not self._samples_weights:
-            return float(self.counts[stratum])
-        return float(self.totals[stratum] ** 2 / self.square_totals[stratum])
+    def effective_rows(self, kind: RowKind) -> float:
+        """The kind's count, less what uneven sampling weights cost: Kish's formula."""
+        return float(self.totals[kind] ** 2 / self.square_totals[kind])
 
     def check_limits(self, unreached: str | None = None) -> None:
         """Caution against limits that miss the censored values.
@@ -173,9 +179,9 @@ class Source:
             unreached = f"No row is at its limit ({limits}), so none is censored. {flag_advice()}"
         caution(unreached)
 
-    def only(self, strata: Collection[RowKind]) -> "Source":
-        kept = np.isin(list(RowKind), list(strata))
-        return replace(self, strata=strata, totals=self.totals * kept, counts=self.counts * kept)
+    def only(self, kinds: Collection[RowKind]) -> "Source":
+        kept = np.isin(list(RowKind), list(kinds))
+        return replace(self, kinds=kinds, totals=self.totals * kept, counts=self.counts * kept)
 
     def forget(self) -> None:
         """Free the matrices that pieces in memory have kept."""
@@ -183,26 +189,13 @@ class Source:
             for piece in frame if isinstance(frame, tuple) else ():
                 piece.memo.clear()
 
-    def squares(self, piece: Piece) -> Floats:
-        """A row's factor in the variance of a sum: w for w repeats, w² for a sampling weight."""
-        return piece.weights**2 if self._samples_weights else piece.weights
-
-    def cluster_codes(self, piece: Piece) -> Ints:
-        assert self.clusters is not None
-        labels = _labels(piece).cast(self.clusters.dtype)
-        return self.clusters.search_sorted(labels).to_numpy().astype(np.int64)
-
-    @property
-    def _samples_weights(self) -> bool:
-        return self.request.weights is not None and self.request.weight_type == "sampling"
-
     def _scan(self, frame: pl.LazyFrame, sample: str) -> Iterator[Piece]:
         seen = np.zeros(len(RowKind))
         for rows in chunks(frame, sample):
-            for piece in _split(_usable(rows, self.request), self.request):
-                seen[piece.stratum] += piece.weights.sum()
+            for piece in _split(self.request.usable(rows), self.request, self.clusters):
+                seen[piece.kind] += piece.weights.sum()
                 yield piece
-        own = [s for s in self.strata if s.in_master == (sample != REFRESHMENT)]
+        own = [s for s in self.kinds if s.in_master == (sample != REFRESHMENT)]
         if not np.allclose(seen[own], self.totals[own], rtol=1e-10, atol=0):
             raise DataError(
                 f"The rows of {sample} changed between two readings. Collect the LazyFrame first "
@@ -210,103 +203,20 @@ class Source:
             )
 
 
-class _Tally:
-    def __init__(self, request: Request) -> None:
-        self._request = request
-        self._labels: pl.Series | None = None
-        self.totals, self.sizes, self.square_totals = np.zeros((3, len(RowKind)))
-        self.heaps = [Heaps(it, sign) for it in request.regions.censored for sign in (-1, 1)]
-        self.doubt: str | None = None
-        self.n_dropped = 0
-
-    def read(self, frame: Frame, sample: str) -> Iterator[Piece]:
-        dropped: Counter[str] = Counter()
-        n_dropped = n_kept = 0
-        for chunk in chunks(frame, sample):
-            progress.step()
-            rows = _usable(chunk, self._request)
-            dropped.update(rows.dropped)
-            n_dropped, n_kept = n_dropped + rows.n_dropped, n_kept + len(rows)
-            for piece in _split(rows, self._request):
-                self._count(piece)
-                yield piece
-            self._inspect(rows)
-        report_dropped(dropped, n_dropped, n_kept, sample)
-        if not n_kept:
-            weighted = "" if self._request.weights is None else " with a positive weight"
-            raise DataError(
-                f"There is no row{weighted} in {sample}. Check the filter that made it."
-            )
-        if self.totals.sum() < 1e-100:
-            raise DataError(
-                "The weights are too small to square. Multiply them by a common factor."
-            )
-        self.n_dropped += n_dropped
-
-    def clusters(self) -> pl.Series | None:
-        if self._labels is None or self._request.cluster is None:
-            return None
-        cluster_codes(self._labels.alias(label(self._request.cluster)))
-        return self._labels.sort()
-
-    def _inspect(self, rows: Rows) -> None:
-        request = self._request
-        for heaps in self.heaps if len(rows) and rows.sample != REFRESHMENT else ():
-            heaps.add(rows)
-        if request.weights is not None and request.weight_type is None and not self.doubt:
-            weights, values = _weights(rows, request.weights), rows.frame.select(request.complete)
-            self.doubt = doubt_weights(weights, None, label(request.weights), values)
-
-    def _count(self, piece: Piece) -> None:
-        self.totals[piece.stratum] += piece.weights.sum()
-        self.sizes[piece.stratum] += len(piece.rows)
-        self.square_totals[piece.stratum] += piece.weights @ piece.weights
-        if self._request.cluster is not None:
-            parts = [part.to_frame() for part in (self._labels, _labels(piece)) if part is not None]
-            self._labels = pl.concat(parts, how="vertical_relaxed").to_series().unique()
-
-
-def _labels(piece: Piece) -> pl.Series:
-    labels = piece.rows.frame[_CLUSTER]
-    return (
-        labels.cast(pl.String) if labels.dtype in (pl.Categorical, pl.Enum, pl.Boolean) else labels
-    )
-
-
-def _weights(rows: Rows, column: Column | None) -> Floats:
-    if column is None:
-        return np.ones(len(rows))
-    return rows.numbers(rows.frame[_WEIGHTS].alias(label(column)))
-
-
-def _usable(rows: Rows, request: Request) -> Rows:
-    if request.weights is not None:
-        weights, where = _weights(rows, request.weights), f"Column {label(request.weights)!r}"
-        check_weights(weights, where, rows.refuse)
-        rows.refuse(weights > 1e100, where, "is too large", "Divide them by a common factor.")
-        rows = rows.take(weights > 0)
-    also = [] if request.cluster is None else [rows.frame[_CLUSTER].alias(label(request.cluster))]
-    for bounds in request.regions.censored if rows.sample != REFRESHMENT else ():
-        if bounds.column in request.flags:
-            also.append(read_flag(rows, bounds.column, request.flags[bounds.column]))
-            rows = at_limits(rows, bounds, also[-1])
-    return drop_incomplete(rows, request.complete, also=also)
-
-
-def _split(rows: Rows, request: Request) -> Iterator[Piece]:
+def _split(rows: Rows, request: LimitedRequest, clusters: pl.Series | None) -> Iterator[Piece]:
     if not len(rows):
         return
-    strata = request.regions.strata(rows, in_master=rows.sample != REFRESHMENT)
-    for stratum in np.flatnonzero(np.bincount(strata)).tolist():
-        own = rows.take(strata == stratum)
-        yield Piece(RowKind(stratum), own, _weights(own, request.weights), request.covariates)
+    kinds = request.regions.kinds_of(rows, in_master=rows.sample != REFRESHMENT)
+    for kind in np.flatnonzero(np.bincount(kinds)).tolist():
+        own = rows.take(kinds == kind)
+        yield Piece(RowKind(kind), own, request.design(own, clusters), request.covariates)
 
 
-def _check_types(frames: Mapping[str, Frame], request: Request) -> None:
+def _check_types(frames: Mapping[str, Frame], request: LimitedRequest) -> None:
     schemas = {sample: frame.collect_schema() for sample, frame in frames.items()}
-    keys = {name: name for name in request.complete}
+    keys = {name: name for name in request.columns}
     if request.cluster is not None:
-        keys[_CLUSTER] = label(request.cluster)
+        keys[CLUSTER] = label(request.cluster)
     for key, name in keys.items():
         kinds = {sample: kind_of(schema[key]) for sample, schema in schemas.items()}
         if len(set(kinds.values()) - {"Null"}) > 1:

@@ -24,8 +24,8 @@ def add_influences(
 
     The blocks' errors are taken as independent, and their matrices share their cells.
     """
-    weights, squares = piece.weights * sizes, source.squares(piece) * sizes**2
-    clusters = None if source.n_clusters is None else source.cluster_codes(piece)
+    weights, squares = piece.weights * sizes, piece.design.squares * sizes**2
+    clusters = piece.design.clusters
     cells, n_lines = blocks[0][0].cells, len(blocks[0][0].dense)
     step = max(_CELLS_AT_ONCE // blocks[0][1].shape[1], 1024)
     for start in range(0, n_lines, step):

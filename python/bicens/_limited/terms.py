@@ -22,10 +22,12 @@ def build_codings(formulas: Sequence[Formula], source: Source) -> tuple[list[Cod
     """The codings, and some rows with exact values."""
     regions, combining = source.request.regions, bool(source.totals[list(IN_REFRESHMENT)].any())
     state: State = {}
-    for factor in dict.fromkeys(f for formula in formulas for f in formula.factors if f.learns):
-        strata = _teachers(factor, regions) if combining else tuple(RowKind)
-        _learn(factor, source.only(strata), state)
-    pilot = next(iter(source.only(_EXACT))).cells.rows
+    for factor in dict.fromkeys(
+        f for formula in formulas for f in formula.factors if f.is_stateful
+    ):
+        kinds = _teachers(factor, regions) if combining else tuple(RowKind)
+        _learn(factor, source.only(kinds), state)
+    pilot = next(iter(source.only(_EXACT))).patterns.rows
     learners = [CodingBuilder(formula, pilot, state) for formula in formulas]
     levels = Levels(regions)
     for piece in source if any(learner.has_levels for learner in learners) else ():
@@ -68,5 +70,5 @@ def _learn(factor: Factor, source: Source, state: State) -> None:
         np.concatenate(indices),
         " or ".join(source.frames),
     )
-    repeats = source.request.weights is not None and source.request.weight_type != "sampling"
+    repeats = source.request.weights is not None and not source.request.has_sampling_weights
     fit_transforms(factor, rows, state, np.concatenate(weights) if repeats else None)

@@ -12,6 +12,7 @@ from bicens._curves.solving import distribution, solve
 from bicens._errors import DataError, holding_warnings, warn
 from bicens._frames.tables import Data, as_frame, collect
 from bicens._runtime.native import SolverSettings
+from bicens._sample.design import Design
 from bicens._sample.observations import Observations
 from bicens._times.breaks import read_breaks, snap, widen
 from bicens._times.intervals import Intervals, read_intervals
@@ -127,7 +128,7 @@ def _shift(axis: Intervals, left: Floats, right: Floats, breaks: Floats) -> str 
 
 
 def _survival_bounds(axis: Intervals, times: Floats) -> tuple[Floats, Floats]:
-    rows, settings = Observations([axis], None, None), SolverSettings()
+    rows, settings = Observations([axis], Design.of(len(axis.left))), SolverSettings()
     with holding_warnings():
         fitted = distribution(solve(settings, [rows])[0], rows, settings, "frequency")
     return fitted.bounds(fitted.axes[0].atoms(times)[:, None], "survival")

@@ -10,13 +10,14 @@ from bicens._frames.tables import Column, Data, as_frame
 from bicens._inference.hypothesis import HypothesisTest
 from bicens._npmle.group_rows import LabelledRows
 from bicens._npmle.permutations import DEFAULT_PERMUTATIONS, group_sizes, likelihood_ratio_test
+from bicens._npmle.request import request_for
 from bicens._npmle.score_test import score_test
 from bicens._runtime.blas import bounding_blas
 from bicens._runtime.options import check_choice, check_count, option
 from bicens._sample.keys import By
-from bicens._sample.observations import Description
+from bicens._sample.observations import read_together
 from bicens._sample.weights import WeightChoice
-from bicens._times.kinds import TimeLike, as_time
+from bicens._times.kinds import TimeLike
 
 Method: TypeAlias = Literal["auto", "logrank", "wilcoxon", "likelihood"]
 
@@ -61,8 +62,8 @@ def compare_groups(
     check_choice("method", method, get_args(Method))
     if n_permutations is not None:
         check_count("n_permutations", n_permutations)
-    description = Description(tuple(map(as_time, times)), weights, weight_type)
-    observations, groups = description.read_together(as_frame(data), by)
+    request = request_for(times, weights, weight_type)
+    observations, groups = read_together(as_frame(data), request, by)
     if len(groups.ends) < 2:
         raise DataError("by makes only one group, so there is nothing to compare.")
     labels = np.empty(len(observations), dtype=np.int64)
@@ -76,9 +77,7 @@ def compare_groups(
         warn(observations.doubt)
     null = f"the groups of {', '.join(groups.keys.columns)} share one distribution"
     if method == "auto":
-        suits = (
-            description.times[0].entry is None and _is_coarse(rows) and rows.are_weighted_alike()
-        )
+        suits = request.times[0].entry is None and _is_coarse(rows) and rows.are_weighted_alike()
         method = "likelihood" if suits else "logrank"
     elif method == "likelihood":
         _check_likelihood_ratio(rows)
@@ -91,7 +90,7 @@ def compare_groups(
 
 def _check_likelihood_ratio(rows: LabelledRows) -> None:
     remedy = f"Use {option('method', 'logrank')}"
-    if rows.observations.limits[0].entry is not None:
+    if rows.observations.times[0].entry is not None:
         raise DataError(f"The likelihood ratio test does not take delayed entry. {remedy}.")
     if not rows.are_weighted_alike():
         warn(
@@ -107,13 +106,13 @@ def _check_likelihood_ratio(rows: LabelledRows) -> None:
 
 def _is_coarse(rows: LabelledRows) -> bool:
     most = min(_MOST_LIMITS, rows.counts.sum() / _OBSERVATIONS_FOR_EACH)
-    limits = (np.unique([each.left, each.right]) for each in rows.observations.limits)
+    limits = (np.unique([each.left, each.right]) for each in rows.observations.times)
     return all(np.isfinite(each).sum() <= most for each in limits) and not _are_untied(rows)
 
 
 def _are_untied(rows: LabelledRows) -> bool:
     """Whether most of the sample is exact on every axis, at a point of its own."""
-    limits = rows.observations.limits
+    limits = rows.observations.times
     exact = np.all([each.left == each.right for each in limits], axis=0)
     points = np.column_stack([each.left[exact] for each in limits])
     places = np.unique(points, axis=0, return_inverse=True)[1].ravel()

@@ -12,15 +12,17 @@ from bicens._curves.solving import Solved, core_columns, distribution, solve
 from bicens._errors import DataError
 from bicens._frames.tables import Column, Data, as_frame
 from bicens._npmle.fit import NpmleFit
+from bicens._npmle.request import request_for
 from bicens._results.groups import GroupFits, Outcome, gather
 from bicens._runtime.batches import map_chunks
 from bicens._runtime.native import SolverSettings, core
 from bicens._runtime.options import check_choice, check_count, check_fraction, option
 from bicens._sample.keys import By
-from bicens._sample.observations import Description, Observations
-from bicens._sample.weights import WeightChoice, check_weight_type
+from bicens._sample.observations import Observations, read_groups, read_observations
+from bicens._sample.reading import Request
+from bicens._sample.weights import WeightChoice
 from bicens._times.intervals import warn_near_tie
-from bicens._times.kinds import TimeLike, as_time
+from bicens._times.kinds import TimeLike
 
 Method: TypeAlias = Literal["newton", "self-consistent"]
 Support: TypeAlias = Literal["maximal", "grid"]
@@ -88,16 +90,16 @@ def npmle(
         >>> round(bc.npmle(couples, *ages, weights="count").survival(21, 19), 3)
         0.203
     """
-    description = Description(tuple(map(as_time, times)), weights, weight_type)
-    settings = _settings(method, support, tol, max_iter, description)
+    request = request_for(times, weights, weight_type)
+    settings = _settings(method, support, tol, max_iter, request)
 
     def finish(solved: Solved, observations: Observations) -> NpmleFit:
         return NpmleFit._of(distribution(solved, observations, settings, weight_type))
 
     if by is None:
-        observations = description.read(as_frame(data))
+        observations = read_observations(as_frame(data), request)
         return finish(solve(settings, [observations])[0], observations)
-    keys, groups = description.read_groups(as_frame(data), by)
+    keys, groups = read_groups(as_frame(data), request, by)
     solved = iter(_solve_readable(settings, groups))
     outcomes = [
         Outcome(group) if isinstance(group, DataError) else Outcome.of(finish, next(solved), group)
@@ -117,19 +119,19 @@ def maximal_intersections(data: Data, *times: TimeLike) -> pl.DataFrame:
         >>> bc.maximal_intersections(rows, ("left", "right")).rows()
         [(1.0, 2.0, 'right'), (4.0, 4.0, 'both')]
     """
-    description = Description(tuple(map(as_time, times)))
-    if description.times[0].entry is not None:
+    request = request_for(times)
+    if request.times[0].entry is not None:
         raise DataError(
             "Maximal intersections are of the times alone, and delayed entry would cut them "
             "further. For the regions that have mass under entry=, use npmle(...).masses()."
         )
-    observations = description.read(as_frame(data))
+    observations = read_observations(as_frame(data), request)
     with core() as runner:
         sides = _core.maximal_intersections(
             core_columns([observations]), MOST_INTERSECTIONS, runner
         )
     columns = []
-    for limits, (side, near_tie) in zip(observations.limits, sides, strict=True):
+    for limits, (side, near_tie) in zip(observations.times, sides, strict=True):
         columns += interval_columns(limits.name, limits.scale, *side)
         if near_tie:
             warn_near_tie(limits, *near_tie)
@@ -137,15 +139,14 @@ def maximal_intersections(data: Data, *times: TimeLike) -> pl.DataFrame:
 
 
 def _settings(
-    method: str, support: str, tol: float, max_iter: int | None, description: Description
+    method: str, support: str, tol: float, max_iter: int | None, request: Request
 ) -> SolverSettings:
     check_choice("method", method, _DEFAULT_MAX_ITER)
     check_choice("support", support, ("maximal", "grid"))
-    check_weight_type(description.weight_type)
     check_fraction("tol", tol)
     if max_iter is not None:
         check_count("max_iter", max_iter, minimum=0)
-    if method != "newton" and description.times[0].entry is not None:
+    if method != "newton" and request.times[0].entry is not None:
         raise DataError(f"Delayed entry needs {option('method', 'newton')}.")
     most = _DEFAULT_MAX_ITER[method] if max_iter is None else min(int(max_iter), 2**63)
     return SolverSettings(method, support, float(tol), most)

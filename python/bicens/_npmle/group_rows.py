@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from bicens._arrays import Floats, Ints
+from bicens._sample.design import Design
 from bicens._sample.observations import Observations
 
 # A combination of columns with less than this share of the largest variance is rounding.
@@ -24,20 +25,17 @@ class LabelledRows:
 
     @classmethod
     def of(cls, observations: Observations, groups: Ints) -> "LabelledRows":
-        counts, weights = (
-            np.ones(len(groups)) if each is None else each
-            for each in (observations.counts, observations.weights)
-        )
-        limits = [(it.left, it.right, it.entry) for it in observations.limits]
+        counts, weights = observations.design.counts, observations.design.sampling_weights
+        weights = np.ones(len(groups)) if weights is None else weights
+        limits = [(it.left, it.right, it.entry) for it in observations.times]
         keys = np.array([weights, *(key for it in limits for key in it if key is not None), groups])
         order = np.lexsort([counts, *keys])
-        order = order[(counts[order] > 0) & (weights[order] > 0)]
         firsts = np.flatnonzero(
             np.r_[True, (keys[:, order[1:]] != keys[:, order[:-1]]).any(axis=0)]
         )
         kept, counts = order[firsts], np.add.reduceat(counts[order], firsts)
         weights = weights[kept] / np.average(weights[kept], weights=counts)
-        merged = replace(observations.take(kept), counts=counts, weights=weights)
+        merged = replace(observations.take(kept), design=Design(counts, weights))
         return cls(merged, groups[kept], counts, weights)
 
     @property

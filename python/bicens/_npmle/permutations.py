@@ -54,7 +54,7 @@ def likelihood_ratio_test(
 ) -> HypothesisTest:
     settings = SolverSettings()
     solved = solve(settings, [whole, *parts])
-    weight_type = "frequency" if whole.weights is None else "sampling"
+    weight_type = "frequency" if whole.design.sampling_weights is None else "sampling"
     pooled = distribution(solved[0], whole, settings, weight_type)
     if failures := [each for each in solved if isinstance(each, Exception)]:
         raise failures[0]

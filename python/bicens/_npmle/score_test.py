@@ -26,7 +26,7 @@ _ROUNDING = 1e-9
 def score_test(
     rows: LabelledRows, kind: Kind, n_permutations: int | None, seed: int, null: str
 ) -> HypothesisTest:
-    positions = range(len(rows.observations.limits))
+    positions = range(len(rows.observations.times))
     scores = [pooled_scores(rows, position, kind) for position in positions]
     weighted = rows.weights[:, None] * np.column_stack([each.values() for each in scores])
     values, whitening = rows.standardised(weighted)
@@ -60,8 +60,8 @@ def score_test(
 
 
 def pooled_scores(rows: LabelledRows, position: int, kind: Kind) -> Scores:
-    limits = rows.observations.limits[position]
-    alone, settings = replace(rows.observations, limits=[limits]), SolverSettings()
+    limits = rows.observations.times[position]
+    alone, settings = replace(rows.observations, times=[limits]), SolverSettings()
     pooled = distribution(solve(settings, [alone])[0], alone, settings, "sampling")
     return Scores.of(kind, pooled, limits)
 

@@ -25,7 +25,7 @@ class Stored:
     def __reduce__(self) -> tuple[Any, ...]:
         # As bytes, so that the format is checked before any class that may have changed is sought.
         content = io.BytesIO()
-        _Writer(content, _PROTOCOL).dump(self)
+        _TagWriter(content, _PROTOCOL).dump(self)
         return restore, (FORMAT, content.getvalue())
 
 
@@ -35,14 +35,16 @@ def restore(number: int, content: bytes) -> Any:
             f"This fit was stored in format {number} by a newer bicens, and this one reads formats "
             f"up to {FORMAT}. Upgrade bicens to open it."
         )
-    return (_Reader if number == FORMAT else migration.FormatOneReader)(io.BytesIO(content)).load()
+    return (_TagReader if number == FORMAT else migration.FormatOneReader)(
+        io.BytesIO(content)
+    ).load()
 
 
 # Every release looks for it there, so an older one can say that a fit is too new for it.
 restore.__module__ = migration.ENTRY_MODULE
 
 
-class _Writer(pickle.Pickler):
+class _TagWriter(pickle.Pickler):
     def persistent_id(self, value: Any) -> str | None:
         if isinstance(value, type | FunctionType):
             return TAGS.get(f"{value.__module__}.{value.__qualname__}")
@@ -56,6 +58,6 @@ class _Writer(pickle.Pickler):
         return NotImplemented if reduce is None else reduce(value)
 
 
-class _Reader(pickle.Unpickler):
+class _TagReader(pickle.Unpickler):
     def persistent_load(self, tag: str) -> Any:
         return find(PLACES[tag])

@@ -92,15 +92,9 @@ class Design:
         return Design(self.weights)
 
 
-def cluster_codes(labels: pl.Series) -> Ints:
-    """Number the clusters of the rows in use. `labels` holds no null."""
-    if labels.dtype.is_nested() or labels.dtype == pl.Object:
-        raise DataError(
-            f"Column {labels.name!r} holds {labels.dtype} values, which cannot label clusters. "
-            "Use numbers or text."
-        )
-    codes = labels.to_physical().rank("dense").to_numpy().astype(np.int64) - 1
-    count = int(codes.max()) + 1
+def check_clusters(labels: pl.Series) -> None:
+    """`labels` are distinct."""
+    count = len(labels)
     if count < 2:
         raise DataError(
             f"Column {labels.name!r} puts every row in one cluster, so no variance can be "
@@ -112,4 +106,3 @@ def cluster_codes(labels: pl.Series) -> Ints:
             f"small with fewer than about {_FEW_CLUSTERS}. Judge terms by the intervals and "
             "p-values, which allow for that, and not by the errors alone."
         )
-    return codes

@@ -31,6 +31,14 @@ class Groups:
     def rows(self) -> list[Ints]:
         return [self.order[part] for part in self.parts()]
 
+    def among(self, kept: Ints) -> "Groups":
+        """The same groups in a table that has only these rows, which are in increasing order."""
+        if len(kept) == len(self.order):
+            return self
+        is_kept = np.isin(self.order, kept)
+        order = np.searchsorted(kept, self.order[is_kept])
+        return Groups(self.keys, order, np.cumsum(is_kept, dtype=np.int64)[self.ends - 1])
+
 
 def key_columns(by: By) -> list[Column]:
     columns = list(by) if isinstance(by, list | tuple) else [by]

@@ -1,154 +1,128 @@
-"""From the user's table to the arrays that the core takes, whole or group by group."""
+"""A sample with censored times, in memory: whole, or group by group."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from contextlib import nullcontext
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
 import polars as pl
 
-from bicens._arrays import Floats, Ints
+from bicens._arrays import Ints
 from bicens._errors import DataError
 from bicens._frames.numbering import THE_DATA, numbered
-from bicens._frames.tables import Column, Frame, collect, label
-from bicens._sample.keys import By, Groups, find_groups, key_columns, read_keys
-from bicens._sample.streaming import DistinctRows, Naming, count_distinct, repeats_rows
-from bicens._sample.weights import WeightChoice, doubt_weights, read_weights
-from bicens._times.intervals import Intervals, axis_names, read_intervals
-from bicens._times.kinds import Time
+from bicens._frames.rows import Rows
+from bicens._frames.tables import Frame
+from bicens._sample.chunks import narrow
+from bicens._sample.design import Design
+from bicens._sample.keys import By, Groups
+from bicens._sample.reading import Reader, Request
+from bicens._sample.streaming import Condensed, condense, repeats_rows
+from bicens._times.intervals import Intervals, parse_intervals, select_times
 
 Read = TypeVar("Read")
 
 # From this many rows on, polars' hashing merges equal ones faster than the core's sorting.
-_WORTH_A_DIGEST = 500_000
+_WORTH_MERGING = 500_000
 _MOSTLY_DISTINCT = 0.5
 
 
 @dataclass(frozen=True)
 class Observations:
-    limits: list[Intervals]
-    counts: Floats | None
-    """Frequency weights, times the number of equal rows that were merged."""
-    weights: Floats | None
-    """Sampling weights."""
+    times: list[Intervals]
+    design: Design
     doubt: str | None = None
     """Why the frequency weights look like a survey's."""
 
     def __len__(self) -> int:
-        return len(self.limits[0].left)
+        return len(self.design)
 
     def take(self, rows: Ints | slice) -> "Observations":
-        counts, weights = (
-            each if each is None else each[rows] for each in (self.counts, self.weights)
-        )
-        limits = [each.take(rows) for each in self.limits]
-        return Observations(limits, counts, weights, self.doubt)
+        times = [each.take(rows) for each in self.times]
+        return Observations(times, self.design.take(rows), self.doubt)
 
 
-@dataclass(frozen=True)
-class Description:
-    """Which columns hold what."""
-
-    times: tuple[Time, ...]
-    weights: Column | None = None
-    weight_type: WeightChoice = None
-
-    def __post_init__(self) -> None:
-        axis_names(self.times)
-        if len(self.times) > 1 and any(time.entry is not None for time in self.times):
-            raise DataError(
-                "entry= works with one time only. Fit each time alone, with its entry: ignoring "
-                "the entries would overstate survival."
-            )
-
-    def read(self, frame: Frame) -> Observations:
-        if not _is_large(frame):
-            return self._read(DistinctRows(collect(frame)))
-        naming = Naming(frame)
-        return self._with_digest(self._named(naming)._read, frame, naming.query())
-
-    def read_together(self, frame: Frame, by: By) -> tuple[Observations, Groups]:
-        """All rows on one scale, and the groups that they fall in."""
-        naming = Naming(frame)
-        keys = [naming.name(column) for column in key_columns(by)]
-        named, labels = self._named(naming), list(map(label, key_columns(by)))
-
-        def read(table: DistinctRows) -> tuple[Observations, Groups]:
-            return named._read(table), find_groups(read_keys(table.frame, keys, labels))
-
-        return self._with_digest(read, frame, naming.query())
-
-    def read_groups(
-        self, frame: Frame, by: By
-    ) -> tuple[pl.DataFrame, Sequence[Observations | DataError]]:
-        """The keys, and each group's rows or what is wrong with them."""
-        naming = Naming(frame)
-        keys = [naming.name(column) for column in key_columns(by)]
-        named, labels = self._named(naming, within=keys), list(map(label, key_columns(by)))
-
-        def read(table: DistinctRows) -> tuple[pl.DataFrame, Sequence[Observations | DataError]]:
-            groups = find_groups(read_keys(table.frame, keys, labels))
-            try:
-                return groups.keys, named._split(table, groups)
-            except DataError:
-                if table.counts is not None and table.first_rows is None:
-                    raise
-                return groups.keys, [named._read_rows(table, rows) for rows in groups.rows()]
-
-        return self._with_digest(read, frame, naming.query())
-
-    def _with_digest(
-        self, read: Callable[[DistinctRows], Read], frame: Frame, query: pl.LazyFrame
-    ) -> Read:
-        if isinstance(frame, pl.DataFrame) and not (
-            _is_large(frame) and repeats_rows(query, _MOSTLY_DISTINCT)
-        ):
-            return read(DistinctRows(collect(query)))
-        # Sums of weights would otherwise be rounded differently from run to run.
-        table = count_distinct(query, numbered=False, ordered=self.weights is not None)
-        try:
-            return read(table)
-        except DataError:
-            # Only now is it worth finding where each distinct row first occurs.
-            table = count_distinct(query, numbered=True)
-        assert table.first_rows is not None
-        with numbered({THE_DATA: table.first_rows}):
-            return read(table)
-
-    def _named(self, naming: Naming, within: Sequence[str] = ()) -> "Description":
-        times = tuple(naming.name_time(time, within) for time in self.times)
-        weights = None if self.weights is None else naming.name(self.weights, within)
-        return replace(self, times=times, weights=weights)
-
-    def _read(self, table: DistinctRows) -> Observations:
-        limits = read_intervals(table.frame, self.times)
-        weights = read_weights(table.frame, self.weights, self.weight_type)
-        if self.weight_type == "sampling" or weights is None or self.weights is None:
-            return Observations(limits, table.counts, weights)
-        ends = pl.DataFrame([side for each in limits for side in (each.left, each.right)])
-        doubt = doubt_weights(weights, self.weight_type, label(self.weights), ends)
-        counts = weights if table.counts is None else weights * table.counts
-        return Observations(limits, counts, None, doubt)
-
-    def _split(self, table: DistinctRows, groups: Groups) -> list[Observations]:
-        """Reads all groups at once, which is much faster, but fails if any would."""
-        ordered = self._read(table).take(groups.order)
-        for weights in (ordered.counts, ordered.weights):
-            if (
-                weights is not None
-                and not np.add.reduceat(weights, np.r_[0, groups.ends[:-1]]).all()
-            ):
-                raise DataError("A group has no positive weight.")
-        return [ordered.take(part) for part in groups.parts()]
-
-    def _read_rows(self, table: DistinctRows, rows: Ints) -> Observations | DataError:
-        counts = None if table.counts is None else table.counts[rows]
-        try:
-            with numbered({THE_DATA: rows}):
-                return self._read(DistinctRows(table.frame[rows], counts))
-        except DataError as error:
-            return error
+def read_table(frame: pl.DataFrame, request: Request) -> tuple[Observations, Rows]:
+    """The usable rows' times and design, and their other columns."""
+    # Expressions are computed before any row is left out.
+    columns, inputs = select_times(frame, request.times), request.inputs
+    others = narrow(frame, inputs, THE_DATA) if inputs else pl.DataFrame()
+    assert isinstance(others, pl.DataFrame)
+    reader = Reader(request)
+    (rows,) = reader.read([Rows(others, np.arange(frame.height))], THE_DATA)
+    is_whole = len(rows) == frame.height
+    with nullcontext() if is_whole else numbered({THE_DATA: rows.index}):
+        kept = columns if is_whole else [series.gather(rows.index) for series in columns]
+        times = list(map(request.checked, parse_intervals(kept, request.times)))
+    design = request.design(rows, reader.clusters())
+    return Observations(times, design, request.doubt(rows, times)), rows
 
 
-def _is_large(frame: Frame) -> bool:
-    return isinstance(frame, pl.LazyFrame) or frame.height >= _WORTH_A_DIGEST
+def read_observations(frame: Frame, request: Request) -> Observations:
+    if isinstance(frame, pl.DataFrame) and frame.height < _WORTH_MERGING:
+        return read_table(frame, request)[0]
+    return _condensing(lambda it: read_table(it.frame, it.request)[0], frame, request, None)
+
+
+def read_together(frame: Frame, request: Request, by: By) -> tuple[Observations, Groups]:
+    """All rows on one scale, and the groups that they fall in. A group may have none."""
+    return _condensing(_together, frame, request, by, within_groups=False)
+
+
+def read_groups(
+    frame: Frame, request: Request, by: By
+) -> tuple[pl.DataFrame, Sequence[Observations | DataError]]:
+    """The keys, and each group's rows or what is wrong with them."""
+    return _condensing(_apart, frame, request, by)
+
+
+def _condensing(
+    read: Callable[[Condensed], Read],
+    frame: Frame,
+    request: Request,
+    by: By | None,
+    *,
+    within_groups: bool = True,
+) -> Read:
+    def is_worth_merging(query: pl.LazyFrame) -> bool:
+        if isinstance(frame, pl.LazyFrame):
+            return True
+        return frame.height >= _WORTH_MERGING and repeats_rows(query, _MOSTLY_DISTINCT)
+
+    table = condense(frame, request, by, is_worth_merging, within_groups, find_rows=False)
+    try:
+        return read(table)
+    except DataError:
+        if table.knows_rows:
+            raise
+    # Only now is it worth finding where each distinct row first occurs.
+    table = condense(frame, request, by, is_worth_merging, within_groups, find_rows=True)
+    with table.numbered():
+        return read(table)
+
+
+def _together(table: Condensed) -> tuple[Observations, Groups]:
+    observations, rows = read_table(table.frame, table.request)
+    return observations, table.groups.among(rows.index)
+
+
+def _apart(table: Condensed) -> tuple[pl.DataFrame, Sequence[Observations | DataError]]:
+    """Reading all groups at once is much faster, but fails if any would."""
+    keys = table.groups.keys
+    try:
+        observations, groups = _together(table)
+        if np.diff(groups.ends, prepend=0).all():
+            ordered = observations.take(groups.order)
+            return keys, [ordered.take(part) for part in groups.parts()]
+    except DataError:
+        if not table.knows_rows:
+            raise
+    return keys, [_alone(table, rows) for rows in table.groups.rows()]
+
+
+def _alone(table: Condensed, rows: Ints) -> Observations | DataError:
+    try:
+        with numbered({THE_DATA: rows}):
+            return read_table(table.frame[rows], table.request)[0]
+    except DataError as error:
+        return error

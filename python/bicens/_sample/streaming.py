@@ -1,13 +1,17 @@
 """Large and lazy data, reduced by polars' streaming engine to distinct rows with counts."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from bicens._arrays import Floats, Ints
+from bicens._arrays import Ints
+from bicens._errors import DataError
+from bicens._frames.numbering import THE_DATA, numbered
 from bicens._frames.tables import (
     Column,
     Frame,
@@ -17,9 +21,11 @@ from bicens._frames.tables import (
     label,
     query_for,
 )
+from bicens._sample.keys import By, Groups, find_groups, key_columns, read_keys
+from bicens._sample.reading import COUNTS, Request
 from bicens._times.kinds import Time
 
-_ROW, _COUNT = "bicens row", "bicens count"
+_ROW = "bicens row"
 _ROWS_TRIED = 200_000
 
 
@@ -60,30 +66,77 @@ class Naming:
 
 
 @dataclass(frozen=True)
-class DistinctRows:
+class Condensed:
+    """Only the columns that a request reads, perhaps with equal rows merged."""
+
     frame: pl.DataFrame
-    counts: Floats | None = None
-    """How many of the user's rows each row stands for. None if they were not merged."""
+    request: Request
+    """The same, in the names of this frame."""
+    keys: dict[str, str]
+    """The columns of `by`, each with the name that the user knows it by."""
     first_rows: Ints | None = None
-    """Where each first occurs in the user's data, if that was asked for."""
+    """Where each merged row first occurs in the user's data, if that was asked for."""
+
+    @property
+    def knows_rows(self) -> bool:
+        return self.request.counts is None or self.first_rows is not None
+
+    @cached_property
+    def groups(self) -> Groups:
+        return find_groups(read_keys(self.frame, list(self.keys), list(self.keys.values())))
+
+    def numbered(self) -> AbstractContextManager[None]:
+        """Within this block, messages name the rows of the user's data."""
+        return nullcontext() if self.first_rows is None else numbered({THE_DATA: self.first_rows})
 
 
-def count_distinct(query: pl.LazyFrame, *, numbered: bool, ordered: bool = False) -> DistinctRows:
-    """Unless they are `ordered`, or `numbered`, which is slower, the rows come in any order."""
+def condense(
+    frame: Frame,
+    request: Request,
+    by: By | None,
+    is_worth_merging: Callable[[pl.LazyFrame], bool],
+    within_groups: bool = True,
+    *,
+    find_rows: bool,
+) -> Condensed:
+    """Expressions are computed in each group of `by`, or else over the whole table."""
+    naming = Naming(frame)
+    # These go first, since formulas know them by name.
+    for name in request.columns:
+        naming.name(name)
+    columns = [] if by is None else key_columns(by)
+    keys = {naming.name(column): label(column) for column in columns}
+    if len(keys) < len(columns):
+        raise DataError(f"Two of the columns in by have the same name: {list(keys)}. Use .alias().")
+    within = list(keys) if within_groups else []
+    request = replace(
+        request,
+        times=tuple(naming.name_time(time, within) for time in request.times),
+        weights=None if request.weights is None else naming.name(request.weights, within),
+        cluster=None if request.cluster is None else naming.name(request.cluster, within),
+    )
+    query = naming.query()
+    if not is_worth_merging(query):
+        return Condensed(collect(query, streaming=isinstance(frame, pl.LazyFrame)), request, keys)
+    # In any order, sums of weights would be rounded differently from run to run.
+    table = count_distinct(query, find_rows=find_rows, ordered=request.weights is not None)
+    first_rows = table.drop_in_place(_ROW).to_numpy().astype(np.int64) if find_rows else None
+    return Condensed(table, replace(request, counts=COUNTS), keys, first_rows)
+
+
+def count_distinct(query: pl.LazyFrame, *, find_rows: bool, ordered: bool = False) -> pl.DataFrame:
+    """Unless they are `ordered`, or found, which is slower, the rows come in any order."""
     keys = [pl.nth(place) for place in range(len(column_names(query)))]
-    if numbered:
+    if find_rows:
         query = query.with_row_index(_ROW).select(pl.exclude(_ROW), _ROW)
-        query = query.group_by(keys).agg(pl.len().alias(_COUNT), pl.col(_ROW).min()).sort(_ROW)
+        query = query.group_by(keys).agg(pl.len().alias(COUNTS), pl.col(_ROW).min()).sort(_ROW)
     else:
-        query = query.group_by(keys).len(_COUNT)
+        query = query.group_by(keys).len(COUNTS)
         query = query.sort(keys) if ordered else query
-    table = collect(query, streaming=True)
-    first_rows = table.drop_in_place(_ROW).to_numpy().astype(np.int64) if numbered else None
-    counts = table.drop_in_place(_COUNT).to_numpy().astype(np.float64)
-    return DistinctRows(table, counts, first_rows)
+    return collect(query, streaming=True).cast({COUNTS: pl.Float64})
 
 
 def repeats_rows(query: pl.LazyFrame, most_distinct: float) -> bool:
     """Whether less than this share of the first rows are distinct, or there are few rows."""
-    first = count_distinct(query.head(_ROWS_TRIED), numbered=False)
-    return first.frame.height < most_distinct * _ROWS_TRIED
+    first = count_distinct(query.head(_ROWS_TRIED), find_rows=False)
+    return first.height < most_distinct * _ROWS_TRIED

@@ -1,31 +1,20 @@
-"""Row weights."""
+"""The two types of weights, and the signs that a survey's are being taken for counts."""
 
-from collections.abc import Callable
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import polars as pl
 
-from bicens._arrays import Bools, Floats
-from bicens._errors import DataError
-from bicens._frames.numbers import read_numbers
-from bicens._frames.tables import Column, Frame, refuse_rows, select
-from bicens._runtime.options import check_choice, option
+from bicens._arrays import Floats
+from bicens._runtime.options import option
 
 WeightType: TypeAlias = Literal["frequency", "sampling"]
 # None is the default: frequency weights, which the user has not vouched for.
 WeightChoice: TypeAlias = WeightType | None
+WEIGHT_TYPES = get_args(WeightType)
 
-# Within these, squared weights stay finite and a count of rows fits a 64-bit integer.
-_SMALLEST_TOTAL = 1e-100
-_LARGEST_TOTAL = {"frequency": 1e18, "sampling": 1e100}
 # Whole weights are doubted only if there are so many, so large on average, and so seldom 1 or 2.
 _MANY_ROWS, _LARGE_MEAN, _SELDOM = 100, 10, 0.02
-
-
-def check_weight_type(weight_type: object) -> None:
-    if weight_type is not None:
-        check_choice("weight_type", weight_type, get_args(WeightType))
 
 
 def doubt_weights(
@@ -74,35 +63,3 @@ def _is_measured(series: pl.Series) -> bool:
         return False
     gaps = np.diff(distinct)
     return bool(np.mean(np.abs(np.diff(gaps)) > 0.25 * gaps[1:]) > 0.5)
-
-
-def check_weights(
-    values: Floats, where: str, refuse: Callable[[Bools, str, str, str], None] = refuse_rows
-) -> None:
-    remedy = "Weights must be finite and at least 0; a weight of 0 leaves the row out."
-    refuse(~np.isfinite(values), where, "is null or not finite", remedy)
-    refuse(values < 0, where, "is negative", remedy)
-
-
-def read_weights(frame: Frame, weights: Column | None, weight_type: WeightChoice) -> Floats | None:
-    """Finite, non-negative weights of which at least one is positive; None for equal weights."""
-    check_weight_type(weight_type)
-    if weights is None:
-        return None
-    weight_type = weight_type or "frequency"
-    (series,) = select(frame, [weights])
-    values = read_numbers(series)
-    where = f"Column {series.name!r} of weights"
-    check_weights(values, where)
-    with np.errstate(over="ignore"):
-        total = values.sum()
-    if total == 0:
-        raise DataError(
-            f"{where}: no row has a positive weight. Check that it is the right column."
-        )
-    if not _SMALLEST_TOTAL <= total <= _LARGEST_TOTAL[weight_type]:
-        raise DataError(
-            f"{where}: their sum is {total:.3g}, but for {weight_type} weights it must lie in "
-            f"[{_SMALLEST_TOTAL:g}, {_LARGEST_TOTAL[weight_type]:g}]. Rescale them."
-        )
-    return values

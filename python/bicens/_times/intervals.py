@@ -39,14 +39,21 @@ class Intervals:
 
 
 def read_intervals(frame: Frame, times: Sequence[TimeLike]) -> list[Intervals]:
-    """The limits of each time. No row is ever dropped."""
+    """Each time in every row."""
     described = [as_time(time) for time in times]
-    names = axis_names(described)
-    needed = [columns_of(time) for time in described]
-    selected = iter(select(frame, [column for columns in needed for column in columns]))
+    return parse_intervals(select_times(frame, described), described)
+
+
+def select_times(frame: Frame, times: Sequence[Time]) -> list[pl.Series]:
+    axis_names(times)
+    return select(frame, [column for time in times for column in columns_of(time)])
+
+
+def parse_intervals(columns: Sequence[pl.Series], times: Sequence[Time]) -> list[Intervals]:
+    selected = iter(columns)
     return [
-        _read_one(time, name, list(islice(selected, len(columns))))
-        for time, name, columns in zip(described, names, needed, strict=True)
+        _read_one(time, name, list(islice(selected, len(columns_of(time)))))
+        for time, name in zip(times, axis_names(times), strict=True)
     ]
 
 

@@ -19,7 +19,7 @@ from bicens._limited.normal_likelihood import maximise_tobit
 from bicens._limited.outcome import CensoredOutcome
 from bicens._limited.regions import Box, Limit, Regions, RowKind
 from bicens._limited.regression import Regression
-from bicens._limited.source import Request, Source
+from bicens._limited.source import LimitedRequest, Source
 from bicens._limited.terms import build_codings
 from bicens._results.fit import as_count
 from bicens._results.groups import GroupFits
@@ -117,7 +117,15 @@ def tobit(
     columns = outcome_columns + covariates
     regions = Regions.parse(censored, None, outcome_columns).respelled(columns, names)
     flags = parse_flags(censored_flag, regions)
-    request = Request(columns, covariates, regions, weights, weight_type, cluster, flags=flags)
+    request = LimitedRequest(
+        columns=columns,
+        covariates=covariates,
+        regions=regions,
+        weights=weights,
+        weight_type=weight_type,
+        cluster=cluster,
+        flags=flags,
+    )
     estimate = partial(_estimate, equation, request, kind, max_iter)
     if by is None:
         return estimate(frame)
@@ -126,7 +134,7 @@ def tobit(
 
 @fitting
 def _estimate(
-    equation: Equation, request: Request, kind: VcovKind, max_iter: int, frame: Frame
+    equation: Equation, request: LimitedRequest, kind: VcovKind, max_iter: int, frame: Frame
 ) -> TobitFit:
     with keeping_cautions() as cautions:
         fit = _fit(equation, Source.open({THE_DATA: frame}, request), kind, max_iter)
