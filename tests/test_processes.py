@@ -36,6 +36,7 @@ def announce(*_):
     progress.Progress._show = lambda *_: None
     print("working", flush=True)
 
+fine = bc.npmle(bc.simulate.visits(1000), *TIMES)
 workers.seconds_to_start = lambda: -1.0
 endless = dict(method="self-consistent", tol=1e-300, max_iter=10**12)
 def stuck(frame, theta):
@@ -64,6 +65,10 @@ def test_a_child_forked_after_a_fit_can_fit():
     [
         ("bc.npmle(bc.simulate.visits(3000), *TIMES, **endless)", NPMLE_BATCH),
         ("first.bootstrap(lambda fit: fit.loglik, 10**7)", NPMLE_BATCH),
+        (
+            "fine.tidy(*[[step / 50 for step in range(150)]] * 2, inference='likelihood')",
+            NPMLE_BATCH,
+        ),
         (
             "bc.npmle(bc.simulate.visits(600).hstack(small[['g']]), *TIMES, by='g', **endless)",
             NPMLE_BATCH,
