@@ -78,7 +78,7 @@ def test_a_child_forked_after_a_fit_can_fit():
             "bc.tobit(small, 'l1 ~ l2', censored=(0, None), by='g')",
         ),
     ],
-    ids=["one fit", "bootstrap", "batch on threads", "batch on processes"],
+    ids=["one fit", "bootstrap", "likelihood", "batch on threads", "batch on processes"],
 )
 def test_ctrl_c_stops_the_work_and_the_next_fit_works(work, after):
     command = [sys.executable, "-c", START + INTERRUPT.format(work=work, after=after)]
