@@ -2,7 +2,7 @@ import numpy as np
 import polars as pl
 
 import bicens as bc
-from reference import shared_csv
+from reference import DATA
 
 
 def test_marriage_has_a_hundred_couples_with_open_ends():
@@ -15,4 +15,4 @@ def test_marriage_has_a_hundred_couples_with_open_ends():
 
 def test_marriage_is_the_published_table():
     printed = bc.datasets.marriage().with_columns(pl.all().clip(0, 100).cast(pl.Int64))
-    assert printed.equals(shared_csv("marriage.csv"))
+    assert printed.equals(pl.read_csv(DATA / "marriage.csv"))

@@ -5,13 +5,14 @@ import pytest
 
 import bicens as bc
 from bicens._cli.main import main
-from reference import expected, shared_path
+from reference import expected, shared_csv
 
 TIMES = "--time", "l1,r1", "--time", "l2,r2"
 
 
-def eyes():
-    file = str(shared_path("diabetic.csv"))
+@pytest.fixture
+def eyes(tmp_path):
+    shared_csv("diabetic.csv").write_csv(file := str(tmp_path / "eyes.csv"))
     return ["dabrowska", file, "--pair-by", "id,trt", "--right-censored", "time,status"]
 
 
@@ -22,9 +23,9 @@ def file(tmp_path):
     return str(path)
 
 
-def test_the_eyes_give_a_table_with_intervals_and_no_warning(tmp_path, capsys):
+def test_the_eyes_give_a_table_with_intervals_and_no_warning(eyes, tmp_path, capsys):
     out, plot = tmp_path / "table.csv", tmp_path / "plot.png"
-    assert main([*eyes(), "--out", str(out), "--plot", str(plot)]) == 0
+    assert main([*eyes, "--out", str(out), "--plot", str(plot)]) == 0
     printed = capsys.readouterr()
     assert printed.err == ""
     assert "Negative mass" in printed.out
@@ -33,9 +34,9 @@ def test_the_eyes_give_a_table_with_intervals_and_no_warning(tmp_path, capsys):
     assert plot.read_bytes().startswith(b"\x89PNG")
 
 
-def test_json_holds_the_estimates_asked_for_and_the_correlations(capsys):
+def test_json_holds_the_estimates_asked_for_and_the_correlations(eyes, capsys):
     asked = ["--at", "36", "--at", "12", "--upto", "48", "--n-boot", "20", "--json"]
-    assert main([*eyes(), *asked]) == 0
+    assert main([*eyes, *asked]) == 0
     result = json.loads(capsys.readouterr().out)
     # The control eye, whose trt is 0, comes first.
     right = expected()["dabrowska"]["diabetic.csv"]["survival"]["12,36"]

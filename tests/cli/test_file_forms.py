@@ -16,12 +16,12 @@ import bicens as bc
 from bicens._cli.main import main
 from reference import expected, shared_csv, shared_path
 
-MARRIAGE = Path(bc.datasets.__file__).with_name("marriage.csv")
+CLEAN_FILES = {"marriage": Path(bc.datasets.__file__).with_name("marriage.csv")}
 COMMANDS = {
     "marriage": "npmle FILE --time husband_left,husband_right --time wife_left,wife_right "
     "--weights count --infinity 100",
-    "areds": "gmoph FILE --pair-by id,ind --time Left,Right --breaks 4,8,12 "
-    "--formula rs2284665+I((ENROLLAGE-70)/10)",
+    "diabetic": "gmoph FILE --pair-by id,trt --time Left,Right --breaks 12,24,48 --group "
+    "--formula laser+I((age-20)/10)",
     "affairs": "gmm FILE SAMPLE --formula affairs~age+yearsmarried+gender+rating "
     "--censored-below affairs=0",
 }
@@ -32,7 +32,17 @@ def table_of(name):
     if name == "marriage":
         return bc.datasets.marriage()
     table = shared_csv(f"{name}.csv")
-    return table.with_columns(pl.col("Right").cast(pl.Float64)) if name == "areds" else table
+    if name == "diabetic":
+        right = pl.when(status=1).then("time").otherwise(float("inf"))
+        return table.with_columns(Left="time", Right=right).drop("time", "status")
+    return table
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _clean_files(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("clean")
+    for name in ("diabetic", "affairs"):
+        table_of(name).write_csv(CLEAN_FILES.setdefault(name, folder / f"{name}.csv"))
 
 
 def text(table, **options):
@@ -114,7 +124,7 @@ BINARY_FORMS = {
 
 
 def run(name, path, *extra):
-    files = {"FILE": str(path), "SAMPLE": name == "affairs" and str(shared_path("affairs.csv"))}
+    files = {"FILE": str(path), "SAMPLE": str(CLEAN_FILES["affairs"])}
     arguments = [files.get(word, word) for word in COMMANDS[name].split()]
     with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as messages:
         status = main([*arguments, "--json", *extra])
@@ -123,19 +133,22 @@ def run(name, path, *extra):
 
 @cache
 def clean(name):
-    result = run(name, MARRIAGE if name == "marriage" else shared_path(f"{name}.csv"))
+    result = run(name, CLEAN_FILES[name])
     assert isinstance(result, dict), result
     return result
 
 
-def test_the_clean_files_give_the_known_answers():
-    answers = expected()
-    assert clean("marriage")["loglik"] == pytest.approx(
-        answers["npmle"]["marriage.csv"]["loglik"], abs=1e-6
-    )
-    assert clean("areds")["loglik"] == pytest.approx(
-        answers["gmoph"]["areds.csv"]["loglik"], abs=1e-4
-    )
+def test_the_clean_marriage_file_gives_the_known_answer():
+    known = expected()["npmle"]["marriage.csv"]["loglik"]
+    assert clean("marriage")["loglik"] == pytest.approx(known, abs=1e-6)
+
+
+def test_the_areds_file_gives_the_known_answer(capsys):
+    options = "--pair-by id,ind --time Left,Right --breaks 4,8,12 --json"
+    formula = "--formula=rs2284665+I((ENROLLAGE-70)/10)"
+    assert main(["gmoph", str(shared_path("areds.csv")), formula, *options.split()]) == 0
+    known = expected()["gmoph"]["areds.csv"]["loglik"]
+    assert json.loads(capsys.readouterr().out)["loglik"] == pytest.approx(known, abs=1e-4)
 
 
 @pytest.mark.parametrize("form", TEXT_FORMS | BINARY_FORMS)
