@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import polars as pl
@@ -21,9 +21,10 @@ from bicens._runtime.native import Estimate, RankedSample, SolverSettings, core,
 from bicens._runtime.options import check_count, check_fraction, option
 
 Statistic: TypeAlias = Callable[[Distribution], ArrayLike]
+Replicate = TypeVar("Replicate")
 
 # Replicates × values of the statistic: 1.6 GB.
-MOST_VALUES = 200_000_000
+_MOST_VALUES = 200_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,51 +110,83 @@ def bootstrap(
     if draws == size:
         warn_if_finely_spread(fitted, "the ordinary bootstrap")
     estimate = as_numbers(statistic(fitted))
-    if estimate.size * plan.n_boot > MOST_VALUES:
+    check_size(estimate, plan.n_boot)
+    values = successes(_replicate(fitted, statistic, estimate, seed, plan.n_boot, draws))
+    shrink = None
+    if draws < size:
+        shrink = (draws / size) ** (plan.rate or (1 / 3 if finely_spread_axis(fitted) else 0.5))
+    return from_replicates(estimate, values, level, seed, shrink)
+
+
+def check_size(estimate: Floats, n_boot: int) -> None:
+    if estimate.size * n_boot > _MOST_VALUES:
         raise DataError(
-            f"{plan.n_boot:,} replicates of {estimate.size:,} values exceed the limit of "
-            f"{MOST_VALUES:,}. Ask for fewer points or replicates."
+            f"{n_boot:,} replicates of {estimate.size:,} values exceed the limit of "
+            f"{_MOST_VALUES:,}. Ask for fewer points or replicates."
         )
-    each = _replicate(fitted, statistic, seed, plan.n_boot, draws)
-    if shapes := {value.shape for value in each} - {estimate.shape}:
+
+
+def attempt(
+    statistic: Callable[[Replicate], ArrayLike], replicate: Replicate, estimate: Floats
+) -> Floats | DataError:
+    """The statistic of a replicate, or the reason why it has none."""
+    try:
+        value = statistic(replicate)
+    except DataError as error:
+        return error
+    numbers = as_numbers(value)
+    if numbers.shape != estimate.shape:
         raise DataError(
-            f"The statistic has the shape {estimate.shape} on the fit, and {min(shapes)} on a "
+            f"The statistic has the shape {estimate.shape} on the fit, and {numbers.shape} on a "
             "replicate. Evaluate it at fixed times."
         )
-    values = np.array(each)
+    return numbers
 
-    tails = [(1 - level) / 2, (1 + level) / 2]
+
+def successes(results: Sequence[Floats | DataError]) -> Floats:
+    """The statistics of the replicates that have one, which must be most."""
+    values = [result for result in results if not isinstance(result, DataError)]
+    if failures := [result for result in results if isinstance(result, DataError)]:
+        message = (
+            f"{len(failures)} of {len(results)} replicates have no value. The first: {failures[0]}"
+        )
+        if len(values) < max(len(failures), 2):
+            raise DataError(message)
+        warn(f"{message} They are left out, so the interval may be too narrow.")
+    return np.array(values)
+
+
+def from_replicates(
+    estimate: Floats, values: Floats, level: float, seed: int, shrink: float | None = None
+) -> Bootstrap:
+    """The percentile interval. `shrink` scales the deviations of smaller resamples."""
     with np.errstate(invalid="ignore"):
         spread = values.std(axis=0, ddof=1)
         # Order statistics, unlike interpolation, also suit a statistic that can be infinite.
-        low = np.quantile(values, tails[0], axis=0, method="lower")
-        high = np.quantile(values, tails[1], axis=0, method="higher")
-        if draws < size:
-            shrink = (draws / size) ** (plan.rate or (1 / 3 if finely_spread_axis(fitted) else 0.5))
+        low = np.quantile(values, (1 - level) / 2, axis=0, method="lower")
+        high = np.quantile(values, (1 + level) / 2, axis=0, method="higher")
+        if shrink is not None:
             spread = spread * shrink
             # Not reflected about the estimate: that covers too seldom, and can leave [0, 1].
             low, high = (estimate + shrink * (end - estimate) for end in (low, high))
     values.setflags(write=False)
-    first, *rest = (
-        each if np.ndim(each) else float(each) for each in (estimate, spread, low, high)
-    )
+    first, *rest = (it if np.ndim(it) else float(it) for it in (estimate, spread, low, high))
     return Bootstrap(first, rest[0], rest[1], rest[2], level, values, seed)
 
 
-def warn_if_certain(result: Bootstrap) -> None:
+def warn_if_certain(result: Bootstrap, remedy: str = "tidy(inference='likelihood')") -> None:
     """No replicate holds what the sample does not, so an estimate of 0 or 1 cannot move."""
     if np.any(np.equal(result.conf_low, result.conf_high) & np.isin(result.estimate, (0, 1))):
         warn(
             "The statistic is 0 or 1 in nearly every replicate, so its interval has no width. "
-            "That does not make it certain. For a survival or a cdf, use "
-            "tidy(inference='likelihood')."
+            f"That does not make it certain. For a survival or a cdf, use {remedy}."
         )
 
 
 def _replicate(
-    fitted: Distribution, statistic: Statistic, seed: int, count: int, draws: int
-) -> list[Floats]:
-    """The statistic of each replicate that has one. Only the refits go to an executor."""
+    fitted: Distribution, statistic: Statistic, estimate: Floats, seed: int, count: int, draws: int
+) -> list[Floats | DataError]:
+    """The statistic of each replicate. Only the refits go to an executor."""
     unconverged = 0
 
     def evaluate(refit: tuple[Floats, Estimate] | DataError) -> Floats | DataError:
@@ -162,11 +195,7 @@ def _replicate(
             return refit
         replicate = replace(fitted, sample=fitted.sample.recount(refit[0]), estimate=refit[1])
         unconverged += not replicate.converged
-        try:
-            value = statistic(replicate)
-        except DataError as error:
-            return error
-        return as_numbers(value)
+        return attempt(statistic, replicate, estimate)
 
     task = partial(_refit, fitted.sample, fitted.estimate, fitted.settings, seed, draws)
     # The statistic has given its warnings on the fit itself.
@@ -175,13 +204,7 @@ def _replicate(
     if unconverged:
         remedy = f"Fit with a higher {option('max_iter')}."
         warn(f"{unconverged} replicates did not converge. {remedy}", ConvergenceWarning)
-    values = [result for result in results if not isinstance(result, DataError)]
-    if failures := [result for result in results if isinstance(result, DataError)]:
-        message = f"{len(failures)} of {count} replicates have no value. The first: {failures[0]}"
-        if len(values) < max(len(failures), 2):
-            raise DataError(message)
-        warn(f"{message} They are left out, so the interval may be too narrow.")
-    return values
+    return results
 
 
 def chunk_size(sample: RankedSample) -> int:

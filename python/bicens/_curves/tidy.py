@@ -1,6 +1,5 @@
 """Tables of the survival or distribution function, with errors and bounds."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from statistics import NormalDist
@@ -10,9 +9,9 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats, Ints
-from bicens._curves.axes import check_one_for_each
 from bicens._curves.diagnostics import warn_if_finely_spread, warn_of_weights
 from bicens._curves.distribution import Distribution
+from bicens._curves.grids import on_grid
 from bicens._curves.likelihood_intervals import likelihood_interval
 from bicens._curves.orthants import FUNCTIONS, Function
 from bicens._curves.resampling import BootstrapOptions, bootstrap
@@ -21,7 +20,6 @@ from bicens._runtime.options import check_choice, check_fraction, option
 
 Inference: TypeAlias = Literal["information", "bootstrap", "likelihood"]
 
-MOST_POINTS = 5_000_000
 NOT_DETERMINED = "not determined: maximisers of the likelihood differ here"
 ON_BOUNDARY = "on a boundary, where the information does not apply: use likelihood inference"
 # An interval this narrow, or an estimate this near 0 or 1, is so only by rounding.
@@ -59,30 +57,12 @@ def grid_table(
     fitted: Distribution, positions: Sequence[int], grids: Sequence[object], request: TableOptions
 ) -> pl.DataFrame:
     """A row for each point of the product of the grids. Axes not in `positions` are left free."""
+
+    def results(atoms: Ints) -> pl.DataFrame:
+        return point_table(fitted, with_free_axes(fitted, positions, atoms, request.of), request)
+
     axes = [fitted.axes[position] for position in positions]
-    if grids:
-        check_one_for_each(axes, grids, "grid")
-    numbers = [
-        default_grid(fitted, position) if grid is None else axis.numbers(grid).ravel()
-        for position, axis, grid in zip(positions, axes, grids or [None] * len(axes), strict=True)
-    ]
-    sizes = [len(grid) for grid in numbers]
-    if math.prod(sizes) > MOST_POINTS:
-        raise DataError(
-            f"A grid of {' × '.join(f'{size:,}' for size in sizes)} points exceeds the limit of "
-            f"{MOST_POINTS:,}. Give a coarser grid for each axis."
-        )
-    places = np.indices(sizes).reshape(len(sizes), math.prod(sizes))
-    atoms = [axis.atoms(grid)[at] for axis, grid, at in zip(axes, numbers, places, strict=True)]
-    points = with_free_axes(fitted, positions, np.stack(atoms, axis=1), request.of)
-    table = point_table(fitted, points, request)
-    if taken := {axis.name for axis in axes} & set(table.columns):
-        raise DataError(f"The axis {min(taken)!r} is named as a column of results. Rename it.")
-    times = (
-        axis.scale.to_series(axis.name, grid).gather(at)
-        for axis, grid, at in zip(axes, numbers, places, strict=True)
-    )
-    return pl.DataFrame([*times, *table])
+    return on_grid(axes, grids, lambda place: default_grid(fitted, positions[place]), results)
 
 
 def with_free_axes(

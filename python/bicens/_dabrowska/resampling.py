@@ -9,12 +9,16 @@ from numpy.typing import ArrayLike
 
 from bicens._arrays import Floats
 from bicens._curves.resampling import (
-    MOST_VALUES,
     Bootstrap,
     BootstrapOptions,
     as_numbers,
+    attempt,
+    check_size,
     chunk_size,
+    from_replicates,
     resolve_seed,
+    successes,
+    warn_if_certain,
     whole_units,
 )
 from bicens._dabrowska.surface import Surface
@@ -34,23 +38,11 @@ def bootstrap(
     estimate = as_numbers(statistic(surface))
 
     def evaluate(counts: Floats) -> Floats | DataError:
-        try:
-            value = statistic(replace(surface, sample=surface.sample.recount(counts)))
-        except DataError as error:
-            return error
-        if np.shape(value) != estimate.shape:
-            raise DataError(
-                f"The statistic has the shape {estimate.shape} on the fit, and {np.shape(value)} "
-                "on a replicate. Evaluate it at fixed times."
-            )
-        return as_numbers(value)
+        recounted = replace(surface, sample=surface.sample.recount(counts))
+        return attempt(statistic, recounted, estimate)
 
     result = resample(surface, estimate, np.asarray, evaluate, plan, level)
-    if np.any(np.equal(result.conf_low, result.conf_high) & np.isin(result.estimate, (0, 1))):
-        warn(
-            "The statistic is 0 or 1 in nearly every replicate, so its interval has no width. "
-            "That does not make it certain. For a survival or a cdf, use tidy()."
-        )
+    warn_if_certain(result, "tidy()")
     return result
 
 
@@ -63,11 +55,7 @@ def resample(
     level: float,
 ) -> Bootstrap:
     """`compute` takes many replicates' counts at once, and must pickle. `finish` takes one row."""
-    if estimate.size * plan.n_boot > MOST_VALUES:
-        raise DataError(
-            f"{plan.n_boot:,} replicates of {estimate.size:,} values exceed the limit of "
-            f"{MOST_VALUES:,}. Ask for fewer points or replicates."
-        )
+    check_size(estimate, plan.n_boot)
     seed, sample = resolve_seed(plan.seed), surface.sample
     task = partial(_computed, compute, sample.counts, whole_units(sample), seed)
     if surface.doubt:
@@ -75,21 +63,7 @@ def resample(
     # The statistic has given its warnings on the fit itself.
     with holding_warnings():
         results = map_chunks(task, range(plan.n_boot), "replicates", chunk_size(sample), finish)
-    values = np.array([result for result in results if not isinstance(result, DataError)])
-    if failures := [result for result in results if isinstance(result, DataError)]:
-        message = (
-            f"{len(failures)} of {plan.n_boot} replicates have no value. The first: {failures[0]}"
-        )
-        if len(values) < max(len(failures), 2):
-            raise DataError(message)
-        warn(f"{message} They are left out, so the interval may be too narrow.")
-    with np.errstate(invalid="ignore"):
-        spread = values.std(axis=0, ddof=1)
-        low = np.quantile(values, (1 - level) / 2, axis=0, method="lower")
-        high = np.quantile(values, (1 + level) / 2, axis=0, method="higher")
-    values.setflags(write=False)
-    first, *rest = (it if np.ndim(it) else float(it) for it in (estimate, spread, low, high))
-    return Bootstrap(first, rest[0], rest[1], rest[2], level, values, seed)
+    return from_replicates(estimate, successes(results), level, seed)
 
 
 def _computed(

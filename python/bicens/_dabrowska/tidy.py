@@ -8,12 +8,12 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Bools, Floats, Ints
-from bicens._curves.axes import check_one_for_each
+from bicens._curves.grids import on_grid
 from bicens._curves.orthants import Function
-from bicens._curves.tidy import MOST_POINTS, TableOptions
+from bicens._curves.tidy import TableOptions
 from bicens._dabrowska.resampling import resample
 from bicens._dabrowska.surface import Surface
-from bicens._errors import DataError, warn
+from bicens._errors import warn
 
 EXTRAPOLATED = "extrapolated: no pair is seen to outlive both times"
 # The bootstrap's percentiles need this many pairs seen on both sides of a point.
@@ -24,26 +24,8 @@ _ROUNDING = 1e-12
 
 def grid_table(surface: Surface, grids: Sequence[object], request: TableOptions) -> pl.DataFrame:
     """A row for each point of the product of the grids."""
-    grids = grids or [None, None]
-    check_one_for_each(surface.axes, grids, "grid")
-    numbers = [
-        _steps(surface, position) if grid is None else axis.numbers(grid).ravel()
-        for position, (axis, grid) in enumerate(zip(surface.axes, grids, strict=True))
-    ]
-    rows, columns = map(len, numbers)
-    if rows * columns > MOST_POINTS:
-        raise DataError(
-            f"A grid of {rows:,} × {columns:,} points exceeds the limit of {MOST_POINTS:,}. "
-            "Give a coarser grid for each axis."
-        )
-    places = np.indices((rows, columns)).reshape(2, rows * columns)
-    sides = list(zip(surface.axes, numbers, places, strict=True))
-    points = np.stack([axis.atoms(grid)[at] for axis, grid, at in sides], axis=1)
-    table = _point_table(surface, points, request)
-    if taken := {axis.name for axis in surface.axes} & set(table.columns):
-        raise DataError(f"The axis {min(taken)!r} is named as a column of results. Rename it.")
-    times = (axis.scale.to_series(axis.name, grid).gather(at) for axis, grid, at in sides)
-    return pl.DataFrame([*times, *table])
+    results = partial(_point_table, surface, request=request)
+    return on_grid(surface.axes, grids, partial(_steps, surface), results)
 
 
 def _steps(surface: Surface, position: int) -> Floats:

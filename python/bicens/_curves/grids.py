@@ -1,0 +1,44 @@
+"""Tables with a row for each point of a product of grids."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import polars as pl
+
+from bicens._arrays import Floats, Ints
+from bicens._curves.axes import Axis, check_one_for_each
+from bicens._errors import DataError
+
+MOST_POINTS = 5_000_000
+
+
+def on_grid(
+    axes: Sequence[Axis],
+    grids: Sequence[object],
+    default_grid: Callable[[int], Floats],
+    results: Callable[[Ints], pl.DataFrame],
+) -> pl.DataFrame:
+    """The times of each point beside its `results`, which takes atoms as points × axes.
+
+    `default_grid` takes the position in `axes` of one whose grid is None, or not given.
+    """
+    grids = grids or [None] * len(axes)
+    check_one_for_each(axes, grids, "grid")
+    numbers = [
+        default_grid(position) if grid is None else axis.numbers(grid).ravel()
+        for position, (axis, grid) in enumerate(zip(axes, grids, strict=True))
+    ]
+    sizes = [len(grid) for grid in numbers]
+    if math.prod(sizes) > MOST_POINTS:
+        raise DataError(
+            f"A grid of {' × '.join(f'{size:,}' for size in sizes)} points exceeds the limit of "
+            f"{MOST_POINTS:,}. Give a coarser grid for each axis."
+        )
+    places = np.indices(sizes).reshape(len(sizes), math.prod(sizes))
+    sides = list(zip(axes, numbers, places, strict=True))
+    table = results(np.stack([axis.atoms(grid)[at] for axis, grid, at in sides], axis=1))
+    if taken := {axis.name for axis in axes} & set(table.columns):
+        raise DataError(f"The axis {min(taken)!r} is named as a column of results. Rename it.")
+    times = (axis.scale.to_series(axis.name, grid).gather(at) for axis, grid, at in sides)
+    return pl.DataFrame([*times, *table])
