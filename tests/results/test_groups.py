@@ -7,6 +7,7 @@ from polars.testing import assert_frame_equal
 
 import bicens as bc
 from batch_samples import ESTIMATORS, LIMITS, TIMES, samples, with_cell
+from bicens._results.groups import Outcome, gather
 
 each_estimator = pytest.mark.parametrize("name", ESTIMATORS)
 eager_and_lazy = pytest.mark.parametrize("held", [pl.DataFrame.clone, pl.DataFrame.lazy])
@@ -138,6 +139,22 @@ def test_the_groups_warnings_come_as_one(name):
     (stalled,) = (each for each in caught if each.category is bc.ConvergenceWarning)
     assert "3 of 3 groups" in str(stalled.message)
     assert list(fits.warnings) == [0, 1, 2]
+    summary = "".join(pickle.loads(pickle.dumps(fits)).summary().split())
+    # Lines break at spaces and after hyphens.
+    for held in fits.warnings.values():
+        assert all("".join(str(each).split()) in summary for each in held)
+
+
+def test_a_summary_gives_each_warning_once_and_counts_those_left_out():
+    fit = bc.npmle({"t": [1]}, bc.Exact("t"))
+    held = [(bc.DataWarning("<Alike>."), bc.DataWarning(f"Own {key}.")) for key in range(32)]
+    with pytest.warns(bc.DataWarning):
+        summary = gather(
+            pl.DataFrame({"g": range(32)}), [Outcome(fit, it) for it in held]
+        ).summary()
+    assert summary.count("<Alike>.") == summary._repr_html_().count("&lt;Alike&gt;.") == 1
+    assert "19 and 12 more: <Alike>." in " ".join(summary.split())
+    assert summary.endswith("Group 28: Own 28.\n\nSee `warnings` for 3 more.")
 
 
 @each_estimator

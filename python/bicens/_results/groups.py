@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import polars as pl
 
-from bicens._errors import BicensError, DataError, DataWarning, holding_warnings, warn
+from bicens._errors import BicensError, DataError, DataWarning, holding_warnings, listing, warn
 from bicens._results.fit import Fit
 from bicens._results.storage import Stored
 from bicens._results.summary import Summary, summarise
@@ -105,7 +105,7 @@ class GroupFits(Stored, Mapping[Any, AnyFit], Generic[AnyFit]):
         return stack(self._keys, [fit.glance() for fit in self.values()])
 
     def summary(self) -> Summary:
-        """The first groups' statistics, and why any group failed.
+        """The first groups' statistics, why any group failed, and the groups' warnings.
 
         Example:
             >>> print(bc.npmle({"g": [1, 2], "t": [5, 7]}, bc.Exact("t"), by="g").summary()[:9])
@@ -113,16 +113,34 @@ class GroupFits(Stored, Mapping[Any, AnyFit], Generic[AnyFit]):
         """
         shown = [fit.glance() for fit, _ in zip(self.values(), range(_GROUPS_SHOWN), strict=False)]
         caption = "Groups" if len(shown) == len(self) else f"The first {len(shown)} groups"
-        failures = list(self._failures.items())[:_GROUPS_SHOWN]
+        failures = [f"Group {key!r} failed: {error}" for key, error in self._failures.items()]
         return summarise(
             f"Fits by {', '.join(self._keys.columns)}",
             {"Fitted": len(self), "Failed": len(self._failures)},
             {caption: stack(self._keys.head(len(shown)), shown)},
-            [f"Group {key!r} failed: {error}" for key, error in failures],
+            [*_first(failures, "failures"), *_first(_by_message(self._warnings), "warnings")],
         )
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def _by_message(warnings: Mapping[Hashable, tuple[Warning, ...]]) -> list[str]:
+    """Each different warning once, after the groups that gave it."""
+    givers: dict[str, list[Hashable]] = {}
+    for key, held in warnings.items():
+        for message in dict.fromkeys(map(str, held)):
+            givers.setdefault(message, []).append(key)
+    return [
+        f"{'Groups' if len(keys) > 1 else 'Group'} {listing(keys)}: {message}"
+        for message, keys in givers.items()
+    ]
+
+
+def _first(notes: list[str], member: str) -> list[str]:
+    if (rest := len(notes) - _GROUPS_SHOWN) <= 0:
+        return notes
+    return [*notes[:_GROUPS_SHOWN], f"See `{member}` for {rest:,} more."]
 
 
 def gather(keys: pl.DataFrame, outcomes: Sequence[Outcome]) -> GroupFits[Any]:
