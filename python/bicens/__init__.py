@@ -9,24 +9,34 @@ from bicens._curves.marginal import Marginal
 from bicens._curves.resampling import Bootstrap
 from bicens._dabrowska.estimate import dabrowska
 from bicens._dabrowska.fit import DabrowskaFit
-from bicens._errors import BicensError, ConvergenceWarning, DataError, DataWarning
+from bicens._errors import (
+    BicensError,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    MissingExtraError,
+)
 from bicens._files import read
 from bicens._frames.reshaping import pairs
 from bicens._npmle.estimate import maximal_intersections, npmle
 from bicens._npmle.fit import NpmleFit
+from bicens._results.fit import Fit
 from bicens._results.groups import GroupFits
+from bicens._results.summary import Summary
 from bicens._runtime.parallel import parallel
-from bicens._times.kinds import CurrentStatus, Exact, Interval, RightCensored
+from bicens._times.kinds import CurrentStatus, Exact, Interval, RightCensored, Time
 
 if TYPE_CHECKING:
     from bicens._gmm.estimate import gmm
     from bicens._gmm.fit import GmmFit
     from bicens._gmm.moments import Moments
+    from bicens._gmm.population import SamePopulationTest
     from bicens._gmoph.estimate import gmoph
     from bicens._gmoph.fit import GmophFit
     from bicens._inference.hypothesis import HypothesisTest
     from bicens._npmle.coarsening import group
     from bicens._npmle.comparison import compare_groups
+    from bicens._results.regression import RegressionFit
     from bicens._results.table import table
     from bicens._tobit.estimate import tobit
     from bicens._tobit.fit import TobitFit
@@ -37,6 +47,8 @@ _LAZY = {
     "GmophFit": "_gmoph.fit",
     "HypothesisTest": "_inference.hypothesis",
     "Moments": "_gmm.moments",
+    "RegressionFit": "_results.regression",
+    "SamePopulationTest": "_gmm.population",
     "TobitFit": "_tobit.fit",
     "compare_groups": "_npmle.comparison",
     "gmm": "_gmm.estimate",
@@ -55,15 +67,21 @@ __all__ = [
     "DataError",
     "DataWarning",
     "Exact",
+    "Fit",
     "GmmFit",
     "GmophFit",
     "GroupFits",
     "HypothesisTest",
     "Interval",
     "Marginal",
+    "MissingExtraError",
     "Moments",
     "NpmleFit",
+    "RegressionFit",
     "RightCensored",
+    "SamePopulationTest",
+    "Summary",
+    "Time",
     "TobitFit",
     "__version__",
     "compare_groups",

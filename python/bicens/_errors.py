@@ -36,14 +36,14 @@ class DataError(BicensError, ValueError):
 
 
 class MissingExtraError(BicensError, ImportError):
-    """A feature needs an optional dependency that is not installed."""
+    """A feature needs an optional dependency that is not installed.
 
-    @classmethod
-    def naming(cls, feature: str, package: str, extra: str) -> "MissingExtraError":
-        return cls(
-            f"{feature} needs {package}, which is not installed. "
-            f"Install it with `pip install {package}`; it is part of bicens' extra '{extra}'."
-        )
+    Example:
+        >>> try:
+        ...     ax = marriage.plot()
+        ... except bc.MissingExtraError as error:
+        ...     print(error)
+    """
 
 
 class ConvergenceWarning(UserWarning):
@@ -67,6 +67,13 @@ class DataWarning(UserWarning):
         >>> caught[0].category is bc.DataWarning
         True
     """
+
+
+def missing_extra(feature: str, package: str, extra: str) -> MissingExtraError:
+    return MissingExtraError(
+        f"{feature} needs {package}, which is not installed. "
+        f"Install it with `pip install {package}`; it is part of bicens' extra '{extra}'."
+    )
 
 
 def first_line(error: BaseException) -> str:

@@ -6,7 +6,7 @@ from functools import partial
 
 import polars as pl
 
-from bicens._errors import DataError, MissingExtraError
+from bicens._errors import DataError, missing_extra
 from bicens._files.source import FileContent
 from bicens._frames.conversion import as_series
 from bicens._frames.numbers import as_float64
@@ -33,7 +33,7 @@ def _read_statistical(source: FileContent, encoding: str | None) -> pl.DataFrame
         import pyreadstat
     except ImportError as error:
         feature = "Reading a Stata, SPSS or SAS file"
-        raise MissingExtraError.naming(feature, "pyreadstat", "files") from error
+        raise missing_extra(feature, "pyreadstat", "files") from error
     read = partial(
         getattr(pyreadstat, _READERS[source.format]), output_format="dict", encoding=encoding
     )

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
-from bicens._errors import DataError, MissingExtraError
+from bicens._errors import DataError, missing_extra
 from bicens._files.source import FileContent
 from bicens._files.table_position import SAMPLE_ROWS, Row, TablePosition, named_table
 from bicens._runtime.options import option
@@ -29,7 +29,7 @@ def read_cells(
         import_module("pyarrow")  # Without it, fastexcel gives #DIV/0! as an empty cell.
     except ImportError as error:
         package = "pyarrow" if error.name == "pyarrow" else "fastexcel"
-        raise MissingExtraError.naming("Reading a spreadsheet", package, "files") from error
+        raise missing_extra("Reading a spreadsheet", package, "files") from error
     try:
         book = fastexcel.read_excel(source.content)
         grid = _grid(book, _choose_sheet(book, sheet, source.name), decimal)

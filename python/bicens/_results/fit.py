@@ -12,8 +12,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+# Subclasses are frozen dataclasses with `repr=False`.
 class Fit(Stored, ABC):
-    """The base of every result. Subclasses are frozen dataclasses with `repr=False`."""
+    """What every estimator returns. It is immutable, and pickles.
+
+    Example:
+        >>> def size(fit: bc.Fit) -> float:
+        ...     return fit.n_obs
+        >>> size(marriage)
+        100
+    """
 
     n_obs: float
     """The sum of frequency weights, or else the number of rows used. An int where whole."""
@@ -21,19 +29,38 @@ class Fit(Stored, ABC):
 
     @abstractmethod
     def summary(self) -> Summary:
-        """The fit as text, or as HTML in a notebook."""
+        """The fit as text, or as HTML in a notebook.
+
+        Example:
+            >>> isinstance(marriage.summary(), bc.Summary)
+            True
+        """
 
     @abstractmethod
     def tidy(self) -> pl.DataFrame:
-        """The estimates as a table."""
+        """The estimates as a table.
+
+        Example:
+            >>> marriage.tidy().columns
+            ['husband', 'wife', 'estimate']
+        """
 
     @abstractmethod
     def glance(self) -> pl.DataFrame:
-        """One row of fit statistics."""
+        """One row of fit statistics, with `n_obs` and `converged` among them.
+
+        Example:
+            >>> marriage.glance().select("n_obs", "converged").row(0)
+            (100, True)
+        """
 
     @abstractmethod
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the fit."""
+        """Draw the fit, in a new figure unless `ax` is given.
+
+        Example:
+            >>> ax = marriage.plot()
+        """
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: n_obs={self.n_obs}, converged={self.converged}>"

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from bicens._errors import DataError, MissingExtraError
+from bicens._errors import DataError, missing_extra
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +25,7 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise MissingExtraError.naming("Plotting", "matplotlib", "plot") from error
+        raise missing_extra("Plotting", "matplotlib", "plot") from error
     return pyplot.subplots(layout="constrained")[1]
 
 

@@ -27,9 +27,17 @@ if TYPE_CHECKING:
 MANY_DEGREES = 30
 
 
+# Subclasses take the same dataclass options.
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class RegressionFit(Fit):
-    """The base of fits with coefficients. Subclasses take the same dataclass options."""
+    """A fit with coefficients, as from `gmoph`, `gmm` and `tobit`. `table` takes any of them.
+
+    Example:
+        >>> rows = {"y": [0, 0, 1, 3, 2, 5], "x": [1, 2, 3, 4, 5, 6]}
+        >>> fit: bc.RegressionFit = bc.tobit(rows, "y ~ x", censored=(0, None))
+        >>> list(fit.coef)
+        ['Intercept', 'x']
+    """
 
     n_obs: float
     converged: bool

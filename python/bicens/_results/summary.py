@@ -10,7 +10,13 @@ _WIDTH = 88
 
 
 class Summary(str):
-    """Text that a notebook shows as HTML."""
+    """What `summary()` and `table` return: a string, which a notebook shows as HTML.
+
+    Example:
+        >>> summary: bc.Summary = marriage.summary()
+        >>> summary.split()[0]
+        'Nonparametric'
+    """
 
     _html: str
 

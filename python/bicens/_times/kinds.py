@@ -22,7 +22,15 @@ Closed: TypeAlias = Literal["right", "left", "both"]
 
 @dataclass(frozen=True, eq=False)
 class Time(ABC):
-    """Says which columns hold a time, and how to read them as left and right limits."""
+    """The base of `Interval`, `RightCensored`, `CurrentStatus` and `Exact`, for annotations.
+
+    Each says which columns hold a time, and how to read them as left and right limits.
+
+    Example:
+        >>> times: list[bc.Time] = [bc.Exact("x"), bc.Interval("l", "r", name="y")]
+        >>> bc.npmle({"x": [1], "l": [2], "r": [3]}, *times).axes
+        ('t1', 'y')
+    """
 
     _: KW_ONLY
     name: str | None = None
