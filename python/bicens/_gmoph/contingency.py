@@ -6,6 +6,7 @@ from bicens._arrays import Floats, Ints
 from bicens._durations.hazards import Pieces
 from bicens._durations.rectangles import Rectangles
 from bicens._gmoph.sample import PairSample, distinct
+from bicens._sample.merging import merge_rows
 
 
 def grid_cells(rectangles: Rectangles, pieces: Pieces) -> Ints:
@@ -25,14 +26,12 @@ def all_cells(breaks: Floats) -> Rectangles:
 
 def covariate_cells(sample: PairSample) -> tuple[Ints, Ints]:
     """A number for each row's covariates, and the first row that has each number."""
-    groups = np.zeros(len(sample), np.int64)
+    levels = []
     for column in (column for matrix in distinct(sample.matrices) for column in matrix):
         # Standardising may have rounded equal values differently.
-        order = np.argsort(column)
-        codes = np.empty_like(groups)
-        codes[order] = np.cumsum(np.diff(column[order], prepend=-np.inf) > 1e-9) - 1
-        groups = np.unique(groups * len(sample) + codes, return_inverse=True)[1]
-    return groups, np.unique(groups, return_index=True)[1]
+        values = np.unique(column)
+        levels.append(np.searchsorted(values[1:][np.diff(values) > 1e-9], column, side="right"))
+    return merge_rows(len(sample), levels)
 
 
 def cell_counts(

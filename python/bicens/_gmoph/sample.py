@@ -1,21 +1,19 @@
 """The data as the likelihood reads them: equal rows merged, and covariates standardised."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bicens._arrays import Bools, Floats, Ints
+from bicens._arrays import Floats, Ints
 from bicens._durations.rectangles import Rectangles
 from bicens._sample.design import Design
+from bicens._sample.merging import merge_rows
 
 SHOCKS = ("first", "second", "both")
 # Each shock's covariates as terms × rows. Shocks with the same formula hold the same array.
 ModelMatrices: TypeAlias = tuple[Floats, ...]
-
-_ODD_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True)
@@ -75,44 +73,15 @@ def distinct(matrices: ModelMatrices) -> list[Floats]:
 
 
 def merge(rectangles: Rectangles, matrices: ModelMatrices, design: Design) -> PairSample:
-    """Bring equal rows together by a hash, and merge them. A collision only misses a merger."""
-    limits = [*rectangles.left, *rectangles.right]
-    others = [column for matrix in distinct(matrices) for column in matrix]
+    columns = [column for matrix in distinct(matrices) for column in matrix]
     if design.clusters is not None:
-        others.append(design.clusters.astype(np.float64))
-    rows, half = len(rectangles), np.uint64(32)
-    keys = (_hash(limits, rows) >> half << half) | (_hash(others, rows) >> half)
-    order = np.argsort(keys)
-    new_run = _changes(column[order] for column in limits)
-    new_row = new_run | _changes([keys[order]])
-    (suspects,) = np.nonzero(~new_row)
-    here, before = order[suspects], order[suspects - 1]
-    for column in others:
-        new_row[suspects[column[here] != column[before]]] = True
-
-    (firsts,) = np.nonzero(new_row)
-    kept = order[firsts]
-    sums = (np.add.reduceat(each[order], firsts) for each in (design.weights, design.squares))
-    clusters = None if design.clusters is None else design.clusters[kept]
-    merged = Design.of_sums(next(sums), next(sums), clusters)
+        columns.append(design.clusters.astype(np.float64))
+    runs, run_rows = merge_rows(len(rectangles), [*rectangles.left, *rectangles.right])
+    codes, first = merge_rows(len(rectangles), columns, within=runs)
+    weights, squares = (np.bincount(codes, each) for each in (design.weights, design.squares))
     return PairSample(
-        rectangles.take(order[new_run]),
-        np.append(np.flatnonzero(new_run[firsts]), len(firsts)),
-        each_distinct(lambda matrix: matrix.take(kept, axis=1), matrices),
-        merged,
+        rectangles.take(run_rows),
+        np.append(0, np.cumsum(np.bincount(runs[first]))),
+        each_distinct(lambda matrix: matrix.take(first, axis=1), matrices),
+        Design.of_sums(weights.astype(float), squares.astype(float), design.take(first).clusters),
     )
-
-
-def _hash(columns: Sequence[Floats], rows: int) -> NDArray[np.uint64]:
-    mixed = np.zeros(rows, np.uint64)
-    for column in columns:
-        mixed ^= (column + 0.0).view(np.uint64)  # adding 0 turns −0 into 0
-        mixed ^= mixed >> np.uint64(32)
-        mixed *= _ODD_MULTIPLIER
-    return mixed
-
-
-def _changes(columns: Iterable[Floats | NDArray[np.uint64]]) -> Bools:
-    """Whether each row differs from the one before it."""
-    differs = np.any([column[1:] != column[:-1] for column in columns], axis=0)
-    return np.append(True, differs)

@@ -7,6 +7,7 @@ from scipy.special import chdtrc
 
 from bicens._arrays import Floats, Ints
 from bicens._sample.design import Design
+from bicens._sample.merging import merge_rows
 from bicens._sample.observations import Observations
 
 # A combination of columns with less than this share of the largest variance is rounding.
@@ -28,12 +29,11 @@ class LabelledRows:
         counts, weights = observations.design.counts, observations.design.sampling_weights
         weights = np.ones(len(groups)) if weights is None else weights
         limits = [(it.left, it.right, it.entry) for it in observations.times]
-        keys = np.array([weights, *(key for it in limits for key in it if key is not None), groups])
-        order = np.lexsort([counts, *keys])
-        firsts = np.flatnonzero(
-            np.r_[True, (keys[:, order[1:]] != keys[:, order[:-1]]).any(axis=0)]
-        )
-        kept, counts = order[firsts], np.add.reduceat(counts[order], firsts)
+        keys = [weights, *(key for it in limits for key in it if key is not None), groups]
+        (codes, first), by_size = merge_rows(len(groups), keys), np.argsort(counts)
+        # Neither the rounding of the sums nor what a seed deals may depend on the data's order.
+        order = np.lexsort([key[first] for key in keys])
+        kept, counts = first[order], np.bincount(codes[by_size], counts[by_size])[order] * 1.0
         weights = weights[kept] / np.average(weights[kept], weights=counts)
         merged = replace(observations.take(kept), design=Design(counts, weights))
         return cls(merged, groups[kept], counts, weights)
