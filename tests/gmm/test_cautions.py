@@ -171,7 +171,7 @@ def test_an_incomplete_row_is_predicted_null_even_alone(estimate, missing):
             assert fit.predict({"x": missing, "g": ["a"]}, *kind).rows() == [(None,) * 4]
 
 
-def test_counts_do_not_depend_on_blocks_cells_or_chunks(monkeypatch):
+def test_counts_do_not_depend_on_blocks_patterns_or_chunks(monkeypatch):
     rng = np.random.default_rng(0)
     pair = [
         it.with_columns(pl.col("x").round(2), town=rng.integers(0, 25, len(it)))
@@ -183,7 +183,7 @@ def test_counts_do_not_depend_on_blocks_cells_or_chunks(monkeypatch):
         return fit.tidy()["conf_high"].to_numpy()
 
     whole = intervals(pair[0])
-    monkeypatch.setattr(support, "_CELLS_AT_ONCE", 1)
+    monkeypatch.setattr(support, "_ENTRIES_AT_ONCE", 1)
     monkeypatch.setattr(chunks, "CHUNK_ROWS", 4000)
     for master in (pair[0], pair[0].lazy()):
         np.testing.assert_allclose(intervals(master), whole, rtol=1e-8)

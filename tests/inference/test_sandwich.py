@@ -2,9 +2,11 @@ import numpy as np
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import bicens as bc
-from bicens._inference.sandwich import score_covariance
+from bicens._inference.matrix import Matrix
+from bicens._inference.sandwich import ScoreVariance, score_covariance
 from bicens._inference.whitening import generalised_inverse
 from bicens._sample.design import Design, check_clusters
 
@@ -21,8 +23,33 @@ SCORES, WEIGHTS = np.array([[1.0], [2], [-1]]), np.array([2.0, 1, 3])
 )
 def test_the_variance_of_a_sum_of_scores_in_one_block_or_several(weight_type, clusters, variance):
     sampling = Design.of(3, WEIGHTS, weight_type, clusters)
-    assert score_covariance([SCORES], sampling) == variance
-    assert score_covariance([SCORES[:1], SCORES[1:]], sampling) == variance
+    assert score_covariance([SCORES], sampling, corrected=False) == variance
+    assert score_covariance([SCORES[:1], SCORES[1:]], sampling, corrected=False) == variance
+
+
+@pytest.mark.parametrize("n_clusters", [None, 3, 40])
+@pytest.mark.parametrize("wide", [False, True])
+def test_sparse_and_shared_rows_in_blocks_give_the_plain_formula(n_clusters, wide):
+    rng = np.random.default_rng(0)
+    dense, dummies = rng.normal(size=(5, 2)), np.eye(5)[:, : 3 * wide]
+    patterns, factors, other = np.arange(60) % 5, rng.normal(size=60), rng.normal(size=(60, 1))
+    other[:20] = 0
+    clusters = n_clusters and rng.permutation(60) % n_clusters
+    design = Design(rng.integers(1, 4, 60) * 1.0, rng.uniform(1, 2, 60), clusters)
+    variance = ScoreVariance([2 + 3 * wide, 1], n_clusters)
+    for rows in np.split(np.arange(60), 3):
+        matrix = Matrix(dense, sparse.csr_array(dummies) if wide else None, patterns[rows])
+        last = (Matrix(other[rows]), 1.0) if rows[0] else None
+        variance.add(design.take(rows), [(matrix, factors[rows]), last])
+
+    scores = np.c_[np.c_[dense, dummies][patterns] * factors[:, None], other]
+    units = np.repeat(np.arange(60), design.counts.astype(int))
+    sums = (scores * design.sampling_weights[:, None])[units]
+    if n_clusters:
+        sums = np.array([sums[clusters[units] == it].sum(axis=0) for it in range(n_clusters)])
+    expected = sums.T @ sums * (n_clusters / (n_clusters - 1) if n_clusters else 1)
+    assert_allclose(variance.result(), expected, atol=1e-12)
+    assert_allclose(score_covariance(np.split(scores, 6), design), expected, atol=1e-12)
 
 
 def test_the_rank_does_not_depend_on_units():

@@ -16,6 +16,7 @@ from bicens._curves.maximisers import Maximisers, check_matrix
 from bicens._curves.orthants import Function, blocks, upper_corners
 from bicens._curves.risk import first_unwatched_atom
 from bicens._runtime.native import Spans
+from bicens._sample.design import Design
 
 # Rows × points, with sampling weights: about a minute.
 _MOST_WORK = 2e9
@@ -27,6 +28,7 @@ class HazardInformation:
     def __init__(self, maximisers: Maximisers) -> None:
         sample, starts = maximisers.sample, maximisers.regions[:, 0, 0]
         self._sample, self._starts = sample, starts
+        self._design = Design(sample.counts, sample.weights)
         self._corners = upper_corners(maximisers.regions)[:, 0]
         self._survival = np.append(np.cumsum(maximisers.masses[::-1])[::-1], 0.0)
         # The last region with mass takes all that is left, and so has no parameter.
@@ -39,7 +41,7 @@ class HazardInformation:
         inside = maximisers.row_sums(maximisers.masses)
         # 1 / (exp(Σ λ) − 1), over the regions in a row.
         self._odds = np.where(ends, self._survival[self._end] / inside, 0.0)
-        curvatures = sample.counts * sample.weights * self._odds * (1 + self._odds)
+        curvatures = self._design.weights * self._odds * (1 + self._odds)
         self._inverse = _invert(self._first[ends], self._end[ends], curvatures[ends], self._size)
 
     def variances(self, points: Ints, of: Function) -> Floats:
@@ -103,7 +105,7 @@ class HazardInformation:
 
     def _scores(self) -> sparse.csr_array:
         """Each row's score in the running sums of the hazards, times its weight and √count."""
-        scale = np.sqrt(self._sample.counts) * self._sample.weights
+        scale = np.sqrt(self._design.squares)
         rows = np.tile(np.arange(len(scale)), 3)
         steps = np.concatenate([np.broadcast_to(self._entered, len(scale)), self._first, self._end])
         values = np.concatenate([scale, -scale * (1 + self._odds), scale * self._odds])

@@ -12,7 +12,9 @@ from bicens._arrays import Bools, Floats, Ints
 from bicens._curves.maximisers import Maximisers, check_matrix
 from bicens._curves.orthants import Function, blocks, in_orthants, upper_corners
 from bicens._errors import DataError
+from bicens._inference.sandwich import sandwich
 from bicens._runtime.native import Spans, likelihood_instead
+from bicens._sample.design import Design
 
 # Multiplications: about a minute.
 _MOST_WORK = 2e12
@@ -25,8 +27,9 @@ class JointInformation:
         self._maximisers = maximisers
         self._basis = maximisers.independent
         sample = maximisers.sample
-        curvatures = sample.counts * sample.weights / maximisers.row_sums(maximisers.masses) ** 2
-        information = maximisers.gram(curvatures, self._basis)
+        design = Design(sample.counts, sample.weights)
+        squared = maximisers.row_sums(maximisers.masses) ** 2
+        information = maximisers.gram(design.weights / squared, self._basis)
         try:
             self._root = linalg.cholesky(information, lower=True)
         except linalg.LinAlgError:
@@ -35,17 +38,17 @@ class JointInformation:
                 "differ by many orders of magnitude. " + likelihood_instead()
             ) from None
         # With equal sampling weights, the sandwich is the inverse times that weight.
-        self._scores: Floats | float = float(sample.weights[0])
+        self._meat: Floats | float = float(sample.weights[0])
         if np.ptp(sample.weights) > 0:
-            scores = maximisers.gram(curvatures * sample.weights, self._basis)
-            self._scores = self._whiten(self._whiten(scores).T)
+            scores = maximisers.gram(design.squares / squared, self._basis)
+            self._meat = self._whiten(self._whiten(scores).T)
 
     def variances(self, points: Ints, of: Function) -> Floats:
         check_work(len(points), len(self._basis) ** 2, _MOST_WORK)
         variances = np.empty(len(points))
         for part in blocks(len(points), len(self._maximisers.regions)):
             loadings = self._loadings(self._orthants(points[part], of))
-            variances[part] = (loadings * np.dot(self._scores, loadings)).sum(axis=0)
+            variances[part] = (loadings * np.dot(self._meat, loadings)).sum(axis=0)
         return variances
 
     def covariance(self, points: Ints, of: Function) -> Floats:
@@ -68,9 +71,7 @@ class JointInformation:
         return in_orthants(upper_corners(self._maximisers.regions), points, of)
 
     def _covariance(self, sets: Bools) -> Floats:
-        loadings = self._loadings(sets)
-        covariance: Floats = loadings.T @ np.dot(self._scores, loadings)
-        return covariance
+        return sandwich(self._loadings(sets).T, self._meat)
 
     def _loadings(self, sets: Bools) -> Floats:
         """A column for each set of regions, in coordinates that whiten the information."""

@@ -12,7 +12,8 @@ from bicens._formulas.coding import Coding
 from bicens._formulas.collinearity import independent_columns
 from bicens._frames.rows import Rows
 from bicens._frames.tables import Column
-from bicens._limited.matrices import Matrix, MatrixBuilder, constant
+from bicens._inference.matrix import Matrix
+from bicens._limited.matrices import MatrixBuilder, constant
 from bicens._limited.regions import Regions, RowKind
 from bicens._limited.source import Piece
 from bicens._runtime.cautions import caution

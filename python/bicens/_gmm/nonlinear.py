@@ -10,7 +10,8 @@ from bicens._arrays import Floats
 from bicens._errors import DataError, first_line
 from bicens._gmm.moments import MomentFunction, Moments
 from bicens._inference.least_squares import gauss_newton
-from bicens._limited.matrices import Matrix, Scores
+from bicens._inference.matrix import Matrix
+from bicens._inference.sandwich import ScoreColumns
 from bicens._limited.moment_model import FirstStep
 from bicens._limited.regions import RowKind
 from bicens._limited.source import Piece
@@ -76,7 +77,7 @@ class NonlinearModel:
             )
         return np.tensordot(factors, self._last_slopes[1], 1)
 
-    def scores(self, piece: Piece, theta: Floats, factor: float) -> list[Scores]:
+    def scores(self, piece: Piece, theta: Floats, factor: float) -> list[ScoreColumns]:
         return [(Matrix(self._values(theta)[self._spans[piece]]), factor)]
 
     def typical_scores(

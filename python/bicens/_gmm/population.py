@@ -15,8 +15,9 @@ from bicens._errors import DataError
 from bicens._frames.numbers import read_numbers
 from bicens._gmm.plots import plot_quantiles
 from bicens._inference.hypothesis import HypothesisTest, chi_square_test
+from bicens._inference.matrix import Matrix
+from bicens._inference.sandwich import ScoreVariance, sandwich
 from bicens._inference.whitening import whitener
-from bicens._limited.matrices import Matrix, ScoreVariance
 from bicens._limited.regions import IN_REFRESHMENT, RowKind
 from bicens._limited.source import Piece, Source, kind_of
 from bicens._runtime.options import check_choice
@@ -180,18 +181,18 @@ def _differences(source: Source, cuts: Mapping[str, Values]) -> tuple[Floats, Fl
     """Σ weight × (indicator − its mean) × (R − K) for the bins and then B, and its variance."""
     share = source.totals[list(IN_REFRESHMENT)].sum() / source.totals.sum()
     width = 2 + sum(map(len, cuts.values()))
-    totals, sums, variance = np.zeros(width), np.zeros(width), ScoreVariance([width], source)
+    (totals, sums), variance = np.zeros((2, width)), ScoreVariance([width], source.n_clusters)
     for piece in source:
         indicators, residual = _indicators(piece, cuts), (not piece.kind.in_master) - share
         total = indicators.total(piece.weights)
         totals, sums = totals + total, sums + residual * total
         # For independent rows the null fixes the variance of R, which makes this Pearson's test.
         spread = math.sqrt(share * (1 - share)) if source.is_simple else residual
-        variance.add(piece, [(indicators, spread)])
+        variance.add(piece.design, [(indicators, spread)])
     centring = np.zeros((width - 1, width))
     centring[:-1, 2:], centring[:-1, 0] = np.eye(width - 2), -totals[2:] / totals[0]
     centring[-1, :2] = np.array([-totals[1], totals[0]]) / totals[:2].sum()
-    return centring @ sums, centring @ variance.result() @ centring.T
+    return centring @ sums, sandwich(centring, variance.result(corrected=False))
 
 
 def _test(sums: Floats, variance: Floats, chosen: Bools) -> HypothesisTest:

@@ -19,6 +19,7 @@ from bicens._inference.least_squares import (
     inverse_root,
     left_inverse,
 )
+from bicens._inference.sandwich import sandwich
 from bicens._limited.moment_model import MomentModel
 from bicens._limited.source import Source
 from bicens._runtime.options import option
@@ -76,7 +77,7 @@ def solve(stack: Stack, settings: GmmSettings, *, counting: bool = False) -> Gmm
             variance, vcov, counts = stack.covariance(point, influence)
             return _finite(variance), vcov, counts
         variance = _finite(stack.variance(point))
-        return variance, influence @ variance @ influence.T, None
+        return variance, sandwich(influence, variance), None
 
     first = stack.model.first_step(stack.scheme.factors(stack.scheme.start).model)
     point, n_moments = np.r_[first.theta, stack.scheme.start], len(stack.names)

@@ -12,7 +12,8 @@ from bicens._arrays import Floats
 from bicens._gmm.auxiliary import Known, Observed
 from bicens._gmm.reweighting import Factors, Reweighting
 from bicens._inference.effective_size import EffectiveCounts
-from bicens._limited.matrices import Scores, ScoreVariance, constant
+from bicens._inference.sandwich import ScoreColumns, ScoreVariance, sandwich
+from bicens._limited.matrices import constant
 from bicens._limited.moment_model import MomentModel
 from bicens._limited.source import Piece, Source
 from bicens._limited.support import add_influences
@@ -68,13 +69,13 @@ class Stack:
         factors = self.scheme.factors(nuisance)
         widths = [len(block) for block in self.model.moments]
         widths += [len(nuisance), len(self._known.names), len(self._augmenting)]
-        variance = ScoreVariance(widths, self.source)
+        variance = ScoreVariance(widths, self.source.n_clusters)
         for piece in self.source:
-            variance.add(piece, self._scores(piece, theta, factors))
+            variance.add(piece.design, self._scores(piece, theta, factors))
             if also:
                 also(piece)
         kept = np.r_[np.ones(sum(widths[:-1]), dtype=bool), self._augmenting]
-        result: Floats = variance.result()[np.ix_(kept, kept)]
+        result: Floats = variance.result(corrected=False)[np.ix_(kept, kept)]
         return result
 
     def covariance(self, point: Floats, influence: Floats) -> tuple[Floats, Floats, Floats]:
@@ -93,10 +94,10 @@ class Stack:
                 typical = model.typical_scores(piece, theta, source.totals[piece.kind])
                 pairs = zip(typical, loadings, strict=True)
                 blocks = [(matrix, factor * spread * own) for (matrix, spread), own in pairs]
-                add_influences(counts, source, piece, blocks)
+                add_influences(counts, piece, blocks)
 
         variance = self.variance(point, count)
-        vcov = influence @ variance @ influence.T
+        vcov = sandwich(influence, variance)
         return variance, vcov, counts.result(np.diag(model.restore(theta, vcov[:size, :size])[2]))
 
     @property
@@ -117,9 +118,9 @@ class Stack:
             parts.append(factors.nuisance[:, -1] @ self._h_sums)
         return np.concatenate(parts)
 
-    def _scores(self, piece: Piece, theta: Floats, factors: Factors) -> list[Scores]:
+    def _scores(self, piece: Piece, theta: Floats, factors: Factors) -> list[ScoreColumns]:
         factor, nuisance = float(factors.model[piece.kind]), factors.nuisance[piece.kind]
-        scores: list[Scores] = [None] * len(self.model.moments)
+        scores: list[ScoreColumns] = [None] * len(self.model.moments)
         if factor:
             scores = self.model.scores(piece, theta, factor)
         scores.append((constant(piece, nuisance), 1.0) if nuisance.any() else None)

@@ -13,9 +13,11 @@ from bicens._gmoph.model import Model, ParameterIndex
 from bicens._gmoph.reading import Study
 from bicens._gmoph.sample import SHOCKS
 from bicens._inference.newton import Derivatives
+from bicens._inference.sandwich import score_covariance
 from bicens._inference.whitening import whitener
 from bicens._runtime.cautions import caution
 from bicens._runtime.options import option
+from bicens._sample.design import Design
 
 # Each covariate cell has a covariance matrix with about this to the fourth power entries.
 MOST_BREAKS = 40
@@ -166,8 +168,8 @@ def _whitened(equations: _Equations, counts: Floats, squares: Floats, regressors
     # gives Cov(log S_ab, log S_cd) = (S_max(a,c),max(b,d) / (S_ab S_cd) − 1) / N.
     by_risk_set = equations.signs[defined] / at_risk / hazards[defined, None]
     influence = by_risk_set.reshape(-1, *counts.shape).cumsum(axis=1).cumsum(axis=2)
-    influence = influence.reshape(-1, counts.size)
-    whitening = whitener((influence * squares.ravel()) @ influence.T)
+    cells = Design.of_sums(counts.ravel(), squares.ravel())
+    whitening = whitener(score_covariance([influence.reshape(-1, counts.size).T], cells))
     rows: Floats = np.column_stack([regressors[defined], np.log(hazards[defined])])
     return whitening @ rows
 

@@ -8,7 +8,7 @@ from bicens._arrays import Bools, Floats
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.mle import Solution
 from bicens._gmoph.sample import PairSample
-from bicens._inference.sandwich import VcovKind, likelihood_covariance
+from bicens._inference.sandwich import VcovKind, likelihood_covariance, sandwich, score_covariance
 from bicens._results.regression import student_quantiles
 
 # Information for each pair, with covariates standardised and hazards on the log scale. One event
@@ -62,19 +62,16 @@ class Precision:
     @classmethod
     def of(cls, solution: Solution, sample: PairSample, kind: VcovKind) -> "Precision":
         directions, full = Directions.of(solution, sample.size), solution.full
-        likelihood = Likelihood(sample, solution.model.layout)
+        likelihood, basis = Likelihood(sample, solution.model.layout), directions.determined
         covariance = likelihood_covariance(
             kind,
-            np.eye(directions.determined.shape[1]),
-            lambda: (scores @ directions.determined for scores in likelihood.scores(full)),
-            sample.design,
+            np.eye(basis.shape[1]),
+            lambda: score_covariance((it @ basis for it in likelihood.scores(full)), sample.design),
         )
         return cls(directions, covariance)
 
     def covariance_of(self, gradients: Floats) -> Floats:
-        projected = gradients @ self.directions.determined
-        covariance = projected @ self.covariance @ projected.T
-        return (covariance + covariance.T) / 2
+        return sandwich(gradients @ self.directions.determined, self.covariance)
 
     def errors(self, gradients: Floats) -> Floats:
         """Delta-method errors; NaN for a quantity that the data do not determine."""

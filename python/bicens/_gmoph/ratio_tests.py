@@ -20,7 +20,7 @@ from bicens._inference.null_distributions import (
     weighted_chi_square_p_value,
 )
 from bicens._inference.restrictions import RestrictionsLike, parse_restrictions
-from bicens._inference.sandwich import score_covariance
+from bicens._inference.sandwich import sandwich, score_covariance
 from bicens._runtime.options import check_choice
 
 BASELINE_NULLS = {
@@ -158,7 +158,7 @@ def _score_moments(
     information = score_covariance(likelihood.scores(full), design.unclustered())
     if design.is_simple:
         return information, information
-    return information, score_covariance(likelihood.scores(full), design) * design.correction
+    return information, score_covariance(likelihood.scores(full), design)
 
 
 def contrast_covariances(
@@ -166,9 +166,9 @@ def contrast_covariances(
 ) -> tuple[Floats, Floats | None]:
     """By the inverse information, and by the sandwich if the design calls for it."""
     moments = _score_moments(sample, null.model.layout, null.full)
-    information, variance = (tangents.T @ moment @ tangents for moment in moments)
+    information, variance = (sandwich(tangents.T, moment) for moment in moments)
     # The ridge gives a contrast that the data say nothing about a huge variance, not none.
     information += np.diag(1e-9 * np.diag(information) + 1e-14 * sample.size)
-    influence = np.linalg.solve(information, contrasts.T)
-    robust = None if sample.design.is_simple else influence.T @ variance @ influence
+    influence = np.linalg.solve(information, contrasts.T).astype(float)
+    robust = None if sample.design.is_simple else sandwich(influence.T, variance)
     return contrasts @ influence, robust

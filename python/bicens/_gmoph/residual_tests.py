@@ -85,7 +85,7 @@ def _regrouping_test(sample: PairSample, fine: Solution, pieces: Pieces) -> Hypo
     plane, layout = fine.model.plane, ParameterIndex(fine.model.layout.n_terms, pieces)
     coarse = solve(regrouped, Model(layout, plane, ("free",) * 3))
     changes = _influence(regrouped, coarse) - _influence(sample, fine)
-    whitening = whitener(score_covariance([changes], sample.design) * sample.design.correction)
+    whitening = whitener(score_covariance([changes], sample.design))
     free = slice(plane.dimension)
     distance = whitening @ (coarse.maximum.point[free] - fine.maximum.point[free])
     _refuse_saturated(len(distance))
@@ -190,7 +190,7 @@ def _moment_test(
     left, axes = np.linalg.eigh(score_covariance([residuals], independent))
     residuals = residuals @ axes[:, left > _LEAST_LEFT]
     _refuse_saturated(residuals.shape[1])
-    whitening = whitener(score_covariance([residuals], design) * design.correction)
+    whitening = whitener(score_covariance([residuals], design))
     distance = whitening @ (design.weights @ residuals)
     return chi_square_test(float(distance @ distance), len(distance), null, method)
 

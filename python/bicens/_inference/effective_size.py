@@ -33,9 +33,9 @@ class EffectiveCounts:
         self._squares, self._sizes = np.zeros((2, slots, n_terms))
         self._fourths = np.zeros(n_terms)
 
-    def add(self, influences: Floats, rows: Design, cells: Ints | None = None) -> None:
-        """`influences` is rows × terms; with `cells`, row i has the line `cells[i]` of it."""
-        lines = np.arange(len(influences)) if cells is None else cells
+    def add(self, influences: Floats, rows: Design, patterns: Ints | None = None) -> None:
+        """`influences` is rows × terms; with `patterns`, row i has the line `patterns[i]` of it."""
+        lines = np.arange(len(influences)) if patterns is None else patterns
         squared = influences**2
         # w for w repeats, and w⁴ for a sampling weight.
         fourths = rows.squares * (rows.squares / np.where(rows.weights > 0, rows.weights, 1)) ** 2

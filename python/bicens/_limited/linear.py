@@ -14,7 +14,8 @@ from bicens._inference.least_squares import (
     inverse_root,
     left_inverse,
 )
-from bicens._limited.matrices import Matrix, Scores
+from bicens._inference.matrix import Matrix
+from bicens._inference.sandwich import ScoreColumns
 from bicens._limited.moment_model import FirstStep
 from bicens._limited.regions import RowKind
 from bicens._limited.regression import Regression
@@ -90,7 +91,7 @@ class LinearModel:
     def slopes(self, theta: Floats, factors: Floats) -> Floats:
         return -block_diagonal([np.tensordot(factors, it.zx, 1) for it in self.products])
 
-    def scores(self, piece: Piece, theta: Floats, factor: float) -> list[Scores]:
+    def scores(self, piece: Piece, theta: Floats, factor: float) -> list[ScoreColumns]:
         return [
             (it.z.of(piece), factor * (it.outcome(piece) - it.x.of(piece) @ own))
             for it, own in zip(self.regressions, np.split(theta, self._cuts), strict=True)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from bicens._arrays import Floats
-from bicens._limited.matrices import Matrix, Scores
+from bicens._inference.matrix import Matrix
+from bicens._inference.sandwich import ScoreColumns
 from bicens._limited.source import Piece
 
 
@@ -41,7 +42,7 @@ class MomentModel(Protocol):
     def slopes(self, theta: Floats, factors: Floats) -> Floats:
         """The derivative of factors · sums, moments × parameters."""
 
-    def scores(self, piece: Piece, theta: Floats, factor: float) -> list[Scores]:
+    def scores(self, piece: Piece, theta: Floats, factor: float) -> list[ScoreColumns]:
         """factor × g in each row, by block."""
 
     def typical_scores(

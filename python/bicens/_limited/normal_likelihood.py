@@ -12,11 +12,17 @@ from bicens._errors import DataError
 from bicens._formulas.collinearity import independent_columns
 from bicens._inference.effective_size import EffectiveCounts
 from bicens._inference.least_squares import inverse_root
+from bicens._inference.matrix import Matrix
 from bicens._inference.newton import Derivatives, maximise
-from bicens._inference.sandwich import VcovKind
+from bicens._inference.sandwich import (
+    ScoreColumns,
+    ScoreVariance,
+    VcovKind,
+    likelihood_covariance,
+    sandwich,
+)
 from bicens._inference.whitening import generalised_inverse
 from bicens._limited.linear import LinearModel
-from bicens._limited.matrices import Matrix, ScoreVariance
 from bicens._limited.outcome import CensoredOutcome
 from bicens._limited.regions import RowKind
 from bicens._limited.regression import Regression
@@ -64,18 +70,17 @@ def maximise_tobit(
     top = maximise(objective, start, size=source.totals.sum(), tol=1e-18, max_iter=max_iter)
     olsen = basis @ top.point
     estimates, slopes = likelihood.natural(olsen)
-    vcov = generalised_inverse(-top.derivatives.hessian)[0]
+    inverse, slopes = generalised_inverse(-top.derivatives.hessian)[0], slopes @ basis
     counts = EffectiveCounts(len(basis) - 1, source.n_clusters, realised=False)
-    if kind != "observed":
-        loadings = (slopes @ basis @ vcov @ basis.T)[:-1, :-1].T
-        meat = basis.T @ likelihood.score_variance(olsen, counts, loadings) @ basis
-        vcov = generalised_inverse(meat)[0] if kind == "opg" else vcov @ meat @ vcov
-    if source.n_clusters is not None:
-        vcov *= source.n_clusters / (source.n_clusters - 1)
-    vcov = slopes @ basis @ vcov @ basis.T @ slopes.T
+
+    def meat() -> Floats:
+        loadings = (slopes @ inverse @ basis.T)[:-1, :-1].T
+        return sandwich(basis.T, likelihood.score_variance(olsen, counts, loadings))
+
+    vcov = sandwich(slopes, likelihood_covariance(kind, inverse, meat))
     return TobitSolution(
         estimates,
-        (vcov + vcov.T) / 2,
+        vcov,
         top.derivatives.value,
         top.converged,
         top.n_iter,
@@ -122,12 +127,13 @@ class _NormalLikelihood:
 
     def score_variance(self, olsen: Floats, counts: EffectiveCounts, loadings: Floats) -> Floats:
         """Also adds the rows to `counts`. `loadings` turn the score in γ into changes in β."""
-        variance = ScoreVariance([len(olsen) - 1, 1], self._source)
+        variance = ScoreVariance([len(olsen) - 1, 1], self._source.n_clusters)
         for terms in self._row_terms(olsen):
             in_tau = terms.slope * terms.r + (terms.piece.kind == RowKind.MASTER) / olsen[-1]
-            variance.add(terms.piece, [(terms.x, -terms.slope), (Matrix(in_tau[:, None]), 1.0)])
+            scores: list[ScoreColumns] = [(terms.x, -terms.slope), (Matrix(in_tau[:, None]), 1.0)]
+            variance.add(terms.piece.design, scores)
             sizes = np.sqrt(np.maximum(-terms.curvature, 0))
-            add_influences(counts, self._source, terms.piece, [(terms.x, loadings)], sizes)
+            add_influences(counts, terms.piece, [(terms.x, loadings)], sizes)
         return variance.result()
 
     def natural(self, olsen: Floats) -> tuple[Floats, Floats]:

@@ -57,7 +57,7 @@ class Regression:
 
     def outcome(self, piece: Piece) -> Floats:
         y = self.y.of(piece)
-        if self.mix is None and y.cells is None:
+        if self.mix is None and y.patterns is None:
             return y.dense[:, 0]
         return y @ (np.ones(1) if self.mix is None else self.mix)
 

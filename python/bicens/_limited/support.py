@@ -6,36 +6,35 @@ import numpy as np
 
 from bicens._arrays import Bools, Floats
 from bicens._inference.effective_size import EffectiveCounts
-from bicens._limited.matrices import Matrix
-from bicens._limited.source import Piece, Source
+from bicens._inference.matrix import Matrix
+from bicens._limited.source import Piece
 from bicens._sample.design import Design
 
-_CELLS_AT_ONCE = 250_000
+_ENTRIES_AT_ONCE = 250_000
 
 
 def add_influences(
     counts: EffectiveCounts,
-    source: Source,
     piece: Piece,
     blocks: Sequence[tuple[Matrix, Floats]],
     sizes: Floats | float = 1.0,
 ) -> None:
     """A block is a matrix and what turns its rows into influences; `sizes` scales each row.
 
-    The blocks' errors are taken as independent, and their matrices share their cells.
+    The blocks' errors are taken as independent, and their matrices share their patterns.
     """
     weights, squares = piece.weights * sizes, piece.design.squares * sizes**2
     clusters = piece.design.clusters
-    cells, n_lines = blocks[0][0].cells, len(blocks[0][0].dense)
-    step = max(_CELLS_AT_ONCE // blocks[0][1].shape[1], 1024)
+    patterns, n_lines = blocks[0][0].patterns, len(blocks[0][0].dense)
+    step = max(_ENTRIES_AT_ONCE // blocks[0][1].shape[1], 1024)
     for start in range(0, n_lines, step):
         lines = slice(start, start + step)
         parts = [matrix.stored_times(loadings, lines) for matrix, loadings in blocks]
         influences = parts[0] if len(parts) == 1 else np.sqrt(sum(part**2 for part in parts))
         own: slice | Bools = lines
-        if cells is not None:
-            own = slice(None) if n_lines <= step else cells // step == start // step
+        if patterns is not None:
+            own = slice(None) if n_lines <= step else patterns // step == start // step
         rows = Design.of_sums(
             weights[own], squares[own], None if clusters is None else clusters[own]
         )
-        counts.add(influences, rows, None if cells is None else cells[own] - start)
+        counts.add(influences, rows, None if patterns is None else patterns[own] - start)

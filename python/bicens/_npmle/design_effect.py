@@ -11,6 +11,8 @@ import numpy as np
 
 from bicens._arrays import Floats
 from bicens._curves.orthants import blocks
+from bicens._inference.matrix import Matrix
+from bicens._inference.sandwich import ScoreVariance
 from bicens._npmle.group_rows import LabelledRows
 from bicens._npmle.scores import Scores
 
@@ -78,9 +80,11 @@ def _by_sandwich(
     rows: LabelledRows, scores: Sequence[Scores], whitening: Floats
 ) -> DesignEffect | None:
     """From each row's influence on the terms that the statistic squares."""
-    sizes, weights = rows.sizes, rows.counts * rows.weights
-    parts = [(each, each.values(), each.adjustments(weights, rows.groups)) for each in scores]
-    covariance, fourth = np.zeros((len(sizes) * whitening.shape[1],) * 2), 0.0
+    sizes, design = rows.sizes, rows.observations.design
+    parts = [
+        (each, each.values(), each.adjustments(design.weights, rows.groups)) for each in scores
+    ]
+    variance, fourth = ScoreVariance([len(sizes) * whitening.shape[1]], design.n_clusters), 0.0
     for block in blocks(len(rows.counts), len(sizes) * len(scores)):
         members = rows.groups[block, None] == np.arange(len(sizes))
         influences = [
@@ -88,9 +92,10 @@ def _by_sandwich(
             for each, values, adjustments in parts
         ]
         terms = np.stack(influences, axis=-1) @ whitening / np.sqrt(sizes)[:, None]
-        terms = terms.reshape(len(members), -1) * rows.weights[block, None]
-        covariance += rows.counts[block] * terms.T @ terms
-        fourth += rows.counts[block] @ (terms**2).sum(axis=1) ** 2
+        terms = terms.reshape(len(members), -1)
+        variance.add(design.take(block), [(Matrix(terms), 1.0)])
+        fourth += rows.counts[block] @ ((terms**2).sum(axis=1) * rows.weights[block] ** 2) ** 2
+    covariance = variance.result()
     trace, df = float(np.trace(covariance)), (len(sizes) - 1) * whitening.shape[1]
     if fourth == 0:
         return None

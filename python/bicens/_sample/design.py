@@ -78,11 +78,6 @@ class Design:
         return None if self.clusters is None else int(self.clusters.max()) + 1
 
     @property
-    def correction(self) -> float:
-        """G / (G − 1) for G clusters, and otherwise 1."""
-        return 1.0 if (count := self.n_clusters) is None else count / (count - 1)
-
-    @property
     def is_simple(self) -> bool:
         """Whether the rows are independent and count as many times as their weights say."""
         return self.clusters is None and np.array_equal(self.weights, self.squares)
