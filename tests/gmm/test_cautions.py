@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 from scipy import stats
+from scipy.linalg import hadamard
 
 import bicens as bc
 from bicens._limited import support
@@ -137,6 +138,22 @@ def test_instruments_that_cannot_tell_two_regressors_apart_are_called_weak():
         weak = fit([1, 1, 1])
     assert weak.first_stage()["f_statistic"].min() > 1000
     assert "are weak" in notes(weak)
+
+
+@pytest.mark.parametrize(("count", "weak", "least"), [(1, 15, 20), (8, 32, 40)])
+def test_the_f_that_instruments_need_grows_with_their_number(count, weak, least):
+    def fit(strength):
+        # Orthogonal columns of ±1, so that the first stage's F is `strength` but for rounding.
+        columns = hadamard(1024)[:, [*range(1, count + 1), 64, 128]].astype(float)
+        names, own, error = [f"z{j}" for j in range(count)], *columns[:, count:].T
+        x = columns[:, :count].sum(axis=1) * (strength / 1024) ** 0.5 + own
+        people = pl.from_numpy(columns[:, :count], names).with_columns(x=x, y=x + own + error)
+        model = f"y ~ [x ~ {' + '.join(names)}]"
+        return bc.gmm(people.head(512), people.tail(512), model, method="one-step")
+
+    with pytest.warns(bc.DataWarning, match=rf"F is {weak}\.\d+, below {least}\."):
+        fit(weak + 0.5)
+    assert "are weak" not in notes(fit(least + 2))
 
 
 def test_the_conditional_f_equals_its_two_regressions_in_linearmodels():

@@ -20,7 +20,7 @@ from bicens._limited.source import Source
 from bicens._runtime.cautions import caution
 
 # The bias of 2SLS, in standard errors, grows as the root of instruments / F.
-WEAK, WEAK_PER_INSTRUMENT = 10, 3
+WEAK, WEAK_PER_INSTRUMENT = 20, 5
 _SCHEMA = {
     "term": pl.String,
     "f_statistic": pl.Float64,
