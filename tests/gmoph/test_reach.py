@@ -66,6 +66,22 @@ def test_a_trend_that_moves_a_prediction_between_breaks_is_pointed_out(time, pie
     assert weibull_table(3).predict(PAIR, [1, 2, 3]).height == 3
 
 
+def test_a_trend_too_mild_to_be_seen_is_pointed_out_deep_in_the_first_piece():
+    with pytest.warns(bc.DataWarning, match=r"as constant in \(0, 1\].*allow a trend"):
+        stepped = weibull_table(1.03).predict(PAIR, 0.1)
+    truth = np.exp(-0.6 * (0.1 / 2.5) ** 1.03)
+    assert stepped["conf_high"][0] < truth
+    advised = weibull_table(1.03, baseline="weibull").predict(PAIR, 0.1)
+    assert advised["estimate"][0] == pytest.approx(truth)
+    assert weibull_table(1.03).predict(PAIR, [0.8, 1.5]).height == 2
+
+
+def test_a_grid_of_one_point_says_nothing_of_earlier_times():
+    fit = bc.gmoph(table_of([[30, 20], [20, 50]], [1]), *TIMES, **COUNTS)
+    with pytest.warns(bc.DataWarning, match="0.5 is before the earliest limit of t1, at 1"):
+        fit.predict(PAIR, 0.5)
+
+
 def test_a_prediction_before_any_inspection_is_pointed_out():
     rng = np.random.default_rng(0)
     seen, times = rng.uniform(1, 2, 300), rng.exponential(2, (2, 300))

@@ -49,7 +49,7 @@ def check_times(fitted: Fitted, axis: int, asked: Floats, given: Floats) -> None
         remedy = "baseline='weibull' if test_baseline('weibull') allows it"
         warn(
             f"The prediction at {_shown(fitted, time)} takes the hazard of {name} as constant in "
-            f"{pieces.name(piece)}, but the pieces beside it show a trend that would move it. "
+            f"{pieces.name(piece)}, but the pieces beside it allow a trend that would move it. "
             f"Predict at the breaks, or refit with {remedy if grouped else 'more breaks there'}."
         )
 
@@ -65,9 +65,9 @@ def warn_of_ties_after_the_data(fitted: Fitted, upto: float) -> None:
 
 
 def _earliest_limit(fitted: Fitted, axis: int) -> float:
-    """Off the grid, where the first pieces are too thinly seen to show a trend; otherwise 0."""
-    rectangles = fitted.study.sample.rectangles
-    if rectangles.exact[axis].any() or events_on_grid(rectangles, fitted.layout.pieces):
+    """Where the first pieces are too thinly seen, or too few, to show a trend; otherwise 0."""
+    rectangles, pieces = fitted.study.sample.rectangles, fitted.layout.pieces
+    if rectangles.exact[axis].any() or (len(pieces) > 1 and events_on_grid(rectangles, pieces)):
         return 0
     limits = np.concatenate([rectangles.left[axis], rectangles.right[axis]])
     return float(limits[limits > 0].min())
@@ -80,7 +80,8 @@ def _shown(fitted: Fitted, time: float) -> str:
 def _misses_the_trend(fitted: Fitted, axis: int, times: Floats) -> Bools:
     """Whether smooth cumulative hazards through the breaks clearly differ from the fitted one.
 
-    One is a power of time. After the first piece, a parabola must differ too.
+    One is a power of time. After the first piece, a parabola must differ too. A grid's first
+    piece is reached by extrapolation, so there it is enough that the power may differ.
     """
     pieces = fitted.layout.pieces
     if len(pieces) < 2:
@@ -92,20 +93,23 @@ def _misses_the_trend(fitted: Fitted, axis: int, times: Floats) -> Bools:
     totals, gradients = _cumulative(fitted, axis, knots.ravel())
     totals, gradients = totals.reshape(knots.shape), gradients.reshape(*knots.shape, -1)
 
-    def is_clear(values: Floats, slopes: Floats, weights: Floats) -> Bools:
-        """The fitted value less a weighted sum of the knots', against its noise and the error."""
+    def misfit(values: Floats, slopes: Floats, weights: Floats) -> Floats:
+        """The fitted value less a weighted sum of the knots', and its noise, in standard errors."""
         bias = np.abs(values[0] - (weights * values[1:]).sum(axis=0))
         noise = fitted.precision.errors(slopes[0] - (weights[..., None] * slopes[1:]).sum(axis=0))
-        error = fitted.precision.errors(slopes[0])
-        clear: Bools = (bias > _CLEAR * noise) & (bias > _MATERIAL * error)
-        return clear
+        return np.array([bias, noise]) / fitted.precision.errors(slopes[0])
+
+    def is_clear(bias: Floats, noise: Floats) -> Bools:
+        return (bias > _CLEAR * noise) & (bias > _MATERIAL)
 
     with np.errstate(all="ignore"):
         logs, log_slopes = np.log(totals[:3]), gradients[:3] / totals[:3, :, None]
-        by_power = is_clear(logs, log_slopes, _lagrange(np.log(knots[:3])))
-        by_parabola = is_clear(totals, gradients, _lagrange(knots))
-    bent: Bools = by_power & (by_parabola | (times <= pieces.breaks[0]))
-    return bent
+        by_power = misfit(logs, log_slopes, _lagrange(np.log(knots[:3])))
+        by_parabola = misfit(totals, gradients, _lagrange(knots))
+    grouped = events_on_grid(fitted.study.sample.rectangles, pieces)
+    in_first = np.hypot(*by_power) > _MATERIAL if grouped else is_clear(*by_power)
+    in_later = is_clear(*by_power) & is_clear(*by_parabola)
+    return np.where(times <= pieces.breaks[0], in_first, in_later)
 
 
 def _cumulative(fitted: Fitted, axis: int, times: Floats) -> tuple[Floats, Floats]:
