@@ -51,14 +51,17 @@ class Design:
     """Predictions are made where the first duration's survival is this, and where it is 0.5."""
     between: bool = False
     """Whether predictions on a grid fall between its points."""
+    asked_x: int = 0
+    """Predictions are for this x, with the other covariates at zero."""
 
     @property
     def rates(self) -> np.ndarray:
         return np.array([*RATES[:2], self.common])
 
-    def survival(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def survival(self, first: np.ndarray, second: np.ndarray, x: int = 0) -> np.ndarray:
         times = np.maximum(np.array([first, second, np.maximum(first, second)]) - self.delay, 0)
-        return np.exp(-self.rates @ times ** np.array(self.shapes)[:, None])
+        rates = self.rates * np.exp(x * EFFECT_OF["x"])
+        return np.exp(-rates @ times ** np.array(self.shapes)[:, None])
 
     def quantiles(self, survivals: np.ndarray) -> np.ndarray:
         times = self.delay + np.geomspace(1e-5, 50, 2000)
@@ -143,7 +146,7 @@ CELLS: dict[str, Callable[[Rng], dict[str, Any]]] = {
     "rare level": lambda rng: {"rare": count(rng, 3, 60)},
     "small": lambda rng: {"n": count(rng, 40, 300)},
     "few clusters": lambda rng: {"clusters": count(rng, 6, 50)},
-    "few treated": lambda rng: {"clusters": 60, "treated": count(rng, 1, 15) / 60},
+    "few treated": lambda rng: {"clusters": 60, "treated": count(rng, 1, 15) / 60, "asked_x": 1},
     "rounded": lambda rng: {"scheme": "exact", "rounding": log_uniform(rng, 0.003, 0.2)},
     "rounded intervals": lambda rng: {
         "scheme": "exact",
@@ -156,6 +159,10 @@ CELLS: dict[str, Callable[[Rng], dict[str, Any]]] = {
 
 # In these the summary is read too, to see whether it rejects a model that is true.
 SUMMARISED = ("healthy", "healthy clusters", "healthy weights", "rising", "falling", "late")
+# Where most fits warn, more samples are needed to judge the rest.
+SAMPLES = dict.fromkeys(SUMMARISED[:3], 150) | dict.fromkeys(
+    ("between", "rare level", "few clusters", "few treated"), 500
+)
 
 
 def designs(cell: str, samples: int) -> Iterator[tuple[Design, Rng]]:
@@ -192,8 +199,8 @@ def intervals(design: Design, rng: Rng, summarised: bool) -> list[dict[str, Any]
     early, middle = design.asked()
     for first, second in ((early, 0), (middle, 0), (early, middle)):
         with listening() as of_prediction:
-            table = fit.predict({"x": [0], "z": [0], "rare": [0]}, first, second)
-        truth = design.survival(np.array([first]), np.array([second]))[0]
+            table = fit.predict({"x": [design.asked_x], "z": [0], "rare": [0]}, first, second)
+        truth = design.survival(np.array([first]), np.array([second]), design.asked_x)[0]
         rows.append(row("predictions", table.row(0, named=True), truth, of_fit + of_prediction))
     if summarised:
         verdicts = {
@@ -209,7 +216,8 @@ def intervals(design: Design, rng: Rng, summarised: bool) -> list[dict[str, Any]
 def coverage(cells: list[str], samples: int) -> None:
     print("| cell | intervals | warned | covered, unwarned | covered, all | missed in silence |")
     for cell in cells or CELLS:
-        drawn = (intervals(*each, cell in SUMMARISED) for each in designs(cell, samples))
+        chosen = designs(cell, samples or SAMPLES.get(cell, 100))
+        drawn = (intervals(*each, cell in SUMMARISED) for each in chosen)
         rows = pl.DataFrame([row for sample in drawn for row in sample])
         for (kind,), part in rows.group_by("kind", maintain_order=True):
             warned, covered = part["said"] != "", part["covered"]
@@ -263,7 +271,7 @@ def percent(flags: pl.Series) -> str:
     return f"{100 * flags.to_numpy().mean():.1f}" if len(flags) else ""
 
 
-STUDIES = {"coverage": (coverage, 100), "independence": (independence, 250), "maxima": (maxima, 50)}
+STUDIES = {"coverage": (coverage, 0), "independence": (independence, 250), "maxima": (maxima, 50)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
