@@ -1,4 +1,3 @@
-import pickle
 from datetime import date, timedelta
 
 import numpy as np
@@ -85,29 +84,11 @@ def test_a_closed_left_limit_is_censored_just_before_it():
     assert_frame_equal(table(limits, closed, TIMES[1]), table(earlier))
 
 
-def test_frequency_weights_are_repeats_and_sampling_weights_have_no_scale():
-    data = twin.rows(0, 40).with_columns(k=pl.int_range(40) % 4)
-    repeated = data[np.repeat(np.arange(40), data["k"])]
-    assert_frame_equal(table(data, weights="k"), table(repeated))
+def test_sampling_weights_have_no_scale():
+    data = twin.rows(0, 40)
     for scale in (1e-60, 1e60):
         weighted = table(data, weights=pl.lit(scale) + 0 * pl.col("w"), weight_type="sampling")
         assert_frame_equal(weighted, table(data))
-
-
-def test_results_do_not_depend_on_order_threads_or_laziness():
-    data = bc.simulate.rightcens(1500).with_columns(w=pl.int_range(1500) % 7 / 3 + 0.1)
-
-    def results(data, threads):
-        with bc.parallel(threads=threads):
-            fit = bc.dabrowska(data, *LIMITS, weights="w", weight_type="sampling")
-            tables = [
-                fit.tidy([1, 2], [1], inference="information"),
-                fit.tidy([1, 2], [1], inference="bootstrap", n_boot=10, seed=1),
-                fit.dependence(1, n_boot=10, seed=1),
-            ]
-            return [each.rows() for each in tables]
-
-    assert results(data, 1) == results(data.sample(fraction=1, shuffle=True, seed=0).lazy(), 2)
 
 
 def test_groups_are_fitted_alone_and_a_bad_row_fails_only_its_own():
@@ -130,14 +111,6 @@ def test_dates_are_times_too():
     assert fit.correlation(upto=(day, 4)) == plain.correlation(upto=(3, 4))
     median = start + timedelta(plain.marginal(0).quantile(0.5))
     assert str(median) in fit.summary()
-
-
-def test_a_stored_fit_opens_whole():
-    fit = bc.dabrowska(twin.rows(0), *TIMES)
-    summary = fit.summary()
-    opened = pickle.loads(pickle.dumps(fit))
-    assert opened.summary() == summary
-    assert_frame_equal(opened.tidy(inference="information"), fit.tidy(inference="information"))
 
 
 @pytest.mark.parametrize("frame", [pl.DataFrame, pl.LazyFrame])

@@ -251,22 +251,6 @@ def test_first_stage_carries_the_censoring():
     assert fit.first_stage()["f_statistic"][0] == pytest.approx(wald.statistic / 2)
 
 
-@pytest.mark.parametrize("cluster", [None, "town"])
-def test_frequency_weights_equal_repeated_rows(cluster):
-    pair = [frame.with_columns(count=pl.col("count") - 1) for frame in censored_pair()]
-    repeated = [frame[np.repeat(np.arange(len(frame)), frame["count"])] for frame in pair]
-    model, options = "y ~ center(w) + [x ~ z1 + z2]", {"censored": TOP, "augment": True}
-    fit = bc.gmm(*pair, model, weights="count", cluster=cluster, **options)
-    other = bc.gmm(*repeated, model, cluster=cluster, **options)
-    assert_same(fit, other)
-    assert fit.n_obs == other.n_obs
-    assert fit.j_test().statistic == pytest.approx(other.j_test().statistic)
-    if cluster is None:
-        assert fit.test_same_population().p_value == pytest.approx(
-            other.test_same_population().p_value
-        )
-
-
 def test_sampling_weights_have_no_scale():
     options = {"censored": TOP, "weight_type": "sampling"}
     fit = bc.gmm(*censored_pair(), IV, weights="weight", **options)

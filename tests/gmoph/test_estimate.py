@@ -101,20 +101,6 @@ def test_each_covariance_matches_its_formula(kind):
 
 
 @pytest.mark.parametrize("method", ["mle", "min-chi2"])
-def test_frequency_weights_are_repeated_rows(method):
-    counted = shocks().group_by(pl.all()).len("n")
-    options = {"formula": "scale(x) + center(z)", "method": method}
-    fit = bc.gmoph(counted, *TIMES, weights="n", **options)
-    repeated = bc.gmoph(shocks(), *TIMES, **options)
-    assert fit.coef == pytest.approx(repeated.coef, rel=1e-9)
-    assert fit.se == pytest.approx(repeated.se, rel=1e-9)
-    assert (fit.n_obs, fit.loglik) == pytest.approx((3000, repeated.loglik))
-    assert_allclose(fit.baseline()["increment"], repeated.baseline()["increment"])
-    for test in ("test_proportionality", "goodness_of_fit", "test_independence"):
-        assert getattr(fit, test)().statistic == pytest.approx(getattr(repeated, test)().statistic)
-
-
-@pytest.mark.parametrize("method", ["mle", "min-chi2"])
 @pytest.mark.parametrize("weight", [1e-6, 1e6])
 def test_the_scale_of_sampling_weights_does_not_matter(method, weight):
     fit = bc.gmoph(

@@ -4,7 +4,6 @@ import pytest
 from scipy import stats
 
 import bicens as bc
-import npmle_twin as twin
 
 
 def test_two_values_in_two_groups_give_the_exact_likelihood_ratio_test():
@@ -30,15 +29,6 @@ def test_it_holds_its_size_and_finds_a_shift():
 
     assert np.mean([p_value(seed, 0) for seed in range(100)]) == pytest.approx(0.525, abs=0.09)
     assert p_value(0, 15) == 0.05
-
-
-def test_a_seed_gives_the_same_p_value_on_any_number_of_threads():
-    data = twin.tied_rows(0, 80).with_columns(g=pl.int_range(80) % 2)
-    tests = []
-    for threads in (1, 2):
-        with bc.parallel(threads=threads):
-            tests.append(bc.compare_groups(data, *twin.times(), by="g", n_permutations=99, seed=4))
-    assert tests[0] == tests[1]
 
 
 def test_one_group_is_refused():

@@ -181,18 +181,6 @@ def test_the_certificate_holds_on_larger_data_with_unequal_weights(shape, spread
     assert fit.loglik == pytest.approx(loglik, rel=1e-10)
 
 
-def test_weights_equal_repeated_rows():
-    for seed in range(20):
-        data = twin.tied_rows(seed).with_columns(w=np.random.default_rng(seed).integers(0, 4, 12))
-        repeated = data[np.repeat(np.arange(12), data["w"])]
-        weighted, plain = (
-            bc.npmle(data, *twin.times(), weights="w"),
-            bc.npmle(repeated, *twin.times()),
-        )
-        assert weighted.masses().equals(plain.masses())
-        assert weighted.glance().equals(plain.glance())
-
-
 @pytest.mark.parametrize("method", ["newton", "self-consistent"])
 @pytest.mark.parametrize(("rows", "decimals"), [(1, 1), (15, 1), (200, 1), (2000, 6)])
 def test_one_right_censored_axis_is_kaplan_meier(rows, decimals, method):

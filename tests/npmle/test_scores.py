@@ -163,15 +163,6 @@ def test_closed_ends_are_honoured(closed):
     assert test.statistic == pytest.approx(bc.compare_groups(opened, PAIRS[0], **asked).statistic)
 
 
-def test_weights_are_repeats_and_order_threads_and_laziness_change_nothing():
-    data = bc.simulate.visits(90).with_columns(g=pl.int_range(90) % 2, k=pl.int_range(90) % 3)
-    asked = {"by": "g", "n_permutations": 49, "seed": 1}
-    repeated = data[np.repeat(np.arange(90), data["k"])].reverse().lazy()
-    with bc.parallel(threads=1):
-        test = bc.compare_groups(repeated, *PAIRS, **asked)
-    assert test == bc.compare_groups(data, *PAIRS, weights="k", **asked)
-
-
 def test_survey_weights_have_no_scale_and_are_not_silently_counted():
     data = follow_up(0, [100, 100], [30, 30]).with_columns(w=1.5 + pl.col("g"))
     asked = {"by": "g", "method": "logrank"}

@@ -23,26 +23,6 @@ def assert_same(table, expected):
 
 @each_estimator
 @eager_and_lazy
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"weights": "w"},
-        {"weights": pl.col("w") / pl.col("w").mean(), "weight_type": "sampling"},
-    ],
-)
-def test_by_equals_a_loop(name, held, options):
-    fit, frames = ESTIMATORS[name], samples(name)
-    fits = fit(*map(held, frames), by="g", **options)
-    assert list(fits) == [0, 1, 2]
-    for key in fits:
-        alone = fit(*(frame.filter(g=key) for frame in frames), **options)
-        assert_same(fits.tidy().filter(g=key).drop("g"), alone.tidy())
-        assert_same(fits.glance().filter(g=key).drop("g"), alone.glance())
-
-
-@each_estimator
-@eager_and_lazy
 def test_keys_may_be_several_null_or_computed(name, held):
     label = pl.col("g").replace_strict({0: None, 1: "b", 2: "a"}).alias("label")
     frames = [held(frame.with_columns(label)) for frame in samples(name)]

@@ -6,8 +6,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import bicens as bc
-from bicens._sample import chunks
-from gmm_samples import TOP, assert_same, errors, estimates, matrix, population
+from gmm_samples import TOP, errors, estimates, matrix, population
 from reference import expected, shared_csv
 
 LIMITS = {"y": (-0.5, "top")}
@@ -111,14 +110,6 @@ def test_with_nothing_censored_it_is_least_squares():
     assert fit.predict(DATA.head(2), "censored")["estimate"].to_list() == pytest.approx(
         [DATA["v"].mean()] * 2
     )
-
-
-def test_weights_repeats_and_chunks_agree(monkeypatch):
-    monkeypatch.setattr(chunks, "CHUNK_ROWS", 500)
-    repeated = DATA[np.repeat(np.arange(len(DATA)), DATA["count"])]
-    fit = bc.tobit(DATA, "y ~ x + g", censored=LIMITS, weights="count")
-    assert_same(fit, bc.tobit(repeated.lazy(), "y ~ x + g", censored=LIMITS))
-    assert f"{len(repeated):,}" in fit.summary()
 
 
 def test_units_do_not_matter(fit):

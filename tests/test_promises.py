@@ -1,0 +1,203 @@
+"""What every estimator promises. A new one joins with a line in ESTIMATORS."""
+
+import dataclasses
+import pickle
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+import pytest
+
+import bicens as bc
+from batch_samples import LIMITS, TIMES
+from bicens._sample import chunks
+from gmm_samples import TOP, censored_pair
+
+
+class Estimator(NamedTuple):
+    function: Callable
+    samples: list[pl.DataFrame]
+    arguments: tuple
+    options: dict
+    exact: bool
+    """Whether the promises hold to the last bit, and not only up to rounding."""
+
+    def __call__(self, samples, **options):
+        return self.function(*samples, *self.arguments, **self.options, **options)
+
+
+def line(function, samples, *arguments, exact=False, **options):
+    """The samples gain a key, an arm, whole weights from 0 to 3, and survey weights."""
+    random = np.random.default_rng(0)
+    samples = [
+        frame.with_columns(
+            key=pl.int_range(len(frame)) % 2,
+            arm=random.integers(0, 2, len(frame)),
+            repeats=random.integers(0, 4, len(frame)),
+            survey=random.uniform(0.5, 2, len(frame)),
+        )
+        for frame in samples
+    ]
+    return Estimator(function, samples, arguments, options, exact)
+
+
+SURVEY, VISITS = [bc.simulate.survey(300)], [bc.simulate.visits(90)]
+FOLLOWED, SHOCKS = [bc.simulate.rightcens(1500)], [bc.simulate.shocks(3000)[0]]
+CENSUS, IV = bc.simulate.census(1500, 0)[:1], "y ~ center(w) + [x ~ z1 + z2]"
+permuted = partial(bc.compare_groups, by="arm", n_permutations=19, seed=1)
+ESTIMATORS = {
+    "npmle": line(bc.npmle, SURVEY, *TIMES, exact=True),
+    "dabrowska": line(bc.dabrowska, FOLLOWED, *TIMES, exact=True),
+    "gmoph": line(bc.gmoph, SHOCKS, *TIMES, "scale(x) + C(z)"),
+    "gmoph-chi2": line(bc.gmoph, SHOCKS, *TIMES, "center(x)", method="min-chi2"),
+    "gmm": line(bc.gmm, censored_pair(), IV, censored=TOP, augment=True),
+    "gmm-clusters": line(bc.gmm, censored_pair(), IV, censored=TOP, augment=True, cluster="town"),
+    "tobit": line(bc.tobit, CENSUS, "log(age) ~ C(law) + center(cohort)", censored=LIMITS),
+    "scores": line(permuted, VISITS, *TIMES, method="logrank", exact=True),
+    "likelihood ratio": line(permuted, SURVEY, *TIMES, method="likelihood", exact=True),
+}
+# In a comparison of groups, by= names the groups compared.
+FITTED = [name for name, estimator in ESTIMATORS.items() if estimator.function is not permuted]
+WEIGHTS = {
+    "none": {},
+    "counts": {"weights": "repeats", "weight_type": "frequency"},
+    "survey": {"weights": "survey", "weight_type": "sampling"},
+}
+# Each is asked of every fit that has it.
+METHODS = [
+    *("tidy", "glance", "masses", "baseline", "first_stage", "compare", "j_test"),
+    *("goodness_of_fit", "test_independence", "test_proportionality", "test_same_population"),
+]
+each_estimator = pytest.mark.parametrize("name", ESTIMATORS)
+
+
+def results(fit):
+    if isinstance(fit, bc.HypothesisTest):
+        return {"test": as_table(fit)}
+    found = {name: getattr(fit, name)() for name in METHODS if hasattr(fit, name)}
+    assert found["glance"].select("n_obs", "converged").row(0) == (fit.n_obs, True)
+    if isinstance(fit, bc.RegressionFit):
+        found["vcov"] = pl.DataFrame(fit.vcov)
+    else:
+        grids = [[fit.marginal(axis).quantile(0.3)] for axis in fit.axes]
+        for inference in ("information", "bootstrap"):
+            found[inference] = fit.tidy(*grids, inference=inference, n_boot=10, seed=1)
+        if hasattr(fit, "dependence"):
+            found["dependence"] = fit.dependence(1, n_boot=10, seed=1)
+    return {name: as_table(result) for name, result in found.items()}
+
+
+def as_table(result):
+    if isinstance(result, pl.DataFrame):
+        return result
+    return pl.DataFrame([{it: getattr(result, it) for it in ("statistic", "df", "p_value")}])
+
+
+@cache
+def plain(name, weights):
+    """The results of the samples as they are, on one thread."""
+    estimator = ESTIMATORS[name]
+    with bc.parallel(threads=1):
+        return results(estimator(estimator.samples, **WEIGHTS[weights]))
+
+
+def assert_same(found, expected, exact):
+    assert list(found) == list(expected)
+    for what, table in found.items():
+        assert table.schema == expected[what].schema, what
+        for column in table:
+            values = expected[what][column.name].to_numpy()
+            if column.dtype.is_float() and not exact:
+                np.testing.assert_allclose(
+                    column, values, 1e-9, 1e-12, err_msg=f"{what} {column.name}"
+                )
+            else:
+                assert column.equals(expected[what][column.name]), f"{what} {column.name}"
+
+
+def assert_unchanged(name, weights, change, fitted_with=None):
+    estimator = ESTIMATORS[name]
+    fit = estimator(map(change, estimator.samples), **WEIGHTS[fitted_with or weights])
+    assert_same(results(fit), plain(name, weights), estimator.exact)
+
+
+@each_estimator
+@pytest.mark.parametrize("weights", ["none", "survey"])
+def test_the_order_of_the_rows_changes_nothing(name, weights):
+    assert_unchanged(name, weights, lambda rows: rows.sample(fraction=1, shuffle=True, seed=1))
+
+
+@each_estimator
+def test_the_number_of_threads_changes_nothing(name):
+    with bc.parallel(threads=3):
+        assert_unchanged(name, "survey", pl.DataFrame.clone)
+
+
+@each_estimator
+def test_frequency_weights_are_repeated_rows(name):
+    def repeated(rows):
+        return rows[np.repeat(np.arange(len(rows)), rows["repeats"])]
+
+    assert_unchanged(name, "counts", repeated, fitted_with="none")
+
+
+@each_estimator
+@pytest.mark.parametrize("weights", ["counts", "survey"])
+def test_a_row_of_weight_zero_is_absent(name, weights):
+    estimator, counted = ESTIMATORS[name], pl.col("repeats") > 0
+    options = WEIGHTS[weights] | {"weights": pl.col(WEIGHTS[weights]["weights"]) * counted}
+    with_zeros = estimator(estimator.samples, **options)
+    without = estimator((rows.filter(counted) for rows in estimator.samples), **options)
+    assert_same(results(with_zeros), results(without), estimator.exact)
+
+
+@each_estimator
+@pytest.mark.parametrize("weights", WEIGHTS)
+def test_a_lazy_frame_gives_what_its_rows_give(name, weights, monkeypatch):
+    plain(name, weights)  # Cached before the chunks shrink.
+    monkeypatch.setattr(chunks, "CHUNK_ROWS", 700)
+    assert_unchanged(name, weights, pl.DataFrame.lazy)
+
+
+@pytest.mark.parametrize("name", FITTED)
+@pytest.mark.parametrize("weights", WEIGHTS)
+def test_by_is_a_loop(name, weights):
+    estimator, options = ESTIMATORS[name], WEIGHTS[weights]
+    exact = estimator.exact and weights != "survey"
+    if weights == "survey":
+        # The mean is each group's own, and polars rounds it.
+        options = options | {"weights": pl.col("survey") / pl.col("survey").mean()}
+    loop = [
+        estimator((rows.filter(key=key) for rows in estimator.samples), **options) for key in (0, 1)
+    ]
+    for held in (pl.DataFrame.clone, pl.DataFrame.lazy):
+        fits = estimator(map(held, estimator.samples), by="key", **options)
+        assert list(fits) == [0, 1]
+        for key, alone in enumerate(loop):
+            stacked = {
+                it: getattr(fits, it)().filter(key=key).drop("key") for it in ("tidy", "glance")
+            }
+            assert_same(stacked, {it: getattr(alone, it)() for it in stacked}, exact)
+    if weights == "counts":
+        assert_same(results(fits[1]), results(loop[1]), exact)
+
+
+@each_estimator
+def test_a_result_is_immutable_and_opens_whole(name):
+    estimator = ESTIMATORS[name]
+    fit = estimator(estimator.samples, **WEIGHTS["counts"])
+    opened = pickle.loads(pickle.dumps(fit))
+    assert_same(results(opened), results(fit), exact=True)
+    if name in FITTED:
+        assert opened.summary() == fit.summary()
+    for each in (fit, opened):
+        with pytest.raises(dataclasses.FrozenInstanceError):
+            setattr(each, dataclasses.fields(each)[0].name, 0)
+
+
+def test_every_estimator_is_here():
+    functions = {name: getattr(bc, name) for name in bc.__all__}
+    batched = {it for it in functions.values() if "by" in getattr(it, "__annotations__", ())}
+    assert batched == {getattr(it.function, "func", it.function) for it in ESTIMATORS.values()}
