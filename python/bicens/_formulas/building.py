@@ -55,7 +55,7 @@ def fit_transforms(factor: Factor, rows: Rows, state: State, repeats: Floats | N
         if total > _MOST_REPEATED or (repeats % 1).any():
             repeats = np.ceil(repeats * (max(_MOST_REPEATED / 10, len(rows)) / total))
         copies = np.repeat(np.arange(len(rows)), repeats.astype(np.int64))
-        rows = replace(rows, frame=rows.frame[copies], index=rows.index[copies])
+        rows = Rows(rows.frame[copies], rows.index[copies], rows.sample)
     evaluate(factor, rows, state)
 
 
@@ -68,7 +68,7 @@ class CodingBuilder:
         self._levels: dict[str, dict[Any, None]] = {}
         self._ordered: set[str] = set()
         self._widths: dict[str, int] = {}
-        self._first = replace(rows, frame=rows.frame.head(1), index=rows.index[:1])
+        self._first = Rows(rows.frame.head(1), rows.index[:1], rows.sample)
         for factor in formula.factors:
             value = evaluate(factor, rows, self._state)
             if isinstance(value, Labels):

@@ -25,6 +25,8 @@ class Rows:
     dropped: Mapping[str, int] = field(default_factory=dict)
     """How many rows lacked a value, by column."""
     n_dropped: int = 0
+    weights: Floats | None = None
+    """As the user gave them, once they have been checked."""
 
     def __len__(self) -> int:
         return len(self.index)
@@ -34,7 +36,8 @@ class Rows:
             return self
         positions = np.flatnonzero(keep)
         frame = self.frame[positions] if self.frame.width else self.frame
-        return replace(self, frame=frame, index=self.index[positions])
+        weights = None if self.weights is None else self.weights[positions]
+        return replace(self, frame=frame, index=self.index[positions], weights=weights)
 
     def name(self, bad: Bools) -> str:
         """The first bad row, by its position in the user's data."""

@@ -78,7 +78,7 @@ class Heaps:
         if self._tops is None:
             return
         rows = pl.DataFrame({"limit": limits, "value": values})
-        rows = rows.filter(~np.isin(limits, self._reached))
+        rows = rows.filter(~pl.col("limit").is_in(self._reached.tolist()))
         if len(self._reached) + rows["limit"].n_unique() + len(self._tops) / 2 > _MOST_LIMITS:
             self._tops = None
         elif rows.height:

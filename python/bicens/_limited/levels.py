@@ -15,28 +15,28 @@ _SHOWN = 5
 
 
 class Levels:
-    """The kinds in which each level of each factor occurs."""
+    """The kinds of row in which each level of each factor occurs."""
 
     def __init__(self, regions: Regions) -> None:
         self._regions = regions
-        self._strata: dict[Factor, dict[Any, set[RowKind]]] = defaultdict(lambda: defaultdict(set))
+        self._kinds: dict[Factor, dict[Any, set[RowKind]]] = defaultdict(lambda: defaultdict(set))
         self._exposed: dict[Factor, set[Any]] = defaultdict(set)
 
-    def see(self, piece: Piece, learner: CodingBuilder) -> None:
-        """Show the rows to the learner, and note the levels that it finds."""
+    def see(self, piece: Piece, builder: CodingBuilder) -> None:
+        """Show the rows to the builder, and note the levels that it finds."""
         regions = self._regions
         unobserved = regions.censored_columns if piece.kind == RowKind.CENSORED else ()
-        found = learner.see(piece.patterns.rows, unobserved)
+        found = builder.see(piece.patterns.rows, unobserved)
         for factor, levels in found.items():
             for level in levels:
-                self._strata[factor][level].add(piece.kind)
+                self._kinds[factor][level].add(piece.kind)
         if piece.kind.in_master and (exposed := regions.exposed(piece.rows)).any():
-            found = found if exposed.all() else learner.see(piece.rows.take(exposed), unobserved)
+            found = found if exposed.all() else builder.see(piece.rows.take(exposed), unobserved)
             for factor, levels in found.items():
                 self._exposed[factor].update(levels)
 
     def check(self) -> None:
-        for factor in self._strata:
+        for factor in self._kinds:
             self._check_censored(factor)
             self._check_truncated(factor)
             self._check_spelling(factor)
@@ -46,13 +46,13 @@ class Levels:
     ) -> list[Any]:
         return sorted(
             level
-            for level, found in self._strata[factor].items()
+            for level, found in self._kinds[factor].items()
             if not found.isdisjoint(present) and found.isdisjoint(absent)
         )
 
     def _check_censored(self, factor: Factor) -> None:
         alone = self._where(factor, IN_MASTER, IN_REFRESHMENT)
-        censored = any(RowKind.CENSORED in self._strata[factor][level] for level in alone)
+        censored = any(RowKind.CENSORED in self._kinds[factor][level] for level in alone)
         if alone and (self._regions.truncates or censored):
             raise DataError(
                 f"{_named(factor, alone)} cannot be identified: found in the master sample only, "

@@ -25,15 +25,15 @@ def build_codings(formulas: Sequence[Formula], source: Source) -> tuple[list[Cod
     for factor in dict.fromkeys(
         f for formula in formulas for f in formula.factors if f.is_stateful
     ):
-        kinds = _teachers(factor, regions) if combining else tuple(RowKind)
-        _learn(factor, source.only(kinds), state)
+        kinds = _kinds_for_state(factor, regions) if combining else tuple(RowKind)
+        _fit_state(factor, source.only(kinds), state)
     pilot = next(iter(source.only(_EXACT))).patterns.rows
-    learners = [CodingBuilder(formula, pilot, state) for formula in formulas]
+    builders = [CodingBuilder(formula, pilot, state) for formula in formulas]
     levels = Levels(regions)
-    for piece in source if any(learner.has_levels for learner in learners) else ():
-        for learner in learners:
-            levels.see(piece, learner)
-    codings = [learner.coding() for learner in learners]
+    for piece in source if any(builder.has_levels for builder in builders) else ():
+        for builder in builders:
+            levels.see(piece, builder)
+    codings = [builder.coding() for builder in builders]
     if combining:
         levels.check()
     return codings, pilot
@@ -47,8 +47,8 @@ def check_outcome(coding: Coding, formula: Formula) -> None:
         )
 
 
-def _teachers(factor: Factor, regions: Regions) -> Sequence[RowKind]:
-    """The rows from which a transform learns: those that show its columns' true distribution."""
+def _kinds_for_state(factor: Factor, regions: Regions) -> Sequence[RowKind]:
+    """The rows from which a transform takes its state: those that show its columns' true distribution."""
     reads_censored = not set(factor.names).isdisjoint(regions.censored_columns)
     if not (reads_censored or regions.truncates):
         return tuple(RowKind)
@@ -58,7 +58,7 @@ def _teachers(factor: Factor, regions: Regions) -> Sequence[RowKind]:
     return IN_REFRESHMENT
 
 
-def _learn(factor: Factor, source: Source, state: State) -> None:
+def _fit_state(factor: Factor, source: Source, state: State) -> None:
     frames, indices, weights = [], [], []
     for piece in source:
         frame = piece.rows.frame.select(factor.columns(piece.rows.frame.columns))

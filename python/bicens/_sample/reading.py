@@ -17,7 +17,7 @@ from bicens._frames.rows import Rows, drop_incomplete, report_dropped
 from bicens._frames.tables import Column, check_column, label
 from bicens._runtime.options import check_choice
 from bicens._sample.design import Design, check_clusters
-from bicens._sample.weights import WEIGHT_TYPES, WeightChoice, doubt_weights
+from bicens._sample.weights import MANY_ROWS, WEIGHT_TYPES, WeightChoice, doubt_weights
 from bicens._times.intervals import Intervals, axis_names
 from bicens._times.kinds import Time
 
@@ -61,13 +61,14 @@ class Request:
         return self.weights is not None and self.weight_type == "sampling"
 
     def usable(self, rows: Rows) -> Rows:
-        if self.weights is not None and (weights := self._weights(rows)) is not None:
+        if self.weights is not None:
+            weights = rows.numbers(rows.frame[WEIGHTS].alias(label(self.weights)))
             where = f"Column {label(self.weights)!r} of weights"
             remedy = "Weights must be finite and at least 0; a weight of 0 leaves the row out."
             rows.refuse(~np.isfinite(weights), where, "is null or not finite", remedy)
             rows.refuse(weights < 0, where, "is negative", remedy)
             rows.refuse(weights > _LARGEST_WEIGHT, where, "is too large", "Rescale them.")
-            rows = rows.take(weights > 0)
+            rows = replace(rows, weights=weights).take(weights > 0)
         rows, needed = self.amended(rows)
         if self.cluster is not None:
             needed.append(self.labels(rows))
@@ -87,7 +88,7 @@ class Request:
         if clusters is not None:
             found = clusters.search_sorted(self.labels(rows).cast(clusters.dtype))
             codes = found.to_numpy().astype(np.int64)
-        design = Design.of(len(rows), self._weights(rows), self.weight_type, codes)
+        design = Design.of(len(rows), rows.weights, self.weight_type, codes)
         if (counts := self._counts(rows)) is not None:
             return replace(design, counts=design.counts * counts)
         return design
@@ -96,10 +97,12 @@ class Request:
         """Why the weights look like a survey's, if they count rows only by default."""
         if self.weights is None or self.weight_type is not None:
             return None
-        ends = [pl.Series(side) for time in times for side in (time.left, time.right)]
-        values = [*ends, *(rows.frame[name] for name in self.columns)]
-        table = pl.DataFrame({str(place): series for place, series in enumerate(values)})
-        return doubt_weights(self._weights(rows), None, label(self.weights), table)
+        table = None
+        if len(rows) >= MANY_ROWS:
+            ends = [pl.Series(side) for time in times for side in (time.left, time.right)]
+            values = [*ends, *(rows.frame[name] for name in self.columns)]
+            table = pl.DataFrame({str(place): series for place, series in enumerate(values)})
+        return doubt_weights(rows.weights, None, label(self.weights), table)
 
     def labels(self, rows: Rows) -> pl.Series:
         """Those of the rows' clusters."""
@@ -112,11 +115,6 @@ class Request:
             )
         is_coded = labels.dtype in (pl.Categorical, pl.Enum, pl.Boolean)
         return labels.cast(pl.String) if is_coded else labels
-
-    def _weights(self, rows: Rows) -> Floats | None:
-        if self.weights is None:
-            return None
-        return rows.numbers(rows.frame[WEIGHTS].alias(label(self.weights)))
 
     def _counts(self, rows: Rows) -> Floats | None:
         return None if self.counts is None else rows.frame[COUNTS].to_numpy()
@@ -139,7 +137,7 @@ class Reader:
             rows = request.usable(chunk)
             dropped.update(rows.dropped)
             n_dropped += rows.n_dropped
-            counts, weights = request._counts(rows), request._weights(rows)
+            counts, weights = request._counts(rows), rows.weights
             n_kept += len(rows) if counts is None else int(counts.sum())
             self._total += len(rows) if weights is None else weights.sum()
             if request.cluster is not None:

@@ -14,7 +14,7 @@ WeightChoice: TypeAlias = WeightType | None
 WEIGHT_TYPES = get_args(WeightType)
 
 # Whole weights are doubted only if there are so many, so large on average, and so seldom 1 or 2.
-_MANY_ROWS, _LARGE_MEAN, _SELDOM = 100, 10, 0.02
+MANY_ROWS, _LARGE_MEAN, _SELDOM = 100, 10, 0.02
 
 
 def doubt_weights(
@@ -43,12 +43,12 @@ def doubt_weights(
 def _are_inflation_factors(weights: Floats, values: pl.DataFrame) -> bool:
     """A table of counts has small cells, or else lists a grid of values about once each."""
     weights = weights[weights > 0]
-    if len(weights) < _MANY_ROWS or weights.mean() < _LARGE_MEAN or np.mean(weights <= 2) > _SELDOM:
+    if len(weights) < MANY_ROWS or weights.mean() < _LARGE_MEAN or np.mean(weights <= 2) > _SELDOM:
         return False
     plain = [it for it in values if not it.dtype.is_nested() and it.dtype != pl.Object]
     if any(map(_is_measured, plain)):
         return True
-    many = bool(plain) and len(weights) >= 10 * _MANY_ROWS
+    many = bool(plain) and len(weights) >= 10 * MANY_ROWS
     return many and pl.DataFrame(plain).n_unique() <= len(weights) / 20
 
 
