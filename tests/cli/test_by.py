@@ -13,6 +13,7 @@ COMMANDS = {
     "npmle": [*BOTH, "--at", "20,25", "--at", "22"],
     "gmoph": [*BOTH, "--formula", "x + C(z)", "--wald", "both.x"],
     "gmm": ["--formula", "log(age) ~ law", "--censored-above", "age=limit", "--compare"],
+    "tobit": ["--formula", "log(age) ~ law", "--censored-above", "age=limit", "--wald", "law"],
 }
 each_command = pytest.mark.parametrize("name", COMMANDS)
 

@@ -83,3 +83,13 @@ def test_fractional_weights_are_queried_unless_their_type_is_given(run):
     flags = ["--formula", "y~x", "--censored-above", "y=2", "--weights", "weight"]
     assert "--weight-type sampling" in run(censored_pair(), *flags)[2]
     assert not run(censored_pair(), *flags, "--weight-type", "frequency")[2]
+
+
+def test_tests_are_asked_for_as_in_the_other_commands(run):
+    flags = ["--formula", "y~x", "--censored-above", "y=2", "--json", "--wald", "x = 1"]
+    printed = run(censored_pair(), *flags, "--test", "same-population")[1]
+    assert printed == run(censored_pair(), *flags, "--same-population")[1]
+    fit, result = bc.gmm(*censored_pair(), "y~x", censored=TOP), json.loads(printed)
+    assert result["tests"][0]["p_value"] == pytest.approx(fit.wald_test("x = 1").p_value)
+    assert result["same_population"][0]["df"] == fit.test_same_population().df
+    assert "same_population" not in json.loads(run(censored_pair(), *flags)[1])

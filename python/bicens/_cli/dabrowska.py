@@ -35,9 +35,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         default="information",
         help="the source of the errors (default: information)",
     )
-    table.add_argument("--level", type=float, default=0.95, help="that of the intervals")
-    table.add_argument("--n-boot", type=int, default=1000, metavar="N", help="bootstrap replicates")
-    table.add_argument("--seed", type=int, help="makes the bootstrap repeatable")
+    shared.add_interval_options(table)
     ranks = parser.add_argument_group("rank correlations", "Either adds them, with intervals.")
     ranks.add_argument("--dependence", action="store_true", help="over all times")
     ranks.add_argument("--upto", metavar="T[,T]", help="among the pairs with both times at most T")

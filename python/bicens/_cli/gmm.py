@@ -1,13 +1,13 @@
 """Combine a censored or truncated sample with a clean one by GMM."""
 
 import argparse
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import polars as pl
 
 import bicens
+from bicens._cli import limits, regressions
 from bicens._cli.groups import reported
 from bicens._cli.options import add_file_options, add_weight_options, load
 from bicens._cli.output import GroupReports, Report
@@ -18,7 +18,7 @@ from bicens._runtime.options import command_line
 if TYPE_CHECKING:
     from bicens._gmm.fit import GmmFit
 
-_Limit = float | str | None
+_SAME = "same-population"
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -29,31 +29,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         required=True,
         help="such as 'log(age) ~ white + [school ~ law]'; repeat it for a system",
     )
-    limits = parser.add_argument_group(
-        "what the master hides", "LIMIT is a number or a column. Repeat an option for each column."
-    )
-    for kind, text in (("censored", "recorded as LIMIT"), ("truncated", "absent")):
-        for side in ("above", "below"):
-            limits.add_argument(
-                f"--{kind}-{side}",
-                action="append",
-                default=[],
-                type=_assignment,
-                metavar="COLUMN=LIMIT",
-                help=f"rows {side} LIMIT are {text}",
-            )
-    limits.add_argument(
-        "--censored-flag",
-        action="append",
-        default=[],
-        metavar="[COLUMN=]FLAG",
-        help="master rows in which FLAG is 1, true or yes are censored, whatever they record",
-    )
+    limits.add_limit_options(parser, "master", "censored", "truncated")
     parser.add_argument(
         "--known-mean",
         action="append",
         default=[],
-        type=_assignment,
+        type=limits.assignment,
         metavar="COLUMN=MEAN",
         help="a mean that is known for the population; repeat it for each",
     )
@@ -71,18 +52,16 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         default="two-step",
         help="how to weight the moments (default: two-step)",
     )
-    parser.add_argument(
-        "--max-iter", type=int, default=100, metavar="N", help="the most iterations (default: 100)"
-    )
-    parser.add_argument("--cluster", metavar="COLUMN", help="the column that labels clusters")
+    regressions.add_fitting_options(parser, max_iter=100, vcov=False)
     add_weight_options(parser)
     parser.add_argument(
         "--compare",
         action="store_true",
         help="add the naive, refreshment-only and tobit estimates",
     )
-    parser.add_argument(
-        "--same-population", action="store_true", help="test that the two samples agree"
+    tests = regressions.add_test_options(parser, [_SAME], ": that the two samples agree")
+    tests.add_argument(
+        f"--{_SAME}", action="append_const", const=_SAME, dest="test", help=argparse.SUPPRESS
     )
 
 
@@ -93,9 +72,9 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
             master,
             refreshment,
             options.formula if len(options.formula) > 1 else options.formula[0],
-            censored=_box(options.censored_below, options.censored_above),
-            censored_flag=_flags(options.censored_flag),
-            truncated=_box(options.truncated_below, options.truncated_above),
+            censored=limits.box(options.censored_below, options.censored_above),
+            censored_flag=limits.flags(options.censored_flag),
+            truncated=limits.box(options.truncated_below, options.truncated_above),
             known_moments=_known(options.known_mean),
             augment=options.augment,
             weights=options.weights,
@@ -113,7 +92,7 @@ def report(fit: "GmmFit", options: argparse.Namespace) -> Report:
     if options.compare:
         tables["comparison"] = fit.compare()
         text.append(summarise("Comparison", {}, {"Estimates and errors": tables["comparison"]}))
-    if options.same_population:
+    if _SAME in options.test:
         test = fit.test_same_population()
         joint = {
             "column": "(all)",
@@ -124,37 +103,8 @@ def report(fit: "GmmFit", options: argparse.Namespace) -> Report:
         tables["same_population"] = pl.concat([pl.DataFrame([joint]), test.by_column])
         facts = {"Null": test.null}
         text.append(summarise("Same population", facts, {test.method: tables["same_population"]}))
-    return Report(fit, tables, text)
-
-
-def _assignment(text: str) -> tuple[str, float | str]:
-    column, _, value = (part.strip() for part in text.rpartition("="))
-    if not column or not value:
-        raise argparse.ArgumentTypeError(f"expected a column, '=' and a value, not {text!r}")
-    try:
-        number = float(value)
-    except ValueError:
-        return column, value
-    return column, value if math.isnan(number) else number
-
-
-def _box(
-    below: Sequence[tuple[str, float | str]], above: Sequence[tuple[str, float | str]]
-) -> dict[str, tuple[_Limit, _Limit]]:
-    lower, upper = dict(below), dict(above)
-    if len(lower) < len(below) or len(upper) < len(above):
-        raise DataError("A column has two limits on the same side. Give one.")
-    return {column: (lower.get(column), upper.get(column)) for column in lower | upper}
-
-
-def _flags(typed: Sequence[str]) -> str | dict[str, str] | None:
-    if len(typed) == 1 and "=" not in typed[0]:
-        return typed[0]
-    pairs = [[part.strip() for part in text.rpartition("=")] for text in typed]
-    flags = {column: flag for column, _, flag in pairs if column and flag}
-    if len(flags) < len(typed):
-        raise DataError("Give --censored-flag once for each column, as COLUMN=FLAG.")
-    return flags or None
+    tests = [*map(fit.wald_test, options.wald)]
+    return Report(fit, tables | regressions.table_of_tests(tests), [*text, *map(str, tests)])
 
 
 def _known(means: Sequence[tuple[str, float | str]]) -> dict[str, pl.Expr]:

@@ -1,13 +1,13 @@
 """Fit the Marshall-Olkin proportional hazards model to pairs of durations."""
 
 import argparse
-from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 import polars as pl
 
 import bicens
 from bicens._cli import options as shared
+from bicens._cli import regressions
 from bicens._cli.groups import reported
 from bicens._cli.output import GroupReports, Report
 from bicens._errors import DataError
@@ -29,23 +29,11 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     shared.add_time_options(parser)
     shared.add_weight_options(parser)
     _add_model_options(parser.add_argument_group("model"))
-    tests = parser.add_argument_group("tests", "Repeat an option for more tests.")
-    tests.add_argument(
-        "--test",
-        action="append",
-        default=[],
-        choices=_TESTS,
-        metavar="NAME",
-        help="one of %(choices)s; the last five are forms of the baselines",
+    regressions.add_fitting_options(parser, max_iter=200, vcov=True)
+    tests = regressions.add_test_options(
+        parser, _TESTS, "; the last five are forms of the baselines"
     )
-    for flag, name in (("--wald", "Wald"), ("--lr", "likelihood ratio")):
-        tests.add_argument(
-            flag,
-            action="append",
-            default=[],
-            metavar="EQUATIONS",
-            help=f"a {name} test of, say, 'first.x = second.x'",
-        )
+    regressions.add_restrictions_option(tests, "--lr", "likelihood ratio")
 
 
 def run(options: argparse.Namespace) -> Report | GroupReports:
@@ -87,9 +75,7 @@ def report(fit: "GmophFit", options: argparse.Namespace) -> Report:
     tables = {"coefficients": fit.tidy(), "baseline_hazards": hazards}
     if not fit.coef:
         tables = dict(reversed(tables.items()))
-    if tests:
-        tables["tests"] = pl.DataFrame([asdict(test) for test in tests])
-    return Report(fit, tables, [str(test) for test in tests])
+    return Report(fit, tables | regressions.table_of_tests(tests), [*map(str, tests)])
 
 
 def _add_model_options(group: argparse._ArgumentGroup) -> None:
@@ -126,19 +112,6 @@ def _add_model_options(group: argparse._ArgumentGroup) -> None:
     )
     group.add_argument(
         "--constraints", metavar="EQUATIONS", help="hold, say, 'first.x = second.x' in the fit"
-    )
-    group.add_argument(
-        "--vcov",
-        choices=("observed", "opg", "sandwich"),
-        help="the errors (default: observed, or sandwich with clusters or sampling weights)",
-    )
-    group.add_argument("--cluster", metavar="COLUMN", help="the column that marks related pairs")
-    group.add_argument(
-        "--max-iter",
-        type=int,
-        default=200,
-        metavar="N",
-        help="the most Newton steps (default: 200)",
     )
 
 

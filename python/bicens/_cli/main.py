@@ -6,13 +6,13 @@ import warnings
 from collections.abc import Sequence
 
 import bicens
-from bicens._cli import dabrowska, gmm, gmoph, npmle
+from bicens._cli import dabrowska, gmm, gmoph, npmle, tobit
 from bicens._cli.groups import add_group_option
 from bicens._cli.output import GroupReports, add_output_options, check_output, deliver, group_name
 from bicens._errors import BicensError
 from bicens._runtime.options import command_line
 
-_COMMANDS = {"npmle": npmle, "dabrowska": dabrowska, "gmoph": gmoph, "gmm": gmm}
+_COMMANDS = {"npmle": npmle, "dabrowska": dabrowska, "gmoph": gmoph, "gmm": gmm, "tobit": tobit}
 _FAILED, _NOT_CONVERGED, _GROUP_FAILED, _INTERRUPTED = 1, 3, 4, 130
 
 

@@ -40,10 +40,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         choices=get_args(Inference),
         help="add intervals; those of the likelihood hold for any inspection times",
     )
-    table.add_argument("--level", type=float, default=0.95, help="that of the intervals")
-    table.add_argument("--n-boot", type=int, default=1000, metavar="N", help="bootstrap replicates")
+    shared.add_interval_options(table)
     table.add_argument("--m", type=int, help="resample only this many observations")
-    table.add_argument("--seed", type=int, help="makes the bootstrap repeatable")
 
 
 def run(options: argparse.Namespace) -> Report | GroupReports:

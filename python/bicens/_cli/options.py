@@ -1,4 +1,4 @@
-"""The options that commands share: files, times and weights."""
+"""The options that commands share: files, times, weights and intervals."""
 
 import argparse
 import csv
@@ -179,6 +179,12 @@ def add_weight_options(parser: argparse.ArgumentParser) -> None:
         help="whether weights count repeated rows or are survey weights (default: frequency, with "
         "a warning if they look like a survey's)",
     )
+
+
+def add_interval_options(group: argparse._ArgumentGroup) -> None:
+    group.add_argument("--level", type=float, default=0.95, help="that of the intervals")
+    group.add_argument("--n-boot", type=int, default=1000, metavar="N", help="bootstrap replicates")
+    group.add_argument("--seed", type=int, help="makes the bootstrap repeatable")
 
 
 def _overrides(options: argparse.Namespace, prefix: str) -> dict[str, Any]:

@@ -1,0 +1,49 @@
+"""Regress a censored outcome with normal errors, from one sample."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+import bicens
+from bicens._cli import limits, regressions
+from bicens._cli.groups import reported
+from bicens._cli.options import add_file_options, add_weight_options, load
+from bicens._cli.output import GroupReports, Report
+from bicens._errors import DataError
+
+if TYPE_CHECKING:
+    from bicens._tobit.fit import TobitFit
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add_file_options(parser, "file")
+    parser.add_argument("--formula", required=True, help="such as 'log(age) ~ white + C(state)'")
+    limits.add_limit_options(parser, "file", "censored")
+    add_weight_options(parser)
+    regressions.add_fitting_options(parser, max_iter=100, vcov=True)
+    regressions.add_test_options(parser)
+
+
+def run(options: argparse.Namespace) -> Report | GroupReports:
+    if not (censored := limits.box(options.censored_below, options.censored_above)):
+        raise DataError(
+            "Give the outcome's limit, as in --censored-above wage=5000 or --censored-below y=0."
+        )
+    fit = bicens.tobit(
+        load(options.file, options),
+        options.formula,
+        censored=censored,
+        censored_flag=limits.flags(options.censored_flag),
+        weights=options.weights,
+        weight_type=options.weight_type,
+        vcov=options.vcov,
+        cluster=options.cluster,
+        max_iter=options.max_iter,
+        by=options.by,
+    )
+    return reported(fit, report, options)
+
+
+def report(fit: "TobitFit", options: argparse.Namespace) -> Report:
+    tests = [*map(fit.wald_test, options.wald)]
+    tables = {"coefficients": fit.tidy()} | regressions.table_of_tests(tests)
+    return Report(fit, tables, [*map(str, tests)])
