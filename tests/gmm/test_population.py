@@ -4,6 +4,8 @@ import pytest
 from scipy.stats import chi2_contingency
 
 import bicens as bc
+from bicens._gmm import population as comparing
+from bicens._sample import chunks
 from gmm_samples import TOP, censored_pair, population, truncated_pair
 
 
@@ -40,6 +42,30 @@ def test_the_qq_plot_compares_rows_within_the_limits():
         for drawn, frame in zip(points.T, (inside, master), strict=True):
             quantiles = np.quantile(frame[column or "y"], shares - 1e-9, method="inverted_cdf")
             np.testing.assert_allclose(drawn, quantiles)
+
+
+def results(master, refreshment, formula, **options):
+    test = bc.gmm(master, refreshment, formula, censored=TOP, **options).test_same_population()
+    return np.r_[test.statistic, test.df, test.plot().lines[-1].get_xydata().ravel()]
+
+
+def test_the_order_of_very_many_rows_does_not_matter():
+    master, refreshment = censored_pair(330_000, 2000)
+    found = results(master, refreshment, "y ~ w")
+    np.testing.assert_allclose(results(master.sort("w"), refreshment, "y ~ w"), found, rtol=1e-9)
+    inside = master.filter(pl.col("y") < 2)["y"].to_numpy()
+    assert len(inside) > 200_000
+    shares = np.searchsorted(np.sort(inside), found[3::2], side="right") / len(inside)
+    np.testing.assert_allclose(shares, np.arange(1, 100) / 100, atol=5e-4)
+
+
+def test_pooled_values_do_not_depend_on_chunks_or_repeats(monkeypatch):
+    monkeypatch.setattr(comparing, "_MOST_VALUES", 200)
+    monkeypatch.setattr(chunks, "CHUNK_ROWS", 150)
+    pair = censored_pair()
+    weighted = results(*pair, "y ~ w + g", weights="count")
+    repeated = [it[np.repeat(np.arange(len(it)), it["count"])].sort("w").lazy() for it in pair]
+    np.testing.assert_allclose(results(*repeated, "y ~ w + g"), weighted, rtol=1e-9)
 
 
 def test_tiny_samples_cannot_be_compared():

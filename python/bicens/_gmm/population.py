@@ -26,12 +26,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Values: TypeAlias = NDArray[Any]
+# Values, and the weight of each.
+Frequencies: TypeAlias = tuple[Values, Floats]
 
 _EXACT = (RowKind.MASTER, RowKind.REFRESHMENT)
 _MOST_BINS = 10
 _LEAST_EXPECTED = 10
-# Bins and quantiles come from every k-th row of a sample with more rows than this.
-_MOST_ROWS = 200_000
+# Beyond this many in a sample, a column's neighbouring numbers are pooled, to bound the memory.
+_MOST_VALUES = 200_000
 _SHARES = np.arange(1, 100) / 100
 _NULL = "both samples have the same distribution where the master sees exact values"
 _METHOD = "Chi-square test of homogeneity"
@@ -83,12 +85,12 @@ class SamePopulationTest(HypothesisTest):
 
 def same_population(source: Source, columns: Sequence[str]) -> SamePopulationTest:
     """Bin each column, and test that no bin tells which sample a row is from."""
-    source = source.only([stratum for stratum in RowKind if stratum != RowKind.OUTSIDE])
+    source = source.only([kind for kind in RowKind if kind != RowKind.OUTSIDE])
     if not source.totals[list(_EXACT)].all():
         raise DataError("One sample has no row inside the limits, so they cannot be compared.")
-    master, refreshment = (_thinned(source, stratum, columns) for stratum in _EXACT)
-    schemas = master[0].rows.frame.schema, refreshment[0].rows.frame.schema
+    schemas = [next(iter(source.only([kind]))).rows.frame.schema for kind in _EXACT]
     columns = [name for name in columns if _can_compare(*(schema[name] for schema in schemas))]
+    samples = [_frequencies(source.only([kind]), columns) for kind in _EXACT]
     smaller = source.counts[list(_EXACT)].min()
     # The variance of each bin must be estimated from the clusters, so they need to be many more.
     most = (
@@ -97,9 +99,7 @@ def same_population(source: Source, columns: Sequence[str]) -> SamePopulationTes
         else 1 + source.n_clusters // (8 * len(columns) or 1)
     )
     bins = max(2, min(_MOST_BINS, most))
-    cuts = {
-        name: _cuts(*_distribution(name, master + refreshment), bins, smaller) for name in columns
-    }
+    cuts = {name: _cuts(_pooled([it[name] for it in samples]), bins, smaller) for name in columns}
     sums, variance = _differences(source, cuts)
     owners = np.repeat([*columns, "(share censored)"], [*map(len, cuts.values()), 1])
     tests = {str(name): _test(sums, variance, owners == name) for name in dict.fromkeys(owners)}
@@ -107,21 +107,11 @@ def same_population(source: Source, columns: Sequence[str]) -> SamePopulationTes
     if not joint.df or joint.df >= (source.n_clusters or math.inf) - 1:
         raise DataError("There are too few rows, values or clusters to compare the samples.")
     quantiles = {
-        name: np.array([_quantiles(*_distribution(name, part)) for part in (master, refreshment)])
+        name: np.array([_quantiles(it[name]) for it in samples])
         for name in columns
         if cuts[name].dtype == np.float64
     }
     return SamePopulationTest(**vars(joint), _tests=tests, _quantiles=quantiles)
-
-
-def _thinned(source: Source, stratum: RowKind, columns: Sequence[str]) -> list[Piece]:
-    stride = math.ceil(source.sizes[stratum] / _MOST_ROWS)
-    pieces, start = [], 0
-    for piece in source.only([stratum]):
-        keep = (start + np.arange(len(piece.rows))) % stride == 0
-        pieces.append(Piece(stratum, piece.rows.take(keep), piece.design.take(keep)))
-        start += len(piece.rows)
-    return pieces
 
 
 def _can_compare(one: pl.DataType, other: pl.DataType) -> bool:
@@ -134,24 +124,48 @@ def _comparable(series: pl.Series) -> Values:
     """Numbers, or text that sorts alike in both samples. A missing value comes first."""
     if series.dtype.is_numeric() or series.dtype == pl.Boolean:
         values = read_numbers(series.cast(pl.Int8) if series.dtype == pl.Boolean else series)
-        return np.where(np.isnan(values), -np.inf, values)
+        return np.where(np.isnan(values), -np.inf, values + 0.0)  # adding 0 turns −0 into 0
     return series.cast(pl.String).fill_null("").to_numpy().astype(str)
 
 
-def _distribution(name: str, pieces: Sequence[Piece]) -> tuple[Values, Floats]:
-    """A column's distinct values in order, and the share of weight up to and including each."""
-    values = np.concatenate([_comparable(piece.rows.frame[name]) for piece in pieces])
+def _frequencies(source: Source, columns: Sequence[str]) -> dict[str, Frequencies]:
+    """Each column's distinct values in order.
+
+    Of too many numbers, those that differ only in their last bits count as the largest of them.
+    As few bits are ignored as will do, so the result does not depend on the order of the rows.
+    """
+    found: dict[str, list[Frequencies]] = {name: [] for name in columns}
+    ignored = dict.fromkeys(columns, 0)
+    for piece, name in ((piece, name) for piece in source for name in columns):
+        own = _comparable(piece.rows.frame[name]), piece.weights
+        values, weights = _pooled([*found[name], own])
+        while values.dtype == np.float64:
+            leading = values.view(np.int64) >> ignored[name]
+            is_last = np.append(leading[1:] != leading[:-1], True)
+            starts = np.flatnonzero(np.roll(is_last, 1))
+            values, weights = values[is_last], np.add.reduceat(weights, starts)
+            if len(values) <= _MOST_VALUES:
+                break
+            ignored[name] += 4
+        found[name] = [(values, weights)]
+    return {name: own for name, (own,) in found.items()}
+
+
+def _pooled(parts: Sequence[Frequencies]) -> Frequencies:
+    values, weights = map(np.concatenate, zip(*parts, strict=True))
     distinct, codes = np.unique(values, return_inverse=True)
-    shares = np.cumsum(np.bincount(codes, np.concatenate([piece.weights for piece in pieces])))
-    return distinct, shares / shares[-1]
+    return distinct, np.bincount(codes, weights).astype(float)
 
 
-def _quantiles(values: Values, shares: Floats) -> Floats:
-    return values[np.searchsorted(shares, _SHARES - 1e-12)]
+def _quantiles(frequencies: Frequencies) -> Floats:
+    values, weights = frequencies
+    return values[np.searchsorted(np.cumsum(weights) / weights.sum(), _SHARES - 1e-12)]
 
 
-def _cuts(values: Values, shares: Floats, bins: int, n_rows: float) -> Values:
+def _cuts(frequencies: Frequencies, bins: int, n_rows: float) -> Values:
     """The last value of each bin but the top one. Each expects several of `n_rows` rows."""
+    values, sums = frequencies[0], np.cumsum(frequencies[1])
+    shares = sums / sums[-1]
     nearest = [int(np.abs(shares - part / bins).round(12).argmin()) for part in range(1, bins)]
     candidates = range(len(values)) if len(values) <= bins else sorted(set(nearest))
     cuts, below, least = [], 0.0, _LEAST_EXPECTED / n_rows
