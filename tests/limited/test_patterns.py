@@ -11,7 +11,7 @@ from bicens._limited import patterns
 from gmm_samples import LIMIT, assert_same
 
 
-def test_cells_are_the_distinct_rows_of_any_types():
+def test_patterns_are_the_distinct_rows_of_any_types():
     rng = np.random.default_rng(0)
     base = pl.DataFrame(
         {

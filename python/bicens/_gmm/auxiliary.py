@@ -71,14 +71,14 @@ class Known:
 class Observed:
     """h(X), the columns that a censored row still shows, summed over the censored region B."""
 
-    def __init__(self, layout: MatrixBuilder) -> None:
-        self.layout = layout
-        size = len(layout.names) + 1
+    def __init__(self, builder: MatrixBuilder) -> None:
+        self.builder = builder
+        size = len(builder.names) + 1
         # Cross-products of (1, h), in the refreshment sample and in the master.
         self._grams = {it: np.zeros((size, size)) for it in (RowKind.BEYOND, RowKind.CENSORED)}
 
     @staticmethod
-    def layout_of(
+    def builder_of(
         codings: Sequence[Coding], censored: Sequence[str], pilot: Rows
     ) -> MatrixBuilder | None:
         blocks = {
@@ -96,13 +96,13 @@ class Observed:
 
     def add(self, piece: Piece) -> None:
         if (gram := self._grams.get(piece.kind)) is not None:
-            _add_gram(gram, self.layout, piece, piece.weights)
+            _add_gram(gram, self.builder, piece, piece.weights)
 
     @property
     def sums(self) -> Floats:
-        sums = np.zeros((len(RowKind), len(self.layout.names)))
-        for stratum, gram in self._grams.items():
-            sums[stratum] = gram[0, 1:]
+        sums = np.zeros((len(RowKind), len(self.builder.names)))
+        for kind, gram in self._grams.items():
+            sums[kind] = gram[0, 1:]
         return sums
 
     def informative(self) -> Bools:
@@ -110,7 +110,7 @@ class Observed:
         return independent_columns(self._pooled())[1:]
 
     def warn_of_blind_spots(self) -> None:
-        if names := _unshown(self.layout, self._grams[RowKind.BEYOND], self._pooled()):
+        if names := _unshown(self.builder, self._grams[RowKind.BEYOND], self._pooled()):
             caution(
                 f"The refreshment rows at or beyond the limit do not identify {listing(names, 3)}: "
                 "some group of censored master rows has no such row to stand for it. Those "
@@ -124,19 +124,19 @@ class Observed:
 class Truncated:
     """The groups that the master could lack rows of, and those that refreshment rows show."""
 
-    def __init__(self, layout: MatrixBuilder, regions: Regions) -> None:
-        self._layout, self._regions = layout, regions
-        self._exposed, self._outside = np.zeros((2, len(layout.names) + 1, len(layout.names) + 1))
+    def __init__(self, builder: MatrixBuilder, regions: Regions) -> None:
+        self._builder, self._regions = builder, regions
+        self._exposed, self._outside = np.zeros((2, len(builder.names) + 1, len(builder.names) + 1))
 
     def add(self, piece: Piece) -> None:
         if piece.kind == RowKind.OUTSIDE:
-            _add_gram(self._outside, self._layout, piece, piece.weights)
+            _add_gram(self._outside, self._builder, piece, piece.weights)
         elif piece.kind.in_master:
             weights = piece.weights * self._regions.exposed(piece.rows)
-            _add_gram(self._exposed, self._layout, piece, weights)
+            _add_gram(self._exposed, self._builder, piece, weights)
 
     def warn_of_blind_spots(self) -> None:
-        if names := _unshown(self._layout, self._outside, self._exposed + self._outside):
+        if names := _unshown(self._builder, self._outside, self._exposed + self._outside):
             caution(
                 f"The refreshment rows outside the region do not identify {listing(names, 3)}: "
                 "some group has no such row to show what the master lacks of it. Those "
@@ -144,19 +144,19 @@ class Truncated:
             )
 
 
-def _add_gram(gram: Floats, layout: MatrixBuilder, piece: Piece, weights: Floats) -> None:
+def _add_gram(gram: Floats, builder: MatrixBuilder, piece: Piece, weights: Floats) -> None:
     """Add to the cross-products of (1, h)."""
-    h, one = layout.of(piece), constant(piece, np.ones(1))
+    h, one = builder.of(piece), constant(piece, np.ones(1))
     gram[0, 0] += weights.sum()
     gram[1:, :1] += h.cross(one, weights)
     gram[0] = gram[:, 0]
     gram[1:, 1:] += h.cross(h, weights)
 
 
-def _unshown(layout: MatrixBuilder, refreshed: Floats, pooled: Floats) -> list[str]:
+def _unshown(builder: MatrixBuilder, refreshed: Floats, pooled: Floats) -> list[str]:
     """Indicators, such as an interaction's, that mark rows which nothing stands for."""
     indicator = np.isclose(pooled[0], np.diag(pooled), rtol=1e-12, atol=0)
     among = np.ix_(indicator, indicator)
     lost = independent_columns(pooled[among]) & ~independent_columns(refreshed[among])
-    names: list[str] = np.array(["Intercept", *layout.names])[indicator][lost].tolist()
+    names: list[str] = np.array(["Intercept", *builder.names])[indicator][lost].tolist()
     return names

@@ -59,9 +59,9 @@ def compare(
 
 
 def _alone(source: Source, coded: Coded, known: Sequence[str], settings: GmmSettings) -> _Estimate:
-    model, scheme, auxiliary = coded.new_model(), Reweighting.pooled(), Known(known)
-    absorb(source, model, scheme, auxiliary)
-    solution = solve(Stack(source, model, scheme, auxiliary), settings)
+    model, reweighting, auxiliary = coded.new_model(), Reweighting.pooled(), Known(known)
+    absorb(source, model, reweighting, auxiliary)
+    solution = solve(Stack(source, model, reweighting, auxiliary), settings)
     if not solution.converged:
         raise DataError("It did not converge.")
     return solution.coefficients(model)[1:]

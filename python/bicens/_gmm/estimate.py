@@ -174,9 +174,9 @@ def _estimate(
     samples = {REFRESHMENT: refreshment, MASTER: master}
     with np.errstate(all="ignore"), keeping_cautions() as cautions:
         source = Source.open(samples, request, in_memory=bool(specification.moments))
-        scheme = Reweighting.of(source)
+        reweighting = Reweighting.of(source)
         coded = specification.code(source, shared, settings)
-        stack = _stack(source, coded, scheme, known, augment)
+        stack = _stack(source, coded, reweighting, known, augment)
         compared = list(dict.fromkeys([*request.regions.columns, *request.columns])) or shared
         fit = _fit(stack, coded, settings, known, compared, specification.describe())
     return replace(fit, _cautions=tuple(cautions))
@@ -203,21 +203,25 @@ def _check_options(regions: Regions, settings: GmmSettings, *, augment: bool, kn
 
 
 def _stack(
-    source: Source, coded: Coded, scheme: Reweighting, known_names: Sequence[str], augment: bool
+    source: Source,
+    coded: Coded,
+    reweighting: Reweighting,
+    known_names: Sequence[str],
+    augment: bool,
 ) -> Stack:
     model, known = coded.new_model(), Known(known_names)
-    observed = Observed(coded.observed) if coded.observed and scheme.censored else None
+    observed = Observed(coded.observed) if coded.observed and reweighting.censored else None
     truncated = Truncated(coded.unlimited, source.request.regions) if coded.unlimited else None
-    absorb(source, model, scheme, known, observed, truncated)
+    absorb(source, model, reweighting, known, observed, truncated)
     for watcher in (observed, truncated):
         if watcher:
             watcher.warn_of_blind_spots()
-    if augment and scheme.censored and not (observed and observed.informative().any()):
+    if augment and reweighting.censored and not (observed and observed.informative().any()):
         warn(
             f"{option('augment')} adds nothing: no uncensored regressor or instrument varies "
             f"among the censored rows. Name uncensored columns, as in {option('augment', 'x + z')}."
         )
-    return Stack(source, model, scheme, known, observed if augment else None)
+    return Stack(source, model, reweighting, known, observed if augment else None)
 
 
 def _fit(
@@ -269,17 +273,17 @@ def _fit(
             "Method": settings.method if j_df else "just identified",
             "Covariance": covariance,
         },
-        _notes=_notes(source, stack.scheme),
+        _notes=_notes(source, stack.reweighting),
     )
 
 
 def _nuisance(stack: Stack, solution: GmmSolution) -> tuple[tuple[str, float, float], ...]:
-    if not stack.scheme.names:
+    if not stack.reweighting.names:
         totals = stack.source.totals
         return (("K", float(totals[list(IN_REFRESHMENT)].sum() / totals.sum()), np.nan),)
     estimates = stack.split(solution.point)[1].tolist()
     errors = np.sqrt(np.abs(stack.split(np.diag(solution.vcov))[1])).tolist()
-    return tuple(zip(stack.scheme.names, estimates, errors, strict=True))
+    return tuple(zip(stack.reweighting.names, estimates, errors, strict=True))
 
 
 def _statistics(source: Source, solution: GmmSolution) -> dict[str, object]:
@@ -298,9 +302,9 @@ def _statistics(source: Source, solution: GmmSolution) -> dict[str, object]:
     }
 
 
-def _notes(source: Source, scheme: Reweighting) -> tuple[str, ...]:
+def _notes(source: Source, reweighting: Reweighting) -> tuple[str, ...]:
     notes = []
-    if not scheme.names:
+    if not reweighting.names:
         notes.append("Nothing in the master is censored, so this is the pooled estimate.")
     master, refreshment = (
         source.totals[list(kinds)].sum() / source.counts[list(kinds)].sum()

@@ -44,21 +44,23 @@ def strength_table(strength: Strength) -> pl.DataFrame:
 
 def first_stage(stack: Stack) -> Strength:
     """A row for each endogenous column. Warns of weak instruments."""
-    source, model, scheme, rows = stack.source, stack.model, stack.scheme, []
+    source, model, reweighting, rows = stack.source, stack.model, stack.reweighting, []
     if not isinstance(model, LinearModel):
         return ()
     for regression, products in zip(model.regressions, model.products, strict=True):
         if not regression.endogenous:
             continue
         partial, shea, apart = _explained(
-            regression, products.combined(scheme.factors(scheme.start).model)
+            regression, products.combined(reweighting.factors(reweighting.start).model)
         )
         df, n_others = len(regression.excluded), len(regression.endogenous) - 1
         strengths = {}
         for name in regression.endogenous:
             at = regression.x.names.index(name)
-            wald = _wald(source, scheme, regression, products, np.eye(1, len(shea), at)[0])
-            given = _wald(source, scheme, regression, products, apart[at]) if n_others else wald
+            wald = _wald(source, reweighting, regression, products, np.eye(1, len(shea), at)[0])
+            given = (
+                _wald(source, reweighting, regression, products, apart[at]) if n_others else wald
+            )
             (term,) = regression.label([name])
             p_value, conditional = float(chdtrc(df, wald)), given / (df - n_others)
             explained = float(partial[at]), float(shea[at])
@@ -91,7 +93,11 @@ def _weakness(strengths: Mapping[str, float], df: int, n_clusters: int | None) -
 
 
 def _wald(
-    source: Source, scheme: Reweighting, regression: Regression, products: Products, mix: Floats
+    source: Source,
+    reweighting: Reweighting,
+    regression: Regression,
+    products: Products,
+    mix: Floats,
 ) -> float:
     """Test the excluded instruments in the combined regression of x·mix on all of them."""
     z, zz, zy = regression.z, products.zz, products.zx @ mix
@@ -99,7 +105,7 @@ def _wald(
         [Regression("", regression.x, z, z, mix)],
         [Products(zz, zz, zz, zy, zy, products.xx @ mix @ mix)],
     )
-    solution = solve(Stack(source, model, scheme), GmmSettings())
+    solution = solve(Stack(source, model, reweighting), GmmSettings())
     excluded = np.flatnonzero(np.isin(z.names, regression.excluded))
     whitening = whitener(solution.vcov[np.ix_(excluded, excluded)])
     if len(whitening) < len(excluded):

@@ -22,11 +22,11 @@ def check_moments(source: Source, n_terms: int, n_extra: int, augment: bool) -> 
             f"each, the errors are too small. {fewer}; or, with no known or augmenting moments, "
             f"use {option('method', 'one-step')}."
         )
-    strata = [RowKind.OUTSIDE] if source.request.regions.truncates else []
-    strata += [RowKind.BEYOND] if source.totals[RowKind.CENSORED] else []
-    hidden = min((source.effective_rows(stratum) for stratum in strata), default=np.inf)
+    kinds = [RowKind.OUTSIDE] if source.request.regions.truncates else []
+    kinds += [RowKind.BEYOND] if source.totals[RowKind.CENSORED] else []
+    hidden = min((source.effective_rows(kind) for kind in kinds), default=np.inf)
     needed = HIDDEN_ROWS_PER_TERM * n_terms + HIDDEN_ROWS_PER_EXTRA_MOMENT * n_extra
-    if min((source.counts[it] for it in strata), default=0) >= FEW_HIDDEN and hidden < needed:
+    if min((source.counts[it] for it in kinds), default=0) >= FEW_HIDDEN and hidden < needed:
         extra = f" and {n_extra:,} overidentifying moments" if n_extra else ""
         smaller = fewer if n_extra else "Use fewer terms"
         caution(

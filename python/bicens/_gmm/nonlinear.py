@@ -66,14 +66,14 @@ class NonlinearModel:
         return FirstStep(found.point, root, found.converged)
 
     def sums(self, theta: Floats) -> Floats:
-        return self._by_stratum(self._values(theta))
+        return self._by_kind(self._values(theta))
 
     def slopes(self, theta: Floats, factors: Floats) -> Floats:
         if self._last_slopes is None or self._last_slopes[0] != theta.tobytes():
             by_row = self._differences(theta) if self._user.jacobian is None else self._given(theta)
             self._last_slopes = (
                 theta.tobytes(),
-                np.stack([self._by_stratum(it) for it in by_row], 2),
+                np.stack([self._by_kind(it) for it in by_row], 2),
             )
         return np.tensordot(factors, self._last_slopes[1], 1)
 
@@ -94,7 +94,7 @@ class NonlinearModel:
     def restore(self, theta: Floats, vcov: Floats) -> tuple[Sequence[str], Floats, Floats]:
         return self.parameters, theta, vcov
 
-    def _by_stratum(self, values: Floats) -> Floats:
+    def _by_kind(self, values: Floats) -> Floats:
         sums = np.zeros((len(RowKind), values.shape[1]))
         for piece, span in self._spans.items():
             sums[piece.kind] += piece.weights @ values[span]

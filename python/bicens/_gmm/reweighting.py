@@ -1,4 +1,4 @@
-"""How the strata are reweighted to stand for the population, and the moments that estimate it.
+"""How each kind of row is reweighted to stand for the population, and the moments for that.
 
 K is the refreshment sample's share, and b the chance that the master can see a row. With both
 censoring and truncation, the share among the censored rows is a parameter of its own.
@@ -18,14 +18,14 @@ from bicens._runtime.cautions import caution
 
 FEW_HIDDEN = 30
 
-_R = np.array([not stratum.in_master for stratum in RowKind], dtype=float)
+_R = np.array([not kind.in_master for kind in RowKind], dtype=float)
 _IN_B = np.isin(list(RowKind), [RowKind.BEYOND, RowKind.CENSORED])
 _IN_T = np.array(list(RowKind)) != RowKind.OUTSIDE
 
 
 @dataclass(frozen=True)
 class Factors:
-    """By stratum, along the first axis."""
+    """By kind of row, along the first axis."""
 
     model: Floats
     """What multiplies g(Z, θ)."""

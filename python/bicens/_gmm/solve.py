@@ -57,12 +57,12 @@ class GmmSolution:
 def absorb(
     source: Source,
     model: MomentModel,
-    scheme: Reweighting,
+    reweighting: Reweighting,
     known: Known,
     *watchers: Observed | Truncated | None,
 ) -> None:
     """Show the rows to everything that sums them, in one pass."""
-    factors = scheme.factors(scheme.start).model
+    factors = reweighting.factors(reweighting.start).model
     for piece in source:
         if factors[piece.kind]:
             model.add(piece)
@@ -79,8 +79,8 @@ def solve(stack: Stack, settings: GmmSettings, *, counting: bool = False) -> Gmm
         variance = _finite(stack.variance(point))
         return variance, sandwich(influence, variance), None
 
-    first = stack.model.first_step(stack.scheme.factors(stack.scheme.start).model)
-    point, n_moments = np.r_[first.theta, stack.scheme.start], len(stack.names)
+    first = stack.model.first_step(stack.reweighting.factors(stack.reweighting.start).model)
+    point, n_moments = np.r_[first.theta, stack.reweighting.start], len(stack.names)
     exact = n_moments == len(point)
     if exact or settings.method == "one-step":
         variance, vcov, counts = covariance(point, _first_influence(stack, point, first.root))
@@ -140,7 +140,7 @@ def _optimal_root(stack: Stack, point: Floats, variance: Floats) -> Floats:
             f"The covariance of the moments is singular: {source.n_clusters:,} clusters are too "
             f"few for {len(names):,} moments. Use fewer moments, or {fallback}"
         )
-    noise = stack.model.noise(stack.scheme.factors(stack.split(point)[1]).model)
+    noise = stack.model.noise(stack.reweighting.factors(stack.split(point)[1]).model)
     noise /= source.counts.sum()
     varies = np.diag(variance) > np.pad(noise, (0, len(names) - len(noise)))
     keep = independent_columns(variance * varies * varies[:, None])
@@ -157,7 +157,7 @@ def _optimal_root(stack: Stack, point: Floats, variance: Floats) -> Floats:
 
 def _identified(stack: Stack, slopes: Floats) -> Floats:
     if (lost := first_redundant(_finite(slopes))) is not None:
-        name = [*stack.model.parameters, *stack.scheme.names][lost]
+        name = [*stack.model.parameters, *stack.reweighting.names][lost]
         raise DataError(
             f"The moments do not identify {name!r} at the point reached: they do not change "
             "smoothly with it, or change only as with the parameters before it. "

@@ -86,7 +86,7 @@ class Specification:
             Regression.of(name, equation, list(islice(remaining, len(_sides(equation)))), pilot)
             for name, equation in self.equations.items()
         ]
-        shown: list[Coding] = [layout.coding for it in regressions for layout in (it.x, it.z)]
+        shown: list[Coding] = [builder.coding for it in regressions for builder in (it.x, it.z)]
         for coding in remaining:
             if hidden := [name for name in coding.columns if name in censored]:
                 raise DataError(
@@ -99,8 +99,10 @@ class Specification:
                 return LinearModel(regressions)
             return NonlinearModel(self.moments, shared, settings.tol, settings.max_iter)
 
-        observed = Observed.layout_of(shown, censored, pilot)
-        unlimited = Observed.layout_of(shown, regions.columns, pilot) if regions.truncates else None
+        observed = Observed.builder_of(shown, censored, pilot)
+        unlimited = (
+            Observed.builder_of(shown, regions.columns, pilot) if regions.truncates else None
+        )
         return Coded(new_model, regressions, observed, unlimited)
 
 

@@ -1,7 +1,7 @@
 """All the moments as functions of one point: θ, then the nuisance parameters.
 
 In order they are a·g(Z, θ), the nuisance moments, a·m(Z) and h(X)·1[B](R − K), where the factor a
-depends on the row's stratum. Everything is a weighted sum over rows, not a mean.
+depends on the row's kind. Everything is a weighted sum over rows, not a mean.
 """
 
 from collections.abc import Callable
@@ -24,12 +24,12 @@ class Stack:
         self,
         source: Source,
         model: MomentModel,
-        scheme: Reweighting,
+        reweighting: Reweighting,
         known: Known | None = None,
         observed: Observed | None = None,
     ) -> None:
         """The model and the auxiliary moments must have seen the rows."""
-        self.source, self.model, self.scheme = source, model, scheme
+        self.source, self.model, self.reweighting = source, model, reweighting
         self._known = known or Known([])
         self._observed = observed
         self._augmenting = observed.informative() if observed else np.zeros(0, dtype=bool)
@@ -37,10 +37,10 @@ class Stack:
 
     @property
     def names(self) -> list[str]:
-        h = np.array(self._observed.layout.names if self._observed else [], dtype=object)
+        h = np.array(self._observed.builder.names if self._observed else [], dtype=object)
         return [
             *(name for block in self.model.moments for name in block),
-            *(f"the moment of {name}" for name in self.scheme.names),
+            *(f"the moment of {name}" for name in self.reweighting.names),
             *self._known.names,
             *(f"{name} (augment)" for name in h[self._augmenting]),
         ]
@@ -53,20 +53,20 @@ class Stack:
         theta, nuisance = self.split(point)
         if not ((nuisance > 0) & (nuisance < 1)).all():
             return np.full(len(self.names), np.nan)
-        return self._combine(self.model.sums(theta), self.scheme.factors(nuisance))
+        return self._combine(self.model.sums(theta), self.reweighting.factors(nuisance))
 
     def jacobian(self, point: Floats) -> Floats:
         theta, nuisance = self.split(point)
-        by_stratum = self.model.sums(theta)
-        slopes = self.model.slopes(theta, self.scheme.factors(nuisance).model)
+        by_kind = self.model.sums(theta)
+        slopes = self.model.slopes(theta, self.reweighting.factors(nuisance).model)
         in_theta = np.pad(slopes, ((0, len(self.names) - len(slopes)), (0, 0)))
-        in_nuisance = [self._combine(by_stratum, slope) for slope in self.scheme.slopes(nuisance)]
+        in_nuisance = [self._combine(by_kind, slope) for slope in self.reweighting.slopes(nuisance)]
         return np.column_stack([in_theta, *in_nuisance])
 
     def variance(self, point: Floats, also: Callable[[Piece], None] | None = None) -> Floats:
         """The variance of `sums`. This reads the rows, and shows them to `also`."""
         theta, nuisance = self.split(point)
-        factors = self.scheme.factors(nuisance)
+        factors = self.reweighting.factors(nuisance)
         widths = [len(block) for block in self.model.moments]
         widths += [len(nuisance), len(self._known.names), len(self._augmenting)]
         variance = ScoreVariance(widths, self.source.n_clusters)
@@ -84,7 +84,7 @@ class Stack:
         `influence` is how the moments move the point.
         """
         (theta, nuisance), model, source = self.split(point), self.model, self.source
-        factors, size = self.scheme.factors(nuisance).model, len(theta)
+        factors, size = self.reweighting.factors(nuisance).model, len(theta)
         ends = np.cumsum([len(block) for block in model.moments])
         loadings = np.split(model.in_terms(influence[:size]).T, ends)[:-1]
         counts = EffectiveCounts(size, source.n_clusters, realised=not model.knows_design)
@@ -108,9 +108,9 @@ class Stack:
     def augments(self) -> bool:
         return bool(self._augmenting.any())
 
-    def _combine(self, by_stratum: Floats, factors: Factors) -> Floats:
+    def _combine(self, by_kind: Floats, factors: Factors) -> Floats:
         parts = [
-            factors.model @ by_stratum,
+            factors.model @ by_kind,
             self.source.totals @ factors.nuisance,
             factors.model @ self._known.sums,
         ]
@@ -126,5 +126,5 @@ class Stack:
         scores.append((constant(piece, nuisance), 1.0) if nuisance.any() else None)
         scores.append((self._known.of(piece), factor) if factor and self._known.names else None)
         if self._observed and nuisance[-1]:
-            scores.append((self._observed.layout.of(piece), float(nuisance[-1])))
+            scores.append((self._observed.builder.of(piece), float(nuisance[-1])))
         return scores

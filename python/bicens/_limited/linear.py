@@ -24,7 +24,7 @@ from bicens._limited.source import Piece
 
 @dataclass(frozen=True)
 class Products:
-    """Weighted cross-products, with the stratum first. Without instruments, z is x."""
+    """Weighted cross-products, with the kind of row first. Without instruments, z is x."""
 
     zz: Floats
     zx: Floats
@@ -35,12 +35,16 @@ class Products:
 
     @classmethod
     def zeros(cls, regression: Regression) -> "Products":
-        strata, p, q = len(RowKind), len(regression.x.names), len(regression.z.names)
-        zz = zx = xx = np.zeros((strata, q, q))
-        zy = xy = np.zeros((strata, q))
+        n_kinds, p, q = len(RowKind), len(regression.x.names), len(regression.z.names)
+        zz = zx = xx = np.zeros((n_kinds, q, q))
+        zy = xy = np.zeros((n_kinds, q))
         if regression.z is not regression.x:
-            zx, xx, xy = np.zeros((strata, q, p)), np.zeros((strata, p, p)), np.zeros((strata, p))
-        return cls(zz, zx, xx, zy, xy, np.zeros(strata))
+            zx, xx, xy = (
+                np.zeros((n_kinds, q, p)),
+                np.zeros((n_kinds, p, p)),
+                np.zeros((n_kinds, p)),
+            )
+        return cls(zz, zx, xx, zy, xy, np.zeros(n_kinds))
 
     def combined(self, factors: Floats) -> "Products":
         zz, zy, yy = (np.tensordot(factors, it, 1) for it in (self.zz, self.zy, self.yy))
@@ -63,17 +67,17 @@ class LinearModel:
         self._cuts = np.cumsum([len(it.x.names) for it in regressions])[:-1]
 
     def add(self, piece: Piece) -> None:
-        stratum, weights = piece.kind, piece.weights
+        kind, weights = piece.kind, piece.weights
         for regression, products in zip(self.regressions, self.products, strict=True):
             y = regression.outcome(piece)
             x, z = regression.x.of(piece), regression.z.of(piece)
-            products.zz[stratum] += z.cross(z, weights)
-            products.zy[stratum] += z.total(weights * y)
-            products.yy[stratum] += weights @ y**2
+            products.zz[kind] += z.cross(z, weights)
+            products.zy[kind] += z.total(weights * y)
+            products.yy[kind] += weights @ y**2
             if x is not z:
-                products.zx[stratum] += z.cross(x, weights)
-                products.xx[stratum] += x.cross(x, weights)
-                products.xy[stratum] += x.total(weights * y)
+                products.zx[kind] += z.cross(x, weights)
+                products.xx[kind] += x.cross(x, weights)
+                products.xy[kind] += x.total(weights * y)
 
     def first_step(self, factors: Floats) -> FirstStep:
         """Two-stage least squares, equation by equation."""

@@ -19,7 +19,7 @@ class FirstStep:
 
 
 class MomentModel(Protocol):
-    """`factors` multiply g in each stratum. θ and g are in the model's own order and units."""
+    """`factors` multiply g in each kind of row. θ and g are in the model's own order and units."""
 
     knows_design: bool
     """Whether g is known to be instruments times an error."""
@@ -37,7 +37,7 @@ class MomentModel(Protocol):
     def first_step(self, factors: Floats) -> FirstStep: ...
 
     def sums(self, theta: Floats) -> Floats:
-        """Σ weight × g, strata × moments."""
+        """Σ weight × g, kinds of row × moments."""
 
     def slopes(self, theta: Floats, factors: Floats) -> Floats:
         """The derivative of factors · sums, moments × parameters."""
@@ -48,9 +48,9 @@ class MomentModel(Protocol):
     def typical_scores(
         self, piece: Piece, theta: Floats, total: float
     ) -> list[tuple[Matrix, float]]:
-        """By block: the instruments and the size of the errors in the stratum, or else g and 1.
+        """By block: the instruments and the size of the errors in such rows, or else g and 1.
 
-        `total` is the stratum's weight.
+        `total` is the weight of all rows of the piece's kind.
         """
 
     def in_terms(self, changes: Floats) -> Floats:

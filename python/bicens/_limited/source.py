@@ -85,8 +85,6 @@ class Source:
     """The sum of weights in each kind."""
     counts: Floats
     """The number of observations in each: frequency weights count, and sampling weights do not."""
-    sizes: Floats
-    """The number of rows in each."""
     square_totals: Floats
     """The sum of the design's `squares` in each."""
     heaps: Sequence[Heaps]
@@ -105,7 +103,7 @@ class Source:
         }
         _check_types(narrowed, request)
         reader, doubt = Reader(request), None
-        totals, counts, sizes, squares = np.zeros((4, len(RowKind)))
+        totals, counts, squares = np.zeros((3, len(RowKind)))
         heaps = [Heaps(it, sign) for it in request.regions.censored for sign in (-1, 1)]
         held: dict[str, list[Piece]] = {}
         for name, frame in narrowed.items():
@@ -115,7 +113,6 @@ class Source:
                     totals[piece.kind] += piece.weights.sum()
                     counts[piece.kind] += piece.design.counts.sum()
                     squares[piece.kind] += piece.design.squares.sum()
-                    sizes[piece.kind] += len(piece.rows)
                     if in_memory or isinstance(frame, pl.DataFrame):
                         held.setdefault(name, []).append(piece)
                 for each in heaps if name != REFRESHMENT else ():
@@ -134,9 +131,7 @@ class Source:
             name: tuple(map(numbered, held[name])) if name in held else frame.lazy()
             for name, frame in narrowed.items()
         }
-        return cls(
-            request, frames, totals, counts, sizes, squares, heaps, reader.n_dropped, clusters
-        )
+        return cls(request, frames, totals, counts, squares, heaps, reader.n_dropped, clusters)
 
     def __iter__(self) -> Iterator[Piece]:
         for name, frame in self.frames.items():

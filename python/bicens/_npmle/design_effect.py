@@ -41,8 +41,8 @@ def design_effect(
     # The sandwich is a mean of squared scores, in which the rows of small groups count for more.
     shares = (1 / sizes - 1 / total) / (len(sizes) - 1)
     std_error = np.sqrt(max(kurtosis - 1, 0) * (sizes @ (shares - 1 / total) ** 2))
-    limits = rows.observations.times
-    has_risk_sets = all(((it.left == it.right) | (it.right == np.inf)).all() for it in limits)
+    times = rows.observations.times
+    has_risk_sets = all(((it.left == it.right) | (it.right == np.inf)).all() for it in times)
     effect: DesignEffect | None
     if has_risk_sets and np.ptp(rows.weights) == 0:
         # Risk sets give the variance with about half the sandwich's error.
@@ -58,8 +58,8 @@ def design_effect(
 def _by_risk_sets(rows: LabelledRows, scores: Sequence[Scores]) -> float:
     """From Mantel and Haenszel's variance on each axis."""
     sizes, counts, ratios = rows.sizes, rows.counts, []
-    for each, limits in zip(scores, rows.observations.times, strict=True):
-        exact, size = limits.left == limits.right, len(each.survival)
+    for each, time in zip(scores, rows.observations.times, strict=True):
+        exact, size = time.left == time.right, len(each.survival)
         changes = np.zeros((size, len(sizes)))
         np.add.at(changes, (each.entry, rows.groups), counts)
         np.subtract.at(changes, (each.left + exact, rows.groups), counts)

@@ -28,8 +28,8 @@ class LabelledRows:
     def of(cls, observations: Observations, groups: Ints) -> "LabelledRows":
         counts, weights = observations.design.counts, observations.design.sampling_weights
         weights = np.ones(len(groups)) if weights is None else weights
-        limits = [(it.left, it.right, it.entry) for it in observations.times]
-        keys = [weights, *(key for it in limits for key in it if key is not None), groups]
+        times = [(it.left, it.right, it.entry) for it in observations.times]
+        keys = [weights, *(key for it in times for key in it if key is not None), groups]
         (codes, first), by_size = merge_rows(len(groups), keys), np.argsort(counts)
         # Neither the rounding of the sums nor what a seed deals may depend on the data's order.
         order = np.lexsort([key[first] for key in keys])

@@ -60,10 +60,10 @@ def score_test(
 
 
 def pooled_scores(rows: LabelledRows, position: int, kind: Kind) -> Scores:
-    limits = rows.observations.times[position]
-    alone, settings = replace(rows.observations, times=[limits]), SolverSettings()
+    time = rows.observations.times[position]
+    alone, settings = replace(rows.observations, times=[time]), SolverSettings()
     pooled = distribution(solve(settings, [alone])[0], alone, settings, "sampling")
-    return Scores.of(kind, pooled, limits)
+    return Scores.of(kind, pooled, time)
 
 
 def _permuted(

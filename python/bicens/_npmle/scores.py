@@ -34,12 +34,12 @@ class Scores:
     entry: Ints
 
     @classmethod
-    def of(cls, kind: Kind, pooled: Distribution, limits: Intervals) -> "Scores":
+    def of(cls, kind: Kind, pooled: Distribution, time: Intervals) -> "Scores":
         starts = pooled.estimate.regions[:, 0, 0]
         order = np.argsort(starts)
         survival = np.append(np.cumsum(pooled.estimate.masses[order][::-1])[::-1], 0.0)
         survival /= survival[0]
-        return cls(kind, survival, *np.searchsorted(starts[order], _atoms(pooled, limits)))
+        return cls(kind, survival, *np.searchsorted(starts[order], _atoms(pooled, time)))
 
     def values(self) -> Floats:
         """Each row's score, which is high if its event is early."""
@@ -102,13 +102,13 @@ class Scores:
         return result
 
 
-def _atoms(pooled: Distribution, limits: Intervals) -> Ints:
+def _atoms(pooled: Distribution, time: Intervals) -> Ints:
     """Where each row starts, ends and enters."""
     (axis,) = pooled.axes
-    exact = limits.left == limits.right
-    start = axis.atoms(limits.left) + (~exact & (limits.closed == "right"))
-    end = axis.atoms(limits.right) + (exact | (limits.closed != "left"))
-    entry = np.zeros_like(start) if limits.entry is None else axis.atoms(limits.entry) + 1
+    exact = time.left == time.right
+    start = axis.atoms(time.left) + (~exact & (time.closed == "right"))
+    end = axis.atoms(time.right) + (exact | (time.closed != "left"))
+    entry = np.zeros_like(start) if time.entry is None else axis.atoms(time.entry) + 1
     return np.array([np.maximum(start, entry), end, entry])
 
 
