@@ -48,7 +48,7 @@ def check_outcome(coding: Coding, formula: Formula) -> None:
 
 
 def _kinds_for_state(factor: Factor, regions: Regions) -> Sequence[RowKind]:
-    """The rows from which a transform takes its state: those that show its columns' true distribution."""
+    """A transform takes its state from the rows that show its columns' true distribution."""
     reads_censored = not set(factor.names).isdisjoint(regions.censored_columns)
     if not (reads_censored or regions.truncates):
         return tuple(RowKind)
