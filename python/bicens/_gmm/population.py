@@ -135,26 +135,35 @@ def _frequencies(source: Source, columns: Sequence[str]) -> dict[str, Frequencie
     As few bits are ignored as will do, so the result does not depend on the order of the rows.
     """
     found: dict[str, list[Frequencies]] = {name: [] for name in columns}
-    ignored = dict.fromkeys(columns, 0)
+    least = dict.fromkeys(columns, 1)  # the lowest bit that tells two numbers apart
     for piece, name in ((piece, name) for piece in source for name in columns):
-        own = _comparable(piece.rows.frame[name]), piece.weights
+        values, weights = _comparable(piece.rows.frame[name]), piece.weights
+        order = np.argsort(values) if np.ptp(weights) else None
+        own = (np.sort(values), weights) if order is None else (values[order], weights[order])
         values, weights = _pooled([*found[name], own])
-        while values.dtype == np.float64:
-            leading = values.view(np.int64) >> ignored[name]
-            is_last = np.append(leading[1:] != leading[:-1], True)
-            starts = np.flatnonzero(np.roll(is_last, 1))
-            values, weights = values[is_last], np.add.reduceat(weights, starts)
-            if len(values) <= _MOST_VALUES:
-                break
-            ignored[name] += 4
+        if values.dtype == np.float64:
+            changes = values[1:].view(np.uint64) ^ values[:-1].view(np.uint64)
+            while np.count_nonzero(differs := changes >= np.uint64(least[name])) >= _MOST_VALUES:
+                least[name] *= 16
+            values, weights = _joined(values, weights, differs)
         found[name] = [(values, weights)]
     return {name: own for name, (own,) in found.items()}
 
 
 def _pooled(parts: Sequence[Frequencies]) -> Frequencies:
-    values, weights = map(np.concatenate, zip(*parts, strict=True))
-    distinct, codes = np.unique(values, return_inverse=True)
-    return distinct, np.bincount(codes, weights).astype(float)
+    """Of parts that are each in order, which a stable sort merges in one pass."""
+    values, weights = parts[0]
+    if len(parts) > 1:
+        values, weights = map(np.concatenate, zip(*parts, strict=True))
+        order = np.argsort(values, kind="stable")
+        values, weights = values[order], weights[order]
+    return _joined(values, weights, values[1:] != values[:-1])
+
+
+def _joined(values: Values, weights: Floats, differs: Bools) -> Frequencies:
+    """Each run of values as its last. `differs` tells which values end a run."""
+    starts = np.flatnonzero(np.append(True, differs))
+    return values[np.append(differs, True)], np.add.reduceat(weights, starts)
 
 
 def _quantiles(frequencies: Frequencies) -> Floats:
