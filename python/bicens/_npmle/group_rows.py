@@ -32,11 +32,9 @@ class LabelledRows:
         keys = [weights, *(key for it in times for key in it if key is not None), groups]
         (codes, first), by_size = merge_rows(len(groups), keys), np.argsort(counts)
         # Neither the rounding of the sums nor what a seed deals may depend on the data's order.
+        sums = np.bincount(codes[by_size], counts[by_size]).astype(float)
         order = np.lexsort([key[first] for key in keys])
-        kept, counts = (
-            first[order],
-            np.bincount(codes[by_size], counts[by_size]).astype(float)[order],
-        )
+        kept, counts = first[order], sums[order]
         weights = weights[kept] / np.average(weights[kept], weights=counts)
         merged = replace(observations.take(kept), design=Design(counts, weights))
         return cls(merged, groups[kept], counts, weights)

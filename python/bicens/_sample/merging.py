@@ -25,6 +25,8 @@ def merge_rows(
     if within is not None and (bits := int(within.max()).bit_length()):
         keys = (within << (64 - bits)).view(np.uint64) | keys >> np.uint64(bits)
     codes, first = _places(keys)
+    if len(first) == n_rows:
+        return codes, first
     copies = (
         slice(None) if 2 * len(first) < n_rows else np.flatnonzero(np.bincount(codes)[codes] > 1)
     )
@@ -66,10 +68,11 @@ def _numbers(column: NDArray[Any] | pl.Series) -> NDArray[Any]:
 
 
 def _hash(columns: Sequence[NDArray[Any]], n_rows: int) -> NDArray[np.uint64]:
-    mixed = np.zeros(n_rows, np.uint64)
+    mixed, bits = np.zeros((2, n_rows), np.uint64)
     for column in columns:
         wide = np.float64 if column.dtype.kind == "f" else np.int64
-        mixed ^= np.add(column, 0, dtype=wide).view(np.uint64)  # adding 0 turns −0 into 0
-        mixed ^= mixed >> 32
+        np.add(column, 0, out=bits.view(wide), dtype=wide)  # adding 0 turns −0 into 0
+        mixed ^= bits
+        mixed ^= np.right_shift(mixed, 32, out=bits)
         mixed *= _ODD_MULTIPLIER
     return mixed
