@@ -1,6 +1,6 @@
 """gmoph on awkward designs drawn at random: does an interval cover, or is the user warned?
 
-python benches/gmoph_awkward.py [coverage] [independence] [maxima] [--samples N] [--cells A,B]
+python benches/gmoph_awkward.py [STUDY ...] [--samples N] [--cells A,B]
 
 Sample i of a cell always has the same seed. The times are drawn here, not by the code under test.
 """
@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy.special import log_ndtr
+from scipy.special import chdtri, log_ndtr
 
 import bicens as bc
 from gmoph_study import EFFECTS, RATES, SHOCKS, TIMES, inspected
@@ -161,7 +161,7 @@ CELLS: dict[str, Callable[[Rng], dict[str, Any]]] = {
 SUMMARISED = ("healthy", "healthy clusters", "healthy weights", "rising", "falling", "late")
 # Where most fits warn, more samples are needed to judge the rest.
 SAMPLES = dict.fromkeys(SUMMARISED[:3], 150) | dict.fromkeys(
-    ("between", "rare level", "few clusters", "few treated"), 500
+    ("between", "rare level", "few clusters", "few treated"), 400
 )
 
 
@@ -244,6 +244,35 @@ def independence(cells: list[str], samples: int) -> None:
         print(f"| {cell} | {' | '.join(map(percent, shares))} |", flush=True)
 
 
+def yardstick(cells: list[str], samples: int) -> None:
+    """The size of the likelihood ratio test in the true model, on the samples of `independence`."""
+    from bicens._durations.hazards import Pieces
+    from bicens._gmoph.mle import solve
+    from bicens._gmoph.model import AffineSubspace, Model, ParameterIndex
+    from bicens._gmoph.reading import PairRequest, parse_formulas, read_study
+    from bicens._times.kinds import as_time
+
+    formulas = parse_formulas({"first": "x + z", "second": "x + z"})
+    times, columns = tuple(map(as_time, TIMES)), ["x", "z"]
+    request = PairRequest(times=times, columns=columns, formulas=formulas, zero_allowed=False)
+    layout = ParameterIndex((2, 2, 0), Pieces(np.ones(1)), (True, True, False))
+    absent = Model(layout, AffineSubspace.whole(4), ("constant", "constant", "absent"))
+    present = replace(absent, forms=("constant",) * 3)
+    print("| cell | size |")
+    for cell in cells or ("healthy", "rising", "falling", "late"):
+        rejected = []
+        for drawn, rng in designs(cell, samples):
+            pairs = replace(drawn, scheme="visits", common=0).draw(rng)
+            # On this clock the margins are Weibull, with shapes near 1.
+            since = (pl.col(*TIMES[0], *TIMES[1]) - drawn.delay).clip(0)
+            clocked = pairs.with_columns(since ** float(np.mean(drawn.shapes[:2])))
+            sample = read_study(clocked, request).sample
+            null = solve(sample, absent)
+            gain = solve(sample, present, null.full).value - null.value
+            rejected.append(2 * gain > chdtri(1, 0.1))
+        print(f"| {cell} | {percent(pl.Series(rejected))} |", flush=True)
+
+
 def maxima(cells: list[str], samples: int) -> None:
     """How often 15 random starts beat the fit, at 150 pairs."""
     from bicens._gmoph.likelihood import Likelihood
@@ -271,7 +300,12 @@ def percent(flags: pl.Series) -> str:
     return f"{100 * flags.to_numpy().mean():.1f}" if len(flags) else ""
 
 
-STUDIES = {"coverage": (coverage, 0), "independence": (independence, 250), "maxima": (maxima, 50)}
+STUDIES = {
+    "coverage": (coverage, 0),
+    "independence": (independence, 250),
+    "yardstick": (yardstick, 250),
+    "maxima": (maxima, 50),
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
