@@ -35,7 +35,7 @@ def test_a_drawn_seed_repeats_the_result(survey):
 def test_a_replicate_is_the_fit_of_its_own_rows():
     def check(fit):
         fitted = fit._fitted
-        limits = [axis.limits(fitted.sample.rows[:, i]) for i, axis in enumerate(fitted.axes)]
+        limits = [axis.times_at(fitted.sample.rows[:, i]) for i, axis in enumerate(fitted.axes)]
         rows = pl.DataFrame(np.hstack(limits), ["l1", "r1", "l2", "r2"], orient="row")
         return [fit.n_obs, twin.certificate(rows, fit, fitted.sample.counts)[1]]
 

@@ -18,8 +18,8 @@ from gmoph_twin import EVERY_KIND, problem, slopes
 @pytest.mark.parametrize("shaped", [False, True])
 def test_the_maps_derivatives_match_finite_differences(forms, shaped):
     _, layout, full = problem(EVERY_KIND[:1], shaped)
-    plane = AffineSubspace.whole(5).restricted(np.array([[1.0, 0, -2, 0, 0]]), np.array([0.3]))
-    model = Model(layout, plane, forms, anchor=1)
+    subspace = AffineSubspace.whole(5).restricted(np.array([[1.0, 0, -2, 0, 0]]), np.array([0.3]))
+    model = Model(layout, subspace, forms, anchor=1)
     free = model.start_near(full)
     assert (free[model.non_negative] > 0).all()
     expanded, jacobian = model.expand(free)
@@ -30,5 +30,5 @@ def test_the_maps_derivatives_match_finite_differences(forms, shaped):
 
 
 def test_dropping_a_shock_keeps_what_the_constraints_imply_for_the_others():
-    plane = AffineSubspace.whole(3).restricted(np.array([[1.0, 0, -1], [0, 1, -1]]), np.zeros(2))
-    assert_allclose(np.abs(plane.without(slice(2, 3)).basis.ravel()), [0.5**0.5, 0.5**0.5, 0])
+    subspace = AffineSubspace.whole(3).restricted(np.array([[1.0, 0, -1], [0, 1, -1]]), np.zeros(2))
+    assert_allclose(np.abs(subspace.without(slice(2, 3)).basis.ravel()), [0.5**0.5, 0.5**0.5, 0])

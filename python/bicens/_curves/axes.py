@@ -41,7 +41,7 @@ class Axis:
         atoms: Ints = 2 * below + (self.values[below] != numbers)
         return atoms
 
-    def limits(self, bounds: NDArray[np.integer[Any]]) -> Floats:
+    def times_at(self, bounds: NDArray[np.integer[Any]]) -> Floats:
         """The times at the starts or ends of spans."""
         return self.values[bounds // 2]
 
@@ -49,7 +49,9 @@ class Axis:
         """Spans of this axis as the columns of a table."""
         start, end = spans.T
         closed = (1 - start % 2 + 2 * (end % 2)).astype(np.uint8)
-        return interval_columns(self.name, self.scale, self.limits(start), self.limits(end), closed)
+        return interval_columns(
+            self.name, self.scale, self.times_at(start), self.times_at(end), closed
+        )
 
 
 def interval_columns(

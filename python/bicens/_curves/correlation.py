@@ -25,7 +25,7 @@ def correlation(
     positions = list(pair_of(fitted.axes, axes, "A correlation"))
     pair = [fitted.axes[position] for position in positions]
     regions, masses = fitted.estimate.regions[:, positions], fitted.estimate.masses
-    ends = np.stack([axis.limits(regions[:, i, 1]) for i, axis in enumerate(pair)], axis=1)
+    ends = np.stack([axis.times_at(regions[:, i, 1]) for i, axis in enumerate(pair)], axis=1)
     limits = upto_times(pair, upto)
     point = np.array([[axis.atoms(limit) for axis, limit in zip(pair, limits, strict=True)]])
     kept, touched = (in_orthants(at, point, "cdf")[0] for at in extreme_corners(regions, "cdf"))

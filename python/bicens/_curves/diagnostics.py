@@ -34,7 +34,7 @@ def censoring_counts(fitted: Distribution) -> pl.DataFrame:
         rows = fitted.sample.rows[:, position]
         exact = is_exact(rows)
         open_left = rows[:, 0] // 2 <= starts_at_zero(fitted, position)
-        open_right = axis.limits(rows[:, 1]) == np.inf
+        open_right = axis.times_at(rows[:, 1]) == np.inf
         kinds = {
             "exact": exact,
             "interval": ~exact & ~open_left & ~open_right,
@@ -66,12 +66,12 @@ def finely_spread_axis(fitted: Distribution) -> str | None:
     for position, axis in enumerate(fitted.axes):
         censored = rows[~exact[:, position], position]
         if len(fitted.axes) == 1 and (
-            (axis.limits(censored[:, 1]) == np.inf).all()
+            (axis.times_at(censored[:, 1]) == np.inf).all()
             or counts @ exact[:, 0] >= counts.sum() / 10
         ):
             # On one axis, a fair share of exact times restores the rate.
             return None
-        inspections = np.isfinite(axis.limits(np.unique(censored // 2 * 2))).sum()
+        inspections = np.isfinite(axis.times_at(np.unique(censored // 2 * 2))).sum()
         if inspections > max(_FEW_VALUES, 3 * counts.sum() ** (1 / 3)):
             return axis.name
     return None

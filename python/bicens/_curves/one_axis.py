@@ -20,7 +20,7 @@ _BAND_POINTS, _BAND_WORK = (25, 100), 2e6
 
 
 def quantiles(fitted: Distribution, position: int, probabilities: Floats) -> Floats:
-    ends = fitted.axes[position].limits(fitted.estimate.regions[:, position, 1])
+    ends = fitted.axes[position].times_at(fitted.estimate.regions[:, position, 1])
     order = np.argsort(ends, kind="stable")
     return _crossing(ends[order], np.cumsum(fitted.estimate.masses[order]), probabilities)
 
@@ -31,7 +31,7 @@ def quantile_ranges(
     """Confidence limits, if asked for, and bounds: where those of the cdf reach each level."""
     by_curve = request.inference in ("information", "bootstrap")
     atoms = _steps(fitted, position)
-    times = fitted.axes[position].limits(atoms)
+    times = fitted.axes[position].times_at(atoms)
     points = with_free_axes(fitted, [position], atoms[:, None], "cdf")
     pointwise = request if by_curve else replace(request, inference=None)
     table = point_table(fitted, points, pointwise, fill_no_width=False)
@@ -81,7 +81,7 @@ def curve(fitted: Distribution, position: int, request: TableOptions) -> pl.Data
         rows, band = np.searchsorted(atoms, chosen), np.full((2, len(atoms)), np.nan)
         band[:, rows] = likelihood_interval(fitted, points[rows], request.of, request.level)
         table = table.hstack(pl.DataFrame(band.T, ["conf_low", "conf_high"]).fill_nan(None))
-    return table.with_columns(time=fitted.axes[position].limits(atoms))
+    return table.with_columns(time=fitted.axes[position].times_at(atoms))
 
 
 def _steps(fitted: Distribution, position: int) -> Ints:
@@ -121,7 +121,7 @@ def _search(
             limits = likelihood_limits(fitted, points, ~is_high[open_], "cdf", level)
             reaches = limits >= probabilities[open_] - _REACHED * ~is_high[open_]
             reached[open_[reaches]], short[open_[~reaches]] = middle[reaches], middle[~reaches]
-    return axis.limits(reached)
+    return axis.times_at(reached)
 
 
 def _crossing(times: Floats, rising: Floats, probabilities: Floats) -> Floats:

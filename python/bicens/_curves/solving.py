@@ -39,18 +39,23 @@ def distribution(
     if isinstance(solved, BicensError):
         raise solved
     ranks, sample, estimate = solved
-    axes = []
-    for limits, (values, near_tie) in zip(observations.times, ranks, strict=True):
-        axes.append(Axis(limits.name, limits.scale, limits.closed, values))
-        if near_tie:
-            warn_near_tie(limits, *near_tie)
+    axes = ranked_axes(observations, ranks)
     weighting = weight_type or "frequency", observations.doubt
-    fitted = Distribution(
-        tuple(axes), RankedSample(*sample), Estimate(*estimate), settings, *weighting
-    )
+    fitted = Distribution(axes, RankedSample(*sample), Estimate(*estimate), settings, *weighting)
     for message, category in cautions(fitted):
         warn(message, category)
     return fitted
+
+
+def ranked_axes(
+    observations: Observations, ranks: "Sequence[tuple[Floats, _NearTie]]"
+) -> tuple[Axis, ...]:
+    axes = []
+    for time, (values, near_tie) in zip(observations.times, ranks, strict=True):
+        axes.append(Axis(time.name, time.scale, time.closed, values))
+        if near_tie:
+            warn_near_tie(time, *near_tie)
+    return tuple(axes)
 
 
 def core_columns(groups: Sequence[Observations]) -> "_Columns":
@@ -77,12 +82,14 @@ def _join_optional(parts: Sequence[Floats | None]) -> Floats | None:
     return _join(present) if present else None
 
 
-def _explain(failure: _core.Failure, limits: Intervals) -> BicensError:
+def _explain(failure: _core.Failure, intervals: Intervals) -> BicensError:
     if not isinstance(failure, _core.NoMaximiser):
         return explain(failure)
-    assert limits.entry is not None
-    values = np.unique(np.concatenate([limits.left, limits.right, limits.entry, [-np.inf]]))
-    time = limits.scale.to_values(values[failure.args[1] // 2])
+    assert intervals.entry is not None
+    values = np.unique(
+        np.concatenate([intervals.left, intervals.right, intervals.entry, [-np.inf]])
+    )
+    time = intervals.scale.to_values(values[failure.args[1] // 2])
     return DataError(
         f"With delayed entry, this likelihood has no maximiser: no row that has entered by {time} "
         "is known to outlive that time, so the estimate would fall to zero there, yet other rows "

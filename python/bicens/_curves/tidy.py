@@ -47,7 +47,7 @@ class TableOptions:
 def default_grid(fitted: Distribution, position: int) -> Floats:
     """The finite times at which the estimate steps or, if there are none, its open tail starts."""
     axis, spans = fitted.axes[position], fitted.estimate.regions[:, position]
-    for limits in (axis.limits(spans[:, 1]), axis.limits(spans[:, 0])):
+    for limits in (axis.times_at(spans[:, 1]), axis.times_at(spans[:, 0])):
         if np.isfinite(limits).any():
             return np.unique(limits[np.isfinite(limits)])
     return np.array([-np.inf])

@@ -68,7 +68,7 @@ def _example(surface: Surface) -> str:
     ranks = np.min(list(map(np.searchsorted, ordered.T, surface.starts.T)), axis=0)
     rank = np.sort(ranks)[-min(FEW_PAIRS, (len(ranks) + 3) // 4)]
     first, second = (
-        axis.scale.to_values(axis.limits(atom - 1))
+        axis.scale.to_values(axis.times_at(atom - 1))
         for axis, atom in zip(surface.axes, ordered[rank], strict=True)
     )
     return either(f"upto=({first!r}, {second!r})", f"--upto '{first},{second}'")

@@ -58,10 +58,12 @@ class Surface(Stored):
         """The Kaplan–Meier curves, which are the MLEs of each time alone."""
         parts = []
         for position, axis in enumerate(self.axes):
-            left, right = axis.limits(self.sample.rows[:, position]).T
-            limits = Intervals(axis.name, left, right, cast(Closed, axis.closed), axis.scale, ())
+            left, right = axis.times_at(self.sample.rows[:, position]).T
+            intervals = Intervals(axis.name, left, right, cast(Closed, axis.closed), axis.scale, ())
             parts.append(
-                Observations([limits], Design(self.sample.counts, self.sample.weights), self.doubt)
+                Observations(
+                    [intervals], Design(self.sample.counts, self.sample.weights), self.doubt
+                )
             )
         # Reading has already warned of near ties.
         with holding_warnings():
@@ -82,7 +84,7 @@ class Surface(Stored):
 
     def event_times(self, position: int) -> Floats:
         atoms = self.positions[:, position]
-        return self.axes[position].limits(np.unique(atoms[atoms % 2 == 0]))
+        return self.axes[position].times_at(np.unique(atoms[atoms % 2 == 0]))
 
     def at(self, points: Ints, of: Function) -> Floats:
         values: Floats = self.recounted_at(points, of, self.sample.counts[None])[0]

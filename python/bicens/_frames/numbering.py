@@ -1,4 +1,4 @@
-"""Lets messages name rows of the user's data while a part or a digest of them is being read."""
+"""Lets messages name rows of the user's data while some, or merged ones, are being read."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager

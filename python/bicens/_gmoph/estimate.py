@@ -200,11 +200,13 @@ def _model(
     layout = ParameterIndex(
         tuple(map(len, study.sample.matrices)), pieces, (baseline == "weibull",) * 3
     )
-    plane, text = AffineSubspace.whole(layout.n_coefficients), ""
+    subspace, text = AffineSubspace.whole(layout.n_coefficients), ""
     if constraints is not None:
         parsed = parse_restrictions(constraints, study.covariates.terms)
-        plane, text = restrict(plane, parsed, study), parsed.text
-    return Model(layout, plane, (FORMS[baseline],) * 3, busiest_piece(study.sample, pieces)), text
+        subspace, text = restrict(subspace, parsed, study), parsed.text
+    return Model(
+        layout, subspace, (FORMS[baseline],) * 3, busiest_piece(study.sample, pieces)
+    ), text
 
 
 def _by_likelihood(

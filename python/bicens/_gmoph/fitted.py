@@ -43,7 +43,7 @@ class Fitted:
         """In the user's units, with their covariance. NaN where the data do not determine them."""
         gradients = self._coefficient_gradients()
         covariance = self.precision.covariance_of(gradients)
-        basis = gradients[:, : self.layout.n_coefficients] @ self.solution.model.plane.basis
+        basis = gradients[:, : self.layout.n_coefficients] @ self.solution.model.subspace.basis
         fixed = np.linalg.norm(basis, axis=1) < 1e-10 * np.linalg.norm(gradients, axis=1)
         covariance[fixed], covariance[:, fixed] = 0, 0
         open_terms, estimates = self.undetermined_terms(), gradients @ self.solution.full
@@ -123,10 +123,10 @@ class Fitted:
         return np.pad(matrix, ((0, 0), (0, self.layout.size - len(matrix))))
 
 
-def restrict(plane: AffineSubspace, restrictions: Restrictions, study: Study) -> AffineSubspace:
+def restrict(subspace: AffineSubspace, restrictions: Restrictions, study: Study) -> AffineSubspace:
     """Apply restrictions that are written in the user's units."""
     matrix = restrictions.matrix @ study.covariates.to_user_units
-    restricted = plane.restricted(matrix, restrictions.values)
+    restricted = subspace.restricted(matrix, restrictions.values)
     if restricted is None:
         raise DataError(
             f"The restrictions {restrictions.text!r} contradict the fit's constraints. "

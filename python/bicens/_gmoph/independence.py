@@ -48,7 +48,7 @@ def independence_test(fitted: Fitted, breaks_from: str) -> HypothesisTest:
 
 def _on_own_baselines(fitted: Fitted) -> HypothesisTest:
     model = fitted.solution.model
-    model = replace(model, plane=model.plane.without(model.layout.coefficients[2]))
+    model = replace(model, subspace=model.subspace.without(model.layout.coefficients[2]))
     shaped = (*model.layout.shaped[:2], False)
     alternative = model.with_baselines(model.forms, shaped)
     common = alternative.hazard_parameters[2]
@@ -65,7 +65,7 @@ def _on_default_breaks(fitted: Fitted) -> HypothesisTest:
     """
     sample, own = fitted.study.sample, fitted.solution.model
     layout = ParameterIndex(own.layout.n_terms, default_pieces(sample)[0])
-    absent = Model(layout, own.plane.without(layout.coefficients[2]), ("free", "free", "absent"))
+    absent = Model(layout, own.subspace.without(layout.coefficients[2]), ("free", "free", "absent"))
     null = solve(sample, absent)
     # A hazard that ran off to infinity is capped.
     levels = np.minimum([null.full[at] for at in layout.levels[:2]], 5)

@@ -97,7 +97,7 @@ class AffineSubspace:
         return AffineSubspace(offset, self.basis @ right[rank:].T)
 
     def without(self, coefficients: slice) -> "AffineSubspace":
-        """These held at zero, and the others bound only by what the plane implies among them."""
+        """These held at zero, and the others bound only by what the subspace implies among them."""
         offset, basis = self.offset.copy(), self.basis.copy()
         offset[coefficients], basis[coefficients] = 0, 0
         vectors, singular, _ = np.linalg.svd(basis, full_matrices=False)
@@ -106,14 +106,14 @@ class AffineSubspace:
 
 @dataclass(frozen=True)
 class Model:
-    """Its free parameters are the plane's, then the hazards' non-negative ones, then log shapes.
+    """Its free parameters are the subspace's, then the hazards' non-negative ones, then log shapes.
 
     The non-negative ones multiply the columns of a matrix for each shock. Proportional shocks each
     have one multiplier, and then share a profile that is fixed at 1 in the `anchor` piece.
     """
 
     layout: ParameterIndex
-    plane: AffineSubspace
+    subspace: AffineSubspace
     forms: tuple[Form, ...]
     anchor: int = 0
     outline: Floats | None = None
@@ -130,19 +130,21 @@ class Model:
     def hazard_parameters(self) -> list[slice]:
         """Where each shock's own non-negative parameters lie among the free ones."""
         sizes = [self._columns(form).shape[1] for form in self.forms]
-        return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=self.plane.dimension))]
+        return [
+            slice(*ends) for ends in pairwise(accumulate(sizes, initial=self.subspace.dimension))
+        ]
 
     @property
     def non_negative(self) -> Bools:
         positions = np.arange(self.size)
-        bounded: Bools = (positions >= self.plane.dimension) & (positions < self._profile.stop)
+        bounded: Bools = (positions >= self.subspace.dimension) & (positions < self._profile.stop)
         return bounded
 
     def expand(self, free: Floats) -> tuple[Floats, Floats]:
         """The full parameters, and their derivatives in the free ones."""
         jacobian = self._linear_part.copy()
         full = jacobian @ free
-        full[: self.layout.n_coefficients] += self.plane.offset
+        full[: self.layout.n_coefficients] += self.subspace.offset
         for levels, multiplier in self._proportional_shocks():
             profile = np.insert(free[self._profile], self.anchor, 1)
             full[levels] = free[multiplier] * profile
@@ -173,7 +175,7 @@ class Model:
         levels = np.where(layout.shaped, levels.T, np.minimum(levels.T, 5)).T
         levels = np.maximum(levels, 0.02 * levels.sum() * widths.min() / 3)
         profile = levels.sum(axis=0) / levels[:, self.anchor].sum()
-        parts = [self.plane.basis.T @ (full[: layout.n_coefficients] - self.plane.offset)]
+        parts = [self.subspace.basis.T @ (full[: layout.n_coefficients] - self.subspace.offset)]
         for form, own in zip(self.forms, levels, strict=True):
             parts.append(_fit_form(form, own / widths, own.sum(), widths, profile))
         if "proportional" in self.forms:
@@ -194,7 +196,7 @@ class Model:
     def _linear_part(self) -> Floats:
         blocks = [np.pad(self._columns(form), ((0, 1), (0, 0))) for form in self.forms]
         matrix = np.zeros((self.layout.size, self.size))
-        matrix[:, : self._profile.start] = linalg.block_diag(self.plane.basis, *blocks)
+        matrix[:, : self._profile.start] = linalg.block_diag(self.subspace.basis, *blocks)
         matrix[self._shape_positions, np.arange(self._profile.stop, self.size)] = 1
         return matrix
 

@@ -37,13 +37,13 @@ CHI_BAR = f"{_RATIO} (chi-bar-square)"
 def coefficient_test(fitted: Fitted, restrictions: RestrictionsLike) -> HypothesisTest:
     study, model = fitted.study, fitted.solution.model
     parsed = parse_restrictions(restrictions, study.covariates.terms)
-    plane = restrict(model.plane, parsed, study)
-    if plane.dimension == model.plane.dimension:
+    subspace = restrict(model.subspace, parsed, study)
+    if subspace.dimension == model.subspace.dimension:
         raise DataError(
             f"The fit's constraints already impose {parsed.text!r}. "
             "Fit the model without them to test it."
         )
-    null, statistic = ratio(fitted, replace(model, plane=plane), model)
+    null, statistic = ratio(fitted, replace(model, subspace=subspace), model)
     return _equality_test(study.sample, null, model, statistic, parsed.text)
 
 
@@ -136,9 +136,11 @@ def _equality_test(
         return chi_square_test(statistic, df, text, _RATIO)
     free = free.with_baselines(free.forms, null.model.layout.shaped)
     same_forms = free.forms == null.model.forms
-    own = null.maximum.point[null.model.plane.dimension :]
+    own = null.maximum.point[null.model.subspace.dimension :]
     point = (
-        np.concatenate([np.zeros(free.plane.dimension), own]) if same_forms else np.ones(free.size)
+        np.concatenate([np.zeros(free.subspace.dimension), own])
+        if same_forms
+        else np.ones(free.size)
     )
     information, variance = _score_moments(sample, null.model.layout, null.full)
     p_value = weighted_chi_square_p_value(

@@ -95,7 +95,7 @@ def _rejection(fitted: Fitted, choices: Choices, misfit: HypothesisTest) -> str:
         fitted.study.sample.rectangles, fitted.layout.pieces
     ):
         tries.append(f"leave out {option('breaks')}")
-    if fitted.solution.model.plane.dimension:
+    if fitted.solution.model.subspace.dimension:
         test = either("test_proportionality()", "--test proportionality")
         tries.append(f"check the covariates' effects with {test}")
     first = f"First {', and '.join(tries)}. " if tries else ""

@@ -32,7 +32,7 @@ _LEAST_LEFT = 0.02
 
 def proportionality_test(fitted: Fitted, breaks: Iterable[Any] | None) -> HypothesisTest:
     sample, pieces = fitted.study.sample, fitted.layout.pieces
-    if not fitted.solution.model.plane.dimension:
+    if not fitted.solution.model.subspace.dimension:
         raise DataError("The fit has no free coefficient whose proportionality could be tested.")
     if (open_terms := fitted.undetermined_terms()).any():
         term = fitted.study.covariates.terms[int(open_terms.argmax())]
@@ -82,11 +82,11 @@ def _regrouping_test(sample: PairSample, fine: Solution, pieces: Pieces) -> Hypo
     """Ryu's test, An's (31), with the variance from the two fits' influence functions."""
     left, right = widen(sample.rectangles.left, sample.rectangles.right, pieces.breaks)
     regrouped = replace(sample, rectangles=Rectangles(left, right))
-    plane, layout = fine.model.plane, ParameterIndex(fine.model.layout.n_terms, pieces)
-    coarse = solve(regrouped, Model(layout, plane, ("free",) * 3))
+    subspace, layout = fine.model.subspace, ParameterIndex(fine.model.layout.n_terms, pieces)
+    coarse = solve(regrouped, Model(layout, subspace, ("free",) * 3))
     changes = _influence(regrouped, coarse) - _influence(sample, fine)
     whitening = whitener(score_covariance([changes], sample.design))
-    free = slice(plane.dimension)
+    free = slice(subspace.dimension)
     distance = whitening @ (coarse.maximum.point[free] - fine.maximum.point[free])
     _refuse_saturated(len(distance))
     method = "Ryu's test by coarser grouping"
@@ -96,8 +96,8 @@ def _regrouping_test(sample: PairSample, fine: Solution, pieces: Pieces) -> Hypo
 def _influence(sample: PairSample, solution: Solution) -> Floats:
     """What each row does to the free coefficients."""
     directions, model = Directions.of(solution, sample.size), solution.model
-    gradients = np.zeros((model.plane.dimension, model.layout.size))
-    gradients[:, : model.layout.n_coefficients] = model.plane.basis.T
+    gradients = np.zeros((model.subspace.dimension, model.layout.size))
+    gradients[:, : model.layout.n_coefficients] = model.subspace.basis.T
     if not solution.maximum.converged or directions.leave_open(gradients).any():
         raise DataError(
             "The coarser breaks leave too few events to estimate every coefficient. "
@@ -118,7 +118,7 @@ def _scores_before(sample: PairSample, solution: Solution, cuts: Floats) -> Iter
             ((before * full[levels]) @ scores[:, levels].T)[:, None] * matrix[:, rows]
             for levels, matrix in zip(layout.levels, sample.matrices, strict=True)
         ]
-        free = solution.model.plane.basis.T @ np.concatenate(by_shock, axis=1)
+        free = solution.model.subspace.basis.T @ np.concatenate(by_shock, axis=1)
         yield free.reshape(-1, len(scores)).T
 
 

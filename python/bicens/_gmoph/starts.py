@@ -60,7 +60,7 @@ def _bending(model: Model) -> Floats:
     if model.forms[2] == "absent":
         return np.zeros((0, layout.size))
     moves = np.eye(layout.size)
-    free = np.linalg.norm(model.plane.basis[layout.coefficients[2]], axis=1) > 1e-10
+    free = np.linalg.norm(model.subspace.basis[layout.coefficients[2]], axis=1) > 1e-10
     return np.concatenate([moves[layout.coefficients[2]][free], moves[-1:][: layout.shaped[2]]])
 
 

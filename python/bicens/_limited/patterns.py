@@ -1,7 +1,7 @@
 """Rows with equal covariates share a matrix row, which makes dummy regressions cheap."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -31,7 +31,7 @@ def find_patterns(rows: Rows, columns: Sequence[str]) -> Patterns:
         return Patterns(rows, None)
     # In the order of the data, so that a message names the first row at fault.
     first, places = np.unique(first, return_inverse=True)
-    return Patterns(replace(rows, frame=rows.frame[first], index=rows.index[first]), places[codes])
+    return Patterns(Rows(rows.frame[first], rows.index[first], rows.sample), places[codes])
 
 
 def _is_continuous(series: pl.Series) -> bool:

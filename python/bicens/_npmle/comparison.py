@@ -112,9 +112,9 @@ def _is_coarse(rows: LabelledRows) -> bool:
 
 def _are_untied(rows: LabelledRows) -> bool:
     """Whether most of the sample is exact on every axis, at a point of its own."""
-    limits = rows.observations.times
-    exact = np.all([each.left == each.right for each in limits], axis=0)
-    points = np.column_stack([each.left[exact] for each in limits])
+    times = rows.observations.times
+    exact = np.all([each.left == each.right for each in times], axis=0)
+    points = np.column_stack([each.left[exact] for each in times])
     places = np.unique(points, axis=0, return_inverse=True)[1].ravel()
     alone = np.count_nonzero(np.bincount(places, rows.counts[exact]) == 1)
     return bool(alone > 0.8 * rows.counts.sum())

@@ -131,10 +131,10 @@ def maximal_intersections(data: Data, *times: TimeLike) -> pl.DataFrame:
             core_columns([observations]), MOST_INTERSECTIONS, runner
         )
     columns = []
-    for limits, (side, near_tie) in zip(observations.times, sides, strict=True):
-        columns += interval_columns(limits.name, limits.scale, *side)
+    for intervals, (side, near_tie) in zip(observations.times, sides, strict=True):
+        columns += interval_columns(intervals.name, intervals.scale, *side)
         if near_tie:
-            warn_near_tie(limits, *near_tie)
+            warn_near_tie(intervals, *near_tie)
     return pl.DataFrame(columns)
 
 

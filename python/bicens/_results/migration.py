@@ -91,6 +91,7 @@ def _renaming(**new_names: str) -> _Conversion:
 # By tag, what turns the fields of format 1 into today's.
 _FORMAT_1_FIELDS: dict[str, _Conversion] = {
     "design": _design,
+    "gmoph model": _renaming(plane="subspace"),
     "gmoph sample": _renaming(sampling="design", designs="matrices"),
 }
 

@@ -8,10 +8,10 @@ import polars as pl
 
 from bicens._arrays import Ints
 from bicens._errors import DataError
-from bicens._frames.numbering import THE_DATA, row_numbers
+from bicens._frames.numbering import row_numbers
 from bicens._frames.tables import Column, Frame, collect, column_names, find_column, label
+from bicens._sample.chunks import narrow
 from bicens._sample.keys import By, find_groups, key_columns, read_keys
-from bicens._sample.streaming import Naming
 
 
 @dataclass(frozen=True)
@@ -30,12 +30,14 @@ def split(
     columns = key_columns(by)
     keys, frames = {}, {}
     for name, frame in samples.items():
-        try:
-            keys[name], frames[name] = _read(frame, columns, needed)
-        except DataError as error:
-            if name == THE_DATA:
-                raise
-            raise DataError(f"In {name}: {error}") from error
+        names = column_names(frame)
+        kept: dict[str, Column] = {
+            column: column for column in (names if needed is None else _roots(needed, names))
+        }
+        named = {f"(key {place})": column for place, column in enumerate(columns)}
+        table = collect(narrow(frame, kept | named, name), streaming=True)
+        keys[name] = read_keys(table, list(named), list(map(label, columns)))
+        frames[name] = pl.DataFrame([table[column] for column in kept])
     groups = find_groups(_stacked(keys))
     pieces, start = {}, 0
     for name, table in frames.items():
@@ -51,19 +53,6 @@ def split(
         )
         for group in range(groups.keys.height)
     ]
-
-
-def _read(
-    frame: Frame, by: Sequence[Column], needed: Sequence[Column | None] | None
-) -> tuple[pl.DataFrame, pl.DataFrame]:
-    names = column_names(frame)
-    kept = names if needed is None else _roots(needed, names)
-    naming = Naming(frame)
-    for name in kept:
-        naming.name(name)
-    keys = [naming.name(column) for column in by]
-    table = collect(naming.query(), streaming=isinstance(frame, pl.LazyFrame))
-    return read_keys(table, keys, list(map(label, by))), pl.DataFrame([table[n] for n in kept])
 
 
 def _roots(columns: Iterable[Column | None], names: list[str]) -> list[str]:

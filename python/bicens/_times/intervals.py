@@ -73,15 +73,15 @@ def axis_names(times: Sequence[Time]) -> list[str]:
     return names
 
 
-def warn_near_tie(limits: Intervals, smaller: float, larger: float) -> None:
+def warn_near_tie(intervals: Intervals, smaller: float, larger: float) -> None:
     """Warn if these neighbouring limits differ only by rounding."""
-    if not limits.scale.is_float or not _differ_by_rounding(smaller, larger):
+    if not intervals.scale.is_float or not _differ_by_rounding(smaller, larger):
         return
     warn(
-        f"The limits {smaller!r} and {larger!r} of {limits.name!r} (columns "
-        f"{', '.join(map(repr, limits.columns))}) differ only by rounding, but count as different "
-        "times, which can change the estimate. If they are meant to be equal, round the columns"
-        + either(f", as in pl.col({limits.columns[0]!r}).round(6).", " in the file.")
+        f"The limits {smaller!r} and {larger!r} of {intervals.name!r} (columns "
+        f"{', '.join(map(repr, intervals.columns))}) differ only by rounding, but count as "
+        "different times, which can change the estimate. If they are meant to be equal, round the "
+        "columns" + either(f", as in pl.col({intervals.columns[0]!r}).round(6).", " in the file.")
     )
 
 
@@ -111,9 +111,9 @@ def _read_one(time: Time, name: str, columns: list[pl.Series]) -> Intervals:
         if parsed is not text and not parsed.dtype.is_float():
             _check_infinities(text, allowed)
     scale = Scale.of(values)
-    left, right = time._limits(values[:count] + flags, scale)
-    limits = Intervals(name, left, right, time._convention(), scale, labels)
-    return limits if time.entry is None else _with_entry(limits, values[-1])
+    left, right = time._ends(values[:count] + flags, scale)
+    intervals = Intervals(name, left, right, time._convention(), scale, labels)
+    return intervals if time.entry is None else _with_entry(intervals, values[-1])
 
 
 def _check_infinities(text: pl.Series, allowed: float) -> None:
@@ -127,13 +127,13 @@ def _check_infinities(text: pl.Series, allowed: float) -> None:
     )
 
 
-def _with_entry(limits: Intervals, series: pl.Series) -> Intervals:
-    entry = limits.scale.read(series)
+def _with_entry(intervals: Intervals, series: pl.Series) -> Intervals:
+    entry = intervals.scale.read(series)
     entry = np.where(np.isnan(entry), -np.inf, entry)
     refuse_rows(
-        entry >= limits.right,
+        entry >= intervals.right,
         f"Column {series.name!r}",
         "enters at or after the latest time at which its event can have happened",
         "A row is seen only if its event comes after its entry: correct or remove the row.",
     )
-    return replace(limits, entry=entry)
+    return replace(intervals, entry=entry)

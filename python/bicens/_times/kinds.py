@@ -54,7 +54,7 @@ class Time(ABC):
         return (0.0,)
 
     @abstractmethod
-    def _limits(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
+    def _ends(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
         """Left and right limits with infinite open ends, from the time and flag columns."""
 
 
@@ -110,7 +110,7 @@ class Interval(Time):
     def _open_values(self) -> tuple[float, ...]:
         return -np.inf, np.inf
 
-    def _limits(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
+    def _ends(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
         left, right = (scale.read(series) for series in columns)
         if np.count_nonzero(left <= right) < len(left):
             _refuse_reversed(left > right, *columns)
@@ -156,7 +156,7 @@ class RightCensored(Time):
     def _flag_columns(self) -> tuple[Column, ...]:
         return (self.event,)
 
-    def _limits(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
+    def _ends(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
         time = _read_finite(columns[0], scale)
         known = ~np.isnan(time)
         event = read_flags(columns[1], known)
@@ -185,7 +185,7 @@ class CurrentStatus(Time):
     def _flag_columns(self) -> tuple[Column, ...]:
         return (self.occurred,)
 
-    def _limits(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
+    def _ends(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
         time = _read_finite(columns[0], scale)
         known = ~np.isnan(time)
         occurred = read_flags(columns[1], known)
@@ -207,7 +207,7 @@ class Exact(Time):
     def _time_columns(self) -> tuple[Column, ...]:
         return (self.time,)
 
-    def _limits(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
+    def _ends(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
         time = _read_finite(columns[0], scale)
         known = ~np.isnan(time)
         return np.where(known, time, -np.inf), np.where(known, time, np.inf)

@@ -75,7 +75,7 @@ def _draw_curve(
 
 def plot_masses(fitted: Distribution, positions: Sequence[int], ax: "Axes") -> None:
     regions, masses = fitted.estimate.regions, fitted.estimate.masses
-    ends = [fitted.axes[position].limits(regions[:, position, 1]) for position in positions]
+    ends = [fitted.axes[position].times_at(regions[:, position, 1]) for position in positions]
     edges = bin_edges(np.concatenate(ends), _MOST_BINS)
     ruler = _shared_ruler(fitted, positions, np.concatenate([edges, *ends]))
     edges = np.append(edges, ruler.upper_band)

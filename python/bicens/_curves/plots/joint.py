@@ -30,7 +30,7 @@ def plot_mass(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> None:
     corners, edges, rulers = [], [], []
     for position in pair:
         axis = fitted.axes[position]
-        ends = axis.limits(fitted.estimate.regions[:, position, 1])
+        ends = axis.times_at(fitted.estimate.regions[:, position, 1])
         bins = bin_edges(ends, _MOST_BINS)
         rulers.append(Ruler.over(axis, np.append(bins, ends)))
         corners.append(rulers[-1].place(ends))
@@ -50,7 +50,7 @@ def plot_survival(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> No
     edges, atoms, rulers = [], [], []
     for position in pair:
         axis = fitted.axes[position]
-        limits = axis.limits(fitted.estimate.regions[:, position])
+        limits = axis.times_at(fitted.estimate.regions[:, position])
         rulers.append(Ruler.over(axis, limits[np.isfinite(limits)]))
         steps = np.unique(
             np.clip(np.append(limits, [-np.inf, np.inf]), rulers[-1].low, rulers[-1].high)
@@ -84,7 +84,7 @@ def plot_rectangles(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> 
             f"There are {len(rows):,} distinct rectangles, and {MOST_RECTANGLES:,} can be drawn. "
             "Plot a sample of the rows."
         )
-    observed = [axis.limits(rows[:, place]) for place, axis in enumerate(axes)]
+    observed = [axis.times_at(rows[:, place]) for place, axis in enumerate(axes)]
     columns = [
         (limits[:, 0].copy(), limits[:, 1].copy(), axis.closed)
         for limits, axis in zip(observed, axes, strict=True)
