@@ -19,7 +19,7 @@ def narrow(frame: Frame, inputs: Mapping[str, Column], sample: str) -> Frame:
     try:
         if isinstance(frame, pl.DataFrame):
             selected = select(frame, list(inputs.values()))
-            return pl.DataFrame(dict(zip(inputs, selected, strict=True)))
+            return pl.DataFrame([it.alias(key) for key, it in zip(inputs, selected, strict=True)])
         query = query_for(frame, inputs)
         column_names(query)  # Raises now if an expression is wrong.
         return query

@@ -18,7 +18,7 @@ from bicens._frames.tables import Column, check_column, label
 from bicens._runtime.options import check_choice
 from bicens._sample.design import Design, check_clusters
 from bicens._sample.weights import MANY_ROWS, WEIGHT_TYPES, WeightChoice, doubt_weights
-from bicens._times.intervals import Intervals, axis_names
+from bicens._times.intervals import Intervals
 from bicens._times.kinds import Time
 
 WEIGHTS, CLUSTER, COUNTS = "(weights)", "(cluster)", "(equal rows)"
@@ -44,8 +44,6 @@ class Request:
     def __post_init__(self) -> None:
         if self.weight_type is not None:
             check_choice("weight_type", self.weight_type, WEIGHT_TYPES)
-        if self.times:
-            axis_names(self.times)
 
     @property
     def inputs(self) -> dict[str, Column]:
@@ -63,12 +61,14 @@ class Request:
     def usable(self, rows: Rows) -> Rows:
         if self.weights is not None:
             weights = rows.numbers(rows.frame[WEIGHTS].alias(label(self.weights)))
-            where = f"Column {label(self.weights)!r} of weights"
-            remedy = "Weights must be finite and at least 0; a weight of 0 leaves the row out."
-            rows.refuse(~np.isfinite(weights), where, "is null or not finite", remedy)
-            rows.refuse(weights < 0, where, "is negative", remedy)
-            rows.refuse(weights > _LARGEST_WEIGHT, where, "is too large", "Rescale them.")
-            rows = replace(rows, weights=weights).take(weights > 0)
+            rows = replace(rows, weights=weights)
+            if not ((weights > 0) & (weights <= _LARGEST_WEIGHT)).all():
+                where = f"Column {label(self.weights)!r} of weights"
+                remedy = "Weights must be finite and at least 0; a weight of 0 leaves the row out."
+                rows.refuse(~np.isfinite(weights), where, "is null or not finite", remedy)
+                rows.refuse(weights < 0, where, "is negative", remedy)
+                rows.refuse(weights > _LARGEST_WEIGHT, where, "is too large", "Rescale them.")
+                rows = rows.take(weights > 0)
         rows, needed = self.amended(rows)
         if self.cluster is not None:
             needed.append(self.labels(rows))

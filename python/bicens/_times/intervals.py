@@ -45,7 +45,6 @@ def read_intervals(frame: Frame, times: Sequence[TimeLike]) -> list[Intervals]:
 
 
 def select_times(frame: Frame, times: Sequence[Time]) -> list[pl.Series]:
-    axis_names(times)
     return select(frame, [column for time in times for column in columns_of(time)])
 
 
