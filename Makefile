@@ -9,21 +9,29 @@ export PYO3_PYTHON := $(VIRTUAL_ENV)/bin/python
 RUST := Cargo.toml Cargo.lock $(shell find rust -name '*.rs' -o -name Cargo.toml)
 BUILT := .venv/built
 
-.PHONY: demo test lint docs bench wheel clean
+.PHONY: demo test test-rust test-python lint lint-rust lint-python docs bench wheel clean
 
 demo: $(BUILT)
 	$(BIN)/bicens npmle python/bicens/datasets/marriage.csv --weights count --infinity 100 \
 		--time husband_left,husband_right --time wife_left,wife_right
 
-test: $(BUILT) .venv/with-test
+test: test-rust test-python
+
+test-rust: $(BUILT) .venv/with-test
 	cargo test --release --locked --workspace --exclude bicens-benches
+
+test-python: $(BUILT) .venv/with-test
 	$(BIN)/pytest -q -n 2
 
-lint: $(BUILT) .venv/with-test .venv/with-lint
+lint: lint-rust lint-python
+
+lint-python: $(BUILT) .venv/with-test .venv/with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/python -m mypy.stubtest bicens._core
+
+lint-rust: .venv/ready
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 
@@ -50,6 +58,9 @@ clean:
 .venv/with-%: .venv/ready pyproject.toml
 	$(BIN)/pip install -q --group $*
 	touch $@
+
+# Two runs of pip must not share the environment at once.
+.venv/with-lint: | .venv/with-test
 
 .venv/with-test: .venv/ready pyproject.toml $(BUILT)
 	$(BIN)/maturin develop --release --locked --extras plot,files,dask,docs
