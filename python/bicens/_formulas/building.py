@@ -4,11 +4,11 @@ formulaic decides the columns and their names from a single row. coding.py then 
 keeps dummies sparse and fast, and lets errors name a row.
 """
 
-import copy
 import math
 import threading
 import warnings
-from collections.abc import Collection
+from collections import Counter
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,18 +17,18 @@ import numpy as np
 import pandas as pd
 import polars as pl
 from formulaic.parser.types import Factor as ParsedFactor
+from formulaic.parser.types import Term
 from scipy import sparse
 
 from bicens._arrays import Floats
-from bicens._errors import DataError, first_line
+from bicens._errors import DataError, first_line, warn
 from bicens._formulas.coding import Block, Coding, Part
-from bicens._formulas.factors import Labels, State, as_pandas, evaluate
-from bicens._formulas.parsing import FUNCTIONS, Factor, Formula
+from bicens._formulas.factors import Labels, State, compute, evaluate
+from bicens._formulas.parsing import Factor, Formula
 from bicens._frames.numbering import THE_DATA, numbered
 from bicens._frames.numbers import check_categories
 from bicens._frames.rows import Rows
 
-MOST_COLUMNS = 5000
 # Beyond this many, and for fractional weights, rows are repeated in rounded proportion.
 _MOST_REPEATED = 10_000_000
 # Asking formulaic for the columns would dominate each of many small fits of one formula.
@@ -66,7 +66,7 @@ class CodingBuilder:
         self._formula = formula
         self._state = state
         self._levels: dict[str, dict[Any, None]] = {}
-        self._ordered: set[str] = set()
+        self._orders: dict[str, Sequence[Any]] = {}
         self._widths: dict[str, int] = {}
         self._first = Rows(rows.frame.head(1), rows.index[:1], rows.sample)
         for factor in formula.factors:
@@ -76,12 +76,15 @@ class CodingBuilder:
                     with numbered({THE_DATA: rows.index}, rows.sample):
                         check_categories(rows.frame[factor.text])
                 self._levels[factor.text] = dict.fromkeys(value.levels)
-                if value.ordered:
-                    self._ordered.add(factor.text)
+                self._orders[factor.text] = value.order
             else:
                 self._widths[factor.text] = value.shape[1]
-            if factor.is_code:
-                self._check_row_wise(factor, value)
+                if factor.text in formula.nesting and not np.isin(value, (0, 1)).all():
+                    warn(
+                        f"In the formula {formula.text!r}, '/' does not divide: {factor.text} / z "
+                        f"means {factor.text} + {factor.text}:z. For a ratio, write "
+                        f"I({factor.text} / z)."
+                    )
         self._check_width()
 
     @property
@@ -101,11 +104,10 @@ class CodingBuilder:
         return found
 
     def coding(self) -> Coding:
-        formula, available = self._formula, self._first.frame.columns
+        formula = self._formula
         levels = [self._sorted(text) for text in self._levels]
-        read = [factor.columns(available) for factor in formula.factors]
         terms = [[factor.expr for factor in term.factors] for term in formula.terms]
-        key = repr((terms, formula.constant, read, self._widths, levels))
+        key = repr((terms, formula.constant, formula.factors, self._widths, levels))
         if (found := _STRUCTURES.get(key)) is None:
             if len(_STRUCTURES) >= _MOST_STRUCTURES:
                 _STRUCTURES.clear()
@@ -118,12 +120,14 @@ class CodingBuilder:
         blocks = []
         for term in spec.structure:
             names = list(term.columns)
+            # formulaic's own scale is squared where a categorical stands in for the constant.
+            scale = math.prod(float(f.expr) for f in term.term.factors if f.expr not in factors)
             for scoped in term.scoped_terms:
                 made = [self._part(factors[f.factor.expr], f.reduced, spec) for f in scoped.factors]
                 width = math.prod(width for _, width in made)
                 own, names = tuple(names[:width]), names[width:]
                 if width and (made or self._formula.constant):
-                    blocks.append(Block(own, tuple(part for part, _ in made), float(scoped.scale)))
+                    blocks.append(Block(own, tuple(part for part, _ in made), float(scale)))
         levels = {text: tuple(spec.encoder_state[text][1]["categories"]) for text in self._levels}
         for text, found in levels.items():
             if len(found) == 1 and not any(p.factor.text == text for b in blocks for p in b.parts):
@@ -131,27 +135,43 @@ class CodingBuilder:
                     f"The term {text!r} has the single level {found[0]!r}, so it has no effect "
                     "to estimate. Leave it out of the formula."
                 )
-        return Coding(tuple(blocks), levels, {})
+        coding = Coding(tuple(blocks), levels, {})
+        for name, count in Counter(coding.names).items():
+            if count > 1:
+                one = "the constant" if name == "Intercept" else "a term"
+                raise DataError(
+                    f"In the formula {self._formula.text!r}, {one} and a column are both called "
+                    f"{name!r}. Rename the column."
+                )
+        return coding
 
     def _specify(self) -> Any:
-        first, formula = self._first, self._formula
-        names = formula.columns(first.frame.columns)
-        frame = pd.DataFrame(as_pandas(first, names, integers=False), index=[0])
+        formula = self._formula
+        values = {f.text: compute(f, self._first, self._state) for f in formula.factors}
+        for text, value in values.items():
+            if text in self._levels and type(value) is np.ndarray:
+                values[text] = pd.Series(value, dtype=object)
+        terms = [
+            Term(
+                ParsedFactor(f.expr, eval_method="lookup") if f.expr in values else f
+                for f in term.factors
+            )
+            for term in formula.terms
+        ]
         encoders = {
             text: (ParsedFactor.Kind.CATEGORICAL, {"categories": self._sorted(text)})
             for text in self._levels
         }
         spec = formulaic.ModelSpec(
-            formula=formulaic.Formula(list(formula.terms), _ordering="none"),
+            formula=formulaic.Formula(terms, _ordering="none"),
             output="numpy",
             na_action="ignore",
-            transform_state=copy.deepcopy(self._state),
             encoder_state=encoders,
         )
         try:
             # The row's values do not matter here, and a wrong level is named when it is coded.
             with _FILTERS, warnings.catch_warnings(action="ignore"):
-                return spec.get_model_matrix(frame, context=FUNCTIONS).model_spec
+                return spec.get_model_matrix(pd.DataFrame(index=[0]), context=values).model_spec
         except Exception as error:  # contrasts are the user's code
             cause = first_line(error)
             raise DataError(f"The formula {formula.text!r} cannot be coded: {cause}") from error
@@ -171,47 +191,14 @@ class CodingBuilder:
         return Part(factor, columns, kept=kept), width - reduced
 
     def _sorted(self, text: str) -> list[Any]:
-        levels = list(self._levels[text])
-        if text in self._ordered:
-            (factor,) = (factor for factor in self._formula.factors if factor.text == text)
-            for name in factor.columns(self._first.frame.columns):
-                order = list(getattr(self._first.frame.schema[name], "categories", ()))
-                if set(levels) <= set(order):
-                    return [level for level in order if level in self._levels[text]]
-            return levels
+        seen, order = self._levels[text], self._orders[text]
         try:
-            return sorted(levels)
+            return [level for level in order if level in seen] + sorted(seen.keys() - order)
         except TypeError as error:
             raise DataError(
                 f"The levels of {text!r} are of mixed types. Give the column one type everywhere."
             ) from error
 
-    def _check_row_wise(self, factor: Factor, value: Any) -> None:
-        try:
-            alone = evaluate(factor, self._first, self._state)
-        except DataError:
-            same = False
-        else:
-            if isinstance(alone, Labels):
-                same = alone.levels[0] == value.levels[value.codes[0]]
-            else:
-                same = np.allclose(alone[0], value[0], rtol=1e-9, atol=1e-12)
-        if not same:
-            raise DataError(
-                f"The term {factor.text!r} depends on other rows, so it would change meaning on "
-                "new data. Use center(), scale() or poly(), or compute it as a column first."
-            )
-
     def _check_width(self) -> None:
-        sizes = self._widths | {text: len(levels) for text, levels in self._levels.items()}
-        widths = {
-            str(term): math.prod(sizes.get(factor.expr, 1) for factor in term.factors)
-            for term in self._formula.terms
-        }
-        if sum(widths.values()) > MOST_COLUMNS:
-            widest = max(widths, key=widths.__getitem__)
-            raise DataError(
-                f"The term {widest!r} makes {widths[widest]:,} columns, and a formula may have "
-                f"{MOST_COLUMNS:,} in all. If it holds numbers stored as text, convert them; "
-                "otherwise merge levels."
-            )
+        counts = {text: len(levels) for text, levels in self._levels.items()}
+        self._formula.check_width(self._widths | counts)

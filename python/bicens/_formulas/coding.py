@@ -108,7 +108,9 @@ class Coding:
 
     def _value(self, part: Part, rows: Rows) -> Any:
         factor = part.factor
-        value = evaluate(factor, rows, self.state)
+        value = evaluate(
+            factor, rows, self.state, part.contrasts is not None and not factor.is_code
+        )
         if isinstance(value, Labels) and part.contrasts is not None:
             return codes_in(self.levels[factor.text], value, factor, rows)
         if isinstance(value, Labels) or part.contrasts is not None:

@@ -1,23 +1,22 @@
 """The values of a formula's factors in some rows."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import polars as pl
-from formulaic.utils.layered_mapping import LayeredMapping
-from formulaic.utils.stateful_transforms import stateful_eval
 
 from bicens._arrays import Floats, Ints
 from bicens._errors import DataError, first_line, listing
-from bicens._formulas.parsing import FUNCTIONS, Factor
+from bicens._formulas.arithmetic import as_number, is_levels, settled
+from bicens._formulas.former import compute_as_fitted
+from bicens._formulas.parsing import Factor
+from bicens._formulas.row_wise import State as State
+from bicens._formulas.row_wise import translate
 from bicens._frames.numbers import as_float64
 from bicens._frames.rows import Rows
-
-# What stateful transforms such as center() and bs() have learned, by their text.
-State = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -26,12 +25,15 @@ class Labels:
 
     codes: Ints
     levels: list[Any]
-    ordered: bool
-    """Whether the order of the levels is the user's."""
+    order: Sequence[Any] = ()
+    """The user's order of all possible levels, if there is one."""
 
 
-def evaluate(factor: Factor, rows: Rows, state: State) -> Labels | Floats:
-    """Labels, or finite numbers with a column for each part. An empty state is filled in."""
+def evaluate(factor: Factor, rows: Rows, state: State, levels: bool = False) -> Labels | Floats:
+    """Labels, or finite numbers with a column for each part. An empty state is filled in.
+
+    With `levels`, numbers are labels too.
+    """
     value = compute(factor, rows, state)
     metadata = getattr(value, "__formulaic_metadata__", None)
     value = getattr(value, "__wrapped__", value)
@@ -41,15 +43,20 @@ def evaluate(factor: Factor, rows: Rows, state: State) -> Labels | Floats:
         value = np.column_stack(parts)
     if np.ndim(value) == 0 or len(value) != len(rows):
         raise DataError(f"The term {factor.text!r} must give one value for each row.")
-    if declared or getattr(getattr(value, "dtype", None), "kind", "f") in "OUT":
+    if levels or declared or getattr(getattr(value, "dtype", None), "kind", "f") in "OUT":
         return _labels(factor, rows, value)
-    return _numbers(factor, rows, np.asarray(value))
+    return _numbers(factor, rows, value)
 
 
 def codes_in(levels: Sequence[Any], labels: Labels, factor: Factor, rows: Rows) -> Ints:
     """Each row's position among the fitted levels."""
     known = {level: position for position, level in enumerate(levels)}
-    positions = np.array([known.get(level, -1) for level in labels.levels], dtype=np.int64)
+    found = [known.get(level, -1) for level in labels.levels]
+    if -1 in found and isinstance(levels[0], str) + isinstance(labels.levels[0], str) < 2:
+        known = {_in_any_type(level): position for position, level in enumerate(levels)}
+        if len(known) == len(levels):
+            found = [known.get(_in_any_type(level), -1) for level in labels.levels]
+    positions = np.array(found, dtype=np.int64)
     codes: Ints = positions[labels.codes]
     if (positions < 0).any():
         level = labels.levels[labels.codes[(codes < 0).argmax()]]
@@ -62,26 +69,26 @@ def codes_in(levels: Sequence[Any], labels: Labels, factor: Factor, rows: Rows) 
     return codes
 
 
-def as_pandas(rows: Rows, names: Iterable[str], *, integers: bool) -> dict[str, Any]:
-    """Columns as pandas holds them, built from NumPy so that pyarrow is not needed."""
-    return {name: pd.Series(_array(rows.frame[name], integers), copy=False) for name in names}
-
-
 def compute(factor: Factor, rows: Rows, state: State) -> Any:
     """Whatever the factor's code gives, unchecked."""
-    if not factor.is_code and rows.frame[factor.text].dtype.is_numeric():
-        return _array(rows.frame[factor.text], integers=False)
-    # Whole numbers name levels better, but in arithmetic they would overflow without a word.
-    integers = factor.text.startswith("C(")
-    columns = as_pandas(rows, factor.columns(rows.frame.columns), integers=integers)
     if not factor.is_code:
-        return columns[factor.text]
-    scope = LayeredMapping(LayeredMapping(columns, name="data"), FUNCTIONS)
+        return _array(rows.frame[factor.text], integers=False)
+    # Whole numbers name levels better.
+    integers = factor.text.startswith("C(")
+    read = [rows.frame[name] for name in factor.columns(rows.frame.columns)]
+    columns = {series.name: _array(series, integers) for series in read}
     try:
         with np.errstate(all="ignore"):
-            return stateful_eval(factor.text, scope, None, state, None)
+            if not factor.row_wise:
+                return compute_as_fitted(factor.text, columns, state)
+            code = translate(factor.text)
+            for series in read:
+                columns[series.name] = _as_fitted(
+                    series, columns[series.name], state, code.uses_order
+                )
+            return code.run(columns, state)
     except Exception as error:  # the term is the user's code
-        cause = first_line(error)
+        cause = first_line(error).rstrip(".")
         raise DataError(
             f"The term {factor.text!r} cannot be computed on {rows.sample}: {cause}. "
             "Correct it, or compute it as a column first."
@@ -89,14 +96,15 @@ def compute(factor: Factor, rows: Rows, state: State) -> Any:
 
 
 def _array(series: pl.Series, integers: bool) -> Any:
+    """Built from NumPy, so that pyarrow is not needed. Times with a zone are in UTC."""
     dtype = series.dtype
-    if dtype in (pl.String, pl.Categorical):
+    if isinstance(dtype, pl.String | pl.Categorical):
         text = series.cast(pl.String)
         series = text.cast(pl.Enum(text.unique().sort()))
     if isinstance(series.dtype, pl.Enum):
         levels = pd.Index(series.dtype.categories.to_list(), dtype=object)
         codes = series.to_physical().cast(pl.Int64).to_numpy()
-        return pd.Categorical.from_codes(codes, levels, ordered=dtype == pl.Enum)
+        return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=dtype == pl.Enum))
     if dtype.is_integer() and integers:
         return (series if dtype == pl.UInt64 else series.cast(pl.Int64)).to_numpy()
     if dtype.is_numeric():
@@ -107,6 +115,34 @@ def _array(series: pl.Series, integers: bool) -> Any:
     raise DataError(f"Column {series.name!r} holds {dtype} values. Convert it to numbers or text.")
 
 
+def _as_fitted(series: pl.Series, values: Any, state: State, uses_order: bool) -> Any:
+    """The column with the order of levels, or the clock, that it had in the first rows seen."""
+    if is_levels(values) and uses_order:
+        own = values.cat.categories.tolist() if values.cat.ordered else []
+        order: Any = state.setdefault(f"order of {series.name}", own)
+        if values.isin(order).all():
+            return values.cat.set_categories(pd.Index(order, dtype=object), ordered=True)
+        return values.cat.as_unordered()
+    if values.dtype.kind in "mM":
+        times, own_zone = pd.Series(values), getattr(series.dtype, "time_zone", None)
+        unit, zone = state.setdefault(f"clock of {series.name}", (times.dt.unit, own_zone))
+        if (zone is None) != (own_zone is None):
+            raise TypeError(f"{series.name!r} must have a time zone in all the data, or in none")
+        times = times.dt.as_unit(unit)
+        return times if zone is None else times.dt.tz_localize("UTC").dt.tz_convert(zone)
+    if series.dtype in (pl.Int64, pl.UInt64) and np.abs(values).max(initial=0) >= 2**53:
+        return settled(series.to_numpy())  # Doubles would lose the last digits of an identifier.
+    return values
+
+
+def _in_any_type(level: Any) -> Any:
+    """A pandas categorical's numbers arrive as text, and a stored fit holds times in UTC."""
+    if isinstance(level, pd.Timestamp) and level.tz is not None:
+        return level.tz_convert(None)
+    number = as_number(level) if isinstance(level, str) else None
+    return level if number is None else number
+
+
 def _labels(factor: Factor, rows: Rows, value: Any) -> Labels:
     if np.ndim(value) != 1:
         raise DataError(f"The term {factor.text!r} must give one level for each row.")
@@ -114,20 +150,18 @@ def _labels(factor: Factor, rows: Rows, value: Any) -> Labels:
     codes, levels = pd.factorize(series)
     remedy = "Give the row a level or leave it out."
     rows.refuse(codes < 0, f"Term {factor.text!r}", "has no level", remedy)
-    ordered = bool(getattr(series.dtype, "ordered", False))
-    if ordered:
-        used = series.cat.remove_unused_categories().cat
-        return Labels(np.asarray(used.codes, np.int64), used.categories.tolist(), True)
-    return Labels(codes.astype(np.int64, copy=False), levels.tolist(), False)
+    order = series.cat.categories.tolist() if getattr(series.dtype, "ordered", False) else ()
+    return Labels(codes.astype(np.int64, copy=False), levels.tolist(), order)
 
 
 def _numbers(factor: Factor, rows: Rows, value: Any) -> Floats:
+    value = value if hasattr(value, "dtype") else np.asarray(value)
     if value.dtype.kind not in "biuf":
         raise DataError(
             f"The term {factor.text!r} holds {value.dtype} values, not numbers. "
             f"Convert it, or write C({factor.text}) to make its values levels."
         )
-    numbers: Floats = value.astype(np.float64, copy=False).reshape(len(rows), -1)
+    numbers: Floats = np.asarray(value, dtype=np.float64).reshape(len(rows), -1)
     if not np.isfinite(numbers).all():
         bad = np.asarray(~np.isfinite(numbers).all(axis=1))
         row = rows.frame.row(int(bad.argmax()), named=True)

@@ -1,27 +1,20 @@
-"""Formulas, parsed by formulaic. coding.py turns them into matrices."""
+"""Formulas as outcomes, regressors and instruments. coding.py turns them into matrices."""
 
-import ast
-import builtins
+import math
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
-import formulaic
-import numpy as np
-from formulaic.transforms import TRANSFORMS
+from bicens._errors import DataError, warn
+from bicens._formulas.algebra import Side, read_side
+from bicens._formulas.former import was_function
+from bicens._formulas.row_wise import translate
+from bicens._formulas.syntax import marks
+from bicens._formulas.transforms import MOST_COLUMNS, SETTINGS, SPLINES
 
-from bicens._errors import DataError, first_line
-
-FUNCTIONS: dict[str, Any] = {
-    # A hashed or lagged column has no coding that would hold for new rows.
-    **{name: value for name, value in TRANSFORMS.items() if name not in ("hashed", "lag")},
-    "sqrt": np.sqrt,
-    "log1p": np.log1p,
-}
-_QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
+_STATA_PREFIX = re.compile(r"(?:i|c|i?b\d+|[LFDlfd]\d*)\.(.+)")
 
 
 @dataclass(frozen=True)
@@ -33,28 +26,29 @@ class Factor:
     names: tuple[str, ...]
     """The names that it reads."""
     calls: tuple[str, ...] = ()
+    row_wise: bool = False
+    """False in a fit that was stored before the rule of row_wise.py."""
 
     @property
     def is_stateful(self) -> bool:
         """Whether it calls a transform that learns from the data, such as center()."""
-        return any(
-            name != "Q" and hasattr(FUNCTIONS.get(name), "__is_stateful_transform__")
-            for name in self.calls
-        )
+        return any(name in SETTINGS for name in self.calls)
 
     @property
     def is_spline(self) -> bool:
-        return any(name in ("bs", "cc", "cr", "cs") for name in self.calls)
+        return any(name in SPLINES for name in self.calls)
 
     def columns(self, available: Collection[str]) -> list[str]:
-        """The columns that it reads. In code, a column hides a function of the same name."""
-        if not self.is_code:
-            return list(self.names)
-        return [
-            name
-            for name in self.names
-            if name in available or not (name in FUNCTIONS or hasattr(builtins, name))
-        ]
+        """The columns that it reads from data that have the `available` ones."""
+        if self.is_code and not self.row_wise:
+            return [name for name in self.names if name in available or not was_function(name)]
+        for name in self.names:
+            if name not in available and (m := _STATA_PREFIX.fullmatch(name)) and m[1] in available:
+                raise DataError(
+                    f"There is no column {name!r}. For Stata's prefixes, write C({m[1]}) for "
+                    f"levels and {m[1]} for a number, and compute a lag as a column first."
+                )
+        return list(self.names)
 
 
 @dataclass(frozen=True)
@@ -66,6 +60,11 @@ class Formula:
     """formulaic's terms, in the order of their columns."""
     constant: bool = True
     """False codes categoricals as if there were a constant, and then leaves it out."""
+    nesting: tuple[str, ...] = ()
+    """The factors that stand before a '/'."""
+
+    def __post_init__(self) -> None:
+        self.check_width({f.text: translate(f.text).width for f in self.factors if f.is_code})
 
     @property
     def factors(self) -> list[Factor]:
@@ -80,6 +79,17 @@ class Formula:
         """The columns that it reads from data that have the `available` ones."""
         names = (name for factor in self.factors for name in factor.columns(available))
         return list(dict.fromkeys(names))
+
+    def check_width(self, sizes: Mapping[str, int]) -> None:
+        """`sizes` are the levels or columns of factors, by their text."""
+        widths = [math.prod(sizes.get(f.expr, 1) for f in term.factors) for term in self.terms]
+        if sum(widths) > MOST_COLUMNS:
+            widest = str(self.terms[widths.index(max(widths))])
+            raise DataError(
+                f"The term {widest!r} makes {max(widths):,} columns, and a formula may have "
+                f"{MOST_COLUMNS:,} in all. If it holds numbers stored as text, convert them; "
+                "otherwise merge levels, or lower the df or the degree."
+            )
 
 
 @dataclass(frozen=True)
@@ -98,24 +108,27 @@ def parse_terms(text: str, *, constant: bool = True) -> Formula:
     _check_text(text, "x + C(group)")
     if _positions(text, "~"):
         raise DataError(f"The formula {text!r} must be a right-hand side: leave out the '~'.")
-    terms = _terms(text, text)
+    side = _side(text, text)
+    terms = side.terms
     if not constant:
         terms = (*_terms("1", text), *(term for term in terms if term.degree))
-    return Formula(text, terms, constant)
+    return Formula(text, terms, constant, side.nesting)
 
 
 def parse_equation(text: str) -> Equation:
     """A formula with one outcome, and any endogenous regressors in brackets."""
     _check_text(text, "y ~ x + C(group)")
     left, right = _sides(text, text, "y ~ x")
-    outcome = tuple(term for term in _terms(left, text) if term.degree)
-    if len(outcome) != 1:
+    outcomes = read_side(left, text)
+    outcome = tuple(term for term in outcomes.terms if term.degree)
+    if len(outcome) != 1 or outcomes.has_sign:
         raise DataError(
             f"The formula {text!r} must have one outcome before its '~'. "
             "Write arithmetic as I(a + b), and a system as a list of formulas."
         )
     rest, brackets = _take_brackets(right, text)
-    exogenous = _terms(rest, text)
+    others = _side(rest, text)
+    exogenous = others.terms
     endogenous, excluded = (
         tuple(dict.fromkeys(t for pair in brackets for t in _terms(pair[side], text) if t.degree))
         for side in (0, 1)
@@ -132,7 +145,7 @@ def parse_equation(text: str) -> Equation:
     return Equation(
         text,
         Formula(left.strip(), outcome),
-        Formula(right.strip(), exogenous + endogenous),
+        Formula(right.strip(), exogenous + endogenous, nesting=others.nesting),
         Formula(right.strip(), instruments) if brackets else None,
     )
 
@@ -142,19 +155,15 @@ def _check_text(text: object, example: str) -> None:
         raise DataError(f"A formula is text such as {example!r}, not {text!r}.")
 
 
-@lru_cache(maxsize=256)
+def _side(text: str, whole: str) -> Side:
+    side = read_side(text, whole)
+    for doubt in side.doubts:
+        warn(doubt)
+    return side
+
+
 def _terms(text: str, whole: str) -> tuple[Any, ...]:
-    if _positions(text, "|"):
-        raise DataError(
-            f"The formula {whole!r} has a '|'. Write fixed effects as terms, such as + C(state)."
-        )
-    if any(piece.strip() == "." for piece in re.split(r"[-+*:]", text)):
-        raise DataError(f"The formula {whole!r} has a '.'. Name each column that it should use.")
-    try:
-        return tuple(formulaic.Formula(text))
-    except Exception as error:  # the parser lets several built-in errors through
-        cause = first_line(error)
-        raise DataError(f"The formula {whole!r} cannot be read: {cause}") from error
+    return _side(text, whole).terms
 
 
 def _sides(text: str, whole: str, example: str) -> tuple[str, str]:
@@ -179,7 +188,7 @@ def _take_brackets(right: str, whole: str) -> tuple[str, list[tuple[str, str]]]:
             brackets.append(_sides(piece[1:-1], whole, "[x ~ z]"))
         else:
             rest += f" {sign} {piece}"
-    if any(mark == "[" and depth == 0 for _, mark, depth in _marks(rest)):
+    if any(mark == "[" and depth == 0 for _, mark, depth in marks(rest)):
         raise DataError(
             f"In the formula {whole!r}, brackets must stand as a term of their own, "
             "as in 'y ~ w + [x + x:w ~ z + z:w]'."
@@ -189,31 +198,11 @@ def _take_brackets(right: str, whole: str) -> tuple[str, list[tuple[str, str]]]:
 
 def _positions(text: str, wanted: str) -> list[int]:
     """Where the wanted characters stand outside all quotes and brackets."""
-    return [at for at, mark, depth in _marks(text) if depth == 0 and mark in wanted]
+    return [at for at, mark, depth in marks(text) if depth == 0 and mark in wanted]
 
 
-def _marks(text: str) -> Iterator[tuple[int, str, int]]:
-    depth = 0
-    for at, mark in enumerate(_QUOTED.sub(lambda match: "_" * len(match[0]), text)):
-        depth -= mark in ")]}"
-        yield at, mark, depth
-        depth += mark in "([{"
-
-
-@lru_cache(maxsize=1024)
 def _describe(text: str, is_code: bool) -> Factor:
     if not is_code:
-        return Factor(text, False, (text,))
-    names = [quoted[1:-1] for quoted in _QUOTED.findall(text) if quoted.startswith("`")]
-    code = _QUOTED.sub(lambda match: "(0)" if match[0].startswith("`") else match[0], text)
-    try:
-        nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
-    except SyntaxError as error:
-        raise DataError(f"The term {text!r} is not valid Python: {error.msg}.") from error
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    called = [call.func for call in calls]
-    names += [node.id for node in nodes if isinstance(node, ast.Name) and node not in called]
-    for call in calls:
-        if ast.unparse(call.func) == "Q":
-            names += [str(arg.value) for arg in call.args if isinstance(arg, ast.Constant)]
-    return Factor(text, True, tuple(dict.fromkeys(names)), tuple(map(ast.unparse, called)))
+        return Factor(text, False, (text,), row_wise=True)
+    code = translate(text)
+    return Factor(text, True, code.names, code.calls, row_wise=True)
