@@ -6,23 +6,13 @@ from dataclasses import dataclass
 from html import escape
 from typing import Literal
 
-from bicens._errors import DataError, listing
+from bicens._errors import DataError, listing, warn
+from bicens._results.latex import literal
 from bicens._results.regression import RegressionFit
 from bicens._results.summary import Summary
 from bicens._runtime.options import check_choice, check_count
 
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"))
-_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # After the \\ that ends a row, a bare [ or * would be read as its argument.
-    "[": "{[}",
-    "*": "{*}",
-}
 
 
 @dataclass(frozen=True)
@@ -50,7 +40,8 @@ def table(
 
     Args:
         fits: The fits by column heading, or a list of fits to number.
-        format: "text", "markdown", "html" or "latex" (which needs the booktabs package).
+        format: "text", "markdown", "html" or "latex". LaTeX needs only the booktabs package:
+            symbols and accents become commands, and a script such as Chinese brings a warning.
         terms: The terms to show, in order, or a dict from term to label. By default, all.
         statistics: Columns of `glance()` for the last rows. By default `n_obs` and `loglik`.
         digits: Decimals. A number too small to show in them is written with an exponent.
@@ -168,18 +159,18 @@ def _text(layout: _Grid) -> str:
 
 
 def _markdown(layout: _Grid) -> str:
-    def literal(text: str) -> str:
+    def escaped(text: str) -> str:
         # An underscore between letters or digits is never emphasis.
         return re.sub(r"[\\`*\[\]<>|$~&]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", text)
 
     cells = [layout.header, *layout.body, *layout.footer]
-    header, *rows = _padded([list(map(literal, row)) for row in cells])
+    header, *rows = _padded([list(map(escaped, row)) for row in cells])
     rules = [
         ":" + "-" * (len(header[0]) + 1),
         *("-" * (len(cell) + 1) + ":" for cell in header[1:]),
     ]
     first, *rest = (f"| {' | '.join(row)} |" for row in (header, *rows))
-    return "\n".join([first, f"|{'|'.join(rules)}|", *rest, "", literal(layout.note)])
+    return "\n".join([first, f"|{'|'.join(rules)}|", *rest, "", escaped(layout.note)])
 
 
 def _html(layout: _Grid) -> str:
@@ -203,9 +194,6 @@ def _html(layout: _Grid) -> str:
 
 
 def _latex(layout: _Grid) -> str:
-    def literal(text: str) -> str:
-        return " ".join(text.splitlines()).translate(str.maketrans(_LATEX))
-
     def number(cell: str) -> str:
         parts = re.fullmatch(r"(\(?-?[\d.]+)(?:e([-+]\d+))?(\)?)(\**)", cell)
         if parts is None:
@@ -221,7 +209,14 @@ def _latex(layout: _Grid) -> str:
         lines.append(r"\midrule")
         lines += [" & ".join([literal(row[0]), *map(number, row[1:])]) + r" \\" for row in rows]
     note = rf"\multicolumn{{{len(layout.header)}}}{{l}}{{\footnotesize {literal(layout.note)}}}"
-    return "\n".join([*lines, r"\bottomrule", note, r"\end{tabular}"])
+    text = "\n".join([*lines, r"\bottomrule", note, r"\end{tabular}"])
+    if foreign := list(dict.fromkeys(re.findall(r"[^\x00-\x7f]+", text))):
+        warn(
+            f"The table has {listing(foreign, 5)}, which pdflatex cannot set without a package. "
+            "Load one for that language, use XeLaTeX or LuaLaTeX with a font that has it, or give "
+            "other headings and labels."
+        )
+    return text
 
 
 _WRITERS: dict[str, Callable[[_Grid], str]] = {
