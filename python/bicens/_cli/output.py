@@ -5,7 +5,6 @@ import json
 import math
 import os
 import shutil
-import sys
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
+from bicens._cli.terminal import show
 from bicens._errors import DataError
 from bicens._frames.dates import spell_durations
 from bicens._frames.text import is_text
@@ -162,8 +162,11 @@ def deliver(report: Report | GroupReports, options: argparse.Namespace) -> None:
         if options.plot:
             os.environ.setdefault("MPLBACKEND", "agg")
             report.figure().savefig(files.enter_context(_replacing(options.plot)), dpi=150)
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
+        try:
+            show(text + "\n")
+        except BrokenPipeError:  # Someone who reads only the first lines still wants the files.
+            files.close()
+            raise
 
 
 @contextmanager

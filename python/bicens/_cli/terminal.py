@@ -1,0 +1,51 @@
+"""Standard output and error, which may be full, closed, or unable to show every character."""
+
+import codecs
+import os
+import sys
+from contextlib import suppress
+from typing import TextIO
+
+from bicens._errors import BicensError
+
+_IN_ASCII = {"±": "+/-", "×": "x", "–": "-", "−": "-", "…": "...", "≤": "<=", "≥": ">=", "′": "'"}
+
+
+def _spelled(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    character = error.object[error.start]
+    escaped = character.encode("ascii", "backslashreplace").decode()
+    return _IN_ASCII.get(character, escaped), error.start + 1
+
+
+codecs.register_error("bicens", _spelled)
+
+
+def show(text: str) -> None:
+    """Write to standard output. A reader that has left, as `head` does, is a BrokenPipeError."""
+    try:
+        _write(sys.stdout, text)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise BicensError(f"Cannot write to standard output: {error.strerror}.") from error
+
+
+def say(kind: str, message: object) -> None:
+    """Where even standard error fails, the exit status is all that is left."""
+    with suppress(OSError):
+        _write(sys.stderr, f"bicens: {kind}: {message}\n")
+
+
+def _write(stream: TextIO | None, text: str) -> None:
+    if stream is None or stream.closed:
+        raise OSError(0, "it is closed")
+    encoding = stream.encoding or "utf-8"
+    try:
+        stream.write(text.encode(encoding, "bicens").decode(encoding))
+        stream.flush()
+    except OSError:
+        # Python would try the unwritten text again as it exits, and fail with a traceback.
+        with suppress(OSError), open(os.devnull, "w") as nowhere:  # noqa: PTH123
+            os.dup2(nowhere.fileno(), stream.fileno())
+        raise
