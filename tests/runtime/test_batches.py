@@ -1,14 +1,18 @@
+import importlib
 import multiprocessing
 import os
+import pickle
 import signal
+import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import loky
 import numpy as np
 import pytest
 
 import bicens as bc
 from batch_samples import ESTIMATORS, LIMITS, TIMES, samples, with_cell
-from bicens._runtime import batches, workers
+from bicens._runtime import batches, user_code, workers
 
 
 def everything():
@@ -65,9 +69,50 @@ def test_two_threads_give_the_same(expected):
 
 @pytest.mark.usefixtures("eager_workers")
 def test_our_own_workers_give_the_same(expected):
+    users_own = loky.get_reusable_executor(max_workers=1)
     assert everything() == expected
     processes = batches.map_in_processes(lambda chunk: [os.getpid() for _ in chunk], range(8), "")
     assert os.getpid() not in processes
+    assert loky.get_reusable_executor(max_workers=1) is users_own
+
+
+MODEL = """
+import functools
+SHIFT = 1
+double = functools.cache(lambda value: 2 * value)
+def shifted(chunk):
+    return [double(item) + SHIFT for item in chunk]
+"""
+
+
+@pytest.fixture
+def model(tmp_path, monkeypatch):
+    (tmp_path / "users_model.py").write_text(MODEL)
+    monkeypatch.syspath_prepend(tmp_path)
+    yield importlib.import_module("users_model")
+    sys.modules.pop("users_model", None)
+
+
+def test_a_function_is_sent_as_it_is_and_not_as_it_would_be_imported(model):
+    model.SHIFT = 100
+    sent = pickle.dumps(batches._Job(model.shifted, [1, 2]))
+    del sys.modules["users_model"]
+    assert pickle.loads(pickle.loads(sent)()) == [102, 104]
+    assert pickle.loads(user_code.pickled(bc.Moments)) is bc.Moments
+
+
+@pytest.mark.parametrize("change", ["nothing", "reload", "folder", "variable"])
+def test_workers_are_kept_only_while_they_would_find_what_we_do(change, model, monkeypatch):
+    with workers.workers(2) as first:
+        pass
+    if change == "reload":
+        importlib.reload(model)
+    elif change == "folder":
+        monkeypatch.chdir("..")
+    elif change == "variable":
+        monkeypatch.setenv("SHIFT", "3")
+    with workers.workers(2) as second:
+        assert (second is first) == (change == "nothing")
 
 
 @pytest.mark.usefixtures("eager_workers")

@@ -10,8 +10,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import bicens as bc
 from batch_samples import ESTIMATORS, LIMITS, TIMES, samples
 from bicens import _core
-from bicens._runtime import blas
+from bicens._runtime import blas, parallel
 from bicens._runtime.parallel import thread_count
+from bicens._runtime.quota import cpu_quota
 
 
 def blas_threads():
@@ -37,6 +38,40 @@ def test_blocks_nest_and_the_variable_caps_them(monkeypatch):
             assert thread_count() == 1
         monkeypatch.setenv("BICENS_MAX_THREADS", "3")
         assert thread_count() == 3
+
+
+V1 = {"cpu.cfs_quota_us": "250000\n", "cpu.cfs_period_us": "100000\n"}
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "expected"),
+    [
+        ("0::/", {"cpu.max": "150000 100000\n"}, 2),
+        ("0::/", {"cpu.max": "max 100000\n"}, None),
+        ("0::/as/the/host/sees/it", {"cpu.max": "20000 100000"}, 1),
+        ("0::/a/b", {"a/cpu.max": "300000 100000", "a/b/cpu.max": "800000 100000"}, 3),
+        ("0::/a", {"other/cpu.max": "100000 100000", "a/cpu.max": "odd"}, None),
+        ("3:cpuset:/b\n1:cpu:/a", {f"cpu/a/{name}": text for name, text in V1.items()}, 3),
+        ("2:cpu,cpuacct:/docker/1", {f"cpu,cpuacct/{name}": text for name, text in V1.items()}, 3),
+        ("1:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, None),
+        ("", {}, None),
+    ],
+)
+def test_a_containers_quota_is_read(membership, files, expected, tmp_path):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (files | {"proc/self/cgroup": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert cpu_quota(tmp_path) == expected
+
+
+@pytest.mark.usefixtures("two_blas_threads")
+def test_a_quota_limits_our_threads_and_those_of_blas(monkeypatch):
+    monkeypatch.setattr(parallel, "cpu_quota", lambda: 1)
+    monkeypatch.setattr(blas, "cores", parallel.cores)
+    monkeypatch.setattr(blas, "processors", lambda: 64)
+    with blas.bounded_blas():
+        assert (thread_count(), blas_threads()) == (1, {1})
 
 
 def test_bad_settings_are_refused(monkeypatch):

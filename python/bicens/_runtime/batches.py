@@ -152,7 +152,14 @@ class _Job:
             return self._task(self._chunk)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _SentJob, (_with_lambdas(vars(self)),)
+        import cloudpickle
+
+        from bicens._runtime.user_code import pickled
+
+        try:
+            return _SentJob, (pickled(vars(self)),)
+        except Exception:  # The user's own workers may be able to import what cannot be sent.
+            return _SentJob, (cloudpickle.dumps(vars(self)),)
 
 
 class _SentJob:
@@ -172,15 +179,11 @@ class _SentJob:
         return _SentJob, (self._content,)
 
 
-def _with_lambdas(value: object) -> bytes:
-    import cloudpickle
-
-    return bytes(cloudpickle.dumps(value))
-
-
 def _can_be_sent(task: object) -> bool:
+    from bicens._runtime.user_code import pickled
+
     try:
-        _with_lambdas(task)
+        pickled(task)
     except Exception:  # A moment function may hold a lock or a connection.
         return False
     return True

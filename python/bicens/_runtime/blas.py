@@ -8,7 +8,7 @@ from functools import cache, wraps
 from importlib import import_module
 from typing import Any, ParamSpec, TypeVar
 
-from bicens._runtime.parallel import cores, thread_count
+from bicens._runtime.parallel import cores, processors, thread_count
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -48,7 +48,8 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def bounded_blas() -> Iterator[None]:
-    if (threads := thread_count()) >= cores():
+    # BLAS knows nothing of a container's quota.
+    if (threads := thread_count()) >= max(cores(), processors()):
         yield
         return
     _LIMITS.add(threads)

@@ -9,6 +9,7 @@ from typing import Any
 
 from bicens._errors import DataError
 from bicens._runtime.options import check_count
+from bicens._runtime.quota import cpu_quota
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ def parallel(
 
     Args:
         threads: The most cores to use, as threads, BLAS threads or worker processes. By default
-            all, up to the variable BICENS_MAX_THREADS.
+            all that a container allows, up to the variable BICENS_MAX_THREADS.
         executor: A `concurrent.futures` executor or a `dask.distributed.Client`, which is sent
             groups and bootstrap replicates in chunks.
         progress: Whether long work shows a progress bar on standard error. By default, only on a
@@ -84,5 +85,11 @@ def thread_count() -> int:
 
 
 def cores() -> int:
+    """How many the process can keep busy."""
+    return min(processors(), cpu_quota() or processors())
+
+
+def processors() -> int:
+    """How many it may run on. A container often has all its host's, and time for a few."""
     allowed = getattr(os, "sched_getaffinity", None)
     return len(allowed(0)) if allowed else os.cpu_count() or 1

@@ -58,7 +58,9 @@ def step() -> None:
 
 
 def _is_wanted() -> bool:
+    if sys.stderr is None or getattr(sys.stderr, "closed", False):
+        return False
     if (chosen := resources().progress) is not None:
         return chosen
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+    return hasattr(shell, "kernel") or sys.stderr.isatty()
