@@ -47,10 +47,15 @@ CASES: dict[str, Callable[[], object]] = {
     ),
     "points in a covariance": lambda: surveyed().covariance(GRID[:, None], GRID),
     "grid points": lambda: surveyed().tidy(np.arange(10**6), np.arange(10**6)),
+    "a range as a grid": lambda: surveyed().tidy(range(10**12), [20]),
+    "broadcast points": lambda: surveyed().survival(np.arange(10**5)[:, None], np.arange(10**5)),
     "bootstrap values": lambda: surveyed().bootstrap(lambda fit: fit.survival(GRID, 20), 10**9),
     "drawn rectangles": lambda: exact_pairs(300_000).plot(kind="rectangles"),
     "gmoph breaks": lambda: bc.gmoph(shocks(1000)[0], *PAIR, breaks=np.arange(1, 10**6)),
     "gmoph design columns": lambda: bc.gmoph(with_ids(shocks(200_000)[0]), *PAIR, "C(id)"),
+    "cells of a spline": lambda: bc.tobit(
+        with_ids(census(200_000, 0)[0]), "age ~ bs(id, df=4000)", censored=(None, "limit")
+    ),
     "gmm design columns": lambda: bc.gmm(
         *map(with_ids, census(200_000, 200_000)), "age ~ C(id)", censored={"age": (None, "limit")}
     ),

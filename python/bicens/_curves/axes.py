@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from bicens._arrays import Floats, Ints
 from bicens._errors import DataError
 from bicens._runtime.native import Spans
+from bicens._runtime.options import check_points
 from bicens._times.scales import Scale
 
 # By the code 1 × left + 2 × right. The words are those of polars' `is_between`.
@@ -115,4 +116,5 @@ def points_at(axes: Sequence[Axis], times: Sequence[object]) -> tuple[Ints, tupl
         raise DataError(
             f"Times of shapes {shapes} do not broadcast together. For a grid, use tidy()."
         ) from None
+    check_points(broadcast[0].size, "points")
     return np.stack([each.ravel() for each in broadcast], axis=1), broadcast[0].shape

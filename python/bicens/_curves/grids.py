@@ -9,6 +9,7 @@ import polars as pl
 from bicens._arrays import Floats, Ints
 from bicens._curves.axes import Axis, check_one_for_each
 from bicens._errors import DataError
+from bicens._runtime.options import count_values
 
 MOST_POINTS = 5_000_000
 
@@ -25,16 +26,18 @@ def on_grid(
     """
     grids = grids or [None] * len(axes)
     check_one_for_each(axes, grids, "grid")
-    numbers = [
-        default_grid(position) if grid is None else axis.numbers(grid).ravel()
-        for position, (axis, grid) in enumerate(zip(axes, grids, strict=True))
-    ]
-    sizes = [len(grid) for grid in numbers]
+    defaults = {at: default_grid(at) for at, grid in enumerate(grids) if grid is None}
+    sizes = [count_values(defaults.get(at, grid)) for at, grid in enumerate(grids)]
     if math.prod(sizes) > MOST_POINTS:
         raise DataError(
             f"A grid of {' × '.join(f'{size:,}' for size in sizes)} points exceeds the limit of "
             f"{MOST_POINTS:,}. Give a coarser grid for each axis."
         )
+    numbers = [
+        defaults[at] if grid is None else axis.numbers(grid).ravel()
+        for at, (axis, grid) in enumerate(zip(axes, grids, strict=True))
+    ]
+    sizes = [len(grid) for grid in numbers]
     places = np.indices(sizes).reshape(len(sizes), math.prod(sizes))
     sides = list(zip(axes, numbers, places, strict=True))
     table = results(np.stack([axis.atoms(grid)[at] for axis, grid, at in sides], axis=1))

@@ -19,7 +19,7 @@ from bicens._errors import DataError
 from bicens._results.plots import axes_or_new
 from bicens._results.storage import Stored
 from bicens._runtime.blas import bounding_blas
-from bicens._runtime.options import check_choice
+from bicens._runtime.options import check_choice, check_points, count_values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -184,6 +184,7 @@ def shaped(values: Floats, shape: tuple[int, ...]) -> float | Floats:
 
 
 def _as_probabilities(values: ArrayLike) -> Floats:
+    check_points(count_values(values), "quantiles")
     numbers = np.asarray(values)
     if numbers.dtype.kind not in "iuf" or not ((numbers > 0) & (numbers <= 1)).all():
         raise DataError(f"A quantile's probability must be above 0 and at most 1, not {values!r}.")

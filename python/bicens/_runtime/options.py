@@ -1,13 +1,16 @@
 """Checks on the keyword arguments of public functions, and their names in messages."""
 
+import math
 import shlex
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral, Real
+from typing import Any
 
 from bicens._errors import DataError
 
+MOST_POINTS_ASKED = 20_000_000
 # None in Python. On the command line, what goes before the value of an option.
 _PREFIX: ContextVar[str | None] = ContextVar("prefix", default=None)
 
@@ -28,6 +31,26 @@ def check_count(name: str, value: object, minimum: int = 1) -> None:
 def check_fraction(name: str, value: object) -> None:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise DataError(f"{option(name)} must be a number between 0 and 1, not {value!r}.")
+
+
+def count_values(values: Any) -> int:
+    """How many numbers an argument holds, found without building it, as a range need not be."""
+    if isinstance(values, range):
+        return max(0, -((values.start - values.stop) // values.step))
+    if hasattr(values, "shape"):
+        return math.prod(values.shape)
+    if not isinstance(values, list | tuple):
+        return 1
+    nested = values and isinstance(values[0], Sized)
+    return sum(map(count_values, values)) if nested else len(values)
+
+
+def check_points(count: int, what: str) -> None:
+    if count > MOST_POINTS_ASKED:
+        raise DataError(
+            f"{count:,} {what} are asked for, and the limit is {MOST_POINTS_ASKED:,}. "
+            "Use a coarser grid, or ask for one part at a time."
+        )
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import polars as pl
 
 from bicens._arrays import Floats
 from bicens._errors import DataError
-from bicens._runtime.options import option
+from bicens._runtime.options import count_values, option
 from bicens._times.scales import Scale
 
 MOST_BREAKS = 1_000_000
@@ -19,8 +19,8 @@ def read_breaks(breaks: Any, scale: Scale, most: int = MOST_BREAKS) -> Floats:
     name = option("breaks")
     if isinstance(breaks, str | Mapping) or not hasattr(breaks, "__len__"):
         raise DataError(f"{name} must be a list of times, such as [4, 8, 12], not {breaks!r}.")
-    if getattr(breaks, "ndim", 1) == 1 and len(breaks) > most:
-        raise DataError(f"There are {len(breaks):,} breaks, and the limit is {most:,}. Use fewer.")
+    if (count := count_values(breaks)) > most:
+        raise DataError(f"There are {count:,} breaks, and the limit is {most:,}. Use fewer.")
     numbers = scale.to_numbers(breaks)
     if numbers.ndim != 1 or not np.isfinite(numbers).any() or np.isnan(numbers).any():
         raise DataError(

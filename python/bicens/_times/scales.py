@@ -21,6 +21,7 @@ from bicens._frames.conversion import as_series
 from bicens._frames.numbers import as_float64, read_numbers
 from bicens._frames.tables import refuse_rows
 from bicens._frames.text import Spelling, infinite_cells, is_text, parse_columns, parse_values
+from bicens._runtime.options import check_points, count_values
 from bicens._times.ticks import Kind, common_type, from_ticks, kind_of, tick_size, ticks_of
 
 # Below these, a float lies between any two steps: as they are, and after a division.
@@ -128,6 +129,7 @@ class Scale:
 
         A time that no float holds lands between the same two limits as the time itself.
         """
+        check_points(count_values(times), "times")
         if self.is_float and (plain := _plain_numbers(times)) is not None:
             return plain
         shape, series = _flatten(times)
@@ -242,6 +244,8 @@ def _is_plain(series: pl.Series) -> bool:
 
 def _plain_numbers(times: Any) -> Floats | None:
     """The usual queries, quickly: doubles, and integers that they hold."""
+    if type(times) is range and max(map(abs, (times.start, times.stop, times.step))) < 2**53:
+        times = np.arange(times.start, times.stop, times.step)
     kinds = set(map(type, times)) if type(times) is list else {type(times)}
     if not (kinds <= {int, float, np.float64} or type(times) is np.ndarray):
         return None
