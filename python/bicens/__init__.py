@@ -24,6 +24,7 @@ from bicens._results.fit import Fit
 from bicens._results.groups import GroupFits
 from bicens._results.summary import Summary
 from bicens._runtime.parallel import parallel
+from bicens._sample.roster import TwoWay
 from bicens._times.kinds import CurrentStatus, Exact, Interval, RightCensored, Time
 
 if TYPE_CHECKING:
@@ -83,6 +84,7 @@ __all__ = [
     "Summary",
     "Time",
     "TobitFit",
+    "TwoWay",
     "__version__",
     "compare_groups",
     "dabrowska",

@@ -1,5 +1,4 @@
 import numpy as np
-import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
@@ -8,7 +7,8 @@ import bicens as bc
 from bicens._inference.matrix import Matrix
 from bicens._inference.sandwich import ScoreVariance, score_covariance
 from bicens._inference.whitening import generalised_inverse
-from bicens._sample.design import Design, check_clusters
+from bicens._sample.design import Design
+from bicens._sample.scheme import check_clusters
 
 SCORES, WEIGHTS = np.array([[1.0], [2], [-1]]), np.array([2.0, 1, 3])
 
@@ -36,7 +36,7 @@ def test_sparse_and_shared_rows_in_blocks_give_the_plain_formula(n_clusters, wid
     other[:20] = 0
     clusters = n_clusters and rng.permutation(60) % n_clusters
     design = Design(rng.integers(1, 4, 60) * 1.0, rng.uniform(1, 2, 60), clusters)
-    variance = ScoreVariance([2 + 3 * wide, 1], n_clusters)
+    variance = ScoreVariance([2 + 3 * wide, 1], design.scheme)
     for rows in np.split(np.arange(60), 3):
         matrix = Matrix(dense, sparse.csr_array(dummies) if wide else None, patterns[rows])
         last = (Matrix(other[rows]), 1.0) if rows[0] else None
@@ -61,6 +61,6 @@ def test_the_rank_does_not_depend_on_units():
 
 def test_too_few_clusters_are_pointed_out():
     with pytest.warns(bc.DataWarning, match="'g' has only 2 clusters"):
-        check_clusters(pl.Series("g", ["b", "a"]))
+        check_clusters("g", 2)
     with pytest.raises(bc.DataError, match="one cluster"):
-        check_clusters(pl.Series("g", [7]))
+        check_clusters("g", 1)

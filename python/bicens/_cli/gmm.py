@@ -8,6 +8,7 @@ import polars as pl
 
 import bicens
 from bicens._cli import limits, regressions
+from bicens._cli.designs import design_keywords
 from bicens._cli.groups import reported
 from bicens._cli.options import add_file_options, add_weight_options, load
 from bicens._cli.output import GroupReports, Report
@@ -77,12 +78,10 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
             truncated=limits.box(options.truncated_below, options.truncated_above),
             known_moments=_known(options.known_mean),
             augment=options.augment,
-            weights=options.weights,
-            weight_type=options.weight_type,
-            cluster=options.cluster,
             method=options.method,
             max_iter=options.max_iter,
             by=options.by,
+            **design_keywords(options),
         )
     return reported(fit, report, options)
 
@@ -103,7 +102,7 @@ def report(fit: "GmmFit", options: argparse.Namespace) -> Report:
         tables["same_population"] = pl.concat([pl.DataFrame([joint]), test.by_column])
         facts = {"Null": test.null}
         text.append(summarise("Same population", facts, {test.method: tables["same_population"]}))
-    tests = [*map(fit.wald_test, options.wald)]
+    tests = regressions.wald_tests(fit, options)
     return Report(fit, tables | regressions.table_of_tests(tests), [*text, *map(str, tests)])
 
 

@@ -8,6 +8,7 @@ import polars as pl
 import bicens
 from bicens._cli import options as shared
 from bicens._cli import regressions
+from bicens._cli.designs import design_keywords
 from bicens._cli.groups import reported
 from bicens._cli.output import GroupReports, Report
 from bicens._errors import DataError
@@ -58,18 +59,16 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
         baseline=options.baseline,
         constraints=options.constraints,
         vcov=options.vcov,
-        cluster=options.cluster,
-        weights=options.weights,
-        weight_type=options.weight_type,
         max_iter=options.max_iter,
         by=options.by,
+        **design_keywords(options),
     )
     return reported(fit, report, options)
 
 
 def report(fit: "GmophFit", options: argparse.Namespace) -> Report:
     tests = [_named_test(fit, name) for name in options.test]
-    tests += [*map(fit.wald_test, options.wald), *map(fit.lr_test, options.lr)]
+    tests += [*regressions.wald_tests(fit, options), *map(fit.lr_test, options.lr)]
     hazards = fit.baseline(centred=options.centred)
     # "baseline" is a field of glance(), which --json puts in the same object.
     tables = {"coefficients": fit.tidy(), "baseline_hazards": hazards}

@@ -3,23 +3,27 @@
 import argparse
 from collections.abc import Sequence
 from dataclasses import asdict
+from functools import partial
 from typing import TYPE_CHECKING
 
 import polars as pl
 
+from bicens._cli.designs import add_design_options
+
 if TYPE_CHECKING:
     from bicens._inference.hypothesis import HypothesisTest
+    from bicens._results.regression import RegressionFit
 
 
 def add_fitting_options(parser: argparse.ArgumentParser, *, max_iter: int, vcov: bool) -> None:
+    add_design_options(parser)
     group = parser.add_argument_group("errors and iterations")
     if vcov:
         group.add_argument(
             "--vcov",
             choices=("observed", "opg", "sandwich"),
-            help="the errors (default: observed, or sandwich with clusters or sampling weights)",
+            help="the errors (default: observed, or sandwich with a design or sampling weights)",
         )
-    group.add_argument("--cluster", metavar="COLUMN", help="the column that labels clusters")
     group.add_argument(
         "--max-iter",
         type=int,
@@ -32,7 +36,7 @@ def add_fitting_options(parser: argparse.ArgumentParser, *, max_iter: int, vcov:
 def add_test_options(
     parser: argparse.ArgumentParser, names: Sequence[str] = (), note: str = ""
 ) -> argparse._ArgumentGroup:
-    """--wald, and --test for those that go by these names."""
+    """--wald, --wild, and --test for those that go by these names."""
     group = parser.add_argument_group("tests", "Repeat an option for more tests.")
     if names:
         group.add_argument(
@@ -44,7 +48,15 @@ def add_test_options(
             help=f"%(choices)s{note}",
         )
     add_restrictions_option(group, "--wald", "Wald")
+    add_restrictions_option(group, "--wild", "wild bootstrap")
+    group.add_argument("--n-boot", type=int, default=9999, metavar="N", help="the draws of --wild")
+    group.add_argument("--seed", type=int, help="makes those draws repeatable")
     return group
+
+
+def wald_tests(fit: "RegressionFit", options: argparse.Namespace) -> list["HypothesisTest"]:
+    wild = partial(fit.wald_test, inference="bootstrap", n_boot=options.n_boot, seed=options.seed)
+    return [*map(fit.wald_test, options.wald), *map(wild, options.wild)]
 
 
 def add_restrictions_option(group: argparse._ArgumentGroup, flag: str, name: str) -> None:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import bicens
 from bicens._cli import limits, regressions
+from bicens._cli.designs import design_keywords
 from bicens._cli.groups import reported
 from bicens._cli.options import add_file_options, add_weight_options, load
 from bicens._cli.output import GroupReports, Report
@@ -33,17 +34,15 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
         options.formula,
         censored=censored,
         censored_flag=limits.flags(options.censored_flag),
-        weights=options.weights,
-        weight_type=options.weight_type,
         vcov=options.vcov,
-        cluster=options.cluster,
         max_iter=options.max_iter,
         by=options.by,
+        **design_keywords(options),
     )
     return reported(fit, report, options)
 
 
 def report(fit: "TobitFit", options: argparse.Namespace) -> Report:
-    tests = [*map(fit.wald_test, options.wald)]
+    tests = regressions.wald_tests(fit, options)
     tables = {"coefficients": fit.tidy()} | regressions.table_of_tests(tests)
     return Report(fit, tables, [*map(str, tests)])

@@ -8,10 +8,11 @@ import numpy as np
 from bicens._arrays import Floats
 from bicens._errors import DataError
 from bicens._gmm.auxiliary import Known
+from bicens._gmm.replicates import replicated
 from bicens._gmm.reweighting import Reweighting
-from bicens._gmm.solve import GmmSettings, absorb, solve
+from bicens._gmm.solve import GmmSettings, solve
 from bicens._gmm.specification import Coded
-from bicens._gmm.stack import Stack
+from bicens._gmm.stack import Stack, absorb
 from bicens._inference.sandwich import VcovKind
 from bicens._limited.normal_likelihood import maximise_tobit
 from bicens._limited.outcome import CensoredOutcome
@@ -61,7 +62,8 @@ def compare(
 def _alone(source: Source, coded: Coded, known: Sequence[str], settings: GmmSettings) -> _Estimate:
     model, reweighting, auxiliary = coded.new_model(), Reweighting.pooled(), Known(known)
     absorb(source, model, reweighting, auxiliary)
-    solution = solve(Stack(source, model, reweighting, auxiliary), settings)
+    stack = Stack(source, model, reweighting, auxiliary)
+    solution = replicated(stack, coded.new_model, solve(stack, settings), settings)
     if not solution.converged:
         raise DataError("It did not converge.")
     return solution.coefficients(model)[1:]

@@ -17,10 +17,11 @@ from bicens._gmm.first_stage import first_stage
 from bicens._gmm.fit import GmmFit
 from bicens._gmm.moment_counts import check_moments
 from bicens._gmm.population import same_population
+from bicens._gmm.replicates import replicated
 from bicens._gmm.reweighting import Reweighting
-from bicens._gmm.solve import GmmSettings, GmmSolution, Method, absorb, solve
+from bicens._gmm.solve import GmmSettings, GmmSolution, Method, solve
 from bicens._gmm.specification import Coded, ModelLike, Specification
-from bicens._gmm.stack import Stack
+from bicens._gmm.stack import Stack, absorb
 from bicens._inference.effective_size import degrees_of_freedom
 from bicens._inference.sandwich import describe_vcov
 from bicens._limited.flags import FlagsLike, parse_flags
@@ -34,6 +35,8 @@ from bicens._runtime.cautions import keeping_cautions
 from bicens._runtime.keywords import also_spelled
 from bicens._runtime.options import check_choice, check_count, check_fraction, option
 from bicens._sample.keys import By
+from bicens._sample.replicates import Replicates, ReplicateScale
+from bicens._sample.roster import Clustering
 from bicens._sample.weights import WeightChoice
 
 
@@ -50,7 +53,10 @@ def gmm(
     augment: bool | str = ...,
     weights: Column | None = ...,
     weight_type: WeightChoice = ...,
-    cluster: Column | None = ...,
+    cluster: Clustering | None = ...,
+    strata: Column | None = ...,
+    replicates: Replicates | None = ...,
+    replicate_scale: ReplicateScale | None = ...,
     method: Method = ...,
     tol: float = ...,
     max_iter: int = ...,
@@ -69,7 +75,10 @@ def gmm(
     augment: bool | str = ...,
     weights: Column | None = ...,
     weight_type: WeightChoice = ...,
-    cluster: Column | None = ...,
+    cluster: Clustering | None = ...,
+    strata: Column | None = ...,
+    replicates: Replicates | None = ...,
+    replicate_scale: ReplicateScale | None = ...,
     method: Method = ...,
     tol: float = ...,
     max_iter: int = ...,
@@ -88,7 +97,10 @@ def gmm(
     augment: bool | str = False,
     weights: Column | None = None,
     weight_type: WeightChoice = None,
-    cluster: Column | None = None,
+    cluster: Clustering | None = None,
+    strata: Column | None = None,
+    replicates: Replicates | None = None,
+    replicate_scale: ReplicateScale | None = None,
     method: Method = "two-step",
     tol: float = 1e-8,
     max_iter: int = 100,
@@ -118,8 +130,11 @@ def gmm(
         weights: A column of row weights, in both samples.
         weight_type: "frequency" counts repeated rows, and "sampling" marks survey weights.
             By default they count rows, with a warning if they look like a survey's.
-        cluster: A column that labels groups of dependent rows. A label means one group, whichever
-            sample it is in.
+        cluster: A column that labels groups of dependent rows, or `TwoWay`. A label means one
+            group, whichever sample it is in.
+        strata: The column of a survey's strata, likewise.
+        replicates: The columns of replicate weights: a list, a selector or a "^pattern$".
+        replicate_scale: The factor of each replicate's squared deviation, or one for each.
         method: "two-step", "iterated", or "one-step", which for a formula is 2SLS.
         tol: Iterations end when the estimate moves by less than this many standard errors.
         max_iter: The most iterations.
@@ -148,9 +163,12 @@ def gmm(
         weights=weights,
         weight_type=weight_type,
         cluster=cluster,
+        strata=strata,
+        replicates=replicates,
+        replicate_scale=replicate_scale,
         extras={name: name for name in shared} | known,
         flags=parse_flags(censored_flag, regions),
-    )
+    ).prepared(samples, in_groups=by is not None)
     estimate = partial(
         _estimate, specification, request, settings, shared, list(known), bool(augment)
     )
@@ -233,6 +251,7 @@ def _fit(
     description: str,
 ) -> GmmFit:
     source, solution = stack.source, solve(stack, settings, counting=True)
+    solution = replicated(stack, coded.new_model, solution, settings)
     if not solution.converged:
         warn(
             f"gmm did not converge. Raise {option('max_iter')}; for a moment function, also try "
@@ -246,12 +265,10 @@ def _fit(
     population = partial(same_population, source, compared)
     j_df = solution.n_moments - len(solution.point)
     assert solution.counts is not None
-    degrees = degrees_of_freedom(terms, solution.counts, clustered=source.n_clusters is not None)
+    degrees = degrees_of_freedom(terms, solution.counts, scheme=source.scheme)
     n_terms = max((len(it.x.names) for it in coded.regressions), default=len(terms))
     check_moments(source, n_terms, 0 if settings.method == "one-step" else j_df, stack.augments)
-    covariance = (
-        "robust" if source.n_clusters is None else describe_vcov("sandwich", source.n_clusters)
-    )
+    covariance = "robust" if source.roster is None else describe_vcov("sandwich", source.scheme)
     return GmmFit(
         n_obs=as_count(source.counts.sum()),
         converged=solution.converged,
@@ -259,6 +276,7 @@ def _fit(
         _terms=tuple(terms),
         _estimates=estimates,
         _degrees=degrees,
+        _design=solution.design,
         _nuisance=_nuisance(stack, solution),
         _j_statistic=solution.j_statistic,
         _j_df=j_df,

@@ -5,13 +5,13 @@ from typing import TypeAlias
 
 import numpy as np
 import polars as pl
-from scipy.special import chdtrc
 
 from bicens._arrays import Floats
 from bicens._errors import listing
 from bicens._gmm.reweighting import Reweighting
 from bicens._gmm.solve import GmmSettings, solve
 from bicens._gmm.stack import Stack
+from bicens._inference.hypothesis import chi_square_test, hotelling
 from bicens._inference.least_squares import inverse_root
 from bicens._inference.whitening import whitener
 from bicens._limited.linear import LinearModel, Products
@@ -47,6 +47,7 @@ def first_stage(stack: Stack) -> Strength:
     source, model, reweighting, rows = stack.source, stack.model, stack.reweighting, []
     if not isinstance(model, LinearModel):
         return ()
+    degrees = source.scheme.degrees
     for regression, products in zip(model.regressions, model.products, strict=True):
         if not regression.endogenous:
             continue
@@ -62,19 +63,25 @@ def first_stage(stack: Stack) -> Strength:
                 _wald(source, reweighting, regression, products, apart[at]) if n_others else wald
             )
             (term,) = regression.label([name])
-            p_value, conditional = float(chdtrc(df, wald)), given / (df - n_others)
+            test, conditional = chi_square_test(wald, df, "", ""), given / (df - n_others)
+            p_value = (test if degrees is None else hotelling(test, degrees)).p_value
             explained = float(partial[at]), float(shea[at])
             rows.append((term, wald / df, df, p_value, *explained, conditional))
             strengths[term] = conditional
-        caution(_weakness(strengths, df, source.n_clusters))
+        caution(_weakness(strengths, df, source.n_clusters, degrees))
     return tuple(rows)
 
 
-def _weakness(strengths: Mapping[str, float], df: int, n_clusters: int | None) -> str | None:
+def _weakness(
+    strengths: Mapping[str, float], df: int, n_clusters: int | None, degrees: float | None
+) -> str | None:
     """`strengths` has the conditional F of each endogenous regressor of one equation."""
-    if n_clusters is not None and n_clusters <= df:
+    few = None if n_clusters is None or n_clusters > df else f"{n_clusters} clusters"
+    if degrees is not None and degrees < df:
+        few = f"the design's {degrees:.0f} degrees of freedom"
+    if few:
         return (
-            f"The instruments for {listing(list(strengths))} may be weak: {n_clusters} clusters "
+            f"The instruments for {listing(list(strengths))} may be weak: {few} "
             f"are too few to judge {df} instruments. Use fewer of them."
         )
     which, remedy = "first-stage", "Use stronger instruments, or leave out the weakest."

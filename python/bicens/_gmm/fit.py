@@ -16,7 +16,7 @@ from bicens._gmm.first_stage import Strength, strength_table
 from bicens._gmm.plots import plot_comparison
 from bicens._gmm.population import SamePopulationTest
 from bicens._gmm.report import summarise_gmm
-from bicens._inference.hypothesis import HypothesisTest, chi_square_test
+from bicens._inference.hypothesis import HypothesisTest, chi_square_test, under_design
 from bicens._limited.prediction import linear_index, prediction_table, row_degrees
 from bicens._limited.report import student_note
 from bicens._results.regression import RegressionFit
@@ -81,7 +81,8 @@ class GmmFit(RegressionFit):
                 "J needs the optimal weights, which cannot be found for this model. "
                 "Fitting with method='two-step' shows why."
             )
-        return chi_square_test(self._j_statistic, self._j_df, _J_NULL, _J_METHOD)
+        test = chi_square_test(self._j_statistic, self._j_df, _J_NULL, _J_METHOD)
+        return under_design(test, self._design.scheme.degrees if self._design else None)
 
     def first_stage(self) -> pl.DataFrame:
         """The strength of the instruments, with a row for each endogenous regressor.
@@ -152,7 +153,7 @@ class GmmFit(RegressionFit):
         rows, n_rows = rows_to_predict(data, coding.columns)
         index, variance = linear_index(coding, rows, self._estimates[own], self.vcov[own, own])
         degrees = None if self._degrees is None else self._degrees[own]
-        degrees = row_degrees(coding, rows, self.vcov[own, own], degrees)
+        degrees = row_degrees(coding, rows, self.vcov[own, own], degrees, self._is_survey)
         return prediction_table(rows, n_rows, index, variance, degrees, level)
 
     def glance(self) -> pl.DataFrame:
@@ -195,7 +196,7 @@ class GmmFit(RegressionFit):
             "Nuisance parameters": nuisance.fill_nan(None),
             "First stage": self.first_stage(),
         }
-        notes = [*self._cautions, *student_note(self._degrees), *self._notes]
+        notes = [*self._cautions, *student_note(self._degrees, self._design), *self._notes]
         return summarise_gmm(self._facts, self.glance().row(0, named=True), tables, notes)
 
     def plot(

@@ -15,10 +15,13 @@ HIDDEN_ROWS_PER_TERM, HIDDEN_ROWS_PER_EXTRA_MOMENT, CLUSTERS_PER_EXTRA_MOMENT = 
 def check_moments(source: Source, n_terms: int, n_extra: int, augment: bool) -> None:
     """`n_extra` is the number of moments beyond the parameters, if their weights are estimated."""
     fewer = f"Leave out {option('augment')}" if augment else "Use fewer instruments or moments"
-    if source.n_clusters is not None and source.n_clusters < CLUSTERS_PER_EXTRA_MOMENT * n_extra:
+    count, units = source.scheme.degrees, "degrees of freedom"
+    if count is None:
+        count, units = source.n_clusters, "clusters"
+    if count is not None and count < CLUSTERS_PER_EXTRA_MOMENT * n_extra:
         caution(
             f"The weights of {n_extra:,} overidentifying moments are estimated from "
-            f"{source.n_clusters:,} clusters. With under {CLUSTERS_PER_EXTRA_MOMENT} clusters for "
+            f"{count:,.0f} {units}. With under {CLUSTERS_PER_EXTRA_MOMENT} {units} for "
             f"each, the errors are too small. {fewer}; or, with no known or augmenting moments, "
             f"use {option('method', 'one-step')}."
         )

@@ -38,11 +38,13 @@ class NonlinearModel:
         start = sum(len(earlier.rows) for earlier in self._spans)
         self._spans[piece] = slice(start, start + len(piece.rows))
 
-    def first_step(self, factors: Floats) -> FirstStep:
+    def first_step(self, factors: Floats, near: Floats | None = None) -> FirstStep:
         """Least squares on the moments, each scaled by its spread."""
         self._frame = _stack([piece.rows.frame.select(self._columns) for piece in self._spans])
+        self._start = self._start if near is None else near
         self._check_start()
-        self._check_jacobian(factors)
+        if near is None:
+            self._check_jacobian(factors)
         root = self._root(self._start, factors)
 
         def residuals(theta: Floats) -> Floats:

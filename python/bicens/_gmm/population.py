@@ -14,7 +14,7 @@ from bicens._arrays import Bools, Floats, Ints
 from bicens._errors import DataError
 from bicens._frames.numbers import read_numbers
 from bicens._gmm.plots import plot_quantiles
-from bicens._inference.hypothesis import HypothesisTest, chi_square_test
+from bicens._inference.hypothesis import HypothesisTest, chi_square_test, under_design
 from bicens._inference.matrix import Matrix
 from bicens._inference.sandwich import ScoreVariance, sandwich
 from bicens._inference.whitening import whitener
@@ -93,19 +93,19 @@ def same_population(source: Source, columns: Sequence[str]) -> SamePopulationTes
     samples = [_frequencies(source.only([kind]), columns) for kind in _EXACT]
     smaller = source.counts[list(_EXACT)].min()
     # The variance of each bin must be estimated from the clusters, so they need to be many more.
-    most = (
-        _MOST_BINS
-        if source.n_clusters is None
-        else 1 + source.n_clusters // (8 * len(columns) or 1)
-    )
+    degrees = source.scheme.degrees
+    units = source.n_clusters if degrees is None else int(degrees) + 1
+    most = _MOST_BINS if units is None else 1 + units // (8 * len(columns) or 1)
     bins = max(2, min(_MOST_BINS, most))
     cuts = {name: _cuts(_pooled([it[name] for it in samples]), bins, smaller) for name in columns}
     sums, variance = _differences(source, cuts)
     owners = np.repeat([*columns, "(share censored)"], [*map(len, cuts.values()), 1])
     tests = {str(name): _test(sums, variance, owners == name) for name in dict.fromkeys(owners)}
     joint = _test(sums, variance, np.ones(len(sums), dtype=bool))
-    if not joint.df or joint.df >= (source.n_clusters or math.inf) - 1:
+    if not joint.df or joint.df >= (units or math.inf) - 1:
         raise DataError("There are too few rows, values or clusters to compare the samples.")
+    joint = under_design(joint, degrees)
+    tests = {name: under_design(test, degrees) for name, test in tests.items()}
     quantiles = {
         name: np.array([_quantiles(it[name]) for it in samples])
         for name in columns
@@ -204,7 +204,7 @@ def _differences(source: Source, cuts: Mapping[str, Values]) -> tuple[Floats, Fl
     """Σ weight × (indicator − its mean) × (R − K) for the bins and then B, and its variance."""
     share = source.totals[list(IN_REFRESHMENT)].sum() / source.totals.sum()
     width = 2 + sum(map(len, cuts.values()))
-    (totals, sums), variance = np.zeros((2, width)), ScoreVariance([width], source.n_clusters)
+    (totals, sums), variance = np.zeros((2, width)), ScoreVariance([width], source.scheme)
     for piece in source:
         indicators, residual = _indicators(piece, cuts), (not piece.kind.in_master) - share
         total = indicators.total(piece.weights)

@@ -47,13 +47,17 @@ class Reweighting:
     @classmethod
     def of(cls, source: Source) -> "Reweighting":
         _check_hidden_rows(source)
-        totals, start = source.totals, []
-        censored, truncated = bool(totals[RowKind.CENSORED]), source.request.regions.truncates
-        if truncated:
+        censored = bool(source.totals[RowKind.CENSORED])
+        return cls(np.zeros(0), censored, source.request.regions.truncates).on(source.totals)
+
+    def on(self, totals: Floats) -> "Reweighting":
+        """The same parameters, from these sums of weights by kind."""
+        start = []
+        if self.truncated:
             start += [totals @ _R / totals.sum(), totals @ (_R * _IN_T) / (totals @ _R)]
-        if censored:
+        if self.censored:
             start.append(totals[RowKind.BEYOND] / totals[_IN_B].sum())
-        return cls(np.array(start), censored, truncated)
+        return Reweighting(np.array(start), self.censored, self.truncated)
 
     @property
     def names(self) -> list[str]:

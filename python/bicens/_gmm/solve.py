@@ -9,9 +9,8 @@ import numpy as np
 from bicens._arrays import Floats
 from bicens._errors import DataError
 from bicens._formulas.collinearity import independent_columns
-from bicens._gmm.auxiliary import Known, Observed, Truncated
-from bicens._gmm.reweighting import Reweighting
-from bicens._gmm.stack import Stack
+from bicens._gmm.stack import Spread, Stack
+from bicens._inference.design_errors import KeptDesign
 from bicens._inference.least_squares import (
     Minimum,
     first_redundant,
@@ -21,7 +20,6 @@ from bicens._inference.least_squares import (
 )
 from bicens._inference.sandwich import sandwich
 from bicens._limited.moment_model import MomentModel
-from bicens._limited.source import Source
 from bicens._runtime.options import option
 
 Method: TypeAlias = Literal["one-step", "two-step", "iterated"]
@@ -47,6 +45,9 @@ class GmmSolution:
     n_steps: int
     counts: Floats | None
     """The effective number of clusters or rows behind each of the user's terms."""
+    design: KeptDesign | None
+    root: Floats | None
+    """Of the optimal weights of the moments, if the estimate uses them."""
 
     def coefficients(self, model: MomentModel) -> tuple[Sequence[str], Floats, Floats]:
         size = len(model.parameters)
@@ -54,53 +55,36 @@ class GmmSolution:
         return terms, estimates, (vcov + vcov.T) / 2
 
 
-def absorb(
-    source: Source,
-    model: MomentModel,
-    reweighting: Reweighting,
-    known: Known,
-    *watchers: Observed | Truncated | None,
-) -> None:
-    """Show the rows to everything that sums them, in one pass."""
-    factors = reweighting.factors(reweighting.start).model
-    for piece in source:
-        if factors[piece.kind]:
-            model.add(piece)
-            known.add(piece)
-        for watcher in filter(None, watchers):
-            watcher.add(piece)
-
-
 def solve(stack: Stack, settings: GmmSettings, *, counting: bool = False) -> GmmSolution:
-    def covariance(point: Floats, influence: Floats) -> tuple[Floats, Floats, Floats | None]:
+    def covariance(point: Floats, influence: Floats) -> Spread:
         if counting:
-            variance, vcov, counts = stack.covariance(point, influence)
-            return _finite(variance), vcov, counts
+            spread = stack.covariance(point, influence)
+            return spread._replace(of_sums=_finite(spread.of_sums))
         variance = _finite(stack.variance(point))
-        return variance, sandwich(influence, variance), None
+        return Spread(variance, sandwich(influence, variance))
 
     first = stack.model.first_step(stack.reweighting.factors(stack.reweighting.start).model)
     point, n_moments = np.r_[first.theta, stack.reweighting.start], len(stack.names)
     exact = n_moments == len(point)
     if exact or settings.method == "one-step":
-        variance, vcov, counts = covariance(point, _first_influence(stack, point, first.root))
+        variance, vcov, counts, kept = covariance(point, _first_influence(stack, point, first.root))
         j = 0.0 if exact else _j_if_possible(stack, point, variance, settings)
-        return GmmSolution(point, vcov, n_moments, j, first.converged, 1, counts)
+        return GmmSolution(point, vcov, n_moments, j, first.converged, 1, counts, kept, None)
     n_steps, settled = 1, False
     while not settled and n_steps <= settings.max_iter:
         root = _optimal_root(stack, point, _finite(stack.variance(point)))
-        found = _minimise(stack, root, point, settings)
+        found = minimise(stack, root, point, settings)
         slopes = _identified(stack, root @ stack.jacobian(found.point))
         moved = np.linalg.norm(slopes @ (found.point - point))
         point, n_steps = found.point, n_steps + 1
         settled = settings.method == "two-step" or bool(moved <= settings.tol)
-    _, vcov, counts = covariance(point, left_inverse(slopes) @ root)
+    _, vcov, counts, kept = covariance(point, left_inverse(slopes) @ root)
     j = float(np.sum((root @ stack.sums(point)) ** 2))
     converged = first.converged and found.converged and settled
-    return GmmSolution(point, vcov, n_moments, j, converged, n_steps, counts)
+    return GmmSolution(point, vcov, n_moments, j, converged, n_steps, counts, kept, root)
 
 
-def _minimise(stack: Stack, root: Floats, start: Floats, settings: GmmSettings) -> Minimum:
+def minimise(stack: Stack, root: Floats, start: Floats, settings: GmmSettings) -> Minimum:
     return gauss_newton(
         lambda point: root @ stack.sums(point),
         lambda point: root @ stack.jacobian(point),
@@ -126,7 +110,7 @@ def _j_if_possible(stack: Stack, point: Floats, variance: Floats, settings: GmmS
         root = _optimal_root(stack, point, variance)
     except DataError:
         return np.nan
-    found = _minimise(stack, root, point, settings)
+    found = minimise(stack, root, point, settings)
     return float(np.sum((root @ stack.sums(found.point)) ** 2)) if found.converged else np.nan
 
 
@@ -139,6 +123,11 @@ def _optimal_root(stack: Stack, point: Floats, variance: Floats) -> Floats:
         raise DataError(
             f"The covariance of the moments is singular: {source.n_clusters:,} clusters are too "
             f"few for {len(names):,} moments. Use fewer moments, or {fallback}"
+        )
+    if (degrees := source.scheme.degrees) is not None and degrees < len(names):
+        raise DataError(
+            f"The covariance of the moments is singular: the design's {degrees:,.0f} degrees of "
+            f"freedom are too few for {len(names):,} moments. Use fewer moments, or {fallback}"
         )
     noise = stack.model.noise(stack.reweighting.factors(stack.split(point)[1]).model)
     noise /= source.counts.sum()

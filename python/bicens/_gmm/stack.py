@@ -5,18 +5,28 @@ depends on the row's kind. Everything is a weighted sum over rows, not a mean.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from bicens._arrays import Floats
-from bicens._gmm.auxiliary import Known, Observed
+from bicens._arrays import Bools, Floats
+from bicens._gmm.auxiliary import Known, Observed, Truncated
 from bicens._gmm.reweighting import Factors, Reweighting
+from bicens._inference.design_errors import KeptDesign
 from bicens._inference.effective_size import EffectiveCounts
 from bicens._inference.sandwich import ScoreColumns, ScoreVariance, sandwich
 from bicens._limited.matrices import constant
 from bicens._limited.moment_model import MomentModel
 from bicens._limited.source import Piece, Source
 from bicens._limited.support import add_influences
+
+
+class Spread(NamedTuple):
+    of_sums: Floats
+    of_point: Floats
+    counts: Floats | None = None
+    """Each term's effective number of clusters or rows."""
+    design: KeptDesign | None = None
 
 
 class Stack:
@@ -27,12 +37,15 @@ class Stack:
         reweighting: Reweighting,
         known: Known | None = None,
         observed: Observed | None = None,
+        augmenting: Bools | None = None,
     ) -> None:
         """The model and the auxiliary moments must have seen the rows."""
         self.source, self.model, self.reweighting = source, model, reweighting
         self._known = known or Known([])
         self._observed = observed
-        self._augmenting = observed.informative() if observed else np.zeros(0, dtype=bool)
+        if augmenting is None:
+            augmenting = observed.informative() if observed else np.zeros(0, dtype=bool)
+        self._augmenting = augmenting
         self._h_sums = observed.sums[:, self._augmenting] if observed else None
 
     @property
@@ -63,30 +76,41 @@ class Stack:
         in_nuisance = [self._combine(by_kind, slope) for slope in self.reweighting.slopes(nuisance)]
         return np.column_stack([in_theta, *in_nuisance])
 
-    def variance(self, point: Floats, also: Callable[[Piece], None] | None = None) -> Floats:
-        """The variance of `sums`. This reads the rows, and shows them to `also`."""
+    def variance(self, point: Floats) -> Floats:
+        """The variance of `sums`. This reads the rows."""
+        return self._of_moments(self._read(point))
+
+    def _read(self, point: Floats, also: Callable[[Piece], None] | None = None) -> ScoreVariance:
         theta, nuisance = self.split(point)
         factors = self.reweighting.factors(nuisance)
         widths = [len(block) for block in self.model.moments]
         widths += [len(nuisance), len(self._known.names), len(self._augmenting)]
-        variance = ScoreVariance(widths, self.source.n_clusters)
+        variance = ScoreVariance(widths, self.source.scheme)
         for piece in self.source:
             variance.add(piece.design, self._scores(piece, theta, factors))
             if also:
                 also(piece)
-        kept = np.r_[np.ones(sum(widths[:-1]), dtype=bool), self._augmenting]
+        return variance
+
+    @property
+    def _are_moments(self) -> Bools:
+        """Which columns of the scores."""
+        return np.append(np.ones(len(self.names) - self._augmenting.sum(), bool), self._augmenting)
+
+    def _of_moments(self, variance: ScoreVariance) -> Floats:
+        kept = self._are_moments
         result: Floats = variance.result(corrected=False)[np.ix_(kept, kept)]
         return result
 
-    def covariance(self, point: Floats, influence: Floats) -> tuple[Floats, Floats, Floats]:
-        """The variance of `sums`, that of the point, and each term's effective count.
-
-        `influence` is how the moments move the point.
-        """
+    def covariance(self, point: Floats, influence: Floats) -> Spread:
+        """`influence` is how the moments move the point."""
         (theta, nuisance), model, source = self.split(point), self.model, self.source
         factors, size = self.reweighting.factors(nuisance).model, len(theta)
         ends = np.cumsum([len(block) for block in model.moments])
-        loadings = np.split(model.in_terms(influence[:size]).T, ends)[:-1]
+        # The slopes are those of the moments, so the estimate moves against them.
+        on_terms = np.zeros((len(self._are_moments), size))
+        on_terms[self._are_moments] = -model.in_terms(influence[:size]).T
+        loadings = np.split(on_terms, ends)[:-1]
         counts = EffectiveCounts(size, source.n_clusters, realised=not model.knows_design)
 
         def count(piece: Piece) -> None:
@@ -96,9 +120,19 @@ class Stack:
                 blocks = [(matrix, factor * spread * own) for (matrix, spread), own in pairs]
                 add_influences(counts, piece, blocks)
 
-        variance = self.variance(point, count)
+        variance = self._of_moments(scores := self._read(point, count))
         vcov = sandwich(influence, variance)
-        return variance, vcov, counts.result(np.diag(model.restore(theta, vcov[:size, :size])[2]))
+        effective = counts.result(np.diag(model.restore(theta, vcov[:size, :size])[2]))
+        return Spread(
+            variance, vcov, effective, KeptDesign.of(source.scheme, scores, on_terms, counts)
+        )
+
+    def rebuilt(self, source: Source, model: MomentModel) -> "Stack":
+        """The same moments on other weights of the same rows, which a fresh `model` is shown."""
+        known, reweighting = Known(self._known.names), self.reweighting.on(source.totals)
+        observed = self._observed and Observed(self._observed.builder)
+        absorb(source, model, reweighting, known, observed)
+        return Stack(source, model, reweighting, known, observed, self._augmenting)
 
     @property
     def has_auxiliary(self) -> bool:
@@ -128,3 +162,20 @@ class Stack:
         if self._observed and nuisance[-1]:
             scores.append((self._observed.builder.of(piece), float(nuisance[-1])))
         return scores
+
+
+def absorb(
+    source: Source,
+    model: MomentModel,
+    reweighting: Reweighting,
+    known: Known,
+    *watchers: Observed | Truncated | None,
+) -> None:
+    """Show the rows to everything that sums them, in one pass."""
+    factors = reweighting.factors(reweighting.start).model
+    for piece in source:
+        if factors[piece.kind]:
+            model.add(piece)
+            known.add(piece)
+        for watcher in filter(None, watchers):
+            watcher.add(piece)

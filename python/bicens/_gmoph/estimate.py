@@ -1,19 +1,18 @@
 """The public function `gmoph`."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, TypeAlias, cast, overload
 
 import numpy as np
 import polars as pl
 
-from bicens._arrays import Floats
 from bicens._durations.hazards import Pieces
 from bicens._errors import ConvergenceWarning, DataError, warn
 from bicens._frames.numbering import THE_DATA
 from bicens._frames.tables import Column, Data, as_frame, column_names
 from bicens._gmoph.breaks import QUANTILES, choose_pieces, refuse_unreached
+from bicens._gmoph.errors import with_errors
 from bicens._gmoph.findings import Finding, findings
 from bicens._gmoph.fit import GmophFit
 from bicens._gmoph.fitted import Fitted, restrict
@@ -25,16 +24,17 @@ from bicens._gmoph.precision import Directions, Precision
 from bicens._gmoph.reading import PairRequest, Study, parse_formulas, read_study
 from bicens._gmoph.report import Choices
 from bicens._gmoph.starts import search
-from bicens._gmoph.support import effective_units
-from bicens._inference.effective_size import degrees_of_freedom
+from bicens._inference.design_errors import Errors
 from bicens._inference.restrictions import RestrictionsLike, parse_restrictions
-from bicens._inference.sandwich import VcovKind, choose_vcov, describe_vcov
+from bicens._inference.sandwich import VcovKind, choose_vcov
 from bicens._results.groups import GroupFits
 from bicens._results.regression import fitting
 from bicens._results.regression_groups import fit_groups
 from bicens._runtime.cautions import keeping_cautions
 from bicens._runtime.options import check_choice, check_count, option
 from bicens._sample.keys import By
+from bicens._sample.replicates import Replicates, ReplicateScale
+from bicens._sample.roster import Clustering
 from bicens._sample.streaming import Condensed, condense
 from bicens._sample.weights import WeightChoice
 from bicens._times.intervals import columns_of
@@ -56,7 +56,10 @@ def gmoph(
     baseline: Baseline = ...,
     constraints: RestrictionsLike | None = ...,
     vcov: VcovKind | None = ...,
-    cluster: Column | None = ...,
+    cluster: Clustering | None = ...,
+    strata: Column | None = ...,
+    replicates: Replicates | None = ...,
+    replicate_scale: ReplicateScale | None = ...,
     weights: Column | None = ...,
     weight_type: WeightChoice = ...,
     max_iter: int = ...,
@@ -74,7 +77,10 @@ def gmoph(
     baseline: Baseline = ...,
     constraints: RestrictionsLike | None = ...,
     vcov: VcovKind | None = ...,
-    cluster: Column | None = ...,
+    cluster: Clustering | None = ...,
+    strata: Column | None = ...,
+    replicates: Replicates | None = ...,
+    replicate_scale: ReplicateScale | None = ...,
     weights: Column | None = ...,
     weight_type: WeightChoice = ...,
     max_iter: int = ...,
@@ -91,7 +97,10 @@ def gmoph(
     baseline: Baseline = "piecewise",
     constraints: RestrictionsLike | None = None,
     vcov: VcovKind | None = None,
-    cluster: Column | None = None,
+    cluster: Clustering | None = None,
+    strata: Column | None = None,
+    replicates: Replicates | None = None,
+    replicate_scale: ReplicateScale | None = None,
     weights: Column | None = None,
     weight_type: WeightChoice = None,
     max_iter: int = 200,
@@ -114,8 +123,11 @@ def gmoph(
         baseline: "piecewise", "proportional" (to each other), "weibull" or "exponential".
         constraints: Linear equations in the coefficients, such as "first.x = second.x".
         vcov: "observed", "opg" or "sandwich". The default is "observed", or "sandwich" with
-            clusters or sampling weights.
-        cluster: The column that marks groups of pairs that are not independent.
+            a design or sampling weights.
+        cluster: The column that marks groups of pairs that are not independent, or `TwoWay`.
+        strata: The column of a survey's strata.
+        replicates: The columns of replicate weights: a list, a selector or a "^pattern$".
+        replicate_scale: The factor of each replicate's squared deviation, or one for each.
         weights: The column of row weights.
         weight_type: "frequency" (the same as repeating rows) or "sampling" (survey weights).
             Left out, it is "frequency", with a warning if the weights do not look like counts.
@@ -131,11 +143,6 @@ def gmoph(
     check_choice("method", method, ("mle", "min-chi2"))
     check_choice("baseline", baseline, BASELINES)
     check_count("max_iter", max_iter)
-    if method == "min-chi2" and (vcov is not None or cluster is not None):
-        raise DataError(
-            "Minimum chi-square has its own covariance, for independent pairs. Leave out "
-            f"{option('vcov')} and {option('cluster')}, or use {option('method', 'mle')}."
-        )
     frame, formulas = as_frame(data), parse_formulas(formula)
     names = column_names(frame)
     request = PairRequest(
@@ -144,17 +151,26 @@ def gmoph(
         weights=weights,
         weight_type=weight_type,
         cluster=cluster,
+        strata=strata,
+        replicates=replicates,
+        replicate_scale=replicate_scale,
         formulas=formulas,
         zero_allowed=baseline != "weibull",
     )
+    if method == "min-chi2" and (vcov is not None or request.has_design):
+        raise DataError(
+            "Minimum chi-square has its own covariance, for independent pairs. With "
+            f"{option('vcov')}, {option('cluster')} or a survey, use {option('method', 'mle')}."
+        )
     surveyed = request.has_sampling_weights
-    kind = choose_vcov(vcov, sampling_weights=surveyed, clustered=cluster is not None)
+    kind = choose_vcov(vcov, sampling_weights=surveyed, clustered=request.has_design)
     if isinstance(frame, pl.DataFrame):
         table = Condensed(frame, request, {})
     else:
         table = condense(frame, request, by, request.is_worth_merging, find_rows=True)
         by = [pl.col(key).alias(name) for key, name in table.keys.items()] or None
     read = cast(PairRequest, table.request)
+    read = read.prepared({THE_DATA: table.frame}, in_groups=by is not None)
     estimate = partial(_estimate, read, breaks, method, baseline, constraints, kind, max_iter)
     with table.numbered():
         if by is None:
@@ -180,16 +196,14 @@ def _estimate(
         model, constraint_text = _model(study, pieces, baseline, constraints)
         rivals: list[Solution] = []
         if method == "mle":
-            fitted, rivals = _by_likelihood(study, model, kind, max_iter)
-            errors = describe_vcov(kind, study.sample.design.n_clusters)
+            solution, rivals = search(study.sample, model, max_iter=max_iter)
+            fitted, errors = with_errors(study, solution, kind, max_iter)
         else:
-            fitted, errors = _by_chi_square(study, model, max_iter), "generalised least squares"
-        degrees = None
-        if method == "mle" and kind == "sandwich":
-            fitted, degrees = _with_degrees(fitted)
+            fitted = _by_chi_square(study, model, max_iter)
+            errors = Errors(fitted.precision.covariance, "generalised least squares")
     found = findings(fitted, rivals, own_breaks=source == QUANTILES)
-    choices = Choices(method, baseline, source, errors, constraint_text)
-    return _result(fitted, found, choices, degrees, tuple(cautions))
+    choices = Choices(method, baseline, source, errors.text, constraint_text)
+    return _result(fitted, found, choices, errors, tuple(cautions))
 
 
 def _model(
@@ -209,22 +223,6 @@ def _model(
     ), text
 
 
-def _by_likelihood(
-    study: Study, model: Model, kind: VcovKind, max_iter: int
-) -> tuple[Fitted, list[Solution]]:
-    solution, rivals = search(study.sample, model, max_iter=max_iter)
-    return Fitted(study, solution, Precision.of(solution, study.sample, kind), None), rivals
-
-
-def _with_degrees(fitted: Fitted) -> tuple[Fitted, Floats]:
-    """The fit with the degrees of freedom of its hazards' errors, and those of its terms'."""
-    of_terms, of_level = effective_units(fitted)
-    clustered = fitted.study.sample.design.clusters is not None
-    degrees = degrees_of_freedom(fitted.study.covariates.terms, of_terms, clustered=clustered)
-    precision = replace(fitted.precision, degrees=max(of_level - 1, 1))
-    return replace(fitted, precision=precision), degrees
-
-
 def _by_chi_square(study: Study, model: Model, max_iter: int) -> Fitted:
     solution, chi_square = minimise_chi_square(study, model, max_iter)
     directions = Directions.of(solution, study.sample.size * study.sample.per_weight)
@@ -236,7 +234,7 @@ def _result(
     fitted: Fitted,
     found: list[Finding],
     choices: Choices,
-    degrees: Floats | None,
+    errors: Errors,
     cautions: tuple[str, ...],
 ) -> GmophFit:
     sample, loglik = fitted.study.sample, fitted.solution.value
@@ -256,7 +254,8 @@ def _result(
         _estimates=estimates,
         _fitted=fitted,
         _choices=choices,
-        _degrees=degrees,
+        _degrees=errors.degrees,
+        _design=errors.design,
         _cautions=(*cautions, *(each.text for each in found if each.warning is not None)),
         _notes=tuple(each.text for each in found if each.warning is None),
     )

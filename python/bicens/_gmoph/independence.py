@@ -84,5 +84,6 @@ def _referred(sample: PairSample, null: Solution, free: Model, statistic: float)
     tangents = free.expand(point)[1][:, moving]
     contrasts = np.eye(free.size)[common][:, moving]
     covariances = contrast_covariances(sample, null, tangents, contrasts)
-    p_value = chi_bar_p_value(statistic, *covariances, null_is_orthant=False)
+    degrees = sample.design.scheme.degrees
+    p_value = chi_bar_p_value(statistic, *covariances, null_is_orthant=False, degrees=degrees)
     return HypothesisTest(statistic, count, p_value, _NULL, CHI_BAR)

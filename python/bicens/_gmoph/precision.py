@@ -5,10 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bicens._arrays import Bools, Floats
-from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.mle import Solution
-from bicens._gmoph.sample import PairSample
-from bicens._inference.sandwich import VcovKind, likelihood_covariance, sandwich, score_covariance
+from bicens._inference.sandwich import sandwich
 from bicens._results.regression import student_quantiles
 
 # Information for each pair, with covariates standardised and hazards on the log scale. One event
@@ -54,21 +52,11 @@ class Precision:
     """In the coordinates of the determined directions."""
     degrees: float = np.inf
     """The degrees of freedom of errors of hazards and predictions: finite for a sandwich."""
+    is_survey: bool = False
 
     def reach(self, level: float) -> float:
         """How many standard errors an interval reaches on each side."""
-        return float(student_quantiles(level, np.array([self.degrees]))[0])
-
-    @classmethod
-    def of(cls, solution: Solution, sample: PairSample, kind: VcovKind) -> "Precision":
-        directions, full = Directions.of(solution, sample.size), solution.full
-        likelihood, basis = Likelihood(sample, solution.model.layout), directions.determined
-        covariance = likelihood_covariance(
-            kind,
-            np.eye(basis.shape[1]),
-            lambda: score_covariance((it @ basis for it in likelihood.scores(full)), sample.design),
-        )
-        return cls(directions, covariance)
+        return float(student_quantiles(level, np.array([self.degrees]), self.is_survey)[0])
 
     def covariance_of(self, gradients: Floats) -> Floats:
         return sandwich(gradients @ self.directions.determined, self.covariance)

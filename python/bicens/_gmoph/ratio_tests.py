@@ -99,7 +99,8 @@ def _monotone_test(fitted: Fitted, restricted: Model, free: Model, text: str) ->
     null, statistic = ratio(fitted, restricted, free)
     tangents = free.expand(np.ones(free.size))[1]
     covariances = contrast_covariances(fitted.study.sample, null, tangents, contrasts @ tangents)
-    p_value = chi_bar_p_value(statistic, *covariances, null_is_orthant=True)
+    degrees = fitted.study.sample.design.scheme.degrees
+    p_value = chi_bar_p_value(statistic, *covariances, null_is_orthant=True, degrees=degrees)
     return HypothesisTest(statistic, len(contrasts), p_value, text, CHI_BAR)
 
 
@@ -143,8 +144,9 @@ def _equality_test(
         else np.ones(free.size)
     )
     information, variance = _score_moments(sample, null.model.layout, null.full)
+    degrees = sample.design.scheme.degrees
     p_value = weighted_chi_square_p_value(
-        statistic, information, variance, null.jacobian, free.expand(point)[1]
+        statistic, information, variance, null.jacobian, free.expand(point)[1], degrees
     )
     return HypothesisTest(statistic, df, p_value, text, f"{_RATIO} (Rao–Scott)")
 

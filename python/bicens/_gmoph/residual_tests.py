@@ -18,7 +18,7 @@ from bicens._gmoph.mle import Solution, solve
 from bicens._gmoph.model import Model, ParameterIndex
 from bicens._gmoph.precision import Directions
 from bicens._gmoph.sample import PairSample
-from bicens._inference.hypothesis import HypothesisTest, chi_square_test
+from bicens._inference.hypothesis import HypothesisTest, chi_square_test, under_design
 from bicens._inference.sandwich import score_covariance
 from bicens._inference.whitening import generalised_inverse, whitener
 from bicens._times.breaks import widen
@@ -90,7 +90,8 @@ def _regrouping_test(sample: PairSample, fine: Solution, pieces: Pieces) -> Hypo
     distance = whitening @ (coarse.maximum.point[free] - fine.maximum.point[free])
     _refuse_saturated(len(distance))
     method = "Ryu's test by coarser grouping"
-    return chi_square_test(float(distance @ distance), len(distance), _PROPORTIONAL, method)
+    test = chi_square_test(float(distance @ distance), len(distance), _PROPORTIONAL, method)
+    return under_design(test, sample.design.scheme.degrees, subspace.dimension)
 
 
 def _influence(sample: PairSample, solution: Solution) -> Floats:
@@ -192,7 +193,8 @@ def _moment_test(
     _refuse_saturated(residuals.shape[1])
     whitening = whitener(score_covariance([residuals], design))
     distance = whitening @ (design.weights @ residuals)
-    return chi_square_test(float(distance @ distance), len(distance), null, method)
+    test = chi_square_test(float(distance @ distance), len(distance), null, method)
+    return under_design(test, design.scheme.degrees, residuals.shape[1])
 
 
 def _less_scores(sample: PairSample, solution: Solution, residuals: Floats) -> Floats:

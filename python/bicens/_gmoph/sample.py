@@ -50,17 +50,21 @@ class PairSample:
     def by_row(self, by_rectangle: Ints) -> Ints:
         return np.repeat(by_rectangle, np.diff(self.run_starts))
 
-    def thinned(self, stride: int) -> "PairSample":
-        """Every stride-th row."""
-        first_kept = -(-self.run_starts // stride)
-        (runs,) = np.nonzero(np.diff(first_kept))
-        weights = self.design.weights[::stride].copy()
+    def reweighted(self, weights: Floats) -> "PairSample":
+        """Without the rows of weight zero, which a refit may well make impossible."""
+        (kept,) = np.nonzero(weights)
+        starts = np.searchsorted(kept, self.run_starts)
+        (runs,) = np.nonzero(np.diff(starts))
         return PairSample(
             self.rectangles.take(runs),
-            np.append(first_kept[runs], len(weights)),
-            each_distinct(lambda matrix: matrix[:, ::stride].copy(), self.matrices),
-            Design(weights),
+            np.append(starts[runs], len(kept)),
+            each_distinct(lambda matrix: matrix.take(kept, axis=1), self.matrices),
+            Design(weights[kept]),
         )
+
+    def thinned(self, stride: int) -> "PairSample":
+        """Every stride-th row."""
+        return self.reweighted(self.design.weights * (np.arange(len(self)) % stride == 0))
 
 
 def each_distinct(function: Callable[[Floats], Floats], matrices: ModelMatrices) -> ModelMatrices:
@@ -74,14 +78,12 @@ def distinct(matrices: ModelMatrices) -> list[Floats]:
 
 def merge(rectangles: Rectangles, matrices: ModelMatrices, design: Design) -> PairSample:
     columns = [column for matrix in distinct(matrices) for column in matrix]
-    if design.clusters is not None:
-        columns.append(design.clusters.astype(np.float64))
+    columns += [key.astype(np.float64) for key in design.keys]
     runs, run_rows = merge_rows(len(rectangles), [*rectangles.left, *rectangles.right])
     codes, first = merge_rows(len(rectangles), columns, within=runs)
-    weights, squares = (np.bincount(codes, each) for each in (design.weights, design.squares))
     return PairSample(
         rectangles.take(run_rows),
         np.append(0, np.cumsum(np.bincount(runs[first]))),
         each_distinct(lambda matrix: matrix.take(first, axis=1), matrices),
-        Design.of_sums(weights.astype(float), squares.astype(float), design.take(first).clusters),
+        design.merged(codes, first),
     )

@@ -1,11 +1,9 @@
-"""How many events, and how many independent clusters or rows, each coefficient rests on."""
+"""How many events each coefficient rests on."""
 
 import numpy as np
 
 from bicens._arrays import Floats
 from bicens._gmoph.fitted import Fitted
-from bicens._gmoph.likelihood import Likelihood
-from bicens._inference.effective_size import effective_counts
 
 _BLOCK_ROWS = 8192
 
@@ -33,21 +31,3 @@ def effective_events(fitted: Fitted) -> Floats:
                 powers[:, at] += np.array([squares, squares * sizes]) @ sample.design.weights[rows]
         events = (powers[0] / powers[1]) ** 2
     return np.where(np.diag(fitted.coefficients()[1]) > 0, events, np.inf)
-
-
-def effective_units(fitted: Fitted) -> tuple[Floats, float]:
-    """The clusters or rows behind each coefficient's sandwich error, and the baselines' level's."""
-    sample, layout, full = fitted.study.sample, fitted.layout, fitted.solution.full
-    determined = fitted.precision.directions.determined
-    # The hazards' overall level is the direction that scales all of them alike.
-    scaling = np.zeros(layout.size)
-    for levels in layout.levels:
-        scaling[levels] = full[levels]
-    by_term = fitted.study.covariates.to_user_units @ determined[: layout.n_coefficients]
-    level = np.linalg.lstsq(determined, scaling, rcond=None)[0]
-    response, likelihood = determined @ np.vstack([by_term, level]).T, Likelihood(sample, layout)
-    of_level = level @ fitted.precision.covariance @ level
-    variances = np.append(np.diag(fitted.coefficients()[1]), of_level)
-    influences = (scores @ response for scores in likelihood.scores(full))
-    counts = effective_counts(influences, sample.design, variances)
-    return counts[:-1], float(counts[-1])

@@ -15,6 +15,7 @@ from bicens._errors import listing
 from bicens._inference.sandwich import ScoreBlocks
 from bicens._runtime.cautions import caution
 from bicens._sample.design import Design
+from bicens._sample.scheme import Scheme
 
 # Student's t keeps intervals honest well below these, but not the errors that tables print.
 FEWEST_CLUSTERS, FEWEST_ROWS = 6, 2.25
@@ -29,8 +30,9 @@ class EffectiveCounts:
     def __init__(self, n_terms: int, n_clusters: int | None, *, realised: bool = True) -> None:
         """Influences are `realised` if they hold the rows' own errors, and not typical sizes."""
         self._clustered, self._realised = n_clusters is not None, realised
+        self._n_clusters = n_clusters or 0
         slots = min(n_clusters or 1, _SLOTS)
-        self._squares, self._sizes = np.zeros((2, slots, n_terms))
+        self._squares, self._sizes, self._information = np.zeros((3, slots, n_terms))
         self._fourths = np.zeros(n_terms)
 
     def add(self, influences: Floats, rows: Design, patterns: Ints | None = None) -> None:
@@ -45,7 +47,13 @@ class EffectiveCounts:
             return
         at, shape = (rows.clusters % _SLOTS, lines), (len(self._squares), len(squared))
         self._squares += np.asarray(sparse.csr_array((rows.squares, at), shape=shape) @ squared)
-        self._sizes += sparse.csr_array((rows.weights, at), shape=shape) @ np.abs(influences)
+        members = sparse.csr_array((rows.weights, at), shape=shape)
+        self._sizes += members @ np.abs(influences)
+        self._information += np.asarray(members @ squared)
+
+    def by_cluster(self) -> Floats:
+        """Clusters × terms: in proportion to what each tells of the term."""
+        return self._information[np.arange(self._n_clusters) % _SLOTS]
 
     def result(self, variances: Floats) -> Floats:
         """The counts, given the terms' sandwich variances. Infinite where a term has none."""
@@ -75,8 +83,14 @@ def effective_counts(influences: ScoreBlocks, rows: Design, variances: Floats) -
     return counts.result(variances)
 
 
-def degrees_of_freedom(terms: Sequence[str], counts: Floats, *, clustered: bool) -> Floats:
-    """Those of each term's t statistic. Cautions against terms that rest on too little."""
+def degrees_of_freedom(
+    terms: Sequence[str], counts: Floats, *, clustered: bool = False, scheme: Scheme | None = None
+) -> Floats:
+    """Those of each term's t statistic. Cautions against terms that rest on too little.
+
+    In a survey only such terms have fewer than the design.
+    """
+    clustered = clustered or (scheme is not None and scheme.n_clusters is not None)
     few = np.flatnonzero(counts < (FEWEST_CLUSTERS if clustered else FEWEST_ROWS))
     if len(few):
         few = few[np.argsort(counts[few].round(1), kind="stable")]
@@ -92,4 +106,9 @@ def degrees_of_freedom(terms: Sequence[str], counts: Floats, *, clustered: bool)
             f"Too few effective {unit} bear on {named}. Such a term's standard "
             f"error can be far too small, and its test and interval are not reliable. {remedy}"
         )
-    return np.maximum(counts - 1, 1)
+    own = np.maximum(counts - 1, 1)
+    if scheme is None or scheme.degrees is None:
+        return own
+    degrees = np.full(len(terms), float(scheme.degrees))
+    degrees[few] = np.minimum(degrees, own)[few]
+    return degrees

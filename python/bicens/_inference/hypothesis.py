@@ -1,8 +1,10 @@
 """The result of a statistical test."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
+
+from bicens._errors import DataError
 
 
 @dataclass(frozen=True)
@@ -36,3 +38,24 @@ def chi_square_test(statistic: float, df: int, null: str, method: str) -> Hypoth
     """Refer a statistic to the chi-square law. Rounding may have left it just below zero."""
     statistic = max(float(statistic), 0.0)
     return HypothesisTest(statistic, int(df), float(chdtrc(df, statistic)), null, method)
+
+
+def hotelling(test: HypothesisTest, degrees: float) -> HypothesisTest:
+    """Refer a Wald statistic to the law that allows for the noise in its covariance."""
+    size = test.df or 1
+    left = max(degrees - size + 1, 1)
+    p_value = fdtrc(size, left, test.statistic * left / (size * (left + size - 1)))
+    method = f"{test.method}, referred to F({size}, {left:.1f})"
+    return replace(test, p_value=float(p_value), method=method)
+
+
+def under_design(test: HypothesisTest, degrees: float | None, size: int = 0) -> HypothesisTest:
+    """A test on `size` sums, at least its df, whose covariance has a survey's `degrees`."""
+    if degrees is None or not test.df:
+        return test
+    if (size := max(size, test.df)) > degrees:
+        raise DataError(
+            f"The test that {test.null} needs the covariance of {size:,} sums, and the design has "
+            f"only {degrees:,.0f} degrees of freedom. Test less at once, or fit a smaller model."
+        )
+    return hotelling(test, degrees)

@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.optimize import nnls
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
 from bicens._arrays import Floats
 from bicens._errors import DataError
@@ -22,13 +22,19 @@ def check_inequalities(count: int) -> None:
 
 
 def chi_bar_p_value(
-    statistic: float, covariance: Floats, robust: Floats | None, *, null_is_orthant: bool
+    statistic: float,
+    covariance: Floats,
+    robust: Floats | None,
+    *,
+    null_is_orthant: bool,
+    degrees: float | None = None,
 ) -> float:
     """The tail of a likelihood ratio that is a squared distance to, or within, an orthant.
 
     `covariance` is that of the contrasts by the inverse information, and `robust` their true one
-    if it differs. The null is that the contrasts are all at least 0, or else all equal to 0
-    against that. Draws have a fixed seed, so that a test always gives the same answer.
+    if it differs, on a survey's `degrees` of freedom. The null is that the contrasts are all at
+    least 0, or else all equal to 0 against that. Draws have a fixed seed, so that a test always
+    gives the same answer.
     """
     if statistic <= 0:
         return 1.0
@@ -48,15 +54,23 @@ def chi_bar_p_value(
         return float(chdtrc(dfs[dfs > 0], statistic).sum() / len(dfs))
     projected = nearest @ metric.T
     simulated = (((draws - projected) if null_is_orthant else projected) ** 2).sum(axis=1)
+    if degrees is not None:
+        simulated *= degrees / np.random.default_rng(1).chisquare(degrees, len(simulated))
     return (1 + int(np.count_nonzero(simulated >= statistic))) / (1 + len(simulated))
 
 
 def weighted_chi_square_p_value(
-    statistic: float, information: Floats, variance: Floats, null: Floats, alternative: Floats
+    statistic: float,
+    information: Floats,
+    variance: Floats,
+    null: Floats,
+    alternative: Floats,
+    degrees: float | None = None,
 ) -> float:
     """The tail of Σ λ χ²₁ with two moments matched, as in Rao and Scott's second-order correction.
 
     `variance` is the score's, and the columns of `null` and `alternative` span the two models.
+    With a survey's `degrees` of freedom the law is Thomas and Rao's F.
     """
 
     def projector(tangents: Floats) -> Floats:
@@ -67,6 +81,9 @@ def weighted_chi_square_p_value(
     total, squares = float(np.trace(effects)), float((effects * effects.T).sum())
     if statistic <= 0 or total <= 0:
         return 1.0
+    if degrees is not None:
+        shape = total**2 / squares
+        return float(fdtrc(shape, shape * degrees, statistic / total))
     return float(chdtrc(total**2 / squares, statistic * total / squares))
 
 

@@ -79,7 +79,7 @@ class LinearModel:
                 products.xx[kind] += x.cross(x, weights)
                 products.xy[kind] += x.total(weights * y)
 
-    def first_step(self, factors: Floats) -> FirstStep:
+    def first_step(self, factors: Floats, near: Floats | None = None) -> FirstStep:
         """Two-stage least squares, equation by equation."""
         steps = [
             _two_stage(regression, products.combined(factors))

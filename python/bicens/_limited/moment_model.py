@@ -34,7 +34,8 @@ class MomentModel(Protocol):
     def add(self, piece: Piece) -> None:
         """See a piece in which g can be computed, once, before anything else."""
 
-    def first_step(self, factors: Floats) -> FirstStep: ...
+    def first_step(self, factors: Floats, near: Floats | None = None) -> FirstStep:
+        """`near` is the estimate under other weights of the same rows."""
 
     def sums(self, theta: Floats) -> Floats:
         """Σ weight × g, kinds of row × moments."""

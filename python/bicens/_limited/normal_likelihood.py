@@ -1,7 +1,9 @@
 """The censored normal likelihood, which is concave in Olsen's γ = β/σ and τ = 1/σ."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -10,10 +12,12 @@ from scipy.special import erfcx, log_ndtr
 from bicens._arrays import Floats
 from bicens._errors import DataError
 from bicens._formulas.collinearity import independent_columns
+from bicens._inference.design_errors import KeptDesign
 from bicens._inference.effective_size import EffectiveCounts
 from bicens._inference.least_squares import inverse_root
 from bicens._inference.matrix import Matrix
-from bicens._inference.newton import Derivatives, maximise
+from bicens._inference.newton import Derivatives, Maximum, maximise
+from bicens._inference.replication import not_converged
 from bicens._inference.sandwich import (
     ScoreColumns,
     ScoreVariance,
@@ -42,6 +46,7 @@ class TobitSolution:
     n_iter: int
     counts: Floats | None
     """Of a sandwich: the effective number of clusters or rows behind each coefficient."""
+    design: KeptDesign | None
 
 
 @dataclass(frozen=True)
@@ -61,23 +66,23 @@ def maximise_tobit(
 ) -> TobitSolution:
     likelihood = _NormalLikelihood(source, regression, outcome)
     basis = likelihood.basis
-
-    def objective(point: Floats) -> Derivatives:
-        found = likelihood.derivatives(basis @ point)
-        return Derivatives(found.value, found.gradient @ basis, basis.T @ found.hessian @ basis)
-
-    start = np.r_[np.zeros(len(basis) - 1), 1]
-    top = maximise(objective, start, size=source.totals.sum(), tol=1e-18, max_iter=max_iter)
+    top = likelihood.climb(np.r_[np.zeros(len(basis) - 1), 1], max_iter)
     olsen = basis @ top.point
     estimates, slopes = likelihood.natural(olsen)
     inverse, slopes = generalised_inverse(-top.derivatives.hessian)[0], slopes @ basis
     counts = EffectiveCounts(len(basis) - 1, source.n_clusters, realised=False)
+    variance = ScoreVariance([len(basis) - 1, 1], source.scheme)
+    loadings = (slopes @ inverse @ basis.T)[:-1].T
 
     def meat() -> Floats:
-        loadings = (slopes @ inverse @ basis.T)[:-1, :-1].T
-        return sandwich(basis.T, likelihood.score_variance(olsen, counts, loadings))
+        likelihood.add_scores(olsen, variance, counts, loadings[:-1])
+        return sandwich(basis.T, variance.result())
 
     vcov = sandwich(slopes, likelihood_covariance(kind, inverse, meat))
+    if source.scheme.scales is not None:
+        plain = source.without_design()
+        refit = partial(_refit, likelihood.on(plain), top.point, max_iter, plain)
+        vcov = source.replicate_covariance(refit)
     return TobitSolution(
         estimates,
         vcov,
@@ -85,7 +90,19 @@ def maximise_tobit(
         top.converged,
         top.n_iter,
         counts.result(np.diag(vcov)[:-1]) if kind == "sandwich" else None,
+        KeptDesign.of(source.scheme, variance, loadings, counts),
     )
+
+
+def _refit(
+    fitted: "_NormalLikelihood", start: Floats, max_iter: int, source: Source, weights: Floats
+) -> Floats:
+    top = fitted.on(source.reweighted(weights)).climb(start, max_iter)
+    if not top.converged:
+        raise not_converged()
+    if not independent_columns(-top.derivatives.hessian).all():
+        raise DataError("Its rows do not identify every term.")
+    return fitted.natural(fitted.basis @ top.point)[0] - fitted.natural(fitted.basis @ start)[0]
 
 
 class _NormalLikelihood:
@@ -111,6 +128,22 @@ class _NormalLikelihood:
         )
         """Its columns are directions of about equal curvature."""
 
+    def on(self, source: Source) -> "_NormalLikelihood":
+        """That of other rows, in the same parameters."""
+        other = copy(self)
+        other._source = source
+        return other
+
+    def climb(self, start: Floats, max_iter: int) -> Maximum:
+        """In the coordinates of `basis`."""
+        basis, size = self.basis, self._source.totals.sum()
+
+        def objective(point: Floats) -> Derivatives:
+            found = self.derivatives(basis @ point)
+            return Derivatives(found.value, found.gradient @ basis, basis.T @ found.hessian @ basis)
+
+        return maximise(objective, start, size=size, tol=1e-18, max_iter=max_iter)
+
     def derivatives(self, olsen: Floats) -> Derivatives:
         tau, exact = olsen[-1], self._source.totals[RowKind.MASTER]
         value, gradient = exact * np.log(tau), np.r_[np.zeros(len(olsen) - 1), exact / tau]
@@ -125,16 +158,16 @@ class _NormalLikelihood:
         hessian[:, -1] = hessian[-1]
         return Derivatives(float(value), gradient, hessian)
 
-    def score_variance(self, olsen: Floats, counts: EffectiveCounts, loadings: Floats) -> Floats:
-        """Also adds the rows to `counts`. `loadings` turn the score in γ into changes in β."""
-        variance = ScoreVariance([len(olsen) - 1, 1], self._source.n_clusters)
+    def add_scores(
+        self, olsen: Floats, variance: ScoreVariance, counts: EffectiveCounts, loadings: Floats
+    ) -> None:
+        """`loadings` turn the score in γ into changes in β."""
         for terms in self._row_terms(olsen):
             in_tau = terms.slope * terms.r + (terms.piece.kind == RowKind.MASTER) / olsen[-1]
             scores: list[ScoreColumns] = [(terms.x, -terms.slope), (Matrix(in_tau[:, None]), 1.0)]
             variance.add(terms.piece.design, scores)
             sizes = np.sqrt(np.maximum(-terms.curvature, 0))
             add_influences(counts, terms.piece, [(terms.x, loadings)], sizes)
-        return variance.result()
 
     def natural(self, olsen: Floats) -> tuple[Floats, Floats]:
         """(β, σ), and its derivative in (γ, τ)."""

@@ -25,14 +25,19 @@ def linear_index(
     return np.asarray(matrix @ estimates), variance
 
 
-def row_degrees(coding: Coding, rows: Rows, vcov: Floats, degrees: Floats | None) -> Floats:
-    """The harmonic mean of the terms' degrees of freedom, weighted by their parts in each row."""
-    if degrees is None or degrees.min() >= MANY_DEGREES:
+def row_degrees(
+    coding: Coding, rows: Rows, vcov: Floats, degrees: Floats | None, is_survey: bool
+) -> Floats:
+    """The harmonic mean of the terms' degrees of freedom, weighted by their parts in each row.
+
+    It is infinite where the normal law is used.
+    """
+    if degrees is None or (degrees.min() >= MANY_DEGREES and not is_survey):
         return np.full(len(rows), np.inf)
     squares, variances = coding.sparse(rows).power(2), np.diag(vcov)
     with np.errstate(all="ignore"):
         mean = np.asarray(squares @ variances) / np.asarray(squares @ (variances / degrees))
-    return np.where(np.isnan(mean), np.inf, mean)
+    return np.where(np.isnan(mean) | ((mean >= MANY_DEGREES) & (not is_survey)), np.inf, mean)
 
 
 def prediction_table(
@@ -40,7 +45,7 @@ def prediction_table(
 ) -> pl.DataFrame:
     """A row for each of the user's, null where a value was missing."""
     filled, errors = np.full((3, n_rows), np.nan), np.sqrt(np.maximum(variance, 0))
-    filled[:, rows.index] = estimate, errors, student_quantiles(level, degrees) * errors
+    filled[:, rows.index] = estimate, errors, student_quantiles(level, degrees, True) * errors
     reach = filled[2]
     columns = {
         "estimate": filled[0],

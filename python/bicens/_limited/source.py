@@ -11,6 +11,7 @@ from bicens._arrays import Floats
 from bicens._errors import DataError
 from bicens._frames.rows import Rows
 from bicens._frames.tables import Column, Frame, label
+from bicens._inference.replication import Refit, replicate_covariance
 from bicens._limited.flags import at_limits, flag_key, read_flag
 from bicens._limited.heaps import Heaps
 from bicens._limited.patterns import Patterns, find_patterns
@@ -19,7 +20,10 @@ from bicens._runtime import progress
 from bicens._runtime.cautions import caution
 from bicens._sample.chunks import chunks, narrow
 from bicens._sample.design import Design
-from bicens._sample.reading import CLUSTER, Reader, Request
+from bicens._sample.reading import Reader, Request
+from bicens._sample.replicates import doubt_scale
+from bicens._sample.roster import Roster
+from bicens._sample.scheme import Scheme
 
 MASTER, REFRESHMENT = "the master sample", "the refreshment sample"
 
@@ -89,15 +93,15 @@ class Source:
     """The sum of the design's `squares` in each."""
     heaps: Sequence[Heaps]
     n_dropped: int
-    clusters: pl.Series | None
-    """The labels, sorted."""
+    roster: Roster | None
     kinds: Collection[RowKind] = tuple(RowKind)
 
     @classmethod
     def open(
         cls, samples: Mapping[str, Frame], request: LimitedRequest, *, in_memory: bool = False
     ) -> "Source":
-        """Check every row, and count them."""
+        """Check every row, and count them. Replicates read them so often that they are held."""
+        in_memory = in_memory or request.replicates is not None
         narrowed = {
             name: narrow(frame, request.inputs_of(name), name) for name, frame in samples.items()
         }
@@ -120,18 +124,23 @@ class Source:
                 doubt = doubt or request.doubt(rows)
         caution(doubt)
         # Clusters can be numbered only now that all their labels are known.
-        clusters = reader.clusters()
+        roster = reader.roster()
 
         def numbered(piece: Piece) -> Piece:
-            if clusters is None:
+            if roster is None:
                 return piece
-            return replace(piece, design=request.design(piece.rows, clusters))
+            # The design now holds the replicates.
+            rows = replace(piece.rows, frame=piece.rows.frame.drop(request.replicate_inputs))
+            return replace(piece, rows=rows, design=request.design(piece.rows, roster))
 
         frames = {
             name: tuple(map(numbered, held[name])) if name in held else frame.lazy()
             for name, frame in narrowed.items()
         }
-        return cls(request, frames, totals, counts, squares, heaps, reader.n_dropped, clusters)
+        source = cls(request, frames, totals, counts, squares, heaps, reader.n_dropped, roster)
+        if request.replicates is not None:
+            caution(doubt_scale(source.replicates(), totals.sum()))
+        return source
 
     def __iter__(self) -> Iterator[Piece]:
         for name, frame in self.frames.items():
@@ -147,13 +156,17 @@ class Source:
         return any(isinstance(frame, pl.LazyFrame) for frame in self.frames.values())
 
     @property
+    def scheme(self) -> Scheme:
+        return Scheme() if self.roster is None else self.roster.scheme
+
+    @property
     def n_clusters(self) -> int | None:
-        return None if self.clusters is None else len(self.clusters)
+        return self.scheme.n_clusters
 
     @property
     def is_simple(self) -> bool:
         """Whether the rows are independent and count as many times as their weights say."""
-        return self.clusters is None and not self.request.has_sampling_weights
+        return self.roster is None and not self.request.has_sampling_weights
 
     def effective_rows(self, kind: RowKind) -> float:
         """The kind's count, less what uneven sampling weights cost: Kish's formula."""
@@ -178,6 +191,29 @@ class Source:
         kept = np.isin(list(RowKind), list(kinds))
         return replace(self, kinds=kinds, totals=self.totals * kept, counts=self.counts * kept)
 
+    def replicates(self) -> list[Floats]:
+        """Each piece's replicate weights."""
+        return [weights for piece in self if (weights := piece.design.replicates) is not None]
+
+    def reweighted(self, weights: Floats) -> "Source":
+        """The same pieces as independent rows, with these weights end to end."""
+        frames: dict[str, tuple[Piece, ...]] = {}
+        totals, stop = np.zeros(len(RowKind)), 0
+        for piece in self:
+            own, rows = weights[stop : (stop := stop + len(piece.rows))], piece.rows
+            totals[piece.kind] += own.sum()
+            changed = replace(piece, design=Design(own))
+            frames[rows.sample] = (*frames.get(rows.sample, ()), changed)
+        return replace(self, frames=frames, totals=totals, roster=None)
+
+    def without_design(self) -> "Source":
+        """One that is light enough to send to a worker."""
+        return self.reweighted(np.concatenate([piece.weights for piece in self]))
+
+    def replicate_covariance(self, refit: Refit) -> Floats:
+        assert self.scheme.scales is not None
+        return replicate_covariance(refit, list(np.hstack(self.replicates())), self.scheme.scales)
+
     def forget(self) -> None:
         """Free the matrices that pieces in memory have kept."""
         for frame in self.frames.values():
@@ -187,7 +223,7 @@ class Source:
     def _scan(self, frame: pl.LazyFrame, sample: str) -> Iterator[Piece]:
         seen = np.zeros(len(RowKind))
         for rows in chunks(frame, sample):
-            for piece in _split(self.request.usable(rows), self.request, self.clusters):
+            for piece in _split(self.request.usable(rows), self.request, self.roster):
                 seen[piece.kind] += piece.weights.sum()
                 yield piece
         own = [s for s in self.kinds if s.in_master == (sample != REFRESHMENT)]
@@ -198,20 +234,19 @@ class Source:
             )
 
 
-def _split(rows: Rows, request: LimitedRequest, clusters: pl.Series | None) -> Iterator[Piece]:
+def _split(rows: Rows, request: LimitedRequest, roster: Roster | None) -> Iterator[Piece]:
     if not len(rows):
         return
     kinds = request.regions.kinds_of(rows, in_master=rows.sample != REFRESHMENT)
     for kind in np.flatnonzero(np.bincount(kinds)).tolist():
         own = rows.take(kinds == kind)
-        yield Piece(RowKind(kind), own, request.design(own, clusters), request.covariates)
+        yield Piece(RowKind(kind), own, request.design(own, roster), request.covariates)
 
 
 def _check_types(frames: Mapping[str, Frame], request: LimitedRequest) -> None:
     schemas = {sample: frame.collect_schema() for sample, frame in frames.items()}
     keys = {name: name for name in request.columns}
-    if request.cluster is not None:
-        keys[CLUSTER] = label(request.cluster)
+    keys |= {key: label(column) for key, column in request.label_inputs.items()}
     for key, name in keys.items():
         kinds = {sample: kind_of(schema[key]) for sample, schema in schemas.items()}
         if len(set(kinds.values()) - {"Null"}) > 1:

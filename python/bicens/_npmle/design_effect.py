@@ -84,7 +84,7 @@ def _by_sandwich(
     parts = [
         (each, each.values(), each.adjustments(design.weights, rows.groups)) for each in scores
     ]
-    variance, fourth = ScoreVariance([len(sizes) * whitening.shape[1]], design.n_clusters), 0.0
+    variance, fourth = ScoreVariance([len(sizes) * whitening.shape[1]], design.scheme), 0.0
     for block in blocks(len(rows.counts), len(sizes) * len(scores)):
         members = rows.groups[block, None] == np.arange(len(sizes))
         influences = [

@@ -1,29 +1,32 @@
 """What every regression fit offers."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import wraps
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 import polars as pl
-from scipy.special import fdtrc, ndtr, ndtri, stdtr, stdtrit
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from bicens._arrays import Floats
+from bicens._arrays import Bools, Floats
 from bicens._errors import DataError
-from bicens._inference.hypothesis import HypothesisTest, chi_square_test
+from bicens._inference.design_errors import KeptDesign
+from bicens._inference.hypothesis import HypothesisTest, chi_square_test, hotelling
 from bicens._inference.restrictions import RestrictionsLike, parse_restrictions
 from bicens._inference.whitening import whitener
+from bicens._inference.wild_bootstrap import MOST_CLUSTERS, wild_test
 from bicens._results.fit import Fit
 from bicens._results.plots import BLUE, GREY, axes_or_new, plain
 from bicens._runtime.blas import Arguments, Result, bounded_blas
-from bicens._runtime.options import check_choice, check_fraction
+from bicens._runtime.options import check_choice, check_count, check_fraction, option
 from bicens._runtime.progress import Progress
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# From this many degrees of freedom for each restriction, the large-sample laws are used.
+# From this many degrees of freedom for each restriction, the large-sample laws are used,
+# except in a survey.
 MANY_DEGREES = 30
 
 
@@ -49,6 +52,8 @@ class RegressionFit(Fit):
     """The degrees of freedom of each term's error. None is infinitely many."""
     _cautions: tuple[str, ...] = ()
     """The warnings that the summary repeats."""
+    _design: KeptDesign | None = None
+    """None where the rows are independent."""
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -80,17 +85,34 @@ class RegressionFit(Fit):
     def tidy(self, level: float = 0.95) -> pl.DataFrame:
         """A row per term, with its statistic, p-value and confidence interval.
 
-        They use the normal law, or Student's t where a term's error rests on few clusters or rows.
+        They use the normal law, or Student's t: in a survey, and where a term's error rests on few
+        clusters or rows.
 
         Example:
             >>> pairs, _ = bc.simulate.shocks(2000)
             >>> bc.gmoph(pairs, ("l1", "r1"), ("l2", "r2"), "x").tidy(level=0.9).columns
             ['term', 'estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
         """
-        return coefficient_table(self._terms, self._estimates, self._errors(), level, self._degrees)
+        return coefficient_table(
+            self._terms, self._estimates, self._errors(), level, self._degrees, self._is_survey
+        )
 
-    def wald_test(self, restrictions: RestrictionsLike) -> HypothesisTest:
+    def wald_test(
+        self,
+        restrictions: RestrictionsLike,
+        *,
+        inference: Literal["information", "bootstrap"] = "information",
+        n_boot: int = 9999,
+        seed: int | None = None,
+    ) -> HypothesisTest:
         """Test linear restrictions such as "a = b, c = 0". A term alone is tested against zero.
+
+        Args:
+            restrictions: Equations in the terms, with commas between.
+            inference: "bootstrap" takes the p-value from a wild score bootstrap of the clusters,
+                which keeps its level when they are few.
+            n_boot: The number of its draws. If there are fewer sets of signs, it takes them all.
+            seed: Makes the draws repeatable.
 
         Example:
             >>> pairs, _ = bc.simulate.shocks(2000)
@@ -98,6 +120,10 @@ class RegressionFit(Fit):
             >>> fit.wald_test("first.x = second.x, both.x = 0").df
             2
         """
+        check_choice("inference", inference, ("information", "bootstrap"))
+        check_count("n_boot", n_boot)
+        if seed is not None:
+            check_count("seed", seed, minimum=0)
         parsed = parse_restrictions(restrictions, self._terms)
         used = parsed.matrix.any(axis=0)
         errors = self._errors()
@@ -117,9 +143,22 @@ class RegressionFit(Fit):
                 "no variance, because the fit's constraints fix it or there are too few clusters. "
                 "Test fewer restrictions."
             )
-        distance = whitening @ (matrix @ estimates - parsed.values)
-        test = chi_square_test(float(distance @ distance), len(matrix), parsed.text, "Wald test")
-        return test if self._degrees is None else _hotelling(test, self._degrees[used].min())
+        distance = matrix @ estimates - parsed.values
+        statistic = float(np.sum((whitening @ distance) ** 2))
+        test = chi_square_test(statistic, len(matrix), parsed.text, "Wald test")
+        if inference == "bootstrap":
+            if (kept := self._design) is None or kept.influences is None:
+                raise DataError(
+                    "The wild bootstrap needs the clusters' scores, and this fit has none. Fit the "
+                    f"model with {option('cluster')}. With over {MOST_CLUSTERS:,} clusters, or a "
+                    "million clusters × terms, use the ordinary test."
+                )
+            return wild_test(
+                test, kept.scheme, kept.influences, parsed.matrix, distance, n_boot, seed
+            )
+        degrees = np.inf if self._degrees is None else self._degrees[used].min()
+        is_few = self._is_survey or degrees < MANY_DEGREES * len(matrix)
+        return hotelling(test, degrees) if is_few else test
 
     def plot(self, ax: "Axes | None" = None, *, terms: Sequence[str] | None = None) -> "Axes":
         """Draw the coefficients, or some `terms`, with their 95% intervals.
@@ -143,6 +182,11 @@ class RegressionFit(Fit):
     def _refitting(self, refit: Callable[[], Self]) -> Self:
         return self
 
+    @property
+    def _is_survey(self) -> bool:
+        """Whether intervals use Student's t however many its degrees of freedom."""
+        return self._design is not None and self._design.scheme.degrees is not None
+
     def _errors(self) -> Floats:
         return np.sqrt(np.maximum(np.diag(self.vcov), 0))
 
@@ -164,23 +208,16 @@ def normal_quantile(level: float) -> float:
     return float(ndtri((1 + level) / 2))
 
 
-def student_quantiles(level: float, degrees: Floats) -> Floats:
+def student_quantiles(level: float, degrees: Floats, is_survey: bool = False) -> Floats:
     """The same for errors with these degrees of freedom."""
-    reach, few = np.full(len(degrees), normal_quantile(level)), degrees < MANY_DEGREES
+    reach, few = np.full(len(degrees), normal_quantile(level)), _use_student(degrees, is_survey)
     distinct, position = np.unique(degrees[few], return_inverse=True)
     reach[few] = stdtrit(distinct, (1 + level) / 2)[position]
     return reach
 
 
-def _hotelling(test: HypothesisTest, degrees: float) -> HypothesisTest:
-    """Refer a Wald statistic to the law that allows for the noise in its covariance."""
-    size = test.df or 1
-    if degrees >= MANY_DEGREES * size:
-        return test
-    left = max(degrees - size + 1, 1)
-    p_value = fdtrc(size, left, test.statistic * left / (size * (left + size - 1)))
-    method = f"{test.method}, referred to F({size}, {left:.1f})"
-    return replace(test, p_value=float(p_value), method=method)
+def _use_student(degrees: Floats, is_survey: bool) -> Bools:
+    return degrees < (np.inf if is_survey else MANY_DEGREES)
 
 
 def coefficient_table(
@@ -189,17 +226,18 @@ def coefficient_table(
     errors: Floats,
     level: float,
     degrees: Floats | None = None,
+    is_survey: bool = False,
 ) -> pl.DataFrame:
     """The table of `tidy`, with null for whatever is undefined."""
     degrees = np.full(len(terms), np.inf) if degrees is None else degrees
-    reach = student_quantiles(level, degrees) * errors
+    reach = student_quantiles(level, degrees, is_survey) * errors
     statistic = estimates / np.where(errors > 0, errors, np.nan)
-    below = -np.abs(statistic)
+    below, few = -np.abs(statistic), _use_student(degrees, is_survey)
     columns = {
         "estimate": estimates,
         "std_error": errors,
         "statistic": statistic,
-        "p_value": 2 * np.where(degrees < MANY_DEGREES, stdtr(degrees, below), ndtr(below)),
+        "p_value": 2 * np.where(few, stdtr(degrees, below), ndtr(below)),
         "conf_low": estimates - reach,
         "conf_high": estimates + reach,
     }

@@ -1,17 +1,13 @@
-"""How the rows were drawn: their weights and clusters."""
+"""How the rows were drawn: their weights, clusters, strata and replicate weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
-import polars as pl
 
 from bicens._arrays import Bools, Floats, Ints
-from bicens._errors import DataError
-from bicens._runtime.cautions import caution
+from bicens._sample.scheme import Scheme
 from bicens._sample.weights import WeightChoice
-
-_FEW_CLUSTERS = 20
 
 
 @dataclass(frozen=True)
@@ -25,7 +21,12 @@ class Design:
     sampling_weights: Floats | None = None
     """None where every unit stands for itself alone."""
     clusters: Ints | None = None
-    """Codes from 0. In a whole sample none is skipped."""
+    """Codes from 0, in the whole sample."""
+    strata: Ints | None = None
+    """Likewise, but only without clusters: the scheme has the strata of those."""
+    replicates: Floats | None = None
+    """Replicates × rows: what takes the place of `weights` in each."""
+    given_scheme: Scheme | None = None
 
     @classmethod
     def of(
@@ -48,7 +49,7 @@ class Design:
         return cls(weights / each, each, clusters)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Design, (self.counts, self.sampling_weights, self.clusters)
+        return Design, tuple(getattr(self, field.name) for field in fields(self))
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -65,39 +66,64 @@ class Design:
         each = self.sampling_weights
         return self.counts if each is None else self.counts * each**2
 
+    @cached_property
+    def scheme(self) -> Scheme:
+        """The whole sample's. Unless one was given, the rows are that sample."""
+        if self.given_scheme is not None:
+            return self.given_scheme
+        return Scheme(None if self.clusters is None else int(self.clusters.max()) + 1)
+
+    @property
+    def groups(self) -> Ints | None:
+        """Each row's cluster, or else its stratum."""
+        return self.strata if self.clusters is None else self.clusters
+
+    @property
+    def keys(self) -> list[Ints]:
+        """The columns in which rows must agree to be merged."""
+        return [] if self.groups is None else [self.groups]
+
     def take(self, rows: Bools | Ints | slice) -> "Design":
-        weights, clusters = self.sampling_weights, self.clusters
+        weights, clusters, strata = self.sampling_weights, self.clusters, self.strata
         return Design(
             self.counts[rows],
             None if weights is None else weights[rows],
             None if clusters is None else clusters[rows],
+            None if strata is None else strata[rows],
+            None if self.replicates is None else self.replicates[:, rows],
+            self.given_scheme,
         )
+
+    def merged(self, codes: Ints, first: Ints) -> "Design":
+        """With the rows of each code as one, from `merge_rows` on columns that include `keys`."""
+
+        def summed(values: Floats) -> Floats:
+            return np.bincount(codes, values).astype(np.float64, copy=False)
+
+        sums = Design.of_sums(summed(self.weights), summed(self.squares))
+        replicates = self.replicates
+        return replace(
+            replace(self, replicates=None).take(first),
+            counts=sums.counts,
+            sampling_weights=sums.sampling_weights,
+            replicates=None if replicates is None else np.array(list(map(summed, replicates))),
+        )
+
+    def subpopulation(self) -> "Design":
+        """With the degrees of freedom of these rows, which were taken from a larger sample."""
+        if self.groups is None:
+            return self
+        return replace(self, given_scheme=self.scheme.among(self.groups, self.counts))
 
     @property
     def n_clusters(self) -> int | None:
-        return None if self.clusters is None else int(self.clusters.max()) + 1
+        return self.scheme.n_clusters
 
     @property
     def is_simple(self) -> bool:
         """Whether the rows are independent and count as many times as their weights say."""
-        return self.clusters is None and np.array_equal(self.weights, self.squares)
+        return self.scheme.is_independent and np.array_equal(self.weights, self.squares)
 
     def unclustered(self) -> "Design":
         """The same rows as if they had been drawn independently, with frequency weights."""
         return Design(self.weights)
-
-
-def check_clusters(labels: pl.Series) -> None:
-    """`labels` are distinct."""
-    count = len(labels)
-    if count < 2:
-        raise DataError(
-            f"Column {labels.name!r} puts every row in one cluster, so no variance can be "
-            "estimated. Check the column; leave it out only if the rows are independent."
-        )
-    if count < _FEW_CLUSTERS:
-        caution(
-            f"Column {labels.name!r} has only {count} clusters. Clustered errors tend to be too "
-            f"small with fewer than about {_FEW_CLUSTERS}. Judge terms by the intervals and "
-            "p-values, which allow for that, and not by the errors alone."
-        )

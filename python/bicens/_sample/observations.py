@@ -13,10 +13,12 @@ from bicens._errors import DataError
 from bicens._frames.numbering import THE_DATA, numbered
 from bicens._frames.rows import Rows
 from bicens._frames.tables import Frame
+from bicens._runtime.cautions import caution
 from bicens._sample.chunks import narrow
 from bicens._sample.design import Design
 from bicens._sample.keys import By, Groups
 from bicens._sample.reading import Reader, Request
+from bicens._sample.replicates import doubt_scale
 from bicens._sample.streaming import Condensed, condense, repeats_rows
 from bicens._times.intervals import Intervals, parse_intervals, select_times
 
@@ -45,6 +47,7 @@ class Observations:
 def read_table(frame: pl.DataFrame, request: Request) -> tuple[Observations, Rows]:
     """The usable rows' times and design, and their other columns."""
     # Expressions are computed before any row is left out.
+    request = request.prepared({THE_DATA: frame})
     columns, inputs = select_times(frame, request.times), request.inputs
     others = narrow(frame, inputs, THE_DATA) if inputs else pl.DataFrame()
     assert isinstance(others, pl.DataFrame)
@@ -54,7 +57,9 @@ def read_table(frame: pl.DataFrame, request: Request) -> tuple[Observations, Row
     with nullcontext() if is_whole else numbered({THE_DATA: rows.index}):
         kept = columns if is_whole else [series.gather(rows.index) for series in columns]
         times = list(map(request.checked, parse_intervals(kept, request.times)))
-    design = request.design(rows, reader.clusters())
+    design = request.design(rows, reader.roster())
+    if design.replicates is not None:
+        caution(doubt_scale([design.replicates], design.weights.sum()))
     return Observations(times, design, request.doubt(rows, times)), rows
 
 
@@ -117,12 +122,13 @@ def _apart(table: Condensed) -> tuple[pl.DataFrame, Sequence[Observations | Data
     except DataError:
         if not table.knows_rows:
             raise
-    return keys, [_alone(table, rows) for rows in table.groups.rows()]
+    whole = table.request.prepared({THE_DATA: table.frame}, in_groups=True)
+    return keys, [_alone(table.frame, whole, rows) for rows in table.groups.rows()]
 
 
-def _alone(table: Condensed, rows: Ints) -> Observations | DataError:
+def _alone(frame: pl.DataFrame, request: Request, rows: Ints) -> Observations | DataError:
     try:
         with numbered({THE_DATA: rows}):
-            return read_table(table.frame[rows], table.request)[0]
+            return read_table(frame[rows], request)[0]
     except DataError as error:
         return error

@@ -23,6 +23,8 @@ from bicens._frames.tables import (
 )
 from bicens._sample.keys import By, Groups, find_groups, key_columns, read_keys
 from bicens._sample.reading import COUNTS, Request
+from bicens._sample.replicates import listed
+from bicens._sample.roster import Clustering, TwoWay
 from bicens._times.kinds import Time
 
 _ROW = "bicens row"
@@ -60,6 +62,11 @@ class Naming:
             if any(value is column for column in columns)
         }
         return replace(time, **named)
+
+    def name_clusters(self, cluster: Clustering | None, within: Sequence[str]) -> Clustering | None:
+        if isinstance(cluster, TwoWay):
+            return TwoWay(self.name(cluster.first, within), self.name(cluster.second, within))
+        return None if cluster is None else self.name(cluster, within)
 
     def query(self) -> pl.LazyFrame:
         return query_for(self._frame, self._columns)
@@ -100,7 +107,7 @@ def condense(
     find_rows: bool,
 ) -> Condensed:
     """Expressions are computed in each group of `by`, or else over the whole table."""
-    naming = Naming(frame)
+    naming, request = Naming(frame), request.prepared({THE_DATA: frame})
     # These go first, since formulas know them by name.
     for name in request.columns:
         naming.name(name)
@@ -109,17 +116,21 @@ def condense(
     if len(keys) < len(columns):
         raise DataError(f"Two of the columns in by have the same name: {list(keys)}. Use .alias().")
     within = list(keys) if within_groups else []
+    replicates = [naming.name(column, within) for column in listed(request.replicates)]
     request = replace(
         request,
         times=tuple(naming.name_time(time, within) for time in request.times),
         weights=None if request.weights is None else naming.name(request.weights, within),
-        cluster=None if request.cluster is None else naming.name(request.cluster, within),
+        cluster=naming.name_clusters(request.cluster, [] if request.is_survey else within),
+        strata=None if request.strata is None else naming.name(request.strata),
+        replicates=None if request.replicates is None else replicates,
     )
     query = naming.query()
     if not is_worth_merging(query):
         return Condensed(collect(query, streaming=isinstance(frame, pl.LazyFrame)), request, keys)
     # In any order, sums of weights would be rounded differently from run to run.
-    table = count_distinct(query, find_rows=find_rows, ordered=request.weights is not None)
+    ordered = request.weights is not None or request.replicates is not None
+    table = count_distinct(query, find_rows=find_rows, ordered=ordered)
     first_rows = table.drop_in_place(_ROW).to_numpy().astype(np.int64) if find_rows else None
     return Condensed(table, replace(request, counts=COUNTS), keys, first_rows)
 

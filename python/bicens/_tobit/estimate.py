@@ -28,6 +28,8 @@ from bicens._results.regression_groups import fit_groups
 from bicens._runtime.cautions import caution, keeping_cautions
 from bicens._runtime.options import check_count
 from bicens._sample.keys import By
+from bicens._sample.replicates import Replicates, ReplicateScale
+from bicens._sample.roster import Clustering
 from bicens._sample.weights import WeightChoice
 from bicens._tobit.fit import TobitFit
 
@@ -45,7 +47,10 @@ def tobit(
     weights: Column | None = ...,
     weight_type: WeightChoice = ...,
     vcov: VcovKind | None = ...,
-    cluster: Column | None = ...,
+    cluster: Clustering | None = ...,
+    strata: Column | None = ...,
+    replicates: Replicates | None = ...,
+    replicate_scale: ReplicateScale | None = ...,
     max_iter: int = ...,
     by: None = None,
 ) -> TobitFit: ...
@@ -59,7 +64,10 @@ def tobit(
     weights: Column | None = ...,
     weight_type: WeightChoice = ...,
     vcov: VcovKind | None = ...,
-    cluster: Column | None = ...,
+    cluster: Clustering | None = ...,
+    strata: Column | None = ...,
+    replicates: Replicates | None = ...,
+    replicate_scale: ReplicateScale | None = ...,
     max_iter: int = ...,
     by: By,
 ) -> GroupFits[TobitFit]: ...
@@ -72,7 +80,10 @@ def tobit(
     weights: Column | None = None,
     weight_type: WeightChoice = None,
     vcov: VcovKind | None = None,
-    cluster: Column | None = None,
+    cluster: Clustering | None = None,
+    strata: Column | None = None,
+    replicates: Replicates | None = None,
+    replicate_scale: ReplicateScale | None = None,
     max_iter: int = 100,
     by: By | None = None,
 ) -> TobitFit | GroupFits[TobitFit]:
@@ -91,8 +102,11 @@ def tobit(
         weight_type: "frequency" counts repeated rows, and "sampling" marks survey weights.
             By default they count rows, with a warning if they look like a survey's.
         vcov: "observed", "opg" or "sandwich". The default is "observed", and "sandwich" with
-            sampling weights or clusters.
-        cluster: A column that labels groups of dependent rows.
+            sampling weights or a design.
+        cluster: A column that labels groups of dependent rows, or `TwoWay`.
+        strata: The column of a survey's strata.
+        replicates: The columns of replicate weights: a list, a selector or a "^pattern$".
+        replicate_scale: The factor of each replicate's squared deviation, or one for each.
         max_iter: The most Newton steps.
         by: The column or columns whose groups are fitted separately.
 
@@ -103,11 +117,6 @@ def tobit(
         ['Intercept', 'white']
     """
     check_count("max_iter", max_iter)
-    kind = choose_vcov(
-        vcov,
-        sampling_weights=weights is not None and weight_type == "sampling",
-        clustered=cluster is not None,
-    )
     frame, equation = as_frame(data), parse_equation(formula)
     if equation.instruments is not None:
         raise DataError("tobit takes no instruments. Use gmm with a refreshment sample.")
@@ -124,8 +133,13 @@ def tobit(
         weights=weights,
         weight_type=weight_type,
         cluster=cluster,
+        strata=strata,
+        replicates=replicates,
+        replicate_scale=replicate_scale,
         flags=flags,
-    )
+    ).prepared({THE_DATA: frame}, in_groups=by is not None)
+    surveyed = request.has_sampling_weights
+    kind = choose_vcov(vcov, sampling_weights=surveyed, clustered=request.has_design)
     estimate = partial(_estimate, equation, request, kind, max_iter)
     if by is None:
         return estimate(frame)
@@ -169,6 +183,7 @@ def _fit(equation: Equation, source: Source, kind: VcovKind, max_iter: int) -> T
         _terms=tuple(codings[1].names),
         _estimates=solution.estimates[:-1],
         _degrees=_degrees(source, codings[1].names, solution.counts),
+        _design=solution.design,
         _full_vcov=solution.vcov,
         _regressors=codings[1],
         _outcome=outcome,
@@ -181,7 +196,7 @@ def _fit(equation: Equation, source: Source, kind: VcovKind, max_iter: int) -> T
         _facts={
             "Model": equation.text,
             **regions.describe(),
-            "Covariance": describe_vcov(kind, source.n_clusters),
+            "Covariance": describe_vcov(kind, source.scheme),
         },
     )
 
@@ -195,7 +210,7 @@ def _degrees(source: Source, terms: Sequence[str], counts: Floats | None) -> Flo
             "terms."
         )
     degrees: Floats = np.full(len(terms), max(exact - len(terms), 1))
-    if counts is not None:
-        clustered = source.n_clusters is not None
-        degrees = np.minimum(degrees, degrees_of_freedom(terms, counts, clustered=clustered))
-    return degrees
+    if counts is None:
+        return degrees
+    own = degrees_of_freedom(terms, counts, scheme=source.scheme)
+    return np.minimum(degrees, own) if source.scheme.degrees is None else own

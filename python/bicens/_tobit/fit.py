@@ -88,7 +88,7 @@ class TobitFit(RegressionFit):
             + 2 * mean.in_index * mean.in_scale * with_scale
             + mean.in_scale**2 * self._full_vcov[-1, -1]
         )
-        degrees = row_degrees(self._regressors, rows, self.vcov, self._degrees)
+        degrees = row_degrees(self._regressors, rows, self.vcov, self._degrees, self._is_survey)
         return prediction_table(rows, n_rows, mean.value, variance, degrees, level)
 
     def glance(self) -> pl.DataFrame:
@@ -124,5 +124,5 @@ class TobitFit(RegressionFit):
             'Tobit regression'
         """
         glance = self.glance().row(0, named=True)
-        notes = [*self._cautions, *student_note(self._degrees)]
+        notes = [*self._cautions, *student_note(self._degrees, self._design)]
         return summarise_tobit(self._facts, glance, self.tidy(), notes)

@@ -1,0 +1,81 @@
+"""The options of a sample's design."""
+
+import argparse
+from fractions import Fraction
+from typing import Any
+
+import polars as pl
+
+from bicens._cli.options import column_list
+from bicens._errors import DataError
+from bicens._sample.roster import TwoWay
+
+
+def add_design_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("design")
+    clusters = group.add_mutually_exclusive_group()
+    clusters.add_argument("--cluster", metavar="COLUMN", help="the column that labels clusters")
+    clusters.add_argument(
+        "--two-way", type=column_list, metavar="COLUMN,COLUMN", help="two clusterings"
+    )
+    group.add_argument("--strata", metavar="COLUMN", help="the column of a survey's strata")
+    group.add_argument(
+        "--merge-strata",
+        action="append",
+        default=[],
+        metavar="OLD=NEW",
+        help="put one stratum into another; repeat it for each, or give all",
+    )
+    group.add_argument(
+        "--replicates",
+        metavar="COLUMN,...",
+        help=r"the columns of replicate weights, or a pattern such as '^repwt\d+$'",
+    )
+    group.add_argument(
+        "--replicate-scale",
+        type=_fractions,
+        metavar="X,...",
+        help="the factor of each replicate's squared deviation, such as 4/80, or one for each",
+    )
+
+
+def design_keywords(options: argparse.Namespace) -> dict[str, Any]:
+    """Those of an estimator, with the weights."""
+    cluster, strata, replicates = options.cluster, options.strata, options.replicates
+    if options.two_way is not None:
+        if len(options.two_way) != 2:
+            raise DataError("--two-way takes two columns, as in --two-way state,year.")
+        cluster = TwoWay(*options.two_way)
+    if options.merge_strata:
+        cluster, strata = _merged(options)
+    if replicates is not None and not replicates.startswith("^"):
+        replicates = column_list(replicates)
+    return {
+        "weights": options.weights,
+        "weight_type": options.weight_type,
+        "cluster": cluster,
+        "strata": strata,
+        "replicates": replicates,
+        "replicate_scale": options.replicate_scale,
+    }
+
+
+def _merged(options: argparse.Namespace) -> tuple[pl.Expr | None, pl.Expr]:
+    """The clusters, which stay apart though their labels may recur, and the strata."""
+    if options.strata is None or options.two_way is not None:
+        raise DataError("--merge-strata needs --strata, and does not go with --two-way.")
+    strata, cluster = pl.col(options.strata).cast(pl.String), None
+    if options.cluster is not None:
+        cluster = pl.concat_str(strata, options.cluster, separator="/").alias(options.cluster)
+    if options.merge_strata == ["all"]:
+        return cluster, strata.str.slice(0, 0)
+    if not all("=" in merger for merger in options.merge_strata):
+        raise DataError("--merge-strata takes two labels of strata, as in 3=2, or the word all.")
+    return cluster, strata.replace(dict(it.split("=", 1) for it in options.merge_strata))
+
+
+def _fractions(text: str) -> list[float]:
+    try:
+        return [float(Fraction(part)) for part in text.split(",")]
+    except (ValueError, ZeroDivisionError, OverflowError):
+        raise argparse.ArgumentTypeError(f"takes numbers or fractions, not {text!r}") from None
