@@ -50,7 +50,7 @@ class Block:
 
 
 def pages() -> list[Path]:
-    return [DOCS.parent / "README.md", *sorted(DOCS.rglob("*.md"))]
+    return [DOCS.parent / "README.md", DOCS.parent / "DESCRIPTION.md", *sorted(DOCS.rglob("*.md"))]
 
 
 def blocks(page: Path) -> list[Block]:
