@@ -1,9 +1,12 @@
+import io
 import pickle
+import sys
 
 import numpy as np
 import polars as pl
 import pytest
 
+from batch_samples import ESTIMATORS, samples
 from bicens._results.summary import format_value, summarise
 
 
@@ -31,3 +34,11 @@ def test_users_text_stays_text_in_html():
 )
 def test_cells(value, shown):
     assert format_value(value) == shown
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_a_summary_prints_on_an_ascii_terminal(name, monkeypatch):
+    summary = ESTIMATORS[name](*samples(name)).summary()
+    monkeypatch.setattr(sys, "stdout", terminal := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    print(summary, flush=True)
+    assert terminal.buffer.getvalue().decode().split() == summary.replace("–", "-").split()

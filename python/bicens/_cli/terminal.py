@@ -1,24 +1,12 @@
 """Standard output and error, which may be full, closed, or unable to show every character."""
 
-import codecs
 import os
 import sys
 from contextlib import suppress
 from typing import TextIO
 
 from bicens._errors import BicensError
-
-_IN_ASCII = {"±": "+/-", "×": "x", "–": "-", "−": "-", "…": "...", "≤": "<=", "≥": ">=", "′": "'"}
-
-
-def _spelled(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeEncodeError)
-    character = error.object[error.start]
-    escaped = character.encode("ascii", "backslashreplace").decode()
-    return _IN_ASCII.get(character, escaped), error.start + 1
-
-
-codecs.register_error("bicens", _spelled)
+from bicens._results.summary import with_plain_signs
 
 
 def show(text: str) -> None:
@@ -41,8 +29,9 @@ def _write(stream: TextIO | None, text: str) -> None:
     if stream is None or stream.closed:
         raise OSError(0, "it is closed")
     encoding = stream.encoding or "utf-8"
+    text = with_plain_signs(text, encoding)
     try:
-        stream.write(text.encode(encoding, "bicens").decode(encoding))
+        stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
         stream.flush()
     except OSError:
         # Python would try the unwritten text again as it exits, and fail with a traceback.

@@ -148,7 +148,7 @@ def _equality_test(
     p_value = weighted_chi_square_p_value(
         statistic, information, variance, null.jacobian, free.expand(point)[1], degrees
     )
-    return HypothesisTest(statistic, df, p_value, text, f"{_RATIO} (Rao–Scott)")
+    return HypothesisTest(statistic, df, p_value, text, f"{_RATIO} (Rao-Scott)")
 
 
 def _score_moments(

@@ -1,5 +1,6 @@
 """Summaries that print as text and display as HTML."""
 
+import sys
 import textwrap
 from collections.abc import Mapping, Sequence
 from html import escape
@@ -7,6 +8,7 @@ from html import escape
 import polars as pl
 
 _WIDTH = 88
+_IN_ASCII = {"±": "+/-", "×": "x", "–": "-", "−": "-", "…": "...", "√": "root ", "′": "'"}
 
 
 class Summary(str):
@@ -25,11 +27,21 @@ class Summary(str):
         summary._html = html or f"<pre>{escape(text)}</pre>"
         return summary
 
-    def __repr__(self) -> str:
-        return str.__str__(self)
+    def __str__(self) -> str:
+        return with_plain_signs(str.__str__(self), getattr(sys.stdout, "encoding", None))
+
+    __repr__ = __str__
 
     def _repr_html_(self) -> str:
         return self._html
+
+
+def with_plain_signs(text: str, encoding: str | None) -> str:
+    """Those of our signs that a terminal cannot show, spelled in ASCII."""
+    for sign, spelled in _IN_ASCII.items():
+        if not sign.encode(encoding or "utf-8", "ignore"):
+            text = text.replace(sign, spelled)
+    return text
 
 
 def summarise(
