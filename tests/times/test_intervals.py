@@ -125,6 +125,18 @@ def test_exact_times_and_entry():
         limits(bc.Exact("t"), t=[INF])
 
 
+@pytest.mark.parametrize("kind", [bc.RightCensored, bc.CurrentStatus])
+def test_a_row_cannot_be_censored_before_it_enters(kind):
+    with pytest.raises(bc.DataError, match=r"row 2 .* enters after it was last seen"):
+        limits(kind("t", "d", entry="e"), t=[4, None, 2], d=[0, 0, 0], e=[4, 4, 4])
+
+
+@pytest.mark.parametrize("other", [pl.Float32, pl.Float64])
+def test_a_code_for_infinity_is_found_in_single_precision(other):
+    left, right = pl.Series([1, 2], dtype=other), pl.Series([3, 1e12], dtype=pl.Float32)
+    assert limits(bc.Interval("l", "r", infinity=1e12), l=left, r=right).right.tolist() == [3, INF]
+
+
 def test_axis_names():
     frame = pl.DataFrame({"t": [1]})
     named = read_intervals(frame, [bc.Exact("t", name="wife"), bc.Exact("t")])

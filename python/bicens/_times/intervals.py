@@ -112,7 +112,7 @@ def _read_one(time: Time, name: str, columns: list[pl.Series]) -> Intervals:
     scale = Scale.of(values)
     left, right = time._ends(values[:count] + flags, scale)
     intervals = Intervals(name, left, right, time._convention(), scale, labels)
-    return intervals if time.entry is None else _with_entry(intervals, values[-1])
+    return intervals if time.entry is None else _with_entry(intervals, values[-1], time)
 
 
 def _check_infinities(text: pl.Series, allowed: float) -> None:
@@ -126,7 +126,7 @@ def _check_infinities(text: pl.Series, allowed: float) -> None:
     )
 
 
-def _with_entry(intervals: Intervals, series: pl.Series) -> Intervals:
+def _with_entry(intervals: Intervals, series: pl.Series, time: Time) -> Intervals:
     entry = intervals.scale.read(series)
     entry = np.where(np.isnan(entry), -np.inf, entry)
     refuse_rows(
@@ -135,4 +135,11 @@ def _with_entry(intervals: Intervals, series: pl.Series) -> Intervals:
         "enters at or after the latest time at which its event can have happened",
         "A row is seen only if its event comes after its entry: correct or remove the row.",
     )
+    if time._flag_columns():  # An interval's left end may be a mere bound, such as 0.
+        refuse_rows(
+            (intervals.right == np.inf) & (intervals.left > -np.inf) & (intervals.left < entry),
+            f"Column {series.name!r}",
+            "enters after it was last seen",
+            "Both times must run on one clock: correct or remove the row.",
+        )
     return replace(intervals, entry=entry)

@@ -12,7 +12,7 @@ import polars as pl
 
 from bicens._arrays import Bools, Floats
 from bicens._errors import DataError
-from bicens._frames.numbers import read_flags
+from bicens._frames.numbers import as_float64, read_flags
 from bicens._frames.tables import Column, name_rows, refuse_rows
 from bicens._runtime.options import check_choice, option
 from bicens._times.scales import Scale
@@ -116,6 +116,10 @@ class Interval(Time):
             _refuse_reversed(left > right, *columns)
             left[np.isnan(left)], right[np.isnan(right)] = -np.inf, np.inf
         lowest, highest = self._open_ends(scale)
+        if highest < np.inf and any(series.dtype == pl.Float32 for series in columns):
+            # Single precision holds a code such as 1e12 as a slightly smaller number.
+            highest = min(highest, as_float64(pl.Series([highest]).cast(pl.Float32))[0])
+            lowest = -highest
         _refuse_infinite(left >= highest, columns[0], "left")
         _refuse_infinite(right <= lowest, columns[1], "right")
         if self.infinity is not None:
