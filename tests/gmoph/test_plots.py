@@ -30,3 +30,8 @@ def test_exact_times_are_drawn_against_their_empirical_survival():
 def test_the_coefficient_plot_lists_the_terms():
     labels = fitted().plot(kind="coefficients").get_yticklabels()
     assert [label.get_text() for label in labels] == list(fitted().coef)
+
+
+def test_a_name_may_start_with_an_underscore():
+    fit = bc.gmoph(exponential_pairs(200), bc.Exact("t1", name="_left"), EXACT[1])
+    assert fit.plot(kind="survival").get_legend().get_texts()[0].get_text() == "_left, fitted"

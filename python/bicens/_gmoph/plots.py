@@ -58,7 +58,9 @@ def plot_survival(fitted: Fitted, ax: "Axes | None") -> "Axes":
             ax.step(seen_at, observed, ":", where="post", color=colour, label=label)
     ax.set_ylim(0, 1.02)
     _label(ax, fitted, "survival")
-    ax.legend(frameon=False)
+    # Left to find the labels, matplotlib would skip a name that starts with an underscore.
+    lines = ax.lines[-4:]
+    ax.legend(lines, [str(line.get_label()) for line in lines], frameon=False)
     return ax
 
 
