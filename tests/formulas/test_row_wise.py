@@ -1,6 +1,7 @@
 """A formula equals its columns computed first, or is refused with the cause."""
 
 import pickle
+import warnings
 from dataclasses import replace
 from datetime import date, datetime, timedelta
 
@@ -308,3 +309,14 @@ def test_a_fit_stored_before_the_rule_keeps_the_columns_of_its_coefficients():
     assert matrix(with_factor(stored), rows).tolist() == [[1], [1]]
     with pytest.warns(bc.DataWarning, match="a new fit would refuse"):
         matrix(with_factor(replace(stored, text="I(a > b.mean())")), rows)
+
+
+def test_named_categories_are_text_wherever_a_column_is_read():
+    # Before polars 1.32, categories have no names.
+    kind = pl.Categorical(pl.Categories("arm")) if hasattr(pl, "Categories") else pl.Categorical
+    plain = DATA.with_columns(town=(pl.int_range(120) // 2).cast(pl.String))
+    named = plain.cast(dict.fromkeys(["g", "h", "town"], kind))
+    model, options = "y ~ g + center(g == 'p'):x", {"cluster": "town", "by": "h"}
+    with warnings.catch_warnings(action="ignore", category=bc.DataWarning):
+        fits = [bc.gmm(master, plain, model, **options) for master in (plain, named)]
+    assert not fits[1].failures and fits[1].tidy().equals(fits[0].tidy())

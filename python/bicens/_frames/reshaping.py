@@ -89,7 +89,7 @@ def pairs(
 
 def member_suffixes(members: pl.Series) -> dict[Any, str]:
     """Each member's suffix, in sorted order."""
-    values = members.cast(pl.String) if members.dtype == pl.Categorical else members
+    values = members.cast(pl.String) if type(members.dtype) is pl.Categorical else members
     # Stata and SPSS hold the codes 1 and 2 as floats.
     return {
         value: str(int(value) if isinstance(value, float) and value.is_integer() else value)

@@ -204,10 +204,12 @@ def _stack(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
     mixed = [
         name
         for name, dtype in frames[0].schema.items()
-        if dtype == pl.Categorical or any(frame.schema[name] != dtype for frame in frames)
+        if type(dtype) is pl.Categorical or any(frame.schema[name] != dtype for frame in frames)
     ]
     as_text = [
-        frame.cast({n: pl.String for n in mixed if frame.schema[n] in (pl.Categorical, pl.Enum)})
+        frame.cast(
+            {n: pl.String for n in mixed if type(frame.schema[n]) in (pl.Categorical, pl.Enum)}
+        )
         for frame in frames
     ]
     try:

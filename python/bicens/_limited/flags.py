@@ -45,7 +45,7 @@ def read_flag(rows: Rows, column: str, flag: Column) -> pl.Series:
     """1 in the flagged rows, 0 in the others, and NaN where the flag is missing."""
     series = rows.frame[flag_key(column)]
     codes = series
-    if series.dtype in (pl.String, pl.Categorical, pl.Enum):
+    if type(series.dtype) in (pl.String, pl.Categorical, pl.Enum):
         codes = series.cast(pl.String).str.strip_chars().str.to_lowercase().replace(FLAG_WORDS)
     elif not (series.dtype.is_numeric() or series.dtype in (pl.Boolean, pl.Null)):
         raise DataError(f"Column {label(flag)!r} holds {series.dtype} values, not flags.")

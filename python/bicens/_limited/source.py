@@ -257,4 +257,4 @@ def _check_types(frames: Mapping[str, Frame], request: LimitedRequest) -> None:
 def kind_of(dtype: pl.DataType) -> str:
     if dtype.is_numeric() or dtype == pl.Boolean:
         return "numbers"
-    return "text" if dtype in (pl.String, pl.Categorical, pl.Enum) else str(dtype.base_type())
+    return "text" if type(dtype) in (pl.String, pl.Categorical, pl.Enum) else str(dtype.base_type())

@@ -62,7 +62,8 @@ def _fit_state(factor: Factor, source: Source, state: State) -> None:
     frames, indices, weights = [], [], []
     for piece in source:
         frame = piece.rows.frame.select(factor.columns(piece.rows.frame.columns))
-        frames.append(frame.cast({pl.Categorical: pl.String}))
+        coded = [series.name for series in frame if type(series.dtype) is pl.Categorical]
+        frames.append(frame.cast(dict.fromkeys(coded, pl.String)))
         indices.append(piece.rows.index)
         weights.append(piece.weights)
     rows = Rows(

@@ -85,4 +85,4 @@ def _comparable(column: pl.Series) -> pl.Series:
     if column.dtype.is_float():
         # NaN equals nothing, so it could not be looked up.
         return column.fill_nan(None)
-    return column.cast(pl.String) if column.dtype in (pl.Categorical, pl.Null) else column
+    return column.cast(pl.String) if type(column.dtype) in (pl.Categorical, pl.Null) else column

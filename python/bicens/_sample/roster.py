@@ -52,7 +52,7 @@ def read_labels(frame: pl.DataFrame, columns: Mapping[str, Column]) -> pl.DataFr
                 f"Column {label(column)!r} holds {series.dtype} values, which cannot label "
                 f"{'strata' if key == STRATA else 'clusters'}. Use numbers or text."
             )
-        is_coded = series.dtype in (pl.Categorical, pl.Enum, pl.Boolean)
+        is_coded = type(series.dtype) in (pl.Categorical, pl.Enum, pl.Boolean)
         labels.append(series.cast(pl.String) if is_coded else series)
     return pl.DataFrame(labels)
 
