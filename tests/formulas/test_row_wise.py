@@ -188,6 +188,9 @@ def test_a_term_that_may_see_other_rows_is_refused_without_data(term):
         ("I(k.astype(str) > 2)", "text has no order"),
         ("I(g.cat.codes)", "other rows"),
         ("I(g * 2)", "arithmetic on text"),
+        ("I(day > '01/02/2019')", "day or its month first"),
+        ("size.clip('mid')", "not text"),
+        ("I((a ^ b) * x^2)", "exclusive or"),
         ("I(day == 2019)", "compares times"),
         ("I(C(k) * x)", r"C\(g\):x"),
         ("np.minimum(x, z, k)", "two arguments"),
@@ -238,10 +241,23 @@ def test_a_column_cannot_take_the_name_of_a_term(name, others):
 
 def test_levels_that_are_numbers_match_in_any_type():
     data = pd.DataFrame({"y": [1.0, 2, 4, 5, 9, 10], "g": pd.Categorical([1, 1, 2, 2, 10, 10])})
-    for term in ("g", "C(g, contr.treatment(2))", "C(g, levels=[10, 1, 2])", "I(g == 10)"):
+    recoded = "g.map({1: 0, 2: 0, 10: 1})", "g.replace({1: 0, 2: 0, 10: 1})", "I(g == 10)"
+    for term in ("g", "C(g, contr.treatment(2))", "C(g, levels=[10, 1, 2])", *recoded):
         fit = bc.tobit(data, f"y ~ {term}", censored=(None, 99))
         assert fit.predict({"g": [10]})["estimate"][0] == pytest.approx(9.5)
     assert learn("C(k, Treatment('2'))", DATA).levels["C(k, Treatment('2'))"] == (0, 1, 2, 3)
+
+
+def test_a_caret_binds_as_a_power_does():
+    terms = {
+        "I(x^(2 * k))": x ** (2 * K),
+        "I((x + 1)^k)": (x + 1) ** K,
+        "I(2 * x^k + 1)": 2 * x**K + 1,
+        "I(1e1^(x + 1))": 10 ** (x + 1),
+        "I((x > 1) ^ ~a)": (x > 1) == a,
+    }
+    expected = DATA.select(**{term: twin.cast(pl.Float64) for term, twin in terms.items()})
+    np.testing.assert_allclose(matrix(learn(" + ".join(terms), DATA), DATA), expected, rtol=1e-12)
 
 
 def test_renamed_levels_keep_their_order():

@@ -5,6 +5,7 @@ A value is a scalar, an array, or a pandas Series if it holds levels or times.
 """
 
 import operator
+import re
 from collections.abc import Iterable
 from numbers import Real
 from typing import Any
@@ -32,6 +33,8 @@ def apply(function: np.ufunc, *values: Any) -> Any:
     kinds = {_kind(value) for value in values}
     if kinds == {"b"} and function in _TRUE_TO_BOOLEANS:
         return function(*values)
+    if function is np.power and kinds == {"b"}:
+        raise TypeError("it raises a condition to a condition, so write != for an exclusive or")
     if function is np.bitwise_xor:
         raise TypeError("'^' is not a power here, so write ** for one")
     if kinds <= set("biuf"):
@@ -83,6 +86,10 @@ def spelled_like(constant: Any, column: Any) -> Any:
     elif kind in "mM" and own in "biuf":
         raise TypeError(f"it compares times with the number {constant}")
     elif kind in "mM" and isinstance(constant, str):
+        if kind == "M" and re.match(r"\d\d?[-/.]\d", constant):
+            raise TypeError(
+                f"{constant!r} may have its day or its month first, so write 2020-12-31"
+            )
         zone = getattr(column.dtype, "tz", None)
         return pd.Timedelta(constant) if kind == "m" else pd.Timestamp(constant, tz=zone)
     return constant

@@ -14,10 +14,6 @@ QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _OPERATOR_WORDS = {"and", "else", "for", "if", "in", "is", "lambda", "not", "or"}
 _RESERVED = _OPERATOR_WORDS | {"False", "None", "True"}
 _NAME_OR_TEXT = re.compile(rf"{QUOTED.pattern}|(?<![\w.])[^\W\d]\w*")
-# Beside a number, a caret cannot be Python's exclusive or.
-_POWER = re.compile(
-    rf"{QUOTED.pattern}|(?<![\w.])[\d.]+\s*\^|\^(?=\s*(?:[-\d.]|\([-+*/\d. ]+\)))",
-)
 _FROM_R = {
     "%in%": "x in [1, 2]",
     "%/%": "//",
@@ -40,10 +36,14 @@ def parse_code(text: str) -> ast.expr:
         names[key := f"_bicens_{len(names)}"] = word.strip("`")
         return f" {key} "
 
-    code = _POWER.sub(lambda m: m[0].replace("^", "**") if m[0][-1] == "^" else m[0], text)
-    code = _NAME_OR_TEXT.sub(stand_in, code).strip()
+    code = _NAME_OR_TEXT.sub(stand_in, text).strip()
     try:
         tree = ast.parse(code, mode="eval").body
+        if any(map(_is_power, ast.walk(tree))):
+            # Python's caret binds more loosely than a sum, so the code must be read anew.
+            carets = {at for at, mark, _ in marks(code) if mark == "^"}
+            code = "".join("**" if at in carets else mark for at, mark in enumerate(code))
+            tree = ast.parse(code, mode="eval").body
     except (SyntaxError, ValueError) as error:
         raise DataError(
             f"The term {text!r} is not valid Python: {getattr(error, 'msg', error)}. {_hint(code)}"
@@ -81,6 +81,21 @@ def marks(text: str) -> Iterator[tuple[int, str, int]]:
         depth -= mark in ")]}"
         yield at, mark, depth
         depth += mark in "([{"
+
+
+def _is_power(node: ast.AST) -> bool:
+    """Whether it is a caret beside a number or arithmetic, and so no exclusive or."""
+
+    def is_number(side: ast.expr) -> bool:
+        logic = ast.BitAnd | ast.BitOr | ast.BitXor | ast.Invert | ast.Not
+        if isinstance(side, ast.BinOp | ast.UnaryOp):
+            return not isinstance(side.op, logic)
+        return isinstance(side, ast.Constant)
+
+    match node:
+        case ast.BinOp(left, ast.BitXor(), right):
+            return is_number(left) or is_number(right)
+    return False
 
 
 def _hint(code: str) -> str:

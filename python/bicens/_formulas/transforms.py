@@ -56,14 +56,14 @@ def transform(name: str, value: Any, settings: dict[str, Any], state: dict[str, 
     return TRANSFORMS[name](value, **settings, _state=state)
 
 
-def categorical(value: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Any:
+def categorical(data: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Any:
     if isinstance(getattr(contrasts, "base", None), str | int | float):
-        contrasts = dataclasses.replace(contrasts, base=spelled_like(contrasts.base, value))
+        contrasts = dataclasses.replace(contrasts, base=spelled_like(contrasts.base, data))
     if levels is not None:
         if len(levels) > MOST_COLUMNS:
             raise ValueError(f"it has {len(levels):,} levels, and the limit is {MOST_COLUMNS:,}")
-        levels = [spelled_like(level, value) for level in levels]
-    return TRANSFORMS["C"](value, contrasts, levels=levels, **options)
+        levels = [spelled_like(level, data) for level in levels]
+    return TRANSFORMS["C"](data, contrasts, levels=levels, **options)
 
 
 def _as_numbers(name: str, value: Any) -> Floats:

@@ -209,17 +209,29 @@ def _plainly(function: Callable[..., Any], *values: Any, **keywords: Any) -> Any
     return function(*aligned(map(plain, values)), **{k: plain(v) for k, v in keywords.items()})
 
 
+def _as_labels(given: Any, column: Any) -> Any:
+    if isinstance(given, dict):
+        return {spelled_like(old, column): new for old, new in given.items()}
+    if isinstance(given, list):
+        return [spelled_like(each, column) for each in given]
+    return spelled_like(given, column)
+
+
 def _call_method(name: str, value: Any, *values: Any, **keywords: Any) -> Any:
-    if name == "between" and is_levels(value):
-        return value.between(*(spelled_like(each, value) for each in values), **keywords)
-    if name == "map" and is_levels(value) and value.cat.ordered:
-        renamed = value.map(*values, **{"na_action": None} | keywords)
-        if is_levels(renamed) and renamed.cat.categories.inferred_type == "string":
-            return renamed  # The new labels keep the order of the old.
     if name == "replace" and len(values) + len(keywords) == 1:
         # Before pandas 3, a value with nothing to replace it was filled from the row above.
-        values = (dict(*values, *keywords.values()),)
-        keywords = {}
+        values, keywords = (dict(*values, *keywords.values()),), {}
+    if is_levels(value):
+        if name == "clip":
+            raise TypeError("clip takes numbers or times, not text")
+        if name == "between":
+            return value.between(*_as_labels(list(values), value), **keywords)
+        if name in ("replace", "map") and values:
+            values = (_as_labels(values[0], value), *values[1:])
+        if name == "map" and value.cat.ordered:
+            renamed = value.map(*values, **{"na_action": None} | keywords)
+            if is_levels(renamed) and renamed.cat.categories.inferred_type == "string":
+                return renamed  # The new labels keep the order of the old.
     if isinstance(value, np.ndarray) and (value.ndim > 1 or value.dtype.kind in "mM"):
         return _plainly(getattr(value, name), *values, **keywords)
     # Given a function's name, `apply` would run it on the whole column.
