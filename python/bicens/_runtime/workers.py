@@ -1,5 +1,6 @@
 """Our own worker processes, for fits that hold the GIL."""
 
+import atexit
 import multiprocessing
 import os
 import signal
@@ -46,6 +47,8 @@ class _Pool:
 # The idle workers, by the process that started them. A batch takes them out while it runs.
 _IDLE: dict[int, _Pool] = {}
 _STARTERS: set[int] = set()
+# An executor that outlives loky's own module prints a traceback as it goes.
+atexit.register(_IDLE.clear)
 
 
 def seconds_to_start() -> float:
