@@ -200,6 +200,7 @@ def test_a_term_that_may_see_other_rows_is_refused_without_data(term):
         ("center(log(z))", r"row \d+ .* not a finite number \(z = -1"),
         ("bs(x, knots=[9])", "knot 9 lies outside"),
         ("bs(x, df=0)", "at least 1"),
+        ("C(1)", "reads no column"),
         ("factor(g)", r"Write C\(x\)"),
         ("max(x, 0)", "np.maximum"),
         ("sin(x)", "np.sin"),

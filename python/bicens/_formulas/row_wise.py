@@ -68,8 +68,10 @@ class Code:
 
 @lru_cache(maxsize=1024)
 def translate(text: str) -> Code:
-    translator = _Translator(text)
-    run = translator.step(node := parse_code(text))
+    translator, node = _Translator(text), parse_code(text)
+    if not any(_free_names(node)):
+        raise DataError(f"The term {text!r} reads no column. It must give one value for each row.")
+    run = translator.step(node)
     while isinstance(node, ast.Call) and dotted(node.func) in ("C", "I") and node.args:
         node = node.args[0]
     calls = (each for each in ast.walk(node) if isinstance(each, ast.Call) and each is not node)
@@ -78,8 +80,6 @@ def translate(text: str) -> Code:
             f"The term {text!r} computes with C(), which makes levels and not numbers. "
             "For an interaction, write C(g):x outside I()."
         )
-    if not translator.names:
-        raise DataError(f"The term {text!r} reads no column. It must give one value for each row.")
     names, called = (tuple(dict.fromkeys(each)) for each in (translator.names, translator.calls))
     return Code(run, names, called, translator.width, translator.uses_order)
 

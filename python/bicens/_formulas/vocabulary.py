@@ -97,7 +97,6 @@ CONSTANTS: dict[str, Any] = {
     "exp10": partial(np.power, 10.0),
     "pow": pow,
     "abs": abs,
-    "I": lambda value: value,
     "np": np,
     "TRUE": True,
     "FALSE": False,
