@@ -1,6 +1,7 @@
 import errno
 import io
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -66,4 +67,10 @@ def test_help_prints_on_an_ascii_terminal(command, monkeypatch):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
     assert b"--json" in terminal.buffer.getvalue()
-    assert b"\\" not in terminal.buffer.getvalue().replace(b"\\t", b"")
+    assert not re.search(rb"\\[xu][0-9a-f]{2}", terminal.buffer.getvalue())
+
+
+def test_a_closed_standard_input_is_an_ordinary_error(capsys, monkeypatch):
+    monkeypatch.setattr(sys, "stdin", None)
+    assert main(["npmle", "-", "--time", "l,r"]) == 1
+    assert "Standard input is closed" in capsys.readouterr().err

@@ -121,6 +121,8 @@ class FileContent:
 
 def _load(path: str | PathLike[str] | IO[Any]) -> tuple[str, bytes]:
     if isinstance(path, str) and path == "-":
+        if sys.stdin is None:
+            raise DataError("Standard input is closed. Pipe the data in, or name a file.")
         return "standard input", sys.stdin.buffer.read()
     if hasattr(path, "read"):
         content = path.read()
