@@ -144,9 +144,11 @@ def test_a_rows_influence_is_the_derivative_of_the_groups_sum(kind, entry):
         changed = LabelledRows.of(
             type(observations)(rows.observations.times, Design(counts)), rows.groups
         )
-        return (counts * pooled_scores(changed, 0, kind).values())[rows.groups == 0].sum()
+        return (counts * pooled_scores(changed.observations, 0, kind).values())[
+            rows.groups == 0
+        ].sum()
 
-    scores = pooled_scores(rows, 0, kind)
+    scores = pooled_scores(rows.observations, 0, kind)
     moved = scores.along(scores.adjustments(rows.counts, rows.groups), slice(None))[:, 0]
     steps = 0.02 * np.eye(len(rows.counts))[::7]
     slopes = [(total(step) - total(-step)) / 0.04 for step in steps]

@@ -7,6 +7,7 @@ import polars as pl
 
 import bicens
 from bicens._cli import options as shared
+from bicens._cli.designs import add_design_options, design_keywords
 from bicens._cli.groups import reported
 from bicens._cli.output import GroupReports, Report
 from bicens._dabrowska.fit import DabrowskaFit
@@ -21,6 +22,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     shared.add_file_options(parser, "file")
     shared.add_time_options(parser)
     shared.add_weight_options(parser)
+    add_design_options(parser)
     table = parser.add_argument_group("table of estimates", "It is printed, and --out writes it.")
     table.add_argument("--of", choices=("survival", "cdf"), default="survival", help="the function")
     table.add_argument(
@@ -31,7 +33,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     table.add_argument(
         "--inference",
-        choices=("information", "bootstrap"),
+        choices=("information", "bootstrap", "replicates"),
         default="information",
         help="the source of the errors (default: information)",
     )
@@ -54,9 +56,7 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
             f"Dabrowska's estimator takes two times, not {len(times)}. Give --right-censored for "
             "each, or once with --pair-by. For any other number, use bicens npmle."
         )
-    fit = bicens.dabrowska(
-        data, *times, weights=options.weights, weight_type=options.weight_type, by=options.by
-    )
+    fit = bicens.dabrowska(data, *times, by=options.by, **design_keywords(options))
     return reported(fit, report, options)
 
 
@@ -69,7 +69,8 @@ def report(fit: DabrowskaFit, options: argparse.Namespace) -> Report:
     if options.dependence or options.upto:
         limits = shared.column_list(options.upto or "")
         upto = limits if len(limits) > 1 else next(iter(limits), None)
-        tables["dependence"] = fit.dependence(upto, **resampling)
+        kind = None if options.inference == "information" else options.inference
+        tables["dependence"] = fit.dependence(upto, inference=kind, **resampling)
         caption = f"Rank correlations up to {options.upto}" if limits else "Rank correlations"
         text.append(text_table(caption, tables["dependence"]))
     return Report(fit, tables, text)

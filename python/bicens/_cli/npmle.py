@@ -7,6 +7,7 @@ import polars as pl
 
 import bicens
 from bicens._cli import options as shared
+from bicens._cli.designs import add_design_options, design_keywords
 from bicens._cli.groups import reported
 from bicens._cli.output import GroupReports, Report
 from bicens._curves.tidy import Inference
@@ -21,6 +22,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     shared.add_file_options(parser, "file")
     shared.add_time_options(parser)
     shared.add_weight_options(parser)
+    add_design_options(parser)
     solver = parser.add_argument_group("solver")
     solver.add_argument("--method", choices=("newton", "self-consistent"), default="newton")
     solver.add_argument("--support", choices=("maximal", "grid"), default="maximal")
@@ -53,9 +55,8 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
         support=options.support,
         tol=options.tol,
         max_iter=options.max_iter,
-        weights=options.weights,
-        weight_type=options.weight_type,
         by=options.by,
+        **design_keywords(options),
     )
     return reported(fit, report, options)
 

@@ -85,11 +85,12 @@ def warn_of_weights(fitted: Distribution) -> None:
 
 def warn_if_finely_spread(fitted: Distribution, method: str) -> None:
     if name := finely_spread_axis(fitted):
+        smaller = round(fitted.sample.counts.sum() ** (2 / 3))
+        others = "" if fitted.units else f"; for another statistic, bootstrap() with m={smaller}"
         warn(
             f"The censoring times of {name!r} are finely spread, so the estimate converges more "
             f"slowly than √n and {method} is not valid. Use {option('inference', 'likelihood')}"
-            + either(" in tidy() or quantiles(); for another statistic, bootstrap() with ", "")
-            + either(f"m={round(fitted.sample.counts.sum() ** (2 / 3))}.", ".")
+            + either(f" in tidy() or quantiles(){others}.", ".")
         )
 
 

@@ -9,9 +9,11 @@ import numpy as np
 from bicens._arrays import Floats, Ints
 from bicens._curves.axes import Axis
 from bicens._curves.orthants import Function, probabilities
+from bicens._curves.units import Units
 from bicens._runtime.native import Estimate, RankedSample, SolverSettings
 
 if TYPE_CHECKING:
+    from bicens._curves.design_information import DesignInformation
     from bicens._curves.hazard_information import HazardInformation
     from bicens._curves.joint_information import JointInformation
     from bicens._curves.maximisers import Maximisers
@@ -31,6 +33,8 @@ class Distribution:
     weight_type: str
     doubt: str | None = None
     """Why the frequency weights look like a survey's."""
+    units: Units | None = None
+    """None where the rows are independent."""
 
     def __reduce__(self) -> tuple[object, ...]:
         return Distribution, tuple(getattr(self, name) for name in self.__dataclass_fields__)
@@ -57,8 +61,10 @@ class Distribution:
         return Maximisers.of(self.sample, self.estimate)
 
     @cached_property
-    def information(self) -> "HazardInformation | JointInformation":
+    def information(self) -> "HazardInformation | JointInformation | DesignInformation":
+        from bicens._curves.design_information import DesignInformation
         from bicens._curves.hazard_information import HazardInformation
         from bicens._curves.joint_information import JointInformation
 
-        return (HazardInformation if len(self.axes) == 1 else JointInformation)(self.maximisers)
+        rows = (HazardInformation if len(self.axes) == 1 else JointInformation)(self.maximisers)
+        return rows if self.units is None else DesignInformation(rows, self.maximisers, self.units)

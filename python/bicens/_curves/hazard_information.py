@@ -71,6 +71,23 @@ class HazardInformation:
             covariance[later], covariance[:, later] = np.nan, np.nan
         return covariance
 
+    def influences(self, gradients: Floats) -> Floats:
+        """Rows × functions: how far a unit of weight moves each, from regions × derivatives."""
+        # Σ gradient × mass is also Σ (rise in the gradient) × survival.
+        rises = (
+            np.diff(gradients[: self._size + 1], axis=0) * self._survival[1 : self._size + 1, None]
+        )
+        slopes = np.cumsum(rises[::-1], axis=0)[::-1]
+        influences: Floats = self._scores(1.0) @ _running(self._inverse @ -slopes)
+        return influences
+
+    def changes(self, weights: sparse.csr_array, points: Ints) -> Floats:
+        """How far each column of `weights`, added to the rows', moves the survival at points."""
+        steps = self._steps(points)
+        moved = _running(self._inverse @ _in_hazards((self._scores(1.0).T @ weights).toarray()))
+        changes: Floats = -moved[steps].T * self._survival[steps]
+        return changes
+
     def _steps(self, points: Ints) -> Ints:
         return np.minimum(np.searchsorted(self._corners, points[:, 0], "right"), self._size + 1)
 
@@ -86,7 +103,8 @@ class HazardInformation:
         for part in blocks(len(steps), len(self._first)):
             solved = self._inverse @ self._slopes(steps[part])
             if np.ptp(self._sample.weights) > 0:
-                solved = self._inverse @ self._spread(self._influence(steps[part]))
+                at_steps = self._scores().T @ self._influence(steps[part])
+                solved = self._inverse @ _in_hazards(at_steps)
             else:
                 solved = solved * self._sample.weights[0]
             covariance[:, part] = _running(solved)[steps] * self._survival[steps, None]
@@ -97,19 +115,20 @@ class HazardInformation:
         influence: Floats = self._scores() @ _running(self._inverse @ self._slopes(steps))
         return influence
 
-    def _spread(self, by_row: Floats) -> Floats:
-        """The transposed scores times a matrix with a row for each row of the sample."""
-        at_steps = self._scores().T @ by_row
-        spread: Floats = np.cumsum(at_steps[::-1], axis=0)[::-1][1:-1]
-        return spread
-
-    def _scores(self) -> sparse.csr_array:
-        """Each row's score in the running sums of the hazards, times its weight and √count."""
-        scale = np.sqrt(self._design.squares)
+    def _scores(self, factor: float | None = None) -> sparse.csr_array:
+        """Each row's score in the running sums of the hazards, by default × weight × √count."""
+        scale = (
+            np.sqrt(self._design.squares) if factor is None else np.full(len(self._odds), factor)
+        )
         rows = np.tile(np.arange(len(scale)), 3)
         steps = np.concatenate([np.broadcast_to(self._entered, len(scale)), self._first, self._end])
         values = np.concatenate([scale, -scale * (1 + self._odds), scale * self._odds])
         return sparse.csr_array((values, (rows, steps)), shape=(len(scale), self._size + 2))
+
+
+def _in_hazards(at_steps: Floats) -> Floats:
+    """Scores in the running sums of the hazards, as scores in the hazards."""
+    return np.cumsum(at_steps[::-1], axis=0)[::-1][1:-1]
 
 
 def _running(by_hazard: Floats) -> Floats:

@@ -28,7 +28,8 @@ class JointInformation:
         self._basis = maximisers.independent
         sample = maximisers.sample
         design = Design(sample.counts, sample.weights)
-        squared = maximisers.row_sums(maximisers.masses) ** 2
+        self._chances = maximisers.row_sums(maximisers.masses)
+        squared = self._chances**2
         information = maximisers.gram(design.weights / squared, self._basis)
         try:
             self._root = linalg.cholesky(information, lower=True)
@@ -57,15 +58,23 @@ class JointInformation:
 
     def mass_covariance(self, regions: Spans) -> Floats:
         check_matrix(len(regions))
-        ours, theirs = self._maximisers.regions, regions[:, None]
-        same = np.concatenate(
-            [(theirs[at] == ours).all(axis=(2, 3)) for at in blocks(len(regions), ours.size)]
-        )
+        same = self._maximisers.matching(regions)
         covariance = self._covariance(same)
         # The mass of a mere part of a maximal intersection can move to the rest of it.
         partial = ~same.any(axis=1)
         covariance[partial], covariance[:, partial] = np.nan, np.nan
         return covariance
+
+    def influences(self, gradients: Floats) -> Floats:
+        """Rows × functions: how far a unit of weight moves each, from regions × derivatives."""
+        loadings = self._loadings(gradients.T)
+        known = np.flatnonzero(~np.isnan(loadings).any(axis=0))
+        moves = np.zeros((len(known), len(gradients)))
+        moves[:, self._basis] = linalg.solve_triangular(self._root.T, loadings[:, known]).T
+        influences = np.full((gradients.shape[1], len(self._chances)), np.nan)
+        for place, move in zip(known, moves, strict=True):
+            influences[place] = self._maximisers.row_sums(move) / self._chances
+        return influences.T
 
     def _orthants(self, points: Ints, of: Function) -> Bools:
         return in_orthants(upper_corners(self._maximisers.regions), points, of)
@@ -73,9 +82,9 @@ class JointInformation:
     def _covariance(self, sets: Bools) -> Floats:
         return sandwich(self._loadings(sets).T, self._meat)
 
-    def _loadings(self, sets: Bools) -> Floats:
+    def _loadings(self, sets: Bools | Floats) -> Floats:
         """A column for each set of regions, in coordinates that whiten the information."""
-        held = np.where(sets.all(axis=1), 1.0, sets @ self._maximisers.masses)
+        held = np.where((sets == 1).all(axis=1), 1.0, sets @ self._maximisers.masses)
         loadings = self._whiten(sets[:, self._basis].T - held)
         loadings[:, ~self._maximisers.is_fixed(sets)] = np.nan
         return loadings

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from statistics import NormalDist
 
 import numpy as np
 
 from bicens import _core
 from bicens._arrays import Bools, Floats, Ints
+from bicens._curves.design_effects import design_effects
 from bicens._curves.distribution import Distribution
 from bicens._curves.orthants import Function
+from bicens._curves.units import critical_value
 from bicens._errors import ConvergenceWarning, DataError, warn
 from bicens._runtime.batches import map_chunks
 from bicens._runtime.native import Estimate, RankedSample, Spans, core
@@ -18,6 +19,8 @@ from bicens._runtime.native import Estimate, RankedSample, Spans, core
 # Limits × distinct rows: hours.
 MOST_WORK = 2e9
 _LIMITS_IN_A_CHUNK = 10_000
+# Design effects are rounded to powers of this, so that many limits share a call to the core.
+_EFFECT_STEP = 1.02
 
 
 def likelihood_interval(fitted: Distribution, points: Ints, of: Function, level: float) -> Floats:
@@ -39,10 +42,17 @@ def likelihood_limits(
             f"had at once, and these points need {len(sides):,}. Give a coarser grid."
         )
     # At an estimate of 0 or 1 the χ² cut is too small. The other gives the exact one-sided limit.
-    usual = NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2
+    usual = critical_value(fitted.units, level) ** 2 / 2
     cuts = usual, max(usual, -math.log1p(-level))
-    task = partial(_limits, fitted.sample, fitted.estimate, _domain(fitted), cuts, of)
-    found = map_chunks(task, sides.tolist(), "limits", _LIMITS_IN_A_CHUNK, lambda limit: limit)
+    sample, powers = fitted.sample, np.zeros(len(sides), dtype=np.int64)
+    if fitted.units is not None:
+        # The effects allow for the weights, which the core must then take as counts.
+        sample = RankedSample(*sample[:2], sample.counts * sample.weights, sample.weights**0)
+        effects = design_effects(fitted, fitted.units, sides[:, :-1], of)
+        powers = np.rint(np.log(effects) / np.log(_EFFECT_STEP)).astype(np.int64)
+    task = partial(_limits, sample, fitted.estimate, _domain(fitted), cuts, of)
+    wanted = np.column_stack([sides, powers]).tolist()
+    found = map_chunks(task, wanted, "limits", _LIMITS_IN_A_CHUNK, lambda limit: limit)
     masses, converged = np.array(found).T
     if not converged.all():
         warn(
@@ -75,13 +85,21 @@ def _limits(
     of: Function,
     sides: Sequence[Sequence[int]],
 ) -> list[tuple[float, bool]]:
-    """Each of `sides` is a point's atoms, and then 1 for its upper limit or 0 for its lower."""
+    """Each of `sides` is a point's atoms, 1 for its upper limit or 0, and its design effect."""
     table = np.array(sides)
-    atoms, upper = table[:, :-1], table[:, -1:] == 1
+    atoms, upper, powers = table[:, :-2], table[:, -2:-1] == 1, table[:, -1]
     # A time inside an open stretch splits it, so mass there counts wherever it helps.
     edges = np.where(upper == (of == "survival"), atoms | 1, atoms + 1)
     orthants = np.repeat(domain, len(table), axis=0)
     orthants[:, :, 0 if of == "survival" else 1] = edges
+    found: dict[int, tuple[float, bool]] = {}
     with core() as runner:
-        sets = orthants, (~upper[:, 0]).tolist(), domain
-        return _core.likelihood_limits(sample, start, sets, cuts, runner)
+        for power in np.unique(powers).tolist():
+            own, effect = np.flatnonzero(powers == power), _EFFECT_STEP**power
+            sets, scaled = (
+                (orthants[own], (~upper[own, 0]).tolist(), domain),
+                np.multiply(cuts, effect),
+            )
+            limits = _core.likelihood_limits(sample, start, sets, (scaled[0], scaled[1]), runner)
+            found |= zip(own.tolist(), limits, strict=True)
+    return [found[place] for place in range(len(table))]

@@ -75,8 +75,14 @@ class Maximisers:
             (lower if of == "survival" else upper)[later] = of == "cdf"
         return np.clip(lower, 0.0, 1.0), np.clip(upper, 0.0, 1.0)
 
-    def is_fixed(self, indicators: Bools) -> Bools:
-        """Whether no exchange can change the mass in each set of regions."""
+    def matching(self, others: Spans) -> Bools:
+        """Other regions × these: which are the same."""
+        ours, theirs = self.regions, others[:, None]
+        parts = blocks(len(others), ours.size)
+        return np.concatenate([(theirs[at] == ours).all(axis=(2, 3)) for at in parts])
+
+    def is_fixed(self, indicators: Bools | Floats) -> Bools:
+        """Whether no exchange can change the mass in each set of regions, or each weighted sum."""
         fixed = np.ones(len(indicators), dtype=np.bool_)
         for exchange in self.exchanges:
             fixed &= ~exchange.slopes(indicators[:, exchange.regions]).any(axis=1)

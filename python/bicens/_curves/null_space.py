@@ -29,7 +29,7 @@ class Exchange:
     directions: Floats
     """Regions × free parameters. The maximisers are masses + directions @ z ≥ 0."""
 
-    def slopes(self, indicators: Bools) -> Floats:
+    def slopes(self, indicators: Bools | Floats) -> Floats:
         """How the mass in each set of its regions changes with each parameter."""
         slopes: Floats = np.round(indicators @ self.directions, 7) + 0.0
         return slopes

@@ -29,7 +29,7 @@ def quantile_ranges(
     fitted: Distribution, position: int, probabilities: Floats, request: TableOptions
 ) -> dict[str, Floats]:
     """Confidence limits, if asked for, and bounds: where those of the cdf reach each level."""
-    by_curve = request.inference in ("information", "bootstrap")
+    by_curve = request.has_errors
     atoms = _steps(fitted, position)
     times = fitted.axes[position].times_at(atoms)
     points = with_free_axes(fitted, [position], atoms[:, None], "cdf")

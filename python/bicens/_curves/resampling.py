@@ -1,10 +1,11 @@
-"""The bootstrap: refits on resampled rows, and intervals from their statistics."""
+"""Refits on resampled rows or replicate weights, and intervals from their statistics."""
 
 import secrets
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeAlias, TypeVar
+from statistics import NormalDist
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
 import polars as pl
@@ -14,12 +15,19 @@ from bicens import _core
 from bicens._arrays import Floats
 from bicens._curves.diagnostics import finely_spread_axis, warn_if_finely_spread
 from bicens._curves.distribution import Distribution
+from bicens._curves.units import Units, critical_value
+from bicens._curves.weightings import Resampling, weightings, whole_units
 from bicens._errors import ConvergenceWarning, DataError, holding_warnings, warn
+from bicens._inference.replication import no_weight, usable_replicates
 from bicens._results.storage import Stored
 from bicens._runtime.batches import map_chunks
 from bicens._runtime.native import Estimate, RankedSample, SolverSettings, core, explain
 from bicens._runtime.options import check_count, check_fraction, option
 
+if TYPE_CHECKING:
+    from bicens._core import _Fit
+
+Refitted: TypeAlias = tuple[Floats, Estimate] | DataError
 Statistic: TypeAlias = Callable[[Distribution], ArrayLike]
 Replicate = TypeVar("Replicate")
 
@@ -69,6 +77,8 @@ class BootstrapOptions:
     seed: int | None = None
     m: int | None = None
     rate: float | None = None
+    kind: Resampling | None = None
+    """By default, what the design calls for."""
 
     def __post_init__(self) -> None:
         check_count("n_boot", self.n_boot, minimum=2)
@@ -89,33 +99,34 @@ def resolve_seed(seed: int | None) -> int:
     return int(seed)
 
 
-def whole_units(sample: RankedSample) -> int:
-    """The size of the sample, which can be resampled only if its counts are whole."""
-    if (sample.counts != np.round(sample.counts)).any() or sample.counts.sum() > 2**53:
-        raise DataError(
-            "The weights are not whole numbers below 2^53, so they do not count rows that could "
-            f"be resampled. For survey weights, fit with {option('weight_type', 'sampling')}."
-        )
-    return int(sample.counts.sum())
-
-
 def bootstrap(
     fitted: Distribution, statistic: Statistic, plan: BootstrapOptions, level: float
 ) -> Bootstrap:
+    """By the bootstrap that suits the design, or by its replicate weights."""
     check_fraction("level", level)
-    seed, size = resolve_seed(plan.seed), whole_units(fitted.sample)
-    draws = size if plan.m is None else int(plan.m)
-    if draws > size:
-        raise DataError(f"{option('m', draws)} exceeds the {size:,} observations.")
-    if draws == size:
-        warn_if_finely_spread(fitted, "the ordinary bootstrap")
+    sample, seed, shrink = fitted.sample, resolve_seed(plan.seed), None
+    chosen = weightings(sample, fitted.units, plan.kind, plan.n_boot, seed)
+    refit = partial(_refit, sample, fitted.estimate, fitted.settings, chosen.counts)
+    if fitted.units is None:
+        size = whole_units(sample.counts)
+        draws = size if plan.m is None else int(plan.m)
+        if draws > size:
+            raise DataError(f"{option('m', draws)} exceeds the {size:,} observations.")
+        if draws < size:
+            shrink = (draws / size) ** (plan.rate or (1 / 3 if finely_spread_axis(fitted) else 0.5))
+        refit = partial(_draw_and_refit, sample, fitted.estimate, fitted.settings, seed, draws)
+    elif plan.m is not None:
+        raise DataError(
+            f"{option('m')} draws independent rows, and this fit has a design. For finely spread "
+            f"times, use {option('inference', 'likelihood')}."
+        )
+    if shrink is None:
+        method = "the ordinary bootstrap" if chosen.scales is None else "replication"
+        warn_if_finely_spread(fitted, method)
     estimate = as_numbers(statistic(fitted))
-    check_size(estimate, plan.n_boot)
-    values = successes(_replicate(fitted, statistic, estimate, seed, plan.n_boot, draws))
-    shrink = None
-    if draws < size:
-        shrink = (draws / size) ** (plan.rate or (1 / 3 if finely_spread_axis(fitted) else 0.5))
-    return from_replicates(estimate, values, level, seed, shrink)
+    check_size(estimate, chosen.size)
+    results = _replicate(fitted, statistic, estimate, refit, chosen.size)
+    return from_replicates(estimate, results, level, seed, fitted.units, chosen.scales, shrink)
 
 
 def check_size(estimate: Floats, n_boot: int) -> None:
@@ -157,14 +168,32 @@ def successes(results: Sequence[Floats | DataError]) -> Floats:
 
 
 def from_replicates(
-    estimate: Floats, values: Floats, level: float, seed: int, shrink: float | None = None
+    estimate: Floats,
+    results: Sequence[Floats | DataError],
+    level: float,
+    seed: int,
+    units: Units | None,
+    scales: Floats | None,
+    shrink: float | None = None,
 ) -> Bootstrap:
-    """The percentile interval. `shrink` scales the deviations of smaller resamples."""
+    """The percentile interval or, with the `scales` of replicate weights, the symmetric one.
+
+    `shrink` scales the deviations of smaller resamples.
+    """
+    reach = critical_value(units, level)
     with np.errstate(invalid="ignore"):
-        spread = values.std(axis=0, ddof=1)
-        # Order statistics, unlike interpolation, also suit a statistic that can be infinite.
-        low = np.quantile(values, (1 - level) / 2, axis=0, method="lower")
-        high = np.quantile(values, (1 + level) / 2, axis=0, method="higher")
+        if scales is not None:
+            values, scales = usable_replicates(results, scales)
+            spread = np.sqrt(np.tensordot(scales, (values - estimate) ** 2, 1))
+            low, high = estimate - reach * spread, estimate + reach * spread
+        else:
+            values = successes(results)
+            spread = values.std(axis=0, ddof=1)
+            # Under a design the percentiles lie as far out as t does.
+            covered = level if units is None else 2 * NormalDist().cdf(reach) - 1
+            # Order statistics, unlike interpolation, also suit a statistic that can be infinite.
+            low = np.quantile(values, (1 - covered) / 2, axis=0, method="lower")
+            high = np.quantile(values, (1 + covered) / 2, axis=0, method="higher")
         if shrink is not None:
             spread = spread * shrink
             # Not reflected about the estimate: that covers too seldom, and can leave [0, 1].
@@ -184,20 +213,24 @@ def warn_if_certain(result: Bootstrap, remedy: str = "tidy(inference='likelihood
 
 
 def _replicate(
-    fitted: Distribution, statistic: Statistic, estimate: Floats, seed: int, count: int, draws: int
+    fitted: Distribution,
+    statistic: Statistic,
+    estimate: Floats,
+    task: Callable[[Sequence[int]], list[Refitted]],
+    count: int,
 ) -> list[Floats | DataError]:
     """The statistic of each replicate. Only the refits go to an executor."""
     unconverged = 0
 
-    def evaluate(refit: tuple[Floats, Estimate] | DataError) -> Floats | DataError:
+    def evaluate(refit: Refitted) -> Floats | DataError:
         nonlocal unconverged
         if isinstance(refit, DataError):
             return refit
-        replicate = replace(fitted, sample=fitted.sample.recount(refit[0]), estimate=refit[1])
+        sample = fitted.sample.recount(refit[0])
+        replicate = replace(fitted, sample=sample, estimate=refit[1], units=None)
         unconverged += not replicate.converged
         return attempt(statistic, replicate, estimate)
 
-    task = partial(_refit, fitted.sample, fitted.estimate, fitted.settings, seed, draws)
     # The statistic has given its warnings on the fit itself.
     with holding_warnings():
         results = map_chunks(task, range(count), "replicates", chunk_size(fitted.sample), evaluate)
@@ -216,22 +249,42 @@ def _refit(
     sample: RankedSample,
     start: Estimate,
     settings: SolverSettings,
+    counts_of: Callable[[Sequence[int]], Floats],
+    numbers: Sequence[int],
+) -> list[Refitted]:
+    counts = counts_of(numbers)
+    has_rows = counts.sum(axis=1) > 0
+    with core() as runner:
+        fits = iter(_core.refit(sample, start, counts[has_rows], settings, runner))
+    return [
+        _refitted(own, next(fits)) if is_fitted else no_weight()
+        for own, is_fitted in zip(counts, has_rows, strict=True)
+    ]
+
+
+def _draw_and_refit(
+    sample: RankedSample,
+    start: Estimate,
+    settings: SolverSettings,
     seed: int,
     draws: int,
     numbers: Sequence[int],
-) -> list[tuple[Floats, Estimate] | DataError]:
+) -> list[Refitted]:
+    """The core draws independent rows itself."""
     with core() as runner:
         plan = (seed, numbers[0], numbers[-1] + 1, draws)
         results = _core.bootstrap(sample, start, plan, settings, runner)
-    refits: list[tuple[Floats, Estimate] | DataError] = []
-    for result in results:
-        if isinstance(result, _core.NoMaximiser):
-            refits.append(DataError("The likelihood has no maximiser: the risk set runs empty."))
-        elif isinstance(result, _core.Failure):
-            raise explain(result)
-        else:
-            refits.append((result[0], Estimate(*result[1])))
-    return refits
+    return [_refitted(*it) if isinstance(it, tuple) else _failed(it) for it in results]
+
+
+def _refitted(counts: Floats, fit: "_Fit | _core.Failure") -> Refitted:
+    return _failed(fit) if isinstance(fit, _core.Failure) else (counts, Estimate(*fit))
+
+
+def _failed(failure: _core.Failure) -> DataError:
+    if not isinstance(failure, _core.NoMaximiser):
+        raise explain(failure)
+    return DataError("The likelihood has no maximiser: the risk set runs empty.")
 
 
 def as_numbers(value: ArrayLike) -> Floats:

@@ -1,17 +1,20 @@
 """Hands observations to the core, and turns what it returns into distributions."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from bicens import _core
-from bicens._arrays import Floats
+from bicens._arrays import Floats, Ints
 from bicens._curves.axes import Axis
 from bicens._curves.diagnostics import cautions
 from bicens._curves.distribution import Distribution
+from bicens._curves.units import Units
 from bicens._errors import BicensError, DataError, warn
 from bicens._runtime.native import Estimate, RankedSample, SolverSettings, core, explain
+from bicens._sample.design import Design
 from bicens._sample.observations import Observations
 from bicens._times.intervals import Intervals, warn_near_tie
 
@@ -19,6 +22,55 @@ if TYPE_CHECKING:
     from bicens._core import _Columns, _Fit, _NearTie, _Sample
 
 Solved: TypeAlias = "tuple[list[tuple[Floats, _NearTie]], _Sample, _Fit] | BicensError"
+
+
+@dataclass(frozen=True)
+class Pooled(Observations):
+    """A row for each distinct set of times, in the core's order, with the design apart."""
+
+    units: Units | None = None
+
+
+def pool(observations: Observations, units: Units | None = None) -> Pooled:
+    """Independent rows stay as they are. `units` are the rows' own, if they were pooled before."""
+    design = observations.design
+    if units is None and design.scheme.is_independent:
+        return Pooled(observations.times, design, observations.doubt)
+    # The rounding of the sums must not depend on the order of the rows.
+    ties = [] if design.replicates is None else [design.replicates[:8].sum(axis=0)]
+    order = np.lexsort([*ties, design.counts, design.weights])
+    places, first = _distinct_times(observations)
+    counts, totals = (
+        np.bincount(places[order], it[order]) for it in (design.counts, design.weights)
+    )
+    means = None if design.sampling_weights is None else totals / counts
+    units = units.regrouped(places) if units else Units.of(places[order], design.take(order))
+    times = [each.take(first) for each in observations.times]
+    return Pooled(times, Design(counts.astype(np.float64), means), observations.doubt, units)
+
+
+def _distinct_times(observations: Observations) -> tuple[Ints, Ints]:
+    """Each row's place among the core's distinct rows, and one row in each place."""
+    # The core merges only rows of equal weight, so their numbers as weights show where each goes.
+    numbers = Design.of(len(observations), np.arange(1.0, len(observations) + 1), "sampling")
+    with core() as runner:
+        ranked = _core.rank_rows(core_columns([replace(observations, design=numbers)]), runner)[1]
+    sample = RankedSample(*ranked)
+    order, is_new = sample.weights.astype(np.int64) - 1, np.ones(len(observations), dtype=bool)
+    is_new[1:] = (sample.rows[1:] != sample.rows[:-1]).any(axis=(1, 2))
+    if sample.entry is not None:
+        is_new[1:] |= sample.entry[1:] != sample.entry[:-1]
+    places = np.empty(len(order), dtype=np.int64)
+    places[order] = np.cumsum(is_new) - 1
+    return places, order[is_new]
+
+
+def checked_units(observations: Observations) -> Units | None:
+    """It cautions against few clusters."""
+    if not isinstance(observations, Pooled) or observations.units is None:
+        return None
+    observations.units.design.scheme.check()
+    return observations.units
 
 
 def solve(settings: SolverSettings, groups: Sequence[Observations]) -> list[Solved]:
@@ -40,7 +92,7 @@ def distribution(
         raise solved
     ranks, sample, estimate = solved
     axes = ranked_axes(observations, ranks)
-    weighting = weight_type or "frequency", observations.doubt
+    weighting = weight_type or "frequency", observations.doubt, checked_units(observations)
     fitted = Distribution(axes, RankedSample(*sample), Estimate(*estimate), settings, *weighting)
     for message, category in cautions(fitted):
         warn(message, category)

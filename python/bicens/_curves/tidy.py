@@ -1,8 +1,7 @@
 """Tables of the survival or distribution function, with errors and bounds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from statistics import NormalDist
+from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
@@ -15,10 +14,11 @@ from bicens._curves.grids import on_grid
 from bicens._curves.likelihood_intervals import likelihood_interval
 from bicens._curves.orthants import FUNCTIONS, Function
 from bicens._curves.resampling import BootstrapOptions, bootstrap
+from bicens._curves.units import critical_value
 from bicens._errors import DataError
 from bicens._runtime.options import check_choice, check_fraction, option
 
-Inference: TypeAlias = Literal["information", "bootstrap", "likelihood"]
+Inference: TypeAlias = Literal["information", "bootstrap", "replicates", "likelihood"]
 
 NOT_DETERMINED = "not determined: maximisers of the likelihood differ here"
 ON_BOUNDARY = "on a boundary, where the information does not apply: use likelihood inference"
@@ -42,6 +42,12 @@ class TableOptions:
             check_choice("inference", self.inference, get_args(Inference))
         if self.plan.m is not None and self.inference != "bootstrap":
             raise DataError(f"{option('m')} applies only with {option('inference', 'bootstrap')}.")
+        if self.inference in ("bootstrap", "replicates"):
+            object.__setattr__(self, "plan", replace(self.plan, kind=self.inference))
+
+    @property
+    def has_errors(self) -> bool:
+        return self.inference not in (None, "likelihood")
 
 
 def default_grid(fitted: Distribution, position: int) -> Floats:
@@ -84,7 +90,7 @@ def point_table(
     errors = np.full((len(_ERROR_COLUMNS), len(points)), np.nan)
     # Positions in the list of reasons.
     lacking = np.zeros(len(points), dtype=np.uint32)
-    needs_bounds = request.bounds or request.inference in ("information", "bootstrap")
+    needs_bounds = request.bounds or request.has_errors
     lower, upper = fitted.bounds(points, request.of) if needs_bounds else (estimate, estimate)
     if request.inference == "likelihood":
         errors[1:] = likelihood_interval(fitted, points, request.of, request.level)
@@ -112,21 +118,24 @@ def point_table(
 
 
 def _errors(fitted: Distribution, points: Ints, request: TableOptions) -> Floats:
-    if request.inference == "bootstrap":
+    if request.inference == "information":
+        warn_if_finely_spread(fitted, "the observed information")
+        std_error = np.sqrt(np.maximum(fitted.information.variances(points, request.of), 0.0))
+    else:
         result = bootstrap(
             fitted, lambda each: each.at(points, request.of), request.plan, request.level
         )
-        return np.vstack([result.std_error, result.conf_low, result.conf_high])
-    warn_if_finely_spread(fitted, "the observed information")
-    std_error = np.sqrt(np.maximum(fitted.information.variances(points, request.of), 0.0))
-    limits = _logit_interval(fitted.at(points, request.of), std_error, request.level)
-    return np.vstack([std_error, limits])
+        std_error = np.asarray(result.std_error)
+        if request.inference == "bootstrap":
+            return np.vstack([std_error, result.conf_low, result.conf_high])
+    reach = critical_value(fitted.units, request.level) * std_error
+    return np.vstack([std_error, _logit_interval(fitted.at(points, request.of), reach)])
 
 
-def _logit_interval(estimate: Floats, std_error: Floats, level: float) -> Floats:
+def _logit_interval(estimate: Floats, reach: Floats) -> Floats:
     """Symmetric in the log odds, and so inside [0, 1]."""
     variance = estimate * (1 - estimate)
-    reach = NormalDist().inv_cdf((1 + level) / 2) * std_error / np.where(variance > 0, variance, 1)
+    reach = reach / np.where(variance > 0, variance, 1)
     ratios = np.exp(np.minimum(reach, 300.0) * np.array([[1.0], [-1.0]]))
     limits: Floats = estimate / (estimate + (1 - estimate) * ratios)
     return limits

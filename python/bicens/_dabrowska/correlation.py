@@ -30,6 +30,7 @@ def dependence(
     compute = partial(_correlations, surface, corner)
     drawn = resample(surface, _estimates(surface, corner), compute, _defined, plan, level)
     table = drawn.tidy().insert_column(0, pl.Series("term", KINDS))
+    table = table.with_columns(pl.col("conf_low", "conf_high").clip(-1, 1))
     pairs = surface.known(np.minimum(corner, surface.infinity - 1)[None], "cdf")[0]
     if pairs >= FEW_PAIRS and np.min(drawn.std_error) > 1e-9:
         return table

@@ -10,6 +10,8 @@ from bicens._results.groups import GroupFits, Outcome, gather
 from bicens._runtime.progress import Progress
 from bicens._sample.keys import By
 from bicens._sample.observations import Observations, read_groups, read_observations
+from bicens._sample.replicates import Replicates, ReplicateScale
+from bicens._sample.roster import Clustering
 from bicens._sample.weights import WeightChoice
 from bicens._times.kinds import TimeLike, as_time
 
@@ -22,6 +24,10 @@ def dabrowska(
     *,
     weights: Column | None = ...,
     weight_type: WeightChoice = ...,
+    cluster: Clustering | None = ...,
+    strata: Column | None = ...,
+    replicates: Replicates | None = ...,
+    replicate_scale: ReplicateScale | None = ...,
     by: None = None,
 ) -> DabrowskaFit: ...
 @overload
@@ -32,6 +38,10 @@ def dabrowska(
     *,
     weights: Column | None = ...,
     weight_type: WeightChoice = ...,
+    cluster: Clustering | None = ...,
+    strata: Column | None = ...,
+    replicates: Replicates | None = ...,
+    replicate_scale: ReplicateScale | None = ...,
     by: By,
 ) -> GroupFits[DabrowskaFit]: ...
 def dabrowska(
@@ -41,6 +51,10 @@ def dabrowska(
     *,
     weights: Column | None = None,
     weight_type: WeightChoice = None,
+    cluster: Clustering | None = None,
+    strata: Column | None = None,
+    replicates: Replicates | None = None,
+    replicate_scale: ReplicateScale | None = None,
     by: By | None = None,
 ) -> DabrowskaFit | GroupFits[DabrowskaFit]:
     """Estimate the joint survival of two right-censored times, without a model.
@@ -56,6 +70,10 @@ def dabrowska(
         weights: The column of row weights.
         weight_type: "frequency" (the same as repeating rows, and the default) or "sampling"
             (survey weights).
+        cluster: The column that marks groups of rows that are not independent, or `TwoWay`.
+        strata: The column of a survey's strata.
+        replicates: The columns of replicate weights: a list, a selector or a "^pattern$".
+        replicate_scale: The factor of each replicate's squared deviation, or one for each.
         by: The column or columns whose groups are fitted separately.
 
     Example:
@@ -65,10 +83,19 @@ def dabrowska(
         0.5
     """
     times = as_time(first), as_time(second)
-    request = RightCensoredPairs(times=times, weights=weights, weight_type=weight_type)
+    request = RightCensoredPairs(
+        times=times,
+        is_model_free=True,
+        weights=weights,
+        weight_type=weight_type,
+        cluster=cluster,
+        strata=strata,
+        replicates=replicates,
+        replicate_scale=replicate_scale,
+    )
 
     def fit(observations: Observations) -> DabrowskaFit:
-        return DabrowskaFit._of(surface_of(observations, weight_type or "frequency"))
+        return DabrowskaFit._of(surface_of(observations, request.weight_type or "frequency"))
 
     if by is None:
         return fit(read_observations(as_frame(data), request))

@@ -12,6 +12,7 @@ from bicens._curves.marginal import Marginal, shaped
 from bicens._curves.orthants import Function
 from bicens._curves.resampling import Bootstrap, BootstrapOptions
 from bicens._curves.tidy import TableOptions
+from bicens._curves.weightings import Resampling
 from bicens._dabrowska import plots, report
 from bicens._dabrowska.correlation import correlation, dependence
 from bicens._dabrowska.resampling import bootstrap
@@ -84,7 +85,7 @@ class DabrowskaFit(Fit):
         self,
         *grids: object,
         of: Function = "survival",
-        inference: Literal["information", "bootstrap"] | None = None,
+        inference: Literal["information", "bootstrap", "replicates"] | None = None,
         level: float = 0.95,
         n_boot: int = 1000,
         seed: int | None = None,
@@ -94,8 +95,9 @@ class DabrowskaFit(Fit):
         Args:
             grids: The times on each axis. None, or no grids, takes the event times.
             of: "survival" or "cdf".
-            inference: "information" (from each pair's influence) or "bootstrap". Adds `std_error`,
-                `conf_low` and `conf_high`. `reason` says where the estimate is extrapolated.
+            inference: "information" (from each pair's influence), "bootstrap" or "replicates", each
+                under the design. Adds `std_error`, `conf_low` and `conf_high`. `reason` says where
+                the estimate is extrapolated.
             level: The intervals' confidence level.
             n_boot: The number of bootstrap replicates.
             seed: Makes the bootstrap repeatable.
@@ -106,7 +108,7 @@ class DabrowskaFit(Fit):
             ['t1', 't2', 'estimate', 'std_error', 'conf_low', 'conf_high', 'reason']
         """
         if inference is not None:
-            check_choice("inference", inference, ("information", "bootstrap"))
+            check_choice("inference", inference, ("information", "bootstrap", "replicates"))
         request = TableOptions(
             of, inference=inference, level=level, plan=BootstrapOptions(n_boot, seed)
         )
@@ -146,15 +148,18 @@ class DabrowskaFit(Fit):
         level: float = 0.95,
         n_boot: int = 1000,
         seed: int | None = None,
+        inference: Resampling | None = None,
     ) -> pl.DataFrame:
-        """A row for each kind of `correlation`, with its bootstrap error and interval.
+        """A row for each kind of `correlation`, with its error and interval from `bootstrap`.
 
         Example:
             >>> fit = bc.dabrowska(bc.simulate.rightcens(200), ("l1", "r1"), ("l2", "r2"))
             >>> fit.dependence(upto=2, n_boot=50, seed=1).columns
             ['term', 'estimate', 'std_error', 'conf_low', 'conf_high']
         """
-        return dependence(self._surface, upto, BootstrapOptions(n_boot, seed), level)
+        return dependence(
+            self._surface, upto, BootstrapOptions(n_boot, seed, kind=inference), level
+        )
 
     def bootstrap(
         self,
@@ -163,14 +168,18 @@ class DabrowskaFit(Fit):
         seed: int | None = None,
         *,
         level: float = 0.95,
+        inference: Resampling | None = None,
     ) -> Bootstrap:
         """The estimate, error and percentile interval of any function of a fit.
 
         Args:
             statistic: Takes a fit, and returns a number or an array.
-            n_boot: The number of replicates, each of which draws whole pairs.
+            n_boot: The number of replicates, each of which draws whole pairs, or else clusters
+                within strata.
             seed: Gives the same numbers on any number of threads or workers.
             level: The interval's confidence level.
+            inference: "replicates" uses the fit's replicate weights, and gives a symmetric
+                interval. It is the default if they are all that the fit knows of its design.
 
         Example:
             >>> fit = bc.dabrowska(bc.simulate.rightcens(200), ("l1", "r1"), ("l2", "r2"))
@@ -178,7 +187,7 @@ class DabrowskaFit(Fit):
             >>> fit.bootstrap(given, n_boot=50, seed=1).conf_low > 0.4
             True
         """
-        plan = BootstrapOptions(n_boot, seed)
+        plan = BootstrapOptions(n_boot, seed, kind=inference)
         return bootstrap(self._surface, lambda each: statistic(self._of(each)), plan, level)
 
     def glance(self) -> pl.DataFrame:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bicens import _core
-from bicens._curves.solving import core_columns, ranked_axes
+from bicens._curves.solving import checked_units, core_columns, pool, ranked_axes
 from bicens._dabrowska.surface import Surface
 from bicens._frames.tables import refuse_rows
 from bicens._runtime.native import RankedSample, core
@@ -41,7 +41,10 @@ class RightCensoredPairs(Request):
 
 
 def surface_of(observations: Observations, weight_type: str) -> Surface:
+    observations = pool(observations)
     with core() as runner:
         ranks, sample = _core.rank_rows(core_columns([observations]), runner)
     axes = ranked_axes(observations, ranks)
-    return Surface(axes, RankedSample(*sample), weight_type, observations.doubt)
+    return Surface(
+        axes, RankedSample(*sample), weight_type, observations.doubt, checked_units(observations)
+    )

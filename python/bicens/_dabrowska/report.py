@@ -4,6 +4,7 @@ import polars as pl
 
 from bicens._curves.diagnostics import censoring_counts
 from bicens._curves.marginal import Marginal
+from bicens._curves.units import design_facts
 from bicens._dabrowska.surface import Surface
 from bicens._results.fit import as_count
 from bicens._results.summary import Summary, format_value, summarise
@@ -40,6 +41,7 @@ def summary(surface: Surface, n_obs: float) -> Summary:
     }
     if surface.weight_type == "sampling":
         facts["Weights"] = "sampling"
+    facts |= design_facts(surface.units)
     kinds = pl.concat(map(censoring_counts, surface.margins))
     medians = pl.Series("median", [_median(Marginal(margin, 0)) for margin in surface.margins])
     table = kinds.drop("interval", "left-censored").with_columns(medians)

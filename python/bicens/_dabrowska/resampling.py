@@ -1,4 +1,4 @@
-"""The bootstrap of pairs."""
+"""The bootstrap of pairs or clusters, and replicate weights."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -17,12 +17,12 @@ from bicens._curves.resampling import (
     chunk_size,
     from_replicates,
     resolve_seed,
-    successes,
     warn_if_certain,
-    whole_units,
 )
+from bicens._curves.weightings import weightings
 from bicens._dabrowska.surface import Surface
 from bicens._errors import DataError, holding_warnings, warn
+from bicens._inference.replication import no_weight
 from bicens._runtime.batches import map_chunks
 from bicens._runtime.options import check_fraction
 
@@ -38,7 +38,7 @@ def bootstrap(
     estimate = as_numbers(statistic(surface))
 
     def evaluate(counts: Floats) -> Floats | DataError:
-        recounted = replace(surface, sample=surface.sample.recount(counts))
+        recounted = replace(surface, sample=surface.sample.recount(counts), units=None)
         return attempt(statistic, recounted, estimate)
 
     result = resample(surface, estimate, np.asarray, evaluate, plan, level)
@@ -55,25 +55,26 @@ def resample(
     level: float,
 ) -> Bootstrap:
     """`compute` takes many replicates' counts at once, and must pickle. `finish` takes one row."""
-    check_size(estimate, plan.n_boot)
     seed, sample = resolve_seed(plan.seed), surface.sample
-    task = partial(_computed, compute, sample.counts, whole_units(sample), seed)
+    chosen = weightings(sample, surface.units, plan.kind, plan.n_boot, seed)
+    check_size(estimate, chosen.size)
     if surface.doubt:
         warn(surface.doubt)
+
+    def finished(row: Floats | None) -> Floats | DataError:
+        return no_weight() if row is None else finish(row)
+
+    task = partial(_computed, compute, chosen.counts)
     # The statistic has given its warnings on the fit itself.
     with holding_warnings():
-        results = map_chunks(task, range(plan.n_boot), "replicates", chunk_size(sample), finish)
-    return from_replicates(estimate, successes(results), level, seed)
+        results = map_chunks(task, range(chosen.size), "replicates", chunk_size(sample), finished)
+    return from_replicates(estimate, results, level, seed, surface.units, chosen.scales)
 
 
 def _computed(
     compute: Callable[[Floats], Floats],
-    sizes: Floats,
-    draws: int,
-    seed: int,
+    counts_of: Callable[[Sequence[int]], Floats],
     numbers: Sequence[int],
-) -> list[Floats]:
-    # Each replicate has its own random stream, so it can be computed anywhere.
-    streams = (np.random.default_rng([seed, number]) for number in numbers)
-    counts = [stream.multinomial(draws, sizes / draws) for stream in streams]
-    return list(compute(np.array(counts, dtype=np.float64)))
+) -> list[Floats | None]:
+    counts = counts_of(numbers)
+    return [row if own.any() else None for row, own in zip(compute(counts), counts, strict=True)]

@@ -13,7 +13,8 @@ from bicens._curves.axes import Axis
 from bicens._curves.diagnostics import is_exact
 from bicens._curves.distribution import Distribution
 from bicens._curves.orthants import Function, orthant_sums
-from bicens._curves.solving import distribution, solve
+from bicens._curves.solving import distribution, pool, solve
+from bicens._curves.units import Units
 from bicens._errors import holding_warnings
 from bicens._results.storage import Stored
 from bicens._runtime.native import RankedSample, SolverSettings, core
@@ -42,6 +43,8 @@ class Surface(Stored):
     weight_type: str
     doubt: str | None
     """Why the frequency weights look like a survey's."""
+    units: Units | None = None
+    """None where the rows are independent."""
 
     @cached_property
     def starts(self) -> Ints:
@@ -60,12 +63,9 @@ class Surface(Stored):
         for position, axis in enumerate(self.axes):
             left, right = axis.times_at(self.sample.rows[:, position]).T
             intervals = Intervals(axis.name, left, right, cast(Closed, axis.closed), axis.scale, ())
-            parts.append(
-                Observations(
-                    [intervals], Design(self.sample.counts, self.sample.weights), self.doubt
-                )
-            )
-        # Reading has already warned of near ties.
+            design = Design(self.sample.counts, self.sample.weights)
+            parts.append(pool(Observations([intervals], design, self.doubt), self.units))
+        # Reading has already warned of near ties and few clusters.
         with holding_warnings():
             return tuple(
                 distribution(

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from statistics import NormalDist
 
 import numpy as np
 import polars as pl
@@ -11,9 +10,11 @@ from bicens._arrays import Bools, Floats, Ints
 from bicens._curves.grids import on_grid
 from bicens._curves.orthants import Function
 from bicens._curves.tidy import TableOptions
+from bicens._curves.units import critical_value
 from bicens._dabrowska.resampling import resample
 from bicens._dabrowska.surface import Surface
 from bicens._errors import warn
+from bicens._sample.design import Design
 
 EXTRAPOLATED = "extrapolated: no pair is seen to outlive both times"
 # The bootstrap's percentiles need this many pairs seen on both sides of a point.
@@ -43,7 +44,7 @@ def _point_table(surface: Surface, points: Ints, request: TableOptions) -> pl.Da
     endless = points == surface.infinity
     finite, is_edge = np.where(endless, 0, points), endless.any(axis=1)
     if request.inference == "information":
-        survival, variances = surface.with_variances(finite)
+        survival, variances = _with_variances(surface, finite, ~is_edge & (of == "cdf"))
     else:
         survival = surface.at(finite, "survival")
     estimate = survival * ~is_edge if of == "survival" else surface.at(points, of)
@@ -51,7 +52,7 @@ def _point_table(surface: Surface, points: Ints, request: TableOptions) -> pl.Da
     extrapolated = surface.is_extrapolated(finite, survival) & ~certain
     pairs = np.where(extrapolated, 0, _supporting_pairs(surface, points, of))
     if request.inference == "information":
-        std_error = np.sqrt(np.where(is_edge | (of == "survival"), *variances.T))
+        std_error = np.sqrt(variances)
         limits = _intervals(surface, finite, estimate, std_error, pairs, request.level)
     else:
         compute = partial(surface.recounted_at, points, of)
@@ -59,7 +60,8 @@ def _point_table(surface: Surface, points: Ints, request: TableOptions) -> pl.Da
         std_error = np.asarray(drawn.std_error)
         percentiles = np.vstack([drawn.conf_low, drawn.conf_high])
         limits = _intervals(surface, finite, estimate, std_error, pairs, request.level)
-        limits = np.where((pairs >= FEW_PAIRS) & (std_error > _ROUNDING), percentiles, limits)
+        if request.inference == "bootstrap":
+            limits = np.where((pairs >= FEW_PAIRS) & (std_error > _ROUNDING), percentiles, limits)
 
     errors = np.vstack([std_error, limits])
     errors[0, extrapolated] = np.nan
@@ -76,6 +78,16 @@ def _point_table(surface: Surface, points: Ints, request: TableOptions) -> pl.Da
             pl.Series("reason", [None, EXTRAPOLATED]).gather(extrapolated.astype(np.uint32)),
         ]
     )
+
+
+def _with_variances(surface: Surface, points: Ints, is_cdf: Bools) -> tuple[Floats, Floats]:
+    """The survival at finite points, and its variance or that of the cdf."""
+    if surface.units is None:
+        survival, variances = surface.with_variances(points)
+        return survival, np.where(is_cdf, variances[:, 1], variances[:, 0])
+    from bicens._dabrowska.influence import design_variances
+
+    return surface.at(points, "survival"), design_variances(surface, surface.units, points, is_cdf)
 
 
 def _is_certain(lowest: Bools, highest: Bools, of: Function) -> Bools:
@@ -104,10 +116,11 @@ def _intervals(
     if (doubted := ~has_size | (pairs < _FEWEST_FOR_AN_ERROR)).any():
         # A pair is seen to outlive the point with the chance S × `followed`, so S is known about as
         # well as a proportion of that share of the sample.
-        counts, weights = surface.sample.counts, surface.sample.weights
-        whole = (counts @ weights) ** 2 / (counts @ weights**2)
+        sample, units = surface.sample, surface.units
+        design = Design(sample.counts, sample.weights) if units is None else units.design
+        whole = design.weights.sum() ** 2 / design.squares.sum()
         sizes[doubted] = np.minimum(sizes[doubted], whole * surface.followed(points[doubted]))
-    critical = NormalDist().inv_cdf((1 + level) / 2) ** 2
+    critical = critical_value(surface.units, level) ** 2
     pull = critical / (sizes + critical)
     centre = estimate + pull * (0.5 - estimate)
     reach = np.sqrt(pull * (1 - pull) * spread + pull**2 / 4)

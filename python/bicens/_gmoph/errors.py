@@ -56,5 +56,5 @@ def _refit(
         raise not_converged()
     moves = np.hstack([directions.determined, directions.flat])
     lengths = np.linalg.norm(moves, axis=0).clip(1e-300)
-    change: Floats = np.linalg.lstsq(moves / lengths, found.full - fitted.full)[0] / lengths
+    change: Floats = np.linalg.pinv(moves / lengths) @ (found.full - fitted.full) / lengths
     return change[: directions.determined.shape[1]]

@@ -42,6 +42,10 @@ def usable_replicates(
     return values, scales[~failed] * (scales.sum() / scales[~failed].sum())
 
 
+def no_weight() -> DataError:
+    return DataError("It gives these rows no weight.")
+
+
 def not_converged() -> DataError:
     return DataError("Its fit did not converge.")
 
@@ -53,7 +57,7 @@ def _attempts(refit: Refit, weights: Sequence[Floats]) -> list[Floats | DataErro
         for each in weights:
             try:
                 if each.sum() <= 0:
-                    raise DataError("It gives these rows no weight.")
+                    raise no_weight()
                 deviation = refit(each)
                 results.append(deviation if np.isfinite(deviation).all() else not_converged())
             except DataError as error:

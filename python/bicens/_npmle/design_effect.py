@@ -4,12 +4,12 @@ The two agree if the groups are censored and weighted alike. If not, their ratio
 design effect.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from bicens._arrays import Floats
+from bicens._arrays import Floats, Ints
 from bicens._curves.orthants import blocks
 from bicens._inference.matrix import Matrix
 from bicens._inference.sandwich import ScoreVariance
@@ -81,18 +81,9 @@ def _by_sandwich(
 ) -> DesignEffect | None:
     """From each row's influence on the terms that the statistic squares."""
     sizes, design = rows.sizes, rows.observations.design
-    parts = [
-        (each, each.values(), each.adjustments(design.weights, rows.groups)) for each in scores
-    ]
     variance, fourth = ScoreVariance([len(sizes) * whitening.shape[1]], design.scheme), 0.0
-    for block in blocks(len(rows.counts), len(sizes) * len(scores)):
-        members = rows.groups[block, None] == np.arange(len(sizes))
-        influences = [
-            members * values[block, None] + each.along(adjustments, block)
-            for each, values, adjustments in parts
-        ]
-        terms = np.stack(influences, axis=-1) @ whitening / np.sqrt(sizes)[:, None]
-        terms = terms.reshape(len(members), -1)
+    for block, influences in group_influences(scores, design.weights, rows.groups)():
+        terms = (influences @ whitening / np.sqrt(sizes)[:, None]).reshape(len(influences), -1)
         variance.add(design.take(block), [(Matrix(terms), 1.0)])
         fourth += rows.counts[block] @ ((terms**2).sum(axis=1) * rows.weights[block] ** 2) ** 2
     covariance = variance.result()
@@ -101,3 +92,22 @@ def _by_sandwich(
         return None
     # Both degrees of freedom are Satterthwaite's: of the statistic, and of the rows behind `trace`.
     return DesignEffect(trace / df, trace**2 / np.sum(covariance**2), 2 * trace**2 / fourth)
+
+
+def group_influences(
+    scores: Sequence[Scores], weights: Floats, groups: Ints
+) -> Callable[[], Iterator[tuple[slice, Floats]]]:
+    """It gives blocks of rows × groups × axes: how far a row moves each group's sum of scores."""
+    parts = [(each, each.values(), each.adjustments(weights, groups)) for each in scores]
+    n_groups = int(groups.max()) + 1
+
+    def by_block() -> Iterator[tuple[slice, Floats]]:
+        for block in blocks(len(groups), n_groups * len(scores)):
+            members = groups[block, None] == np.arange(n_groups)
+            influences = [
+                members * values[block, None] + each.along(adjustments, block)
+                for each, values, adjustments in parts
+            ]
+            yield block, np.stack(influences, axis=-1)
+
+    return by_block

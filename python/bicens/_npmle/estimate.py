@@ -8,7 +8,7 @@ import polars as pl
 
 from bicens import _core
 from bicens._curves.axes import interval_columns
-from bicens._curves.solving import Solved, core_columns, distribution, solve
+from bicens._curves.solving import Solved, core_columns, distribution, pool, solve
 from bicens._errors import DataError
 from bicens._frames.tables import Column, Data, as_frame
 from bicens._npmle.fit import NpmleFit
@@ -20,6 +20,8 @@ from bicens._runtime.options import check_choice, check_count, check_fraction, o
 from bicens._sample.keys import By
 from bicens._sample.observations import Observations, read_groups, read_observations
 from bicens._sample.reading import Request
+from bicens._sample.replicates import Replicates, ReplicateScale
+from bicens._sample.roster import Clustering
 from bicens._sample.weights import WeightChoice
 from bicens._times.intervals import warn_near_tie
 from bicens._times.kinds import TimeLike
@@ -41,6 +43,10 @@ def npmle(
     max_iter: int | None = ...,
     weights: Column | None = ...,
     weight_type: WeightChoice = ...,
+    cluster: Clustering | None = ...,
+    strata: Column | None = ...,
+    replicates: Replicates | None = ...,
+    replicate_scale: ReplicateScale | None = ...,
     by: None = None,
 ) -> NpmleFit: ...
 @overload
@@ -53,6 +59,10 @@ def npmle(
     max_iter: int | None = ...,
     weights: Column | None = ...,
     weight_type: WeightChoice = ...,
+    cluster: Clustering | None = ...,
+    strata: Column | None = ...,
+    replicates: Replicates | None = ...,
+    replicate_scale: ReplicateScale | None = ...,
     by: By,
 ) -> GroupFits[NpmleFit]: ...
 def npmle(
@@ -64,6 +74,10 @@ def npmle(
     max_iter: int | None = None,
     weights: Column | None = None,
     weight_type: WeightChoice = None,
+    cluster: Clustering | None = None,
+    strata: Column | None = None,
+    replicates: Replicates | None = None,
+    replicate_scale: ReplicateScale | None = None,
     by: By | None = None,
 ) -> NpmleFit | GroupFits[NpmleFit]:
     """Estimate the joint distribution of censored times, without a model.
@@ -82,6 +96,10 @@ def npmle(
         weights: The column of row weights.
         weight_type: "frequency" (the same as repeating rows) or "sampling" (survey weights).
             By default the former, and errors then warn if the weights look like a survey's.
+        cluster: The column that marks groups of rows that are not independent, or `TwoWay`.
+        strata: The column of a survey's strata.
+        replicates: The columns of replicate weights: a list, a selector or a "^pattern$".
+        replicate_scale: The factor of each replicate's squared deviation, or one for each.
         by: The column or columns whose groups are fitted separately.
 
     Example:
@@ -90,16 +108,25 @@ def npmle(
         >>> round(bc.npmle(couples, *ages, weights="count").survival(21, 19), 3)
         0.203
     """
-    request = request_for(times, weights, weight_type)
+    request = request_for(
+        times,
+        weights=weights,
+        weight_type=weight_type,
+        cluster=cluster,
+        strata=strata,
+        replicates=replicates,
+        replicate_scale=replicate_scale,
+    )
     settings = _settings(method, support, tol, max_iter, request)
 
     def finish(solved: Solved, observations: Observations) -> NpmleFit:
-        return NpmleFit._of(distribution(solved, observations, settings, weight_type))
+        return NpmleFit._of(distribution(solved, observations, settings, request.weight_type))
 
     if by is None:
-        observations = read_observations(as_frame(data), request)
+        observations = pool(read_observations(as_frame(data), request))
         return finish(solve(settings, [observations])[0], observations)
-    keys, groups = read_groups(as_frame(data), request, by)
+    keys, read = read_groups(as_frame(data), request, by)
+    groups = [group if isinstance(group, DataError) else pool(group) for group in read]
     solved = iter(_solve_readable(settings, groups))
     outcomes = [
         Outcome(group) if isinstance(group, DataError) else Outcome.of(finish, next(solved), group)

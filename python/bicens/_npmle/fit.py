@@ -17,6 +17,7 @@ from bicens._curves.marginal import Marginal, shaped
 from bicens._curves.orthants import FUNCTIONS, Function
 from bicens._curves.resampling import Bootstrap, BootstrapOptions, bootstrap, warn_if_certain
 from bicens._curves.tidy import Inference, TableOptions, grid_table
+from bicens._curves.weightings import Resampling
 from bicens._npmle import report
 from bicens._npmle.plots import plot
 from bicens._results.fit import Fit, as_count
@@ -139,7 +140,8 @@ class NpmleFit(Fit):
             inference: Adds `std_error`, `conf_low` and `conf_high`. "likelihood" gives an interval
                 everywhere, for any inspection times, and no error. "information" and "bootstrap"
                 need few distinct inspection times. They give null where the data do not determine
-                the value, as `reason` says, and the likelihood's interval at 0 and 1.
+                the value, as `reason` says, and the likelihood's interval at 0 and 1. So does
+                "replicates", which refits with the replicate weights. Each follows the design.
             level: The intervals' confidence level.
             n_boot: The number of bootstrap replicates.
             seed: Makes the bootstrap repeatable.
@@ -158,7 +160,7 @@ class NpmleFit(Fit):
 
     @bounding_blas
     def covariance(self, *t: object, of: Function = "survival") -> Floats:
-        """The asymptotic covariance of the function at the points `t`, from the information.
+        """The asymptotic covariance of the function at the points `t`, under the design.
 
         Without `t`, that of the masses, in the order of `masses()`. The rows and columns of
         quantities that the data do not determine are NaN.
@@ -188,11 +190,12 @@ class NpmleFit(Fit):
         level: float = 0.95,
         m: int | None = None,
         rate: float | None = None,
+        inference: Resampling | None = None,
     ) -> Bootstrap:
         """The estimate, error and percentile interval of any function of a fit.
 
         The statistic should be one that the data determine: resampling does not show how far
-        maximisers differ.
+        maximisers differ. Under a design, clusters are drawn within strata.
 
         Args:
             statistic: Takes a fit, and returns a number or an array.
@@ -202,13 +205,15 @@ class NpmleFit(Fit):
             m: Resample only this many of the n observations, as finely spread inspection times
                 require. Deviations are then scaled by (m / n) ** rate.
             rate: By default 1/3 where the times are finely spread, and otherwise 1/2.
+            inference: "replicates" uses the fit's replicate weights, and gives a symmetric
+                interval. It is the default if they are all that the fit knows of its design.
 
         Example:
             >>> result = marriage.bootstrap(lambda fit: fit.survival(16, 18), seed=1)
             >>> round(result.std_error, 2)
             0.06
         """
-        plan = BootstrapOptions(n_boot, seed, m, rate)
+        plan = BootstrapOptions(n_boot, seed, m, rate, inference)
         result = bootstrap(self._fitted, lambda each: statistic(self._of(each)), plan, level)
         warn_of_weights(self._fitted)
         warn_if_certain(result)

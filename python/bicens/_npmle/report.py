@@ -4,6 +4,7 @@ import polars as pl
 
 from bicens._curves.diagnostics import cautions, censoring_counts, starts_at_zero
 from bicens._curves.distribution import Distribution
+from bicens._curves.units import design_facts
 from bicens._errors import DataError
 from bicens._results.summary import Summary, summarise
 
@@ -28,6 +29,7 @@ def summary(fitted: Distribution, n_obs: float, masses: pl.DataFrame) -> Summary
     }
     if fitted.weight_type == "sampling":
         facts["Weights"] = "sampling"
+    facts |= design_facts(fitted.units)
     caption = "Masses"
     if masses.height > _REGIONS_SHOWN:
         caption = f"The {_REGIONS_SHOWN} largest masses"

@@ -16,8 +16,9 @@ from bicens._npmle.permutations import DEFAULT_PERMUTATIONS, deal, group_sizes
 from bicens._npmle.scores import Kind, Scores
 from bicens._runtime.batches import map_chunks
 from bicens._runtime.native import SolverSettings
+from bicens._sample.observations import Observations
 
-_NAMES = {"logrank": "Log-rank test", "wilcoxon": "Wilcoxon test"}
+NAMES = {"logrank": "Log-rank test", "wilcoxon": "Wilcoxon test"}
 # Cochran's rule: the χ² law needs this many expected events, or their like, in every group.
 _FEWEST_EVENTS = 5
 _ROUNDING = 1e-9
@@ -27,10 +28,10 @@ def score_test(
     rows: LabelledRows, kind: Kind, n_permutations: int | None, seed: int, null: str
 ) -> HypothesisTest:
     positions = range(len(rows.observations.times))
-    scores = [pooled_scores(rows, position, kind) for position in positions]
+    scores = [pooled_scores(rows.observations, position, kind) for position in positions]
     weighted = rows.weights[:, None] * np.column_stack([each.values() for each in scores])
     values, whitening = rows.standardised(weighted)
-    statistic, method = rows.chi_square(values), _NAMES[kind]
+    statistic, method = rows.chi_square(values), NAMES[kind]
     df = (len(rows.sizes) - 1) * values.shape[1]
     if statistic < _ROUNDING:
         return HypothesisTest(0.0, df or None, 1.0, null, method)
@@ -59,9 +60,9 @@ def score_test(
     return HypothesisTest(statistic, None, (1 + as_large) / (1 + count), null, method)
 
 
-def pooled_scores(rows: LabelledRows, position: int, kind: Kind) -> Scores:
-    time = rows.observations.times[position]
-    alone, settings = replace(rows.observations, times=[time]), SolverSettings()
+def pooled_scores(observations: Observations, position: int, kind: Kind) -> Scores:
+    time = observations.times[position]
+    alone, settings = replace(observations, times=[time]), SolverSettings()
     pooled = distribution(solve(settings, [alone])[0], alone, settings, "sampling")
     return Scores.of(kind, pooled, time)
 

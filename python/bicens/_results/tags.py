@@ -38,6 +38,7 @@ PLACES = {
     "solver settings": "_runtime.native.SolverSettings",
     "masses": "_runtime.native.Estimate",
     "axis": "_curves.axes.Axis",
+    "units": "_curves.units.Units",
     "distribution": "_curves.distribution.Distribution",
     "marginal": "_curves.marginal.Marginal",
     "bootstrap": "_curves.resampling.Bootstrap",

@@ -67,6 +67,11 @@ class Request:
     def __post_init__(self) -> None:
         if self.weight_type is not None:
             check_choice("weight_type", self.weight_type, WEIGHT_TYPES)
+        if isinstance(self.cluster, list | tuple):
+            raise DataError(
+                "cluster takes one column. For two clusterings, give bicens.TwoWay(first, second); "
+                "for clusters within clusters, give the outermost."
+            )
         if self.replicates is None and self.replicate_scale is not None:
             raise DataError(
                 f"{option('replicate_scale')} applies only with {option('replicates')}."

@@ -8,7 +8,8 @@ from bicens._arrays import Floats, Ints
 from bicens._errors import DataError
 from bicens._runtime.cautions import caution
 
-_FEW_CLUSTERS = 20
+# The second is for a survey, whose subpopulations often miss a few clusters.
+_FEW_CLUSTERS, _VERY_FEW_CLUSTERS = 20, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,9 @@ class Scheme:
 
     def check(self) -> None:
         for name, count in self.occupied:
-            check_clusters(name, count)
+            check_clusters(
+                name, count, _FEW_CLUSTERS if self.degrees is None else _VERY_FEW_CLUSTERS
+            )
 
     def describe(self) -> str:
         parts = []
@@ -79,13 +82,13 @@ class Scheme:
         return ", ".join(parts)
 
 
-def check_clusters(name: str, count: int) -> None:
+def check_clusters(name: str, count: int, enough: int = _FEW_CLUSTERS) -> None:
     if count < 2:
         raise DataError(
             f"Column {name!r} puts every row in one cluster, so no variance can be "
             "estimated. Check the column; leave it out only if the rows are independent."
         )
-    if count < _FEW_CLUSTERS:
+    if count < enough:
         caution(
             f"Column {name!r} has only {count} clusters. Clustered errors tend to be too "
             f"small with fewer than about {_FEW_CLUSTERS}. Judge terms by the intervals and "
