@@ -211,3 +211,51 @@ def test_any_cells_survive_any_dialect():
         csv.writer(text, **dialect).writerows([["note", "row", "time"], *rows])
         columns = list(read(text.getvalue()).values())
         assert columns == [list(column) for column in zip(*rows, strict=True)], text.getvalue()
+
+
+@pytest.mark.parametrize(("size", "quote"), [(140_000, ""), (140_000, '"'), (2_100_000, "")])
+def test_a_long_field_loses_no_row(size, quote):
+    limit = csv.field_size_limit()
+    table = read(f"t,note\n1,{quote}{'x' * size}{quote}\n\n2,b\n")
+    assert (table["t"], len(table["note"][0])) == ([1, 2], size)
+    assert csv.field_size_limit() == limit
+
+
+def test_no_row_is_lost_behind_blank_lines_or_an_open_quotation_mark():
+    assert read("a,b" + "\n" * 2_100_000 + "1,2\n") == {"a": [1], "b": [2]}
+    with pytest.raises(bc.DataError, match=r"Line 1 .* quotation mark"):
+        read('a,"b\n1,2\n3,4\n')
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["15-24", "25-34"],
+        ["<15", "15-64", "65+"],
+        ["0", "1-4", "5-9"],
+        ["100-199", "1000-1999"],
+        ["15 bis 24", "25 bis 34"],
+        ["2000-04", "2005-09", "2010-14"],
+        ["2010/11", "2011/12"],
+        ["1001-02", "1001-03"],
+        ["2020Q1", "2020Q2"],
+    ],
+)
+def test_bands_are_labels(labels):
+    table = read("band,sex\n\n" + "".join(f"{label},f\n" for label in labels))
+    assert table == {"band": labels, "sex": ["f"] * len(labels)}
+    data = {"band": labels * 2, "y": [*range(len(labels)), *range(2, len(labels) + 2)]}
+    assert len(bc.tobit(data, "y ~ band", censored=(None, 99)).coef) == len(labels)
+
+
+def test_bands_and_months_may_name_columns():
+    assert list(read("region,15-24,25-34,2020-01\nnorth,1,2,3\n"))[1:] == [
+        "15-24",
+        "25-34",
+        "2020-01",
+    ]
+
+
+@pytest.mark.parametrize("cells", [["Jan 2020", "Feb 2020"], ["(2, 5]", "(5, 9]"], ["1 to 4"]])
+def test_one_column_whose_cells_hold_separators(cells):
+    assert read("\n".join(["seen", *cells])) == {"seen": cells}

@@ -1,3 +1,4 @@
+import re
 from datetime import UTC, date, datetime, timedelta
 
 import numpy as np
@@ -5,6 +6,7 @@ import polars as pl
 import pytest
 
 from bicens import DataError
+from bicens._frames.date_patterns import is_pattern
 from bicens._frames.dates import spell_durations
 from bicens._frames.text import Spelling, odd_cell, parse_columns
 
@@ -145,3 +147,79 @@ def test_random_values_survive_being_written():
         times = pl.Series(rng.integers(-(2**62), 2**62, 300)).cast(dtype)
         text = spell_durations(times) if dtype == pl.Duration else times.dt.to_string("%F %T%.f")
         assert parse(text).equals(times)
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["１２", "－３．５", "\u200e7"], [12, -3.5, 7]),
+        (["١٢٫٥", "१२"], [12.5, 12]),
+        (
+            ["２０２０／１／３１", "2020年2月1日", "Fri, 31 Jan 2020"],
+            [date(2020, 1, 31), date(2020, 2, 1), date(2020, 1, 31)],
+        ),
+        (["10²", "1½"], ["10²", "1½"]),
+    ],
+)
+def test_digits_of_any_width_or_script(cells, expected):
+    assert parse(cells).to_list() == expected
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        *("2020-04", "2020/04", "4/2020", "2020m4", "2020M04", "Apr 2020", "APR2020", "2020 April"),
+        *("2020年4月", "2020Q2", "2020-q2", "2020 Q2", "Q2 2020", "2 Q 2020"),
+    ],
+)
+def test_a_month_or_a_quarter_is_its_first_day(cell):
+    assert parse([cell, "NA"]).to_list() == [date(2020, 4, 1), None]
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (["2020-01-15", "2020-02-15", "2020-03"], "row 2 .* only the month"),
+        (["2020-01", "2020-02", "2020Q3"], "row 2 .* only the quarter"),
+        (["2020-01", "2020-02", "2020-13"], "row 2"),
+        (["1/2/20", "13/2/20", "2/13/2020"], "years in full"),
+        (["1", "2", "<0.5"], r"Interval\('c0'\)"),
+        (["1:30", "2:45"], "1:30:00"),
+    ],
+)
+def test_advice(cells, message):
+    assert re.search(message, odd_cell(parse(cells)))
+
+
+@pytest.mark.parametrize(
+    ("cells", "first"),
+    [
+        (["22MAR89", "23APR90"], date(1989, 3, 22)),
+        (["22-Mar-89", "Inf"], date(1989, 3, 22)),
+        (["3 March 89"], date(1989, 3, 3)),
+        (["Mar 22, 89"], date(1989, 3, 22)),
+        (["1/2/89", "1/31/89"], date(1989, 1, 2)),
+        (["22.03.89"], date(1989, 3, 22)),
+        (["89-03-22"], date(1989, 3, 22)),
+        (["Mar-89"], date(1989, 3, 1)),
+        (["3/22/89 1:05 PM"], datetime(1989, 3, 22, 13, 5)),
+        (["22MAR89:13:05:09"], datetime(1989, 3, 22, 13, 5, 9)),
+        (["2001-02", "2002-03"], date(2001, 2, 1)),
+    ],
+)
+def test_the_pattern_advised_for_a_date_reads_it(cells, first):
+    (pattern,) = re.findall("dates='(.+?)'", odd_cell(parse(cells)))
+    assert is_pattern(pattern)
+    assert parse(cells, dates=pattern)[0] == first
+
+
+def test_each_reading_of_a_short_year_is_shown():
+    advice = odd_cell(parse(["01/02/03"]))
+    assert re.findall(r"for (\d{4}-\d\d-\d\d)", advice) == [
+        "2003-02-01",
+        "2003-01-02",
+        "2001-02-03",
+    ]
+    assert [parse([f"1/1/{year}"], dates="%d/%m/%y")[0].year for year in (69, 70)] == [2069, 1970]
+    assert parse(["31/01/20"], dates="%d/%m/%Y")[0] == "31/01/20"
+    assert parse(["01/02/2020"], ["01/02/20"], dates="%d/%m/%y")[0] == date(2020, 2, 1)

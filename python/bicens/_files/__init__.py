@@ -8,13 +8,13 @@ from typing import IO, Any
 import polars as pl
 
 from bicens._errors import DataError, warn
-from bicens._files import binary, delimited, workbooks
+from bicens._files import binary, delimited, r_columns, workbooks
+from bicens._files.odd_rows import check_rows
 from bicens._files.source import FORMATS, FileContent
-from bicens._files.table_position import TablePosition, check_last_row
-from bicens._frames.dates import is_pattern
-from bicens._frames.numbers import as_float64
+from bicens._files.table_position import TablePosition
+from bicens._frames.date_patterns import is_pattern
 from bicens._frames.tables import similar_columns
-from bicens._frames.text import Spelling, is_text, odd_cell, parse_columns, resembles_values
+from bicens._frames.text import Spelling, parse_columns
 from bicens._runtime.options import check_choice, check_count, option
 
 __all__ = ["read"]
@@ -33,15 +33,16 @@ def read(
     header_line: int | None = None,
     skip_lines: int | Sequence[int] = (),
     sheet: str | int | None = None,
+    table: str | None = None,
 ) -> pl.DataFrame:
-    """Read a table from a text, Parquet, Arrow, spreadsheet, Stata, SPSS or SAS file.
+    """Read a table from a text, Parquet, Arrow, spreadsheet, R, Stata, SPSS or SAS file.
 
     Every keyword is worked out from the file unless it is given. Where the file can be read in two
     ways, the error names the keyword that settles it.
 
     Args:
-        path: A path, "-" for standard input, or an open file. It may be gzip, bzip2 or xz.
-        format: "csv", "parquet", "arrow", "excel", "stata", "spss", "sas" or "xport".
+        path: A path, "-" for standard input, or an open file. It may be zip, gzip, bzip2 or xz.
+        format: "csv", "parquet", "arrow", "excel", "stata", "spss", "por", "sas", "xport" or "r".
         encoding: The text encoding, such as "cp1251".
         separator: The character between fields; " " is any run of spaces.
         decimal: The decimal mark, "." or ",".
@@ -51,6 +52,7 @@ def read(
         header_line: The line (from 1) that holds the column names; 0 if none does.
         skip_lines: Lines that are not data, such as units or totals; -1 is the last with content.
         sheet: The sheet of a workbook, by name or by position from 1.
+        table: The file in a zip archive, the object in an R file, or the data set in an xpt file.
 
     Example:
         >>> import io
@@ -60,33 +62,33 @@ def read(
     codes = None if missing is None else [str(code).strip() for code in _several(missing)]
     layout = TablePosition(header_line, tuple(_several(skip_lines)))
     _check_options(format, decimal, dates, layout)
-    source = FileContent.open(path, format)
+    source = FileContent.open(path, format, None if table is None else str(table))
     given = {
         "encoding": encoding,
         "separator": separator,
         "header_line": header_line,
         "skip_lines": layout.skip_lines or None,
         "sheet": sheet,
+        "table": source.table,
     }
     _check_applicable(source, [name for name, value in given.items() if value is not None])
 
     usual_decimal: str | None = "."
+    cells = None
     if source.format == "csv":
         cells, separator = delimited.read_cells(source, encoding, separator, layout)
         usual_decimal = {",": ".", " ": ".", ";": ","}.get(separator)
     elif source.format == "excel":
         cells = workbooks.read_cells(source, sheet, layout, decimal)
-    else:
-        cells = binary.read_table(source, encoding)
-    kept = _text_columns(_several(text), cells.columns, source.name)
-    spelling = Spelling(decimal, dates, codes, usual_decimal)
-    if source.format in ("csv", "excel"):
-        table = _parse(cells, kept, spelling)
-        check_last_row(table, source.name, kept)
-        _warn_of_odd_cells(table, source.name, kept)
-    else:
-        table = _parse(cells, kept, spelling) if decimal or dates or codes else cells
-    return table.with_columns(_without_codes(series, codes) for series in table) if codes else table
+    reader = r_columns if source.format == "r" else binary
+    frame = reader.read_table(source, encoding, codes or ()) if cells is None else cells.table
+    kept = _text_columns(_several(text), frame.columns, source.name)
+    if cells is not None or decimal or dates or codes:
+        spelling = Spelling(decimal, dates, codes, usual_decimal, period_labels=True)
+        frame = _parse(frame, kept, spelling)
+    if cells is not None:
+        check_rows(frame, cells, source.name, kept)
+    return frame.with_columns(binary.without_codes(s, codes) for s in frame) if codes else frame
 
 
 def _several(value: Any) -> list[Any]:
@@ -117,8 +119,17 @@ def _check_applicable(source: FileContent, given: Sequence[str]) -> None:
         "excel": ("sheet", "header_line", "skip_lines"),
         "parquet": (),
         "arrow": (),
+        "por": (),
+        "xport": ("encoding", "table"),
+        "r": ("encoding", "table"),
     }.get(source.format, ("encoding",))
     for name in given:
+        if name == "table" and name not in applicable:
+            raise DataError(
+                f"{source.name} has no table {source.table!r}. Leave {option('table')} out"
+                + f", and choose a sheet with {option('sheet')}" * (source.format == "excel")
+                + "."
+            )
         if name not in applicable:
             warn(f"{option(name)} has no effect on {source.name}, whose format is {source.format}.")
 
@@ -135,21 +146,3 @@ def _text_columns(asked: Sequence[str], columns: Sequence[str], name: str) -> se
 def _parse(cells: pl.DataFrame, kept: set[str], spelling: Spelling) -> pl.DataFrame:
     texts = [series for series in cells if series.dtype == pl.String and series.name not in kept]
     return cells.with_columns(parse_columns(texts, spelling))
-
-
-def _warn_of_odd_cells(table: pl.DataFrame, name: str, kept: set[str]) -> None:
-    for series in table:
-        if series.name not in kept and is_text(series) and resembles_values(series):
-            warn(
-                f"Column {series.name!r} of {name} looks like numbers or dates but stays text: "
-                f"{odd_cell(series)} If it is meant to be text, use {option('text', series.name)}."
-            )
-
-
-def _without_codes(series: pl.Series, codes: Sequence[str]) -> pl.Series:
-    """A code of -99 also stands for -99.0, however the file stores it."""
-    if not series.dtype.is_numeric():
-        return series
-    numbers = pl.Series(codes, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls()
-    coded = as_float64(series).is_in(numbers.to_list()).fill_null(False)
-    return series.clear(len(series)).zip_with(coded, series)

@@ -1,18 +1,26 @@
 """Text files as a table of cells."""
 
 import csv
-import io
 import re
+import threading
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from contextlib import contextmanager
 
 import polars as pl
 
 from bicens._errors import DataError, warn
 from bicens._files.source import FileContent
-from bicens._files.table_position import SAMPLE_ROWS, Row, TablePosition, named_table
-from bicens._frames.text import is_value
+from bicens._files.table_position import (
+    COMMENT,
+    SAMPLE_ROWS,
+    Cells,
+    Row,
+    TablePosition,
+    named_table,
+)
+from bicens._frames.brackets import is_range
+from bicens._frames.dates import is_date
 from bicens._runtime.options import option
 
 # In order of preference: a comma may be a decimal mark, and a space part of any cell.
@@ -21,27 +29,44 @@ _ALIASES = {"tab": "\t", "\\t": "\t", "space": " "}
 # One name, and then numbers whose commas can only be decimal marks.
 _ONE_COLUMN = r"[^\n,;\t|]+(\n+([+-]?\d+(,\d+)?|[+-]?[A-Za-z]+))+\n*"
 _SAMPLE_CHARACTERS = 2_000_000
+_FIELD_LIMIT = threading.Lock()
 
 
 def read_cells(
     source: FileContent, encoding: str | None, separator: str | None, layout: TablePosition
-) -> tuple[pl.DataFrame, str]:
+) -> tuple[Cells, str]:
     """The table as text, and the separator that the file uses."""
     text = _without_lines(source.text(encoding), layout, source.name)
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text):
         separator, text = separator or declared[1], text[declared.end() - 1 :]
     separator = _guess_separator(text, layout) if separator is None else _checked(separator)
-    sample = _sample(text, separator, layout)
-    header = layout.header(sample, source.name)
-    body = [row for row in sample if row.line > header.line]
+    header = layout.header(_sample(text, separator, layout), source.name)
+    start = header.line + 1 + "".join(header.cells).count("\n")
+    above, rest = _cut(text, start)
+    whole = rest.rstrip()
+    if not whole and start > header.line + 1:
+        # A quotation mark that is never closed would make one name of the whole file.
+        _strict_rows(_cut(above, header.line)[1], separator, header.line, source.name)
+    rest = _without_comments(rest, separator, start, len(header.cells), source.name).rstrip("\n")
+    body = _rows(rest, separator, start, most=SAMPLE_ROWS)
     header = _with_row_names(header, body, text, source.name)
-    start = body[0].line if body else text.count("\n") + 2
-    lines = text.split("\n", start - 1)
-    rest = lines[-1].rstrip("\n") if body else ""
     columns = _regular_columns(rest, separator, len(header.cells))
     if columns is None:
         columns = _irregular_columns(rest, separator, start, header, source.name)
-    return named_table(header, columns), separator
+    cells = Cells(
+        *named_table(header, columns),
+        lambda: [row.line for row in _rows(rest, separator, start)],
+        layout.skip_lines,
+        not layout.skip_lines and rest.rstrip()[-200:] == whole[-200:],
+    )
+    return cells, separator
+
+
+def _cut(text: str, line: int) -> tuple[str, str]:
+    """What comes before this line, and the rest."""
+    parts = text.split("\n", line - 1)
+    rest = parts[-1] if len(parts) == line else ""
+    return text[: len(text) - len(rest)], rest
 
 
 def _checked(separator: object) -> str:
@@ -64,31 +89,111 @@ def _without_lines(text: str, layout: TablePosition, name: str) -> str:
     return "\n".join(lines)
 
 
-def _rows(text: str, separator: str, first_line: int = 1, strict: bool = False) -> Iterator[Row]:
+def _without_comments(body: str, separator: str, first_line: int, width: int, name: str) -> str:
+    """Lines that begin with # become blank, unless they are rows with labels such as #12."""
+    if "#" not in body or not re.search(f"(?m)^{COMMENT}", body):
+        return body
+    full = [row for row in _rows(body, separator, most=SAMPLE_ROWS) if len(row.cells) == width]
+    has_labels = 2 * sum(row.is_comment for row in full) > len(full)
+    doubtful: dict[bool, list[int]] = {True: [], False: []}
+
+    def blanked(match: re.Match[str]) -> str:
+        if match["line"] is None:
+            return match[0]
+        (row,) = _rows(match[0], separator)
+        is_spaced = bool(re.match(r" *#+(\s|$)", match[0]))
+        if len(row.cells) == width and (len(row.filled) > 1 or not is_spaced):
+            if has_labels:
+                return match[0]
+            if row.has_data or not is_spaced:
+                doubtful[is_spaced].append(match.start())
+        elif not is_spaced and row.has_data:
+            return match[0]  # It may be a row that lacks a field, which is an error.
+        return "" if is_spaced or len(row.cells) != width else match[0]
+
+    # A line within a quoted field is passed over with the field.
+    quoted = rf'(?:^|(?<={re.escape(separator)})) *"[^"]*+(?:""[^"]*+)*+"'
+    kept = re.sub(rf"(?m)^(?P<line>{COMMENT}.*)|{quoted}", blanked, body)
+    for is_skipped, places in doubtful.items():
+        if places:
+            line = first_line + body.count("\n", 0, places[0])
+            more = f", like {len(places) - 1:,} more" * (len(places) > 1)
+            outcome = (
+                "was left out as a comment. If it is data, put its first field in quotation marks"
+                if is_skipped
+                else "was read as data. If it is a comment, put a space after the #"
+            )
+            warn(f"Line {line} of {name} begins with # but has every field{more}, and {outcome}.")
+    return kept
+
+
+@contextmanager
+def _fields_of_any_length() -> Iterator[None]:
+    """The csv module's limit belongs to the whole process, so it is put back."""
+    with _FIELD_LIMIT:
+        limit = csv.field_size_limit(2**31 - 1)
+        try:
+            yield
+        finally:
+            csv.field_size_limit(limit)
+
+
+def _rows(
+    text: str, separator: str, first_line: int = 1, *, most: int | None = None, strict: bool = False
+) -> list[Row]:
     """The rows with content. A csv.Error carries the line on which its row begins."""
-    if separator == " ":
-        text = re.sub(r"(?m)^ +| +$", "", text)
-    elif strict:
+    if strict and separator != " ":
         # Spaces after a closing quote are harmless, but the strict parser refuses them.
         text = re.sub(rf'" +(?=[{re.escape(separator)}\n]|\Z)', '"', text)
-    reader = csv.reader(
-        io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict
-    )
-    line = first_line
-    try:
-        for cells in reader:
-            if "".join(cells).strip():
-                yield Row(line, cells)
-            line = first_line + reader.line_num
-    except csv.Error:
-        if strict:
+    line = next_line = first_line
+
+    def lines() -> Iterator[str]:
+        """Each with the blank ones that follow it, of which there may be millions."""
+        nonlocal next_line
+        for match in re.finditer(r"([^\n]*)(\n*)", text):
+            next_line += len(match[2])
+            yield match[1].strip(" ") + match[2] if separator == " " else match[0]
+
+    rows: list[Row] = []
+    with _fields_of_any_length():
+        try:
+            for cells in csv.reader(
+                lines(), delimiter=separator, skipinitialspace=True, strict=strict
+            ):
+                if "".join(cells).strip():
+                    rows.append(Row(line, cells))
+                    if len(rows) == most:
+                        break
+                line = next_line
+        except csv.Error:
             raise csv.Error(line) from None
+    return rows
+
+
+def _strict_rows(text: str, separator: str, first_line: int, name: str) -> list[Row]:
+    try:
+        return _rows(text, separator, first_line, strict=True)
+    except csv.Error as error:
+        raise DataError(
+            f"Line {error} of {name} has a quotation mark that is not closed where its field ends. "
+            "Close it, and write a quotation mark within a field twice."
+        ) from error
 
 
 def _sample(text: str, separator: str, layout: TablePosition) -> list[Row]:
-    rows = _rows(text[:_SAMPLE_CHARACTERS], separator)
-    wanted = (row for row in rows if row.line >= (layout.header_line or 0))
-    return list(islice(wanted, SAMPLE_ROWS))
+    """The first rows, after any number of comments."""
+    if layout.header_line:
+        return _rows(
+            _cut(text, layout.header_line)[1], separator, layout.header_line, most=SAMPLE_ROWS
+        )
+    last = 0
+    for match in re.finditer(r"(?m)^.+", text):
+        if not re.match(COMMENT, match[0]):
+            # The last comment may hold the names, as NumPy writes them.
+            last = last if layout.header_line is None else match.start()
+            break
+        last = match.start()
+    return _rows(text[last:], separator, text.count("\n", 0, last) + 1, most=SAMPLE_ROWS)
 
 
 def _guess_separator(text: str, layout: TablePosition) -> str:
@@ -96,10 +201,13 @@ def _guess_separator(text: str, layout: TablePosition) -> str:
     start = text[:_SAMPLE_CHARACTERS]
     if layout.header_line != 0 and re.fullmatch(_ONE_COLUMN, start[:2000].rstrip(",")):
         return ";" if "," in start else ","
+    name, *cells = [line.strip() for line in start.split("\n", 20)[:20] if line.strip()] or [""]
+    if cells and not re.search("[,;\t|]", name) and all(is_date(c) or is_range(c) for c in cells):
+        return "\t"
     scores = {
-        separator: _agreement(_sample(start, separator, layout), separator)
+        separator: _agreement(_sample(text, separator, layout), separator)
         for separator in _SEPARATORS
-        if separator in start
+        if separator in text
     }
     # Titles and notes may hold any character, so a near tie goes by preference.
     enough = max(0.75 * max(scores.values(), default=0), 1)
@@ -107,9 +215,12 @@ def _guess_separator(text: str, layout: TablePosition) -> str:
 
 
 def _agreement(rows: Sequence[Row], separator: str) -> int:
+    rows = [row for row in rows if not re.match(r" *#+(\s|$)", row.filled[0])] or rows
     widths = Counter(len(row.cells) for row in rows)
     width, count = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
-    if width < 2 or (separator == " " and not any(map(is_value, rows[-1].cells))):
+    if width < 2:
+        return 0
+    if separator == " " and not [row for row in rows if len(row.cells) == width][-1].has_data:
         return 0
     # The header may lack a name for R's row names, or a separator that ends the other rows.
     first = next(row for row in rows if len(row.cells) in (width - 1, width))
@@ -118,6 +229,8 @@ def _agreement(rows: Sequence[Row], separator: str) -> int:
 
 def _with_row_names(header: Row, body: Sequence[Row], text: str, name: str) -> Row:
     """R's write.table leaves out the name of its first column, which would shift all the others."""
+    if header.cells[0] == "#" and {len(row.cells) + 1 for row in body} == {len(header.cells)}:
+        return Row(header.line, header.cells[1:])
     if not body or any(len(row.cells) != len(header.cells) + 1 for row in body):
         return header
     labels = [row.cells[0] for row in body]
@@ -147,6 +260,12 @@ def _regular_columns(body: str, separator: str, width: int) -> list[pl.Series] |
         field = f'(?:"(?:[^"]|"")*"|[^"\\n{mark}]*)'
         if not pl.Series([body]).str.contains(rf"\A{field}(?:[\n{mark}]{field})*\z")[0]:
             return None
+    # polars would make a row of each blank line.
+    body = body.lstrip("\n")
+    if "\n\n" in body:
+        if '"' in body:
+            return None
+        body = re.sub("\n\n+", "\n", body)
     names = [str(position) for position in range(width)]
     try:
         # The header also keeps polars from taking the first row for the width, or for compression.
@@ -164,13 +283,7 @@ def _regular_columns(body: str, separator: str, width: int) -> list[pl.Series] |
 def _irregular_columns(
     body: str, separator: str, first_line: int, header: Row, name: str
 ) -> list[pl.Series]:
-    try:
-        rows = list(_rows(body, separator, first_line, strict=True))
-    except csv.Error as error:
-        raise DataError(
-            f"Line {error} of {name} has a quotation mark that is not closed where its field ends. "
-            "Close it, and write a quotation mark within a field twice."
-        ) from error
+    rows = _strict_rows(body, separator, first_line, name)
     width = len(header.cells)
     named = max((j + 1 for j, cell in enumerate(header.cells) if cell.strip()), default=width)
     for line, cells in rows:
@@ -186,5 +299,5 @@ def _irregular_columns(
         pl.Series(
             [(cells[j] or None) if j < len(cells) else None for _, cells in rows], dtype=pl.String
         )
-        for j in range(width)
+        for j in range(min(width, max([named, *(len(cells) for _, cells in rows)])))
     ]

@@ -4,14 +4,14 @@ import codecs
 import io
 import re
 import sys
-import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass
-from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from typing import IO, Any
 
 from bicens._errors import DataError, first_line, warn
+from bicens._files.archives import choose_table, unpack
 from bicens._runtime.options import option
 
 _SIGNATURES = {
@@ -20,17 +20,18 @@ _SIGNATURES = {
     "excel": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
     "stata": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01",
     "spss": rb"\$FL[23]@",
+    "por": rb"(?s).{40,200}SPSS PORT FILE",
     "sas": rb"\0{12}\xc2\xea\x81\x60",
     "xport": rb"HEADER RECORD\*{7}",
+    "r": rb"RD[XAB][23]\n|X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\r?\n[23]\s+\d{6}\s+(131840|197888)\s",
 }
 FORMATS = ("csv", *_SIGNATURES)
-_COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh\d1AY", "lzma": rb"\xfd7zXZ"}
 _UNSUPPORTED = {
-    "R's own format: save it with write.csv() or arrow::write_parquet()": rb"RD[XA]\d\n|X\n\0\0",
     "compressed with Zstandard: unpack it first": rb"\x28\xb5\x2f\xfd",
     "JSON: save it as CSV or Parquet": rb'\s*(\[\s*)?\{\s*"',
     "HTML or XML: save it as CSV or xlsx": rb"(?i)\s*<(!doctype|html|table|\?xml)",
-    "an SPSS portable file: save it as .sav": rb"(?s).{40,50}SPSS PORT FILE",
+    "a SAS CPORT file: save it with the XPORT engine": rb"\*\*COMPRESSED\*\*",
+    "an archive other than zip: unpack it first": rb"(?s)7z\xbc\xaf|Rar!\x1a|.{257}ustar[\0 ]",
     "a PDF: save the table as CSV": rb"%PDF-",
 }
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
@@ -48,15 +49,26 @@ class FileContent:
     name: str
     content: bytes
     format: str
+    packed_size: int
+    table: str | None
+    """The one that the user asks for, if the file may hold several."""
+    member: str
+    """What the user has given to choose this file in an archive."""
 
     @classmethod
-    def open(cls, path: str | PathLike[str] | IO[Any], format: str | None) -> "FileContent":
+    def open(
+        cls, path: str | PathLike[str] | IO[Any], format: str | None, table: str | None
+    ) -> "FileContent":
         """The format goes by the content, since extensions mislead and a pipe has none."""
-        name, content = _load(path)
-        content = _unpacked(name, content)
+        name, packed = _load(path)
+        name, content, inner = unpack(name, packed, table)
+        member = f"{table}/" if table and inner is None else ""
         if not content or content.isspace():
             raise DataError(f"{name} is empty. Check the export that made it.")
-        return cls(name, content, format or _format_of(name, content))
+        return cls(name, content, format or _format_of(name, content), len(packed), inner, member)
+
+    def choose(self, names: Iterable[str], what: str) -> str:
+        return choose_table(list(names), self.table, self.name, what, self.member)
 
     def stream(self) -> io.BytesIO:
         return io.BytesIO(self.content)
@@ -139,20 +151,8 @@ def _load(path: str | PathLike[str] | IO[Any]) -> tuple[str, bytes]:
         raise DataError(f"Cannot open {str(path)!r}: {cause}. Check the path.") from error
 
 
-def _unpacked(name: str, content: bytes) -> bytes:
-    for module, signature in _COMPRESSIONS.items():
-        if re.match(signature, content):
-            library = import_module(module)
-            own_error = getattr(library, "LZMAError", zlib.error)
-            try:
-                return bytes(library.decompress(content))
-            except (OSError, EOFError, ValueError, own_error) as error:
-                raise DataError(f"{name} cannot be unpacked: {error}. Copy it again.") from error
-    return content
-
-
 def _format_of(name: str, content: bytes) -> str:
-    start = content[:200]
+    start = content[:300]
     for format, signature in _SIGNATURES.items():
         if re.match(signature, start):
             return format

@@ -1,23 +1,23 @@
-"""Where the table lies among a file's rows: its header, its columns and its end."""
+"""Where the table lies among a file's rows: its header and its columns."""
 
-import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import polars as pl
 
-from bicens._errors import DataError, warn
+from bicens._errors import DataError
+from bicens._frames.brackets import is_range
+from bicens._frames.dates import period_of
 from bicens._frames.text import is_value
 from bicens._runtime.options import option
 
 SAMPLE_ROWS = 200
-_SUMMARY = (
-    r"(?i)(grand |sub-?)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|insgesamt|mean|average"
-    r"|avg|median|overall|合计|合計|итого)( \(?\w+\)?)?\s*:?"
-)
+# Not a spreadsheet's #N/A or #DIV/0!.
+COMMENT = r" *#(?!N/A|[A-Z/0]+[!?])"
 
 
 class Row(NamedTuple):
@@ -27,6 +27,35 @@ class Row(NamedTuple):
     @property
     def filled(self) -> list[str]:
         return [cell.strip() for cell in self.cells if cell.strip()]
+
+    @property
+    def has_data(self) -> bool:
+        """Whether it holds a value, or a band or a month, which could also name a column."""
+        return any(is_value(cell) or is_range(cell) or period_of(cell) for cell in self.filled)
+
+    @property
+    def is_comment(self) -> bool:
+        return bool(re.match(COMMENT, self.filled[0]))
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A table as text, and where its rows are in the file."""
+
+    table: pl.DataFrame
+    unnamed: set[str]
+    """The columns that the header does not name."""
+    lines: Callable[[], Sequence[int]]
+    """The line of each row, which only a message needs."""
+    skip_lines: tuple[int, ...]
+    ends_file: bool
+
+    def lines_to_skip(self, rows: Sequence[int]) -> list[int]:
+        """The value of `skip_lines` that leaves these rows out too."""
+        if self.ends_file and list(rows) == [self.table.height - 1]:
+            return [*self.skip_lines, -1]
+        lines = self.lines()
+        return [*self.skip_lines, *(lines[row] for row in rows)]
 
 
 @dataclass(frozen=True)
@@ -57,8 +86,11 @@ class TablePosition:
         raise DataError(f"{option('header_line', self.header_line)}: {name} has no names there.")
 
 
-def named_table(header: Row, columns: Sequence[pl.Series]) -> pl.DataFrame:
-    """The cells under the header, less blank rows, empty unnamed columns and a row counter."""
+def named_table(header: Row, columns: Sequence[pl.Series]) -> tuple[pl.DataFrame, set[str]]:
+    """The cells under the header, less blank rows, empty unnamed columns and a row counter.
+
+    Also the columns that had no name.
+    """
     names = [" ".join(cell.split()) for cell in header.cells]
     names += [""] * (len(columns) - len(names))
     filled = [series.str.strip_chars().fill_null("") != "" for series in columns]
@@ -71,53 +103,22 @@ def named_table(header: Row, columns: Sequence[pl.Series]) -> pl.DataFrame:
     first = min(kept, default=0)
     if header.line and len(kept) > 1 and not names[first] and _counts_rows(kept[first]):
         del kept[first]
-    labels = _distinct([names[position] or f"column_{position + 1}" for position in kept])
-    return pl.DataFrame([s.alias(label) for s, label in zip(kept.values(), labels, strict=True)])
-
-
-def check_last_row(table: pl.DataFrame, name: str, kept_as_text: set[str]) -> None:
-    """A row of totals or a footnote would count as one more observation."""
-    if table.height < 3 or _label(table, kept_as_text):
-        return
-    remedy = f"If it is not data, leave it out with {option('skip_lines', -1)}"
-    if column := _label(table, set(table.columns)):
-        raise DataError(
-            f"The last row of {name} is labelled {table[column][-1]!r}, like a row of totals. "
-            f"{remedy}; if it is, keep it with {option('text', column)}."
-        )
-    present = [series for series in table if series[-1] is not None]
-    if len(present) == table.width or not present:
-        return
-    if all(_is_sum(series) for series in present):
-        warn(f"The last row of {name} holds only the sums of the rows above it. {remedy}.")
-    elif table.width > 2 and [s.dtype for s in present] == [pl.String] and " " in present[0][-1]:
-        warn(f"The last row of {name} holds only {present[0][-1]!r}, like a footnote. {remedy}.")
-
-
-def _label(table: pl.DataFrame, among: set[str]) -> str | None:
-    """The column in which the last row, and no other, is named as a summary."""
-    for series in table:
-        if series.name in among and series.dtype == pl.String:
-            cell = series[-1]
-            if cell and re.fullmatch(_SUMMARY, cell.strip()) and (series == cell).sum() == 1:
-                return series.name
-    return None
-
-
-def _is_sum(series: pl.Series) -> bool:
-    if not series.dtype.is_numeric():
-        return False
-    above = series.head(-1).cast(pl.Float64).drop_nulls()
-    total = float(above.sum())
-    return (above != 0).sum() > 2 and math.isfinite(total) and math.isclose(total, series[-1])
+    labels = distinct_names([names[position] or f"column_{position + 1}" for position in kept])
+    table = pl.DataFrame([s.alias(label) for s, label in zip(kept.values(), labels, strict=True)])
+    return table, {
+        label for position, label in zip(kept, labels, strict=True) if not names[position]
+    }
 
 
 def _guess_header(rows: Sequence[Row], name: str) -> Row:
     """The fullest row of words above the first row of values. Titles and notes fill fewer cells."""
-    width = max(len(row.filled) for row in rows)
+    rows = _below_long_titles(rows)
+    width = max(len(row.filled) for row in [row for row in rows if not row.is_comment] or rows)
     worded: list[tuple[int, bool, bool, int]] = []
     for position, row in enumerate(rows):
-        comment = row.filled[0].startswith("#")
+        comment = row.is_comment
+        if worded and max(worded)[:2] == (width, True) and row.has_data:
+            break
         if not any(map(is_value, row.filled)):
             # R and pandas leave the first name empty, and a blank line tends to follow a title.
             size = min(len(row.filled) + (not row.cells[0].strip()), width)
@@ -127,7 +128,23 @@ def _guess_header(rows: Sequence[Row], name: str) -> Row:
             if worded and 2 * max(worded)[0] > width:
                 break
             return _header_with_values(row, name)
+    else:
+        if width > 1:  # In a table of words, a blank line may as well follow the names.
+            worded = [(size, plain, True, position) for size, plain, _, position in worded]
     return rows[-max(worded)[-1] if worded else 0]
+
+
+def _below_long_titles(rows: Sequence[Row]) -> Sequence[Row]:
+    """A title or a comment may have more words, or commas, than the table has columns."""
+    ((width, _),) = Counter(len(row.cells) for row in reversed(rows)).most_common(1)
+    for position, (row, below) in enumerate(pairwise(rows)):
+        if len(row.cells) == len(below.cells) == width:
+            if not any(map(is_value, row.filled)) and below.has_data:
+                wider = [above.line for above in rows[:position] if len(above.filled) > width]
+                return [each for each in rows if each.line not in wider]
+            if row.has_data and not row.is_comment:
+                break
+    return rows
 
 
 def _is_detail(rows: Sequence[Row], position: int) -> bool:
@@ -153,7 +170,7 @@ def _counts_rows(series: pl.Series) -> bool:
     return not numbers.has_nulls() and numbers.first() in (0, 1) and bool((steps == 1).all())
 
 
-def _distinct(names: Sequence[str]) -> list[str]:
+def distinct_names(names: Sequence[str]) -> list[str]:
     """Number every use of a repeated name, so that asking for it plainly picks neither."""
     counts, taken = Counter(names), set(names)
     labels = []

@@ -5,6 +5,7 @@ import polars as pl
 
 from bicens._arrays import Bools, Floats
 from bicens._errors import DataError, warn
+from bicens._frames.characters import is_ascii, plain_cells
 from bicens._frames.tables import refuse_rows
 from bicens._frames.text import (
     Spelling,
@@ -17,8 +18,8 @@ from bicens._frames.text import (
 from bicens._runtime.options import either
 
 FLAG_WORDS = {
-    **dict.fromkeys(("yes", "y", "true", "t"), "1"),
-    **dict.fromkeys(("no", "n", "false", "f"), "0"),
+    **dict.fromkeys(("yes", "y", "true", "t", "positive", "pos"), "1"),
+    **dict.fromkeys(("no", "n", "false", "f", "negative", "neg"), "0"),
 }
 
 
@@ -42,7 +43,7 @@ def as_float64(series: pl.Series) -> pl.Series:
 def check_categories(series: pl.Series) -> None:
     """Refuse to take text for categories unasked when it looks like numbers gone wrong."""
     if not resembles_values(series):
-        _warn_of_like_labels(series)
+        warn_of_like_labels(series)
         return
     (parsed,) = parse_columns([series], Spelling())
     cause = odd_cell(parsed) if is_text(parsed) else "convert it to numbers."
@@ -52,9 +53,13 @@ def check_categories(series: pl.Series) -> None:
     )
 
 
-def _warn_of_like_labels(series: pl.Series) -> None:
+def warn_of_like_labels(series: pl.Series) -> None:
+    """Of labels that differ only in case, spacing or the width of their letters."""
+    if not is_text(series):
+        return
     labels = series.drop_nulls().unique().cast(pl.String).sort()
-    folded = labels.str.strip_chars().str.to_lowercase()
+    folded = plain_cells(labels).str.replace_all(r"\s+", " ").str.strip_chars().str.to_lowercase()
+    folded = folded if is_ascii(folded) else folded.str.normalize("NFC")
     if (repeated := folded.is_duplicated()).any():
         first, second = labels.filter(folded == folded.filter(repeated)[0]).head(2)
         warn(
@@ -67,7 +72,8 @@ def read_flags(series: pl.Series, needed: Bools) -> Bools:
     """The column as booleans. It may be null only in rows that are not `needed`."""
     codes = series
     if is_text(series):
-        words = series.cast(pl.String).str.strip_chars().str.to_lowercase().replace(FLAG_WORDS)
+        words = plain_cells(series.cast(pl.String)).str.strip_chars().str.to_lowercase()
+        words = words.replace(FLAG_WORDS)
         (codes,) = parse_columns([words], Spelling())
         if is_text(codes):
             _refuse_codes(series, (~codes.is_in(["0", "1"])).fill_null(False).to_numpy())

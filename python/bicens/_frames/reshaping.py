@@ -6,6 +6,7 @@ from typing import Any
 import polars as pl
 
 from bicens._errors import DataError, warn
+from bicens._frames.numbers import warn_of_like_labels
 from bicens._frames.tables import (
     Column,
     Data,
@@ -97,6 +98,18 @@ def member_suffixes(members: pl.Series) -> dict[Any, str]:
     }
 
 
+def check_labels(series: pl.Series, consequence: str) -> None:
+    """Of a column that says to whom each row belongs."""
+    if series.dtype.is_nested() or series.dtype == pl.Object:
+        raise DataError(f"Column {series.name!r} holds {series.dtype} values, not labels.")
+    refuse_rows(
+        (series.fill_nan(None) if series.dtype.is_float() else series).is_null().to_numpy(),
+        f"Column {series.name!r}",
+        f"is null, {consequence}",
+        "Fill it in or remove the row.",
+    )
+
+
 def _own_name(column: Column, frame: pl.DataFrame) -> Column:
     return find_column(column, frame.columns) if isinstance(column, str) else column
 
@@ -104,15 +117,9 @@ def _own_name(column: Column, frame: pl.DataFrame) -> Column:
 def _check_keys(frame: pl.DataFrame, id_names: list[str], member_name: str) -> None:
     keys = [*id_names, member_name]
     for name in keys:
-        if frame[name].dtype.is_nested() or frame[name].dtype == pl.Object:
-            raise DataError(f"Column {name!r} holds {frame[name].dtype} values, not labels.")
-        column = frame[name].fill_nan(None) if frame[name].dtype.is_float() else frame[name]
-        refuse_rows(
-            column.is_null().to_numpy(),
-            f"Column {name!r}",
-            "is null, so the row cannot be paired",
-            "Fill it in or remove the row.",
-        )
+        check_labels(frame[name], "so the row cannot be paired")
+    for name in id_names:
+        warn_of_like_labels(frame[name])
     if (members := frame[member_name].n_unique()) > _MOST_MEMBERS:
         raise DataError(
             f"Column {member_name!r} has {members:,} values, too many for the members of a pair. "

@@ -14,10 +14,13 @@ import polars as pl
 
 from bicens._arrays import Floats
 from bicens._errors import DataError
-from bicens._frames.dates import is_date, parse_dates, parse_format
+from bicens._frames.brackets import is_range, split_bracket
+from bicens._frames.characters import is_ascii, plain_cell, plain_cells
+from bicens._frames.date_patterns import order_in, parse_format, short_year_patterns
+from bicens._frames.dates import are_spans_of_years, date_kind, is_date, parse_dates, period_of
 from bicens._frames.numbering import is_mapped, row_number
 from bicens._frames.tables import name_rows
-from bicens._runtime.options import read_option
+from bicens._runtime.options import either, read_option
 
 _MISSING = ("NA", ".")
 # These could be real labels, so they are null only among numbers and dates.
@@ -29,9 +32,17 @@ _INFINITE = r"^[+-]?inf(inity)?$"
 _RESEMBLES_VALUE = (
     r"(?i)^[-+−(<>~≤≥$€£ ]*(\d[\d.,'\s]*(e[+-]?\d+)?[%€)+-]?|inf|infinity|∞|#[A-Z/0]+[!?])$"
 )
-_RESEMBLES_DATE = r"^\d{1,4}[-/. ]?(\d\d?[-/.]|[A-Za-z]{3,9}[-/. ]?)\d{1,4}\b"
-_SHORT_YEAR = r"\d\d?[-/. ]?(\d\d?[-/.]|[A-Za-z]{3}[-/. ]?)\d\d"
-_SPREADSHEET_ERROR = r"#[A-Z/0]+[!?]"
+_MONTH_NAME = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_RESEMBLES_DATE = (
+    r"(?i)^(\d{1,4}[-/.] ?\d\d?[-/.] ?\d{1,4}"
+    rf"|\d{{1,4}}[-/. ]*{_MONTH_NAME}[-/., ]*\d{{1,4}}|{_MONTH_NAME} \d\d?, \d\d(\d\d)?"
+    r"|\d\d?[-/. ]*[^\W\d]{3,9}[-/. ]*(19|20)\d\d"
+    r"|(19|20)\d\d[-/](0\d|1[0-2])$|\d\d?/(19|20)\d\d$)(\b|T)"
+)
+SPREADSHEET_ERROR = r"#[A-Z/0]+[!?]"
+MARKS_MISSING = (
+    r"(?i)\W+|x+|miss.*|unk.*|refus.*|not .*|no (data|answer)|n\W*[adkr]\W*|dk|don.?t know"
+)
 
 
 @dataclass(frozen=True)
@@ -43,6 +54,8 @@ class Spelling:
     missing: Sequence[str] | None = None
     usual_decimal: str | None = "."
     """The decimal mark that goes with the file's separator, if one does."""
+    period_labels: bool = False
+    """Whether Jan 2020 and 2020Q1 stay labels, as formulas and groups use them."""
 
 
 def is_text(series: pl.Series) -> bool:
@@ -54,6 +67,7 @@ def parse_columns(columns: Sequence[pl.Series], spelling: Spelling) -> list[pl.S
     texts = [_trimmed(series, spelling.missing) for series in columns]
     readings = [_readings(text, spelling) for text in texts]
     shown = {key for each in readings if len(each) == 1 for key in each}
+    shown |= {order_in(spelling.dates or "") or ""}
     return [
         _settle(text, each, shown, spelling) if each else text
         for text, each in zip(texts, readings, strict=True)
@@ -82,12 +96,34 @@ def resembles_values(series: pl.Series) -> bool:
     """Whether a column of text is mostly numbers or dates, and so unlikely to hold categories."""
     if series.dtype != pl.String:
         return False
-    cells = series.drop_nulls().head(10_000).str.strip_chars()
-    return 2 * cells.str.contains(f"{_RESEMBLES_VALUE}|{_RESEMBLES_DATE}").sum() > len(cells)
+    cells = plain_cells(series.drop_nulls().head(10_000).str.strip_chars())
+    if 2 * cells.str.contains(f"{_RESEMBLES_VALUE}|{_RESEMBLES_DATE}").sum() <= len(cells):
+        return False
+    distinct = cells.unique()
+    if holds_brackets(distinct):
+        return 2 * sum(map(is_range, distinct)) < len(distinct)
+    return not are_spans_of_years(distinct)
+
+
+def holds_brackets(series: pl.Series) -> bool:
+    """Whether a column of text holds ranges, and otherwise only values."""
+    cells = _without_missing(_normalised(series.cast(pl.String)), None).drop_nulls()
+    distinct = cells.unique(maintain_order=True).head(10_000)
+    return all(map(split_bracket, distinct)) and any(map(is_range, distinct))
 
 
 def is_value(cell: str) -> bool:
+    """Whether a cell is a number or a date. Bands and months also serve as names of columns."""
+    cell = plain_cell(cell)
+    if len(cell) > 100 or period_of(cell):
+        return False
     return bool(re.match(_RESEMBLES_VALUE, cell)) or is_date(cell)
+
+
+def known_cells(series: pl.Series) -> pl.Series:
+    """A column of text, trimmed, with null for each of the usual marks of a missing value."""
+    text = _trimmed(series, None)
+    return _null_where(text, _normalised(text).is_in(_MISSING_VALUES))
 
 
 def odd_cell(text: pl.Series) -> str:
@@ -95,10 +131,16 @@ def odd_cell(text: pl.Series) -> str:
     values = _without_missing(_normalised(text), None)
     finite = _finite(values)
     sample = finite.drop_nulls().unique(maintain_order=True).head(10_000)
-    misfits = [
-        *(finite.is_not_null() & _as_floats(_plain(values, m)).is_null() for m in ".,"),
-        *(finite.is_in([c for c in sample if not is_date(c, o)]) for o in ("dmy", "mdy")),
-    ]
+    if are_spans_of_years(sample):
+        pattern = read_option("dates", f"%Y{sample[0][4]}%m")
+        return (
+            f"{sample[0]!r} and the rest may be spans of years. If they are months, use {pattern}."
+        )
+    misfits = [finite.is_not_null() & _as_floats(_plain(values, m)).is_null() for m in ".,"]
+    for order in ("dmy", "mdy"):
+        kinds = pl.Series([date_kind(cell, order) for cell in sample], dtype=pl.String)
+        for kind in ("date", "duration", "month", "quarter"):
+            misfits.append(finite.is_in(sample.filter(kinds.ne_missing(kind)).to_list()))
     bad = min((rows.fill_null(False) for rows in misfits), key=lambda rows: rows.sum())
     if not bad.any():
         return (
@@ -106,29 +148,58 @@ def odd_cell(text: pl.Series) -> str:
             "time zones, or decimals and integers above 2^53, are mixed. Write them all alike."
         )
     row = int(bad.to_numpy().argmax())
-    return f"{name_rows(bad.to_numpy())} is {text[row]!r}. {_remedy(text, row, bad.sum() == 1)}"
+    known = _null_where(plain_cells(text), finite.is_null())
+    remedy = _pattern_advice(known, row) or _remedy(text, row, bad.sum() == 1)
+    return f"{name_rows(bad.to_numpy())} is {text[row][:100]!r}. {remedy}"
+
+
+def _pattern_advice(known: pl.Series, row: int) -> str | None:
+    """For two-digit years. Only a pattern that reads every cell is advised."""
+    if not (patterns := short_year_patterns(known[row])):
+        return None
+    readings: dict[str, pl.Series] = {}
+    for pattern in patterns:
+        dates = parse_format(known, pattern)
+        if dates is not None and not any(map(dates.equals, readings.values())):
+            readings[pattern] = dates
+    if not readings:
+        return "Its year has two digits, and no one pattern fits the column. Write years in full."
+    choices = (f"{read_option('dates', each)} for {dates[row]}" for each, dates in readings.items())
+    return (
+        "Its year has two digits. Write years in full, or give the pattern, which takes 70 to 99 "
+        f"for the 1900s and the rest for the 2000s: {', or '.join(choices)}."
+    )
 
 
 def _remedy(text: pl.Series, row: int, alone: bool) -> str:
-    cell = text[row]
-    if re.fullmatch(_SHORT_YEAR, cell):
-        return (
-            "Its year has two digits. Write years in full, or give the pattern, as in "
-            f"{read_option('dates', '%d/%m/%y')}, which takes 69 to 99 for the 1900s."
-        )
-    if re.fullmatch(_SPREADSHEET_ERROR, cell):
+    cell = plain_cell(text[row])
+    if re.fullmatch(SPREADSHEET_ERROR, cell):
         return "That is a spreadsheet's error: correct the formula behind it."
-    if re.match(_RESEMBLES_VALUE, cell) or re.match(_RESEMBLES_DATE, cell):
+    if period := period_of(cell):
+        return f"It gives only the {period}, unlike other cells. Give its first and last days."
+    if holds_brackets(text):
+        time = either(f"bicens.Interval({text.name!r})", f"--time {text.name}")
+        return f"As a censored time, a column of brackets is {time}."
+    if re.fullmatch(r"\d+:\d\d", cell):
+        return "Write a duration with hours, minutes and seconds, as in 1:30:00."
+    if is_value(cell) or re.match(_RESEMBLES_DATE, cell) or is_range(cell):
         return "Write it as a plain number or a valid date, in the same way as the other cells."
-    remedy = f"Correct it, or use {read_option('missing', cell)} if it marks a missing value"
-    if alone and not is_mapped() and row in (0, len(text) - 1):
-        remedy += f", or {read_option('skip_lines', 2 if row == 0 else -1)} if the row is not data"
+    remedy = "Correct it"
+    at_edge = alone and not is_mapped() and row in (0, len(text) - 1)
+    if re.fullmatch(MARKS_MISSING, cell) or not (at_edge or cell == text.name):
+        remedy += f", or use {read_option('missing', text[row])} if it marks a missing value"
+    if at_edge or cell == text.name:
+        line, example = (2, "line 2") if row == 0 else (-1, "the last")
+        remedy += (
+            ". If the row holds units, names or totals and not data, leave its line out: "
+            f"{read_option('skip_lines', line)} does so for {example}"
+        )
     return remedy + "."
 
 
 def _trimmed(series: pl.Series, missing: Sequence[str] | None) -> pl.Series:
     text = series.cast(pl.String).str.strip_chars()
-    if not _is_ascii(text):
+    if not is_ascii(text):
         # An accent may be part of its letter or follow it, and the label is the same.
         text = text.str.normalize("NFC")
     return _null_where(text, text.is_in(["", *(_MISSING if missing is None else missing)]))
@@ -144,7 +215,8 @@ def _readings(text: pl.Series, spelling: Spelling) -> dict[str, pl.Series]:
         return {"": integers}
     if not pattern and (evident := _evident_floats(text, spelling.decimal or ".,")):
         return evident
-    if not re.search(r"(?i)\d|inf|∞|true|false", first) and first.lower() not in _MISSING_VALUES:
+    first = plain_cell(first).lower()
+    if not re.search(r"\d|inf|true|false", first) and first not in _MISSING_VALUES:
         return {}
 
     values = _without_missing(_normalised(text), spelling.missing)
@@ -154,11 +226,14 @@ def _readings(text: pl.Series, spelling: Spelling) -> dict[str, pl.Series]:
         return {"": values == "true"}
     finite = _finite(values)
     if pattern and finite.null_count() < len(finite):
-        dated = parse_format(_null_where(text, finite.is_null()), pattern)
+        dated = parse_format(_null_where(plain_cells(text), finite.is_null()), pattern)
         if dated is not None:
             return {"": dated}
     found = {mark: _as_numbers(_plain(values, mark)) for mark in spelling.decimal or ".,"}
     if all(series is None for series in found.values()) and finite.null_count() < len(finite):
+        first = finite.drop_nulls()[0]
+        if spelling.period_labels and period_of(first) and re.search(r"[^\d/-]", first):
+            return {}
         orders = [spelling.dates] if spelling.dates and not pattern else ["dmy", "mdy"]
         found = {order: parse_dates(finite, order) for order in orders}
     readings = {key: series for key, series in found.items() if series is not None}
@@ -204,14 +279,7 @@ def _swap_marks(values: pl.Series) -> pl.Series:
 
 
 def _normalised(text: pl.Series) -> pl.Series:
-    if not _is_ascii(text):
-        text = text.str.replace_many({"−": "-", "–": "-", "∞": "inf", "’": "'"})
-        text = text.str.replace_all(r"\s", " ")
-    return text.str.to_lowercase()
-
-
-def _is_ascii(text: pl.Series) -> bool:
-    return (text.str.len_bytes() == text.str.len_chars()).all()
+    return plain_cells(text).str.to_lowercase()
 
 
 def _without_missing(values: pl.Series, missing: Sequence[str] | None) -> pl.Series:
