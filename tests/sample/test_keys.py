@@ -49,3 +49,10 @@ def test_unusable_keys_are_refused(by, message):
 def test_a_key_keeps_its_name_beside_a_column_that_it_is_computed_from():
     fits = bc.npmle({"t": [1, 2, 3]}, bc.Exact("t"), by=pl.col("t") > 1)
     assert fits.glance().select("t", "n_obs").rows() == [(False, 1), (True, 2)]
+
+
+@pytest.mark.parametrize("other", ["Drug", "drug ", "ｄｒｕｇ"])
+def test_keys_that_differ_only_in_case_or_spaces_get_a_warning(other):
+    data = {"arm": ["drug", "drug", other, other], "t": [1, 2, 3, 4]}
+    with pytest.warns(bc.DataWarning, match=repr(other)):
+        assert len(bc.npmle(data, bc.Exact("t"), by="arm")) == 2

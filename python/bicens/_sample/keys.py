@@ -9,6 +9,7 @@ import polars as pl
 
 from bicens._arrays import Ints
 from bicens._errors import DataError
+from bicens._frames.numbers import warn_of_like_labels
 from bicens._frames.tables import Column, Frame, select
 
 By: TypeAlias = Column | Sequence[Column]
@@ -72,6 +73,8 @@ def find_groups(keys: pl.DataFrame) -> Groups:
     numbered = keys.rename(dict(zip(keys.columns, places, strict=True))).with_row_index("row")
     grouped = numbered.group_by(places).agg("row").sort(places, nulls_last=True)
     distinct = grouped.drop("row").rename(dict(zip(places, keys.columns, strict=True)))
+    for labels in distinct:
+        warn_of_like_labels(labels)
     order = np.concatenate(grouped["row"].to_numpy()).astype(np.int64)
     return Groups(distinct, order, np.cumsum(grouped["row"].list.len().to_numpy(), dtype=np.int64))
 
