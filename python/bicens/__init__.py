@@ -25,7 +25,8 @@ from bicens._results.groups import GroupFits
 from bicens._results.summary import Summary
 from bicens._runtime.parallel import parallel
 from bicens._sample.roster import TwoWay
-from bicens._times.kinds import CurrentStatus, Exact, Interval, RightCensored, Time
+from bicens._times.kinds import CurrentStatus, Exact, Interval, RightCensored, Surv, Time
+from bicens._times.visits import intervals
 
 if TYPE_CHECKING:
     from bicens._gmm.estimate import gmm
@@ -82,6 +83,7 @@ __all__ = [
     "RightCensored",
     "SamePopulationTest",
     "Summary",
+    "Surv",
     "Time",
     "TobitFit",
     "TwoWay",
@@ -92,6 +94,7 @@ __all__ = [
     "gmm",
     "gmoph",
     "group",
+    "intervals",
     "maximal_intersections",
     "npmle",
     "pairs",

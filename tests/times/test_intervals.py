@@ -162,3 +162,33 @@ def test_limits_that_are_merely_close_do_not_warn(recwarn):
 def test_three_codes_are_not_passed_off_as_one_event_and_censoring():
     with pytest.raises(bc.DataError, match=r"competing risks.*overstates.*!= 0"):
         rows(bc.RightCensored("t", "e"), t=[1, 2, 3], e=[0, 1, 2])
+
+
+SURV = bc.Surv("t", "u", "s")
+
+
+def test_r_s_interval_codes():
+    # As R stores them, with 1 where time2 is unused.
+    coded = {"t": [9, 4, 2, 5, 6, None], "u": [1, 1, 1, 7, None, 1], "s": [0, 1, 2, 3, 3, None]}
+    expected = [(9, INF), (4, 4), (-INF, 2), (5, 7), (6, INF), (-INF, INF)]
+    assert rows(SURV, **coded) == expected
+    twin = pl.DataFrame(expected, {"l": float, "r": float}, orient="row")
+    assert bc.npmle(pl.LazyFrame(coded), SURV).masses().equals(bc.npmle(twin, ("l", "r")).masses())
+    assert rows(SURV, t=[date(1970, 1, 3)], u=[None], s=["2"]) == [(-INF, 2)]
+    assert rows(SURV, t=[0.2, 0.5], u=[1, 1], s=[0, 1]) == [(0.2, INF), (0.5, 0.5)]
+
+
+@pytest.mark.parametrize(
+    ("t", "u", "s", "message"),
+    [
+        ([1], [2], [4], "'s': row 0 .* R's codes"),
+        ([1], [2], [None], "R's codes"),
+        ([3], [2], [3], "greater than"),
+        ([INF], [None], [1], "infinity"),
+        ([None], [5], [2], "only limit in 'u'"),
+        ([0, 1], [5, 3], [0, 1], r"RightCensored\('u', 's', entry='t'\)"),
+    ],
+)
+def test_tables_that_are_not_in_r_s_interval_codes(t, u, s, message):
+    with pytest.raises(bc.DataError, match=message):
+        rows(SURV, t=t, u=u, s=s)

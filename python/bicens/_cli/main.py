@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import bicens
-from bicens._cli import dabrowska, gmm, gmoph, npmle, tobit
+from bicens._cli import dabrowska, gmm, gmoph, intervals, npmle, tobit
 from bicens._cli.groups import add_group_option
 from bicens._cli.output import GroupReports, add_output_options, check_output, deliver, group_name
 from bicens._cli.terminal import say, show
@@ -15,6 +15,8 @@ from bicens._errors import BicensError
 from bicens._runtime.options import command_line
 
 _COMMANDS = {"npmle": npmle, "dabrowska": dabrowska, "gmoph": gmoph, "gmm": gmm, "tobit": tobit}
+# These make a table and no fit, so they have no groups and no plot.
+_TABLE_COMMANDS = {"intervals": intervals}
 _FAILED, _NOT_CONVERGED, _GROUP_FAILED, _INTERRUPTED, _PIPE_CLOSED = 1, 3, 4, 130, 141
 
 
@@ -25,7 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_: say("warning", message)
             check_output(options)
-            report = _COMMANDS[options.command].run(options)
+            report = (_COMMANDS | _TABLE_COMMANDS)[options.command].run(options)
             deliver(report, options)
     except BrokenPipeError:
         return _PIPE_CLOSED
@@ -58,9 +60,10 @@ def _parser() -> argparse.ArgumentParser:
     parser = _CommandParser(prog="bicens", description=bicens.__doc__)
     parser.add_argument("--version", action="version", version=f"bicens {bicens.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, module in _COMMANDS.items():
+    for name, module in (_COMMANDS | _TABLE_COMMANDS).items():
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_options(command)
-        add_group_option(command)
-        add_output_options(command)
+        if name in _COMMANDS:
+            add_group_option(command)
+            add_output_options(command)
     return parser

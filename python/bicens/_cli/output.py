@@ -112,6 +112,27 @@ class GroupReports:
         return figure
 
 
+@dataclass(frozen=True)
+class TableReport:
+    """What a command made that fits nothing. Without --out, the table is printed as CSV."""
+
+    name: str
+    table: pl.DataFrame
+    out: Path | None
+    converged = True
+
+    def as_text(self) -> str:
+        if self.out is None:
+            return _as_csv(self.table, ",").removesuffix("\n")
+        return f"Wrote {self.table.height:,} rows to {self.out}."
+
+    def as_object(self) -> dict[str, object]:
+        return {self.name: _records(self.table)}
+
+    def main_table(self) -> pl.DataFrame:
+        return self.table
+
+
 def group_name(columns: Sequence[str], key: Hashable) -> str:
     values = _key_row(columns, key).items()
     return ", ".join(f"{name} = {'null' if value is None else value}" for name, value in values)
@@ -189,14 +210,18 @@ def _write_table(table: pl.DataFrame, path: Path) -> None:
     if path.suffix == ".parquet":
         table.write_parquet(path)
         return
+    text = _as_csv(table, "\t" if path.suffix == ".tsv" else ",")
+    # Without a byte-order mark, Excel reads UTF-8 in the local code page.
+    path.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+
+
+def _as_csv(table: pl.DataFrame, separator: str) -> str:
     names = _inert(pl.Series(table.columns))
     columns = [
         _spelled(_inert(series) if is_text(series) else series).alias(name)
         for series, name in zip(table, names, strict=True)
     ]
-    text = pl.DataFrame(columns).write_csv(separator="\t" if path.suffix == ".tsv" else ",")
-    # Without a byte-order mark, Excel reads UTF-8 in the local code page.
-    path.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+    return pl.DataFrame(columns).write_csv(separator=separator)
 
 
 def _inert(labels: pl.Series) -> pl.Series:

@@ -13,7 +13,8 @@ from bicens._errors import DataError, warn
 from bicens._frames.tables import Column, Frame, refuse_rows, select
 from bicens._frames.text import infinite_cells, parse_values
 from bicens._runtime.options import either
-from bicens._times.kinds import Closed, Time, TimeLike, as_time
+from bicens._times.bands import Bands
+from bicens._times.kinds import Closed, Interval, Time, TimeLike, as_time
 from bicens._times.scales import Scale
 
 
@@ -30,12 +31,16 @@ class Intervals:
     """The source columns, for messages."""
     entry: Floats | None = None
     """The time is known to exceed this; -inf where the row was observed from the start."""
+    from_brackets: bool = False
+    """Their limits may be neighbouring floats by design."""
 
     def take(self, rows: Bools | Ints | slice) -> "Intervals":
         entry = None if self.entry is None else self.entry[rows]
         # `replace` is slow for a batch of many small groups.
         left, right = self.left[rows], self.right[rows]
-        return Intervals(self.name, left, right, self.closed, self.scale, self.columns, entry)
+        return Intervals(
+            self.name, left, right, self.closed, self.scale, self.columns, entry, self.from_brackets
+        )
 
 
 def read_intervals(frame: Frame, times: Sequence[TimeLike]) -> list[Intervals]:
@@ -76,6 +81,8 @@ def warn_near_tie(intervals: Intervals, smaller: float, larger: float) -> None:
     """Warn if these neighbouring limits differ only by rounding."""
     if not intervals.scale.is_float or not _differ_by_rounding(smaller, larger):
         return
+    if intervals.from_brackets:
+        return
     warn(
         f"The limits {smaller!r} and {larger!r} of {intervals.name!r} (columns "
         f"{', '.join(map(repr, intervals.columns))}) differ only by rounding, but count as "
@@ -105,13 +112,22 @@ def _read_one(time: Time, name: str, columns: list[pl.Series]) -> Intervals:
     flags = columns[count : len(labels)]
     # Text is read together, so that one column can settle the day and month of another.
     given = columns[:count] + columns[len(labels) :]
+    bands = None
+    if isinstance(time, Interval) and time.right is None:
+        bands, count = Bands.of(given[0]), 2
+        given[:1] = bands.limits
     values = parse_values(given, "times")
     for text, parsed, allowed in zip(given, values, (*time._open_values(), -np.inf), strict=False):
         if parsed is not text and not parsed.dtype.is_float():
             _check_infinities(text, allowed)
     scale = Scale.of(values)
     left, right = time._ends(values[:count] + flags, scale)
-    intervals = Intervals(name, left, right, time._convention(), scale, labels)
+    closed = time._convention()
+    if isinstance(time, Interval) and bands is not None:
+        left, right, closed = bands.resolved(
+            left, right, scale, time.closed, completed=time.completed
+        )
+    intervals = Intervals(name, left, right, closed, scale, labels, from_brackets=bands is not None)
     return intervals if time.entry is None else _with_entry(intervals, values[-1], time)
 
 

@@ -1,28 +1,27 @@
-"""The four ways to describe a censored time."""
+"""The ways to describe a censored time."""
 
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass
 from datetime import date, timedelta
 from decimal import Decimal
 from numbers import Real
-from typing import Literal, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import polars as pl
 
 from bicens._arrays import Bools, Floats
-from bicens._errors import DataError
-from bicens._frames.numbers import as_float64, read_flags
+from bicens._errors import DataError, warn
+from bicens._frames.numbers import as_float64, read_flags, read_numbers
 from bicens._frames.tables import Column, name_rows, refuse_rows
-from bicens._runtime.options import check_choice, option
+from bicens._runtime.options import check_choice, either, option
+from bicens._times.bands import Closed as Closed
 from bicens._times.scales import Scale
-
-Closed: TypeAlias = Literal["right", "left", "both"]
 
 
 @dataclass(frozen=True, eq=False)
 class Time(ABC):
-    """The base of `Interval`, `RightCensored`, `CurrentStatus` and `Exact`, for annotations.
+    """The base of `Interval`, `RightCensored`, `CurrentStatus`, `Exact` and `Surv`.
 
     Each says which columns hold a time, and how to read them as left and right limits.
 
@@ -68,9 +67,12 @@ class Interval(Time):
     Null, NaN, -inf on the left or inf on the right is an open end; both open is a missing value.
 
     Args:
-        left: The column of left limits.
+        left: The column of left limits. Alone, a column of brackets such as "15-24", "(2, 5]",
+            "6+" and "<0.5".
         right: The column of right limits.
-        closed: Which ends belong to the interval: "right", "left" or "both".
+        closed: Which ends belong to the interval: "right" (the default), "left" or "both".
+            Brackets that show their ends keep them.
+        completed: Whether brackets count completed units, as ages do: "15-24" is then [15, 25).
         infinity: Limits at or beyond plus or minus this number or duration are open ends.
             On calendar time, limits at or after this date are.
         name: The name of the axis in results.
@@ -80,17 +82,29 @@ class Interval(Time):
         >>> age = bc.Interval("wife_left", "wife_right", name="wife")
         >>> bc.npmle(bc.datasets.marriage(), age, weights="count").axes
         ('wife',)
+        >>> ages = {"age": ["15-24", "25-34", "25-34", "35+"]}
+        >>> bc.npmle(ages, bc.Interval("age", completed=True)).masses()["t1_right"].to_list()
+        [25.0, 35.0, inf]
     """
 
     left: Column
-    right: Column
+    right: Column | None = None
     _: KW_ONLY
-    closed: Closed = "right"
+    closed: Closed | None = None
+    completed: bool = False
     infinity: float | Decimal | date | timedelta | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("closed", self.closed, ("right", "left", "both"))
+        if self.closed is not None:
+            check_choice("closed", self.closed, ("right", "left", "both"))
+        elif self.right is not None:
+            object.__setattr__(self, "closed", "right")
+        if self.completed and (self.right is not None or self.closed not in (None, "left")):
+            raise DataError(
+                f"{option('completed')} is for one column of brackets, and makes each [left, "
+                f"right). Give no column of right limits, and no {option('closed')}."
+            )
         if (code := self.infinity) is None:
             return
         size = code.total_seconds() if isinstance(code, timedelta) else code
@@ -102,10 +116,10 @@ class Interval(Time):
             )
 
     def _time_columns(self) -> tuple[Column, ...]:
-        return self.left, self.right
+        return (self.left,) if self.right is None else (self.left, self.right)
 
     def _convention(self) -> Closed:
-        return self.closed
+        return self.closed or "right"
 
     def _open_values(self) -> tuple[float, ...]:
         return -np.inf, np.inf
@@ -217,6 +231,80 @@ class Exact(Time):
         return np.where(known, time, -np.inf), np.where(known, time, np.inf)
 
 
+@dataclass(frozen=True, eq=False)
+class Surv(Time):
+    """A time in the codes of R's `Surv(time, time2, status, type = "interval")`.
+
+    Status 0 is (time, ∞), 1 is exactly `time`, 2 is (−∞, time] and 3 is (time, time2]. Only
+    status 3 reads `time2`. A null time is a missing value.
+
+    Example:
+        >>> rows = {"time": [9, 4, 2, 5], "time2": [None, None, None, 7], "status": [0, 1, 2, 3]}
+        >>> round(bc.npmle(rows, bc.Surv("time", "time2", "status")).survival(4), 6)
+        0.5
+    """
+
+    time: Column
+    time2: Column
+    status: Column
+
+    def _time_columns(self) -> tuple[Column, ...]:
+        return self.time, self.time2
+
+    def _flag_columns(self) -> tuple[Column, ...]:
+        return (self.status,)
+
+    def _open_values(self) -> tuple[float, ...]:
+        return -np.inf, np.inf
+
+    def _ends(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
+        first, second, codes = columns
+        time, time2 = scale.read(first), scale.read(second)
+        status = read_numbers(codes.cast(pl.Int8) if codes.dtype == pl.Boolean else codes)
+        refuse_rows(
+            ~np.isin(status, (0, 1, 2, 3)) & ~(np.isnan(status) & np.isnan(time)),
+            f"Column {codes.name!r}",
+            "is not one of R's codes for intervals",
+            "Use 0 for right-censored, 1 for exact, 2 for left-censored and 3 for an interval, "
+            "or set the time to null to make the value missing.",
+        )
+        _check_surv_layout(time, time2, status, first.name, second.name, codes.name)
+        _refuse_reversed((status == 3) & (time > time2), first, second)
+        left = np.where(np.isnan(time) | (status == 2), -np.inf, time)
+        right = np.select([status == 0, status == 3], [np.inf, time2], time)
+        right[np.isnan(right)] = np.inf
+        _refuse_infinite(left == np.inf, first, "left")
+        _refuse_infinite(right == -np.inf, first, "right")
+        return left, right
+
+
+def _check_surv_layout(time: Floats, time2: Floats, status: Floats, *names: str) -> None:
+    """Other tables have the same three columns, and would give a wrong fit without a word."""
+    first, second, codes = names
+    known = np.isfinite(time) & np.isfinite(time2)
+    # R itself fills the unused time2 with a constant.
+    varies = len(np.unique(time2[known])) > 1
+    if varies and not (status == 3).any() and (time2 > time)[~np.isnan(time)].all():
+        instead = either(
+            f"RightCensored({second!r}, {codes!r}, entry={first!r})",
+            f"--right-censored {second},{codes} --entry {first}",
+        )
+        raise DataError(
+            f"Column {second!r} always exceeds {first!r}, but no status is 3, so it would go "
+            f"unread. For R's Surv(start, stop, event), use {instead}. Otherwise set it to null."
+        )
+    remedy = f"Status 2 means at or before {first!r}: put the limit there, or use status 3."
+    is_left = (status == 2) & np.isfinite(time2)
+    refuse_rows(
+        is_left & ~np.isfinite(time) & (time2 != 1),
+        f"Column {first!r}",
+        f"has status 2 and its only limit in {second!r}",
+        remedy,
+    )
+    if (doubtful := is_left & (time == 0) & (time2 > 0) & (time2 != 1)).any():
+        warn(f"Column {first!r}: {name_rows(doubtful)} has status 2 and the time 0. {remedy}")
+
+
 def as_time(time: object) -> Time:
     """Expand the short spelling ("left", "right")."""
     if isinstance(time, Time):
@@ -225,7 +313,7 @@ def as_time(time: object) -> Time:
         return Interval(*time)
     raise DataError(
         "A time is a pair of columns such as ('left', 'right'), or an Interval, RightCensored, "
-        f"CurrentStatus or Exact; got {time!r}."
+        f"CurrentStatus, Exact or Surv; got {time!r}. One column of brackets is Interval(column)."
     )
 
 

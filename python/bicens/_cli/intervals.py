@@ -1,0 +1,50 @@
+"""Turn a row per visit into a row per subject, with the limits of the event's time."""
+
+import argparse
+from pathlib import Path
+
+from bicens._cli import options as shared
+from bicens._cli.columns import marked
+from bicens._cli.output import TableReport
+from bicens._cli.time_options import add_reversals_option
+from bicens._frames.tables import find_column
+from bicens._times.visits import intervals
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    shared.add_file_options(parser, "file")
+    for flag, text in {
+        "--id": "the columns that identify the subject",
+        "--occurred": "whether each event had happened; RESULT=CODE names the code that says so",
+    }.items():
+        parser.add_argument(
+            flag, required=True, type=shared.column_list, metavar="COLUMN,...", help=text
+        )
+    parser.add_argument(
+        "--time", dest="visit", required=True, metavar="COLUMN", help="when the visit took place"
+    )
+    add_reversals_option(parser)
+    parser.add_argument(
+        "--out", type=Path, metavar="FILE", help="write .csv, .tsv or .parquet, and print no table"
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object instead of CSV")
+    parser.set_defaults(plot=None)
+
+
+def run(options: argparse.Namespace) -> TableReport:
+    visits = shared.load(options.file, options)
+    results = []
+    for typed in options.occurred:
+        name, is_coded, code = (part.strip() for part in typed.partition("="))
+        if is_coded:
+            name = find_column(name, visits.columns)
+            visits = visits.with_columns(marked(visits, name, code, "--occurred"))
+        results.append(name)
+    table = intervals(
+        visits,
+        id=options.id,
+        time=options.visit,
+        occurred=results,
+        reversals=options.reversals or "error",
+    )
+    return TableReport("intervals", table, options.out)
