@@ -23,6 +23,9 @@ NEW = {
     "x": [1.0], "z": [0.0], "law": [2], "white": [1], "cohort": [1930], "limit": [24.0],
     "state": [3], "day": [date(2020, 1, 3)], "text": ["law 2"],
 }  # fmt: skip
+_ROW = pl.int_range(pl.len())
+LABELS = {"psu": _ROW % 20, "stratum": _ROW % 4, "rw1": 0.5 + _ROW % 2, "rw2": 1.5 - _ROW % 2}
+DESIGN = {"cluster": "psu", "strata": "stratum", "replicates": ["rw1", "rw2"], "replicate_scale": 2}
 # Where each model-free fit is read, if not at the age of 22.
 POINTS = {
     "npmle_dates": [date(2020, 1, 2)],
@@ -63,6 +66,10 @@ def _model_free():
             *TIMES,
             weights="w",
             weight_type="sampling",
+        ),
+        "npmle_design": bc.npmle(survey.with_columns(**LABELS), *TIMES, **DESIGN),
+        "dabrowska_design": bc.dabrowska(
+            bc.simulate.rightcens(40).with_columns(**LABELS), *TIMES, strata="stratum"
         ),
         "npmle_grid": bc.npmle(survey, *TIMES, method="self-consistent", support="grid", tol=1e-4),
         "dabrowska": bc.dabrowska(bc.simulate.rightcens(40), *TIMES),
@@ -121,6 +128,9 @@ def _combined():
         "tobit": tobit("log(age) ~ C(law) + scale(cohort)"),
         "tobit_transforms": tobit("age ~ poly(cohort, 2) + C(law, contr.sum) + center(state)"),
         "tobit_levels": tobit("age ~ 0 + C(day) + cr(cohort, df=3, constraints='center')"),
+        "tobit_design": bc.tobit(
+            master.with_columns(**LABELS), "age ~ law", censored=LIMITS, **DESIGN
+        ),
         "tobit_clusters": tobit("age ~ text", censored=(15, "limit"), cluster="state", **survey),
     }
 

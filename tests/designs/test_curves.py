@@ -120,6 +120,18 @@ def test_linearised_errors_are_the_limit_of_small_changes_in_the_weights(name):
     assert_allclose(found["std_error"], expected["std_error"], rtol=2e-3, atol=1e-9)
 
 
+@pytest.mark.parametrize("design", [STRATIFIED, JACKKNIFE, WEIGHTED | {"strata": "stratum"}])
+def test_neither_the_order_of_the_rows_nor_a_lazy_frame_changes_anything(design):
+    rows, inference = censored("visits"), "replicates" if design is JACKKNIFE else "bootstrap"
+    rows = pl.concat([rows, rows.head(50)])
+    first, shuffled, lazy = (
+        bc.npmle(it, *TIMES, **design).tidy([22], [22], inference=inference, n_boot=5, seed=1)
+        for it in (rows, rows.sample(fraction=1, shuffle=True, seed=1), rows.lazy())
+    )
+    assert shuffled.equals(first)
+    assert_allclose(lazy.drop("reason"), first.drop("reason"), atol=1e-8)
+
+
 def test_a_whole_curve_has_the_errors_of_its_points():
     fit = bc.npmle(SURVEY, bc.RightCensored("time", "event"), **STRATIFIED)
     curve = fit.tidy(inference="information")

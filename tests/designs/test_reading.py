@@ -73,11 +73,12 @@ def test_a_lonely_cluster_is_named_and_the_remedy_works(rows, named, design, tmp
     assert design in capsys.readouterr().out
 
 
-def test_a_group_within_one_cluster_fails_alone():
+@pytest.mark.parametrize("design", [STRATIFIED, JACKKNIFE])
+def test_a_group_within_one_cluster_fails_alone(design):
     with pytest.warns(bc.DataWarning):
-        fits = bc.npmle(SURVEY, Y, **STRATIFIED, by=pl.col("cluster") == 1)
+        fits = bc.npmle(SURVEY, Y, **design, by=pl.col("cluster") == 1)
     assert list(fits) == [False]
-    assert "every row in one cluster" in str(fits.failures[True])
+    assert "in one cluster" in str(fits.failures[True])
 
 
 @pytest.mark.parametrize(

@@ -13,21 +13,26 @@ pytestmark = pytest.mark.filterwarnings("ignore:Column .* has only", "ignore:Too
 OPEN = {"censored": (None, 100)}
 
 
-@pytest.mark.parametrize("null", [0.9, 1.3, 1.9])
-def test_for_a_mean_it_is_the_restricted_wild_cluster_bootstrap(null):
+@pytest.mark.parametrize("null", [-0.1, 0.3, 0.9])
+def test_for_least_squares_it_is_the_restricted_wild_cluster_bootstrap(null):
     rows = SURVEY.filter(pl.col("cluster") <= 8)
     y, cluster = rows["y"].to_numpy(), rows["cluster"].to_numpy() - 1
+    x = np.c_[np.ones(len(y)), rows["x"]]
+    solving = np.linalg.pinv(x)
 
     def statistic(y):
-        return (y.mean() - null) ** 2 / (np.bincount(cluster, y - y.mean()) ** 2).sum()
+        moves = np.bincount(cluster, solving[1] * (y - x @ (solving @ y)))
+        return (solving[1] @ y - null) ** 2 / (moves**2).sum()
 
-    drawn = [null + np.array(signs)[cluster] * (y - null) for signs in product([-1, 1], repeat=8)]
+    fitted = null * x[:, 1] + np.mean(y - null * x[:, 1])
+    signs = np.array(list(product([-1, 1], repeat=8)))
+    drawn = fitted + signs[:, cluster] * (y - fitted)
     expected = np.mean([statistic(each) >= statistic(y) * (1 - 1e-9) for each in drawn])
     for fit in (
-        bc.tobit(rows, "y ~ 1", **OPEN, cluster="cluster"),
-        bc.gmm(rows[::2], rows[1::2], "y ~ 1", **OPEN, cluster="cluster"),
+        bc.tobit(rows, "y ~ x", **OPEN, cluster="cluster"),
+        bc.gmm(rows[::2], rows[1::2], "y ~ x", **OPEN, cluster="cluster"),
     ):
-        test = fit.wald_test(f"Intercept = {null}", inference="bootstrap")
+        test = fit.wald_test(f"x = {null}", inference="bootstrap")
         assert test.p_value == pytest.approx(expected)
         assert "all 256 sets of signs" in test.method
 

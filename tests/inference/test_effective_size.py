@@ -6,6 +6,7 @@ import bicens as bc
 from bicens._inference.effective_size import EffectiveCounts, degrees_of_freedom, effective_counts
 from bicens._runtime.cautions import keeping_cautions
 from bicens._sample.design import Design
+from bicens._sample.scheme import Scheme
 
 
 def counted(influences, rows, variance):
@@ -41,6 +42,6 @@ def test_a_difference_of_means_rests_on_its_smaller_side(treated):
 
 def test_only_terms_that_rest_on_little_are_named_and_the_caution_is_kept():
     with pytest.warns(bc.DataWarning, match=r"on 'reform' \(1.1\)\."), keeping_cautions() as kept:
-        degrees = degrees_of_freedom(["x", "reform"], np.array([25, 1.1]), clustered=True)
+        degrees = degrees_of_freedom(["x", "reform"], np.array([25, 1.1]), scheme=Scheme(30))
     assert degrees.tolist() == [24, 1]
     assert len(kept) == 1

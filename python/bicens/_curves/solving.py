@@ -37,8 +37,9 @@ def pool(observations: Observations, units: Units | None = None) -> Pooled:
     if units is None and design.scheme.is_independent:
         return Pooled(observations.times, design, observations.doubt)
     # The rounding of the sums must not depend on the order of the rows.
-    ties = [] if design.replicates is None else [design.replicates[:8].sum(axis=0)]
-    order = np.lexsort([*ties, design.counts, design.weights])
+    replicates = () if design.replicates is None else design.replicates
+    mixed = sum((np.sqrt(at + 2) * it for at, it in enumerate(replicates)), np.zeros(len(design)))
+    order = np.lexsort([mixed, design.counts, design.weights])
     places, first = _distinct_times(observations)
     counts, totals = (
         np.bincount(places[order], it[order]) for it in (design.counts, design.weights)

@@ -25,7 +25,7 @@ class Units:
             # The bootstrap draws these rows themselves, so their counts must stay whole.
             keys.append(design.sampling_weights)
         codes, first = merge_rows(len(rows), keys)
-        return cls(rows[first], design.merged(codes, first).subpopulation())
+        return cls(rows[first], design.subpopulation().merged(codes, first))
 
     def regrouped(self, places: Ints) -> "Units":
         """For a coarser sample, in which the old one's rows have these places."""

@@ -15,6 +15,7 @@ from bicens._gmm.reweighting import Factors, Reweighting
 from bicens._inference.design_errors import KeptDesign
 from bicens._inference.effective_size import EffectiveCounts
 from bicens._inference.sandwich import ScoreColumns, ScoreVariance, sandwich
+from bicens._inference.wild_bootstrap import ClusterInformation
 from bicens._limited.matrices import constant
 from bicens._limited.moment_model import MomentModel
 from bicens._limited.source import Piece, Source
@@ -80,17 +81,22 @@ class Stack:
         """The variance of `sums`. This reads the rows."""
         return self._of_moments(self._read(point))
 
-    def _read(self, point: Floats, also: Callable[[Piece], None] | None = None) -> ScoreVariance:
+    def _read(
+        self, point: Floats, also: Callable[[Piece, list[ScoreColumns]], None] | None = None
+    ) -> ScoreVariance:
         theta, nuisance = self.split(point)
         factors = self.reweighting.factors(nuisance)
-        widths = [len(block) for block in self.model.moments]
-        widths += [len(nuisance), len(self._known.names), len(self._augmenting)]
-        variance = ScoreVariance(widths, self.source.scheme)
+        variance = ScoreVariance(self._widths, self.source.scheme)
         for piece in self.source:
-            variance.add(piece.design, self._scores(piece, theta, factors))
+            variance.add(piece.design, scores := self._scores(piece, theta, factors))
             if also:
-                also(piece)
+                also(piece, scores)
         return variance
+
+    @property
+    def _widths(self) -> list[int]:
+        others = [len(self.reweighting.names), len(self._known.names), len(self._augmenting)]
+        return [*map(len, self.model.moments), *others]
 
     @property
     def _are_moments(self) -> Bools:
@@ -112,19 +118,25 @@ class Stack:
         on_terms[self._are_moments] = -model.in_terms(influence[:size]).T
         loadings = np.split(on_terms, ends)[:-1]
         counts = EffectiveCounts(size, source.n_clusters, realised=not model.knows_design)
+        information = ClusterInformation(self._widths, source.scheme, realised=False)
 
-        def count(piece: Piece) -> None:
+        def count(piece: Piece, scores: list[ScoreColumns]) -> None:
             if factor := factors[piece.kind]:
                 typical = model.typical_scores(piece, theta, source.totals[piece.kind])
                 pairs = zip(typical, loadings, strict=True)
                 blocks = [(matrix, factor * spread * own) for (matrix, spread), own in pairs]
                 add_influences(counts, piece, blocks)
+                scores[: len(typical)] = [(matrix, factor**0.5) for matrix, _ in typical]
+            information.add(piece.design, scores)
 
         variance = self._of_moments(scores := self._read(point, count))
         vcov = sandwich(influence, variance)
         effective = counts.result(np.diag(model.restore(theta, vcov[:size, :size])[2]))
         return Spread(
-            variance, vcov, effective, KeptDesign.of(source.scheme, scores, on_terms, counts)
+            variance,
+            vcov,
+            effective,
+            KeptDesign.of(source.scheme, information.beside(scores, on_terms)),
         )
 
     def rebuilt(self, source: Source, model: MomentModel) -> "Stack":

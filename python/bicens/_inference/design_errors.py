@@ -18,7 +18,7 @@ from bicens._inference.sandwich import (
     sandwich,
     score_covariance,
 )
-from bicens._inference.wild_bootstrap import ClusterInfluences, can_bootstrap
+from bicens._inference.wild_bootstrap import ClusterInformation, ClusterScores
 from bicens._sample.design import Design
 from bicens._sample.scheme import Scheme
 
@@ -28,19 +28,11 @@ class KeptDesign:
     """What a fit keeps of its design, for its intervals and tests."""
 
     scheme: Scheme
-    influences: ClusterInfluences | None
+    clusters: ClusterScores | None
 
     @classmethod
-    def of(
-        cls, scheme: Scheme, variance: ScoreVariance, loadings: Floats, counts: EffectiveCounts
-    ) -> "KeptDesign | None":
-        """`loadings` turn the scores that `variance` has seen into changes in the terms."""
-        if scheme.is_independent:
-            return None
-        if not can_bootstrap(scheme, n_terms := loadings.shape[1]):
-            return cls(scheme, None)
-        information = counts.by_cluster()[:, :n_terms]
-        return cls(scheme, ClusterInfluences(variance.cluster_sums(loadings), information))
+    def of(cls, scheme: Scheme, clusters: ClusterScores | None) -> "KeptDesign | None":
+        return None if scheme.is_independent else cls(scheme, clusters)
 
 
 @dataclass(frozen=True)
@@ -85,11 +77,13 @@ def likelihood_errors(
         return Errors(likelihood_covariance(kind, inverse_information, meat), text)
     loadings, stop = inverse_information @ gradients.T, 0
     variance = ScoreVariance([len(inverse_information)], scheme)
+    information = ClusterInformation([len(inverse_information)], scheme)
     counts = EffectiveCounts(len(gradients), scheme.n_clusters)
     for block in scores():
         rows = design.take(slice(stop, stop := stop + len(block)))
         counts.add(block @ loadings, rows)
         variance.add(rows, [(Matrix(block), 1.0)])
+        information.add(rows, [(Matrix(block), 1.0)])
     covariance = sandwich(inverse_information, variance.result())
     of_terms, of_others = np.split(
         counts.result((gradients @ covariance * gradients).sum(axis=1)), [len(terms)]
@@ -101,6 +95,6 @@ def likelihood_errors(
         covariance,
         text,
         degrees_of_freedom(terms, of_terms, scheme=scheme),
-        KeptDesign.of(scheme, variance, loadings[:, : len(terms)], counts),
+        KeptDesign.of(scheme, information.beside(variance, loadings[:, : len(terms)])),
         others if scheme.degrees is None else np.full(len(others), scheme.degrees),
     )

@@ -30,9 +30,8 @@ class EffectiveCounts:
     def __init__(self, n_terms: int, n_clusters: int | None, *, realised: bool = True) -> None:
         """Influences are `realised` if they hold the rows' own errors, and not typical sizes."""
         self._clustered, self._realised = n_clusters is not None, realised
-        self._n_clusters = n_clusters or 0
         slots = min(n_clusters or 1, _SLOTS)
-        self._squares, self._sizes, self._information = np.zeros((3, slots, n_terms))
+        self._squares, self._sizes = np.zeros((2, slots, n_terms))
         self._fourths = np.zeros(n_terms)
 
     def add(self, influences: Floats, rows: Design, patterns: Ints | None = None) -> None:
@@ -47,13 +46,7 @@ class EffectiveCounts:
             return
         at, shape = (rows.clusters % _SLOTS, lines), (len(self._squares), len(squared))
         self._squares += np.asarray(sparse.csr_array((rows.squares, at), shape=shape) @ squared)
-        members = sparse.csr_array((rows.weights, at), shape=shape)
-        self._sizes += members @ np.abs(influences)
-        self._information += np.asarray(members @ squared)
-
-    def by_cluster(self) -> Floats:
-        """Clusters × terms: in proportion to what each tells of the term."""
-        return self._information[np.arange(self._n_clusters) % _SLOTS]
+        self._sizes += sparse.csr_array((rows.weights, at), shape=shape) @ np.abs(influences)
 
     def result(self, variances: Floats) -> Floats:
         """The counts, given the terms' sandwich variances. Infinite where a term has none."""
@@ -83,14 +76,12 @@ def effective_counts(influences: ScoreBlocks, rows: Design, variances: Floats) -
     return counts.result(variances)
 
 
-def degrees_of_freedom(
-    terms: Sequence[str], counts: Floats, *, clustered: bool = False, scheme: Scheme | None = None
-) -> Floats:
+def degrees_of_freedom(terms: Sequence[str], counts: Floats, *, scheme: Scheme) -> Floats:
     """Those of each term's t statistic. Cautions against terms that rest on too little.
 
     In a survey only such terms have fewer than the design.
     """
-    clustered = clustered or (scheme is not None and scheme.n_clusters is not None)
+    clustered = scheme.n_clusters is not None
     few = np.flatnonzero(counts < (FEWEST_CLUSTERS if clustered else FEWEST_ROWS))
     if len(few):
         few = few[np.argsort(counts[few].round(1), kind="stable")]
@@ -107,7 +98,7 @@ def degrees_of_freedom(
             f"error can be far too small, and its test and interval are not reliable. {remedy}"
         )
     own = np.maximum(counts - 1, 1)
-    if scheme is None or scheme.degrees is None:
+    if scheme.degrees is None:
         return own
     degrees = np.full(len(terms), float(scheme.degrees))
     degrees[few] = np.minimum(degrees, own)[few]

@@ -34,6 +34,15 @@ class Matrix:
             return Matrix(self.dense + other.dense)
         return Matrix(self.dense + other.dense, sparse.csr_array(self.sparse + other.sparse))
 
+    def take(self, rows: Ints) -> "Matrix":
+        lines = rows if self.patterns is None else self.patterns[rows]
+        patterns = None
+        if self.patterns is not None:
+            lines, patterns = np.unique(lines, return_inverse=True)
+        return Matrix(
+            self.dense[lines], None if self.sparse is None else self.sparse[lines], patterns
+        )
+
     def stored_times(self, loadings: Floats, lines: slice) -> Floats:
         """Some of the stored rows, times a matrix."""
         split = self.dense.shape[1]

@@ -35,9 +35,7 @@ def choose_vcov(vcov: VcovKind | None, *, sampling_weights: bool, clustered: boo
     return vcov
 
 
-def describe_vcov(kind: VcovKind, scheme: Scheme | int | None) -> str:
-    """A number is that of the clusters."""
-    scheme = scheme if isinstance(scheme, Scheme) else Scheme(scheme)
+def describe_vcov(kind: VcovKind, scheme: Scheme) -> str:
     if scheme.is_independent:
         return {"observed": "observed information", "opg": "outer product"}.get(kind, kind)
     method = "clustered" if scheme.degrees is None else "linearised"
@@ -95,12 +93,13 @@ class ScoreVariance:
         added, taken = (added + added.T) / 2, (taken + taken.T) / 2
         return added - taken if self._scheme.crossed is None else _two_way(added, taken)
 
-    def cluster_sums(self, loadings: Floats) -> Floats:
-        """Each cluster's sum of weighted scores, times a matrix."""
-        parts = (
-            it.stored_times(loadings[self._spans[at]], slice(None)) for at, it in self._sums.items()
-        )
-        return np.asarray(sum(parts))
+    def cluster_sums(self) -> Floats:
+        """Clusters × scores."""
+        sums = np.zeros((n_sums(self._scheme), len(self._variance)))
+        for at, own in self._sums.items():
+            wide = [] if own.sparse is None else [own.sparse.toarray()]
+            sums[:, self._spans[at]] = np.hstack([own.dense, *wide])
+        return sums
 
     def _add_products(
         self, total: Floats, scores: Mapping[int, tuple[Matrix, Floats | float]], squares: Floats

@@ -1,22 +1,28 @@
 """The wild score bootstrap of a Wald test, with the null imposed. It needs no refit.
 
-Let ψ be how far each cluster moves the tested combinations, and d their distance from the null.
-Under the null the clusters' scores would have been ψ + a d, where a is a cluster's share of the
-information. Each draw multiplies those by random signs, and computes the statistic as a fit would:
-from their sum d*, and from the variance of what is left after taking away a d*.
+Moving the estimate changes each cluster's score by its own share of the information. That gives the
+scores under the null. Each draw multiplies them by random signs, and computes the statistic as a
+fit would: from their sum, and from what is left of each once every parameter has been fitted.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 
 import numpy as np
 
 from bicens._arrays import Floats, Ints
 from bicens._inference.design_variance import summed_by, variance_parts
 from bicens._inference.hypothesis import HypothesisTest
+from bicens._inference.sandwich import ScoreColumns, ScoreVariance
+from bicens._inference.whitening import generalised_inverse
+from bicens._sample.design import Design
 from bicens._sample.scheme import Scheme
 
-# Beyond these the test would gain nothing, and a fit keeps no sums for it.
-MOST_CLUSTERS, _MOST_SUMS = 1000, 1_000_000
+# Beyond these the test would gain nothing or cost too much, and a fit keeps no scores for it.
+MOST_CLUSTERS, _MOST_CELLS, _MOST_VALUES = 200, 2000, 1_000_000
+# A cluster's shared error is no information. What is left of it serves a cluster of one row.
+_CENTRING = 0.9
 # With fewer clusters, signs give too few distinct draws to reach 5%, and Webb's six points serve.
 _FEWEST_FOR_SIGNS = 7
 _WEBB = np.sqrt([0.5, 1, 1.5]) * [[-1], [1]]
@@ -24,47 +30,85 @@ _VALUES_AT_ONCE = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class ClusterInfluences:
-    """Clusters × terms."""
-
+class ClusterScores:
     sums: Floats
-    """How far each cluster moves each term."""
+    """Clusters × scores."""
     information: Floats
-    """What each would add to the term's variance, were its rows independent."""
+    """Clusters × scores × scores, up to a factor."""
+    loadings: Floats
+    """Scores × terms: how a sum of scores moves the terms."""
 
 
-def can_bootstrap(scheme: Scheme, n_terms: int) -> bool:
-    if scheme.n_clusters is None or scheme.n_clusters * n_terms > _MOST_SUMS:
-        return False
-    return int(_drawn_together(scheme).max()) < MOST_CLUSTERS
+class ClusterInformation:
+    """Each cluster's Σ weight × score × score, in each set of columns apart, from blocks of rows.
+
+    It does nothing under a design that the bootstrap cannot take.
+    """
+
+    def __init__(self, widths: Sequence[int], scheme: Scheme, *, realised: bool = True) -> None:
+        """Scores are `realised` if they hold the rows' own errors, and not typical sizes."""
+        count, size = scheme.n_clusters or 0, sum(widths)
+        if count > _MOST_CELLS or count * size**2 > _MOST_VALUES:
+            count = 0
+        if count and _drawn_together(scheme).max() >= MOST_CLUSTERS:
+            count = 0
+        self._spans = [slice(*ends) for ends in pairwise(accumulate(widths, initial=0))]
+        self._products, self._weights = np.zeros((count, size, size)), np.zeros(count)
+        self._realised = realised
+
+    def add(self, design: Design, scores: Sequence[ScoreColumns]) -> None:
+        if design.clusters is None or not len(self._weights):
+            return
+        self._weights += np.bincount(design.clusters, design.weights, len(self._weights))
+        order = np.argsort(design.clusters, kind="stable")
+        present, starts = np.unique(design.clusters[order], return_index=True)
+        for span, columns in zip(self._spans, scores, strict=False):
+            if columns is None:
+                continue
+            weights = design.weights * columns[1] ** 2
+            for cluster, rows in zip(present, np.split(order, starts[1:]), strict=True):
+                own = columns[0].take(rows)
+                self._products[cluster, span, span] += own.cross(own, weights[rows])
+
+    def beside(self, variance: ScoreVariance, loadings: Floats) -> ClusterScores | None:
+        """`variance` has seen the scores of the same rows."""
+        if not len(self._weights):
+            return None
+        sums, products = variance.cluster_sums(), self._products.copy()
+        means = sums / np.where(self._weights > 0, self._weights, 1)[:, None]
+        for span in self._spans if self._realised else ():
+            products[:, span, span] -= _CENTRING * sums[:, span, None] * means[:, None, span]
+        return ClusterScores(sums, products, loadings)
 
 
 def wild_test(
     test: HypothesisTest,
     scheme: Scheme,
-    influences: ClusterInfluences,
+    clusters: ClusterScores,
     matrix: Floats,
     distance: Floats,
     n_boot: int,
     seed: int | None,
 ) -> HypothesisTest:
     """`test` is the Wald test that `matrix` × coefficients are `distance` from their null."""
-    shares = influences.information @ matrix.T**2
-    shares /= shares.sum(axis=0)
-    scores = influences.sums @ matrix.T + shares * distance
+    tested, total = clusters.loadings @ matrix.T, clusters.information.sum(axis=0)
+    to_null = tested @ np.linalg.solve(tested.T @ total @ tested, distance)
+    scores = clusters.sums + clusters.information @ to_null
+    # Clusters × restrictions × scores: what fitting a sum of scores takes from each cluster.
+    shares = tested.T @ clusters.information @ generalised_inverse(total)[0]
     # Clusters without rows in a subpopulation have nothing to draw.
-    occupied = shares.any(axis=1)
+    occupied = clusters.information.any(axis=(1, 2))
     drawn, owners = np.unique(_drawn_together(scheme)[occupied], return_inverse=True)
     places = np.zeros(len(shares), dtype=np.int64)
     places[occupied] = owners
 
     def statistics(multipliers: Floats) -> Floats:
-        changed = multipliers.T[places, :, None] * scores[:, None]
-        sums = changed.sum(axis=0)
-        return _wald(scheme, sums, changed - shares[:, None] * sums)
+        sums = multipliers[:, places] @ scores
+        moves = multipliers.T[places, :, None] * (scores @ tested)[:, None]
+        return _wald(scheme, sums @ tested, moves - (shares @ sums.T).transpose(0, 2, 1))
 
     multipliers, is_complete = _multipliers(len(drawn), n_boot, seed)
-    step = max(_VALUES_AT_ONCE // scores.size, 1)
+    step = max(_VALUES_AT_ONCE // (len(scores) * len(matrix)), 1)
     blocks = (multipliers[start : start + step] for start in range(0, len(multipliers), step))
     observed = statistics(np.ones((1, len(drawn))))[0]
     as_large = sum(int((statistics(it) >= observed * (1 - 1e-9)).sum()) for it in blocks)

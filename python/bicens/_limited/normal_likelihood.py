@@ -26,6 +26,7 @@ from bicens._inference.sandwich import (
     sandwich,
 )
 from bicens._inference.whitening import generalised_inverse
+from bicens._inference.wild_bootstrap import ClusterInformation
 from bicens._limited.linear import LinearModel
 from bicens._limited.outcome import CensoredOutcome
 from bicens._limited.regions import RowKind
@@ -72,10 +73,11 @@ def maximise_tobit(
     inverse, slopes = generalised_inverse(-top.derivatives.hessian)[0], slopes @ basis
     counts = EffectiveCounts(len(basis) - 1, source.n_clusters, realised=False)
     variance = ScoreVariance([len(basis) - 1, 1], source.scheme)
+    information = ClusterInformation([len(basis) - 1, 1], source.scheme, realised=False)
     loadings = (slopes @ inverse @ basis.T)[:-1].T
 
     def meat() -> Floats:
-        likelihood.add_scores(olsen, variance, counts, loadings[:-1])
+        likelihood.add_scores(olsen, variance, information, counts, loadings[:-1])
         return sandwich(basis.T, variance.result())
 
     vcov = sandwich(slopes, likelihood_covariance(kind, inverse, meat))
@@ -90,7 +92,7 @@ def maximise_tobit(
         top.converged,
         top.n_iter,
         counts.result(np.diag(vcov)[:-1]) if kind == "sandwich" else None,
-        KeptDesign.of(source.scheme, variance, loadings, counts),
+        KeptDesign.of(source.scheme, information.beside(variance, loadings)),
     )
 
 
@@ -159,7 +161,12 @@ class _NormalLikelihood:
         return Derivatives(float(value), gradient, hessian)
 
     def add_scores(
-        self, olsen: Floats, variance: ScoreVariance, counts: EffectiveCounts, loadings: Floats
+        self,
+        olsen: Floats,
+        variance: ScoreVariance,
+        information: ClusterInformation,
+        counts: EffectiveCounts,
+        loadings: Floats,
     ) -> None:
         """`loadings` turn the score in γ into changes in β."""
         for terms in self._row_terms(olsen):
@@ -167,6 +174,7 @@ class _NormalLikelihood:
             scores: list[ScoreColumns] = [(terms.x, -terms.slope), (Matrix(in_tau[:, None]), 1.0)]
             variance.add(terms.piece.design, scores)
             sizes = np.sqrt(np.maximum(-terms.curvature, 0))
+            information.add(terms.piece.design, [(terms.x, sizes), scores[1]])
             add_influences(counts, terms.piece, [(terms.x, loadings)], sizes)
 
     def natural(self, olsen: Floats) -> tuple[Floats, Floats]:

@@ -147,14 +147,14 @@ class RegressionFit(Fit):
         statistic = float(np.sum((whitening @ distance) ** 2))
         test = chi_square_test(statistic, len(matrix), parsed.text, "Wald test")
         if inference == "bootstrap":
-            if (kept := self._design) is None or kept.influences is None:
+            if (kept := self._design) is None or kept.clusters is None:
                 raise DataError(
                     "The wild bootstrap needs the clusters' scores, and this fit has none. Fit the "
                     f"model with {option('cluster')}. With over {MOST_CLUSTERS:,} clusters, or a "
-                    "million clusters × terms, use the ordinary test."
+                    "million clusters × parameters², use the ordinary test."
                 )
             return wild_test(
-                test, kept.scheme, kept.influences, parsed.matrix, distance, n_boot, seed
+                test, kept.scheme, kept.clusters, parsed.matrix, distance, n_boot, seed
             )
         degrees = np.inf if self._degrees is None else self._degrees[used].min()
         is_few = self._is_survey or degrees < MANY_DEGREES * len(matrix)

@@ -29,7 +29,7 @@ PLACES = {
     "design": "_sample.design.Design",
     "scheme": "_sample.scheme.Scheme",
     "kept design": "_inference.design_errors.KeptDesign",
-    "cluster influences": "_inference.wild_bootstrap.ClusterInfluences",
+    "cluster scores": "_inference.wild_bootstrap.ClusterScores",
     "hypothesis test": "_inference.hypothesis.HypothesisTest",
     "derivatives": "_inference.newton.Derivatives",
     "maximum": "_inference.newton.Maximum",

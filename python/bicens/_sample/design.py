@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bicens._arrays import Bools, Floats, Ints
+from bicens._sample.replicates import replicate_degrees
 from bicens._sample.scheme import Scheme
 from bicens._sample.weights import WeightChoice
 
@@ -111,9 +112,12 @@ class Design:
 
     def subpopulation(self) -> "Design":
         """With the degrees of freedom of these rows, which were taken from a larger sample."""
-        if self.groups is None:
-            return self
-        return replace(self, given_scheme=self.scheme.among(self.groups, self.counts))
+        scheme = self.scheme
+        if self.groups is not None:
+            scheme = scheme.among(self.groups, self.counts)
+        elif self.replicates is not None:
+            scheme = replace(scheme, degrees=replicate_degrees(self.replicates @ self.replicates.T))
+        return replace(self, given_scheme=scheme)
 
     @property
     def n_clusters(self) -> int | None:

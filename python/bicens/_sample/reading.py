@@ -58,7 +58,7 @@ class Request:
     replicates: Replicates | None = None
     replicate_scale: ReplicateScale | None = None
     is_model_free: bool = False
-    """If so `cluster` alone makes a survey, as in a regression only the rest of a design does."""
+    """If so, `cluster` alone makes a survey. In a regression it does not."""
     whole: Roster | None = None
     """That of the table from which the rows that are read were taken."""
     counts: str | None = None
@@ -92,7 +92,7 @@ class Request:
             request = replace(
                 self, replicates=replication.expand_replicates(frame, self.replicates)
             )
-        if not in_groups or not self.is_survey or self.whole is not None:
+        if not in_groups or not self.needs_whole:
             return request
         census = Census(request)
         for name, frame in samples.items():
@@ -137,6 +137,11 @@ class Request:
         if self.strata is not None or self.replicates is not None:
             return True
         return isinstance(self.cluster, TwoWay) or (self.is_model_free and self.cluster is not None)
+
+    @property
+    def needs_whole(self) -> bool:
+        """Whether the labels of rows that are not fitted count, and are still to be read."""
+        return self.is_survey and bool(self.label_inputs) and self.whole is None
 
     @property
     def has_sampling_weights(self) -> bool:
@@ -203,7 +208,7 @@ class Request:
 
 
 class Census:
-    """Finds the design of all the rows that it is shown, usable or not."""
+    """Finds the design of the rows that it is shown."""
 
     def __init__(self, request: Request) -> None:
         self._request, self._columns = request, replication.listed(request.replicates)
@@ -217,7 +222,7 @@ class Census:
         request, counts = self._request, self._request._counts(rows)
         counts = np.ones(len(rows)) if counts is None else counts
         if not request.label_inputs:
-            weights = replication.read_replicates(rows, self._columns, checked=False)
+            weights = replication.read_replicates(rows, self._columns)
             self._products += weights @ weights.T
             return
         are_repeats = request.cluster is None and request.weight_type == "frequency"
@@ -240,7 +245,7 @@ class Reader:
     def __init__(self, request: Request) -> None:
         self._request = request
         self._used = Census(request)
-        self._all = Census(request) if request.is_survey and request.whole is None else None
+        self._all = Census(request) if request.needs_whole else None
         self._total = 0.0
         self.n_dropped = 0
 
@@ -257,7 +262,7 @@ class Reader:
             counts, weights = request._counts(rows), rows.weights
             n_kept += len(rows) if counts is None else int(counts.sum())
             self._total += len(rows) if weights is None else weights.sum()
-            if request.label_inputs:
+            if request.has_design:
                 self._used.add(rows)
             if len(rows):
                 yield rows

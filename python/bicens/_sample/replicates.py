@@ -70,19 +70,17 @@ def scales_of(scale: ReplicateScale | None, count: int) -> Floats:
     return np.full(count, scales, dtype=np.float64)
 
 
-def read_replicates(rows: Rows, columns: Sequence[Column], *, checked: bool = True) -> Floats:
+def read_replicates(rows: Rows, columns: Sequence[Column]) -> Floats:
     """Replicates × rows. They may be negative, as some of the ACS's are."""
     weights = np.empty((len(columns), len(rows)))
     for place, column in enumerate(columns):
         weights[place] = rows.numbers(rows.frame[replicate_key(place)].alias(label(column)))
-    if (finite := np.isfinite(weights)).all():
-        return weights
-    if checked:
+    if not (finite := np.isfinite(weights)).all():
         place = int(finite.all(axis=1).argmin())
         where = f"Column {label(columns[place])!r} of replicate weights"
         remedy = "Give 0 where the replicate leaves the row out."
         rows.refuse(~finite[place], where, "is null or not finite", remedy)
-    return np.where(finite, weights, 0)
+    return weights
 
 
 def replicate_degrees(products: Floats) -> int:
@@ -91,7 +89,7 @@ def replicate_degrees(products: Floats) -> int:
     For a jackknife that is the number of clusters less the number of strata.
     """
     values = np.linalg.eigvalsh(products)
-    return max(int(np.count_nonzero(values > 1e-10 * values[-1])) - 1, 1)
+    return max(int(np.count_nonzero(values > 1e-10 * values[-1])) - 1, 0)
 
 
 def doubt_scale(replicates: Sequence[Floats], total: float) -> str | None:

@@ -60,6 +60,11 @@ class Scheme:
         )
 
     def check(self) -> None:
+        if self.degrees == 0:
+            raise DataError(
+                "Every replicate scales the weights of these rows alike, as when they lie in one "
+                "cluster, so no variance can be estimated. Check the replicates' columns."
+            )
         for name, count in self.occupied:
             check_clusters(
                 name, count, _FEW_CLUSTERS if self.degrees is None else _VERY_FEW_CLUSTERS
