@@ -33,6 +33,7 @@ nav:
       - Reading data: input.md
       - Describing times: times.md
       - Formulas: formulas.md
+      - Clusters and surveys: designs.md
   - Estimators:
       - Joint distribution (npmle): npmle.md
       - Intervals: intervals.md
@@ -53,6 +54,7 @@ nav:
       - Score tests: validation/comparing.md
       - gmoph: validation/gmoph.md
       - gmm and tobit: validation/gmm.md
+      - Clusters and surveys: validation/designs.md
       - Batches: validation/batches.md
   - Look-up:
       - Reference: reference.md

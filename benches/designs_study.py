@@ -171,30 +171,32 @@ def tests(rng: Rng) -> Outcomes:
 
 
 def cost() -> None:
-    """CPU time on one thread, the least of 15 runs."""
+    """CPU time on one thread, and time on the clock with all cores: the least of 7 runs."""
     rng, rows = np.random.default_rng(0), bc.simulate.survey(11774)
     weights = rng.lognormal(0, 0.5, len(rows))
     # The factors of successive differences.
     factors = rng.choice([1 - 0.5**0.5, 1, 1, 1 + 0.5**0.5], (80, len(rows)))
     rows = rows.with_columns(w=weights, **{f"rw{i}": weights * it for i, it in enumerate(factors)})
 
-    def replicated() -> object:
+    def replicated(inference: Any) -> object:
         fit = bc.npmle(rows, *TIMES, weights="w", replicates="^rw.*$", replicate_scale=4 / 80)
-        return fit.tidy([22, 25], [22, 25], inference="replicates")
+        return fit.tidy([22, 25], [22, 25], inference=inference)
 
     runs: dict[str, Callable[[], object]] = {
         "cold fit": lambda: bc.npmle(rows, *TIMES),
-        "cold fit, weighted": lambda: bc.npmle(rows, *TIMES, weights="w", weight_type="sampling"),
-        "reading, fit and 80 replicates": replicated,
+        "80 replicates, refitted": lambda: replicated("replicates"),
+        "80 replicates, linearised": lambda: replicated("information"),
     }
-    seconds: dict[str, float] = defaultdict(lambda: np.inf)
-    with bc.parallel(threads=1):
-        for name, run in [*runs.items()] * 15:
-            start = time.process_time()
-            run()
-            seconds[name] = min(seconds[name], time.process_time() - start)
-    for name, taken in seconds.items():
-        print(f"| {name} | {1000 * taken:.1f} ms | {taken / seconds['cold fit']:.1f} |")
+    for threads, clock in ((1, time.process_time), (None, time.perf_counter)):
+        seconds: dict[str, float] = defaultdict(lambda: np.inf)
+        with bc.parallel(threads=threads):
+            for name, run in [*runs.items()] * 7:
+                start = clock()
+                run()
+                seconds[name] = min(seconds[name], clock() - start)
+        for name, taken in seconds.items():
+            ratio = taken / seconds["cold fit"]
+            print(f"| {clock.__name__} | {name} | {1000 * taken:.0f} ms | {ratio:.1f} |")
 
 
 def main() -> None:
