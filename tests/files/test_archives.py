@@ -86,6 +86,14 @@ def test_a_gigabyte_is_refused_before_it_is_unpacked():
         read(gzip.compress(TEXT) + gzip.compress(b"\n" * 2**22) * 256)
 
 
+def test_fields_are_counted_before_they_are_split(monkeypatch):
+    monkeypatch.setattr(archives, "_CELLS_ALWAYS_ALLOWED", 1000)
+    content = TEXT + b"1,2\n" * 10_000
+    assert len(read(content)) == 10_002
+    with pytest.raises(bc.DataError, match=r"20,006 cells.*unpack it first"):
+        read(bz2.compress(content))
+
+
 def test_compressed_columns_are_counted_first_and_a_command_scans_them(monkeypatch, tmp_path):
     monkeypatch.setattr(archives, "_CELLS_ALWAYS_ALLOWED", 1000)
     table = pl.select(t=pl.repeat(1, 200_000))

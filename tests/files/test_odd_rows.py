@@ -35,15 +35,18 @@ def read(text, **options):
         (HEAD + BODY + "Mittelwert,5,21.7\n", "Mittelwert"),
         (HEAD + BODY + "Mean (SD),5 (3.6),22 (10)\n", "Mean"),
         (HEAD + BODY + ",5,21.667\n,3.606,10.408\n", "only the mean"),
-        (HEAD + "Total,15,65\n" + BODY, "sums of their neighbours"),
-        (HEAD + "a,2,10\nb,4,30\nSubtotal north,6,40\nc,9,25\n", "sums of their neighbours"),
+        (HEAD + BODY + "Mean,5,21.7\nSkewness,1,-1\n95% CI,1-7,9-30\n", "Skewness"),
+        (HEAD + BODY + "SD,4,10\n", "'SD'"),
+        (HEAD + BODY + "Average of all subjects,5,21.7\n", "Average"),
+        (HEAD + "a,2,10\nb,4,30\nMean,3,20\nc,9,25\nMean,9,25\n", "'Mean'"),
+        (HEAD + "-,-,%\n" + BODY, "row of units"),
+        (HEAD + "Total,15,65\n" + BODY, "of their neighbours"),
+        (HEAD + "a,2,10\nb,4,30\nSubtotal north,6,40\nc,9,25\n", "of their neighbours"),
         (HEAD + "a,2,10\n" + HEAD + "b,4,30\nc,9,25\n", "repeats its column names"),
         (HEAD + ",years,kg\n" + BODY, "row of units"),
         (HEAD + "-,[d],%\n" + BODY, "row of units"),
         (
-            HEAD
-            + 'Who?,"How\rold?",What weight?\nQ,{id},{id}\n'.replace('"How\rold?"', "Age?")
-            + BODY,
+            HEAD + "Who?,Age?,What weight?\nQ,{id},{id}\n" + BODY,
             "units",
         ),
     ],
@@ -67,6 +70,8 @@ def test_advice_adds_to_the_lines_already_skipped():
         "name,t\nAnn,2\nBo,4\nMin,7\nMax,5\n",
         "rating,t\ngood,2\npoor,4\naverage,7\ngood,5\npoor,1\n",
         "resection,t\npartial,2\npartial,4\ntotal,6\ntotal,5\npartial,1\ntotal,8\npartial,1\n",
+        "name,t,died\nAnn,2,0\nBo,9,1\nCy,7,0\nMax,5,1\n",
+        "rating,n\ngood,2\npoor,4\naverage,7\nfair,1\n",
         "l,r\n1,2\n2,3\n3,4\n2,\n",
     ],
 )
@@ -101,6 +106,8 @@ def test_comments_are_skipped(text, separator):
 
 def test_lines_that_may_be_comments_or_data():
     assert read("# l r\n1 2\n3 4\n") == ([(1, 2), (3, 4)], "")
+    assert read("#id,t\n#1,2\n#2,4\n") == ([("#1", 2), ("#2", 4)], "")
+    assert read("#a,b,c\n#d,e,f\n#g,h,i\nl r\n1 2\n") == ([(1, 2)], "")
     assert read("id,t\n#1,2\n# note\n#2,4\n") == ([("#1", 2), ("#2", 4)], "")
     assert read('a,b\n#N/A,"x\n# y"\n1,z\n') == ([(None, "x\n# y"), (1, "z")], "")
     rows, said = read(HEAD + BODY + "# d,1,1\n")

@@ -163,6 +163,15 @@ def test_durations_errors_and_far_cells_in_an_ods_file():
         bc.read(ods((90_000, gap, 'office:value="1"', "1")))
 
 
+def test_a_far_cell_that_does_not_say_where_it_is():
+    cell = "<c><v>1</v></c>"
+    rows = f'<row>{cell * 9}</row><row r="1000000">{cell}</row><row r="1000001"><c/></row>'
+    with zipfile.ZipFile(workbook(data=[[1]])) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    with pytest.raises(bc.DataError, match="reaches to cell I1000000,"):
+        bc.read(zipped(parts | {"xl/worksheets/sheet1.xml": f"<sheetData>{rows}</sheetData>"}))
+
+
 def test_a_far_cell_in_an_xlsb_file():
     def record(kind, *fields):
         body = b"".join(

@@ -45,7 +45,7 @@ def test_spellings(cells, limits, closed):
     "cells",
     [
         ["15-24", "25-34"],
-        ["15-24"],
+        ["15-24", "(2, 5]", "6+", "<0.5"],
         ["15-24", "25+"],
         ["0.5-0.9", "1.0-1.4"],
         ["$0-$9,999", "$10,000+"],
@@ -67,6 +67,10 @@ def test_each_answer():
         read(cells, closed="left")
     assert read(["0", "≤14", ">64"], completed=True)[0] == [(0, 1), (-INF, 15), (65, INF)]
     assert read(["0.1-0.2", "0.3-0.6"], completed=True)[0] == [(0.1, 0.3), (0.3, 0.7)]
+    mixed = ["0.0-0.0", "0.5-0.9", "1-4", "5.1-6.0"]
+    assert read(mixed, completed=True)[0] == [(0, 0.1), (0.5, 1), (1, 5), (5.1, 6.1)]
+    assert read(["1,000-1,999"], completed=True)[0] == [(1000, 2000)]
+    assert read(["1970-01-01 to 1970-01-31"], completed=True)[0] == [(0, 31)]
     assert read(["0-5", "5-10", "10+"]) == ([(0, 5), (5, 10), (10, INF)], "right")
     assert read(["<5", "5-10", "10+"])[1] == "left"
     assert read(["5-10", "10-999"], infinity=999)[0] == [(5, 10), (10, INF)]

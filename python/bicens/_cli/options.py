@@ -14,7 +14,7 @@ from bicens._cli.time_options import needs_whole_table, reshaped
 from bicens._cli.time_options import times as times
 from bicens._errors import DataError
 from bicens._files import read
-from bicens._files.archives import has_too_many_cells
+from bicens._files.archives import most_cells
 from bicens._files.binary import count_cells
 from bicens._files.source import FORMATS
 from bicens._frames.tables import Frame
@@ -89,7 +89,7 @@ def load_or_scan(path: str, options: argparse.Namespace) -> Frame:
         if is_parquet:
             query, size = pl.scan_parquet(file, glob=False), file.stat().st_size
             with suppress(pl.exceptions.PolarsError, OSError):  # `read` says what is wrong.
-                if size >= _BYTES_WORTH_A_SCAN or has_too_many_cells(count_cells(query), size):
+                if size >= _BYTES_WORTH_A_SCAN or count_cells(query) > most_cells(size):
                     return query
     return load(path, options)
 

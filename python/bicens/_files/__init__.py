@@ -77,7 +77,7 @@ def read(
     cells = None
     if source.format == "csv":
         cells, separator = delimited.read_cells(source, encoding, separator, layout)
-        usual_decimal = {",": ".", " ": ".", ";": ","}.get(separator)
+        usual_decimal = {",": ".", "，": ".", " ": ".", ";": ","}.get(separator)
     elif source.format == "excel":
         cells = workbooks.read_cells(source, sheet, layout, decimal)
     reader = r_columns if source.format == "r" else binary

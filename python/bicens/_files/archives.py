@@ -20,6 +20,8 @@ _MOST_LAYERS = 4
 _MOST_GROWTH = 100
 _BYTES_ALWAYS_ALLOWED, _MOST_BYTES = 100_000_000, 2_000_000_000
 _CELLS_ALWAYS_ALLOWED = 100_000_000
+# A cell of text takes several times the memory of a typed one.
+_TEXT_CELL_COST = 5
 _CHUNK = 1 << 22
 _NOT_DATA = (
     r"(?i)(^|/)(\.|__MACOSX/|~\$|(read_?me|licen[cs]e|thumbs\.db)[^/]*$)"
@@ -82,16 +84,16 @@ def choose_table(
     return table if table in names else alike[0]
 
 
-def has_too_many_cells(cells: int, size: int) -> bool:
-    """For the formats that compress their columns, and say how many values they hold."""
-    return cells > max(_CELLS_ALWAYS_ALLOWED, _MOST_GROWTH * size)
+def most_cells(size: int, *, of_text: bool = False) -> int:
+    """How many a file of so many bytes may hold."""
+    return max(_CELLS_ALWAYS_ALLOWED // (_TEXT_CELL_COST if of_text else 1), _MOST_GROWTH * size)
 
 
-def check_cells(cells: int, name: str, size: int, remedy: str) -> None:
-    if has_too_many_cells(cells, size):
+def check_cells(cells: int, name: str, size: int, remedy: str, *, of_text: bool = False) -> None:
+    if cells > (most := most_cells(size, of_text=of_text)):
         raise DataError(
-            f"{name} has only {size:,} bytes but would expand to {cells:,} cells in memory. The "
-            f"limit is {_CELLS_ALWAYS_ALLOWED:,}, or {_MOST_GROWTH} for each byte. {remedy}"
+            f"{name} would expand to {cells:,} cells in memory, and the limit for a file of "
+            f"{size:,} bytes is {most:,}. {remedy}"
         )
 
 

@@ -10,9 +10,11 @@ from contextlib import contextmanager
 import polars as pl
 
 from bicens._errors import DataError, warn
+from bicens._files.archives import check_cells
 from bicens._files.source import FileContent
 from bicens._files.table_position import (
     COMMENT,
+    PLAIN_COMMENT,
     SAMPLE_ROWS,
     Cells,
     Row,
@@ -24,7 +26,7 @@ from bicens._frames.dates import is_date
 from bicens._runtime.options import option
 
 # In order of preference: a comma may be a decimal mark, and a space part of any cell.
-_SEPARATORS = ("\t", ";", "|", ",", " ")
+_SEPARATORS = ("\t", ";", "|", ",", "，", " ")
 _ALIASES = {"tab": "\t", "\\t": "\t", "space": " "}
 # One name, and then numbers whose commas can only be decimal marks.
 _ONE_COLUMN = r"[^\n,;\t|]+(\n+([+-]?\d+(,\d+)?|[+-]?[A-Za-z]+))+\n*"
@@ -37,6 +39,10 @@ def read_cells(
 ) -> tuple[Cells, str]:
     """The table as text, and the separator that the file uses."""
     text = _without_lines(source.text(encoding), layout, source.name)
+    if len(text) > source.packed_size:
+        cells = sum(map(text.count, ("\n", *_SEPARATORS)))
+        remedy = "If it really holds so many, unpack it first."
+        check_cells(cells, source.name, source.packed_size, remedy, of_text=True)
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text):
         separator, text = separator or declared[1], text[declared.end() - 1 :]
     separator = _guess_separator(text, layout) if separator is None else _checked(separator)
@@ -53,13 +59,13 @@ def read_cells(
     columns = _regular_columns(rest, separator, len(header.cells))
     if columns is None:
         columns = _irregular_columns(rest, separator, start, header, source.name)
-    cells = Cells(
+    table = Cells(
         *named_table(header, columns),
         lambda: [row.line for row in _rows(rest, separator, start)],
         layout.skip_lines,
         not layout.skip_lines and rest.rstrip()[-200:] == whole[-200:],
     )
-    return cells, separator
+    return table, separator
 
 
 def _cut(text: str, line: int) -> tuple[str, str]:
@@ -101,7 +107,7 @@ def _without_comments(body: str, separator: str, first_line: int, width: int, na
         if match["line"] is None:
             return match[0]
         (row,) = _rows(match[0], separator)
-        is_spaced = bool(re.match(r" *#+(\s|$)", match[0]))
+        is_spaced = bool(re.match(PLAIN_COMMENT, match[0]))
         if len(row.cells) == width and (len(row.filled) > 1 or not is_spaced):
             if has_labels:
                 return match[0]
@@ -188,7 +194,7 @@ def _sample(text: str, separator: str, layout: TablePosition) -> list[Row]:
         )
     last = 0
     for match in re.finditer(r"(?m)^.+", text):
-        if not re.match(COMMENT, match[0]):
+        if not re.match(PLAIN_COMMENT, match[0]):
             # The last comment may hold the names, as NumPy writes them.
             last = last if layout.header_line is None else match.start()
             break
@@ -215,7 +221,7 @@ def _guess_separator(text: str, layout: TablePosition) -> str:
 
 
 def _agreement(rows: Sequence[Row], separator: str) -> int:
-    rows = [row for row in rows if not re.match(r" *#+(\s|$)", row.filled[0])] or rows
+    rows = [row for row in rows if not _is_remark(row)] or rows
     widths = Counter(len(row.cells) for row in rows)
     width, count = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
     if width < 2:
@@ -225,6 +231,10 @@ def _agreement(rows: Sequence[Row], separator: str) -> int:
     # The header may lack a name for R's row names, or a separator that ends the other rows.
     first = next(row for row in rows if len(row.cells) in (width - 1, width))
     return count + (1 < len(first.cells) < width)
+
+
+def _is_remark(row: Row) -> bool:
+    return bool(re.match(PLAIN_COMMENT, row.filled[0])) or (row.is_comment and not row.has_data)
 
 
 def _with_row_names(header: Row, body: Sequence[Row], text: str, name: str) -> Row:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import and_
+from typing import TypeAlias
 
 import numpy as np
 import polars as pl
@@ -13,6 +14,7 @@ import polars as pl
 from bicens._arrays import Floats
 from bicens._errors import DataError, listing, warn
 from bicens._files.table_position import Cells, Row
+from bicens._frames.brackets import is_range
 from bicens._frames.text import (
     MARKS_MISSING,
     SPREADSHEET_ERROR,
@@ -24,13 +26,16 @@ from bicens._frames.text import (
 )
 from bicens._runtime.options import either, option
 
+Statistic: TypeAlias = Callable[[Floats], Sequence[float]]
+
 _TOTAL = (
     r"(grand |sub-? ?|sous-|zwischen)?(totals?|totale|totaal|totalt|sum|summe|somme|suma|gesamt"
     r"|gesamtsumme|insgesamt|overall|合计|合計|总计|總計|小计|小計|합계|итого|всего)"
 )
-_SUMMARY = (
-    rf"(?i)({_TOTAL}|mean|average|avg|median|mittelwert|moyenne|promedio|平均[值値]?|среднее)"
-)
+_MEAN = r"(mean|average|avg|median|mittelwert|moyenne|promedio|平均[值値]?|среднее)"
+_SUMMARY = rf"({_TOTAL}|{_MEAN})"
+# These are seldom the names of anything else.
+_STATISTICAL = r"(?i)st(an)?d?(ard)?\W*(dev|err).*|variance|skewness|kurtosis|\d\d% ci"
 _QUALIFIED = r"( \(?\w+\)?)?\s*:?"
 
 
@@ -39,7 +44,7 @@ def _spreads(values: Floats) -> list[float]:
 
 
 # Labels that may be data (SD is a state, Max a name) count only if the numbers bear them out.
-_STATISTICS: dict[str, Callable[[Floats], Sequence[float]]] = {
+_STATISTICS: dict[str, Statistic] = {
     rf"{_TOTAL}|all|both|ensemble": lambda values: [values.sum(), values.mean()],
     r"mean|m|average|avg|mittelwert|moyenne|m[eé]dia|promedio": lambda values: [values.mean()],
     r"median|mdn|50%|p50": lambda values: [float(np.median(values))],
@@ -51,6 +56,7 @@ _STATISTICS: dict[str, Callable[[Floats], Sequence[float]]] = {
     r"range": lambda values: [np.ptp(values)],
     r"n|count|obs(ervations)?|anzahl": lambda values: [len(values)],
     r"q[13]|[27]5%|p[27]5": lambda values: np.percentile(values, [25, 75]).tolist(),
+    r"mode|c\.?v|skew(ness)?|kurtosis|(\d\d% )?ci": lambda _: [],
     r"iqr": lambda values: [np.ptp(np.percentile(values, [25, 75]))],
 }
 _LONGEST_FOOT, _LONGEST_HEAD, _MOST_SUBTOTALS = 15, 3, 500
@@ -59,7 +65,7 @@ _LONGEST_FOOT, _LONGEST_HEAD, _MOST_SUBTOTALS = 15, 3, 500
 def check_rows(table: pl.DataFrame, cells: Cells, name: str, kept_as_text: Collection[str]) -> None:
     """Each such row would count as one more observation, or turn its columns into text."""
     rows = _Table(table, cells, name, kept_as_text)
-    found = [rows.summaries() or rows.unlabelled_foot(), rows.subtotals(), rows.margin()]
+    found = [rows.summaries() or rows.subtotals() or rows.unlabelled_foot(), rows.margin()]
     worded = rows.repeated_names() or rows.units()
     for message in filter(None, [*found, *([worded] if worded else rows.odd_cells())]):
         warn(message)
@@ -89,7 +95,8 @@ class _Table:
             series, is_plain = label
             if series.name in self.kept_as_text:
                 break
-            if is_plain or self._statistic_fits(series[start], start):
+            is_clear = is_plain or re.fullmatch(_STATISTICAL, series[start])
+            if is_clear or self._statistic_fits(series[start], start):
                 labels = listing(series[start:].drop_nulls().to_list(), 4)
                 rows = f"rows of {self.name} are" if below else f"row of {self.name} is"
                 message = (
@@ -105,11 +112,13 @@ class _Table:
         last = self.frame.height - 1
         present = [series for series in self.frame if last >= 2 and series[last] is not None]
         is_partial, what = len(present) < self.frame.width, None
-        if len(present) > 1 - is_partial and all(_is_sum(s[:last], s[last], 3) for s in present):
+        if len(present) > 1 - is_partial and all(_is_sum(s[:last], s[last]) for s in present):
             what = "the sums of the rows above it"
         elif is_partial and [series.dtype for series in present] == [pl.String]:
             cell = present[0][last]
-            if (self.frame.width > 2 and " " in cell) or re.match(r"(?i)(source|notes?) ?:", cell):
+            if (self.frame.width > 2 and " " in cell) or re.match(
+                r"(?i)(source|notes?|n) ?[:=]", cell
+            ):
                 what = f"{cell[:100]!r}, like a footnote"
         if what:
             return f"The last row of {self.name} holds only {what}. {self._remedy([last])}."
@@ -123,20 +132,27 @@ class _Table:
         return None
 
     def subtotals(self) -> str | None:
+        """Totals and means anywhere, as for each group."""
         for series in self.texts:
-            rows = series.str.contains(rf"(?i)\b{_TOTAL}\b").arg_true().to_list()
-            if len(rows) > _MOST_SUBTOTALS or 2 * len(rows) > len(series):
+            is_labelled = series.str.contains(rf"(?i)(^|\W){_SUMMARY}(\W|$)")
+            rows = is_labelled.arg_true().to_list()
+            if not 0 < len(rows) <= min(_MOST_SUBTOTALS, len(series) / 2):
                 continue
-            ends, found = [-1, *rows, len(series)], []
-            for previous, row, following in zip(ends, rows, ends[2:], strict=False):
-                parts = (slice(previous + 1, row), slice(row + 1, following))
-                if any(_is_sum(s[part], s[row]) for s in self.frame for part in parts):
-                    found.append(row)
-            # A level such as "total" is now and then the sum of its neighbours by chance.
-            if 2 * len(found) > len(rows):
+            # Among distinct names the label is enough, unless it may be a rating or a phrase.
+            is_clear = series.filter(~is_labelled).is_unique().all() and all(
+                re.fullmatch(rf"(?i)(?!average|overall){_SUMMARY} ?:?", label)
+                for label in series.gather(rows)
+            )
+            ends = [-1, *rows, len(series)]
+            fitting = (
+                self._sums_up(row, slice(before + 1, row))
+                or self._sums_up(row, slice(row + 1, after))
+                for before, row, after in zip(ends, rows, ends[2:], strict=False)
+            )
+            if is_clear or 2 * sum(fitting) > len(rows):
                 return (
-                    f"{self.name} has rows labelled like {series[found[0]]!r} that hold the sums "
-                    f"of their neighbours. {self._remedy(rows, series)}."
+                    f"{self.name} has rows labelled like {series[rows[0]]!r}, which look like "
+                    f"totals or means of their neighbours. {self._remedy(rows, series)}."
                 )
         return None
 
@@ -172,7 +188,8 @@ class _Table:
         above = [
             known[:count]
             for known in map(known_cells, self.texts if count else ())
-            if known[count:].count() and all(map(is_value, known[count:].drop_nulls().head(100)))
+            if known[count:].count()
+            and all(is_value(it) or is_range(it) for it in known[count:].drop_nulls().head(100))
         ]
         words = [word for series in above for word in series.drop_nulls()]
         if all(re.fullmatch(f"{MARKS_MISSING}|{SPREADSHEET_ERROR}", word) for word in words):
@@ -196,7 +213,7 @@ class _Table:
         found = []
         for series in self.frame:
             if series.dtype == pl.String and (cell := (series[row] or "").strip()):
-                is_plain = bool(re.fullmatch(_SUMMARY + _QUALIFIED, cell))
+                is_plain = bool(re.fullmatch(f"(?i){_SUMMARY}{_QUALIFIED}", cell))
                 if (is_plain or _statistic(cell)) and (series == series[row]).sum() == 1:
                     found.append((series, is_plain))
         return max(found, key=lambda it: (it[0].name in self.kept_as_text, it[1]), default=None)
@@ -210,9 +227,15 @@ class _Table:
 
     def _statistic_fits(self, label: str, row: int) -> bool:
         compute = _statistic(label.strip())
-        return compute is not None and any(
-            _matches(series[:row], series[row], compute) for series in self.frame
-        )
+        return compute is not None and self._mostly_fits(row, slice(row), compute)
+
+    def _sums_up(self, row: int, part: slice) -> bool:
+        return self._mostly_fits(row, part, lambda it: [it.sum(), it.mean(), float(np.median(it))])
+
+    def _mostly_fits(self, row: int, part: slice, compute: Statistic) -> bool:
+        """One column of several may fit by chance."""
+        numbers = [s for s in self.frame if s.dtype.is_numeric() and s[row] is not None]
+        return 2 * sum(_matches(s[part], s[row], compute) for s in numbers) > len(numbers)
 
     def _fits_all(self, row: int, end: int) -> bool:
         """Whether a row holds only one statistic of the rows above `end`."""
@@ -240,7 +263,7 @@ class _Table:
         return f"If {what} out with {either(keyword, flags)}{keep}"
 
 
-def _statistic(label: str) -> Callable[[Floats], Sequence[float]] | None:
+def _statistic(label: str) -> Statistic | None:
     found = (f for names, f in _STATISTICS.items() if re.fullmatch(rf"(?i)({names})[.:]?", label))
     return next(found, None)
 
@@ -252,20 +275,18 @@ def _numbers(series: pl.Series) -> Floats:
     return numbers if np.abs(numbers).max(initial=0) < 1e100 else np.empty(0)
 
 
-def _is_sum(series: pl.Series, value: float | None, fewest: int = 2) -> bool:
+def _is_sum(series: pl.Series, value: float) -> bool:
     numbers = _numbers(series)
-    enough = np.count_nonzero(numbers) >= fewest
-    return bool(enough and value is not None and math.isclose(numbers.sum(), value))
+    enough = np.count_nonzero(numbers) > 2
+    return bool(enough and math.isclose(numbers.sum(), value))
 
 
-def _matches(
-    series: pl.Series, value: float | None, compute: Callable[[Floats], Sequence[float]]
-) -> bool:
+def _matches(series: pl.Series, value: float | None, compute: Statistic) -> bool:
     """Whether the value is that statistic, to the decimals that it shows."""
     numbers = _numbers(series)
-    if value is None or len(numbers) < 2 or numbers.min() == numbers.max():
+    if value is None or len(numbers) < 2:
         return False
-    slack = 0.51 * 10.0 ** -_decimals(value) if _decimals(value) else 0.0
+    slack = 0.51 * 10.0 ** -_decimals(value)
     return any(math.isclose(each, value, abs_tol=slack) for each in compute(numbers))
 
 

@@ -41,7 +41,7 @@ def read_table(source: FileContent, encoding: str | None, codes: Sequence[str]) 
             f"{source.name} holds text in an encoding that it does not declare. Name it, as in "
             f"{option('encoding', 'cp1252')}."
         ) from error
-    except LookupError as error:
+    except (LookupError, TypeError, AttributeError, pl.exceptions.PolarsError) as error:
         raise source.unreadable(error) from error
     if len(set(map(len, columns))) > 1:
         raise source.unreadable(ValueError("its columns differ in length"))

@@ -4,7 +4,9 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import pairwise
+from operator import or_
 from typing import NamedTuple
 
 import polars as pl
@@ -18,6 +20,8 @@ from bicens._runtime.options import option
 SAMPLE_ROWS = 200
 # Not a spreadsheet's #N/A or #DIV/0!.
 COMMENT = r" *#(?!N/A|[A-Z/0]+[!?])"
+# No label looks like this, as #12 might.
+PLAIN_COMMENT = r"^ *#+(\s|$)"
 
 
 class Row(NamedTuple):
@@ -93,12 +97,16 @@ def named_table(header: Row, columns: Sequence[pl.Series]) -> tuple[pl.DataFrame
     """
     names = [" ".join(cell.split()) for cell in header.cells]
     names += [""] * (len(columns) - len(names))
-    filled = [series.str.strip_chars().fill_null("") != "" for series in columns]
-    rows = pl.select(pl.any_horizontal(f.alias(str(j)) for j, f in enumerate(filled))).to_series()
+    filled = {
+        position: series.str.strip_chars().fill_null("") != ""
+        for position, series in enumerate(columns)
+        if names[position] or series.null_count() < len(series)
+    }
+    rows = reduce(or_, filled.values()) if filled else pl.Series(dtype=pl.Boolean)
     kept = {
         position: series if rows.all() else series.filter(rows)
         for position, series in enumerate(columns)
-        if names[position] or filled[position].any()
+        if names[position] or (position in filled and filled[position].any())
     }
     first = min(kept, default=0)
     if header.line and len(kept) > 1 and not names[first] and _counts_rows(kept[first]):
@@ -136,7 +144,8 @@ def _guess_header(rows: Sequence[Row], name: str) -> Row:
 
 def _below_long_titles(rows: Sequence[Row]) -> Sequence[Row]:
     """A title or a comment may have more words, or commas, than the table has columns."""
-    ((width, _),) = Counter(len(row.cells) for row in reversed(rows)).most_common(1)
+    plain = [row for row in rows if not row.is_comment] or rows
+    ((width, _),) = Counter(len(row.cells) for row in reversed(plain)).most_common(1)
     for position, (row, below) in enumerate(pairwise(rows)):
         if len(row.cells) == len(below.cells) == width:
             if not any(map(is_value, row.filled)) and below.has_data:

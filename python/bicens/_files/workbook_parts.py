@@ -12,6 +12,7 @@ from pathlib import PurePosixPath
 from xml.etree import ElementTree
 from xml.parsers import expat
 
+import numpy as np
 import polars as pl
 
 from bicens._errors import DataError
@@ -53,7 +54,7 @@ class Extent:
 
 
 def inspect(source: FileContent) -> tuple[bytes, dict[str, Extent]]:
-    """The bytes to open, and each sheet's extent. An xls sheet is too small to do harm."""
+    """The bytes to open, and each sheet's extent. An xls file is small enough to open first."""
     if not source.content.startswith(b"PK"):
         return source.content, {}
     try:
@@ -135,14 +136,26 @@ def _extent(sheet: bytes) -> Extent:
             elif 2 <= kind <= 11:
                 rows, columns, values = max(rows, row), max(columns, place), values + 1
         return Extent(rows, columns, values)
-    cells = pl.Series([sheet.decode("utf-8", "replace")]).str.extract_all(_FILLED_CELL)[0]
+    text = pl.Series([sheet.decode("utf-8", "replace")])
+    cells = text.str.extract_all(_FILLED_CELL)[0]
     if cells.is_empty():
-        return Extent()
+        return _unplaced_extent(text)
     letters = cells.str.extract(r"""\sr=["']([A-Z]+)""").unique()
     last = max(letters, key=lambda column: (len(column), column))
     columns = sum(26**place * (ord(letter) - 64) for place, letter in enumerate(last[::-1]))
     numbers = cells.str.extract(r"""\sr=["'][A-Z]+(\d{1,18})""").cast(pl.Int64)
     return Extent(int(numbers.to_numpy().max()), columns, len(cells))
+
+
+def _unplaced_extent(text: pl.Series) -> Extent:
+    """Cells need not say where they are, and then follow one another."""
+    rows = text.str.split("row>")[0]
+    widths = rows.str.count_matches(r"<(\w+:)?c[\s/>]").to_numpy()
+    values = rows.str.count_matches(r"<(\w+:)?(v|is)>").to_numpy()
+    numbers = rows.str.extract(r"""row\s(?:[^>]*\s)?r=["'](\d{1,18})""").cast(pl.Int64)
+    last = np.maximum(numbers.fill_null(0).to_numpy(), np.arange(len(rows)) + 1)
+    height, width = (int(each[values > 0].max(initial=0)) for each in (last, widths))
+    return Extent(height, width, int(values.sum()))
 
 
 def _ods_extents(content: bytes) -> dict[str, Extent]:

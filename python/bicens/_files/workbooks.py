@@ -9,7 +9,14 @@ import polars as pl
 
 from bicens._errors import DataError, missing_extra
 from bicens._files.source import FileContent
-from bicens._files.table_position import SAMPLE_ROWS, Cells, Row, TablePosition, named_table
+from bicens._files.table_position import (
+    PLAIN_COMMENT,
+    SAMPLE_ROWS,
+    Cells,
+    Row,
+    TablePosition,
+    named_table,
+)
 from bicens._files.workbook_parts import Extent, inspect
 from bicens._frames.dates import NANOSECONDS, spell_durations
 from bicens._runtime.options import option
@@ -18,6 +25,7 @@ if TYPE_CHECKING:
     from fastexcel import ExcelReader, ExcelSheet
 
 _ERRORS = {"Div0": "#DIV/0!", "NA": "#N/A", "Name": "#NAME?", "Null": "#NULL!", "Ref": "#REF!"}
+_BYTES_OF_AN_XLS_CELL = 6
 _TIME_CELL = r"^\d{4}-\d\d-\d\d \d\d:\d\d:\d\d"
 
 
@@ -35,9 +43,19 @@ def read_cells(
     try:
         book = fastexcel.read_excel(content)
         chosen = _choose_sheet(book, sheet, extents, source.name)
-        extents.get(chosen, Extent()).check(chosen, source.name)
+        if chosen not in extents:
+            whole = book.load_sheet(chosen, header_row=None, skip_rows=0, dtypes="string")
+            extents[chosen] = Extent(
+                whole.height, whole.width, len(content) // _BYTES_OF_AN_XLS_CELL
+            )
+            del whole
+        extents[chosen].check(chosen, source.name)
         grid = _grid(book, chosen, decimal)
-    except (fastexcel.FastExcelError, OverflowError) as error:
+    except BaseException as error:
+        # A panic in fastexcel has no class that can be imported.
+        panicked = type(error).__name__ == "PanicException"
+        if not (panicked or isinstance(error, fastexcel.FastExcelError | OverflowError)):
+            raise
         raise source.unreadable(error) from error
 
     grid = grid.with_row_index("line", offset=1)
@@ -54,7 +72,7 @@ def read_cells(
     header = layout.header(sample, source.name)
     grid = grid.filter(pl.col("line") > header.line)
     if len(used) > 1:
-        is_comment = pl.col(used[0]).str.contains(r"^\s*#+(\s|$)").fill_null(False)
+        is_comment = pl.col(used[0]).str.contains(PLAIN_COMMENT).fill_null(False)
         grid = grid.filter(~is_comment | pl.any_horizontal(filled[1:]))
     lines = grid["line"].to_list()
     return Cells(

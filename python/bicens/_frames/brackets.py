@@ -37,10 +37,12 @@ class Bracket(NamedTuple):
 
 def split_bracket(cell: str) -> Bracket | None:
     """None unless the cell is a range, a number or a date."""
+    if len(cell) > 100:
+        return None
     cell = plain_cell(cell).lower().strip()
     units = {unit.removesuffix(" old").rstrip("s") for unit in re.findall(_UNIT, cell)}
     units = {"year" if unit in ("y", "yr") else unit for unit in units}
-    bracket = _split(" ".join(re.sub(_UNIT, "", cell).split())) if len(cell) < 100 else None
+    bracket = _split(" ".join(re.sub(_UNIT, "", cell).split()))
     if bracket is None or len(units) > 1:
         return None
     return bracket._replace(unit=min(units, default=None))

@@ -32,6 +32,9 @@ def parse_format(text: pl.Series, pattern: str) -> pl.Series | None:
     if (text.str.contains(r"^\d+$") & (text.str.len_bytes() != digits)).any():
         return None
     timed = re.search("%[HIMSTRX]", pattern)
+    if re.fullmatch(r"[^%]*(%[Yy][^%]*%[mbB]|%[mbB][^%]*%[Yy])[^%]*", pattern):
+        # Without a day, polars reads only months of two digits.
+        text, pattern = text + " 01", f"{pattern} %d"
     parsed = (text.str.to_datetime if timed else text.str.to_date)(pattern, strict=False)
     # %Y would take 31/01/20 for a day in the year 20.
     if parsed.null_count() > text.null_count() or (parsed.dt.year() < 100).any():
@@ -56,8 +59,9 @@ def short_year_patterns(cell: str) -> list[str]:
         clock = before_clock + ("%I:%M" if half else "%H:%M") + ":%S%.f" * bool(seconds)
         clock += f"{half[:-2]}%p" if half else ""
     month = ("%b", "%B") if re.search("[A-Za-z]", f"{first or ''}{second}{third}") else ("%m",)
-    # Two bare numbers are more often a range or a score than a month.
-    orders = ("dmy", "mdy", "ymd") if first else ("my", "ym") if "%b" in month else ()
+    # Two numbers with a dash between them are more often a range than a month.
+    is_month = "%b" in month or last_gap == "/"
+    orders = ("dmy", "mdy", "ymd") if first else ("my", "ym") if is_month else ()
     fields = {"d": ("%d",), "m": month, "y": ("%y",)}
     gaps = (gap, last_gap, clock) if first else (last_gap, clock)
     patterns = (

@@ -39,9 +39,10 @@ _RESEMBLES_DATE = (
     r"|\d\d?[-/. ]*[^\W\d]{3,9}[-/. ]*(19|20)\d\d"
     r"|(19|20)\d\d[-/](0\d|1[0-2])$|\d\d?/(19|20)\d\d$)(\b|T)"
 )
+_DOTTED_MONTH = r"(0[1-9]|1[0-2])\.(19|20)[0-9]{2}"
 SPREADSHEET_ERROR = r"#[A-Z/0]+[!?]"
 MARKS_MISSING = (
-    r"(?i)\W+|x+|miss.*|unk.*|refus.*|not .*|no (data|answer)|n\W*[adkr]\W*|dk|don.?t know"
+    r"(?i)[-–—?*./_]+|x+|miss.*|unk.*|refus.*|not .*|no (data|answer)|n\W*[adkr]\W*|dk|don.?t know"
 )
 
 
@@ -177,6 +178,8 @@ def _remedy(text: pl.Series, row: int, alone: bool) -> str:
         return "That is a spreadsheet's error: correct the formula behind it."
     if period := period_of(cell):
         return f"It gives only the {period}, unlike other cells. Give its first and last days."
+    if match := re.fullmatch(r"\d{4}([-/])[1-9]", cell):
+        return f"If it is a month, use {read_option('dates', f'%Y{match[1]}%m')}."
     if holds_brackets(text):
         time = either(f"bicens.Interval({text.name!r})", f"--time {text.name}")
         return f"As a censored time, a column of brackets is {time}."
@@ -186,9 +189,10 @@ def _remedy(text: pl.Series, row: int, alone: bool) -> str:
         return "Write it as a plain number or a valid date, in the same way as the other cells."
     remedy = "Correct it"
     at_edge = alone and not is_mapped() and row in (0, len(text) - 1)
-    if re.fullmatch(MARKS_MISSING, cell) or not (at_edge or cell == text.name):
+    is_not_data = at_edge or cell == text.name
+    if re.fullmatch(MARKS_MISSING, cell) or (len(cell) < 100 and not is_not_data):
         remedy += f", or use {read_option('missing', text[row])} if it marks a missing value"
-    if at_edge or cell == text.name:
+    if is_not_data:
         line, example = (2, "line 2") if row == 0 else (-1, "the last")
         remedy += (
             ". If the row holds units, names or totals and not data, leave its line out: "
@@ -213,6 +217,8 @@ def _readings(text: pl.Series, spelling: Spelling) -> dict[str, pl.Series]:
     first = text.drop_nulls()[0]
     if not pattern and (integers := _as_integers(text, pl.Int64)) is not None:
         return {"": integers}
+    if re.fullmatch(_DOTTED_MONTH, first) and _are_dotted_months(text):
+        return {"": text.str.to_date("%m.%Y")}
     if not pattern and (evident := _evident_floats(text, spelling.decimal or ".,")):
         return evident
     first = plain_cell(first).lower()
@@ -263,6 +269,11 @@ def _settle(
         f"{row_number(row)} (0-based) may be {first[row]} or {second[row]}. Use "
         f"{read_option(name, one)} for the first, or {read_option(name, other)} for the second."
     )
+
+
+def _are_dotted_months(text: pl.Series) -> bool:
+    """01.2020 would pass for a number, but for its leading zero."""
+    return text.str.contains(f"^{_DOTTED_MONTH}$").all() and text.str.starts_with("0").any()
 
 
 def _evident_floats(text: pl.Series, marks: str) -> dict[str, pl.Series]:

@@ -30,7 +30,6 @@ _SCHEMA = {
     "has_right": pl.Boolean,
     "unit": pl.String,
 }
-_MOST_DECIMALS = 9
 
 
 @dataclass(frozen=True)
@@ -43,6 +42,8 @@ class Bands:
     has_left: Floats
     has_right: Floats
     """1 where the limit belongs to the interval, 0 where not, and NaN where the cell is silent."""
+    steps: tuple[Floats, Floats]
+    """For each left and right limit, one in its last written digit, or a day."""
 
     @classmethod
     def of(cls, series: pl.Series) -> "Bands":
@@ -64,12 +65,14 @@ class Bands:
         table = pl.DataFrame(brackets, _SCHEMA, orient="row")
         _check_units(cells, distinct, table)
         limits = _typed(cells, distinct, table)
+        steps = _last_digits(table["left"], limits[0]), _last_digits(table["right"], limits[1])
         rows = cells.cast(pl.Enum(distinct)).to_physical()
-        left, right, has_left, has_right = (
-            each.gather(rows).alias(name) for each in (*limits, *table.select("^has_.*$"))
+        has_left, has_right, on_left, on_right = (
+            each.gather(rows).cast(pl.Float64).to_numpy()
+            for each in (table["has_left"], table["has_right"], *steps)
         )
-        stated = (each.cast(pl.Float64).to_numpy() for each in (has_left, has_right))
-        return cls(cells, [left, right], *stated)
+        limits = [each.gather(rows).alias(name) for each in limits]
+        return cls(cells, limits, has_left, has_right, (on_left, on_right))
 
     def resolved(
         self, left: Floats, right: Floats, scale: Scale, closed: Closed | None, *, completed: bool
@@ -77,20 +80,20 @@ class Bands:
         """The limits under the one convention that an axis has."""
         stated = (self.has_left == 0) | (self.has_right == 0)
         self._refuse((left == right) & stated, "holds no time", "Correct its ends.")
-        step = _last_digit(left, right, scale)
         is_bare = np.isnan(self.has_left + self.has_right) & np.isfinite(right - left)
-        if is_bare.any() and step is not None:
-            self._refuse_signs(left, right, is_bare, step)
+        counts_units = scale.is_float or scale.dtype == pl.Date
+        if is_bare.any():
+            self._refuse_signs(left, right, is_bare)
         if completed:
-            if step is None:
+            if not counts_units:
                 raise DataError(
-                    f"Column {self.cells.name!r} does not count whole units or a fixed number of "
-                    f"decimals, so {option('completed')} does not apply. Leave it out."
+                    f"Column {self.cells.name!r} holds {scale.dtype} limits, and "
+                    f"{option('completed')} is for numbers and dates. Leave it out."
                 )
-            left, right = left + step * (self.has_left == 0), right + step * (self.has_right != 0)
-            return left.round(_MOST_DECIMALS), right.round(_MOST_DECIMALS), "left"
-        if closed in (None, "left") and step is not None:
-            self._ask(left, right, is_bare & (left < right), step, scale, closed)
+            left = np.where(self.has_left == 0, _next(left, self.steps[0]), left)
+            return left, np.where(self.has_right == 0, right, _next(right, self.steps[1])), "left"
+        if closed in (None, "left") and counts_units:
+            self._ask(left, right, is_bare & (left < right), scale, closed)
         has_left, has_right = self.has_left, self.has_right
         if closed is not None:
             has_left, has_right = _filled(has_left, has_right, closed)
@@ -110,16 +113,15 @@ class Bands:
         left: Floats,
         right: Floats,
         is_bare: Bools,
-        step: float,
         scale: Scale,
         closed: Closed | None,
     ) -> None:
         """15-24 is [15, 25) if ages are in completed years. Bands that share ends cannot be so."""
-        after = (right + step).round(_MOST_DECIMALS)
+        after = _next(right, self.steps[1])
         is_shared = is_bare & np.isin(right, left[left < right])
         doubtful = is_bare & ~is_shared & np.isin(after, left)
-        if closed is None and not doubtful.any() and step == 1 and not is_shared.any():
-            doubtful = is_bare
+        if closed is None and not doubtful.any() and not is_shared.any():
+            doubtful = is_bare & (self.steps[0] == 1) & (self.steps[1] == 1)
         if not doubtful.any():
             return
         row = int(doubtful.argmax())
@@ -138,11 +140,13 @@ class Bands:
             f"or {option('closed', 'right')} for ({low}, {high}]."
         )
 
-    def _refuse_signs(self, left: Floats, right: Floats, is_bare: Bools, step: float) -> None:
+    def _refuse_signs(self, left: Floats, right: Floats, is_bare: Bools) -> None:
         """Some tables write -14 for the band below 15-24."""
         lowest = left[is_bare].min()
         self._refuse(
-            (left == right) & (left < 0) & ((-left == lowest) | np.isclose(step - left, lowest)),
+            (left == right)
+            & (left < 0)
+            & ((-left == lowest) | (_next(-left, self.steps[0]) == lowest)),
             "may be a negative number or an open band",
             "Write an open band with <=, and a single value as [-1, -1].",
         )
@@ -196,13 +200,20 @@ def _typed(cells: pl.Series, distinct: pl.Series, table: pl.DataFrame) -> list[p
     return [values.head(table.height), values.tail(table.height)]
 
 
-def _last_digit(left: Floats, right: Floats, scale: Scale) -> float | None:
-    """The unit that the limits count: 1, 0.1 and so on, or a day."""
-    if not (scale.is_float or scale.dtype == pl.Date):
-        return None
-    limits = np.unique(np.concatenate([left, right]))
-    exact = (d for d in range(_MOST_DECIMALS + 1) if (limits.round(d) == limits).all())
-    return next((10.0**-decimals for decimals in exact), None)
+def _last_digits(written: pl.Series, limits: pl.Series) -> pl.Series:
+    if not limits.dtype.is_numeric():
+        return pl.repeat(1.0, len(limits), eager=True)
+    decimals = written.str.extract(r"[.,](\d+)$").str.len_bytes().fill_null(0).cast(pl.Float64)
+    digits = written.str.replace_all(r"\D", "").cast(pl.Float64, strict=False)
+    only_thousands = ((digits == limits.abs()) & (digits > 0)).fill_null(True)
+    return 10.0 ** -(decimals * ~only_thousands)
+
+
+def _next(limits: Floats, steps: Floats) -> Floats:
+    """0.2 and 0.1 make the 0.3 with which the next band begins."""
+    per_unit = np.rint(1 / steps)
+    following: Floats = (np.rint(limits * per_unit) + 1) / per_unit
+    return following
 
 
 def _filled(has_left: Floats, has_right: Floats, closed: Closed) -> tuple[Floats, Floats]:
