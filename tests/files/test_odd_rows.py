@@ -40,6 +40,7 @@ def read(text, **options):
         (HEAD + BODY + "Average of all subjects,5,21.7\n", "Average"),
         (HEAD + "a,2,10\nb,4,30\nMean,3,20\nc,9,25\nMean,9,25\n", "'Mean'"),
         (HEAD + "-,-,%\n" + BODY, "row of units"),
+        (HEAD + "-,-,-\n" + BODY, "row of units"),
         (HEAD + "Total,15,65\n" + BODY, "of their neighbours"),
         (HEAD + "a,2,10\nb,4,30\nSubtotal north,6,40\nc,9,25\n", "of their neighbours"),
         (HEAD + "a,2,10\n" + HEAD + "b,4,30\nc,9,25\n", "repeats its column names"),

@@ -192,7 +192,10 @@ class _Table:
             and all(is_value(it) or is_range(it) for it in known[count:].drop_nulls().head(100))
         ]
         words = [word for series in above for word in series.drop_nulls()]
-        if all(re.fullmatch(f"{MARKS_MISSING}|{SPREADSHEET_ERROR}", word) for word in words):
+        # A dash marks a missing value, but several in this row alone mark columns without a unit.
+        are_dashes = len(words) > 1 and set(words) <= set("-–—")
+        marks = f"{MARKS_MISSING}|{SPREADSHEET_ERROR}"
+        if not are_dashes and all(re.fullmatch(marks, word) for word in words):
             return None
         rows = range(1 + max(int(row) for s in above for row in s.is_not_null().arg_true()))
         return (
