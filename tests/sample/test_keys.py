@@ -56,3 +56,11 @@ def test_keys_that_differ_only_in_case_or_spaces_get_a_warning(other):
     data = {"arm": ["drug", "drug", other, other], "t": [1, 2, 3, 4]}
     with pytest.warns(bc.DataWarning, match=repr(other)):
         assert len(bc.npmle(data, bc.Exact("t"), by="arm")) == 2
+
+
+@pytest.mark.parametrize("keyword", ["cluster", "strata"])
+def test_so_do_such_clusters_and_strata(keyword):
+    data = {"site": [*"aabbccddee", "A", "A"], "y": [1, 3, 2, 5, 4, 4, 7, 1, 2, 6, 3, 8]}
+    with pytest.warns(bc.DataWarning) as caught:
+        bc.tobit(data, "y ~ 1", censored=(None, 99), **{keyword: "site"})
+    assert any("'site' has the labels 'A' and 'a'" in str(each.message) for each in caught)

@@ -10,6 +10,7 @@ import polars as pl
 
 from bicens._arrays import Floats, Ints
 from bicens._errors import DataError, listing
+from bicens._frames.numbers import warn_of_like_labels
 from bicens._frames.tables import Column, check_column, label
 from bicens._runtime.options import either, option
 from bicens._sample.scheme import Scheme
@@ -92,6 +93,8 @@ class Roster:
     def of(cls, tally: Tally, columns: Mapping[str, Column], *, is_survey: bool) -> "Roster":
         labels, counts = tally.result()
         levels = tuple(series.unique().sort() for series in labels)
+        for level in levels:
+            warn_of_like_labels(level.alias(label(columns[level.name])))
         codes = [_places(level, labels[level.name]) for level in levels]
         occupied = tuple((label(column), 0) for key, column in columns.items() if key != STRATA)
         scheme = Scheme(labels.height if occupied else None, occupied=occupied)
