@@ -119,6 +119,14 @@ def test_rows_overlap_exactly_when_their_brackets_do():
         assert ((starts_in_time & starts_in_time.T) == holds @ holds.T).all(), rows
 
 
+def test_a_plus_that_may_be_a_top_code():
+    cells = ["0", "1", "2", "3+"]
+    with pytest.warns(bc.DataWarning, match="more than 3.*closed='left'"):
+        read(cells)
+    assert read(cells, closed="left") == ([(0, 0), (1, 1), (2, 2), (3, INF)], "left")
+    assert read([*cells, "4"])[1] == read(cells, closed="right")[1] == "right"
+
+
 def test_limits_of_detection_are_apart_from_values_at_the_limit():
     fit = bc.npmle({"x": ["<0.5", "0.5", "10", ">10"]}, bc.Interval("x"))
     assert fit.masses()["mass"].to_list() == pytest.approx([0.25] * 4)

@@ -94,6 +94,8 @@ class Bands:
             return left, np.where(self.has_right == 0, right, _next(right, self.steps[1])), "left"
         if closed in (None, "left") and counts_units:
             self._ask(left, right, is_bare & (left < right), scale, closed)
+        if closed is None:
+            self._warn_of_top_code(left, right)
         has_left, has_right = self.has_left, self.has_right
         if closed is not None:
             has_left, has_right = _filled(has_left, has_right, closed)
@@ -139,6 +141,17 @@ class Bands:
             f"{message} If it ends at {high}, use {option('closed', 'both')} for [{low}, {high}], "
             f"or {option('closed', 'right')} for ({low}, {high}]."
         )
+
+    def _warn_of_top_code(self, left: Floats, right: Floats) -> None:
+        """After 0, 1 and 2, 3+ takes in 3. After a censored time, + does not."""
+        is_plus = np.isnan(self.has_left) & np.isfinite(left) & (right == np.inf)
+        tops, values = np.unique(left[is_plus]), left[left == right]
+        if len(tops) == 1 and np.isin(tops - [1, 2, 3], values).all() and values.max() < tops[0]:
+            warn(
+                f"Column {self.cells.name!r}: {self.cells.filter(is_plus)[0]!r} was read as more "
+                f"than {tops[0]:g}. If it includes {tops[0]:g}, use {option('closed', 'left')}; "
+                f"{option('closed', 'right')} confirms the reading."
+            )
 
     def _refuse_signs(self, left: Floats, right: Floats, is_bare: Bools) -> None:
         """Some tables write -14 for the band below 15-24."""
