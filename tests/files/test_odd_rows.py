@@ -111,6 +111,8 @@ def test_lines_that_may_be_comments_or_data():
     assert read("#a,b,c\n#d,e,f\n#g,h,i\nl r\n1 2\n") == ([(1, 2)], "")
     assert read("id,t\n#1,2\n# note\n#2,4\n") == ([("#1", 2), ("#2", 4)], "")
     assert read('a,b\n#N/A,"x\n# y"\n1,z\n') == ([(None, "x\n# y"), (1, "z")], "")
+    assert read("a\tb\n#\t1\n2\t3\n4\t5\n", missing="#")[0] == [(None, 1), (2, 3), (4, 5)]
+    assert "Line 3" in read("item,level\nage,low,\n# of kids,high,\npay,low,\n")[1]
     rows, said = read(HEAD + BODY + "# d,1,1\n")
     assert rows == ROWS and "Line 5" in said and "left out" in said
     rows, said = read(HEAD + BODY + "#d,1,1\n")

@@ -99,7 +99,10 @@ def _without_comments(body: str, separator: str, first_line: int, width: int, na
     """Lines that begin with # become blank, unless they are rows with labels such as #12."""
     if "#" not in body or not re.search(f"(?m)^{COMMENT}", body):
         return body
-    full = [row for row in _rows(body, separator, most=SAMPLE_ROWS) if len(row.cells) == width]
+    sample = _rows(body, separator, most=SAMPLE_ROWS)
+    # Rows may have a field more than the header, or fewer.
+    widths = {width, *(len(row.cells) for row in sample if not row.is_comment)}
+    full = [row for row in sample if len(row.cells) in widths]
     has_labels = 2 * sum(row.is_comment for row in full) > len(full)
     doubtful: dict[bool, list[int]] = {True: [], False: []}
 
@@ -108,14 +111,14 @@ def _without_comments(body: str, separator: str, first_line: int, width: int, na
             return match[0]
         (row,) = _rows(match[0], separator)
         is_spaced = bool(re.match(PLAIN_COMMENT, match[0]))
-        if len(row.cells) == width and (len(row.filled) > 1 or not is_spaced):
+        if len(row.cells) in widths and (len(row.filled) > 1 or not is_spaced):
             if has_labels:
                 return match[0]
-            if row.has_data or not is_spaced:
+            if row.has_data or not is_spaced or separator != " ":
                 doubtful[is_spaced].append(match.start())
         elif not is_spaced and row.has_data:
             return match[0]  # It may be a row that lacks a field, which is an error.
-        return "" if is_spaced or len(row.cells) != width else match[0]
+        return "" if is_spaced or len(row.cells) not in widths else match[0]
 
     # A line within a quoted field is passed over with the field.
     quoted = rf'(?:^|(?<={re.escape(separator)})) *"[^"]*+(?:""[^"]*+)*+"'

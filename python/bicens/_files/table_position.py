@@ -21,7 +21,7 @@ SAMPLE_ROWS = 200
 # Not a spreadsheet's #N/A or #DIV/0!.
 COMMENT = r" *#(?!N/A|[A-Z/0]+[!?])"
 # No label looks like this, as #12 might.
-PLAIN_COMMENT = r"^ *#+(\s|$)"
+PLAIN_COMMENT = r"^ *#+( |$)"
 
 
 class Row(NamedTuple):
