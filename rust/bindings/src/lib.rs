@@ -6,6 +6,7 @@ mod convert;
 mod dabrowska;
 mod errors;
 mod profile;
+mod regression;
 mod runner;
 
 use bicens_core::{Fit, Interval, Ranks, Rectangles, Resampling, Sample};
@@ -191,6 +192,8 @@ mod _core {
     use super::errors::{Failure, NoMaximiser, TooLarge};
     #[pymodule_export]
     use super::profile::likelihood_limits;
+    #[pymodule_export]
+    use super::regression::{fit_steps, log_chances, solve_steps};
     #[pymodule_export]
     use super::{bootstrap, fit, gram, maximal_intersections, maximisers, refit, row_sums};
 
