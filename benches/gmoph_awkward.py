@@ -248,8 +248,9 @@ def yardstick(cells: list[str], samples: int) -> None:
     """The size of the likelihood ratio test in the true model, on the samples of `independence`."""
     from bicens._durations.hazards import Pieces
     from bicens._gmoph.mle import solve
-    from bicens._gmoph.model import AffineSubspace, Model, ParameterIndex
+    from bicens._gmoph.model import Model, ParameterIndex
     from bicens._gmoph.reading import PairRequest, parse_formulas, read_study
+    from bicens._inference.restrictions import AffineSubspace
     from bicens._times.kinds import as_time
 
     formulas = parse_formulas({"first": "x + z", "second": "x + z"})

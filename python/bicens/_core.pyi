@@ -84,3 +84,20 @@ def dabrowska_variance(
     positions: _Atoms, weights: _Floats, squares: _Floats, points: _Atoms, runner: _Runner
 ) -> tuple[_Floats, _Floats]: ...
 def dabrowska_masses(positions: _Atoms, weights: _Floats, runner: _Runner) -> _Floats: ...
+def log_chances(
+    link_name: str,
+    copula: tuple[str, Sequence[float]],
+    members: Sequence[tuple[NDArray[np.uint8], _Floats, _Floats]],
+    runner: _Runner,
+) -> _Floats: ...
+def fit_steps(
+    link_name: str,
+    limits: Sequence[NDArray[np.int64]],
+    rows: Sequence[_Floats],
+    start: tuple[_Floats, _Floats],
+    max_iter: int,
+    runner: _Runner,
+) -> tuple[_Floats, _Floats, float, bool, int, tuple[_Floats, _Floats, _Floats, _Floats]]: ...
+def solve_steps(
+    diagonal: _Floats, edges: _Floats, targets: _Floats, runner: _Runner
+) -> _Floats: ...

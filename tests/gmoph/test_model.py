@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bicens._gmoph.model import AffineSubspace, Model
+from bicens._gmoph.model import Model
+from bicens._inference.restrictions import AffineSubspace
 from gmoph_twin import EVERY_KIND, problem, slopes
 
 

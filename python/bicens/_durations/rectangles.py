@@ -25,7 +25,7 @@ SPANS_OF_SHOCK = (slice(H1, H2), slice(H2, H3), slice(H3, Y3 + 1))
 
 @dataclass(frozen=True)
 class Rectangles:
-    """Limits as 2 × rectangles. Open ends are infinite, and equal limits are an exact time."""
+    """Limits as axes × rectangles. Open ends are infinite, and equal limits are an exact time."""
 
     left: Floats
     right: Floats
@@ -60,7 +60,7 @@ class Rectangles:
         inside = np.where(
             self.exact, (lower < self.left) & (self.left <= upper), np.maximum(left, 0) < right
         )
-        exists: Bools = inside[0] & inside[1]
+        exists: Bools = inside.all(axis=0)
         left, right = np.where(exists, left, self.left), np.where(exists, right, self.right)
         return replace(self, left=left, right=right), exists
 

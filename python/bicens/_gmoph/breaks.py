@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from bicens._arrays import Bools, Floats
+from bicens._arrays import Floats
+from bicens._durations.checks import EXTREME, is_extreme
 from bicens._durations.hazards import Pieces
 from bicens._durations.rectangles import Rectangles
 from bicens._errors import DataError
@@ -15,7 +16,6 @@ from bicens._times.scales import Scale
 
 # Monthly for over forty years. A Newton step costs the cube of this.
 MOST_BREAKS = 500
-EXTREME = "beyond 1e30 or nearer to 0 than 1e-30"
 GIVEN, OWN_GRID, QUANTILES = "given", "the data's grid", "quantiles of the event times"
 _SMALL_GRID, _MOST_QUANTILES, _LEAST_OUTLASTING = 12, 30, 5
 
@@ -43,11 +43,6 @@ def given_breaks(breaks: Any, limits: Floats, scale: Scale) -> Floats:
     if (extreme := is_extreme(numbers)).any():
         raise DataError(f"The break {numbers[extreme][0]:g} is {EXTREME}. Leave it out.")
     return np.unique(snap(numbers[numbers > 0], limits, scale))
-
-
-def is_extreme(times: Floats) -> Bools:
-    """Finite, positive times whose hazards' squares and powers a float might not hold."""
-    return ((times > 1e30) & (times < np.inf)) | ((times > 0) & (times < 1e-30))
 
 
 def refuse_unreached(pieces: Pieces, rectangles: Rectangles) -> None:

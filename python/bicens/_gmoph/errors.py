@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from bicens._arrays import Floats
+from bicens._durations.precision import Directions, Precision
 from bicens._gmoph.fitted import Fitted
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.mle import Solution, climb
-from bicens._gmoph.precision import Directions, Precision
 from bicens._gmoph.reading import Study
 from bicens._gmoph.sample import PairSample
 from bicens._inference.design_errors import Errors, likelihood_errors
@@ -21,7 +21,7 @@ def with_errors(
     study: Study, solution: Solution, kind: VcovKind, max_iter: int
 ) -> tuple[Fitted, Errors]:
     sample, layout, full = study.sample, solution.model.layout, solution.full
-    directions = Directions.of(solution, sample.size)
+    directions = solution.directions(sample.size)
     basis, identity = directions.determined, np.eye(directions.determined.shape[1])
     fitted = Fitted(study, solution, Precision(directions, identity), None)
     by_term = study.covariates.to_user_units @ basis[: layout.n_coefficients]
@@ -54,7 +54,4 @@ def _refit(
     found = climb(objective, model, fitted.maximum.point, sample.size, max_iter=max_iter)
     if not found.maximum.converged:
         raise not_converged()
-    moves = np.hstack([directions.determined, directions.flat])
-    lengths = np.linalg.norm(moves, axis=0).clip(1e-300)
-    change: Floats = np.linalg.pinv(moves / lengths) @ (found.full - fitted.full) / lengths
-    return change[: directions.determined.shape[1]]
+    return directions.coordinates(found.full - fitted.full)

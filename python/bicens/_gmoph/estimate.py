@@ -8,24 +8,25 @@ import numpy as np
 import polars as pl
 
 from bicens._durations.hazards import Pieces
+from bicens._durations.precision import Precision
+from bicens._durations.support import Finding
 from bicens._errors import ConvergenceWarning, DataError, warn
 from bicens._frames.numbering import THE_DATA
 from bicens._frames.tables import Column, Data, as_frame, column_names
 from bicens._gmoph.breaks import QUANTILES, choose_pieces, refuse_unreached
 from bicens._gmoph.errors import with_errors
-from bicens._gmoph.findings import Finding, findings
+from bicens._gmoph.findings import findings
 from bicens._gmoph.fit import GmophFit
-from bicens._gmoph.fitted import Fitted, restrict
+from bicens._gmoph.fitted import Fitted
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.min_chi2 import minimise_chi_square
 from bicens._gmoph.mle import Solution, busiest_piece
-from bicens._gmoph.model import FORMS, AffineSubspace, Model, ParameterIndex
-from bicens._gmoph.precision import Directions, Precision
+from bicens._gmoph.model import FORMS, Model, ParameterIndex
 from bicens._gmoph.reading import PairRequest, Study, parse_formulas, read_study
 from bicens._gmoph.report import Choices
 from bicens._gmoph.starts import search
 from bicens._inference.design_errors import Errors
-from bicens._inference.restrictions import RestrictionsLike, parse_restrictions
+from bicens._inference.restrictions import AffineSubspace, RestrictionsLike, parse_restrictions
 from bicens._inference.sandwich import VcovKind, choose_vcov
 from bicens._results.groups import GroupFits
 from bicens._results.regression import fitting
@@ -217,7 +218,7 @@ def _model(
     subspace, text = AffineSubspace.whole(layout.n_coefficients), ""
     if constraints is not None:
         parsed = parse_restrictions(constraints, study.covariates.terms)
-        subspace, text = restrict(subspace, parsed, study), parsed.text
+        subspace, text = subspace.under(parsed, study.covariates.to_user_units), parsed.text
     return Model(
         layout, subspace, (FORMS[baseline],) * 3, busiest_piece(study.sample, pieces)
     ), text
@@ -225,7 +226,7 @@ def _model(
 
 def _by_chi_square(study: Study, model: Model, max_iter: int) -> Fitted:
     solution, chi_square = minimise_chi_square(study, model, max_iter)
-    directions = Directions.of(solution, study.sample.size * study.sample.per_weight)
+    directions = solution.directions(study.sample.size * study.sample.per_weight)
     precision = Precision(directions, np.eye(directions.determined.shape[1]))
     return Fitted(study, solution, precision, chi_square)
 

@@ -1,28 +1,19 @@
 """What a user must be told about a fit: where it met a boundary, and what it could not estimate."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from bicens._arrays import Bools
+from bicens._durations.support import FEWEST_EVENTS, Finding, effective_events
 from bicens._errors import ConvergenceWarning, DataWarning, listing
 from bicens._gmoph.fitted import Fitted
 from bicens._gmoph.mle import Solution
 from bicens._gmoph.sample import SHOCKS
-from bicens._gmoph.support import effective_events
 from bicens._runtime.options import either, option
 
 _SHOWN = 6
 _Z = 1.96
-FEWEST_EVENTS = 5
-
-
-@dataclass(frozen=True)
-class Finding:
-    text: str
-    warning: type[Warning] | None = None
-    """None for what is ordinary, which goes into the summary alone."""
 
 
 def findings(fitted: Fitted, rivals: Sequence[Solution], *, own_breaks: bool) -> list[Finding]:
@@ -34,7 +25,13 @@ def findings(fitted: Fitted, rivals: Sequence[Solution], *, own_breaks: bool) ->
 
 
 def _of_few_events(fitted: Fitted) -> list[Finding]:
-    events, terms = effective_events(fitted), fitted.study.covariates.terms
+    sample, covariates = fitted.study.sample, fitted.study.covariates
+    parts = zip(fitted.layout.coefficients, sample.matrices, strict=True)
+    determined, terms = fitted.precision.directions.determined, covariates.terms
+    events = effective_events(covariates.to_user_units, determined, parts, sample.design.weights)
+    # Minimum chi-square's information already allows for the scale of the weights.
+    events *= sample.per_weight if fitted.chi_square is None else 1
+    events[~(np.diag(fitted.coefficients()[1]) > 0)] = np.inf
     if not (few := np.flatnonzero(events < FEWEST_EVENTS).tolist()):
         return []
     named = listing(few, _SHOWN, lambda at: f"{terms[at]!r} ({events[at]:.1f})")

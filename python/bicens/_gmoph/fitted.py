@@ -6,16 +6,14 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Bools, Floats
+from bicens._durations.precision import Precision
 from bicens._durations.rectangles import Exposures
-from bicens._errors import DataError
 from bicens._gmoph.min_chi2 import ChiSquare
 from bicens._gmoph.mle import Solution
-from bicens._gmoph.model import AffineSubspace, ParameterIndex
-from bicens._gmoph.precision import Precision
+from bicens._gmoph.model import ParameterIndex
 from bicens._gmoph.reading import Study
 from bicens._gmoph.sample import SHOCKS
 from bicens._gmoph.starts import search
-from bicens._inference.restrictions import Restrictions
 
 # An undetermined increment this large has run off to infinity.
 _UNBOUNDED = 10.0
@@ -42,15 +40,7 @@ class Fitted:
     def coefficients(self) -> tuple[Floats, Floats]:
         """In the user's units, with their covariance. NaN where the data do not determine them."""
         gradients = self._coefficient_gradients()
-        covariance = self.precision.covariance_of(gradients)
-        basis = gradients[:, : self.layout.n_coefficients] @ self.solution.model.subspace.basis
-        fixed = np.linalg.norm(basis, axis=1) < 1e-10 * np.linalg.norm(gradients, axis=1)
-        covariance[fixed], covariance[:, fixed] = 0, 0
-        open_terms, estimates = self.undetermined_terms(), gradients @ self.solution.full
-        covariance[open_terms], covariance[:, open_terms] = np.nan, np.nan
-        rounding = 1e-12 * np.abs(gradients) @ np.abs(self.solution.full)
-        estimates[fixed & (np.abs(estimates) <= rounding)] = 0
-        return np.where(open_terms, np.nan, estimates), covariance
+        return self.precision.of_terms(gradients, self.solution.full, self.solution.model.subspace)
 
     def undetermined_terms(self) -> Bools:
         gradients = self._coefficient_gradients()
@@ -121,15 +111,3 @@ class Fitted:
     def _coefficient_gradients(self) -> Floats:
         matrix = self.study.covariates.to_user_units
         return np.pad(matrix, ((0, 0), (0, self.layout.size - len(matrix))))
-
-
-def restrict(subspace: AffineSubspace, restrictions: Restrictions, study: Study) -> AffineSubspace:
-    """Apply restrictions that are written in the user's units."""
-    matrix = restrictions.matrix @ study.covariates.to_user_units
-    restricted = subspace.restricted(matrix, restrictions.values)
-    if restricted is None:
-        raise DataError(
-            f"The restrictions {restrictions.text!r} contradict the fit's constraints. "
-            "Fit the model without those constraints to test them."
-        )
-    return restricted

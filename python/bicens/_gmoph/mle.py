@@ -7,6 +7,7 @@ import numpy as np
 
 from bicens._arrays import Floats
 from bicens._durations.hazards import Pieces
+from bicens._durations.precision import Directions
 from bicens._errors import DataError
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.model import Model
@@ -35,6 +36,9 @@ class Solution:
     @property
     def jacobian(self) -> Floats:
         return self.model.expand(self.maximum.point)[1]
+
+    def directions(self, size: float) -> Directions:
+        return Directions.of(self.maximum, self.model.non_negative, self.jacobian, size)
 
 
 def solve(

@@ -15,6 +15,7 @@ from scipy import linalg
 from bicens._arrays import Bools, Floats
 from bicens._durations.hazards import Hazards, Pieces, hazards
 from bicens._durations.rectangles import Exposures
+from bicens._inference.restrictions import AffineSubspace
 
 Form: TypeAlias = Literal[
     "free", "constant", "increasing", "decreasing", "proportional", "outlined", "absent"
@@ -66,42 +67,6 @@ class ParameterIndex:
     def risks(self, full: Floats, matrices: tuple[Floats, ...]) -> Floats:
         """exp(covariates × coefficients), as shocks × rows."""
         return np.exp([full[at] @ x for at, x in zip(self.coefficients, matrices, strict=True)])
-
-
-@dataclass(frozen=True)
-class AffineSubspace:
-    """The coefficients that satisfy linear restrictions: offset + basis × anything."""
-
-    offset: Floats
-    basis: Floats
-    """Its columns are orthonormal."""
-
-    @classmethod
-    def whole(cls, size: int) -> "AffineSubspace":
-        return cls(np.zeros(size), np.eye(size))
-
-    @property
-    def dimension(self) -> int:
-        return int(self.basis.shape[1])
-
-    def restricted(self, matrix: Floats, values: Floats) -> "AffineSubspace | None":
-        """The part where matrix × coefficients = values; None if there is none."""
-        lengths = np.linalg.norm(matrix, axis=1)
-        matrix, values = matrix / lengths[:, None], values / lengths
-        left, singular, right = np.linalg.svd(matrix @ self.basis)
-        rank = int(np.count_nonzero(singular > 1e-10))
-        gaps = left.T @ (values - matrix @ self.offset)
-        if (np.abs(gaps[rank:]) > 1e-9 * (1 + np.abs(values).max())).any():
-            return None
-        offset = self.offset + self.basis @ right[:rank].T @ (gaps[:rank] / singular[:rank])
-        return AffineSubspace(offset, self.basis @ right[rank:].T)
-
-    def without(self, coefficients: slice) -> "AffineSubspace":
-        """These held at zero, and the others bound only by what the subspace implies among them."""
-        offset, basis = self.offset.copy(), self.basis.copy()
-        offset[coefficients], basis[coefficients] = 0, 0
-        vectors, singular, _ = np.linalg.svd(basis, full_matrices=False)
-        return AffineSubspace(offset, vectors[:, singular > 1e-10])
 
 
 @dataclass(frozen=True)

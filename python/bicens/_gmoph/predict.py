@@ -6,12 +6,20 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from bicens._arrays import Floats, Ints
+from bicens._arrays import Ints
 from bicens._durations.hazards import times_reaching
-from bicens._durations.rectangles import Rectangles
+from bicens._durations.predictions import (
+    AXES,
+    broadcast,
+    given_limits,
+    known_limits,
+    read_times,
+    survival_table,
+    time_column,
+)
 from bicens._errors import DataError, warn
 from bicens._formulas.coding import rows_to_predict
-from bicens._frames.tables import Data, as_frame, collect, select
+from bicens._frames.tables import Data, as_frame, collect
 from bicens._gmoph import probabilities
 from bicens._gmoph.fitted import Fitted
 from bicens._gmoph.reach import SLACK, check_times, last_events, warn_of_ties_after_the_data
@@ -19,8 +27,6 @@ from bicens._gmoph.sample import ModelMatrices
 from bicens._runtime.options import check_count
 from bicens._times.scales import Scale
 
-MOST_PREDICTIONS = 20_000_000
-_AXES = ("first", "second")
 _BATCH = 100_000
 _NEARLY_ALL = 0.99
 
@@ -36,10 +42,13 @@ def predict_survival(
         raise DataError("Give a time to outlast, as first=, second= or both, or of='together'.")
     reach, scale = fitted.precision.reach(level), fitted.study.scale
     matrices, positions = _covariates(fitted, data)
-    wanted = [*asked, *_given_limits(given)]
-    grid = _broadcast([_read_times(times, data, scale) for times in wanted], len(positions))
+    wanted = [*asked, *given_limits(given)]
+    grid = broadcast([read_times(times, data, scale) for times in wanted], len(positions))
     rows = np.repeat(np.arange(len(positions)), grid.shape[1] // len(positions))
-    times, known = np.where(np.isnan(grid[:2]), -np.inf, grid[:2]), _known(grid[2:], fitted)
+    times, known = (
+        np.where(np.isnan(grid[:2]), -np.inf, grid[:2]),
+        known_limits(grid[2:], any(fitted.layout.shaped)),
+    )
     lacking = np.isnan(grid[:2][[each is not None for each in asked]]).any(axis=0)
     (usable,) = np.nonzero((positions[rows] >= 0) & ~lacking)
 
@@ -61,11 +70,11 @@ def predict_survival(
             "chance of ending of up to 3/n can leave no event."
         )
     keys = [
-        _time_column(name, column, scale)
-        for name, column, each in zip(_AXES, grid, asked, strict=False)
+        time_column(name, column, scale)
+        for name, column, each in zip(AXES, grid, asked, strict=False)
         if each is not None
     ]
-    return _table([pl.Series("row", rows), *keys], estimates, errors, usable, reach)
+    return survival_table([pl.Series("row", rows), *keys], estimates, errors, usable, reach)
 
 
 def predict_together(fitted: Fitted, data: Data, upto: Any, level: float) -> pl.DataFrame:
@@ -82,7 +91,9 @@ def predict_together(fitted: Fitted, data: Data, upto: Any, level: float) -> pl.
             within = probabilities.together(fitted, matrices, last)[0]
             if (within < _NEARLY_ALL * estimates[usable]).any():
                 warn_of_ties_after_the_data(fitted, float(horizon))
-    return _table([pl.Series("row", np.arange(len(positions)))], estimates, errors, usable, reach)
+    return survival_table(
+        [pl.Series("row", np.arange(len(positions)))], estimates, errors, usable, reach
+    )
 
 
 def simulate(fitted: Fitted, data: Data, seed: int | np.random.Generator | None) -> pl.DataFrame:
@@ -102,7 +113,7 @@ def simulate(fitted: Fitted, data: Data, seed: int | np.random.Generator | None)
     durations[:, positions >= 0] = np.minimum(shocks[:2], shocks[2])
     scale = fitted.study.scale if fitted.study.scale.dtype == pl.Duration else Scale()
     return frame.with_columns(
-        _time_column(name, times, scale)
+        time_column(name, times, scale)
         for name, times in zip(fitted.study.axes, durations, strict=True)
     )
 
@@ -118,86 +129,3 @@ def _covariates(fitted: Fitted, data: Data) -> tuple[ModelMatrices, Ints]:
     if not len(rows):
         return tuple(np.zeros((width, 0)) for width in fitted.layout.n_terms), positions
     return covariates.matrices(rows), positions
-
-
-def _given_limits(given: Mapping[str, Any] | None) -> list[Any]:
-    """The left limits of the two durations, and then the right ones."""
-    given = {} if given is None else given
-    if not isinstance(given, Mapping) or not all(
-        key in _AXES and isinstance(value, tuple | list) and len(value) == 2
-        for key, value in given.items()
-    ):
-        raise DataError(
-            "given must map 'first' or 'second' to (left, right) limits, as in "
-            f"{{'second': (5, None)}} for a second duration known to exceed 5, not {given!r}."
-        )
-    return [given.get(axis, (None, None))[side] for side in (0, 1) for axis in _AXES]
-
-
-def _read_times(times: Any, data: Data, scale: Scale) -> Floats:
-    """A column as rows × 1, and anything else as 1 × times."""
-    if times is None:
-        return np.full((1, 1), np.nan)
-    if isinstance(times, str | pl.Expr):
-        numbers = scale.to_numbers(select(as_frame(data), [times])[0])[:, None]
-    else:
-        numbers = scale.to_numbers(times).reshape(1, -1)
-    if (negative := (numbers < 0) & np.isfinite(numbers)).any():
-        raise DataError(f"Durations start at 0, so there is no time {numbers[negative][0]:g}.")
-    return numbers
-
-
-def _broadcast(times: list[Floats], n_rows: int) -> Floats:
-    lengths = {each.shape[1] for each in times} - {1}
-    if len(lengths) > 1 or 0 in lengths:
-        raise DataError(
-            f"Lists of times are paired, so they need one positive length, not {sorted(lengths)}."
-        )
-    shape = (n_rows, max(lengths, default=1))
-    if shape[0] * shape[1] > MOST_PREDICTIONS:
-        raise DataError(
-            f"{shape[0]:,} rows at {shape[1]:,} times make more than {MOST_PREDICTIONS:,} "
-            "predictions. For one time in each row, name a column."
-        )
-    return np.array([np.broadcast_to(each, shape).ravel() for each in times])
-
-
-def _known(limits: Floats, fitted: Fitted) -> Rectangles:
-    left = np.where(np.isnan(limits[:2]), -np.inf, limits[:2])
-    right = np.where(np.isnan(limits[2:]), np.inf, limits[2:])
-    at_zero = (right == 0) & ((left < 0) | any(fitted.layout.shaped))
-    if (empty := (left > right) | (left == np.inf) | (right < 0) | at_zero).any():
-        raise DataError(
-            f"given has the limits ({left[empty][0]:g}, {right[empty][0]:g}], between which no "
-            "duration can end. Put the earlier first, with None for an open end."
-        )
-    return Rectangles(left, right)
-
-
-def _time_column(name: str, times: Floats, scale: Scale) -> pl.Series:
-    series = scale.to_series(name, times)
-    return series.fill_nan(None) if scale.is_float else series
-
-
-def _table(
-    keys: list[pl.Series], estimates: Floats, log_errors: Floats, usable: Ints, reach: float
-) -> pl.DataFrame:
-    """Intervals are symmetric in log(−log p), and so stay between 0 and 1."""
-    # A chance that is as good as zero stays so along a direction that the data leave open.
-    log_errors = np.where(estimates < 1e-10, np.nan, log_errors)
-    estimates = np.where(np.isinf(log_errors), np.nan, estimates)
-    if unknown := int(np.isnan(estimates[usable]).sum()):
-        warn(
-            f"Null for {unknown:,} of the predictions: they rest on what the data do not "
-            "determine, or on a condition that the fit holds impossible."
-        )
-    with np.errstate(all="ignore"):
-        power = np.exp(reach * log_errors / -np.log(estimates))
-        power = np.where(estimates < 1, power, 1)
-        columns = {
-            "estimate": estimates,
-            "std_error": estimates * log_errors,
-            "conf_low": estimates**power,
-            "conf_high": estimates ** (1 / power),
-        }
-    return pl.DataFrame(keys).hstack(pl.DataFrame(columns, nan_to_null=True))

@@ -7,7 +7,7 @@ import numpy as np
 from bicens._arrays import Floats
 from bicens._errors import ConvergenceWarning, DataError, warn
 from bicens._gmoph.breaks import events_on_grid, refuse_unreached
-from bicens._gmoph.fitted import Fitted, restrict
+from bicens._gmoph.fitted import Fitted
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.mle import Solution, solve
 from bicens._gmoph.model import FORMS, Form, Model, ParameterIndex
@@ -37,12 +37,7 @@ CHI_BAR = f"{_RATIO} (chi-bar-square)"
 def coefficient_test(fitted: Fitted, restrictions: RestrictionsLike) -> HypothesisTest:
     study, model = fitted.study, fitted.solution.model
     parsed = parse_restrictions(restrictions, study.covariates.terms)
-    subspace = restrict(model.subspace, parsed, study)
-    if subspace.dimension == model.subspace.dimension:
-        raise DataError(
-            f"The fit's constraints already impose {parsed.text!r}. "
-            "Fit the model without them to test it."
-        )
+    subspace = model.subspace.to_test(parsed, study.covariates.to_user_units)
     null, statistic = ratio(fitted, replace(model, subspace=subspace), model)
     return _equality_test(study.sample, null, model, statistic, parsed.text)
 

@@ -7,20 +7,23 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats
+from bicens._durations.checks import (
+    check_durations,
+    check_one_clock,
+    name_columns,
+)
 from bicens._durations.rectangles import Rectangles
-from bicens._durations.standardising import Standardiser, to_user_units
+from bicens._durations.standardising import Standardiser, standardiser_of, to_user_units
 from bicens._errors import DataError
 from bicens._formulas.building import build_coding
 from bicens._formulas.coding import Coding
-from bicens._formulas.collinearity import refuse_collinear
 from bicens._formulas.parsing import Formula, parse_terms
 from bicens._frames.rows import Rows
 from bicens._frames.tables import refuse_rows
-from bicens._gmoph.breaks import EXTREME, how_to_unround, is_extreme
+from bicens._gmoph.breaks import how_to_unround
 from bicens._gmoph.sample import SHOCKS, ModelMatrices, PairSample, merge
 from bicens._results.fit import as_count
 from bicens._runtime.cautions import caution
-from bicens._runtime.options import option
 from bicens._sample.design import Design
 from bicens._sample.observations import read_table
 from bicens._sample.reading import Request
@@ -84,7 +87,15 @@ class PairRequest(Request):
     zero_allowed: bool
 
     def checked(self, time: Intervals) -> Intervals:
-        _check_durations(time, self.zero_allowed)
+        check_durations(time, self.zero_allowed)
+        if time.entry is not None:
+            refuse_rows(
+                time.entry > 0,
+                name_columns(time),
+                "enters after time 0, and gmoph cannot allow for delayed entry",
+                "Ignoring the entry times would understate the hazards. Keep only the pairs that "
+                "were followed from time 0, or use copula, icreg or npmle, which can.",
+            )
         return time
 
     def is_worth_merging(self, query: pl.LazyFrame) -> bool:
@@ -122,65 +133,19 @@ def read_study(frame: pl.DataFrame, request: PairRequest) -> Study:
     )
 
 
-def _check_durations(axis: Intervals, zero_allowed: bool) -> None:
-    where = _where(axis)
-    if not axis.scale.has_zero:
-        raise DataError(
-            f"{where}: these are points in time, and gmoph needs durations that start at 0. "
-            "Subtract each pair's start, as in pl.col('end') - pl.col('start')."
-        )
-    if axis.entry is not None:
-        refuse_rows(
-            axis.entry > 0,
-            where,
-            "enters after time 0, and gmoph cannot allow for delayed entry",
-            "Ignoring the entry times would understate the hazards. Keep only the pairs that "
-            f"were followed from time 0, or give each duration with its {option('entry')} to "
-            "npmle, which can.",
-        )
-    negative = ((axis.left < 0) & (axis.left > -np.inf)) | (axis.right < 0)
-    refuse_rows(
-        negative,
-        where,
-        "has a negative duration",
-        "Durations start at 0: correct the row, or use null for an end that is unknown.",
-    )
-    refuse_rows(
-        is_extreme(axis.left) | is_extreme(axis.right),
-        where,
-        f"has a time {EXTREME}",
-        "If it stands for an open end, make it null. Otherwise change the unit of time.",
-    )
-    refuse_rows(
-        (axis.right == 0) & ((axis.left < 0) | (not zero_allowed)),
-        where,
-        "has ended by time 0, which the model gives no probability",
-        "Give the interval from 0 in which it ended. Remove the row only if it never began.",
-    )
-
-
 def _check_information(axes: list[Intervals]) -> None:
-    if len({axis.scale.dtype == pl.Duration for axis in axes}) > 1:
-        raise DataError(
-            f"{_where(*axes)}: one time is a Duration and the "
-            "other a number, but both must run on one clock. Give them the same type."
-        )
+    check_one_clock(axes)
     for axis in axes:
         if not ((axis.left > 0) | ((axis.right > 0) & (axis.right < np.inf))).any():
             raise DataError(
-                f"{_where(axis)}: the time is missing or zero in every row used. "
+                f"{name_columns(axis)}: the time is missing or zero in every row used. "
                 "gmoph needs both durations of at least some pairs."
             )
     if not any(np.isfinite(axis.right).any() for axis in axes):
         raise DataError(
-            f"{_where(*axes)}: every duration is censored, so no "
+            f"{name_columns(*axes)}: every duration is censored, so no "
             "hazard can be estimated. Check the limits or the event flags."
         )
-
-
-def _where(*axes: Intervals) -> str:
-    *others, last = (repr(column) for axis in axes for column in axis.columns)
-    return f"Columns {', '.join(others)} and {last}" if others else f"Column {last}"
 
 
 def _rectangles(axes: list[Intervals]) -> Rectangles:
@@ -205,7 +170,7 @@ def _code(
     for text, coding in codings.items():
         matrix = sample.matrices[texts.index(text)]
         where = "The terms" + f" of {SHOCKS[texts.index(text)]!r}" * (len(codings) > 1)
-        standardisers[text] = _standardiser(matrix, sample.design.weights, coding.names, where)
+        standardisers[text] = standardiser_of(matrix, sample.design.weights, coding.names, where)
         matrices[text] = standardisers[text].apply(matrix)
     return (
         replace(sample, matrices=tuple(matrices[text] for text in texts)),
@@ -219,25 +184,6 @@ def _check_width(codings: list[Coding]) -> None:
             f"The formulas give the three shocks {count:,} coefficients, and the limit is "
             f"{MOST_COEFFICIENTS:,}. Merge levels, or leave terms out of some shocks."
         )
-
-
-def _standardiser(matrix: Floats, weights: Floats, names: list[str], where: str) -> Standardiser:
-    # Measuring from one of the rows keeps the digits of a column such as a year.
-    shifted = matrix - matrix[:, :1]
-    for name, column in zip(names, shifted, strict=True):
-        if not column.any():
-            raise DataError(
-                f"{where} are collinear: {name!r} is constant in the rows used, and the baseline "
-                "hazard already holds a constant. Leave it out."
-            )
-    shares = weights / weights.sum()
-    with np.errstate(over="ignore", invalid="ignore"):
-        means = shifted @ shares
-        shifted -= means[:, None]
-        covariance = (shifted * shares) @ shifted.T
-    if names:
-        refuse_collinear(covariance, names, where)
-    return Standardiser.of(matrix[:, 0] + means, covariance)
 
 
 def _warn_of_rounded_times(sample: PairSample) -> None:

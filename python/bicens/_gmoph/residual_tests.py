@@ -16,7 +16,6 @@ from bicens._gmoph.fitted import Fitted
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.mle import Solution, solve
 from bicens._gmoph.model import Model, ParameterIndex
-from bicens._gmoph.precision import Directions
 from bicens._gmoph.sample import PairSample
 from bicens._inference.hypothesis import HypothesisTest, chi_square_test, under_design
 from bicens._inference.sandwich import score_covariance
@@ -96,7 +95,7 @@ def _regrouping_test(sample: PairSample, fine: Solution, pieces: Pieces) -> Hypo
 
 def _influence(sample: PairSample, solution: Solution) -> Floats:
     """What each row does to the free coefficients."""
-    directions, model = Directions.of(solution, sample.size), solution.model
+    directions, model = solution.directions(sample.size), solution.model
     gradients = np.zeros((model.subspace.dimension, model.layout.size))
     gradients[:, : model.layout.n_coefficients] = model.subspace.basis.T
     if not solution.maximum.converged or directions.leave_open(gradients).any():
@@ -199,7 +198,7 @@ def _moment_test(
 
 def _less_scores(sample: PairSample, solution: Solution, residuals: Floats) -> Floats:
     """What is left of the residuals after regressing them on the scores, block by block."""
-    directions = Directions.of(solution, sample.size).determined
+    directions = solution.directions(sample.size).determined
     likelihood, count = Likelihood(sample, solution.model.layout), directions.shape[1]
 
     def blocks() -> Iterator[Floats]:

@@ -8,7 +8,6 @@ from bicens._arrays import Floats
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.mle import Solution, climb, first_guess, solve
 from bicens._gmoph.model import Model
-from bicens._gmoph.precision import Directions
 from bicens._gmoph.sample import PairSample
 
 # Distinct rows × parameters, and parameters, up to which further starts cost a second or two.
@@ -49,7 +48,7 @@ def _is_worth_searching(sample: PairSample, solution: Solution) -> bool:
         return False
     if not len(bending := _bending(solution.model)):
         return False
-    directions = Directions.of(solution, sample.size)
+    directions = solution.directions(sample.size)
     variances = ((bending @ directions.determined) ** 2).sum(axis=1) / sample.per_weight
     return bool((directions.leave_open(bending) | (variances > _LOOSE**2)).any())
 

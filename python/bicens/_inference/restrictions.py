@@ -1,4 +1,4 @@
-"""Linear restrictions on coefficients, read from text such as "a = b, 2 * c = 1"."""
+"""Linear restrictions on coefficients, from text such as "a = b, 2 * c = 1" to a subspace."""
 
 import ast
 import difflib
@@ -131,3 +131,58 @@ def _independent(rows: Sequence[Floats], text: str) -> Floats:
     if not kept:
         raise DataError(f"The restrictions {text!r} restrict nothing. {_HOW}")
     return np.array(kept)
+
+
+@dataclass(frozen=True)
+class AffineSubspace:
+    """The coefficients that satisfy linear restrictions: offset + basis × anything."""
+
+    offset: Floats
+    basis: Floats
+    """Its columns are orthonormal."""
+
+    @classmethod
+    def whole(cls, size: int) -> "AffineSubspace":
+        return cls(np.zeros(size), np.eye(size))
+
+    @property
+    def dimension(self) -> int:
+        return int(self.basis.shape[1])
+
+    def restricted(self, matrix: Floats, values: Floats) -> "AffineSubspace | None":
+        """The part where matrix × coefficients = values; None if there is none."""
+        lengths = np.linalg.norm(matrix, axis=1)
+        matrix, values = matrix / lengths[:, None], values / lengths
+        left, singular, right = np.linalg.svd(matrix @ self.basis)
+        rank = int(np.count_nonzero(singular > 1e-10))
+        gaps = left.T @ (values - matrix @ self.offset)
+        if (np.abs(gaps[rank:]) > 1e-9 * (1 + np.abs(values).max())).any():
+            return None
+        offset = self.offset + self.basis @ right[:rank].T @ (gaps[:rank] / singular[:rank])
+        return AffineSubspace(offset, self.basis @ right[rank:].T)
+
+    def under(self, restrictions: Restrictions, to_user_units: Floats) -> "AffineSubspace":
+        """With restrictions that are written in the user's units."""
+        restricted = self.restricted(restrictions.matrix @ to_user_units, restrictions.values)
+        if restricted is None:
+            raise DataError(
+                f"The restrictions {restrictions.text!r} contradict the fit's constraints. "
+                "Fit the model without those constraints to test them."
+            )
+        return restricted
+
+    def to_test(self, restrictions: Restrictions, to_user_units: Floats) -> "AffineSubspace":
+        restricted = self.under(restrictions, to_user_units)
+        if restricted.dimension == self.dimension:
+            raise DataError(
+                f"The fit's constraints already impose {restrictions.text!r}. "
+                "Fit the model without them to test it."
+            )
+        return restricted
+
+    def without(self, coefficients: slice) -> "AffineSubspace":
+        """These held at zero, and the others bound only by what the subspace implies among them."""
+        offset, basis = self.offset.copy(), self.basis.copy()
+        offset[coefficients], basis[coefficients] = 0, 0
+        vectors, singular, _ = np.linalg.svd(basis, full_matrices=False)
+        return AffineSubspace(offset, vectors[:, singular > 1e-10])

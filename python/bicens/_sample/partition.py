@@ -32,7 +32,7 @@ def split(
     for name, frame in samples.items():
         names = column_names(frame)
         kept: dict[str, Column] = {
-            column: column for column in (names if needed is None else _roots(needed, names))
+            column: column for column in (names if needed is None else columns_read(needed, names))
         }
         named = {f"(key {place})": column for place, column in enumerate(columns)}
         table = collect(narrow(frame, kept | named, name), streaming=True)
@@ -55,7 +55,7 @@ def split(
     ]
 
 
-def _roots(columns: Iterable[Column | None], names: list[str]) -> list[str]:
+def columns_read(columns: Iterable[Column | None], names: list[str]) -> list[str]:
     read: list[str] = []
     for column in columns:
         if isinstance(column, str):

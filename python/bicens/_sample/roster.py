@@ -43,6 +43,9 @@ class TwoWay:
 Clustering: TypeAlias = Column | TwoWay
 
 
+_LABELLED = {STRATA: "strata", CLUSTER: "clusters", CROSSING: "clusters"}
+
+
 def read_labels(frame: pl.DataFrame, columns: Mapping[str, Column]) -> pl.DataFrame:
     """The columns of these keys, in types that sort alike in every chunk."""
     labels = []
@@ -51,7 +54,7 @@ def read_labels(frame: pl.DataFrame, columns: Mapping[str, Column]) -> pl.DataFr
         if series.dtype.is_nested() or series.dtype == pl.Object:
             raise DataError(
                 f"Column {label(column)!r} holds {series.dtype} values, which cannot label "
-                f"{'strata' if key == STRATA else 'clusters'}. Use numbers or text."
+                f"{_LABELLED.get(key, 'rows')}. Use numbers or text."
             )
         is_coded = type(series.dtype) in (pl.Categorical, pl.Enum, pl.Boolean)
         labels.append(series.cast(pl.String) if is_coded else series)

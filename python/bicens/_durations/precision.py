@@ -5,19 +5,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from bicens._arrays import Bools, Floats
-from bicens._gmoph.mle import Solution
+from bicens._formulas.coding import Sparse
+from bicens._inference.newton import Maximum
+from bicens._inference.restrictions import AffineSubspace
 from bicens._inference.sandwich import sandwich
 from bicens._results.regression import student_quantiles
 
-# Information for each pair, with covariates standardised and hazards on the log scale. One event
-# among a hundred million pairs gives 1e-8; a parameter that has run off to infinity, 1e-13.
-_FLAT = 1e-10
+# Information for each row, with covariates standardised and hazards on the log scale. One event
+# among a hundred million rows gives 1e-8; a parameter that has run off to infinity, 1e-13.
+FLAT = 1e-10
 _MOVES = 1e-4
 
 
 @dataclass(frozen=True)
 class Directions:
-    """Columns of changes in the full parameters. Hazards at zero stay there."""
+    """Columns of changes in the full parameters. Those that are bounded and at zero stay there."""
 
     determined: Floats
     """Scaled so that the information in these coordinates is the identity."""
@@ -25,9 +27,9 @@ class Directions:
     """Those along which the objective does not change."""
 
     @classmethod
-    def of(cls, solution: Solution, size: float) -> "Directions":
-        point, at = solution.maximum.point, solution.maximum.derivatives
-        bounded = solution.model.non_negative
+    def of(cls, maximum: Maximum, bounded: Bools, jacobian: Floats, size: float) -> "Directions":
+        """`jacobian` takes the maximum's free parameters to the full ones."""
+        point, at = maximum.point, maximum.derivatives
         free = ~(bounded & (point == 0))
         # A small hazard is measured against its own spread, or it would look flat on a log scale.
         spread = 1 / np.sqrt(np.maximum(-np.diag(at.hessian) / size, 1))
@@ -35,14 +37,21 @@ class Directions:
         on_log_scale = np.diag((bounded * at.gradient)[free] / scale)
         information = -(at.hessian[np.ix_(free, free)] + on_log_scale) * scale * scale[:, None]
         values, vectors = np.linalg.eigh(information)
-        moves = solution.jacobian[:, free] * scale @ vectors
-        kept = values > _FLAT * size
+        moves = jacobian[:, free] * scale @ vectors
+        kept = values > FLAT * size
         return cls(moves[:, kept] / np.sqrt(values[kept]), moves[:, ~kept])
 
-    def leave_open(self, gradients: Floats) -> Bools:
+    def leave_open(self, gradients: "Floats | Sparse") -> Bools:
         """Which quantities the data do not determine, from gradients on a scale of about 1."""
         moved: Bools = np.abs(gradients @ self.flat).max(axis=-1, initial=0) > _MOVES
         return moved
+
+    def coordinates(self, change: Floats) -> Floats:
+        """A change in the full parameters, along the determined directions."""
+        moves = np.hstack([self.determined, self.flat])
+        lengths = np.linalg.norm(moves, axis=0).clip(1e-300)
+        along: Floats = np.linalg.pinv(moves / lengths) @ change / lengths
+        return along[: self.determined.shape[1]]
 
 
 @dataclass(frozen=True)
@@ -61,8 +70,23 @@ class Precision:
     def covariance_of(self, gradients: Floats) -> Floats:
         return sandwich(gradients @ self.directions.determined, self.covariance)
 
-    def errors(self, gradients: Floats) -> Floats:
+    def errors(self, gradients: "Floats | Sparse") -> Floats:
         """Delta-method errors; NaN for a quantity that the data do not determine."""
         projected = gradients @ self.directions.determined
         variances = np.maximum((projected @ self.covariance * projected).sum(axis=-1), 0)
         return np.where(self.directions.leave_open(gradients), np.nan, np.sqrt(variances))
+
+    def of_terms(
+        self, gradients: Floats, full: Floats, subspace: AffineSubspace
+    ) -> tuple[Floats, Floats]:
+        """The coefficients and their covariance. NaN where the data do not determine them."""
+        covariance, estimates = self.covariance_of(gradients), gradients @ full
+        lengths = np.linalg.norm(gradients, axis=1)
+        basis = gradients[:, : len(subspace.basis)] @ subspace.basis
+        fixed = np.linalg.norm(basis, axis=1) < 1e-10 * lengths
+        covariance[fixed], covariance[:, fixed] = 0, 0
+        open_terms = self.directions.leave_open(gradients / lengths[:, None])
+        covariance[open_terms], covariance[:, open_terms] = np.nan, np.nan
+        rounding = 1e-12 * np.abs(gradients) @ np.abs(full)
+        estimates[fixed & (np.abs(estimates) <= rounding)] = 0
+        return np.where(open_terms, np.nan, estimates), covariance

@@ -1,0 +1,57 @@
+"""The times that a model of durations can take."""
+
+import numpy as np
+import polars as pl
+
+from bicens._arrays import Bools, Floats
+from bicens._errors import DataError
+from bicens._frames.tables import refuse_rows
+from bicens._times.intervals import Intervals
+
+EXTREME = "beyond 1e30 or nearer to 0 than 1e-30"
+
+
+def is_extreme(times: Floats) -> Bools:
+    """Finite, positive times whose hazards' squares and powers a float might not hold."""
+    return ((times > 1e30) & (times < np.inf)) | ((times > 0) & (times < 1e-30))
+
+
+def check_durations(axis: Intervals, zero_allowed: bool) -> None:
+    where = name_columns(axis)
+    if not axis.scale.has_zero:
+        raise DataError(
+            f"{where}: these are points in time, and the model needs durations that start at 0. "
+            "Subtract each row's start, as in pl.col('end') - pl.col('start')."
+        )
+    negative = ((axis.left < 0) & (axis.left > -np.inf)) | (axis.right < 0)
+    refuse_rows(
+        negative,
+        where,
+        "has a negative duration",
+        "Durations start at 0: correct the row, or use null for an end that is unknown.",
+    )
+    refuse_rows(
+        is_extreme(axis.left) | is_extreme(axis.right),
+        where,
+        f"has a time {EXTREME}",
+        "If it stands for an open end, make it null. Otherwise change the unit of time.",
+    )
+    refuse_rows(
+        (axis.right == 0) & ((axis.left < 0) | (not zero_allowed)),
+        where,
+        "has ended by time 0, which the model gives no probability",
+        "Give the interval from 0 in which it ended. Remove the row only if it never began.",
+    )
+
+
+def check_one_clock(axes: list[Intervals]) -> None:
+    if len({axis.scale.dtype == pl.Duration for axis in axes}) > 1:
+        raise DataError(
+            f"{name_columns(*axes)}: one time is a Duration and the "
+            "other a number, but both must run on one clock. Give them the same type."
+        )
+
+
+def name_columns(*axes: Intervals) -> str:
+    *others, last = (repr(column) for axis in axes for column in axis.columns)
+    return f"Columns {', '.join(others)} and {last}" if others else f"Column {last}"
