@@ -23,9 +23,14 @@ def marriage():
     return bicens.npmle(bicens.datasets.marriage(), *times, weights="count")
 
 
+@pytest.fixture(scope="session")
+def eyes():
+    return bicens.simulate.eyes(300)[0]
+
+
 @pytest.fixture(autouse=True)
-def _names_in_examples(doctest_namespace, marriage):
-    doctest_namespace.update(bc=bicens, np=np, pl=pl, marriage=marriage)
+def _names_in_examples(doctest_namespace, marriage, eyes):
+    doctest_namespace.update(bc=bicens, np=np, pl=pl, marriage=marriage, eyes=eyes)
 
 
 @pytest.fixture(autouse=True)

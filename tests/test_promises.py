@@ -45,6 +45,7 @@ def line(function, samples, *arguments, exact=False, **options):
 
 SURVEY, VISITS = [bc.simulate.survey(300)], [bc.simulate.visits(90)]
 FOLLOWED, SHOCKS = [bc.simulate.rightcens(1500)], [bc.simulate.shocks(3000)[0]]
+EYES, COUPLES = bc.simulate.eyes(200)[:1], [bc.simulate.visits(300)]
 CENSUS, IV = bc.simulate.census(1500, 0)[:1], "y ~ center(w) + [x ~ z1 + z2]"
 permuted = partial(bc.compare_groups, by="arm", n_permutations=19, seed=1)
 ESTIMATORS = {
@@ -52,6 +53,9 @@ ESTIMATORS = {
     "dabrowska": line(bc.dabrowska, FOLLOWED, *TIMES, exact=True),
     "gmoph": line(bc.gmoph, SHOCKS, *TIMES, "scale(x) + C(z)"),
     "gmoph-chi2": line(bc.gmoph, SHOCKS, *TIMES, "center(x)", method="min-chi2"),
+    "icreg": line(bc.icreg, EYES, ("left", "right"), "scale(z) + C(x)"),
+    "cox": line(bc.icreg, EYES, ("left", "right"), "z + x", baseline="nonparametric"),
+    "copula": line(bc.copula, COUPLES, *TIMES, formula="center(survey)", baseline="weibull"),
     "gmm": line(bc.gmm, censored_pair(), IV, censored=TOP, augment=True),
     "gmm-clusters": line(bc.gmm, censored_pair(), IV, censored=TOP, augment=True, cluster="town"),
     "tobit": line(bc.tobit, CENSUS, "log(age) ~ C(law) + center(cohort)", censored=LIMITS),

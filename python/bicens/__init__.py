@@ -29,12 +29,16 @@ from bicens._times.kinds import CurrentStatus, Exact, Interval, RightCensored, S
 from bicens._times.visits import intervals
 
 if TYPE_CHECKING:
+    from bicens._copula.estimate import copula
+    from bicens._copula.fit import CopulaFit
     from bicens._gmm.estimate import gmm
     from bicens._gmm.fit import GmmFit
     from bicens._gmm.moments import Moments
     from bicens._gmm.population import SamePopulationTest
     from bicens._gmoph.estimate import gmoph
     from bicens._gmoph.fit import GmophFit
+    from bicens._icreg.estimate import icreg
+    from bicens._icreg.fit import IcregFit
     from bicens._inference.hypothesis import HypothesisTest
     from bicens._npmle.coarsening import group
     from bicens._npmle.comparison import compare_groups
@@ -45,17 +49,21 @@ if TYPE_CHECKING:
 
 # These load on first use, which keeps SciPy and formulaic out of `import bicens`.
 _LAZY = {
+    "CopulaFit": "_copula.fit",
     "GmmFit": "_gmm.fit",
     "GmophFit": "_gmoph.fit",
     "HypothesisTest": "_inference.hypothesis",
+    "IcregFit": "_icreg.fit",
     "Moments": "_gmm.moments",
     "RegressionFit": "_results.regression",
     "SamePopulationTest": "_gmm.population",
     "TobitFit": "_tobit.fit",
     "compare_groups": "_npmle.comparison",
+    "copula": "_copula.estimate",
     "gmm": "_gmm.estimate",
     "gmoph": "_gmoph.estimate",
     "group": "_npmle.coarsening",
+    "icreg": "_icreg.estimate",
     "table": "_results.table",
     "tobit": "_tobit.estimate",
 }
@@ -64,6 +72,7 @@ __all__ = [
     "BicensError",
     "Bootstrap",
     "ConvergenceWarning",
+    "CopulaFit",
     "CurrentStatus",
     "DabrowskaFit",
     "DataError",
@@ -74,6 +83,7 @@ __all__ = [
     "GmophFit",
     "GroupFits",
     "HypothesisTest",
+    "IcregFit",
     "Interval",
     "Marginal",
     "MissingExtraError",
@@ -89,11 +99,13 @@ __all__ = [
     "TwoWay",
     "__version__",
     "compare_groups",
+    "copula",
     "dabrowska",
     "datasets",
     "gmm",
     "gmoph",
     "group",
+    "icreg",
     "intervals",
     "maximal_intersections",
     "npmle",

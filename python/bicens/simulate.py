@@ -10,9 +10,9 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats
-from bicens._runtime.options import check_count
+from bicens._runtime.options import check_choice, check_count
 
-__all__ = ["case2", "census", "rightcens", "shocks", "survey", "visits"]
+__all__ = ["case2", "census", "eyes", "rightcens", "shocks", "survey", "visits"]
 
 
 def case2(n: int, seed: int = 0, d: int = 2) -> pl.DataFrame:
@@ -157,6 +157,53 @@ def census(
 
     master = draw(n_master).with_columns(age=pl.min_horizontal("age", "limit"))
     return master, draw(n_refreshment)
+
+
+def eyes(
+    n: int,
+    seed: int = 0,
+    family: str = "clayton",
+    theta: float = 2.0,
+    baseline: str = "weibull",
+    exact: bool = False,
+) -> tuple[pl.DataFrame, dict[str, float]]:
+    """A row for each eye of n people, with proportional hazards, and the true coefficients.
+
+    The copula, "clayton", "frank" or "independent", joins the survival functions. `x` is the
+    person's and `z` the eye's. The cumulative baseline hazard is (t / 2)^1.5, or for "hump"
+    log(1 + (t / 1.5)³). Times lie between six visits, or with `exact` are right-censored.
+
+    Example:
+        >>> bc.simulate.eyes(100)[0].columns
+        ['id', 'eye', 'left', 'right', 'x', 'z']
+    """
+    check_count("n", n, minimum=0)
+    check_choice("family", family, ("clayton", "frank", "independent"))
+    check_choice("baseline", baseline, ("weibull", "hump"))
+    rng = np.random.default_rng(seed)
+    x, z = rng.integers(0, 2, (n, 1)), rng.standard_normal((n, 2))
+    # The second eye's survival inverts its distribution given the first's.
+    u, v = rng.random(n), rng.random(n)
+    if family == "clayton":
+        v = (u**-theta * (v ** (-theta / (1 + theta)) - 1) + 1) ** (-1 / theta)
+    elif family == "frank":
+        rest = (1 - v) * np.exp(-theta * u)
+        v = np.log((v + rest) / (v * np.exp(-theta) + rest)) / theta
+    hazard = -np.log(np.c_[u, v]) / np.exp(0.5 * x - 0.3 * z)
+    times = 2 * hazard ** (1 / 1.5) if baseline == "weibull" else 1.5 * np.expm1(hazard) ** (1 / 3)
+    if exact:
+        end = rng.uniform(0.5, 5, (n, 1))
+        left, right = np.minimum(times, end).ravel(), np.where(times <= end, times, np.inf).ravel()
+    else:
+        schedule = np.cumsum(rng.uniform(0.2, 0.8, (n, 6)), axis=1)
+        left, right = _bracket(times.ravel(), schedule.repeat(2, axis=0))
+    columns = {
+        "id": np.arange(n).repeat(2),
+        "eye": np.tile([1, 2], n),
+        "left": left,
+        "right": right,
+    }
+    return pl.DataFrame(columns | {"x": x.repeat(2), "z": z.ravel()}), {"x": 0.5, "z": -0.3}
 
 
 def _true_times(rng: "np.random.Generator", n: int, d: int, correlation: float = 0.6) -> Floats:

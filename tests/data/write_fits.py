@@ -42,7 +42,7 @@ def mean_and_variance(frame, theta):
 
 def fits():
     with warnings.catch_warnings(action="ignore"):
-        return _model_free() | _hazards() | _combined()
+        return _model_free() | _hazards() | _combined() | _margins()
 
 
 def _model_free():
@@ -135,6 +135,17 @@ def _combined():
     }
 
 
+def _margins():
+    eyes, time = bc.simulate.eyes(60)[0], ("left", "right")
+    wide = bc.simulate.case2(80).with_columns(x=eyes["x"][:80], z=eyes["z"][:80])
+    return {
+        "icreg": bc.icreg(eyes, time, "z", link="po", baseline_by=pl.col("x") > 0),
+        "icreg_cox": bc.icreg(eyes, time, "x + z", baseline="nonparametric", cluster="id"),
+        "copula": bc.copula(eyes, time, formula="x + z", pair="id", family="bb1"),
+        "copula_wide": bc.copula(wide, *TIMES, formula="z", baseline="weibull"),
+    }
+
+
 def values():
     """Public values that are no fits, and that users may have pickled beside them."""
     return (
@@ -202,6 +213,15 @@ def _questions(name, fit):
             "compare": fit.compare,
             "same_population": fit.test_same_population,
             "by_column": lambda: fit.test_same_population().by_column,
+        }
+    if isinstance(fit, bc.IcregFit | bc.CopulaFit):
+        own = {"dependence": fit.dependence} if isinstance(fit, bc.CopulaFit) else {}
+        return shared | own | {
+            "predict": lambda: fit.predict(NEW, 1.0),
+            "baseline": fit.baseline,
+            "simulate": lambda: fit.simulate(NEW, seed=1),
+            "lr_test": lambda: fit.lr_test(last),
+            "goodness_of_fit": fit.goodness_of_fit,
         }
     return shared | {
         "predict": lambda: fit.predict(NEW, 0.4, 0.8),

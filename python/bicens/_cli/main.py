@@ -7,14 +7,22 @@ from collections.abc import Sequence
 from typing import Any
 
 import bicens
-from bicens._cli import dabrowska, gmm, gmoph, intervals, npmle, tobit
+from bicens._cli import copula, dabrowska, gmm, gmoph, icreg, intervals, npmle, tobit
 from bicens._cli.groups import add_group_option
 from bicens._cli.output import GroupReports, add_output_options, check_output, deliver, group_name
 from bicens._cli.terminal import say, show
 from bicens._errors import BicensError
 from bicens._runtime.options import command_line
 
-_COMMANDS = {"npmle": npmle, "dabrowska": dabrowska, "gmoph": gmoph, "gmm": gmm, "tobit": tobit}
+_COMMANDS = {
+    "npmle": npmle,
+    "dabrowska": dabrowska,
+    "icreg": icreg,
+    "copula": copula,
+    "gmoph": gmoph,
+    "gmm": gmm,
+    "tobit": tobit,
+}
 # These make a table and no fit, so they have no groups and no plot.
 _TABLE_COMMANDS = {"intervals": intervals}
 _FAILED, _NOT_CONVERGED, _GROUP_FAILED, _INTERRUPTED, _PIPE_CLOSED = 1, 3, 4, 130, 141

@@ -1,0 +1,37 @@
+"""Fit a regression on one censored time: Weibull, spline or Cox."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+import bicens
+from bicens._cli import margins
+from bicens._cli import options as shared
+from bicens._cli.groups import reported
+from bicens._cli.output import GroupReports, Report
+from bicens._errors import DataError
+
+if TYPE_CHECKING:
+    from bicens._icreg.fit import IcregFit
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    model = margins.add_options(parser, (*margins.SMOOTH_BASELINES, "nonparametric"), margins.TESTS)
+    model.add_argument(
+        "--baseline-by", metavar="COLUMN", help="the column whose values each have a baseline"
+    )
+
+
+def run(options: argparse.Namespace) -> Report | GroupReports:
+    data = shared.load_or_scan(options.file, options)
+    time, *others = shared.times(options)
+    if others:
+        raise DataError(
+            "icreg takes one time. With a row for each member of a pair, give the pair's column "
+            "to --cluster; for two times in a row, use bicens copula."
+        )
+    own = {"baseline_by": options.baseline_by} | margins.keywords(options)
+    return reported(bicens.icreg(data, time, options.formula, **own), report, options)
+
+
+def report(fit: "IcregFit", options: argparse.Namespace) -> Report:
+    return margins.report(fit, options, {}, {}, {})

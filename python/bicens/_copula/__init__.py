@@ -1,0 +1,1 @@
+"""Regression on a pair of censored times, joined by a copula."""

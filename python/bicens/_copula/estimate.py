@@ -1,0 +1,214 @@
+"""The public function `copula`."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import overload
+
+import polars as pl
+
+from bicens._copula.dependence import findings
+from bicens._copula.families import FamilyName
+from bicens._copula.fit import CopulaFit
+from bicens._copula.mle import join
+from bicens._durations.predictions import AXES
+from bicens._errors import DataError
+from bicens._formulas.parsing import Formula, parse_terms
+from bicens._frames.tables import Column, Data, as_frame, column_names
+from bicens._inference.restrictions import RestrictionsLike
+from bicens._inference.sandwich import VcovKind, choose_vcov
+from bicens._margins.estimation import (
+    SMOOTH_BASELINES,
+    SmoothBaseline,
+    Specification,
+    finish,
+    fit_margins,
+    fit_table,
+)
+from bicens._margins.mle import MAX_ITER
+from bicens._margins.model import FAMILIES, Link
+from bicens._margins.reading import PAIR, MarginRequest, read_units
+from bicens._results.groups import GroupFits
+from bicens._results.regression import fitting
+from bicens._runtime.cautions import keeping_cautions
+from bicens._runtime.options import check_choice, option
+from bicens._sample.keys import By
+from bicens._sample.replicates import Replicates, ReplicateScale
+from bicens._sample.roster import Clustering
+from bicens._sample.weights import WeightChoice
+from bicens._times.kinds import TimeLike, as_time
+
+
+@overload
+def copula(
+    data: Data,
+    *times: TimeLike,
+    formula: str | Mapping[str, str] = ...,
+    pair: Column | None = ...,
+    family: FamilyName = ...,
+    baseline: SmoothBaseline = ...,
+    link: Link = ...,
+    df: int | None = ...,
+    constraints: RestrictionsLike | None = ...,
+    vcov: VcovKind | None = ...,
+    cluster: Clustering | None = ...,
+    strata: Column | None = ...,
+    replicates: Replicates | None = ...,
+    replicate_scale: ReplicateScale | None = ...,
+    weights: Column | None = ...,
+    weight_type: WeightChoice = ...,
+    max_iter: int = ...,
+    by: None = None,
+) -> CopulaFit: ...
+@overload
+def copula(
+    data: Data,
+    *times: TimeLike,
+    formula: str | Mapping[str, str] = ...,
+    pair: Column | None = ...,
+    family: FamilyName = ...,
+    baseline: SmoothBaseline = ...,
+    link: Link = ...,
+    df: int | None = ...,
+    constraints: RestrictionsLike | None = ...,
+    vcov: VcovKind | None = ...,
+    cluster: Clustering | None = ...,
+    strata: Column | None = ...,
+    replicates: Replicates | None = ...,
+    replicate_scale: ReplicateScale | None = ...,
+    weights: Column | None = ...,
+    weight_type: WeightChoice = ...,
+    max_iter: int = ...,
+    by: By,
+) -> GroupFits[CopulaFit]: ...
+def copula(
+    data: Data,
+    *times: TimeLike,
+    formula: str | Mapping[str, str] = "1",
+    pair: Column | None = None,
+    family: FamilyName = "frank",
+    baseline: SmoothBaseline = "spline",
+    link: Link = "ph",
+    df: int | None = None,
+    constraints: RestrictionsLike | None = None,
+    vcov: VcovKind | None = None,
+    cluster: Clustering | None = None,
+    strata: Column | None = None,
+    replicates: Replicates | None = None,
+    replicate_scale: ReplicateScale | None = None,
+    weights: Column | None = None,
+    weight_type: WeightChoice = None,
+    max_iter: int = MAX_ITER,
+    by: By | None = None,
+) -> CopulaFit | GroupFits[CopulaFit]:
+    """Regression on a pair of censored times: S(s, t | x) = C(S₁(s | x), S₂(t | x)).
+
+    Each margin is a model of `icreg`, so the coefficients are marginal effects, and the copula C
+    holds the dependence. A member without a partner counts through its margin.
+
+    Args:
+        data: The table.
+        *times: One time, with `pair`: a row is a member, and both members share one margin. Or
+            two: a row is a pair, and the margins' terms are named `first.x` and `second.x`.
+        formula: The covariates, as a right-hand side. With two times it may be a dict with the
+            keys "first" and "second"; a margin that is left out has no covariates.
+        pair: The column that says which two rows belong together.
+        family: "clayton", "frank", "gumbel", "joe", "gaussian", "bb1" or "independent". Only
+            Frank's and the Gaussian can be negative.
+        baseline: A monotone "spline" or "linear" in log time. "weibull", "loglogistic" and
+            "lognormal" are linear, with their link.
+        link: "ph" (log hazard ratios), "po" (log odds ratios of having failed) or "probit".
+        df: The spline's parameters beside its level; 1 is a line. It grows with the events by
+            default: 3 for 50, and 5 for 1,000.
+        constraints: Linear equations in the coefficients, such as "first.x = second.x".
+        vcov: "observed", "opg" or "sandwich". The default is "observed", or "sandwich" with
+            a design or sampling weights.
+        cluster: The column that marks groups of pairs that are not independent, or `TwoWay`.
+        strata: The column of a survey's strata.
+        replicates: The columns of replicate weights: a list, a selector or a "^pattern$".
+        replicate_scale: The factor of each replicate's squared deviation, or one for each.
+        weights: The column of row weights.
+        weight_type: "frequency" (the same as repeating rows) or "sampling" (survey weights).
+            Left out, it is "frequency", with a warning if the weights do not look like counts.
+        max_iter: The most Newton steps to take.
+        by: The column or columns whose groups are fitted separately.
+
+    Example:
+        >>> eyes, truth = bc.simulate.eyes(2000)
+        >>> fit = bc.copula(eyes, ("left", "right"), formula="x + z", pair="id", family="clayton")
+        >>> round(fit.coef["z"], 1), round(fit.glance()["kendall"].item(), 1)
+        (-0.3, 0.5)
+    """
+    check_choice("family", family, FAMILIES)
+    if str(baseline) == "nonparametric":
+        raise DataError(
+            f"A copula's baselines are smooth. For the Cox model of pairs use icreg, with "
+            f"{option('cluster')}; or raise the spline's {option('df')}."
+        )
+    check_choice("baseline", baseline, SMOOTH_BASELINES)
+    if len(times) != (2 if pair is None else 1):
+        raise DataError(
+            f"copula takes one time with {option('pair')}, where a row is a member, or two times "
+            f"without it, where a row is a pair. It was given {len(times)}"
+            + (f"; name the formula, as in formula={times[-1]!r}." if _ends_in_text(times) else ".")
+        )
+    if _ends_in_text(times):
+        raise DataError(f"Name the formula, as in formula={times[-1]!r}, and the pairs with pair=.")
+    frame, formulas = as_frame(data), _parse_formulas(formula, len(times))
+    first, *others = (it.columns(column_names(frame)) for it in formulas)
+    shared = [name for name in first if all(name in it for it in others)]
+    own = {name: name for it in (first, *others) for name in it if name not in shared}
+    if strata is not None and cluster is None:
+        cluster = pair
+    request = MarginRequest(
+        times=tuple(map(as_time, times)),
+        formulas=formulas,
+        columns=shared,
+        extras=own if pair is None else {PAIR: pair},
+        pair=pair,
+        zero_allowed=False,
+        weights=weights,
+        weight_type=weight_type,
+        cluster=cluster,
+        strata=strata,
+        replicates=replicates,
+        replicate_scale=replicate_scale,
+    )
+    surveyed = request.has_sampling_weights
+    kind = choose_vcov(vcov, sampling_weights=surveyed, clustered=request.has_design)
+    specification = Specification.checked(baseline, link, df, constraints, kind, max_iter)
+    return fit_table(partial(_estimate, specification, family), frame, request, by)
+
+
+def _ends_in_text(times: tuple[object, ...]) -> bool:
+    return len(times) > 1 and isinstance(times[-1], str) and not isinstance(times[0], str)
+
+
+def _parse_formulas(formula: str | Mapping[str, str], count: int) -> list[Formula]:
+    if not isinstance(formula, Mapping):
+        return [parse_terms(formula, constant=False)] * count
+    if count == 1:
+        raise DataError(
+            f"With {option('pair')} both members share one margin, and so one formula. For margins "
+            "that differ, give two times in one row; bicens.pairs reshapes the table."
+        )
+    if unknown := [key for key in formula if key not in AXES]:
+        raise DataError(
+            f"formula has the key {unknown[0]!r}; the margins are 'first' and 'second'."
+        )
+    return [parse_terms(formula.get(axis, "1"), constant=False) for axis in AXES]
+
+
+@fitting
+def _estimate(
+    specification: Specification, family: str, request: MarginRequest, frame: pl.DataFrame
+) -> CopulaFit:
+    with keeping_cautions() as cautions:
+        units, reading = read_units(frame, request)
+        if family != "independent" and not units.is_seen.all(axis=0).any():
+            raise DataError(
+                "No pair has both its times, so the data say nothing of their dependence. Check "
+                "that the members of a pair are matched, or fit the margin alone with icreg."
+            )
+        margins = fit_margins(specification, units, reading)
+        estimate = join(margins, units, family, specification.max_iter)
+        return CopulaFit(**finish(specification, units, reading, estimate, cautions, findings))

@@ -1,0 +1,83 @@
+"""The result of `icreg`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from bicens._errors import DataError
+from bicens._frames.tables import Data
+from bicens._margins import report
+from bicens._margins.fit import MarginFit
+from bicens._margins.predict import Quantity, predict
+from bicens._results.regression import fitting
+from bicens._runtime.options import option
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class IcregFit(MarginFit):
+    """What `icreg` returns. It keeps its rows, so that its tests can refit.
+
+    Example:
+        >>> bc.icreg(eyes, ("left", "right"), "x + z")
+        <IcregFit: n_obs=600, converged=True>
+    """
+
+    def glance(self) -> pl.DataFrame:
+        """One row of fit statistics. `aic` and `bic` are null for a nonparametric baseline.
+
+        Example:
+            >>> fit = bc.icreg(eyes, ("left", "right"), "x + z", baseline="weibull")
+            >>> fit.glance().select("n_obs", "n_parameters", "baseline", "link").row(0)
+            (600, 4, 'linear', 'ph')
+        """
+        return report.glance(self._solved, self._settings, self.converged, {})
+
+    @fitting
+    def predict(
+        self,
+        data: Data,
+        at: Any = None,
+        *,
+        of: Quantity = "survival",
+        given: tuple[Any, Any] | None = None,
+        level: float = 0.95,
+    ) -> pl.DataFrame:
+        """Survival, hazards or quantiles, with errors and intervals, for each row of covariates.
+
+        The result has a row for each row of `data` and each of `at`; `row` says which.
+
+        Args:
+            data: The covariates. A row that lacks one gets null.
+            at: The times: one for all rows, a list, or a column. For quantiles, the shares that
+                have ended, by default a half.
+            of: "survival", "hazard" or "quantile". A nonparametric baseline's hazard is smoothed.
+            given: What is known, as (left, right] limits: `(60, None)` has lasted beyond 60.
+            level: The confidence level.
+
+        Example:
+            >>> fit = bc.icreg(eyes, ("left", "right"), "x")
+            >>> fit.predict({"x": [0, 1]}, [1, 2]).columns
+            ['row', 'time', 'estimate', 'std_error', 'conf_low', 'conf_high']
+            >>> fit.predict({"x": [0, 1]}, of="quantile").height
+            2
+        """
+        if at is None and of != "quantile":
+            raise DataError("Give the times to predict at, as in predict(data, [1, 2, 5]).")
+        limits = (None, None) if given is None else given
+        if not isinstance(limits, tuple | list) or len(limits) != 2:
+            raise DataError(
+                "given is a pair of limits, as in (5, None) for a time known to exceed 5, not "
+                f"{given!r}."
+            )
+        return predict(self._solved, data, {"time": 0.5 if at is None else at}, limits, of, level)
+
+    def _own_report(self) -> tuple[str, dict[str, pl.DataFrame]]:
+        return "Regression on a censored time", {}
+
+    def _remedies(self) -> tuple[str, str]:
+        return (
+            f"give that covariate's values their own baselines with {option('baseline_by')}.",
+            f"Look for a missing interaction or square, or try another {option('link')}. Rows "
+            f"that are not independent need {option('cluster')}.",
+        )

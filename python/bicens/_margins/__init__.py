@@ -1,0 +1,1 @@
+"""The engine of `icreg` and `copula`: margins g(S(t | x)) = s(t) + xβ, alone or in pairs."""

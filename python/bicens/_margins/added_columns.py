@@ -1,0 +1,92 @@
+"""The columns of a scan, as blocks of floats."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from bicens._arrays import Bools, Floats
+from bicens._errors import DataError
+from bicens._frames.numbers import read_numbers
+from bicens._frames.tables import Column, Data, as_frame, column_names, label, select
+
+# A slab is read at once, and a block of it is worked on while it stays in the cache.
+_SLAB_CELLS, _BLOCK_CELLS, _NARROWEST = 32_000_000, 65_536, 4
+
+
+class AddedColumns:
+    def __init__(
+        self, data: Data | NDArray[Any], columns: Sequence[Any] | None, n_rows: int
+    ) -> None:
+        self._n_rows = n_rows
+        if isinstance(columns, str | pl.Expr):
+            columns = [columns]
+        if isinstance(data, np.ndarray):
+            self._matrix: NDArray[Any] | None = _checked(data)
+            self._places, self.names = _of_matrix(data.shape[1], columns)
+            self._check_height(len(data))
+        else:
+            self._matrix, self._frame = None, as_frame(data)
+            self._columns: list[Column] = list(
+                column_names(self._frame) if columns is None else columns
+            )
+            self.names = pl.Series("term", list(map(label, self._columns)), pl.String)
+
+    def blocks(self) -> Iterator[tuple[Floats, Bools | None]]:
+        """The values, with 0 where one is missing, and where that is, if anywhere."""
+        slab_width = max(_SLAB_CELLS // self._n_rows // (8 if self._matrix is None else 1), 1)
+        width = max(_BLOCK_CELLS // self._n_rows, _NARROWEST)
+        for start in range(0, len(self.names), slab_width):
+            slab = self._slab(slice(start, start + slab_width))
+            for at in range(0, slab.shape[1], width):
+                part = slab[:, at : at + width]
+                missing = np.ma.getmask(part)
+                part = np.ma.getdata(part)
+                if part.dtype == np.int8 or part.dtype.kind == "f":
+                    missing = missing | (part < 0 if part.dtype == np.int8 else np.isnan(part))
+                if not np.any(missing):
+                    yield part.astype(np.float64), None
+                else:
+                    yield np.where(missing, 0, part).astype(np.float64), np.asarray(missing)
+
+    def _slab(self, which: slice) -> NDArray[Any]:
+        if self._matrix is not None:
+            columns = which if self._places is None else self._places[which]
+            return np.array(self._matrix[:, columns], subok=np.ma.isMA(self._matrix))
+        series = select(self._frame, self._columns[which])
+        self._check_height(len(series[0]))
+        return np.array([read_numbers(it) for it in series]).T
+
+    def _check_height(self, height: int) -> None:
+        if height != self._n_rows:
+            raise DataError(
+                f"The data to scan have {height:,} rows; the fitted table had {self._n_rows:,}. "
+                "Give the same rows in the same order, with any that the fit left out; in the long "
+                "form, repeat a person's row for each member."
+            )
+
+
+def _checked(matrix: NDArray[Any]) -> NDArray[Any]:
+    if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
+        raise DataError(
+            "A matrix to scan holds numbers, as rows × columns. This one has the shape "
+            f"{matrix.shape} and holds {matrix.dtype}."
+        )
+    return matrix
+
+
+def _of_matrix(width: int, columns: Sequence[Any] | None) -> tuple[NDArray[Any] | None, pl.Series]:
+    """Which columns, if not all, and their names."""
+    if columns is None:
+        return None, pl.Series("term", np.arange(width)).cast(pl.String)
+    given = np.asarray(columns)
+    if given.dtype.kind in "iu" and given.ndim == 1 and ((given >= 0) & (given < width)).all():
+        return given, pl.Series("term", given).cast(pl.String)
+    if given.dtype.kind in "UO" and given.shape == (width,):
+        return None, pl.Series("term", given.astype(str))
+    raise DataError(
+        f"For a matrix, columns is a name for each of its {width:,} columns, or the positions of "
+        "some of them, from 0."
+    )

@@ -1,0 +1,91 @@
+"""Conditional chances under a fit, and the times at which survival falls to a level."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bicens._arrays import Floats
+from bicens._durations.rectangles import Rectangles
+from bicens._margins.curves import Basis, find_roots
+from bicens._margins.indices import Located
+from bicens._margins.mle import MarginEstimate
+from bicens._margins.model import AFTER, EXACT, UNKNOWN, Placed
+from bicens._margins.sample import Member
+
+# Beyond this level every link's survival is 0 or 1.
+_WIDEST = 100.0
+
+
+def log_ratio(
+    estimate: MarginEstimate, members: Sequence[Member], event: Rectangles, known: Rectangles
+) -> tuple[Floats, Basis]:
+    """log P(event) − log P(known), with its gradient. NaN where what is known is impossible."""
+    top, bottom = (
+        Located(estimate.model, members, it).log_chances(estimate.full) for it in (event, known)
+    )
+    with np.errstate(invalid="ignore"):
+        return top[0] - bottom[0], top[1] - bottom[1]
+
+
+def log_survival(
+    estimate: MarginEstimate, margin: int, member: Member, times: Floats
+) -> tuple[Floats, Basis]:
+    """That of one margin alone, with its gradient."""
+    limits = Rectangles(times[None], np.full((1, len(times)), np.inf))
+    return Located(estimate.model, [member], limits, margin).log_chances(estimate.full)
+
+
+def with_limits(known: Rectangles, member: int, left: Floats, right: Floats) -> Rectangles:
+    lefts, rights = known.left.copy(), known.right.copy()
+    lefts[member], rights[member] = left, right
+    return replace(known, left=lefts, right=rights)
+
+
+def times_reaching(
+    estimate: MarginEstimate, members: Sequence[Member], place: int, known: Rectangles, logs: Floats
+) -> Floats:
+    """The first times at which one member's log survival, given what is known, falls to `logs`."""
+    placed = Located(estimate.model, members, known).placed(estimate.full)
+    levels = _levels_reaching(estimate, placed, place, logs)
+    return np.maximum(_times_at(estimate, members[place], place, levels), known.left[place])
+
+
+def draw_times(
+    estimate: MarginEstimate, members: Sequence[Member], random: np.random.Generator
+) -> Floats:
+    """Members × units. The second is drawn given the first."""
+    count = len(members[0].strata)
+    unknown = Placed(np.full(count, UNKNOWN, np.uint8), np.zeros(count), np.ones(count))
+    placed, times = [unknown] * len(members), []
+    for place, member in enumerate(members):
+        levels = _levels_reaching(estimate, placed, place, -random.exponential(size=count))
+        placed[place] = Placed(np.full(count, EXACT, np.uint8), levels, unknown.rises)
+        times.append(_times_at(estimate, member, place, levels))
+    return np.array(times)
+
+
+def _levels_reaching(
+    estimate: MarginEstimate, known: list[Placed], place: int, logs: Floats
+) -> Floats:
+    model, full, placed = estimate.model, estimate.full, list(known)
+    target, kinds = model.terms(full, known).values, np.full(len(logs), AFTER, np.uint8)
+
+    def excess(levels: Floats) -> tuple[Floats, Floats]:
+        """On the complementary log-log scale, where it is nearly a line."""
+        placed[place] = Placed(kinds, levels, known[place].rises)
+        terms = model.terms(full, placed)
+        given = np.minimum(terms.values - target, -1e-300)
+        return np.log(given / logs), terms.gradients[2 * place] / given
+
+    levels = find_roots(excess, -_WIDEST, _WIDEST, len(logs))
+    return np.where(np.isfinite(target + logs), levels, np.nan)
+
+
+def _times_at(estimate: MarginEstimate, member: Member, place: int, levels: Floats) -> Floats:
+    margin, full = estimate.model.margin(place), estimate.full
+    values, times = levels - full[margin.coefficients] @ member.covariates, np.empty(len(levels))
+    for code in np.unique(member.strata).tolist():
+        own = member.strata == code
+        times[own] = margin.curves[code].first_reaching(values[own], full[margin.spans[code]])
+    return np.where(np.isnan(levels), np.nan, times)

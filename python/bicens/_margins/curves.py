@@ -1,0 +1,157 @@
+"""One baseline s(t), as a matrix that its parameters multiply: a monotone spline, or steps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+from scipy.interpolate import BSpline
+
+from bicens._arrays import Bools, Floats, Ints
+from bicens._formulas.coding import Sparse
+
+Basis: TypeAlias = "Floats | Sparse"
+
+_MOST_STEPS = 100
+
+
+@dataclass(frozen=True)
+class Spline:
+    """In log(t − origin), and linear beyond its outer knots. With two knots it can be a line.
+
+    Its parameters are the value at `centre`, and the B-spline's increments from one coefficient
+    to the next. If none of those is negative, it never falls.
+    """
+
+    knots: Floats
+    degree: int
+    centre: float
+    origin: float
+    latest: float
+    """The last time at which anything was seen."""
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Spline, (self.knots, self.degree, self.centre, self.origin, self.latest)
+
+    @property
+    def size(self) -> int:
+        return len(self.knots) + self.degree - 1
+
+    @property
+    def non_negative(self) -> Bools:
+        return np.arange(self.size) > 0
+
+    def is_before(self, times: Floats) -> Bools:
+        """Where s is −∞."""
+        return times <= self.origin
+
+    def is_after(self, times: Floats) -> Bools:
+        """Where s is ∞."""
+        return np.isposinf(times)
+
+    def basis(self, times: Floats) -> Floats:
+        logs = np.log(times - self.origin)
+        inside = logs.clip(self.knots[0], self.knots[-1])
+        values: Floats = self._columns(inside)
+        (beyond,) = np.nonzero(inside != logs)
+        values[beyond] += (logs - inside)[beyond, None] * self._columns(inside[beyond], 1)
+        return values
+
+    def slope(self, times: Floats) -> Floats:
+        inside = np.log(times - self.origin).clip(self.knots[0], self.knots[-1])
+        slopes: Floats = self._columns(inside, 1) / (times - self.origin)[:, None]
+        return slopes
+
+    def line(self, level: float, slope: float) -> Floats:
+        """The parameters that make it a line through `level` at the centre."""
+        padded = self._columns.t
+        places = np.convolve(padded[1:-1], np.ones(self.degree) / self.degree, "valid")
+        return np.append(level, slope * np.diff(places))
+
+    def first_reaching(self, values: Floats, parameters: Floats) -> Floats:
+        curve = BSpline(self._columns.t, self._columns.c @ parameters, self.degree)
+        low, high = self.knots[[0, -1]]
+        inside = values.clip(curve(low), curve(high))
+        logs = find_roots(lambda at: (curve(at) - inside, curve(at, 1)), low, high, len(values))
+        for end, beyond in ((low, values < curve(low)), (high, values > curve(high))):
+            with np.errstate(divide="ignore"):
+                logs[beyond] = end + (values[beyond] - curve(end)) / np.abs(curve(end, 1))
+        with np.errstate(over="ignore"):
+            return self.origin + np.exp(logs)
+
+    @cached_property
+    def _columns(self) -> "BSpline[np.float64]":
+        padded = np.pad(self.knots, self.degree, "edge")
+        sums = np.tri(self.size)
+        sums[:, 1:] -= BSpline(padded, sums, self.degree)(self.centre)[1:]
+        return BSpline(padded, sums, self.degree)
+
+
+@dataclass(frozen=True)
+class Steps:
+    """It rises somewhere in each (start, end]: first from −∞, and last to ∞.
+
+    Its parameters are the levels in between. A rise counts from its end.
+    """
+
+    starts: Floats
+    ends: Floats
+    origin: float
+
+    @property
+    def size(self) -> int:
+        return len(self.ends) - 1
+
+    @property
+    def latest(self) -> float:
+        return float(self.ends[-1] if np.isfinite(self.ends[-1]) else self.starts[-1])
+
+    def is_before(self, times: Floats) -> Bools:
+        before: Bools = times < self.ends[0]
+        return before
+
+    def is_after(self, times: Floats) -> Bools:
+        after: Bools = times >= self.ends[-1]
+        return after
+
+    def basis(self, times: Floats) -> Sparse:
+        return self._picking(np.searchsorted(self.ends, times, "right") - 1, np.ones(len(times)))
+
+    def slope(self, times: Floats) -> Sparse:
+        """Steps have none, so it is that of a chord in log time, over the steps nearby."""
+        steps, reach = np.searchsorted(self.ends, times, "right") - 1, int(self.size**0.7 / 2) + 1
+        first, last = (steps - reach).clip(0), (steps + reach).clip(max=self.size - 1)
+        middles = (self.ends[:-1] + self.starts[1:]) / 2
+        with np.errstate(all="ignore"):
+            rates = 1 / (times * np.log(middles[last] / middles[first]))
+        return sparse.csr_array(self._picking(last, rates) - self._picking(first, rates))
+
+    def first_reaching(self, values: Floats, parameters: Floats) -> Floats:
+        return self.ends[np.searchsorted(parameters, values - 1e-9)]
+
+    def _picking(self, steps: Ints, values: Floats) -> Sparse:
+        shape = (len(steps), self.size)
+        return sparse.csr_array((values, steps, np.arange(len(steps) + 1)), shape=shape)
+
+
+def find_roots(
+    rising: Callable[[Floats], tuple[Floats, Floats]], low: float, high: float, count: int
+) -> Floats:
+    """Of `count` functions, from their values and slopes: Newton's method, kept in a bracket.
+
+    NaN counts as past the root, and a root that lies outside gives the nearer end.
+    """
+    below, above = np.full(count, low), np.full(count, high)
+    at = (below + above) / 2
+    for _ in range(_MOST_STEPS):
+        with np.errstate(all="ignore"):
+            values, slopes = rising(at)
+            newton = at - values / slopes
+        below, above = np.where(values < 0, at, below), np.where(values < 0, above, at)
+        moved = np.where((below <= newton) & (newton <= above), newton, (below + above) / 2)
+        if (np.abs(moved - at) <= 1e-11 * (1 + np.abs(at))).all():
+            return moved
+        at = moved
+    return at

@@ -1,0 +1,157 @@
+"""From a request to a fit: the steps that `icreg` and `copula` share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Literal, TypeAlias, TypeVar
+
+import numpy as np
+import polars as pl
+
+from bicens._durations.support import Finding
+from bicens._errors import ConvergenceWarning, DataError, warn
+from bicens._frames.numbering import THE_DATA
+from bicens._frames.tables import Frame, collect, column_names
+from bicens._inference.restrictions import AffineSubspace, RestrictionsLike, parse_restrictions
+from bicens._inference.sandwich import VcovKind
+from bicens._margins.findings import findings
+from bicens._margins.fitted import Solved, with_errors
+from bicens._margins.mle import MarginEstimate, choose_spline, rough_start, solve
+from bicens._margins.model import Link, MarginModel
+from bicens._margins.reading import MarginRequest, Reading
+from bicens._margins.report import Settings
+from bicens._margins.sample import MarginSample
+from bicens._results.groups import GroupFits
+from bicens._results.regression import RegressionFit
+from bicens._results.regression_groups import fit_groups
+from bicens._runtime.options import check_choice, check_count, option
+from bicens._sample.keys import By
+from bicens._sample.partition import columns_read
+from bicens._times.intervals import columns_of
+
+AnyFit = TypeVar("AnyFit", bound=RegressionFit)
+SmoothBaseline: TypeAlias = Literal["spline", "linear", "weibull", "loglogistic", "lognormal"]
+
+LINKS: tuple[Link, ...] = ("ph", "po", "probit")
+LINES: dict[str, Link] = {"weibull": "ph", "loglogistic": "po", "lognormal": "probit"}
+SMOOTH_BASELINES = ("spline", "linear", *LINES)
+_MOST_DF, _MOST_PARAMETERS = 50, 1500
+
+
+@dataclass(frozen=True)
+class Specification:
+    baseline: str
+    """One of spline, linear and nonparametric."""
+    link: Link
+    df: int | None
+    constraints: RestrictionsLike | None
+    vcov: VcovKind
+    max_iter: int
+
+    @classmethod
+    def checked(
+        cls,
+        baseline: str,
+        link: Link,
+        df: int | None,
+        constraints: RestrictionsLike | None,
+        vcov: VcovKind,
+        max_iter: int,
+    ) -> "Specification":
+        check_choice("link", link, LINKS)
+        check_count("max_iter", max_iter)
+        if baseline in LINES:
+            if link not in ("ph", LINES[baseline]):
+                raise DataError(
+                    f"{option('baseline', baseline)} has its own link, {LINES[baseline]!r}. Leave "
+                    f"out {option('link')}, or use {option('baseline', 'linear')}."
+                )
+            baseline, link = "linear", LINES[baseline]
+        if df is not None:
+            check_count("df", df)
+            if baseline != "spline":
+                raise DataError(f"{option('df')} goes only with {option('baseline', 'spline')}.")
+            if df > _MOST_DF:
+                raise DataError(f"{option('df')} can be at most {_MOST_DF}, not {df:,}.")
+        return cls(baseline, link, df, constraints, vcov, max_iter)
+
+    def subspace(self, reading: Reading) -> AffineSubspace:
+        whole = AffineSubspace.whole(len(reading.terms))
+        if self.constraints is None:
+            return whole
+        parsed = parse_restrictions(self.constraints, reading.terms)
+        return whole.under(parsed, reading.to_user_units)
+
+
+def fit_table(
+    estimate: Callable[[MarginRequest, pl.DataFrame], AnyFit],
+    frame: Frame,
+    request: MarginRequest,
+    by: By | None,
+) -> AnyFit | GroupFits[AnyFit]:
+    request = request.prepared({THE_DATA: frame}, in_groups=by is not None)
+    needed = [*(it for time in request.times for it in columns_of(time)), *request.inputs.values()]
+    if by is not None:
+        return fit_groups(partial(estimate, request), {THE_DATA: frame}, by, needed)
+    if isinstance(frame, pl.LazyFrame):
+        names = columns_read(needed, column_names(frame))
+        frame = collect(frame.select(pl.selectors.by_name(names)), streaming=True)
+    return estimate(request, frame)
+
+
+def fit_margins(
+    specification: Specification, units: MarginSample, reading: Reading
+) -> MarginEstimate:
+    """With smooth baselines, and any members of a pair taken as independent."""
+    n_margins, curves = len(reading.codings), []
+    df = 1 if specification.baseline == "linear" else specification.df
+    # Hazards before the first entry do not enter the likelihood, so a spline starts there.
+    starts_late = df != 1 and specification.link == "ph" and len(units.members) == 1
+    for margin in range(n_margins):
+        times = units.pooled(list(range(margin, len(units.members), n_margins)))
+        strata = times.members[0].strata
+        parts = [times.take(np.flatnonzero(strata == code)) for code in range(strata.max() + 1)]
+        origins = [max(float(it.possible.left.min()), 0.0) * starts_late for it in parts]
+        curves.append([choose_spline(it, df, at) for it, at in zip(parts, origins, strict=True)])
+    widths = [len(coding.names) for coding in reading.codings]
+    model = MarginModel.of(specification.link, widths, curves)
+    if model.size > _MOST_PARAMETERS:
+        raise DataError(
+            f"The model has {model.size:,} parameters, and the limit is {_MOST_PARAMETERS:,}. "
+            f"Use fewer terms or baselines, or a smaller {option('df')}."
+        )
+    model = replace(model, subspace=specification.subspace(reading))
+    return solve(model, units, rough_start(model, units), specification.max_iter)
+
+
+def finish(
+    specification: Specification,
+    units: MarginSample,
+    reading: Reading,
+    estimate: MarginEstimate,
+    cautions: list[str],
+    own_findings: Callable[[Solved], list[Finding]] = lambda _: [],
+) -> dict[str, Any]:
+    """The fields of a MarginFit. It gives the warnings; `cautions` are those being kept."""
+    solved, errors = with_errors(units, reading, estimate, specification.vcov)
+    found = own_findings(solved) + findings(solved)
+    for finding in found:
+        if finding.warning is not None:
+            warn(finding.text, finding.warning)
+    given = specification.constraints
+    constraints = "" if given is None else parse_restrictions(given, reading.terms).text
+    estimates, covariance = solved.coefficients()
+    return {
+        "n_obs": reading.n_obs,
+        "converged": not any(finding.warning is ConvergenceWarning for finding in found),
+        "vcov": covariance,
+        "loglik": estimate.loglik,
+        "_terms": reading.terms,
+        "_estimates": estimates,
+        "_degrees": errors.degrees,
+        "_design": errors.design,
+        "_cautions": (*cautions, *(it.text for it in found if it.warning is not None)),
+        "_notes": tuple(it.text for it in found if it.warning is None),
+        "_solved": solved,
+        "_settings": Settings(specification.baseline, errors.text, constraints),
+    }

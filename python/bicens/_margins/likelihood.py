@@ -1,0 +1,54 @@
+"""The log-likelihood of the units: the chance of what was seen, given that they entered."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bicens._arrays import Floats
+from bicens._inference.newton import Derivatives
+from bicens._margins.curves import Basis
+from bicens._margins.indices import Located
+from bicens._margins.model import MarginModel
+from bicens._margins.sample import MarginSample
+
+BLOCK_UNITS = 16_384
+
+
+def signed_parts(model: MarginModel, units: MarginSample) -> list[tuple[int, Located]]:
+    """A unit's log-likelihood is the sum of these log chances, each with its sign."""
+    seen = [(1, Located(model, units.members, units.limits))]
+    if units.entry is None:
+        return seen
+    return [*seen, (-1, Located(model, units.members, units.possible))]
+
+
+def blocks(units: MarginSample) -> Iterator[MarginSample]:
+    return (units.take(slice(at, at + BLOCK_UNITS)) for at in range(0, len(units), BLOCK_UNITS))
+
+
+class MarginLikelihood:
+    def __init__(self, model: MarginModel, units: MarginSample) -> None:
+        self._blocks = [(it.design.weights, signed_parts(model, it)) for it in blocks(units)]
+
+    def derivatives(self, full: Floats) -> Derivatives:
+        value, gradient, hessian = 0.0, np.zeros(len(full)), np.zeros((len(full), len(full)))
+        for weights, parts in self._blocks:
+            for sign, located in parts:
+                terms = located.terms(full)
+                value += sign * float(weights @ terms.values)
+                if not np.isfinite(value):
+                    return Derivatives(-np.inf, gradient, hessian)
+                located.accumulate(terms, sign * weights, gradient, hessian)
+        return Derivatives(value, gradient, hessian)
+
+
+def scores(model: MarginModel, units: MarginSample, full: Floats) -> Basis:
+    """Unweighted, as units × parameters."""
+    seen, *entered = (located.log_chances(full)[1] for _, located in signed_parts(model, units))
+    return seen - entered[0] if entered else seen
+
+
+def scores_along(
+    model: MarginModel, units: MarginSample, full: Floats, directions: Floats
+) -> Iterator[Floats]:
+    return (np.asarray(scores(model, block, full) @ directions) for block in blocks(units))

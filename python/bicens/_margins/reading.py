@@ -1,0 +1,225 @@
+"""From the user's table to validated units."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from bicens._arrays import Bools, Floats, Ints
+from bicens._durations.checks import check_durations, check_one_clock, name_columns
+from bicens._durations.predictions import AXES
+from bicens._durations.rectangles import Rectangles
+from bicens._durations.standardising import Standardiser, standardiser_of, to_user_units
+from bicens._errors import DataError
+from bicens._formulas.building import build_coding
+from bicens._formulas.coding import Coding
+from bicens._formulas.parsing import Formula
+from bicens._frames.numbering import THE_DATA
+from bicens._frames.rows import Rows, drop_incomplete
+from bicens._frames.tables import Column, label
+from bicens._margins.pairing import check_pair_designs, labels_of, pair_up
+from bicens._margins.sample import MarginSample, Member
+from bicens._results.fit import as_count
+from bicens._runtime.cautions import caution
+from bicens._runtime.options import option
+from bicens._sample.design import Design
+from bicens._sample.observations import read_table
+from bicens._sample.reading import Request
+from bicens._times.intervals import Intervals
+from bicens._times.scales import Scale
+
+PAIR, BASELINE_BY = "(pair)", "(baseline by)"
+# A Newton step costs the cube of these.
+MOST_COEFFICIENTS, MOST_BASELINES = 1000, 200
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MarginRequest(Request):
+    formulas: Sequence[Formula]
+    """One for each time."""
+    zero_allowed: bool
+    pair: Column | None = None
+    baseline_by: Column | None = None
+    """Both as the user gave them. Their values come among the `extras`."""
+
+    def checked(self, time: Intervals) -> Intervals:
+        check_durations(time, self.zero_allowed)
+        return time
+
+    def amended(self, rows: Rows) -> tuple[Rows, list[pl.Series]]:
+        given = {PAIR: self.pair, BASELINE_BY: self.baseline_by}
+        return rows, [
+            labels_of(rows.frame[key], column)
+            for key, column in given.items()
+            if column is not None
+        ]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How the table was read, and how new rows are to be."""
+
+    codings: tuple[Coding, ...]
+    standardisers: tuple[Standardiser, ...]
+    axes: tuple[str, ...]
+    scale: Scale
+    pair: Column | None
+    baseline_by: Column | None
+    strata: pl.Series | None
+    """The sorted values of `baseline_by`."""
+    positions: Ints
+    """Members × units: the row of the table, or −1 for a member without one."""
+    n_rows: int
+    n_obs: float
+    n_dropped: int
+    dropped: Mapping[str, int]
+    kinds: Mapping[str, float]
+    """How many times there are of each kind."""
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        prefixes = [""] if len(self.codings) == 1 else [f"{axis}." for axis in AXES]
+        margins = zip(prefixes, self.codings, strict=True)
+        return tuple(prefix + name for prefix, coding in margins for name in coding.names)
+
+    @property
+    def to_user_units(self) -> Floats:
+        return to_user_units(self.standardisers)
+
+    @property
+    def unit(self) -> str:
+        """What follows a time in a message."""
+        return " days" * (self.scale.dtype == pl.Duration)
+
+
+def read_units(frame: pl.DataFrame, request: MarginRequest) -> tuple[MarginSample, Reading]:
+    observations, rows = read_table(frame, request)
+    axes, design = observations.times, observations.design
+    check_one_clock(axes)
+    caution(observations.doubt)
+    entry = np.array([np.full(len(rows), -np.inf) if it.entry is None else it.entry for it in axes])
+    left, right = np.array([it.left for it in axes]), np.array([it.right for it in axes])
+    strata, codes = _strata(rows, request)
+    codings, standardisers, members = [], [], []
+    for place, formula in enumerate(request.formulas):
+        seen = (left[place] > 0) | (right[place] < np.inf)
+        has_row = _with_covariates(rows, formula, seen, AXES[place])
+        left[place, ~has_row] = entry[place, ~has_row] = -np.inf
+        right[place, ~has_row] = np.inf
+        _check_events(axes[place], right[place], codes, strata, request.baseline_by)
+        where = "The terms" + f" of {AXES[place]!r}" * (len(axes) > 1)
+        coding, standardiser, matrix = _code(formula, rows, has_row, design, where)
+        codings.append(coding)
+        standardisers.append(standardiser)
+        members.append(Member(matrix, codes))
+    kinds = _count_kinds(left, right, design.counts)
+    limits = Rectangles(left, right, (axes[0].closed, axes[-1].closed))
+    units = MarginSample(tuple(members), limits, entry if (entry > 0).any() else None, design)
+    positions = np.tile(rows.index, (len(axes), 1))
+    if request.pair is not None:
+        places = pair_up(labels_of(rows.frame[PAIR], request.pair), rows)
+        check_pair_designs(design, places, rows, request.pair)
+        units, positions = _paired(units, places), np.where(places < 0, -1, rows.index[places])
+    return units, Reading(
+        tuple(codings),
+        tuple(standardisers),
+        tuple(axis.name for axis in axes),
+        axes[0].scale,
+        request.pair,
+        request.baseline_by,
+        strata,
+        positions,
+        frame.height,
+        as_count(design.counts.sum()),
+        rows.n_dropped,
+        rows.dropped,
+        kinds,
+    )
+
+
+def _with_covariates(rows: Rows, formula: Formula, seen: Bools, member: str) -> Bools:
+    """In the wide form, a member without its own covariates leaves its partner in the sample."""
+    numbered = replace(rows, index=np.arange(len(rows)))
+    complete = drop_incomplete(numbered, formula.columns(rows.frame.columns))
+    has_row = np.zeros(len(rows), bool)
+    has_row[complete.index] = True
+    if len(complete) < len(rows) and (lost := int((seen & ~has_row).sum())):
+        caution(
+            f"Left out the {member} time of {lost:,} rows of {THE_DATA}, for missing values in "
+            f"{', '.join(map(repr, complete.dropped))}. The other time still counts."
+        )
+    return has_row
+
+
+def _code(
+    formula: Formula, rows: Rows, has_row: Bools, design: Design, where: str
+) -> tuple[Coding, Standardiser, Floats]:
+    own, counts = rows.take(has_row), design.counts[has_row]
+    coding = build_coding(formula, own, None if (counts == 1).all() else counts)
+    if (width := len(coding.names)) > MOST_COEFFICIENTS:
+        raise DataError(
+            f"{where} have {width:,} coefficients, and the limit is {MOST_COEFFICIENTS:,}. Merge "
+            "levels, or leave terms out."
+        )
+    raw = np.ascontiguousarray(coding.dense(own).T)
+    standardiser = standardiser_of(raw, design.weights[has_row], coding.names, where)
+    if has_row.all():
+        return coding, standardiser, standardiser.apply(raw)
+    matrix = np.zeros((width, len(rows)))
+    matrix[:, has_row] = standardiser.apply(raw)
+    return coding, standardiser, matrix
+
+
+def _strata(rows: Rows, request: MarginRequest) -> tuple[pl.Series | None, Ints]:
+    if request.baseline_by is None:
+        return None, np.zeros(len(rows), np.int64)
+    labels = labels_of(rows.frame[BASELINE_BY], request.baseline_by)
+    strata = labels.unique().sort()
+    if len(strata) > MOST_BASELINES:
+        raise DataError(
+            f"Column {labels.name!r} has {len(strata):,} values, and {option('baseline_by')} takes "
+            f"at most {MOST_BASELINES}. Merge them; for families or pairs use {option('cluster')}."
+        )
+    return strata, strata.search_sorted(labels).to_numpy().astype(np.int64)
+
+
+def _check_events(
+    axis: Intervals, right: Floats, codes: Ints, strata: pl.Series | None, column: Column | None
+) -> None:
+    events = np.bincount(codes, np.isfinite(right))
+    if not events.any():
+        raise DataError(
+            f"{name_columns(axis)}: every time is censored or missing, so nothing can be "
+            "estimated. Check the limits or the event flags."
+        )
+    if strata is not None and column is not None and not events.all():
+        raise DataError(
+            f"No row whose {label(column)!r} is {strata[int(events.argmin())]!r} has an event, so "
+            "that baseline cannot be estimated. Merge it with another, or leave its rows out."
+        )
+
+
+def _count_kinds(left: Floats, right: Floats, counts: Floats) -> dict[str, float]:
+    has_left, has_right, exact = left > 0, np.isfinite(right), left == right
+    kinds = {
+        "exact": exact,
+        "in an interval": has_left & has_right & ~exact,
+        "left-censored": ~has_left & has_right & ~exact,
+        "right-censored": has_left & ~has_right,
+        "missing": ~has_left & ~has_right,
+    }
+    return {name: as_count((it @ counts).sum()) for name, it in kinds.items() if it.any()}
+
+
+def _paired(singles: MarginSample, places: Ints) -> MarginSample:
+    def spread(values: Floats, absent: float) -> Floats:
+        return np.where(places < 0, absent, values[0, places])
+
+    (member,), limits = singles.members, singles.limits
+    return MarginSample(
+        tuple(Member(member.covariates[:, at] * (at >= 0), member.strata[at]) for at in places),
+        Rectangles(spread(limits.left, -np.inf), spread(limits.right, np.inf)),
+        None if singles.entry is None else spread(singles.entry, -np.inf),
+        singles.design.take(places[0]),
+    )

@@ -1,0 +1,215 @@
+"""Maximum likelihood where each baseline is any increasing step function.
+
+The likelihood is highest with steps only in the *atoms*: intervals from a left limit to the next
+right limit or entry. The Rust core finds which of those rise, and by how much.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logit, ndtri_exp
+
+from bicens import _core
+from bicens._arrays import Bools, Floats, Ints
+from bicens._durations.precision import FLAT, Directions
+from bicens._durations.rectangles import Rectangles
+from bicens._errors import DataError
+from bicens._inference.restrictions import AffineSubspace
+from bicens._inference.whitening import whitener
+from bicens._margins.curves import Steps
+from bicens._margins.mle import MAX_ITER, MarginEstimate
+from bicens._margins.model import Link, MarginModel
+from bicens._margins.sample import MarginSample, Member
+from bicens._runtime.native import core
+from bicens._runtime.options import option
+
+# The errors of so many steps are exact, and those of the steps between are interpolated.
+_FEWEST_ANCHORS, _MOST_ANCHORS, _MOST_CELLS, _FEWEST_IN_CURVE = 64, 256, 4_000_000, 8
+
+
+def half_open(limits: Rectangles) -> Rectangles:
+    """The same sets of times as (left, right], in which an exact time is one float wide."""
+    closed = limits.closed[0]
+    left, right = limits.left, limits.right
+    left_moves = limits.exact | (closed != "right")
+    right_moves = ~limits.exact & np.isfinite(right) & (closed == "left")
+    return Rectangles(
+        np.where(left_moves, np.nextafter(left, -np.inf), left),
+        np.where(right_moves, np.nextafter(right, -np.inf), right),
+    )
+
+
+class _Chain(NamedTuple):
+    """One baseline's atoms, and how many of them end by each row's left, right and entry."""
+
+    atoms: Steps
+    rows: Ints
+    places: Ints
+
+
+@dataclass(frozen=True)
+class StepFit:
+    estimate: MarginEstimate
+    units: MarginSample
+    """After a time at which all at risk fail, later entrants are in a stratum of their own."""
+    gaps: list[float]
+    """The last such time of each stratum that has one."""
+
+
+def solve_steps(
+    link: Link, subspace: AffineSubspace, units: MarginSample, max_iter: int = MAX_ITER
+) -> StepFit:
+    (member,), weights = units.members, units.design.weights
+    order = np.argsort(member.strata, kind="stable")
+    strata = np.split(order, np.cumsum(np.bincount(member.strata))[:-1])
+    parts = [_chains(link, units, rows) for rows in strata]
+    chains = [part[0] for part in parts] + [chain for part in parts for chain in part[1:]]
+    starts = [_start(link, chain, weights[chain.rows]) for chain in chains]
+    firsts = np.cumsum([0, *map(len, starts)])
+    places, codes = np.empty((3, len(units)), np.int64), np.empty(len(units), np.int64)
+    for code, chain in enumerate(chains):
+        places[:, chain.rows], codes[chain.rows] = chain.places + firsts[code], code
+    free = np.ascontiguousarray(member.covariates.T @ subspace.basis)
+    rows = [np.ascontiguousarray(weights), subspace.offset @ member.covariates, free.ravel()]
+    start = (np.concatenate(starts), np.zeros(subspace.dimension))
+    with core() as runner:
+        solved = _core.fit_steps(link, list(places), rows, start, max_iter, runner)
+    levels, coefficients, loglik, converged, n_iter, curvature = solved
+    curves, full = [], [subspace.offset + subspace.basis @ coefficients]
+    for chain, own in zip(chains, np.split(levels, firsts[1:-1]), strict=True):
+        atoms, rises = chain.atoms, own[1:] > own[:-1]
+        curves.append(replace(atoms, starts=atoms.starts[rises], ends=atoms.ends[rises]))
+        full.append(own[1:][rises][:-1])
+    model = replace(MarginModel.of(link, [len(subspace.offset)], [curves]), subspace=subspace)
+    directions, leftover = _directions(model, curvature, units.size)
+    return StepFit(
+        MarginEstimate(
+            model, np.concatenate(full), loglik, converged, n_iter, directions, leftover
+        ),
+        replace(units, members=(Member(member.covariates, codes),)),
+        [part[-1].atoms.origin for part in parts if len(part) > 1],
+    )
+
+
+def _chains(link: Link, units: MarginSample, rows: Ints) -> list[_Chain]:
+    """One stratum's baseline, cut wherever it rises to ∞ before some row enters."""
+    left, right = units.limits.left[0, rows], units.limits.right[0, rows]
+    entry = np.full(len(rows), -np.inf) if units.entry is None else units.entry[0, rows]
+    lefts, closers = np.unique(left), np.unique(np.append(right, entry[entry > -np.inf]))
+    following = closers[np.searchsorted(closers, lefts, "right")]
+    is_last = np.append(following[1:] > following[:-1], True)
+    starts, ends = lefts[is_last], following[is_last]
+    places = np.searchsorted(ends, [left, right, entry], "right").astype(np.int64)
+    # An atom in which no row can have ended gets no step, unless it is the last.
+    needed = _overlap(places[0], places[1], len(ends), np.isfinite(right)) > 0
+    needed[-1] = True
+    starts, ends, places = starts[needed], ends[needed], np.append(0, np.cumsum(needed))[places]
+    outlasted = _overlap(places[2], places[0], len(ends), np.ones(len(rows)))
+    cuts = np.flatnonzero(outlasted[:-1] == 0) + 1
+    origin = max(float(entry.min()), 0.0)
+    if link != "ph":
+        if len(cuts):
+            raise DataError(
+                f"Every row at risk may have ended by {ends[cuts[-1] - 1]:g}, and others enter "
+                f"later, which leaves steps without a maximum under {option('link', link)}. Use "
+                f"{option('baseline', 'spline')}, or {option('link', 'ph')}."
+            )
+        if origin > 0:
+            # Unlike a hazard ratio, these effects depend on how many failed before any entry.
+            starts, ends, places = np.append(0, starts), np.append(origin, ends), places + 1
+        return [_Chain(Steps(starts, ends, 0.0), rows, places)]
+    chains, segments = [], np.searchsorted(cuts, places[2], "right")
+    for at, (first, stop) in enumerate(zip([0, *cuts], [*cuts, len(ends)], strict=True)):
+        own = segments == at
+        atoms = Steps(starts[first:stop], ends[first:stop], max(float(entry[own].min()), 0.0))
+        chains.append(_Chain(atoms, rows[own], places[:, own].clip(max=stop) - first))
+    return chains
+
+
+def _overlap(first: Ints, stop: Ints, count: int, weights: Floats | Bools) -> Floats:
+    """For each atom, the weight of the ranges that hold it."""
+    changes = np.bincount(first, weights, count + 1) - np.bincount(stop, weights, count + 1)
+    return np.cumsum(changes[:count], dtype=np.float64)
+
+
+def _start(link: Link, chain: _Chain, weights: Floats) -> Floats:
+    """Levels from −∞ to ∞: a product limit, with each event shared among few atoms."""
+    (lower, upper, entry), count = chain.places, len(chain.atoms.ends)
+    # The fewest atoms that meet every row.
+    soonest = np.full(count + 1, count)
+    np.minimum.at(soonest, lower, upper)
+    soonest_after = np.minimum.accumulate(soonest[::-1])[::-1].tolist()
+    chosen, reached = np.zeros(count, bool), 1
+    while reached < count:
+        chosen[reached - 1], reached = True, soonest_after[reached]
+    chosen[-1] = True
+    before, ended = np.append(0, np.cumsum(chosen)), upper < count
+    shares = weights * ended / (before[upper] - before[lower])
+    events = _overlap(lower, upper, count, shares) * chosen
+    outlasting = _overlap(entry, lower, count, weights)
+    outlasting += _overlap(lower, upper, count, weights * ended) / 2
+    with np.errstate(all="ignore"):
+        jumps = np.log1p(events / outlasting)[:-1]
+    hazards = np.cumsum(np.where(chosen[:-1], np.nan_to_num(jumps, nan=0.1).clip(1e-9, 2), 0))
+    levels = {
+        "ph": np.log(hazards),
+        "po": hazards + np.log(-np.expm1(-hazards)),
+        "probit": -ndtri_exp(-hazards),
+    }[link]
+    return np.concatenate([[-np.inf], levels, [np.inf]])
+
+
+def _directions(
+    model: MarginModel, curvature: tuple[Floats, ...], size: float
+) -> tuple[Directions, Floats | None]:
+    """The coefficients along their profile likelihood, and then the anchors with those held.
+
+    The profile's curvature is what is left of the coefficients' own once the steps have adjusted.
+    """
+    (diagonal, edges, cross, block), basis = curvature, model.subspace.basis
+    anchors, width = _anchors(model), basis.shape[1]
+    targets = np.zeros((width + len(anchors), len(diagonal)))
+    targets[:width] = cross.reshape(len(diagonal), width).T
+    targets[width + np.arange(len(anchors)), anchors] = 1
+    with core() as runner:
+        solved = _core.solve_steps(diagonal, edges, targets.ravel(), runner).reshape(targets.shape)
+    if not np.isfinite(solved).all() or not np.isfinite(block).all():
+        return Directions(np.zeros((model.size, 0)), np.ones((model.size, 1))), None
+    adjusting, responses = solved[:width].T, solved[width:].T
+    values, vectors = np.linalg.eigh(block.reshape(width, width) - targets[:width] @ adjusting)
+    profile, kept = np.vstack([basis, -adjusting]) @ vectors, values > FLAT * size
+    held = np.pad(responses @ whitener(responses[anchors]).T, ((len(basis), 0), (0, 0)))
+    determined = np.hstack([profile[:, kept] / np.sqrt(values[kept]), held])
+    return Directions(determined, profile[:, ~kept]), _leftover(model, held, anchors)
+
+
+def _leftover(model: MarginModel, held: Floats, anchors: Ints) -> Floats | None:
+    """What the steps between anchors lack of a variance that changes smoothly with their rank."""
+    (margin,) = model.margins
+    if len(anchors) == model.size - margin.start:
+        return None
+    explained, leftover = np.einsum("ij,ij->i", held, held), np.zeros(model.size)
+    for span in margin.spans:
+        own = anchors[(span.start <= anchors + margin.start) & (anchors + margin.start < span.stop)]
+        own, variances = own + margin.start - span.start, explained[span]
+        if len(own):
+            ranks = logit(np.linspace(0, 1, len(variances) + 2)[1:-1])
+            smooth = np.exp(np.interp(ranks, ranks[own], np.log(variances[own] + 1e-300)))
+            leftover[span] = np.maximum(smooth - variances, 0)
+    return leftover
+
+
+def _anchors(model: MarginModel) -> Ints:
+    """They lie closest at each curve's ends, where the errors change fastest."""
+    (margin,), total = model.margins, max(model.size - model.n_coefficients, 1)
+    share = np.clip(_MOST_CELLS // total, _FEWEST_ANCHORS, _MOST_ANCHORS) / total
+    anchors = []
+    for curve, span in zip(margin.curves, margin.spans, strict=True):
+        steps, count = np.arange(curve.size), max(round(share * curve.size), _FEWEST_IN_CURVE)
+        if count < curve.size:
+            places = np.sin(np.linspace(0, np.pi / 2, count)) ** 2
+            places = places**1.5 / (places**1.5 + (1 - places) ** 1.5)
+            steps = np.unique(np.rint(places * (curve.size - 1)).astype(np.int64))
+        anchors.append(steps + span.start - margin.start)
+    return np.concatenate(anchors)

@@ -1,0 +1,65 @@
+import json
+
+import numpy as np
+import polars as pl
+import pytest
+
+import bicens as bc
+from bicens._cli.main import main
+
+EYES, TIME = bc.simulate.eyes(150)[0], ("left", "right")
+
+
+@pytest.fixture
+def run(tmp_path, capsys):
+    def run(command, *arguments):
+        EYES.write_csv(file := tmp_path / "eyes.csv")
+        return main(
+            [command, *map(str, [file, "--time", "left,right", *arguments])]
+        ), *capsys.readouterr()
+
+    return run
+
+
+def test_icreg_gives_pythons_numbers_tests_and_files(run, tmp_path):
+    model = [
+        "--formula",
+        "z",
+        "--baseline",
+        "nonparametric",
+        "--baseline-by",
+        "x",
+        "--cluster",
+        "id",
+    ]
+    asked = ["--test", "proportionality", "--lr", "z", "--at", "1,2", "--json"]
+    status, printed, messages = run("icreg", *model, *asked, "--plot", tmp_path / "plot.png")
+    fit = bc.icreg(EYES, TIME, "z", baseline="nonparametric", baseline_by="x", cluster="id")
+    result = json.loads(printed)
+    assert (status, messages) == (0, "")
+    assert result["coefficients"][0]["std_error"] == pytest.approx(fit.se["z"])
+    assert [it["p_value"] for it in result["tests"]] == pytest.approx(
+        [fit.test_proportionality().p_value, fit.lr_test("z").p_value]
+    )
+    assert len(result["baseline_hazards"]) == 4
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_copula_compares_families_and_writes_a_scan(run, tmp_path):
+    np.save(tmp_path / "g.npy", EYES.select("z", "eye").to_numpy())
+    model = ["--formula", "x", "--pair", "id", "--family", "clayton", "--baseline", "weibull"]
+    asked = ["--families", "--time-ratios", "--test", "independence", "--scan", tmp_path / "g.npy"]
+    status, printed, messages = run("copula", *model, *asked, "--out", tmp_path / "scan.csv")
+    assert (status, messages) == (0, "")
+    assert all(it in printed for it in ("kendall", "gaussian", "time_ratio", "chi-bar-square"))
+    fit = bc.copula(EYES, TIME, formula="x", pair="id", family="clayton", baseline="weibull")
+    expected = fit.score_tests(EYES, ["z", "eye"])["statistic"]
+    np.testing.assert_allclose(pl.read_csv(tmp_path / "scan.csv")["statistic"], expected)
+
+
+def test_copula_takes_the_wide_form_and_groups(run):
+    model = ["--pair-by", "id,eye", "--first-formula", "z_1", "--by", "x", "--json"]
+    status, printed, _ = run("copula", *model)
+    assert status == 0 and printed.count('"first.z_1"') == 2
+    status, _, messages = run("copula")
+    assert status == 1 and "one time with --pair" in messages
