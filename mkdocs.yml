@@ -39,12 +39,16 @@ nav:
       - Intervals: intervals.md
       - Right-censored pairs (dabrowska): dabrowska.md
       - Comparing groups: comparing.md
+      - Regression on one time (icreg): icreg.md
+      - Regression on pairs (copula): copula.md
+      - Scanning many columns: scans.md
       - Paired durations (gmoph): gmoph.md
       - Two samples (gmm): gmm.md
       - Batches: batches.md
   - Worked studies:
       - Ages at first marriage: studies/marriage.md
-      - Two eyes: studies/retinopathy.md
+      - Two eyes, a treatment effect: studies/eyes.md
+      - Two eyes, a common shock: studies/retinopathy.md
       - Top-coded wages: studies/wages.md
       - Cohorts across censuses: studies/cohorts.md
   - Validation:
@@ -52,6 +56,7 @@ nav:
       - Speed of npmle: validation/speed.md
       - dabrowska: validation/dabrowska.md
       - Score tests: validation/comparing.md
+      - icreg and copula: validation/regression.md
       - gmoph: validation/gmoph.md
       - gmm and tobit: validation/gmm.md
       - Clusters and surveys: validation/designs.md

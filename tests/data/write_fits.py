@@ -216,13 +216,17 @@ def _questions(name, fit):
         }
     if isinstance(fit, bc.IcregFit | bc.CopulaFit):
         own = {"dependence": fit.dependence} if isinstance(fit, bc.CopulaFit) else {}
-        return shared | own | {
-            "predict": lambda: fit.predict(NEW, 1.0),
-            "baseline": fit.baseline,
-            "simulate": lambda: fit.simulate(NEW, seed=1),
-            "lr_test": lambda: fit.lr_test(last),
-            "goodness_of_fit": fit.goodness_of_fit,
-        }
+        return (
+            shared
+            | own
+            | {
+                "predict": lambda: fit.predict(NEW, 1.0),
+                "baseline": fit.baseline,
+                "simulate": lambda: fit.simulate(NEW, seed=1),
+                "lr_test": lambda: fit.lr_test(last),
+                "goodness_of_fit": fit.goodness_of_fit,
+            }
+        )
     return shared | {
         "predict": lambda: fit.predict(NEW, 0.4, 0.8),
         "together": lambda: fit.predict(NEW, of="together", upto=1),

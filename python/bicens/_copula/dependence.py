@@ -172,7 +172,8 @@ def independence_test(solved: Solved) -> HypothesisTest:
 
 
 def compare_families(solved: Solved) -> pl.DataFrame:
-    margins, rows = _margins(solved), []
+    margins = _margins(solved)
+    rows: list[list[object]] = []
     for family in FAMILIES:
         is_own = family == solved.model.family
         found = solved.estimate if is_own else join(margins, solved.units, family)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from bicens._arrays import Bools, Floats
-from bicens._formulas.coding import Sparse
 from bicens._inference.newton import Maximum
 from bicens._inference.restrictions import AffineSubspace
 from bicens._inference.sandwich import sandwich
@@ -41,7 +40,7 @@ class Directions:
         kept = values > FLAT * size
         return cls(moves[:, kept] / np.sqrt(values[kept]), moves[:, ~kept])
 
-    def leave_open(self, gradients: "Floats | Sparse") -> Bools:
+    def leave_open(self, gradients: Floats) -> Bools:
         """Which quantities the data do not determine, from gradients on a scale of about 1."""
         moved: Bools = np.abs(gradients @ self.flat).max(axis=-1, initial=0) > _MOVES
         return moved
@@ -70,7 +69,7 @@ class Precision:
     def covariance_of(self, gradients: Floats) -> Floats:
         return sandwich(gradients @ self.directions.determined, self.covariance)
 
-    def errors(self, gradients: "Floats | Sparse") -> Floats:
+    def errors(self, gradients: Floats) -> Floats:
         """Delta-method errors; NaN for a quantity that the data do not determine."""
         projected = gradients @ self.directions.determined
         variances = np.maximum((projected @ self.covariance * projected).sum(axis=-1), 0)

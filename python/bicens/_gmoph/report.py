@@ -102,9 +102,9 @@ def _rejection(fitted: Fitted, choices: Choices, misfit: HypothesisTest) -> str:
     return (
         f"The data reject this model (p = {misfit.p_value:.2g}), so its estimates and errors may "
         f"mislead, above all the common shock's. {first}The usual cause is dependence other than "
-        "ending at the same instant, which no gmoph fit can hold. Estimate the joint distribution "
-        "without a model, by npmle, or by dabrowska for right-censored times, and compare groups "
-        "with compare_groups."
+        "ending at the same instant, which no gmoph fit can hold. For the covariates' effects use "
+        "copula, or icreg with the pairs as clusters. Without a model, use npmle, or dabrowska for "
+        "right-censored times, and compare_groups."
     )
 
 

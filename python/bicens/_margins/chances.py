@@ -48,7 +48,8 @@ def times_reaching(
     """The first times at which one member's log survival, given what is known, falls to `logs`."""
     placed = Located(estimate.model, members, known).placed(estimate.full)
     levels = _levels_reaching(estimate, placed, place, logs)
-    return np.maximum(_times_at(estimate, members[place], place, levels), known.left[place])
+    times = _times_at(estimate, members[place], place, levels)
+    return np.where(times < known.left[place], known.left[place], times)
 
 
 def draw_times(

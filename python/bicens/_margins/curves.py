@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +12,8 @@ from scipy.interpolate import BSpline
 from bicens._arrays import Bools, Floats, Ints
 from bicens._formulas.coding import Sparse
 
-Basis: TypeAlias = "Floats | Sparse"
+# A dense or a CSR array. SciPy's stubs cannot follow arithmetic on their union.
+Basis: TypeAlias = Any
 
 _MOST_STEPS = 100
 
@@ -144,13 +145,13 @@ def find_roots(
     NaN counts as past the root, and a root that lies outside gives the nearer end.
     """
     below, above = np.full(count, low), np.full(count, high)
-    at = (below + above) / 2
+    at: Floats = (below + above) / 2
     for _ in range(_MOST_STEPS):
         with np.errstate(all="ignore"):
             values, slopes = rising(at)
             newton = at - values / slopes
         below, above = np.where(values < 0, at, below), np.where(values < 0, above, at)
-        moved = np.where((below <= newton) & (newton <= above), newton, (below + above) / 2)
+        moved: Floats = np.where((below <= newton) & (newton <= above), newton, (below + above) / 2)
         if (np.abs(moved - at) <= 1e-11 * (1 + np.abs(at))).all():
             return moved
         at = moved

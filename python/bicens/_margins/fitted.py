@@ -55,7 +55,7 @@ class Solved:
         if leftover is None:
             return errors
         design_effect = self.precision.covariance.diagonal().mean()
-        return np.sqrt(errors**2 + design_effect * np.asarray(gradients**2 @ leftover))
+        return np.asarray(np.sqrt(errors**2 + design_effect * (gradients**2 @ leftover)))
 
     def named_curves(self, margin: int) -> tuple[Curve, ...]:
         """One for each value of `baseline_by`. Steps may have more, for rows that enter late."""

@@ -85,7 +85,7 @@ class Located:
             for (matrix, columns), each in parts:
                 total[:, columns] += _dense(_scaled(matrix, each))
             return total
-        summed = sparse.csr_array(shape)
+        summed: Basis = sparse.csr_array(shape)
         for (matrix, columns), each in parts:
             own = sparse.csr_array(_scaled(matrix, each))
             summed += sparse.csr_array((own.data, columns[own.indices], own.indptr), shape=shape)
@@ -145,7 +145,9 @@ def _on_curve(curve: Curve, left: Floats, right: Floats) -> tuple[NDArray[np.uin
     first, known = np.where(exact, middles, np.where(has_left, left, right)), has_left | has_right
     is_dense = smooth or len(left) * curve.size <= _FEW_CELLS
     level = _spread(curve.basis(first[known]), known, is_dense)
-    rise = _spread(curve.basis(right[between]), between, is_dense) - _scaled(level, between * 1.0)
+    rise = _spread(curve.basis(right[between]), between, is_dense) - _scaled(
+        level, between.astype(np.float64)
+    )
     if exact.any():
         slopes = _scaled(curve.slope(middles[exact]), np.where(widths > 0, widths, 1)[exact])
         rise = rise + _spread(slopes, exact, is_dense)
@@ -164,4 +166,4 @@ def _spread(rows: Basis, where: Bools, is_dense: bool) -> Basis:
 
 
 def _dense(matrix: Basis) -> Floats:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())

@@ -1,13 +1,13 @@
 """Survival, hazards and quantiles for rows of covariates, and simulated times."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import polars as pl
 
-from bicens._arrays import Bools, Floats
+from bicens._arrays import Bools, Floats, Ints
 from bicens._durations.predictions import (
     broadcast,
     known_limits,
@@ -158,21 +158,18 @@ def _check_shares(shares: Floats, right: Floats) -> None:
 
 
 def _outside(
-    solved: Solved, strata: Sequence[Any], times: Floats, known: Rectangles, of: Quantity
+    solved: Solved, strata: Sequence[Ints], times: Floats, known: Rectangles, of: Quantity
 ) -> Bools:
     """Warns of times beyond what was seen. Marks those at which steps say nothing."""
     unknown, unit = np.zeros(times.shape[1], bool), solved.reading.unit
     for place, codes in enumerate(strata):
         curves = solved.model.margin(place).curves
-
-        def of_curve(value: Callable[[Any], float]) -> Floats:
-            return np.array([value(curve) for curve in curves])[codes]  # noqa: B023
-
-        latest, origin = of_curve(lambda it: it.latest), of_curve(lambda it: it.origin)
+        facts = [(it.latest, it.origin, it.is_after(np.array(it.latest))) for it in curves]
+        latest, origin, has_ended = np.array(facts)[codes].T
         reached = np.fmax(times[place], known.left[place])
         late = (reached > latest * (1 + 1e-9)) & np.isfinite(reached)
         if solved.model.has_steps:
-            unknown |= late & (of_curve(lambda it: it.ends[-1]) == np.inf)
+            unknown |= late & (has_ended == 0)
         elif late.any():
             warn(
                 f"{late.sum():,} of the predictions lie beyond {latest[late][0]:.6g}{unit}, the "

@@ -55,7 +55,7 @@ def glance(
         "n_iter": estimate.n_iter,
         "converged": converged,
     }
-    floats = {name: pl.Float64 for name in ("aic", "bic", "kendall") if name in row}
+    floats: dict[str, Any] = {name: pl.Float64 for name in ("aic", "bic", "kendall") if name in row}
     return pl.DataFrame([row], schema_overrides=floats)
 
 

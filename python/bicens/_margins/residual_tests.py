@@ -101,7 +101,7 @@ def _edges(solved: Solved, place: int) -> Floats:
     shares = np.minimum(
         np.arange(1, count + 1) / (count + 1) / ended, np.arange(1, count + 1) / (count + 0.3)
     )
-    return np.r_[-np.inf, np.unique(quantiles(*times.event_limits(), shares)), np.inf]
+    return np.unique(np.append(quantiles(*times.event_limits(), shares), [-np.inf, np.inf]))
 
 
 def _risks(solved: Solved, units: MarginSample) -> Floats:
@@ -124,7 +124,8 @@ def _cells(
     """With the weight that each cell is expected to hold."""
     weights = units.design.weights
     groups = np.eye(len(thirds) + 1)[np.searchsorted(thirds, _risks(solved, units))]
-    weighted, pooled = weights[:, None] * groups, {}
+    weighted = weights[:, None] * groups
+    pooled: dict[tuple[int, ...], tuple[Floats, ...]] = {}
     after, before = (
         _shares(solved, units, it, edges, weighted) for it in (units.limits, units.possible)
     )

@@ -33,7 +33,7 @@ MANY_DEGREES = 30
 # Subclasses take the same dataclass options.
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class RegressionFit(Fit):
-    """A fit with coefficients, as from `gmoph`, `gmm` and `tobit`. `table` takes any of them.
+    """A fit with coefficients, from any of the regressions. `table` takes any of them.
 
     Example:
         >>> rows = {"y": [0, 0, 1, 3, 2, 5], "x": [1, 2, 3, 4, 5, 6]}

@@ -87,7 +87,7 @@ def _by_heading(fits: object) -> dict[str, RegressionFit]:
         if not isinstance(fit, RegressionFit):
             raise DataError(
                 f"Column {heading!r} of the table is a {type(fit).__name__}, which has no "
-                "coefficients. Give fits from gmoph, gmm or tobit."
+                "coefficients. Give the fits of regressions, such as icreg or gmm."
             )
         named[str(heading)] = fit
     return named
