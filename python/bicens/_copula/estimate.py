@@ -18,8 +18,8 @@ from bicens._inference.restrictions import RestrictionsLike
 from bicens._inference.sandwich import VcovKind, choose_vcov
 from bicens._margins.estimation import (
     SMOOTH_BASELINES,
+    MarginChoices,
     SmoothBaseline,
-    Specification,
     finish,
     fit_margins,
     fit_table,
@@ -175,7 +175,7 @@ def copula(
     )
     surveyed = request.has_sampling_weights
     kind = choose_vcov(vcov, sampling_weights=surveyed, clustered=request.has_design)
-    specification = Specification.checked(baseline, link, df, constraints, kind, max_iter)
+    specification = MarginChoices.checked(baseline, link, df, constraints, kind, max_iter)
     return fit_table(partial(_estimate, specification, family), frame, request, by)
 
 
@@ -200,7 +200,7 @@ def _parse_formulas(formula: str | Mapping[str, str], count: int) -> list[Formul
 
 @fitting
 def _estimate(
-    specification: Specification, family: str, request: MarginRequest, frame: pl.DataFrame
+    specification: MarginChoices, family: str, request: MarginRequest, frame: pl.DataFrame
 ) -> CopulaFit:
     with keeping_cautions() as cautions:
         units, reading = read_units(frame, request)

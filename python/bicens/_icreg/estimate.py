@@ -13,8 +13,8 @@ from bicens._inference.restrictions import RestrictionsLike
 from bicens._inference.sandwich import VcovKind, choose_vcov
 from bicens._margins.estimation import (
     SMOOTH_BASELINES,
+    MarginChoices,
     SmoothBaseline,
-    Specification,
     finish,
     fit_margins,
     fit_table,
@@ -148,13 +148,13 @@ def icreg(
     )
     surveyed = request.has_sampling_weights
     kind = choose_vcov(vcov, sampling_weights=surveyed, clustered=request.has_design)
-    specification = Specification.checked(baseline, link, df, constraints, kind, max_iter)
+    specification = MarginChoices.checked(baseline, link, df, constraints, kind, max_iter)
     return fit_table(partial(_estimate, specification), frame, request, by)
 
 
 @fitting
 def _estimate(
-    specification: Specification, request: MarginRequest, frame: pl.DataFrame
+    specification: MarginChoices, request: MarginRequest, frame: pl.DataFrame
 ) -> IcregFit:
     with keeping_cautions() as cautions:
         units, reading = read_units(frame, request)

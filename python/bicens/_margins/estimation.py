@@ -39,7 +39,7 @@ _MOST_DF, _MOST_PARAMETERS = 50, 1500
 
 
 @dataclass(frozen=True)
-class Specification:
+class MarginChoices:
     baseline: str
     """One of spline, linear and nonparametric."""
     link: Link
@@ -57,7 +57,7 @@ class Specification:
         constraints: RestrictionsLike | None,
         vcov: VcovKind,
         max_iter: int,
-    ) -> "Specification":
+    ) -> "MarginChoices":
         check_choice("link", link, LINKS)
         check_count("max_iter", max_iter)
         if baseline in LINES:
@@ -100,7 +100,7 @@ def fit_table(
 
 
 def fit_margins(
-    specification: Specification, units: MarginSample, reading: Reading
+    specification: MarginChoices, units: MarginSample, reading: Reading
 ) -> MarginEstimate:
     """With smooth baselines, and any members of a pair taken as independent."""
     n_margins, curves = len(reading.codings), []
@@ -125,7 +125,7 @@ def fit_margins(
 
 
 def finish(
-    specification: Specification,
+    specification: MarginChoices,
     units: MarginSample,
     reading: Reading,
     estimate: MarginEstimate,

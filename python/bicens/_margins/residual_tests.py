@@ -24,7 +24,7 @@ _LEAST_EXPECTED, _EVENTS_FOR_A_CUT = 10, 40
 _LEAST_LEFT = 0.02
 
 
-class _Moments(NamedTuple):
+class _Residuals(NamedTuple):
     residuals: Floats
     """Units × moments."""
     cross: Floats
@@ -42,7 +42,7 @@ def proportionality_test(solved: Solved) -> HypothesisTest:
     return _moment_test(solved, parts, null, "Score test for effects that drift with time")
 
 
-def _drifts(solved: Solved, units: MarginSample) -> _Moments:
+def _drifts(solved: Solved, units: MarginSample) -> _Residuals:
     model, full, weights = solved.model, solved.full, units.design.weights
     basis = model.subspace.basis
     residuals, cross = (
@@ -61,7 +61,7 @@ def _drifts(solved: Solved, units: MarginSample) -> _Moments:
             residuals += (on_level * level + on_rise * rise)[:, None] * covariates
             bends = [a * level + b * rise for a, b in zip(*terms.hessians[own], strict=True)]
             cross -= located.combine(bends).T @ (weights[:, None] * covariates)
-    return _Moments(residuals, cross)
+    return _Residuals(residuals, cross)
 
 
 def _drift(placed: Placed, shift: Floats) -> Floats:
@@ -84,7 +84,7 @@ def goodness_of_fit(solved: Solved) -> HypothesisTest:
     thirds = _risk_cuts(solved) if is_single else np.empty(0)
     found = [_cells(solved, block, edges, thirds) for block in blocks(units)]
     common = sum(it[1] for it in found) * units.per_weight >= _LEAST_EXPECTED
-    parts = [_Moments(it.residuals[:, common], it.cross[:, common]) for it, _ in found]
+    parts = [_Residuals(it.residuals[:, common], it.cross[:, common]) for it, _ in found]
     null = f"the model gives the {'' if is_single else 'joint '}distribution of the time"
     return _moment_test(
         solved, parts, null + "s" * (not is_single), "Chi-square test on cell residuals"
@@ -120,7 +120,7 @@ def _risk_cuts(solved: Solved) -> Floats:
 
 def _cells(
     solved: Solved, units: MarginSample, edges: list[Floats], thirds: Floats
-) -> tuple[_Moments, Floats]:
+) -> tuple[_Residuals, Floats]:
     """With the weight that each cell is expected to hold."""
     weights = units.design.weights
     groups = np.eye(len(thirds) + 1)[np.searchsorted(thirds, _risks(solved, units))]
@@ -135,7 +135,7 @@ def _cells(
         own = ((seen - prior)[:, None] * groups, prior_slopes - seen_slopes, prior @ weighted)
         pooled[key] = tuple(map(np.add, pooled[key], own)) if key in pooled else own
     residuals, cross, expected = map(np.hstack, zip(*pooled.values(), strict=True))
-    return _Moments(residuals, cross), expected
+    return _Residuals(residuals, cross), expected
 
 
 def _shares(
@@ -152,7 +152,7 @@ def _shares(
         yield cell, shares, np.asarray((slopes - whole_slopes).T @ (shares[:, None] * weighted))
 
 
-def _moment_test(solved: Solved, parts: list[_Moments], null: str, method: str) -> HypothesisTest:
+def _moment_test(solved: Solved, parts: list[_Residuals], null: str, method: str) -> HypothesisTest:
     """It allows for the parameters having been estimated, and for the design."""
     design, directions = solved.units.design, solved.estimate.directions.determined
     independent = design.unclustered()
