@@ -1,7 +1,7 @@
 """Coverage of intervals and size of tests of `icreg` and `copula`, on `eyes(400)`.
 
 Usage: python benches/regression_study.py [samples] [part ...]
-The parts are copula, icreg, strong, clusters and scan.
+The parts are copula, icreg, scores, strong, clusters and scan.
 """
 
 import sys
@@ -36,18 +36,14 @@ def rejected(**tests):
     return {f"size {name}": test.p_value < 0.05 for name, test in tests.items()}
 
 
-def of_margin(fit, baseline, frame, seed):
+def of_margin(fit, baseline):
     survival = np.exp(-RISK * CUMULATIVE[baseline](TIMES))
-    genotype = (
-        np.random.default_rng([seed, 1]).binomial(2, 0.3, (frame.height // 2, 1)).repeat(2, 0)
-    )
     found = (
         covered("xz", fit.tidy(), np.array([0.5, -0.3]))
         | covered([f"S({it})" for it in TIMES], fit.predict(PERSON, TIMES), survival)
         | covered(["hazard"], fit.predict(PERSON, 1.5, of="hazard"), RISK * RATE[baseline](1.5))
         | covered(["median"], fit.predict(PERSON, of="quantile"), MEDIAN[baseline])
         | rejected(lr=fit.lr_test("x = 0.5"), proportionality=fit.test_proportionality())
-        | {"size score": fit.score_tests(genotype)["p_value"].item() < 0.05}
     )
     with suppress(bc.DataError):
         found |= rejected(fit=fit.goodness_of_fit())
@@ -64,7 +60,7 @@ def copula(seed, baseline, exact):
     family = ("clayton", "frank", "gumbel", "bb1")[seed % 4]
     null = bc.copula(apart, TIME, formula=TERMS, pair="id", family=family)
     return (
-        of_margin(fit, baseline, frame, seed)
+        of_margin(fit, baseline)
         | covered(["tau"], fit.dependence().filter(term="kendall"), 0.5)
         | covered(["joint"], fit.predict(PERSON, 1.5, 1.0), joint)
         | covered(["given"], given, (u - joint) / (1 - v))
@@ -75,7 +71,18 @@ def copula(seed, baseline, exact):
 def icreg(seed, baseline, exact):
     frame = bc.simulate.eyes(400, seed, baseline=baseline, exact=exact)[0]
     fit = bc.icreg(frame, TIME, TERMS, baseline="nonparametric", cluster="id")
-    return of_margin(fit, baseline, frame, seed)
+    return of_margin(fit, baseline)
+
+
+def scores(seed, baseline, exact):
+    """A hundred null variants in each sample."""
+    frame = bc.simulate.eyes(400, seed, baseline=baseline, exact=exact)[0]
+    genotypes = np.random.default_rng([seed, 1]).binomial(2, 0.3, (400, 100)).repeat(2, 0)
+    fits = {
+        "size copula": bc.copula(frame, TIME, formula=TERMS, pair="id", family="clayton"),
+        "size icreg": bc.icreg(frame, TIME, TERMS, baseline="nonparametric", cluster="id"),
+    }
+    return {name: (it.score_tests(genotypes)["p_value"] < 0.05).mean() for name, it in fits.items()}
 
 
 def strong(seed, exact):
@@ -139,7 +146,13 @@ def report(name, n_samples, study, *arguments):
 def main(n_samples, parts):
     warnings.simplefilter("ignore")
     designs = list(product(CUMULATIVE, (False, True)))
-    studies = {copula: designs, icreg: designs, strong: [(False,), (True,)], clusters: [()]}
+    studies = {
+        copula: designs,
+        icreg: designs,
+        scores: designs,
+        strong: [(False,), (True,)],
+        clusters: [()],
+    }
     for study, cases in studies.items():
         for arguments in cases if study.__name__ in parts else ():
             report(study.__name__, n_samples, study, *arguments)
@@ -150,4 +163,4 @@ def main(n_samples, parts):
 if __name__ == "__main__":
     with bc.parallel(threads=1):
         count = int(sys.argv[1]) if sys.argv[1:] else 1000
-        main(count, sys.argv[2:] or ["copula", "icreg", "strong", "clusters", "scan"])
+        main(count, sys.argv[2:] or ["copula", "icreg", "scores", "strong", "clusters", "scan"])

@@ -23,7 +23,7 @@ def test_every_class_that_is_returned_raised_or_inherited_is_public():
     bases = {base.__name__ for it in classes for base in it.__mro__ if "bicens" in base.__module__}
     raised = {name for name, it in vars(_errors).items() if name.endswith(("Error", "Warning"))}
     assert {"Summary", "SamePopulationTest"} <= returned
-    assert (returned | bases | raised) - set(bc.__all__) == {"Stored", "MarginFit"}
+    assert (returned | bases | raised) - set(bc.__all__) == {"Stored"}
 
 
 def test_importing_bicens_and_its_plain_types_loads_no_heavy_library():

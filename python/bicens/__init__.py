@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from bicens._icreg.estimate import icreg
     from bicens._icreg.fit import IcregFit
     from bicens._inference.hypothesis import HypothesisTest
+    from bicens._margins.fit import MarginFit
     from bicens._npmle.coarsening import group
     from bicens._npmle.comparison import compare_groups
     from bicens._results.regression import RegressionFit
@@ -54,6 +55,7 @@ _LAZY = {
     "GmophFit": "_gmoph.fit",
     "HypothesisTest": "_inference.hypothesis",
     "IcregFit": "_icreg.fit",
+    "MarginFit": "_margins.fit",
     "Moments": "_gmm.moments",
     "RegressionFit": "_results.regression",
     "SamePopulationTest": "_gmm.population",
@@ -85,6 +87,7 @@ __all__ = [
     "HypothesisTest",
     "IcregFit",
     "Interval",
+    "MarginFit",
     "Marginal",
     "MissingExtraError",
     "Moments",

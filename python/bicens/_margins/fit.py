@@ -30,6 +30,13 @@ _MOST_TESTED, _REJECTED = 20_000, 0.001
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class MarginFit(RegressionFit):
+    """What the fits of `icreg` and `copula` share, for annotations.
+
+    Example:
+        >>> isinstance(bc.icreg(eyes, ("left", "right")), bc.MarginFit)
+        True
+    """
+
     loglik: float
     """Σ weight × log chance, or log density where a time is exact and the baseline smooth."""
     _solved: Solved
