@@ -44,7 +44,14 @@ nav:
       - Scanning many columns: scans.md
       - Paired durations (gmoph): gmoph.md
       - Two samples (gmm): gmm.md
+      - One censored sample (tobit): tobit.md
       - Batches: batches.md
+      - Storing fits: storing.md
+  - Mathematics:
+      - npmle: methods/npmle.md
+      - Intervals: methods/intervals.md
+      - gmoph: methods/gmoph.md
+      - gmm: methods/gmm.md
   - Worked studies:
       - Ages at first marriage: studies/marriage.md
       - Two eyes, a treatment effect: studies/eyes.md
