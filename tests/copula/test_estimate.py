@@ -168,6 +168,20 @@ def test_perfect_dependence_is_named_and_bounded_below(family):
     assert tau["std_error"] is None and 0.98 < tau["conf_low"] < tau["conf_high"] == 1
 
 
+def test_whole_years_taken_for_exact_are_warned_of_and_as_intervals_give_the_truth():
+    rows, times = bc.simulate.survey(1500), [(f"l{it}", f"r{it}") for it in (1, 2)]
+    with pytest.warns(bc.DataWarning, match="look rounded"):
+        rounded = bc.copula(rows, *times, family="gaussian", link="probit")
+    rows = rows.with_columns(
+        pl.col(left) - (pl.col(left) == pl.col(right)) for left, right in times
+    )
+    fit = bc.copula(rows, *times, family="gaussian", link="probit")
+    assert fit.goodness_of_fit().p_value > 0.001 > rounded.goodness_of_fit().p_value
+    median = fit.predict({"a": [0]}, of="quantile").row(0, named=True)
+    assert median["conf_low"] < 13 + 9 < median["conf_high"]
+    assert measure(fit, "theta")["estimate"] == pytest.approx(0.8, abs=0.03)
+
+
 def test_independence_is_tested_on_its_boundary():
     rows = bc.simulate.eyes(150, theta=0.2)[0]
     null = long_fit(rows, family="independent")

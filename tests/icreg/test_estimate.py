@@ -153,7 +153,7 @@ def test_baselines_by_a_column_without_covariates_are_separate_fits(baseline):
     found = together.predict({"x": [1, 0]}, 1.2).drop("row")
     expected = pl.concat(it.predict({"x": [0]}, 1.2) for it in apart[::-1]).drop("row")
     np.testing.assert_allclose(found, expected, atol=1e-6)
-    with pytest.raises(bc.DataError, match="row 0 .* no baseline"):
+    with pytest.raises(bc.DataError, match=r"row 0 .* no baseline"):
         together.predict(pl.DataFrame({"x": [None]}, {"x": pl.Int64}), 1)
 
 

@@ -128,9 +128,9 @@ def test_a_row_without_covariates_or_a_partner_is_not_guessed(pairs):
     with pytest.warns(bc.DataWarning, match="Left out 1"):
         table = pairs.predict({"x": [1, None], "z": [0, 0]}, 1)
     assert table["estimate"].is_null().to_list() == [False, True]
-    with pytest.raises(bc.DataError, match="row 0 .* has no partner"):
+    with pytest.raises(bc.DataError, match=r"row 0 .* has no partner"):
         pairs.predict(NEW.with_row_index("id"), 1, 1)
-    with pytest.raises(bc.DataError, match="between 0 and 1.* not 50"):
+    with pytest.raises(bc.DataError, match=r"between 0 and 1.* not 50"):
         pairs.predict(NEW, 50, of="quantile")
 
 

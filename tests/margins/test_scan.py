@@ -56,7 +56,7 @@ def test_a_memory_map_in_blocks_gives_what_a_table_with_means_gives(tmp_path, mo
     np.save(tmp_path / "g.npy", matrix)
     values, used = np.ma.masked_less(matrix, 0), rows["x"].is_not_null().to_numpy()
     table = pl.DataFrame(np.where(values.mask, values[used].mean(axis=0).filled(0), matrix))
-    expected = fit.score_tests(table)
+    expected = fit.score_tests(table, pl.selectors.numeric())
     monkeypatch.setattr(added_columns, "_SLAB_CELLS", 4000)
     monkeypatch.setattr(added_columns, "_BLOCK_CELLS", 1)
     for data in (np.load(tmp_path / "g.npy", mmap_mode="r"), values.astype(int)):

@@ -165,7 +165,7 @@ def copula(
         columns=shared,
         extras=own if pair is None else {PAIR: pair},
         pair=pair,
-        zero_allowed=False,
+        is_smooth=True,
         weights=weights,
         weight_type=weight_type,
         cluster=cluster,

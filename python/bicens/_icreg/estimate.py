@@ -138,7 +138,7 @@ def icreg(
         columns=terms.columns(column_names(frame)),
         extras={} if baseline_by is None else {BASELINE_BY: baseline_by},
         baseline_by=baseline_by,
-        zero_allowed=baseline == "nonparametric",
+        is_smooth=baseline != "nonparametric",
         weights=weights,
         weight_type=weight_type,
         cluster=cluster,

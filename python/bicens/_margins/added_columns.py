@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from bicens._arrays import Bools, Floats
 from bicens._errors import DataError
 from bicens._frames.numbers import read_numbers
-from bicens._frames.tables import Column, Data, as_frame, column_names, label, select
+from bicens._frames.tables import Column, Data, Frame, as_frame, column_names, label, select
 
 # A slab is read at once, and a block of it is worked on while it stays in the cache.
 _SLAB_CELLS, _BLOCK_CELLS, _NARROWEST = 32_000_000, 65_536, 4
@@ -29,9 +29,7 @@ class AddedColumns:
             self._check_height(len(data))
         else:
             self._matrix, self._frame = None, as_frame(data)
-            self._columns: list[Column] = list(
-                column_names(self._frame) if columns is None else columns
-            )
+            self._columns = _of_table(self._frame, columns)
             self.names = pl.Series("term", list(map(label, self._columns)), pl.String)
 
     def blocks(self) -> Iterator[tuple[Floats, Bools | None]]:
@@ -66,6 +64,14 @@ class AddedColumns:
                 "Give the same rows in the same order, with any that the fit left out; in the long "
                 "form, repeat a person's row for each member."
             )
+
+
+def _of_table(frame: Frame, columns: Sequence[Column] | None) -> list[Column]:
+    expanded: list[Column] = []
+    for column in column_names(frame) if columns is None else columns:
+        is_selector = isinstance(column, pl.Expr) and pl.selectors.is_selector(column)
+        expanded += column_names(frame.select(column)) if is_selector else [column]
+    return expanded
 
 
 def _checked(matrix: NDArray[Any]) -> NDArray[Any]:

@@ -206,7 +206,7 @@ class MarginFit(RegressionFit):
         Args:
             data: The fitted table's rows, in order: a table, or a matrix, which may be
                 memory-mapped. In an int8 matrix, negative values are missing.
-            columns: Those to test; by default, all. For a matrix, positions, or a name for each.
+            columns: Names or a selector; by default, all. For a matrix, positions or all names.
 
         Example:
             >>> fit = bc.icreg(eyes, ("left", "right"), "x")

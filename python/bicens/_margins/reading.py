@@ -32,19 +32,22 @@ from bicens._times.scales import Scale
 PAIR, BASELINE_BY = "(pair)", "(baseline by)"
 # A Newton step costs the cube of these.
 MOST_COEFFICIENTS, MOST_BASELINES = 1000, 200
+# Exact times that tie as often as they would on so few values are taken for rounded.
+_FEW_VALUES = 25
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MarginRequest(Request):
     formulas: Sequence[Formula]
     """One for each time."""
-    zero_allowed: bool
+    is_smooth: bool
+    """Whether the baselines have a density."""
     pair: Column | None = None
     baseline_by: Column | None = None
     """Both as the user gave them. Their values come among the `extras`."""
 
     def checked(self, time: Intervals) -> Intervals:
-        check_durations(time, self.zero_allowed)
+        check_durations(time, zero_allowed=not self.is_smooth)
         return time
 
     def amended(self, rows: Rows) -> tuple[Rows, list[pl.Series]]:
@@ -108,6 +111,8 @@ def read_units(frame: pl.DataFrame, request: MarginRequest) -> tuple[MarginSampl
         left[place, ~has_row] = entry[place, ~has_row] = -np.inf
         right[place, ~has_row] = np.inf
         _check_events(axes[place], right[place], codes, strata, request.baseline_by)
+        if request.is_smooth:
+            _warn_of_rounding(axes[place], design.counts)
         where = "The terms" + f" of {AXES[place]!r}" * (len(axes) > 1)
         coding, standardiser, matrix = _code(formula, rows, has_row, design, where)
         codings.append(coding)
@@ -197,6 +202,21 @@ def _check_events(
         raise DataError(
             f"No row whose {label(column)!r} is {strata[int(events.argmin())]!r} has an event, so "
             "that baseline cannot be estimated. Merge it with another, or leave its rows out."
+        )
+
+
+def _warn_of_rounding(axis: Intervals, counts: Floats) -> None:
+    """A smooth baseline takes an exact time for a density, which a whole year is not."""
+    exact = axis.left == axis.right
+    if (total := counts @ exact) < _FEW_VALUES:
+        return
+    values, places = np.unique(axis.left[exact], return_inverse=True)
+    tied = np.bincount(places, counts[exact])
+    if len(values) > 1 and _FEW_VALUES * tied @ (tied - 1) > total * (total - 1):
+        caution(
+            f"{name_columns(axis)}: the {total:,.0f} exact times take only {len(values):,} values, "
+            "so they look rounded, which shifts the baseline. Give each the interval that it "
+            "stands for: from t to t + 1 for completed years, from t − 1 to t if rounded up."
         )
 
 
