@@ -60,7 +60,7 @@ class Rectangles:
         inside = np.where(
             self.exact, (lower < self.left) & (self.left <= upper), np.maximum(left, 0) < right
         )
-        exists: Bools = np.logical_and.reduce(inside)
+        exists: Bools = inside[0] & inside[1]
         left, right = np.where(exists, left, self.left), np.where(exists, right, self.right)
         return replace(self, left=left, right=right), exists
 

@@ -1,7 +1,5 @@
 """Tests of proportionality and of goodness of fit: residuals that should have mean zero."""
 
-from collections.abc import Iterator
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -122,34 +120,54 @@ def _cells(
     solved: Solved, units: MarginSample, edges: list[Floats], thirds: Floats
 ) -> tuple[_Residuals, Floats]:
     """With the weight that each cell is expected to hold."""
-    weights = units.design.weights
     groups = np.eye(len(thirds) + 1)[np.searchsorted(thirds, _risks(solved, units))]
-    weighted = weights[:, None] * groups
-    pooled: dict[tuple[int, ...], tuple[Floats, ...]] = {}
-    after, before = (
+    weighted = units.design.weights[:, None] * groups
+    (seen, seen_slopes), (prior, prior_slopes) = (
         _shares(solved, units, it, edges, weighted) for it in (units.limits, units.possible)
     )
-    for (cell, seen, seen_slopes), (_, prior, prior_slopes) in zip(after, before, strict=True):
-        # In the long form the members have no order, so a cell goes with its mirror image.
-        key = tuple(sorted(cell)) if len(solved.model.margins) == 1 else cell
-        own = ((seen - prior)[:, None] * groups, prior_slopes - seen_slopes, prior @ weighted)
-        pooled[key] = tuple(map(np.add, pooled[key], own)) if key in pooled else own
-    residuals, cross, expected = map(np.hstack, zip(*pooled.values(), strict=True))
-    return _Residuals(residuals, cross), expected
+    residuals = ((seen - prior)[:, :, None] * groups).transpose(1, 0, 2).reshape(len(units), -1)
+    cross = (prior_slopes - seen_slopes).transpose(1, 0, 2).reshape(solved.model.size, -1)
+    return _Residuals(residuals, cross), (prior @ weighted).ravel()
 
 
 def _shares(
     solved: Solved, units: MarginSample, known: Rectangles, edges: list[Floats], weighted: Floats
-) -> Iterator[tuple[tuple[int, ...], Floats, Floats]]:
-    """Each cell's chance given `known`, and the gradient of its sum in each group."""
-    model, full = solved.model, solved.full
+) -> tuple[Floats, Floats]:
+    """Each cell's chance given `known`, and the gradient of its sum in each group.
+
+    They are differences of the chances of outlasting the cells' corners.
+    """
+    model, full, shape = solved.model, solved.full, tuple(map(len, edges))
     whole, whole_slopes = Located(model, units.members, known).log_chances(full)
-    for cell in product(*(range(len(it) - 1) for it in edges)):
-        lower, upper = np.array([it[at : at + 2] for it, at in zip(edges, cell, strict=True)]).T
-        part, exists = known.within(lower[:, None], upper[:, None])
-        logs, slopes = Located(model, units.members, part).log_chances(full)
-        shares = np.exp(logs - whole) * exists
-        yield cell, shares, np.asarray((slopes - whole_slopes).T @ (shares[:, None] * weighted))
+    shares, slopes = (
+        np.zeros((*shape, len(units))),
+        np.zeros((*shape, model.size, weighted.shape[1])),
+    )
+    for corner in np.ndindex(*(size - 1 for size in shape)):
+        times = np.array([[it[at]] for it, at in zip(edges, corner, strict=True)])
+        shares[corner] = (times < known.right).all(axis=0)
+        if len(cut := np.flatnonzero(shares[corner] * (times > known.left).any(axis=0))):
+            part = Rectangles(np.maximum(known.left, times), known.right).take(cut)
+            logs, own = Located(model, [it.take(cut) for it in units.members], part).log_chances(
+                full
+            )
+            shares[corner][cut] = chances = np.exp(logs - whole[cut])
+            slopes[corner] = (own - whole_slopes[cut]).T @ (chances[:, None] * weighted[cut])
+    is_shared = len(model.margins) < len(edges)
+    return _by_cell(shares, len(edges), is_shared), _by_cell(slopes, len(edges), is_shared)
+
+
+def _by_cell(by_corner: Floats, n_members: int, is_shared: bool) -> Floats:
+    if n_members == 1:
+        return -np.diff(by_corner, axis=0)
+    cells: Floats = np.diff(np.diff(by_corner, axis=0), axis=1)
+    if not is_shared:
+        return cells.reshape(-1, *cells.shape[2:])
+    # Members that share a margin have no order, so a cell goes with its mirror image.
+    first, second = np.triu_indices(len(cells))
+    pooled: Floats = cells[first, second]
+    pooled[first < second] += cells[second, first][first < second]
+    return pooled
 
 
 def _moment_test(solved: Solved, parts: list[_Residuals], null: str, method: str) -> HypothesisTest:
