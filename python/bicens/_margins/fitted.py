@@ -100,7 +100,8 @@ def with_errors(
 
 
 def _refit(units: MarginSample, estimate: MarginEstimate, weights: Floats) -> Floats:
-    found = climb(estimate.model, units.reweighted(weights), estimate.full)
+    units, holds = units.reweighted(weights), estimate.holds_dependence
+    found = climb(estimate.model, units, estimate.full, holds_dependence=holds)
     if not found.converged:
         raise not_converged()
     return estimate.directions.coordinates(found.full - estimate.full)

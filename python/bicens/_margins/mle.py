@@ -31,6 +31,7 @@ class MarginEstimate:
     directions: Directions
     leftover: Floats | None = None
     """The variance that the directions leave to each parameter, where steps are very many."""
+    holds_dependence: bool = False
 
 
 def choose_spline(times: MarginSample, df: int | None, origin: float) -> Spline:
@@ -118,4 +119,13 @@ def climb(
     if top.derivatives.is_finite():
         directions = Directions.of(top, bounded, jacobian, units.size)
     full = offset + jacobian @ top.point
-    return MarginEstimate(model, full, top.derivatives.value, top.converged, top.n_iter, directions)
+    return MarginEstimate(
+        model,
+        full,
+        top.derivatives.value,
+        top.converged,
+        top.n_iter,
+        directions,
+        None,
+        holds_dependence,
+    )

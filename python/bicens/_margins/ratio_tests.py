@@ -27,7 +27,9 @@ def coefficient_test(solved: Solved, restrictions: RestrictionsLike) -> Hypothes
         null = solve_steps(model.link, subspace, units).estimate
     else:
         restricted = replace(model, subspace=subspace)
-        null = climb(restricted, units, solved.full)
+        null = climb(
+            restricted, units, solved.full, holds_dependence=solved.estimate.holds_dependence
+        )
         if not null.converged:
             null = solve(restricted, units, rough_start(restricted, units))
     statistic, df = (
