@@ -38,6 +38,7 @@ nav:
       - Joint distribution (npmle): npmle.md
       - Intervals: intervals.md
       - Right-censored pairs (dabrowska): dabrowska.md
+      - Competing risks: incidence.md
       - Comparing groups: comparing.md
       - Regression on one time (icreg): icreg.md
       - Regression on pairs (copula): copula.md

@@ -14,6 +14,7 @@ LAYERS = [
     {"__init__"},
     {
         "_npmle",
+        "_incidence",
         "_dabrowska",
         "_gmoph",
         "_gmm",

@@ -47,10 +47,13 @@ SURVEY, VISITS = [bc.simulate.survey(300)], [bc.simulate.visits(90)]
 FOLLOWED, SHOCKS = [bc.simulate.rightcens(1500)], [bc.simulate.shocks(3000)[0]]
 EYES, COUPLES = bc.simulate.eyes(200)[:1], [bc.simulate.visits(300)]
 CENSUS, IV = bc.simulate.census(1500, 0)[:1], "y ~ center(w) + [x ~ z1 + z2]"
+CAUSE = pl.when(pl.col("r1").is_finite()).then(pl.col("arm") + 1)
 permuted = partial(bc.compare_groups, by="arm", n_permutations=19, seed=1)
 ESTIMATORS = {
     "npmle": line(bc.npmle, SURVEY, *TIMES, exact=True),
     "dabrowska": line(bc.dabrowska, FOLLOWED, *TIMES, exact=True),
+    "incidence": line(bc.cumulative_incidence, SURVEY, TIMES[0], CAUSE, exact=True),
+    "aalen-johansen": line(bc.cumulative_incidence, FOLLOWED, TIMES[0], CAUSE, exact=True),
     "gmoph": line(bc.gmoph, SHOCKS, *TIMES, "scale(x) + C(z)"),
     "gmoph-chi2": line(bc.gmoph, SHOCKS, *TIMES, "center(x)", method="min-chi2"),
     "icreg": line(bc.icreg, EYES, ("left", "right"), "scale(z) + C(x)"),
@@ -85,7 +88,8 @@ def results(fit):
     if isinstance(fit, bc.RegressionFit):
         found["vcov"] = pl.DataFrame(fit.vcov)
     else:
-        grids = [[fit.marginal(axis).quantile(0.3)] for axis in fit.axes]
+        grids = [[fit.marginal(axis).quantile(0.3)] for axis in getattr(fit, "axes", ())]
+        grids = grids or [fit.tidy()[:, 1].head(3)]
         for inference in ("information", "bootstrap"):
             found[inference] = fit.tidy(*grids, inference=inference, n_boot=10, seed=1)
         if hasattr(fit, "dependence"):

@@ -39,6 +39,8 @@ if TYPE_CHECKING:
     from bicens._gmoph.fit import GmophFit
     from bicens._icreg.estimate import icreg
     from bicens._icreg.fit import IcregFit
+    from bicens._incidence.estimate import cumulative_incidence
+    from bicens._incidence.fit import IncidenceFit
     from bicens._inference.hypothesis import HypothesisTest
     from bicens._margins.fit import MarginFit
     from bicens._npmle.coarsening import group
@@ -56,12 +58,14 @@ _LAZY = {
     "HypothesisTest": "_inference.hypothesis",
     "IcregFit": "_icreg.fit",
     "MarginFit": "_margins.fit",
+    "IncidenceFit": "_incidence.fit",
     "Moments": "_gmm.moments",
     "RegressionFit": "_results.regression",
     "SamePopulationTest": "_gmm.population",
     "TobitFit": "_tobit.fit",
     "compare_groups": "_npmle.comparison",
     "copula": "_copula.estimate",
+    "cumulative_incidence": "_incidence.estimate",
     "gmm": "_gmm.estimate",
     "gmoph": "_gmoph.estimate",
     "group": "_npmle.coarsening",
@@ -86,6 +90,7 @@ __all__ = [
     "GroupFits",
     "HypothesisTest",
     "IcregFit",
+    "IncidenceFit",
     "Interval",
     "MarginFit",
     "Marginal",
@@ -103,6 +108,7 @@ __all__ = [
     "__version__",
     "compare_groups",
     "copula",
+    "cumulative_incidence",
     "dabrowska",
     "datasets",
     "gmm",

@@ -66,7 +66,7 @@ def test_the_default_suits_the_number_of_axes():
 
 def test_open_tails_of_two_curves_stand_side_by_side(marriage):
     ax = drawn(marriage.plot(kind="marginals", level=None))
-    husband, wife = (each.get_paths()[0].get_extents() for each in ax.collections[1::2])
+    husband, wife = (each.get_paths()[0].get_extents() for each in ax.collections[-2:])
     assert 41 < husband.x0 < husband.x1 <= wife.x0
     assert (wife.y0, wife.y1) == pytest.approx((0, marriage.marginal("wife").survival(99)))
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import bicens
-from bicens._cli import copula, dabrowska, gmm, gmoph, icreg, intervals, npmle, tobit
+from bicens._cli import copula, dabrowska, gmm, gmoph, icreg, incidence, intervals, npmle, tobit
 from bicens._cli.groups import add_group_option
 from bicens._cli.output import GroupReports, add_output_options, check_output, deliver, group_name
 from bicens._cli.terminal import say, show
@@ -17,6 +17,7 @@ from bicens._runtime.options import command_line
 _COMMANDS = {
     "npmle": npmle,
     "dabrowska": dabrowska,
+    "cumulative_incidence": incidence,
     "icreg": icreg,
     "copula": copula,
     "gmoph": gmoph,

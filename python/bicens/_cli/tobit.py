@@ -1,4 +1,4 @@
-"""Regress a censored outcome with normal errors, from one sample."""
+"""Regress a censored or truncated outcome with normal errors, from one sample."""
 
 import argparse
 from typing import TYPE_CHECKING
@@ -10,6 +10,7 @@ from bicens._cli.groups import reported
 from bicens._cli.options import add_file_options, add_weight_options, load
 from bicens._cli.output import GroupReports, Report
 from bicens._errors import DataError
+from bicens._results.summary import text_table
 
 if TYPE_CHECKING:
     from bicens._tobit.fit import TobitFit
@@ -18,21 +19,30 @@ if TYPE_CHECKING:
 def add_options(parser: argparse.ArgumentParser) -> None:
     add_file_options(parser, "file")
     parser.add_argument("--formula", required=True, help="such as 'log(age) ~ white + C(state)'")
-    limits.add_limit_options(parser, "file", "censored")
+    limits.add_limit_options(parser, "file", "censored", "truncated")
     add_weight_options(parser)
     regressions.add_fitting_options(parser, max_iter=100, vcov=True)
     regressions.add_test_options(parser)
+    parser.add_argument(
+        "--marginal-effects",
+        choices=("censored", "truncated", "probability"),
+        help="add average slopes: of the recorded mean, of the mean between the limits, or of the "
+        "chance of lying between them",
+    )
 
 
 def run(options: argparse.Namespace) -> Report | GroupReports:
-    if not (censored := limits.box(options.censored_below, options.censored_above)):
+    censored = limits.box(options.censored_below, options.censored_above)
+    truncated = limits.box(options.truncated_below, options.truncated_above)
+    if not censored and not truncated:
         raise DataError(
             "Give the outcome's limit, as in --censored-above wage=5000 or --censored-below y=0."
         )
     fit = bicens.tobit(
         load(options.file, options),
         options.formula,
-        censored=censored,
+        censored=censored or None,
+        truncated=truncated or None,
         censored_flag=limits.flags(options.censored_flag),
         vcov=options.vcov,
         max_iter=options.max_iter,
@@ -45,4 +55,8 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
 def report(fit: "TobitFit", options: argparse.Namespace) -> Report:
     tests = regressions.wald_tests(fit, options)
     tables = {"coefficients": fit.tidy()} | regressions.table_of_tests(tests)
-    return Report(fit, tables, [*map(str, tests)])
+    texts = [*map(str, tests)]
+    if of := options.marginal_effects:
+        tables["marginal_effects"] = fit.marginal_effects(of)
+        texts.append(text_table(f"Average marginal effects ({of})", tables["marginal_effects"]))
+    return Report(fit, tables, texts)

@@ -15,6 +15,7 @@ from bicens._inference.hypothesis import HypothesisTest
 from bicens._margins import report
 from bicens._margins.fit import MarginFit
 from bicens._margins.predict import Quantity, predict
+from bicens._results.expressions import of_covariate_expressions
 from bicens._results.fit import as_count
 from bicens._results.regression import fitting
 from bicens._runtime.options import either, option
@@ -83,6 +84,7 @@ class CopulaFit(MarginFit):
         """
         return dependence.compare_families(self._solved)
 
+    @of_covariate_expressions
     @fitting
     def predict(
         self,
@@ -125,6 +127,11 @@ class CopulaFit(MarginFit):
             )
         asked = dict(zip(AXES, (first, second), strict=True))
         return predict(self._solved, data, asked, given_limits(given), of, level)
+
+    @property
+    def _predicts_row_by_row(self) -> bool:
+        """In the long form, a row's partner may be anywhere in the table."""
+        return len(self._solved.reading.codings) > 1
 
     def _own_report(self) -> tuple[str, dict[str, pl.DataFrame]]:
         family = self._solved.model.family

@@ -146,7 +146,7 @@ def _consistent_instead(fitted: Distribution) -> str:
 def _unwatched(fitted: Distribution) -> str | None:
     if (atom := first_unwatched_atom(fitted.sample)) is None:
         return None
-    (axis,) = fitted.axes
+    axis = fitted.axes[0]
     return (
         f"Nobody is known to be at risk just after {axis.scale.to_values(axis.values[atom // 2])}, "
         "though rows enter later. The estimate assumes that nothing happened in between; the data "

@@ -14,8 +14,11 @@ from bicens._curves.distribution import Distribution
 from bicens._curves.orthants import Function
 from bicens._curves.plots import curves
 from bicens._curves.resampling import BootstrapOptions
-from bicens._curves.tidy import Inference, TableOptions, grid_table, with_free_axes
+from bicens._curves.restricted_mean import restricted_means
+from bicens._curves.risk import risk_table
+from bicens._curves.tidy import Inference, TableOptions, default_grid, grid_table, with_free_axes
 from bicens._errors import DataError
+from bicens._results.expressions import of_time_expressions
 from bicens._results.plots import axes_or_new
 from bicens._results.storage import Stored
 from bicens._runtime.blas import bounding_blas
@@ -46,6 +49,7 @@ class Marginal(Stored):
         """The name of the axis."""
         return self._axis.name
 
+    @of_time_expressions
     def survival(self, t: object) -> Any:
         """P(T > t), as a float or an array of the shape of `t`.
 
@@ -55,6 +59,7 @@ class Marginal(Stored):
         """
         return self._function(t, "survival")
 
+    @of_time_expressions
     def cdf(self, t: object) -> Any:
         """P(T ≤ t), as a float or an array of the shape of `t`.
 
@@ -108,6 +113,50 @@ class Marginal(Stored):
         times = (self._axis.scale.to_series(name, values) for name, values in columns.items())
         return pl.DataFrame([pl.Series("probability", wanted), *times])
 
+    @bounding_blas
+    def restricted_mean(
+        self,
+        upto: object,
+        *,
+        inference: Literal["information", "bootstrap", "replicates"] | None = "information",
+        level: float = 0.95,
+        n_boot: int = 1000,
+        seed: int | None = None,
+    ) -> pl.DataFrame:
+        """The mean of min(T, upto), which is the area under `survival`: a row for each `upto`.
+
+        The estimate counts mass at its upper limit, and the bounds are over every maximiser. The
+        interval reaches out from both bounds, so it allows for what the data do not determine.
+        The keywords are those of `NpmleFit.tidy`.
+
+        Example:
+            >>> marginal = bc.npmle({"l": [0, 2], "r": [2, 6]}, ("l", "r")).marginal(0)
+            >>> marginal.restricted_mean(4).select("estimate", "lower_bound", "upper_bound").row(0)
+            (3.0, 1.0, 3.0)
+        """
+        if inference is not None:
+            check_choice("inference", inference, ("information", "bootstrap", "replicates"))
+        request = TableOptions("survival", True, inference, level, BootstrapOptions(n_boot, seed))
+        return restricted_means(self._fitted, self._position, upto, request)
+
+    def risk_table(self, times: object = None) -> pl.DataFrame:
+        """How many are known to be at risk at each time, and who has left since the time before.
+
+        An event counts at its upper limit, but its row is known to be at risk only up to the
+        lower. `n_` columns count observations, and sampling weights add `weighted_` ones. By
+        default the times are those at which the curve steps.
+
+        Example:
+            >>> rows = {"t": [1, 2, 3, 4], "ended": [1, 0, 1, 0]}
+            >>> marginal = bc.npmle(rows, bc.RightCensored("t", "ended")).marginal(0)
+            >>> marginal.risk_table([0, 3]).select("n_at_risk", "n_events", "n_censored").rows()
+            [(4, 0, 0), (2, 2, 1)]
+        """
+        fitted, position = self._fitted, self._position
+        grid = default_grid(fitted, position) if times is None else self._axis.numbers(times)
+        is_weighted = fitted.weight_type == "sampling"
+        return risk_table(self._axis, fitted.sample, position, grid, is_weighted)
+
     def masses(self) -> pl.DataFrame:
         """The mass on each interval. With several axes, intervals can overlap.
 
@@ -152,10 +201,20 @@ class Marginal(Stored):
         *,
         kind: Literal["survival", "cdf", "mass"] = "survival",
         level: float | None = 0.95,
+        label: str | None = None,
+        marks: bool | None = None,
+        at_risk: bool | None = None,
     ) -> "Axes":
         """Draw the curve with its undetermined stretches and a band, or the masses and median.
 
-        `level` is that of the pointwise band; None leaves it out.
+        Args:
+            ax: Where to draw. Curves that are there already stay, and share the scale and legend.
+            kind: "survival", "cdf" or "mass".
+            level: That of the pointwise band. None leaves it out.
+            label: The curve's name in the legend.
+            marks: Whether to mark right-censored times. By default, if there are at most 200.
+            at_risk: Whether to put the numbers at risk beneath. By default they are there for
+                right-censored data, if the figure has a layout engine to make room.
 
         Example:
             >>> bc.npmle(bc.simulate.survey(500), ("l1", "r1")).marginal(0).plot().get_xlabel()
@@ -166,7 +225,8 @@ class Marginal(Stored):
         if kind == "mass":
             curves.plot_masses(self._fitted, [self._position], ax)
         else:
-            curves.plot_curves(self._fitted, [self._position], ax, kind, level)
+            fits = {label or "": (self._fitted, [self._position])}
+            curves.plot_curves(fits, ax, kind, level, marks, at_risk)
         return ax
 
     @property

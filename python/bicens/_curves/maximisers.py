@@ -75,6 +75,16 @@ class Maximisers:
             (lower if of == "survival" else upper)[later] = of == "cdf"
         return np.clip(lower, 0.0, 1.0), np.clip(upper, 0.0, 1.0)
 
+    def largest(self, values: Floats) -> Floats:
+        """For each column of regions × values, the most that Σ value × mass can be."""
+        totals = np.full(values.shape[1], np.inf)
+        for at in np.flatnonzero(np.isfinite(values).all(axis=0)):
+            size = np.ptp(values[:, at]) or 1.0
+            programs = [(it, it.slopes(values[it.regions, at] / size)) for it in self.exchanges]
+            gains = largest_gains([program for program in programs if program[1].any()])
+            totals[at] = self.masses @ values[:, at] + size * gains.sum()
+        return totals
+
     def matching(self, others: Spans) -> Bools:
         """Other regions × these: which are the same."""
         ours, theirs = self.regions, others[:, None]

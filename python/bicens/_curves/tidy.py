@@ -129,10 +129,10 @@ def _errors(fitted: Distribution, points: Ints, request: TableOptions) -> Floats
         if request.inference == "bootstrap":
             return np.vstack([std_error, result.conf_low, result.conf_high])
     reach = critical_value(fitted.units, request.level) * std_error
-    return np.vstack([std_error, _logit_interval(fitted.at(points, request.of), reach)])
+    return np.vstack([std_error, logit_interval(fitted.at(points, request.of), reach)])
 
 
-def _logit_interval(estimate: Floats, reach: Floats) -> Floats:
+def logit_interval(estimate: Floats, reach: Floats) -> Floats:
     """Symmetric in the log odds, and so inside [0, 1]."""
     variance = estimate * (1 - estimate)
     reach = reach / np.where(variance > 0, variance, 1)

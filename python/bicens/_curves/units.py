@@ -7,6 +7,7 @@ import numpy as np
 
 from bicens._arrays import Floats, Ints
 from bicens._inference.design_variance import total_variances
+from bicens._runtime.native import RankedSample
 from bicens._sample.design import Design
 from bicens._sample.merging import merge_rows
 
@@ -43,6 +44,14 @@ class Units:
         from bicens._inference.sandwich import score_covariance
 
         return score_covariance([influences[self.rows]], self.design)
+
+
+def sample_variances(sample: RankedSample, units: Units | None, influences: Floats) -> Floats:
+    """From the sample's rows × influences, with or without a design. NaN stays NaN."""
+    if units is None:
+        return (sample.counts * sample.weights**2) @ influences**2
+    variances = np.maximum(units.variances(np.nan_to_num(influences)), 0.0)
+    return np.where(np.isnan(influences).any(axis=0), np.nan, variances)
 
 
 def critical_value(units: Units | None, level: float) -> float:

@@ -1,6 +1,6 @@
 """The result of `dabrowska`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from bicens._curves.axes import pair_of, points_at, position_of, positions_of
 from bicens._curves.marginal import Marginal, shaped
 from bicens._curves.orthants import Function
+from bicens._curves.plots.canvas import draw_curves
 from bicens._curves.resampling import Bootstrap, BootstrapOptions
 from bicens._curves.tidy import TableOptions
 from bicens._curves.weightings import Resampling
@@ -18,6 +19,7 @@ from bicens._dabrowska.correlation import correlation, dependence
 from bicens._dabrowska.resampling import bootstrap
 from bicens._dabrowska.surface import Surface
 from bicens._dabrowska.tidy import grid_table
+from bicens._results.expressions import of_time_expressions
 from bicens._results.fit import Fit, as_count
 from bicens._results.plots import axes_or_new
 from bicens._results.summary import Summary
@@ -56,6 +58,7 @@ class DabrowskaFit(Fit):
         """The size of the sum of the estimate's negative masses: 0 if it is a distribution."""
         return self._surface.negative_mass
 
+    @of_time_expressions
     def survival(self, s: object, t: object) -> Any:
         """P(first > s and second > t), with NumPy broadcasting. Ask for many points in one call.
 
@@ -68,6 +71,7 @@ class DabrowskaFit(Fit):
         points, shape = points_at(self._surface.axes, (s, t))
         return shaped(self._surface.at(points, "survival"), shape)
 
+    @of_time_expressions
     def cdf(self, s: object, t: object) -> Any:
         """P(first ≤ s and second ≤ t), with NumPy broadcasting.
 
@@ -222,11 +226,14 @@ class DabrowskaFit(Fit):
         kind: Literal["survival", "marginals"] = "survival",
         axes: Sequence[str | int] | None = None,
         level: float | None = 0.95,
+        label: str | None = None,
+        marks: bool | None = None,
+        at_risk: bool | None = None,
     ) -> "Axes":
         """Draw the joint survival, hatched beyond follow-up, or both Kaplan–Meier curves.
 
         `axes` picks the times to draw, by name or position. `level` is that of the curves'
-        pointwise bands; None leaves them out.
+        pointwise bands; None leaves them out. The other keywords are those of `Marginal.plot`.
 
         Example:
             >>> fit = bc.dabrowska(bc.simulate.rightcens(200), ("l1", "r1"), ("l2", "r2"))
@@ -238,6 +245,26 @@ class DabrowskaFit(Fit):
         if kind == "survival" and len(positions) != 1:
             pair = pair_of(self._surface.axes, axes, "The plot 'survival'")
             plots.plot_survival(self._surface, pair, ax := axes_or_new(ax))
-        else:
-            plots.plot_marginals(self._surface, positions, ax := axes_or_new(ax), level)
+            return ax
+        fits = {label or "": self}
+        return self._plot_groups(fits, ax, axes=axes, level=level, marks=marks, at_risk=at_risk)
+
+    @classmethod
+    @bounding_blas
+    def _plot_groups(
+        cls,
+        fits: Mapping[str, "DabrowskaFit"],
+        ax: "Axes | None",
+        *,
+        axes: Sequence[str | int] | None = None,
+        level: float | None = 0.95,
+        marks: bool | None = None,
+        at_risk: bool | None = None,
+    ) -> "Axes":
+        curves = [
+            curve
+            for name, fit in fits.items()
+            for curve in plots.marginal_curves(fit._surface, axes, name, level)
+        ]
+        draw_curves(ax := axes_or_new(ax), curves, "survival", marks, at_risk)
         return ax

@@ -5,19 +5,20 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bicens._curves.marginal import Marginal
+from bicens._curves.axes import positions_of
+from bicens._curves.plots.canvas import Curve
+from bicens._curves.plots.curves import curve_label
 from bicens._curves.plots.joint import blues, draw_grid, legend_above
 from bicens._curves.plots.ruler import Ruler
+from bicens._curves.tidy import TableOptions, point_table
 from bicens._dabrowska.surface import Surface
-from bicens._errors import DataError
-from bicens._results.plots import GREY, ORANGE, PALETTE, plain
+from bicens._results.plots import ORANGE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_CELLS = 200
 _MOST_STEPS = 300
-_BAND = 0.13
 
 
 def plot_survival(surface: Surface, pair: tuple[int, int], ax: "Axes") -> None:
@@ -51,40 +52,19 @@ def plot_survival(surface: Surface, pair: tuple[int, int], ax: "Axes") -> None:
     draw_grid(rulers, ax)
 
 
-def plot_marginals(
-    surface: Surface, positions: Sequence[int], ax: "Axes", level: float | None
-) -> None:
-    from matplotlib.patches import Patch
-
-    axes = [surface.axes[position] for position in positions]
-    if not axes:
-        raise DataError("axes must name at least one time to draw.")
-    if any(axis.scale != axes[0].scale for axis in axes):
-        raise DataError(
-            "These times are on different scales, and cannot share one plot. "
-            "Draw each with marginal(axis).plot()."
-        )
-    ruler = Ruler.over(axes[0], np.concatenate([axis.values[1:-1] for axis in axes]))
-    keys, labels = [], []
-    for position, axis, colour in zip(positions, axes, PALETTE, strict=False):
+def marginal_curves(
+    surface: Surface, axes: Sequence[str | int] | None, group: str, level: float | None
+) -> list[Curve]:
+    curves, positions = [], positions_of(surface.axes, axes)
+    for position in positions:
+        margin = surface.margins[position]
+        (axis,) = margin.axes
         # The curve ends with its follow-up.
-        end = max(float(axis.values[-2]), ruler.low)
-        times = np.unique(np.append(surface.event_times(position), [ruler.low, end]))
+        times = np.unique(np.append(surface.event_times(position), axis.values[-2]))
         if len(times) > _MOST_STEPS:
             times = times[np.linspace(0, len(times) - 1, _MOST_STEPS).astype(int)]
-        curve = Marginal(surface.margins[position], 0).tidy(
-            axis.scale.to_series(axis.name, times),
-            inference="information" if level else None,
-            level=level or 0.95,
-        )
-        start = np.append(times[0], times), np.append(1.0, curve["estimate"])
-        keys += ax.step(*start, where="post", color=colour)
-        labels.append(plain(axis.name))
-        if level:
-            band = curve["conf_low"], curve["conf_high"]
-            ax.fill_between(times, *band, step="post", color=colour, alpha=_BAND, lw=0)
-    band_key = [Patch(color=GREY, alpha=_BAND, linewidth=0)] if level else []
-    band_label = [f"{100 * level:g}% interval"] if level else []
-    ax.legend([*keys, *band_key], [*labels, *band_label], frameon=False)
-    ruler.draw(ax, "x", "time")
-    ax.set(ylim=(-0.02, 1.02), ylabel="survival")
+        request = TableOptions(inference="information", level=level) if level else TableOptions()
+        table = point_table(margin, axis.atoms(times)[:, None], request).with_columns(time=times)
+        label = curve_label(group, axis.name, len(positions))
+        curves.append(Curve(label, table, True, level, axis, margin.sample, 0, label))
+    return curves

@@ -19,6 +19,7 @@ from bicens._gmm.report import summarise_gmm
 from bicens._inference.hypothesis import HypothesisTest, chi_square_test, under_design
 from bicens._limited.prediction import linear_index, prediction_table, row_degrees
 from bicens._limited.report import student_note
+from bicens._results.expressions import of_covariate_expressions
 from bicens._results.regression import RegressionFit
 from bicens._results.summary import Summary
 from bicens._runtime.options import check_choice
@@ -130,6 +131,7 @@ class GmmFit(RegressionFit):
             warn(failure)
         return pl.DataFrame({"term": pl.Series(self._terms), **comparison.columns}).fill_nan(None)
 
+    @of_covariate_expressions
     def predict(self, data: Data, equation: str | None = None, level: float = 0.95) -> pl.DataFrame:
         """x'θ in each row, with its standard error and interval. A system needs `equation`.
 

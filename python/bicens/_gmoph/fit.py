@@ -15,6 +15,7 @@ from bicens._gmoph import independence, plots, predict, ratio_tests, report, res
 from bicens._gmoph.fitted import Fitted
 from bicens._inference.hypothesis import HypothesisTest
 from bicens._inference.restrictions import RestrictionsLike
+from bicens._results.expressions import of_covariate_expressions
 from bicens._results.regression import RegressionFit, fitting
 from bicens._results.summary import Summary
 from bicens._runtime.options import check_choice, either
@@ -109,6 +110,7 @@ class GmophFit(RegressionFit):
             )
         return self._fitted.baseline(centred, level)
 
+    @of_covariate_expressions
     @fitting
     def predict(
         self,

@@ -10,6 +10,7 @@ from bicens._frames.tables import Data
 from bicens._margins import report
 from bicens._margins.fit import MarginFit
 from bicens._margins.predict import Quantity, predict
+from bicens._results.expressions import of_covariate_expressions
 from bicens._results.regression import fitting
 from bicens._runtime.options import option
 
@@ -33,6 +34,7 @@ class IcregFit(MarginFit):
         """
         return report.glance(self._solved, self._settings, self.converged, {})
 
+    @of_covariate_expressions
     @fitting
     def predict(
         self,

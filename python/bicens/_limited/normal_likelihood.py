@@ -1,4 +1,7 @@
-"""The censored normal likelihood, which is concave in Olsen's γ = β/σ and τ = 1/σ."""
+"""The censored normal likelihood, which is concave in Olsen's γ = β/σ and τ = 1/σ.
+
+Truncation divides each row's likelihood by its chance of being seen, which is not concave.
+"""
 
 from collections.abc import Iterator
 from copy import copy
@@ -56,16 +59,23 @@ class _RowTerms:
 
     piece: Piece
     x: Matrix
-    r: Floats
     value: Floats
     slope: Floats
     curvature: Floats
+    in_tau: Floats
+    slope_in_tau: Floats
+    curvature_in_tau: Floats
 
 
 def maximise_tobit(
-    source: Source, regression: Regression, outcome: CensoredOutcome, kind: VcovKind, max_iter: int
+    source: Source,
+    regression: Regression,
+    outcome: CensoredOutcome,
+    kind: VcovKind,
+    max_iter: int,
+    truncation: CensoredOutcome | None = None,
 ) -> TobitSolution:
-    likelihood = _NormalLikelihood(source, regression, outcome)
+    likelihood = _NormalLikelihood(source, regression, outcome, truncation)
     basis = likelihood.basis
     top = likelihood.climb(np.r_[np.zeros(len(basis) - 1), 1], max_iter)
     olsen = basis @ top.point
@@ -110,7 +120,14 @@ def _refit(
 class _NormalLikelihood:
     """The outcome is measured as r, its least-squares residual, so γ starts at zero."""
 
-    def __init__(self, source: Source, regression: Regression, outcome: CensoredOutcome) -> None:
+    def __init__(
+        self,
+        source: Source,
+        regression: Regression,
+        outcome: CensoredOutcome,
+        truncation: CensoredOutcome | None = None,
+    ) -> None:
+        self._truncation = truncation
         self._source, self._regression, self._outcome = source, regression, outcome
         model, total = LinearModel([regression]), source.totals.sum()
         for piece in source:
@@ -151,12 +168,13 @@ class _NormalLikelihood:
         value, gradient = exact * np.log(tau), np.r_[np.zeros(len(olsen) - 1), exact / tau]
         hessian = np.diag(-gradient / tau)
         for terms in self._row_terms(olsen):
-            weights, x, r = terms.piece.weights, terms.x, terms.r
+            weights, x = terms.piece.weights, terms.x
             slope, curvature = weights * terms.slope, weights * terms.curvature
             value += weights @ terms.value
-            gradient += np.r_[-x.total(slope), slope @ r]
+            gradient += np.r_[-x.total(slope), weights @ terms.in_tau]
             hessian[:-1, :-1] += x.cross(x, curvature)
-            hessian[-1] += np.r_[-x.total(curvature * r), curvature @ r**2]
+            mixed = -x.total(weights * terms.slope_in_tau)
+            hessian[-1] += np.r_[mixed, weights @ terms.curvature_in_tau]
         hessian[:, -1] = hessian[-1]
         return Derivatives(float(value), gradient, hessian)
 
@@ -170,7 +188,7 @@ class _NormalLikelihood:
     ) -> None:
         """`loadings` turn the score in γ into changes in β."""
         for terms in self._row_terms(olsen):
-            in_tau = terms.slope * terms.r + (terms.piece.kind == RowKind.MASTER) / olsen[-1]
+            in_tau = terms.in_tau + (terms.piece.kind == RowKind.MASTER) / olsen[-1]
             scores: list[ScoreColumns] = [(terms.x, -terms.slope), (Matrix(in_tau[:, None]), 1.0)]
             variance.add(terms.piece.design, scores)
             sizes = np.sqrt(np.maximum(-terms.curvature, 0))
@@ -196,12 +214,47 @@ class _NormalLikelihood:
             if self._outcome not in piece.memo:
                 piece.memo[self._outcome] = self._outcome.sides(piece.rows)
             if piece.kind == RowKind.MASTER:
-                yield _RowTerms(piece, x, r, -(e**2) / 2 - LOG_ROOT_TWO_PI, -e, -np.ones(len(e)))
-                continue
-            side = piece.memo[self._outcome]
-            z = -side * e
-            hazard = np.sqrt(2 / np.pi) / erfcx(-z / np.sqrt(2))
-            yield _RowTerms(piece, x, r, log_ndtr(z), -side * hazard, -hazard * (z + hazard))
+                value, slope, curvature = log_density(e), -e, -np.ones(len(e))
+            else:
+                side = piece.memo[self._outcome]
+                z = -side * e
+                hazard = np.sqrt(2 / np.pi) / erfcx(-z / np.sqrt(2))
+                value, slope, curvature = log_ndtr(z), -side * hazard, -hazard * (z + hazard)
+            terms = [value, slope, curvature, slope * r, curvature * r, curvature * r**2]
+            if self._truncation is not None:
+                if self._truncation not in piece.memo:
+                    piece.memo[self._truncation] = self._truncation.limits(piece.rows)
+                centre = self._regression.y.shift[0] + x @ self._offset
+                ends = np.array(piece.memo[self._truncation]) - centre
+                terms = list(terms + _truncation_terms(ends, x @ olsen[:-1], olsen[-1]))
+            yield _RowTerms(piece, x, *terms)
+
+
+def _truncation_terms(ends: Floats, index: Floats, tau: float) -> Floats:
+    """Minus the log chance of lying between two residuals, with derivatives as in `_RowTerms`."""
+    z = tau * ends - index
+    log_inside = log_between(z[0], z[1])
+    slopes = np.exp(log_density(z) - log_inside) * [[1], [-1]]
+    # An open end has a slope of zero.
+    z, ends = np.where(np.isinf(ends), 0.0, [z, ends])
+    slope, in_tau, bends = slopes.sum(axis=0), (slopes * ends).sum(axis=0), slopes * z
+    seconds = [
+        product - (bends * ends**power).sum(axis=0)
+        for power, product in enumerate((slope**2, slope * in_tau, in_tau**2))
+    ]
+    return np.array([-log_inside, slope, seconds[0], in_tau, *seconds[1:]])
+
+
+def log_between(a: Floats, b: Floats) -> Floats:
+    """log(Φ(b) − Φ(a)), worked in the lower tail, where it keeps its digits."""
+    low, high = np.where(a > 0, -b, a), np.where(a > 0, -a, b)
+    between: Floats = log_ndtr(high) + np.log1p(-np.exp(log_ndtr(low) - log_ndtr(high)))
+    return between
+
+
+def log_density(z: Floats) -> Floats:
+    density: Floats = -(z**2) / 2 - LOG_ROOT_TWO_PI
+    return density
 
 
 def _refuse_separation(exact: Floats, regression: Regression) -> None:

@@ -1,7 +1,7 @@
 """What the results of `icreg` and `copula` share."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -241,7 +241,26 @@ class MarginFit(RegressionFit):
             raise DataError("by= goes with kind='survival', and terms= with kind='coefficients'.")
         if kind == "coefficients":
             return super().plot(ax, terms=terms)
-        return plots.plot_survival(self._solved, ax, by)
+        return plots.plot_survival({"": self._solved}, ax, by)
+
+    @classmethod
+    def _plot_groups(
+        cls,
+        fits: Mapping[str, Any],
+        ax: "Axes | None",
+        *,
+        terms: Sequence[str] | None = None,
+        by: str | None = None,
+    ) -> "Axes":
+        if terms and by:
+            raise DataError("by= splits survival curves, and terms= draws coefficients. Give one.")
+        if terms:
+            return super()._plot_groups(fits, ax, terms=terms)
+        return plots.plot_survival({name: fit._solved for name, fit in fits.items()}, ax, by)
+
+    def _prediction_type(self, of: str | None) -> pl.DataType:
+        dtype = self._solved.reading.scale.dtype
+        return dtype if of == "quantile" and dtype == pl.Duration else pl.Float64()
 
 
 def _exponentiated(logs: pl.DataFrame, name: str) -> pl.DataFrame:

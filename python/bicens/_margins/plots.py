@@ -1,8 +1,7 @@
 """Fitted survival, drawn against the nonparametric estimate."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +16,7 @@ from bicens._margins.fitted import Solved
 from bicens._margins.mle import MarginEstimate
 from bicens._margins.sample import MarginSample, Member
 from bicens._margins.steps import half_open, solve_steps
-from bicens._results.plots import GREY, PALETTE, axes_or_new, plain
+from bicens._results.plots import GREY, PALETTE, axes_or_new, line_style, plain
 from bicens._runtime.options import check_choice
 
 if TYPE_CHECKING:
@@ -26,17 +25,20 @@ if TYPE_CHECKING:
 _TIMES, _RISKS = 200, 100
 
 
-def plot_survival(solved: Solved, ax: "Axes | None", by: str | None) -> "Axes":
+def plot_survival(fits: Mapping[str, Solved], ax: "Axes | None", by: str | None) -> "Axes":
     from matplotlib.lines import Line2D
 
-    groups = list(_groups(solved, by))
-    ax, colours = axes_or_new(ax), cycle(PALETTE)
-    for (name, margin, units), colour in zip(groups, colours, strict=False):
+    groups = [(key, it, *group) for key, it in fits.items() for group in _groups(it, by)]
+    ax = axes_or_new(ax)
+    # Curves that are there already keep their colours to themselves.
+    first = len(ax.get_legend_handles_labels()[0])
+    for place, (key, solved, own, margin, units) in enumerate(groups, first):
+        name, (colour, dashes) = ", ".join(filter(None, [key, own])), line_style(place)
         origin = max(float(units.possible.left.min()), 0.0)
         limits = np.array([units.limits.left, units.limits.right])
         times = np.linspace(origin, limits[np.isfinite(limits)].max(), _TIMES)
         fitted = _mean_survival(solved.estimate, margin, units, times)
-        ax.plot(times, fitted, color=colour, label=plain(name or "fitted"))
+        ax.plot(times, fitted, color=colour, linestyle=dashes, label=plain(name or "fitted"))
         bare = _without_covariates(units, solved.model.has_steps)
         free = solve_steps("ph", AffineSubspace.whole(0), bare).estimate
         ax.step(times, _mean_survival(free, 0, bare, times), ":", where="post", color=colour)

@@ -1,6 +1,6 @@
 """The result of `npmle`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -9,18 +9,21 @@ import polars as pl
 from numpy.typing import ArrayLike
 
 from bicens._arrays import Floats
-from bicens._curves.axes import points_at, position_of
+from bicens._curves.axes import points_at, position_of, positions_of
 from bicens._curves.correlation import correlation
 from bicens._curves.diagnostics import warn_if_finely_spread, warn_of_weights
 from bicens._curves.distribution import Distribution
 from bicens._curves.marginal import Marginal, shaped
 from bicens._curves.orthants import FUNCTIONS, Function
+from bicens._curves.plots.curves import plot_curves
 from bicens._curves.resampling import Bootstrap, BootstrapOptions, bootstrap, warn_if_certain
 from bicens._curves.tidy import Inference, TableOptions, grid_table
 from bicens._curves.weightings import Resampling
 from bicens._npmle import report
 from bicens._npmle.plots import plot
+from bicens._results.expressions import of_time_expressions
 from bicens._results.fit import Fit, as_count
+from bicens._results.plots import axes_or_new
 from bicens._results.summary import Summary
 from bicens._runtime.blas import bounding_blas
 from bicens._runtime.options import check_choice
@@ -80,6 +83,7 @@ class NpmleFit(Fit):
         columns = [column for side in sides for column in side]
         return pl.DataFrame([*columns, pl.Series("mass", estimate.masses.copy())])
 
+    @of_time_expressions
     def survival(self, *t: object) -> Any:
         """P(every time > its t), with NumPy broadcasting. Mass counts at a region's upper corner.
 
@@ -90,6 +94,7 @@ class NpmleFit(Fit):
         points, shape = points_at(self._fitted.axes, t)
         return shaped(self._fitted.at(points, "survival"), shape)
 
+    @of_time_expressions
     def cdf(self, *t: object) -> Any:
         """P(every time ≤ its t), with NumPy broadcasting. Mass counts at a region's upper corner.
 
@@ -281,6 +286,9 @@ class NpmleFit(Fit):
         kind: str | None = None,
         axes: Sequence[str | int] | None = None,
         level: float | None = 0.95,
+        label: str | None = None,
+        marks: bool | None = None,
+        at_risk: bool | None = None,
     ) -> "Axes":
         """Draw the fit. Open tails are set apart from the finite scale.
 
@@ -292,12 +300,33 @@ class NpmleFit(Fit):
             axes: The times to draw, by name or position.
             level: That of the band around marginal curves. None leaves it out. It comes from the
                 information or, for finely spread censoring times, from the likelihood.
+            label: For marginal curves, as in `Marginal.plot`.
+            marks: Likewise.
+            at_risk: Likewise.
 
         Example:
             >>> marriage.plot(kind="survival").get_ylabel()
             'wife'
         """
-        return plot(self._fitted, ax, kind, axes, level)
+        return plot(self._fitted, ax, kind, axes, level, label, marks, at_risk)
+
+    @classmethod
+    @bounding_blas
+    def _plot_groups(
+        cls,
+        fits: Mapping[str, "NpmleFit"],
+        ax: "Axes | None",
+        *,
+        axes: Sequence[str | int] | None = None,
+        level: float | None = 0.95,
+        marks: bool | None = None,
+        at_risk: bool | None = None,
+    ) -> "Axes":
+        chosen = {
+            name: (fit._fitted, positions_of(fit._fitted.axes, axes)) for name, fit in fits.items()
+        }
+        plot_curves(chosen, ax := axes_or_new(ax), "survival", level, marks, at_risk)
+        return ax
 
     def _statistics(self) -> dict[str, object]:
         fitted = self._fitted

@@ -26,6 +26,9 @@ def plot(
     kind: str | None,
     axes: Sequence[str | int] | None,
     level: float | None,
+    label: str | None,
+    marks: bool | None,
+    at_risk: bool | None,
 ) -> "Axes":
     positions = positions_of(fitted.axes, axes)
     kind = kind or ("mass" if len(positions) == 2 else "marginals")
@@ -34,7 +37,8 @@ def plot(
         pair = pair_of(fitted.axes, axes, f"The plot {kind!r}")
         _JOINT[kind](fitted, pair, ax := axes_or_new(ax))
     elif kind in ("marginals", "survival"):
-        curves.plot_curves(fitted, positions, ax := axes_or_new(ax), "survival", level)
+        fits = {label or "": (fitted, positions)}
+        curves.plot_curves(fits, ax := axes_or_new(ax), "survival", level, marks, at_risk)
     else:
         check_choice("kind", kind, ("mass", "marginal-masses"))
         curves.plot_masses(fitted, positions, ax := axes_or_new(ax))

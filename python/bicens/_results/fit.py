@@ -1,7 +1,7 @@
 """What every fit offers."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import polars as pl
 
@@ -26,6 +26,8 @@ class Fit(Stored, ABC):
     n_obs: float
     """The sum of frequency weights, or else the number of rows used. An int where whole."""
     converged: bool
+    _plot_groups: ClassVar[Any]
+    """A class method for `GroupFits.plot`: it takes fits by their labels, axes and keywords."""
 
     @abstractmethod
     def summary(self) -> Summary:

@@ -3,16 +3,20 @@
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import polars as pl
 
 from bicens._errors import BicensError, DataError, DataWarning, holding_warnings, listing, warn
 from bicens._results.fit import Fit
+from bicens._results.plots import MOST_CURVES
 from bicens._results.storage import Stored
 from bicens._results.summary import Summary, summarise
 from bicens._runtime.options import either, is_command_line
 from bicens._sample.keys import key_values
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 AnyFit = TypeVar("AnyFit", bound=Fit)
 
@@ -120,6 +124,31 @@ class GroupFits(Stored, Mapping[Any, AnyFit], Generic[AnyFit]):
             {caption: stack(self._keys.head(len(shown)), shown)},
             [*_first(failures, "failures"), *_first(_by_message(self._warnings), "warnings")],
         )
+
+    def plot(self, ax: "Axes | None" = None, **keywords: Any) -> "Axes":
+        """Draw the groups in one picture, each with its own colour and legend entry.
+
+        Model-free fits give their curves, and take `level`, `marks`, `at_risk`, and `axes` or
+        `causes`. `icreg` and `copula` give fitted survival, unless `terms` asks for coefficients,
+        which the other regressions always give.
+
+        Example:
+            >>> ax = bc.npmle({"g": [1, 2], "t": [5, 7]}, bc.Exact("t"), by="g").plot()
+            >>> [text.get_text() for text in ax.get_legend().get_texts()][:2]
+            ['g = 1', 'g = 2']
+        """
+        if len(self) > MOST_CURVES:
+            raise DataError(
+                f"A picture can tell {MOST_CURVES} groups apart, and there are {len(self):,}. "
+                "Draw some with fits[key].plot(ax), or draw the table of tidy()."
+            )
+        labels = [
+            ", ".join(f"{name} = {value}" for name, value in key.items())
+            for key in self._keys.iter_rows(named=True)
+        ]
+        fits = dict(zip(labels, self.values(), strict=True))
+        drawn: Axes = fits[labels[0]]._plot_groups(fits, ax, **keywords)
+        return drawn
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()

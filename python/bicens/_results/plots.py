@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 BLUE, ORANGE, GREEN, VERMILION = "#0072B2", "#E69F00", "#009E73", "#D55E00"
 PALETTE = (BLUE, ORANGE, GREEN, VERMILION, "#CC79A7", "#56B4E9")
 GREY = "#666666"
+_DASHES = ("-", "--", "-.", ":")
+MOST_CURVES = len(PALETTE) * len(_DASHES)
 
 
 def axes_or_new(ax: "Axes | None") -> "Axes":
@@ -27,6 +29,12 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
     except ImportError as error:
         raise missing_extra("Plotting", "matplotlib", "plot") from error
     return pyplot.subplots(layout="constrained")[1]
+
+
+def line_style(place: int) -> tuple[str, str]:
+    """The colour and dashes of the curve that is drawn after so many others."""
+    turn, colour = divmod(place, len(PALETTE))
+    return PALETTE[colour], _DASHES[turn % len(_DASHES)]
 
 
 def plain(text: str) -> str:

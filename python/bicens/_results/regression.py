@@ -1,9 +1,9 @@
 """What every regression fit offers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import wraps
-from typing import TYPE_CHECKING, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import polars as pl
@@ -11,13 +11,14 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from bicens._arrays import Bools, Floats
 from bicens._errors import DataError
+from bicens._inference.delta_method import linearise
 from bicens._inference.design_errors import KeptDesign
 from bicens._inference.hypothesis import HypothesisTest, chi_square_test, hotelling
 from bicens._inference.restrictions import RestrictionsLike, parse_restrictions
 from bicens._inference.whitening import whitener
 from bicens._inference.wild_bootstrap import MOST_CLUSTERS, wild_test
 from bicens._results.fit import Fit
-from bicens._results.plots import BLUE, GREY, axes_or_new, plain
+from bicens._results.plots import BLUE, GREY, PALETTE, axes_or_new, line_style, plain
 from bicens._runtime.blas import Arguments, Result, bounded_blas
 from bicens._runtime.options import check_choice, check_count, check_fraction, option
 from bicens._runtime.progress import Progress
@@ -160,6 +161,34 @@ class RegressionFit(Fit):
         is_few = self._is_survey or degrees < MANY_DEGREES * len(matrix)
         return hotelling(test, degrees) if is_few else test
 
+    def combine(
+        self, function: Callable[[Mapping[str, float]], Any], level: float = 0.95
+    ) -> pl.DataFrame:
+        """A smooth function of the coefficients, with its error by the delta method.
+
+        The row is like those of `tidy`, and its test is against zero. The error follows the fit's
+        design, and is null if a term that is used has none.
+
+        Args:
+            function: Takes the coefficients by term, and returns a number. A list, or a dict by
+                name, gives a row for each.
+            level: The intervals' confidence level.
+
+        Example:
+            >>> rows = {"y": [0, 0, 1, 3, 2, 5], "x": [1, 2, 3, 4, 5, 6]}
+            >>> fit = bc.tobit(rows, "y ~ x", censored=(0, None))
+            >>> fit.combine(lambda b: {"root": -b["Intercept"] / b["x"]})["term"].to_list()
+            ['root']
+        """
+        names, values, gradients = linearise(function, self._terms, self._estimates, self._errors())
+        errors, degrees = np.zeros(len(names)), np.full(len(names), np.inf)
+        for at, gradient in enumerate(gradients):
+            if (used := gradient != 0).any():
+                variance = gradient[used] @ self.vcov[np.ix_(used, used)] @ gradient[used]
+                errors[at] = np.sqrt(np.maximum(variance, 0))
+                degrees[at] = np.inf if self._degrees is None else self._degrees[used].min()
+        return coefficient_table(names, values, errors, level, degrees, self._is_survey)
+
     def plot(self, ax: "Axes | None" = None, *, terms: Sequence[str] | None = None) -> "Axes":
         """Draw the coefficients, or some `terms`, with their 95% intervals.
 
@@ -168,6 +197,37 @@ class RegressionFit(Fit):
             >>> ax = bc.tobit(rows, "y ~ x", censored={"y": (0, None)}).plot()
         """
         return plot_coefficients(self._rows_of(terms, self.tidy()), ax)
+
+    @classmethod
+    def _plot_groups(
+        cls, fits: Mapping[str, Any], ax: "Axes | None", *, terms: Sequence[str] | None = None
+    ) -> "Axes":
+        tables = [fit.tidy() for fit in fits.values()]
+        # A group may lack a level, and so a term.
+        every = pl.concat(tables).select("term").unique(maintain_order=True)
+        if terms:
+            chosen = [terms] if isinstance(terms, str) else list(terms)
+            for term in chosen:
+                check_choice("terms", term, every["term"].to_list())
+            every = pl.DataFrame({"term": chosen})
+        ax, shown = term_axes(every, ax)
+        keys = []
+        for place, table in enumerate(tables):
+            own = shown.join(table, on="term", how="left", maintain_order="left")
+            rows = np.arange(shown.height) + 0.7 * ((place + 0.5) / len(tables) - 0.5)
+            colour, marker = line_style(place)[0], "os^D"[place // len(PALETTE)]
+            ax.hlines(rows, own["conf_low"].to_numpy(), own["conf_high"].to_numpy(), color=colour)
+            keys += ax.plot(own["estimate"].to_numpy(), rows, marker, color=colour)
+        ax.legend(keys, list(map(plain, fits)), frameon=False)
+        return ax
+
+    @property
+    def _predicts_row_by_row(self) -> bool:
+        """Whether an expression of `predict` may be computed on any part of a table."""
+        return True
+
+    def _prediction_type(self, of: str | None) -> pl.DataType:
+        return pl.Float64()
 
     def _rows_of(self, terms: Sequence[str] | None, table: pl.DataFrame) -> pl.DataFrame:
         chosen = [terms] if isinstance(terms, str) else terms or self._terms

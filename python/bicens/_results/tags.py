@@ -43,6 +43,7 @@ PLACES = {
     "marginal": "_curves.marginal.Marginal",
     "bootstrap": "_curves.resampling.Bootstrap",
     "npmle fit": "_npmle.fit.NpmleFit",
+    "incidence fit": "_incidence.fit.IncidenceFit",
     "dabrowska fit": "_dabrowska.fit.DabrowskaFit",
     "dabrowska surface": "_dabrowska.surface.Surface",
     "pieces": "_durations.hazards.Pieces",

@@ -31,6 +31,7 @@ from bicens._sample.keys import By
 from bicens._sample.replicates import Replicates, ReplicateScale
 from bicens._sample.roster import Clustering
 from bicens._sample.weights import WeightChoice
+from bicens._tobit.effects import average_slopes, has_flags_for_limits, row_limits
 from bicens._tobit.fit import TobitFit
 
 # With fewer rows for each of several terms, the estimate of the scale is too small to ignore.
@@ -42,7 +43,8 @@ def tobit(
     data: Data,
     formula: str,
     *,
-    censored: Box | tuple[Limit, Limit],
+    censored: Box | tuple[Limit, Limit] | None = ...,
+    truncated: Box | tuple[Limit, Limit] | None = ...,
     censored_flag: FlagsLike | None = ...,
     weights: Column | None = ...,
     weight_type: WeightChoice = ...,
@@ -59,7 +61,8 @@ def tobit(
     data: Data,
     formula: str,
     *,
-    censored: Box | tuple[Limit, Limit],
+    censored: Box | tuple[Limit, Limit] | None = ...,
+    truncated: Box | tuple[Limit, Limit] | None = ...,
     censored_flag: FlagsLike | None = ...,
     weights: Column | None = ...,
     weight_type: WeightChoice = ...,
@@ -75,7 +78,8 @@ def tobit(
     data: Data,
     formula: str,
     *,
-    censored: Box | tuple[Limit, Limit],
+    censored: Box | tuple[Limit, Limit] | None = None,
+    truncated: Box | tuple[Limit, Limit] | None = None,
     censored_flag: FlagsLike | None = None,
     weights: Column | None = None,
     weight_type: WeightChoice = None,
@@ -87,7 +91,7 @@ def tobit(
     max_iter: int = 100,
     by: By | None = None,
 ) -> TobitFit | GroupFits[TobitFit]:
-    """Regress an outcome with normal errors that is censored at one limit or two.
+    """Regress an outcome with normal errors that is censored or truncated, at one limit or two.
 
     Args:
         data: A table. A LazyFrame is read in chunks, once for each iteration.
@@ -96,6 +100,8 @@ def tobit(
             A limit is None, a number, a column or an expression. Limits apply to the raw column,
             and a value at its limit is censored. A Boolean in place of a limit flags the rows that
             are censored on that side, at the value that they record.
+        truncated: Limits in the same form, beyond which rows are absent. A row can be truncated on
+            one side and censored on the other.
         censored_flag: A column that is true in the rows censored at their limit, whatever value
             they record.
         weights: A column of row weights.
@@ -124,7 +130,7 @@ def tobit(
     outcome_columns = equation.outcome.columns(names)
     covariates = equation.regressors.columns(names)
     columns = outcome_columns + covariates
-    regions = Regions.parse(censored, None, outcome_columns).respelled(columns, names)
+    regions = _regions(censored, truncated, outcome_columns, columns, names)
     flags = parse_flags(censored_flag, regions)
     request = LimitedRequest(
         columns=columns,
@@ -144,6 +150,34 @@ def tobit(
     if by is None:
         return estimate(frame)
     return fit_groups(estimate, {THE_DATA: frame}, by, list(request.inputs_of(THE_DATA).values()))
+
+
+def _regions(
+    censored: object,
+    truncated: object,
+    outcome: Sequence[str],
+    read: Sequence[str],
+    names: Sequence[str],
+) -> Regions:
+    """Limits on one column. If it is only truncated, it is censored nowhere."""
+    if censored is None and truncated is None:
+        raise DataError(
+            "tobit needs the limits of one column, as in censored=(0, None) or truncated=(0, 99)."
+        )
+    regions = Regions.parse(censored, truncated, outcome).respelled(read, names)
+    if not regions.truncates:
+        return regions
+    box = replace(regions, censored=regions.box).respelled(read, names).censored
+    nowhere = (replace(it, lower=-np.inf, upper=np.inf, role="censoring") for it in box)
+    regions = replace(regions, censored=regions.censored or tuple(nowhere), box=box)
+    columns = regions.limited_columns
+    if not box or len(columns) > 1 or columns[0] not in outcome:
+        raise DataError(
+            "tobit's truncated= takes (lower, upper) limits on the outcome's own column, the same "
+            "as any censored=. Selection on regressors needs no correction; for other regions, use "
+            "gmm with a refreshment sample."
+        )
+    return regions
 
 
 @fitting
@@ -166,12 +200,20 @@ def _fit(equation: Equation, source: Source, kind: VcovKind, max_iter: int) -> T
         codings, pilot = build_codings([equation.outcome, equation.regressors], source)
         regression = Regression.of("", equation, codings, pilot)
         outcome = CensoredOutcome.of(codings[0], codings[1], regions, pilot)
-        solution = maximise_tobit(source, regression, outcome, kind, max_iter)
+        truncation = replace(outcome, bounds=regions.box[0]) if regions.box else None
+        if truncation is not None:
+            _check_sides(source, outcome, truncation)
+        solution = maximise_tobit(source, regression, outcome, kind, max_iter, truncation)
+        parts = ((it.rows, it.weights, row_limits(it.rows, outcome, truncation)) for it in source)
+        is_flagged = has_flags_for_limits(pilot, outcome)
+        slopes = {} if is_flagged else average_slopes(parts, codings[1], solution.estimates)
     source.check_limits()
     if not solution.converged:
         warn(
             f"tobit stopped after {solution.n_iter} steps without converging. Raise max_iter, or "
-            "check that there are more uncensored rows than terms.",
+            "check that there are more uncensored rows than terms."
+            + " A truncated outcome may also be too far from normal to have a maximum."
+            * bool(truncation),
             ConvergenceWarning,
         )
     return TobitFit(
@@ -187,6 +229,8 @@ def _fit(equation: Equation, source: Source, kind: VcovKind, max_iter: int) -> T
         _full_vcov=solution.vcov,
         _regressors=codings[1],
         _outcome=outcome,
+        _truncation=truncation,
+        _slopes=slopes,
         _is_simple=source.is_simple,
         _statistics={
             "n_censored": as_count(source.counts[RowKind.CENSORED]),
@@ -199,6 +243,18 @@ def _fit(equation: Equation, source: Source, kind: VcovKind, max_iter: int) -> T
             "Covariance": describe_vcov(kind, source.scheme),
         },
     )
+
+
+def _check_sides(source: Source, outcome: CensoredOutcome, truncation: CensoredOutcome) -> None:
+    for piece in source:
+        ends = np.isfinite(row_limits(piece.rows, outcome, truncation))
+        where = f"Column {outcome.bounds.column!r}"
+        piece.rows.refuse(
+            (ends[0] & ends[2]) | (ends[1] & ends[3]),
+            where,
+            "is both censored and truncated on the same side",
+            "Keep the censoring limit alone if no row is absent, or else use gmm.",
+        )
 
 
 def _degrees(source: Source, terms: Sequence[str], counts: Floats | None) -> Floats:

@@ -8,21 +8,23 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats
+from bicens._errors import DataError
 from bicens._formulas.coding import Coding, rows_to_predict
 from bicens._frames.numbering import THE_DATA
+from bicens._frames.rows import Rows
 from bicens._frames.tables import Column, Data, as_frame
 from bicens._limited.outcome import CensoredOutcome
 from bicens._limited.prediction import linear_index, prediction_table, row_degrees
 from bicens._limited.report import student_note
-from bicens._results.regression import RegressionFit
+from bicens._results.expressions import of_covariate_expressions
+from bicens._results.regression import RegressionFit, coefficient_table
 from bicens._results.summary import Summary
 from bicens._runtime.keywords import also_spelled
 from bicens._runtime.options import check_choice
 from bicens._sample.chunks import narrow
-from bicens._tobit.means import Mean, censored_mean, truncated_mean
+from bicens._tobit.effects import average_slopes, row_limits
+from bicens._tobit.means import MEANS, Mean
 from bicens._tobit.report import summarise_tobit
-
-_MEANS = {"censored": censored_mean, "truncated": truncated_mean}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -47,12 +49,16 @@ class TobitFit(RegressionFit):
     """Under sampling weights or clusters the likelihood is only a working one."""
     _statistics: Mapping[str, float]
     _facts: Mapping[str, object]
+    _truncation: CensoredOutcome | None = None
+    _slopes: Mapping[str, Floats] | None = None
+    """From `average_slopes` on the fitted rows. Earlier releases did not store them."""
 
+    @of_covariate_expressions
     @also_spelled(of="kind")
     def predict(
         self,
         data: Data,
-        of: Literal["latent", "censored", "truncated"] = "latent",
+        of: Literal["latent", "censored", "truncated", "probability"] = "latent",
         level: float = 0.95,
     ) -> pl.DataFrame:
         """The mean outcome in each row, with its standard error and confidence interval.
@@ -61,6 +67,7 @@ class TobitFit(RegressionFit):
             data: The regressors, and row-wise limits unless `of` is "latent".
             of: "latent" is the mean before censoring, "censored" that of the values as
                 recorded, and "truncated" that of the values strictly between the limits.
+                "probability" is the chance of lying between them, and so of being uncensored.
             level: The intervals' confidence level.
 
         Example:
@@ -70,26 +77,69 @@ class TobitFit(RegressionFit):
             >>> [round(fit.predict(new, of)["estimate"][0]) for of in ("latent", "truncated")]
             [21, 17]
         """
-        check_choice("of", of, ("latent", *_MEANS))
-        frame, bounds = as_frame(data), self._outcome.bounds
-        inputs: dict[str, Column] = {name: name for name in self._regressors.columns}
-        if of != "latent":
-            others = [name for name in self._outcome.coding.columns if name != bounds.column]
-            inputs |= {name: name for name in others} | bounds.inputs
-        rows, n_rows = rows_to_predict(narrow(frame, inputs, THE_DATA) if inputs else frame, inputs)
+        check_choice("of", of, ("latent", *MEANS))
+        rows, n_rows = self._rows(data, with_limits=of != "latent")
         index, variance = linear_index(self._regressors, rows, self._estimates, self.vcov)
         with_scale = self._regressors.sparse(rows) @ self._full_vcov[:-1, -1]
         mean = Mean(index, np.ones(len(rows)), np.zeros(len(rows)))
         if of != "latent" and len(rows):
             with np.errstate(all="ignore"):
-                mean = _MEANS[of](index, self.scale, *self._outcome.limits(rows))
+                mean = MEANS[of](
+                    index, self.scale, row_limits(rows, self._outcome, self._truncation)
+                )
         variance = (
             mean.in_index**2 * variance
             + 2 * mean.in_index * mean.in_scale * with_scale
             + mean.in_scale**2 * self._full_vcov[-1, -1]
         )
         degrees = row_degrees(self._regressors, rows, self.vcov, self._degrees, self._is_survey)
-        return prediction_table(rows, n_rows, mean.value, variance, degrees, level)
+        table = prediction_table(rows, n_rows, mean.value, variance, degrees, level)
+        return _within_zero_and_one(table) if of == "probability" else table
+
+    def marginal_effects(
+        self,
+        of: Literal["censored", "truncated", "probability"] = "censored",
+        data: Data | None = None,
+        level: float = 0.95,
+    ) -> pl.DataFrame:
+        """The slope of a mean of `predict` in each term, averaged over rows: a table like `tidy`.
+
+        Each term moves alone, as if continuous. For the step between two levels, or a column that
+        enters several terms, compare predictions. Errors take the regressors as given.
+
+        Args:
+            of: As in `predict`.
+            data: The rows to average over, equally. By default the fitted ones, by their weights.
+            level: The intervals' confidence level.
+
+        Example:
+            >>> rows = {"y": [0, 0, 1, 3, 2, 5], "x": [1, 2, 3, 4, 5, 6]}
+            >>> bc.tobit(rows, "y ~ x", censored=(0, None)).marginal_effects()["term"].to_list()
+            ['x']
+        """
+        check_choice("of", of, MEANS)
+        slopes = self._slopes
+        if data is not None:
+            rows = self._rows(data, with_limits=True)[0]
+            if not len(rows):
+                raise DataError("The data have no complete row to average over.")
+            part = rows, np.ones(len(rows)), row_limits(rows, self._outcome, self._truncation)
+            estimates = np.append(self._estimates, self.scale)
+            slopes = average_slopes([part], self._regressors, estimates, [of])
+        if not slopes:
+            raise DataError(
+                "This fit was stored without its marginal effects. Pass its rows as data=."
+                if slopes is None
+                else "Marginal effects need every row's limit, which flags do not give. Fit with "
+                "the limits themselves."
+            )
+        slope, size = slopes[of][0], len(self._terms)
+        gradients = slope * np.eye(size, size + 1) + np.outer(self._estimates, slopes[of][1:])
+        errors = np.sqrt(np.maximum((gradients @ self._full_vcov * gradients).sum(axis=1), 0))
+        table = coefficient_table(
+            self._terms, slope * self._estimates, errors, level, self._degrees, self._is_survey
+        )
+        return table.filter(pl.col("term") != "Intercept")
 
     def glance(self) -> pl.DataFrame:
         """One row of fit statistics.
@@ -126,3 +176,23 @@ class TobitFit(RegressionFit):
         glance = self.glance().row(0, named=True)
         notes = [*self._cautions, *student_note(self._degrees, self._design)]
         return summarise_tobit(self._facts, glance, self.tidy(), notes)
+
+    def _rows(self, data: Data, with_limits: bool) -> tuple[Rows, int]:
+        frame, bounds = as_frame(data), self._outcome.bounds
+        inputs: dict[str, Column] = {name: name for name in self._regressors.columns}
+        if with_limits:
+            others = [name for name in self._outcome.coding.columns if name != bounds.column]
+            inputs |= {name: name for name in others} | bounds.inputs
+            inputs |= self._truncation.bounds.inputs if self._truncation else {}
+        return rows_to_predict(narrow(frame, inputs, THE_DATA) if inputs else frame, inputs)
+
+
+def _within_zero_and_one(table: pl.DataFrame) -> pl.DataFrame:
+    """With intervals that are symmetric in the log odds."""
+    chance = pl.col("estimate")
+    reach = (pl.col("conf_high") - chance) / (chance * (1 - chance)).clip(1e-300)
+    odds = reach.clip(0, 300).exp()
+    return table.with_columns(
+        conf_low=chance / (chance + (1 - chance) * odds),
+        conf_high=chance / (chance + (1 - chance) / odds),
+    )

@@ -23,6 +23,6 @@ def summarise_tobit(
         "Scale": f"{glance['scale']:.5g} (standard error {glance['scale_std_error']:.3g})",
     }
     notes = list(notes) if glance["converged"] else [NOT_CONVERGED, *notes]
-    if not glance["n_censored"]:
+    if not glance["n_censored"] and "Truncated" not in facts:
         notes.append("No row is censored, so this is least squares.")
     return summarise("Tobit regression", shown, {"Coefficients": coefficients}, notes)

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 # As parts of the finite scale's length.
 _GAP, _BAND = 0.05, 0.07
+# The id of what is drawn anew when another curve changes the scale.
+DECORATION = "bicens-scale"
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,8 @@ class Ruler:
             (1, self.open_above, self.upper_band, "∞"),
         ):
             if is_open:
-                rule((ends[end] + band[1 - end]) / 2, color=GREY, linewidth=0.8, linestyle=":")
+                middle = (ends[end] + band[1 - end]) / 2
+                rule(middle, color=GREY, linewidth=0.8, linestyle=":", gid=DECORATION)
                 ticks, labels, ends[end] = [*ticks, band.mean()], [*labels, text], band[end]
         scale.set_ticks(ticks, labels)
         if side == "x" and not self.axis.scale.is_float:

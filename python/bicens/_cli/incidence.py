@@ -1,0 +1,59 @@
+"""Estimate the cumulative incidence of competing causes, without a model."""
+
+import argparse
+from typing import TYPE_CHECKING, Any, get_args
+
+import bicens
+from bicens._cli import options as shared
+from bicens._cli.designs import add_design_options, design_keywords
+from bicens._cli.groups import reported
+from bicens._cli.output import GroupReports, Report
+from bicens._curves.tidy import Inference
+from bicens._errors import DataError
+from bicens._results.summary import text_table
+
+if TYPE_CHECKING:
+    from bicens._incidence.fit import IncidenceFit
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    shared.add_file_options(parser, "file")
+    shared.add_time_options(parser)
+    parser.add_argument(
+        "--cause", required=True, metavar="COLUMN", help="each event's cause; else empty or 0"
+    )
+    shared.add_weight_options(parser)
+    add_design_options(parser)
+    solver = parser.add_argument_group("solver")
+    solver.add_argument("--tol", type=float, default=1e-9, help="the optimality gap to reach")
+    solver.add_argument("--max-iter", type=int, default=500, metavar="N", help="the most steps")
+    table = parser.add_argument_group("table of estimates", "With any of these, it is printed.")
+    table.add_argument("--at", metavar="T,T,...", help="the times (default: every step)")
+    table.add_argument("--bounds", action="store_true", help="add bounds over every maximiser")
+    table.add_argument("--inference", choices=get_args(Inference), help="add intervals")
+    shared.add_interval_options(table)
+
+
+def run(options: argparse.Namespace) -> Report | GroupReports:
+    time, *others = shared.times(options)
+    if others:
+        raise DataError("Give one time: that of the first event of any cause.")
+    fit = bicens.cumulative_incidence(
+        shared.load_or_scan(options.file, options),
+        time,
+        options.cause,
+        tol=options.tol,
+        max_iter=options.max_iter,
+        by=options.by,
+        **design_keywords(options),
+    )
+    return reported(fit, report, options)
+
+
+def report(fit: "IncidenceFit", options: argparse.Namespace) -> Report:
+    names = ("bounds", "inference", "level", "n_boot", "seed")
+    settings: dict[str, Any] = {name: getattr(options, name) for name in names}
+    times = shared.column_list(options.at) if options.at else None
+    tables = {"incidence": fit.tidy(times, **settings), "at_risk": fit.risk_table(times)}
+    is_asked = options.at or options.bounds or options.inference
+    return Report(fit, tables, [text_table("Estimates", tables["incidence"])] if is_asked else [])

@@ -1,0 +1,228 @@
+"""The result of `cumulative_incidence`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import polars as pl
+
+from bicens._arrays import Ints
+from bicens._curves.diagnostics import cautions, censoring_counts, finely_spread_axis
+from bicens._curves.distribution import Distribution
+from bicens._curves.grids import on_grid
+from bicens._curves.plots.canvas import Curve, draw_curves
+from bicens._curves.resampling import BootstrapOptions, resolve_seed
+from bicens._curves.risk import risk_table
+from bicens._curves.tidy import Inference, TableOptions, default_grid
+from bicens._curves.units import design_facts
+from bicens._errors import DataError
+from bicens._incidence.causes import codes_of, with_cause_first
+from bicens._incidence.tidy import has_closed_form, incidence_table
+from bicens._results.fit import Fit, as_count
+from bicens._results.groups import stack
+from bicens._results.plots import axes_or_new
+from bicens._results.summary import Summary, summarise
+from bicens._runtime.blas import bounding_blas
+from bicens._runtime.options import check_choice
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The times of a band: from the information, and from the likelihood, which refits for each.
+_BAND_POINTS = {"information": 300, "likelihood": 25}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class IncidenceFit(Fit):
+    """The cumulative incidence of each of several competing causes.
+
+    Example:
+        >>> bc.cumulative_incidence({"t": [1, 2, 3], "k": [2, 0, 1]}, bc.Exact("t"), "k").causes
+        (1, 2)
+    """
+
+    n_obs: float
+    converged: bool
+    _fitted: Distribution
+    """Of the time, and of the cause's number from 1."""
+    _causes: pl.Series
+
+    @property
+    def causes(self) -> tuple[Any, ...]:
+        """The causes, in order."""
+        return tuple(self._causes)
+
+    @bounding_blas
+    def tidy(
+        self,
+        times: object = None,
+        *,
+        bounds: bool = False,
+        inference: Inference | None = None,
+        level: float = 0.95,
+        n_boot: int = 1000,
+        seed: int | None = None,
+    ) -> pl.DataFrame:
+        """A row for each cause and time: the chance of having ended by that cause by then.
+
+        By default the times are those at which any curve steps. The keywords are those of
+        `NpmleFit.tidy`.
+
+        Example:
+            >>> fit = bc.cumulative_incidence({"t": [1, 2], "k": [2, 1]}, bc.Exact("t"), "k")
+            >>> fit.tidy([1], inference="information").columns
+            ['cause', 't1', 'estimate', 'std_error', 'conf_low', 'conf_high', 'reason']
+        """
+        plan = BootstrapOptions(n_boot, resolve_seed(seed))
+        request, fitted = TableOptions("cdf", bounds, inference, level, plan), self._fitted
+
+        def table(place: int) -> pl.DataFrame:
+            own = self._of_cause(place)
+            return on_grid(
+                fitted.axes[:1],
+                [times],
+                lambda _: default_grid(fitted, 0),
+                lambda atoms: incidence_table(own, atoms[:, 0], request),
+            )
+
+        if fitted.axes[0].name == "cause":
+            raise DataError("The axis 'cause' is named as a column of results. Rename it.")
+        return stack(self._causes.to_frame(), list(map(table, range(len(self._causes)))))
+
+    def risk_table(self, times: object = None) -> pl.DataFrame:
+        """The numbers at risk, and of events of any cause, as in `Marginal.risk_table`.
+
+        Example:
+            >>> fit = bc.cumulative_incidence({"t": [1, 2], "k": [0, 1]}, bc.Exact("t"), "k")
+            >>> fit.risk_table([2]).rows()
+            [(2.0, 1, 1, 1)]
+        """
+        fitted, axis = self._fitted, self._fitted.axes[0]
+        grid = default_grid(fitted, 0) if times is None else axis.numbers(times)
+        return risk_table(axis, fitted.sample, 0, grid, fitted.weight_type == "sampling")
+
+    def glance(self) -> pl.DataFrame:
+        """One row: `n_obs`, `n_events`, `n_causes`, `loglik`, `gap`, `n_iter` and `converged`.
+
+        Example:
+            >>> fit = bc.cumulative_incidence({"t": [1, 2], "k": [0, 1]}, bc.Exact("t"), "k")
+            >>> fit.glance()["n_events"].item()
+            1
+        """
+        estimate = self._fitted.estimate
+        row = {
+            "n_obs": self.n_obs,
+            "n_events": as_count(sum(self._events())),
+            "n_causes": len(self._causes),
+            "loglik": estimate.loglik,
+            "gap": estimate.gap,
+            "n_iter": estimate.n_iter,
+            "converged": self.converged,
+        }
+        return pl.DataFrame([row])
+
+    @bounding_blas
+    def summary(self) -> Summary:
+        """The kinds of censoring, and each cause's events and incidence at the last event.
+
+        Example:
+            >>> fit = bc.cumulative_incidence({"t": [1, 2], "k": [0, 1]}, bc.Exact("t"), "k")
+            >>> fit.summary().splitlines()[0]
+            'Cumulative incidence'
+        """
+        fitted = self._fitted
+        facts = {
+            "Observations": self.n_obs,
+            "Estimate": "Aalen–Johansen" if has_closed_form(fitted) else "nonparametric MLE",
+            "Log-likelihood": fitted.estimate.loglik,
+            "Converged": self.converged,
+            **({"Weights": "sampling"} if fitted.weight_type == "sampling" else {}),
+            **design_facts(fitted.units),
+        }
+        last = fitted.axes[0].scale.to_series("last", default_grid(fitted, 0)[-1:])
+        events = pl.Series("n_events", self._events(), strict=False)
+        tables = {
+            "Observations by kind": censoring_counts(fitted).head(1),
+            "Causes": self.tidy(last).insert_column(1, events),
+        }
+        notes = [fitted.doubt, *(message for message, _ in cautions(fitted))]
+        if fitted.sample.entry is not None:
+            notes.append("With delayed entry, incidence is among those who reach the first entry.")
+        return summarise("Cumulative incidence", facts, tables, list(filter(None, notes)))
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        causes: Sequence[object] | None = None,
+        level: float | None = 0.95,
+        label: str | None = None,
+        marks: bool | None = False,
+        at_risk: bool | None = None,
+    ) -> "Axes":
+        """Draw a curve for each cause, or for some `causes`. See `Marginal.plot` for the rest.
+
+        Example:
+            >>> fit = bc.cumulative_incidence({"t": [1, 2], "k": [2, 1]}, bc.Exact("t"), "k")
+            >>> fit.plot().get_ylabel()
+            'cumulative incidence'
+        """
+        options: dict[str, Any] = {"causes": causes, "level": level, "marks": marks}
+        return self._plot_groups({label or "": self}, ax, at_risk=at_risk, **options)
+
+    @classmethod
+    @bounding_blas
+    def _plot_groups(
+        cls,
+        fits: Mapping[str, "IncidenceFit"],
+        ax: "Axes | None",
+        *,
+        causes: Any = None,
+        level: float | None = 0.95,
+        marks: bool | None = False,
+        at_risk: bool | None = None,
+    ) -> "Axes":
+        curves = [it for name, fit in fits.items() for it in fit._curves(name, causes, level)]
+        draw_curves(ax := axes_or_new(ax), curves, "cumulative incidence", marks, at_risk)
+        return ax
+
+    def _curves(self, group: str, causes: Any, level: float | None) -> list[Curve]:
+        fitted, axis, names = self._fitted, self._fitted.axes[0], list(map(str, self.causes))
+        chosen = names if causes is None else list(map(str, np.atleast_1d(causes).tolist()))
+        is_closed = has_closed_form(fitted)
+        is_fine = not is_closed and finely_spread_axis(fitted)
+        inference: Inference = "likelihood" if is_fine else "information"
+        limits = fitted.estimate.regions[:, 0].astype(np.int64).ravel() // 2 * 2
+        atoms = np.unique(np.minimum([limits, limits + 1], 2 * len(axis.values) - 2))
+        if is_closed:
+            atoms = atoms[(atoms % 2 == 0) & np.isfinite(axis.times_at(atoms))]
+        curves: list[Curve] = []
+        for name in chosen:
+            check_choice("causes", name, names)
+            own = self._of_cause(names.index(name))
+            table = incidence_table(own, atoms, TableOptions("cdf", bounds=not is_closed))
+            table = table.with_columns(time=axis.times_at(atoms), atom=atoms)
+            if level:
+                table = _with_band(own, table, atoms, TableOptions("cdf", False, inference, level))
+            label = f"{group}: {name}" if group else name
+            counted = None if curves else group
+            curves.append(Curve(label, table, False, level, axis, fitted.sample, 0, counted))
+        return curves
+
+    def _of_cause(self, place: int) -> Distribution:
+        return with_cause_first(self._fitted, place + 1, len(self._causes))
+
+    def _events(self) -> list[float]:
+        sample = self._fitted.sample
+        codes = codes_of(self._fitted, sample.rows).astype(np.int64)
+        return list(map(as_count, np.bincount(codes, sample.counts, len(self._causes) + 1)[1:]))
+
+
+def _with_band(
+    fitted: Distribution, table: pl.DataFrame, atoms: Ints, request: TableOptions
+) -> pl.DataFrame:
+    places = np.linspace(0, len(atoms) - 1, _BAND_POINTS[str(request.inference)]).round()
+    chosen = atoms[np.unique(places).astype(np.int64)]
+    band = incidence_table(fitted, chosen, request).select("conf_low", "conf_high", atom=chosen)
+    return table.join(band, on="atom", how="left", maintain_order="left")
