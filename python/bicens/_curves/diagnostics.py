@@ -139,7 +139,7 @@ def _consistent_instead(fitted: Distribution) -> str:
         return f"For right-censored times use {name}" + (", two at a time." if ends[2:] else ".")
     return (
         "Fit each time alone for its own distribution. For the joint one, coarsen the times with "
-        "bicens.group, on breaks so close that it does not warn of a bias."
+        "bicens.group, on breaks so close that it does not warn of a bias, or model it with copula."
     )
 
 

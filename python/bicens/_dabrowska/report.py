@@ -8,6 +8,7 @@ from bicens._curves.units import design_facts
 from bicens._dabrowska.surface import Surface
 from bicens._results.fit import as_count
 from bicens._results.summary import Summary, format_value, summarise
+from bicens._runtime.options import either, option
 
 # The negative mass takes a look at every pair of event times: beyond this, over a few seconds.
 _MOST_CELLS_UNASKED = 500_000_000
@@ -50,6 +51,10 @@ def summary(surface: Surface, n_obs: float) -> Summary:
         notes.append("A missing time counts as censored at the start.")
     if surface.doubt:
         notes.append(surface.doubt)
+    notes.append(
+        f"For confidence intervals, give {option('inference', 'information')}"
+        f"{either(' to tidy()', '')}. For covariates, use copula or icreg."
+    )
     return summarise("Dabrowska's estimate of joint survival", facts, {"Margins": table}, notes)
 
 

@@ -2,11 +2,17 @@
 
 import polars as pl
 
-from bicens._curves.diagnostics import cautions, censoring_counts, starts_at_zero
+from bicens._curves.diagnostics import (
+    cautions,
+    censoring_counts,
+    finely_spread_axis,
+    starts_at_zero,
+)
 from bicens._curves.distribution import Distribution
 from bicens._curves.units import design_facts
 from bicens._errors import DataError
 from bicens._results.summary import Summary, summarise
+from bicens._runtime.options import either, option
 
 _CONVENTIONS = {"right": "(left, right]", "left": "[left, right)", "both": "[left, right]"}
 _REGIONS_SHOWN = 10
@@ -67,4 +73,17 @@ def _notes(fitted: Distribution) -> list[str]:
         )
     if fitted.doubt:
         notes.append(fitted.doubt)
-    return notes + [message for message, _ in cautions(fitted)]
+    # After a caution, no interval is to be trusted until it has been dealt with.
+    return notes + ([message for message, _ in cautions(fitted)] or [_next_step(fitted)])
+
+
+def _next_step(fitted: Distribution) -> str:
+    advice = f"For confidence intervals, give {option('inference', 'likelihood')}"
+    advice += either(" to tidy()", "")
+    if finely_spread_axis(fitted):
+        advice += ": the censoring times are too finely spread for standard errors"
+    else:
+        advice += f", or {option('inference', 'information')} for standard errors too"
+    return (
+        f"{advice}. For covariates, use {'icreg' if len(fitted.axes) == 1 else 'copula or icreg'}."
+    )

@@ -25,4 +25,8 @@ def summarise_tobit(
     notes = list(notes) if glance["converged"] else [NOT_CONVERGED, *notes]
     if not glance["n_censored"] and "Truncated" not in facts:
         notes.append("No row is censored, so this is least squares.")
+    else:
+        notes.append(
+            "Tobit assumes normal errors of constant variance. gmm, with a clean sample, does not."
+        )
     return summarise("Tobit regression", shown, {"Coefficients": coefficients}, notes)
