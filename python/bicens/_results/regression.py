@@ -17,6 +17,7 @@ from bicens._inference.hypothesis import HypothesisTest, chi_square_test, hotell
 from bicens._inference.restrictions import RestrictionsLike, parse_restrictions
 from bicens._inference.whitening import whitener
 from bicens._inference.wild_bootstrap import MOST_CLUSTERS, wild_test
+from bicens._results import maketables
 from bicens._results.fit import Fit
 from bicens._results.plots import BLUE, GREY, PALETTE, axes_or_new, line_style, plain
 from bicens._runtime.blas import Arguments, Result, bounded_blas
@@ -24,6 +25,7 @@ from bicens._runtime.options import check_choice, check_count, check_fraction, o
 from bicens._runtime.progress import Progress
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.axes import Axes
 
 # From this many degrees of freedom for each restriction, the large-sample laws are used,
@@ -228,6 +230,17 @@ class RegressionFit(Fit):
 
     def _prediction_type(self, of: str | None) -> pl.DataType:
         return pl.Float64()
+
+    @property
+    def __maketables_coef_table__(self) -> "pd.DataFrame":
+        return maketables.coefficients(self.tidy())
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N", "Warning"] if self.__maketables_stat__("Warning") else ["N"]
+
+    def __maketables_stat__(self, key: str) -> object:
+        return maketables.statistic(key, self.glance(), bool(self._cautions))
 
     def _rows_of(self, terms: Sequence[str] | None, table: pl.DataFrame) -> pl.DataFrame:
         chosen = [terms] if isinstance(terms, str) else terms or self._terms
