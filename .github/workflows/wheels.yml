@@ -27,11 +27,10 @@ jobs:
         with:
           args: --release --locked --out dist
           manylinux: auto
-      - name: Fit the marriage data from the wheel
+      - name: Run every command from the wheel
         run: |
           pip install dist/*.whl
-          bicens npmle python/bicens/datasets/marriage.csv --weights count --infinity 100 \
-            --time husband_left,husband_right --time wife_left,wife_right
+          python .ci/every_command.py
       - uses: actions/upload-artifact@v4
         with:
           name: wheel-${{ matrix.runner }}
