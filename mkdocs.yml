@@ -6,8 +6,6 @@ use_directory_urls: false
 exclude_docs: |
   *.py
   __pycache__/
-hooks:
-  - docs/hooks.py
 extra_css:
   - style.css
 
@@ -17,7 +15,6 @@ validation:
   anchors: warn
 
 theme:
-  name: material
   font: false
   palette:
     primary: blue grey
@@ -28,7 +25,10 @@ theme:
     - navigation.sections
 
 nav:
-  - Choosing an estimator: index.md
+  - Start:
+      - Choosing an estimator: index.md
+      - From R and Stata: migrating.md
+      - Glossary: glossary.md
   - Data:
       - Reading data: input.md
       - Describing times: times.md
@@ -46,6 +46,8 @@ nav:
       - Paired durations (gmoph): gmoph.md
       - Two samples (gmm): gmm.md
       - One censored sample (tobit): tobit.md
+  - Results:
+      - Tables for a paper: tables.md
       - Batches: batches.md
       - Storing fits: storing.md
   - Mathematics:
@@ -71,7 +73,6 @@ nav:
       - Batches: validation/batches.md
   - Look-up:
       - Reference: reference.md
-      - From other libraries: migrating.md
       - Limits: limits.md
       - Architecture: architecture.md
       - Editing the manual: editing.md
@@ -83,6 +84,7 @@ markdown_extensions:
       toc_depth: 3
   - pymdownx.arithmatex:
       generic: true
+  - docs.extensions:MathML
   - pymdownx.highlight
   - pymdownx.superfences
 
@@ -97,7 +99,7 @@ plugins:
             docstring_options:
               warn_missing_types: false
             extensions:
-              - docs/hooks.py:Examples
+              - docs/extensions.py:Examples
             filters: ["!^_"]
             heading_level: 3
             inherited_members: true

@@ -1,4 +1,4 @@
-"""What MkDocs needs for this manual: mathematics as MathML, and docstrings' examples as code."""
+"""What the site needs: mathematics as MathML, and docstrings' examples as code."""
 
 import html
 import re
@@ -6,21 +6,30 @@ from typing import Any
 
 import griffe
 from latex2mathml.converter import convert
+from markdown import Extension, Markdown
+from markdown.postprocessors import Postprocessor
 
 _MATHEMATICS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 # The converter sets these with no space around them.
 _FUNCTION = re.compile("<mi>(log|exp)</mi>")
 
 
-def on_page_content(page_html: str, **_: Any) -> str:
+class MathML(Extension):
     """Browsers draw MathML themselves, so the site needs no script from elsewhere."""
 
-    def mathml(match: re.Match[str]) -> str:
-        return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+    def extendMarkdown(self, md: Markdown) -> None:
+        md.postprocessors.register(_Converter(md), "mathml", 0)
 
-    return _FUNCTION.sub(
-        r'<mo lspace="0.17em" rspace="0.17em">\1</mo>', _MATHEMATICS.sub(mathml, page_html)
-    )
+
+class _Converter(Postprocessor):
+    def run(self, text: str) -> str:
+        return _FUNCTION.sub(
+            r'<mo lspace="0.17em" rspace="0.17em">\1</mo>', _MATHEMATICS.sub(_mathml, text)
+        )
+
+
+def _mathml(match: re.Match[str]) -> str:
+    return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
 
 
 class Examples(griffe.Extension):
