@@ -55,6 +55,7 @@ nav:
       - Intervals: methods/intervals.md
       - gmoph: methods/gmoph.md
       - gmm: methods/gmm.md
+      - Clusters and surveys: methods/designs.md
   - Worked studies:
       - Ages at first marriage: studies/marriage.md
       - Two eyes, a treatment effect: studies/eyes.md
