@@ -59,7 +59,7 @@ lint-rust: .venv/ready
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked $(CLIPPY_FLAGS) -- -D warnings
 
-docs: $(TOOLS)
+docs: $(BUILT) $(TOOLS)
 	$(BIN)/python -m zensical build --clean --strict
 
 bench: $(BUILT) .venv/with-bench

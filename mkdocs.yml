@@ -66,6 +66,7 @@ nav:
       - npmle: validation/npmle.md
       - Speed of npmle: validation/speed.md
       - dabrowska: validation/dabrowska.md
+      - Competing risks: validation/incidence.md
       - Score tests: validation/comparing.md
       - icreg and copula: validation/regression.md
       - gmoph: validation/gmoph.md

@@ -19,6 +19,7 @@ COMMANDS = {
     "npmle": "marriage.csv --time husband_left,husband_right --time wife_left,wife_right "
     "--weights count --at 21 --at 19 --bounds --inference likelihood",
     "dabrowska": "followed.csv --time l1,r1 --time l2,r2 --at 1 --at 1 --inference information",
+    "cumulative_incidence": "exits.csv --exact months --cause exit --at 6",
     "icreg": "eyes.csv --time left,right --formula x+z --cluster id --baseline nonparametric",
     "copula": "eyes.csv --time left,right --formula x+z --pair id --family clayton",
     "gmoph": "shocks.parquet --time l1,r1 --time l2,r2 --formula x --by z",
@@ -35,6 +36,7 @@ def write_samples() -> None:
     bc.simulate.shocks(4000)[0].write_parquet("shocks.parquet")
     for name, sample in zip(("master", "refreshment"), bc.simulate.census(4000, 1000), strict=True):
         sample.write_csv(f"{name}.csv")
+    Path("exits.csv").write_text("months,exit\n2,job\n3,\n5,school\n8,job\n")
     Path("visits.csv").write_text("id,day,positive\n1,3,no\n1,8,yes\n2,5,no\n")
 
 
