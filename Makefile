@@ -64,6 +64,7 @@ docs: $(BUILT) $(TOOLS)
 
 bench: $(BUILT) .venv/with-bench
 	$(BIN)/python benches/npmle_speed.py
+	$(BIN)/python benches/targets.py
 
 # zig links against an old glibc, so that the wheel installs on any recent Linux.
 wheel: .venv/with-wheel

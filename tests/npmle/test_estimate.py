@@ -289,3 +289,18 @@ def test_null_limits_are_open_ends_and_drop_no_row():
 def test_work_past_a_limit_is_refused(call, message):
     with pytest.raises(bc.DataError, match=message):
         call()
+
+
+@inconsistent
+def test_lines_that_cross_in_too_many_cycles_to_factor_still_reach_the_gap():
+    assert bc.npmle(bc.simulate.rightcens(5000), *twin.times()).gap <= 1e-9
+
+
+def test_steps_found_on_a_sample_of_many_rows_do_not_depend_on_row_order_or_threads():
+    data, masses = bc.simulate.case2(30_000), []
+    for threads in (1, 3):
+        with bc.parallel(threads=threads):
+            fit = bc.npmle(data.sample(fraction=1, shuffle=True, seed=threads), *twin.times())
+        assert fit.gap <= 1e-9
+        masses.append(fit.masses())
+    assert masses[0].equals(masses[1])

@@ -195,6 +195,8 @@ impl Likelihood {
         let model = Model {
             incidence: &incidence,
             curvatures: &curvatures,
+            pulls: &pulls,
+            is_stiff: true,
             slopes: &slopes,
             position: &position,
             redundant: &vec![false; working.len()],

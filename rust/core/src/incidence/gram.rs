@@ -8,7 +8,7 @@ use crate::{Control, Result};
 
 /// Prefix sums would spread the rounding error of a larger curvature over unrelated points, so
 /// such rows are added point by point. They hold little mass, and so few points.
-const STIFF: f64 = 1e7;
+pub(crate) const STIFF: f64 = 1e7;
 /// Fewer additions than this stay on one thread.
 const PARALLEL_WORK: usize = 50_000;
 
@@ -24,7 +24,7 @@ impl Incidence {
     /// The lower triangle, in column-major order, of the matrix whose entry (j, k) is the sum of
     /// `curvatures` over the rows that hold both points.
     pub fn gram(&self, curvatures: &[f64], control: &Control) -> Result<Vec<f64>> {
-        let (size, runs) = (self.points, self.runs());
+        let (size, runs) = (self.points.len(), self.runs());
         let mut matrix = vec![0.0; size * size];
         let mut parts = Vec::new();
         let (mut rest, mut first) = (matrix.as_mut_slice(), 0);
@@ -54,10 +54,10 @@ impl Incidence {
             return;
         }
         let pieces: Vec<_> =
-            self.rows().filter(|&(row, _)| row + self.pieces >= self.rows).collect();
+            self.runs().rows().filter(|&(row, _)| row + self.pieces >= self.rows).collect();
         for &(one, runs) in &pieces {
             for j in members(runs) {
-                let column = &mut matrix[j * self.points..][..self.points];
+                let column = &mut matrix[j * self.points.len()..][..self.points.len()];
                 let others = pieces.iter().filter(|piece| piece.0 != one).flat_map(|piece| piece.1);
                 for run in others.filter(|run| run.start as usize > j) {
                     column[run.range()].iter_mut().for_each(|sum| *sum += curvatures[one]);
@@ -77,7 +77,7 @@ impl Incidence {
         columns: &mut [f64],
         control: &Control,
     ) -> Result<()> {
-        let size = self.points;
+        let size = self.points.len();
         let owned = first..first + columns.len() / size;
         for (chunk, curvatures) in runs.chunks.iter().zip(curvatures.chunks(CHUNK)) {
             control.check()?;
@@ -113,11 +113,11 @@ impl Incidence {
     /// Where to cut the columns so that each thread has an equal part of the additions.
     fn split_columns(&self) -> Vec<usize> {
         if rayon::current_num_threads() == 1 {
-            return vec![self.points];
+            return vec![self.points.len()];
         }
         const STRIDE: usize = 16;
-        let mut work = vec![0; self.points];
-        for (_, runs) in self.rows().step_by(STRIDE) {
+        let mut work = vec![0; self.points.len()];
+        for (_, runs) in self.runs().rows().step_by(STRIDE) {
             for (run, later) in runs.iter().rev().zip(1..) {
                 work[run.start as usize] += 4 * later * STRIDE;
             }
@@ -131,15 +131,15 @@ impl Incidence {
                 ends.push(column);
             }
         }
-        ends.push(self.points);
+        ends.push(self.points.len());
         ends
     }
 
     fn for_stiff_rows(&self, curvatures: &[f64], mut visit: impl FnMut(&[usize], f64)) {
         if curvatures.iter().any(|&curvature| curvature >= STIFF) {
-            for (row, runs) in self.rows().filter(|&(row, _)| curvatures[row] >= STIFF) {
+            self.for_rows(&|row| curvatures[row] >= STIFF, &mut |row, runs| {
                 visit(&members(runs).collect::<Vec<_>>(), curvatures[row]);
-            }
+            });
         }
     }
 }

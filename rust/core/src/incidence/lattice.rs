@@ -2,9 +2,10 @@
 //! table of running sums.
 
 use super::Summand;
+use super::exact::{to_float, to_integers};
 use super::runs::Runs;
 use crate::table::Points;
-use crate::{Control, Rectangles, Span};
+use crate::{Rectangles, Span};
 
 /// A pass over the table should cost no more than one over the rows.
 const ENTRIES_FOR_A_ROW: usize = 2;
@@ -46,23 +47,16 @@ impl Lattice {
             let [low, .., high] = corners.map(u32::from);
             [Span::new(low / height, high / height), Span::new(low % height, high % height)]
         });
-        Runs::new(&Rectangles::from_items(2, sides.collect()), &self.points, &Control::default())
-            .expect("nothing interrupts it")
+        Runs::at_once(&Rectangles::from_items(2, sides.collect()), &self.points)
     }
 
-    /// In 128-bit fixed point, so that the differences are exact and an empty row's sum is zero.
     pub fn row_sums(&self, values: &[f64]) -> Vec<f64> {
-        let total: f64 = values.iter().map(|value| value.abs()).sum();
-        if !total.is_finite() {
-            return vec![f64::NAN; self.corners.len()];
-        }
-        let unit = 2f64.powi(124 - total.max(1e-250).log2().ceil() as i32);
+        let (values, step) = to_integers(values);
         let mut table = vec![0; self.width * self.height];
         for (point, value) in self.points.iter().zip(values) {
-            table[self.entry(point[0] + 1, point[1] + 1)] += to_integer(value * unit);
+            table[self.entry(point[0] + 1, point[1] + 1)] += value;
         }
         self.accumulate(&mut table);
-        let step = unit.recip();
         let sum = |[a, b, c, d]: [usize; 4]| to_float(table[a] - table[b] - table[c] + table[d]);
         self.corners().map(|corners| step * sum(corners)).collect()
     }
@@ -99,16 +93,4 @@ impl Lattice {
             }
         }
     }
-}
-
-// Both conversions go by two signed halves, which is far faster than a cast.
-
-fn to_integer(number: f64) -> i128 {
-    let high = (number * 2f64.powi(-62)) as i64;
-    (i128::from(high) << 62) + i128::from((number - high as f64 * 2f64.powi(62)) as i64)
-}
-
-fn to_float(number: i128) -> f64 {
-    let low = number as i64;
-    ((number - i128::from(low)) >> 64) as i64 as f64 * 2f64.powi(64) + low as f64
 }

@@ -1,50 +1,73 @@
 //! Which rows hold which points, without a rows × points matrix.
 
 mod curve;
+mod edges;
+mod exact;
 mod gram;
 mod lattice;
+mod patches;
 mod runs;
+mod sampling;
 mod search;
 
 use std::num::Wrapping;
-use std::ops::{AddAssign, SubAssign};
+use std::ops::{Add, AddAssign, Sub, SubAssign};
 use std::sync::OnceLock;
 
 pub(crate) use curve::curve_order;
+pub(crate) use gram::STIFF;
 pub(crate) use search::Places;
 
 use crate::table::Points;
 use crate::{Control, Rectangles, Result, Span};
+use edges::Edges;
 use lattice::Lattice;
 use runs::Runs;
 
-pub(crate) trait Summand: Copy + Default + AddAssign + SubAssign + Send + Sync {}
-impl<T: Copy + Default + AddAssign + SubAssign + Send + Sync> Summand for T {}
+pub(crate) trait Summand:
+    Copy + Default + Add<Output = Self> + Sub<Output = Self> + AddAssign + SubAssign + Send + Sync
+{
+}
+impl Summand for f64 {}
+impl Summand for i64 {}
+impl Summand for i128 {}
+impl Summand for Wrapping<u64> {}
+
+/// From this many points on, their whole Hessian costs too much to make and factor.
+pub(crate) const MANY_POINTS: usize = 1_200;
+/// The runs of rows that are kept as edges are found for this many at a time.
+const BATCH: usize = 1 << 16;
 
 #[derive(Debug)]
 pub(crate) struct Incidence {
-    points: usize,
+    points: Points,
     rows: usize,
     /// This many last rows are the disjoint pieces of one.
     pieces: usize,
     form: Form,
+    /// Sums in the other forms need no runs, so those are found only if something else asks.
+    found_runs: OnceLock<Runs>,
 }
 
 #[derive(Debug)]
 enum Form {
     Runs(Runs),
-    /// Sums need no runs here, so those are found only if something else asks for them.
-    Lattice(Lattice, OnceLock<Runs>),
+    Lattice(Lattice),
+    Edges(Edges),
 }
 
 impl Incidence {
     /// `points` should be in [`curve_order`], and on one axis they must be.
     pub fn new(rows: &Rectangles, points: &Points, control: &Control) -> Result<Self> {
-        let form = match Lattice::if_small(rows, points) {
-            Some(lattice) => Form::Lattice(lattice, OnceLock::new()),
-            None => Form::Runs(Runs::new(rows, points, control)?),
+        let form = if let Some(lattice) = Lattice::if_small(rows, points) {
+            Form::Lattice(lattice)
+        } else if let Some(edges) = Edges::if_suited(rows, points) {
+            Form::Edges(edges)
+        } else {
+            Form::Runs(Runs::new(rows, points, control)?)
         };
-        Ok(Self { points: points.len(), rows: rows.len(), pieces: 0, form })
+        let found_runs = OnceLock::new();
+        Ok(Self { points: points.clone(), rows: rows.len(), pieces: 0, form, found_runs })
     }
 
     /// Makes one row of the last few. Each then gets the sum over all, and takes the same value.
@@ -52,29 +75,57 @@ impl Incidence {
         Self { pieces, ..self }
     }
 
-    pub fn points(&self) -> usize {
-        self.points
+    pub fn points(&self) -> &Points {
+        &self.points
+    }
+
+    /// Whether there are enough rows for a [`Self::sample`].
+    pub fn has_many_rows(&self) -> bool {
+        matches!(self.form, Form::Edges(_))
     }
 
     /// The cost of a sum over every row, as a number of runs.
     pub fn cost(&self) -> usize {
         match &self.form {
             Form::Runs(runs) => runs.count,
-            Form::Lattice(..) => 3 * self.rows,
+            Form::Lattice(_) | Form::Edges(_) => 3 * self.rows,
         }
     }
 
-    /// Each row's number and its runs of points, in no particular order of the rows.
-    pub fn rows(&self) -> impl Iterator<Item = (usize, &[Span])> + Clone {
-        self.runs().rows()
+    /// Visits each chosen row with its runs of points, in no particular order of the rows.
+    pub fn for_rows(&self, chosen: &dyn Fn(usize) -> bool, visit: &mut dyn FnMut(usize, &[Span])) {
+        let (Form::Edges(edges), None) = (&self.form, self.found_runs.get()) else {
+            let rows = self.runs().rows().filter(|&(row, _)| chosen(row));
+            return rows.for_each(|(row, runs)| visit(row, runs));
+        };
+        let chosen: Vec<usize> = (0..self.rows).filter(|&row| chosen(row)).collect();
+        for batch in chosen.chunks(BATCH) {
+            let runs = Runs::at_once(&edges.rows.select(batch.iter().copied()), &edges.points);
+            runs.rows().for_each(|(place, runs)| visit(batch[place], runs));
+        }
     }
 
     /// For each row, the sum of `values` over its points. Small sums keep their precision.
     pub fn row_sums(&self, values: &[f64]) -> Vec<f64> {
-        let mut sums = match &self.form {
+        self.joined(match &self.form {
             Form::Runs(runs) => runs.row_sums(values),
-            Form::Lattice(lattice, _) => lattice.row_sums(values),
-        };
+            Form::Lattice(lattice) => lattice.row_sums(values),
+            Form::Edges(edges) => {
+                let (values, step) = exact::to_integers(values);
+                edges.row_sums(&values, |sum| step * exact::to_float(sum))
+            }
+        })
+    }
+
+    /// The same, perhaps faster, with rounding errors in proportion to the sum over all points.
+    pub fn rough_row_sums(&self, values: &[f64]) -> Vec<f64> {
+        match &self.form {
+            Form::Edges(edges) => self.joined(edges.row_sums(values, |sum| sum)),
+            _ => self.row_sums(values),
+        }
+    }
+
+    fn joined(&self, mut sums: Vec<f64>) -> Vec<f64> {
         let pieces = &mut sums[self.rows - self.pieces..];
         pieces.fill(pieces.iter().sum());
         sums
@@ -84,7 +135,8 @@ impl Incidence {
     pub fn point_sums<T: Summand>(&self, values: &[T]) -> Vec<T> {
         match &self.form {
             Form::Runs(runs) => runs.point_sums(values),
-            Form::Lattice(lattice, _) => lattice.point_sums(values),
+            Form::Lattice(lattice) => lattice.point_sums(values),
+            Form::Edges(edges) => edges.point_sums(values),
         }
     }
 
@@ -98,18 +150,19 @@ impl Incidence {
     /// For each point, the intersection of the `spans` of the rows that hold it.
     pub fn intersect(&self, spans: impl Fn(usize) -> Span) -> Vec<Span> {
         // Level k narrows the 2ᵏ points from each position on; two such windows make up a run.
-        let mut levels = vec![vec![Span::ALL; self.points]; self.points.ilog2() as usize + 1];
+        let size = self.points.len();
+        let mut levels = vec![vec![Span::ALL; size]; size.ilog2() as usize + 1];
         let narrow = |slot: &mut Span, span| *slot = slot.intersect(span);
-        for (row, runs) in self.rows() {
+        self.for_rows(&|_| true, &mut |row, runs| {
             let span = spans(row);
             for run in runs {
                 let level = run.width().ilog2() as usize;
                 narrow(&mut levels[level][run.start as usize], span);
                 narrow(&mut levels[level][run.end as usize - (1 << level)], span);
             }
-        }
+        });
         let push_down = |wide: Vec<Span>, mut halves: Vec<Span>, half: usize| {
-            for (start, &span) in wide[..=self.points - 2 * half].iter().enumerate() {
+            for (start, &span) in wide[..=size - 2 * half].iter().enumerate() {
                 narrow(&mut halves[start], span);
                 narrow(&mut halves[start + half], span);
             }
@@ -121,14 +174,13 @@ impl Incidence {
     }
 
     fn runs(&self) -> &Runs {
-        match &self.form {
-            Form::Runs(runs) => runs,
-            // Found outside the lock: a thread that waits for parallel work takes up other work.
-            Form::Lattice(lattice, runs) => runs.get().unwrap_or_else(|| {
-                let found = lattice.runs();
-                runs.get_or_init(|| found)
-            }),
-        }
+        // Found outside the lock: a thread that waits for parallel work takes up other work.
+        let found = match (&self.form, self.found_runs.get()) {
+            (Form::Runs(runs), _) | (_, Some(runs)) => return runs,
+            (Form::Lattice(lattice), None) => lattice.runs(),
+            (Form::Edges(edges), None) => Runs::at_once(&edges.rows, &edges.points),
+        };
+        self.found_runs.get_or_init(|| found)
     }
 }
 
@@ -143,4 +195,58 @@ pub(crate) fn scramble(number: u64) -> u64 {
     bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
     bits ^ (bits >> 31)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Enough rows for several slabs of edges, some of them empty, and points that share cells.
+    fn crowded() -> (Rectangles, Points, Incidence) {
+        let cell = |number: u64| (scramble(number) % 500) as u32;
+        let span = |k| Span::new(cell(k).min(cell(!k)), cell(k).max(cell(!k)) + 1);
+        let rows = Rectangles::from_items(2, (0..42_000).map(span).collect());
+        let points = Points::from_items(2, (50_000..50_400).map(cell).collect());
+        let points = points.select(curve_order(&points));
+        let incidence = Incidence::new(&rows, &points, &Control::default()).unwrap();
+        assert!(incidence.has_many_rows());
+        (rows, points, incidence)
+    }
+
+    fn holds(row: &[Span], point: &[u32]) -> bool {
+        row.iter().zip(point).all(|(span, &cell)| span.contains(cell))
+    }
+
+    #[test]
+    fn sums_over_edges_equal_direct_sums() {
+        let (rows, points, incidence) = crowded();
+        let values: Vec<f64> = (0..points.len()).map(|j| 0.01f64.powi(j as i32 % 7)).collect();
+        let (precise, rough) = (incidence.row_sums(&values), incidence.rough_row_sums(&values));
+        let mut holders = vec![0; points.len()];
+        for (number, row) in rows.iter().enumerate() {
+            let inside = || (0..points.len()).filter(|&j| holds(row, &points[j]));
+            let direct: f64 = inside().map(|j| values[j]).sum();
+            assert!((precise[number] - direct).abs() <= 1e-13 * direct);
+            assert!((rough[number] - direct).abs() < 1e-12);
+            inside().for_each(|j| holders[j] += number as i64);
+        }
+        assert_eq!(incidence.point_sums(&Vec::from_iter(0..rows.len() as i64)), holders);
+    }
+
+    #[test]
+    fn patches_are_parts_of_the_gram_matrix() {
+        let (rows, points, incidence) = crowded();
+        let curvature = |row| if row % 1000 == 0 { STIFF } else { (row % 7) as f64 };
+        let curvatures: Vec<f64> = (0..rows.len()).map(curvature).collect();
+        let patches = [vec![0, 3, 4, 90, 199], vec![4, 27, 28, 60, 101, 150]];
+        let grams = incidence.patch_grams(&patches, &curvatures, &Control::default()).unwrap();
+        for (patch, gram) in patches.iter().zip(grams) {
+            let direct = |j: usize, k: usize| -> f64 {
+                let both = |row: &usize| [j, k].iter().all(|&at| holds(&rows[*row], &points[at]));
+                (0..rows.len()).filter(both).map(curvature).sum()
+            };
+            let pairs = (0..patch.len()).flat_map(|a| (a..patch.len()).map(move |b| (a, b)));
+            assert_eq!(gram, Vec::from_iter(pairs.map(|(a, b)| direct(patch[a], patch[b]))));
+        }
+    }
 }

@@ -64,6 +64,10 @@ impl Runs {
         Ok(Self { points: points.len(), rows: rows.len(), count, chunks })
     }
 
+    pub fn at_once(rows: &Rectangles, points: &Points) -> Self {
+        Self::new(rows, points, &Control::default()).expect("nothing interrupts it")
+    }
+
     pub fn rows(&self) -> impl Iterator<Item = (usize, &[Span])> + Clone {
         let chunks = self.chunks.iter().enumerate();
         chunks.flat_map(|(number, chunk)| {

@@ -10,7 +10,7 @@ use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{Accum, Mat, MatMut, MatRef, Par};
 use rayon::prelude::*;
 
-use super::model::{Hessian, Model, dot};
+use super::model::{Hessian, Model, Solved, dot};
 use crate::{Control, Result};
 
 pub(super) struct Dense<'a> {
@@ -24,7 +24,7 @@ pub(super) struct Dense<'a> {
 impl<'a> Dense<'a> {
     pub fn new(model: &'a Model<'a>, control: &Control) -> Result<Self> {
         let matrix = model.incidence.gram(model.curvatures, control)?;
-        Ok(Self { model, size: model.incidence.points(), matrix, factor: None })
+        Ok(Self { model, size: model.incidence.points().len(), matrix, factor: None })
     }
 }
 
@@ -46,7 +46,7 @@ impl Factor {
         free: &[bool],
         target: &[f64],
         control: &Control,
-    ) -> Result<Option<Vec<f64>>> {
+    ) -> Result<Option<Solved>> {
         let is_held = |place: usize| !free[self.points[place]];
         let new: Vec<usize> = (0..self.points.len())
             .filter(|&place| is_held(place) && !self.held.contains(&place))
@@ -82,7 +82,7 @@ impl Factor {
         for (place, &point) in self.points.iter().enumerate().filter(|&(_, &point)| free[point]) {
             solution[point] = solved[(place, 0)];
         }
-        Ok(Some(solution))
+        Ok(Some(Solved { solution, product: None }))
     }
 
     fn hold(&mut self, places: &[usize], control: &Control) -> Result<()> {
@@ -150,7 +150,7 @@ impl Hessian for Dense<'_> {
         free: &[bool],
         target: &[f64],
         control: &Control,
-    ) -> Result<Option<Vec<f64>>> {
+    ) -> Result<Option<Solved>> {
         let chosen: Vec<usize> = (0..self.size).filter(|&j| free[j]).collect();
         let serves = |factor: &Factor| {
             let inside = factor.points.iter().filter(|&&point| free[point]).count();
@@ -190,7 +190,7 @@ const TILE: usize = 192;
 ///
 /// Large matrices go through faer's kernels in fixed tiles. Unlike faer's own parallel mode, that
 /// rounds alike on any number of threads, and can be interrupted.
-fn factorise(mut matrix: MatMut<f64>, control: &Control) -> Result<bool> {
+pub(super) fn factorise(mut matrix: MatMut<f64>, control: &Control) -> Result<bool> {
     let scratch = cholesky_in_place_scratch::<f64>(matrix.nrows(), Par::Seq, Default::default());
     let mut buffer = MemBuffer::new(scratch);
     while matrix.nrows() > 0 {

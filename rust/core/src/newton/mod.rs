@@ -1,6 +1,7 @@
 //! The default solver: adds the points with a high gradient, takes a Newton step, drops the zeros.
 
 mod dense;
+mod local;
 pub(crate) mod model;
 pub(crate) mod pivoting;
 mod sparse;
@@ -8,7 +9,7 @@ mod start;
 mod working;
 
 use crate::cells::Problem;
-use crate::pricing::{Pricer, Prices};
+use crate::pricing::{LARGE_SUPPORT, Pricer, Prices};
 use crate::solution::Solution;
 use crate::table::Points;
 use crate::{Control, Options, Result};
@@ -39,8 +40,10 @@ pub(crate) fn solve(
         }
         control.begin_iteration()?;
         iterations += 1;
-        // A step costs up to the cube of the number of points, so only the best are added.
-        let added = candidates.len().min(40 + 2 * points.len() / 5);
+        // A small step costs the cube of the number of points, so only the best are added.
+        let is_large = points.axes() > 1 && points.len() >= LARGE_SUPPORT;
+        let most = if is_large { 2 * points.len() } else { 40 + 2 * points.len() / 5 };
+        let added = candidates.len().min(most);
         points.append(&candidates.select(0..added));
         masses.resize(points.len(), 0.0);
         working = Working::new(problem, &points, &masses, control)?;

@@ -1,7 +1,8 @@
 //! Maximises the quadratic model of the likelihood while keeping every mass non-negative.
 
 use super::dense::Dense;
-use super::model::{Hessian, Model, dot};
+use super::local::Local;
+use super::model::{Hessian, Model, Solved, dot};
 use super::sparse::Sparse;
 use crate::{Control, Result};
 
@@ -24,6 +25,7 @@ impl Model<'_> {
         let diagonal = self.incidence.gram_diagonal(self.curvatures);
         let mut hessian: Box<dyn Hessian> = match Sparse::if_suited(self, &diagonal) {
             Some(sparse) => Box::new(sparse),
+            None if Local::suits(self.incidence) => Box::new(Local::new(self, control)?),
             None => Box::new(Dense::new(self, control)?),
         };
         let gap = self.gap.min(1.0);
@@ -54,18 +56,23 @@ impl Model<'_> {
         let points = (0..self.position.len()).filter(|&point| !self.redundant[point]);
         // Removing a mass changes no slope by more than mass × diagonal.
         let negligible = self.tolerance / 100.0;
-        let mut free = vec![false; diagonal.len()];
-        points.clone().for_each(|j| free[j] = self.position[j] > 0.0 || self.slopes[j] > 0.0);
+        let mut free = self.first_free();
         let mut step = vec![0.0; free.len()];
         let mut residual = self.slopes.to_vec();
-        for pass in 0.. {
+        let mut pass = 0;
+        loop {
             control.check()?;
-            let Some(change) = hessian.solve(ridge, &free, &residual, control)? else {
+            let Some(Solved { solution, product }) =
+                hessian.solve(ridge, &free, &residual, control)?
+            else {
                 return Ok(None);
             };
-            step.iter_mut().zip(change).for_each(|(step, change)| *step += change);
+            step.iter_mut().zip(solution).for_each(|(step, change)| *step += change);
             let may_enter = pass < PASSES_WITH_ENTRY && points.clone().any(|j| !free[j]);
-            if may_enter {
+            let is_current = may_enter || product.is_some();
+            if let Some(product) = product {
+                residual.iter_mut().zip(product).for_each(|(slope, h)| *slope -= h);
+            } else if may_enter {
                 residual = self.residual(hessian, ridge, &step);
             }
             let (mut left, mut entered) = (false, false);
@@ -76,11 +83,16 @@ impl Model<'_> {
                     (free[j], entered) = (true, true);
                 }
             }
-            if left || !may_enter {
+            if left || !is_current {
                 residual = self.residual(hessian, ridge, &step);
             }
+            pass += 1;
             if !left && !entered {
-                break;
+                if !hessian.sharpen() {
+                    break;
+                }
+                residual = self.residual(hessian, ridge, &step);
+                pass = PASSES_WITH_ENTRY - 1;
             }
         }
         let gain = (dot(self.slopes, &step) + dot(&residual, &step)) / 2.0;
@@ -91,6 +103,12 @@ impl Model<'_> {
             step * (self.slopes[j] - curvature * step / 2.0)
         };
         Ok((gain >= 0.1 * points.map(single).fold(0.0, f64::max)).then_some(step))
+    }
+
+    /// The first guess: the points that have mass, or would gain by some.
+    pub(super) fn first_free(&self) -> Vec<bool> {
+        let is_free = |j: usize| self.position[j] > 0.0 || self.slopes[j] > 0.0;
+        (0..self.position.len()).map(|j| !self.redundant[j] && is_free(j)).collect()
     }
 
     /// The model's slopes after the step.

@@ -11,42 +11,50 @@ use faer::sparse::linalg::cholesky::{
 use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
 use faer::{Conj, MatMut, Par, Side};
 
-use super::model::{Hessian, Model, dot};
+use super::model::{Hessian, Model, Solved};
 use crate::incidence::members;
 use crate::table::Lists;
 use crate::{Control, Result};
 
-/// Fewer points than this are always factored densely, and more than that never.
-const DENSE_SIZES: std::ops::Range<usize> = 250..8_000;
+/// Fewer points than this are not worth it.
+const LEAST_POINTS: usize = 250;
+/// On one axis, more points than this are never factored densely.
+const MOST_DENSE: usize = 8_000;
 /// Conjugate gradients win where points and lines make up this much of the average diagonal entry.
 const LEAST_CAPTURED: f64 = 0.18;
-/// An unfinished solve still gains, and the next round goes on from it.
-const MOST_STEPS: usize = 500;
-/// The most entries in the preconditioner's factor: about half a second's work.
-const MOST_FILL: usize = 6_000_000;
+/// Each cycle through crossing lines adds to a dense corner of the factor. With more than this, the
+/// diagonal alone is the faster preconditioner.
+const MOST_CYCLES: usize = 1_500;
 
 pub(super) struct Sparse<'a> {
     model: &'a Model<'a>,
-    /// The diagonal of H, less the part of the `lines`.
-    diagonal: Vec<f64>,
-    lines: Option<Lines>,
+    /// The diagonal of H, and that less the part of the `lines`.
+    diagonal: &'a [f64],
+    rest: Vec<f64>,
+    /// The points on each line, and its curvature.
+    lines: Lists<usize>,
+    curvatures: Vec<f64>,
+    analysis: Option<Analysis>,
+    /// Whether the preconditioner stands in for H, which pays while it cannot be factored.
+    is_rough: bool,
 }
 
 /// The preconditioner's upper triangle by column: the points, then the lines.
-struct Lines {
+struct Analysis {
+    /// The points that are joined to their lines.
+    joined: Vec<bool>,
     pattern: Lists<usize>,
-    curvatures: Vec<f64>,
     symbolic: SymbolicCholesky<usize>,
 }
 
 impl<'a> Sparse<'a> {
-    /// `None` where a dense factorisation will be faster. `diagonal` is that of H.
-    pub fn if_suited(model: &'a Model<'a>, diagonal: &[f64]) -> Option<Self> {
+    /// `None` where points and lines hold too little of the curvature. `diagonal` is that of H.
+    pub fn if_suited(model: &'a Model<'a>, diagonal: &'a [f64]) -> Option<Self> {
         let size = diagonal.len();
-        if size < DENSE_SIZES.start {
+        if size < LEAST_POINTS {
             return None;
         }
-        let sizes = model.incidence.row_sums(&vec![1.0; size]);
+        let sizes = model.incidence.rough_row_sums(&vec![1.0; size]);
         let is_line = |row: usize| sizes[row] > 1.0 && model.thin.get(row) == Some(&true);
         // Where many lines share each point, as on a coarse lattice, their factor would be dense.
         let use_lines =
@@ -64,97 +72,74 @@ impl<'a> Sparse<'a> {
         let shares =
             captured.iter().zip(diagonal).map(|(part, whole)| part / whole.max(f64::MIN_POSITIVE));
         let share = shares.map(|share| share.clamp(0.0, 1.0)).sum::<f64>() / size as f64;
-        if share < LEAST_CAPTURED && size < DENSE_SIZES.end {
+        if share < LEAST_CAPTURED && (size < MOST_DENSE || model.incidence.points().axes() > 1) {
             return None;
         }
-        let lines = use_lines.then(|| Lines::new(model, is_line)).flatten();
-        let mut rest = diagonal.to_vec();
-        if lines.is_some() {
-            // The floor keeps a factorisation without pivoting stable.
-            let others = diagonal_of(&|row| !is_line(row));
-            rest.iter_mut()
-                .zip(others)
-                .for_each(|(entry, other)| *entry = f64::max(other, 1e-8 * *entry));
-        }
-        Some(Self { model, diagonal: rest, lines })
-    }
-
-    /// Stops once no slope is left that is large beside the gap, since the step is provisional.
-    fn conjugate_gradients(
-        &self,
-        ridge: &[f64],
-        free: &[bool],
-        target: &[f64],
-        mut precondition: impl FnMut(&[f64]) -> Vec<f64>,
-        control: &Control,
-    ) -> Result<Vec<f64>> {
-        let restrict = |mut vector: Vec<f64>| {
-            vector
-                .iter_mut()
-                .zip(free)
-                .for_each(|(value, &free)| *value = if free { *value } else { 0.0 });
-            vector
-        };
-        let gap = self.model.gap;
-        let accuracy = f64::max(gap * gap.sqrt().clamp(0.01, 0.03), self.model.tolerance / 10.0);
-        let mut solution = vec![0.0; free.len()];
-        let mut residual = restrict(target.to_vec());
-        let (mut direction, mut previous) = (vec![0.0; free.len()], f64::INFINITY);
-        for _ in 0..MOST_STEPS {
-            control.check()?;
-            if residual.iter().all(|slope| slope.abs() <= accuracy) {
-                break;
-            }
-            let preconditioned = precondition(&residual);
-            let norm = dot(&residual, &preconditioned);
-            let kept = norm / std::mem::replace(&mut previous, norm);
-            direction.iter_mut().zip(preconditioned).for_each(|(d, z)| *d = z + kept * *d);
-            let product = restrict(self.times(ridge, &direction));
-            let length = norm / dot(&direction, &product);
-            if !(length > 0.0 && length.is_finite()) {
-                break;
-            }
-            solution.iter_mut().zip(&direction).for_each(|(x, d)| *x += length * d);
-            residual.iter_mut().zip(product).for_each(|(r, h)| *r -= length * h);
-        }
-        Ok(solution)
-    }
-}
-
-impl Lines {
-    /// `None` if there are none, or if their factor would be too large.
-    fn new(model: &Model, is_line: impl Fn(usize) -> bool) -> Option<Self> {
-        let size = model.incidence.points();
-        let mut pattern = Lists { starts: (0..=size).collect(), items: (0..size).collect() };
-        let mut curvatures = Vec::new();
-        for (row, runs) in model.incidence.rows().filter(|&(row, _)| is_line(row)) {
-            pattern.items.extend(members(runs).filter(|&point| !model.redundant[point]));
-            pattern.items.push(size + curvatures.len());
-            pattern.close_list();
+        let (mut lines, mut curvatures) =
+            (Lists { starts: vec![0], items: Vec::new() }, Vec::new());
+        model.incidence.for_rows(&|row| use_lines && is_line(row), &mut |row, runs| {
+            lines.items.extend(members(runs));
+            lines.close_list();
             curvatures.push(model.curvatures[row]);
+        });
+        let mut rest = Vec::new();
+        if !curvatures.is_empty() {
+            // The floor keeps a factorisation without pivoting stable.
+            rest = diagonal_of(&|row| !is_line(row));
+            rest.iter_mut().zip(diagonal).for_each(|(part, whole)| *part = part.max(1e-8 * whole));
         }
-        if curvatures.is_empty() {
+        let mut sparse =
+            Self { model, diagonal, rest, lines, curvatures, analysis: None, is_rough: false };
+        sparse.is_rough = sparse.is_tangled(&model.first_free());
+        Some(sparse)
+    }
+
+    /// `None` if there are no lines, or if their factor would be too large.
+    fn analyse(&self, free: &[bool]) -> Option<Analysis> {
+        let size = free.len();
+        if self.curvatures.is_empty() || self.is_tangled(free) {
             return None;
+        }
+        let mut pattern = Lists { starts: (0..=size).collect(), items: (0..size).collect() };
+        for (line, points) in self.lines.iter().enumerate() {
+            pattern.items.extend(points.iter().filter(|&&point| free[point]));
+            pattern.items.push(size + line);
+            pattern.close_list();
         }
         let symbolic = factorize_symbolic_cholesky(
             structure(&pattern),
             Side::Upper,
             SymmetricOrdering::Amd,
             Default::default(),
-        )
-        .ok()?;
-        (symbolic.len_val() <= MOST_FILL).then_some(Self { pattern, curvatures, symbolic })
+        );
+        Some(Analysis { joined: free.to_vec(), symbolic: symbolic.ok()?, pattern })
+    }
+
+    /// Whether the graph that joins the free points to their lines has too many cycles.
+    fn is_tangled(&self, free: &[bool]) -> bool {
+        let mut parents: Vec<usize> = (0..free.len()).collect();
+        let mut cycles = 0;
+        for points in self.lines.iter() {
+            let mut line = None;
+            for mut root in points.iter().copied().filter(|&point| free[point]) {
+                while parents[root] != root {
+                    parents[root] = parents[parents[root]];
+                    root = parents[root];
+                }
+                cycles += usize::from(line == Some(root));
+                parents[root] = *line.get_or_insert(root);
+            }
+        }
+        cycles > MOST_CYCLES
     }
 
     /// Points that are not free are cut off from their lines.
-    fn entries(&self, diagonal: &[f64], free: &[bool]) -> Vec<f64> {
-        let mut entries = diagonal.to_vec();
-        for (column, curvature) in self.pattern.iter().skip(free.len()).zip(&self.curvatures) {
-            entries.extend(
-                column
-                    .iter()
-                    .map(|&row| free.get(row).map_or(-1.0 / curvature, |&free| f64::from(free))),
-            );
+    fn entries(&self, pattern: &Lists<usize>, ridge: &[f64], free: &[bool]) -> Vec<f64> {
+        let on_free = |j: usize| if free[j] { self.rest[j] + ridge[j] } else { 1.0 };
+        let mut entries: Vec<f64> = (0..free.len()).map(on_free).collect();
+        for (column, curvature) in pattern.iter().skip(free.len()).zip(&self.curvatures) {
+            let entry = |&row: &usize| free.get(row).map_or(-1.0 / curvature, |&free| free.into());
+            entries.extend(column.iter().map(entry));
         }
         entries
     }
@@ -172,7 +157,20 @@ fn structure(pattern: &Lists<usize>) -> SymbolicSparseColMatRef<'_, usize> {
 
 impl Hessian for Sparse<'_> {
     fn times(&self, ridge: &[f64], vector: &[f64]) -> Vec<f64> {
-        self.model.hessian_times(ridge, vector)
+        if !self.is_rough {
+            return self.model.hessian_times(ridge, vector);
+        }
+        let diagonal = self.rest.iter().zip(ridge).map(|(rest, ridge)| rest + ridge);
+        let mut product: Vec<f64> = diagonal.zip(vector).map(|(entry, v)| entry * v).collect();
+        for (points, curvature) in self.lines.iter().zip(&self.curvatures) {
+            let sum = curvature * points.iter().map(|&j| vector[j]).sum::<f64>();
+            points.iter().for_each(|&j| product[j] += sum);
+        }
+        product
+    }
+
+    fn sharpen(&mut self) -> bool {
+        std::mem::take(&mut self.is_rough)
     }
 
     fn solve(
@@ -181,22 +179,27 @@ impl Hessian for Sparse<'_> {
         free: &[bool],
         target: &[f64],
         control: &Control,
-    ) -> Result<Option<Vec<f64>>> {
-        let on_free =
-            |point: usize| if free[point] { self.diagonal[point] + ridge[point] } else { 1.0 };
-        let diagonal: Vec<f64> = (0..free.len()).map(on_free).collect();
-        let Some(lines) = &self.lines else {
+    ) -> Result<Option<Solved>> {
+        let serves = |analysis: &Analysis| free.iter().zip(&analysis.joined).all(|(a, b)| a <= b);
+        self.analysis = self.analysis.take().filter(serves).or_else(|| self.analyse(free));
+        let Some(Analysis { pattern, symbolic, .. }) = &self.analysis else {
+            let inverse =
+                |j: usize| if free[j] { 1.0 / (self.diagonal[j] + ridge[j]) } else { 0.0 };
+            let inverses: Vec<f64> = (0..free.len()).map(inverse).collect();
             let divide =
-                |residual: &[f64]| residual.iter().zip(&diagonal).map(|(r, d)| r / d).collect();
-            return self.conjugate_gradients(ridge, free, target, divide, control).map(Some);
+                |residual: &[f64]| residual.iter().zip(&inverses).map(|(r, d)| r * d).collect();
+            return self
+                .model
+                .conjugate_gradients(&|v| self.times(ridge, v), free, target, divide, control)
+                .map(Some);
         };
-        let symbolic = &lines.symbolic;
         let scratch = symbolic.factorize_numeric_ldlt_scratch::<f64>(Par::Seq, Default::default());
         let mut buffer =
             MemBuffer::new(scratch.or(symbolic.solve_in_place_scratch::<f64>(1, Par::Seq)));
         let stack = MemStack::new(&mut buffer);
-        let (entries, mut values) = (lines.entries(&diagonal, free), vec![0.0; symbolic.len_val()]);
-        let matrix = SparseColMatRef::new(structure(&lines.pattern), &entries);
+        let (entries, mut values) =
+            (self.entries(pattern, ridge, free), vec![0.0; symbolic.len_val()]);
+        let matrix = SparseColMatRef::new(structure(pattern), &entries);
         let Ok(factor) = symbolic.factorize_numeric_ldlt(
             &mut values,
             matrix,
@@ -210,12 +213,14 @@ impl Hessian for Sparse<'_> {
         };
         let precondition = |residual: &[f64]| {
             let mut solved = residual.to_vec();
-            solved.resize(lines.pattern.len(), 0.0);
-            let column = MatMut::from_column_major_slice_mut(&mut solved, lines.pattern.len(), 1);
+            solved.resize(pattern.len(), 0.0);
+            let column = MatMut::from_column_major_slice_mut(&mut solved, pattern.len(), 1);
             factor.solve_in_place_with_conj(Conj::No, column, Par::Seq, stack);
             solved.truncate(residual.len());
             solved
         };
-        self.conjugate_gradients(ridge, free, target, precondition, control).map(Some)
+        self.model
+            .conjugate_gradients(&|v| self.times(ridge, v), free, target, precondition, control)
+            .map(Some)
     }
 }

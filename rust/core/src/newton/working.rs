@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use super::model::{Model, dot};
 use super::pivoting::Damping;
 use crate::cells::{Problem, mean_log_likelihood, pulls};
-use crate::incidence::{Incidence, Places, curve_order, members};
+use crate::incidence::{Incidence, Places, STIFF, curve_order, members};
 use crate::table::Points;
 use crate::{Control, Rectangles, Result, Span};
 
@@ -160,6 +160,8 @@ impl<'a> Working<'a> {
         let model = Model {
             incidence: &self.incidence,
             curvatures: &curvatures,
+            pulls: &pulls,
+            is_stiff: curvatures.iter().any(|&curvature| curvature >= STIFF),
             slopes: &slopes,
             position: &self.masses,
             redundant: &redundant,
@@ -200,7 +202,7 @@ impl<'a> Working<'a> {
         let cost = |point: usize| f64::max(curving[point] - model.slopes[point], 0.0);
         let diagonal = self.incidence.gram_diagonal(model.curvatures);
         let mut spared = step.to_vec();
-        for (row, runs) in self.incidence.rows().filter(|&(row, _)| changes[row] < EMPTIED) {
+        self.incidence.for_rows(&|row| changes[row] < EMPTIED, &mut |row, runs| {
             let (share, probability) = (self.shares[row], self.probabilities[row]);
             // Solves share / mass = cost + diagonal × mass. In the model, the row offsets twice
             // its present pull of that cost.
@@ -213,7 +215,7 @@ impl<'a> Working<'a> {
                 spared[point] =
                     spared[point].max(mass.max(1e-10 * probability) - self.masses[point]);
             }
-        }
+        });
         spared
     }
 }

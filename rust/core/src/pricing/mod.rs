@@ -13,6 +13,9 @@ use crate::{Control, Rectangles, Result};
 use plane::Plane;
 pub(crate) use slices::check_work;
 
+/// From this many points on, saving a step is worth more candidates in each.
+pub(crate) const LARGE_SUPPORT: usize = 600;
+
 pub(crate) struct Prices {
     /// The largest gradient at any point, less one.
     pub gap: f64,
@@ -132,7 +135,8 @@ impl<'a> Pricer<'a> {
 
     /// Cuts each axis at quantiles of the support, into a few blocks for each of its points.
     fn block_ends(&self, support: &Points) -> Vec<Vec<u32>> {
-        let blocks = (5.0 * support.len() as f64).powf(1.0 / support.axes() as f64) as usize + 2;
+        let each = if self.lines.is_none() && support.len() >= LARGE_SUPPORT { 10.0 } else { 5.0 };
+        let blocks = (each * support.len() as f64).powf(1.0 / support.axes() as f64) as usize + 2;
         let cut = |(axis, &extent)| {
             let mut cells: Vec<u32> = support.column(axis).collect();
             cells.sort_unstable();

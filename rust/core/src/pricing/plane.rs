@@ -9,6 +9,9 @@ use crate::{Result, Span};
 
 /// Each thread should have at least this many corners to pass.
 const PARALLEL_CORNERS: usize = 2_000;
+/// With more corners than this, a sweep reads ahead, by this many cells of x at a time.
+const MANY_CORNERS: usize = 100_000;
+const FETCHED: u32 = 16;
 
 /// Where a row's pull starts or stops to count.
 #[derive(Debug, Clone, Copy, Default)]
@@ -82,12 +85,16 @@ impl Plane {
         let earlier = &self.corners.items[..self.corners.starts[first as usize]];
         let mut forest =
             Forest::new(y_ends, earlier.iter().map(|corner| (corner.y, corner.step(search.pulls))));
+        let is_large = self.corners.items.len() > MANY_CORNERS;
         let mut sweep = Sweep { highest: 0, strips: Vec::new() };
         for &end in x_ends {
             search.control.check()?;
             let mut heights = vec![0; y_ends.len()];
             let mut best = vec![None; y_ends.len()];
             for x in first..end {
+                if is_large && x.is_multiple_of(FETCHED) {
+                    self.fetch(x, search.pulls, &forest);
+                }
                 if !self.pass(x, search.pulls, &mut forest) {
                     continue;
                 }
@@ -131,6 +138,14 @@ impl Plane {
             }
         }
         Ok(peaks)
+    }
+
+    /// Reads what the next few x will need. These reads overlap, which those of `pass` cannot.
+    fn fetch(&self, x: u32, pulls: &[i64], forest: &Forest) {
+        let [start, end] =
+            [x, x + FETCHED].map(|x| self.corners.starts[self.corners.len().min(x as usize)]);
+        let read = |corner: &Corner| pulls[corner.row as usize] ^ forest.step_at(corner.y);
+        std::hint::black_box(self.corners.items[start..end].iter().map(read).fold(0, |a, b| a ^ b));
     }
 
     /// Moves the sweep on to x, and says whether anything changed.

@@ -1,0 +1,198 @@
+//! Many rows on a plane, as their upright edges: a sum over a row takes a few look-ups during one
+//! sweep along x, however many points it holds.
+//!
+//! The sum over a row is that over the points left of its right edge, less that for its left edge.
+//! Sums along y are kept in two levels, so an edge costs a constant and a point a square root.
+
+use rayon::prelude::*;
+
+use super::search::Places;
+use super::{MANY_POINTS, Summand};
+use crate::table::{Lists, Points};
+use crate::{Rectangles, Span};
+
+/// Each pair is a number of points, and of rows for each, from which on edges beat runs.
+const SUITED: [(usize, usize); 2] = [(150, 100), (MANY_POINTS, 5)];
+/// The places along y that share a coarse sum.
+const GROUP: usize = 64;
+/// The sweep is cut into slabs of at least this many edges, whatever the number of threads.
+const SLAB: usize = 16_384;
+
+/// Cells are replaced by *places*: the number of points before them on their axis.
+#[derive(Debug)]
+pub(super) struct Edges {
+    pub rows: Rectangles,
+    pub points: Points,
+    /// The edges at each place along x.
+    edges: Lists<Edge>,
+    /// Where each row's left and right edges are in that list.
+    sides: Vec<[u32; 2]>,
+    /// Each point's x, y and number, in that order.
+    along: Vec<[u32; 3]>,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+struct Edge {
+    y: Span,
+    /// Twice the row, and one more for its right edge.
+    side: u32,
+}
+
+impl Edges {
+    pub fn if_suited(rows: &Rectangles, points: &Points) -> Option<Self> {
+        let size = points.len();
+        let is_reached = |&(least, each)| size >= least && rows.len() >= each * size;
+        if rows.axes() != 2 || !SUITED.iter().any(is_reached) {
+            return None;
+        }
+        let places = [0, 1].map(|axis| <Places>::new(points.column(axis)));
+        let place = |(at, &span): (usize, &Span)| places[at % 2].inside(span);
+        let placed = rows.items().par_iter().enumerate().with_min_len(SLAB).map(place);
+        let rows = Rectangles::from_items(2, placed.collect());
+        let points = points.map(|axis, cell| places[axis].before(cell));
+        let mut along: Vec<_> = points.iter().zip(0..).map(|(at, j)| [at[0], at[1], j]).collect();
+        along.sort_unstable();
+
+        let edges = rows.items().as_chunks().0.iter().zip(0..).flat_map(|(&[x, y], row)| {
+            [(x.start, 2 * row), (x.end, 2 * row + 1)]
+                .map(|(x, side)| (x as usize, Edge { y, side }))
+        });
+        let edges = Lists::bucket(size + 1, edges);
+        let mut sides = vec![[0; 2]; rows.len()];
+        for (edge, at) in edges.items.iter().zip(0..) {
+            sides.as_flattened_mut()[edge.side as usize] = at;
+        }
+        Some(Self { rows, points, edges, sides, along })
+    }
+
+    pub fn row_sums<T: Summand>(&self, values: &[T], finish: impl Fn(T) -> f64 + Sync) -> Vec<f64> {
+        let (first, size) = self.slabs();
+        let mut lefts = vec![T::default(); self.edges.items.len()];
+        lefts[first..].par_chunks_mut(size).enumerate().for_each(|(slab, lefts)| {
+            let first = first + slab * size;
+            let (before, mut ahead) = self.along.split_at(self.points_left_of(first));
+            let mut below = Levels::new(self.along.len());
+            before.iter().for_each(|&[_, y, j]| below.fine[y as usize + 1] += values[j as usize]);
+            below.accumulate();
+            let mut at = first;
+            while at < first + lefts.len() {
+                while let Some(&[_, y, j]) = ahead.first().filter(|point| self.passing(point) <= at)
+                {
+                    below.raise_from(y as usize + 1, values[j as usize]);
+                    ahead = &ahead[1..];
+                }
+                let end = ahead.first().map_or(usize::MAX, |point| self.passing(point));
+                let end = end.min(first + lefts.len());
+                for (left, edge) in lefts[at - first..].iter_mut().zip(&self.edges.items[at..end]) {
+                    *left = below.at(edge.y.end) - below.at(edge.y.start);
+                }
+                at = end;
+            }
+        });
+        let sum = |&[left, right]: &[u32; 2]| finish(lefts[right as usize] - lefts[left as usize]);
+        self.sides.par_iter().with_min_len(SLAB).map(sum).collect()
+    }
+
+    /// The same sweep backwards: each point takes what the edges to its right have left.
+    pub fn point_sums<T: Summand>(&self, values: &[T]) -> Vec<T> {
+        let (first, size) = self.slabs();
+        let sweep = |(slab, mut edges): (usize, &[Edge])| {
+            let first = first + slab * size;
+            let mut steps = Levels::new(self.along.len());
+            let mut sums = vec![T::default(); self.points_left_of(first + edges.len() - 1)];
+            let (before, inside) = sums.split_at_mut(self.points_left_of(first));
+            let pass = |steps: &mut Levels<T>, edges: &[Edge]| {
+                for &Edge { y, side } in edges {
+                    let (ends, side) = ([y.start, y.end], side as usize);
+                    steps.step(ends[1 - side % 2], ends[side % 2], values[side / 2]);
+                }
+            };
+            for (sum, point) in inside.iter_mut().zip(&self.along[before.len()..]).rev() {
+                let beyond;
+                (edges, beyond) = edges.split_at(self.passing(point) - first);
+                pass(&mut steps, beyond);
+                *sum = steps.total_to(point[1] as usize);
+            }
+            pass(&mut steps, edges);
+            steps.accumulate();
+            before.iter_mut().zip(&self.along).for_each(|(sum, point)| *sum = steps.at(point[1]));
+            sums
+        };
+        let slabs = self.edges.items[first..].par_chunks(size).enumerate().map(sweep);
+        let mut sums = vec![T::default(); self.along.len()];
+        for slab in slabs.collect::<Vec<_>>() {
+            slab.into_iter()
+                .zip(&self.along)
+                .for_each(|(sum, point)| sums[point[2] as usize] += sum);
+        }
+        sums
+    }
+
+    /// The first edge that has a point to its left, and the number of edges in a slab.
+    fn slabs(&self) -> (usize, usize) {
+        (self.edges.starts[1], SLAB.max(8 * self.along.len()))
+    }
+
+    /// The first edge to the right of a point.
+    fn passing(&self, &[x, ..]: &[u32; 3]) -> usize {
+        self.edges.starts[x as usize + 1]
+    }
+
+    fn points_left_of(&self, edge: usize) -> usize {
+        self.along.partition_point(|point| self.passing(point) <= edge)
+    }
+}
+
+/// Either running sums along y, each as a fine part plus its group's; or the steps between them,
+/// with each group's total.
+struct Levels<T> {
+    fine: Vec<T>,
+    coarse: Vec<T>,
+}
+
+impl<T: Summand> Levels<T> {
+    fn new(points: usize) -> Self {
+        let groups = points / GROUP + 1;
+        Self { fine: vec![T::default(); groups * GROUP], coarse: vec![T::default(); groups] }
+    }
+
+    /// Turns steps into running sums.
+    fn accumulate(&mut self) {
+        let mut total = T::default();
+        for entry in &mut self.fine {
+            total += *entry;
+            *entry = total;
+        }
+        self.coarse.fill(T::default());
+    }
+
+    fn at(&self, y: u32) -> T {
+        self.fine[y as usize] + self.coarse[y as usize / GROUP]
+    }
+
+    fn raise_from(&mut self, y: usize, value: T) {
+        let next = y / GROUP + 1;
+        self.fine[y..next * GROUP].iter_mut().for_each(|sum| *sum += value);
+        self.coarse[next..].iter_mut().for_each(|sum| *sum += value);
+    }
+
+    fn step(&mut self, up: u32, down: u32, value: T) {
+        self.fine[up as usize] += value;
+        self.coarse[up as usize / GROUP] += value;
+        self.fine[down as usize] -= value;
+        self.coarse[down as usize / GROUP] -= value;
+    }
+
+    fn total_to(&self, y: usize) -> T {
+        total(&self.coarse[..y / GROUP]) + total(&self.fine[y / GROUP * GROUP..=y])
+    }
+}
+
+fn total<T: Summand>(values: &[T]) -> T {
+    // Four sums, so that the additions overlap.
+    let (fours, rest) = values.as_chunks::<4>();
+    let lanes = fours
+        .iter()
+        .fold([T::default(); 4], |lanes, next| std::array::from_fn(|k| lanes[k] + next[k]));
+    lanes.iter().chain(rest).fold(T::default(), |sum, &value| sum + value)
+}
