@@ -114,7 +114,7 @@ def clusters(seed):
     )
 
 
-def scan(count=200_000):
+def scan(count=100_000):
     """The tail of null variants, and the strongest against full refits."""
     frame = bc.simulate.eyes(400)[0]
     fit = bc.copula(frame, TIME, formula=TERMS, pair="id", family="clayton")
