@@ -59,6 +59,11 @@ def _model_free():
         "npmle": joint,
         "npmle_dates": bc.npmle({"t": [date(2020, 1, day) for day in days]}, bc.Exact("t")),
         "npmle_durations": bc.npmle({"t": [timedelta(days=day) for day in days]}, bc.Exact("t")),
+        "incidence": bc.cumulative_incidence(
+            survey.with_columns(c=pl.col("r1").is_finite() * (1 + pl.int_range(90) % 2)),
+            TIMES[0],
+            "c",
+        ),
         "npmle_three_axes": bc.npmle(three, *TIMES, ("l3", "r3")),
         "npmle_entry": bc.npmle(late, bc.RightCensored("t", "d", entry="e")),
         "npmle_sampling": bc.npmle(
@@ -183,6 +188,8 @@ def _questions(name, fit):
             "tidy": lambda: fit.tidy([22], inference="information", bounds=True),
         }
     shared = {"glance": fit.glance, "summary": lambda: fit.summary().splitlines()[0]}
+    if isinstance(fit, bc.IncidenceFit):
+        return shared | {"tidy": lambda: fit.tidy([22], inference="information")}
     if isinstance(fit, bc.DabrowskaFit):
         return shared | {
             "tidy": lambda: fit.tidy([1], [1], inference="information"),
