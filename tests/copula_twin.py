@@ -75,7 +75,7 @@ def _gaussian(rho, first, second):
         return given(start)
     density = lambda a: given(a) * np.exp(-a * a / 2) / np.sqrt(2 * np.pi)  # noqa: E731
     cuts = np.linspace(start, stop, 12)[1:-1]
-    return integrate.quad(density, start, stop, epsabs=0, epsrel=1e-11, points=cuts, limit=200)[0]
+    return integrate.quad(density, start, stop, epsabs=0, epsrel=1e-10, points=cuts, limit=200)[0]
 
 
 def linear_margin(link, shape, scale, shifts, left, right):

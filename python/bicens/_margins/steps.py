@@ -25,7 +25,7 @@ from bicens._runtime.native import core
 from bicens._runtime.options import option
 
 # The errors of so many steps are exact, and those of the steps between are interpolated.
-_FEWEST_ANCHORS, _MOST_ANCHORS, _MOST_CELLS, _FEWEST_IN_CURVE = 64, 256, 4_000_000, 8
+_FEWEST_ANCHORS, _MOST_ANCHORS, _MOST_CELLS, _FEWEST_IN_CURVE = 32, 256, 4_000_000, 8
 
 
 def half_open(limits: Rectangles) -> Rectangles:
@@ -82,7 +82,7 @@ def solve_steps(
         curves.append(replace(atoms, starts=atoms.starts[rises], ends=atoms.ends[rises]))
         full.append(own[1:][rises][:-1])
     model = replace(MarginModel.of(link, [len(subspace.offset)], [curves]), subspace=subspace)
-    directions, leftover = _directions(model, curvature, units.size)
+    directions, leftover = _directions(model, curvature, units)
     return StepFit(
         MarginEstimate(
             model, np.concatenate(full), loglik, converged, n_iter, directions, leftover
@@ -161,14 +161,14 @@ def _start(link: Link, chain: _Chain, weights: Floats) -> Floats:
 
 
 def _directions(
-    model: MarginModel, curvature: tuple[Floats, ...], size: float
+    model: MarginModel, curvature: tuple[Floats, ...], units: MarginSample
 ) -> tuple[Directions, Floats | None]:
     """The coefficients along their profile likelihood, and then the anchors with those held.
 
     The profile's curvature is what is left of the coefficients' own once the steps have adjusted.
     """
     (diagonal, edges, cross, block), basis = curvature, model.subspace.basis
-    anchors, width = _anchors(model), basis.shape[1]
+    anchors, width = _anchors(model, units.design.n_clusters or 0), basis.shape[1]
     targets = np.zeros((width + len(anchors), len(diagonal)))
     targets[:width] = cross.reshape(len(diagonal), width).T
     targets[width + np.arange(len(anchors)), anchors] = 1
@@ -178,7 +178,7 @@ def _directions(
         return Directions(np.zeros((model.size, 0)), np.ones((model.size, 1))), None
     adjusting, responses = solved[:width].T, solved[width:].T
     values, vectors = np.linalg.eigh(block.reshape(width, width) - targets[:width] @ adjusting)
-    profile, kept = np.vstack([basis, -adjusting]) @ vectors, values > FLAT * size
+    profile, kept = np.vstack([basis, -adjusting]) @ vectors, values > FLAT * units.size
     held = np.pad(responses @ whitener(responses[anchors]).T, ((len(basis), 0), (0, 0)))
     determined = np.hstack([profile[:, kept] / np.sqrt(values[kept]), held])
     return Directions(determined, profile[:, ~kept]), _leftover(model, held, anchors)
@@ -200,10 +200,13 @@ def _leftover(model: MarginModel, held: Floats, anchors: Ints) -> Floats | None:
     return leftover
 
 
-def _anchors(model: MarginModel) -> Ints:
+def _anchors(model: MarginModel, n_clusters: int) -> Ints:
     """They lie closest at each curve's ends, where the errors change fastest."""
     (margin,), total = model.margins, max(model.size - model.n_coefficients, 1)
-    share = np.clip(_MOST_CELLS // total, _FEWEST_ANCHORS, _MOST_ANCHORS) / total
+    # Each anchor takes a number for every step, and for a while one for every cluster.
+    share = (
+        np.clip(_MOST_CELLS // max(total, n_clusters // 8), _FEWEST_ANCHORS, _MOST_ANCHORS) / total
+    )
     anchors = []
     for curve, span in zip(margin.curves, margin.spans, strict=True):
         steps, count = np.arange(curve.size), max(round(share * curve.size), _FEWEST_IN_CURVE)
