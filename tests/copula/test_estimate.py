@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import bicens as bc
+from bicens._margins.mle import climb
 from copula_twin import linear_margin, log_copula
 from reference import expected, shared_csv
 
@@ -180,6 +181,17 @@ def test_whole_years_taken_for_exact_are_warned_of_and_as_intervals_give_the_tru
     median = fit.predict({"a": [0]}, of="quantile").row(0, named=True)
     assert median["conf_low"] < 13 + 9 < median["conf_high"]
     assert measure(fit, "theta")["estimate"] == pytest.approx(0.8, abs=0.03)
+
+
+@pytest.mark.filterwarnings("ignore:.* look rounded")
+def test_of_two_maxima_the_higher_is_found_and_the_other_named():
+    ages = [(f"{it}_left", f"{it}_right") for it in ("husband", "wife")]
+    with pytest.warns(bc.DataWarning, match="second maximum, at τ = 0.16"):
+        fit = bc.copula(bc.datasets.marriage(), *ages, weights="count")
+    solved = fit._solved
+    starts = (np.append(solved.full[:-1], theta) for theta in range(-16, 9, 2))
+    profile = [climb(solved.model, solved.units, it, holds_dependence=True).loglik for it in starts]
+    assert 0 <= fit.loglik - max(profile) < 0.1
 
 
 def test_independence_is_tested_on_its_boundary():
