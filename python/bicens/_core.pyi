@@ -14,13 +14,16 @@ __all__ = [
     "dabrowska_survival",
     "dabrowska_variance",
     "fit",
+    "fit_steps",
     "gram",
     "likelihood_limits",
+    "log_chances",
     "maximal_intersections",
     "maximisers",
     "rank_rows",
     "refit",
     "row_sums",
+    "solve_steps",
 ]
 
 _Floats: TypeAlias = NDArray[np.float64]
