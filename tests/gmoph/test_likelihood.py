@@ -4,10 +4,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import bicens as bc
+from bicens._durations.hazards import Pieces
+from bicens._durations.rectangles import SPANS_OF_SHOCK, Rectangles, spans_of
 from bicens._gmoph import likelihood
 from bicens._gmoph.contingency import all_cells
 from bicens._gmoph.likelihood import Likelihood
+from bicens._gmoph.model import ParameterIndex
 from bicens._gmoph.sample import PairSample, merge
+from bicens._gmoph.spans import Features, SpanMatrix
 from bicens._sample.design import Design
 from gmoph_twin import EVERY_KIND, INF, log_chance, problem, slopes
 
@@ -66,6 +71,8 @@ def test_blocks_may_split_a_run_of_rows(monkeypatch):
     model = Likelihood(merge(sample.rectangles, sample.matrices, sample.design), layout)
     whole, scores = model.derivatives(full), next(model.scores(full))
     monkeypatch.setattr(likelihood, "_BLOCK_ROWS", 13)
+    model = Likelihood(model.sample, layout)
+    assert len(list(model.scores(full))) > 1
     assert_allclose(model.derivatives(full).hessian, whole.hessian, atol=1e-10)
     assert_allclose(np.concatenate(list(model.scores(full))), scores, atol=1e-13)
 
@@ -93,3 +100,35 @@ def test_an_exact_time_on_its_partners_limit_follows_the_closed_end(closed, part
     sample, layout, full = problem([((0.5, 0.5), partner)], closed=("right", closed))
     expected = twin_terms([((0.5, 0.5), same_as)], sample, layout, full)
     assert_allclose(Likelihood(sample, layout).terms(full), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("shaped", [(False,) * 3, (True,) * 3, (False, True, False)])
+def test_the_sparse_hazards_equal_those_summed_piece_by_piece(shaped):
+    rng = np.random.default_rng(3)
+    layout = ParameterIndex((0, 0, 0), Pieces(np.arange(1, 9) / 4), shaped)
+    # Eighths put half the limits on breaks, and many beyond the last.
+    left = rng.integers(1, 24, (2, 400)) / 8
+    right = left + rng.choice([0, 0.125, 0.25, 1.375, INF], left.shape)
+    rectangles = Rectangles(
+        np.where((right > left) & (rng.random(left.shape) < 0.2), 0, left), right
+    )
+    full = rng.uniform(0, 0.5, layout.size) * (rng.random(layout.size) < 0.8)
+    features = Features(layout, full)
+    found = SpanMatrix(rectangles, layout).at(features)
+    jacobian = features.to_parameters(found.jacobian.toarray()).reshape(layout.size, 8, -1)
+    for shock, own in enumerate(SPANS_OF_SHOCK):
+        dense = layout.hazards(full, shock, spans_of(rectangles).take(own))
+        assert_allclose(found.values[own], dense.values, atol=1e-14)
+        assert (found.values[own] == 0).tolist() == (dense.values == 0).tolist()
+        assert_allclose(jacobian[layout.baselines[shock], own], dense.jacobian, atol=1e-13)
+
+
+def test_threads_do_not_change_the_derivatives(monkeypatch):
+    sample, layout, full = problem(EVERY_KIND * 3)
+    monkeypatch.setattr(likelihood, "_BLOCK_ROWS", 13)
+    found = []
+    for threads in (1, 3):
+        with bc.parallel(threads=threads):
+            found.append(Likelihood(sample, layout).derivatives(full))
+    assert found[0].value == found[1].value
+    assert (found[0].hessian == found[1].hessian).all()

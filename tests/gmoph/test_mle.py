@@ -5,7 +5,10 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import bicens as bc
+from bicens._durations.hazards import Pieces
+from bicens._durations.rectangles import Rectangles
 from bicens._gmoph import mle
+from bicens._gmoph.sample import PairSample
 from gmoph_twin import BREAKS, EXACT, TIMES, exponential_pairs, grid_chances, shocks, table_of
 
 
@@ -96,6 +99,17 @@ def test_a_pilot_fit_does_not_change_the_answer(monkeypatch):
     plain = bc.gmoph(pairs, *TIMES, "x + c1")
     monkeypatch.setattr(mle, "_PILOT_ROWS", 700)
     assert bc.gmoph(pairs, *TIMES, "x + c1").coef == pytest.approx(plain.coef, abs=1e-6)
+
+
+def test_a_pilot_stands_for_all_rows_and_keeps_the_longest_whole():
+    times = np.random.default_rng(0).exponential(size=(2, 20_000))
+    sample = PairSample.unmerged(Rectangles(times, times), ())
+    pilot = mle.pilot_sample(sample, Pieces(np.arange(1.0, 9)), 1000)
+    longest, weights = pilot.rectangles.left.max(axis=0), pilot.design.weights
+    assert 1000 < len(pilot) < 2500
+    assert pilot.size == pytest.approx(20_000, rel=0.01)
+    assert weights[longest > 2].sum() == pytest.approx((times.max(axis=0) > 2).sum(), rel=0.03)
+    assert weights[longest > 6].tolist() == [1] * (times.max(axis=0) > 6).sum()
 
 
 def test_a_change_of_time_unit_changes_only_the_density():

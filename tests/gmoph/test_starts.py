@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
@@ -40,7 +42,9 @@ def test_further_starts_find_the_maximum_that_the_first_misses(monkeypatch):
     fit = bc.gmoph(pairs, *TIMES, "c1")
     assert fit.loglik == pytest.approx(highest_of_many_starts(pairs), abs=1e-5)
     assert "several maxima" in fit.summary()
-    held = bc.gmoph(pairs, *TIMES, "c1", constraints="first.c1 = 0")
+    # Rounding decides whether one of its starts rests where the common shock is absent.
+    with warnings.catch_warnings(action="ignore", category=bc.DataWarning):
+        held = bc.gmoph(pairs, *TIMES, "c1", constraints="first.c1 = 0")
     assert fit.lr_test("first.c1").statistic == pytest.approx(2 * (fit.loglik - held.loglik))
     monkeypatch.setattr(starts, "_CHEAP_CELLS", 0)
     assert bc.gmoph(pairs, *TIMES, "c1").loglik < fit.loglik - 0.5

@@ -74,10 +74,10 @@ def hazards(spans: Exposures, pieces: Pieces, baseline: Floats, shaped: bool) ->
 
     powers = np.zeros((3, *low.shape))
     shape, covered = float(np.exp(baseline[-1])), length > 0
-    powers[:, covered] = pieces.unit * _power_gains(
+    powers[:, covered] = pieces.unit * power_gains(
         low[covered] / pieces.unit, length[covered] / pieces.unit, shape
     )
-    powers[:, at] = _power_rates(np.broadcast_to(spans.end, at.shape)[at] / pieces.unit, shape)
+    powers[:, at] = power_rates(np.broadcast_to(spans.end, at.shape)[at] / pieces.unit, shape)
     exposure, slope, bend = powers * per_level
     jacobian[:-1], jacobian[-1] = exposure, weigh(slope)
     return Hazards(weigh(exposure), jacobian, np.concatenate([slope, weigh(bend)[None]]))
@@ -95,7 +95,7 @@ def times_reaching(cumulative: Floats, pieces: Pieces, baseline: Floats) -> Floa
     return times
 
 
-def _power_gains(low: Floats, length: Floats, shape: float) -> Floats:
+def power_gains(low: Floats, length: Floats, shape: float | Floats) -> Floats:
     """(low + length)^α − low^α and its two derivatives in log α, without cancellation."""
     log_high = shape * np.log(low + length)
     from_zero = low == 0
@@ -107,7 +107,7 @@ def _power_gains(low: Floats, length: Floats, shape: float) -> Floats:
     return np.array([gain, slope, slope + gain * log_high**2 + rest * (2 * log_high - log_ratio)])
 
 
-def _power_rates(times: Floats, shape: float) -> Floats:
+def power_rates(times: Floats, shape: float | Floats) -> Floats:
     """α t^(α − 1) and its two derivatives in log α."""
     log_power = shape * np.log(times)
     rate = shape * np.exp(log_power) / times

@@ -21,6 +21,7 @@ from bicens._times.kinds import Closed
 # the common one.
 H1, X1, H2, Y2, H3, U3, X3, Y3 = range(8)
 SPANS_OF_SHOCK = (slice(H1, H2), slice(H2, H3), slice(H3, Y3 + 1))
+SHOCK_OF_SPAN = (0, 0, 1, 1, 2, 2, 2, 2)
 
 
 @dataclass(frozen=True)

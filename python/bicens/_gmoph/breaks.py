@@ -121,10 +121,12 @@ def _quantiles(sample: PairSample) -> Floats:
         return np.array([_limits(sample.rectangles).max()])
     counts = np.broadcast_to(sample.counts(), ended.shape)
     count = int(np.clip(np.rint(np.cbrt(counts[ended].sum())), 1, _MOST_QUANTILES))
-    started = ended & (left > 0)
+    started = ended & (left > 0) & (left < right)
     limits = np.concatenate([left[started], right[ended]])
     order = np.argsort(limits)
-    seen = np.cumsum(np.concatenate([counts[started], counts[ended]])[order])
+    seen = np.cumsum(
+        np.concatenate([counts[started], (counts * (1 + (left == right)))[ended]])[order]
+    )
     # The first is the lowest limit, so that a hazard can be zero until the events begin.
     shares = (1 - np.cos(np.pi * np.arange(count) / count)) / 2 * (1 - 1e-12)
     inner = limits[order[np.searchsorted(seen, shares * seen[-1])]]

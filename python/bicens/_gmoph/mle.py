@@ -14,7 +14,10 @@ from bicens._gmoph.model import Model
 from bicens._gmoph.sample import PairSample
 from bicens._inference.newton import Derivatives, Maximum, maximise
 
-_PILOT_ROWS = 8000
+# The early steps are as good on a pilot sample, which stops at this gain in log-likelihood.
+_PILOT_ROWS, _PILOT_STRIDE, _PILOT_GAIN = 8000, 30, 0.01
+# A pilot's hazard beyond this has run off to infinity, too far to come back from.
+_RUNAWAY = 1e3
 # In standard deviations of a covariate, or in logs of a hazard.
 _LONGEST_STEP = 2.0
 
@@ -125,9 +128,35 @@ def first_guess(sample: PairSample, model: Model) -> Floats:
     start = model.start_near(full)
     if len(sample) < 3 * _PILOT_ROWS:
         return start
-    # The early steps are as good on a few thousand rows as on all.
-    thinned = sample.thinned(len(sample) // _PILOT_ROWS)
-    objective = Likelihood(thinned, layout).derivatives
-    pilot = climb(objective, model, start, thinned.size, tol=1e-4, max_iter=12)
-    sound = pilot.maximum.converged and (np.abs(pilot.full[: layout.n_coefficients]) < 3).all()
-    return model.start_near(pilot.full) if sound else start
+    thinned = pilot_sample(sample, layout.pieces, max(_PILOT_ROWS, len(sample) // _PILOT_STRIDE))
+    objective, size = Likelihood(thinned, layout).derivatives, sample.size
+    tol = _PILOT_GAIN / (size * sample.per_weight)
+    pilot = climb(objective, model, start, size, tol, max_iter=30)
+    if not pilot.maximum.converged or (np.abs(pilot.full[: layout.n_coefficients]) >= 3).any():
+        return start
+    point, inside = pilot.maximum.point, model.start_near(pilot.full)
+    # A level of zero might leave some row outside the pilot without probability.
+    return point + 1e-4 * (inside - point) if point.max() < _RUNAWAY else inside
+
+
+def pilot_sample(sample: PairSample, pieces: Pieces, rows: int) -> PairSample:
+    """About so many rows, weighted to stand for all.
+
+    The slow steps are those of hazards that few pairs show. So the longest durations get more
+    than their part of the rows, as do rare kinds of pair, by who ended first and in which pieces.
+    """
+    left, right = sample.rectangles.left, sample.rectangles.right
+    times, weights = np.where(np.isfinite(right), right, left), sample.design.weights
+    order = (right[0] > right[1]).astype(np.int64) + (right[0] >= right[1])
+    kinds = sample.by_row(3 * np.searchsorted(pieces.breaks[:-1], times) + order)
+    totals = [np.bincount(kind, weights) for kind in kinds]
+    n_kinds = sum(map(np.count_nonzero, totals))
+    rarest = np.minimum(totals[0][kinds[0]], totals[1][kinds[1]])
+    reached = kinds.max(axis=0) // 3
+    at_risk = np.cumsum(np.bincount(reached, weights)[::-1])[::-1][reached]
+    stood_for = np.minimum(np.minimum(2 * n_kinds * rarest, 4 * at_risk), sample.size)
+    chances = np.minimum(rows * weights / stood_for, 1)
+    # At even steps through the kinds, so that each has nearly its expected weight.
+    by_kind, kept = np.lexsort(kinds.astype(np.int16)), np.empty(len(weights), bool)
+    kept[by_kind] = np.diff(np.floor(np.cumsum(chances[by_kind]) + 0.5), prepend=0) > 0
+    return sample.reweighted(kept * weights / chances)

@@ -48,7 +48,7 @@ class PairSample:
         return np.add.reduceat(self.design.weights, self.run_starts[:-1]) * self.per_weight
 
     def by_row(self, by_rectangle: Ints) -> Ints:
-        return np.repeat(by_rectangle, np.diff(self.run_starts))
+        return np.repeat(by_rectangle, np.diff(self.run_starts), axis=-1)
 
     def reweighted(self, weights: Floats) -> "PairSample":
         """Without the rows of weight zero, which a refit may well make impossible."""
@@ -61,10 +61,6 @@ class PairSample:
             each_distinct(lambda matrix: matrix.take(kept, axis=1), self.matrices),
             Design(weights[kept]),
         )
-
-    def thinned(self, stride: int) -> "PairSample":
-        """Every stride-th row."""
-        return self.reweighted(self.design.weights * (np.arange(len(self)) % stride == 0))
 
 
 def each_distinct(function: Callable[[Floats], Floats], matrices: ModelMatrices) -> ModelMatrices:

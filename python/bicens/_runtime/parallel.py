@@ -1,15 +1,21 @@
 """How many threads to use, where to send batches, and whether to show progress."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from bicens._errors import DataError
 from bicens._runtime.options import check_count
 from bicens._runtime.quota import cpu_quota
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+# Fewer items do not repay starting threads, and more threads would only queue for the GIL.
+_FEW_ITEMS, _MOST_ARRAY_THREADS = 4, 4
 
 
 @dataclass(frozen=True)
@@ -82,6 +88,18 @@ def thread_count() -> int:
     if not cap.isdecimal() or int(cap) < 1:
         raise DataError(f"BICENS_MAX_THREADS must be a whole number of at least 1, not {cap!r}.")
     return min(threads, int(cap))
+
+
+def map_in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """The results in order, for array work that frees the GIL."""
+    if len(items) < _FEW_ITEMS or (threads := thread_count()) == 1:
+        yield from map(function, items)
+        return
+    pool = ThreadPoolExecutor(min(threads, _MOST_ARRAY_THREADS))
+    try:
+        yield from pool.map(function, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def cores() -> int:
