@@ -63,7 +63,7 @@ docs: $(BUILT) $(TOOLS)
 	$(BIN)/python -m zensical build --clean --strict
 
 bench: $(BUILT) .venv/with-bench
-	$(BIN)/python benches/npmle_speed.py
+	$(BIN)/python benches/npmle_speed.py $(if $(PLOT),--plot $(PLOT))
 	$(BIN)/python benches/targets.py
 
 # zig links against an old glibc, so that the wheel installs on any recent Linux.

@@ -31,8 +31,6 @@ class Measured(NamedTuple):
     seconds: float
     megabytes: float
     """The peak of the whole process."""
-    added: float
-    """How much of that came after the data were made."""
     result: str
 
 
@@ -65,12 +63,11 @@ def measure_here(workload: Workload, options: dict[str, Any], budget: float) -> 
     warnings.simplefilter("ignore", bc.DataWarning)
     warnings.simplefilter("ignore", bc.ConvergenceWarning)
     data = workload()
-    before = peak_megabytes()
     weights = "w" if "w" in data.columns else None
     call = partial(bc.npmle, data, *times_of(data), weights=weights, **options)
     seconds, fit = median_seconds(call, budget)
     result = f"loglik {fit.loglik:.6f}, gap {fit.gap:.0e}, {fit.n_iter} iterations"
-    return Measured(seconds, peak_megabytes(), peak_megabytes() - before, result)
+    return Measured(seconds, peak_megabytes(), result)
 
 
 def measure(name: str, workload: Workload, budget: float = 1.0, **options: Any) -> Measured:
@@ -124,20 +121,13 @@ def intersections() -> None:
 
 
 def by_size() -> dict[str, dict[int, float]]:
-    sizes = {case2: (2, 7), visits: (2, 6), rightcens: (2, 5), survey: (2, 8)}
+    sizes = {case2: (2, 7), visits: (2, 7), rightcens: (2, 6), survey: (2, 8)}
     seconds = {}
     for simulate, powers in sizes.items():
         name = simulate.__name__
         runs = {
             10**p: measure(f"{name}({10**p})", partial(simulate, 10**p)) for p in range(*powers)
         }
-        if simulate in (case2, visits):
-            small, large = runs[10_000], runs[100_000]
-            print(
-                f"    from 10,000 to 100,000 rows: {large.seconds / small.seconds:.1f} times the "
-                f"time, {large.megabytes / small.megabytes:.1f} times the peak memory "
-                f"({large.added / small.added:.1f} times what the fit adds)"
-            )
         seconds[name] = {rows: run.seconds for rows, run in runs.items()}
     measure("visits(1000, d=3)", partial(visits, 1000, d=3))
     return seconds
@@ -152,6 +142,19 @@ def current_status(rows: int) -> pl.DataFrame:
         limits[f"l{axis + 1}"] = np.where(true <= seen, 0, seen)
         limits[f"r{axis + 1}"] = np.where(true <= seen, seen, np.inf)
     return pl.DataFrame(limits)
+
+
+def partly_exact(rows: int, seed: int) -> pl.DataFrame:
+    """The brackets of `visits`, two fifths of them replaced by an exact time."""
+    data, random = visits(rows, seed=seed), np.random.default_rng(seed)
+    for left, right in times_of(data):
+        exact = pl.Series(random.random(rows) < 0.4)
+        width = (pl.col(right) - pl.col(left)).clip(upper_bound=1)
+        time = pl.col(left) + width * pl.Series(random.random(rows))
+        data = data.with_columns(
+            pl.when(exact).then(time).otherwise(limit).alias(limit) for limit in (left, right)
+        )
+    return data
 
 
 def reshaped(simulate: Callable[..., pl.DataFrame], rows: int, shape: str) -> pl.DataFrame:
@@ -171,7 +174,8 @@ def reshaped(simulate: Callable[..., pl.DataFrame], rows: int, shape: str) -> pl
 
 def awkward_shapes() -> None:
     shapes = ["seed 0", "seed 1", "seed 2", "heavy ties", "negative dependence"]
-    for simulate, rows in ((case2, 10_000), (visits, 10_000), (rightcens, 2000)):
+    workloads = (case2, 10_000), (visits, 10_000), (rightcens, 2000), (partly_exact, 2000)
+    for simulate, rows in workloads:
         for shape in [*shapes, "log weights of sd 2", "log weights of sd 5"]:
             workload = partial(reshaped, simulate, rows, shape)
             measure(f"{simulate.__name__}({rows}), {shape}", workload, budget=0.5)

@@ -152,10 +152,25 @@ def current_status(rows):
     )
 
 
+def partly_exact(rows, per_unit=1e9):
+    """Two fifths of the bracketed times become exact, and all limits are rounded up."""
+    data, rng = bc.simulate.visits(rows, seed=5), np.random.default_rng(5)
+    for left, right in twin.times():
+        exact = pl.Series(rng.random(rows) < 0.4)
+        time = pl.col(left) + pl.Series(rng.uniform(0.01, 0.1, rows))
+        data = data.with_columns(
+            pl.when(exact).then(time).otherwise(limit).alias(limit) for limit in (left, right)
+        )
+    return data.select((pl.all() * per_unit).ceil())
+
+
 SHAPES = {
     "case2": lambda: bc.simulate.case2(700, seed=1),
     "visits": lambda: bc.simulate.visits(700, seed=2),
     "rightcens": lambda: bc.simulate.rightcens(700, seed=3),
+    "right-censored, tied": lambda: (bc.simulate.rightcens(700) * 150).select(pl.all().ceil()),
+    "partly exact": lambda: partly_exact(500),
+    "partly exact, tied": lambda: partly_exact(700, per_unit=100),
     "survey": lambda: bc.simulate.survey(3000, seed=4),
     "current status": lambda: current_status(700),
     "negative dependence": lambda: bc.simulate.visits(500).with_columns(
@@ -292,8 +307,15 @@ def test_work_past_a_limit_is_refused(call, message):
 
 
 @inconsistent
-def test_lines_that_cross_in_too_many_cycles_to_factor_still_reach_the_gap():
-    assert bc.npmle(bc.simulate.rightcens(5000), *twin.times()).gap <= 1e-9
+def test_lines_that_cross_in_too_many_cycles_to_factor_exactly_reach_the_same_maximum():
+    data, fits = bc.simulate.rightcens(2500), []
+    for threads in (1, 3):
+        with bc.parallel(threads=threads):
+            fits.append(
+                bc.npmle(data.sample(fraction=1, shuffle=True, seed=threads), *twin.times())
+            )
+    assert twin.certificate(data, fits[0], np.ones(data.height))[1] <= 1e-9 + 1e-12
+    assert fits[0].masses().equals(fits[1].masses())
 
 
 def test_steps_found_on_a_sample_of_many_rows_do_not_depend_on_row_order_or_threads():

@@ -10,8 +10,9 @@
 
 use crate::cells::Cells;
 use crate::incidence::Incidence;
-use crate::newton::model::{Model, dot};
-use crate::newton::pivoting::Damping;
+use crate::newton::conjugate::dot;
+use crate::newton::model::Model;
+use crate::newton::pivoting::Tuning;
 use crate::table::Points;
 use crate::{Control, Error, Fit, Options, Rectangles, Result, Sample, Span};
 
@@ -24,7 +25,7 @@ pub(crate) fn solve(
 ) -> Result<Fit> {
     let likelihood = Likelihood::new(sample, entry)?;
     let mut hazards = start.map_or_else(|| likelihood.start(), |fit| likelihood.start_at(fit));
-    let (mut iterations, mut damping) = (0, Damping::default());
+    let (mut iterations, mut tuning) = (0, Tuning::default());
     let mut gap = 0.0;
     let mut log_likelihood = 0.0;
     while !likelihood.events.is_empty() {
@@ -49,7 +50,7 @@ pub(crate) fn solve(
         control.begin_iteration()?;
         iterations += 1;
         let working = working_cells(&hazards, &excess);
-        likelihood.step(&mut hazards, &working, (gap, options.tolerance), &mut damping, control)?;
+        likelihood.step(&mut hazards, &working, (gap, options.tolerance), &mut tuning, control)?;
     }
     let (regions, masses) = likelihood.masses(&hazards);
     let log_likelihood = log_likelihood * sample.row_weights().sum::<f64>();
@@ -177,7 +178,7 @@ impl Likelihood {
         hazards: &mut [f64],
         working: &[usize],
         (gap, tolerance): (f64, f64),
-        damping: &mut Damping,
+        tuning: &mut Tuning,
         control: &Control,
     ) -> Result<()> {
         let points = Points::from_items(1, working.iter().map(|&cell| cell as u32).collect());
@@ -204,7 +205,7 @@ impl Likelihood {
             gap: gap * least_risk,
             tolerance: tolerance * least_risk,
         };
-        let step = model.maximise(damping, control)?;
+        let step = model.maximise(tuning, control)?;
         let (slope, changes) = (dot(&slopes, &step), incidence.row_sums(&step));
 
         // The likelihood is concave along the step, so it has gained wherever its slope has

@@ -42,9 +42,7 @@ impl Solution {
         } else {
             // A point with mass has the highest gradient, so the rows around it meet in a maximal
             // intersection.
-            let incidence = Incidence::new(&problem.rows, &self.points, control)?;
-            let side = |axis: usize| incidence.intersect(|row| problem.atoms[row][axis]);
-            Rectangles::from_columns((0..axes).map(side).collect())
+            Incidence::new(&problem.rows, &self.points, control)?.intersect(&problem.atoms)
         };
         let (mut kept, mut masses) = (Vec::new(), Vec::new());
         for equal in regions.sorted_groups().iter() {

@@ -16,6 +16,7 @@ use std::sync::OnceLock;
 
 pub(crate) use curve::curve_order;
 pub(crate) use gram::STIFF;
+pub(crate) use sampling::saves_work;
 pub(crate) use search::Places;
 
 use crate::table::Points;
@@ -66,8 +67,12 @@ impl Incidence {
         } else {
             Form::Runs(Runs::new(rows, points, control)?)
         };
+        Ok(Self::in_form(form, rows, points))
+    }
+
+    fn in_form(form: Form, rows: &Rectangles, points: &Points) -> Self {
         let found_runs = OnceLock::new();
-        Ok(Self { points: points.clone(), rows: rows.len(), pieces: 0, form, found_runs })
+        Self { points: points.clone(), rows: rows.len(), pieces: 0, form, found_runs }
     }
 
     /// Makes one row of the last few. Each then gets the sum over all, and takes the same value.
@@ -147,30 +152,33 @@ impl Incidence {
         self.point_sums(&keys).into_iter().map(|sum| sum.0).collect()
     }
 
-    /// For each point, the intersection of the `spans` of the rows that hold it.
-    pub fn intersect(&self, spans: impl Fn(usize) -> Span) -> Vec<Span> {
+    /// For each point, the intersection of the `rectangles` of the rows that hold it.
+    pub fn intersect(&self, rectangles: &Rectangles) -> Rectangles {
         // Level k narrows the 2ᵏ points from each position on; two such windows make up a run.
-        let size = self.points.len();
-        let mut levels = vec![vec![Span::ALL; size]; size.ilog2() as usize + 1];
-        let narrow = |slot: &mut Span, span| *slot = slot.intersect(span);
+        let (size, axes) = (self.points.len(), rectangles.axes());
+        let mut levels = vec![vec![Span::ALL; size * axes]; size.ilog2() as usize + 1];
+        let narrow = |level: &mut [Span], start: usize, spans: &[Span]| {
+            let slots = level[start * axes..].iter_mut().zip(spans);
+            slots.for_each(|(slot, &span)| *slot = slot.intersect(span));
+        };
         self.for_rows(&|_| true, &mut |row, runs| {
-            let span = spans(row);
+            let spans = &rectangles[row];
             for run in runs {
                 let level = run.width().ilog2() as usize;
-                narrow(&mut levels[level][run.start as usize], span);
-                narrow(&mut levels[level][run.end as usize - (1 << level)], span);
+                narrow(&mut levels[level], run.start as usize, spans);
+                narrow(&mut levels[level], run.end as usize - (1 << level), spans);
             }
         });
         let push_down = |wide: Vec<Span>, mut halves: Vec<Span>, half: usize| {
-            for (start, &span) in wide[..=size - 2 * half].iter().enumerate() {
-                narrow(&mut halves[start], span);
-                narrow(&mut halves[start + half], span);
-            }
+            let windows = &wide[..(size - 2 * half + 1) * axes];
+            narrow(&mut halves, 0, windows);
+            narrow(&mut halves, half, windows);
             halves
         };
         let top = levels.pop().expect("there is a level for single points");
         let lower = levels.into_iter().enumerate().rev();
-        lower.fold(top, |wide, (level, halves)| push_down(wide, halves, 1 << level))
+        let single = lower.fold(top, |wide, (level, halves)| push_down(wide, halves, 1 << level));
+        Rectangles::from_items(axes, single)
     }
 
     fn runs(&self) -> &Runs {

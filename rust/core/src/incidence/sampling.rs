@@ -1,10 +1,15 @@
 //! A sample of many rows whose Hessian is like theirs in every direction.
 
+use rayon::prelude::*;
+
+use super::runs::Runs;
 use super::{Form, Incidence, scramble};
 use crate::{Control, Result, Span};
 
 /// A sample keeps about this many of the edges that lie between two neighbouring points.
 const EDGES_IN_A_GAP: f64 = 48.0;
+/// Rows are summed in parts of this many, whatever the number of threads.
+const PART: usize = 32_768;
 
 impl Incidence {
     /// Where there are many rows: some of them, with curvatures that make up for the others.
@@ -18,26 +23,47 @@ impl Incidence {
         control: &Control,
     ) -> Result<Option<(Self, Vec<f64>)>> {
         let Form::Edges(edges) = &self.form else { return Ok(None) };
-        let rows = || edges.rows.items().as_chunks::<2>().0.iter().zip(pulls);
-        let mut gaps = vec![[0.0; 2]; edges.points.len() + 1];
-        for (row, pull) in rows() {
-            for (axis, span) in row.iter().enumerate() {
-                gaps[span.start as usize][axis] += pull;
-                gaps[span.end as usize][axis] += pull;
+        let rows = edges.rows.items().as_chunks::<2>().0;
+        let parts = || rows.par_chunks(PART).zip(pulls.par_chunks(PART));
+        let totals = |(rows, pulls): (&[[Span; 2]], &[f64])| {
+            let mut gaps = vec![[0.0; 2]; edges.points.len() + 1];
+            for (row, pull) in rows.iter().zip(pulls) {
+                for (axis, span) in row.iter().enumerate() {
+                    gaps[span.start as usize][axis] += pull;
+                    gaps[span.end as usize][axis] += pull;
+                }
             }
-        }
-        gaps.as_flattened_mut().iter_mut().for_each(|gap| *gap = EDGES_IN_A_GAP / *gap);
-        let kept = rows().enumerate().filter_map(|(row, ([x, y], pull))| {
-            let rate = |span: &Span, axis: usize| {
-                f64::max(gaps[span.start as usize][axis], gaps[span.end as usize][axis])
+            gaps
+        };
+        let totals: Vec<Vec<[f64; 2]>> = parts().map(totals).collect();
+        let rate = |gap: usize, axis: usize| {
+            EDGES_IN_A_GAP / totals.iter().map(|part| part[gap][axis]).sum::<f64>()
+        };
+        let gaps: Vec<[f64; 2]> =
+            (0..=edges.points.len()).map(|gap| [rate(gap, 0), rate(gap, 1)]).collect();
+        let draw = |row: usize| {
+            let rate = |axis: usize| {
+                let Span { start, end } = rows[row][axis];
+                f64::max(gaps[start as usize][axis], gaps[end as usize][axis])
             };
             let is_piece = row + self.pieces >= self.rows;
-            let chance = if is_piece { 1.0 } else { (pull * rate(x, 0).max(rate(y, 1))).min(1.0) };
-            let draw = (scramble(row as u64) >> 32) as f64 / 2f64.powi(32);
+            let chance = if is_piece { 1.0 } else { (pulls[row] * rate(0).max(rate(1))).min(1.0) };
+            let draw = f64::from((scramble(row as u64) >> 32) as u32) / 2f64.powi(32);
             (draw < chance).then(|| (row, curvatures[row] / chance))
-        });
-        let (rows, curvatures): (Vec<usize>, Vec<f64>) = kept.unzip();
-        let sample = Self::new(&edges.rows.select(rows), &edges.points, control)?;
+        };
+        let kept = (0..rows.len()).into_par_iter().with_min_len(PART).filter_map(draw);
+        let (kept, curvatures): (Vec<usize>, Vec<f64>) = kept.unzip();
+        let (rows, points) = (edges.rows.select(kept), &edges.points);
+        let sample = if saves_work(rows.len(), self.rows) {
+            Self::new(&rows, points, control)?
+        } else {
+            Self::in_form(Form::Runs(Runs::new(&rows, points, control)?), &rows, points)
+        };
         Ok(Some((sample.joining(self.pieces), curvatures)))
     }
+}
+
+/// Whether a sample is small enough to stand in for the rows in sums too.
+pub(crate) fn saves_work(kept: usize, rows: usize) -> bool {
+    4 * kept <= rows
 }

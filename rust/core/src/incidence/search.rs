@@ -4,6 +4,8 @@ use crate::table::{Lists, Points};
 use crate::{Rectangles, Span};
 
 const LEAF: usize = u64::BITS as usize;
+/// A row with at most this many points across one of its sides has them tried one by one.
+const NARROW: u32 = 12;
 
 pub(super) struct Index {
     places: Vec<Places>,
@@ -16,7 +18,7 @@ impl Index {
         let places: Vec<Places> =
             (0..points.axes()).map(|axis| Places::new(points.column(axis))).collect();
         let tree = (points.axes() > 1)
-            .then(|| Tree::new(&points.map(|axis, cell| places[axis].before(cell))));
+            .then(|| Tree::new(points.map(|axis, cell| places[axis].before(cell))));
         Self { places, tree }
     }
 
@@ -34,7 +36,10 @@ impl Index {
             }
             if let Some(tree) = &self.tree {
                 boundaries.clear();
-                tree.search(&placed, tree.levels.len() - 1, 0, &mut boundaries);
+                match placed.iter().position(|span| span.width() <= NARROW) {
+                    Some(axis) => tree.scan(&placed, axis, &mut boundaries),
+                    None => tree.search(&placed, tree.levels.len() - 1, 0, &mut boundaries),
+                }
                 runs.items.extend(boundaries.chunks_exact(2).map(|run| Span::new(run[0], run[1])));
             } else if placed[0].width() > 0 {
                 runs.items.push(placed[0]);
@@ -79,7 +84,9 @@ impl Places {
 /// Bounding boxes over leaves of 64 consecutive points, and over groups of those.
 struct Tree {
     axes: usize,
-    points: usize,
+    points: Points,
+    /// For each axis, the points in their order along it.
+    along: Vec<Vec<u32>>,
     /// For each leaf, one for each axis.
     sides: Vec<SortedSide>,
     /// From the leaves' boxes up.
@@ -89,7 +96,7 @@ struct Tree {
 const FAN: usize = 8;
 
 impl Tree {
-    fn new(points: &Points) -> Self {
+    fn new(points: Points) -> Self {
         let axes = points.axes();
         let sides = points.items().chunks(LEAF * axes).flat_map(|leaf| {
             (0..axes).map(move |axis| SortedSide::new(leaf[axis..].iter().step_by(axes)))
@@ -98,7 +105,27 @@ impl Tree {
         while let Some(top) = levels.last().filter(|top| top.len() > FAN) {
             levels.push(enclose(top, FAN));
         }
-        Self { axes, points: points.len(), sides: sides.collect(), levels }
+        let along = |axis| {
+            let numbered = points.column(axis).map(|place| place as usize).zip(0..);
+            Lists::bucket(points.len(), numbered).items
+        };
+        let along = (0..axes).map(along).collect();
+        Self { axes, along, sides: sides.collect(), levels, points }
+    }
+
+    /// Adds the boundaries of the runs of a row that is narrow on this axis.
+    fn scan(&self, row: &[Span], axis: usize, boundaries: &mut Vec<u32>) {
+        let (mut inside, mut count) = ([0; NARROW as usize], 0);
+        for &point in &self.along[axis][row[axis].range()] {
+            let mut sides = row.iter().zip(&self.points[point as usize]);
+            inside[count] = point;
+            count += usize::from(sides.all(|(span, &place)| span.contains(place)));
+        }
+        inside[..count].sort_unstable();
+        for &point in &inside[..count] {
+            toggle(boundaries, point as usize);
+            boundaries.push(point + 1);
+        }
     }
 
     /// Adds the boundaries of the row's runs within the nodes from `first` on that are siblings.
@@ -113,7 +140,7 @@ impl Tree {
             }
             if covers {
                 toggle(boundaries, node * size);
-                boundaries.push(self.points.min((node + 1) * size) as u32);
+                boundaries.push(self.points.len().min((node + 1) * size) as u32);
             } else if overlaps && level > 0 {
                 self.search(row, level - 1, node * FAN, boundaries);
             } else if overlaps {

@@ -10,7 +10,8 @@ use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{Accum, Mat, MatMut, MatRef, Par};
 use rayon::prelude::*;
 
-use super::model::{Hessian, Model, Solved, dot};
+use super::conjugate::dot;
+use super::model::{Hessian, Model, Solved};
 use crate::{Control, Result};
 
 pub(super) struct Dense<'a> {
@@ -82,7 +83,7 @@ impl Factor {
         for (place, &point) in self.points.iter().enumerate().filter(|&(_, &point)| free[point]) {
             solution[point] = solved[(place, 0)];
         }
-        Ok(Some(Solved { solution, product: None }))
+        Ok(Some(Solved { solution, residual: None }))
     }
 
     fn hold(&mut self, places: &[usize], control: &Control) -> Result<()> {

@@ -9,9 +9,10 @@ use faer::reborrow::ReborrowMut;
 use faer::{Mat, Par};
 use rayon::prelude::*;
 
+use super::conjugate::dot;
 use super::dense::factorise;
-use super::model::{Hessian, Model, Solved, dot};
-use crate::incidence::{Incidence, MANY_POINTS, Places};
+use super::model::{Hessian, Model, Solved};
+use crate::incidence::{Incidence, MANY_POINTS, Places, saves_work};
 use crate::table::Points;
 use crate::{Control, Result};
 
@@ -20,8 +21,6 @@ const BLOCK: usize = 48;
 const NEIGHBOURS: usize = 96;
 /// The least ridge, as a part of the diagonal. It covers the rounding of the entries.
 const LEAST_RIDGE: f64 = 1e-9;
-/// A sample stands in for the rows if it is this many times smaller.
-const LEAST_SAVING: usize = 4;
 /// Above this gap, a step found on the sample is as good as any.
 const ROUGH_GAP: f64 = 3e-3;
 
@@ -69,7 +68,7 @@ impl<'a> Local<'a> {
             Some((rows, curvatures)) => rows.patch_grams(&sets, curvatures, control)?,
             None => model.incidence.patch_grams(&sets, model.curvatures, control)?,
         };
-        let sample = sample.filter(|(_, kept)| LEAST_SAVING * kept.len() <= model.curvatures.len());
+        let sample = sample.filter(|(_, kept)| saves_work(kept.len(), model.curvatures.len()));
         let patches =
             sets.into_iter().zip(grams).zip(blocks).map(|((points, gram), (first, _))| Patch {
                 points,
@@ -165,14 +164,20 @@ impl Hessian for Local<'_> {
         target: &[f64],
         control: &Control,
     ) -> Result<Option<Solved>> {
+        if let Some(solved) = self.model.already_solved(free, target) {
+            return Ok(Some(solved));
+        }
         let factored = self.patches.par_iter_mut().map(|patch| patch.factor(ridge, free, control));
         if !factored.try_reduce(|| true, |a, b| Ok(a && b))? {
             return Ok(None);
         }
-        let precondition = |residual: &[f64]| self.precondition(residual);
-        self.model
-            .conjugate_gradients(&|v| self.times(ridge, v), free, target, precondition, control)
-            .map(Some)
+        let precondition = |residual: &[f64]| Ok(self.precondition(residual));
+        self.model.solve_on(free, |v| self.times(ridge, v), target, precondition, control).map(Some)
+    }
+
+    /// Shorter steps drop fewer points that must then be found again.
+    fn least_damping(&self) -> f64 {
+        0.1
     }
 
     fn sharpen(&mut self) -> bool {

@@ -1,8 +1,11 @@
 //! The default solver: adds the points with a high gradient, takes a Newton step, drops the zeros.
 
+pub(crate) mod conjugate;
 mod dense;
+mod laplacian;
 mod local;
 pub(crate) mod model;
+mod network;
 pub(crate) mod pivoting;
 mod sparse;
 mod start;
@@ -13,7 +16,7 @@ use crate::pricing::{LARGE_SUPPORT, Pricer, Prices};
 use crate::solution::Solution;
 use crate::table::Points;
 use crate::{Control, Options, Result};
-use pivoting::Damping;
+use pivoting::Tuning;
 use working::Working;
 
 /// `start` may hold any points with positive masses, and need not reach every row.
@@ -25,7 +28,7 @@ pub(crate) fn solve(
 ) -> Result<Solution> {
     let pricer = Pricer::new(problem)?;
     let mut working = start::reach_every_row(problem, start, control)?;
-    let (mut iterations, mut damping) = (0, Damping::default());
+    let (mut iterations, mut tuning) = (0, Tuning::default());
     loop {
         let (mut points, mut masses) = working.support();
         let pulls = working.pulls_of(problem);
@@ -47,6 +50,6 @@ pub(crate) fn solve(
         points.append(&candidates.select(0..added));
         masses.resize(points.len(), 0.0);
         working = Working::new(problem, &points, &masses, control)?;
-        working.step(&mut damping, gap, options.tolerance, control)?;
+        working.step(&mut tuning, gap, options.tolerance, control)?;
     }
 }

@@ -1,10 +1,10 @@
 //! The quadratic model of the likelihood, and what solving it asks of its Hessian.
 
+use super::conjugate::{conjugate_gradients, largest};
 use crate::incidence::Incidence;
 use crate::{Control, Result};
 
-/// An unfinished solve still gains, and the next round goes on from it.
-const MOST_STEPS: usize = 500;
+pub(super) const LEAST_DAMPING: f64 = 0.01;
 
 /// slopesᵀ step − ½ stepᵀ H step, where H sums `curvatures` over the rows that hold two points.
 #[derive(Clone, Copy)]
@@ -27,10 +27,10 @@ pub(crate) struct Model<'a> {
     pub tolerance: f64,
 }
 
-/// A solution, and the matrix times it where that came at no cost.
+/// A solution, and the target less the matrix times it where that came at no cost.
 pub(super) struct Solved {
     pub solution: Vec<f64>,
-    pub product: Option<Vec<f64>>,
+    pub residual: Option<Vec<f64>>,
 }
 
 /// H plus a ridge on its diagonal.
@@ -45,6 +45,11 @@ pub(super) trait Hessian {
         target: &[f64],
         control: &Control,
     ) -> Result<Option<Solved>>;
+
+    /// The least that the ridge may be, as a part of the diagonal times the gap.
+    fn least_damping(&self) -> f64 {
+        LEAST_DAMPING
+    }
 
     /// Must be called when the ridge changes.
     fn forget(&mut self) {}
@@ -70,52 +75,34 @@ impl Model<'_> {
         product
     }
 
-    /// Stops once no slope is left that is large beside the gap, since the step is provisional.
-    pub(super) fn conjugate_gradients(
+    /// The slope that a solve may leave: small beside the gap, since the step is provisional.
+    pub(super) fn accuracy(&self) -> f64 {
+        f64::max(self.gap * self.gap.sqrt().clamp(0.01, 0.03), self.tolerance / 10.0)
+    }
+
+    /// The solution where no slope is large enough to be worth a preconditioner.
+    pub(super) fn already_solved(&self, free: &[bool], target: &[f64]) -> Option<Solved> {
+        let solved = || Solved { solution: vec![0.0; free.len()], residual: Some(target.to_vec()) };
+        (largest_free(target, free) <= self.accuracy()).then(solved)
+    }
+
+    /// Conjugate gradients on the `free` points. `precondition` must ignore the others, and leave
+    /// them zero.
+    pub(super) fn solve_on(
         &self,
-        times: &dyn Fn(&[f64]) -> Vec<f64>,
         free: &[bool],
+        times: impl Fn(&[f64]) -> Vec<f64>,
         target: &[f64],
-        mut precondition: impl FnMut(&[f64]) -> Vec<f64>,
+        precondition: impl FnMut(&[f64]) -> Result<Vec<f64>>,
         control: &Control,
     ) -> Result<Solved> {
-        let gap = self.gap;
-        let accuracy = f64::max(gap * gap.sqrt().clamp(0.01, 0.03), self.tolerance / 10.0);
-        let (mut solution, mut total) = (vec![0.0; free.len()], vec![0.0; free.len()]);
-        let on_free = |j: usize, value: f64| if free[j] { value } else { 0.0 };
-        let mut residual: Vec<f64> = (0..free.len()).map(|j| on_free(j, target[j])).collect();
-        let (mut direction, mut previous) = (vec![0.0; free.len()], f64::INFINITY);
-        for _ in 0..MOST_STEPS {
-            control.check()?;
-            if residual.iter().all(|slope| slope.abs() <= accuracy) {
-                break;
-            }
-            let preconditioned = precondition(&residual);
-            let norm = dot(&residual, &preconditioned);
-            let kept = norm / std::mem::replace(&mut previous, norm);
-            direction.iter_mut().zip(preconditioned).for_each(|(d, z)| *d = z + kept * *d);
-            let product = times(&direction);
-            let length = norm / dot(&direction, &product);
-            if !(length > 0.0 && length.is_finite()) {
-                break;
-            }
-            for j in 0..free.len() {
-                solution[j] += length * direction[j];
-                total[j] += length * product[j];
-                residual[j] -= on_free(j, length * product[j]);
-            }
-        }
-        Ok(Solved { solution, product: Some(total) })
+        let is_small = |slopes: &[f64]| largest_free(slopes, free) <= self.accuracy();
+        let (solution, residual) =
+            conjugate_gradients(times, target.to_vec(), precondition, is_small, control)?;
+        Ok(Solved { solution, residual: Some(residual) })
     }
 }
 
-pub(crate) fn dot(a: &[f64], b: &[f64]) -> f64 {
-    // Four sums, so that the additions overlap.
-    let (a, a_rest) = a.as_chunks::<4>();
-    let (b, b_rest) = b.as_chunks::<4>();
-    let mut sums = [0.0; 4];
-    for (a, b) in a.iter().zip(b) {
-        (0..4).for_each(|lane| sums[lane] += a[lane] * b[lane]);
-    }
-    sums.iter().sum::<f64>() + a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum::<f64>()
+pub(super) fn largest_free(slopes: &[f64], free: &[bool]) -> f64 {
+    largest(slopes.iter().zip(free).map(|(&slope, &free)| if free { slope } else { 0.0 }))
 }

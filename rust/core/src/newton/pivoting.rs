@@ -1,41 +1,55 @@
 //! Maximises the quadratic model of the likelihood while keeping every mass non-negative.
 
+use super::conjugate::dot;
 use super::dense::Dense;
 use super::local::Local;
-use super::model::{Hessian, Model, Solved, dot};
+use super::model::{Hessian, Model, Solved, largest_free};
 use super::sparse::Sparse;
 use crate::{Control, Result};
 
-/// H is often singular, so its diagonal is raised by the fraction damping × gap, which fades as
-/// the solver converges. The damping adapts, and is carried from one step to the next.
-pub(crate) struct Damping(f64);
+/// What one step learns for the next.
+pub(crate) struct Tuning {
+    /// H is often singular, so its diagonal is raised by the fraction damping × gap, which fades as
+    /// the solver converges.
+    damping: f64,
+    /// How many solves conjugate gradients have left unfinished, as very unequal weights can cause.
+    stalls: usize,
+}
 
-impl Default for Damping {
+impl Default for Tuning {
     fn default() -> Self {
-        Self(0.1)
+        Self { damping: 0.1, stalls: 0 }
     }
 }
 
+/// A dense factor takes over once the stalls have cost as much as a few of them: after one stall on
+/// this many points, after four on twice as many, and so on up to the most stalls that count.
+const RESCUED: usize = 600;
+const MOST_STALLS: usize = 64;
 /// In later passes masses may only leave, which rules out cycling.
 const PASSES_WITH_ENTRY: usize = 3;
 
 impl Model<'_> {
     /// A feasible step that gains in the model.
-    pub fn maximise(&self, damping: &mut Damping, control: &Control) -> Result<Vec<f64>> {
+    pub fn maximise(&self, tuning: &mut Tuning, control: &Control) -> Result<Vec<f64>> {
         let diagonal = self.incidence.gram_diagonal(self.curvatures);
-        let mut hessian: Box<dyn Hessian> = match Sparse::if_suited(self, &diagonal) {
+        let is_rescued = diagonal.len() <= RESCUED * tuning.stalls.min(MOST_STALLS).isqrt();
+        let sparse = if is_rescued { None } else { Sparse::if_suited(self, &diagonal) };
+        let mut hessian: Box<dyn Hessian> = match sparse {
             Some(sparse) => Box::new(sparse),
-            None if Local::suits(self.incidence) => Box::new(Local::new(self, control)?),
+            None if !is_rescued && Local::suits(self.incidence) => {
+                Box::new(Local::new(self, control)?)
+            }
             None => Box::new(Dense::new(self, control)?),
         };
         let gap = self.gap.min(1.0);
-        let mut fraction = f64::max(damping.0 * gap, 1e-11);
+        let mut fraction = f64::max(tuning.damping.max(hessian.least_damping()) * gap, 1e-11);
         // With enough damping the matrix is nearly diagonal, and pivoting cannot fail.
         while fraction < 1e9 {
             let ridge: Vec<f64> = diagonal.iter().map(|entry| fraction * entry).collect();
-            let step = self.pivot(hessian.as_mut(), &diagonal, &ridge, control)?;
+            let step = self.pivot(hessian.as_mut(), &diagonal, &ridge, tuning, control)?;
             if let Some(step) = step {
-                damping.0 = (fraction / gap / 3.0).clamp(0.01, 10.0);
+                tuning.damping = (fraction / gap / 3.0).min(10.0);
                 return Ok(step);
             }
             hessian.forget();
@@ -51,6 +65,7 @@ impl Model<'_> {
         hessian: &mut dyn Hessian,
         diagonal: &[f64],
         ridge: &[f64],
+        tuning: &mut Tuning,
         control: &Control,
     ) -> Result<Option<Vec<f64>>> {
         let points = (0..self.position.len()).filter(|&point| !self.redundant[point]);
@@ -62,16 +77,17 @@ impl Model<'_> {
         let mut pass = 0;
         loop {
             control.check()?;
-            let Some(Solved { solution, product }) =
+            let Some(Solved { solution, residual: left_over }) =
                 hessian.solve(ridge, &free, &residual, control)?
             else {
                 return Ok(None);
             };
             step.iter_mut().zip(solution).for_each(|(step, change)| *step += change);
             let may_enter = pass < PASSES_WITH_ENTRY && points.clone().any(|j| !free[j]);
-            let is_current = may_enter || product.is_some();
-            if let Some(product) = product {
-                residual.iter_mut().zip(product).for_each(|(slope, h)| *slope -= h);
+            let is_current = may_enter || left_over.is_some();
+            if let Some(left_over) = left_over {
+                tuning.stalls += usize::from(largest_free(&left_over, &free) > self.accuracy());
+                residual = left_over;
             } else if may_enter {
                 residual = self.residual(hessian, ridge, &step);
             }
@@ -106,7 +122,7 @@ impl Model<'_> {
     }
 
     /// The first guess: the points that have mass, or would gain by some.
-    pub(super) fn first_free(&self) -> Vec<bool> {
+    fn first_free(&self) -> Vec<bool> {
         let is_free = |j: usize| self.position[j] > 0.0 || self.slopes[j] > 0.0;
         (0..self.position.len()).map(|j| !self.redundant[j] && is_free(j)).collect()
     }

@@ -1,19 +1,14 @@
 //! The Hessian as an operator, solved by conjugate gradients.
 //!
-//! Exact times make rows that are points or lines, and these carry most of the curvature. The
-//! preconditioner is D + Aᵀ C A, where A and C are the lines' incidence and curvatures, and D is
-//! the diagonal of all other rows. It is factored as [D Aᵀ; A −C⁻¹], which stays far sparser.
+//! Exact times make rows that are points or lines, and these carry most of the curvature. So the
+//! lines, with the diagonal of all other rows, make the preconditioner.
 
-use faer::dyn_stack::{MemBuffer, MemStack};
-use faer::sparse::linalg::cholesky::{
-    SymbolicCholesky, SymmetricOrdering, factorize_symbolic_cholesky,
-};
-use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
-use faer::{Conj, MatMut, Par, Side};
+use std::cmp::Reverse;
 
-use super::model::{Hessian, Model, Solved};
+use super::laplacian::Factor;
+use super::model::{Hessian, LEAST_DAMPING, Model, Solved, largest_free};
+use super::network::Network;
 use crate::incidence::members;
-use crate::table::Lists;
 use crate::{Control, Result};
 
 /// Fewer points than this are not worth it.
@@ -22,44 +17,36 @@ const LEAST_POINTS: usize = 250;
 const MOST_DENSE: usize = 8_000;
 /// Conjugate gradients win where points and lines make up this much of the average diagonal entry.
 const LEAST_CAPTURED: f64 = 0.18;
-/// Each cycle through crossing lines adds to a dense corner of the factor. With more than this, the
-/// diagonal alone is the faster preconditioner.
-const MOST_CYCLES: usize = 1_500;
+/// Above this part, pivoting can begin on the preconditioner.
+const MOSTLY_CAPTURED: f64 = 0.9;
+/// For a single solve, a factor still serves when this many points have left or entered.
+const MOST_CHANGES: usize = 30;
+/// On a line, the preconditioner takes only this part of the diagonal of wide rows: mass moves
+/// mostly between neighbours there, and few wide rows part those.
+const PARTING: f64 = 0.03;
 
 pub(super) struct Sparse<'a> {
     model: &'a Model<'a>,
-    /// The diagonal of H, and that less the part of the `lines`.
-    diagonal: &'a [f64],
+    network: Network,
+    /// The diagonal that stands for the rows that are not in the network.
     rest: Vec<f64>,
-    /// The points on each line, and its curvature.
-    lines: Lists<usize>,
-    curvatures: Vec<f64>,
-    analysis: Option<Analysis>,
-    /// Whether the preconditioner stands in for H, which pays while it cannot be factored.
+    /// The network's factor, and the points that were free when it was made.
+    factor: Option<Factor>,
+    factored: Vec<bool>,
+    /// Whether the preconditioner stands in for H.
     is_rough: bool,
-}
-
-/// The preconditioner's upper triangle by column: the points, then the lines.
-struct Analysis {
-    /// The points that are joined to their lines.
-    joined: Vec<bool>,
-    pattern: Lists<usize>,
-    symbolic: SymbolicCholesky<usize>,
 }
 
 impl<'a> Sparse<'a> {
     /// `None` where points and lines hold too little of the curvature. `diagonal` is that of H.
-    pub fn if_suited(model: &'a Model<'a>, diagonal: &'a [f64]) -> Option<Self> {
+    pub fn if_suited(model: &'a Model<'a>, diagonal: &[f64]) -> Option<Self> {
         let size = diagonal.len();
-        if size < LEAST_POINTS {
+        let lacks_exact_rows = || 10 * model.thin.iter().filter(|&&thin| thin).count() < size;
+        if size < LEAST_POINTS || (model.incidence.has_many_rows() && lacks_exact_rows()) {
             return None;
         }
         let sizes = model.incidence.rough_row_sums(&vec![1.0; size]);
-        let is_line = |row: usize| sizes[row] > 1.0 && model.thin.get(row) == Some(&true);
-        // Where many lines share each point, as on a coarse lattice, their factor would be dense.
-        let use_lines =
-            (0..sizes.len()).filter(|&row| is_line(row)).map(|row| sizes[row]).sum::<f64>()
-                <= 4.0 * size as f64;
+        let (network, is_line) = network_of(model, &sizes);
         let diagonal_of = |is_counted: &dyn Fn(usize) -> bool| {
             let counted = model
                 .curvatures
@@ -68,91 +55,49 @@ impl<'a> Sparse<'a> {
                 .map(|(row, &c)| if is_counted(row) { c } else { 0.0 });
             model.incidence.gram_diagonal(&counted.collect::<Vec<_>>())
         };
-        let captured = diagonal_of(&|row| sizes[row] == 1.0 || (use_lines && is_line(row)));
-        let shares =
-            captured.iter().zip(diagonal).map(|(part, whole)| part / whole.max(f64::MIN_POSITIVE));
-        let share = shares.map(|share| share.clamp(0.0, 1.0)).sum::<f64>() / size as f64;
+        let own = diagonal_of(&|row| sizes[row] == 1.0);
+        let lines =
+            if network.is_empty() { vec![0.0; size] } else { diagonal_of(&|row| is_line[row]) };
+        let captured = |j: usize| (own[j] + lines[j]) / diagonal[j].max(f64::MIN_POSITIVE);
+        let share = (0..size).map(|j| captured(j).clamp(0.0, 1.0)).sum::<f64>() / size as f64;
         if share < LEAST_CAPTURED && (size < MOST_DENSE || model.incidence.points().axes() > 1) {
             return None;
         }
-        let (mut lines, mut curvatures) =
-            (Lists { starts: vec![0], items: Vec::new() }, Vec::new());
-        model.incidence.for_rows(&|row| use_lines && is_line(row), &mut |row, runs| {
-            lines.items.extend(members(runs));
-            lines.close_list();
-            curvatures.push(model.curvatures[row]);
-        });
-        let mut rest = Vec::new();
-        if !curvatures.is_empty() {
-            // The floor keeps a factorisation without pivoting stable.
-            rest = diagonal_of(&|row| !is_line(row));
-            rest.iter_mut().zip(diagonal).for_each(|(part, whole)| *part = part.max(1e-8 * whole));
-        }
-        let mut sparse =
-            Self { model, diagonal, rest, lines, curvatures, analysis: None, is_rough: false };
-        sparse.is_rough = sparse.is_tangled(&model.first_free());
-        Some(sparse)
-    }
-
-    /// `None` if there are no lines, or if their factor would be too large.
-    fn analyse(&self, free: &[bool]) -> Option<Analysis> {
-        let size = free.len();
-        if self.curvatures.is_empty() || self.is_tangled(free) {
-            return None;
-        }
-        let mut pattern = Lists { starts: (0..=size).collect(), items: (0..size).collect() };
-        for (line, points) in self.lines.iter().enumerate() {
-            pattern.items.extend(points.iter().filter(|&&point| free[point]));
-            pattern.items.push(size + line);
-            pattern.close_list();
-        }
-        let symbolic = factorize_symbolic_cholesky(
-            structure(&pattern),
-            Side::Upper,
-            SymmetricOrdering::Amd,
-            Default::default(),
-        );
-        Some(Analysis { joined: free.to_vec(), symbolic: symbolic.ok()?, pattern })
-    }
-
-    /// Whether the graph that joins the free points to their lines has too many cycles.
-    fn is_tangled(&self, free: &[bool]) -> bool {
-        let mut parents: Vec<usize> = (0..free.len()).collect();
-        let mut cycles = 0;
-        for points in self.lines.iter() {
-            let mut line = None;
-            for mut root in points.iter().copied().filter(|&point| free[point]) {
-                while parents[root] != root {
-                    parents[root] = parents[parents[root]];
-                    root = parents[root];
-                }
-                cycles += usize::from(line == Some(root));
-                parents[root] = *line.get_or_insert(root);
-            }
-        }
-        cycles > MOST_CYCLES
-    }
-
-    /// Points that are not free are cut off from their lines.
-    fn entries(&self, pattern: &Lists<usize>, ridge: &[f64], free: &[bool]) -> Vec<f64> {
-        let on_free = |j: usize| if free[j] { self.rest[j] + ridge[j] } else { 1.0 };
-        let mut entries: Vec<f64> = (0..free.len()).map(on_free).collect();
-        for (column, curvature) in pattern.iter().skip(free.len()).zip(&self.curvatures) {
-            let entry = |&row: &usize| free.get(row).map_or(-1.0 / curvature, |&free| free.into());
-            entries.extend(column.iter().map(entry));
-        }
-        entries
+        let rest = |j: usize| {
+            let wide = f64::max(diagonal[j] - own[j] - lines[j], 0.0);
+            // The floor keeps the rounding of the potentials from swamping the currents.
+            let on_line = f64::max(own[j] + PARTING * wide, 1e-8 * diagonal[j]);
+            if network.holds(j) { on_line } else { diagonal[j] }
+        };
+        let rest = (0..size).map(rest).collect();
+        let is_rough = !network.is_empty() && share > MOSTLY_CAPTURED;
+        Some(Self { model, network, rest, factor: None, factored: Vec::new(), is_rough })
     }
 }
 
-fn structure(pattern: &Lists<usize>) -> SymbolicSparseColMatRef<'_, usize> {
-    SymbolicSparseColMatRef::new_checked(
-        pattern.len(),
-        pattern.len(),
-        &pattern.starts,
-        None,
-        &pattern.items,
-    )
+/// The network of the lines, and which rows are in it. `sizes` counts each row's points.
+fn network_of(model: &Model, sizes: &[f64]) -> (Network, Vec<bool>) {
+    let points = model.incidence.points();
+    let is_thin = |row: usize| sizes[row] > 1.0 && model.thin.get(row) == Some(&true);
+    let (mut network, mut is_line) = (Network::new(points.len()), vec![false; sizes.len()]);
+    // Where many lines share each point, as on a coarse lattice, few of them nest.
+    let held: f64 = (0..sizes.len()).filter(|&row| is_thin(row)).map(|row| sizes[row]).sum();
+    if held == 0.0 || held > 4.0 * points.len() as f64 {
+        return (network, is_line);
+    }
+    let mut lines = Vec::new();
+    model.incidence.for_rows(&is_thin, &mut |row, runs| {
+        let held: Vec<usize> = members(runs).collect();
+        let first = &points[held[0]];
+        let is_shared = |&axis: &usize| held.iter().all(|&j| points[j][axis] == first[axis]);
+        let axis = (0..points.axes()).find(is_shared).expect("the row is thin");
+        lines.push(((axis, first[axis], Reverse(held.len()), row), held));
+    });
+    lines.sort_unstable_by_key(|line| line.0);
+    for ((axis, .., row), held) in lines {
+        is_line[row] = network.add(&held, axis > 0, model.curvatures[row]);
+    }
+    (network, is_line)
 }
 
 impl Hessian for Sparse<'_> {
@@ -162,11 +107,17 @@ impl Hessian for Sparse<'_> {
         }
         let diagonal = self.rest.iter().zip(ridge).map(|(rest, ridge)| rest + ridge);
         let mut product: Vec<f64> = diagonal.zip(vector).map(|(entry, v)| entry * v).collect();
-        for (points, curvature) in self.lines.iter().zip(&self.curvatures) {
-            let sum = curvature * points.iter().map(|&j| vector[j]).sum::<f64>();
-            points.iter().for_each(|&j| product[j] += sum);
-        }
+        self.network.add_product(vector, &mut product);
         product
+    }
+
+    /// Little else curves the cycles of lines, and a long step along them defeats the pivoting.
+    fn least_damping(&self) -> f64 {
+        if self.network.is_empty() { LEAST_DAMPING } else { 0.3 }
+    }
+
+    fn forget(&mut self) {
+        self.factor = None;
     }
 
     fn sharpen(&mut self) -> bool {
@@ -180,47 +131,35 @@ impl Hessian for Sparse<'_> {
         target: &[f64],
         control: &Control,
     ) -> Result<Option<Solved>> {
-        let serves = |analysis: &Analysis| free.iter().zip(&analysis.joined).all(|(a, b)| a <= b);
-        self.analysis = self.analysis.take().filter(serves).or_else(|| self.analyse(free));
-        let Some(Analysis { pattern, symbolic, .. }) = &self.analysis else {
-            let inverse =
-                |j: usize| if free[j] { 1.0 / (self.diagonal[j] + ridge[j]) } else { 0.0 };
-            let inverses: Vec<f64> = (0..free.len()).map(inverse).collect();
+        if let Some(solved) = self.model.already_solved(free, target) {
+            return Ok(Some(solved));
+        }
+        let inverse = |j: usize| if free[j] { 1.0 / (self.rest[j] + ridge[j]) } else { 0.0 };
+        let inverses: Vec<f64> = (0..free.len()).map(inverse).collect();
+        if self.network.is_empty() {
             let divide =
-                |residual: &[f64]| residual.iter().zip(&inverses).map(|(r, d)| r * d).collect();
+                |slopes: &[f64]| Ok(slopes.iter().zip(&inverses).map(|(s, d)| s * d).collect());
             return self
                 .model
-                .conjugate_gradients(&|v| self.times(ridge, v), free, target, divide, control)
+                .solve_on(free, |v| self.times(ridge, v), target, divide, control)
                 .map(Some);
+        }
+        let circuit = self.network.circuit(inverses);
+        let changes = free.iter().zip(&self.factored).filter(|(now, then)| now != then).count();
+        if self.factor.is_none() || changes > if self.is_rough { MOST_CHANGES } else { 0 } {
+            (self.factor, self.factored) = (circuit.laplacian.factor(), free.to_vec());
+        }
+        let Some(factor) = &self.factor else { return Ok(None) };
+        let precondition = |slopes: &[f64]| {
+            let part = if self.is_rough { 0.0 } else { 0.1 };
+            let most = largest_free(slopes, free);
+            circuit.solve(
+                factor,
+                slopes,
+                f64::max(part * most, self.model.accuracy() / 2.0),
+                control,
+            )
         };
-        let scratch = symbolic.factorize_numeric_ldlt_scratch::<f64>(Par::Seq, Default::default());
-        let mut buffer =
-            MemBuffer::new(scratch.or(symbolic.solve_in_place_scratch::<f64>(1, Par::Seq)));
-        let stack = MemStack::new(&mut buffer);
-        let (entries, mut values) =
-            (self.entries(pattern, ridge, free), vec![0.0; symbolic.len_val()]);
-        let matrix = SparseColMatRef::new(structure(pattern), &entries);
-        let Ok(factor) = symbolic.factorize_numeric_ldlt(
-            &mut values,
-            matrix,
-            Side::Upper,
-            Default::default(),
-            Par::Seq,
-            stack,
-            Default::default(),
-        ) else {
-            return Ok(None);
-        };
-        let precondition = |residual: &[f64]| {
-            let mut solved = residual.to_vec();
-            solved.resize(pattern.len(), 0.0);
-            let column = MatMut::from_column_major_slice_mut(&mut solved, pattern.len(), 1);
-            factor.solve_in_place_with_conj(Conj::No, column, Par::Seq, stack);
-            solved.truncate(residual.len());
-            solved
-        };
-        self.model
-            .conjugate_gradients(&|v| self.times(ridge, v), free, target, precondition, control)
-            .map(Some)
+        self.model.solve_on(free, |v| self.times(ridge, v), target, precondition, control).map(Some)
     }
 }

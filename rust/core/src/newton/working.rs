@@ -2,8 +2,9 @@
 
 use std::borrow::Cow;
 
-use super::model::{Model, dot};
-use super::pivoting::Damping;
+use super::conjugate::dot;
+use super::model::Model;
+use super::pivoting::Tuning;
 use crate::cells::{Problem, mean_log_likelihood, pulls};
 use crate::incidence::{Incidence, Places, STIFF, curve_order, members};
 use crate::table::Points;
@@ -147,7 +148,7 @@ impl<'a> Working<'a> {
     /// A Newton step on Σ share × log probability − Σ mass, whose maximiser has total mass one.
     pub fn step(
         &mut self,
-        damping: &mut Damping,
+        tuning: &mut Tuning,
         gap: f64,
         tolerance: f64,
         control: &Control,
@@ -169,7 +170,7 @@ impl<'a> Working<'a> {
             gap,
             tolerance,
         };
-        let mut step = model.maximise(damping, control)?;
+        let mut step = model.maximise(tuning, control)?;
         let mut changes = self.relative_changes(&step);
         let empties_rows = changes.iter().any(|&change| change < EMPTIED);
         if empties_rows {

@@ -39,14 +39,19 @@ impl Tree {
     }
 }
 
-/// The gradient is held as steps between cells, so a row changes two leaves.
+/// The gradient is held as steps between cells, so a row changes two leaves. Most blocks are far
+/// from their record most of the time, so a tree is brought up to date only when it may matter.
 pub(super) struct Forest {
     /// A leaf has 2 to this power of them.
     steps: Vec<i64>,
     leaf_bits: u32,
     nodes: Vec<Node>,
     trees: Vec<Tree>,
+    /// Each block's total, and its highest running total when its tree was last settled.
     roots: Vec<Node>,
+    /// Since then: the sum of its upward steps, and the leaves that changed.
+    rises: Vec<i64>,
+    changed: Vec<Vec<u32>>,
     tree_of_cell: Vec<u16>,
 }
 
@@ -73,50 +78,72 @@ impl Forest {
                 .iter_mut()
                 .zip(steps)
                 .for_each(|(leaf, steps)| *leaf = Node::of(steps));
-            for node in (1..tree.leaves).rev() {
-                nodes[node] = nodes[2 * node].then(nodes[2 * node + 1]);
-            }
+            join_leaves(nodes);
             nodes[1]
         };
         let roots = trees.iter().map(build).collect();
-        Self { steps: held, leaf_bits, nodes, trees, roots, tree_of_cell }
+        let (rises, changed) = (vec![0; ends.len()], vec![Vec::new(); ends.len()]);
+        Self { steps: held, leaf_bits, nodes, trees, roots, rises, changed, tree_of_cell }
     }
 
     /// Raises the gradient from this cell on. Past the last cell there is nothing to raise.
     pub fn add(&mut self, cell: u32, step: i64) {
-        let Some(&number) = self.tree_of_cell.get(cell as usize) else { return };
-        let tree = self.trees[usize::from(number)];
-        let (pairs, _) = self.nodes[tree.offset..][..2 * tree.leaves].as_chunks_mut::<2>();
-        let (slot, bits) = (tree.slot(cell, self.leaf_bits), self.leaf_bits);
-        self.steps[slot] += step;
-        let mut node = tree.leaves + ((cell as usize - tree.first_cell) >> bits);
-        let mut value = Node::of(&self.steps[slot >> bits << bits..][..1 << bits]);
-        while node > 1 {
-            let pair = &mut pairs[node / 2];
-            pair[node % 2] = value;
-            value = pair[0].then(pair[1]);
-            node /= 2;
+        let Some(&block) = self.tree_of_cell.get(cell as usize) else { return };
+        let (block, tree) = (usize::from(block), self.trees[usize::from(block)]);
+        self.steps[tree.slot(cell, self.leaf_bits)] += step;
+        self.roots[block].total += step;
+        self.rises[block] = self.rises[block].saturating_add(step.max(0));
+        self.changed[block].push((cell - tree.first_cell as u32) >> self.leaf_bits);
+    }
+
+    /// Brings a block's tree up to date, and gives its highest running total.
+    pub fn settle(&mut self, block: usize) -> i64 {
+        let (tree, bits, changed) = (self.trees[block], self.leaf_bits, &mut self.changed[block]);
+        let nodes = &mut self.nodes[tree.offset..][..2 * tree.leaves];
+        let steps = &self.steps[(tree.offset / 2) << bits..];
+        let is_much = changed.len() * 4 * tree.leaves.ilog2() as usize > tree.leaves;
+        for leaf in changed.drain(..).map(|leaf| leaf as usize) {
+            let mut node = tree.leaves + leaf;
+            nodes[node] = Node::of(&steps[leaf << bits..][..1 << bits]);
+            while node > 1 && !is_much {
+                node /= 2;
+                nodes[node] = nodes[2 * node].then(nodes[2 * node + 1]);
+            }
         }
-        pairs[0][1] = value;
-        self.roots[usize::from(number)] = value;
+        if is_much {
+            join_leaves(nodes);
+        }
+        (self.roots[block], self.rises[block]) = (nodes[1], 0);
+        nodes[1].highest
     }
 
-    /// Reads a cell's step, which brings it into the cache.
-    pub fn step_at(&self, cell: u32) -> i64 {
-        let tree = self.trees[usize::from(self.tree_of_cell[cell as usize])];
-        self.steps[tree.slot(cell, self.leaf_bits)]
-    }
-
-    /// The highest gradient in each block.
-    pub fn heights(&self) -> impl Iterator<Item = i64> {
-        let mut below = 0;
-        self.roots.iter().map(move |root| {
+    /// Raises each block's record to its highest gradient, and reports those that it raised.
+    /// Returns a rise of the gradient that would break no record.
+    pub fn break_records(
+        &mut self,
+        records: &mut [i64],
+        mut report: impl FnMut(&Self, usize, i64),
+    ) -> i64 {
+        let (mut below, mut slack) = (0, i64::MAX);
+        for (block, record) in records.iter_mut().enumerate() {
+            let (root, rise) = (self.roots[block], self.rises[block]);
+            let mut room = (*record - (below + root.highest)).saturating_sub(rise);
+            // A bound that is loose beside its room would soon bring us back here.
+            if room < rise {
+                let height = below + self.settle(block);
+                if height > *record {
+                    *record = height;
+                    report(self, block, height);
+                }
+                room = *record - height;
+            }
+            slack = slack.min(room);
             below += root.total;
-            below - root.total + root.highest
-        })
+        }
+        slack
     }
 
-    /// The first cell at which a block is highest. The padding past its last cell only repeats it.
+    /// The first cell at which a settled block is highest. The padding past its last cell only repeats it.
     pub fn locate(&self, block: usize) -> u32 {
         let tree = self.trees[block];
         let nodes = &self.nodes[tree.offset..];
@@ -137,6 +164,13 @@ impl Forest {
     }
 }
 
+/// Fills in a tree above its leaves.
+fn join_leaves(nodes: &mut [Node]) {
+    for node in (1..nodes.len() / 2).rev() {
+        nodes[node] = nodes[2 * node].then(nodes[2 * node + 1]);
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -146,16 +180,29 @@ mod tests {
         let ends = [1, 40, 3000, MANY_CELLS + 77];
         let change = |k: u32| (k * 7919 % ends[3], i64::from(k * k % 23) - 11);
         let mut forest = Forest::new(&ends, (0..3000).map(change));
-        (3000..6000).map(change).for_each(|(cell, step)| forest.add(cell, step));
-
-        let mut gradient = vec![0; ends[3] as usize];
-        (0..6000).map(change).for_each(|(cell, step)| gradient[cell as usize] += step);
-        (1..gradient.len()).for_each(|cell| gradient[cell] += gradient[cell - 1]);
-        let mut first = 0;
-        for (block, (height, end)) in forest.heights().zip(ends).enumerate() {
-            let best = (first..end).min_by_key(|&cell| -gradient[cell as usize]).unwrap();
-            assert_eq!((height, forest.locate(block)), (gradient[best as usize], best));
-            first = end;
+        let mut steps = vec![0; ends[3] as usize];
+        (0..3000).map(change).for_each(|(cell, step)| steps[cell as usize] += step);
+        let (mut records, mut expected) = ([-9999; 4], [(-9999, 0); 4]);
+        let mut found = expected;
+        // Batches of both few and many changes, which are settled in different ways.
+        for batch in (0..25).map(|k| 3000 + k * k * k..3000 + (k + 1) * (k + 1) * (k + 1)) {
+            for (cell, step) in batch.map(change) {
+                forest.add(cell, step % 5);
+                steps[cell as usize] += step % 5;
+            }
+            let slack = forest.break_records(&mut records, |forest, block, height| {
+                found[block] = (height, forest.locate(block));
+            });
+            let mut height = 0;
+            for (step, cell) in steps.iter().zip(0..) {
+                height += step;
+                let best = &mut expected[ends.partition_point(|&end| end <= cell)];
+                if height > best.0 {
+                    *best = (height, cell);
+                }
+                assert!(height + slack <= records[ends.partition_point(|&end| end <= cell)]);
+            }
+            assert_eq!(found, expected);
         }
     }
 }

@@ -34,6 +34,8 @@ struct Peak<P> {
 #[derive(Clone, Copy)]
 struct Search<'a> {
     pulls: &'a [i64],
+    /// A gradient of one. The highest is at least this, so lower ones need not be found.
+    one: i64,
     /// Lower peaks need not be located.
     floor: i64,
     control: &'a Control,
@@ -69,8 +71,8 @@ pub(crate) struct Pricer<'a> {
 /// Exact times on a continuous scale make many rows that are one cell wide and several long. Each
 /// needs its own support point, which blocks are too coarse to find.
 struct Lines {
-    /// For each axis, whether each cell has such a row.
-    at: [Vec<bool>; 2],
+    /// For each axis, the share of such rows in each cell.
+    at: [Vec<f64>; 2],
     /// The plane with its axes swapped.
     turned: Plane,
 }
@@ -78,16 +80,17 @@ struct Lines {
 const MANY_LINES: usize = 100;
 
 impl Lines {
-    fn find(rows: &Rectangles, extents: &[u32]) -> Option<Self> {
+    fn find(rows: &Rectangles, shares: &[f64], extents: &[u32]) -> Option<Self> {
         let at = [0, 1].map(|axis| {
-            let mut at = vec![false; extents[axis] as usize];
-            for row in rows.iter().filter(|row| row[axis].width() == 1 && row[1 - axis].width() > 1)
-            {
-                at[row[axis].start as usize] = true;
+            let mut at = vec![0.0; extents[axis] as usize];
+            for (row, share) in rows.iter().zip(shares) {
+                if row[axis].width() == 1 && row[1 - axis].width() > 1 {
+                    at[row[axis].start as usize] += share;
+                }
             }
             at
         });
-        let count = at.iter().flatten().filter(|&&line| line).count();
+        let count = at.iter().flatten().filter(|&&share| share > 0.0).count();
         let turned = || Plane::new(rows.column(1).zip(rows.column(0)), [extents[1], extents[0]]);
         (count >= MANY_LINES.max(rows.len() / 50)).then(|| Self { at, turned: turned() })
     }
@@ -101,7 +104,7 @@ impl<'a> Pricer<'a> {
         let (plane, lines) = match extents[..] {
             [width, height] => {
                 let plane = Plane::new(rows.column(0).zip(rows.column(1)), [width, height]);
-                (Some(plane), Lines::find(rows, &extents))
+                (Some(plane), Lines::find(rows, &problem.shares, &extents))
             }
             _ => (None, None),
         };
@@ -117,7 +120,8 @@ impl<'a> Pricer<'a> {
         control: &Control,
     ) -> Result<Prices> {
         let (fixed, unit) = to_fixed_point(pulls);
-        let search = Search { pulls: &fixed, floor: ((1.0 + margin) * unit) as i64, control };
+        let floor = ((1.0 + margin) * unit) as i64;
+        let search = Search { pulls: &fixed, one: floor.min(unit as i64), floor, control };
         let peaks = match &self.plane {
             Some(plane) => self.search_plane(plane, search, support)?,
             None if self.rows.axes() == 1 => {
@@ -158,13 +162,13 @@ impl<'a> Pricer<'a> {
             return Ok(peaks);
         };
         let (upright, level) = rayon::join(
-            || plane.match_lines(search, &lines.at[0], self.extents[1]),
-            || lines.turned.match_lines(search, &lines.at[1], self.extents[0]),
+            || plane.match_lines(search, &lines.at[0], &lines.at[1]),
+            || lines.turned.match_lines(search, &lines.at[1], &lines.at[0]),
         );
         upright?.into_iter().for_each(|peak| peaks.push(peak.height, peak.at));
         level?.into_iter().for_each(|Peak { height, at: [y, x] }| peaks.push(height, [x, y]));
         for Peak { height, at: [x, y] } in found.summits() {
-            if height == found.highest || !(lines.at[0][x as usize] || lines.at[1][y as usize]) {
+            if height == found.highest || lines.at[0][x as usize] + lines.at[1][y as usize] == 0.0 {
                 peaks.push(height, [x, y]);
             }
         }

@@ -9,9 +9,8 @@ use crate::{Result, Span};
 
 /// Each thread should have at least this many corners to pass.
 const PARALLEL_CORNERS: usize = 2_000;
-/// With more corners than this, a sweep reads ahead, by this many cells of x at a time.
-const MANY_CORNERS: usize = 100_000;
-const FETCHED: u32 = 16;
+/// The part of its excess that a line uses up at a y that has no crossing line.
+const USED_ELSEWHERE: f64 = 0.05;
 
 /// Where a row's pull starts or stops to count.
 #[derive(Debug, Clone, Copy, Default)]
@@ -85,54 +84,51 @@ impl Plane {
         let earlier = &self.corners.items[..self.corners.starts[first as usize]];
         let mut forest =
             Forest::new(y_ends, earlier.iter().map(|corner| (corner.y, corner.step(search.pulls))));
-        let is_large = self.corners.items.len() > MANY_CORNERS;
         let mut sweep = Sweep { highest: 0, strips: Vec::new() };
         for &end in x_ends {
             search.control.check()?;
-            let mut heights = vec![0; y_ends.len()];
+            let mut records = vec![search.one; y_ends.len()];
             let mut best = vec![None; y_ends.len()];
-            for x in first..end {
-                if is_large && x.is_multiple_of(FETCHED) {
-                    self.fetch(x, search.pulls, &forest);
-                }
-                if !self.pass(x, search.pulls, &mut forest) {
-                    continue;
-                }
-                for (block, (height, record)) in forest.heights().zip(&mut heights).enumerate() {
-                    if height > search.floor.max(*record) {
-                        best[block] = Some(Peak { height, at: [x, forest.locate(block)] });
-                    }
-                    *record = height.max(*record);
+            let mut slack: i64 = -1;
+            for x in (first..end).filter(|&x| !self.corners[x as usize].is_empty()) {
+                slack = slack.saturating_sub(self.pass(x, search.pulls, &mut forest));
+                if slack < 0 {
+                    slack = forest.break_records(&mut records, |forest, block, height| {
+                        let peak = || Peak { height, at: [x, forest.locate(block)] };
+                        best[block] = (height > search.floor).then(peak);
+                    });
                 }
             }
-            sweep.highest = heights.into_iter().fold(sweep.highest, i64::max);
+            sweep.highest = records.into_iter().fold(sweep.highest, i64::max);
             sweep.strips.push(best);
             first = end;
         }
         Ok(sweep)
     }
 
-    /// A good point on each of the `lines`, which are values of x.
+    /// A good point on each line. `lines` and `crossing` give their shares at each x and each y.
     ///
     /// Their best points would nearly all lie on the same crossing line. So, as in an auction,
-    /// each choice uses up half its excess along its y, and later lines look elsewhere. With all of
-    /// it gone, a light line would keep heavy ones from the place that they need.
+    /// each choice uses up some of its excess along its y, and later lines look elsewhere. A heavy
+    /// crossing line needs many light ones, so each uses a part in proportion to its share.
     pub fn match_lines(
         &self,
         search: Search,
-        lines: &[bool],
-        height: u32,
+        lines: &[f64],
+        crossing: &[f64],
     ) -> Result<Vec<Peak<[u32; 2]>>> {
-        let mut forest = Forest::new(&[height], std::iter::empty());
+        let mut forest = Forest::new(&[crossing.len() as u32], std::iter::empty());
         let mut peaks = Vec::new();
-        for (&is_line, x) in lines.iter().zip(0..) {
+        for (&share, x) in lines.iter().zip(0..) {
             search.control.check()?;
             self.pass(x, search.pulls, &mut forest);
-            let height = forest.heights().sum();
-            if is_line && height > search.floor {
+            let height = if share > 0.0 { forest.settle(0) } else { 0 };
+            if height > search.floor {
                 let y = forest.locate(0);
                 peaks.push(Peak { height, at: [x, y] });
-                let used = (height - search.floor) / 2;
+                let other = crossing[y as usize];
+                let part = if other > 0.0 { share / (share + other) } else { USED_ELSEWHERE };
+                let used = (part * (height - search.floor) as f64) as i64;
                 forest.add(y, -used);
                 forest.add(y + 1, used);
             }
@@ -140,19 +136,15 @@ impl Plane {
         Ok(peaks)
     }
 
-    /// Reads what the next few x will need. These reads overlap, which those of `pass` cannot.
-    fn fetch(&self, x: u32, pulls: &[i64], forest: &Forest) {
-        let [start, end] =
-            [x, x + FETCHED].map(|x| self.corners.starts[self.corners.len().min(x as usize)]);
-        let read = |corner: &Corner| pulls[corner.row as usize] ^ forest.step_at(corner.y);
-        std::hint::black_box(self.corners.items[start..end].iter().map(read).fold(0, |a, b| a ^ b));
-    }
-
-    /// Moves the sweep on to x, and says whether anything changed.
-    fn pass(&self, x: u32, pulls: &[i64], forest: &mut Forest) -> bool {
-        let corners = &self.corners[x as usize];
-        corners.iter().for_each(|corner| forest.add(corner.y, corner.step(pulls)));
-        !corners.is_empty()
+    /// Moves the sweep on to x, and bounds how far the gradient rose anywhere.
+    fn pass(&self, x: u32, pulls: &[i64], forest: &mut Forest) -> i64 {
+        let mut rise = 0;
+        for corner in &self.corners[x as usize] {
+            let step = corner.step(pulls);
+            forest.add(corner.y, step);
+            rise += step.max(0);
+        }
+        rise
     }
 }
 

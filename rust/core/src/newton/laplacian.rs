@@ -1,0 +1,106 @@
+//! Solves with the Laplacian of a graph whose nodes leak to the ground.
+
+use approx_chol::input;
+use faer::linalg::solvers::Solve;
+use faer::sparse::linalg::solvers::Llt;
+use faer::sparse::{SparseColMat, Triplet};
+use faer::{MatMut, Side};
+
+/// Each cycle adds to a dense corner of the exact factor. Beyond this many, that costs too much.
+const MOST_CYCLES: usize = 2_000;
+
+pub(super) struct Laplacian {
+    /// The two ends of each link, and its weight.
+    ends: [Vec<u32>; 2],
+    weights: Vec<f64>,
+    /// Each node's weight towards the ground.
+    grounding: Vec<f64>,
+}
+
+pub(super) enum Factor {
+    Exact(Llt<usize, f64>),
+    /// That of Gao, Kyng and Spielman (2023), which stays sparse on any graph.
+    Approximate(approx_chol::Factor<f64>),
+}
+
+impl Laplacian {
+    pub fn new(nodes: usize) -> Self {
+        Self { ends: Default::default(), weights: Vec::new(), grounding: vec![0.0; nodes] }
+    }
+
+    /// `None` is the ground.
+    pub fn link(&mut self, ends: [Option<u32>; 2], weight: f64) {
+        match ends {
+            [Some(a), Some(b)] if weight > 0.0 => {
+                self.ends[0].push(a);
+                self.ends[1].push(b);
+                self.weights.push(weight);
+            }
+            [Some(node), None] | [None, Some(node)] => self.grounding[node as usize] += weight,
+            _ => {}
+        }
+    }
+
+    pub fn times(&self, potentials: &[f64]) -> Vec<f64> {
+        let mut outflows: Vec<f64> =
+            potentials.iter().zip(&self.grounding).map(|(y, weight)| y * weight).collect();
+        for (a, b, weight) in self.links() {
+            let current = weight * (potentials[a] - potentials[b]);
+            outflows[a] += current;
+            outflows[b] -= current;
+        }
+        outflows
+    }
+
+    /// `None` if the weights are too extreme.
+    pub fn factor(&self) -> Option<Factor> {
+        let mut is_linked = vec![false; self.grounding.len()];
+        self.ends.iter().flatten().for_each(|&node| is_linked[node as usize] = true);
+        let linked = is_linked.iter().filter(|&&linked| linked).count();
+        let is_tangled = self.weights.len() > linked + MOST_CYCLES;
+        // Rounding can defeat the exact factor, whose pivots are differences.
+        (!is_tangled).then(|| self.exact_factor()).flatten().or_else(|| self.approximate_factor())
+    }
+
+    fn exact_factor(&self) -> Option<Factor> {
+        let mut diagonal = self.grounding.clone();
+        let mut entries = Vec::with_capacity(self.weights.len() + diagonal.len());
+        for (a, b, weight) in self.links() {
+            diagonal[a] += weight;
+            diagonal[b] += weight;
+            entries.push(Triplet::new(a.min(b), a.max(b), -weight));
+        }
+        entries.extend(diagonal.iter().enumerate().map(|(j, &entry)| Triplet::new(j, j, entry)));
+        let matrix = SparseColMat::try_new_from_triplets(diagonal.len(), diagonal.len(), &entries);
+        matrix.ok()?.sp_cholesky(Side::Upper).ok().map(Factor::Exact)
+    }
+
+    fn approximate_factor(&self) -> Option<Factor> {
+        let [from, to] = &self.ends;
+        let links = input::Laplacian::weighted(self.grounding.len(), from, to, &self.weights);
+        let matrix = input::Sddm::new(links.ok()?, &self.grounding).ok()?;
+        approx_chol::factorize(matrix).ok().map(Factor::Approximate)
+    }
+
+    fn links(&self) -> impl Iterator<Item = (usize, usize, f64)> {
+        let ends = self.ends[0].iter().zip(&self.ends[1]);
+        ends.zip(&self.weights).map(|((&a, &b), &weight)| (a as usize, b as usize, weight))
+    }
+}
+
+impl Factor {
+    pub fn solve(&self, inflows: &[f64]) -> Vec<f64> {
+        match self {
+            Self::Exact(factor) => {
+                let mut solved = inflows.to_vec();
+                factor.solve_in_place(MatMut::from_column_major_slice_mut(
+                    &mut solved,
+                    inflows.len(),
+                    1,
+                ));
+                solved
+            }
+            Self::Approximate(factor) => factor.solve(inflows).expect("there is one for each node"),
+        }
+    }
+}
