@@ -130,6 +130,7 @@ def by_size() -> dict[str, dict[int, float]]:
         }
         seconds[name] = {rows: run.seconds for rows, run in runs.items()}
     measure("visits(1000, d=3)", partial(visits, 1000, d=3))
+    measure("partly_exact(10000)", partial(partly_exact, 10_000, seed=0))
     return seconds
 
 
