@@ -21,12 +21,12 @@ from bicens._margins.estimation import (
     MarginChoices,
     SmoothBaseline,
     finish,
-    fit_margins,
     fit_table,
 )
 from bicens._margins.mle import MAX_ITER
 from bicens._margins.model import FAMILIES, Link
 from bicens._margins.reading import PAIR, MarginRequest, read_units
+from bicens._margins.smooth_baselines import fit_margins
 from bicens._results.groups import GroupFits
 from bicens._results.regression import fitting
 from bicens._runtime.cautions import keeping_cautions

@@ -16,12 +16,12 @@ from bicens._margins.estimation import (
     MarginChoices,
     SmoothBaseline,
     finish,
-    fit_margins,
     fit_table,
 )
 from bicens._margins.mle import MAX_ITER
 from bicens._margins.model import Link
 from bicens._margins.reading import BASELINE_BY, MarginRequest, read_units
+from bicens._margins.smooth_baselines import fit_margins
 from bicens._margins.steps import half_open, solve_steps
 from bicens._results.groups import GroupFits
 from bicens._results.regression import fitting

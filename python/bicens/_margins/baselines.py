@@ -11,10 +11,11 @@ from bicens._durations.predictions import AXES, read_times, time_column
 from bicens._errors import DataError
 from bicens._frames.tables import label
 from bicens._margins.chances import log_survival
-from bicens._margins.curves import Spline, Steps
+from bicens._margins.curves import Spline
 from bicens._margins.fitted import Solved
 from bicens._margins.model import Curve
 from bicens._margins.sample import Member, quantiles
+from bicens._margins.step_function import Steps
 from bicens._results.regression import coefficient_table
 from bicens._runtime.options import either, option
 

@@ -1,11 +1,10 @@
 """From a request to a fit: the steps that `icreg` and `copula` share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, TypeAlias, TypeVar
 
-import numpy as np
 import polars as pl
 
 from bicens._durations.support import Finding
@@ -16,8 +15,8 @@ from bicens._inference.restrictions import AffineSubspace, RestrictionsLike, par
 from bicens._inference.sandwich import VcovKind
 from bicens._margins.findings import findings
 from bicens._margins.fitted import Solved, with_errors
-from bicens._margins.mle import MarginEstimate, choose_spline, rough_start, solve
-from bicens._margins.model import Link, MarginModel
+from bicens._margins.mle import MarginEstimate
+from bicens._margins.model import Link
 from bicens._margins.reading import MarginRequest, Reading
 from bicens._margins.report import Settings
 from bicens._margins.sample import MarginSample
@@ -35,7 +34,7 @@ SmoothBaseline: TypeAlias = Literal["spline", "linear", "weibull", "loglogistic"
 LINKS: tuple[Link, ...] = ("ph", "po", "probit")
 LINES: dict[str, Link] = {"weibull": "ph", "loglogistic": "po", "lognormal": "probit"}
 SMOOTH_BASELINES = ("spline", "linear", *LINES)
-_MOST_DF, _MOST_PARAMETERS = 50, 1500
+_MOST_DF = 50
 
 
 @dataclass(frozen=True)
@@ -97,31 +96,6 @@ def fit_table(
         names = columns_read(needed, column_names(frame))
         frame = collect(frame.select(pl.selectors.by_name(names)), streaming=True)
     return estimate(request, frame)
-
-
-def fit_margins(
-    specification: MarginChoices, units: MarginSample, reading: Reading
-) -> MarginEstimate:
-    """With smooth baselines, and any members of a pair taken as independent."""
-    n_margins, curves = len(reading.codings), []
-    df = 1 if specification.baseline == "linear" else specification.df
-    # Hazards before the first entry do not enter the likelihood, so a spline starts there.
-    starts_late = df != 1 and specification.link == "ph" and len(units.members) == 1
-    for margin in range(n_margins):
-        times = units.pooled(list(range(margin, len(units.members), n_margins)))
-        strata = times.members[0].strata
-        parts = [times.take(np.flatnonzero(strata == code)) for code in range(strata.max() + 1)]
-        origins = [max(float(it.possible.left.min()), 0.0) * starts_late for it in parts]
-        curves.append([choose_spline(it, df, at) for it, at in zip(parts, origins, strict=True)])
-    widths = [len(coding.names) for coding in reading.codings]
-    model = MarginModel.of(specification.link, widths, curves)
-    if model.size > _MOST_PARAMETERS:
-        raise DataError(
-            f"The model has {model.size:,} parameters, and the limit is {_MOST_PARAMETERS:,}. "
-            f"Use fewer terms or baselines, or a smaller {option('df')}."
-        )
-    model = replace(model, subspace=specification.subspace(reading))
-    return solve(model, units, rough_start(model, units), specification.max_iter)
 
 
 def finish(

@@ -1,4 +1,4 @@
-"""Maximum likelihood where the baselines are splines or lines: knots, starts and the climb."""
+"""Maximum likelihood where the baselines are splines or lines."""
 
 from dataclasses import dataclass
 
@@ -7,16 +7,13 @@ from scipy import linalg
 
 from bicens._arrays import Floats
 from bicens._durations.precision import Directions
-from bicens._errors import DataError
 from bicens._inference.newton import Derivatives, maximise
 from bicens._margins.curves import Spline
 from bicens._margins.likelihood import MarginLikelihood
 from bicens._margins.model import MarginModel
-from bicens._margins.sample import MarginSample, quantiles
-from bicens._runtime.options import option
+from bicens._margins.sample import MarginSample
 
 MAX_ITER = 200
-_MOST_DEFAULT_DF = 12
 # A large sample starts from the fit of every so many of its units.
 _LARGE, _STRIDE = 60_000, 16
 
@@ -32,36 +29,6 @@ class MarginEstimate:
     leftover: Floats | None = None
     """The variance that the directions leave to each parameter, where steps are very many."""
     holds_dependence: bool = False
-
-
-def choose_spline(times: MarginSample, df: int | None, origin: float) -> Spline:
-    """For the single times of one baseline. `df` is the number of increments: 1 makes a line."""
-    left, right = times.limits.left[0], times.limits.right[0]
-    seen = np.concatenate([left[left > origin], right[right < np.inf]])
-    limits, shares = times.event_limits()
-    limits = limits.clip(seen.min())
-    distinct = limits[np.append(True, np.diff(limits) > 0)]
-    if len(distinct) < 2:
-        distinct = np.unique(seen)
-    most = max(len(distinct) - 1, 1)
-    if df is None:
-        events = times.design.counts @ np.isfinite(right)
-        df = min(round(1.3 * events**0.2), most, _MOST_DEFAULT_DF)
-    elif df > most:
-        raise DataError(
-            f"{option('df', df)} is more than the events' {len(distinct)} distinct limits can "
-            f"determine. Give at most {most}, or leave it out."
-        )
-    df = max(df, 1)
-    places = np.arange(1, max(df - 2, 1)) / max(df - 2, 1)
-    knots = np.r_[distinct[0], quantiles(limits, shares, places), distinct[-1]]
-    if len(places) and not (np.diff(knots) > 0).all():
-        # Heaped limits would put two knots together.
-        knots[1:-1] = np.quantile(distinct, places)
-    logs = np.log(knots - origin)
-    logs[-1] += logs[-1] == logs[0]
-    centre = np.log(quantiles(limits, shares, np.array(0.5)) - origin).clip(logs[0], logs[-1])
-    return Spline(logs, min(df, 3), float(centre), origin, float(seen.max()))
 
 
 def rough_start(model: MarginModel, units: MarginSample) -> Floats:

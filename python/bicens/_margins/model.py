@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from bicens import _core
 from bicens._arrays import Bools, Floats
 from bicens._inference.restrictions import AffineSubspace
-from bicens._margins.curves import Spline, Steps
+from bicens._margins.curves import Spline
+from bicens._margins.step_function import Steps
 from bicens._runtime.native import core
 
 Link: TypeAlias = Literal["ph", "po", "probit"]

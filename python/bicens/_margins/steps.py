@@ -17,10 +17,10 @@ from bicens._durations.rectangles import Rectangles
 from bicens._errors import DataError
 from bicens._inference.restrictions import AffineSubspace
 from bicens._inference.whitening import whitener
-from bicens._margins.curves import Steps
 from bicens._margins.mle import MAX_ITER, MarginEstimate
 from bicens._margins.model import Link, MarginModel
 from bicens._margins.sample import MarginSample, Member
+from bicens._margins.step_function import Steps
 from bicens._runtime.native import core
 from bicens._runtime.options import option
 

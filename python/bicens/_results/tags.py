@@ -65,7 +65,7 @@ PLACES = {
     "margin sample": "_margins.sample.MarginSample",
     "margin member": "_margins.sample.Member",
     "spline": "_margins.curves.Spline",
-    "steps": "_margins.curves.Steps",
+    "steps": "_margins.step_function.Steps",
     "margin": "_margins.model.Margin",
     "margin model": "_margins.model.MarginModel",
     "margin estimate": "_margins.mle.MarginEstimate",
