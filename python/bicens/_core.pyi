@@ -1,5 +1,5 @@
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Self, TypeAlias, final
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +8,8 @@ __all__ = [
     "VERSION",
     "Failure",
     "NoMaximiser",
+    "PartialLikelihood",
+    "RiskSets",
     "TooLarge",
     "bootstrap",
     "dabrowska_masses",
@@ -50,6 +52,31 @@ VERSION: str
 class Failure(Exception): ...
 class TooLarge(Failure): ...
 class NoMaximiser(Failure): ...
+
+@final
+class RiskSets:
+    def __new__(
+        cls,
+        rows: tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.bool_], _Floats],
+        slots: tuple[NDArray[np.bool_], _Floats],
+        runner: _Runner,
+    ) -> Self: ...
+    def evaluate(
+        self, predictors: _Floats, importances: _Floats | None, runner: _Runner
+    ) -> PartialLikelihood: ...
+
+@final
+class PartialLikelihood:
+    def loglik(self) -> float: ...
+    def expected(self) -> _Floats: ...
+    def baseline_hazard(self, runner: _Runner) -> list[_Floats]: ...
+    def squared_influences(
+        self, groups: NDArray[np.int64], loadings: _Floats, runner: _Runner
+    ) -> _Floats: ...
+    def information_rows(self, covariates: _Floats, runner: _Runner) -> _Floats: ...
+    def score_residuals(self, covariates: _Floats, runner: _Runner) -> _Floats: ...
+    def hazard_slopes(self, covariates: _Floats, runner: _Runner) -> _Floats: ...
+    def hazard_responses(self, changes: _Floats, runner: _Runner) -> _Floats: ...
 
 def fit(
     columns: _Columns, ends: Sequence[int], settings: _Settings, runner: _Runner

@@ -3,6 +3,7 @@
 //! `python/bicens/_core.pyi` gives the shapes of the tuples that cross here.
 
 mod convert;
+mod cox;
 mod dabrowska;
 mod errors;
 mod profile;
@@ -186,6 +187,8 @@ fn gram<'py>(
 
 #[pymodule(gil_used = true)]
 mod _core {
+    #[pymodule_export]
+    use super::cox::{PartialLikelihood, RiskSets};
     #[pymodule_export]
     use super::dabrowska::{dabrowska_masses, dabrowska_survival, dabrowska_variance, rank_rows};
     #[pymodule_export]

@@ -5,6 +5,7 @@
 //! in the parameters, so the caller needs only the derivatives in them.
 
 mod copulas;
+pub mod cox;
 mod jet;
 mod margin;
 mod normal;

@@ -1,0 +1,149 @@
+//! Cox's partial likelihood. Matrices have a line for each covariate.
+
+use std::sync::Arc;
+
+use bicens_regression::cox;
+use numpy::{IntoPyArray, PyArray2, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2, ToPyArray};
+use pyo3::prelude::*;
+use rayon::prelude::*;
+
+use crate::Floats;
+use crate::errors::Failure;
+use crate::runner::Runner;
+
+type Numbers<'py> = PyReadonlyArray1<'py, f64>;
+type Flags<'py> = PyReadonlyArray1<'py, bool>;
+type Slots<'py> = PyReadonlyArray1<'py, i64>;
+type Covariates<'py> = PyReadonlyArray2<'py, f64>;
+type Lines<'py> = PyResult<Bound<'py, PyArray2<f64>>>;
+
+/// Fills a line of results from a line of covariates.
+type Method = fn(&cox::PartialLikelihood, &[f64], &mut [f64]);
+
+#[pyclass(frozen, module = "bicens._core")]
+pub struct RiskSets(Arc<cox::RiskSets>);
+
+#[pymethods]
+impl RiskSets {
+    /// Takes each row's entry, exit, event and weight; and each slot's opening and tied events.
+    #[new]
+    fn new<'py>(
+        py: Python<'py>,
+        rows: (Slots<'py>, Slots<'py>, Flags<'py>, Numbers<'py>),
+        slots: (Flags<'py>, Numbers<'py>),
+        runner: Runner,
+    ) -> PyResult<Self> {
+        let (entries, exits) = (rows.0.as_slice()?, rows.1.as_slice()?);
+        let (events, weights) = (rows.2.as_slice()?, rows.3.as_slice()?);
+        let (is_opening, n_tied) = (slots.0.to_vec()?, slots.1.to_vec()?);
+        runner.run(py, |_| {
+            let episode = |row: usize| cox::Episode {
+                entry: entries[row] as usize,
+                exit: exits[row] as usize,
+                has_event: events[row],
+                weight: weights[row],
+            };
+            let episodes = (0..exits.len()).map(episode).collect();
+            Ok(Self(Arc::new(cox::RiskSets::new(episodes, is_opening, n_tied))))
+        })
+    }
+
+    fn evaluate<'py>(
+        &self,
+        py: Python<'py>,
+        predictors: Numbers<'py>,
+        importances: Option<Numbers<'py>>,
+        runner: Runner,
+    ) -> PyResult<PartialLikelihood> {
+        let predictors = predictors.as_slice()?;
+        let importances = importances.as_ref().map(|values| values.as_slice()).transpose()?;
+        let sets = Arc::clone(&self.0);
+        runner.run(py, |_| {
+            Ok(PartialLikelihood(cox::PartialLikelihood::new(sets, predictors, importances)))
+        })
+    }
+}
+
+#[pyclass(frozen, module = "bicens._core")]
+pub struct PartialLikelihood(cox::PartialLikelihood);
+
+#[pymethods]
+impl PartialLikelihood {
+    fn loglik(&self) -> f64 {
+        self.0.loglik
+    }
+
+    fn expected<'py>(&self, py: Python<'py>) -> Floats<'py> {
+        self.0.expected.to_pyarray(py)
+    }
+
+    /// Returns each slot's reference, cumulative hazard and variance; each row's risk and own event.
+    fn baseline_hazard<'py>(&self, py: Python<'py>, runner: Runner) -> PyResult<[Floats<'py>; 5]> {
+        let hazard = runner.run(py, |_| Ok(self.0.baseline_hazard()))?;
+        Ok([
+            self.0.references.to_pyarray(py),
+            hazard.cumulative.into_pyarray(py),
+            hazard.variances.into_pyarray(py),
+            self.0.risks.to_pyarray(py),
+            hazard.own_events.into_pyarray(py),
+        ])
+    }
+
+    fn squared_influences<'py>(
+        &self,
+        groups: PyReadonlyArray1<'py, i64>,
+        loadings: Numbers<'py>,
+        runner: Runner,
+    ) -> PyResult<Floats<'py>> {
+        let py = groups.py();
+        let (groups, loadings) = (groups.as_slice()?, loadings.as_slice()?);
+        Ok(runner.run(py, |_| Ok(self.0.squared_influences(groups, loadings)))?.into_pyarray(py))
+    }
+
+    fn information_rows<'py>(&self, covariates: Covariates<'py>, runner: Runner) -> Lines<'py> {
+        let method = cox::PartialLikelihood::information_rows;
+        self.for_each_line(method, covariates, self.0.risks.len(), runner)
+    }
+
+    fn score_residuals<'py>(&self, covariates: Covariates<'py>, runner: Runner) -> Lines<'py> {
+        let method = cox::PartialLikelihood::score_residuals;
+        self.for_each_line(method, covariates, self.0.risks.len(), runner)
+    }
+
+    fn hazard_slopes<'py>(&self, covariates: Covariates<'py>, runner: Runner) -> Lines<'py> {
+        let method = cox::PartialLikelihood::hazard_slopes;
+        self.for_each_line(method, covariates, self.0.n_slots(), runner)
+    }
+
+    fn hazard_responses<'py>(&self, changes: Covariates<'py>, runner: Runner) -> Lines<'py> {
+        let method = cox::PartialLikelihood::hazard_responses;
+        self.for_each_line(method, changes, self.0.n_slots(), runner)
+    }
+}
+
+impl PartialLikelihood {
+    /// Applies the method to the lines in parallel. Each gives `length` results.
+    fn for_each_line<'py>(
+        &self,
+        method: Method,
+        covariates: Covariates<'py>,
+        length: usize,
+        runner: Runner,
+    ) -> Lines<'py> {
+        let py = covariates.py();
+        let matrix = covariates.as_array();
+        let (n_lines, n_rows) = matrix.dim();
+        let values =
+            matrix.to_slice().ok_or_else(|| Failure::new_err("lines must be contiguous"))?;
+        let results = runner.run(py, |control| {
+            let mut results = vec![0.0; n_lines * length];
+            let lines = results.par_chunks_mut(length).zip(values.par_chunks(n_rows));
+            lines.try_for_each(|(result, line)| {
+                method(&self.0, line, result);
+                control.check()
+            })?;
+            Ok(results)
+        })?;
+        results.into_pyarray(py).reshape([n_lines, length])
+    }
+}

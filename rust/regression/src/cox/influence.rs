@@ -1,0 +1,80 @@
+//! The design's variance of the cumulative baseline hazard, at every event time in one sweep.
+//!
+//! With the coefficients held, a unit of row i's weight moves the hazard at t by
+//!
+//! ```text
+//! Aᵢ(t) = eᵢ 1[exit ≤ t] − rᵢ (V(min(t, exit)) − V(entry))    for t after its entry,
+//! ```
+//!
+//! where V is `variances` and eᵢ is `own_events` in [`BaselineHazard`]. A group's total is thus
+//! a + b V(t), and a and b change only where one of its rows enters or leaves. So it is enough to
+//! keep Σ a², Σ a b and Σ b² over the groups up to date.
+
+use rayon::prelude::*;
+
+use super::sum::Sum;
+use super::{BaselineHazard, PartialLikelihood};
+
+/// From `slot` on, a row adds `constant` to its group's a, and `slope` to its b.
+struct Change {
+    group: i64,
+    slot: usize,
+    constant: f64,
+    slope: f64,
+}
+
+impl PartialLikelihood {
+    /// Returns for each slot Σ over groups of (Σ loadingᵢ Aᵢ(t))². No group spans two strata.
+    pub fn squared_influences(&self, groups: &[i64], loadings: &[f64]) -> Vec<f64> {
+        let hazard = self.baseline_hazard();
+        let mut changes = self.changes(&hazard, groups, loadings);
+        changes.par_sort_by_key(|change| (change.group, change.slot));
+
+        let mut steps = vec![[Sum::default(); 3]; self.n_slots()];
+        for own_changes in changes.chunk_by(|one, other| one.group == other.group) {
+            let mut constant = Sum::default();
+            let mut slope = Sum::default();
+            let mut before = [0.0; 3];
+            for change in own_changes {
+                constant.add(change.constant);
+                slope.add(change.slope);
+                let (a, b) = (constant.value(), slope.value());
+                let after = [a * a, a * b, b * b];
+                for (moment, step) in steps[change.slot].iter_mut().enumerate() {
+                    step.add(after[moment]);
+                    step.add(-before[moment]);
+                }
+                before = after;
+            }
+        }
+
+        let [squares, products, slope_squares] =
+            [0, 1, 2].map(|moment| self.sets.cumulative_sums(|slot| steps[slot][moment]));
+        let total = |(slot, &v): (usize, &f64)| {
+            squares[slot].value()
+                + v * (2.0 * products[slot].value() + v * slope_squares[slot].value())
+        };
+        hazard.variances.iter().enumerate().map(total).collect()
+    }
+
+    fn changes(&self, hazard: &BaselineHazard, groups: &[i64], loadings: &[f64]) -> Vec<Change> {
+        let mut changes = Vec::with_capacity(2 * groups.len());
+        for (row, episode) in self.sets.at_risk_somewhere() {
+            let risk = loadings[row] * self.risks[row];
+            let own_event = loadings[row] * hazard.own_events[row];
+            changes.push(Change {
+                group: groups[row],
+                slot: episode.entry + 1,
+                constant: risk * hazard.variances[episode.entry],
+                slope: -risk,
+            });
+            changes.push(Change {
+                group: groups[row],
+                slot: episode.exit,
+                constant: own_event - risk * hazard.variances[episode.exit],
+                slope: risk,
+            });
+        }
+        changes
+    }
+}
