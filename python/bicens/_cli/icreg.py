@@ -15,7 +15,11 @@ if TYPE_CHECKING:
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    model = margins.add_options(parser, (*margins.SMOOTH_BASELINES, "nonparametric"), margins.TESTS)
+    baselines = (*margins.SMOOTH_BASELINES, "cox", "nonparametric")
+    model = margins.add_options(parser, baselines, margins.TESTS)
+    model.add_argument(
+        "--ties", choices=("efron", "breslow"), help="those of a Cox model (default: efron)"
+    )
     model.add_argument(
         "--baseline-by", metavar="COLUMN", help="the column whose values each have a baseline"
     )
@@ -29,7 +33,7 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
             "icreg takes one time. With a row for each member of a pair, give the pair's column "
             "to --cluster; for two times in a row, use bicens copula."
         )
-    own = {"baseline_by": options.baseline_by} | margins.keywords(options)
+    own = {"baseline_by": options.baseline_by, "ties": options.ties} | margins.keywords(options)
     return reported(bicens.icreg(data, time, options.formula, **own), report, options)
 
 

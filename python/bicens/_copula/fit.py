@@ -14,6 +14,7 @@ from bicens._frames.tables import Data
 from bicens._inference.hypothesis import HypothesisTest
 from bicens._margins import report
 from bicens._margins.fit import MarginFit
+from bicens._margins.fitted import Solved
 from bicens._margins.predict import Quantity, predict
 from bicens._results.expressions import of_covariate_expressions
 from bicens._results.fit import as_count
@@ -29,6 +30,8 @@ class CopulaFit(MarginFit):
         >>> bc.copula(eyes, ("left", "right"), formula="x + z", pair="id")
         <CopulaFit: n_obs=600, converged=True>
     """
+
+    _solved: Solved
 
     def glance(self) -> pl.DataFrame:
         """One row of fit statistics. `n_obs` counts rows, and `bic` pairs.

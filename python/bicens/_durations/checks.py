@@ -16,7 +16,8 @@ def is_extreme(times: Floats) -> Bools:
     return ((times > 1e30) & (times < np.inf)) | ((times > 0) & (times < 1e-30))
 
 
-def check_durations(axis: Intervals, zero_allowed: bool) -> None:
+def check_durations(axis: Intervals, zero_allowed: bool, takes_zero: str) -> None:
+    """Refuse times that are no durations. `takes_zero` names the model that allows events at 0."""
     where = name_columns(axis)
     if not axis.scale.has_zero:
         raise DataError(
@@ -36,11 +37,19 @@ def check_durations(axis: Intervals, zero_allowed: bool) -> None:
         f"has a time {EXTREME}",
         "If it stands for an open end, make it null. Otherwise change the unit of time.",
     )
+    give_interval = "Give the interval from 0 in which it ended"
     refuse_rows(
-        (axis.right == 0) & ((axis.left < 0) | (not zero_allowed)),
+        (axis.right == 0) & (axis.left < 0),
         where,
         "has ended by time 0, which the model gives no probability",
-        "Give the interval from 0 in which it ended. Remove the row only if it never began.",
+        f"{give_interval}. Remove the row only if it never began.",
+    )
+    refuse_rows(
+        (axis.right == 0) & (not zero_allowed),
+        where,
+        "has ended by time 0, which this baseline gives no probability",
+        f"{give_interval}, or use {takes_zero}, which takes events at 0. Remove the row only if "
+        "it never began.",
     )
 
 

@@ -7,13 +7,13 @@ import numpy as np
 from bicens._arrays import Bools, Floats
 from bicens._inference.newton import Maximum
 from bicens._inference.restrictions import AffineSubspace
-from bicens._inference.sandwich import sandwich
 from bicens._results.regression import student_quantiles
 
 # Information for each row, with covariates standardised and hazards on the log scale. One event
 # among a hundred million rows gives 1e-8; a parameter that has run off to infinity, 1e-13.
 FLAT = 1e-10
 _MOVES = 1e-4
+_BLOCK_CELLS = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,10 @@ class Directions:
     """Columns of changes in the full parameters. Those that are bounded and at zero stay there."""
 
     determined: Floats
-    """Scaled so that the information in these coordinates is the identity."""
+    """Scaled so that the information in these coordinates is the identity.
+
+    With many step baselines it is a sparse matrix, and so is a `covariance` that is the identity.
+    """
     flat: Floats
     """Those along which the objective does not change."""
 
@@ -67,13 +70,24 @@ class Precision:
         return float(student_quantiles(level, np.array([self.degrees]), self.is_survey)[0])
 
     def covariance_of(self, gradients: Floats) -> Floats:
-        return sandwich(gradients @ self.directions.determined, self.covariance)
+        """Return the covariance of the quantities with these gradients, by the delta method."""
+        projected = gradients @ self.directions.determined
+        half: Floats = projected @ self.covariance / 2 @ projected.T
+        return half + half.T
 
     def errors(self, gradients: Floats) -> Floats:
         """Delta-method errors; NaN for a quantity that the data do not determine."""
         projected = gradients @ self.directions.determined
-        variances = np.maximum((projected @ self.covariance * projected).sum(axis=-1), 0)
+        variances = np.maximum(self._variances(projected), 0)
         return np.where(self.directions.leave_open(gradients), np.nan, np.sqrt(variances))
+
+    def _variances(self, projected: Floats) -> Floats:
+        """Return the diagonal of projected × covariance × its transpose, in bounded memory."""
+        block = max(_BLOCK_CELLS // max(projected.shape[-1], 1), 1)
+        if projected.ndim == 1 or projected.shape[0] <= block:
+            return np.asarray((projected @ self.covariance * projected).sum(axis=-1))
+        starts = range(0, projected.shape[0], block)
+        return np.concatenate([self._variances(projected[at : at + block]) for at in starts])
 
     def of_terms(
         self, gradients: Floats, full: Floats, subspace: AffineSubspace

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bicens._arrays import Bools
-from bicens._durations.support import FEWEST_EVENTS, Finding, effective_events
+from bicens._durations.support import Finding, Predictor, moves_by_one_error, warning_of_few_events
 from bicens._errors import ConvergenceWarning, DataWarning, listing
 from bicens._gmoph.fitted import Fitted
 from bicens._gmoph.mle import Solution
@@ -25,22 +25,23 @@ def findings(fitted: Fitted, rivals: Sequence[Solution], *, own_breaks: bool) ->
 
 
 def _of_few_events(fitted: Fitted) -> list[Finding]:
-    sample, covariates = fitted.study.sample, fitted.study.covariates
-    parts = zip(fitted.layout.coefficients, sample.matrices, strict=True)
-    determined, terms = fitted.precision.directions.determined, covariates.terms
-    events = effective_events(covariates.to_user_units, determined, parts, sample.design.weights)
+    sample = fitted.study.sample
+    covariates = fitted.study.covariates
+    first, second = np.isfinite(sample.rectangles.right).astype(np.float64)
+    shocks = zip(covariates.codings, covariates.standardisers, sample.matrices, strict=True)
+    predictors = [
+        Predictor(*shock, sample.design, has_event)
+        for shock, has_event in zip(shocks, (first, second, first * second), strict=True)
+    ]
     # Minimum chi-square's information already allows for the scale of the weights.
-    events *= sample.per_weight if fitted.chi_square is None else 1
-    events[~(np.diag(fitted.coefficients()[1]) > 0)] = np.inf
-    if not (few := np.flatnonzero(events < FEWEST_EVENTS).tolist()):
+    per_weight = sample.per_weight if fitted.chi_square is None else 1.0
+    determined = fitted.precision.directions.determined
+    moves = moves_by_one_error(covariates.standardisers, determined, per_weight)
+    moves[~(np.diag(fitted.coefficients()[1]) > 0)] = 0
+    if (text := warning_of_few_events(predictors, covariates.terms, moves)) is None:
         return []
-    named = listing(few, _SHOWN, lambda at: f"{terms[at]!r} ({events[at]:.1f})")
-    text = (
-        f"Too few effective events (under {FEWEST_EVENTS}) bear on {named}. Such a term's interval "
-        f"and p-value are rough. Test it with {_lr_test()}, merge rare levels, or leave it out of "
-        "that shock."
-    )
-    return [Finding(text, DataWarning)]
+    advice = f"Test it with {_lr_test()}, merge rare levels, or leave it out of that shock."
+    return [Finding(f"{text} {advice}", DataWarning)]
 
 
 def _not_converged(fitted: Fitted) -> Finding:

@@ -180,7 +180,7 @@ class GmophFit(RegressionFit):
             >>> fit.lr_test("first.x = second.x").p_value < 0.001
             True
         """
-        return ratio_tests.coefficient_test(self._fitted, restrictions)
+        return ratio_tests.coefficient_test(self._fitted, restrictions, self._degrees)
 
     @fitting
     def test_independence(self) -> HypothesisTest:

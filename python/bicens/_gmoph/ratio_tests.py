@@ -21,6 +21,7 @@ from bicens._inference.null_distributions import (
 )
 from bicens._inference.restrictions import RestrictionsLike, parse_restrictions
 from bicens._inference.sandwich import sandwich, score_covariance
+from bicens._results.regression import degrees_of_test
 from bicens._runtime.options import check_choice
 
 BASELINE_NULLS = {
@@ -34,12 +35,18 @@ _RATIO = "Likelihood ratio test"
 CHI_BAR = f"{_RATIO} (chi-bar-square)"
 
 
-def coefficient_test(fitted: Fitted, restrictions: RestrictionsLike) -> HypothesisTest:
+def coefficient_test(
+    fitted: Fitted, restrictions: RestrictionsLike, term_degrees: Floats | None
+) -> HypothesisTest:
+    """Test linear restrictions by a refit. `term_degrees` are those of each term's error."""
     study, model = fitted.study, fitted.solution.model
     parsed = parse_restrictions(restrictions, study.covariates.terms)
     subspace = model.subspace.to_test(parsed, study.covariates.to_user_units)
     null, statistic = ratio(fitted, replace(model, subspace=subspace), model)
-    return _equality_test(study.sample, null, model, statistic, parsed.text)
+    used = parsed.used
+    is_survey = fitted.precision.is_survey
+    degrees = degrees_of_test(term_degrees, used, len(parsed.matrix), is_survey=is_survey)
+    return _equality_test(study.sample, null, model, statistic, parsed.text, degrees)
 
 
 def baseline_test(fitted: Fitted, kind: str, shock: str | None) -> HypothesisTest:
@@ -69,7 +76,7 @@ def baseline_test(fitted: Fitted, kind: str, shock: str | None) -> HypothesisTes
     if kind in ("increasing", "decreasing"):
         return _monotone_test(fitted, restricted, free, text)
     null, statistic = ratio(fitted, restricted, free)
-    return _equality_test(sample, null, free, statistic, text)
+    return _equality_test(sample, null, free, statistic, text, sample.design.scheme.degrees)
 
 
 def _tested_shocks(kind: str, shock: str | None) -> list[bool]:
@@ -125,7 +132,12 @@ def twice_the_gain(sample: PairSample, null: Solution, alternative: Solution) ->
 
 
 def _equality_test(
-    sample: PairSample, null: Solution, free: Model, statistic: float, text: str
+    sample: PairSample,
+    null: Solution,
+    free: Model,
+    statistic: float,
+    text: str,
+    degrees: float | None,
 ) -> HypothesisTest:
     df = free.size - null.model.size
     if sample.design.is_simple:
@@ -139,7 +151,6 @@ def _equality_test(
         else np.ones(free.size)
     )
     information, variance = _score_moments(sample, null.model.layout, null.full)
-    degrees = sample.design.scheme.degrees
     p_value = weighted_chi_square_p_value(
         statistic, information, variance, null.jacobian, free.expand(point)[1], degrees
     )

@@ -24,6 +24,7 @@ from bicens._gmoph.breaks import how_to_unround
 from bicens._gmoph.sample import SHOCKS, ModelMatrices, PairSample, merge
 from bicens._results.fit import as_count
 from bicens._runtime.cautions import caution
+from bicens._runtime.options import option
 from bicens._sample.design import Design
 from bicens._sample.observations import read_table
 from bicens._sample.reading import Request
@@ -87,7 +88,7 @@ class PairRequest(Request):
     zero_allowed: bool
 
     def checked(self, time: Intervals) -> Intervals:
-        check_durations(time, self.zero_allowed)
+        check_durations(time, self.zero_allowed, option("baseline", "piecewise"))
         if time.entry is not None:
             refuse_rows(
                 time.entry > 0,

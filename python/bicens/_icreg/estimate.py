@@ -2,25 +2,32 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Literal, overload
+from typing import Literal, TypeAlias, overload
 
+import numpy as np
 import polars as pl
 
+from bicens._errors import DataError
 from bicens._formulas.parsing import parse_terms
 from bicens._frames.tables import Column, Data, as_frame, column_names
 from bicens._icreg.fit import IcregFit
 from bicens._inference.restrictions import RestrictionsLike
 from bicens._inference.sandwich import VcovKind, choose_vcov
+from bicens._margins.cox.fitted import fit_cox
+from bicens._margins.cox.risk_sets import TIES, Ties, is_right_censored
 from bicens._margins.estimation import (
     SMOOTH_BASELINES,
     MarginChoices,
     SmoothBaseline,
     finish,
+    fit_fields,
     fit_table,
 )
-from bicens._margins.mle import MAX_ITER
+from bicens._margins.findings import instead_of_many_baselines
+from bicens._margins.mle import MAX_ITER, MarginEstimate
 from bicens._margins.model import Link
-from bicens._margins.reading import BASELINE_BY, MarginRequest, read_units
+from bicens._margins.reading import BASELINE_BY, MarginRequest, Reading, read_units
+from bicens._margins.sample import MarginSample
 from bicens._margins.smooth_baselines import fit_margins
 from bicens._margins.steps import half_open, solve_steps
 from bicens._results.groups import GroupFits
@@ -33,6 +40,11 @@ from bicens._sample.roster import Clustering
 from bicens._sample.weights import WeightChoice
 from bicens._times.kinds import TimeLike, as_time
 
+Baseline: TypeAlias = SmoothBaseline | Literal["cox", "nonparametric"]
+
+# The full likelihood has parameters for each baseline. The partial one takes any number.
+_MOST_BASELINES = 200
+
 
 @overload
 def icreg(
@@ -40,9 +52,10 @@ def icreg(
     time: TimeLike,
     formula: str = ...,
     *,
-    baseline: SmoothBaseline | Literal["nonparametric"] = ...,
+    baseline: Baseline = ...,
     link: Link = ...,
     df: int | None = ...,
+    ties: Ties | None = ...,
     baseline_by: Column | None = ...,
     constraints: RestrictionsLike | None = ...,
     vcov: VcovKind | None = ...,
@@ -61,9 +74,10 @@ def icreg(
     time: TimeLike,
     formula: str = ...,
     *,
-    baseline: SmoothBaseline | Literal["nonparametric"] = ...,
+    baseline: Baseline = ...,
     link: Link = ...,
     df: int | None = ...,
+    ties: Ties | None = ...,
     baseline_by: Column | None = ...,
     constraints: RestrictionsLike | None = ...,
     vcov: VcovKind | None = ...,
@@ -81,9 +95,10 @@ def icreg(
     time: TimeLike,
     formula: str = "1",
     *,
-    baseline: SmoothBaseline | Literal["nonparametric"] = "spline",
+    baseline: Baseline = "spline",
     link: Link = "ph",
     df: int | None = None,
+    ties: Ties | None = None,
     baseline_by: Column | None = None,
     constraints: RestrictionsLike | None = None,
     vcov: VcovKind | None = None,
@@ -106,11 +121,14 @@ def icreg(
         time: The time, such as `("left", "right")` or `RightCensored("t", "event", entry="age")`.
         formula: The covariates, as a right-hand side.
         baseline: The form of s: a monotone "spline" or "linear" in log time, or "nonparametric"
-            (the Cox model). "weibull", "loglogistic" and "lognormal" are linear, with their link.
+            steps. "weibull", "loglogistic" and "lognormal" are linear, with their link. "cox" is
+            Cox's model: by the partial likelihood if every time is exact or right-censored, and
+            otherwise by the full likelihood of "nonparametric".
         link: "ph" (log hazard ratios), "po" (log odds ratios of having failed) or "probit".
         df: The spline's parameters beside its level; 1 is a line. It grows with the events by
             default: 3 for 50, and 5 for 1,000.
-        baseline_by: The column whose values each have their own baseline.
+        ties: How Cox's partial likelihood takes tied events: "efron", the default, or "breslow".
+        baseline_by: The column whose values each have their own baseline, as `strata()` in R.
         constraints: Linear equations in the coefficients, such as "x = z".
         vcov: "observed", "opg" or "sandwich". The default is "observed", or "sandwich" with
             a design or sampling weights.
@@ -130,15 +148,20 @@ def icreg(
         >>> round(fit.coef["z"], 1), truth["z"]
         (-0.3, -0.3)
     """
-    check_choice("baseline", baseline, (*SMOOTH_BASELINES, "nonparametric"))
-    frame, terms = as_frame(data), parse_terms(formula, constant=False)
+    check_choice("baseline", baseline, (*SMOOTH_BASELINES, "cox", "nonparametric"))
+    if ties is not None:
+        check_choice("ties", ties, TIES)
+        if baseline != "cox":
+            raise DataError(f"{option('ties')} goes only with {option('baseline', 'cox')}.")
+    frame = as_frame(data)
+    terms = parse_terms(formula, constant=False)
     request = MarginRequest(
         times=(as_time(time),),
         formulas=[terms],
         columns=terms.columns(column_names(frame)),
         extras={} if baseline_by is None else {BASELINE_BY: baseline_by},
         baseline_by=baseline_by,
-        is_smooth=baseline != "nonparametric",
+        is_smooth=baseline in SMOOTH_BASELINES,
         weights=weights,
         weight_type=weight_type,
         cluster=cluster,
@@ -149,28 +172,70 @@ def icreg(
     surveyed = request.has_sampling_weights
     kind = choose_vcov(vcov, sampling_weights=surveyed, clustered=request.has_design)
     specification = MarginChoices.checked(baseline, link, df, constraints, kind, max_iter)
-    return fit_table(partial(_estimate, specification), frame, request, by)
+    return fit_table(partial(_estimate, specification, ties), frame, request, by)
 
 
 @fitting
 def _estimate(
-    specification: MarginChoices, request: MarginRequest, frame: pl.DataFrame
+    specification: MarginChoices, ties: Ties | None, request: MarginRequest, frame: pl.DataFrame
 ) -> IcregFit:
     with keeping_cautions() as cautions:
         units, reading = read_units(frame, request)
-        if specification.baseline == "nonparametric":
-            units = replace(units, limits=half_open(units.limits))
+        if specification.baseline == "cox" and is_right_censored(units):
             subspace = specification.subspace(reading)
-            steps = solve_steps(specification.link, subspace, units, specification.max_iter)
-            units, estimate = steps.units, steps.estimate
-            if steps.gaps:
-                entry = f"{max(steps.gaps):.6g}{reading.unit}"
-                caution(
-                    f"Every row at risk may have ended before others entered at {entry}, so the "
-                    "fitted survival falls to 0 by then. The coefficients stand. For predictions, "
-                    f"raise earlier entries to {entry} and drop the rows that ended by then, or "
-                    f"use {option('baseline', 'spline')}."
-                )
-        else:
+            fitted, errors = fit_cox(
+                units,
+                reading,
+                subspace,
+                ties or "efron",
+                specification.vcov,
+                specification.max_iter,
+            )
+            return IcregFit(**fit_fields(specification, fitted, errors, cautions))
+        if ties is not None:
+            caution(
+                f"{option('ties')} has no effect here. Some times are bracketed or left-censored, "
+                "so the fit is by the full likelihood, which needs no approximation. Leave it out."
+            )
+        _check_baselines(units, reading, is_smooth=request.is_smooth)
+        if request.is_smooth:
             estimate = fit_margins(specification, units, reading)
+        else:
+            units, estimate = _fit_steps(specification, units, reading)
         return IcregFit(**finish(specification, units, reading, estimate, cautions))
+
+
+def _check_baselines(units: MarginSample, reading: Reading, *, is_smooth: bool) -> None:
+    """Refuse values of `baseline_by` that the full likelihood cannot take."""
+    if (strata := reading.strata) is None:
+        return
+    if len(strata) > _MOST_BASELINES:
+        raise DataError(
+            f"Column {strata.name!r} has {len(strata):,} values, and {option('baseline_by')} takes "
+            f"at most {_MOST_BASELINES} in a full likelihood. {instead_of_many_baselines(units)}"
+        )
+    events = np.bincount(units.members[0].strata, np.isfinite(units.limits.right[0]))
+    if is_smooth and not events.all():
+        raise DataError(
+            f"No row whose {strata.name!r} is {strata[int(events.argmin())]!r} has an event, so "
+            "that baseline cannot be smooth. Merge it with another, leave its rows out, or use "
+            f"{option('baseline', 'cox')}."
+        )
+
+
+def _fit_steps(
+    specification: MarginChoices, units: MarginSample, reading: Reading
+) -> tuple[MarginSample, MarginEstimate]:
+    """Fit step baselines by the full likelihood. Return the units as it reads them, and the fit."""
+    units = replace(units, limits=half_open(units.limits))
+    subspace = specification.subspace(reading)
+    steps = solve_steps(specification.link, subspace, units, specification.max_iter)
+    if steps.gaps:
+        entry = f"{max(steps.gaps):.6g}{reading.unit}"
+        caution(
+            f"Every row at risk may have ended before others entered at {entry}, so the "
+            "fitted survival falls to 0 by then. The coefficients stand. For predictions, "
+            f"raise earlier entries to {entry} and drop the rows that ended by then, or "
+            f"use {option('baseline', 'spline')}."
+        )
+    return steps.units, steps.estimate

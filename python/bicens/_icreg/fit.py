@@ -25,7 +25,10 @@ class IcregFit(MarginFit):
     """
 
     def glance(self) -> pl.DataFrame:
-        """One row of fit statistics. `aic` and `bic` are null for a nonparametric baseline.
+        """Return one row of fit statistics.
+
+        `aic` and `bic` are null under a design, and for steps fitted by the full likelihood. Those
+        of Cox's partial likelihood compare only with those of other such fits.
 
         Example:
             >>> fit = bc.icreg(eyes, ("left", "right"), "x + z", baseline="weibull")
@@ -53,7 +56,7 @@ class IcregFit(MarginFit):
             data: The covariates. A row that lacks one gets null.
             at: The times: one for all rows, a list, or a column. For quantiles, the shares that
                 have ended, by default a half.
-            of: "survival", "hazard" or "quantile". A nonparametric baseline's hazard is smoothed.
+            of: "survival", "hazard" or "quantile". The hazard of a step baseline is smoothed.
             given: What is known, as (left, right] limits: `(60, None)` has lasted beyond 60.
             level: The confidence level.
 
@@ -78,8 +81,8 @@ class IcregFit(MarginFit):
         return "Regression on a censored time", {}
 
     def _remedies(self) -> tuple[str, str]:
-        return (
-            f"give that covariate's values their own baselines with {option('baseline_by')}.",
-            f"Look for a missing interaction or square, or try another {option('link')}. Rows "
-            f"that are not independent need {option('cluster')}.",
-        )
+        of_drift = f"give that covariate's values their own baselines with {option('baseline_by')}."
+        of_misfit = f"Look for a missing covariate, or try another {option('link')}."
+        if self._solved.units.design.n_clusters is None:
+            of_misfit += f" Rows that are not independent need {option('cluster')}."
+        return of_drift, of_misfit

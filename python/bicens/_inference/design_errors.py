@@ -58,6 +58,7 @@ def likelihood_errors(
     refit: Refit,
     terms: Sequence[str],
     gradients: Floats,
+    corrected: bool = True,
 ) -> Errors:
     """Those of a maximum likelihood estimate, under any design. It gives its cautions.
 
@@ -70,6 +71,7 @@ def likelihood_errors(
         terms: The names of the coefficients.
         gradients: Quantities × parameters: the terms, and then any others that need degrees of
             freedom. A term that is fixed or has no estimate has zeros.
+        corrected: Whether G clusters outside a survey bring the factor G / (G − 1).
     """
     scheme, text = design.scheme, describe_vcov(kind, design.scheme)
     if kind != "sandwich":
@@ -84,7 +86,7 @@ def likelihood_errors(
         counts.add(block @ loadings, rows)
         variance.add(rows, [(Matrix(block), 1.0)])
         information.add(rows, [(Matrix(block), 1.0)])
-    covariance = sandwich(inverse_information, variance.result())
+    covariance = sandwich(inverse_information, variance.result(corrected=corrected))
     of_terms, of_others = np.split(
         counts.result((gradients @ covariance * gradients).sum(axis=1)), [len(terms)]
     )

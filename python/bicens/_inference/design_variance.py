@@ -76,6 +76,46 @@ def total_variances(design: Design, values: Floats) -> Floats:
     return variances_of_sums(design.scheme, sums, 0.0 if squares is None else squares @ values**2)
 
 
+class RowGroups(NamedTuple):
+    """One part of a total's variance: sign × Σ over the groups of (Σ loading × value)²."""
+
+    sign: int
+    groups: Ints
+    """Each row's group."""
+    loadings: Floats
+
+    def within(self, codes: Ints) -> "RowGroups":
+        """Split each group by these codes, for values that are zero outside one code's rows."""
+        crossed = self.groups * (int(codes.max()) + 1) + codes
+        return self._replace(groups=np.unique(crossed, return_inverse=True)[1])
+
+    def covariance_loadings(self, values: Floats) -> Floats:
+        """Return the u for which this part of the covariance with any total of z is Σ uᵢ zᵢ.
+
+        `values` and the result have a line for each quantity, and a column for each row.
+        """
+        sums = summed_by(self.groups, int(self.groups.max()) + 1, (values * self.loadings).T)
+        loadings: Floats = self.sign * self.loadings * sums[self.groups].T
+        return loadings
+
+
+def row_groups(design: Design, *, corrected: bool = True) -> list[RowGroups]:
+    """Return the variance of `total_variances` row by row, for totals that are swept over time."""
+    parts = []
+    if (squares := own_squares(design)) is not None:
+        parts.append(RowGroups(1, np.arange(len(design)), np.sqrt(squares)))
+    for sign, pooled, factors in variance_parts(design.scheme, corrected=corrected):
+        if design.groups is not None:
+            groups = design.groups if pooled is None else pooled[design.groups]
+            parts.append(RowGroups(sign, groups, np.sqrt(factors[groups]) * design.weights))
+            continue
+        assert design.replicates is not None
+        all_rows = np.zeros(len(design), np.int64)
+        for factor, replicate in zip(factors, design.replicates, strict=True):
+            parts.append(RowGroups(sign, all_rows, np.sqrt(factor) * (replicate - design.weights)))
+    return parts
+
+
 def summed_by(groups: Ints, count: int, values: Floats) -> Floats:
     from scipy import sparse
 

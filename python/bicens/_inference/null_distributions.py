@@ -70,7 +70,7 @@ def weighted_chi_square_p_value(
     """The tail of Σ λ χ²₁ with two moments matched, as in Rao and Scott's second-order correction.
 
     `variance` is the score's, and the columns of `null` and `alternative` span the two models.
-    With a survey's `degrees` of freedom the law is Thomas and Rao's F.
+    If that variance has finite `degrees` of freedom, the law is Thomas and Rao's F.
     """
 
     def projector(tangents: Floats) -> Floats:
@@ -81,7 +81,7 @@ def weighted_chi_square_p_value(
     total, squares = float(np.trace(effects)), float((effects * effects.T).sum())
     if statistic <= 0 or total <= 0:
         return 1.0
-    if degrees is not None:
+    if degrees is not None and np.isfinite(degrees):
         shape = total**2 / squares
         return float(fdtrc(shape, shape * degrees, statistic / total))
     return float(chdtrc(total**2 / squares, statistic * total / squares))

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from bicens._arrays import Floats
+from bicens._arrays import Bools, Floats
 from bicens._errors import DataError, listing
 
 RestrictionsLike: TypeAlias = str | Sequence[str]
@@ -26,6 +26,11 @@ class Restrictions:
     matrix: Floats
     values: Floats
     text: str
+
+    @property
+    def used(self) -> Bools:
+        """Say for each term whether some restriction involves it."""
+        return np.asarray(self.matrix.any(axis=0))
 
 
 def parse_restrictions(restrictions: RestrictionsLike, terms: Sequence[str]) -> Restrictions:

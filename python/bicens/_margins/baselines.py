@@ -6,36 +6,38 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from bicens._arrays import Floats
+from bicens._arrays import Floats, Ints
 from bicens._durations.predictions import AXES, read_times, time_column
 from bicens._errors import DataError
 from bicens._frames.tables import label
-from bicens._margins.chances import log_survival
 from bicens._margins.curves import Spline
 from bicens._margins.fitted import Solved
+from bicens._margins.fitted_model import FittedModel
+from bicens._margins.likelihood import BLOCK_UNITS
 from bicens._margins.model import Curve
-from bicens._margins.sample import Member, quantiles
-from bicens._margins.step_function import Steps
+from bicens._margins.predict import warn_of_no_width
+from bicens._margins.reading import Reading
+from bicens._margins.sample import Member
 from bicens._results.regression import coefficient_table
-from bicens._runtime.options import either, option
+from bicens._runtime.options import check_points, either, option
 
 
-def baseline_table(solved: Solved, times: Any, centred: bool, level: float) -> pl.DataFrame:
-    reach, scale, tables = solved.precision.reach(level), solved.reading.scale, []
-    for margin, code, curve, keys in each_curve(solved):
+def baseline_table(solved: FittedModel, times: Any, centred: bool, level: float) -> pl.DataFrame:
+    """Return each baseline's survival and cumulative hazard, at the times given or at its own."""
+    reading = solved.reading
+    reach = solved.precision.reach(level)
+    tables = []
+    for margin in range(len(reading.codings)):
         if times is None:
-            at = _own_times(solved, margin, curve)
+            strata, at = solved.baseline_times(margin)
         else:
-            at = read_times(times, pl.DataFrame(), scale).ravel()
-        origin = _zero(solved, margin) * (not centred)
-        member = Member(np.repeat(origin[:, None], len(at), axis=1), np.full(len(at), code))
+            asked = read_times(times, pl.DataFrame(), reading.scale).ravel()
+            check_points(len(asked) * reading.n_baselines, "values of the baselines")
+            strata = np.repeat(np.arange(reading.n_baselines), len(asked))
+            at = np.tile(asked, reading.n_baselines)
+        covariates = _zero(reading, margin) * (not centred)
+        hazards, errors = _cumulative_hazards(solved, margin, covariates, strata, at)
         with np.errstate(all="ignore"):
-            logs, gradients = log_survival(solved.estimate, margin, member, at)
-            errors = solved.errors(gradients)
-            unknown = np.isnan(errors) | (
-                (at > curve.latest) & isinstance(curve, Steps) & (logs > -np.inf)
-            )
-            hazards = np.where(unknown, np.nan, np.abs(logs))
             factor = np.where(hazards > 0, np.exp(reach * errors / hazards), 1)
             columns = {
                 "survival": np.exp(-hazards),
@@ -44,9 +46,33 @@ def baseline_table(solved: Solved, times: Any, centred: bool, level: float) -> p
                 "conf_low": hazards / factor,
                 "conf_high": hazards * factor,
             }
-        table = pl.DataFrame(columns, nan_to_null=True)
-        tables.append(table.select(*keys, time_column("time", at, scale), pl.all()))
+        keys = [pl.repeat(AXES[margin], len(at), eager=True).alias("margin")]
+        keys *= len(reading.codings) > 1
+        if reading.strata is not None:
+            keys.append(reading.strata.gather(strata).alias("baseline"))
+        keys.append(time_column("time", at, reading.scale))
+        tables.append(pl.DataFrame(keys).hstack(pl.DataFrame(columns, nan_to_null=True)))
+        if times is not None:
+            warn_of_no_width(solved, (at > 0) & np.isfinite(at) & np.isin(hazards, (0, np.inf)))
     return pl.concat(tables)
+
+
+def _cumulative_hazards(
+    solved: FittedModel, margin: int, covariates: Floats, strata: Ints, times: Floats
+) -> tuple[Floats, Floats]:
+    """Return the cumulative hazards of one row of covariates, and their errors; NaN if unknown."""
+    hazards = np.empty(len(times))
+    errors = np.empty(len(times))
+    for start in range(0, len(times), BLOCK_UNITS):
+        block = slice(start, start + BLOCK_UNITS)
+        member = Member(np.repeat(covariates[:, None], len(times[block]), axis=1), strata[block])
+        with np.errstate(all="ignore"):
+            hazards[block] = np.abs(solved.log_survival(margin, member, times[block]))
+            errors[block] = solved.log_survival_errors(margin, member, times[block])
+    if solved.has_steps:
+        followed = solved.follow_up(margin, strata, times)
+        errors[(times > followed.end) & ~followed.has_ended] = np.nan
+    return np.where(np.isnan(errors), np.nan, hazards), errors
 
 
 def each_curve(solved: Solved) -> Iterator[tuple[int, int, Curve, list[pl.Expr]]]:
@@ -60,16 +86,9 @@ def each_curve(solved: Solved) -> Iterator[tuple[int, int, Curve, list[pl.Expr]]
             yield margin, code, curve, keys
 
 
-def _own_times(solved: Solved, margin: int, curve: Curve) -> Floats:
-    if isinstance(curve, Steps):
-        return curve.ends[np.isfinite(curve.ends)]
-    times = solved.units.pooled(solved.model.members_of(margin, len(solved.units.members)))
-    return np.unique(quantiles(*times.event_limits(), np.array([0.1, 0.25, 0.5, 0.75, 0.9, 1])))
-
-
-def _zero(solved: Solved, margin: int) -> Floats:
-    """Covariates of zero, standardised."""
-    standardiser = solved.reading.standardisers[margin]
+def _zero(reading: Reading, margin: int) -> Floats:
+    """Return covariates of zero, standardised."""
+    standardiser = reading.standardisers[margin]
     return -standardiser.matrix @ standardiser.means
 
 
@@ -81,7 +100,7 @@ def line_table(solved: Solved) -> pl.DataFrame:
         own, gradients = model.margins[margin], np.zeros((2, model.size))
         start = own.spans[code].start
         gradients[0, start + 1] = 1 / (curve.knots[-1] - curve.knots[0])
-        gradients[1, start], gradients[1, own.coefficients] = 1, _zero(solved, margin)
+        gradients[1, start], gradients[1, own.coefficients] = 1, _zero(solved.reading, margin)
         shape, level = gradients @ full
         with np.errstate(all="ignore"):
             scale = np.exp(curve.centre - level / shape)
@@ -97,10 +116,10 @@ def line_table(solved: Solved) -> pl.DataFrame:
 
 
 def log_time_ratios(
-    solved: Solved, baseline: str, degrees: Floats | None, level: float
+    solved: FittedModel, baseline: str, degrees: Floats | None, level: float
 ) -> pl.DataFrame:
-    model, reading = solved.model, solved.reading
-    if baseline != "linear":
+    reading = solved.reading
+    if baseline != "linear" or not isinstance(solved, Solved):
         raise DataError(
             "Only a baseline that is linear in log time gives one time ratio for all times. Fit "
             f"{option('baseline', 'weibull')}, 'loglogistic' or 'lognormal'"
@@ -112,7 +131,7 @@ def log_time_ratios(
             f"ratios. Make it a covariate, or fit the groups apart with {option('by')}."
         )
     gradients, (estimates, _) = solved.term_gradients, solved.coefficients()
-    for margin in model.margins:
+    for margin in solved.model.margins:
         (curve,), at = margin.curves, margin.coefficients
         assert isinstance(curve, Spline)
         increment = solved.full[margin.start + 1]

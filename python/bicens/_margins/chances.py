@@ -36,7 +36,20 @@ def log_survival(
     return Located(estimate.model, [member], limits, margin).log_chances(estimate.full)
 
 
-def with_limits(known: Rectangles, member: int, left: Floats, right: Floats) -> Rectangles:
+def log_hazard(
+    estimate: MarginEstimate,
+    members: Sequence[Member],
+    place: int,
+    times: Floats,
+    known: Rectangles,
+) -> tuple[Floats, Basis]:
+    """Return the log of one member's density over its chance of being at risk, and the gradient."""
+    event = _with_limits(known, place, times, times)
+    at_risk = _with_limits(known, place, times, known.right[place])
+    return log_ratio(estimate, members, event, at_risk)
+
+
+def _with_limits(known: Rectangles, member: int, left: Floats, right: Floats) -> Rectangles:
     lefts, rights = known.left.copy(), known.right.copy()
     lefts[member], rights[member] = left, right
     return replace(known, left=lefts, right=rights)

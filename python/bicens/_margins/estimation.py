@@ -1,6 +1,6 @@
 """From a request to a fit: the steps that `icreg` and `copula` share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, TypeAlias, TypeVar
@@ -11,10 +11,12 @@ from bicens._durations.support import Finding
 from bicens._errors import ConvergenceWarning, DataError, warn
 from bicens._frames.numbering import THE_DATA
 from bicens._frames.tables import Frame, collect, column_names
+from bicens._inference.design_errors import Errors
 from bicens._inference.restrictions import AffineSubspace, RestrictionsLike, parse_restrictions
 from bicens._inference.sandwich import VcovKind
 from bicens._margins.findings import findings
 from bicens._margins.fitted import Solved, with_errors
+from bicens._margins.fitted_model import FittedModel
 from bicens._margins.mle import MarginEstimate
 from bicens._margins.model import Link
 from bicens._margins.reading import MarginRequest, Reading
@@ -40,7 +42,7 @@ _MOST_DF = 50
 @dataclass(frozen=True)
 class MarginChoices:
     baseline: str
-    """One of spline, linear and nonparametric."""
+    """One of spline, linear, nonparametric and cox."""
     link: Link
     df: int | None
     constraints: RestrictionsLike | None
@@ -66,6 +68,11 @@ class MarginChoices:
                     f"out {option('link')}, or use {option('baseline', 'linear')}."
                 )
             baseline, link = "linear", LINES[baseline]
+        if baseline == "cox" and link != "ph":
+            raise DataError(
+                f"{option('baseline', 'cox')} has its own link, 'ph'. Leave out {option('link')}, "
+                f"or use {option('baseline', 'nonparametric')}."
+            )
         if df is not None:
             check_count("df", df)
             if baseline != "spline":
@@ -106,9 +113,21 @@ def finish(
     cautions: list[str],
     own_findings: Callable[[Solved], list[Finding]] = lambda _: [],
 ) -> dict[str, Any]:
-    """The fields of a MarginFit. It gives the warnings; `cautions` are those being kept."""
+    """Find the errors of a full likelihood's estimate, and return the fields of a MarginFit."""
     solved, errors = with_errors(units, reading, estimate, specification.vcov)
-    found = own_findings(solved) + findings(solved)
+    return fit_fields(specification, solved, errors, cautions, own_findings(solved))
+
+
+def fit_fields(
+    specification: MarginChoices,
+    solved: FittedModel,
+    errors: Errors,
+    cautions: list[str],
+    own_findings: Sequence[Finding] = (),
+) -> dict[str, Any]:
+    """Give the fit's warnings, and return the fields of a MarginFit. `cautions` are being kept."""
+    reading = solved.reading
+    found = [*own_findings, *findings(solved)]
     for finding in found:
         if finding.warning is not None:
             warn(finding.text, finding.warning)
@@ -119,7 +138,7 @@ def finish(
         "n_obs": reading.n_obs,
         "converged": not any(finding.warning is ConvergenceWarning for finding in found),
         "vcov": covariance,
-        "loglik": estimate.loglik,
+        "loglik": solved.estimate.loglik,
         "_terms": reading.terms,
         "_estimates": estimates,
         "_degrees": errors.degrees,

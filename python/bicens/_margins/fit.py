@@ -11,12 +11,12 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from bicens._errors import DataError
+from bicens._errors import DataError, listing
 from bicens._frames.tables import Data
 from bicens._inference.hypothesis import HypothesisTest
 from bicens._inference.restrictions import RestrictionsLike
-from bicens._margins import baselines, plots, predict, ratio_tests, report, residual_tests, scan
-from bicens._margins.fitted import Solved
+from bicens._margins import baselines, model_checks, plots, predict, ratio_tests, report, scan
+from bicens._margins.fitted_model import FittedModel
 from bicens._results.regression import RegressionFit, fitting
 from bicens._results.summary import Summary
 from bicens._runtime.options import check_choice, option
@@ -25,7 +25,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # A summary tests the fit of so many units at most, and warns of it below this p-value.
-_MOST_TESTED, _REJECTED = 20_000, 0.001
+_MOST_TESTED = 20_000
+_REJECTED = 0.001
+_SHOWN = 3
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -38,8 +40,11 @@ class MarginFit(RegressionFit):
     """
 
     loglik: float
-    """Σ weight × log chance, or log density where a time is exact and the baseline smooth."""
-    _solved: Solved
+    """Σ weight × log chance, or log density where a time is exact and the baseline smooth.
+
+    With `baseline="cox"` on exact and right-censored times, it is the partial log-likelihood.
+    """
+    _solved: FittedModel
     _settings: report.Settings
     _notes: tuple[str, ...]
 
@@ -50,14 +55,12 @@ class MarginFit(RegressionFit):
             >>> "Proportionality" in bc.icreg(eyes, ("left", "right"), "x + z").summary()
             True
         """
-        notes, checks = [*self._cautions, *self._notes], self._checks
+        notes = [*self._cautions, *self._notes]
+        checks = self._checks
         if (least := min((it.p_value for it in checks.values()), default=1)) < _REJECTED:
-            notes.insert(
-                0,
-                f"The data reject this model (p = {least:.2g}), so its estimates may "
-                f"mislead. {self._remedy(checks.get('Proportionality'))}",
-            )
-        tables = {f"Coefficients ({report.EFFECTS[self._solved.model.link]})": self.tidy()}
+            verdict = f"The data reject this model (p = {least:.2g}), so its estimates may mislead."
+            notes.insert(0, " ".join([verdict, *self._faults]))
+        tables = {f"Coefficients ({report.EFFECTS[self._solved.link]})": self.tidy()}
         title, own = self._own_report()
         statistics = self.glance().row(0, named=True)
         return report.summary(
@@ -72,12 +75,24 @@ class MarginFit(RegressionFit):
     def _remedies(self) -> tuple[str, str]:
         """What to try where effects change with time, and where something else does not fit."""
 
-    def _remedy(self, drift: HypothesisTest | None) -> str:
+    @cached_property
+    def _faults(self) -> list[str]:
+        """Say what is at fault in a rejected model, and what to do about it."""
         of_drift, of_misfit = self._remedies()
-        if drift is not None and drift.p_value < _REJECTED:
-            return f"An effect changes with time. Try another {option('link')}, or {of_drift}"
-        freer = f"Try {option('baseline', 'spline')}. " * (self._settings.baseline == "linear")
-        return freer + of_misfit
+        rejecting = [name for name, test in self._checks.items() if test.p_value < _REJECTED]
+        faults = model_checks.fault_of_baseline(self._solved, self._settings.baseline)
+        if "Proportionality" in rejecting:
+            named = listing(model_checks.drifting_terms(self._solved), _SHOWN)
+            other_link = f"another {option('link')}"
+            if self._settings.baseline in ("cox", "linear"):
+                other_link += f" with {option('baseline', 'spline')}"
+            faults.append(
+                f"The effect of {named} changes with time. Try {other_link}, or {of_drift}"
+            )
+        faults += model_checks.faults_of_formula(self._solved)
+        if faults:
+            return faults
+        return ["Neither the baseline nor any one term's form accounts for that.", of_misfit]
 
     @cached_property
     def _checks(self) -> dict[str, HypothesisTest]:
@@ -122,7 +137,7 @@ class MarginFit(RegressionFit):
         return _exponentiated(logs, "time_ratio")
 
     def _ratios(self, link: str, name: str, level: float) -> pl.DataFrame:
-        if (own := self._solved.model.link) != link:
+        if (own := self._solved.link) != link:
             raise DataError(
                 f"The coefficients are {report.EFFECTS[own]}. For {name.replace('_', ' ')}s, "
                 f"fit the model with {option('link', link)}."
@@ -168,7 +183,7 @@ class MarginFit(RegressionFit):
             >>> bc.icreg(eyes, ("left", "right"), "x + z").lr_test("x, z").df
             2
         """
-        return ratio_tests.coefficient_test(self._solved, restrictions)
+        return ratio_tests.coefficient_test(self._solved, restrictions, self._degrees)
 
     @fitting
     def test_proportionality(self) -> HypothesisTest:
@@ -178,7 +193,7 @@ class MarginFit(RegressionFit):
             >>> bc.icreg(eyes, ("left", "right"), "x + z").test_proportionality().df
             2
         """
-        return residual_tests.proportionality_test(self._solved)
+        return model_checks.proportionality_test(self._solved)
 
     @fitting
     def goodness_of_fit(self) -> HypothesisTest:
@@ -191,7 +206,7 @@ class MarginFit(RegressionFit):
             >>> bc.copula(eyes, ("left", "right"), pair="id").goodness_of_fit().null
             'the model gives the joint distribution of the times'
         """
-        return residual_tests.goodness_of_fit(self._solved)
+        return model_checks.goodness_of_fit(self._solved)
 
     def score_tests(
         self, data: Data | NDArray[Any], columns: Sequence[Any] | None = None
@@ -227,7 +242,8 @@ class MarginFit(RegressionFit):
 
         Args:
             ax: The axes to draw in; by default, new ones.
-            kind: "survival" by default, or "coefficients" where `terms` picks some of them.
+            kind: "survival" by default, or "coefficients" where `terms` picks some of them or a
+                Cox model has too many baselines to draw.
             by: A term with few values, such as the treatment, each of which gets its curves.
             terms: The coefficients to show.
 
@@ -235,7 +251,8 @@ class MarginFit(RegressionFit):
             >>> bc.icreg(eyes, ("left", "right"), "x + z").plot(by="x").get_ylabel()
             'survival'
         """
-        kind = kind or ("coefficients" if terms else "survival")
+        has_no_curves = not by and plots.has_too_many_baselines(self._solved) and bool(self._terms)
+        kind = kind or ("coefficients" if terms or has_no_curves else "survival")
         check_choice("kind", kind, ("survival", "coefficients"))
         if by if kind == "coefficients" else terms:
             raise DataError("by= goes with kind='survival', and terms= with kind='coefficients'.")

@@ -1,26 +1,38 @@
-"""A solved model with its data and its errors."""
+"""A model that was solved by the full likelihood, with its data and its errors."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
-from bicens._arrays import Bools, Floats
+from bicens._arrays import Floats, Ints
 from bicens._durations.precision import Precision
-from bicens._errors import DataError
+from bicens._durations.rectangles import Rectangles
 from bicens._inference.design_errors import Errors, likelihood_errors
 from bicens._inference.replication import not_converged
+from bicens._inference.restrictions import AffineSubspace
 from bicens._inference.sandwich import VcovKind
+from bicens._margins import chances
 from bicens._margins.curves import Basis
+from bicens._margins.fitted_model import FittedModel, FollowUp
 from bicens._margins.likelihood import scores, scores_along
-from bicens._margins.mle import MarginEstimate, climb
-from bicens._margins.model import Curve, MarginModel
+from bicens._margins.mle import MarginEstimate, climb, rough_start, solve
+from bicens._margins.model import Curve, Link, MarginModel
 from bicens._margins.reading import Reading
-from bicens._margins.sample import MarginSample
+from bicens._margins.sample import MarginSample, Member, quantiles
+from bicens._margins.step_function import Steps
+from bicens._margins.steps import solve_steps
+
+# A table of a smooth baseline shows it at these quantiles of the events' limits.
+_SHOWN_SHARES = np.array([0.1, 0.25, 0.5, 0.75, 0.9, 1])
 
 
 @dataclass(frozen=True)
-class Solved:
+class Solved(FittedModel):
+    """A fit in which the baselines are parameters, beside the coefficients and any dependence."""
+
     units: MarginSample
     reading: Reading
     estimate: MarginEstimate
@@ -31,57 +43,109 @@ class Solved:
         return self.estimate.model
 
     @property
-    def full(self) -> Floats:
-        return self.estimate.full
+    def link(self) -> Link:
+        return self.model.link
 
     @property
-    def term_gradients(self) -> Floats:
-        matrix = self.reading.to_user_units
-        return np.pad(matrix, ((0, 0), (0, self.model.size - len(matrix))))
+    def subspace(self) -> AffineSubspace:
+        return self.model.subspace
 
     @property
-    def undetermined_terms(self) -> Bools:
-        gradients = self.term_gradients
-        lengths = np.linalg.norm(gradients, axis=1, keepdims=True)
-        return self.estimate.directions.leave_open(gradients / lengths)
+    def has_steps(self) -> bool:
+        return self.model.has_steps
 
-    def coefficients(self) -> tuple[Floats, Floats]:
-        """In the user's units, with their covariance. NaN where the data do not determine them."""
-        return self.precision.of_terms(self.term_gradients, self.full, self.model.subspace)
+    @property
+    def n_parameters(self) -> int:
+        return self.model.n_free
 
     def errors(self, gradients: Basis) -> Floats:
-        """By the delta method; NaN for a quantity that the data do not determine."""
-        errors, leftover = self.precision.errors(gradients), self.estimate.leftover
+        """Return errors by the delta method; NaN for a quantity that the data do not determine."""
+        errors = self.precision.errors(gradients)
+        leftover = self.estimate.leftover
         if leftover is None:
             return errors
         design_effect = self.precision.covariance.diagonal().mean()
         return np.asarray(np.sqrt(errors**2 + design_effect * (gradients**2 @ leftover)))
 
     def named_curves(self, margin: int) -> tuple[Curve, ...]:
-        """One for each value of `baseline_by`. Steps may have more, for rows that enter late."""
-        strata = self.reading.strata
-        return self.model.margins[margin].curves[: 1 if strata is None else len(strata)]
+        """Return a curve for each value of `baseline_by`. Late entrants' steps are left out."""
+        return self.model.margins[margin].curves[: self.reading.n_baselines]
 
-    def check_regular(self, what: str) -> None:
-        """Tests expand the likelihood about its maximum, which must be one."""
-        if not self.estimate.converged or self.undetermined_terms.any():
-            raise DataError(
-                f"There is no {what} for a fit that has no finite maximum. Its summary says what "
-                "to change."
-            )
+    def refit(self, subspace: AffineSubspace) -> MarginEstimate:
+        if self.has_steps:
+            return solve_steps(self.link, subspace, self.units).estimate
+        model = replace(self.model, subspace=subspace)
+        found = climb(model, self.units, self.full, holds_dependence=self.estimate.holds_dependence)
+        if found.converged:
+            return found
+        return solve(model, self.units, rough_start(model, self.units))
+
+    def scores_along(self, directions: Floats) -> Iterator[Floats]:
+        return scores_along(self.model, self.units, self.full, directions)
+
+    def log_survival(self, margin: int, member: Member, times: Floats) -> Floats:
+        return chances.log_survival(self.estimate, margin, member, times)[0]
+
+    def log_survival_errors(self, margin: int, member: Member, times: Floats) -> Floats:
+        return self.errors(chances.log_survival(self.estimate, margin, member, times)[1])
+
+    def log_probability(
+        self, members: Sequence[Member], event: Rectangles, known: Rectangles
+    ) -> tuple[Floats, Floats]:
+        logs, gradients = chances.log_ratio(self.estimate, members, event, known)
+        return logs, self.errors(gradients)
+
+    def log_hazard(
+        self, members: Sequence[Member], place: int, times: Floats, known: Rectangles
+    ) -> Floats:
+        return chances.log_hazard(self.estimate, members, place, times, known)[0]
+
+    def log_hazard_errors(
+        self, members: Sequence[Member], place: int, times: Floats, known: Rectangles
+    ) -> Floats:
+        return self.errors(chances.log_hazard(self.estimate, members, place, times, known)[1])
+
+    def times_reaching(
+        self, members: Sequence[Member], place: int, known: Rectangles, logs: Floats
+    ) -> Floats:
+        return chances.times_reaching(self.estimate, members, place, known, logs)
+
+    def draw_times(self, members: Sequence[Member], random: np.random.Generator) -> Floats:
+        return chances.draw_times(self.estimate, members, random)
+
+    def follow_up(self, margin: int, strata: Ints, times: Floats) -> FollowUp:
+        curves = self.model.margin(margin).curves
+        starts = np.array([curve.origin for curve in curves])
+        ends = np.array([curve.latest for curve in curves])
+        has_ended = np.array([curve.is_after(np.array(curve.latest)) for curve in curves])
+        no_gap = np.zeros(len(strata), bool)
+        return FollowUp(starts[strata], ends[strata], has_ended[strata], no_gap)
+
+    def baseline_times(self, margin: int) -> tuple[Ints, Floats]:
+        curves = self.named_curves(margin)
+        if self.has_steps:
+            times = [it.ends[np.isfinite(it.ends)] for it in curves if isinstance(it, Steps)]
+        else:
+            limits = self.margin_sample(margin).event_limits()
+            times = [np.unique(quantiles(*limits, _SHOWN_SHARES))] * len(curves)
+        return np.repeat(np.arange(len(curves)), list(map(len, times))), np.concatenate(times)
 
 
 def with_errors(
     units: MarginSample, reading: Reading, estimate: MarginEstimate, kind: VcovKind
 ) -> tuple[Solved, Errors]:
-    model, directions = estimate.model, estimate.directions
-    basis, identity = directions.determined, np.eye(directions.determined.shape[1])
+    """Find the covariance of the estimate under the design, along its determined directions."""
+    model = estimate.model
+    directions = estimate.directions
+    basis = directions.determined
+    identity = np.eye(basis.shape[1])
     solved = Solved(units, reading, estimate, Precision(directions, identity))
-    by_term = solved.term_gradients @ basis
-    by_term[~(np.diag(solved.coefficients()[1]) > 0)] = 0
+    by_term = solved.varying_term_gradients() @ basis
     # Predictions take the degrees of freedom of the first baseline's middle.
-    span = model.margins[0].spans[0]
-    middle = basis[span][(span.stop - span.start) // 2 if model.has_steps else 0 :][:1]
+    span = next((it for it in model.margins[0].spans if it.stop > it.start), slice(0, 0))
+    picked = np.zeros((1, model.size))
+    picked[0, span][(span.stop - span.start) // 2 if model.has_steps else 0 :][:1] = 1
+    middle = picked @ basis
     bare = replace(units, design=units.design.unclustered())
     errors = likelihood_errors(
         units.design,
@@ -95,7 +159,10 @@ def with_errors(
     others = errors.other_degrees
     degrees = np.inf if others is None else min(others.tolist(), default=np.inf)
     is_survey = units.design.scheme.degrees is not None
-    precision = Precision(directions, errors.covariance, degrees, is_survey)
+    covariance: Basis = errors.covariance
+    if sparse.issparse(basis) and kind == "observed":
+        covariance = sparse.csr_array(covariance)
+    precision = Precision(directions, covariance, degrees, is_survey)
     return replace(solved, precision=precision), errors
 
 

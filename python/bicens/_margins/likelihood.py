@@ -12,6 +12,7 @@ from bicens._margins.model import MarginModel
 from bicens._margins.sample import MarginSample
 
 BLOCK_UNITS = 16_384
+_BLOCK_CELLS = 2_000_000
 
 
 def signed_parts(model: MarginModel, units: MarginSample) -> list[tuple[int, Located]]:
@@ -51,4 +52,12 @@ def scores(model: MarginModel, units: MarginSample, full: Floats) -> Basis:
 def scores_along(
     model: MarginModel, units: MarginSample, full: Floats, directions: Floats
 ) -> Iterator[Floats]:
-    return (np.asarray(scores(model, block, full) @ directions) for block in blocks(units))
+    """Yield the units' unweighted scores along the columns of `directions`, in dense blocks."""
+    height = max(_BLOCK_CELLS // max(directions.shape[1], 1), 1)
+    for block in blocks(units):
+        projected = scores(model, block, full) @ directions
+        if isinstance(projected, np.ndarray):
+            yield projected
+            continue
+        for start in range(0, len(block), height):
+            yield projected[start : start + height].toarray()

@@ -18,8 +18,7 @@ from bicens._durations.predictions import (
 from bicens._durations.rectangles import Rectangles
 from bicens._errors import DataError, warn
 from bicens._frames.tables import Data, as_frame, collect
-from bicens._margins.chances import draw_times, log_ratio, times_reaching, with_limits
-from bicens._margins.fitted import Solved
+from bicens._margins.fitted_model import FittedModel
 from bicens._margins.likelihood import BLOCK_UNITS
 from bicens._margins.new_rows import find_pairs, read_members
 from bicens._margins.sample import Member
@@ -36,7 +35,7 @@ _EARLY = 0.02
 class _Asked:
     """Some predictions: a unit for each, what is known of it, and its times or shares."""
 
-    solved: Solved
+    solved: FittedModel
     members: Sequence[Member]
     known: Rectangles
     at: Floats
@@ -46,46 +45,57 @@ class _Asked:
     reach: float
 
     def survival(self, times: Floats) -> tuple[Floats, Floats]:
-        """Its log, and the error of that."""
+        """Return the log of the predicted survival, and its standard error."""
         known = self.known
-        event = Rectangles(np.maximum(known.left, times), known.right)
-        over = (times >= known.right).any(axis=0)
-        event = Rectangles(np.where(over, known.left, event.left), known.right)
-        logs, errors = self._log_ratio(event, known)
-        return np.where(over, -np.inf, np.minimum(logs, 0)), errors
+        has_ended = (times >= known.right).any(axis=0)
+        left = np.where(has_ended, known.left, np.maximum(known.left, times))
+        logs, errors = self.solved.log_probability(
+            self.members, Rectangles(left, known.right), known
+        )
+        return np.where(has_ended, -np.inf, np.minimum(logs, 0)), _infinite_if_unknown(errors)
 
     def hazard(self, times: Floats) -> tuple[Floats, Floats]:
-        left, right = self.known.left[self.place], self.known.right[self.place]
-        inside = (times > np.maximum(left, 0)) & (times < right)
-        times = np.where(inside, times, 1.0)
-        event = with_limits(self.known, self.place, times, times)
-        at_risk = with_limits(self.known, self.place, times, np.where(inside, right, np.inf))
-        logs, errors = self._log_ratio(event, at_risk)
-        return np.where(inside, logs, np.nan), errors
+        """Return the log of the predicted hazard, and its standard error."""
+        times, at_risk = self._times_at_risk(times)
+        errors = self.solved.log_hazard_errors(self.members, self.place, times, self.known)
+        return self._log_hazard(times, at_risk), _infinite_if_unknown(errors)
 
     def quantile(self) -> list[Floats]:
-        """Its limits are the times at which the curve meets those of survival there."""
+        """Return the quantiles, their errors and their lower and upper limits.
+
+        The limits are the times at which the curve meets the limits of survival at the quantile.
+        """
 
         def reaching(logs: Floats) -> Floats:
-            return times_reaching(self.solved.estimate, self.members, self.place, self.known, logs)
+            return self.solved.times_reaching(self.members, self.place, self.known, logs)
 
         wanted = np.log1p(-self.at[self.place])
-        times, every = reaching(wanted), np.full(self.at.shape, -np.inf)
+        times = reaching(wanted)
+        every = np.full(self.at.shape, -np.inf)
         every[self.place] = np.where(np.isfinite(times), times, 1.0)
         logs, errors = self.survival(every)
         power = np.exp(self.reach * errors / -logs)
-        spread = errors / np.exp(self.hazard(every[self.place])[0])
+        spread = errors / np.exp(self._log_hazard(*self._times_at_risk(every[self.place])))
         columns = [times, spread, reaching(wanted / power), reaching(wanted * power)]
         return [np.where(np.isfinite(times), it, np.nan) for it in columns]
 
-    def _log_ratio(self, event: Rectangles, known: Rectangles) -> tuple[Floats, Floats]:
-        logs, gradients = log_ratio(self.solved.estimate, self.members, event, known)
-        errors = self.solved.errors(gradients)
-        return logs, np.where(np.isnan(errors), np.inf, errors)
+    def _times_at_risk(self, times: Floats) -> tuple[Floats, Bools]:
+        """Say which times lie within what is known, and put 1 in the place of the others."""
+        left = self.known.left[self.place]
+        at_risk = (times > np.maximum(left, 0)) & (times < self.known.right[self.place])
+        return np.where(at_risk, times, 1.0), at_risk
+
+    def _log_hazard(self, times: Floats, at_risk: Bools) -> Floats:
+        logs = self.solved.log_hazard(self.members, self.place, times, self.known)
+        return np.where(at_risk, logs, np.nan)
+
+
+def _infinite_if_unknown(errors: Floats) -> Floats:
+    return np.where(np.isnan(errors), np.inf, errors)
 
 
 def predict(
-    solved: Solved,
+    solved: FittedModel,
     data: Data,
     asked: dict[str, Any],
     given: Sequence[Any],
@@ -134,14 +144,37 @@ def predict(
     ]
     if of == "survival":
         is_open = (at > np.maximum(known.left, 0)).any(axis=0) & (at < known.right).all(axis=0)
-        if solved.model.has_steps and (count := int((is_open & np.isin(found[0], (0, 1))).sum())):
-            warn(
-                f"{count:,} of the predictions lie before the baseline's first step or after its "
-                "last, so each is 1 or 0 with no width. That overstates what is known: among n at "
-                "risk, a chance of up to 3/n can go unseen."
-            )
+        is_finite = ~np.isposinf(at).any(axis=0)
+        is_certain = np.isin(found[0], (0, 1)) | (found[1] == 0)
+        warn_of_no_width(solved, is_open & is_finite & is_certain)
         return survival_table(keys, found[0], found[1], usable, reach)
+    if of == "hazard":
+        warn_of_no_width(solved, (found[0] == 0) | ((found[1] == 0) & (found[0] > 0)))
+    else:
+        _warn_of_single_step(found[2] == found[3])
     return _table(keys, found, of, scale, reach, len(usable))
+
+
+def warn_of_no_width(solved: FittedModel, has_no_width: Bools) -> None:
+    """Warn of predictions that the fit takes as certain only because it saw no event there."""
+    if count := int(has_no_width.sum()):
+        where = "before the baseline's first step, between two, or after its last"
+        if not solved.has_steps:
+            where = "where the fitted baseline is flat, or has run to its limit"
+        warn(
+            f"{count:,} of the predictions lie {where}, so each is 1 or 0 with no width. That "
+            "overstates what is known: among n at risk, a chance of up to 3/n can go unseen."
+        )
+
+
+def _warn_of_single_step(has_no_width: Bools) -> None:
+    if count := int(has_no_width.sum()):
+        warn(
+            f"{count:,} of the quantiles have an interval of no width, because one step of the "
+            "baseline carries survival past both its limits. If the times are rounded or "
+            "bracketed, the quantile lies anywhere in the interval that ends there. Report "
+            "survival at the times on either side."
+        )
 
 
 def _check_shares(shares: Floats, right: Floats) -> None:
@@ -158,32 +191,42 @@ def _check_shares(shares: Floats, right: Floats) -> None:
 
 
 def _outside(
-    solved: Solved, strata: Sequence[Ints], times: Floats, known: Rectangles, of: Quantity
+    solved: FittedModel, strata: Sequence[Ints], times: Floats, known: Rectangles, of: Quantity
 ) -> Bools:
-    """Warns of times beyond what was seen. Marks those at which steps say nothing."""
-    unknown, unit = np.zeros(times.shape[1], bool), solved.reading.unit
+    """Warn of times outside the follow-up, and mark those of which steps say nothing."""
+    unknown = np.zeros(times.shape[1], bool)
+    unit = solved.reading.unit
     for place, codes in enumerate(strata):
-        curves = solved.model.margin(place).curves
-        facts = [(it.latest, it.origin, it.is_after(np.array(it.latest))) for it in curves]
-        latest, origin, has_ended = np.array(facts)[codes].T
+        followed = solved.follow_up(place, codes, times[place])
         reached = np.fmax(times[place], known.left[place])
-        late = (reached > latest * (1 + 1e-9)) & np.isfinite(reached)
-        if solved.model.has_steps:
-            unknown |= late & (has_ended == 0)
+        late = (reached > followed.end * (1 + 1e-9)) & np.isfinite(reached)
+        if solved.has_steps:
+            unknown |= late & ~followed.has_ended
         elif late.any():
             warn(
-                f"{late.sum():,} of the predictions lie beyond {latest[late][0]:.6g}{unit}, the "
-                "last time seen. They rest on the baseline's form alone, and their intervals do "
-                "not allow for that."
+                f"{late.sum():,} of the predictions lie beyond {followed.end[late][0]:.6g}{unit}, "
+                "the last time seen. They rest on the baseline's form alone, and their intervals "
+                "do not allow for that."
             )
-        early = (origin > _EARLY * latest) & (known.left[place] < origin) & (times[place] > 0)
+        starts_late = followed.start > _EARLY * followed.end
+        early = starts_late & (known.left[place] < followed.start) & (times[place] > 0)
         if of != "hazard" and early.any():
-            entry = origin[early][0]
-            warn(
-                f"No row was followed before {entry:.6g}{unit}, so these predictions are for those "
-                f"who outlasted that time. Say so with given=({float(entry)!r}, None), or later."
-            )
+            first = int(early.argmax())
+            _warn_of_entry(float(followed.start[first]), unit, bool(followed.follows_gap[first]))
     return unknown
+
+
+def _warn_of_entry(entry: float, unit: str, follows_gap: bool) -> None:
+    if follows_gap:
+        warn(
+            f"No row was followed for a while before {entry:.6g}{unit}, and these predictions take "
+            f"the hazard there as 0. Predict from that time on, with given=({entry!r}, None)."
+        )
+    else:
+        warn(
+            f"No row was followed before {entry:.6g}{unit}, so these predictions are for those "
+            f"who outlasted that time. Say so with given=({entry!r}, None), or later."
+        )
 
 
 def _table(
@@ -205,7 +248,9 @@ def _table(
     return pl.DataFrame(keys).hstack(pl.DataFrame(columns, nan_to_null=True))
 
 
-def simulate(solved: Solved, data: Data, seed: int | np.random.Generator | None) -> pl.DataFrame:
+def simulate(
+    solved: FittedModel, data: Data, seed: int | np.random.Generator | None
+) -> pl.DataFrame:
     if seed is not None and not isinstance(seed, np.random.Generator):
         check_count("seed", seed, minimum=0)
     frame, reading, random = collect(as_frame(data)), solved.reading, np.random.default_rng(seed)
@@ -218,7 +263,7 @@ def simulate(solved: Solved, data: Data, seed: int | np.random.Generator | None)
                 "member."
             )
         members, places = (members[0].take(pairs[0]), members[0].take(pairs[1])), pairs
-    times = draw_times(solved.estimate, members, random)
+    times = solved.draw_times(members, random)
     columns = np.full((len(reading.axes), len(usable)), np.nan)
     for member, (rows, drawn) in enumerate(zip(places, times, strict=True)):
         columns[member % len(columns), rows[rows >= 0]] = drawn[rows >= 0]

@@ -1,69 +1,98 @@
 """Likelihood ratio tests of the coefficients."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from bicens._arrays import Floats
 from bicens._errors import ConvergenceWarning, DataError, warn
+from bicens._inference.effective_size import EffectiveCounts
 from bicens._inference.hypothesis import HypothesisTest, chi_square_test
 from bicens._inference.null_distributions import weighted_chi_square_p_value
 from bicens._inference.restrictions import RestrictionsLike, parse_restrictions
 from bicens._inference.sandwich import sandwich, score_covariance
 from bicens._inference.whitening import whitener
-from bicens._margins.fitted import Solved
-from bicens._margins.likelihood import scores_along
-from bicens._margins.mle import MarginEstimate, climb, rough_start, solve
-from bicens._margins.steps import solve_steps
+from bicens._margins.fitted_model import FittedModel, Optimum
+from bicens._results.regression import degrees_of_test
+from bicens._sample.design import Design
 
 RATIO = "Likelihood ratio test"
+# A corrected ratio keeps its size under the χ² law if there are so many clusters, and at least the
+# second number of them bear on the terms tested. Otherwise it needs the F law, as Wald's test does.
+_MANY_CLUSTERS = 50
+_FEW_BEARING = 30
 
 
-def coefficient_test(solved: Solved, restrictions: RestrictionsLike) -> HypothesisTest:
-    model, units, reading = solved.model, solved.units, solved.reading
-    parsed = parse_restrictions(restrictions, reading.terms)
-    subspace = model.subspace.to_test(parsed, reading.to_user_units)
-    if model.has_steps:
-        null = solve_steps(model.link, subspace, units).estimate
-    else:
-        restricted = replace(model, subspace=subspace)
-        null = climb(
-            restricted, units, solved.full, holds_dependence=solved.estimate.holds_dependence
-        )
-        if not null.converged:
-            null = solve(restricted, units, rough_start(restricted, units))
-    statistic, df = (
-        twice_the_gain(null, solved.estimate),
-        model.subspace.dimension - subspace.dimension,
-    )
-    if units.design.is_simple:
+def coefficient_test(
+    solved: FittedModel, restrictions: RestrictionsLike, term_degrees: Floats | None
+) -> HypothesisTest:
+    """Test linear restrictions by a refit. `term_degrees` are those of each term's error."""
+    design = solved.units.design
+    parsed = parse_restrictions(restrictions, solved.reading.terms)
+    subspace = solved.subspace.to_test(parsed, solved.reading.to_user_units)
+    statistic = twice_the_gain(solved.refit(subspace), solved.estimate)
+    df = solved.subspace.dimension - subspace.dimension
+    if design.is_simple:
         return chi_square_test(statistic, df, parsed.text, RATIO)
-    if solved.undetermined_terms[parsed.matrix.any(axis=0)].any():
+    used = parsed.used
+    if solved.undetermined_terms[used].any():
         raise DataError(
             f"Under weights or clusters, the test of {parsed.text!r} needs those terms' errors, "
             "and one has none. The fit's summary says why."
         )
     directions = solved.estimate.directions.determined
     contrasts = parsed.matrix @ solved.term_gradients @ directions
-    scores = scores_along(model, units, solved.full, directions @ contrasts.T)
-    variance = score_covariance(scores, units.design)
-    return rao_scott(statistic, contrasts @ contrasts.T, variance, parsed.text, solved)
+    variance = score_covariance(solved.scores_along(directions @ contrasts.T), design)
+    is_survey = solved.precision.is_survey
+    degrees = np.inf
+    if is_survey or _has_few_clusters(design) or _rests_on_few(solved, directions @ contrasts.T):
+        degrees = degrees_of_test(term_degrees, used, df, is_survey=is_survey)
+    return rao_scott(statistic, contrasts @ contrasts.T, variance, parsed.text, solved, degrees)
+
+
+def _has_few_clusters(design: Design) -> bool:
+    return design.n_clusters is not None and design.n_clusters < _MANY_CLUSTERS
+
+
+def _rests_on_few(solved: FittedModel, moves: Floats) -> bool:
+    """Say whether the covariates and weights alone put a test's burden on few clusters or rows.
+
+    `moves` has a column for each contrast: how the full parameters follow when it is moved.
+    """
+    units = solved.units
+    shifts = np.zeros((len(units), moves.shape[1]))
+    for place, member in enumerate(units.members):
+        shifts += np.abs(member.covariates.T @ moves[solved.coefficients_of(place)])
+    counts = EffectiveCounts(moves.shape[1], units.design.n_clusters, realised=False)
+    counts.add(shifts, units.design)
+    # An infinite variance takes the rows of a cluster as alike, which gives the fewest.
+    return bool(counts.result(np.full(moves.shape[1], np.inf)).min() < _FEW_BEARING)
 
 
 def rao_scott(
-    statistic: float, naive: Floats, robust: Floats, null: str, solved: Solved
+    statistic: float,
+    naive: Floats,
+    robust: Floats,
+    null: str,
+    solved: FittedModel,
+    degrees: float | None = None,
 ) -> HypothesisTest:
-    """From the contrasts' covariance by the information, and under the design."""
+    """Correct a likelihood ratio for the design, as Rao and Scott (1984) do.
+
+    `naive` is the contrasts' covariance by the information, and `robust` that under the design,
+    which has `degrees` of freedom. Left out, those are the ones that predictions have, if few.
+    """
+    if degrees is None:
+        is_few = solved.precision.is_survey or _has_few_clusters(solved.units.design)
+        degrees = solved.precision.degrees if is_few else np.inf
     whitening = whitener(naive)
     identity = np.eye(len(whitening))
-    effects, degrees = sandwich(whitening, robust), solved.units.design.scheme.degrees
+    effects = sandwich(whitening, robust)
     p_value = weighted_chi_square_p_value(
         statistic, identity, effects, np.zeros_like(identity), identity, degrees
     )
     return HypothesisTest(statistic, len(identity), p_value, null, f"{RATIO} (Rao-Scott)")
 
 
-def twice_the_gain(null: MarginEstimate, alternative: MarginEstimate) -> float:
+def twice_the_gain(null: Optimum, alternative: Optimum) -> float:
     if not (null.converged and alternative.converged):
         warn(
             "A fit that the test needs did not converge, so its result cannot be trusted. "

@@ -17,7 +17,7 @@ from bicens._formulas.coding import Coding
 from bicens._formulas.parsing import Formula
 from bicens._frames.numbering import THE_DATA
 from bicens._frames.rows import Rows, drop_incomplete
-from bicens._frames.tables import Column, label
+from bicens._frames.tables import Column
 from bicens._margins.pairing import check_pair_designs, labels_of, pair_up
 from bicens._margins.sample import MarginSample, Member
 from bicens._results.fit import as_count
@@ -31,7 +31,7 @@ from bicens._times.scales import Scale
 
 PAIR, BASELINE_BY = "(pair)", "(baseline by)"
 # A Newton step costs the cube of these.
-MOST_COEFFICIENTS, MOST_BASELINES = 1000, 200
+MOST_COEFFICIENTS = 1000
 # Exact times that tie as often as they would on so few values are taken for rounded.
 _FEW_VALUES = 25
 
@@ -47,7 +47,9 @@ class MarginRequest(Request):
     """Both as the user gave them. Their values come among the `extras`."""
 
     def checked(self, time: Intervals) -> Intervals:
-        check_durations(time, zero_allowed=not self.is_smooth)
+        cox = option("baseline", "cox")
+        takes_zero = cox if self.pair is None and len(self.times) == 1 else f"icreg with {cox}"
+        check_durations(time, zero_allowed=not self.is_smooth, takes_zero=takes_zero)
         return time
 
     def amended(self, rows: Rows) -> tuple[Rows, list[pl.Series]]:
@@ -91,6 +93,11 @@ class Reading:
         return to_user_units(self.standardisers)
 
     @property
+    def n_baselines(self) -> int:
+        """Return how many baselines each margin has."""
+        return 1 if self.strata is None else len(self.strata)
+
+    @property
     def unit(self) -> str:
         """What follows a time in a message."""
         return " days" * (self.scale.dtype == pl.Duration)
@@ -110,7 +117,7 @@ def read_units(frame: pl.DataFrame, request: MarginRequest) -> tuple[MarginSampl
         has_row = _with_covariates(rows, formula, seen, AXES[place])
         left[place, ~has_row] = entry[place, ~has_row] = -np.inf
         right[place, ~has_row] = np.inf
-        _check_events(axes[place], right[place], codes, strata, request.baseline_by)
+        _check_events(axes[place], right[place])
         if request.is_smooth:
             _warn_of_rounding(axes[place], design.counts)
         where = "The terms" + f" of {AXES[place]!r}" * (len(axes) > 1)
@@ -120,7 +127,9 @@ def read_units(frame: pl.DataFrame, request: MarginRequest) -> tuple[MarginSampl
         members.append(Member(matrix, codes))
     kinds = _count_kinds(left, right, design.counts)
     limits = Rectangles(left, right, (axes[0].closed, axes[-1].closed))
-    units = MarginSample(tuple(members), limits, entry if (entry > 0).any() else None, design)
+    # An entry at 0 matters only beside events at 0, of which that row was not at risk.
+    enters_late = (entry > 0).any() or ((entry == 0).any() and (right == 0).any())
+    units = MarginSample(tuple(members), limits, entry if enters_late else None, design)
     positions = np.tile(rows.index, (len(axes), 1))
     if request.pair is not None:
         places = pair_up(labels_of(rows.frame[PAIR], request.pair), rows)
@@ -181,27 +190,14 @@ def _strata(rows: Rows, request: MarginRequest) -> tuple[pl.Series | None, Ints]
         return None, np.zeros(len(rows), np.int64)
     labels = labels_of(rows.frame[BASELINE_BY], request.baseline_by)
     strata = labels.unique().sort()
-    if len(strata) > MOST_BASELINES:
-        raise DataError(
-            f"Column {labels.name!r} has {len(strata):,} values, and {option('baseline_by')} takes "
-            f"at most {MOST_BASELINES}. Merge them; for families or pairs use {option('cluster')}."
-        )
     return strata, strata.search_sorted(labels).to_numpy().astype(np.int64)
 
 
-def _check_events(
-    axis: Intervals, right: Floats, codes: Ints, strata: pl.Series | None, column: Column | None
-) -> None:
-    events = np.bincount(codes, np.isfinite(right))
-    if not events.any():
+def _check_events(axis: Intervals, right: Floats) -> None:
+    if not np.isfinite(right).any():
         raise DataError(
             f"{name_columns(axis)}: every time is censored or missing, so nothing can be "
             "estimated. Check the limits or the event flags."
-        )
-    if strata is not None and column is not None and not events.all():
-        raise DataError(
-            f"No row whose {label(column)!r} is {strata[int(events.argmin())]!r} has an event, so "
-            "that baseline cannot be estimated. Merge it with another, or leave its rows out."
         )
 
 

@@ -10,7 +10,9 @@ import polars as pl
 from bicens._frames.tables import label
 from bicens._inference.hypothesis import HypothesisTest
 from bicens._margins.baselines import line_table
+from bicens._margins.cox.fitted import FittedCox
 from bicens._margins.fitted import Solved
+from bicens._margins.fitted_model import FittedModel
 from bicens._results.fit import as_count
 from bicens._results.summary import Summary, summarise
 
@@ -29,28 +31,34 @@ class Settings:
     constraints: str
 
 
-def criteria(solved: Solved, loglik: float, n_parameters: int) -> dict[str, float | None]:
-    """Under weights or clusters the likelihood is only a working one, and steps have no count."""
-    if not solved.units.design.is_simple or solved.model.has_steps:
+def criteria(solved: FittedModel, loglik: float, n_parameters: int) -> dict[str, float | None]:
+    """Return the AIC and BIC, where they have a meaning.
+
+    Under weights or clusters the likelihood is only a working one, and the steps of a full
+    likelihood have no count. The size of a partial likelihood is its events, as in R.
+    """
+    is_partial = isinstance(solved, FittedCox)
+    if not solved.units.design.is_simple or (solved.has_steps and not is_partial):
         return {"aic": None, "bic": None}
-    bic = np.log(solved.units.size) * n_parameters - 2 * loglik
+    size = solved.units.n_events if is_partial else solved.units.size
+    bic = np.log(size) * n_parameters - 2 * loglik
     return {"aic": 2 * (n_parameters - loglik), "bic": float(bic)}
 
 
 def glance(
-    solved: Solved, settings: Settings, converged: bool, own: Mapping[str, Any]
+    solved: FittedModel, settings: Settings, converged: bool, own: Mapping[str, Any]
 ) -> pl.DataFrame:
     reading, estimate, units = solved.reading, solved.estimate, solved.units
     row = {
         "n_obs": reading.n_obs,
         "n_dropped": reading.n_dropped,
-        "n_events": as_count((np.isfinite(units.limits.right) @ units.design.counts).sum()),
+        "n_events": as_count(units.n_events),
         "loglik": estimate.loglik,
-        **criteria(solved, estimate.loglik, solved.model.n_free),
-        "n_parameters": solved.model.n_free,
+        **criteria(solved, estimate.loglik, solved.n_parameters),
+        "n_parameters": solved.n_parameters,
         **own,
         "baseline": settings.baseline,
-        "link": solved.model.link,
+        "link": solved.link,
         "vcov": settings.errors,
         "n_iter": estimate.n_iter,
         "converged": converged,
@@ -61,21 +69,23 @@ def glance(
 
 def summary(
     title: str,
-    solved: Solved,
+    solved: FittedModel,
     settings: Settings,
     statistics: Mapping[str, Any],
     tables: Mapping[str, pl.DataFrame],
     notes: Sequence[str],
     checks: Mapping[str, HypothesisTest],
 ) -> Summary:
-    reading, link = solved.reading, solved.model.link
+    reading, link = solved.reading, solved.link
     shown = {caption: table for caption, table in tables.items() if table.height}
-    if settings.baseline == "linear" and len(solved.named_curves(0)) <= _MOST_LISTED:
+    is_line = settings.baseline == "linear"
+    if is_line and isinstance(solved, Solved) and reading.n_baselines <= _MOST_LISTED:
         where = ", with covariates at zero" * bool(reading.terms)
         shown[f"{_LINES[link].capitalize()} baseline{where}"] = line_table(solved)
     if dropped := reading.dropped:
         counts = ", ".join(f"{count:,} in {name!r}" for name, count in dropped.items())
         notes = [*notes, f"Rows left out for missing values: {reading.n_dropped:,} ({counts})."]
+    loglik = statistics["loglik"]
     facts = {
         "Rows": reading.n_obs,
         "Pairs": statistics.get("n_pairs"),
@@ -86,7 +96,7 @@ def summary(
         "Baseline": _baseline(solved, settings.baseline),
         "Constraints": settings.constraints or None,
         "Errors": settings.errors,
-        "Log-likelihood": statistics["loglik"],
+        "Partial log-likelihood" if isinstance(solved, FittedCox) else "Log-likelihood": loglik,
         "AIC": statistics["aic"],
         **{
             name: f"chi-square {it.statistic:.5g} on {it.df} df, p = {it.p_value:.2g}"
@@ -99,12 +109,17 @@ def summary(
     )
 
 
-def _baseline(solved: Solved, baseline: str) -> str:
-    model, reading = solved.model, solved.reading
-    sizes = sorted({curve.size for margin in model.margins for curve in margin.curves})
-    text = {
-        "linear": _LINES[model.link],
-        "spline": f"monotone spline in log time, df = {' or '.join(str(it - 1) for it in sizes)}",
-        "nonparametric": f"nonparametric, with {model.size - model.n_coefficients:,} steps",
-    }[baseline]
-    return text if reading.baseline_by is None else f"{text}, by {label(reading.baseline_by)}"
+def _baseline(solved: FittedModel, baseline: str) -> str:
+    """Describe the baselines in words."""
+    if isinstance(solved, FittedCox):
+        text = f"Cox, with {solved.ties.capitalize()}'s ties"
+    elif baseline == "linear":
+        text = _LINES[solved.link]
+    elif isinstance(solved, Solved) and baseline == "spline":
+        sizes = sorted({curve.size for margin in solved.model.margins for curve in margin.curves})
+        text = f"monotone spline in log time, df = {' or '.join(str(it - 1) for it in sizes)}"
+    else:
+        form = "Cox, by the full likelihood" if baseline == "cox" else "nonparametric"
+        text = f"{form}, with {len(solved.full) - len(solved.reading.terms):,} steps"
+    column = solved.reading.baseline_by
+    return text if column is None else f"{text}, by {label(column)}"

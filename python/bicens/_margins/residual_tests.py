@@ -1,4 +1,4 @@
-"""Tests of proportionality and of goodness of fit: residuals that should have mean zero."""
+"""Score tests of a full likelihood, on residuals that should have mean zero."""
 
 from typing import NamedTuple
 
@@ -12,12 +12,16 @@ from bicens._inference.hypothesis import HypothesisTest, chi_square_test, under_
 from bicens._inference.sandwich import score_covariance
 from bicens._inference.whitening import whitener
 from bicens._margins.fitted import Solved
+from bicens._margins.fitted_model import FittedModel
 from bicens._margins.indices import Located
 from bicens._margins.likelihood import blocks, scores_along, signed_parts
 from bicens._margins.model import BETWEEN, EXACT, Placed
 from bicens._margins.sample import MarginSample, quantiles
+from bicens._sample.design import Design
 
-_LEAST_EXPECTED, _EVENTS_FOR_A_CUT = 10, 40
+# A cell is tested if it expects so many events.
+LEAST_EXPECTED = 10
+_EVENTS_FOR_A_CUT = 40
 # A residual of which estimation leaves less than this share is mostly second-order noise.
 _LEAST_LEFT = 0.02
 
@@ -29,36 +33,41 @@ class _Residuals(NamedTuple):
     """Parameters × moments: how fast their weighted sums fall with the parameters."""
 
 
-def proportionality_test(solved: Solved) -> HypothesisTest:
-    """A score test for effects that change with the logistic function of the baseline s(t)."""
-    model = solved.model
-    if not model.subspace.dimension:
-        raise DataError("The fit has no free coefficient whose proportionality could be tested.")
-    solved.check_regular("test of proportionality")
-    parts = [_drifts(solved, block) for block in blocks(solved.units)]
-    null = "the covariates' effects do not change with time"
-    return _moment_test(solved, parts, null, "Score test for effects that drift with time")
+def added_terms_test(
+    solved: Solved, covariates: list[Floats], null: str, method: str, *, drift: bool
+) -> HypothesisTest:
+    """Test further covariates, which are terms × units for each member.
+
+    With `drift`, each is multiplied by the logistic function of the baseline s(t).
+    """
+    parts = []
+    stop = 0
+    for block in blocks(solved.units):
+        span = slice(stop, stop := stop + len(block))
+        parts.append(_added_scores(solved, block, [it[:, span].T for it in covariates], drift))
+    return _moment_test(solved, parts, null, method)
 
 
-def _drifts(solved: Solved, units: MarginSample) -> _Residuals:
-    model, full, weights = solved.model, solved.full, units.design.weights
-    basis = model.subspace.basis
-    residuals, cross = (
-        np.zeros((len(units), basis.shape[1])),
-        np.zeros((model.size, basis.shape[1])),
-    )
-    for sign, located in signed_parts(model, units):
-        terms = located.terms(full)
-        for place, (member, placed) in enumerate(
-            zip(units.members, located.placed(full), strict=True)
-        ):
-            at, own = model.margin(place).coefficients, slice(2 * place, 2 * place + 2)
-            level, rise = sign * _drift(placed, full[at] @ member.covariates)
-            covariates = member.covariates.T @ basis[at]
+def _added_scores(
+    solved: Solved, units: MarginSample, covariates: list[Floats], drift: bool
+) -> _Residuals:
+    """Return the units' scores in further covariates, which are units × terms for each member."""
+    weights = units.design.weights
+    n_terms = covariates[0].shape[1]
+    residuals = np.zeros((len(units), n_terms))
+    cross = np.zeros((solved.model.size, n_terms))
+    for sign, located in signed_parts(solved.model, units):
+        terms = located.terms(solved.full)
+        for place, placed in enumerate(located.placed(solved.full)):
+            level, rise = sign * np.array([[1.0], [0.0]])
+            if drift:
+                coefficients = solved.full[solved.coefficients_of(place)]
+                level, rise = sign * _drift(placed, coefficients @ units.members[place].covariates)
+            own = slice(2 * place, 2 * place + 2)
             on_level, on_rise = terms.gradients[own]
-            residuals += (on_level * level + on_rise * rise)[:, None] * covariates
+            residuals += (on_level * level + on_rise * rise)[:, None] * covariates[place]
             bends = [a * level + b * rise for a, b in zip(*terms.hessians[own], strict=True)]
-            cross -= located.combine(bends).T @ (weights[:, None] * covariates)
+            cross -= located.combine(bends).T @ (weights[:, None] * covariates[place])
     return _Residuals(residuals, cross)
 
 
@@ -70,28 +79,29 @@ def _drift(placed: Placed, shift: Floats) -> Floats:
     return np.array([start, np.where(kinds == EXACT, start * (1 - start) * rises, across)])
 
 
-def goodness_of_fit(solved: Solved) -> HypothesisTest:
+def goodness_of_fit(solved: Solved, null: str, method: str) -> HypothesisTest:
     """A unit's residual in a cell is the cell's chance given what was seen, less that beforehand.
 
     Whatever the inspection times, these have mean zero under the model. The cells of a pair are
     in the plane; those of a single time are crossed with thirds of the linear predictor.
     """
-    solved.check_regular("test of fit")
-    units, is_single = solved.units, len(solved.units.members) == 1
-    edges = [_edges(solved, place) for place in range(len(units.members))]
-    thirds = _risk_cuts(solved) if is_single else np.empty(0)
-    found = [_cells(solved, block, edges, thirds) for block in blocks(units)]
-    common = sum(it[1] for it in found) * units.per_weight >= _LEAST_EXPECTED
+    units = solved.units
+    edges = [period_edges(solved, place) for place in range(len(units.members))]
+    groups = risk_groups(solved) if len(units.members) == 1 else np.ones((len(units), 1))
+    found = []
+    stop = 0
+    for block in blocks(units):
+        found.append(_cells(solved, block, edges, groups[stop : (stop := stop + len(block))]))
+    common = sum(it[1] for it in found) * units.per_weight >= LEAST_EXPECTED
     parts = [_Residuals(it.residuals[:, common], it.cross[:, common]) for it, _ in found]
-    null = f"the model gives the {'' if is_single else 'joint '}distribution of the time"
-    return _moment_test(
-        solved, parts, null + "s" * (not is_single), "Chi-square test on cell residuals"
-    )
+    return _moment_test(solved, parts, null, method)
 
 
-def _edges(solved: Solved, place: int) -> Floats:
-    units, n_margins = solved.units, len(solved.model.margins)
-    times = units.pooled(list(range(place % n_margins, len(units.members), n_margins)))
+def period_edges(fitted: FittedModel, place: int) -> Floats:
+    """Return the times, from −∞ to ∞, that cut one member's time into a few periods with events."""
+    units = fitted.units
+    n_margins = len(fitted.reading.codings)
+    times = fitted.margin_sample(place % n_margins)
     events = times.design.weights @ np.isfinite(times.limits.right[0]) * units.per_weight
     ended = events / (times.size * units.per_weight)
     count = int(np.clip(events / _EVENTS_FOR_A_CUT, 1, 3 if n_margins == 1 else 2))
@@ -102,31 +112,28 @@ def _edges(solved: Solved, place: int) -> Floats:
     return np.unique(np.append(quantiles(*times.event_limits(), shares), [-np.inf, np.inf]))
 
 
-def _risks(solved: Solved, units: MarginSample) -> Floats:
+def risk_groups(fitted: FittedModel) -> Floats:
+    """Return indicators of the thirds of a single time's linear predictor, as units × groups."""
+    weights = fitted.units.design.weights
     # Rounded, so that equal covariates fall on the same side of a cut.
-    coefficients = solved.full[solved.model.margins[0].coefficients]
-    risks: Floats = np.round(coefficients @ units.members[0].covariates, 9)
-    return risks
-
-
-def _risk_cuts(solved: Solved) -> Floats:
-    risks, weights = _risks(solved, solved.units), solved.units.design.weights
+    risks = np.round(fitted.full[fitted.coefficients_of(0)] @ fitted.units.members[0].covariates, 9)
     order = np.argsort(risks)
     cuts = quantiles(risks[order], np.cumsum(weights[order]) / weights.sum(), np.array([1, 2]) / 3)
-    return np.unique(cuts.clip(max=risks[risks < risks.max()].max(initial=risks.min())))
+    cuts = np.unique(cuts.clip(max=risks[risks < risks.max()].max(initial=risks.min())))
+    return np.eye(len(cuts) + 1)[np.searchsorted(cuts, risks)]
 
 
 def _cells(
-    solved: Solved, units: MarginSample, edges: list[Floats], thirds: Floats
+    solved: Solved, units: MarginSample, edges: list[Floats], groups: Floats
 ) -> tuple[_Residuals, Floats]:
-    """With the weight that each cell is expected to hold."""
-    groups = np.eye(len(thirds) + 1)[np.searchsorted(thirds, _risks(solved, units))]
+    """Return the cells' residuals, and the weight that each cell is expected to hold."""
     weighted = units.design.weights[:, None] * groups
     (seen, seen_slopes), (prior, prior_slopes) = (
         _shares(solved, units, it, edges, weighted) for it in (units.limits, units.possible)
     )
     residuals = ((seen - prior)[:, :, None] * groups).transpose(1, 0, 2).reshape(len(units), -1)
-    cross = (prior_slopes - seen_slopes).transpose(1, 0, 2).reshape(solved.model.size, -1)
+    cross = (prior_slopes - seen_slopes).transpose(1, 0, 2)
+    cross = cross.reshape(solved.model.size, residuals.shape[1])
     return _Residuals(residuals, cross), (prior @ weighted).ravel()
 
 
@@ -180,12 +187,23 @@ def _moment_test(solved: Solved, parts: list[_Residuals], null: str, method: str
     residuals = np.concatenate(
         [it.residuals @ whitening - by for it, by in zip(parts, estimated, strict=True)]
     )
-    left, axes = np.linalg.eigh(score_covariance([residuals], independent))
-    residuals = residuals @ axes[:, left > _LEAST_LEFT]
-    if not residuals.shape[1]:
+    axes = testable_axes(score_covariance([residuals], independent))
+    return sandwich_test(residuals @ axes, design, null, method)
+
+
+def testable_axes(variance_left: Floats) -> Floats:
+    """Return the combinations of whitened scores of which estimation leaves enough to test."""
+    shares, axes = np.linalg.eigh(variance_left)
+    if not (shares > _LEAST_LEFT).any():
         raise DataError(
             "The model has as many parameters as the data can check, so there is nothing to test."
         )
+    kept: Floats = axes[:, shares > _LEAST_LEFT]
+    return kept
+
+
+def sandwich_test(residuals: Floats, design: Design, null: str, method: str) -> HypothesisTest:
+    """Test that the residuals (units × moments) have mean zero, by their design's covariance."""
     distance = whitener(score_covariance([residuals], design)) @ (design.weights @ residuals)
     test = chi_square_test(float(distance @ distance), len(distance), null, method)
     return under_design(test, design.scheme.degrees, residuals.shape[1])

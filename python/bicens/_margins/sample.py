@@ -37,6 +37,11 @@ class MarginSample:
         return float(self.design.weights.sum())
 
     @property
+    def n_events(self) -> float:
+        """Return how many times are known to have ended, with frequency weights as repeats."""
+        return float((np.isfinite(self.limits.right) @ self.design.counts).sum())
+
+    @property
     def per_weight(self) -> float:
         """How many independent units a unit of weight is worth: 1 for frequency weights."""
         return self.size / float(self.design.squares.sum())
@@ -68,6 +73,11 @@ class MarginSample:
 
     def pooled(self, places: list[int]) -> "MarginSample":
         """Some of the members, one after the other, as single times."""
+        if len(self.members) == 1:
+            plain = Design(self.design.counts, self.design.sampling_weights)
+            return MarginSample(
+                self.members, Rectangles(self.limits.left, self.limits.right), self.entry, plain
+            )
         members = [self.members[place] for place in places]
         member = Member(
             np.hstack([it.covariates for it in members]), np.hstack([it.strata for it in members])

@@ -18,7 +18,10 @@ from bicens._errors import DataError, listing, warn
 from bicens._frames.tables import Data
 from bicens._inference.design_variance import total_variances
 from bicens._margins.added_columns import AddedColumns
+from bicens._margins.cox.fitted import FittedCox
+from bicens._margins.cox.shifts import CoxShifts
 from bicens._margins.fitted import Solved
+from bicens._margins.fitted_model import FittedModel
 from bicens._margins.shifts import Shifts
 from bicens._runtime.blas import bounded_blas
 from bicens._runtime.progress import Progress
@@ -31,7 +34,7 @@ _COLLINEAR, _MOSTLY_MISSING, _SMALL = 1e-9, 0.2, 1e-3
 
 
 def score_tests(
-    solved: Solved, data: Data | NDArray[Any], columns: Sequence[Any] | None
+    solved: FittedModel, data: Data | NDArray[Any], columns: Sequence[Any] | None
 ) -> pl.DataFrame:
     solved.check_regular("scan")
     added, design = AddedColumns(data, columns, solved.reading.n_rows), solved.units.design
@@ -80,12 +83,19 @@ def _check_values(names: pl.Series, means: Floats, lacking: Floats) -> None:
         )
 
 
+def _shifts_of(fitted: FittedModel) -> Shifts | CoxShifts:
+    if isinstance(fitted, FittedCox):
+        return CoxShifts(fitted)
+    assert isinstance(fitted, Solved)
+    return Shifts(fitted)
+
+
 class _Scanner:
     """The weighted derivatives in a shift, laid out by the rows of the table."""
 
-    def __init__(self, solved: Solved) -> None:
+    def __init__(self, solved: FittedModel) -> None:
         units, positions = solved.units, solved.reading.positions
-        self._shifts = shifts = Shifts(solved)
+        self._shifts = shifts = _shifts_of(solved)
         self._design, self._is_simple = units.design, units.design.is_simple
         self._per_weight, self._rows = units.per_weight, positions.clip(0)
         self._directions, weights = solved.estimate.directions.determined, units.design.weights
@@ -110,6 +120,8 @@ class _Scanner:
         powers = block * block
         own, spread = self._bend @ powers, np.sqrt(self._shares @ powers)
         information = own - (explained * explained).sum(axis=0)
+        if isinstance(self._shifts, CoxShifts):
+            information -= self._shifts.taken_by_risk_sets(block.take(self._rows, axis=0))
         if self._mixed is not None:
             products = block.take(self._rows[0], axis=0)
             products *= block.take(self._rows[1], axis=0)
@@ -120,14 +132,16 @@ class _Scanner:
         events = information * own / (self._bend @ np.square(powers, out=powers)) * self._per_weight
         variance, refined = information, np.full(len(score), np.nan)
         if not self._is_simple:
-            slopes = zip(self._shifts.slopes, self._rows, strict=True)
-            residuals = sum(it[:, None] * block.take(rows, axis=0) for it, rows in slopes)
-            residuals = residuals - self._shifts.scores @ (self._directions @ explained)
+            changes = self._directions @ explained
+            residuals = self._shifts.residuals(block.take(self._rows, axis=0), changes)
             variance = np.where(varies, total_variances(self._design, residuals), np.nan)
         elif (at := np.flatnonzero((events < RARE_EVENTS) & (score**2 > _REFINED * variance))).size:
             unit = spread[at]
             refined[at] = self._shifts.likelihood_ratios(
-                block[:, at][self._rows] / unit, score[at] / unit, information[at] / unit**2
+                block[:, at][self._rows] / unit,
+                self._directions @ explained[:, at] / unit,
+                score[at] / unit,
+                information[at] / unit**2,
             )
         return [means, lacking, score, information, variance, events, refined]
 

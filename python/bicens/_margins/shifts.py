@@ -37,7 +37,14 @@ class Shifts:
         # As units × parameters: the scores, and each member's shift against the parameters.
         self.scores, *self.crosses = (sum(it[1:], it[0]) for it in zip(*parts, strict=True))
 
-    def likelihood_ratios(self, values: Floats, score: Floats, information: Floats) -> Floats:
+    def residuals(self, values: Floats, changes: Floats) -> Floats:
+        """Return the units' scores in each column, less those along the parameters' `changes`."""
+        residuals: Floats = np.einsum("mu,muc->uc", self.slopes, values) - self.scores @ changes
+        return residuals
+
+    def likelihood_ratios(
+        self, values: Floats, changes: Floats, score: Floats, information: Floats
+    ) -> Floats:
         """Nearly those of refits: the carriers' terms are exact, and the others' quadratic.
 
         `values` are standardised, as members × units × columns.

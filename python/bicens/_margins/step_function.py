@@ -41,7 +41,8 @@ class Steps:
 
     def slope(self, times: Floats) -> Sparse:
         """Steps have none, so it is that of a chord in log time, over the steps nearby."""
-        steps, reach = np.searchsorted(self.ends, times, "right") - 1, int(self.size**0.7 / 2) + 1
+        steps = np.searchsorted(self.ends, times, "right") - 1
+        reach = smoothing_reach(np.array(self.size))
         first, last = (steps - reach).clip(0), (steps + reach).clip(max=self.size - 1)
         middles = (self.ends[:-1] + self.starts[1:]) / 2
         with np.errstate(all="ignore"):
@@ -54,3 +55,8 @@ class Steps:
     def _picking(self, steps: Ints, values: Floats) -> Sparse:
         shape = (len(steps), self.size)
         return sparse.csr_array((values, steps, np.arange(len(steps) + 1)), shape=shape)
+
+
+def smoothing_reach(n_steps: Ints) -> Ints:
+    """Return over how many steps on each side of a time its hazard is smoothed."""
+    return (n_steps**0.7 / 2).astype(np.int64) + 1

@@ -8,24 +8,21 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logit, ndtri_exp
+from scipy.special import ndtri_exp
 
 from bicens import _core
 from bicens._arrays import Bools, Floats, Ints
-from bicens._durations.precision import FLAT, Directions
 from bicens._durations.rectangles import Rectangles
 from bicens._errors import DataError
 from bicens._inference.restrictions import AffineSubspace
-from bicens._inference.whitening import whitener
+from bicens._margins.flat_steps import postpone_flat_steps
 from bicens._margins.mle import MAX_ITER, MarginEstimate
 from bicens._margins.model import Link, MarginModel
 from bicens._margins.sample import MarginSample, Member
+from bicens._margins.step_errors import StepCurvature, step_directions
 from bicens._margins.step_function import Steps
 from bicens._runtime.native import core
 from bicens._runtime.options import option
-
-# The errors of so many steps are exact, and those of the steps between are interpolated.
-_FEWEST_ANCHORS, _MOST_ANCHORS, _MOST_CELLS, _FEWEST_IN_CURVE = 32, 256, 4_000_000, 8
 
 
 def half_open(limits: Rectangles) -> Rectangles:
@@ -46,6 +43,17 @@ class _Chain(NamedTuple):
     atoms: Steps
     rows: Ints
     places: Ints
+
+
+class _Climb(NamedTuple):
+    """Where the Rust solver stopped."""
+
+    levels: Floats
+    coefficients: Floats
+    loglik: float
+    converged: bool
+    n_iter: int
+    curvature: StepCurvature
 
 
 @dataclass(frozen=True)
@@ -72,17 +80,28 @@ def solve_steps(
         places[:, chain.rows], codes[chain.rows] = chain.places + firsts[code], code
     free = np.ascontiguousarray(member.covariates.T @ subspace.basis)
     rows = [np.ascontiguousarray(weights), subspace.offset @ member.covariates, free.ravel()]
-    start = (np.concatenate(starts), np.zeros(subspace.dimension))
-    with core() as runner:
-        solved = _core.fit_steps(link, list(places), rows, start, max_iter, runner)
-    levels, coefficients, loglik, converged, n_iter, curvature = solved
+    limits = list(places)
+
+    def climb(levels: Floats, coefficients: Floats, max_iter: int) -> _Climb:
+        with core() as runner:
+            found = _core.fit_steps(link, limits, rows, (levels, coefficients), max_iter, runner)
+        return _Climb(*found[:-1], StepCurvature(*found[-1]))
+
+    top = climb(np.concatenate(starts), np.zeros(subspace.dimension), max_iter)
+    while top.converged and units.entry is not None:
+        curvatures = top.curvature.diagonal
+        moved = postpone_flat_steps(link, top.levels, places[0], places[1], curvatures)
+        if moved is None:
+            break
+        top = top._replace(levels=moved, curvature=climb(moved, top.coefficients, 0).curvature)
+    levels, coefficients, loglik, converged, n_iter, curvature = top
     curves, full = [], [subspace.offset + subspace.basis @ coefficients]
     for chain, own in zip(chains, np.split(levels, firsts[1:-1]), strict=True):
         atoms, rises = chain.atoms, own[1:] > own[:-1]
         curves.append(replace(atoms, starts=atoms.starts[rises], ends=atoms.ends[rises]))
         full.append(own[1:][rises][:-1])
     model = replace(MarginModel.of(link, [len(subspace.offset)], [curves]), subspace=subspace)
-    directions, leftover = _directions(model, curvature, units)
+    directions, leftover = step_directions(model, curvature, units)
     return StepFit(
         MarginEstimate(
             model, np.concatenate(full), loglik, converged, n_iter, directions, leftover
@@ -158,61 +177,3 @@ def _start(link: Link, chain: _Chain, weights: Floats) -> Floats:
         "probit": -ndtri_exp(-hazards),
     }[link]
     return np.concatenate([[-np.inf], levels, [np.inf]])
-
-
-def _directions(
-    model: MarginModel, curvature: tuple[Floats, ...], units: MarginSample
-) -> tuple[Directions, Floats | None]:
-    """The coefficients along their profile likelihood, and then the anchors with those held.
-
-    The profile's curvature is what is left of the coefficients' own once the steps have adjusted.
-    """
-    (diagonal, edges, cross, block), basis = curvature, model.subspace.basis
-    anchors, width = _anchors(model, units.design.n_clusters or 0), basis.shape[1]
-    targets = np.zeros((width + len(anchors), len(diagonal)))
-    targets[:width] = cross.reshape(len(diagonal), width).T
-    targets[width + np.arange(len(anchors)), anchors] = 1
-    with core() as runner:
-        solved = _core.solve_steps(diagonal, edges, targets.ravel(), runner).reshape(targets.shape)
-    if not np.isfinite(solved).all() or not np.isfinite(block).all():
-        return Directions(np.zeros((model.size, 0)), np.ones((model.size, 1))), None
-    adjusting, responses = solved[:width].T, solved[width:].T
-    values, vectors = np.linalg.eigh(block.reshape(width, width) - targets[:width] @ adjusting)
-    profile, kept = np.vstack([basis, -adjusting]) @ vectors, values > FLAT * units.size
-    held = np.pad(responses @ whitener(responses[anchors]).T, ((len(basis), 0), (0, 0)))
-    determined = np.hstack([profile[:, kept] / np.sqrt(values[kept]), held])
-    return Directions(determined, profile[:, ~kept]), _leftover(model, held, anchors)
-
-
-def _leftover(model: MarginModel, held: Floats, anchors: Ints) -> Floats | None:
-    """What the steps between anchors lack of a variance that changes smoothly with their rank."""
-    (margin,) = model.margins
-    if len(anchors) == model.size - margin.start:
-        return None
-    explained, leftover = np.einsum("ij,ij->i", held, held), np.zeros(model.size)
-    for span in margin.spans:
-        own = anchors[(span.start <= anchors + margin.start) & (anchors + margin.start < span.stop)]
-        own, variances = own + margin.start - span.start, explained[span]
-        if len(own):
-            ranks = logit(np.linspace(0, 1, len(variances) + 2)[1:-1])
-            smooth = np.exp(np.interp(ranks, ranks[own], np.log(variances[own] + 1e-300)))
-            leftover[span] = np.maximum(smooth - variances, 0)
-    return leftover
-
-
-def _anchors(model: MarginModel, n_clusters: int) -> Ints:
-    """They lie closest at each curve's ends, where the errors change fastest."""
-    (margin,), total = model.margins, max(model.size - model.n_coefficients, 1)
-    # Each anchor takes a number for every step, and for a while one for every cluster.
-    share = (
-        np.clip(_MOST_CELLS // max(total, n_clusters // 8), _FEWEST_ANCHORS, _MOST_ANCHORS) / total
-    )
-    anchors = []
-    for curve, span in zip(margin.curves, margin.spans, strict=True):
-        steps, count = np.arange(curve.size), max(round(share * curve.size), _FEWEST_IN_CURVE)
-        if count < curve.size:
-            places = np.sin(np.linspace(0, np.pi / 2, count)) ** 2
-            places = places**1.5 / (places**1.5 + (1 - places) ** 1.5)
-            steps = np.unique(np.rint(places * (curve.size - 1)).astype(np.int64))
-        anchors.append(steps + span.start - margin.start)
-    return np.concatenate(anchors)

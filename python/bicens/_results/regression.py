@@ -128,7 +128,7 @@ class RegressionFit(Fit):
         if seed is not None:
             check_count("seed", seed, minimum=0)
         parsed = parse_restrictions(restrictions, self._terms)
-        used = parsed.matrix.any(axis=0)
+        used = parsed.used
         errors = self._errors()
         if (unknown := used & np.isnan(errors)).any():
             raise DataError(
@@ -159,9 +159,8 @@ class RegressionFit(Fit):
             return wild_test(
                 test, kept.scheme, kept.clusters, parsed.matrix, distance, n_boot, seed
             )
-        degrees = np.inf if self._degrees is None else self._degrees[used].min()
-        is_few = self._is_survey or degrees < MANY_DEGREES * len(matrix)
-        return hotelling(test, degrees) if is_few else test
+        degrees = degrees_of_test(self._degrees, used, len(matrix), is_survey=self._is_survey)
+        return hotelling(test, degrees) if np.isfinite(degrees) else test
 
     def combine(
         self, function: Callable[[Mapping[str, float]], Any], level: float = 0.95
@@ -287,6 +286,17 @@ def student_quantiles(level: float, degrees: Floats, is_survey: bool = False) ->
     distinct, position = np.unique(degrees[few], return_inverse=True)
     reach[few] = stdtrit(distinct, (1 + level) / 2)[position]
     return reach
+
+
+def degrees_of_test(
+    term_degrees: Floats | None, used: Bools, n_restrictions: int, *, is_survey: bool
+) -> float:
+    """Return the degrees of freedom of a test's covariance: the fewest of the terms that it uses.
+
+    They are infinite where there are enough for the large-sample law, except in a survey.
+    """
+    degrees = np.inf if term_degrees is None else float(term_degrees[used].min())
+    return degrees if is_survey or degrees < MANY_DEGREES * n_restrictions else np.inf
 
 
 def _use_student(degrees: Floats, is_survey: bool) -> Bools:

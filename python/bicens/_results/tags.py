@@ -71,6 +71,8 @@ PLACES = {
     "margin estimate": "_margins.mle.MarginEstimate",
     "margin reading": "_margins.reading.Reading",
     "margin solved": "_margins.fitted.Solved",
+    "cox estimate": "_margins.cox.likelihood.CoxEstimate",
+    "cox fitted": "_margins.cox.fitted.FittedCox",
     "margin settings": "_margins.report.Settings",
     "icreg fit": "_icreg.fit.IcregFit",
     "copula fit": "_copula.fit.CopulaFit",

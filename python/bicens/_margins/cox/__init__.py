@@ -1,0 +1,1 @@
+"""Cox's regression by the partial likelihood, for times that are exact or right-censored."""
