@@ -8,7 +8,8 @@ import bicens as bc
 
 def test_two_values_in_two_groups_give_the_exact_likelihood_ratio_test():
     data = {"g": [0, 0, 1, 1], "t": [1, 2, 1, 2], "n": [8, 3, 4, 9]}
-    test = bc.compare_groups(data, bc.Exact("t"), by="g", weights="n", n_permutations=3999, seed=0)
+    asked = {"method": "likelihood", "weights": "n", "n_permutations": 3999, "seed": 0}
+    test = bc.compare_groups(data, bc.Exact("t"), by="g", **asked)
 
     def ratio(k):
         table = [[k, 11 - k], [12 - k, 1 + k]]
@@ -21,11 +22,12 @@ def test_two_values_in_two_groups_give_the_exact_likelihood_ratio_test():
     assert test.p_value == pytest.approx(exact, abs=0.015)
 
 
-def test_it_holds_its_size_and_finds_a_shift():
+def test_the_likelihood_ratio_holds_its_size_and_finds_a_shift():
     def p_value(seed, shift):
         data = bc.simulate.survey(90, seed).with_columns(g=pl.int_range(90) % 3)
         data = data.with_columns(pl.col("l1", "r1", "l2", "r2") + shift * pl.col("g"))
-        return bc.compare_groups(data, ("l1", "r1"), by="g", n_permutations=19, seed=seed).p_value
+        asked = {"method": "likelihood", "n_permutations": 19, "seed": seed}
+        return bc.compare_groups(data, ("l1", "r1"), by="g", **asked).p_value
 
     assert np.mean([p_value(seed, 0) for seed in range(100)]) == pytest.approx(0.525, abs=0.09)
     assert p_value(0, 15) == 0.05
@@ -60,7 +62,7 @@ def test_the_likelihood_ratio_sends_delayed_entry_to_the_log_rank_test():
     time = bc.Exact("t", entry="entry")
     with pytest.raises(bc.DataError, match="method='logrank'"):
         bc.compare_groups(data, time, by="g", method="likelihood")
-    assert bc.compare_groups(data, time, by="g").method.startswith("Log-rank")
+    assert bc.compare_groups(data, time, by="g").method.startswith("Mantel–Cox")
 
 
 def test_a_group_without_weight_is_refused():

@@ -1,32 +1,44 @@
 """The public function `compare_groups`, and its choice of a test."""
 
+from dataclasses import replace
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
 from bicens._curves.resampling import resolve_seed
 from bicens._errors import DataError, warn
-from bicens._frames.tables import Column, Data, as_frame
+from bicens._frames.tables import Column, Data, as_frame, label
 from bicens._inference.hypothesis import HypothesisTest
+from bicens._npmle.censoring_check import censoring_p_value
 from bicens._npmle.design_test import design_test
+from bicens._npmle.group_reading import Compared, read_compared
 from bicens._npmle.group_rows import LabelledRows
-from bicens._npmle.permutations import DEFAULT_PERMUTATIONS, group_sizes, likelihood_ratio_test
+from bicens._npmle.likelihood_ratio import likelihood_ratio_test
+from bicens._npmle.mantel_cox import default_permutations, mantel_cox_test
+from bicens._npmle.permutations import DEFAULT_PERMUTATIONS
 from bicens._npmle.request import request_for
+from bicens._npmle.risk_sets import is_right_censored
 from bicens._npmle.score_test import score_test
 from bicens._npmle.scores import Kind
 from bicens._runtime.blas import bounding_blas
 from bicens._runtime.options import check_choice, check_count, option
 from bicens._sample.keys import By
-from bicens._sample.observations import read_together
+from bicens._sample.reading import Request
 from bicens._sample.replicates import Replicates, ReplicateScale
 from bicens._sample.roster import Clustering
 from bicens._sample.weights import WeightChoice
+from bicens._times.intervals import Intervals
 from bicens._times.kinds import TimeLike
 
-Method: TypeAlias = Literal["auto", "logrank", "wilcoxon", "likelihood"]
+Method: TypeAlias = Literal["auto", "mantel-cox", "logrank", "wilcoxon", "likelihood"]
 
 # A coarse axis has at most this many distinct limits, and this many observations for each.
 _MOST_LIMITS, _OBSERVATIONS_FOR_EACH = 100, 2.5
+# Levels for the test of equal censoring. "auto" leaves the likelihood ratio on mere doubt, since
+# the score test is valid either way. A warning needs more.
+_DOUBTFUL, _PLAIN = 0.02, 0.002
+# Strata are few while their number is below this share of the root of the number of units.
+_FEW_STRATA = 0.25
 
 
 @bounding_blas
@@ -34,6 +46,7 @@ def compare_groups(
     data: Data,
     *times: TimeLike,
     by: By,
+    within: By | None = None,
     method: Method = "auto",
     weights: Column | None = None,
     weight_type: WeightChoice = None,
@@ -50,26 +63,35 @@ def compare_groups(
         data: The table, with a row per pair. A LazyFrame is streamed.
         times: One for each axis, with any censoring. A single time may have delayed entry.
         by: The column or columns that define the groups.
-        method: "logrank" and "wilcoxon" sum each axis's scores, and find groups whose events come
-            earlier; they allow for unequal censoring and weights. "likelihood" compares separate
-            fits with a pooled one, and finds any difference; it needs a coarse grid, and groups
-            that are censored and weighted alike. "auto" takes "likelihood" on a coarse grid,
-            and otherwise "logrank". Under a design only the first two apply, without permutations.
+        within: The column or columns of a stratified test, such as a trial's centre or a matched
+            set. The groups are compared only within each stratum.
+        method: "mantel-cox" is the usual log-rank test of one right-censored time, as in R's
+            `survdiff`. "logrank" and "wilcoxon" sum each axis's scores, under any censoring. These
+            three find groups whose events come earlier, and allow for unequal censoring, weights
+            and designs. "likelihood" compares separate fits with a pooled one, and finds any
+            difference; it needs a coarse grid, and independent rows that are censored and
+            weighted alike in all groups. "auto" takes "mantel-cox" for one right-censored time,
+            "likelihood" for several times that meet its needs, and otherwise "logrank".
         weights: The column of row weights.
         weight_type: "frequency" (the same as repeating rows, and the default) or "sampling"
             (survey weights).
         cluster: The column that marks groups of rows that are not independent, or `TwoWay`.
-        strata: The column of a survey's strata.
+        strata: The column of a survey's strata. For a stratified test, use `within`.
         replicates: The columns of replicate weights: a list, a selector or a "^pattern$".
         replicate_scale: The factor of each replicate's squared deviation, or one for each.
-        n_permutations: Take the p-value from this many permutations of the groups' labels. By
-            default there are 999, unless a score test has enough events for the χ² law.
+        n_permutations: Take the p-value from this many permutations of the groups' labels, within
+            any strata. By default the likelihood ratio takes 999, "mantel-cox" none, and the
+            others 999 if there are too few events for the χ² law.
         seed: Makes the permutations repeatable.
 
     Example:
         >>> rows = {"sex": ["f"] * 8 + ["m"] * 8, "age": [19, 20] * 4 + [21, 22] * 4}
         >>> bc.compare_groups(rows, bc.Exact("age"), by="sex", seed=1).p_value < 0.01
         True
+        >>> rows["town"] = ["a", "a", "b", "b"] * 4
+        >>> test = bc.compare_groups(rows, bc.Exact("age"), by="sex", within="town")
+        >>> test.method, test.df
+        ('Mantel–Cox log-rank test', 1)
     """
     check_choice("method", method, get_args(Method))
     if n_permutations is not None:
@@ -88,33 +110,103 @@ def compare_groups(
             "Permutations, on which the likelihood ratio test rests too, need independent rows. "
             f"Under a design, use {option('method', 'logrank')} without {option('n_permutations')}."
         )
-    observations, groups = read_together(as_frame(data), request, by)
-    if len(groups.ends) < 2:
-        raise DataError("by makes only one group, so there is nothing to compare.")
-    labels = np.empty(len(observations), dtype=np.int64)
-    labels[groups.order] = np.repeat(np.arange(len(groups.ends)), np.diff(groups.ends, prepend=0))
-    if len(empty := np.flatnonzero(np.diff(groups.ends, prepend=0) == 0)):
-        key = groups.keys.row(int(empty[0]))
-        raise DataError(f"Group {key} has no row with a positive weight. Leave it out.")
+    compared = read_compared(as_frame(data), request, by, within)
+    if within is None:
+        _warn_of_lone_strata(request)
+    seed = resolve_seed(seed)
 
-    if observations.doubt:
-        warn(observations.doubt)
-    null = f"the groups of {', '.join(groups.keys.columns)} share one distribution"
-    if request.has_design:
-        names = [", ".join(map(str, key)) for key in groups.keys.iter_rows()]
-        kind: Kind = "wilcoxon" if method == "wilcoxon" else "logrank"
-        return design_test(observations, labels, names, kind, null)
-    rows = LabelledRows.of(observations, labels)
-    if method == "auto":
-        suits = request.times[0].entry is None and _is_coarse(rows) and rows.are_weighted_alike()
-        method = "likelihood" if suits else "logrank"
-    elif method == "likelihood":
-        _check_likelihood_ratio(rows)
+    first, *others = compared.observations.times
+    is_weighted = compared.observations.design.sampling_weights is not None
+    is_survey = request.has_design or is_weighted
+    if method == "mantel-cox":
+        _check_mantel_cox(compared.observations.times)
+        if is_survey:
+            return _weighted_mantel_cox(compared, n_permutations)
+        return mantel_cox_test(compared, n_permutations, seed)
+    if method == "auto" and not others and is_right_censored(first) and not is_survey:
+        return mantel_cox_test(compared, n_permutations or default_permutations(compared), seed)
+
+    kind: Kind = "wilcoxon" if method == "wilcoxon" else "logrank"
     if method != "likelihood":
-        return score_test(rows, method, n_permutations, resolve_seed(seed), null)
-    parts = [observations.take(members) for members in groups.rows()]
-    sizes, count = group_sizes(rows.counts, rows.groups), n_permutations or DEFAULT_PERMUTATIONS
-    return likelihood_ratio_test(observations, parts, sizes, count, resolve_seed(seed), null)
+        _warn_of_small_strata(compared)
+    if request.has_design:
+        return design_test(compared, kind)
+    rows = LabelledRows.of(compared.observations, compared.groups, compared.strata)
+    if method == "likelihood":
+        _check_likelihood_ratio(rows)
+    elif method != "auto" or not _suits_likelihood_ratio(rows):
+        return score_test(rows, kind, n_permutations, seed, compared.null)
+    return likelihood_ratio_test(compared, n_permutations or DEFAULT_PERMUTATIONS, seed)
+
+
+def _warn_of_lone_strata(request: Request) -> None:
+    """Warn of `strata=` without the rest of a survey, since R and Stata mean `within=` by it."""
+    rest = request.weights, request.cluster, request.replicates
+    if request.strata is not None and all(each is None for each in rest):
+        warn(
+            "strata= names the strata in which a survey drew its rows, and the test still "
+            "compares the groups across them. For the stratified test, give "
+            f"{option('within', label(request.strata))} in its place. For a survey, give its "
+            "weights too."
+        )
+
+
+def _check_mantel_cox(times: list[Intervals]) -> None:
+    remedy = f"Use {option('method', 'logrank')}, the log-rank test for"
+    if len(times) > 1:
+        raise DataError(
+            f"The Mantel–Cox test takes one time, and there are {len(times)}. {remedy} any "
+            "number of times, or test each alone."
+        )
+    (time,) = times
+    if not is_right_censored(time):
+        raise DataError(
+            "The Mantel–Cox test needs every time to be exact or right-censored, but some in "
+            f"{' and '.join(map(repr, time.columns))} are left- or interval-censored. {remedy} "
+            "any censoring."
+        )
+
+
+def _weighted_mantel_cox(compared: Compared, n_permutations: int | None) -> HypothesisTest:
+    """Test the same observed less expected events, with the variance of the weights or design."""
+    if n_permutations is not None:
+        raise DataError(
+            "The Mantel–Cox test does not permute rows with sampling weights. Leave out "
+            f"{option('n_permutations')}, or use {option('method', 'logrank')}."
+        )
+    if compared.strata is None:
+        # As a stratum, the rows may have gaps in their risk sets, which this test allows.
+        compared = replace(compared, strata=np.zeros_like(compared.groups))
+    return design_test(compared, "logrank")
+
+
+def _warn_of_small_strata(compared: Compared) -> None:
+    """Warn where the scores of many small strata are biased by unequal inspections.
+
+    Of two rows with different visits, one is more often known to be the earlier, even under the
+    null. That bias is about the same in every stratum, so it adds up as their number, while the
+    noise grows as the root of the number of units. Right-censored times have no such bias.
+    """
+    observations = compared.observations
+    if compared.strata is None or all(map(is_right_censored, observations.times)):
+        return
+    n_strata = int(compared.strata.max()) + 1
+    if n_strata < _FEW_STRATA * np.sqrt(observations.design.counts.sum()):
+        return
+    if censoring_p_value(LabelledRows.of(observations, compared.groups, compared.strata)) < _PLAIN:
+        warn(
+            "The groups are censored differently, and the strata of within= are small. That "
+            "alone can make a stratified test of interval-censored times reject. If the groups "
+            "are balanced in the strata, as in matched sets, give that column as cluster= in "
+            "place of within=. Otherwise use a few large strata, or adjust for covariates in icreg."
+        )
+
+
+def _suits_likelihood_ratio(rows: LabelledRows) -> bool:
+    """Say whether "auto" takes it: on one axis, or in strata, the score tests have more power."""
+    if len(rows.observations.times) == 1 or rows.strata is not None or not rows.can_be_permuted:
+        return False
+    return _is_coarse(rows) and rows.are_weighted_alike() and censoring_p_value(rows) >= _DOUBTFUL
 
 
 def _check_likelihood_ratio(rows: LabelledRows) -> None:
@@ -130,6 +222,16 @@ def _check_likelihood_ratio(rows: LabelledRows) -> None:
         warn(
             "Most exact times are shared by no other row, so the likelihood ratio is nearly the "
             f"same for every permutation, and has little power. {remedy}."
+        )
+    elif rows.strata is not None and rows.cell_sizes.max() == 1:
+        warn(
+            "No group has more than one row in a stratum, so the likelihood ratio is the same for "
+            f"every permutation, and has no power. {remedy}."
+        )
+    if censoring_p_value(rows) < _PLAIN:
+        warn(
+            "The groups are censored differently, and that alone can make the likelihood ratio "
+            f"test reject too often or too seldom. {remedy}, which allows for it."
         )
 
 

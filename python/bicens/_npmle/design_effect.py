@@ -13,8 +13,10 @@ from bicens._arrays import Floats, Ints
 from bicens._curves.orthants import blocks
 from bicens._inference.matrix import Matrix
 from bicens._inference.sandwich import ScoreVariance
-from bicens._npmle.group_rows import LabelledRows
+from bicens._npmle.group_rows import LabelledRows, SumMetric
+from bicens._npmle.risk_sets import RiskSets, is_right_censored
 from bicens._npmle.scores import Scores
+from bicens._npmle.small_strata import SmallStrata
 
 # On one degree of freedom, a smaller effect leaves a 5% test between 3.7% and 6.5%.
 _MATERIAL = 0.12
@@ -31,67 +33,70 @@ class DesignEffect(NamedTuple):
 
 
 def design_effect(
-    rows: LabelledRows, scores: Sequence[Scores], whitening: Floats, kurtosis: float
+    rows: LabelledRows,
+    scores: Sequence[Scores],
+    whitening: Floats,
+    metric: SumMetric,
+    kurtosis: float,
 ) -> DesignEffect | None:
     """None where groups that are censored and weighted alike could well show as large a one."""
-    sizes, is_alike = rows.sizes, rows.are_weighted_alike()
-    total, df = sizes.sum(), (len(sizes) - 1) * whitening.shape[1]
+    sizes = rows.sizes
+    total = sizes.sum()
+    is_alike = rows.are_weighted_alike()
     if is_alike and total / kurtosis < _FEWEST_EVENTS:
         return None
     # The sandwich is a mean of squared scores, in which the rows of small groups count for more.
     shares = (1 / sizes - 1 / total) / (len(sizes) - 1)
     std_error = np.sqrt(max(kurtosis - 1, 0) * (sizes @ (shares - 1 / total) ** 2))
-    times = rows.observations.times
-    has_risk_sets = all(((it.left == it.right) | (it.right == np.inf)).all() for it in times)
     effect: DesignEffect | None
-    if has_risk_sets and np.ptp(rows.weights) == 0:
+    if all(map(is_right_censored, rows.observations.times)) and np.ptp(rows.weights) == 0:
+        effect = DesignEffect(_by_risk_sets(rows, scores), metric.df, np.inf)
         # Risk sets give the variance with about half the sandwich's error.
-        effect, std_error = DesignEffect(_by_risk_sets(rows, scores), df, np.inf), std_error / 2
+        std_error /= 2
     else:
-        effect = _by_sandwich(rows, scores, whitening)
+        effect = _by_sandwich(rows, scores, whitening, metric)
     if effect is None or effect.ratio < 1e-9:
         return None
-    is_slight = abs(np.log(effect.ratio)) < max(_MATERIAL / np.sqrt(df), 1.5 * std_error)
+    is_slight = abs(np.log(effect.ratio)) < max(_MATERIAL / np.sqrt(metric.df), 1.5 * std_error)
     return None if is_alike and is_slight else effect
 
 
 def _by_risk_sets(rows: LabelledRows, scores: Sequence[Scores]) -> float:
-    """From Mantel and Haenszel's variance on each axis."""
-    sizes, counts, ratios = rows.sizes, rows.counts, []
+    """Return the mean over the axes of Mantel and Haenszel's variance over the permutations'."""
+    ratios = []
     for each, time in zip(scores, rows.observations.times, strict=True):
-        exact, size = time.left == time.right, len(each.survival)
-        changes = np.zeros((size, len(sizes)))
-        np.add.at(changes, (each.entry, rows.groups), counts)
-        np.subtract.at(changes, (each.left + exact, rows.groups), counts)
-        at_risk, events = np.cumsum(changes, axis=0), np.bincount(each.left, counts * exact, size)
-        whole = at_risk.sum(axis=1)
-        kept = (events > 0) & (whole > 1)
-        shares, whole, events = at_risk[kept] / whole[kept, None], whole[kept], events[kept]
-        importance = each.survival[kept] if each.kind == "wilcoxon" else 1.0
-        variances = (
-            importance**2 * events * (whole - events) / (whole - 1) @ (shares * (1 - shares))
-        )
-        if (permuted := counts @ each.values() ** 2 / (sizes.sum() - 1)) > 1e-20:
-            ratios.append(variances @ (1 / sizes) / (len(sizes) - 1) / permuted)
+        values, whitening = rows.standardised(each.values()[:, None])
+        if not whitening.size:
+            continue
+        exact = time.left == time.right
+        risk_sets = RiskSets(each.entry, each.left + exact, exact, len(each.survival))
+        importance = each.survival if each.kind == "wilcoxon" else None
+        _, covariance = risk_sets.sums(rows.groups, rows.counts, importance)
+        metric = rows.metric(values)
+        in_terms = metric.terms(metric.terms(covariance * whitening.item() ** 2).T)
+        ratios.append(np.trace(in_terms) / metric.df)
     return float(np.mean(ratios))
 
 
 def _by_sandwich(
-    rows: LabelledRows, scores: Sequence[Scores], whitening: Floats
+    rows: LabelledRows, scores: Sequence[Scores], whitening: Floats, metric: SumMetric
 ) -> DesignEffect | None:
-    """From each row's influence on the terms that the statistic squares."""
-    sizes, design = rows.sizes, rows.observations.design
-    variance, fourth = ScoreVariance([len(sizes) * whitening.shape[1]], design.scheme), 0.0
+    """Return the effect from each row's influence on the terms that the statistic squares."""
+    design = rows.observations.design
+    variance = ScoreVariance([metric.transform.shape[0]], design.scheme)
+    small_strata = SmallStrata(rows.strata, design)
+    fourth = 0.0
     for block, influences in group_influences(scores, design.weights, rows.groups)():
-        terms = (influences @ whitening / np.sqrt(sizes)[:, None]).reshape(len(influences), -1)
+        terms = metric.terms(influences @ whitening)
         variance.add(design.take(block), [(Matrix(terms), 1.0)])
+        small_strata.add(block, terms)
         fourth += rows.counts[block] @ ((terms**2).sum(axis=1) * rows.weights[block] ** 2) ** 2
-    covariance = variance.result()
-    trace, df = float(np.trace(covariance)), (len(sizes) - 1) * whitening.shape[1]
-    if fourth == 0:
+    covariance = variance.result() + small_strata.missing_covariance()
+    trace = float(np.trace(covariance))
+    if fourth == 0 or trace <= 0:
         return None
     # Both degrees of freedom are Satterthwaite's: of the statistic, and of the rows behind `trace`.
-    return DesignEffect(trace / df, trace**2 / np.sum(covariance**2), 2 * trace**2 / fourth)
+    return DesignEffect(trace / metric.df, trace**2 / np.sum(covariance**2), 2 * trace**2 / fourth)
 
 
 def group_influences(

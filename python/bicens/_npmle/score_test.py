@@ -1,22 +1,17 @@
 """The test that sums each group's scores, and the null law of its statistic."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from bicens._arrays import Floats
-from bicens._curves.solving import distribution, solve
 from bicens._inference.hypothesis import HypothesisTest
 from bicens._npmle.design_effect import DesignEffect, design_effect
-from bicens._npmle.group_rows import LabelledRows
-from bicens._npmle.permutations import DEFAULT_PERMUTATIONS, deal, group_sizes
-from bicens._npmle.scores import Kind, Scores
-from bicens._runtime.batches import map_chunks
-from bicens._runtime.native import SolverSettings
-from bicens._sample.observations import Observations
+from bicens._npmle.group_rows import LabelledRows, SumMetric, are_whole
+from bicens._npmle.permutations import DEFAULT_PERMUTATIONS, Relabelling, permutation_p_value
+from bicens._npmle.scores import Kind, pooled_scores
 
 NAMES = {"logrank": "Log-rank test", "wilcoxon": "Wilcoxon test"}
 # Cochran's rule: the χ² law needs this many expected events, or their like, in every group.
@@ -27,12 +22,17 @@ _ROUNDING = 1e-9
 def score_test(
     rows: LabelledRows, kind: Kind, n_permutations: int | None, seed: int, null: str
 ) -> HypothesisTest:
+    """Compare the groups' sums of scores with their permutation variance, corrected if need be."""
     positions = range(len(rows.observations.times))
-    scores = [pooled_scores(rows.observations, position, kind) for position in positions]
+    scores = [pooled_scores(rows.observations, at, kind, rows.strata) for at in positions]
     weighted = rows.weights[:, None] * np.column_stack([each.values() for each in scores])
     values, whitening = rows.standardised(weighted)
-    statistic, method = rows.chi_square(values), NAMES[kind]
-    df = (len(rows.sizes) - 1) * values.shape[1]
+    method = NAMES[kind]
+    if not whitening.size:
+        return HypothesisTest(0.0, None, 1.0, null, method)
+    metric = rows.metric(values)
+    df = metric.df
+    statistic = metric.chi_square(rows.sums(values))
     if statistic < _ROUNDING:
         return HypothesisTest(0.0, df or None, 1.0, null, method)
 
@@ -40,45 +40,35 @@ def score_test(
     kurtosis = np.average(
         (squares / np.average(squares, weights=rows.counts)) ** 2, None, rows.counts
     )
-    effect = design_effect(rows, scores, whitening, float(kurtosis))
+    effect = design_effect(rows, scores, whitening, metric, float(kurtosis))
     ratio, shape, residual_df = effect or DesignEffect(1.0, df, np.inf)
     if effect is not None:
         method += f" with a design effect of {ratio:.3g}"
     is_small = rows.sizes.min() / kurtosis < _FEWEST_EVENTS
-    is_whole = (rows.counts == np.round(rows.counts)).all()
     if n_permutations is None and residual_df < np.inf:
         p_value = float(fdtrc(shape, residual_df, statistic / ratio / df))
         return HypothesisTest(statistic, df, p_value, null, method)
-    if n_permutations is None and not (is_small and is_whole):
+    if n_permutations is None and not (is_small and are_whole(rows.counts)):
         return HypothesisTest(statistic, df, float(chdtrc(df, statistic / ratio)), null, method)
 
     count = n_permutations or DEFAULT_PERMUTATIONS
-    task = partial(_permuted, values, rows.counts, group_sizes(rows.counts, rows.groups), seed)
-    permuted = map_chunks(task, range(count), "permutations", 100, float)
-    as_large = sum(each >= statistic / ratio * (1 - 1e-7) for each in permuted)
+    task = partial(_permuted, values, len(rows.sizes), metric, Relabelling(rows, seed))
+    p_value = permutation_p_value(task, statistic / ratio, count)
     method += f" {'with' if effect is None else 'and'} {count:,} permutations"
-    return HypothesisTest(statistic, None, (1 + as_large) / (1 + count), null, method)
-
-
-def pooled_scores(observations: Observations, position: int, kind: Kind) -> Scores:
-    time = observations.times[position]
-    alone, settings = replace(observations, times=[time]), SolverSettings()
-    pooled = distribution(solve(settings, [alone])[0], alone, settings, "sampling")
-    return Scores.of(kind, pooled, time)
+    return HypothesisTest(statistic, None, p_value, null, method)
 
 
 def _permuted(
-    values: Floats, counts: Floats, sizes: Sequence[int], seed: int, numbers: Sequence[int]
+    values: Floats,
+    n_groups: int,
+    metric: SumMetric,
+    relabelling: Relabelling,
+    numbers: Sequence[int],
 ) -> list[float]:
-    if sum(sizes) > 4 * len(counts):
-        sums = (deal(counts, sizes, seed, number) @ values for number in numbers)
-    else:
-        # Where few rows repeat, shuffling is faster than dealing.
-        units, starts = (
-            np.repeat(values, counts.astype(np.int64), axis=0),
-            np.cumsum([0, *sizes[:-1]]),
-        )
-        streams = (np.random.default_rng([seed, number]) for number in numbers)
-        sums = (np.add.reduceat(units[it.permutation(len(units))], starts) for it in streams)
-    shares = 1 / np.array(sizes)
-    return [float((shares @ each**2).sum()) for each in sums]
+    """Return the statistic under the permutations with these numbers."""
+    sums = []
+    for number in numbers:
+        rows, groups, counts = relabelling.draw(number)
+        sums.append([np.bincount(groups, counts * column[rows], n_groups) for column in values.T])
+    terms = metric.terms(np.swapaxes(sums, 1, 2))
+    return [float(total) for total in (terms**2).sum(axis=1)]

@@ -2,7 +2,8 @@
 
 The fit's regions are numbered, and S[j] is the mass of region j and all later ones. Each kind of
 score is a direction φ in which S could move. A row that holds the regions from l to before r, and
-enters before region e, has the score (φ[l] − φ[r]) / (S[l] − S[r]) − φ[e] / S[e].
+enters before region e, has the score (φ[l] − φ[r]) / (S[l] − S[r]) − φ[e] / S[e]. In a stratified
+test each stratum has its own fit.
 """
 
 from dataclasses import dataclass
@@ -15,8 +16,14 @@ from scipy.linalg import solve_banded
 from scipy.sparse.linalg import LinearOperator, cg
 
 from bicens._arrays import Floats, Ints
-from bicens._curves.distribution import Distribution
-from bicens._errors import ConvergenceWarning, warn
+from bicens._curves.axes import Axis
+from bicens._curves.solving import distribution, solve
+from bicens._errors import BicensError, ConvergenceWarning, warn
+from bicens._npmle.group_rows import rows_of_each
+from bicens._npmle.risk_sets import warn_of_near_ties
+from bicens._runtime.native import Estimate, SolverSettings
+from bicens._sample.design import Design
+from bicens._sample.observations import Observations
 from bicens._times.intervals import Intervals
 
 Kind: TypeAlias = Literal["logrank", "wilcoxon"]
@@ -29,17 +36,12 @@ _RIDGE = 1e-12
 class Scores:
     kind: Kind
     survival: Floats
+    """S from 1 down to 0, for one fit after another."""
     left: Ints
     right: Ints
     entry: Ints
-
-    @classmethod
-    def of(cls, kind: Kind, pooled: Distribution, time: Intervals) -> "Scores":
-        starts = pooled.estimate.regions[:, 0, 0]
-        order = np.argsort(starts)
-        survival = np.append(np.cumsum(pooled.estimate.masses[order][::-1])[::-1], 0.0)
-        survival /= survival[0]
-        return cls(kind, survival, *np.searchsorted(starts[order], _atoms(pooled, time)))
+    starts: Ints
+    """Where each fit's S begins."""
 
     def values(self) -> Floats:
         """Each row's score, which is high if its event is early."""
@@ -76,13 +78,27 @@ class Scores:
         )
         information = sparse.csr_array((terms, (rows, columns)), shape=(size, size))
         adjustments = np.zeros_like(slopes)
-        # The first S is always 1, and the last 0.
-        if size > 2:
-            adjustments[1:-1] = _solve(information[1:-1, 1:-1], slopes[1:-1])
+        # Each fit's first S is always 1, and its last 0.
+        is_free = self.survival > 0
+        is_free[self.starts] = False
+        if len(free := np.flatnonzero(is_free)):
+            adjustments[free] = _solve(information[free][:, free], slopes[free])
         return adjustments
 
+    def _fit_codes(self) -> Ints:
+        """Return the number of the fit to which each S belongs."""
+        lengths = np.diff(self.starts, append=len(self.survival))
+        return np.repeat(np.arange(len(lengths)), lengths)
+
+    def _earlier(self) -> Floats:
+        """Return the S before each, with 1 before a fit's first."""
+        earlier = np.roll(self.survival, 1)
+        earlier[self.starts] = 1
+        return earlier
+
     def _cumulative_hazard(self) -> Floats:
-        return np.append(0.0, np.cumsum(1 - self.survival[1:] / self.survival[:-1]))
+        totals = np.cumsum(1 - self.survival / self._earlier())
+        return totals - totals[self.starts][self._fit_codes()]
 
     def _direction(self) -> Floats:
         """The log-rank one is Sun's, which gives the usual test on right-censored times."""
@@ -96,15 +112,86 @@ class Scores:
         if self.kind == "wilcoxon":
             return (2 * survival - 1) * slopes
         later = np.cumsum((survival * slopes)[::-1], axis=0)[::-1]
-        result = -self._cumulative_hazard()[:, None] * slopes
-        result[1:] += later[1:] / survival[:-1]
-        result[:-1] -= later[1:] * survival[1:] / survival[:-1] ** 2
+        # These sums end with each fit's last S, and a fit's first S follows no hazard.
+        lasts = np.append(self.starts[1:], len(survival)) - 1
+        later -= later[lasts][self._fit_codes()]
+        later[self.starts] = 0
+        earlier = self._earlier()[:, None]
+        result = later / earlier - self._cumulative_hazard()[:, None] * slopes
+        result[:-1] -= (later * survival / earlier**2)[1:]
         return result
 
 
-def _atoms(pooled: Distribution, time: Intervals) -> Ints:
+def pooled_scores(
+    observations: Observations, position: int, kind: Kind, strata: Ints | None = None
+) -> Scores:
+    """Fit the time at this position with the groups pooled, in each stratum apart."""
+    time = observations.times[position]
+    design = Design(observations.design.counts, observations.design.sampling_weights)
+    settings = SolverSettings()
+    limits = [time.left, time.right, [-np.inf, np.inf], [] if time.entry is None else time.entry]
+    axis = Axis(time.name, time.scale, time.closed, np.unique(np.concatenate(limits)))
+    atoms = _atoms(axis, time)
+    if strata is None:
+        fit_codes = np.zeros(len(design), dtype=np.int64)
+        alone = Observations([time], design)
+        (solved,) = solve(settings, [alone])
+        fitted = distribution(solved, alone, settings, "sampling")
+        fits = [(fitted.axes[0].values, fitted.estimate)]
+    else:
+        fit_codes = strata if time.entry is None else _linked_rows(strata, atoms)
+        parts = [Observations([time.take(it)], design.take(it)) for it in rows_of_each(fit_codes)]
+        fits = _fit_each(parts, settings)
+        warn_of_near_ties(time, axis.values)
+
+    curves = []
+    first_times = []
+    first_atoms = []
+    for values, estimate in fits:
+        order = np.argsort(estimate.regions[:, 0, 0])
+        survival = np.append(np.cumsum(estimate.masses[order][::-1])[::-1], 0.0)
+        curves.append(survival / survival[0])
+        first_atoms.append(estimate.regions[order, 0, 0])
+        first_times.append(values[first_atoms[-1] // 2])
+    # The regions of all fits are put in one order: by fit, and then by their atom on `axis`.
+    lengths = np.array([len(curve) for curve in curves])
+    n_atoms = 2 * len(axis.values)
+    regions = axis.atoms(np.concatenate(first_times)) + np.concatenate(first_atoms) % 2
+    regions += n_atoms * np.repeat(np.arange(len(fits)), lengths - 1)
+    # Each earlier fit has one more S than regions.
+    left, right, entry = np.searchsorted(regions, atoms + n_atoms * fit_codes) + fit_codes
+    return Scores(kind, np.concatenate(curves), left, right, entry, np.cumsum(lengths) - lengths)
+
+
+def _fit_each(parts: list[Observations], settings: SolverSettings) -> list[tuple[Floats, Estimate]]:
+    """Return the distinct limits and the fit of each part."""
+    fits = []
+    for solved in solve(settings, parts):
+        if isinstance(solved, BicensError):
+            raise solved
+        ((values, _),), _, estimate = solved
+        fits.append((values, Estimate(*estimate)))
+    if any(estimate.gap > settings.tol for _, estimate in fits):
+        warn("Some of the strata's fits did not converge.", ConvergenceWarning)
+    return fits
+
+
+def _linked_rows(strata: Ints, atoms: Ints) -> Ints:
+    """Split each stratum where rows enter that no earlier entrant is known to have lived to meet.
+
+    The likelihood has no maximiser across such a gap, and small strata are full of them. The rows
+    on its two sides are never at risk together, so each side is fitted alone.
+    """
+    start, _, entry = atoms + strata * (int(atoms.max()) + 1)
+    order = np.argsort(entry)
+    reached = np.maximum.accumulate(start[order])
+    codes = np.empty_like(strata)
+    codes[order] = np.cumsum(np.append(False, entry[order][1:] > reached[:-1]))
+    return codes
+
+
+def _atoms(axis: Axis, time: Intervals) -> Ints:
     """Where each row starts, ends and enters."""
-    (axis,) = pooled.axes
     exact = time.left == time.right
     start = axis.atoms(time.left) + (~exact & (time.closed == "right"))
     end = axis.atoms(time.right) + (exact | (time.closed != "left"))
