@@ -1,6 +1,6 @@
 """What every plot needs. matplotlib is imported on first use."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from bicens._errors import DataError, missing_extra
 
@@ -37,6 +37,24 @@ def line_style(place: int) -> tuple[str, str]:
     return PALETTE[colour], _DASHES[turn % len(_DASHES)]
 
 
+class _Listed(str):
+    """A label that legends list although it begins with an underscore.
+
+    matplotlib leaves out an artist if `label.startswith("_")`, and has no escape for that. A
+    character put in front would change the text, and some fonts lack the invisible ones.
+    """
+
+    __slots__ = ()
+
+    def __str__(self) -> str:
+        # An artist keeps `str(label)`.
+        return self
+
+    def startswith(self, prefix: str | tuple[str, ...], *span: Any) -> bool:
+        return prefix != "_" and super().startswith(prefix, *span)
+
+
 def plain(text: str) -> str:
-    """Users' text, escaped so that matplotlib does not read it as mathematics."""
-    return text.replace("$", r"\$")
+    """Return users' text so that matplotlib neither reads it as mathematics nor hides it."""
+    escaped = text.replace("$", r"\$")
+    return _Listed(escaped) if escaped.startswith("_") else escaped
