@@ -276,7 +276,8 @@ class MarginFit(RegressionFit):
         return plots.plot_survival({name: fit._solved for name, fit in fits.items()}, ax, by)
 
     def _prediction_type(self, of: str | None) -> pl.DataType:
-        dtype = self._solved.reading.scale.dtype
+        # An expression declares its type before it sees the rows, so it allows for far ones.
+        dtype = self._solved.reading.scale.widest_dtype
         return dtype if of == "quantile" and dtype == pl.Duration else pl.Float64()
 
 

@@ -16,7 +16,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from bicens._arrays import Floats
-from bicens._errors import DataError
+from bicens._errors import DataError, warn
 from bicens._frames.conversion import as_series
 from bicens._frames.numbers import as_float64, read_numbers
 from bicens._frames.tables import refuse_rows
@@ -26,6 +26,8 @@ from bicens._times.ticks import Kind, common_type, from_ticks, kind_of, tick_siz
 
 # Below these, a float lies between any two steps: as they are, and after a division.
 _MOST_STEPS, _MOST_DIVIDED_STEPS = 2**52, 2**50
+# Python's timedelta holds fewer milliseconds than polars' Duration does.
+_MOST_MILLISECONDS = 999_999_999 * 86_400_000
 _EXAMPLES = {
     "number": "numbers",
     "duration": "durations, such as datetime.timedelta(days=30)",
@@ -99,6 +101,15 @@ class Scale:
         """Whether numbers are proportional to times, as a model of durations needs."""
         return not self.is_calendar and self.origin == 0
 
+    @property
+    def widest_dtype(self) -> pl.DataType:
+        """The type that results take if nanoseconds, which end at 292 years, cannot hold them."""
+        if isinstance(self.dtype, pl.Duration) and self.dtype.time_unit == "ns":
+            return pl.Duration("us")
+        if isinstance(self.dtype, pl.Datetime) and self.dtype.time_unit == "ns":
+            return pl.Datetime("us", self.dtype.time_zone)
+        return self.dtype
+
     def read(self, series: pl.Series) -> Floats:
         """One of the columns that the scale was made of, as new floats with NaN for null."""
         if self.is_float and _is_plain(series):
@@ -154,6 +165,8 @@ class Scale:
         """Floats on this scale as a column of times for the user.
 
         An open end is null in a type without infinity. A number between two times rounds down.
+        If a time is too far for the type, the column takes `widest_dtype`. One that is too far
+        even for that is null, with a warning.
         """
         numbers = np.asarray(numbers, dtype=np.float64)
         if self.is_float:
@@ -169,7 +182,21 @@ class Scale:
             int(count) * self.step + self.origin if math.isfinite(count) else None
             for count in steps.tolist()
         ]
-        return from_ticks(name, ticks, self.dtype)
+        dtype = self.dtype
+        most = _most_ticks(dtype)
+        if max(map(abs, filter(None, ticks)), default=0) > most:
+            dtype = self.widest_dtype
+            coarser = tick_size(dtype) // tick_size(self.dtype)
+            ticks = [
+                None if tick is None or abs(tick // coarser) > most else tick // coarser
+                for tick in ticks
+            ]
+        if n_lost := ticks.count(None) - np.count_nonzero(~np.isfinite(numbers)):
+            warn(
+                f"Null for {n_lost:,} of the values of {name!r}: they lie beyond the range of "
+                f"{dtype}. To see them, give the times as floats, such as numbers of days."
+            )
+        return from_ticks(name, ticks, dtype)
 
     def to_values(self, numbers: float | Floats) -> Any:
         """Computed numbers as times of the user's type: a scalar, or an array of the same shape.
@@ -231,6 +258,17 @@ class Scale:
 
 
 _PLAIN = Scale()
+
+
+def _most_ticks(dtype: pl.DataType) -> int:
+    """Return the largest count of this type's ticks that a column of results can hold."""
+    if isinstance(dtype, pl.Decimal):
+        return 10**38 - 1
+    if dtype == pl.Duration("ms"):
+        return _MOST_MILLISECONDS
+    if dtype.is_temporal():
+        return 2**31 - 1 if dtype == pl.Date else 2**63 - 1
+    return 2**127 - 1
 
 
 def _is_plain(series: pl.Series) -> bool:
