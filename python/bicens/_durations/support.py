@@ -36,6 +36,13 @@ class Predictor(NamedTuple):
     design: Design
     has_event: Floats
     """1 for the rows in which this predictor's event may have been seen, and 0 for the others."""
+    centred: Floats | None = None
+    """The covariates less their means among the rows compared, if those are not all the rows."""
+
+    @property
+    def compared(self) -> Floats:
+        """Return the differences in the covariates from which their effects are estimated."""
+        return self.covariates if self.centred is None else self.centred
 
     def values(self, term: int) -> Floats:
         """Return a term's column in the user's units, rounded so that equal values are equal."""
@@ -119,7 +126,7 @@ def _events_by_moments(predictor: Predictor, moves: Floats) -> Floats:
     cubes = np.zeros(len(moves))
     for start in range(0, len(weights), _BLOCK_ROWS):
         rows = slice(start, start + _BLOCK_ROWS)
-        sizes = np.abs(moves @ predictor.covariates[:, rows])
+        sizes = np.abs(moves @ predictor.compared[:, rows])
         powers = sizes * sizes
         squares += powers @ weights[rows]
         powers *= sizes
@@ -133,7 +140,7 @@ def _events_by_median(predictor: Predictor, term: int, move: Floats) -> float:
     weights = predictor.design.weights
     codes = np.unique(predictor.values(term), return_inverse=True)[1]
     differs = codes != np.bincount(codes, weights).argmax()
-    changes = move @ predictor.covariates
+    changes = move @ predictor.compared
     sizes = np.abs(changes - _median(changes, weights))
     typical = _median(sizes[differs], weights[differs])
     return _OF_MEDIAN / typical**2 if typical > 0 else np.inf

@@ -15,6 +15,7 @@ from bicens._margins.sample import Member
 
 # Beyond this level every link's survival is 0 or 1.
 _WIDEST = 100.0
+_ROUNDING = 1e-13
 
 
 def log_ratio(
@@ -90,7 +91,10 @@ def _levels_reaching(
         placed[place] = Placed(kinds, levels, known[place].rises)
         terms = model.terms(full, placed)
         given = np.minimum(terms.values - target, -1e-300)
-        return np.log(given / logs), terms.gradients[2 * place] / given
+        # Where the chance is 1 up to rounding its slope is noise, and NaN makes the search bisect.
+        is_rounding = given > -_ROUNDING * (1 + np.abs(target))
+        slopes = np.where(is_rounding, np.nan, terms.gradients[2 * place] / given)
+        return np.log(given / logs), slopes
 
     levels = find_roots(excess, -_WIDEST, _WIDEST, len(logs))
     return np.where(np.isfinite(target + logs), levels, np.nan)

@@ -10,7 +10,7 @@ from bicens._margins.cox.fitted import FittedCox
 from bicens._margins.cox.risk_sets import is_right_censored
 from bicens._margins.fitted import Solved
 from bicens._margins.fitted_model import FittedModel
-from bicens._margins.sample import MarginSample
+from bicens._margins.sample import MarginSample, Member
 from bicens._runtime.options import either, option
 
 _SHOWN = 6
@@ -98,11 +98,20 @@ def _covariance_within_baselines(solved: FittedModel) -> Floats:
         # The information at zero is the sum of the risk sets' covariances.
         at_zero = solved.likelihood.derivatives(np.zeros(len(solved.units)), member.covariates)
         return -at_zero.hessian / solved.units.size
+    centred = _centred_within_baselines(solved, member)
+    return centred @ centred.T / len(solved.units)
+
+
+def _centred_within_baselines(solved: FittedModel, member: Member) -> Floats:
+    """Return the covariates less their means in the row's stratum, or in a Cox model's risk sets."""
+    if isinstance(solved, FittedCox):
+        expected = solved.terms.expected
+        exposures = solved.terms.information_rows(solved.covariates)
+        return exposures / np.where(expected > 0, expected, 1)
     sizes = np.bincount(member.strata).clip(1)
     means = summed_by(member.strata, len(sizes), member.covariates.T) / sizes[:, None]
-    centred = member.covariates.T - means[member.strata]
-    covariance: Floats = centred.T @ centred / len(centred)
-    return covariance
+    centred: Floats = member.covariates - means[member.strata].T
+    return centred
 
 
 def _of_few_events(solved: FittedModel) -> list[Finding]:
@@ -110,8 +119,8 @@ def _of_few_events(solved: FittedModel) -> list[Finding]:
     predictors = []
     for margin, coding in enumerate(reading.codings):
         times = solved.margin_sample(margin)
-        if not times.is_seen.all():
-            times = times.take(np.flatnonzero(times.is_seen[0] | times.limits.exact[0]))
+        if len(solved.units.members) > 1:
+            times = times.take(np.flatnonzero(times.is_seen[0]))
         has_event = np.isfinite(times.limits.right[0]).astype(np.float64)
         covariates = times.members[0].covariates
         standardiser = reading.standardisers[margin]
@@ -119,7 +128,13 @@ def _of_few_events(solved: FittedModel) -> list[Finding]:
     determined = solved.estimate.directions.determined
     moves = moves_by_one_error(reading.standardisers, determined, solved.units.per_weight)
     moves[~(np.diag(solved.coefficients()[1]) > 0)] = 0
-    if (text := warning_of_few_events(predictors, reading.terms, moves)) is None:
+    text = warning_of_few_events(predictors, reading.terms, moves)
+    if text is not None and (reading.strata is not None or isinstance(solved, FittedCox)):
+        # What differs between the baselines does not bear on a term, however far it spreads.
+        centred = _centred_within_baselines(solved, solved.units.members[0])
+        predictors = [predictors[0]._replace(centred=centred)]
+        text = warning_of_few_events(predictors, reading.terms, moves)
+    if text is None:
         return []
     advice = f"Test it with {either('lr_test', '--lr')}, or merge rare levels."
     return [Finding(f"{text} {advice}", DataWarning)]

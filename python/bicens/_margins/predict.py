@@ -29,6 +29,7 @@ Quantity: TypeAlias = Literal["survival", "hazard", "quantile"]
 
 # An entry before this share of the time observed hardly changes what survival means.
 _EARLY = 0.02
+_VAGUE_POWER = 1e9
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,12 @@ class _Asked:
         logs, errors = self.survival(every)
         power = np.exp(self.reach * errors / -logs)
         spread = errors / np.exp(self._log_hazard(*self._times_at_risk(every[self.place])))
-        columns = [times, spread, reaching(wanted / power), reaching(wanted * power)]
+        # Where survival may be anything from 0 to 1, so may the quantile be any time.
+        is_vague = power > _VAGUE_POWER
+        earliest = np.maximum(self.known.left[self.place], 0)
+        lower = np.where(is_vague, earliest, np.minimum(reaching(wanted / power), times))
+        upper = np.where(is_vague, np.inf, np.maximum(reaching(wanted * power), times))
+        columns = [times, spread, lower, upper]
         return [np.where(np.isfinite(times), it, np.nan) for it in columns]
 
     def _times_at_risk(self, times: Floats) -> tuple[Floats, Bools]:

@@ -4,7 +4,7 @@ Matrices of covariates have a line for each covariate, and a column for each row
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from bicens._sample.design import Design
 
 # No standardised coefficient moves further in one step, which would overshoot a skewed covariate.
 _LONGEST_STEP = 5.0
+# In standard errors.
+_NEGLIGIBLE_STEP = 1e-9
 
 
 class CoxLikelihood:
@@ -118,9 +120,17 @@ def maximise_partial_likelihood(
 
     first = np.zeros(subspace.dimension) if start is None else (start - subspace.offset) @ basis
     top = maximise(objective, first, size=size, max_iter=max_iter, longest_step=_LONGEST_STEP)
+    unbounded = np.zeros(subspace.dimension, bool)
     directions = Directions(basis[:, :0], basis)
     if top.derivatives.is_finite():
-        directions = Directions.of(top, np.zeros(subspace.dimension, bool), basis, size)
+        directions = Directions.of(top, unbounded, basis, size)
+    # The last step is under a millionth of an error, but shows in a small coefficient's digits.
+    moves = basis.T @ directions.determined
+    last_step = top.derivatives.gradient @ moves
+    if top.converged and np.abs(last_step).max(initial=0) > _NEGLIGIBLE_STEP:
+        point = top.point + moves @ last_step
+        top = replace(top, point=point, derivatives=objective(point))
+        directions = Directions.of(top, unbounded, basis, size)
     coefficients = subspace.offset + basis @ top.point
     return CoxEstimate(
         subspace, coefficients, top.derivatives.value, top.converged, top.n_iter, directions
