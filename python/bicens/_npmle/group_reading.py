@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from bicens._arrays import Ints
+from bicens._arrays import Bools, Ints
 from bicens._errors import DataError, warn
 from bicens._frames.tables import Column, Frame, as_expression, collect, column_names, label
 from bicens._sample.keys import By, key_columns
@@ -48,7 +48,7 @@ def read_compared(frame: Frame, request: Request, by: By, within: By | None) -> 
         return codes
 
     cell_groups, keys = _number_keys(cells.keys[:, : len(by_columns)])
-    _check_groups(keys, np.bincount(cell_groups, cell_sizes))
+    _check_groups(keys, np.bincount(cell_groups, cell_sizes) == 0)
     if observations.doubt:
         warn(observations.doubt)
     null = f"the groups of {', '.join(keys.columns)} share one distribution"
@@ -119,10 +119,10 @@ def _number_keys(keys: pl.DataFrame) -> tuple[Ints, pl.DataFrame]:
     return codes, keys[first]
 
 
-def _check_groups(keys: pl.DataFrame, n_rows: np.typing.NDArray[np.number]) -> None:
+def _check_groups(keys: pl.DataFrame, is_empty: Bools) -> None:
     if keys.height < 2:
         raise DataError("by makes only one group, so there is nothing to compare.")
-    if len(empty := np.flatnonzero(n_rows == 0)):
+    if len(empty := np.flatnonzero(is_empty)):
         raise DataError(
             f"Group {keys.row(int(empty[0]))} has no row with a positive weight and with all the "
             "values that the test needs. Leave it out."
@@ -131,6 +131,6 @@ def _check_groups(keys: pl.DataFrame, n_rows: np.typing.NDArray[np.number]) -> N
         if column.has_nulls():
             warn(
                 f"Column {column.name!r} has missing values, and their rows are compared as a "
-                "group of their own. If they are none, leave those rows out. If they are, give "
-                "them a label."
+                "group of their own. Leave those rows out or, if that is what you mean, give them "
+                "a label."
             )

@@ -18,8 +18,8 @@ from bicens._runtime.options import option
 NAME = "Mantel–Cox log-rank test"
 # The χ² law needs every group's share of the events to be at least this many.
 _FEWEST_EVENTS = 5
-# Each permutation is a sweep over the rows, so more distinct rows are not permuted unasked.
-_MOST_PERMUTED = 20_000
+# Each permutation sweeps distinct rows × groups. More than this many are not permuted unasked.
+_MOST_PERMUTED = 100_000
 # A variance below this share of the events is what rounding left of fractional counts.
 _ROUNDING = 1e-13
 
@@ -63,7 +63,7 @@ def default_permutations(compared: Compared) -> int | None:
     if not len(few) or not events.any():
         return None
     rows = LabelledRows.of(compared.observations, compared.groups, compared.strata)
-    if rows.can_be_permuted and len(rows.counts) <= _MOST_PERMUTED:
+    if rows.can_be_permuted and len(rows.counts) * len(shares) <= _MOST_PERMUTED:
         return DEFAULT_PERMUTATIONS
     remedy = "Merge such groups or leave them out"
     if rows.can_be_permuted:
@@ -90,8 +90,9 @@ def _statistic(risk_sets: RiskSets, groups: Ints, counts: Floats) -> tuple[float
 
 
 def _permuted(risk_sets: RiskSets, relabelling: Relabelling, numbers: Sequence[int]) -> list[float]:
-    """Each permutation has its own variance, which keeps the test valid as samples grow even
-    where the groups are censored differently.
+    """Return the statistic under the permutations with these numbers.
+
+    Each has its own variance, so that in large samples the test allows for unequal censoring.
     """
     statistics = []
     for number in numbers:
