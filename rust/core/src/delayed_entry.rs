@@ -13,8 +13,12 @@ use crate::incidence::Incidence;
 use crate::newton::conjugate::dot;
 use crate::newton::model::Model;
 use crate::newton::pivoting::Tuning;
+use crate::newton::stall::Stall;
 use crate::table::Points;
 use crate::{Control, Error, Fit, Options, Rectangles, Result, Sample, Span};
+
+/// A generous bound on the rounding error of the gap.
+const GAP_ROUNDING: f64 = 1e-10;
 
 pub(crate) fn solve(
     sample: &Sample,
@@ -26,19 +30,21 @@ pub(crate) fn solve(
     let likelihood = Likelihood::new(sample, entry)?;
     let mut hazards = start.map_or_else(|| likelihood.start(), |fit| likelihood.start_at(fit));
     let (mut iterations, mut tuning) = (0, Tuning::default());
+    let mut stall = Stall::new();
     let mut gap = 0.0;
     let mut log_likelihood = 0.0;
     while !likelihood.events.is_empty() {
         let every = Points::from_items(1, (0..hazards.len() as u32).collect());
         let incidence = Incidence::new(&likelihood.events, &every, control)?;
         let inside = incidence.row_sums(&hazards);
-        let slopes = likelihood.slopes(&incidence, &inside);
+        let slopes = likelihood.slopes(&incidence, &likelihood.pulls(&inside), 0..hazards.len());
         let excess: Vec<f64> =
             slopes.iter().zip(&likelihood.risks).map(|(slope, risk)| slope / risk).collect();
         let departures =
             excess.iter().zip(&hazards).map(|(e, &hazard)| if hazard > 0.0 { e.abs() } else { *e });
         gap = departures.fold(0.0, f64::max);
-        if gap <= options.tolerance || iterations == options.max_iterations {
+        let has_stalled = stall.is_reached(gap, || GAP_ROUNDING);
+        if gap <= options.tolerance || has_stalled || iterations == options.max_iterations {
             let terms = likelihood
                 .shares
                 .iter()
@@ -87,12 +93,13 @@ impl Likelihood {
         let total: f64 = sample.row_weights().sum();
         let shares: Vec<f64> = sample.row_weights().map(|weight| weight / total).collect();
 
-        // Counts decide what is zero; sums of shares only round.
+        // Counts decide what is zero. Weights are summed before they are divided by their total,
+        // since whole numbers add and subtract exactly.
         let mut steps = vec![(0.0, 0i64, 0i64); all.len() + 1];
-        for (row, (span, share)) in rows.iter().zip(&shares).enumerate() {
+        for (row, (span, weight)) in rows.iter().zip(sample.row_weights()).enumerate() {
             let entered = all.inside(Span::new(0, entry[row])).end;
             for (cell, sign) in [(entered, 1), (span.start, -1)] {
-                steps[cell as usize].0 += sign as f64 * share;
+                steps[cell as usize].0 += sign as f64 * weight;
                 steps[cell as usize].1 += sign;
             }
             steps[span.start as usize].2 += i64::from(is_event(row));
@@ -107,7 +114,7 @@ impl Likelihood {
             }
             if events > 0 {
                 cells.push(cell);
-                risks.push(f64::max(risk, f64::EPSILON));
+                risks.push(f64::max(risk / total, f64::EPSILON));
             }
             kept_before.push(cells.len() as u32);
         }
@@ -162,15 +169,27 @@ impl Likelihood {
         hazards
     }
 
-    fn slopes(&self, incidence: &Incidence, inside: &[f64]) -> Vec<f64> {
-        let pulls: Vec<f64> =
-            self.shares.iter().zip(inside).map(|(share, x)| share / x.exp_m1()).collect();
-        incidence
-            .point_sums(&pulls)
-            .iter()
-            .zip(&self.risks)
-            .map(|(pull, risk)| pull - risk)
-            .collect()
+    /// What each event adds to the derivative in the cells that it holds, given their hazard.
+    fn pulls(&self, inside: &[f64]) -> Vec<f64> {
+        self.shares.iter().zip(inside).map(|(share, x)| share / x.exp_m1()).collect()
+    }
+
+    /// The derivative of the log-likelihood in the hazard of each of the incidence's cells.
+    ///
+    /// The gap compares it with the cell's risk, which late in follow-up is tiny. Plain running
+    /// sums would carry the rounding errors of the large early pulls there. So each pull is split
+    /// into a part on a grid, whose sums are exact, and a remainder too small for errors to matter.
+    fn slopes(
+        &self,
+        incidence: &Incidence,
+        pulls: &[f64],
+        cells: impl Iterator<Item = usize>,
+    ) -> Vec<f64> {
+        let shift = 4.0 * pulls.iter().sum::<f64>();
+        let coarse: Vec<f64> = pulls.iter().map(|pull| (pull + shift) - shift).collect();
+        let rest: Vec<f64> = pulls.iter().zip(&coarse).map(|(pull, part)| pull - part).collect();
+        let sums = incidence.point_sums(&coarse).into_iter().zip(incidence.point_sums(&rest));
+        sums.zip(cells).map(|((coarse, rest), cell)| coarse + rest - self.risks[cell]).collect()
     }
 
     fn step(
@@ -190,8 +209,7 @@ impl Likelihood {
             self.shares.iter().zip(&odds).map(|(share, odds)| share * odds).collect();
         let curvatures: Vec<f64> =
             pulls.iter().zip(&odds).map(|(pull, odds)| pull * (1.0 + odds)).collect();
-        let mut slopes = incidence.point_sums(&pulls);
-        slopes.iter_mut().zip(working).for_each(|(slope, &cell)| *slope -= self.risks[cell]);
+        let slopes = self.slopes(&incidence, &pulls, working.iter().copied());
         let least_risk = working.iter().map(|&cell| self.risks[cell]).fold(1.0, f64::min);
         let model = Model {
             incidence: &incidence,

@@ -6,7 +6,8 @@ use crate::intersections::{Filter, search};
 use crate::pricing::to_fixed_point;
 use crate::{Control, Fit, Options, Rectangles, Result, Sample, Support, newton};
 
-/// The fit is refined to this gap, so that a gradient of one stands out from those just below.
+/// The fit is refined to this gap, or as far as rounding allows, so that a gradient of one stands
+/// out from those just below.
 const REFINED_GAP: f64 = 1e-12;
 /// A gradient this close to one counts as one.
 const TIGHT: f64 = 1e-8;

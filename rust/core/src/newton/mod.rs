@@ -7,7 +7,9 @@ mod local;
 pub(crate) mod model;
 mod network;
 pub(crate) mod pivoting;
+mod product_limit;
 mod sparse;
+pub(crate) mod stall;
 mod start;
 mod working;
 
@@ -17,24 +19,32 @@ use crate::solution::Solution;
 use crate::table::Points;
 use crate::{Control, Options, Result};
 use pivoting::Tuning;
+use stall::{Stall, gradient_rounding};
 use working::Working;
 
 /// `start` may hold any points with positive masses, and need not reach every row.
+///
+/// It stops above the tolerance if the iterations run out, or if rounding allows no smaller gap.
 pub(crate) fn solve(
     problem: &Problem,
     start: Option<(Points, Vec<f64>)>,
     options: &Options,
     control: &Control,
 ) -> Result<Solution> {
+    if let Some(solution) = product_limit::solve(problem) {
+        return Ok(solution);
+    }
     let pricer = Pricer::new(problem)?;
     let mut working = start::reach_every_row(problem, start, control)?;
     let (mut iterations, mut tuning) = (0, Tuning::default());
+    let mut stall = Stall::new();
     loop {
         let (mut points, mut masses) = working.support();
         let pulls = working.pulls_of(problem);
         let Prices { gap, candidates } =
             pricer.price(&pulls, &points, options.tolerance / 2.0, control)?;
-        if gap <= options.tolerance || iterations == options.max_iterations {
+        let has_stalled = stall.is_reached(gap, || gradient_rounding(&pulls));
+        if gap <= options.tolerance || has_stalled || iterations == options.max_iterations {
             if working.drop_traces() {
                 continue;
             }
