@@ -37,14 +37,21 @@ class DesignInformation:
         return covariance
 
     def variances(self, points: Ints, of: Function) -> Floats:
-        units, design, n_regions = self._units, self._units.design, len(self._maximisers.regions)
-        count = design.n_clusters or np.inf
-        are_few = count < len(points) and count * n_regions < _MOST_SUMS
-        if isinstance(self._rows, HazardInformation) and design.clusters is not None and are_few:
-            # A whole curve then costs a solve for each cluster, and not for each point.
-            shape = len(self._maximisers.sample.rows), int(count)
-            weights = sparse.csr_array((design.weights, (units.rows, design.clusters)), shape=shape)
-            return variances_of_sums(design.scheme, self._rows.changes(weights, points))
+        units = self._units
+        design = units.design
+        n_regions = len(self._maximisers.regions)
+        if isinstance(self._rows, HazardInformation):
+            if self._rows.is_diagonal:
+                return self._rows.swept_variances(points, units)
+            count = design.n_clusters or np.inf
+            are_few = count < len(points) and count * n_regions < _MOST_SUMS
+            if design.clusters is not None and are_few:
+                # A whole curve then costs a solve for each cluster, and not for each point.
+                shape = len(self._maximisers.sample.rows), int(count)
+                entries = design.weights, (units.rows, design.clusters)
+                weights = sparse.csr_array(entries, shape=shape)
+                return variances_of_sums(design.scheme, self._rows.changes(weights, points))
+            self._rows.check_points(len(points))
         check_work(len(points), len(units.rows), _MOST_WORK)
         variances = np.empty(len(points))
         for part in blocks(len(points), max(len(units.rows), n_regions)):

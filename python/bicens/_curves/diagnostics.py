@@ -5,7 +5,7 @@ import polars as pl
 
 from bicens._arrays import Bools
 from bicens._curves.distribution import Distribution
-from bicens._curves.risk import first_unwatched_atom
+from bicens._curves.risk import first_unwatched_atom, is_right_censored
 from bicens._errors import ConvergenceWarning, DataWarning, warn
 from bicens._runtime.native import Spans
 from bicens._runtime.options import either, option
@@ -63,14 +63,13 @@ def finely_spread_axis(fitted: Distribution) -> str | None:
     """
     rows, counts = fitted.sample.rows, fitted.sample.counts
     exact = is_exact(rows)
+    if len(fitted.axes) == 1:
+        # On one axis, a fair share of exact times restores the rate.
+        has_exact_times = counts @ exact[:, 0] >= counts.sum() / 10
+        if has_exact_times or is_right_censored(fitted.axes[0], rows[:, 0]):
+            return None
     for position, axis in enumerate(fitted.axes):
         censored = rows[~exact[:, position], position]
-        if len(fitted.axes) == 1 and (
-            (axis.times_at(censored[:, 1]) == np.inf).all()
-            or counts @ exact[:, 0] >= counts.sum() / 10
-        ):
-            # On one axis, a fair share of exact times restores the rate.
-            return None
         inspections = np.isfinite(axis.times_at(np.unique(censored // 2 * 2))).sum()
         if inspections > max(_FEW_VALUES, 3 * counts.sum() ** (1 / 3)):
             return axis.name
@@ -98,12 +97,14 @@ def _not_converged(fitted: Distribution) -> str | None:
     if fitted.converged:
         return None
     settings = fitted.settings
-    remedy = "" if settings.method == "newton" else f", or use {option('method', 'newton')}"
-    return (
+    stopped = (
         f"The solver stopped after {fitted.estimate.n_iter:,} iterations with an optimality gap "
-        f"of {fitted.estimate.gap:.2g}, above {option('tol', settings.tol)}. Raise "
-        f"{option('max_iter')}{remedy}."
+        f"of {fitted.estimate.gap:.2g}, above {option('tol', settings.tol)}."
     )
+    if fitted.estimate.n_iter < settings.max_iter:
+        return f"{stopped} On these data, rounding allows no smaller gap. Raise {option('tol')}."
+    remedy = "" if settings.method == "newton" else f", or use {option('method', 'newton')}"
+    return f"{stopped} Raise {option('max_iter')}{remedy}."
 
 
 def _inconsistency(fitted: Distribution) -> str | None:
@@ -118,6 +119,8 @@ def _inconsistency(fitted: Distribution) -> str | None:
     for position, axis in enumerate(fitted.axes):
         times, here = rows[:, position, 0], exact[:, position]
         lines = here & ~points
+        if not lines.any():
+            continue
         empty = counts[lines] @ ~np.isin(times[lines], times[points])
         values = len(np.unique(times[here]))
         is_continuous = values > _FEW_VALUES and 10 * values > counts @ here

@@ -46,9 +46,16 @@ class Distribution:
     def at(self, points: Ints, of: Function) -> Floats:
         return probabilities(self.estimate.regions, self.estimate.masses, points, of)
 
-    def bounds(self, points: Ints, of: Function) -> tuple[Floats, Floats]:
-        """A bound that the estimate attains is given as exactly the estimate."""
-        estimate = self.at(points, of)
+    def bounds(
+        self, points: Ints, of: Function, estimate: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Return the least and the most that any maximiser gives the function at the points.
+
+        A bound that the estimate attains is given as exactly the estimate, which a caller that has
+        it can pass.
+        """
+        if estimate is None:
+            estimate = self.at(points, of)
         lower, upper = self.maximisers.bounds(points, of)
         upper = np.where(np.abs(upper - estimate) < _SAME, estimate, upper)
         lower = np.where(np.abs(lower - estimate) < _SAME, estimate, lower)
@@ -61,10 +68,16 @@ class Distribution:
         return Maximisers.of(self.sample, self.estimate)
 
     @cached_property
+    def hazard_information(self) -> "HazardInformation":
+        """The information of a fit of one time, as if its rows were independent."""
+        from bicens._curves.hazard_information import HazardInformation
+
+        return HazardInformation(self.maximisers)
+
+    @cached_property
     def information(self) -> "HazardInformation | JointInformation | DesignInformation":
         from bicens._curves.design_information import DesignInformation
-        from bicens._curves.hazard_information import HazardInformation
         from bicens._curves.joint_information import JointInformation
 
-        rows = (HazardInformation if len(self.axes) == 1 else JointInformation)(self.maximisers)
+        rows = self.hazard_information if len(self.axes) == 1 else JointInformation(self.maximisers)
         return rows if self.units is None else DesignInformation(rows, self.maximisers, self.units)

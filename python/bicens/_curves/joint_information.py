@@ -34,10 +34,7 @@ class JointInformation:
         try:
             self._root = linalg.cholesky(information, lower=True)
         except linalg.LinAlgError:
-            raise DataError(
-                "The information matrix is too ill-conditioned to invert, as happens when weights "
-                "differ by many orders of magnitude. " + likelihood_instead()
-            ) from None
+            raise ill_conditioned() from None
         # With equal sampling weights, the sandwich is the inverse times that weight.
         self._meat: Floats | float = float(sample.weights[0])
         if np.ptp(sample.weights) > 0:
@@ -91,6 +88,13 @@ class JointInformation:
 
     def _whiten(self, matrix: Floats) -> Floats:
         return linalg.solve_triangular(self._root, matrix, lower=True, check_finite=False)
+
+
+def ill_conditioned() -> DataError:
+    return DataError(
+        "The information matrix is too ill-conditioned to invert, as happens when weights "
+        "differ by many orders of magnitude. " + likelihood_instead()
+    )
 
 
 def check_work(points: int, for_each: float, limit: float) -> None:

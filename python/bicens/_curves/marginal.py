@@ -11,7 +11,7 @@ from bicens._arrays import Floats
 from bicens._curves import one_axis
 from bicens._curves.axes import Axis, points_at
 from bicens._curves.distribution import Distribution
-from bicens._curves.orthants import Function
+from bicens._curves.orthants import Function, distinct_spans
 from bicens._curves.plots import curves
 from bicens._curves.resampling import BootstrapOptions
 from bicens._curves.restricted_mean import restricted_means
@@ -165,9 +165,9 @@ class Marginal(Stored):
             (1.0, 1.0, 'both', 1.0)
         """
         estimate = self._fitted.estimate
-        spans, place = np.unique(estimate.regions[:, self._position], axis=0, return_inverse=True)
-        mass = pl.Series("mass", np.bincount(place.ravel(), estimate.masses))
-        return pl.DataFrame([*self._axis.columns(spans), mass])
+        spans, place = distinct_spans(estimate.regions[:, [self._position]])
+        mass = pl.Series("mass", np.bincount(place, estimate.masses))
+        return pl.DataFrame([*self._axis.columns(spans[:, 0]), mass])
 
     @bounding_blas
     def tidy(

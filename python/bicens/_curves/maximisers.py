@@ -8,7 +8,14 @@ import numpy as np
 from bicens import _core
 from bicens._arrays import Bools, Floats, Ints
 from bicens._curves.null_space import Exchange, can_move, find_exchanges, largest_gains
-from bicens._curves.orthants import Function, blocks, extreme_corners, in_orthants, orthant_sums
+from bicens._curves.orthants import (
+    Function,
+    blocks,
+    distinct_spans,
+    extreme_corners,
+    in_orthants,
+    orthant_sums,
+)
 from bicens._curves.risk import first_unwatched_atom
 from bicens._errors import DataError
 from bicens._runtime.native import Estimate, RankedSample, Spans, core, likelihood_instead
@@ -29,15 +36,14 @@ class Maximisers:
 
     @classmethod
     def of(cls, sample: RankedSample, estimate: Estimate) -> "Maximisers":
-        if sample.entry is not None:
+        if sample.entry is not None or _is_product_limit(sample, estimate):
             return cls(sample, estimate.regions, estimate.masses)
         with core() as runner:
             regions, refined = _core.maximisers(sample, estimate, MOST_REGIONS, runner)
         # Rounding can leave a region with next to no mass just off the list.
-        listed = np.concatenate([regions, refined[0]]).reshape(-1, regions[0].size)
-        distinct, place = np.unique(listed, axis=0, return_inverse=True)
-        masses = np.bincount(place.ravel()[len(regions) :], refined[1], len(distinct))
-        return cls(sample, distinct.reshape(-1, *regions.shape[1:]), masses.astype(np.float64))
+        distinct, place = distinct_spans(np.concatenate([regions, refined[0]]))
+        masses = np.bincount(place[len(regions) :], refined[1], len(distinct))
+        return cls(sample, distinct, masses.astype(np.float64))
 
     def row_sums(self, values: Floats) -> Floats:
         """For each row, the sum of `values` over the regions that it holds."""
@@ -101,6 +107,8 @@ class Maximisers:
     def _gain(self, corners: Ints, points: Ints, of: Function, sign: int) -> Floats:
         """How far exchanges can raise `sign` × the mass in each orthant."""
         gains = np.zeros(len(points))
+        if not self.exchanges:
+            return gains
         for part in blocks(len(points), sum(len(each.regions) for each in self.exchanges)):
             programs: list[tuple[Exchange, Floats]] = []
             uses = []
@@ -134,6 +142,14 @@ class Maximisers:
             numbers = self.row_sums(unknown * np.arange(len(unknown)))
             unknown[numbers[alone].astype(np.int64)] = 0.0
         return np.flatnonzero(unknown)
+
+
+def _is_product_limit(sample: RankedSample, estimate: Estimate) -> bool:
+    """Whether this is the closed form for one right-censored time, which needs no refining."""
+    if sample.rows.shape[1] > 1 or estimate.gap > 0:
+        return False
+    start, end = sample.rows[:, 0].T
+    return bool(((end - start == 1) | (end == end.max())).all())
 
 
 def check_matrix(count: int, what: str = "regions") -> None:

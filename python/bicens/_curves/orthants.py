@@ -7,6 +7,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from bicens._arrays import Bools, Floats, Ints
+from bicens._curves.running_sums import count_up_to
 from bicens._runtime.native import Spans
 
 Function: TypeAlias = Literal["survival", "cdf"]
@@ -30,6 +31,18 @@ def extreme_corners(regions: Spans, of: Function) -> tuple[Ints, Ints]:
     return (lower, upper) if of == "survival" else (upper, lower)
 
 
+def distinct_spans(spans: Spans) -> tuple[Spans, Ints]:
+    """Return the distinct rectangles in lexicographic order, and each one's place among them."""
+    keys = spans[:, :, 0].astype(np.uint64) << np.uint64(32) | spans[:, :, 1]
+    order = np.lexsort(keys.T[::-1])
+    ordered = keys[order]
+    is_new = np.ones(len(spans), dtype=np.bool_)
+    is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    places = np.empty(len(spans), dtype=np.int64)
+    places[order] = np.cumsum(is_new) - 1
+    return spans[order[is_new]], places
+
+
 def in_orthants(corners: Ints, points: Ints, of: Function) -> Bools:
     """Points × corners."""
     inside = np.ones((len(points), len(corners)), dtype=np.bool_)
@@ -49,6 +62,10 @@ def orthant_sums(corners: Ints, masses: Floats, points: Ints, of: Function) -> F
     if of == "survival":
         # corner > point is the same as −corner ≤ −point − 1.
         corners, points = -corners, -points - 1
+    if points.shape[1] == 1:
+        order = np.argsort(corners[:, 0], kind="stable")
+        running = np.append(0.0, np.cumsum(masses[order]))
+        return running[count_up_to(corners[order, 0], points[:, 0])]
     grids, places = zip(*(np.unique(each, return_inverse=True) for each in points.T), strict=True)
     shape = tuple(len(grid) + 1 for grid in grids)
     if math.prod(shape) > max(_BLOCK, 4 * len(points)):

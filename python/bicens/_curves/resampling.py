@@ -33,6 +33,8 @@ Replicate = TypeVar("Replicate")
 
 # Replicates × values of the statistic: 1.6 GB.
 _MOST_VALUES = 200_000_000
+# Values of a statistic that differ by a smaller share of their size are the same.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,13 +205,40 @@ def from_replicates(
     return Bootstrap(first, rest[0], rest[1], rest[2], level, values, seed)
 
 
-def warn_if_certain(result: Bootstrap, remedy: str = "tidy(inference='likelihood')") -> None:
-    """No replicate holds what the sample does not, so an estimate of 0 or 1 cannot move."""
-    if np.any(np.equal(result.conf_low, result.conf_high) & np.isin(result.estimate, (0, 1))):
+def warn_if_misleading(result: Bootstrap, remedy: str = "tidy(inference='likelihood')") -> None:
+    """Warn of an interval that has no width, or that does not hold its estimate."""
+    estimate, low, high = map(np.asarray, (result.estimate, result.conf_low, result.conf_high))
+    has_no_width = np.isclose(low, high, rtol=_ROUNDING, atol=0)
+    # No replicate holds what the sample does not, so an estimate of 0 or 1 cannot move.
+    if np.any(has_no_width & np.isin(estimate, (0, 1))):
         warn(
             "The statistic is 0 or 1 in nearly every replicate, so its interval has no width. "
             f"That does not make it certain. For a survival or a cdf, use {remedy}."
         )
+    elif np.any(has_no_width):
+        warn(
+            "The statistic is the same in nearly every replicate, so its interval has no width. "
+            "That does not make it certain. For a quantile, use quantiles(). For a survival or a "
+            f"cdf, use {remedy}."
+        )
+    nearest = np.clip(estimate, low, high)
+    if not np.isclose(nearest, estimate, rtol=_ROUNDING, atol=0, equal_nan=True)[low <= high].all():
+        warn(
+            "Nearly every replicate lies on one side of the estimate, so the interval does not "
+            "hold it. Either resampling shifts this statistic, and its percentiles are no "
+            f"confidence interval, or {option('n_boot')} is too small. For a survival or a cdf, "
+            f"use {remedy}."
+        )
+
+
+def table_limits(result: Bootstrap) -> Floats:
+    """Return the lower limits above the upper ones, widened where they miss the estimate.
+
+    Percentiles can do so if the replicates are few, or if the sample has few events.
+    """
+    low = np.minimum(result.conf_low, result.estimate)
+    high = np.maximum(result.conf_high, result.estimate)
+    return np.array([low, high])
 
 
 def _replicate(

@@ -6,7 +6,8 @@ import polars as pl
 from bicens._arrays import Floats
 from bicens._curves.diagnostics import finely_spread_axis, warn_of_weights
 from bicens._curves.distribution import Distribution
-from bicens._curves.resampling import bootstrap
+from bicens._curves.orthants import blocks
+from bicens._curves.resampling import bootstrap, table_limits
 from bicens._curves.risk import first_unwatched_atom, origin
 from bicens._curves.tidy import TableOptions
 from bicens._curves.units import critical_value, sample_variances
@@ -45,26 +46,63 @@ def restricted_means(
     return pl.DataFrame(columns, nan_to_null=True).with_columns(reasons)
 
 
-def _held(fitted: Distribution, position: int, horizons: Floats) -> tuple[Floats, Floats]:
-    """Regions × horizons: the least and the most that a unit of mass adds."""
+def _extreme_times(fitted: Distribution, position: int) -> tuple[Floats, Floats]:
+    """Return the earliest and the latest time at which each region's mass can lie."""
     axis = fitted.axes[position]
-    left, right = axis.times_at(fitted.maximisers.regions[:, position]).T
+    earliest, latest = axis.times_at(fitted.maximisers.regions[:, position]).T
     if (unwatched := first_unwatched_atom(fitted.sample)) is not None:
-        left = np.minimum(left, axis.values[unwatched // 2])
-    return np.minimum.outer(np.maximum(left, origin(axis)), horizons), np.minimum.outer(
-        right, horizons
-    )
+        earliest = np.minimum(earliest, axis.values[unwatched // 2])
+    return np.maximum(earliest, origin(axis)), latest
+
+
+def _mean_held_at(horizons: Floats, times: Floats, masses: Floats) -> Floats:
+    """Return Σ mass × min(time, horizon) for each horizon, from running sums."""
+    if (times == -np.inf).any():
+        return np.full(len(horizons), -np.inf)
+    order = np.argsort(times, kind="stable")
+    times = np.minimum(times[order], horizons.max())
+    masses = masses[order]
+    passed = np.searchsorted(times, horizons)
+    before = np.append(0.0, np.cumsum(masses * times))
+    remaining = np.append(np.cumsum(masses[::-1])[::-1], 0.0)
+    # Before the first time all the mass remains, whatever the rounding of its sum.
+    remaining[0] = 1.0
+    means: Floats = before[passed] + horizons * remaining[passed]
+    return np.minimum(means, horizons)
 
 
 def _areas(fitted: Distribution, position: int, horizons: Floats) -> Floats:
-    """The lower bounds, the estimates and the upper bounds."""
+    """Return the lower bounds, the estimates and the upper bounds, as three rows."""
     ends = fitted.axes[position].times_at(fitted.estimate.regions[:, position, 1])
-    estimate = fitted.estimate.masses @ np.minimum.outer(ends, horizons)
-    least, most = _held(fitted, position, horizons)
+    estimate = _mean_held_at(horizons, ends, fitted.estimate.masses)
+    earliest, latest = _extreme_times(fitted, position)
     maximisers = fitted.maximisers
-    areas = np.array([-maximisers.largest(-least), estimate, maximisers.largest(most)])
+    lower = _mean_held_at(horizons, earliest, maximisers.masses)
+    upper = _mean_held_at(horizons, latest, maximisers.masses)
+    if maximisers.exchanges:
+        for part in blocks(len(horizons), len(latest)):
+            lower[part] = -maximisers.largest(-np.minimum.outer(earliest, horizons[part]))
+            upper[part] = maximisers.largest(np.minimum.outer(latest, horizons[part]))
+    areas = np.array([lower, estimate, upper])
     # The bounds come from a refined fit, which differs from this one by about its gap.
-    return np.where(np.abs(areas - estimate) < 1e-8 * np.abs(most).max(axis=0), estimate, areas)
+    size = np.abs(np.minimum.outer([latest.min(), latest.max()], horizons)).max(axis=0)
+    return np.where(np.abs(areas - estimate) < 1e-8 * size, estimate, areas)
+
+
+def _standard_errors(fitted: Distribution, times: Floats, horizons: Floats) -> Floats:
+    """Return the error of Σ mass × min(time, horizon), where each region has one of the times."""
+    if (times == -np.inf).any():
+        # The mean is −∞ whatever the masses.
+        return np.zeros(len(horizons))
+    if len(fitted.axes) == 1 and fitted.hazard_information.is_diagonal:
+        information = fitted.hazard_information
+        return np.sqrt(information.swept_mean_variances(times, horizons, fitted.units))
+    n_rows = len(fitted.sample.rows if fitted.units is None else fitted.units.rows)
+    variances = np.empty(len(horizons))
+    for part in blocks(len(horizons), 4 * max(len(times), n_rows)):
+        influences = fitted.information.influences(np.minimum.outer(times, horizons[part]))
+        variances[part] = sample_variances(fitted.sample, fitted.units, influences)
+    return np.sqrt(variances)
 
 
 def _errors(
@@ -84,11 +122,10 @@ def _errors(
             f"for any inspection times, use {option('inference', 'likelihood')} in quantiles()."
         )
     if request.inference == "information":
-        held = np.hstack(_held(fitted, position, horizons))
-        is_open = np.isinf(held).any(axis=0)
-        influences = fitted.information.influences(np.where(is_open, 0.0, held))
-        variances = sample_variances(fitted.sample, fitted.units, influences)
-        below, above = np.sqrt(variances).reshape(2, -1)
+        earliest, latest = _extreme_times(fitted, position)
+        above = _standard_errors(fitted, latest, horizons)
+        is_same = np.array_equal(*np.minimum([earliest, latest], horizons.max()))
+        below = above if is_same else _standard_errors(fitted, earliest, horizons)
         reach = critical_value(fitted.units, request.level)
         return above, lower - reach * below, upper + reach * above
     with holding_warnings() as held_back:
@@ -99,5 +136,5 @@ def _errors(
         # That one is about the curve's slow convergence, which an area does not share.
         if "finely spread" not in str(warning):
             warn(str(warning), type(warning))
-    error, low, high = map(np.array, (result.std_error, result.conf_low, result.conf_high))
-    return error[1], np.where(np.isinf(lower), lower, low[0]), high[2]
+    low, high = table_limits(result)
+    return np.array(result.std_error)[1], np.where(np.isinf(lower), lower, low[0]), high[2]

@@ -7,7 +7,7 @@ import polars as pl
 
 from bicens._arrays import Bools, Floats
 from bicens._curves.axes import Axis
-from bicens._errors import DataError
+from bicens._curves.grids import check_names
 from bicens._runtime.native import RankedSample, Spans
 
 
@@ -57,8 +57,7 @@ def risk_table(
     if is_weighted:
         weighted = tallies(sample.counts * sample.weights)
         columns |= {f"weighted_{name}": it for name, it in weighted.items()}
-    if axis.name in columns:
-        raise DataError(f"The axis {axis.name!r} is named as a column of results. Rename it.")
+    check_names([axis], columns)
     return pl.DataFrame([axis.scale.to_series(axis.name, times), *pl.DataFrame(columns)])
 
 

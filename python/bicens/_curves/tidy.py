@@ -7,13 +7,13 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 import polars as pl
 
-from bicens._arrays import Floats, Ints
+from bicens._arrays import Bools, Floats, Ints
 from bicens._curves.diagnostics import warn_if_finely_spread, warn_of_weights
 from bicens._curves.distribution import Distribution
 from bicens._curves.grids import on_grid
 from bicens._curves.likelihood_intervals import likelihood_interval
 from bicens._curves.orthants import FUNCTIONS, Function
-from bicens._curves.resampling import BootstrapOptions, bootstrap
+from bicens._curves.resampling import BootstrapOptions, bootstrap, table_limits
 from bicens._curves.units import critical_value
 from bicens._errors import DataError
 from bicens._runtime.options import check_choice, check_fraction, option
@@ -90,16 +90,18 @@ def point_table(
     errors = np.full((len(_ERROR_COLUMNS), len(points)), np.nan)
     # Positions in the list of reasons.
     lacking = np.zeros(len(points), dtype=np.uint32)
-    needs_bounds = request.bounds or request.has_errors
-    lower, upper = fitted.bounds(points, request.of) if needs_bounds else (estimate, estimate)
+    lower = upper = estimate
+    if request.bounds or request.has_errors:
+        lower, upper = fitted.bounds(points, request.of, estimate)
     if request.inference == "likelihood":
         errors[1:] = likelihood_interval(fitted, points, request.of, request.level)
     elif request.inference is not None:
         determined = lower == upper
-        errors[:, determined] = _errors(fitted, points[determined], request)
+        rows = slice(None) if determined.all() else np.flatnonzero(determined)
+        errors[:, rows] = _errors(fitted, points[rows], estimate[rows], request)
         lacking += np.isnan(errors[0]).astype(np.uint32) + ~determined
-        at_an_end = determined & (np.minimum(estimate, 1 - estimate) < _NO_WIDTH)
-        certain = at_an_end | (errors[2] - errors[1] < _NO_WIDTH)
+        at_an_end = determined & is_at_an_end(estimate)
+        certain = at_an_end | has_no_width(errors[1], errors[2])
         lacking[certain], errors[1:, certain] = 0, np.nan
         if fill_no_width:
             errors[1:, certain] = likelihood_interval(
@@ -117,7 +119,18 @@ def point_table(
     return table.with_columns(reasons.gather(lacking))
 
 
-def _errors(fitted: Distribution, points: Ints, request: TableOptions) -> Floats:
+def is_at_an_end(estimate: Floats) -> Bools:
+    """Whether each probability is 0 or 1, apart from rounding."""
+    return np.minimum(estimate, 1 - estimate) < _NO_WIDTH
+
+
+def has_no_width(low: Floats, high: Floats) -> Bools:
+    """Whether each interval for a probability is a single value, apart from rounding."""
+    return high - low < _NO_WIDTH
+
+
+def _errors(fitted: Distribution, points: Ints, estimate: Floats, request: TableOptions) -> Floats:
+    """Return the standard errors, the lower limits and the upper limits, as three rows."""
     if request.inference == "information":
         warn_if_finely_spread(fitted, "the observed information")
         std_error = np.sqrt(np.maximum(fitted.information.variances(points, request.of), 0.0))
@@ -127,9 +140,9 @@ def _errors(fitted: Distribution, points: Ints, request: TableOptions) -> Floats
         )
         std_error = np.asarray(result.std_error)
         if request.inference == "bootstrap":
-            return np.vstack([std_error, result.conf_low, result.conf_high])
+            return np.vstack([std_error, table_limits(result)])
     reach = critical_value(fitted.units, request.level) * std_error
-    return np.vstack([std_error, logit_interval(fitted.at(points, request.of), reach)])
+    return np.vstack([std_error, logit_interval(estimate, reach)])
 
 
 def logit_interval(estimate: Floats, reach: Floats) -> Floats:

@@ -7,7 +7,7 @@ import polars as pl
 
 from bicens._arrays import Floats, Ints
 from bicens._curves.correlation import upto_times
-from bicens._curves.resampling import BootstrapOptions
+from bicens._curves.resampling import BootstrapOptions, table_limits
 from bicens._dabrowska.resampling import resample
 from bicens._dabrowska.surface import Surface
 from bicens._dabrowska.tidy import FEW_PAIRS
@@ -30,9 +30,10 @@ def dependence(
     compute = partial(_correlations, surface, corner)
     drawn = resample(surface, _estimates(surface, corner), compute, _defined, plan, level)
     table = drawn.tidy().insert_column(0, pl.Series("term", KINDS))
-    table = table.with_columns(pl.col("conf_low", "conf_high").clip(-1, 1))
+    low, high = np.clip(table_limits(drawn), -1, 1)
+    table = table.with_columns(conf_low=low, conf_high=high)
     pairs = surface.known(np.minimum(corner, surface.infinity - 1)[None], "cdf")[0]
-    if pairs >= FEW_PAIRS and np.min(drawn.std_error) > 1e-9:
+    if pairs >= FEW_PAIRS and np.min(high - low) > 1e-9:
         return table
     warn(
         f"These correlations have no interval: resampling cannot show their error from fewer than "

@@ -1,8 +1,7 @@
 """The bootstrap of pairs or clusters, and replicate weights."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,17 +12,11 @@ from bicens._curves.resampling import (
     BootstrapOptions,
     as_numbers,
     attempt,
-    check_size,
-    chunk_size,
-    from_replicates,
-    resolve_seed,
-    warn_if_certain,
+    warn_if_misleading,
 )
-from bicens._curves.weightings import weightings
+from bicens._curves.reweighting import reweight
 from bicens._dabrowska.surface import Surface
-from bicens._errors import DataError, holding_warnings, warn
-from bicens._inference.replication import no_weight
-from bicens._runtime.batches import map_chunks
+from bicens._errors import DataError, warn
 from bicens._runtime.options import check_fraction
 
 
@@ -42,7 +35,7 @@ def bootstrap(
         return attempt(statistic, recounted, estimate)
 
     result = resample(surface, estimate, np.asarray, evaluate, plan, level)
-    warn_if_certain(result, "tidy()")
+    warn_if_misleading(result, "tidy()")
     return result
 
 
@@ -54,27 +47,7 @@ def resample(
     plan: BootstrapOptions,
     level: float,
 ) -> Bootstrap:
-    """`compute` takes many replicates' counts at once, and must pickle. `finish` takes one row."""
-    seed, sample = resolve_seed(plan.seed), surface.sample
-    chosen = weightings(sample, surface.units, plan.kind, plan.n_boot, seed)
-    check_size(estimate, chosen.size)
+    """Run `reweight` on the pairs, with any warning about their weights."""
     if surface.doubt:
         warn(surface.doubt)
-
-    def finished(row: Floats | None) -> Floats | DataError:
-        return no_weight() if row is None else finish(row)
-
-    task = partial(_computed, compute, chosen.counts)
-    # The statistic has given its warnings on the fit itself.
-    with holding_warnings():
-        results = map_chunks(task, range(chosen.size), "replicates", chunk_size(sample), finished)
-    return from_replicates(estimate, results, level, seed, surface.units, chosen.scales)
-
-
-def _computed(
-    compute: Callable[[Floats], Floats],
-    counts_of: Callable[[Sequence[int]], Floats],
-    numbers: Sequence[int],
-) -> list[Floats | None]:
-    counts = counts_of(numbers)
-    return [row if own.any() else None for row, own in zip(compute(counts), counts, strict=True)]
+    return reweight(surface.sample, surface.units, estimate, compute, finish, plan, level)

@@ -9,7 +9,8 @@ import polars as pl
 from bicens._arrays import Bools, Floats, Ints
 from bicens._curves.grids import on_grid
 from bicens._curves.orthants import Function
-from bicens._curves.tidy import TableOptions
+from bicens._curves.resampling import table_limits
+from bicens._curves.tidy import TableOptions, has_no_width
 from bicens._curves.units import critical_value
 from bicens._dabrowska.resampling import resample
 from bicens._dabrowska.surface import Surface
@@ -58,10 +59,11 @@ def _point_table(surface: Surface, points: Ints, request: TableOptions) -> pl.Da
         compute = partial(surface.recounted_at, points, of)
         drawn = resample(surface, estimate, compute, np.asarray, request.plan, request.level)
         std_error = np.asarray(drawn.std_error)
-        percentiles = np.vstack([drawn.conf_low, drawn.conf_high])
+        percentiles = table_limits(drawn)
         limits = _intervals(surface, finite, estimate, std_error, pairs, request.level)
         if request.inference == "bootstrap":
-            limits = np.where((pairs >= FEW_PAIRS) & (std_error > _ROUNDING), percentiles, limits)
+            are_usable = (pairs >= FEW_PAIRS) & ~has_no_width(*percentiles)
+            limits = np.where(are_usable, percentiles, limits)
 
     errors = np.vstack([std_error, limits])
     errors[0, extrapolated] = np.nan

@@ -10,17 +10,15 @@ import polars as pl
 from bicens._arrays import Ints
 from bicens._curves.diagnostics import cautions, censoring_counts, finely_spread_axis
 from bicens._curves.distribution import Distribution
-from bicens._curves.grids import on_grid
+from bicens._curves.grids import check_names, grid_numbers
 from bicens._curves.plots.canvas import Curve, draw_curves
 from bicens._curves.resampling import BootstrapOptions, resolve_seed
 from bicens._curves.risk import risk_table
 from bicens._curves.tidy import Inference, TableOptions, default_grid
 from bicens._curves.units import design_facts
-from bicens._errors import DataError
-from bicens._incidence.causes import codes_of, with_cause_first
-from bicens._incidence.tidy import has_closed_form, incidence_table
+from bicens._incidence.causes import codes_of
+from bicens._incidence.tidy import has_closed_form, incidence_tables
 from bicens._results.fit import Fit, as_count
-from bicens._results.groups import stack
 from bicens._results.plots import axes_or_new
 from bicens._results.summary import Summary, summarise
 from bicens._runtime.blas import bounding_blas
@@ -29,7 +27,7 @@ from bicens._runtime.options import check_choice
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The times of a band: from the information, and from the likelihood, which refits for each.
+# The times of a band that has no closed form. The likelihood refits for each, so it gets fewer.
 _BAND_POINTS = {"information": 300, "likelihood": 25}
 
 
@@ -75,20 +73,15 @@ class IncidenceFit(Fit):
             ['cause', 't1', 'estimate', 'std_error', 'conf_low', 'conf_high', 'reason']
         """
         plan = BootstrapOptions(n_boot, resolve_seed(seed))
-        request, fitted = TableOptions("cdf", bounds, inference, level, plan), self._fitted
-
-        def table(place: int) -> pl.DataFrame:
-            own = self._of_cause(place)
-            return on_grid(
-                fitted.axes[:1],
-                [times],
-                lambda _: default_grid(fitted, 0),
-                lambda atoms: incidence_table(own, atoms[:, 0], request),
-            )
-
-        if fitted.axes[0].name == "cause":
-            raise DataError("The axis 'cause' is named as a column of results. Rename it.")
-        return stack(self._causes.to_frame(), list(map(table, range(len(self._causes)))))
+        request = TableOptions("cdf", bounds, inference, level, plan)
+        axis = self._fitted.axes[0]
+        numbers = grid_numbers([axis], [times], lambda _: default_grid(self._fitted, 0))[0]
+        n_causes = len(self._causes)
+        table = pl.concat(self._tables(range(n_causes), axis.atoms(numbers), request))
+        check_names([axis], ["cause", *table.columns])
+        causes = self._causes.gather(np.repeat(np.arange(n_causes), len(numbers)))
+        time_column = pl.concat([axis.scale.to_series(axis.name, numbers)] * n_causes)
+        return pl.DataFrame([causes, time_column, *table])
 
     def risk_table(self, times: object = None) -> pl.DataFrame:
         """The numbers at risk, and of events of any cause, as in `Marginal.risk_table`.
@@ -140,11 +133,9 @@ class IncidenceFit(Fit):
             **({"Weights": "sampling"} if fitted.weight_type == "sampling" else {}),
             **design_facts(fitted.units),
         }
-        last = fitted.axes[0].scale.to_series("last", default_grid(fitted, 0)[-1:])
-        events = pl.Series("n_events", self._events(), strict=False)
         tables = {
             "Observations by kind": censoring_counts(fitted).head(1),
-            "Causes": self.tidy(last).insert_column(1, events),
+            "Causes": self._at_last_event(),
         }
         notes = [fitted.doubt, *(message for message, _ in cautions(fitted))]
         if fitted.sample.entry is not None:
@@ -197,21 +188,43 @@ class IncidenceFit(Fit):
         atoms = np.unique(np.minimum([limits, limits + 1], 2 * len(axis.values) - 2))
         if is_closed:
             atoms = atoms[(atoms % 2 == 0) & np.isfinite(axis.times_at(atoms))]
-        curves: list[Curve] = []
         for name in chosen:
             check_choice("causes", name, names)
-            own = self._of_cause(names.index(name))
-            table = incidence_table(own, atoms, TableOptions("cdf", bounds=not is_closed))
-            table = table.with_columns(time=axis.times_at(atoms), atom=atoms)
-            if level:
-                table = _with_band(own, table, atoms, TableOptions("cdf", False, inference, level))
+        places = [names.index(name) for name in chosen]
+        tables = self._tables(places, atoms, TableOptions("cdf", bounds=not is_closed))
+        tables = [table.with_columns(time=axis.times_at(atoms), atom=atoms) for table in tables]
+        if level:
+            banded = atoms if is_closed else _some_of(atoms, _BAND_POINTS[inference])
+            bands = self._tables(places, banded, TableOptions("cdf", False, inference, level))
+            bands = [band.select("conf_low", "conf_high", atom=banded) for band in bands]
+            tables = [
+                table.join(band, on="atom", how="left", maintain_order="left")
+                for table, band in zip(tables, bands, strict=True)
+            ]
+        curves: list[Curve] = []
+        for name, table in zip(chosen, tables, strict=True):
             label = f"{group}: {name}" if group else name
             counted = None if curves else group
             curves.append(Curve(label, table, False, level, axis, fitted.sample, 0, counted))
         return curves
 
-    def _of_cause(self, place: int) -> Distribution:
-        return with_cause_first(self._fitted, place + 1, len(self._causes))
+    def _tables(
+        self, places: Sequence[int], atoms: Ints, request: TableOptions
+    ) -> list[pl.DataFrame]:
+        """Return a table for each of the causes at these places in `causes`."""
+        codes = [place + 1 for place in places]
+        return incidence_tables(self._fitted, codes, len(self._causes), atoms, request)
+
+    def _at_last_event(self) -> pl.DataFrame:
+        """Return each cause's number of events, and its incidence at the last event of any."""
+        axis = self._fitted.axes[0]
+        n_causes = len(self._causes)
+        last = default_grid(self._fitted, 0)[-1:]
+        estimates = pl.concat(self._tables(range(n_causes), axis.atoms(last), TableOptions("cdf")))
+        events = pl.Series("n_events", self._events(), strict=False)
+        name = "time" if axis.name in ("cause", "n_events", "estimate") else axis.name
+        times = axis.scale.to_series(name, np.repeat(last, n_causes))
+        return pl.DataFrame([self._causes, events, times, *estimates])
 
     def _events(self) -> list[float]:
         sample = self._fitted.sample
@@ -219,10 +232,7 @@ class IncidenceFit(Fit):
         return list(map(as_count, np.bincount(codes, sample.counts, len(self._causes) + 1)[1:]))
 
 
-def _with_band(
-    fitted: Distribution, table: pl.DataFrame, atoms: Ints, request: TableOptions
-) -> pl.DataFrame:
-    places = np.linspace(0, len(atoms) - 1, _BAND_POINTS[str(request.inference)]).round()
-    chosen = atoms[np.unique(places).astype(np.int64)]
-    band = incidence_table(fitted, chosen, request).select("conf_low", "conf_high", atom=chosen)
-    return table.join(band, on="atom", how="left", maintain_order="left")
+def _some_of(atoms: Ints, count: int) -> Ints:
+    """Return at most `count` of the atoms, evenly by rank."""
+    places = np.linspace(0, len(atoms) - 1, count).round()
+    return atoms[np.unique(places).astype(np.int64)]

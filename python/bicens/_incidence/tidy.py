@@ -1,4 +1,7 @@
-"""One cause's incidence at some times, with errors and bounds."""
+"""Each cause's incidence at some times, with errors and bounds."""
+
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -6,83 +9,114 @@ import polars as pl
 from bicens._arrays import Bools, Floats, Ints
 from bicens._curves.diagnostics import warn_of_weights
 from bicens._curves.distribution import Distribution
-from bicens._curves.joint_information import check_work
-from bicens._curves.orthants import blocks
-from bicens._curves.resampling import check_size, from_replicates, resolve_seed
+from bicens._curves.resampling import table_limits
+from bicens._curves.reweighting import reweight
 from bicens._curves.risk import first_unwatched_atom, is_right_censored
-from bicens._curves.tidy import NOT_DETERMINED, TableOptions, logit_interval, point_table
-from bicens._curves.units import critical_value, sample_variances
-from bicens._curves.weightings import weightings
+from bicens._curves.tidy import (
+    NOT_DETERMINED,
+    TableOptions,
+    has_no_width,
+    is_at_an_end,
+    logit_interval,
+    point_table,
+)
+from bicens._curves.units import critical_value
 from bicens._errors import DataError
 from bicens._incidence.aalen_johansen import AalenJohansen
-from bicens._incidence.causes import codes_of
+from bicens._incidence.causes import codes_of, with_cause_first
+from bicens._runtime.native import RankedSample
 from bicens._runtime.options import option
 
 _AT_AN_END = "the estimate is 0 or 1, where a normal interval does not apply"
-# Rows × times: about a minute.
-_MOST_WORK = 1e9
+_CANNOT_VARY = "the estimate cannot vary in this sample, which does not make it certain"
 
 
 def has_closed_form(fitted: Distribution) -> bool:
+    """Whether the estimate is Aalen and Johansen's."""
     return is_right_censored(fitted.axes[0], fitted.sample.rows[:, 0])
 
 
-def incidence_table(fitted: Distribution, atoms: Ints, request: TableOptions) -> pl.DataFrame:
-    """Of the cause that is numbered 1."""
+def incidence_tables(
+    fitted: Distribution, codes: Sequence[int], n_causes: int, atoms: Ints, request: TableOptions
+) -> list[pl.DataFrame]:
+    """Return a table for each of the causes with these numbers, with a row for each time."""
     if request.inference == "likelihood" and fitted.sample.entry is not None:
         raise DataError(f"With delayed entry, use {option('inference', 'information')}.")
     if request.inference == "likelihood" or not has_closed_form(fitted):
-        return point_table(fitted, np.column_stack([atoms, np.full(len(atoms), 2)]), request)
-    curve, of_cause = AalenJohansen(fitted.sample), codes_of(fitted, fitted.sample.rows) == 1
-    steps, incidence = curve.steps(atoms), curve.incidence(of_cause)
-    # From where nobody is watched, any part of the survivors may have ended by this cause.
-    unwatched = first_unwatched_atom(fitted.sample)
-    end = int(fitted.sample.rows[:, 0, 0].max()) if unwatched is None else unwatched
-    if unwatched is None and not curve.survival[-1]:
-        end = int(atoms.max(initial=0)) + 1
-    known = curve.steps(np.minimum(atoms, end - 1))
-    estimate, lower = incidence[steps], incidence[known]
-    upper = lower + curve.survival[known] * (atoms >= end)
-    columns, reasons = {"estimate": estimate}, []
-    if request.inference is not None:
-        warn_of_weights(fitted)
-        distinct, place = np.unique(steps, return_inverse=True)
-        errors = _errors(fitted, curve, of_cause, distinct, request)[:, place]
-        at_an_end, is_open = np.minimum(estimate, 1 - estimate) < 1e-12, lower < upper
-        errors[1:, at_an_end], errors[:, is_open] = np.nan, np.nan
-        columns |= zip(("std_error", "conf_low", "conf_high"), errors, strict=True)
-        why = pl.Series("reason", [None, _AT_AN_END, NOT_DETERMINED], dtype=pl.String)
-        reasons = [why.gather(np.where(is_open, 2, at_an_end))]
-    if request.bounds:
-        columns |= {"lower_bound": lower, "upper_bound": upper}
-    return pl.DataFrame(columns, nan_to_null=True).with_columns(reasons)
+        points = np.column_stack([atoms, np.full(len(atoms), 2)])
+        return [
+            point_table(with_cause_first(fitted, code, n_causes), points, request) for code in codes
+        ]
+    curve = AalenJohansen(fitted.sample)
+    steps = curve.steps(atoms)
+    end = _end_of_observation(fitted.sample, curve)
+    last_known = curve.steps(np.array([end - 1]))[0]
+    # From there on, any part of the survivors may have ended by any one cause.
+    unknown = curve.survival[last_known] * (atoms >= end)
+    row_codes = codes_of(fitted, fitted.sample.rows)
+    tables = []
+    for code in codes:
+        of_cause = row_codes == code
+        incidence = curve.incidence(of_cause)
+        table = pl.DataFrame({"estimate": incidence[steps]})
+        if request.inference is not None:
+            errors = _errors(fitted, curve, of_cause, steps, incidence[steps], request)
+            errors, reasons = _withhold(errors, incidence[steps], unknown > 0)
+            columns = dict(zip(("std_error", "conf_low", "conf_high"), errors, strict=True))
+            table = table.hstack(pl.DataFrame(columns, nan_to_null=True))
+        if request.bounds:
+            lower = incidence[np.minimum(steps, last_known)]
+            table = table.with_columns(lower_bound=lower, upper_bound=lower + unknown)
+        tables.append(table if request.inference is None else table.with_columns(reasons))
+    return tables
+
+
+def _end_of_observation(sample: RankedSample, curve: AalenJohansen) -> int:
+    """Return the first atom at which nobody is watched."""
+    if (unwatched := first_unwatched_atom(sample)) is not None:
+        return unwatched
+    last = int(sample.rows[:, 0, 0].max())
+    return last if curve.survival[-1] > 0 else last + 1
+
+
+def _withhold(errors: Floats, estimate: Floats, is_open: Bools) -> tuple[Floats, pl.Series]:
+    """Blank the errors and limits that would mislead, and return the reason for each row."""
+    reasons = pl.Series("reason", [None, _CANNOT_VARY, _AT_AN_END, NOT_DETERMINED], pl.String)
+    which = np.zeros(len(estimate), dtype=np.uint32)
+    which[has_no_width(errors[1], errors[2])] = 1
+    which[is_at_an_end(estimate)] = 2
+    which[is_open] = 3
+    errors[1:, np.flatnonzero(which)] = np.nan
+    errors[0, is_open] = np.nan
+    return errors, reasons.gather(which)
 
 
 def _errors(
-    fitted: Distribution, curve: AalenJohansen, of_cause: Bools, steps: Ints, request: TableOptions
+    fitted: Distribution,
+    curve: AalenJohansen,
+    of_cause: Bools,
+    steps: Ints,
+    estimate: Floats,
+    request: TableOptions,
 ) -> Floats:
-    sample, units, estimate = fitted.sample, fitted.units, curve.incidence(of_cause)[steps]
+    """Return the standard errors, the lower limits and the upper limits, as three rows."""
+    warn_of_weights(fitted)
+    sample, units = fitted.sample, fitted.units
     if request.inference == "information":
-        n_rows = len(sample.rows if units is None else units.rows)
-        check_work(len(steps), n_rows, _MOST_WORK)
-        error = np.empty(len(steps))
-        for part in blocks(len(steps), n_rows):
-            influences = curve.influences(of_cause, steps[part])
-            error[part] = np.sqrt(sample_variances(sample, units, influences))
+        error = np.sqrt(curve.variances(of_cause, steps, units))
     else:
-        seed = resolve_seed(request.plan.seed)
-        chosen = weightings(sample, units, request.plan.kind, request.plan.n_boot, seed)
-        check_size(estimate, chosen.size)
-        refits = [
-            AalenJohansen(sample, chosen.counts([it])[0] * sample.weights).incidence(of_cause)[
-                steps
-            ]
-            for it in range(chosen.size)
-        ]
-        result = from_replicates(estimate, refits, request.level, seed, units, chosen.scales)
-        error = np.asarray(result.std_error)
+        distinct, first, place = np.unique(steps, return_index=True, return_inverse=True)
+        compute = partial(_recounted, sample, of_cause, distinct)
+        plan, level = request.plan, request.level
+        result = reweight(sample, units, estimate[first], compute, np.asarray, plan, level)
         if request.inference == "bootstrap":
-            return np.vstack([error, result.conf_low, result.conf_high])
-    return np.vstack(
-        [error, logit_interval(estimate, critical_value(units, request.level) * error)]
-    )
+            return np.vstack([result.std_error, table_limits(result)])[:, place]
+        error = np.asarray(result.std_error)[place]
+    reach = critical_value(units, request.level) * error
+    return np.vstack([error, logit_interval(estimate, reach)])
+
+
+def _recounted(sample: RankedSample, of_cause: Bools, steps: Ints, counts: Floats) -> Floats:
+    """Return replicates × steps of the incidence, from replicates × rows of counts."""
+    curves = (AalenJohansen(sample, own * sample.weights) for own in counts)
+    return np.array([curve.incidence(of_cause)[steps] for curve in curves])

@@ -16,7 +16,7 @@ from bicens._curves.distribution import Distribution
 from bicens._curves.marginal import Marginal, shaped
 from bicens._curves.orthants import FUNCTIONS, Function
 from bicens._curves.plots.curves import plot_curves
-from bicens._curves.resampling import Bootstrap, BootstrapOptions, bootstrap, warn_if_certain
+from bicens._curves.resampling import Bootstrap, BootstrapOptions, bootstrap, warn_if_misleading
 from bicens._curves.tidy import Inference, TableOptions, grid_table
 from bicens._curves.weightings import Resampling
 from bicens._npmle import report
@@ -221,7 +221,7 @@ class NpmleFit(Fit):
         plan = BootstrapOptions(n_boot, seed, m, rate, inference)
         result = bootstrap(self._fitted, lambda each: statistic(self._of(each)), plan, level)
         warn_of_weights(self._fitted)
-        warn_if_certain(result)
+        warn_if_misleading(result)
         return result
 
     def marginal(self, axis: str | int) -> Marginal:

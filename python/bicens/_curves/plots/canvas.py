@@ -1,7 +1,7 @@
 """Step curves that share one picture, whether they are drawn together or one call at a time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -178,6 +178,8 @@ def _numbers_at_risk(ax: "Axes", ruler: Ruler, rows: Sequence[tuple[Curve, "Line
     for row, (curve, line) in enumerate(rows, start=1):
         colour = line.get_color() if curve.counted == curve.label else "black"
         write(plain(curve.counted or ""), row, None, color=colour)
-        counts = risk_table(curve.axis, curve.sample, curve.position, ticks, False)["n_at_risk"]
+        # The time's own name could be that of a count.
+        axis = replace(curve.axis, name="time")
+        counts = risk_table(axis, curve.sample, curve.position, ticks, False)["n_at_risk"]
         for tick, count in zip(ticks, counts, strict=True):
             write(f"{count:,.0f}", row, tick)
