@@ -14,6 +14,8 @@ from bicens._results.regression import student_quantiles
 FLAT = 1e-10
 _MOVES = 1e-4
 _BLOCK_CELLS = 2_000_000
+# The slope, for each row, below which nothing holds a parameter at its bound.
+_NO_PULL = 1e-8
 
 
 @dataclass(frozen=True)
@@ -29,19 +31,44 @@ class Directions:
     """Those along which the objective does not change."""
 
     @classmethod
-    def of(cls, maximum: Maximum, bounded: Bools, jacobian: Floats, size: float) -> "Directions":
-        """`jacobian` takes the maximum's free parameters to the full ones."""
+    def of(
+        cls,
+        maximum: Maximum,
+        bounded: Bools,
+        jacobian: Floats,
+        size: float,
+        *,
+        frees_bounds: bool = False,
+    ) -> "Directions":
+        """Split the changes at a maximum into those that the data determine and the others.
+
+        `jacobian` takes the maximum's free parameters to the full ones. With `frees_bounds`, a
+        parameter that could leave zero at no cost in likelihood adds to the flat directions.
+        """
         point, at = maximum.point, maximum.derivatives
-        free = ~(bounded & (point == 0))
         # A small hazard is measured against its own spread, or it would look flat on a log scale.
         spread = 1 / np.sqrt(np.maximum(-np.diag(at.hessian) / size, 1))
-        scale = np.where(bounded, np.maximum(point, spread), 1)[free]
-        on_log_scale = np.diag((bounded * at.gradient)[free] / scale)
-        information = -(at.hessian[np.ix_(free, free)] + on_log_scale) * scale * scale[:, None]
-        values, vectors = np.linalg.eigh(information)
-        moves = jacobian[:, free] * scale @ vectors
-        kept = values > FLAT * size
-        return cls(moves[:, kept] / np.sqrt(values[kept]), moves[:, ~kept])
+        scales = np.where(bounded, np.maximum(point, spread), 1)
+
+        def moving(free: Bools) -> "Directions":
+            scale = scales[free]
+            with np.errstate(all="ignore"):
+                on_log_scale = np.diag((bounded * (point > 0) * at.gradient)[free] / scale)
+                curvature = at.hessian[np.ix_(free, free)] + on_log_scale
+                information = -curvature * scale * scale[:, None]
+            if not np.isfinite(information).all():
+                return cls(jacobian[:, :0], jacobian)
+            values, vectors = np.linalg.eigh(information)
+            moves = jacobian[:, free] * scale @ vectors
+            kept = values > FLAT * size
+            return cls(moves[:, kept] / np.sqrt(values[kept]), moves[:, ~kept])
+
+        at_zero = bounded & (point == 0)
+        directions = moving(~at_zero)
+        is_loose = at_zero & (np.abs(at.gradient) * scales < _NO_PULL * size)
+        if frees_bounds and is_loose.any():
+            return cls(directions.determined, moving(~at_zero | is_loose).flat)
+        return directions
 
     def leave_open(self, gradients: Floats) -> Bools:
         """Which quantities the data do not determine, from gradients on a scale of about 1."""

@@ -47,12 +47,14 @@ def maximise(
     tol: float = 1e-14,
     max_iter: int = 200,
     longest_step: float = np.inf,
+    log_scale: bool = True,
 ) -> Maximum:
     """Climb from `start` until a Newton step promises less than `tol` × `size`.
 
     `size` is the total weight of the rows. The objective need not be concave, and runs with
     NumPy's warnings off. No unbounded or log-scale parameter moves by more than `longest_step`
     at once. A parameter that runs off to infinity also ends as converged, with a flat Hessian.
+    Without `log_scale`, every parameter moves on its own scale.
     """
     bounded = np.zeros(len(start), bool) if non_negative is None else non_negative
     with np.errstate(all="ignore"):
@@ -61,7 +63,9 @@ def maximise(
             return Maximum(point, here, False, 0)
         for n_iter in range(max_iter + 1):
             progress.step()
-            step, logged, gain = _direction(point, here, bounded, size)
+            step, logged, gain = _direction(point, here, bounded, size, log_scale)
+            if not np.isfinite(gain):
+                return Maximum(point, here, False, n_iter)
             direct = bounded & ~logged
             settled = gain <= tol * size
             lands_on_zero = (direct & (point > 0) & (point + step <= 0)).any()
@@ -82,11 +86,11 @@ def maximise(
 
 
 def _direction(
-    point: Floats, here: Derivatives, bounded: Bools, size: float
+    point: Floats, here: Derivatives, bounded: Bools, size: float, log_scale: bool
 ) -> tuple[Floats, Bools, float]:
     """The step, which of its entries are on the log scale, and the slope along it."""
     own_curvature = -np.diag(here.hessian)
-    logged = bounded & (2 * np.abs(here.gradient) < point * np.abs(own_curvature))
+    logged = log_scale & bounded & (2 * np.abs(here.gradient) < point * np.abs(own_curvature))
     direct = bounded & ~logged
     chain = np.where(logged, point, 1.0)
     gradient = here.gradient * chain
@@ -107,7 +111,10 @@ def _direction(
 def _bounded_step(curvature: Floats, gradient: Floats, lowest: Floats, size: float) -> Floats:
     """Climb the quadratic model, holding each parameter that meets its bound on the way."""
     scale = np.sqrt(np.maximum(np.abs(np.diag(curvature)), _ROUNDING * size))
-    values, vectors = np.linalg.eigh(curvature / scale / scale[:, None])
+    scaled = curvature / scale / scale[:, None]
+    if not np.isfinite(scaled).all():
+        return np.full(len(gradient), np.nan)
+    values, vectors = np.linalg.eigh(scaled)
     # Turning negative curvature round makes the step climb away from a saddle.
     inverse = (vectors / np.maximum(np.abs(values), _SMALLEST_EIGENVALUE)) @ vectors.T
     inverse = inverse / scale / scale[:, None]

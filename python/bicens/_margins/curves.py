@@ -14,6 +14,7 @@ from bicens._arrays import Bools, Floats
 Basis: TypeAlias = Any
 
 _MOST_STEPS = 100
+_LEAST_START = 1e-3
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,9 @@ class Spline:
         return np.isposinf(times)
 
     def basis(self, times: Floats) -> Floats:
-        logs = np.log(times - self.origin)
+        return self._basis_at(np.log(times - self.origin))
+
+    def _basis_at(self, logs: Floats) -> Floats:
         inside = logs.clip(self.knots[0], self.knots[-1])
         values: Floats = self._columns(inside)
         (beyond,) = np.nonzero(inside != logs)
@@ -65,9 +68,17 @@ class Spline:
 
     def line(self, level: float, slope: float) -> Floats:
         """The parameters that make it a line through `level` at the centre."""
-        padded = self._columns.t
-        places = np.convolve(padded[1:-1], np.ones(self.degree) / self.degree, "valid")
-        return np.append(level, slope * np.diff(places))
+        return np.append(level, slope * np.diff(self._places))
+
+    def following(self, other: "Spline", parameters: Floats) -> Floats:
+        """Return parameters with which this spline runs close to another, as a start for a fit.
+
+        Each B-spline takes the other's value at its own place, which is Schoenberg's
+        approximation. No increment is left at zero, where an exact time might have no density.
+        """
+        logs = np.append(self.centre, self._places)
+        values = other._basis_at(logs) @ parameters
+        return np.append(values[0], np.maximum(np.diff(values[1:]), _LEAST_START))
 
     def first_reaching(self, values: Floats, parameters: Floats) -> Floats:
         curve = BSpline(self._columns.t, self._columns.c @ parameters, self.degree)
@@ -79,6 +90,11 @@ class Spline:
                 logs[beyond] = end + (values[beyond] - curve(end)) / np.abs(curve(end, 1))
         with np.errstate(over="ignore"):
             return self.origin + np.exp(logs)
+
+    @property
+    def _places(self) -> Floats:
+        """Greville's abscissae: the coefficients with which the B-splines add up to log time."""
+        return np.convolve(self._columns.t[1:-1], np.ones(self.degree) / self.degree, "valid")
 
     @cached_property
     def _columns(self) -> "BSpline[np.float64]":

@@ -1,13 +1,14 @@
 """Maximum likelihood where the baselines are splines or lines."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
-from bicens._arrays import Floats
+from bicens._arrays import Bools, Floats
 from bicens._durations.precision import Directions
-from bicens._inference.newton import Derivatives, maximise
+from bicens._inference.newton import Derivatives, Maximum, maximise
 from bicens._margins.curves import Spline
 from bicens._margins.likelihood import MarginLikelihood
 from bicens._margins.model import MarginModel
@@ -16,6 +17,8 @@ from bicens._margins.sample import MarginSample
 MAX_ITER = 200
 # A large sample starts from the fit of every so many of its units.
 _LARGE, _STRIDE = 60_000, 16
+# The Newton steps on one scale before the other is tried. Healthy fits take about 10.
+_TURN = 50
 
 
 @dataclass(frozen=True)
@@ -75,16 +78,10 @@ def climb(
         return Derivatives(at.value, at.gradient @ jacobian, jacobian.T @ at.hessian @ jacobian)
 
     bounded = model.non_negative[: jacobian.shape[1]]
-    top = maximise(
-        objective,
-        (start - offset) @ jacobian,
-        size=units.size,
-        non_negative=bounded,
-        max_iter=max_iter,
-    )
+    top = _maximise_in_turns(objective, (start - offset) @ jacobian, bounded, units.size, max_iter)
     directions = Directions(jacobian[:, :0], jacobian)
     if top.derivatives.is_finite():
-        directions = Directions.of(top, bounded, jacobian, units.size)
+        directions = Directions.of(top, bounded, jacobian, units.size, frees_bounds=True)
     full = offset + jacobian @ top.point
     return MarginEstimate(
         model,
@@ -96,3 +93,31 @@ def climb(
         None,
         holds_dependence,
     )
+
+
+def _maximise_in_turns(
+    objective: Callable[[Floats], Derivatives],
+    start: Floats,
+    bounded: Bools,
+    size: float,
+    max_iter: int,
+) -> Maximum:
+    """Move the increments on the log scale and on their own scale in turns, until one converges.
+
+    Where nobody outlasts the last visit, the spline rises there without end while it stays put at
+    the other visits. That ridge is straight in the increments, and Newton's method only creeps
+    along the curve that their logs make of it.
+    """
+    n_iter = 0
+    log_scale = True
+    while True:
+        allowed = min(_TURN, max_iter - n_iter)
+        top = maximise(
+            objective, start, size=size, non_negative=bounded, max_iter=allowed, log_scale=log_scale
+        )
+        n_iter += top.n_iter
+        is_stuck = top.n_iter == 0 and not log_scale
+        if top.converged or is_stuck or n_iter >= max_iter:
+            return replace(top, n_iter=n_iter)
+        start = top.point
+        log_scale = not log_scale

@@ -1,36 +1,50 @@
-"""Chooses the knots of smooth baselines, and fits the margins with them."""
+"""Fits the margins with smooth baselines, and lets a default spline grow where the data ask."""
 
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
 from bicens._errors import DataError
+from bicens._margins.baseline_cautions import STILL_OFF, caution_of_shape
+from bicens._margins.baseline_misfit import Misfit, find_misfits, joint_p_value
 from bicens._margins.curves import Spline
 from bicens._margins.estimation import MarginChoices
+from bicens._margins.knots import baseline_times
 from bicens._margins.mle import MarginEstimate, rough_start, solve
 from bicens._margins.model import MarginModel
 from bicens._margins.reading import Reading
-from bicens._margins.sample import MarginSample, quantiles
+from bicens._margins.sample import MarginSample
 from bicens._runtime.options import option
 
-_MOST_DEFAULT_DF = 12
 _MOST_PARAMETERS = 1500
+# Bounds on the p-value of a further bend. Growth starts only on strong evidence, so that healthy
+# fits are left alone. Once it has, a knot too many does less harm than a knot too few.
+_START_GROWING = 0.01
+_KEEP_GROWING = 0.5
+_MOST_ROUNDS = 8
+# A large sample is first checked on one unit in every few, and in full only below this p-value.
+_SUSPECT = 0.1
+_FEWEST_SCREENED = 10_000
+_LONGEST_STRIDE = 6
 
 
 def fit_margins(
     specification: MarginChoices, units: MarginSample, reading: Reading
 ) -> MarginEstimate:
-    """With smooth baselines, and any members of a pair taken as independent."""
-    n_margins, curves = len(reading.codings), []
+    """Fit the margins with smooth baselines, taking any members of a pair as independent.
+
+    Where `df` was left out and the data reject a spline, it gets more knots. A caution names any
+    baseline that cannot follow the data even then.
+    """
     df = 1 if specification.baseline == "linear" else specification.df
     # Hazards before the first entry do not enter the likelihood, so a spline starts there.
     starts_late = df != 1 and specification.link == "ph" and len(units.members) == 1
-    for margin in range(n_margins):
-        times = units.pooled(list(range(margin, len(units.members), n_margins)))
-        strata = times.members[0].strata
-        parts = [times.take(np.flatnonzero(strata == code)) for code in range(strata.max() + 1)]
-        origins = [max(float(it.possible.left.min()), 0.0) * starts_late for it in parts]
-        curves.append([choose_spline(it, df, at) for it, at in zip(parts, origins, strict=True)])
+    baselines = baseline_times(units, len(reading.codings))
+    curves: list[list[Spline]] = [[] for _ in reading.codings]
+    for baseline in baselines:
+        origin = max(float(baseline.sample.possible.left.min()), 0.0) if starts_late else 0.0
+        curves[baseline.margin].append(baseline.first_spline(df, origin))
     widths = [len(coding.names) for coding in reading.codings]
     model = MarginModel.of(specification.link, widths, curves)
     if model.size > _MOST_PARAMETERS:
@@ -39,34 +53,94 @@ def fit_margins(
             f"Use fewer terms or baselines, or a smaller {option('df')}."
         )
     model = replace(model, subspace=specification.subspace(reading))
-    return solve(model, units, rough_start(model, units), specification.max_iter)
+    estimate = solve(model, units, rough_start(model, units), specification.max_iter)
+    if df is not None or not estimate.converged or _passes_screen(estimate, units):
+        return estimate
+    misfits = find_misfits(estimate, units, baselines, _START_GROWING)
+    if joint_p_value(misfits) >= _START_GROWING:
+        return estimate
+    estimate, misfits = _grow(estimate, units, misfits, specification.max_iter)
+    if joint_p_value(misfits) < STILL_OFF:
+        misfits = find_misfits(estimate, units, baselines, STILL_OFF)
+    caution_of_shape(estimate, units, reading, misfits)
+    return estimate
 
 
-def choose_spline(times: MarginSample, df: int | None, origin: float) -> Spline:
-    """For the single times of one baseline. `df` is the number of increments: 1 makes a line."""
-    left, right = times.limits.left[0], times.limits.right[0]
-    seen = np.concatenate([left[left > origin], right[right < np.inf]])
-    limits, shares = times.event_limits()
-    limits = limits.clip(seen.min())
-    distinct = limits[np.append(True, np.diff(limits) > 0)]
-    if len(distinct) < 2:
-        distinct = np.unique(seen)
-    most = max(len(distinct) - 1, 1)
-    if df is None:
-        events = times.design.counts @ np.isfinite(right)
-        df = min(round(1.3 * events**0.2), most, _MOST_DEFAULT_DF)
-    elif df > most:
-        raise DataError(
-            f"{option('df', df)} is more than the events' {len(distinct)} distinct limits can "
-            f"determine. Give at most {most}, or leave it out."
-        )
-    df = max(df, 1)
-    places = np.arange(1, max(df - 2, 1)) / max(df - 2, 1)
-    knots = np.r_[distinct[0], quantiles(limits, shares, places), distinct[-1]]
-    if len(places) and not (np.diff(knots) > 0).all():
-        # Heaped limits would put two knots together.
-        knots[1:-1] = np.quantile(distinct, places)
-    logs = np.log(knots - origin)
-    logs[-1] += logs[-1] == logs[0]
-    centre = np.log(quantiles(limits, shares, np.array(0.5)) - origin).clip(logs[0], logs[-1])
-    return Spline(logs, min(df, 3), float(centre), origin, float(seen.max()))
+def _passes_screen(estimate: MarginEstimate, units: MarginSample) -> bool:
+    """Say whether a share of a large sample shows so little misfit that the rest need no check."""
+    stride = min(len(units) // _FEWEST_SCREENED, _LONGEST_STRIDE)
+    if stride < 2 or len(estimate.model.margins[0].curves) > 1:
+        return False
+    # Units are taken in the order of their values, so the order of the rows does not matter.
+    # The irrational factor keeps units that differ from tying.
+    keys = np.zeros(len(units))
+    for place, member in enumerate(units.members):
+        left = units.limits.left[place].clip(0)
+        right = np.nan_to_num(units.limits.right[place], posinf=-1.0)
+        keys += left + np.pi * right + 1e-6 * member.covariates.sum(axis=0)
+    some = units.take(np.argsort(keys)[stride // 2 :: stride])
+    misfits = find_misfits(estimate, some, baseline_times(some, len(estimate.model.margins)))
+    return len(misfits) == len(estimate.model.margins) and joint_p_value(misfits) > _SUSPECT
+
+
+def _grow(
+    estimate: MarginEstimate, units: MarginSample, misfits: list[Misfit], max_iter: int
+) -> tuple[MarginEstimate, list[Misfit]]:
+    """Give more knots to each doubtful baseline, until none is left or the data allow no more.
+
+    A spline first gets denser everywhere, and after that only where it is still off. Return the
+    last fit that converged, with the misfits that remain in it.
+    """
+    baselines = [misfit.baseline for misfit in misfits]
+    are_dense: set[tuple[int, int]] = set()
+    for _ in range(_MOST_ROUNDS):
+        larger = {}
+        for misfit in misfits:
+            if joint_p_value([misfit]) >= _KEEP_GROWING:
+                continue
+            baseline = misfit.baseline
+            key = (baseline.margin, baseline.stratum)
+            old = baseline.spline_in(estimate.model)
+            new = _refined(misfit, old) if key in are_dense else baseline.denser(old)
+            are_dense.add(key)
+            if new.size > old.size or new.degree == 1 < old.degree:
+                larger[key] = new
+        grown = _refit(estimate, units, larger, max_iter) if larger else None
+        if grown is None:
+            break
+        estimate = grown
+        misfits = find_misfits(estimate, units, baselines)
+    return estimate, misfits
+
+
+def _refined(misfit: Misfit, spline: Spline) -> Spline:
+    """Add knots at the worst of the doubtful times that has room for any."""
+    for time in misfit.times_below(_KEEP_GROWING):
+        refined = misfit.baseline.refined(spline, time)
+        if refined.size > spline.size:
+            return refined
+    return spline
+
+
+def _refit(
+    estimate: MarginEstimate,
+    units: MarginSample,
+    splines: dict[tuple[int, int], Spline],
+    max_iter: int,
+) -> MarginEstimate | None:
+    """Fit again with other splines for some margins and strata. None unless that fits better."""
+    model = estimate.model
+    curves = [list(margin.curves) for margin in model.margins]
+    starts = [[estimate.full[span] for span in margin.spans] for margin in model.margins]
+    for (margin, stratum), new in splines.items():
+        old = curves[margin][stratum]
+        assert isinstance(old, Spline)
+        curves[margin][stratum] = new
+        starts[margin][stratum] = new.following(old, starts[margin][stratum])
+    widths = [it.coefficients.stop - it.coefficients.start for it in model.margins]
+    larger = replace(MarginModel.of(model.link, widths, curves), subspace=model.subspace)
+    if larger.size > _MOST_PARAMETERS:
+        return None
+    start = np.concatenate([estimate.full[: model.n_coefficients], *chain(*starts)])
+    grown = solve(larger, units, start, max_iter)
+    return grown if grown.converged and grown.loglik > estimate.loglik else None
