@@ -8,8 +8,9 @@ import polars as pl
 from scipy.optimize import brentq
 
 from bicens._arrays import Bools, Floats
+from bicens._copula.advice import coefficients_without_family
 from bicens._copula.families import MEASURES, Measure, parameters_with, quantities
-from bicens._copula.mle import PERFECT, is_perfect, join, kendall_of
+from bicens._copula.mle import PERFECT, central_slopes, is_perfect, join, kendall_of
 from bicens._durations.support import Finding
 from bicens._errors import ConvergenceWarning, DataWarning, warn
 from bicens._inference.hypothesis import HypothesisTest, chi_square_test
@@ -22,23 +23,25 @@ from bicens._margins.mle import MarginEstimate, climb, rough_start, solve
 from bicens._margins.model import FAMILIES, MarginModel
 from bicens._margins.ratio_tests import RATIO, rao_scott, twice_the_gain
 from bicens._margins.report import criteria
-from bicens._runtime.options import either, option
+from bicens._runtime.options import option
 
 _NULL = "the times are independent given the covariates"
-_STEP = 1e-6
+_ROUNDING = 1e-8
 
 
 def dependence_table(solved: Solved, level: float) -> pl.DataFrame:
-    """Each interval is symmetric in artanh τ, and then cut off where the family's range ends."""
+    """Tabulate the measures of dependence, with their errors and intervals.
+
+    Each interval is symmetric in artanh τ, and then cut off where the family's range ends. It is
+    null where the fit has no usable variance of the dependence.
+    """
     reach, model = solved.precision.reach(level), solved.model
     point, covariance = solved.full[model.dependence], _covariance(solved)
     at_limit = _weakest_kept(solved, reach) if is_perfect(solved.estimate) else None
+    has_variance = not is_perfect(solved.estimate) and _is_usable(covariance, point)
 
     def error(function: Callable[[Floats], float]) -> float:
-        steps = np.diag(_STEP * (1 + np.abs(point)))
-        slopes = np.array(
-            [(function(point + it) - function(point - it)) / 2 / it.sum() for it in steps]
-        )
+        slopes = central_slopes(function, point)
         return float(np.sqrt(max(slopes @ covariance @ slopes, 0)))
 
     def row(
@@ -54,7 +57,7 @@ def dependence_table(solved: Solved, level: float) -> pl.DataFrame:
         if at_limit is not None:
             ends = [parameter(it) for it in (at_limit, point * np.inf)]
             return [term, measure(value), None, *sorted(map(measure, ends))]
-        if np.isnan(covariance).any():
+        if not has_variance:
             return [term, measure(value), None, None, None]
         limits = np.tanh(pivot(point) + np.array([-1, 1]) * reach * error(pivot))
         limits = limits.clip(0 if FAMILIES[family].is_bounded else -1)
@@ -67,11 +70,23 @@ def dependence_table(solved: Solved, level: float) -> pl.DataFrame:
     return pl.DataFrame(rows, schema={"term": pl.String} | numbers, orient="row")
 
 
-def _weakest_kept(solved: Solved, reach: float) -> Floats:
-    """Where the estimate is perfect dependence: the least that the likelihood ratio allows."""
+def _is_usable(covariance: Floats, point: Floats) -> bool:
+    """Say whether the dependence's covariance is finite, and more than rounding error."""
+    is_visible = np.diag(covariance) > (_ROUNDING * (1 + np.abs(point))) ** 2
+    return bool(np.isfinite(covariance).all() and is_visible.all())
+
+
+def _weakest_kept(solved: Solved, reach: float) -> Floats | None:
+    """Find the weakest dependence that the likelihood ratio allows, when the estimate is perfect.
+
+    It gives None for a fit whose likelihood or errors could not be evaluated.
+    """
     model, units, sign = solved.model, solved.units, np.sign(kendall_of(solved.estimate))
     # The margins' mean design effect stands in for that of the dependence, which has no score.
-    weight = 1.0 if units.design.is_simple else 1 / solved.precision.covariance.diagonal().mean()
+    variances = solved.precision.covariance.diagonal()
+    if not (np.isfinite(solved.estimate.loglik) and variances.sum() > 0):
+        return None
+    weight = 1.0 if units.design.is_simple else 1 / variances.mean()
 
     def parameters(size: float) -> Floats:
         return np.array(parameters_with(model.family, sign * size))
@@ -79,7 +94,9 @@ def _weakest_kept(solved: Solved, reach: float) -> Floats:
     def excess(size: float) -> float:
         start = np.append(solved.full[: model.dependence.start], parameters(size))
         held = climb(model, units, start, holds_dependence=True)
-        return 2 * weight * (solved.estimate.loglik - held.loglik) - reach**2
+        statistic = 2 * weight * (solved.estimate.loglik - held.loglik)
+        # The root finder needs a finite value where the dependence makes some pair impossible.
+        return float(np.fmin(statistic, 1 / _ROUNDING)) - reach**2
 
     if excess(0.0) <= 0:
         return parameters(0.0)
@@ -118,21 +135,27 @@ def _on_boundary(estimate: MarginEstimate) -> Bools:
 
 
 def findings(solved: Solved) -> list[Finding]:
+    """Report a dependence that is perfect, undetermined, or on the boundary of its family."""
     estimate, family = solved.estimate, solved.model.family
-    picks = np.eye(solved.model.size)[solved.model.dependence]
-    marginal = either("icreg(..., cluster=)", "bicens icreg --cluster")
+    if not estimate.converged:
+        return []
+    way_out = coefficients_without_family(solved.model, solved.units)
     if is_perfect(estimate):
         text = (
             "The dependence is estimated as perfect: no pair speaks against one time fixing the "
-            "other. It has an interval, but no error. The coefficients' errors take it as known; "
-            f"those of {marginal} do not."
+            "other. It has an interval, but no error. The coefficients' errors take it as known. "
+            f"{way_out}"
         )
         return [Finding(text, DataWarning)]
-    if estimate.converged and estimate.directions.leave_open(picks).any():
-        text = f"The data do not determine the dependence. For the coefficients, use {marginal}."
-        return [Finding(text, ConvergenceWarning)]
+    dependence = solved.model.dependence
     held = _on_boundary(estimate)
-    if not estimate.converged or not held.any():
+    picks = np.eye(solved.model.size)[dependence]
+    covariance = solved.precision.covariance_of(picks[~held])
+    is_open = estimate.directions.leave_open(picks).any()
+    if is_open or not _is_usable(covariance, solved.full[dependence][~held]):
+        text = f"The data do not determine the dependence. {way_out}"
+        return [Finding(text, ConvergenceWarning)]
+    if not held.any():
         return []
     if not held.all():
         same = "gumbel" if held[0] else "clayton"

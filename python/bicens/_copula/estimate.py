@@ -7,11 +7,15 @@ from typing import overload
 import polars as pl
 
 from bicens._copula.dependence import findings
+from bicens._copula.extrapolation import LARGELY_UNSEEN, extrapolation
 from bicens._copula.families import FamilyName
 from bicens._copula.fit import CopulaFit
+from bicens._copula.lone_survivors import CopulaRequest, read_pairs
+from bicens._copula.margins_check import margin_findings
 from bicens._copula.mle import join
 from bicens._durations.predictions import AXES
-from bicens._errors import DataError
+from bicens._durations.support import Finding
+from bicens._errors import DataError, DataWarning
 from bicens._formulas.parsing import Formula, parse_terms
 from bicens._frames.tables import Column, Data, as_frame, column_names
 from bicens._inference.restrictions import RestrictionsLike
@@ -23,9 +27,10 @@ from bicens._margins.estimation import (
     finish,
     fit_table,
 )
-from bicens._margins.mle import MAX_ITER
+from bicens._margins.fitted import Solved
+from bicens._margins.mle import MAX_ITER, MarginEstimate
 from bicens._margins.model import FAMILIES, Link
-from bicens._margins.reading import PAIR, MarginRequest, read_units
+from bicens._margins.reading import PAIR, MarginRequest
 from bicens._margins.smooth_baselines import fit_margins
 from bicens._results.groups import GroupFits
 from bicens._results.regression import fitting
@@ -103,7 +108,8 @@ def copula(
     """Regression on a pair of censored times: S(s, t | x) = C(S₁(s | x), S₂(t | x)).
 
     Each margin is a model of `icreg`, so the coefficients are marginal effects, and the copula C
-    holds the dependence. A member without a partner counts through its margin.
+    holds the dependence. A member without a partner counts through its margin, unless it entered
+    late: being alone may then mean that the partner has failed, so it is left out with a warning.
 
     Args:
         data: The table.
@@ -139,10 +145,11 @@ def copula(
         (-0.3, 0.5)
     """
     check_choice("family", family, FAMILIES)
-    if str(baseline) == "nonparametric":
+    if str(baseline) in ("nonparametric", "cox"):
         raise DataError(
             f"A copula's baselines are smooth. For the Cox model of pairs use icreg, with "
-            f"{option('cluster')}; or raise the spline's {option('df')}."
+            f"{option('baseline', 'cox')} and the pairs as {option('cluster')}; or raise the "
+            f"spline's {option('df')}."
         )
     check_choice("baseline", baseline, SMOOTH_BASELINES)
     if len(times) != (2 if pair is None else 1):
@@ -159,7 +166,7 @@ def copula(
     own = {name: name for it in (first, *others) for name in it if name not in shared}
     if strata is not None and cluster is None:
         cluster = pair
-    request = MarginRequest(
+    request = CopulaRequest(
         times=tuple(map(as_time, times)),
         formulas=formulas,
         columns=shared,
@@ -202,8 +209,9 @@ def _parse_formulas(formula: str | Mapping[str, str], count: int) -> list[Formul
 def _estimate(
     specification: MarginChoices, family: str, request: MarginRequest, frame: pl.DataFrame
 ) -> CopulaFit:
+    assert isinstance(request, CopulaRequest)
     with keeping_cautions() as cautions:
-        units, reading = read_units(frame, request)
+        units, reading = read_pairs(frame, request, family)
         if family != "independent" and not units.is_seen.all(axis=0).any():
             raise DataError(
                 "No pair has both its times, so the data say nothing of their dependence. Check "
@@ -211,4 +219,14 @@ def _estimate(
             )
         margins = fit_margins(specification, units, reading)
         estimate = join(margins, units, family, specification.max_iter)
-        return CopulaFit(**finish(specification, units, reading, estimate, cautions, findings))
+        own_findings = partial(_findings, margins)
+        return CopulaFit(**finish(specification, units, reading, estimate, cautions, own_findings))
+
+
+def _findings(margins: MarginEstimate, solved: Solved) -> list[Finding]:
+    """Collect what the user must be told of the dependence, and of its effect on the margins."""
+    found = findings(solved) + margin_findings(margins, solved)
+    families = extrapolation(solved, above=LARGELY_UNSEEN)
+    if families is not None and (text := families.warning()) is not None:
+        found.append(Finding(text, DataWarning))
+    return found

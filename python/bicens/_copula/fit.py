@@ -2,14 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import polars as pl
 
-from bicens._copula import dependence
+from bicens._copula import advice, dependence
+from bicens._copula.extrapolation import (
+    MOSTLY_UNSEEN,
+    Extrapolation,
+    extrapolation,
+    is_left_to_dependence,
+)
+from bicens._copula.lone_survivors import lone_survivors
 from bicens._copula.mle import kendall_of
 from bicens._durations.predictions import AXES, given_limits
-from bicens._errors import DataError
+from bicens._errors import DataError, holding_warnings, warn
 from bicens._frames.tables import Data
 from bicens._inference.hypothesis import HypothesisTest
 from bicens._margins import report
@@ -19,7 +27,7 @@ from bicens._margins.predict import Quantity, predict
 from bicens._results.expressions import of_covariate_expressions
 from bicens._results.fit import as_count
 from bicens._results.regression import fitting
-from bicens._runtime.options import either, option
+from bicens._runtime.options import option
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -57,12 +65,19 @@ class CopulaFit(MarginFit):
         its correlation, and bb1 adds `delta`. Intervals keep within the family's range. An
         estimate on its boundary has an interval, but no error.
 
+        Where most times lie outside the follow-up, τ rests on the family's form. The other families
+        are then fitted too, and a warning gives τ's range if its own interval would mislead.
+
         Example:
             >>> fit = bc.copula(eyes, ("left", "right"), pair="id", family="clayton")
             >>> fit.dependence()["term"].to_list()
             ['theta', 'kendall', 'lower_tail', 'upper_tail']
         """
-        return dependence.dependence_table(self._solved, level)
+        table = dependence.dependence_table(self._solved, level)
+        families = self._extrapolation if is_left_to_dependence(self._solved) else None
+        if families is not None and (text := families.warning()) is not None:
+            warn(text)
+        return table
 
     @fitting
     def test_independence(self) -> HypothesisTest:
@@ -85,6 +100,12 @@ class CopulaFit(MarginFit):
             >>> fit.compare_families()["family"][0]
             'clayton'
         """
+        if lone_survivors(self._solved.units, self._solved.reading).any():
+            warn(
+                "Some members have a delayed entry without their partner, which biases every "
+                "family but 'independent'. Compare them from a new fit of another family, which "
+                "leaves those members out."
+            )
         return dependence.compare_families(self._solved)
 
     @of_covariate_expressions
@@ -136,17 +157,36 @@ class CopulaFit(MarginFit):
         """In the long form, a row's partner may be anywhere in the table."""
         return len(self._solved.reading.codings) > 1
 
+    @cached_property
+    def _extrapolation(self) -> Extrapolation | None:
+        return extrapolation(self._solved, above=MOSTLY_UNSEEN)
+
+    @fitting
     def _own_report(self) -> tuple[str, dict[str, pl.DataFrame]]:
         family = self._solved.model.family
-        tables = {} if family == "independent" else {"Dependence": self.dependence()}
+        tables = {}
+        if family != "independent":
+            tables["Dependence"] = dependence.dependence_table(self._solved, 0.95)
+        if self._extrapolation is not None:
+            tables |= self._extrapolation.tables()
         return f"Copula regression ({family})", tables
 
     def _remedies(self) -> tuple[str, str]:
-        marginal = f"icreg with the pairs as {option('cluster')}"
+        model, units = self._solved.model, self._solved.units
+        return advice.separate_baselines(model, units), self._remedy_for_misfit
+
+    @cached_property
+    def _remedy_for_misfit(self) -> str:
+        """Name the family that fits better, if one does, and then the way out that needs none."""
+        model, units = self._solved.model, self._solved.units
+        comparison = advice.comparison_of_families()
+        with holding_warnings():
+            best = self.compare_families()["family"][0]
+        way_out = advice.coefficients_without_family(model, units)
+        if best in (model.family, "independent"):
+            return f"No other family in {comparison} does better. {way_out}"
         return (
-            f"give that covariate's values their own baselines, by {option('baseline_by')} in "
-            f"{marginal}.",
-            f"Look for a better family with {either('compare_families()', '--families')}. If none "
-            "fits, as when many pairs end at the same instant, take the coefficients from "
-            f"{marginal}, which assumes no family.",
+            f"Try {option('family', best)}, which is the best in {comparison}. That may be "
+            f"rejected too, as when many pairs end at the same instant. If so, {way_out[0].lower()}"
+            f"{way_out[1:]}"
         )

@@ -1,14 +1,16 @@
 """From fitted margins to the maximum likelihood estimate of a copula model."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from bicens._arrays import Floats
+from bicens._copula.advice import coefficients_without_family
 from bicens._copula.families import parameters_with, quantities
 from bicens._margins.indices import Located
 from bicens._margins.likelihood import BLOCK_UNITS
-from bicens._margins.mle import MAX_ITER, MarginEstimate, climb, solve
+from bicens._margins.mle import MAX_ITER, MarginEstimate, climb, rough_start, solve
 from bicens._margins.model import FAMILIES
 from bicens._margins.sample import MarginSample
 from bicens._runtime.cautions import caution
@@ -17,25 +19,26 @@ from bicens._runtime.cautions import caution
 _WEAKEST, _STRONGEST, PERFECT, _HELD = 0.02, 0.8, 0.999, 0.9995
 # With an error of τ above the first, or so few pairs, the fit also starts from a τ far away.
 _VAGUE, _FEW_PAIRS, _FAR = 0.1, 120, 0.7
+# In a sample of more pairs, a rival family is first tried on about so many, and is given up if it
+# loses so much log-likelihood there. The right family does that with a chance under e⁻⁸.
+_MANY_PAIRS, _TRIAL_PAIRS, _HOPELESS = 10_000, 2_500, 8.0
+_STEP = 1e-6
 
 
 def join(
     margins: MarginEstimate, units: MarginSample, family: str, max_iter: int = MAX_ITER
 ) -> MarginEstimate:
-    """`margins` is the fit under independence."""
+    """Fit the margins and the family together, starting from `margins`, the fit without one."""
     if family == "independent":
         return margins
-    kendall = _rough_kendall(margins, units)
-    kendall = np.clip(kendall, _WEAKEST if FAMILIES[family].is_bounded else -_STRONGEST, _STRONGEST)
+    if units.entry is not None and not margins.converged:
+        # Alone, the margins of late entrants can run off where those under a copula do not.
+        margins = replace(margins, full=rough_start(margins.model, units))
     model = margins.model.joined_by(family)
-
-    def start_at(value: float) -> Floats:
-        return np.append(margins.full, parameters_with(family, value))
-
-    found = solve(model, units, start_at(float(kendall)), max_iter)
+    found = solve(model, units, _start(margins, family, _rough_kendall(margins, units)), max_iter)
     if _is_vague(found, units):
         signs = [1] if FAMILIES[family].is_bounded else [1, -1]
-        others = [solve(model, units, start_at(it * _FAR), max_iter) for it in signs]
+        others = [solve(model, units, _start(margins, family, it * _FAR), max_iter) for it in signs]
         found = _highest([found, *others], units)
     if not is_perfect(found):
         return found
@@ -43,6 +46,32 @@ def join(
     start = found.full.copy()
     start[found.model.dependence] = parameters_with(family, np.sign(kendall_of(found)) * _HELD)
     return climb(found.model, units, start, max_iter, holds_dependence=True)
+
+
+def rival_fit(estimate: MarginEstimate, units: MarginSample, family: str) -> MarginEstimate | None:
+    """Refit under another family, starting from this fit's margins and its τ.
+
+    It gives None if that family has no ordinary maximum, or is plainly worse in a large sample.
+    """
+    model = estimate.model.joined_by(family)
+    start = _start(estimate, family, kendall_of(estimate))
+    if len(units) > _MANY_PAIRS:
+        some = units.take(slice(None, None, len(units) // _TRIAL_PAIRS))
+        own = climb(estimate.model, some, estimate.full)
+        trial = climb(model, some, start)
+        loss = (own.loglik - trial.loglik) * some.per_weight
+        if own.converged and trial.converged and loss > _HOPELESS:
+            return None
+    found = climb(model, units, start)
+    return found if found.converged and not is_perfect(found) else None
+
+
+def _start(estimate: MarginEstimate, family: str, kendall: float) -> Floats:
+    """Return the margins of `estimate`, followed by the family's parameters at about this τ."""
+    weakest = _WEAKEST if FAMILIES[family].is_bounded else -_STRONGEST
+    kendall = float(np.clip(kendall, weakest, _STRONGEST))
+    margins = estimate.full[: estimate.model.dependence.start]
+    return np.append(margins, parameters_with(family, kendall))
 
 
 def _is_vague(estimate: MarginEstimate, units: MarginSample) -> bool:
@@ -67,8 +96,8 @@ def _highest(estimates: list[MarginEstimate], units: MarginSample) -> MarginEsti
             caution(
                 f"The {best.model.family!r} likelihood has a second maximum, at τ = "
                 f"{kendall_of(other):.2f}, that fits about as well as the one at "
-                f"{kendall_of(best):.2f}. The data hardly determine the dependence: report both, "
-                "and take the coefficients from icreg with the pairs as clusters."
+                f"{kendall_of(best):.2f}. The data hardly determine the dependence, so report "
+                f"both. {coefficients_without_family(best.model, units)}"
             )
             break
     return best
@@ -79,18 +108,41 @@ def is_perfect(estimate: MarginEstimate) -> bool:
 
 
 def kendall_of(estimate: MarginEstimate) -> float:
-    model = estimate.model
-    (it,) = (it for it in quantities(model.family) if it.term == "kendall")
-    return float(it.measure(it.parameter(estimate.full[model.dependence])))
+    return _kendall_at(estimate.model.family, estimate.full[estimate.model.dependence])
+
+
+def kendall_error(estimate: MarginEstimate) -> float:
+    """Return the standard error of τ by the observed information. It is 0 on a boundary."""
+    dependence = estimate.model.dependence
+    slopes = central_slopes(
+        lambda at: _kendall_at(estimate.model.family, at), estimate.full[dependence]
+    )
+    return float(np.linalg.norm(slopes @ estimate.directions.determined[dependence]))
+
+
+def central_slopes(function: Callable[[Floats], float], point: Floats) -> Floats:
+    """Differentiate a function of the dependence's parameters by central differences."""
+    steps = np.diag(_STEP * (1 + np.abs(point)))
+    return np.array([(function(point + it) - function(point - it)) / 2 / it.sum() for it in steps])
+
+
+def _kendall_at(family: str, parameters: Floats) -> float:
+    (kendall,) = (it for it in quantities(family) if it.term == "kendall")
+    return float(kendall.measure(kendall.parameter(parameters)))
 
 
 def _rough_kendall(margins: MarginEstimate, units: MarginSample) -> float:
-    """From the correlation of the members' residuals, which are their scores in a shift."""
+    """Guess τ from the correlation of the members' residuals, which are their scores in a shift."""
     both = np.flatnonzero(units.is_seen.all(axis=0))
     units = units.take(both[:: len(both) // BLOCK_UNITS + 1])
     gradients = Located(margins.model, units.members, units.limits).terms(margins.full).gradients
     residuals = np.array([gradients[0], gradients[2]])
-    moments = residuals * units.design.weights @ residuals.T
-    # A shared margin has no first or second member.
-    spread = np.trace(moments) / 2
-    return float(2 / np.pi * np.arcsin(moments[0, 1] / spread)) if spread > 0 else 0.0
+    with np.errstate(all="ignore"):
+        moments = residuals * units.design.weights @ residuals.T
+        # A shared margin has no first or second member, so the two variances are pooled.
+        correlation = moments[0, 1] / (np.trace(moments) / 2)
+    if not np.isfinite(correlation):
+        # The residuals are all zero, or come from margins that did not converge.
+        return 0.0
+    # Rounding can take the correlation of times that fix each other just beyond 1.
+    return float(2 / np.pi * np.arcsin(np.clip(correlation, -1, 1)))

@@ -1,0 +1,172 @@
+"""Says when Kendall's τ rests on the family's form, because most times were never seen.
+
+τ is a mean over the whole of both distributions. Families that agree on the part that was followed
+can differ widely on the rest, and no family's own interval allows for that.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+from scipy.special import ndtr
+
+from bicens._copula.advice import comparison_of_families
+from bicens._copula.dependence import dependence_table
+from bicens._copula.mle import is_perfect, kendall_error, kendall_of, rival_fit
+from bicens._margins.chances import log_survival
+from bicens._margins.fitted import Solved
+from bicens._margins.mle import MarginEstimate
+from bicens._margins.model import FAMILIES
+
+# Shares of the times that lie outside the follow-up. Above the first, the families are compared
+# when τ is asked for. That costs a few fits, so only above the second does `copula` do it unasked.
+MOSTLY_UNSEEN, LARGELY_UNSEEN = 1 / 2, 2 / 3
+# A family fits if its AIC is within this of the best.
+_FITS = 4.0
+# A 95% interval is warned of if it covers less than this, once the family counts as unknown.
+_LEAST_COVERAGE = 0.8
+_LEVEL = 0.95
+
+
+class FamilyTau(NamedTuple):
+    """One family's estimate of τ."""
+
+    family: str
+    aic: float
+    """Less that of the fit's own family, and divided by the design effect."""
+    kendall: float
+    error: float
+    conf_low: float
+    conf_high: float
+
+
+@dataclass(frozen=True)
+class Extrapolation:
+    """τ under the fit's own family, and under the others."""
+
+    unseen: float
+    own: FamilyTau
+    families: list[FamilyTau]
+    """All of them, best first."""
+
+    @property
+    def fitting(self) -> list[FamilyTau]:
+        """The families that fit about as well as the best."""
+        return [it for it in self.families if it.aic <= self.families[0].aic + _FITS]
+
+    @property
+    def coverage(self) -> float:
+        """The chance that the fit's interval holds τ, averaged over families by Akaike weights."""
+        aic, kendall, error = np.array([(it.aic, it.kendall, it.error) for it in self.families]).T
+        weights = np.exp((aic[0] - aic) / 2)
+        below_high = ndtr((self.own.conf_high - kendall) / error)
+        below_low = ndtr((self.own.conf_low - kendall) / error)
+        return float(weights @ (below_high - below_low) / weights.sum())
+
+    def warning(self) -> str | None:
+        """Return the text of the warning, or None if the fit's own interval will do."""
+        if self.coverage >= _LEAST_COVERAGE:
+            return None
+        fitting = sorted(self.fitting, key=lambda it: it.kendall)
+        least, most = fitting[0], fitting[-1]
+        low = min(it.conf_low for it in fitting)
+        high = max(it.conf_high for it in fitting)
+        if least is most:
+            others = (
+                f"The {most.family!r} family fits best by far, and gives {most.kendall:.2f}, with "
+                f"a 95% interval from {low:.2f} to {high:.2f}. Report that, with the family's name"
+            )
+        else:
+            others = (
+                f"The families that fit give from {least.kendall:.2f} ({least.family}) to "
+                f"{most.kendall:.2f} ({most.family}), and their 95% intervals together run from "
+                f"{low:.2f} to {high:.2f}. Report that range"
+            )
+        return (
+            f"Kendall's τ is mostly extrapolated: {self.unseen:.0%} of the times lie outside the "
+            f"follow-up, so its estimate of {self.own.kendall:.2f} rests on the form of the "
+            f"{self.own.family!r} family, and its interval does not allow for that. {others}; "
+            f"{comparison_of_families()} has each family's fit."
+        )
+
+    def tables(self) -> dict[str, pl.DataFrame]:
+        """Return the summary's table of the families that fit, if they disagree on τ."""
+        widest_gap = max(abs(it.kendall - self.own.kendall) for it in self.fitting)
+        if widest_gap <= self.own.error and self.warning() is None:
+            return {}
+        caption = (
+            "Kendall's τ is mostly extrapolated. The families that fit, as in "
+            f"{comparison_of_families()}"
+        )
+        table = pl.DataFrame(self.fitting, schema=FamilyTau._fields, orient="row")
+        return {caption: table.drop("aic", "error")}
+
+
+def unseen_share(solved: Solved) -> float:
+    """Return the share of the times that lie outside the follow-up, in the margin with most.
+
+    A time does so if it comes after the last look, or before the first. Under delayed entry the
+    fit supplies those who ended too early to be sampled.
+    """
+    units, model = solved.units, solved.model
+    is_whole = units.is_seen.all(axis=0)
+    weights = units.design.weights * is_whole / (units.design.weights @ is_whole)
+    has_ended = np.isfinite(units.limits.right).astype(np.float64)
+    if units.entry is not None:
+        for place, member in enumerate(units.members):
+            logs = log_survival(solved.estimate, place, member, units.entry[place])[0]
+            has_ended[place] *= np.exp(logs)
+    shares = np.array([1 - has_ended @ weights, (units.limits.left <= 0) @ weights])
+    if len(model.margins) == 1:
+        shares = shares.mean(axis=1)
+    return float(shares.max())
+
+
+def is_left_to_dependence(solved: Solved) -> bool:
+    """Say whether `copula` has left the comparison of the families until τ is asked for."""
+    return solved.model.family != "independent" and unseen_share(solved) <= LARGELY_UNSEEN
+
+
+def extrapolation(solved: Solved, above: float) -> Extrapolation | None:
+    """Refit under the other families, if the share of unseen times is `above` the one given.
+
+    It gives None also where τ has no ordinary interval, of which the fit has its own warnings.
+    """
+    estimate, family = solved.estimate, solved.model.family
+    if family == "independent" or not estimate.converged or is_perfect(estimate):
+        return None
+    unseen = unseen_share(solved)
+    if not unseen > above:
+        return None
+    row = dependence_table(solved, _LEVEL).filter(term="kendall").row(0, named=True)
+    naive_error = kendall_error(estimate)
+    if not (row["std_error"] and naive_error > 0):
+        return None
+    own = FamilyTau(family, 0.0, *list(row.values())[1:])
+    # Under a design the likelihood ratios and the variances are too large or small by this factor.
+    design_effect = 1.0 if solved.units.design.is_simple else (own.error / naive_error) ** 2
+    families = [own]
+    for name, kind in FAMILIES.items():
+        # bb1 would only repeat the two families that it joins.
+        if name != family and len(kind.slots) == 1:
+            rival = rival_fit(estimate, solved.units, name)
+            if rival is not None:
+                families.append(_family_tau(rival, solved, own, design_effect))
+    return Extrapolation(unseen, own, sorted(families, key=lambda it: it.aic))
+
+
+def _family_tau(
+    rival: MarginEstimate, solved: Solved, own: FamilyTau, design_effect: float
+) -> FamilyTau:
+    """Describe another family's τ. Its interval is symmetric in artanh τ, as the fit's own is."""
+    deviance = 2 * (solved.estimate.loglik - rival.loglik) / design_effect
+    aic = deviance + 2 * (rival.model.n_free - solved.model.n_free)
+    kendall = kendall_of(rival)
+    # An estimate on its family's boundary has no error, so it borrows the fit's.
+    error = kendall_error(rival) * np.sqrt(design_effect) or own.error
+    half_width = solved.precision.reach(_LEVEL) * error / (1 - kendall**2)
+    low, high = np.tanh(np.arctanh(kendall) + np.array([-half_width, half_width])).tolist()
+    if FAMILIES[rival.model.family].is_bounded:
+        low = max(low, 0.0)
+    return FamilyTau(rival.model.family, aic, kendall, float(error), low, high)
