@@ -67,8 +67,9 @@ nav:
       - Speed of npmle: validation/speed.md
       - dabrowska: validation/dabrowska.md
       - Competing risks: validation/incidence.md
-      - Score tests: validation/comparing.md
+      - Tests of groups: validation/comparing.md
       - icreg and copula: validation/regression.md
+      - Awkward designs: validation/awkward.md
       - gmoph: validation/gmoph.md
       - gmm and tobit: validation/gmm.md
       - Clusters and surveys: validation/designs.md

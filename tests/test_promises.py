@@ -58,6 +58,7 @@ ESTIMATORS = {
     "gmoph-chi2": line(bc.gmoph, SHOCKS, *TIMES, "center(x)", method="min-chi2"),
     "icreg": line(bc.icreg, EYES, ("left", "right"), "scale(z) + C(x)"),
     "cox": line(bc.icreg, EYES, ("left", "right"), "z + x", baseline="nonparametric"),
+    "partial cox": line(bc.icreg, FOLLOWED, TIMES[0], "survey + arm", baseline="cox"),
     "copula": line(bc.copula, COUPLES, *TIMES, formula="center(survey)", baseline="weibull"),
     "gmm": line(bc.gmm, censored_pair(), IV, censored=TOP, augment=True),
     "gmm-clusters": line(bc.gmm, censored_pair(), IV, censored=TOP, augment=True, cluster="town"),

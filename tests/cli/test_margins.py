@@ -63,3 +63,14 @@ def test_copula_takes_the_wide_form_and_groups(run):
     assert status == 0 and printed.count('"first.z_1"') == 2
     status, _, messages = run("copula")
     assert status == 1 and "one time with --pair" in messages
+
+
+def test_the_cox_model_takes_its_ties_and_groups(tmp_path, capsys):
+    rows = bc.simulate.eyes(150, exact=True)[0].with_columns(pl.col("left", "right").ceil())
+    rows.write_csv(file := tmp_path / "eyes.csv")
+    model = ["--formula", "z", "--baseline", "cox", "--ties", "breslow", "--by", "x", "--json"]
+    assert main(["icreg", str(file), "--time", "left,right", *model]) == 0
+    found = [it["estimate"] for it in json.loads(capsys.readouterr().out)["coefficients"]]
+    for ties in ("breslow", "efron"):
+        fits = bc.icreg(rows, TIME, "z", baseline="cox", ties=ties, by="x")
+        assert np.allclose(found, fits.tidy()["estimate"]) == (ties == "breslow")

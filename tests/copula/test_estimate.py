@@ -42,7 +42,6 @@ def assert_matches(fit, peer):
         assert found == pytest.approx((peer["theta"], peer["theta_se"]), rel=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:The copula moves .*'SevScaleBL'")
 def test_areds_gives_the_answers_of_icenreg_and_copulacenr():
     rows, time = shared_csv("areds.csv"), ("Left", "Right")
     terms = "SevScaleBL + ENROLLAGE + rs2284665"
@@ -184,7 +183,7 @@ def test_whole_years_taken_for_exact_are_warned_of_and_as_intervals_give_the_tru
     assert measure(fit, "theta")["estimate"] == pytest.approx(0.8, abs=0.03)
 
 
-@pytest.mark.filterwarnings("ignore:.* look rounded", "ignore:.* mostly extrapolated")
+@pytest.mark.filterwarnings("ignore:.* look rounded")
 def test_of_two_maxima_the_higher_is_found_and_the_other_named():
     ages = [(f"{it}_left", f"{it}_right") for it in ("husband", "wife")]
     with pytest.warns(bc.DataWarning, match="second maximum, at τ = 0.16"):
@@ -231,7 +230,6 @@ def test_the_families_compared_are_their_own_fits():
         (EYES, {"pair": None}, "one time with pair"),
         (EYES, {"formula": {"first": "x"}}, "share one margin"),
         (EYES, {"baseline": "nonparametric"}, "Cox model of pairs use icreg"),
-        (EYES, {"baseline": "cox"}, "Cox model of pairs use icreg, with baseline='cox'"),
         (EYES, {"family": "t"}, "family must be one of"),
     ],
 )

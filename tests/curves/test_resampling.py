@@ -39,9 +39,9 @@ def test_a_replicate_is_the_fit_of_its_own_rows():
         rows = pl.DataFrame(np.hstack(limits), ["l1", "r1", "l2", "r2"], orient="row")
         return [fit.n_obs, twin.certificate(rows, fit, fitted.sample.counts)[1]]
 
-    fit = bc.npmle(twin.tied_rows(0, 60), *twin.times())
-    with pytest.warns(bc.DataWarning, match="no width"):
-        replicates = fit.bootstrap(check, 40, seed=0).replicates
+    replicates = (
+        bc.npmle(twin.tied_rows(0, 60), *twin.times()).bootstrap(check, 40, seed=0).replicates
+    )
     assert (replicates[:, 0] == 60).all()
     assert replicates[:, 1].max() <= 1e-9
 
@@ -142,6 +142,5 @@ def test_replicates_of_yearly_brackets_hold_only_their_own_rows():
     fit = bc.npmle(data, ("l1", "r1"), ("l2", "r2"))
     tau = fit.bootstrap(lambda replicate: replicate.correlation("kendall"), n_boot=100, seed=0)
     assert tau.conf_low < 0.2 and tau.conf_high > -0.2
-    with pytest.warns(bc.DataWarning, match="no width"):
-        least = fit.bootstrap(lambda it: it.masses()["mass"].min(), n_boot=100, seed=0)
+    least = fit.bootstrap(lambda replicate: replicate.masses()["mass"].min(), n_boot=100, seed=0)
     assert least.replicates.min() == pytest.approx(0.01)

@@ -146,6 +146,9 @@ def _margins():
     return {
         "icreg": bc.icreg(eyes, time, "z", link="po", baseline_by=pl.col("x") > 0),
         "icreg_cox": bc.icreg(eyes, time, "x + z", baseline="nonparametric", cluster="id"),
+        "icreg_partial": bc.icreg(
+            bc.simulate.eyes(60, exact=True)[0], time, "x + z", baseline="cox", cluster="id"
+        ),
         "copula": bc.copula(eyes, time, formula="x + z", pair="id", family="bb1"),
         "copula_wide": bc.copula(wide, *TIMES, formula="z", baseline="weibull"),
     }

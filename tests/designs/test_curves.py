@@ -155,8 +155,7 @@ def test_the_bootstrap_draws_within_strata(fit, design):
     assert drawn["std_error"][0] == pytest.approx(above(fitted)["std_error"][0], rel=0.12)
     # Clusters of one size, with one value in each stratum, leave nothing to vary.
     even = in_design(pl.DataFrame({"x": np.arange(100)})).with_columns(y="stratum", weight=1)
-    with pytest.warns(bc.DataWarning, match="no width"):
-        result = fit(even, **design).bootstrap(lambda it: it.marginal(0).survival(1), 20, seed=1)
+    result = fit(even, **design).bootstrap(lambda it: it.marginal(0).survival(1), 20, seed=1)
     assert_allclose(result.replicates, 0.75)
 
 

@@ -8,7 +8,7 @@ from scipy import stats
 import bicens as bc
 from bicens._frames.tables import as_frame
 from bicens._npmle.group_rows import LabelledRows
-from bicens._npmle.scores import pooled_scores
+from bicens._npmle.score_test import pooled_scores
 from bicens._sample.design import Design
 from bicens._sample.observations import read_observations
 from bicens._sample.reading import Request

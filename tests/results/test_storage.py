@@ -111,6 +111,13 @@ def test_a_newer_format_is_refused(fits, monkeypatch):
             pickle.loads(content)
 
 
+def test_a_kind_of_fit_that_only_a_newer_version_knows_is_refused(fits, monkeypatch):
+    stored = pickle.dumps(fits["icreg_partial"])
+    monkeypatch.delitem(tags.PLACES, "cox fitted")
+    with pytest.raises(bc.BicensError, match=r"only a newer bicens knows.*Upgrade"):
+        pickle.loads(stored)
+
+
 @pytest.mark.parametrize(
     "term",
     [

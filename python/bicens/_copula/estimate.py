@@ -123,8 +123,8 @@ def copula(
         baseline: A monotone "spline" or "linear" in log time. "weibull", "loglogistic" and
             "lognormal" are linear, with their link.
         link: "ph" (log hazard ratios), "po" (log odds ratios of having failed) or "probit".
-        df: The spline's parameters beside its level; 1 is a line. It grows with the events by
-            default: 3 for 50, and 5 for 1,000.
+        df: The spline's parameters beside its level; 1 is a line. By default it starts at 3 for
+            50 events and 5 for 1,000, and grows if the data reject that spline.
         constraints: Linear equations in the coefficients, such as "first.x = second.x".
         vcov: "observed", "opg" or "sandwich". The default is "observed", or "sandwich" with
             a design or sampling weights.

@@ -215,7 +215,8 @@ def warn_if_misleading(result: Bootstrap, remedy: str = "tidy(inference='likelih
             "The statistic is 0 or 1 in nearly every replicate, so its interval has no width. "
             f"That does not make it certain. For a survival or a cdf, use {remedy}."
         )
-    elif np.any(has_no_width):
+    # A statistic that no replicate moves at all may well be a constant, and its error says so.
+    elif np.any(has_no_width & (np.asarray(result.std_error) > _ROUNDING * np.abs(estimate))):
         warn(
             "The statistic is the same in nearly every replicate, so its interval has no width. "
             "That does not make it certain. For a quantile, use quantiles(). For a survival or a "

@@ -125,8 +125,8 @@ def icreg(
             Cox's model: by the partial likelihood if every time is exact or right-censored, and
             otherwise by the full likelihood of "nonparametric".
         link: "ph" (log hazard ratios), "po" (log odds ratios of having failed) or "probit".
-        df: The spline's parameters beside its level; 1 is a line. It grows with the events by
-            default: 3 for 50, and 5 for 1,000.
+        df: The spline's parameters beside its level; 1 is a line. By default it starts at 3 for
+            50 events and 5 for 1,000, and grows if the data reject that spline.
         ties: How Cox's partial likelihood takes tied events: "efron", the default, or "breslow".
         baseline_by: The column whose values each have their own baseline, as `strata()` in R.
         constraints: Linear equations in the coefficients, such as "x = z".

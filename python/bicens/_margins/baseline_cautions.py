@@ -28,7 +28,7 @@ def caution_of_shape(
     estimate: MarginEstimate, units: MarginSample, reading: Reading, misfits: list[Misfit]
 ) -> None:
     """Warn of baselines that the data still reject, or else of corners that visits cannot place."""
-    way_out = _way_out(estimate, units)
+    way_out = free_baseline(estimate, units)
     if joint_p_value(misfits) < STILL_OFF:
         off = [(it.baseline, it.times_below(STILL_OFF)) for it in misfits]
         caution(
@@ -107,7 +107,8 @@ def _rounded(time: float) -> str:
     return f"{time:,.0f}" if time >= 100 else f"{time:.3g}"
 
 
-def _way_out(estimate: MarginEstimate, units: MarginSample) -> str:
+def free_baseline(estimate: MarginEstimate, units: MarginSample) -> str:
+    """Return a sentence that points to the baseline without a shape."""
     steps = option("baseline", "cox" if estimate.model.link == "ph" else "nonparametric")
     if len(units.members) == 1:
         return f"Use {steps}, which assumes no shape."

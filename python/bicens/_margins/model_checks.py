@@ -10,10 +10,14 @@ from bicens._arrays import Floats
 from bicens._errors import DataError, listing
 from bicens._inference.hypothesis import HypothesisTest
 from bicens._margins import residual_tests
+from bicens._margins.baseline_cautions import free_baseline
+from bicens._margins.baseline_misfit import baseline_test
 from bicens._margins.cox import score_tests
 from bicens._margins.cox.fitted import FittedCox
 from bicens._margins.fitted import Solved
 from bicens._margins.fitted_model import FittedModel
+from bicens._margins.report import LINEAR_BASELINES
+from bicens._runtime.options import option
 
 # A term is named if its own p-value, times the number of those tried, is below this.
 _NAMED = 0.01
@@ -59,7 +63,21 @@ def drifting_terms(fitted: FittedModel) -> list[str]:
 
 def fault_of_baseline(fitted: FittedModel, form: str) -> list[str]:
     """Return a sentence with its remedy if a smooth baseline has the wrong shape, or else none."""
-    return []
+    if not isinstance(fitted, Solved):
+        return []
+    try:
+        test = baseline_test(fitted.estimate, fitted.units)
+    except DataError:
+        return []
+    if test.p_value >= _NAMED:
+        return []
+    if form == "linear":
+        name = LINEAR_BASELINES[fitted.link]
+        remedy = f"Use {option('baseline', 'spline')}, which is flexible."
+    else:
+        name = "spline"
+        remedy = f"Leave {option('df')} out, or raise it. {free_baseline(fitted.estimate, fitted.units)}"
+    return [f"The {name} baseline has the wrong shape (p = {test.p_value:.2g}). {remedy}"]
 
 
 def faults_of_formula(fitted: FittedModel) -> list[str]:

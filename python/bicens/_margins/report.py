@@ -18,7 +18,7 @@ from bicens._results.summary import Summary, summarise
 
 EFFECTS = {"ph": "log hazard ratios", "po": "log odds ratios of having failed", "probit": "probits"}
 _MODELS = {"ph": "proportional hazards", "po": "proportional odds", "probit": "probit"}
-_LINES = {"ph": "Weibull", "po": "log-logistic", "probit": "log-normal"}
+LINEAR_BASELINES = {"ph": "Weibull", "po": "log-logistic", "probit": "log-normal"}
 _MOST_LISTED = 12
 
 
@@ -81,7 +81,7 @@ def summary(
     is_line = settings.baseline == "linear"
     if is_line and isinstance(solved, Solved) and reading.n_baselines <= _MOST_LISTED:
         where = ", with covariates at zero" * bool(reading.terms)
-        shown[f"{_LINES[link].capitalize()} baseline{where}"] = line_table(solved)
+        shown[f"{LINEAR_BASELINES[link].capitalize()} baseline{where}"] = line_table(solved)
     if dropped := reading.dropped:
         counts = ", ".join(f"{count:,} in {name!r}" for name, count in dropped.items())
         notes = [*notes, f"Rows left out for missing values: {reading.n_dropped:,} ({counts})."]
@@ -114,7 +114,7 @@ def _baseline(solved: FittedModel, baseline: str) -> str:
     if isinstance(solved, FittedCox):
         text = f"Cox, with {solved.ties.capitalize()}'s ties"
     elif baseline == "linear":
-        text = _LINES[solved.link]
+        text = LINEAR_BASELINES[solved.link]
     elif isinstance(solved, Solved) and baseline == "spline":
         sizes = sorted({curve.size for margin in solved.model.margins for curve in margin.curves})
         text = f"monotone spline in log time, df = {' or '.join(str(it - 1) for it in sizes)}"

@@ -60,4 +60,9 @@ class _TagWriter(pickle.Pickler):
 
 class _TagReader(pickle.Unpickler):
     def persistent_load(self, tag: str) -> Any:
+        if tag not in PLACES:
+            raise BicensError(
+                f"This fit holds a {tag!r}, which only a newer bicens knows. Upgrade bicens to "
+                "open it."
+            )
         return find(PLACES[tag])
