@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from awkward import covers, main
 from scipy import stats
 
 import bicens as bc
+from awkward import covers, main
 
 EFFECT = 0.5
 GRID = np.geomspace(1e-9, 1e4, 30_001)
@@ -42,9 +42,17 @@ YEARLY = tuple(range(1, 11))
 AWKWARD = {
     # 14% die in the first month, and few in the rest of the year.
     "operation": Law(
-        piecewise([1 / 12, 1], [1.8, 0.033, 0.1]), 10, (1 / 12, 1, 5), (1 / 52, 1 / 12, 0.25, 0.5, *YEARLY)
+        piecewise([1 / 12, 1], [1.8, 0.033, 0.1]),
+        10,
+        (1 / 12, 1, 5),
+        (1 / 52, 1 / 12, 0.25, 0.5, *YEARLY),
     ),
-    "bathtub": Law(0.2 * -np.expm1(-GRID / 0.2) + 0.005 * GRID + (GRID / 9) ** 8, 10, (0.5, 5, 8), (0.1, 0.25, 0.5, *YEARLY)),
+    "bathtub": Law(
+        0.2 * -np.expm1(-GRID / 0.2) + 0.005 * GRID + (GRID / 9) ** 8,
+        10,
+        (0.5, 5, 8),
+        (0.1, 0.25, 0.5, *YEARLY),
+    ),
     "late": Law(piecewise([6], [0.015, 0.6]), 10, (3, 6, 7), YEARLY),
 }
 HEALTHY = {
@@ -100,7 +108,9 @@ def has_grown(fit):
 def design(law, n, seen, variant, seed):
     rng = np.random.default_rng(seed)
     family = {"pairs": 2, "copula": 2, "20 clusters": n // 20}.get(variant, 1)
-    rows = draw(law, n, seen, rng, skewed=variant == "skewed", family=family, entry=variant == "entry")
+    rows = draw(
+        law, n, seen, rng, skewed=variant == "skewed", family=family, entry=variant == "entry"
+    )
     time = bc.Interval("left", "right", entry="entry" if variant == "entry" else None)
     options = {"cluster": "id"} if family > 1 else {}
     if variant == "weights":
@@ -130,7 +140,12 @@ def designs():
     chosen = [(name, *it) for name in AWKWARD for it in plain + varied]
     small = [(50, "censored", ""), (50, "visits", "")]
     chosen += [(name, *it) for name in HEALTHY for it in small + plain]
-    others = [(1000, "days", ""), (1000, "months", ""), (1000, "censored", "skewed"), (200, "visits", "skewed")]
+    others = [
+        (1000, "days", ""),
+        (1000, "months", ""),
+        (1000, "censored", "skewed"),
+        (200, "visits", "skewed"),
+    ]
     chosen += [(name, *it) for name in ("Weibull", "hump") for it in varied + others]
     found = {}
     for name, n, seen, variant in chosen:

@@ -138,7 +138,10 @@ def designs():
         sample = partial(healthy, covariate=covariate, effect=effect)
         yield f"{name}, 60 rows, cox", partial(sample, n=60, baseline="cox")
         yield f"{name}, 400 rows, cox", partial(sample, n=400, baseline="cox")
-        yield f"{name}, 400 rows, clusters", partial(sample, n=400, baseline="cox", cluster="family")
+        yield (
+            f"{name}, 400 rows, clusters",
+            partial(sample, n=400, baseline="cox", cluster="family"),
+        )
         yield f"{name}, 200 rows, visits", partial(sample, n=200, baseline="cox", time=VISITS)
         yield f"{name}, 200 rows, spline", partial(sample, n=200, baseline="spline")
 

@@ -53,9 +53,13 @@ CASES = {
         "spontaneous + induced",
         {"time": pl.lit(1), "event": "case", "matched": "stratum", "stratum": None},
     ),
-    "heart, start-stop": Case("survival/heart", "age + year + surgery + transplant", {"time": "stop"}),
+    "heart, start-stop": Case(
+        "survival/heart", "age + year + surgery + transplant", {"time": "stop"}
+    ),
     "bladder, recurrences": Case(
-        "survival/bladder2", "rx + number + size", {"time": "stop", "matched": "enum", "cluster": "id"}
+        "survival/bladder2",
+        "rx + number + size",
+        {"time": "stop", "matched": "enum", "cluster": "id"},
     ),
     "cgd, weighted recurrences": Case(
         "survival/cgd",
@@ -109,7 +113,13 @@ CASES = {
     "gbsg, a survey": Case(
         "survival/gbsg",
         "hormon + nodes + pgr",
-        {"time": "rfstime", "event": "status", "w": UNEVEN, "cluster": ROW % 48, "stratum": ROW % 4},
+        {
+            "time": "rfstime",
+            "event": "status",
+            "w": UNEVEN,
+            "cluster": ROW % 48,
+            "stratum": ROW % 4,
+        },
         "sampling",
     ),
     "nafld, thousands of matched sets": Case(

@@ -70,7 +70,8 @@ def test_the_cox_model_takes_its_ties_and_groups(tmp_path, capsys):
     rows.write_csv(file := tmp_path / "eyes.csv")
     model = ["--formula", "z", "--baseline", "cox", "--ties", "breslow", "--by", "x", "--json"]
     assert main(["icreg", str(file), "--time", "left,right", *model]) == 0
-    found = [it["estimate"] for it in json.loads(capsys.readouterr().out)["coefficients"]]
+    groups = json.loads(capsys.readouterr().out)["groups"]
+    found = [group["coefficients"][0]["estimate"] for group in groups]
     for ties in ("breslow", "efron"):
         fits = bc.icreg(rows, TIME, "z", baseline="cox", ties=ties, by="x")
         assert np.allclose(found, fits.tidy()["estimate"]) == (ties == "breslow")

@@ -230,6 +230,7 @@ def test_the_families_compared_are_their_own_fits():
         (EYES, {"pair": None}, "one time with pair"),
         (EYES, {"formula": {"first": "x"}}, "share one margin"),
         (EYES, {"baseline": "nonparametric"}, "Cox model of pairs use icreg"),
+        (EYES, {"baseline": "cox"}, "Cox model of pairs use icreg, with baseline='cox'"),
         (EYES, {"family": "t"}, "family must be one of"),
     ],
 )

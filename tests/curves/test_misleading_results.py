@@ -73,9 +73,9 @@ def test_the_bootstrap_warns_of_a_statistic_that_resampling_shifts_or_cannot_mov
     distinct = bc.npmle({"t": np.arange(50)}, bc.Exact("t"))
     with pytest.warns(bc.DataWarning, match="does not hold it"):
         distinct.bootstrap(lambda fit: fit.loglik, 50, seed=1)
-    tied = bc.npmle({"t": [1] * 10 + [2] * 80 + [3] * 10}, bc.Exact("t"))
+    tied = bc.npmle({"t": [1] * 39 + [2] * 22 + [3] * 39}, bc.Exact("t"))
     with pytest.warns(bc.DataWarning, match="no width"):
-        tied.bootstrap(lambda fit: fit.marginal(0).quantile(0.5), 50, seed=1)
+        tied.bootstrap(lambda fit: fit.marginal(0).quantile(0.5), 400, seed=1)
 
 
 def test_an_incidence_leaves_out_a_replicate_without_weight():

@@ -57,8 +57,12 @@ def test_matched_pairs_give_the_ratio_of_the_discordant_ones():
         "event": np.ones(12000, bool),
     }
     fit = cox(rows, time=FOLLOWED, baseline_by="pair")
-    assert (fit.coef["x"], fit.se["x"]) == pytest.approx((math.log(2), math.hypot(4000**-0.5, 2000**-0.5)))
-    assert fit.predict({"x": [1], "pair": [5999]}, 1)["estimate"].item() == pytest.approx(math.exp(-2 / 3))
+    assert (fit.coef["x"], fit.se["x"]) == pytest.approx(
+        (math.log(2), math.hypot(4000**-0.5, 2000**-0.5))
+    )
+    assert fit.predict({"x": [1], "pair": [5999]}, 1)["estimate"].item() == pytest.approx(
+        math.exp(-2 / 3)
+    )
     assert fit.baseline().height == 12000
     assert len(pickle.dumps(fit)) < 1_000_000
     assert fit.plot().get_xlabel().startswith("coefficient")
@@ -70,7 +74,9 @@ def test_efrons_sum_over_any_number_of_tied_events_is_a_log_factorial(count):
     fit = cox(rows, "1", FOLLOWED, weights="n", weight_type="frequency")
     assert fit.loglik == pytest.approx(-special.gammaln(2 * count + 1), rel=1e-12)
     harmonic = special.digamma([2 * count + 1, count + 1, 1])
-    assert fit.baseline()["cumulative_hazard"].to_list() == pytest.approx(harmonic[0] - harmonic[1:], rel=1e-11)
+    assert fit.baseline()["cumulative_hazard"].to_list() == pytest.approx(
+        harmonic[0] - harmonic[1:], rel=1e-11
+    )
 
 
 def test_a_stratum_without_events_adds_nothing_and_stops_nothing():
@@ -82,7 +88,7 @@ def test_a_stratum_without_events_adds_nothing_and_stops_nothing():
         assert "Converged" in fit.summary() and -1 not in fit.baseline()["baseline"]
         with pytest.warns(bc.DataWarning, match="1 or 0 with no width"):
             assert fit.predict({"x": [0], "s": [-1]}, 0.5)["estimate"].item() == 1
-    with pytest.raises(bc.DataError, match="is -1 has an event.*baseline='cox'"):
+    with pytest.raises(bc.DataError, match=r"is -1 has an event.*baseline='cox'"):
         bc.icreg(more, LATE, "x", baseline_by="s")
 
 
@@ -108,7 +114,10 @@ def influences(ties):
     rows = sample(40)
     weights = rows["w"].to_numpy()
     moved = [
-        [cox_twin.hazards(rows, weights + it, ties, 0.3, 1, [0.25, 0.75, 1.5]) for it in (step, -step)]
+        [
+            cox_twin.hazards(rows, weights + it, ties, 0.3, 1, [0.25, 0.75, 1.5])
+            for it in (step, -step)
+        ]
         for step in 1e-5 * np.eye(40)
     ]
     at_fit = cox_twin.hazards(rows, weights, ties, 0.3, 1, [0.25, 0.75, 1.5])
@@ -180,7 +189,7 @@ def test_many_predictions_at_once_are_those_made_one_by_one(options):
 def test_too_many_starting_times_under_a_design_are_refused(monkeypatch):
     rows = sample(300, grid=50)
     monkeypatch.setattr(baseline, "MOST_ROW_PASSES", 3000)
-    with pytest.raises(bc.DataError, match="allows 10 at once. Round the times"):
+    with pytest.raises(bc.DataError, match=r"allows 10 at once\. Round the times"):
         cox(rows, cluster="c2").predict(rows, 2, given=(pl.col("c") / 20, None))
 
 
@@ -190,7 +199,9 @@ def test_the_jackknife_refits_and_a_negative_weight_takes_one_step():
     fit = cox(rows, **options)
     refits = [cox(rows, weights=it, weight_type="sampling").coef["x"] for it in JACKKNIFE]
     assert fit.se["x"] ** 2 == pytest.approx(0.95 * np.sum((np.array(refits) - fit.coef["x"]) ** 2))
-    negative = rows.with_columns(pl.when(pl.col(r"^r\d+$") == 0).then(-1e-3).otherwise(r"^r\d+$").name.keep())
+    negative = rows.with_columns(
+        pl.when(pl.col(r"^r\d+$") == 0).then(-1e-3).otherwise(r"^r\d+$").name.keep()
+    )
     assert cox(negative, **options).se["x"] == pytest.approx(fit.se["x"], rel=0.1)
 
 
@@ -207,11 +218,17 @@ def test_a_scan_gives_the_slope_and_curvature_of_the_profile(ties):
     assert tests["p_value"].is_null().to_list() == [False, True, True]
     full = cox(rows, "x + w", cluster="c", **options)
     held = cox(rows, "x + w", cluster="c", constraints=f"w = {full.coef['w']}", **options)
-    assert held.score_tests(rows, "w").row(0)[1:3] == pytest.approx((0, full.se["w"] * (20 / 19) ** 0.5), abs=1e-7)
+    assert held.score_tests(rows, "w").row(0)[1:3] == pytest.approx(
+        (0, full.se["w"] * (20 / 19) ** 0.5), abs=1e-7
+    )
 
 
 def test_a_rare_variants_p_value_is_near_a_refits():
-    rows = sample(400, grid=100).with_columns(g=(pl.col("time").rank("ordinal") % 23 == 1) & (pl.col("time") < 0.2)).cast({"g": int})
+    rows = (
+        sample(400, grid=100)
+        .with_columns(g=(pl.col("time").rank("ordinal") % 23 == 1) & (pl.col("time") < 0.2))
+        .cast({"g": int})
+    )
     with pytest.warns(bc.DataWarning, match="Too few effective events"):
         refit = cox(rows, "x + g").lr_test("g").p_value
     row = cox(rows).score_tests(rows, "g").row(0, named=True)
@@ -236,7 +253,9 @@ def test_quantiles_hazards_and_draws_follow_the_fitted_curve():
 
 
 def test_predictions_outside_the_follow_up_are_null_or_warned_of():
-    rows = pl.concat([it := sample(100).filter(pl.col("time") < 2), it.with_columns(pl.col("start", "time") + 5)])
+    rows = pl.concat(
+        [it := sample(100).filter(pl.col("time") < 2), it.with_columns(pl.col("start", "time") + 5)]
+    )
     fit = cox(rows)
     with pytest.warns(bc.DataWarning, match="Null for 1"):
         assert fit.predict({"x": [0]}, 9, given=(5, None))["estimate"].item() is None
@@ -281,7 +300,11 @@ def test_on_other_times_it_is_the_full_likelihood():
 
 
 def test_a_term_that_the_baselines_absorb_is_told_from_separation():
-    rows = sample(200, grid=1000).with_columns(spared=~pl.col("event") & (pl.col("c") < 9)).cast({"spared": int})
+    rows = (
+        sample(200, grid=1000)
+        .with_columns(spared=~pl.col("event") & (pl.col("c") < 9))
+        .cast({"spared": int})
+    )
     with pytest.warns(bc.ConvergenceWarning) as caught:
         fit = cox(rows, "x + s + spared", baseline_by="s")
     absorbed, separated = (str(it.message) for it in caught)

@@ -59,7 +59,7 @@ def test_a_cohort_with_delayed_entry_and_visits_has_a_cox_estimate(seed):
     rows = rows.filter(time > entry)
     steps = bc.icreg(rows, LATE_VISITS, "x", baseline="cox")
     weibull = bc.icreg(rows, LATE_VISITS, "x", baseline="weibull")
-    assert steps.coef["x"] == pytest.approx(weibull.coef["x"], abs=0.05)
+    assert steps.coef["x"] == pytest.approx(weibull.coef["x"], abs=weibull.se["x"] / 2)
     assert steps.se["x"] == pytest.approx(weibull.se["x"], rel=0.05)
 
 

@@ -42,7 +42,7 @@ def dependence_table(solved: Solved, level: float) -> pl.DataFrame:
 
     def error(function: Callable[[Floats], float]) -> float:
         slopes = central_slopes(function, point)
-        return float(np.sqrt(max(slopes @ covariance @ slopes, 0)))
+        return float(np.sqrt(np.maximum(slopes @ covariance @ slopes, 0)))
 
     def row(
         term: str, family: str, measure: Measure, parameter: Callable[[Floats], float]

@@ -137,7 +137,8 @@ def extrapolation(solved: Solved, above: float) -> Extrapolation | None:
     if family == "independent" or not estimate.converged or is_perfect(estimate):
         return None
     unseen = unseen_share(solved)
-    if not unseen > above:
+    # On rounded times the families' AICs measure how well each fits the heaps.
+    if not unseen > above or solved.units.has_rounded_times:
         return None
     row = dependence_table(solved, _LEVEL).filter(term="kendall").row(0, named=True)
     naive_error = kendall_error(estimate)

@@ -86,7 +86,7 @@ def lone_survivors(units: MarginSample, reading: Reading) -> Bools:
         return np.zeros(len(units), bool)
     is_late_alone = is_late & ~partner_is_late
     partner_is_seen = units.is_seen[::-1]
-    is_lone: Bools = (is_late_alone & ~partner_is_seen).any(axis=0)
+    is_lone: Bools = np.asarray((is_late_alone & ~partner_is_seen).any(axis=0))
 
     # A partner who failed before the entry may also have been given a time, without an entry.
     # Those who truly were followed from the start would not all have ended, and most so early.

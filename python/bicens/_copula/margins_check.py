@@ -20,6 +20,8 @@ from bicens._margins.sample import MarginSample
 
 # The size of the test, which is shared among the terms. With 50 pairs the true size is about 1%.
 _SIZE = 0.002
+# A move by a smaller share of the coefficient changes no conclusion, so only the summary has it.
+_MATERIAL = 0.25
 _MOST_LISTED = 4
 _RATIOS = {"ph": "hazard ratio", "po": "odds ratio"}
 # A time counts as censored by its partner's event if that happens in so many pairs, and in this
@@ -52,7 +54,12 @@ def margin_findings(margins: MarginEstimate, solved: Solved) -> list[Finding]:
         return [Finding(f"{_of_moves(margins, solved, moved)} {text}", DataWarning)]
     if len(moved):
         moved = moved[_is_beyond_chance(margins, solved, moved)]
-    return [Finding(_of_moves(margins, solved, moved), DataWarning)] if len(moved) else []
+    if not len(moved):
+        return []
+    before = _coefficients(margins, solved)[moved]
+    after = _coefficients(solved.estimate, solved)[moved]
+    is_material = (np.abs(after - before) > _MATERIAL * np.abs(before)).any()
+    return [Finding(_of_moves(margins, solved, moved), DataWarning if is_material else None)]
 
 
 def censored_by_partner(units: MarginSample) -> list[bool]:

@@ -48,6 +48,7 @@ def resample(
     level: float,
 ) -> Bootstrap:
     """Run `reweight` on the pairs, with any warning about their weights."""
+    result = reweight(surface.sample, surface.units, estimate, compute, finish, plan, level)
     if surface.doubt:
         warn(surface.doubt)
-    return reweight(surface.sample, surface.units, estimate, compute, finish, plan, level)
+    return result

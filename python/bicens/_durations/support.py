@@ -115,7 +115,8 @@ def effective_events(predictor: Predictor, moves: Floats) -> Floats:
     between_levels = _events_by_moments(predictor, moves[doubted] @ indicators @ indicators.T)
     for term, of_levels in zip(doubted.tolist(), between_levels, strict=True):
         again = of_levels if is_indicator[term] else _events_by_median(predictor, term, moves[term])
-        events[term] = max(events[term], again)
+        if again >= FEWEST_EVENTS:
+            events[term] = again
     return events
 
 

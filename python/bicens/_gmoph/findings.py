@@ -27,7 +27,8 @@ def findings(fitted: Fitted, rivals: Sequence[Solution], *, own_breaks: bool) ->
 def _of_few_events(fitted: Fitted) -> list[Finding]:
     sample = fitted.study.sample
     covariates = fitted.study.covariates
-    first, second = np.isfinite(sample.rectangles.right).astype(np.float64)
+    has_ended = np.isfinite(sample.rectangles.right).astype(np.int64)
+    first, second = sample.by_row(has_ended).astype(np.float64)
     shocks = zip(covariates.codings, covariates.standardisers, sample.matrices, strict=True)
     predictors = [
         Predictor(*shock, sample.design, has_event)

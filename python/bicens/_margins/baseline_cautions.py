@@ -57,7 +57,7 @@ def _corner(estimate: MarginEstimate, misfit: Misfit) -> Floats:
     if spline.degree == 1 or window < 1e-3:
         return np.empty(0)
     middles = misfit.times - spline.origin
-    times = spline.origin + np.exp([[-window], [0], [window]]) * middles
+    times = spline.origin + np.exp(window * np.array([[-1.0], [0.0], [1.0]])) * middles
     first, last = baseline.informative_range
     times = times[:, (first <= times[0]) & (times[2] <= last)]
     start, middle, stop = (spline.basis(it) for it in times)

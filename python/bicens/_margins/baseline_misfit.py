@@ -1,4 +1,4 @@
-"""A score test of a smooth baseline against baselines that may bend once more, at any of many times.
+"""A score test of a smooth baseline against those that bend once more, at any of many times.
 
 The fitted baseline s(t) is compared with s(t) + γ max(s(t) − s(c), 0), whose slope changes by the
 factor 1 + γ at the time c. Such bends at all times c make up any increasing function, so this is
@@ -52,8 +52,8 @@ def baseline_test(estimate: MarginEstimate, units: MarginSample) -> HypothesisTe
     """Test that the smooth baselines of a converged fit have the right shape.
 
     It takes a spline or a line, of `icreg` or `copula`, under any design, and costs about as much
-    as the fit did. It looks at the baselines alone, so a small p-value points to them, and not to the
-    covariates or the copula. The statistic is the largest bend's score, as a normal deviate.
+    as the fit did. It looks at the baselines alone, so a small p-value points to them, and not to
+    the covariates or the copula. The statistic is the largest bend's score, as a normal deviate.
 
     Raises:
         DataError: If there is nothing to test, because the baselines are steps, the events are
@@ -152,7 +152,7 @@ def _test_bends(bends: Bends, rounding: Floats, level: float) -> Floats:
     return np.where(is_new, p_values, np.nan)
 
 
-class _Sums(NamedTuple):
+class _ScoreProducts(NamedTuple):
     """Sums of the products of the units' scores."""
 
     products: Floats
@@ -163,7 +163,7 @@ class _Sums(NamedTuple):
     """Its variance under clusters, strata or replicate weights, if there are any."""
 
 
-def _sum_scores(bends: Bends) -> _Sums:
+def _sum_scores(bends: Bends) -> _ScoreProducts:
     design = bends.units.design
     products = np.zeros((bends.n_columns, bends.n_columns))
     squares = products if design.sampling_weights is None else products.copy()
@@ -175,7 +175,9 @@ def _sum_scores(bends: Bends) -> _Sums:
             variance.add(rows, [(Matrix(scores.T), 1.0)])
         weighted = scores * np.sqrt(rows.weights)
         products += weighted @ weighted.T
-    return _Sums(products, squares, None if design.scheme.is_independent else variance.result())
+    return _ScoreProducts(
+        products, squares, None if design.scheme.is_independent else variance.result()
+    )
 
 
 def _quadratic(loadings: Floats, matrix: Floats) -> Floats:

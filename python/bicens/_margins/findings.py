@@ -103,7 +103,7 @@ def _covariance_within_baselines(solved: FittedModel) -> Floats:
 
 
 def _centred_within_baselines(solved: FittedModel, member: Member) -> Floats:
-    """Return the covariates less their means in the row's stratum, or in a Cox model's risk sets."""
+    """Return the covariates less their means in the row's stratum, or in Cox's risk sets."""
     if isinstance(solved, FittedCox):
         expected = solved.terms.expected
         exposures = solved.terms.information_rows(solved.covariates)

@@ -16,7 +16,7 @@ from bicens._inference.restrictions import AffineSubspace
 from bicens._inference.sandwich import VcovKind
 from bicens._margins import chances
 from bicens._margins.curves import Basis
-from bicens._margins.fitted_model import FittedModel, FollowUp
+from bicens._margins.fitted_model import FittedModel, FollowedPeriod
 from bicens._margins.likelihood import scores, scores_along
 from bicens._margins.mle import MarginEstimate, climb, rough_start, solve
 from bicens._margins.model import Curve, Link, MarginModel
@@ -113,13 +113,13 @@ class Solved(FittedModel):
     def draw_times(self, members: Sequence[Member], random: np.random.Generator) -> Floats:
         return chances.draw_times(self.estimate, members, random)
 
-    def follow_up(self, margin: int, strata: Ints, times: Floats) -> FollowUp:
+    def follow_up(self, margin: int, strata: Ints, times: Floats) -> FollowedPeriod:
         curves = self.model.margin(margin).curves
         starts = np.array([curve.origin for curve in curves])
         ends = np.array([curve.latest for curve in curves])
         has_ended = np.array([curve.is_after(np.array(curve.latest)) for curve in curves])
         no_gap = np.zeros(len(strata), bool)
-        return FollowUp(starts[strata], ends[strata], has_ended[strata], no_gap)
+        return FollowedPeriod(starts[strata], ends[strata], has_ended[strata], no_gap)
 
     def baseline_times(self, margin: int) -> tuple[Ints, Floats]:
         curves = self.named_curves(margin)

@@ -35,7 +35,7 @@ class Optimum(Protocol):
     def directions(self) -> Directions: ...
 
 
-class FollowUp(NamedTuple):
+class FollowedPeriod(NamedTuple):
     """For each prediction, the period in which the rows of its baseline were followed."""
 
     start: Floats
@@ -119,7 +119,7 @@ class FittedModel(ABC):
         """Draw exact times from the fitted model, as members × units."""
 
     @abstractmethod
-    def follow_up(self, margin: int, strata: Ints, times: Floats) -> FollowUp:
+    def follow_up(self, margin: int, strata: Ints, times: Floats) -> FollowedPeriod:
         """Return the period of follow-up that bears on each of these times."""
 
     @abstractmethod

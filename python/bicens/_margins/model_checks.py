@@ -76,7 +76,9 @@ def fault_of_baseline(fitted: FittedModel, form: str) -> list[str]:
         remedy = f"Use {option('baseline', 'spline')}, which is flexible."
     else:
         name = "spline"
-        remedy = f"Leave {option('df')} out, or raise it. {free_baseline(fitted.estimate, fitted.units)}"
+        remedy = (
+            f"Leave {option('df')} out, or raise it. {free_baseline(fitted.estimate, fitted.units)}"
+        )
     return [f"The {name} baseline has the wrong shape (p = {test.p_value:.2g}). {remedy}"]
 
 

@@ -19,7 +19,7 @@ from bicens._frames.numbering import THE_DATA
 from bicens._frames.rows import Rows, drop_incomplete
 from bicens._frames.tables import Column
 from bicens._margins.pairing import check_pair_designs, labels_of, pair_up
-from bicens._margins.sample import MarginSample, Member
+from bicens._margins.sample import MarginSample, Member, look_rounded
 from bicens._results.fit import as_count
 from bicens._runtime.cautions import caution
 from bicens._runtime.options import option
@@ -32,8 +32,6 @@ from bicens._times.scales import Scale
 PAIR, BASELINE_BY = "(pair)", "(baseline by)"
 # A Newton step costs the cube of these.
 MOST_COEFFICIENTS = 1000
-# Exact times that tie as often as they would on so few values are taken for rounded.
-_FEW_VALUES = 25
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -203,12 +201,10 @@ def _check_events(axis: Intervals, right: Floats) -> None:
 
 def _warn_of_rounding(axis: Intervals, counts: Floats) -> None:
     """A smooth baseline takes an exact time for a density, which a whole year is not."""
-    exact = axis.left == axis.right
-    if (total := counts @ exact) < _FEW_VALUES:
-        return
-    values, places = np.unique(axis.left[exact], return_inverse=True)
-    tied = np.bincount(places, counts[exact])
-    if len(values) > 1 and _FEW_VALUES * tied @ (tied - 1) > total * (total - 1):
+    if look_rounded(axis.left, axis.right, counts):
+        exact = axis.left == axis.right
+        total = counts @ exact
+        values = np.unique(axis.left[exact])
         caution(
             f"{name_columns(axis)}: the {total:,.0f} exact times take only {len(values):,} values, "
             "so they look rounded, which shifts the baseline. Give each the interval that it "

@@ -8,6 +8,9 @@ from bicens._arrays import Bools, Floats, Ints
 from bicens._durations.rectangles import Rectangles
 from bicens._sample.design import Design
 
+# Exact times that tie as often as they would on so few values are taken for rounded.
+_FEW_VALUES = 25
+
 
 @dataclass(frozen=True)
 class Member:
@@ -51,6 +54,12 @@ class MarginSample:
         """Members × units: whether anything is known of the time."""
         seen: Bools = (self.limits.left > 0) | (self.limits.right < np.inf)
         return seen
+
+    @property
+    def has_rounded_times(self) -> bool:
+        """Say whether any member's exact times lie in heaps, which a density cannot describe."""
+        members = zip(self.limits.left, self.limits.right, strict=True)
+        return any(look_rounded(left, right, self.design.counts) for left, right in members)
 
     @property
     def possible(self) -> Rectangles:
@@ -109,3 +118,14 @@ class MarginSample:
 def quantiles(values: Floats, shares: Floats, at: Floats) -> Floats:
     """Of sorted values. The slack keeps the rounding of a sum from deciding a tie."""
     return values[np.searchsorted(shares, at - 1e-9)]
+
+
+def look_rounded(left: Floats, right: Floats, counts: Floats) -> bool:
+    """Say whether the exact times among these limits tie so often that they must be rounded."""
+    exact = left == right
+    total = counts @ exact
+    if total < _FEW_VALUES:
+        return False
+    values, places = np.unique(left[exact], return_inverse=True)
+    tied = np.bincount(places, counts[exact])
+    return len(values) > 1 and bool(_FEW_VALUES * tied @ (tied - 1) > total * (total - 1))

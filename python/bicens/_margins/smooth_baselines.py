@@ -57,7 +57,8 @@ def fit_margins(
     if df is not None or not estimate.converged or _passes_screen(estimate, units):
         return estimate
     misfits = find_misfits(estimate, units, baselines, _START_GROWING)
-    if joint_p_value(misfits) >= _START_GROWING:
+    # More knots would only chase the heaps of rounded times, which have a warning of their own.
+    if joint_p_value(misfits) >= _START_GROWING or units.has_rounded_times:
         return estimate
     estimate, misfits = _grow(estimate, units, misfits, specification.max_iter)
     if joint_p_value(misfits) < STILL_OFF:

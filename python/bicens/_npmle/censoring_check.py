@@ -71,7 +71,8 @@ def _residuals(scores: Scores, counts: Floats) -> Floats:
         gram += matrix.T @ (counts[block, None] * matrix)
         moments += matrix.T @ (counts[block, None] * measures[block])
     coefficients = np.linalg.lstsq(gram, moments)[0]
-    return measures - np.concatenate([regressors(block) @ coefficients for block in parts])
+    explained: Floats = np.concatenate([regressors(block) @ coefficients for block in parts])
+    return measures - explained
 
 
 def _variances(rows: LabelledRows, residuals: Floats) -> Floats:

@@ -129,7 +129,9 @@ def pooled_scores(
     time = observations.times[position]
     design = Design(observations.design.counts, observations.design.sampling_weights)
     settings = SolverSettings()
-    limits = [time.left, time.right, [-np.inf, np.inf], [] if time.entry is None else time.entry]
+    limits = [time.left, time.right, np.array([-np.inf, np.inf])]
+    if time.entry is not None:
+        limits.append(time.entry)
     axis = Axis(time.name, time.scale, time.closed, np.unique(np.concatenate(limits)))
     atoms = _atoms(axis, time)
     if strata is None:

@@ -23,7 +23,7 @@ from bicens._margins.cox.likelihood import (
     maximise_partial_likelihood,
 )
 from bicens._margins.cox.risk_sets import EventTimes, Ties
-from bicens._margins.fitted_model import FittedModel, FollowUp
+from bicens._margins.fitted_model import FittedModel, FollowedPeriod
 from bicens._margins.mle import MAX_ITER
 from bicens._margins.model import Link
 from bicens._margins.reading import Reading
@@ -160,7 +160,8 @@ class FittedCox(FittedModel, Stored):
         start = np.where(first == opening, followed.start, slots.times[first])
         end = np.maximum(slots.times[last], times)
         gained = self.baseline.hazards_between(member, first, last)
-        logs = np.log(gained / (end - start))
+        # Before the first event, the steps that follow would lend a hazard that was never seen.
+        logs = np.where(own > opening, np.log(gained / (end - start)), -np.inf)
         wanted = HazardSum(np.array([first, last]), np.array([-1 / gained, 1 / gained]))
         if np.isposinf(known.right[0]).all():
             return logs, wanted
@@ -193,7 +194,7 @@ class FittedCox(FittedModel, Stored):
         unknown = Rectangles(np.full((1, count), -np.inf), np.full((1, count), np.inf))
         return self.times_reaching(members, 0, unknown, -random.exponential(size=count))[None]
 
-    def follow_up(self, margin: int, strata: Ints, times: Floats) -> FollowUp:
+    def follow_up(self, margin: int, strata: Ints, times: Floats) -> FollowedPeriod:
         period_strata, starts, ends = self._periods
         first = np.searchsorted(period_strata, strata)
         last = np.searchsorted(period_strata, strata, "right") - 1
@@ -201,7 +202,7 @@ class FittedCox(FittedModel, Stored):
         scale = 2 * max(float(ends.max()), 1e-300)
         own_keys = strata + np.nan_to_num(times / scale).clip(0, 0.5)
         own = np.minimum(np.searchsorted(period_strata + ends / scale, own_keys), last)
-        return FollowUp(starts[own], ends[last], np.zeros(len(strata), bool), own > first)
+        return FollowedPeriod(starts[own], ends[last], np.zeros(len(strata), bool), own > first)
 
     @cached_property
     def _periods(self) -> tuple[Ints, Floats, Floats]:
