@@ -63,7 +63,9 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
 def report(fit: DabrowskaFit, options: argparse.Namespace) -> Report:
     resampling = {name: getattr(options, name) for name in ("level", "n_boot", "seed")}
     grids = map(shared.column_list, options.at) if options.at else _quintiles(fit)
-    estimates = fit.tidy(*grids, of=options.of, inference=options.inference, **resampling)
+    estimates = fit.tidy(
+        *grids, of=options.of, strict=options.strict, inference=options.inference, **resampling
+    )
     shown = estimates if estimates["reason"].count() else estimates.drop("reason")
     tables, text = {options.of: estimates}, [text_table(f"Estimates ({options.of})", shown)]
     if options.dependence or options.upto:

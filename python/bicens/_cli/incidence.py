@@ -22,6 +22,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--cause", required=True, metavar="COLUMN", help="each event's cause; else empty or 0"
     )
+    parser.add_argument(
+        "--censored",
+        action="append",
+        metavar="LABEL",
+        help="a label of --cause that means no event, in place of 0; repeat it for each",
+    )
     shared.add_weight_options(parser)
     add_design_options(parser)
     solver = parser.add_argument_group("solver")
@@ -35,13 +41,15 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> Report | GroupReports:
+    data = shared.load_or_scan(options.file, options)
     time, *others = shared.times(options)
     if others:
         raise DataError("Give one time: that of the first event of any cause.")
     fit = bicens.cumulative_incidence(
-        shared.load_or_scan(options.file, options),
+        data,
         time,
         options.cause,
+        censored=options.censored,
         tol=options.tol,
         max_iter=options.max_iter,
         by=options.by,
@@ -51,9 +59,9 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
 
 
 def report(fit: "IncidenceFit", options: argparse.Namespace) -> Report:
-    names = ("bounds", "inference", "level", "n_boot", "seed")
+    names = ("strict", "bounds", "inference", "level", "n_boot", "seed")
     settings: dict[str, Any] = {name: getattr(options, name) for name in names}
     times = shared.column_list(options.at) if options.at else None
     tables = {"incidence": fit.tidy(times, **settings), "at_risk": fit.risk_table(times)}
-    is_asked = options.at or options.bounds or options.inference
+    is_asked = options.at or options.strict or options.bounds or options.inference
     return Report(fit, tables, [text_table("Estimates", tables["incidence"])] if is_asked else [])

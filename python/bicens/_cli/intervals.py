@@ -7,7 +7,7 @@ from bicens._cli import options as shared
 from bicens._cli.columns import marked
 from bicens._cli.output import TableReport
 from bicens._cli.time_options import add_reversals_option
-from bicens._frames.tables import find_column
+from bicens._frames.tables import as_expression, find_column
 from bicens._times.visits import intervals
 
 
@@ -39,7 +39,8 @@ def run(options: argparse.Namespace) -> TableReport:
         if is_coded:
             name = find_column(name, visits.columns)
             visits = visits.with_columns(marked(visits, name, code, "--occurred"))
-        results.append(name)
+        # As an expression, a column whose code was given is not judged by its name.
+        results.append(as_expression(name, visits.columns).alias(name) if is_coded else name)
     table = intervals(
         visits,
         id=options.id,

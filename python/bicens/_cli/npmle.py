@@ -63,7 +63,7 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
 
 def report(fit: NpmleFit, options: argparse.Namespace) -> Report:
     masses, of = fit.masses(), options.of or "survival"
-    if options.of or options.at or options.bounds or options.inference or options.m:
+    if any((options.of, options.at, options.strict, options.bounds, options.inference, options.m)):
         estimates = _estimates(fit, options)
         text = text_table(f"Estimates ({of})", estimates)
         return Report(fit, {of: estimates, "masses": masses}, [text])
@@ -78,7 +78,7 @@ def report(fit: NpmleFit, options: argparse.Namespace) -> Report:
 def _estimates(fit: NpmleFit, options: argparse.Namespace) -> pl.DataFrame:
     settings: dict[str, Any] = {
         name: getattr(options, name)
-        for name in ("bounds", "inference", "level", "n_boot", "seed", "m")
+        for name in ("strict", "bounds", "inference", "level", "n_boot", "seed", "m")
     }
     grids = [shared.column_list(text) for text in options.at or ()]
     return fit.tidy(*grids, of=options.of or "survival", **settings)

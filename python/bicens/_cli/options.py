@@ -105,6 +105,9 @@ def add_weight_options(parser: argparse.ArgumentParser) -> None:
 
 
 def add_interval_options(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
+        "--strict", action="store_true", help="count only the events before each time, not at it"
+    )
     group.add_argument("--level", type=float, default=0.95, help="that of the intervals")
     group.add_argument("--n-boot", type=int, default=1000, metavar="N", help="bootstrap replicates")
     group.add_argument("--seed", type=int, help="makes the bootstrap repeatable")

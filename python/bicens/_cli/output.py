@@ -184,7 +184,7 @@ def deliver(report: Report | GroupReports, options: argparse.Namespace) -> None:
             os.environ.setdefault("MPLBACKEND", "agg")
             report.figure().savefig(files.enter_context(_replacing(options.plot)), dpi=150)
         try:
-            show(text + "\n")
+            show(text + "\n", is_data=isinstance(report, TableReport))
         except BrokenPipeError:  # Someone who reads only the first lines still wants the files.
             files.close()
             raise

@@ -3,15 +3,21 @@
 import os
 import sys
 from contextlib import suppress
+from io import TextIOWrapper
 from typing import TextIO
 
 from bicens._errors import BicensError
 from bicens._results.summary import with_plain_signs
 
 
-def show(text: str) -> None:
-    """Write to standard output. A reader that has left, as `head` does, is a BrokenPipeError."""
+def show(text: str, *, is_data: bool = False) -> None:
+    """Write to standard output. A reader that has left, as `head` does, is a BrokenPipeError.
+
+    Data go out in UTF-8, because a local code page would change the labels that it lacks.
+    """
     try:
+        if is_data and not text.isascii() and isinstance(sys.stdout, TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")
         _write(sys.stdout, text)
     except BrokenPipeError:
         raise

@@ -38,6 +38,10 @@ class _TimeOption:
     refuse: Callable[[], None] | None = None
     """Ends with the usage message, if only the table shows that a column is lacking."""
 
+    @property
+    def is_brackets(self) -> bool:
+        return self.flag == "--time" and len(self.columns) == 1
+
 
 class _AddTime(argparse.Action):
     """Collects every kind of time in one list, so that axes keep the order given."""
@@ -76,7 +80,9 @@ def add_time_options(parser: argparse.ArgumentParser) -> None:
         help="which ends belong to an interval (default: right)",
     )
     group.add_argument(
-        "--completed", action="store_true", help="brackets count completed units: 15-24 is [15, 25)"
+        "--completed",
+        action="store_true",
+        help="times count completed units: 20 is [20, 21), and 15-24 is [15, 25)",
     )
     add_reversals_option(group)
     group.add_argument(
@@ -129,8 +135,6 @@ def times(options: argparse.Namespace) -> list[Time]:
     widths = {len(time.columns) for time in options.time if time.flag == "--time"}
     if not widths and (options.infinity is not None or options.closed not in (None, "right")):
         raise DataError("--closed and --infinity apply only to --time. Leave them out.")
-    if options.completed and 1 not in widths:
-        raise DataError("--completed applies only to --time with a column of brackets.")
     if options.reversals and all(time.flag != "--visits" for time in options.time):
         raise DataError("--reversals applies only to --visits. Leave it out.")
     with command_line():
@@ -145,13 +149,15 @@ def _described(time: _TimeOption, options: argparse.Namespace) -> Time:
         "--surv": Surv,
         "--visits": Interval,
     }
+    # Beside a column of brackets, --completed describes those alone.
+    has_brackets = any(it.is_brackets for it in options.time)
+    completed = options.completed and (time.is_brackets or not has_brackets)
     if time.flag in kinds:
-        described: Time = kinds[time.flag](*time.columns, entry=options.entry)
+        described: Time = kinds[time.flag](*time.columns, entry=options.entry, completed=completed)
         return described
-    completed = options.completed and len(time.columns) == 1
     return Interval(
         *time.columns,
-        closed=None if completed and len(options.time) > 1 else options.closed,
+        closed=None if completed and has_brackets and len(options.time) > 1 else options.closed,
         completed=completed,
         infinity=None if options.infinity is None else _value(options.infinity, options),
         entry=options.entry,

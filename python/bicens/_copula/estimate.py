@@ -35,8 +35,9 @@ from bicens._margins.smooth_baselines import fit_margins
 from bicens._results.groups import GroupFits
 from bicens._results.regression import fitting
 from bicens._runtime.cautions import keeping_cautions
-from bicens._runtime.options import check_choice, option
+from bicens._runtime.options import check_choice, either, option
 from bicens._sample.keys import By
+from bicens._sample.reading import warn_of_lone_strata
 from bicens._sample.replicates import Replicates, ReplicateScale
 from bicens._sample.roster import Clustering
 from bicens._sample.weights import WeightChoice
@@ -164,6 +165,12 @@ def copula(
     first, *others = (it.columns(column_names(frame)) for it in formulas)
     shared = [name for name in first if all(name in it for it in others)]
     own = {name: name for it in (first, *others) for name in it if name not in shared}
+    warn_of_lone_strata(
+        strata,
+        (weights, weight_type, cluster, replicates),
+        "they all share each margin's baseline",
+        f"For a baseline in each, use {option('by')}, or {option('baseline_by')} in icreg.",
+    )
     if strata is not None and cluster is None:
         cluster = pair
     request = CopulaRequest(
@@ -196,7 +203,8 @@ def _parse_formulas(formula: str | Mapping[str, str], count: int) -> list[Formul
     if count == 1:
         raise DataError(
             f"With {option('pair')} both members share one margin, and so one formula. For margins "
-            "that differ, give two times in one row; bicens.pairs reshapes the table."
+            f"that differ, give two times in one row; {either('bicens.pairs', '--pair-by')} "
+            "reshapes the table."
         )
     if unknown := [key for key in formula if key not in AXES]:
         raise DataError(

@@ -15,6 +15,8 @@ from bicens._runtime.native import Spans
 from bicens._runtime.options import check_points
 from bicens._times.scales import Scale
 
+# The second axis of a fit of competing causes. No time can be given this name by mistake.
+CAUSE = "(cause)"
 # By the code 1 × left + 2 × right. The words are those of polars' `is_between`.
 _ENDS = ("none", "left", "right", "both")
 _CLOSED = pl.Series(_ENDS, dtype=pl.Enum(_ENDS))
@@ -37,7 +39,10 @@ class Axis:
             )
         return numbers
 
-    def atoms(self, numbers: Floats) -> Ints:
+    def atoms(self, numbers: Floats, *, strict: bool = False) -> Ints:
+        """Return the atom that holds each time or, if `strict`, the last instant before it."""
+        if strict:
+            numbers = np.where(np.isfinite(numbers), np.nextafter(numbers, -np.inf), numbers)
         below = np.searchsorted(self.values, numbers, side="right") - 1
         atoms: Ints = 2 * below + (self.values[below] != numbers)
         return atoms
@@ -105,10 +110,15 @@ def check_one_for_each(axes: Sequence[Axis], given: Sequence[object], what: str)
         raise DataError(f"Give one {what} for each axis ({names}); got {len(given)}.")
 
 
-def points_at(axes: Sequence[Axis], times: Sequence[object]) -> tuple[Ints, tuple[int, ...]]:
+def points_at(
+    axes: Sequence[Axis], times: Sequence[object], *, strict: bool = False
+) -> tuple[Ints, tuple[int, ...]]:
     """The atoms of times broadcast together, as points × axes, and their common shape."""
     check_one_for_each(axes, times, "time")
-    atoms = [axis.atoms(axis.numbers(time)) for axis, time in zip(axes, times, strict=True)]
+    atoms = [
+        axis.atoms(axis.numbers(time), strict=strict)
+        for axis, time in zip(axes, times, strict=True)
+    ]
     try:
         broadcast = np.broadcast_arrays(*atoms)
     except ValueError:

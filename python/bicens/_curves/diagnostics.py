@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Bools
+from bicens._curves.axes import CAUSE
 from bicens._curves.distribution import Distribution
 from bicens._curves.risk import first_unwatched_atom, is_right_censored
 from bicens._errors import ConvergenceWarning, DataWarning, warn
@@ -13,6 +14,8 @@ from bicens._runtime.options import either, option
 # Times with at most this many values count as discrete, whatever the size of the sample.
 _FEW_VALUES = 40
 _MANY_LINES = 20
+# The share of a life table's events whose intervals hold no other row's left limit.
+_IN_CELLS = 0.9
 
 
 def is_exact(rows: Spans) -> Bools:
@@ -68,12 +71,25 @@ def finely_spread_axis(fitted: Distribution) -> str | None:
         has_exact_times = counts @ exact[:, 0] >= counts.sum() / 10
         if has_exact_times or is_right_censored(fitted.axes[0], rows[:, 0]):
             return None
+    if all(axis.name == CAUSE for axis in fitted.axes[1:]) and _is_life_table(fitted):
+        return None
     for position, axis in enumerate(fitted.axes):
         censored = rows[~exact[:, position], position]
         inspections = np.isfinite(axis.times_at(np.unique(censored // 2 * 2))).sum()
         if inspections > max(_FEW_VALUES, 3 * counts.sum() ** (1 / 3)):
             return axis.name
     return None
+
+
+def _is_life_table(fitted: Distribution) -> bool:
+    """Say whether most events lie between neighbouring limits, and so are as good as exact."""
+    axis, spans = fitted.axes[0], fitted.sample.rows[:, 0]
+    has_ended = axis.times_at(spans[:, 1]) < np.inf
+    starts = np.unique(spans[:, 0])
+    # A row that starts inside an event's interval leaves their order open.
+    n_starts_held = np.diff(np.searchsorted(starts, spans), axis=1)[:, 0]
+    is_cell = has_ended & (n_starts_held == 1)
+    return bool(fitted.sample.counts @ is_cell >= _IN_CELLS * (fitted.sample.counts @ has_ended))
 
 
 def warn_of_weights(fitted: Distribution) -> None:
@@ -140,9 +156,10 @@ def _consistent_instead(fitted: Distribution) -> str:
     if (is_exact(rows) | (rows[:, :, 1] == ends)).all():
         name = either("bicens.dabrowska", "`bicens dabrowska`")
         return f"For right-censored times use {name}" + (", two at a time." if ends[2:] else ".")
-    return (
-        "Fit each time alone for its own distribution. For the joint one, coarsen the times with "
-        "bicens.group, on breaks so close that it does not warn of a bias, or model it with copula."
+    return "Fit each time alone for its own distribution. For the joint one, " + either(
+        "coarsen the times with bicens.group, on breaks so close that it does not warn of a "
+        "bias, or model it with copula.",
+        "model it with `bicens copula`.",
     )
 
 

@@ -19,16 +19,20 @@ def on_grid(
     grids: Sequence[object],
     default_grid: Callable[[int], Floats],
     results: Callable[[Ints], pl.DataFrame],
+    *,
+    strict: bool = False,
 ) -> pl.DataFrame:
     """The times of each point beside its `results`, which takes atoms as points × axes.
 
-    `default_grid` takes the position in `axes` of one whose grid is None, or not given.
+    `default_grid` takes the position in `axes` of one whose grid is None, or not given. If
+    `strict`, the results are those at the last instant before each time.
     """
     numbers = grid_numbers(axes, grids, default_grid)
     sizes = [len(grid) for grid in numbers]
     places = np.indices(sizes).reshape(len(sizes), math.prod(sizes))
     sides = list(zip(axes, numbers, places, strict=True))
-    table = results(np.stack([axis.atoms(grid)[at] for axis, grid, at in sides], axis=1))
+    atoms = [axis.atoms(grid, strict=strict)[at] for axis, grid, at in sides]
+    table = results(np.stack(atoms, axis=1))
     check_names(axes, table.columns)
     # The name comes last, since polars would take one such as "^t$" for a pattern of columns.
     times = (

@@ -50,24 +50,24 @@ class Marginal(Stored):
         return self._axis.name
 
     @of_time_expressions
-    def survival(self, t: object) -> Any:
-        """P(T > t), as a float or an array of the shape of `t`.
+    def survival(self, t: object, *, strict: bool = False) -> Any:
+        """P(T > t), or P(T ≥ t) if `strict`, as a float or an array of the shape of `t`.
 
         Example:
             >>> bc.npmle({"t": [1, 2, 3, 4]}, bc.Exact("t")).marginal(0).survival([1, 2.5])
             array([0.75, 0.5 ])
         """
-        return self._function(t, "survival")
+        return self._function(t, "survival", strict)
 
     @of_time_expressions
-    def cdf(self, t: object) -> Any:
-        """P(T ≤ t), as a float or an array of the shape of `t`.
+    def cdf(self, t: object, *, strict: bool = False) -> Any:
+        """P(T ≤ t), or P(T < t) if `strict`, as a float or an array of the shape of `t`.
 
         Example:
             >>> bc.npmle({"t": [1, 2, 3, 4]}, bc.Exact("t")).marginal(0).cdf(1)
             0.25
         """
-        return self._function(t, "cdf")
+        return self._function(t, "cdf", strict)
 
     def quantile(self, probability: ArrayLike) -> Any:
         """The first time at which `cdf` reaches the probability.
@@ -175,6 +175,7 @@ class Marginal(Stored):
         grid: object = None,
         *,
         of: Function = "survival",
+        strict: bool = False,
         bounds: bool = False,
         inference: Inference | None = None,
         level: float = 0.95,
@@ -190,7 +191,7 @@ class Marginal(Stored):
             [(1.0, 0.5), (2.0, 0.0)]
         """
         request = TableOptions(
-            of, bounds, inference, level, BootstrapOptions(n_boot, seed, m, rate)
+            of, bounds, inference, level, BootstrapOptions(n_boot, seed, m, rate), strict
         )
         return grid_table(self._fitted, [self._position], [grid], request)
 
@@ -233,10 +234,11 @@ class Marginal(Stored):
     def _axis(self) -> Axis:
         return self._fitted.axes[self._position]
 
-    def _function(self, t: object, of: Function) -> Any:
-        atoms, shape = points_at([self._axis], [t])
-        points = with_free_axes(self._fitted, [self._position], atoms, of)
-        return shaped(self._fitted.at(points, of), shape)
+    def _function(self, t: object, of: Function, strict: bool) -> Any:
+        fitted = self._fitted.for_limits(strict=strict)
+        atoms, shape = points_at([fitted.axes[self._position]], [t], strict=strict)
+        points = with_free_axes(fitted, [self._position], atoms, of)
+        return shaped(fitted.at(points, of), shape)
 
 
 def shaped(values: Floats, shape: tuple[int, ...]) -> float | Floats:

@@ -40,6 +40,15 @@ def quantile_ranges(
     fitted: Distribution, position: int, probabilities: Floats, request: TableOptions
 ) -> dict[str, Floats]:
     """Confidence limits, if asked for, and bounds: where those of the cdf reach each level."""
+    ranges = _ranges(fitted.for_limits(strict=True), position, probabilities, request)
+    # The last instant of an interval [left, right) is reported as its limit.
+    limits = fitted.axes[position].values
+    return {name: limits[np.searchsorted(limits, times)] for name, times in ranges.items()}
+
+
+def _ranges(
+    fitted: Distribution, position: int, probabilities: Floats, request: TableOptions
+) -> dict[str, Floats]:
     by_curve = request.has_errors
     atoms = _steps(fitted, position)
     times = fitted.axes[position].times_at(atoms)
@@ -83,6 +92,7 @@ def curve(fitted: Distribution, position: int, request: TableOptions) -> pl.Data
 
     Likelihood intervals each need their own fits, so only some of the limits get one.
     """
+    fitted = fitted.for_limits(strict=True)
     atoms = _steps(fitted, position)
     if request.inference == "likelihood":
         chosen = _spread_out(fitted, position, atoms)

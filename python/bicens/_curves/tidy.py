@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Bools, Floats, Ints
+from bicens._curves.axes import Axis
 from bicens._curves.diagnostics import warn_if_finely_spread, warn_of_weights
 from bicens._curves.distribution import Distribution
 from bicens._curves.grids import on_grid
@@ -16,7 +17,7 @@ from bicens._curves.orthants import FUNCTIONS, Function
 from bicens._curves.resampling import BootstrapOptions, bootstrap, table_limits
 from bicens._curves.units import critical_value
 from bicens._errors import DataError
-from bicens._runtime.options import check_choice, check_fraction, option
+from bicens._runtime.options import check_choice, check_fraction, either, option
 
 Inference: TypeAlias = Literal["information", "bootstrap", "replicates", "likelihood"]
 
@@ -34,6 +35,8 @@ class TableOptions:
     inference: Inference | None = None
     level: float = 0.95
     plan: BootstrapOptions = field(default_factory=BootstrapOptions)
+    strict: bool = False
+    """Whether the functions are P(T < t) and P(T ≥ t)."""
 
     def __post_init__(self) -> None:
         check_choice("of", self.of, FUNCTIONS)
@@ -63,12 +66,31 @@ def grid_table(
     fitted: Distribution, positions: Sequence[int], grids: Sequence[object], request: TableOptions
 ) -> pl.DataFrame:
     """A row for each point of the product of the grids. Axes not in `positions` are left free."""
+    asked = fitted.for_limits(strict=request.strict)
 
     def results(atoms: Ints) -> pl.DataFrame:
-        return point_table(fitted, with_free_axes(fitted, positions, atoms, request.of), request)
+        table = point_table(asked, with_free_axes(asked, positions, atoms, request.of), request)
+        return pointing_to_strict(table, axes, atoms, request)
 
-    axes = [fitted.axes[position] for position in positions]
-    return on_grid(axes, grids, lambda place: default_grid(fitted, positions[place]), results)
+    def steps(place: int) -> Floats:
+        return default_grid(fitted, positions[place])
+
+    axes = [asked.axes[position] for position in positions]
+    return on_grid(axes, grids, steps, results, strict=request.strict)
+
+
+def pointing_to_strict(
+    table: pl.DataFrame, axes: Sequence[Axis], atoms: Ints, request: TableOptions
+) -> pl.DataFrame:
+    """Say so where a value is undetermined at the limit of an interval [left, right)."""
+    is_left_closed = np.array([axis.closed == "left" for axis in axes])
+    if request.strict or "reason" not in table.columns or not is_left_closed.any():
+        return table
+    is_on_limit = pl.Series((atoms[:, is_left_closed] % 2 == 0).all(axis=1))
+    way_out = either("strict=True", "--strict")
+    reason = f"not determined: an interval starts at this time; {way_out} gives P(T < t)"
+    is_helped = is_on_limit & (table["reason"] == NOT_DETERMINED)
+    return table.with_columns(reason=pl.when(is_helped).then(pl.lit(reason)).otherwise("reason"))
 
 
 def with_free_axes(

@@ -59,8 +59,10 @@ class DabrowskaFit(Fit):
         return self._surface.negative_mass
 
     @of_time_expressions
-    def survival(self, s: object, t: object) -> Any:
+    def survival(self, s: object, t: object, *, strict: bool = False) -> Any:
         """P(first > s and second > t), with NumPy broadcasting. Ask for many points in one call.
+
+        With `strict`, it is P(first ≥ s and second ≥ t).
 
         Example:
             >>> rows = {"x": [1, 2, 3, 4], "y": [2, 1, 4, 3]}
@@ -68,12 +70,12 @@ class DabrowskaFit(Fit):
             >>> fit.survival([1, 3], 2).round(3)
             array([0.5 , 0.25])
         """
-        points, shape = points_at(self._surface.axes, (s, t))
+        points, shape = points_at(self._surface.axes, (s, t), strict=strict)
         return shaped(self._surface.at(points, "survival"), shape)
 
     @of_time_expressions
-    def cdf(self, s: object, t: object) -> Any:
-        """P(first ≤ s and second ≤ t), with NumPy broadcasting.
+    def cdf(self, s: object, t: object, *, strict: bool = False) -> Any:
+        """P(first ≤ s and second ≤ t), with NumPy broadcasting. `strict` makes each ≤ a <.
 
         Example:
             >>> rows = {"x": [1, 2, 3, 4], "y": [2, 1, 4, 3]}
@@ -81,7 +83,7 @@ class DabrowskaFit(Fit):
             >>> round(fit.cdf(3, 3), 3)
             0.5
         """
-        points, shape = points_at(self._surface.axes, (s, t))
+        points, shape = points_at(self._surface.axes, (s, t), strict=strict)
         return shaped(self._surface.at(points, "cdf"), shape)
 
     @bounding_blas
@@ -89,6 +91,7 @@ class DabrowskaFit(Fit):
         self,
         *grids: object,
         of: Function = "survival",
+        strict: bool = False,
         inference: Literal["information", "bootstrap", "replicates"] | None = None,
         level: float = 0.95,
         n_boot: int = 1000,
@@ -99,6 +102,7 @@ class DabrowskaFit(Fit):
         Args:
             grids: The times on each axis. None, or no grids, takes the event times.
             of: "survival" or "cdf".
+            strict: Gives P(T ≥ t) or P(T < t) on each axis.
             inference: "information" (from each pair's influence), "bootstrap" or "replicates", each
                 under the design. Adds `std_error`, `conf_low` and `conf_high`. `reason` says where
                 the estimate is extrapolated.
@@ -114,7 +118,7 @@ class DabrowskaFit(Fit):
         if inference is not None:
             check_choice("inference", inference, ("information", "bootstrap", "replicates"))
         request = TableOptions(
-            of, inference=inference, level=level, plan=BootstrapOptions(n_boot, seed)
+            of, inference=inference, level=level, plan=BootstrapOptions(n_boot, seed), strict=strict
         )
         return grid_table(self._surface, grids, request)
 

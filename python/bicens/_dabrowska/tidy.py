@@ -27,7 +27,7 @@ _ROUNDING = 1e-12
 def grid_table(surface: Surface, grids: Sequence[object], request: TableOptions) -> pl.DataFrame:
     """A row for each point of the product of the grids."""
     results = partial(_point_table, surface, request=request)
-    return on_grid(surface.axes, grids, partial(_steps, surface), results)
+    return on_grid(surface.axes, grids, partial(_steps, surface), results, strict=request.strict)
 
 
 def _steps(surface: Surface, position: int) -> Floats:

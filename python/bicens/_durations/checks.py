@@ -6,7 +6,8 @@ import polars as pl
 from bicens._arrays import Bools, Floats
 from bicens._errors import DataError
 from bicens._frames.tables import refuse_rows
-from bicens._times.intervals import Intervals
+from bicens._runtime.options import either
+from bicens._times.intervals import Intervals, name_columns
 
 EXTREME = "beyond 1e30 or nearer to 0 than 1e-30"
 
@@ -18,11 +19,12 @@ def is_extreme(times: Floats) -> Bools:
 
 def check_durations(axis: Intervals, zero_allowed: bool, takes_zero: str) -> None:
     """Refuse times that are no durations. `takes_zero` names the model that allows events at 0."""
-    where = name_columns(axis)
+    where = axis.where
     if not axis.scale.has_zero:
         raise DataError(
             f"{where}: these are points in time, and the model needs durations that start at 0. "
-            "Subtract each row's start, as in pl.col('end') - pl.col('start')."
+            "Subtract each row's start"
+            + either(", as in pl.col('end') - pl.col('start').", " from them in the file.")
         )
     negative = ((axis.left < 0) & (axis.left > -np.inf)) | (axis.right < 0)
     refuse_rows(
@@ -56,11 +58,6 @@ def check_durations(axis: Intervals, zero_allowed: bool, takes_zero: str) -> Non
 def check_one_clock(axes: list[Intervals]) -> None:
     if len({axis.scale.dtype == pl.Duration for axis in axes}) > 1:
         raise DataError(
-            f"{name_columns(*axes)}: one time is a Duration and the "
+            f"{name_columns([*axes[0].columns, *axes[1].columns])}: one time is a Duration and the "
             "other a number, but both must run on one clock. Give them the same type."
         )
-
-
-def name_columns(*axes: Intervals) -> str:
-    *others, last = (repr(column) for axis in axes for column in axis.columns)
-    return f"Columns {', '.join(others)} and {last}" if others else f"Column {last}"

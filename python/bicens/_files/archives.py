@@ -24,7 +24,7 @@ _CELLS_ALWAYS_ALLOWED = 100_000_000
 _TEXT_CELL_COST = 5
 _CHUNK = 1 << 22
 _NOT_DATA = (
-    r"(?i)(^|/)(\.|__MACOSX/|~\$|(read_?me|licen[cs]e|thumbs\.db)[^/]*$)"
+    r"(?i)(^|/)(\.(?!\.?/)|__MACOSX/|~\$|(read_?me|licen[cs]e|thumbs\.db)[^/]*$)"
     r"|\.(pdf|docx?|rtf|html?|md|xml|json|png|jpe?g|do|dct|sps|sas|r|py|log)$"
 )
 

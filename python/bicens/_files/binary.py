@@ -46,7 +46,14 @@ def count_cells(query: pl.LazyFrame) -> int:
 
 
 def without_codes(series: pl.Series, codes: Sequence[str]) -> pl.Series:
-    """A code of -99 also stands for -99.0, however the file stores it."""
+    """Make these codes null, in numbers or a factor. A code of -99 also stands for -99.0."""
+    if codes and isinstance(series.dtype, pl.Enum | pl.Categorical):
+        labels = series.cast(pl.String)
+        labels = labels.set(labels.str.strip_chars().is_in(codes).fill_null(False), None)
+        if isinstance(series.dtype, pl.Categorical):
+            return labels.cast(series.dtype)
+        levels = series.dtype.categories
+        return labels.cast(pl.Enum(levels.filter(~levels.str.strip_chars().is_in(codes))))
     if not codes or not series.dtype.is_numeric():
         return series
     numbers = pl.Series(codes, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls()

@@ -23,6 +23,7 @@ from bicens._files.table_position import (
 )
 from bicens._frames.brackets import is_range
 from bicens._frames.dates import is_date
+from bicens._frames.text import is_value
 from bicens._runtime.options import option
 
 # In order of preference: a comma may be a decimal mark, and a space part of any cell.
@@ -31,6 +32,7 @@ _ALIASES = {"tab": "\t", "\\t": "\t", "space": " "}
 # One name, and then numbers whose commas can only be decimal marks.
 _ONE_COLUMN = r"[^\n,;\t|]+(\n+([+-]?\d+(,\d+)?|[+-]?[A-Za-z]+))+\n*"
 _SAMPLE_CHARACTERS = 2_000_000
+_ROWS_JUDGED = 20
 _FIELD_LIMIT = threading.Lock()
 
 
@@ -211,29 +213,57 @@ def _guess_separator(text: str, layout: TablePosition) -> str:
     if layout.header_line != 0 and re.fullmatch(_ONE_COLUMN, start[:2000].rstrip(",")):
         return ";" if "," in start else ","
     name, *cells = [line.strip() for line in start.split("\n", 20)[:20] if line.strip()] or [""]
-    if cells and not re.search("[,;\t|]", name) and all(is_date(c) or is_range(c) for c in cells):
+    if cells and not re.search("[,;\t|]", name) and all(map(_is_one_cell, cells)):
         return "\t"
-    scores = {
-        separator: _agreement(_sample(text, separator, layout), separator)
+    tables = {
+        separator: _table_rows(_sample(text, separator, layout), separator)
         for separator in _SEPARATORS
         if separator in text
     }
-    # Titles and notes may hold any character, so a near tie goes by preference.
-    enough = max(0.75 * max(scores.values(), default=0), 1)
-    return next((separator for separator, score in scores.items() if score >= enough), ",")
+    # Titles and notes may hold any character, so near ties are settled by other evidence.
+    enough = max(0.75 * max(map(len, tables.values()), default=0), 1)
+    chosen = None
+    for separator, rows in tables.items():
+        if len(rows) >= enough and (chosen is None or _is_better(rows, tables[chosen], separator)):
+            chosen = separator
+    return chosen or ","
 
 
-def _agreement(rows: Sequence[Row], separator: str) -> int:
+def _is_one_cell(line: str) -> bool:
+    """Say whether a line is a date or a range. In "2 -9", the dash is the sign of a number."""
+    return is_date(line) or (is_range(line) and not re.search(r"\d\s+-\.?\d", line))
+
+
+def _table_rows(rows: Sequence[Row], separator: str) -> list[Row]:
+    """Return the rows that this separator cuts to the commonest width, with their header."""
     rows = [row for row in rows if not _is_remark(row)] or rows
     widths = Counter(len(row.cells) for row in rows)
-    width, count = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
-    if width < 2:
-        return 0
-    if separator == " " and not [row for row in rows if len(row.cells) == width][-1].has_data:
-        return 0
+    width, _ = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
+    full = [row for row in rows if len(row.cells) == width]
+    if width < 2 or (separator == " " and not full[-1].has_data):
+        return []
     # The header may lack a name for R's row names, or a separator that ends the other rows.
     first = next(row for row in rows if len(row.cells) in (width - 1, width))
-    return count + (1 < len(first.cells) < width)
+    return [first, *full] if 1 < len(first.cells) < width else full
+
+
+def _is_better(rows: Sequence[Row], preferred: Sequence[Row], separator: str) -> bool:
+    """Say whether a separator beats one that is preferred, which then lies inside the cells.
+
+    It must cut all the lines that the other does, and leave more cells that are values.
+    """
+    lines = {row.line for row in rows}
+    if not lines >= {row.line for row in preferred}:
+        return False
+    if separator == " " and rows[0].line == preferred[0].line:
+        # Any cell may hold a space, so it must also cut a header that the other leaves whole.
+        return False
+    return _share_of_values(rows[1:]) > _share_of_values(preferred[1:])
+
+
+def _share_of_values(rows: Sequence[Row]) -> float:
+    cells = [cell for row in rows[:_ROWS_JUDGED] for cell in row.filled]
+    return sum(map(is_value, cells)) / max(len(cells), 1)
 
 
 def _is_remark(row: Row) -> bool:

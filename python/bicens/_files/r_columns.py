@@ -1,7 +1,9 @@
 """An R table's columns in the types that their classes name."""
 
 from collections.abc import Iterator, Sequence
-from datetime import date
+from dataclasses import replace
+from datetime import date, timedelta
+from itertools import zip_longest
 
 import numpy as np
 import polars as pl
@@ -29,6 +31,7 @@ _COUNTS = {
 }
 _PER_YEAR = {"yearmon": 12, "yearqtr": 4}
 # The numbers of these classes are only a part of their values, whose rest is in attributes.
+_SPARSEST_SUBSET = 100
 _PARTIAL = {"Period", "Interval"}
 
 
@@ -50,9 +53,24 @@ def read_table(source: FileContent, encoding: str | None, codes: Sequence[str]) 
 
 
 def _row_names(table: RValue) -> list[pl.Series]:
-    names = table.words("row.names")
-    counted = all(name is None or name.isdecimal() for name in names)
-    return [] if counted else [pl.Series("row_names", names, pl.String)]
+    """Return a column of the names of the rows, unless they only number them.
+
+    R stores the numbers of rows as integers, which a subset keeps. Those are left out, unless they
+    are far larger than the table is long, as identifiers are.
+    """
+    dimnames = table.attributes.get("dimnames")
+    names = dimnames.elements()[0][1] if dimnames else table.attributes.get("row.names")
+    if names is None or names.type not in ("STR", "INT"):
+        return []
+    if names.type == "STR":
+        labels = pl.Series("row_names", names.strings(), pl.String)
+        counted = pl.int_range(1, len(labels) + 1, eager=True).cast(pl.String)
+        return [] if (labels == counted).all() else [labels]
+    numbers = as_series("row_names", names.node.value).cast(pl.Int64)
+    # A null and a count are R's short form of 1, 2, 3 and so on.
+    if numbers.has_nulls() or (numbers <= _SPARSEST_SUBSET * len(numbers)).all():
+        return []
+    return [numbers]
 
 
 def _columns(name: str, value: RValue, file: str, codes: Sequence[str]) -> Iterator[pl.Series]:
@@ -74,8 +92,12 @@ def _columns(name: str, value: RValue, file: str, codes: Sequence[str]) -> Itera
         cells, (height, width) = _vector(name, value, file, codes), value.shape
         dimnames = value.attributes.get("dimnames")
         names = dimnames.elements()[1][1].strings() if dimnames else []
-        keys = names or [f"{place + 1}" if name else f"V{place + 1}" for place in range(width)]
-        parts = {key: tidied(cells.slice(j * height, height)) for j, key in enumerate(keys)}
+        numbered = [f"{place + 1}" if name else f"V{place + 1}" for place in range(width)]
+        keys = [given or number for number, given in zip_longest(numbered, names)]
+        parts = {
+            key: tidied(cells.slice(place * height, height))
+            for place, key in enumerate(distinct_names(keys))
+        }
         if "Surv" in value.classes and value.words("type") == ["left"]:
             # Here 0 is censoring on the left, which would pass for censoring on the right.
             time, status = parts.values()
@@ -96,6 +118,8 @@ def _vector(name: str, value: RValue, file: str, codes: Sequence[str]) -> pl.Ser
         return levels.gather(series.cast(pl.Int64) - 1)
     series = _declared_null(series.cast(pl.Int64) if value.type == "INT" else series, value)
     count = next((_COUNTS[each] for each in classes if each in _COUNTS), None)
+    if count is not None and "dates" in classes:
+        count = _from_chron_origin(count, value)
     if "difftime" in classes:
         count = Count("duration", _SECONDS[str(value.words("units")[0])])
     elif per_year := next((_PER_YEAR[each] for each in classes if each in _PER_YEAR), None):
@@ -104,6 +128,19 @@ def _vector(name: str, value: RValue, file: str, codes: Sequence[str]) -> pl.Ser
         return tidied(series)
     times = as_times(without_codes(series, codes), count, file)
     return _in_zone(times, value) if "POSIXct" in classes else times
+
+
+def _from_chron_origin(count: Count, value: RValue) -> Count:
+    """chron counts days from an origin of the user's choice, and keeps a time as their fraction."""
+    if "chron" in value.classes:
+        count = replace(count, kind="datetime")
+    origin = value.attributes.get("origin")
+    if origin is None:
+        return count
+    names = origin.words("names") or ["month", "day", "year"]
+    parts = dict(zip(names, map(int, origin.node.value), strict=True))
+    first_of_month = date(parts["year"], parts["month"], 1)
+    return replace(count, origin=first_of_month + timedelta(parts["day"] - 1))
 
 
 def _declared_null(series: pl.Series, value: RValue) -> pl.Series:

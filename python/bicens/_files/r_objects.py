@@ -1,5 +1,6 @@
 """R's .rds and .rda files, parsed by rdata: their objects, and which of these are tables."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,6 +14,11 @@ from bicens._files.archives import check_cells
 from bicens._files.source import FileContent
 
 _LATIN_1, _UTF_8 = 4, 8
+_ARROW_VECTORS = [
+    b"arrow::array_" + kind for kind in (b"dbl_vector", b"int_vector", b"string_vector", b"factor")
+]
+# The codes of R's namespaces, packages and other objects that the parser does not know.
+_UNKNOWN_TYPE = re.compile(r"2(4\d|5[0-5]) is not a valid RObjectType")
 ATOMIC = ("LGL", "INT", "REAL", "STR")
 
 
@@ -143,6 +149,8 @@ def _parsed(source: FileContent, encoding: str | None) -> RValue:
         b"compact_realseq": sequence(np.float64, "REAL"),
         b"deferred_string": strings,
         b"wrap_list": parser.DEFAULT_ALTREP_MAP[b"wrap_real"],
+        # The arrow package saves each of its vectors as a plain one.
+        **dict.fromkeys(_ARROW_VECTORS, lambda state: (replace(state.info), state.value)),
     }
     extension = ".rda" if source.content.startswith(b"RD") else ".rds"
     try:
@@ -152,12 +160,14 @@ def _parsed(source: FileContent, encoding: str | None) -> RValue:
             )
     except DataError:
         raise
-    except (NotImplementedError, RecursionError, KeyError) as error:
-        raise DataError(
-            f"{source.name} holds objects that only R can read ({error}). "
-            "Save the table alone, with saveRDS(as.data.frame(x), file)."
-        ) from error
-    except Exception as error:  # On a damaged file, the parser fails wherever it happens to be.
+    except Exception as error:  # The parser fails wherever it happens to be.
+        is_unknown = isinstance(error, NotImplementedError | RecursionError | KeyError)
+        if is_unknown or _UNKNOWN_TYPE.match(str(error)):
+            raise DataError(
+                f"{source.name} holds objects that only R can read, such as a package's function "
+                f"or a fitted model ({error}). Save the table alone, with "
+                "saveRDS(x, file, version = 2)."
+            ) from error
         raise DataError(
             f"{source.name} cannot be read as an R file: it is cut short or damaged. Save it "
             "again, with saveRDS() or write.csv()."

@@ -118,7 +118,15 @@ INSTEAD = {
     "inrange": "I(0 <= x <= 1)",
     "ln": "log(x)",
     "ceiling": "np.ceil(x)",
-    "offset": "it into the outcome, as in I(y - x), if the model is linear",
+    "offset": (
+        "it as a term x whose coefficient is held, by the option constraints='x = 1'; in a linear "
+        "model, write it into the outcome, as in I(y - x)"
+    ),
+    **dict.fromkeys(
+        ("strata", "strat"),
+        "the column as the option baseline_by of icreg, for a baseline in each stratum; in the "
+        "other models, make it a term or give it as the option by",
+    ),
     "Surv": "the times as arguments, and the covariates alone as the formula",
     "cluster": "the column as the option cluster",
 }

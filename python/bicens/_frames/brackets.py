@@ -6,7 +6,7 @@ from typing import NamedTuple
 from bicens._frames.characters import plain_cell
 from bicens._frames.dates import is_date
 
-_NUMBER = r"[+-]?(?:(?:\d+(?:[., ']\d+)*|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?)"
+_NUMBER = r"[+-]?(?:(?:\d+(?:[.,']\d+| \d{3})*|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?)"
 _UNIT = r"[$€£¥%]|(?<=[\d +])(?:years?|yrs?|y|months?|weeks?|days?|hours?|minutes?)\b(?: old)?"
 _BETWEEN = r" ?(?:-|--|—|~|\.\.|to) ?"
 _RANGES = (rf"({_NUMBER}){_BETWEEN}(< ?|under )?({_NUMBER})", r"(.+) (?:-|to) ()(.+)")

@@ -22,7 +22,7 @@ from bicens._limited.report import student_note
 from bicens._results.expressions import of_covariate_expressions
 from bicens._results.regression import RegressionFit
 from bicens._results.summary import Summary
-from bicens._runtime.options import check_choice
+from bicens._runtime.options import check_choice, option
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,7 +80,7 @@ class GmmFit(RegressionFit):
         if math.isnan(self._j_statistic):
             raise DataError(
                 "J needs the optimal weights, which cannot be found for this model. "
-                "Fitting with method='two-step' shows why."
+                f"Fitting with {option('method', 'two-step')} shows why."
             )
         test = chi_square_test(self._j_statistic, self._j_df, _J_NULL, _J_METHOD)
         return under_design(test, self._design.scheme.degrees if self._design else None)
@@ -214,6 +214,9 @@ class GmmFit(RegressionFit):
         if compare:
             return plot_comparison(self._rows_of(terms, self.compare()), ax)
         return super().plot(ax, terms=terms)
+
+    def _codings(self) -> Sequence[Coding]:
+        return list(self._regressors.values())
 
     def _without_rows(self) -> Self:
         return self._deferring(None, None)

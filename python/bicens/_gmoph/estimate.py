@@ -34,6 +34,7 @@ from bicens._results.regression_groups import fit_groups
 from bicens._runtime.cautions import keeping_cautions
 from bicens._runtime.options import check_choice, check_count, option
 from bicens._sample.keys import By
+from bicens._sample.reading import warn_of_lone_strata
 from bicens._sample.replicates import Replicates, ReplicateScale
 from bicens._sample.roster import Clustering
 from bicens._sample.streaming import Condensed, condense
@@ -144,6 +145,12 @@ def gmoph(
     check_choice("method", method, ("mle", "min-chi2"))
     check_choice("baseline", baseline, BASELINES)
     check_count("max_iter", max_iter)
+    warn_of_lone_strata(
+        strata,
+        (weights, weight_type, cluster, replicates),
+        "they all share each shock's baseline",
+        f"For baselines in each, give it as {option('by')}, or make it a term of the formula.",
+    )
     frame, formulas = as_frame(data), parse_formulas(formula)
     names = column_names(frame)
     request = PairRequest(

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from bicens._errors import DataError, warn
+from bicens._formulas.coding import Coding
 from bicens._frames.tables import Data
 from bicens._gmoph import independence, plots, predict, ratio_tests, report, residual_tests
 from bicens._gmoph.fitted import Fitted
@@ -262,3 +263,6 @@ class GmophFit(RegressionFit):
             raise DataError(f"The plot {kind!r} shows no terms. Leave out kind or terms.")
         draw = plots.plot_baselines if kind == "baseline" else plots.plot_survival
         return draw(self._fitted, ax)
+
+    def _codings(self) -> Sequence[Coding]:
+        return self._fitted.study.covariates.codings

@@ -17,7 +17,7 @@ from bicens._inference.hypothesis import HypothesisTest, chi_square_test
 from bicens._inference.null_distributions import (
     check_inequalities,
     chi_bar_p_value,
-    weighted_chi_square_p_value,
+    rao_scott_corrected,
 )
 from bicens._inference.restrictions import RestrictionsLike, parse_restrictions
 from bicens._inference.sandwich import sandwich, score_covariance
@@ -140,8 +140,9 @@ def _equality_test(
     degrees: float | None,
 ) -> HypothesisTest:
     df = free.size - null.model.size
+    test = chi_square_test(statistic, df, text, _RATIO)
     if sample.design.is_simple:
-        return chi_square_test(statistic, df, text, _RATIO)
+        return test
     free = free.with_baselines(free.forms, null.model.layout.shaped)
     same_forms = free.forms == null.model.forms
     own = null.maximum.point[null.model.subspace.dimension :]
@@ -151,10 +152,8 @@ def _equality_test(
         else np.ones(free.size)
     )
     information, variance = _score_moments(sample, null.model.layout, null.full)
-    p_value = weighted_chi_square_p_value(
-        statistic, information, variance, null.jacobian, free.expand(point)[1], degrees
-    )
-    return HypothesisTest(statistic, df, p_value, text, f"{_RATIO} (Rao-Scott)")
+    alternative = free.expand(point)[1]
+    return rao_scott_corrected(test, information, variance, null.jacobian, alternative, degrees)
 
 
 def _score_moments(

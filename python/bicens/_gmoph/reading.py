@@ -10,7 +10,6 @@ from bicens._arrays import Floats
 from bicens._durations.checks import (
     check_durations,
     check_one_clock,
-    name_columns,
 )
 from bicens._durations.rectangles import Rectangles
 from bicens._durations.standardising import Standardiser, standardiser_of, to_user_units
@@ -29,7 +28,7 @@ from bicens._sample.design import Design
 from bicens._sample.observations import read_table
 from bicens._sample.reading import Request
 from bicens._sample.streaming import repeats_rows
-from bicens._times.intervals import Intervals
+from bicens._times.intervals import Intervals, name_columns
 from bicens._times.scales import Scale
 
 # A Newton step costs the cube of this.
@@ -92,10 +91,11 @@ class PairRequest(Request):
         if time.entry is not None:
             refuse_rows(
                 time.entry > 0,
-                name_columns(time),
+                time.where,
                 "enters after time 0, and gmoph cannot allow for delayed entry",
                 "Ignoring the entry times would understate the hazards. Keep only the pairs that "
-                "were followed from time 0, or use copula, icreg or npmle, which can.",
+                "were followed from time 0, or use copula, which can. npmle and icreg can for each "
+                "time alone.",
             )
         return time
 
@@ -139,13 +139,13 @@ def _check_information(axes: list[Intervals]) -> None:
     for axis in axes:
         if not ((axis.left > 0) | ((axis.right > 0) & (axis.right < np.inf))).any():
             raise DataError(
-                f"{name_columns(axis)}: the time is missing or zero in every row used. "
+                f"{axis.where}: the time is missing or zero in every row used. "
                 "gmoph needs both durations of at least some pairs."
             )
     if not any(np.isfinite(axis.right).any() for axis in axes):
         raise DataError(
-            f"{name_columns(*axes)}: every duration is censored, so no "
-            "hazard can be estimated. Check the limits or the event flags."
+            f"{name_columns([*axes[0].columns, *axes[1].columns])}: every duration is "
+            "censored, so no hazard can be estimated. Check the limits or the event flags."
         )
 
 

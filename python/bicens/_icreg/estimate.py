@@ -1,6 +1,5 @@
 """The public function `icreg`."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Literal, TypeAlias, overload
 
@@ -9,7 +8,7 @@ import polars as pl
 
 from bicens._errors import DataError
 from bicens._formulas.parsing import parse_terms
-from bicens._frames.tables import Column, Data, as_frame, column_names
+from bicens._frames.tables import Column, Data, as_frame, column_names, label
 from bicens._icreg.fit import IcregFit
 from bicens._inference.restrictions import RestrictionsLike
 from bicens._inference.sandwich import VcovKind, choose_vcov
@@ -35,6 +34,7 @@ from bicens._results.regression import fitting
 from bicens._runtime.cautions import caution, keeping_cautions
 from bicens._runtime.options import check_choice, option
 from bicens._sample.keys import By
+from bicens._sample.reading import warn_of_lone_strata
 from bicens._sample.replicates import Replicates, ReplicateScale
 from bicens._sample.roster import Clustering
 from bicens._sample.weights import WeightChoice
@@ -153,6 +153,13 @@ def icreg(
         check_choice("ties", ties, TIES)
         if baseline != "cox":
             raise DataError(f"{option('ties')} goes only with {option('baseline', 'cox')}.")
+    if baseline_by is None and strata is not None:
+        warn_of_lone_strata(
+            strata,
+            (weights, weight_type, cluster, replicates),
+            "they all share one baseline",
+            f"For a baseline in each, give {option('baseline_by', label(strata))} in its place.",
+        )
     frame = as_frame(data)
     terms = parse_terms(formula, constant=False)
     request = MarginRequest(
@@ -227,7 +234,7 @@ def _fit_steps(
     specification: MarginChoices, units: MarginSample, reading: Reading
 ) -> tuple[MarginSample, MarginEstimate]:
     """Fit step baselines by the full likelihood. Return the units as it reads them, and the fit."""
-    units = replace(units, limits=half_open(units.limits))
+    units = half_open(units)
     subspace = specification.subspace(reading)
     steps = solve_steps(specification.link, subspace, units, specification.max_iter)
     if steps.gaps:

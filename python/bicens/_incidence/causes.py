@@ -1,31 +1,44 @@
 """The column of causes as a second axis: exact after an event, and otherwise unknown."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import polars as pl
 
 from bicens._arrays import Bools, Floats
 from bicens._curves.distribution import Distribution
-from bicens._errors import DataError
+from bicens._errors import DataError, listing, warn
+from bicens._frames.flags import is_plain_column, says_censored
+from bicens._frames.numbers import warn_of_like_labels
 from bicens._frames.tables import Column, Frame, as_expression, collect, column_names, label, select
 from bicens._runtime.native import Spans
+from bicens._runtime.options import either, option
 from bicens._sample.observations import Observations, read_table
 from bicens._sample.reading import Request
 
 _MOST_CAUSES = 100
+# Beside the words for censoring. R calls the state before any event "(s0)".
+_NO_CAUSE = frozenset({"none", "no", "(s0)", "at risk", "in follow-up", "end of study"})
 
 
-def code_causes(frame: Frame, cause: Column) -> tuple[pl.Series, pl.Expr]:
-    """The causes in order, and each row's number among them from 1, or 0 for none."""
+def code_causes(frame: Frame, cause: Column, censored: object) -> tuple[pl.Series, pl.Expr]:
+    """Return the causes in order, and each row's number among them from 1, or 0 for none.
+
+    `censored` is the label or labels that are no cause, beside null. None stands for 0 and false.
+    """
     (column,) = select(frame, [cause])
     if column.dtype.is_nested() or column.dtype.is_temporal() or column.dtype == pl.Object:
         raise DataError(f"Column {label(cause)!r} of causes must hold numbers or text.")
-    causes = column.unique().drop_nulls().sort().alias("cause")
+    labels = column.unique().drop_nulls().sort()
+    labels = labels.filter(~labels.cast(pl.String).str.strip_chars().is_in(["", "NaN"]))
+    is_cause = ~_matches(labels, 0)
+    if censored is not None:
+        is_cause = ~_marks_censoring(labels, censored)
+    warn_of_like_labels(labels)
+    causes = labels.filter(is_cause).alias("cause")
     text = causes.cast(pl.String)
-    is_zero = (text.str.strip_chars().cast(pl.Float64, strict=False) == 0).fill_null(False)
-    is_cause = ~is_zero & ~text.str.strip_chars().is_in(["", "NaN", "false"])
-    causes, text = causes.filter(is_cause), text.filter(is_cause)
     if not 0 < len(causes) <= _MOST_CAUSES:
         raise DataError(
             f"Column {label(cause)!r} holds {len(causes):,} causes, and there must be from 1 to "
@@ -35,6 +48,54 @@ def code_causes(frame: Frame, cause: Column) -> tuple[pl.Series, pl.Expr]:
     numbers = np.arange(1.0, len(causes) + 1)
     coded = codes.replace_strict(text, numbers, default=0.0, return_dtype=pl.Float64)
     return causes, coded.alias(label(cause))
+
+
+def _matches(labels: pl.Series, wanted: object) -> pl.Series:
+    """Mark the labels that are this one, in any spelling of a number or a boolean."""
+    text = pl.concat([labels.cast(pl.String), pl.Series([str(wanted)])]).str.strip_chars()
+    spelled = text.replace({"false": "0", "False": "0", "true": "1", "True": "1"})
+    numbers = spelled.cast(pl.Float64, strict=False)
+    is_same = (text == text[-1]) | numbers.eq(numbers.tail(1)).fill_null(False)
+    return is_same.head(len(labels))
+
+
+def _marks_censoring(labels: pl.Series, censored: object) -> pl.Series:
+    """Mark the labels that the user says are no cause. One that is not there may be misspelt."""
+    is_many = isinstance(censored, Iterable) and not isinstance(censored, str)
+    levels = labels.dtype.categories if isinstance(labels.dtype, pl.Enum) else labels
+    marked = pl.repeat(False, len(labels), eager=True)
+    for wanted in cast(Iterable[object], censored if is_many else [censored]):
+        if wanted not in (None, 0, "0") and not _matches(levels, wanted).any():
+            raise DataError(
+                f"{option('censored')} names {wanted!r}, but column {labels.name!r} has no such "
+                f"label. Its labels are {listing(labels.to_list())}."
+            )
+        marked |= _matches(labels, wanted)
+    return marked
+
+
+def warn_of_censoring_as_cause(causes: pl.Series, cause: Column) -> None:
+    """Warn if a cause's label, or the name of their column, says that no event was seen."""
+    name = label(cause)
+    doubted = [it for it in causes if isinstance(it, str) and _is_no_event(it)]
+    if doubted:
+        given = option("censored", doubted[0] if len(doubted) == 1 else doubted)
+        typed = " ".join(option("censored", it) for it in doubted)
+        warn(
+            f"Column {name!r} has {listing(doubted)} among its causes. If that means that no event "
+            f"was seen, every incidence is too low: give {either(given, typed)}. To keep it as a "
+            f"cause, give {either('censored=[]', '--censored 0')}."
+        )
+    elif causes.dtype.is_numeric() and is_plain_column(cause) and says_censored(name):
+        warn(
+            f"Column {name!r} is named for censoring, but its codes other than 0 were taken for "
+            f"causes. Give the codes that mean censoring as {option('censored')}, even if that is "
+            "0 alone."
+        )
+
+
+def _is_no_event(text: str) -> bool:
+    return says_censored(text) or text.strip().lower() in _NO_CAUSE
 
 
 def disagreements(observations: Observations) -> tuple[Bools, Bools]:
@@ -50,7 +111,10 @@ def refuse_disagreement(frame: Frame, request: Request, cause: Column, is_exit: 
     where = f"Column {label(cause)!r} of causes"
     remedy = "Give every event a cause. If it is unknown, make that a cause of its own."
     rows.refuse(uncaused, where, "is null or 0, though the time has an event", remedy)
-    remedy = "Use null or 0 where no event was seen, and let the time mark events of every cause."
+    remedy = (
+        f"Use null or 0 where no event was seen, or give that label as {option('censored')}. Let "
+        "the time mark the events of every cause."
+    )
     rows.refuse(unseen, where, "names a cause, though the time has no event", remedy)
 
 

@@ -7,7 +7,7 @@ from typing import overload
 import numpy as np
 
 from bicens import _core
-from bicens._curves.axes import Axis
+from bicens._curves.axes import CAUSE, Axis
 from bicens._curves.diagnostics import cautions
 from bicens._curves.distribution import Distribution
 from bicens._curves.solving import (
@@ -25,14 +25,16 @@ from bicens._incidence.aalen_johansen import AalenJohansen
 from bicens._incidence.fit import IncidenceFit
 from bicens._results.fit import as_count
 from bicens._results.groups import GroupFits, Outcome, gather
+from bicens._runtime.cautions import caution
 from bicens._runtime.native import RankedSample, SolverSettings, core
-from bicens._runtime.options import check_count, check_fraction
+from bicens._runtime.options import check_count, check_fraction, either
 from bicens._sample.keys import By
 from bicens._sample.observations import Observations, read_groups, read_observations
 from bicens._sample.reading import Request
 from bicens._sample.replicates import Replicates, ReplicateScale
 from bicens._sample.roster import Clustering
 from bicens._sample.weights import WeightChoice
+from bicens._times.completed import doubt_last_unit
 from bicens._times.kinds import Exact, TimeLike, as_time
 
 
@@ -42,6 +44,7 @@ def cumulative_incidence(
     time: TimeLike,
     cause: Column,
     *,
+    censored: object = ...,
     tol: float = ...,
     max_iter: int = ...,
     weights: Column | None = ...,
@@ -58,6 +61,7 @@ def cumulative_incidence(
     time: TimeLike,
     cause: Column,
     *,
+    censored: object = ...,
     tol: float = ...,
     max_iter: int = ...,
     weights: Column | None = ...,
@@ -73,6 +77,7 @@ def cumulative_incidence(
     time: TimeLike,
     cause: Column,
     *,
+    censored: object = None,
     tol: float = 1e-9,
     max_iter: int = 500,
     weights: Column | None = None,
@@ -86,13 +91,14 @@ def cumulative_incidence(
     """Estimate the chance that each of several competing causes has ended a time, without a model.
 
     This is the nonparametric MLE of the time and its cause, which on right-censored data is Aalen
-    and Johansen's estimate. The keywords are those of `npmle`.
+    and Johansen's estimate. The other keywords are those of `npmle`.
 
     Args:
         data: The table, with a row per subject.
         time: That of the first event of any cause. With `Exact`, a row without a cause is censored
             at its time. `entry=` needs exact or right-censored times.
         cause: The column of each event's cause. It is null, or 0, where no event was seen.
+        censored: The label or code that means so in place of 0, such as "alive", or a list of them.
 
     Example:
         >>> rows = {"t": [1, 2, 3, 4], "why": ["a", None, "b", "a"]}
@@ -103,9 +109,9 @@ def cumulative_incidence(
     check_count("max_iter", max_iter, minimum=0)
     settings = SolverSettings(tol=float(tol), max_iter=min(int(max_iter), 2**63))
     frame, described = as_frame(data), as_time(time)
-    labels, codes = causes.code_causes(frame, cause)
+    labels, codes = causes.code_causes(frame, cause, censored)
     request = Request(
-        times=(described, Exact(codes, name="(cause)")),
+        times=(described, Exact(codes, name=CAUSE)),
         is_model_free=True,
         weights=weights,
         weight_type=weight_type,
@@ -114,18 +120,26 @@ def cumulative_incidence(
         replicates=replicates,
         replicate_scale=replicate_scale,
     )
+    is_exit = isinstance(described, Exact)
     groups: Sequence[Observations | DataError]
     if by is None:
         keys, groups = None, [read_observations(frame, request)]
     else:
         keys, groups = read_groups(frame, request, by)
-    if is_exit := isinstance(described, Exact):
+    if is_exit:
         groups = [it if isinstance(it, DataError) else causes.censored_at_exit(it) for it in groups]
     readable = [group for group in groups if isinstance(group, Observations)]
     if any(np.any(causes.disagreements(group)) for group in readable):
         causes.refuse_disagreement(frame, request, cause, is_exit)
+    if is_exit:
+        # Only now is it known which rows are censored.
+        for group in readable:
+            caution(doubt_last_unit(group.times[0], group.design.counts))
     # Every group reports the same causes: those of any row that has weight.
     present = np.unique(np.concatenate([[0.0], *(group.times[1].left for group in readable)]))[1:]
+    reported = labels[present.astype(np.int64) - 1]
+    if censored is None:
+        causes.warn_of_censoring_as_cause(reported, cause)
 
     def fit(group: Observations | DataError) -> IncidenceFit:
         if isinstance(group, DataError):
@@ -134,7 +148,7 @@ def cumulative_incidence(
             raise DataError("No row with a positive weight has an event. Check the weights.")
         fitted = _maximise(causes.with_open_causes(group, present), settings, request)
         n_obs = as_count(fitted.sample.counts.sum())
-        return IncidenceFit(n_obs, fitted.converged, fitted, labels[present.astype(np.int64) - 1])
+        return IncidenceFit(n_obs, fitted.converged, fitted, reported)
 
     if keys is None:
         return fit(groups[0])
@@ -146,9 +160,10 @@ def _maximise(rows: Observations, settings: SolverSettings, request: Request) ->
     if not ((time.left == time.right) | (time.right == np.inf)).all():
         if time.entry is not None:
             raise DataError(
-                "With competing risks, entry= needs exact or right-censored times. Keep the rows "
-                "that had entered by some time s and are known to outlive it, and fit them without "
-                "entry=: that gives the incidence among those who reach s."
+                f"With competing risks, {either('entry=', '--entry')} needs exact or "
+                "right-censored times. Keep the rows that had entered by some time s and are known "
+                "to outlive it, and fit them without it: that gives the incidence among those who "
+                "reach s."
             )
         rows = pool(rows)
         return distribution(solve(settings, [rows])[0], rows, settings, request.weight_type)

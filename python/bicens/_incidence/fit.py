@@ -1,7 +1,7 @@
 """The result of `cumulative_incidence`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from bicens._curves.grids import check_names, grid_numbers
 from bicens._curves.plots.canvas import Curve, draw_curves
 from bicens._curves.resampling import BootstrapOptions, resolve_seed
 from bicens._curves.risk import risk_table
-from bicens._curves.tidy import Inference, TableOptions, default_grid
+from bicens._curves.tidy import Inference, TableOptions, default_grid, pointing_to_strict
 from bicens._curves.units import design_facts
 from bicens._incidence.causes import codes_of
 from bicens._incidence.tidy import has_closed_form, incidence_tables
@@ -56,6 +56,7 @@ class IncidenceFit(Fit):
         self,
         times: object = None,
         *,
+        strict: bool = False,
         bounds: bool = False,
         inference: Inference | None = None,
         level: float = 0.95,
@@ -64,8 +65,8 @@ class IncidenceFit(Fit):
     ) -> pl.DataFrame:
         """A row for each cause and time: the chance of having ended by that cause by then.
 
-        By default the times are those at which any curve steps. The keywords are those of
-        `NpmleFit.tidy`.
+        By default the times are those at which any curve steps. With `strict`, the chance is that
+        of ending before the time. The other keywords are those of `NpmleFit.tidy`.
 
         Example:
             >>> fit = bc.cumulative_incidence({"t": [1, 2], "k": [2, 1]}, bc.Exact("t"), "k")
@@ -73,11 +74,14 @@ class IncidenceFit(Fit):
             ['cause', 't1', 'estimate', 'std_error', 'conf_low', 'conf_high', 'reason']
         """
         plan = BootstrapOptions(n_boot, resolve_seed(seed))
-        request = TableOptions("cdf", bounds, inference, level, plan)
+        request = TableOptions("cdf", bounds, inference, level, plan, strict)
         axis = self._fitted.axes[0]
         numbers = grid_numbers([axis], [times], lambda _: default_grid(self._fitted, 0))[0]
         n_causes = len(self._causes)
-        table = pl.concat(self._tables(range(n_causes), axis.atoms(numbers), request))
+        asked = self._for_limits(strict=strict)
+        atoms = asked._fitted.axes[0].atoms(numbers, strict=strict)
+        tables = asked._tables(range(n_causes), atoms, request)
+        table = pl.concat(pointing_to_strict(it, [axis], atoms[:, None], request) for it in tables)
         check_names([axis], ["cause", *table.columns])
         causes = self._causes.gather(np.repeat(np.arange(n_causes), len(numbers)))
         time_column = pl.concat([axis.scale.to_series(axis.name, numbers)] * n_causes)
@@ -174,9 +178,16 @@ class IncidenceFit(Fit):
         marks: bool | None = False,
         at_risk: bool | None = None,
     ) -> "Axes":
-        curves = [it for name, fit in fits.items() for it in fit._curves(name, causes, level)]
+        curves = [
+            curve
+            for name, fit in fits.items()
+            for curve in fit._for_limits(strict=True)._curves(name, causes, level)
+        ]
         draw_curves(ax := axes_or_new(ax), curves, "cumulative incidence", marks, at_risk)
         return ax
+
+    def _for_limits(self, *, strict: bool) -> "IncidenceFit":
+        return replace(self, _fitted=self._fitted.for_limits(strict=strict))
 
     def _curves(self, group: str, causes: Any, level: float | None) -> list[Curve]:
         fitted, axis, names = self._fitted, self._fitted.axes[0], list(map(str, self.causes))

@@ -44,9 +44,17 @@ def hotelling(test: HypothesisTest, degrees: float) -> HypothesisTest:
     """Refer a Wald statistic to the law that allows for the noise in its covariance."""
     size = test.df or 1
     left = max(degrees - size + 1, 1)
-    p_value = fdtrc(size, left, test.statistic * left / (size * (left + size - 1)))
-    method = f"{test.method}, referred to F({size}, {left:.1f})"
-    return replace(test, p_value=float(p_value), method=method)
+    ratio = test.statistic * left / (size * (left + size - 1))
+    return referred_to_f(test, ratio, size, left)
+
+
+def referred_to_f(
+    test: HypothesisTest, ratio: float, numerator: float, denominator: float
+) -> HypothesisTest:
+    """Take the p-value from the F law with these degrees of freedom, and show its `ratio`."""
+    law = f"F({round(numerator, 2):g}, {denominator:.1f})"
+    method = f"{test.method}, referred to {law} = {ratio:.5g}"
+    return replace(test, p_value=float(fdtrc(numerator, denominator, ratio)), method=method)
 
 
 def under_design(test: HypothesisTest, degrees: float | None, size: int = 0) -> HypothesisTest:

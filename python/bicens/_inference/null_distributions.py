@@ -1,11 +1,14 @@
 """The laws of likelihood ratios under inequality restrictions, survey weights and clusters."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.optimize import nnls
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc
 
 from bicens._arrays import Floats
 from bicens._errors import DataError
+from bicens._inference.hypothesis import HypothesisTest, referred_to_f
 from bicens._inference.whitening import whitener
 
 # A draw costs about the cube of this.
@@ -59,15 +62,15 @@ def chi_bar_p_value(
     return (1 + int(np.count_nonzero(simulated >= statistic))) / (1 + len(simulated))
 
 
-def weighted_chi_square_p_value(
-    statistic: float,
+def rao_scott_corrected(
+    test: HypothesisTest,
     information: Floats,
     variance: Floats,
     null: Floats,
     alternative: Floats,
     degrees: float | None = None,
-) -> float:
-    """The tail of Σ λ χ²₁ with two moments matched, as in Rao and Scott's second-order correction.
+) -> HypothesisTest:
+    """Refer a likelihood ratio to Σ λ χ²₁ with two moments matched (Rao and Scott 1984).
 
     `variance` is the score's, and the columns of `null` and `alternative` span the two models.
     If that variance has finite `degrees` of freedom, the law is Thomas and Rao's F.
@@ -79,12 +82,13 @@ def weighted_chi_square_p_value(
 
     effects = (projector(alternative) - projector(null)) @ variance
     total, squares = float(np.trace(effects)), float((effects * effects.T).sum())
-    if statistic <= 0 or total <= 0:
-        return 1.0
+    test = replace(test, method=f"{test.method} (Rao-Scott)")
+    if test.statistic <= 0 or total <= 0:
+        return replace(test, p_value=1.0)
+    shape = total**2 / squares
     if degrees is not None and np.isfinite(degrees):
-        shape = total**2 / squares
-        return float(fdtrc(shape, shape * degrees, statistic / total))
-    return float(chdtrc(total**2 / squares, statistic * total / squares))
+        return referred_to_f(test, test.statistic / total, shape, shape * degrees)
+    return replace(test, p_value=float(chdtrc(shape, test.statistic * total / squares)))
 
 
 def _nearest_in_orthant(metric: Floats, targets: Floats) -> Floats:

@@ -11,7 +11,7 @@ from bicens._errors import DataError
 from bicens._inference.design_variance import n_sums, own_squares, variance_parts
 from bicens._inference.matrix import Matrix
 from bicens._inference.whitening import generalised_inverse, whitener
-from bicens._runtime.options import check_choice
+from bicens._runtime.options import check_choice, option
 from bicens._sample.design import Design
 from bicens._sample.scheme import Scheme
 
@@ -28,9 +28,10 @@ def choose_vcov(vcov: VcovKind | None, *, sampling_weights: bool, clustered: boo
         return "sandwich" if sampling_weights or clustered else "observed"
     check_choice("vcov", vcov, ("observed", "opg", "sandwich"))
     if vcov != "sandwich" and (sampling_weights or clustered):
-        cause = "cluster=, strata= or replicates=" if clustered else "sampling weights"
+        cause = "clusters, strata or replicate weights" if clustered else "sampling weights"
         raise DataError(
-            f"vcov={vcov!r} is not valid with {cause}. Use vcov='sandwich', or leave it out."
+            f"{option('vcov', vcov)} is not valid with {cause}. Use {option('vcov', 'sandwich')}, "
+            "or leave it out."
         )
     return vcov
 

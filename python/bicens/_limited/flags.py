@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from bicens._errors import DataError
-from bicens._frames.numbers import FLAG_WORDS
+from bicens._frames.flags import FLAG_WORDS
 from bicens._frames.rows import Rows
 from bicens._frames.tables import Column, check_column, label, similar_columns
 from bicens._limited.regions import ColumnLimits, Regions

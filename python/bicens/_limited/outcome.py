@@ -11,6 +11,7 @@ from bicens._formulas.coding import Coding
 from bicens._formulas.factors import compute
 from bicens._frames.rows import Rows
 from bicens._limited.regions import ColumnLimits, Regions
+from bicens._runtime.options import either
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class CensoredOutcome:
         if len(columns) != 1 or len(block.parts) != 1 or not block.reads(columns):
             raise DataError(
                 f"tobit needs the limits of one column, from which the outcome {block.names[0]!r} "
-                f"is computed, but censored= names {columns}."
+                f"is computed, but {either('censored=', '--censored')} names {columns}."
             )
         if columns[0] in regressors.columns:
             raise DataError(

@@ -9,6 +9,7 @@ import polars as pl
 
 from bicens._durations.support import Finding
 from bicens._errors import ConvergenceWarning, DataError, warn
+from bicens._frames.identifiers import named_identifiers
 from bicens._frames.numbering import THE_DATA
 from bicens._frames.tables import Frame, collect, column_names
 from bicens._inference.design_errors import Errors
@@ -100,7 +101,9 @@ def fit_table(
     if by is not None:
         return fit_groups(partial(estimate, request), {THE_DATA: frame}, by, needed)
     if isinstance(frame, pl.LazyFrame):
-        names = columns_read(needed, column_names(frame))
+        # A scan checks its rows against the identifiers.
+        available = column_names(frame)
+        names = columns_read([*needed, *named_identifiers(available)], available)
         frame = collect(frame.select(pl.selectors.by_name(names)), streaming=True)
     return estimate(request, frame)
 

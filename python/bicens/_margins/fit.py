@@ -12,6 +12,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from bicens._errors import DataError, listing
+from bicens._formulas.coding import Coding
 from bicens._frames.tables import Data
 from bicens._inference.hypothesis import HypothesisTest
 from bicens._inference.restrictions import RestrictionsLike
@@ -274,6 +275,9 @@ class MarginFit(RegressionFit):
         if terms:
             return super()._plot_groups(fits, ax, terms=terms)
         return plots.plot_survival({name: fit._solved for name, fit in fits.items()}, ax, by)
+
+    def _codings(self) -> Sequence[Coding]:
+        return self._solved.reading.codings
 
     def _prediction_type(self, of: str | None) -> pl.DataType:
         # An expression declares its type before it sees the rows, so it allows for far ones.

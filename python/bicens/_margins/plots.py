@@ -89,11 +89,8 @@ def _groups(solved: FittedModel, by: str | None) -> Iterator[tuple[str, int, Mar
 def _nonparametric_survival(fitted: FittedModel, units: MarginSample, times: Floats) -> Floats:
     """Return the survival of these units from the first of the times on, without a model."""
     is_half_open = isinstance(fitted, Solved) and fitted.has_steps
-    bare = replace(
-        units,
-        members=(_without_covariates(len(units)),),
-        limits=units.limits if is_half_open else half_open(units.limits),
-    )
+    bare = replace(units, members=(_without_covariates(len(units)),))
+    bare = bare if is_half_open else half_open(bare)
     estimate = solve_steps("ph", AffineSubspace.whole(0), bare).estimate
     logs = log_survival(estimate, 0, _without_covariates(len(times)), times)[0]
     with np.errstate(invalid="ignore"):

@@ -6,7 +6,7 @@ from bicens._arrays import Floats
 from bicens._errors import ConvergenceWarning, DataError, warn
 from bicens._inference.effective_size import EffectiveCounts
 from bicens._inference.hypothesis import HypothesisTest, chi_square_test
-from bicens._inference.null_distributions import weighted_chi_square_p_value
+from bicens._inference.null_distributions import rao_scott_corrected
 from bicens._inference.restrictions import RestrictionsLike, parse_restrictions
 from bicens._inference.sandwich import sandwich, score_covariance
 from bicens._inference.whitening import whitener
@@ -86,10 +86,8 @@ def rao_scott(
     whitening = whitener(naive)
     identity = np.eye(len(whitening))
     effects = sandwich(whitening, robust)
-    p_value = weighted_chi_square_p_value(
-        statistic, identity, effects, np.zeros_like(identity), identity, degrees
-    )
-    return HypothesisTest(statistic, len(identity), p_value, null, f"{RATIO} (Rao-Scott)")
+    test = chi_square_test(statistic, len(identity), null, RATIO)
+    return rao_scott_corrected(test, identity, effects, np.zeros_like(identity), identity, degrees)
 
 
 def twice_the_gain(null: Optimum, alternative: Optimum) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Bools, Floats, Ints
-from bicens._durations.checks import check_durations, check_one_clock, name_columns
+from bicens._durations.checks import check_durations, check_one_clock
 from bicens._durations.predictions import AXES
 from bicens._durations.rectangles import Rectangles
 from bicens._durations.standardising import Standardiser, standardiser_of, to_user_units
@@ -15,6 +15,7 @@ from bicens._errors import DataError
 from bicens._formulas.building import build_coding
 from bicens._formulas.coding import Coding
 from bicens._formulas.parsing import Formula
+from bicens._frames.identifiers import checksums
 from bicens._frames.numbering import THE_DATA
 from bicens._frames.rows import Rows, drop_incomplete
 from bicens._frames.tables import Column
@@ -79,6 +80,8 @@ class Reading:
     dropped: Mapping[str, int]
     kinds: Mapping[str, float]
     """How many times there are of each kind."""
+    identifiers: Mapping[str, int] | None = None
+    """Checksums of the table's identifiers, by column. Fits stored without them have None."""
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -147,6 +150,7 @@ def read_units(frame: pl.DataFrame, request: MarginRequest) -> tuple[MarginSampl
         rows.n_dropped,
         rows.dropped,
         kinds,
+        checksums(frame, [*request.columns, *(name for it in axes for name in it.columns)]),
     )
 
 
@@ -194,7 +198,7 @@ def _strata(rows: Rows, request: MarginRequest) -> tuple[pl.Series | None, Ints]
 def _check_events(axis: Intervals, right: Floats) -> None:
     if not np.isfinite(right).any():
         raise DataError(
-            f"{name_columns(axis)}: every time is censored or missing, so nothing can be "
+            f"{axis.where}: every time is censored or missing, so nothing can be "
             "estimated. Check the limits or the event flags."
         )
 
@@ -206,7 +210,7 @@ def _warn_of_rounding(axis: Intervals, counts: Floats) -> None:
         total = counts @ exact
         values = np.unique(axis.left[exact])
         caution(
-            f"{name_columns(axis)}: the {total:,.0f} exact times take only {len(values):,} values, "
+            f"{axis.where}: the {total:,.0f} exact times take only {len(values):,} values, "
             "so they look rounded, which shifts the baseline. Give each the interval that it "
             "stands for: from t to t + 1 for completed years, from t − 1 to t if rounded up."
         )

@@ -37,7 +37,7 @@ def score_tests(
     solved: FittedModel, data: Data | NDArray[Any], columns: Sequence[Any] | None
 ) -> pl.DataFrame:
     solved.check_regular("scan")
-    added, design = AddedColumns(data, columns, solved.reading.n_rows), solved.units.design
+    added, design = AddedColumns(data, columns, solved.reading), solved.units.design
     found, done = np.empty((7, len(added.names))), 0
     progress = Progress("columns", len(added.names))
     with bounded_blas(), progress, np.errstate(all="ignore"):

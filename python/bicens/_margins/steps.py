@@ -25,16 +25,22 @@ from bicens._runtime.native import core
 from bicens._runtime.options import option
 
 
-def half_open(limits: Rectangles) -> Rectangles:
-    """The same sets of times as (left, right], in which an exact time is one float wide."""
+def half_open(units: MarginSample) -> MarginSample:
+    """Return the same sets of times as (left, right], in which an exact time is one float wide."""
+    limits = units.limits
     closed = limits.closed[0]
     left, right = limits.left, limits.right
     left_moves = limits.exact | (closed != "right")
     right_moves = ~limits.exact & np.isfinite(right) & (closed == "left")
-    return Rectangles(
+    moved = Rectangles(
         np.where(left_moves, np.nextafter(left, -np.inf), left),
         np.where(right_moves, np.nextafter(right, -np.inf), right),
     )
+    entry = units.entry
+    if entry is not None and closed == "left" and not limits.exact.any():
+        # As `Intervals.includes_entry` says, such rows are at risk at their entry itself.
+        entry = np.nextafter(entry, -np.inf)
+    return replace(units, limits=moved, entry=entry)
 
 
 class _Chain(NamedTuple):

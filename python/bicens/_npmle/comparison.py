@@ -23,7 +23,7 @@ from bicens._npmle.scores import Kind
 from bicens._runtime.blas import bounding_blas
 from bicens._runtime.options import check_choice, check_count, option
 from bicens._sample.keys import By
-from bicens._sample.reading import Request
+from bicens._sample.reading import warn_of_lone_strata
 from bicens._sample.replicates import Replicates, ReplicateScale
 from bicens._sample.roster import Clustering
 from bicens._sample.weights import WeightChoice
@@ -111,8 +111,13 @@ def compare_groups(
             f"Under a design, use {option('method', 'logrank')} without {option('n_permutations')}."
         )
     compared = read_compared(as_frame(data), request, by, within)
-    if within is None:
-        _warn_of_lone_strata(request)
+    if within is None and strata is not None:
+        warn_of_lone_strata(
+            strata,
+            (weights, weight_type, cluster, replicates),
+            "the test still compares the groups across them",
+            f"For the stratified test, give {option('within', label(strata))} in its place.",
+        )
     seed = resolve_seed(seed)
 
     first, *others = compared.observations.times
@@ -137,18 +142,6 @@ def compare_groups(
     elif method != "auto" or not _suits_likelihood_ratio(rows):
         return score_test(rows, kind, n_permutations, seed, compared.null)
     return likelihood_ratio_test(compared, n_permutations or DEFAULT_PERMUTATIONS, seed)
-
-
-def _warn_of_lone_strata(request: Request) -> None:
-    """Warn of `strata=` without the rest of a survey, since R and Stata mean `within=` by it."""
-    rest = request.weights, request.cluster, request.replicates
-    if request.strata is not None and all(each is None for each in rest):
-        warn(
-            "strata= names the strata in which a survey drew its rows, and the test still "
-            "compares the groups across them. For the stratified test, give "
-            f"{option('within', label(request.strata))} in its place. For a survey, give its "
-            "weights too."
-        )
 
 
 def _check_mantel_cox(times: list[Intervals]) -> None:

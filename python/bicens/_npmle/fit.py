@@ -84,50 +84,53 @@ class NpmleFit(Fit):
         return pl.DataFrame([*columns, pl.Series("mass", estimate.masses.copy())])
 
     @of_time_expressions
-    def survival(self, *t: object) -> Any:
+    def survival(self, *t: object, strict: bool = False) -> Any:
         """P(every time > its t), with NumPy broadcasting. Mass counts at a region's upper corner.
+
+        With `strict`, it is P(every time ≥ its t).
 
         Example:
             >>> round(marriage.survival(21, 19), 3)
             0.203
         """
-        points, shape = points_at(self._fitted.axes, t)
-        return shaped(self._fitted.at(points, "survival"), shape)
+        return self._function(t, "survival", strict)
 
     @of_time_expressions
-    def cdf(self, *t: object) -> Any:
+    def cdf(self, *t: object, strict: bool = False) -> Any:
         """P(every time ≤ its t), with NumPy broadcasting. Mass counts at a region's upper corner.
+
+        With `strict`, it is P(every time < its t), such as the share who married before 18.
 
         Example:
             >>> marriage.cdf([21, 40], np.inf).round(3)
             array([0.587, 0.693])
         """
-        points, shape = points_at(self._fitted.axes, t)
-        return shaped(self._fitted.at(points, "cdf"), shape)
+        return self._function(t, "cdf", strict)
 
-    def survival_bounds(self, *t: object) -> tuple[Any, Any]:
+    def survival_bounds(self, *t: object, strict: bool = False) -> tuple[Any, Any]:
         """The least and the most that `survival` can be, over every maximiser of the likelihood.
 
         Example:
             >>> np.round(marriage.survival_bounds(17, 18), 3)
             array([0.427, 0.578])
         """
-        return self._bounds(t, "survival")
+        return self._bounds(t, "survival", strict)
 
-    def cdf_bounds(self, *t: object) -> tuple[Any, Any]:
+    def cdf_bounds(self, *t: object, strict: bool = False) -> tuple[Any, Any]:
         """The least and the most that `cdf` can be, over every maximiser of the likelihood.
 
         Example:
             >>> bc.npmle({"l": [0], "r": [2]}, ("l", "r")).cdf_bounds(1)
             (0.0, 1.0)
         """
-        return self._bounds(t, "cdf")
+        return self._bounds(t, "cdf", strict)
 
     @bounding_blas
     def tidy(
         self,
         *grids: object,
         of: Function = "survival",
+        strict: bool = False,
         bounds: bool = False,
         inference: Inference | None = None,
         level: float = 0.95,
@@ -141,6 +144,7 @@ class NpmleFit(Fit):
         Args:
             grids: The times on each axis. None, or no grids, takes those where the estimate steps.
             of: "survival" or "cdf".
+            strict: Gives P(T ≥ t) or P(T < t), which is what completed years determine.
             bounds: Adds `lower_bound` and `upper_bound`, over every maximiser.
             inference: Adds `std_error`, `conf_low` and `conf_high`. "likelihood" gives an interval
                 everywhere, for any inspection times, and no error. "information" and "bootstrap"
@@ -159,12 +163,12 @@ class NpmleFit(Fit):
             [0.056, None]
         """
         request = TableOptions(
-            of, bounds, inference, level, BootstrapOptions(n_boot, seed, m, rate)
+            of, bounds, inference, level, BootstrapOptions(n_boot, seed, m, rate), strict
         )
         return grid_table(self._fitted, range(len(self.axes)), grids, request)
 
     @bounding_blas
-    def covariance(self, *t: object, of: Function = "survival") -> Floats:
+    def covariance(self, *t: object, of: Function = "survival", strict: bool = False) -> Floats:
         """The asymptotic covariance of the function at the points `t`, under the design.
 
         Without `t`, that of the masses, in the order of `masses()`. The rows and columns of
@@ -175,12 +179,12 @@ class NpmleFit(Fit):
             array([0.056, 0.06 ])
         """
         check_choice("of", of, FUNCTIONS)
-        fitted = self._fitted
+        fitted = self._fitted.for_limits(strict=strict)
         warn_of_weights(fitted)
         warn_if_finely_spread(fitted, "the observed information")
         if not t:
             return fitted.information.mass_covariance(fitted.estimate.regions)
-        points, _ = points_at(fitted.axes, t)
+        points, _ = points_at(fitted.axes, t, strict=strict)
         covariance = fitted.information.covariance(points, of)
         loose = np.not_equal(*fitted.bounds(points, of))
         covariance[loose], covariance[:, loose] = np.nan, np.nan
@@ -342,8 +346,14 @@ class NpmleFit(Fit):
             "support": fitted.settings.support,
         }
 
+    def _function(self, t: Sequence[object], of: Function, strict: bool) -> Any:
+        fitted = self._fitted.for_limits(strict=strict)
+        points, shape = points_at(fitted.axes, t, strict=strict)
+        return shaped(fitted.at(points, of), shape)
+
     @bounding_blas
-    def _bounds(self, t: Sequence[object], of: Function) -> tuple[Any, Any]:
-        points, shape = points_at(self._fitted.axes, t)
-        lower, upper = self._fitted.bounds(points, of)
+    def _bounds(self, t: Sequence[object], of: Function, strict: bool) -> tuple[Any, Any]:
+        fitted = self._fitted.for_limits(strict=strict)
+        points, shape = points_at(fitted.axes, t, strict=strict)
+        lower, upper = fitted.bounds(points, of)
         return shaped(lower, shape), shaped(upper, shape)

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc
 
 from bicens._arrays import Floats
-from bicens._inference.hypothesis import HypothesisTest
+from bicens._inference.hypothesis import HypothesisTest, chi_square_test, referred_to_f
 from bicens._npmle.design_effect import DesignEffect, design_effect
 from bicens._npmle.group_rows import LabelledRows, SumMetric, are_whole
 from bicens._npmle.permutations import DEFAULT_PERMUTATIONS, Relabelling, permutation_p_value
@@ -46,8 +46,8 @@ def score_test(
         method += f" with a design effect of {ratio:.3g}"
     is_small = rows.sizes.min() / kurtosis < _FEWEST_EVENTS
     if n_permutations is None and residual_df < np.inf:
-        p_value = float(fdtrc(shape, residual_df, statistic / ratio / df))
-        return HypothesisTest(statistic, df, p_value, null, method)
+        test = chi_square_test(statistic, df, null, method)
+        return referred_to_f(test, statistic / ratio / df, shape, residual_df)
     if n_permutations is None and not (is_small and are_whole(rows.counts)):
         return HypothesisTest(statistic, df, float(chdtrc(df, statistic / ratio)), null, method)
 

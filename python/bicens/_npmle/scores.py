@@ -197,7 +197,9 @@ def _atoms(axis: Axis, time: Intervals) -> Ints:
     exact = time.left == time.right
     start = axis.atoms(time.left) + (~exact & (time.closed == "right"))
     end = axis.atoms(time.right) + (exact | (time.closed != "left"))
-    entry = np.zeros_like(start) if time.entry is None else axis.atoms(time.entry) + 1
+    entry = np.zeros_like(start)
+    if time.entry is not None:
+        entry = axis.atoms(time.entry) + (not time.includes_entry)
     return np.array([np.maximum(start, entry), end, entry])
 
 

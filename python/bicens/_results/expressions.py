@@ -1,8 +1,9 @@
 """A fit's functions as polars expressions, which are computed batch by batch."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import wraps
-from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar, cast, overload
+from dataclasses import dataclass
+from functools import partial, wraps
+from typing import Any, Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar, cast, overload
 
 import numpy as np
 import polars as pl
@@ -34,15 +35,8 @@ def of_time_expressions(method: Method) -> Method:
     def accepting(self: object, *times: object, **named: object) -> Any:
         if not any(isinstance(time, pl.Expr) for time in (*times, *named.values())):
             return method(self, *times, **named)
-        call = _Call(times, named)
-
-        def compute(rows: pl.DataFrame) -> pl.Series:
-            known = rows.with_row_index().fill_nan(None).drop_nulls()
-            values = np.full(rows.height, np.nan)
-            if known.height:
-                values[known["index"].to_numpy()] = call.on(method, [self], known.get_column)
-            return pl.Series(values, nan_to_null=True)
-
+        call = _Call.of(self, method.__name__, times, named)
+        compute = partial(_at_known_times, call)
         return _mapped(call.inputs, compute, pl.Float64(), True).alias(method.__name__)
 
     return cast(Method, accepting)
@@ -57,47 +51,76 @@ def of_covariate_expressions(
     def accepting(self: Any, data: Any, *arguments: Any, **keywords: Any) -> Any:
         if not isinstance(data, pl.Expr):
             return method(self, data, *arguments, **keywords)
-        call = _Call(arguments, keywords)
-
-        def compute(rows: pl.DataFrame) -> pl.Series:
-            table: pl.DataFrame = call.on(method, [self, rows], pl.col)
-            return table["estimate"]
-
+        call = _Call.of(self, method.__name__, arguments, keywords)
+        compute = partial(_predicted, call)
         dtype = self._prediction_type(keywords.get("of"))
         return _mapped([data, *call.inputs], compute, dtype, self._predicts_row_by_row)
 
     return cast("Predicting[Options]", accepting)
 
 
-class _Call:
-    """A call's arguments. Polars computes the expressions among them, on the whole table."""
+class _Input(NamedTuple):
+    """Stands among a call's arguments for an expression, whose values come under this name."""
 
-    def __init__(self, arguments: Sequence[object], keywords: Mapping[str, object]) -> None:
-        self._given = tuple(arguments), dict(keywords)
+    name: str
+
+
+@dataclass(frozen=True)
+class _Call:
+    """A call of a fit's method, as plain values, so that a query that holds it can be pickled."""
+
+    fit: object
+    method: str
+    arguments: tuple[object, ...]
+    keywords: Mapping[str, object]
+    inputs: list[pl.Expr]
+    """The expressions among the arguments. Polars computes them, on the whole table."""
+
+    @classmethod
+    def of(
+        cls, fit: object, method: str, arguments: Sequence[object], keywords: Mapping[str, object]
+    ) -> "_Call":
         for value in (*arguments, *keywords.values()):
             if not isinstance(value, pl.Expr | Mapping | tuple) and np.ndim(cast(Any, value)):
                 raise _several_times()
-        self.inputs: list[pl.Expr] = []
-        self._names: dict[int, str] = {}
-        _replacing(self._given, self._register)
+        inputs: list[pl.Expr] = []
 
-    def on(
-        self, method: Callable[..., Any], first: Sequence[object], column: Callable[[str], object]
-    ) -> Any:
-        arguments, keywords = _replacing(self._given, lambda it: column(self._names[id(it)]))
-        return method(*first, *arguments, **keywords)
+        def register(expression: pl.Expr) -> _Input:
+            name = f"(expression {len(inputs) + 1})"
+            inputs.append(expression.alias(name))
+            return _Input(name)
 
-    def _register(self, expression: pl.Expr) -> None:
-        name = self._names[id(expression)] = f"(expression {len(self.inputs) + 1})"
-        self.inputs.append(expression.alias(name))
+        plain_arguments, plain_keywords = _replacing((arguments, keywords), pl.Expr, register)
+        return cls(fit, method, plain_arguments, plain_keywords, inputs)
+
+    def run(self, first: Sequence[object], column: Callable[[str], object]) -> Any:
+        """Call the method with `first`, and then its arguments with each input as its `column`."""
+        given = (self.arguments, self.keywords)
+        arguments, keywords = _replacing(given, _Input, lambda it: column(it.name))
+        return getattr(self.fit, self.method)(*first, *arguments, **keywords)
 
 
-def _replacing(value: Any, change: Callable[[pl.Expr], object]) -> Any:
+def _replacing(value: Any, kind: type, change: Callable[[Any], object]) -> Any:
+    if isinstance(value, kind):
+        return change(value)
     if isinstance(value, Mapping):
-        return {key: _replacing(each, change) for key, each in value.items()}
+        return {key: _replacing(each, kind, change) for key, each in value.items()}
     if isinstance(value, tuple | list):
-        return tuple(_replacing(each, change) for each in value)
-    return change(value) if isinstance(value, pl.Expr) else value
+        return tuple(_replacing(each, kind, change) for each in value)
+    return value
+
+
+def _at_known_times(call: _Call, rows: pl.DataFrame) -> pl.Series:
+    known = rows.with_row_index().fill_nan(None).drop_nulls()
+    values = np.full(rows.height, np.nan)
+    if known.height:
+        values[known["index"].to_numpy()] = call.run([], known.get_column)
+    return pl.Series(values, nan_to_null=True)
+
+
+def _predicted(call: _Call, rows: pl.DataFrame) -> pl.Series:
+    table: pl.DataFrame = call.run([rows], pl.col)
+    return table["estimate"]
 
 
 def _mapped(
@@ -106,19 +129,31 @@ def _mapped(
     dtype: pl.DataType,
     is_row_by_row: bool,
 ) -> pl.Expr:
-    def batch(packed: pl.Series) -> pl.Series:
-        if packed.is_empty():
-            return pl.Series(dtype=dtype)
-        rows = packed.struct.unnest()
-        parts = rows.iter_slices(_ROWS_AT_ONCE) if is_row_by_row else [rows]
-        values = pl.concat([compute(part) for part in parts])
-        if len(values) != rows.height:
-            raise _several_times()
-        return values.cast(dtype)
+    """Return the expression that runs `compute` on batches of the inputs.
 
-    return (
-        pl.struct(inputs).map_batches(batch, dtype, is_elementwise=is_row_by_row).alias("estimate")
-    )
+    polars assumes that a function cannot fail, and may run it on rows that an earlier filter or
+    join removes. It does not do so with an index into an array. So the values leave the function
+    in arrays of one, and are then taken out.
+    """
+    batch = partial(_computed, compute, dtype, is_row_by_row)
+    arrays = pl.struct(inputs).map_batches(batch, pl.Array(dtype, 1), is_elementwise=is_row_by_row)
+    return arrays.arr.get(0, null_on_oob=False).alias("estimate")
+
+
+def _computed(
+    compute: Callable[[pl.DataFrame], pl.Series],
+    dtype: pl.DataType,
+    is_row_by_row: bool,
+    packed: pl.Series,
+) -> pl.Series:
+    if packed.is_empty():
+        return pl.Series(dtype=pl.Array(dtype, 1))
+    rows = packed.struct.unnest()
+    parts = rows.iter_slices(_ROWS_AT_ONCE) if is_row_by_row else [rows]
+    values = pl.concat([compute(part) for part in parts])
+    if len(values) != rows.height:
+        raise _several_times()
+    return values.cast(dtype).reshape((-1, 1))
 
 
 def _several_times() -> DataError:

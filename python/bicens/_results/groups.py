@@ -1,10 +1,13 @@
 """One fit for each group of rows."""
 
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
+import numpy as np
 import polars as pl
 
 from bicens._errors import BicensError, DataError, DataWarning, holding_warnings, listing, warn
@@ -66,9 +69,18 @@ class GroupFits(Stored, Mapping[Any, AnyFit], Generic[AnyFit]):
     _warnings: dict[Hashable, tuple[Warning, ...]]
 
     def __getitem__(self, key: Any) -> AnyFit:
+        if key not in self._fits and key not in self._failures:
+            key = self._spelled_keys.get(_spelling(key), key)
         if key in self._failures:
             raise KeyError(f"Group {key!r} has no fit: {self._failures[key]}")
         return self._fits[key]
+
+    @cached_property
+    def _spelled_keys(self) -> dict[Hashable, Hashable]:
+        """The keys by their spelling, where no two share one."""
+        keys = [*self._fits, *self._failures]
+        counts = Counter(map(_spelling, keys))
+        return {_spelling(key): key for key in keys if counts[_spelling(key)] == 1}
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._fits)
@@ -152,6 +164,22 @@ class GroupFits(Stored, Mapping[Any, AnyFit], Generic[AnyFit]):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def _spelling(key: object) -> Hashable:
+    """Return what a key has in common with the value that it came from.
+
+    The levels of a pandas Categorical become text, NaN becomes null, and a Float32 becomes the
+    double nearest to it.
+    """
+    if isinstance(key, tuple):
+        return tuple(map(_spelling, key))
+    if key is None or type(key).__name__ in ("NAType", "NaTType"):
+        return None
+    if isinstance(key, float) and abs(key) < 1e38 and float(np.float32(key)) == key:
+        key = np.float32(key)
+    text = str(key).removesuffix(".0").removesuffix(" 00:00:00")
+    return None if text == "nan" else text
 
 
 def _by_message(warnings: Mapping[Hashable, tuple[Warning, ...]]) -> list[str]:

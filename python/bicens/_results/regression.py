@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
+    from bicens._formulas.coding import Coding
+
 # From this many degrees of freedom for each restriction, the large-sample laws are used,
 # except in a survey.
 MANY_DEGREES = 30
@@ -246,6 +248,10 @@ class RegressionFit(Fit):
         for term in chosen:
             check_choice("terms", term, self._terms)
         return table[[self._terms.index(term) for term in chosen]] if terms else table
+
+    def _codings(self) -> Sequence["Coding"]:
+        """Return how each of the fit's formulas was coded."""
+        return ()
 
     def _without_rows(self) -> Self:
         """A fit that is cheap to send between processes. `_refitting` makes it whole again."""

@@ -6,6 +6,7 @@ from functools import cache, partial
 from typing import TypeVar
 
 from bicens._errors import DataError, holding_warnings
+from bicens._formulas.base_levels import warn_of_base_levels
 from bicens._frames.numbering import renumbered
 from bicens._frames.tables import Column, Frame
 from bicens._results.groups import GroupFits, Outcome, gather
@@ -37,7 +38,9 @@ def fit_groups(
         if isinstance(outcome.result, RegressionFit):
             refit = cache(partial(_refit, estimate, part))
             outcomes[group] = outcome._replace(result=outcome.result._refitting(refit))
-    return gather(keys, outcomes)
+    fits = gather(keys, outcomes)
+    warn_of_base_levels({key: fit._codings() for key, fit in fits.items()})
+    return fits
 
 
 def _fit_each(estimate: Callable[..., RegressionFit], parts: Sequence[GroupRows]) -> list[Outcome]:

@@ -11,6 +11,7 @@ from bicens._arrays import Ints
 from bicens._errors import DataError
 from bicens._frames.numbers import warn_of_like_labels
 from bicens._frames.tables import Column, Frame, select
+from bicens._runtime.options import either, option
 
 By: TypeAlias = Column | Sequence[Column]
 
@@ -64,8 +65,14 @@ def read_keys(frame: Frame, columns: Sequence[str], names: Sequence[str]) -> pl.
     selected = zip(select(frame, columns), names, strict=True)
     series = [_comparable(column.alias(name)) for column, name in selected]
     if len(set(names)) < len(names):
-        raise DataError(f"Two of the columns in by have the same name: {names}. Use .alias().")
+        raise same_names(names)
     return pl.DataFrame(series)
+
+
+def same_names(names: Sequence[str]) -> DataError:
+    """Return the error for keys that a table of results could not tell apart."""
+    remedy = either("Use .alias().", "Name each once.")
+    return DataError(f"Two of the columns in {option('by')} have the same name: {names}. {remedy}")
 
 
 def find_groups(keys: pl.DataFrame) -> Groups:

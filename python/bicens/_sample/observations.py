@@ -20,6 +20,7 @@ from bicens._sample.keys import By, Groups
 from bicens._sample.reading import Reader, Request
 from bicens._sample.replicates import doubt_scale
 from bicens._sample.streaming import Condensed, condense, repeats_rows
+from bicens._times.completed import doubt_last_unit
 from bicens._times.intervals import Intervals, parse_intervals, select_times
 
 Read = TypeVar("Read")
@@ -58,6 +59,8 @@ def read_table(frame: pl.DataFrame, request: Request) -> tuple[Observations, Row
         kept = columns if is_whole else [series.gather(rows.index) for series in columns]
         times = list(map(request.checked, parse_intervals(kept, request.times)))
     design = request.design(rows, reader.roster())
+    for time in times:
+        caution(doubt_last_unit(time, design.counts))
     if design.replicates is not None:
         caution(doubt_scale([design.replicates], design.weights.sum()))
     return Observations(times, design, request.doubt(rows, times)), rows

@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats
-from bicens._errors import DataError
+from bicens._errors import DataError, warn
 from bicens._frames.rows import Rows, drop_incomplete, report_dropped
 from bicens._frames.tables import Column, Frame, check_column, label
 from bicens._runtime.options import check_choice, option
@@ -63,6 +63,8 @@ class Request:
     """That of the table from which the rows that are read were taken."""
     counts: str | None = None
     """Where equal rows were merged, the column that says how many each row stands for."""
+    keys: Sequence[str] = ()
+    """Where groups are read together, the columns of `by`. They tell a table's cells apart."""
 
     def __post_init__(self) -> None:
         if self.weight_type is not None:
@@ -103,7 +105,8 @@ class Request:
     @property
     def inputs(self) -> dict[str, Column]:
         """All but the times, by the keys under which the methods below expect them."""
-        return {name: name for name in self.columns} | self.design_inputs | dict(self.extras)
+        named = {name: name for name in (*self.columns, *self.keys)}
+        return named | self.design_inputs | dict(self.extras)
 
     @property
     def design_inputs(self) -> dict[str, Column]:
@@ -192,12 +195,13 @@ class Request:
         """Why the weights look like a survey's, if they count rows only by default."""
         if self.weights is None or self.weight_type is not None:
             return None
+        ends = [pl.Series(side) for time in times for side in (time.left, time.right)]
         table = None
         if len(rows) >= MANY_ROWS:
-            ends = [pl.Series(side) for time in times for side in (time.left, time.right)]
-            values = [*ends, *(rows.frame[name] for name in self.columns)]
+            others = dict.fromkeys([*self.columns, *self.keys, *self.extras])
+            values = [*ends, *(rows.frame[name] for name in others)]
             table = pl.DataFrame({str(place): series for place, series in enumerate(values)})
-        return doubt_weights(rows.weights, None, label(self.weights), table)
+        return doubt_weights(rows.weights, None, label(self.weights), table, len(ends))
 
     def labels(self, rows: Rows) -> pl.DataFrame:
         """Those of the rows' strata and clusters."""
@@ -205,6 +209,24 @@ class Request:
 
     def _counts(self, rows: Rows) -> Floats | None:
         return None if self.counts is None else rows.frame[COUNTS].to_numpy()
+
+
+def warn_of_lone_strata(
+    strata: Column | None, rest: Sequence[object], effect: str, instead: str
+) -> None:
+    """Warn of `strata=` without the `rest` of a survey, since R and Stata mean more by the word.
+
+    `effect` says what the estimator does all the same, and `instead` what its user may want.
+    """
+    if strata is None or any(each is not None for each in rest):
+        return
+    if isinstance(strata, pl.Expr) and not strata.meta.root_names():
+        return
+    warn(
+        f"{option('strata')} names the strata in which a survey drew its rows, so {effect}. "
+        f"{instead} For a survey, give its weights or clusters too, or confirm one that has "
+        f"neither with {option('weight_type', 'sampling')}."
+    )
 
 
 class Census:

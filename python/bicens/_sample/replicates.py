@@ -56,8 +56,8 @@ def scales_of(scale: ReplicateScale | None, count: int) -> Floats:
         raise DataError(
             f"Replicate weights need {option('replicate_scale')}, the factor of each squared "
             f"deviation, which the survey's documentation gives. It is 4/{count} for successive "
-            f"differences (ACS, CPS), 1/{count} for BRR, and {count - 1}/{count} for a jackknife "
-            "without strata."
+            f"differences (ACS, CPS), 1/{count} for BRR, 1 for a paired jackknife (JK2), and "
+            f"{count - 1}/{count} for a jackknife without strata."
         )
     scales = np.asarray(scale)
     if scales.dtype.kind not in "iuf" or not (np.isfinite(scales) & (scales >= 0)).all():

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Ints
-from bicens._errors import DataError
+from bicens._frames.flags import is_plain_column
 from bicens._frames.numbering import THE_DATA, numbered
 from bicens._frames.tables import (
     Column,
@@ -21,7 +21,7 @@ from bicens._frames.tables import (
     label,
     query_for,
 )
-from bicens._sample.keys import By, Groups, find_groups, key_columns, read_keys
+from bicens._sample.keys import By, Groups, find_groups, key_columns, read_keys, same_names
 from bicens._sample.reading import COUNTS, Request
 from bicens._sample.replicates import listed
 from bicens._sample.roster import Clustering, TwoWay
@@ -61,6 +61,11 @@ class Naming:
             if key not in ("name", "closed") and value is not None
             if any(value is column for column in columns)
         }
+        for key, name in named.items():
+            is_flag = any(values[key] is flag for flag in time._flag_columns())
+            if is_flag and not is_plain_column(values[key]):
+                # It stays an expression, so that its name is not taken to say what it means.
+                named[key] = as_expression(name, list(self._columns)).alias(name)
         return replace(time, **named)
 
     def name_clusters(self, cluster: Clustering | None, within: Sequence[str]) -> Clustering | None:
@@ -114,7 +119,7 @@ def condense(
     columns = [] if by is None else key_columns(by)
     keys = {naming.name(column): label(column) for column in columns}
     if len(keys) < len(columns):
-        raise DataError(f"Two of the columns in by have the same name: {list(keys)}. Use .alias().")
+        raise same_names(list(keys))
     within = list(keys) if within_groups else []
     replicates = [naming.name(column, within) for column in listed(request.replicates)]
     request = replace(
@@ -124,6 +129,7 @@ def condense(
         cluster=naming.name_clusters(request.cluster, [] if request.is_survey else within),
         strata=None if request.strata is None else naming.name(request.strata),
         replicates=None if request.replicates is None else replicates,
+        keys=() if request.weights is None else list(keys),
     )
     query = naming.query()
     if not is_worth_merging(query):

@@ -224,7 +224,8 @@ def _last_digits(written: pl.Series, limits: pl.Series) -> pl.Series:
 
 def _next(limits: Floats, steps: Floats) -> Floats:
     """0.2 and 0.1 make the 0.3 with which the next band begins."""
-    per_unit = np.rint(1 / steps)
+    # A missing cell has no digits, and its open ends stay open.
+    per_unit = np.rint(1 / np.nan_to_num(steps, nan=1.0))
     following: Floats = (np.rint(limits * per_unit) + 1) / per_unit
     return following
 

@@ -14,6 +14,7 @@ from bicens._frames.tables import Column, Frame, refuse_rows, select
 from bicens._frames.text import infinite_cells, parse_values
 from bicens._runtime.options import either
 from bicens._times.bands import Bands
+from bicens._times.completed import through_last_unit
 from bicens._times.kinds import Closed, Interval, Time, TimeLike, as_time
 from bicens._times.scales import Scale
 
@@ -34,6 +35,20 @@ class Intervals:
     from_brackets: bool = False
     """Their limits may be neighbouring floats by design."""
 
+    @property
+    def includes_entry(self) -> bool:
+        """Say whether a row is at risk at its entry itself, as it is among [left, right) intervals.
+
+        Otherwise only the earlier entrants could have events at the first instant of an interval,
+        and would get a hazard of their own there. The core follows the same rule.
+        """
+        return self.closed == "left" and not (self.left == self.right).any()
+
+    @property
+    def where(self) -> str:
+        """The source columns, as the subject of a message."""
+        return name_columns(self.columns)
+
     def take(self, rows: Bools | Ints | slice) -> "Intervals":
         entry = None if self.entry is None else self.entry[rows]
         # `replace` is slow for a batch of many small groups.
@@ -41,6 +56,12 @@ class Intervals:
         return Intervals(
             self.name, left, right, self.closed, self.scale, self.columns, entry, self.from_brackets
         )
+
+
+def name_columns(columns: Sequence[str]) -> str:
+    """Return "Column 'a'", or "Columns 'a', 'b' and 'c'"."""
+    *others, last = map(repr, columns)
+    return f"Columns {', '.join(others)} and {last}" if others else f"Column {last}"
 
 
 def read_intervals(frame: Frame, times: Sequence[TimeLike]) -> list[Intervals]:
@@ -127,6 +148,9 @@ def _read_one(time: Time, name: str, columns: list[pl.Series]) -> Intervals:
         left, right, closed = bands.resolved(
             left, right, scale, time.closed, completed=time.completed
         )
+    elif time.completed:
+        right = through_last_unit(left, right, scale, name_columns(labels[:count]))
+        closed = "left"
     intervals = Intervals(name, left, right, closed, scale, labels, from_brackets=bands is not None)
     return intervals if time.entry is None else _with_entry(intervals, values[-1], time)
 

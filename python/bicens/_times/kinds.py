@@ -12,10 +12,13 @@ import polars as pl
 
 from bicens._arrays import Bools, Floats
 from bicens._errors import DataError, warn
-from bicens._frames.numbers import as_float64, read_flags, read_numbers
+from bicens._frames.flags import doubt_censoring_flag, doubt_event_flag, read_flags
+from bicens._frames.numbers import as_float64, read_numbers
 from bicens._frames.tables import Column, name_rows, refuse_rows
+from bicens._runtime.cautions import caution
 from bicens._runtime.options import check_choice, either, option
 from bicens._times.bands import Closed as Closed
+from bicens._times.completed import doubt_completed_inspections
 from bicens._times.scales import Scale
 
 
@@ -24,6 +27,12 @@ class Time(ABC):
     """The base of `Interval`, `RightCensored`, `CurrentStatus`, `Exact` and `Surv`.
 
     Each says which columns hold a time, and how to read them as left and right limits.
+
+    Args:
+        name: The name of the axis in results.
+        entry: The column of times at which rows came under observation (one axis only).
+        completed: Whether the times count completed units, as ages do. An event at 20 then lies
+            in [20, 21), and a time that is censored at 20 in [20, ∞).
 
     Example:
         >>> times: list[bc.Time] = [bc.Exact("x"), bc.Interval("l", "r", name="y")]
@@ -34,8 +43,11 @@ class Time(ABC):
     _: KW_ONLY
     name: str | None = None
     entry: Column | None = None
+    completed: bool = False
 
     def __post_init__(self) -> None:
+        if not isinstance(self.completed, bool | np.bool_):
+            raise DataError(f"completed must be True or False, not {self.completed!r}.")
         if self.name is not None and not (isinstance(self.name, str) and self.name):
             raise DataError(f"The name of a time must be text, not {self.name!r}.")
 
@@ -72,7 +84,7 @@ class Interval(Time):
         right: The column of right limits.
         closed: Which ends belong to the interval: "right" (the default), "left" or "both".
             Brackets that show their ends keep them.
-        completed: Whether brackets count completed units, as ages do: "15-24" is then [15, 25).
+        completed: Whether the limits count completed units, as ages do: 15 to 24 is then [15, 25).
         infinity: Limits at or beyond plus or minus this number or duration are open ends.
             On calendar time, limits at or after this date are.
         name: The name of the axis in results.
@@ -91,7 +103,6 @@ class Interval(Time):
     right: Column | None = None
     _: KW_ONLY
     closed: Closed | None = None
-    completed: bool = False
     infinity: float | Decimal | date | timedelta | None = None
 
     def __post_init__(self) -> None:
@@ -99,11 +110,11 @@ class Interval(Time):
         if self.closed is not None:
             check_choice("closed", self.closed, ("right", "left", "both"))
         elif self.right is not None:
-            object.__setattr__(self, "closed", "right")
-        if self.completed and (self.right is not None or self.closed not in (None, "left")):
+            object.__setattr__(self, "closed", "left" if self.completed else "right")
+        if self.completed and self.closed not in (None, "left"):
             raise DataError(
-                f"{option('completed')} is for one column of brackets, and makes each [left, "
-                f"right). Give no column of right limits, and no {option('closed')}."
+                f"{option('completed')} makes each interval [left, right + 1), so it takes no "
+                f"{option('closed')}. Leave one of them out."
             )
         if (code := self.infinity) is None:
             return
@@ -154,30 +165,55 @@ class Interval(Time):
 
 @dataclass(frozen=True, eq=False)
 class RightCensored(Time):
-    """A time that is exact where `event` is true, and otherwise lies in (time, ∞).
+    """A time that is exact where the event was seen, and otherwise lies in (time, ∞).
 
     A null time is a missing value.
 
+    Args:
+        time: The column of times at which follow-up ended.
+        event: The column that is true, or 1, where it ended in the event.
+        censored: In place of `event`, the column that is 0 where it ended in the event, and
+            anything else where it did not, as a trial's `CNSR` is.
+
     Example:
-        >>> eyes = {"months": [3, 5, 8, 9], "failed": [1, 0, 1, 0]}
-        >>> fit = bc.npmle(eyes, bc.RightCensored("months", "failed"))
-        >>> round(fit.survival(8), 6)
+        >>> eyes = {"months": [3, 5, 8, 9], "failed": [1, 0, 1, 0], "CNSR": [0, 1, 0, 2]}
+        >>> round(bc.npmle(eyes, bc.RightCensored("months", "failed")).survival(8), 6)
+        0.375
+        >>> round(bc.npmle(eyes, bc.RightCensored("months", censored="CNSR")).survival(8), 6)
         0.375
     """
 
     time: Column
-    event: Column
+    event: Column | None = None
+    _: KW_ONLY
+    censored: Column | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (self.event is None) == (self.censored is None):
+            raise DataError(
+                "RightCensored takes one flag: either event, which is 1 where the event was seen, "
+                "or censored=, which is 0 there. If no time is censored, use Exact."
+            )
 
     def _time_columns(self) -> tuple[Column, ...]:
         return (self.time,)
 
     def _flag_columns(self) -> tuple[Column, ...]:
-        return (self.event,)
+        return tuple(flag for flag in (self.event, self.censored) if flag is not None)
 
     def _ends(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
-        time = _read_finite(columns[0], scale)
+        times, flags = columns
+        time = _read_finite(times, scale)
         known = ~np.isnan(time)
-        event = read_flags(columns[1], known)
+        (flag,) = self._flag_columns()
+        if self.censored is None:
+            event = read_flags(flags, known)
+            way_out = f"RightCensored({times.name!r}, censored={flags.name!r})"
+            caution(doubt_event_flag(flag, flags.name, way_out))
+        else:
+            event = ~read_flags(flags, known, any_code=True)
+            caution(doubt_censoring_flag(flag, flags.name))
         return np.where(known, time, -np.inf), np.where(known & event, time, np.inf)
 
 
@@ -207,7 +243,12 @@ class CurrentStatus(Time):
         time = _read_finite(columns[0], scale)
         known = ~np.isnan(time)
         occurred = read_flags(columns[1], known)
-        return np.where(known & ~occurred, time, -np.inf), np.where(known & occurred, time, np.inf)
+        caution(doubt_event_flag(self.occurred, columns[1].name))
+        left = np.where(known & ~occurred, time, -np.inf)
+        right = np.where(known & occurred, time, np.inf)
+        if self.completed:
+            caution(doubt_completed_inspections(columns[0].name, left, right))
+        return left, right
 
 
 @dataclass(frozen=True, eq=False)

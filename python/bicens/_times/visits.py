@@ -7,7 +7,8 @@ import numpy as np
 import polars as pl
 
 from bicens._errors import DataError
-from bicens._frames.numbers import read_flags, warn_of_like_labels
+from bicens._frames.flags import doubt_event_flag, read_flags
+from bicens._frames.numbers import warn_of_like_labels
 from bicens._frames.reshaping import check_labels
 from bicens._frames.tables import (
     Column,
@@ -20,6 +21,7 @@ from bicens._frames.tables import (
     select,
 )
 from bicens._frames.text import infinite_cells, is_text, known_cells, parse_values
+from bicens._runtime.cautions import caution
 from bicens._runtime.options import check_choice, option
 from bicens._times.ticks import common_type
 
@@ -62,6 +64,8 @@ def intervals(
     for key in keys:
         check_labels(key, "so the visit belongs to no subject")
         warn_of_like_labels(key)
+    for column, result in zip(_listed(occurred), results, strict=True):
+        caution(doubt_event_flag(column, result.name))
     subjects = pl.DataFrame(keys)
     # Each visit's subject, as the position of that subject's first row.
     places = pl.DataFrame({f"key {place}": key for place, key in enumerate(keys)})
@@ -80,8 +84,12 @@ def intervals(
     return pl.DataFrame(table)
 
 
+def _listed(columns: Column | Sequence[Column]) -> list[Any]:
+    return list(columns) if isinstance(columns, list | tuple) else [columns]
+
+
 def _selected(frame: pl.DataFrame, columns: Column | Sequence[Column]) -> list[pl.Series]:
-    listed: list[Any] = list(columns) if isinstance(columns, list | tuple) else [columns]
+    listed = _listed(columns)
     named = [find_column(it, frame.columns) if isinstance(it, str) else it for it in listed]
     return [s.alias(label(it)) for s, it in zip(select(frame, named), named, strict=True)]
 

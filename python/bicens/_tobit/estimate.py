@@ -26,7 +26,7 @@ from bicens._results.groups import GroupFits
 from bicens._results.regression import fitting
 from bicens._results.regression_groups import fit_groups
 from bicens._runtime.cautions import caution, keeping_cautions
-from bicens._runtime.options import check_count
+from bicens._runtime.options import check_count, either
 from bicens._sample.keys import By
 from bicens._sample.replicates import Replicates, ReplicateScale
 from bicens._sample.roster import Clustering
@@ -162,7 +162,11 @@ def _regions(
     """Limits on one column. If it is only truncated, it is censored nowhere."""
     if censored is None and truncated is None:
         raise DataError(
-            "tobit needs the limits of one column, as in censored=(0, None) or truncated=(0, 99)."
+            "tobit needs the limits of one column"
+            + either(
+                ", as in censored=(0, None) or truncated=(0, 99).",
+                ": give --censored or --truncated.",
+            )
         )
     regions = Regions.parse(censored, truncated, outcome).respelled(read, names)
     if not regions.truncates:
@@ -173,9 +177,9 @@ def _regions(
     columns = regions.limited_columns
     if not box or len(columns) > 1 or columns[0] not in outcome:
         raise DataError(
-            "tobit's truncated= takes (lower, upper) limits on the outcome's own column, the same "
-            "as any censored=. Selection on regressors needs no correction; for other regions, use "
-            "gmm with a refreshment sample."
+            f"tobit's {either('truncated=', '--truncated')} takes (lower, upper) limits on the "
+            "outcome's own column, which is also the one that may be censored. Selection on "
+            "regressors needs no correction; for other regions, use gmm with a refreshment sample."
         )
     return regions
 

@@ -1,6 +1,6 @@
 """The result of `tobit`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -176,6 +176,9 @@ class TobitFit(RegressionFit):
         glance = self.glance().row(0, named=True)
         notes = [*self._cautions, *student_note(self._degrees, self._design)]
         return summarise_tobit(self._facts, glance, self.tidy(), notes)
+
+    def _codings(self) -> Sequence[Coding]:
+        return [self._regressors]
 
     def _rows(self, data: Data, with_limits: bool) -> tuple[Rows, int]:
         frame, bounds = as_frame(data), self._outcome.bounds

@@ -169,7 +169,14 @@ fn rank_axis(times: &Times, entry: Option<&[f64]>) -> (Ranks, Vec<Vec<Span>>) {
         return (ranks, vec![spans]);
     }
     let infinity = ranks.values.len() as u32 - 1;
-    let seen = rank[2 * rows..].iter().map(|&entry| Ranks::span(entry, infinity, Closed::Neither));
+    // Among [left, right) intervals a row is at risk at its entry itself. Otherwise the earlier
+    // entrants alone could have events at that instant, with a hazard of their own.
+    let includes_entry =
+        times.closed == Closed::Left && times.left.iter().zip(times.right).all(|(l, r)| l < r);
+    let seen = rank[2 * rows..].iter().map(|&entry| {
+        let closed = if includes_entry && entry > 0 { Closed::Left } else { Closed::Neither };
+        Ranks::span(entry, infinity, closed)
+    });
     let clipped = spans.iter().zip(seen.clone()).map(|(span, seen)| span.intersect(seen));
     (ranks, vec![clipped.collect(), seen.collect()])
 }

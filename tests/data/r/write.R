@@ -32,3 +32,15 @@ save(first, waves, model, file = "several.rda", compress = "bzip2")
 save(first, model, file = "one.rda", ascii = TRUE, version = 2, compress = "gzip")
 saveRDS(1:2e9, "long.rds")
 saveRDS(letters, "letters.rds")
+
+left <- c(1, 2, 3)
+saveRDS(`rownames<-`(cbind(left, left + 1, left * 5), c("a", "b", "c")), "unnamed.rds")
+from_1960 <- c(month = 1, day = 1, year = 1960)
+numbered <- data.frame(t = 4:6, row.names = c("1001", "2040", "007"))
+numbered$seen <- structure(0:2, class = c("dates", "times"), origin = from_1960)
+numbered$at <- structure(c(0.5, 1, 2), class = c("chron", "dates", "times"), origin = from_1960)
+identified <- data.frame(t = 4:6, row.names = c(1001L, 2040L, 7007L))
+subset <- data.frame(t = 1:9)[c(2, 5, 9), , drop = FALSE]
+save(numbered, identified, subset, file = "row_names.rda")
+helper <- identity
+save(subset, helper, file = "workspace.rda")
