@@ -71,12 +71,9 @@ def draw(law, n, seen, rng, *, skewed=False, family=1, entry=False):
         exposure = np.log1p(exposure / rng.exponential(size=n // family).repeat(family))
     event = np.interp(exposure / np.exp(EFFECT * x), law.hazards, GRID)
     leaving = rng.uniform(0.3, 1.5, n).clip(max=1) * law.end
-    if seen == "exact":
-        left = right = event
-    elif seen in ("censored", "days", "months"):
-        if seen != "censored":
-            per_year = 365 if seen == "days" else 12
-            event, leaving = np.ceil(np.array([event, leaving]) * per_year) / per_year
+    if seen in ("censored", "days"):
+        if seen == "days":
+            event, leaving = np.ceil(np.array([event, leaving]) * 365) / 365
         left = np.minimum(event, leaving)
         right = np.where(event <= leaving, event, np.inf)
     else:
@@ -107,7 +104,7 @@ def has_grown(fit):
 
 def design(law, n, seen, variant, seed):
     rng = np.random.default_rng(seed)
-    family = {"pairs": 2, "copula": 2, "20 clusters": n // 20}.get(variant, 1)
+    family = {"copula": 2, "20 clusters": n // 20}.get(variant, 1)
     rows = draw(
         law, n, seen, rng, skewed=variant == "skewed", family=family, entry=variant == "entry"
     )
@@ -133,20 +130,14 @@ def design(law, n, seen, variant, seed):
 
 
 def designs():
-    plain = [(n, seen, "") for seen in ("censored", "visits") for n in (200, 1000, 5000)]
-    plain += [(1000, "exact", ""), (1000, "schedule", "")]
-    variants = ("strata", "entry", "weights", "pairs", "20 clusters", "copula")
-    varied = [(1000, "censored", variant) for variant in variants]
-    chosen = [(name, *it) for name in AWKWARD for it in plain + varied]
-    small = [(50, "censored", ""), (50, "visits", "")]
-    chosen += [(name, *it) for name in HEALTHY for it in small + plain]
-    others = [
-        (1000, "days", ""),
-        (1000, "months", ""),
-        (1000, "censored", "skewed"),
-        (200, "visits", "skewed"),
-    ]
-    chosen += [(name, *it) for name in ("Weibull", "hump") for it in varied + others]
+    plain = [(200, "censored", ""), (1000, "censored", ""), (1000, "visits", "")]
+    variants = ("strata", "entry", "weights", "20 clusters", "copula")
+    chosen = [(name, *it) for name in AWKWARD for it in plain]
+    chosen += [("operation", 400, "censored", variant) for variant in variants]
+    chosen += [(name, *it) for name in HEALTHY for it in (plain[0], plain[2])]
+    others = [(50, "visits", ""), (1000, "days", ""), (1000, "schedule", "")]
+    others += [(400, "censored", variant) for variant in ("skewed", *variants)]
+    chosen += [("Weibull", *it) for it in others]
     found = {}
     for name, n, seen, variant in chosen:
         kind = "awkward" if name in AWKWARD else "healthy"
