@@ -106,9 +106,21 @@ CONSTANTS: dict[str, Any] = {
 # What to write for the functions of R and Stata.
 INSTEAD = {
     **dict.fromkeys(("factor", "as.factor", "ordered", "as.character", "str"), "C(x)"),
-    **dict.fromkeys(("as.numeric", "as.integer", "int", "float"), "x.astype(float)"),
+    **dict.fromkeys(("as.numeric", "float"), "x.astype(float)"),
+    **dict.fromkeys(("as.integer", "int"), "np.trunc(x)"),
     **dict.fromkeys(("ifelse", "cond", "if_else"), "np.where(x > 0, a, b)"),
-    **dict.fromkeys(("ns", "rcs", "s", "pspline"), "cr(x, df=4, constraints='center')"),
+    "ns": (
+        "cr(x, knots=np.quantile(x, [0.25, 0.5, 0.75]), constraints='center') for the fit of "
+        "ns(x, df = 4), with other coefficients"
+    ),
+    "rcs": (
+        "cr(x, knots=np.quantile(x, [0.35, 0.65]), lower_bound=np.quantile(x, 0.05), "
+        "upper_bound=np.quantile(x, 0.95), constraints='center') for the fit of rcs(x, 4), with "
+        "other coefficients"
+    ),
+    **dict.fromkeys(
+        ("s", "pspline"), "cr(x, df=4, constraints='center') for a spline without a penalty"
+    ),
     **dict.fromkeys(("max", "pmax"), "np.maximum(x, 0) for the larger in each row"),
     **dict.fromkeys(("min", "pmin"), "np.minimum(x, 0) for the smaller in each row"),
     **dict.fromkeys(("cut", "pd.cut"), "C(np.digitize(x, [10, 20], right=True))"),
@@ -119,8 +131,9 @@ INSTEAD = {
     "ln": "log(x)",
     "ceiling": "np.ceil(x)",
     "offset": (
-        "it as a term x whose coefficient is held, by the option constraints='x = 1'; in a linear "
-        "model, write it into the outcome, as in I(y - x)"
+        "it as a term x whose coefficient is held, by the option constraints='x = 1'; for an "
+        "offset of survreg, divide the times by exp(x); in a linear model, write it into the "
+        "outcome, as in I(y - x)"
     ),
     **dict.fromkeys(
         ("strata", "strat"),
