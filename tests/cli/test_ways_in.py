@@ -68,7 +68,7 @@ def test_the_same_fit(run, arguments, twin):
         ("bands --time age", "--completed. If it ends at 24, use --closed both"),
         ("bands --exact age", "--time age"),
         ("visits --visits id,day,test=P", "--reversals first"),
-        (f"{CLEAN} --completed", "only to --time with a column of brackets"),
+        (f"{CLEAN} --completed --closed both", "so it takes no --closed"),
         (f"{CLEAN} --reversals last", "only to --visits"),
     ],
 )

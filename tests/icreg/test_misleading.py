@@ -151,3 +151,77 @@ def test_a_spline_does_not_claim_a_survival_that_the_rows_leave_open():
     fit = bc.icreg(rows, ("left", "right"))
     with pytest.warns(bc.DataWarning, match="run to its limit.*overstates what is known"):
         fit.predict(ANYONE, 3.5)
+
+
+def unit_hazards():
+    """Samples whose hazard is 1 wherever a row is at risk, each with some such times."""
+    random = np.random.default_rng(0)
+    time = random.exponential(size=3000)
+    entry = np.arange(3000) % 2 * 10.0
+    yield {"time": time * (random.random(3000) > 0.3), "event": time > 0}, [0.01, 0.1]
+    yield {"time": 18 + time, "event": time > 0}, [18.01, 18.1]
+    yield {"time": entry + time.clip(max=1), "event": time < 1, "entry": entry}, [0.95, 10.02]
+
+
+@pytest.mark.parametrize(("rows", "times"), list(unit_hazards()))
+def test_a_cox_hazard_is_smoothed_only_over_time_at_risk(rows, times):
+    time = bc.RightCensored("time", "event", entry="entry" if "entry" in rows else None)
+    fit = bc.icreg(rows, time, baseline="cox")
+    found = fit.predict(ANYONE, times, of="hazard")
+    assert found["estimate"].to_list() == pytest.approx([1, 1], abs=0.2)
+    if "entry" in rows:
+        with pytest.warns(bc.DataWarning, match="Null for 1"):
+            assert fit.predict(ANYONE, 5, of="hazard")["estimate"].item() is None
+
+
+def test_times_far_from_zero_are_not_all_tied():
+    rows = followed(200).with_columns((pl.col("time") * 100).ceil(), entry=0)
+    late = bc.RightCensored("time", "event", entry="entry")
+    far = bc.icreg(rows.with_columns(pl.col("time", "entry") + 1e12), late, "x", baseline="cox")
+    near = bc.icreg(rows, late, "x", baseline="cox")
+    assert far.coef == pytest.approx(near.coef)
+    found = far.predict({"x": [0]}, 1e12 + 50, given=(1e12, None))["estimate"]
+    assert found.item() == pytest.approx(near.predict({"x": [0]}, 50)["estimate"].item())
+
+
+def test_a_row_without_its_baseline_has_no_prediction():
+    fit = bc.icreg(followed(200, 2), FOLLOWED, baseline="cox", baseline_by="site")
+    with pytest.warns(bc.DataWarning, match="'site'"):
+        found = fit.predict({"site": [None, 1]}, 1)
+    assert found["estimate"].is_null().to_list() == [True, False]
+
+
+def test_the_advice_on_rounded_times_gives_the_true_curve():
+    random = np.random.default_rng(0)
+    event, leaving = random.exponential(3, 5000), random.uniform(0, 5, 5000)
+    year, has_ended = np.floor(np.minimum(event, leaving)), event < leaving
+    with pytest.warns(bc.DataWarning, match="look rounded.*censor the row at its start"):
+        bc.icreg({"time": year + 1, "event": has_ended}, FOLLOWED)
+    rows = {"left": year, "right": np.where(year < np.floor(leaving), year + 1, np.inf)}
+    found = bc.icreg(rows, ("left", "right")).predict(ANYONE, [2, 4])
+    assert found["estimate"].to_numpy() == pytest.approx(np.exp([-2 / 3, -4 / 3]), abs=0.02)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_default_spline_converges_where_all_events_fall_in_a_short_stretch(seed):
+    random = np.random.default_rng(seed)
+    x, z = random.integers(0, 2, 2000), random.normal(size=2000)
+    event = 5 * random.exponential(np.exp(-0.7 * x - 0.5 * z)) ** (1 / 15)
+    asked = random.uniform(0, 8, 2000)
+    rows = {"x": x, "z": z, "asked": asked, "seen": event < asked}
+    fit = bc.icreg(rows, bc.CurrentStatus("asked", "seen"), "x + z")
+    assert fit.converged and fit.coef["z"] == pytest.approx(0.5, abs=3 * fit.se["z"])
+
+
+def test_one_event_in_a_briefly_followed_group_is_not_significant_in_silence():
+    # The one event while group b is at risk falls on it with the chance 20 / 220.
+    times = [*(np.arange(1, 201) / 100), 0.001, *[0.003] * 19]
+    rows = {"time": times, "event": [1] * 201 + [0] * 19, "g": ["a"] * 200 + ["b"] * 20}
+    with pytest.warns(bc.DataWarning, match=r"'b' is at risk so briefly.*about 0\.087"):
+        bc.compare_groups(rows, FOLLOWED, by="g")
+
+
+def test_a_separated_cox_fit_that_is_stuck_does_not_ask_for_more_iterations():
+    rows = {"time": [1, 2, 3, 4, 5], "event": [1] * 5, "x": [9, 8.999, 5, 1, 0]}
+    with pytest.warns(bc.ConvergenceWarning, match="more would not help.*'x'.*separation"):
+        bc.icreg(rows, FOLLOWED, "x", baseline="cox")

@@ -44,7 +44,7 @@ def test_dates_and_durations_count_completed_days(start):
 
 
 def test_a_fraction_is_no_completed_unit():
-    with pytest.raises(bc.DataError, match="'t': row 1 .* not a whole number"):
+    with pytest.raises(bc.DataError, match=r"'t': row 1 .* not a whole number"):
         bc.npmle({"t": [1, 2.5]}, bc.Exact("t", completed=True))
 
 

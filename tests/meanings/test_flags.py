@@ -46,7 +46,7 @@ def test_exactly_one_flag_is_needed(flags):
 
 @pytest.mark.parametrize(
     "name",
-    ["CNSR", "censored", "is_censored", "isCensored", "OS_CENSOR", "cens1", "alive", "no_event"],
+    ["CNSR", "censored", "is_censored", "isCensored", "OS_CENSOR", "censor1", "alive", "no_event"],
 )
 @pytest.mark.parametrize("table", [pl.DataFrame, pl.LazyFrame])
 def test_an_event_that_is_named_for_censoring_is_warned_of_until_confirmed(name, table):
@@ -59,7 +59,9 @@ def test_an_event_that_is_named_for_censoring_is_warned_of_until_confirmed(name,
         bc.npmle(rows, bc.CurrentStatus("AVAL", name))
 
 
-@pytest.mark.parametrize("name", ["status", "uncensored", "not_censored", "census", "licensed"])
+@pytest.mark.parametrize(
+    "name", ["status", "uncensored", "not_censored", "cens", "census", "licensed"]
+)
 def test_other_names_of_events_are_not_warned_of(name):
     fit = bc.npmle(TRIAL.rename({"CNSR": name}), bc.RightCensored("AVAL", name))
     assert fit.survival(10) == pytest.approx(5 / 6)
@@ -118,7 +120,7 @@ def test_codes_of_censoring_take_the_place_of_zero():
 
 
 def test_a_label_of_censoring_that_no_row_has_is_refused():
-    with pytest.raises(bc.DataError, match="names 'Censored'.*'censored', 'death', 'relapse'"):
+    with pytest.raises(bc.DataError, match=r"names 'Censored'.*'censored', 'death', 'relapse'"):
         bc.cumulative_incidence(
             TRIAL.with_columns(end=pl.Series(ENDS)), MONTHS, "end", censored="Censored"
         )

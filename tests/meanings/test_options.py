@@ -189,3 +189,11 @@ def test_a_prediction_sees_no_row_that_an_earlier_filter_or_join_removed(engine)
     new = pl.LazyFrame({"arm": ["a", "b", "other"]})
     for known in (new.filter(pl.col("arm") != "other"), new.join(new.head(2), on="arm")):
         assert known.filter(is_likely).collect(engine=engine).height == 2
+
+
+def test_gmoph_sends_late_pairs_to_an_estimator_that_takes_them():
+    pairs = SHOCKS.with_columns(pl.col("l1", "l2").fill_null(0) + 1, pl.col("r1", "r2") + 1, at=0.5)
+    times = bc.Interval("l1", "r1", entry="at"), bc.Interval("l2", "r2", entry="at")
+    with pytest.raises(bc.DataError, match="use copula, which can"):
+        bc.gmoph(pairs, *times)
+    assert bc.copula(pairs, *times, baseline="weibull", family="clayton").converged

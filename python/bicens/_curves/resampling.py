@@ -35,6 +35,8 @@ Replicate = TypeVar("Replicate")
 _MOST_VALUES = 200_000_000
 # Values of a statistic that differ by a smaller share of their size are the same.
 _ROUNDING = 1e-12
+# Fewer replicates than this may all lie on one side of the estimate by chance.
+_FEWEST_JUDGED = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,6 +224,8 @@ def warn_if_misleading(result: Bootstrap, remedy: str = "tidy(inference='likelih
             "That does not make it certain. For a quantile, use quantiles(). For a survival or a "
             f"cdf, use {remedy}."
         )
+    if len(result.replicates) < _FEWEST_JUDGED:
+        return
     nearest = np.clip(estimate, low, high)
     if not np.isclose(nearest, estimate, rtol=_ROUNDING, atol=0, equal_nan=True)[low <= high].all():
         warn(

@@ -11,7 +11,7 @@ from bicens._formulas.coding import Coding
 _SHOWN = 4
 
 
-class _Factor(NamedTuple):
+class _CodedFactor(NamedTuple):
     """How one group coded a factor."""
 
     levels: tuple[Any, ...]
@@ -21,9 +21,9 @@ class _Factor(NamedTuple):
 
 def warn_of_base_levels(codings: Mapping[Hashable, Sequence[Coding]]) -> None:
     """Warn of each factor whose base level is not the same in all the groups with these keys."""
-    factors: dict[str, dict[Hashable, _Factor]] = {}
+    factors: dict[str, dict[Hashable, _CodedFactor]] = {}
     # Groups with the same levels share their blocks, so a large batch has few to look at.
-    known: dict[int, list[tuple[str, _Factor]]] = {}
+    known: dict[int, list[tuple[str, _CodedFactor]]] = {}
     for key, own in codings.items():
         for coding in own:
             if id(coding.blocks) not in known:
@@ -35,7 +35,7 @@ def warn_of_base_levels(codings: Mapping[Hashable, Sequence[Coding]]) -> None:
             warn(_warning(text, by_group))
 
 
-def _factors(coding: Coding) -> Iterator[tuple[str, _Factor]]:
+def _factors(coding: Coding) -> Iterator[tuple[str, _CodedFactor]]:
     """Yield the factors that are coded by contrasts. One with a column for each level has none."""
     for block in coding.blocks:
         for part in block.parts:
@@ -46,10 +46,10 @@ def _factors(coding: Coding) -> Iterator[tuple[str, _Factor]]:
             is_treatment = matrix.count_nonzero() == matrix.shape[1]
             is_base = np.asarray(abs(matrix).sum(axis=1)).ravel() == 0
             base = (levels[int(is_base.argmax())],) if is_treatment else levels
-            yield part.factor.text, _Factor(levels, base)
+            yield part.factor.text, _CodedFactor(levels, base)
 
 
-def _warning(text: str, by_group: Mapping[Hashable, _Factor]) -> str:
+def _warning(text: str, by_group: Mapping[Hashable, _CodedFactor]) -> str:
     groups: dict[tuple[Any, ...], list[Hashable]] = {}
     for key, factor in by_group.items():
         groups.setdefault(factor.base, []).append(key)

@@ -17,8 +17,9 @@ FLAG_WORDS = {
     **dict.fromkeys(("yes", "y", "true", "t", "positive", "pos"), "1"),
     **dict.fromkeys(("no", "n", "false", "f", "negative", "neg"), "0"),
 }
+# The bare "cens" is left out, because in many of R's data sets it marks the event.
 _OF_CENSORING = re.compile(
-    r"\w*cnsr\w*|(is|r|right|os|pfs|dfs|efs)?(cens|[cz]ensor\w*|censur\w*|zensiert)"
+    r"\w*cnsr\w*|(is|r|right|os|pfs|dfs|efs)?([cz]ensor\w*|censur\w*|zensiert)"
     r"|(is)?alive|living|survived|survivor|ongoing|lost|ltfu"
 )
 _OF_EVENTS = re.compile(r"events?|died|dead|death|failed|failure|occurred|observed|uncensored")

@@ -42,7 +42,8 @@ def check_categories(series: pl.Series) -> None:
     """Refuse to take text for categories unasked when it looks like numbers gone wrong."""
     if not resembles_values(series):
         warn_of_like_labels(series)
-        _warn_of_measurements(series)
+        if is_text(series):
+            _warn_of_measurements(series)
         return
     (parsed,) = parse_columns([series], Spelling())
     cause = odd_cell(parsed) if is_text(parsed) else "convert it to numbers."
@@ -54,7 +55,7 @@ def check_categories(series: pl.Series) -> None:
 
 def _warn_of_measurements(series: pl.Series) -> None:
     """Warn of many labels that are numbers with one unit, since each becomes a level."""
-    labels = series.drop_nulls().unique(maintain_order=True).str.strip_chars()
+    labels = series.drop_nulls().unique(maintain_order=True).cast(pl.String).str.strip_chars()
     measured = labels.filter(labels.str.contains(_MEASUREMENT))
     units = measured.str.replace(r"[+-]?\d[\d.,]* ?", "").str.to_lowercase()
     if len(measured) >= max(_MANY_MEASUREMENTS, len(labels) / 2) and units.n_unique() <= 2:

@@ -55,7 +55,7 @@ def _matches(labels: pl.Series, wanted: object) -> pl.Series:
     text = pl.concat([labels.cast(pl.String), pl.Series([str(wanted)])]).str.strip_chars()
     spelled = text.replace({"false": "0", "False": "0", "true": "1", "True": "1"})
     numbers = spelled.cast(pl.Float64, strict=False)
-    is_same = (text == text[-1]) | numbers.eq(numbers.tail(1)).fill_null(False)
+    is_same: pl.Series = (text == text[-1]) | numbers.eq(numbers.tail(1)).fill_null(False)
     return is_same.head(len(labels))
 
 

@@ -71,7 +71,9 @@ def _corner(estimate: MarginEstimate, misfit: Misfit) -> Floats:
     (corners,) = np.nonzero(is_sharp & (change > _CLEAR * errors) & (errors > 0))
     if not len(corners):
         return np.empty(0)
-    return times[[0, 2], corners[(change[corners] / errors[corners]).argmax()]]
+    clearest = corners[(change[corners] / errors[corners]).argmax()]
+    stretch: Floats = times[[0, 2], clearest]
+    return stretch
 
 
 def _typical_width(baseline: BaselineTimes, origin: float) -> float:

@@ -130,7 +130,7 @@ def fit_fields(
 ) -> dict[str, Any]:
     """Give the fit's warnings, and return the fields of a MarginFit. `cautions` are being kept."""
     reading = solved.reading
-    found = [*own_findings, *findings(solved)]
+    found = [*own_findings, *findings(solved, specification.max_iter)]
     for finding in found:
         if finding.warning is not None:
             warn(finding.text, finding.warning)

@@ -20,10 +20,10 @@ _FEWEST_EVENTS_A_BASELINE = 20
 _LARGEST_BIAS = 0.5
 
 
-def findings(solved: FittedModel) -> list[Finding]:
+def findings(solved: FittedModel, max_iter: int) -> list[Finding]:
     """Return the warnings and notes of a fit, the gravest first."""
     if not solved.estimate.converged:
-        return [_not_converged(solved)]
+        return [_not_converged(solved, max_iter)]
     if solved.undetermined_terms.any():
         return _of_undetermined_terms(solved)
     return _of_few_events(solved) + _of_many_baselines(solved) + _of_open_baselines(solved)
@@ -39,11 +39,14 @@ def instead_of_many_baselines(units: MarginSample) -> str:
     )
 
 
-def _not_converged(solved: FittedModel) -> Finding:
+def _not_converged(solved: FittedModel, max_iter: int) -> Finding:
     simpler = "fewer terms" if solved.has_steps else f"fewer terms or a smaller {option('df')}"
+    remedy = f"Raise {option('max_iter')}, or use {simpler}."
+    if solved.estimate.n_iter < max_iter:
+        remedy = f"No step raises the likelihood, so more would not help. Use {simpler}."
     text = (
         f"The fit did not converge in {solved.estimate.n_iter} iterations, so its estimates and "
-        f"errors cannot be trusted. Raise {option('max_iter')}, or use {simpler}."
+        f"errors cannot be trusted. {remedy}"
     )
     if solved.units.entry is not None and not solved.has_steps:
         text += (

@@ -8,7 +8,8 @@ import polars as pl
 from bicens._arrays import Bools, Ints
 from bicens._errors import DataError, listing
 from bicens._formulas.coding import rows_to_predict
-from bicens._frames.rows import all_rows
+from bicens._frames.numbering import THE_DATA
+from bicens._frames.rows import all_rows, warn_of_dropped
 from bicens._frames.tables import Frame, column_names, refuse_rows, select
 from bicens._margins.pairing import labels_of, pair_up
 from bicens._margins.reading import Reading
@@ -68,19 +69,23 @@ def _read(reading: Reading, frame: Frame, margin: int, is_wanted: bool) -> tuple
     usable[rows.index] = True
     if is_wanted:
         covariates[:, usable] = reading.standardisers[margin].apply(coding.dense(rows).T)
-    return Member(covariates, _strata(reading, frame, n_rows)), usable
+    strata = _strata(reading, frame, n_rows)
+    return Member(covariates, strata.clip(0)), usable & (strata >= 0)
 
 
 def _strata(reading: Reading, frame: Frame, n_rows: int) -> Ints:
+    """Return each row's baseline, or −1 where its value is missing."""
     if reading.baseline_by is None or (known := reading.strata) is None:
         return np.zeros(n_rows, np.int64)
     labels = labels_of(select(frame, [reading.baseline_by])[0], reading.baseline_by)
     places = {value: place for place, value in enumerate(known.to_list())}
     codes = np.array([places.get(value, -1) for value in labels.to_list()])
     refuse_rows(
-        codes < 0,
+        (codes < 0) & labels.is_not_null().to_numpy(),
         f"Column {labels.name!r}",
         "has a value for which the fit has no baseline",
         f"Use one of {listing(known.to_list())}.",
     )
+    if n_missing := labels.null_count():
+        warn_of_dropped({labels.name: n_missing}, n_missing, n_rows - n_missing, THE_DATA)
     return codes

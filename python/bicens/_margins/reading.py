@@ -212,7 +212,9 @@ def _warn_of_rounding(axis: Intervals, counts: Floats) -> None:
         caution(
             f"{axis.where}: the {total:,.0f} exact times take only {len(values):,} values, "
             "so they look rounded, which shifts the baseline. Give each the interval that it "
-            "stands for: from t to t + 1 for completed years, from t − 1 to t if rounded up."
+            "stands for: from t to t + 1 for completed years, from t − 1 to t if rounded up. "
+            "If follow-up ends within such an interval, censor the row at its start, even if the "
+            "event came in it."
         )
 
 

@@ -10,8 +10,8 @@ from bicens._margins.baseline_cautions import STILL_OFF, caution_of_shape
 from bicens._margins.baseline_misfit import Misfit, find_misfits, joint_p_value
 from bicens._margins.curves import Spline
 from bicens._margins.estimation import MarginChoices
-from bicens._margins.knots import baseline_times
-from bicens._margins.mle import MarginEstimate, rough_start, solve
+from bicens._margins.knots import BaselineTimes, baseline_times
+from bicens._margins.mle import MAX_ITER, MarginEstimate, rough_start, solve
 from bicens._margins.model import MarginModel
 from bicens._margins.reading import Reading
 from bicens._margins.sample import MarginSample
@@ -38,9 +38,33 @@ def fit_margins(
     baseline that cannot follow the data even then.
     """
     df = 1 if specification.baseline == "linear" else specification.df
+    baselines = baseline_times(units, len(reading.codings))
+    estimate = _fit_splines(specification, units, reading, baselines, df)
+    if df is None and not estimate.converged and estimate.n_iter >= MAX_ITER:
+        return _with_fewer_knots(specification, units, reading, baselines, estimate)
+    if df is not None or not estimate.converged or _passes_screen(estimate, units):
+        return estimate
+    misfits = find_misfits(estimate, units, baselines, _START_GROWING)
+    # More knots would only chase the heaps of rounded times, which have a warning of their own.
+    if joint_p_value(misfits) >= _START_GROWING or units.has_rounded_times:
+        return estimate
+    estimate, misfits = _grow(estimate, units, misfits, specification.max_iter)
+    if joint_p_value(misfits) < STILL_OFF:
+        misfits = find_misfits(estimate, units, baselines, STILL_OFF)
+    caution_of_shape(estimate, units, reading, misfits)
+    return estimate
+
+
+def _fit_splines(
+    specification: MarginChoices,
+    units: MarginSample,
+    reading: Reading,
+    baselines: list[BaselineTimes],
+    df: int | None,
+) -> MarginEstimate:
+    """Fit splines with this `df`, or with the default for each baseline's events."""
     # Hazards before the first entry do not enter the likelihood, so a spline starts there.
     starts_late = df != 1 and specification.link == "ph" and len(units.members) == 1
-    baselines = baseline_times(units, len(reading.codings))
     curves: list[list[Spline]] = [[] for _ in reading.codings]
     for baseline in baselines:
         origin = max(float(baseline.sample.possible.left.min()), 0.0) if starts_late else 0.0
@@ -53,18 +77,28 @@ def fit_margins(
             f"Use fewer terms or baselines, or a smaller {option('df')}."
         )
     model = replace(model, subspace=specification.subspace(reading))
-    estimate = solve(model, units, rough_start(model, units), specification.max_iter)
-    if df is not None or not estimate.converged or _passes_screen(estimate, units):
-        return estimate
-    misfits = find_misfits(estimate, units, baselines, _START_GROWING)
-    # More knots would only chase the heaps of rounded times, which have a warning of their own.
-    if joint_p_value(misfits) >= _START_GROWING or units.has_rounded_times:
-        return estimate
-    estimate, misfits = _grow(estimate, units, misfits, specification.max_iter)
-    if joint_p_value(misfits) < STILL_OFF:
-        misfits = find_misfits(estimate, units, baselines, STILL_OFF)
-    caution_of_shape(estimate, units, reading, misfits)
-    return estimate
+    return solve(model, units, rough_start(model, units), specification.max_iter)
+
+
+def _with_fewer_knots(
+    specification: MarginChoices,
+    units: MarginSample,
+    reading: Reading,
+    baselines: list[BaselineTimes],
+    failed: MarginEstimate,
+) -> MarginEstimate:
+    """Return the largest smaller spline that converges and fits about as well, or else `failed`.
+
+    Where all events fall in a short stretch, knots lie where survival is 0, and their increments
+    creep on without changing the likelihood.
+    """
+    largest = min(curve.size for margin in failed.model.margins for curve in margin.curves) - 1
+    for df in range(largest - 1, 1, -1):
+        estimate = _fit_splines(specification, units, reading, baselines, df)
+        lost = (failed.loglik - estimate.loglik) * units.per_weight
+        if estimate.converged and lost <= 2 * (failed.model.size - estimate.model.size):
+            return estimate
+    return failed
 
 
 def _passes_screen(estimate: MarginEstimate, units: MarginSample) -> bool:

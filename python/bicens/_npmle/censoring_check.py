@@ -71,8 +71,9 @@ def _residuals(scores: Scores, counts: Floats) -> Floats:
         gram += matrix.T @ (counts[block, None] * matrix)
         moments += matrix.T @ (counts[block, None] * measures[block])
     coefficients = np.linalg.lstsq(gram, moments)[0]
-    explained: Floats = np.concatenate([regressors(block) @ coefficients for block in parts])
-    return measures - explained
+    explained = np.concatenate([regressors(block) @ coefficients for block in parts])
+    residuals: Floats = measures - explained
+    return residuals
 
 
 def _variances(rows: LabelledRows, residuals: Floats) -> Floats:

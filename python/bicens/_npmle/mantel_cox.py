@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+from scipy.special import gammainc
 
 from bicens._arrays import Floats, Ints
 from bicens._errors import listing, warn
@@ -61,6 +62,7 @@ def default_permutations(compared: Compared) -> int | None:
         shares = np.bincount(compared.groups, counts * rates[compared.strata])
     few = np.flatnonzero(shares < _FEWEST_EVENTS)
     if not len(few) or not events.any():
+        _warn_of_brief_groups(compared)
         return None
     rows = LabelledRows.of(compared.observations, compared.groups, compared.strata)
     if rows.can_be_permuted and len(rows.counts) * len(shares) <= _MOST_PERMUTED:
@@ -75,6 +77,29 @@ def default_permutations(compared: Compared) -> int | None:
         f"p-value. {remedy}."
     )
     return None
+
+
+def _warn_of_brief_groups(compared: Compared) -> None:
+    """Warn of a group that was followed so briefly that one or two events look significant.
+
+    Permuting its labels would not help, because it is censored unlike the others.
+    """
+    (time,) = compared.observations.times
+    counts = compared.observations.design.counts
+    observed = np.bincount(compared.groups, counts * (time.left == time.right))
+    has_few = (observed > 0) & (observed < _FEWEST_EVENTS)
+    if not has_few.any():
+        return
+    excess, _ = RiskSets.of(time, compared.strata).sums(compared.groups, counts)
+    expected = observed - excess
+    for group in np.flatnonzero(has_few & (excess > 1.96 * np.sqrt(expected.clip(0)))):
+        warn(
+            f"Group {compared.names[group]!r} is at risk so briefly that only "
+            f"{expected[group]:.2g} events are expected in it, and the χ² law gives too small a "
+            f"p-value. The chance of {observed[group]:g} or more is about "
+            f"{gammainc(observed[group], expected[group]):.2g}: report that for this group, and "
+            "compare any others without it."
+        )
 
 
 def _statistic(risk_sets: RiskSets, groups: Ints, counts: Floats) -> tuple[float, int]:

@@ -150,18 +150,25 @@ class FittedCox(FittedModel, Stored):
         For a row known to end by b, the hazard is divided by its chance of ending in (t, b].
         """
         slots = self.baseline.slots
-        opening = slots.openings[member.strata]
-        n_steps = slots.openings[member.strata + 1] - opening - 1
         own = slots.slots_at(member.strata, times)
+        n_steps = np.diff(slots.openings)[member.strata] - 1
         reach = smoothing_reach(n_steps)
-        first = np.maximum(own - reach, opening)
-        last = np.minimum(own + reach, opening + n_steps)
-        followed = self.follow_up(0, member.strata, np.zeros(len(times)))
-        start = np.where(first == opening, followed.start, slots.times[first])
+        # The chord runs from one step to another, in the period of follow-up that holds the time.
+        # It must not span a time when nobody was at risk, or take in a mass at the very start.
+        _, starts, ends = self._periods
+        period = self._periods_at(member.strata, times)
+        before = slots.slots_at(member.strata, starts[period])
+        before -= (slots.times[before] == starts[period]) & ~slots.is_opening[before]
+        first = np.maximum(own - reach, before + 1)
+        last = np.minimum(own + reach, slots.slots_at(member.strata, ends[period]))
+        has_chord = first < last
+        first = np.where(has_chord, first, before)
+        start = np.where(has_chord, slots.times[first], starts[period])
         end = np.maximum(slots.times[last], times)
         gained = self.baseline.hazards_between(member, first, last)
         # Before the first event, the steps that follow would lend a hazard that was never seen.
-        logs = np.where(own > opening, np.log(gained / (end - start)), -np.inf)
+        logs = np.where(own > before, np.log(gained / (end - start)), -np.inf)
+        logs[times < starts[period]] = np.nan
         wanted = HazardSum(np.array([first, last]), np.array([-1 / gained, 1 / gained]))
         if np.isposinf(known.right[0]).all():
             return logs, wanted
@@ -198,11 +205,16 @@ class FittedCox(FittedModel, Stored):
         period_strata, starts, ends = self._periods
         first = np.searchsorted(period_strata, strata)
         last = np.searchsorted(period_strata, strata, "right") - 1
-        # The time's own period is the first of its stratum that has not ended before it.
-        scale = 2 * max(float(ends.max()), 1e-300)
-        own_keys = strata + np.nan_to_num(times / scale).clip(0, 0.5)
-        own = np.minimum(np.searchsorted(period_strata + ends / scale, own_keys), last)
+        own = self._periods_at(strata, times)
         return FollowedPeriod(starts[own], ends[last], np.zeros(len(strata), bool), own > first)
+
+    def _periods_at(self, strata: Ints, times: Floats) -> Ints:
+        """Return each time's period: the first of its stratum that has not ended before it."""
+        period_strata, _, ends = self._periods
+        last = np.searchsorted(period_strata, strata, "right") - 1
+        scale = 2 * max(float(ends.max()), 1e-300)
+        keys = strata + np.nan_to_num(times / scale).clip(0, 0.5)
+        return np.asarray(np.minimum(np.searchsorted(period_strata + ends / scale, keys), last))
 
     @cached_property
     def _periods(self) -> tuple[Ints, Floats, Floats]:

@@ -21,6 +21,10 @@ TIES: tuple[Ties, ...] = ("efron", "breslow")
 # Times that differ by less than this share of their size are tied. Arithmetic leaves such
 # differences between times that are meant to be equal, as in 2020.3 − 2020 and 0.3.
 _SAME_TIME = 1e-9
+# Their size counts for at most this many times the range of all the times.
+_WIDEST = 100
+# Times that differ by less than this share are tied, whatever that range is.
+_LAST_DIGITS = 1e-14
 
 
 def is_right_censored(units: MarginSample) -> bool:
@@ -81,7 +85,7 @@ class EventTimes:
 
     def slots_at(self, strata: Ints, times: Floats) -> Ints:
         """Return the last slot at or before each time, in that time's own stratum."""
-        return self.last_at_most(self.times, strata, times * (1 + _SAME_TIME))
+        return self.last_at_most(self.times, strata, _latest_tied(times, self.times))
 
     def last_at_most(self, rising: Floats, strata: Ints, values: Floats) -> Ints:
         """Return each stratum's last slot at which `rising` is at most the value, by bisection.
@@ -114,6 +118,16 @@ class EventTimes:
             return _core.RiskSets(rows, (self.is_opening, n_tied), runner)
 
 
+def _latest_tied(times: Floats, all_times: Floats) -> Floats:
+    """Return for each time the latest one that counts as tied with it, among `all_times`."""
+    finite = all_times[np.isfinite(all_times)]
+    spread = np.ptp(finite) if len(finite) else 0.0
+    # Far from zero, as on a computer's clock, times that agree to nine digits may be far apart.
+    tolerances = _SAME_TIME * times.clip(0, _WIDEST * spread)
+    latest: Floats = np.maximum(times + tolerances, times * (1 + _LAST_DIGITS))
+    return latest
+
+
 def _rank_times(units: MarginSample) -> tuple[Ints, Ints | None, Floats]:
     """Return the ranks of the rows' times and entries, and the time of each rank, from −∞ up."""
     n_rows = len(units)
@@ -121,7 +135,7 @@ def _rank_times(units: MarginSample) -> tuple[Ints, Ints | None, Floats]:
     values = np.concatenate([units.limits.left[0], *entries, [-np.inf]])
     order = np.argsort(values)
     ordered = values[order]
-    is_new = np.append(True, ordered[1:] > ordered[:-1] * (1 + _SAME_TIME))
+    is_new = np.append(True, ordered[1:] > _latest_tied(ordered[:-1], ordered))
     ranks = np.empty(len(values), np.int64)
     ranks[order] = np.cumsum(is_new) - 1
     return ranks[:n_rows], ranks[n_rows:-1] if entries else None, ordered[is_new]
