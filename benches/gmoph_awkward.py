@@ -246,7 +246,7 @@ def independence(cells: list[str], samples: int) -> None:
 
 def yardstick(cells: list[str], samples: int) -> None:
     """The size of the likelihood ratio test in the true model, on the samples of `independence`."""
-    from bicens._durations.hazards import Pieces
+    from bicens._gmoph.hazards import Pieces
     from bicens._gmoph.mle import solve
     from bicens._gmoph.model import Model, ParameterIndex
     from bicens._gmoph.reading import PairRequest, parse_formulas, read_study

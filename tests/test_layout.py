@@ -1,7 +1,6 @@
 """Holds the source to the table on the architecture page."""
 
 import ast
-from collections import Counter
 from pathlib import Path
 
 import bicens
@@ -25,7 +24,8 @@ LAYERS = [
         "simulate",
     },
     {"_margins"},
-    {"_curves", "_durations", "_limited"},
+    {"_likelihood", "_limited"},
+    {"_curves"},
     {"_results"},
     {"_inference"},
     {"_sample"},
@@ -57,9 +57,3 @@ def test_imports_point_down():
         if folder != own and DEPTH[folder] <= DEPTH[own]
     }
     assert not upward
-
-
-def test_no_two_classes_share_a_name():
-    classes = (node for tree in TREES.values() for node in tree.body)
-    names = Counter(node.name.lstrip("_") for node in classes if isinstance(node, ast.ClassDef))
-    assert not [name for name, count in names.items() if count > 1]

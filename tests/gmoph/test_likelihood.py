@@ -5,14 +5,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bicens as bc
-from bicens._durations.hazards import Pieces
-from bicens._durations.rectangles import SPANS_OF_SHOCK, Rectangles, spans_of
 from bicens._gmoph import likelihood
 from bicens._gmoph.contingency import all_cells
+from bicens._gmoph.exposures import SPANS_OF_SHOCK, spans_of
+from bicens._gmoph.hazards import Pieces
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.model import ParameterIndex
 from bicens._gmoph.sample import PairSample, merge
 from bicens._gmoph.spans import Features, SpanMatrix
+from bicens._likelihood.rectangles import Rectangles
 from bicens._sample.design import Design
 from gmoph_twin import EVERY_KIND, INF, log_chance, problem, slopes
 

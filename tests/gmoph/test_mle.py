@@ -5,10 +5,10 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import bicens as bc
-from bicens._durations.hazards import Pieces
-from bicens._durations.rectangles import Rectangles
 from bicens._gmoph import mle
+from bicens._gmoph.hazards import Pieces
 from bicens._gmoph.sample import PairSample
+from bicens._likelihood.rectangles import Rectangles
 from gmoph_twin import BREAKS, EXACT, TIMES, exponential_pairs, grid_chances, shocks, table_of
 
 

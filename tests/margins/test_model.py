@@ -12,9 +12,9 @@ from bicens._margins.model import (
     BETWEEN,
     EXACT,
     UNKNOWN,
+    LinearPredictors,
     Margin,
     MarginModel,
-    Placed,
 )
 from copula_twin import LAWS, log_copula
 
@@ -39,7 +39,7 @@ def core_parameters(family, usual):
 def terms(link, family, kinds, values):
     """`values` are the levels and rises, and then the parameters."""
     model = MarginModel(link, (Margin(slice(0), (), 0),), AffineSubspace.whole(0), family)
-    members = [Placed(it, *values[2 * at : 2 * at + 2]) for at, it in enumerate(kinds)]
+    members = [LinearPredictors(it, *values[2 * at : 2 * at + 2]) for at, it in enumerate(kinds)]
     return model.terms(np.array([it[0] for it in values[4:]]), members)
 
 

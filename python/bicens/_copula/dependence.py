@@ -11,13 +11,13 @@ from bicens._arrays import Bools, Floats
 from bicens._copula.advice import coefficients_without_family
 from bicens._copula.families import MEASURES, Measure, parameters_with, quantities
 from bicens._copula.mle import PERFECT, central_slopes, is_perfect, join, kendall_of
-from bicens._durations.support import Finding
 from bicens._errors import ConvergenceWarning, DataWarning, warn
 from bicens._inference.hypothesis import HypothesisTest, chi_square_test
 from bicens._inference.null_distributions import chi_bar_p_value
 from bicens._inference.sandwich import sandwich, score_covariance
 from bicens._inference.whitening import generalised_inverse
-from bicens._margins.fitted import Solved
+from bicens._likelihood.few_events import Finding
+from bicens._margins.fitted import FittedMargins
 from bicens._margins.likelihood import scores_along
 from bicens._margins.mle import MarginEstimate, climb, rough_start, solve
 from bicens._margins.model import FAMILIES, MarginModel
@@ -29,13 +29,13 @@ _NULL = "the times are independent given the covariates"
 _ROUNDING = 1e-8
 
 
-def dependence_table(solved: Solved, level: float) -> pl.DataFrame:
+def dependence_table(solved: FittedMargins, level: float) -> pl.DataFrame:
     """Tabulate the measures of dependence, with their errors and intervals.
 
     Each interval is symmetric in artanh τ, and then cut off where the family's range ends. It is
     null where the fit has no usable variance of the dependence.
     """
-    reach, model = solved.precision.reach(level), solved.model
+    reach, model = solved.covariance.critical_value(level), solved.model
     point, covariance = solved.full[model.dependence], _covariance(solved)
     at_limit = _weakest_kept(solved, reach) if is_perfect(solved.estimate) else None
     has_variance = not is_perfect(solved.estimate) and _is_usable(covariance, point)
@@ -76,14 +76,14 @@ def _is_usable(covariance: Floats, point: Floats) -> bool:
     return bool(np.isfinite(covariance).all() and is_visible.all())
 
 
-def _weakest_kept(solved: Solved, reach: float) -> Floats | None:
+def _weakest_kept(solved: FittedMargins, reach: float) -> Floats | None:
     """Find the weakest dependence that the likelihood ratio allows, when the estimate is perfect.
 
     It gives None for a fit whose likelihood or errors could not be evaluated.
     """
     model, units, sign = solved.model, solved.units, np.sign(kendall_of(solved.estimate))
     # The margins' mean design effect stands in for that of the dependence, which has no score.
-    variances = solved.precision.covariance.diagonal()
+    variances = solved.covariance.matrix.diagonal()
     if not (np.isfinite(solved.estimate.loglik) and variances.sum() > 0):
         return None
     weight = 1.0 if units.design.is_simple else 1 / variances.mean()
@@ -103,20 +103,20 @@ def _weakest_kept(solved: Solved, reach: float) -> Floats | None:
     return parameters(PERFECT if excess(PERFECT) > 0 else brentq(excess, 0, PERFECT, xtol=1e-4))
 
 
-def _covariance(solved: Solved) -> Floats:
+def _covariance(solved: FittedMargins) -> Floats:
     """That of the dependence. The fit takes a parameter on its boundary as known; this does not."""
     model, directions = solved.model, solved.estimate.directions
     picks = np.eye(model.size)[model.dependence]
     if directions.leave_open(picks).any():
         return np.full((len(picks), len(picks)), np.nan)
     if not _on_boundary(solved.estimate).any():
-        return solved.precision.covariance_of(picks)
+        return solved.covariance.of(picks)
     held = picks[_on_boundary(solved.estimate)].T
     return _by_scores(solved, model, solved.full, np.hstack([directions.determined, held]))[1]
 
 
 def _by_scores(
-    solved: Solved, model: MarginModel, full: Floats, moves: Floats
+    solved: FittedMargins, model: MarginModel, full: Floats, moves: Floats
 ) -> tuple[Floats, Floats]:
     """The dependence's covariance by the outer product of scores, and under the design.
 
@@ -134,7 +134,7 @@ def _on_boundary(estimate: MarginEstimate) -> Bools:
     return np.asarray((estimate.full[model.dependence] == 0) & FAMILIES[model.family].is_bounded)
 
 
-def findings(solved: Solved) -> list[Finding]:
+def findings(solved: FittedMargins) -> list[Finding]:
     """Report a dependence that is perfect, undetermined, or on the boundary of its family."""
     estimate, family = solved.estimate, solved.model.family
     if not estimate.converged:
@@ -150,7 +150,7 @@ def findings(solved: Solved) -> list[Finding]:
     dependence = solved.model.dependence
     held = _on_boundary(estimate)
     picks = np.eye(solved.model.size)[dependence]
-    covariance = solved.precision.covariance_of(picks[~held])
+    covariance = solved.covariance.of(picks[~held])
     is_open = estimate.directions.leave_open(picks).any()
     if is_open or not _is_usable(covariance, solved.full[dependence][~held]):
         text = f"The data do not determine the dependence. {way_out}"
@@ -167,14 +167,14 @@ def findings(solved: Solved) -> list[Finding]:
     return [Finding(text, DataWarning)]
 
 
-def _margins(solved: Solved) -> MarginEstimate:
+def _margins(solved: FittedMargins) -> MarginEstimate:
     model = solved.model.joined_by("independent")
     if solved.model.family == "independent":
         return solved.estimate
     return solve(model, solved.units, rough_start(model, solved.units))
 
 
-def independence_test(solved: Solved) -> HypothesisTest:
+def independence_test(solved: FittedMargins) -> HypothesisTest:
     null, design = _margins(solved), solved.units.design
     free = join(null, solved.units, "frank") if null is solved.estimate else solved.estimate
     statistic, model = twice_the_gain(null, free), free.model
@@ -194,7 +194,7 @@ def independence_test(solved: Solved) -> HypothesisTest:
     return replace(test, p_value=p_value, method=f"{RATIO} (chi-bar-square)")
 
 
-def compare_families(solved: Solved) -> pl.DataFrame:
+def compare_families(solved: FittedMargins) -> pl.DataFrame:
     margins = _margins(solved)
     rows: list[list[object]] = []
     for family in FAMILIES:

@@ -13,13 +13,13 @@ from bicens._copula.fit import CopulaFit
 from bicens._copula.lone_survivors import CopulaRequest, read_pairs
 from bicens._copula.margins_check import margin_findings
 from bicens._copula.mle import join
-from bicens._durations.predictions import AXES
-from bicens._durations.support import Finding
 from bicens._errors import DataError, DataWarning
 from bicens._formulas.parsing import Formula, parse_terms
 from bicens._frames.tables import Column, Data, as_frame, column_names
 from bicens._inference.restrictions import RestrictionsLike
 from bicens._inference.sandwich import VcovKind, choose_vcov
+from bicens._likelihood.few_events import Finding
+from bicens._likelihood.predictions import AXES
 from bicens._margins.estimation import (
     SMOOTH_BASELINES,
     MarginChoices,
@@ -27,7 +27,7 @@ from bicens._margins.estimation import (
     finish,
     fit_table,
 )
-from bicens._margins.fitted import Solved
+from bicens._margins.fitted import FittedMargins
 from bicens._margins.mle import MAX_ITER, MarginEstimate
 from bicens._margins.model import FAMILIES, Link
 from bicens._margins.reading import PAIR, MarginRequest
@@ -231,7 +231,7 @@ def _estimate(
         return CopulaFit(**finish(specification, units, reading, estimate, cautions, own_findings))
 
 
-def _findings(margins: MarginEstimate, solved: Solved) -> list[Finding]:
+def _findings(margins: MarginEstimate, solved: FittedMargins) -> list[Finding]:
     """Collect what the user must be told of the dependence, and of its effect on the margins."""
     found = findings(solved) + margin_findings(margins, solved)
     families = extrapolation(solved, above=LARGELY_UNSEEN)

@@ -14,10 +14,10 @@ from scipy.special import ndtr
 from bicens._copula.advice import comparison_of_families
 from bicens._copula.dependence import dependence_table
 from bicens._copula.mle import is_perfect, kendall_error, kendall_of, rival_fit
-from bicens._margins.chances import log_survival
-from bicens._margins.fitted import Solved
+from bicens._margins.fitted import FittedMargins
 from bicens._margins.mle import MarginEstimate
 from bicens._margins.model import FAMILIES
+from bicens._margins.probabilities import log_survival
 
 # Shares of the times that lie outside the follow-up. Above the first, the families are compared
 # when τ is asked for. That costs a few fits, so only above the second does `copula` do it unasked.
@@ -103,7 +103,7 @@ class Extrapolation:
         return {caption: table.drop("aic", "error")}
 
 
-def unseen_share(solved: Solved) -> float:
+def unseen_share(solved: FittedMargins) -> float:
     """Return the share of the times that lie outside the follow-up, in the margin with most.
 
     A time does so if it comes after the last look, or before the first. Under delayed entry the
@@ -123,12 +123,12 @@ def unseen_share(solved: Solved) -> float:
     return float(shares.max())
 
 
-def is_left_to_dependence(solved: Solved) -> bool:
+def is_left_to_dependence(solved: FittedMargins) -> bool:
     """Say whether `copula` has left the comparison of the families until τ is asked for."""
     return solved.model.family != "independent" and unseen_share(solved) <= LARGELY_UNSEEN
 
 
-def extrapolation(solved: Solved, above: float) -> Extrapolation | None:
+def extrapolation(solved: FittedMargins, above: float) -> Extrapolation | None:
     """Refit under the other families, if the share of unseen times is `above` the one given.
 
     It gives None also where τ has no ordinary interval, of which the fit has its own warnings.
@@ -158,7 +158,7 @@ def extrapolation(solved: Solved, above: float) -> Extrapolation | None:
 
 
 def _family_tau(
-    rival: MarginEstimate, solved: Solved, own: FamilyTau, design_effect: float
+    rival: MarginEstimate, solved: FittedMargins, own: FamilyTau, design_effect: float
 ) -> FamilyTau:
     """Describe another family's τ. Its interval is symmetric in artanh τ, as the fit's own is."""
     deviance = 2 * (solved.estimate.loglik - rival.loglik) / design_effect
@@ -166,7 +166,7 @@ def _family_tau(
     kendall = kendall_of(rival)
     # An estimate on its family's boundary has no error, so it borrows the fit's.
     error = kendall_error(rival) * np.sqrt(design_effect) or own.error
-    half_width = solved.precision.reach(_LEVEL) * error / (1 - kendall**2)
+    half_width = solved.covariance.critical_value(_LEVEL) * error / (1 - kendall**2)
     low, high = np.tanh(np.arctanh(kendall) + np.array([-half_width, half_width])).tolist()
     if FAMILIES[rival.model.family].is_bounded:
         low = max(low, 0.0)

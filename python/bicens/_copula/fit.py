@@ -16,13 +16,13 @@ from bicens._copula.extrapolation import (
 )
 from bicens._copula.lone_survivors import lone_survivors
 from bicens._copula.mle import kendall_of
-from bicens._durations.predictions import AXES, given_limits
 from bicens._errors import DataError, holding_warnings, warn
 from bicens._frames.tables import Data
 from bicens._inference.hypothesis import HypothesisTest
+from bicens._likelihood.predictions import AXES, given_limits
 from bicens._margins import report
 from bicens._margins.fit import MarginFit
-from bicens._margins.fitted import Solved
+from bicens._margins.fitted import FittedMargins
 from bicens._margins.predict import Quantity, predict
 from bicens._results.expressions import of_covariate_expressions
 from bicens._results.fit import as_count
@@ -39,7 +39,7 @@ class CopulaFit(MarginFit):
         <CopulaFit: n_obs=600, converged=True>
     """
 
-    _solved: Solved
+    _solved: FittedMargins
 
     def glance(self) -> pl.DataFrame:
         """One row of fit statistics. `n_obs` counts rows, and `bic` pairs.

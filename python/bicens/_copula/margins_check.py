@@ -9,11 +9,11 @@ from scipy.special import stdtr
 from bicens._arrays import Bools, Floats, Ints
 from bicens._copula.advice import coefficients_without_family, margins_alone
 from bicens._copula.mle import is_perfect
-from bicens._durations.predictions import AXES
-from bicens._durations.support import Finding
 from bicens._errors import DataWarning, listing
 from bicens._inference.sandwich import score_covariance
-from bicens._margins.fitted import Solved
+from bicens._likelihood.few_events import Finding
+from bicens._likelihood.predictions import AXES
+from bicens._margins.fitted import FittedMargins
 from bicens._margins.likelihood import scores_along
 from bicens._margins.mle import MarginEstimate
 from bicens._margins.sample import MarginSample
@@ -29,7 +29,7 @@ _RATIOS = {"ph": "hazard ratio", "po": "odds ratio"}
 _FEWEST_CUT_SHORT, _NEARLY_ALWAYS = 5, 0.9
 
 
-def margin_findings(margins: MarginEstimate, solved: Solved) -> list[Finding]:
+def margin_findings(margins: MarginEstimate, solved: FittedMargins) -> list[Finding]:
     """Report the coefficients that the copula has moved, and a time that the other censors.
 
     `margins` is the fit of the same model under independence.
@@ -76,7 +76,7 @@ def censored_by_partner(units: MarginSample) -> list[bool]:
     return answers
 
 
-def _moved_terms(margins: MarginEstimate, solved: Solved) -> Ints:
+def _moved_terms(margins: MarginEstimate, solved: FittedMargins) -> Ints:
     """Find the terms that the copula moves by more than their standard error."""
     estimate = solved.estimate
     is_regular = margins.converged and estimate.converged and not is_perfect(estimate)
@@ -92,7 +92,7 @@ def _moved_terms(margins: MarginEstimate, solved: Solved) -> Ints:
     return np.flatnonzero(is_determined & (errors > 0) & (np.abs(moves) > errors))
 
 
-def _is_beyond_chance(margins: MarginEstimate, solved: Solved, terms: Ints) -> Bools:
+def _is_beyond_chance(margins: MarginEstimate, solved: FittedMargins, terms: Ints) -> Bools:
     """Test that each of these terms has the same limit in both fits.
 
     The variance of a move is that of the difference between each pair's influences on the two
@@ -110,16 +110,16 @@ def _is_beyond_chance(margins: MarginEstimate, solved: Solved, terms: Ints) -> B
     moves = _coefficients(solved.estimate, solved) - _coefficients(margins, solved)
     with np.errstate(divide="ignore", invalid="ignore"):
         statistics = np.abs(moves[terms]) / np.sqrt(variances)
-    p_values = 2 * stdtr(solved.precision.degrees, -statistics)
+    p_values = 2 * stdtr(solved.covariance.degrees, -statistics)
     return np.asarray(p_values < _SIZE / len(moves))
 
 
-def _coefficients(fit: MarginEstimate, solved: Solved) -> Floats:
+def _coefficients(fit: MarginEstimate, solved: FittedMargins) -> Floats:
     """Return the coefficients of a fit to the same pairs, in the user's units."""
     return np.asarray(solved.reading.to_user_units @ fit.full[: fit.model.n_coefficients])
 
 
-def _of_moves(margins: MarginEstimate, solved: Solved, moved: Ints) -> str:
+def _of_moves(margins: MarginEstimate, solved: FittedMargins, moved: Ints) -> str:
     before = _coefficients(margins, solved)
     after = _coefficients(solved.estimate, solved)
     ratio = _RATIOS.get(solved.model.link)

@@ -8,7 +8,7 @@ import numpy as np
 from bicens._arrays import Floats
 from bicens._copula.advice import coefficients_without_family
 from bicens._copula.families import parameters_with, quantities
-from bicens._margins.indices import Located
+from bicens._margins.design_matrices import DesignMatrices
 from bicens._margins.likelihood import BLOCK_UNITS
 from bicens._margins.mle import MAX_ITER, MarginEstimate, climb, rough_start, solve
 from bicens._margins.model import FAMILIES
@@ -135,7 +135,9 @@ def _rough_kendall(margins: MarginEstimate, units: MarginSample) -> float:
     """Guess τ from the correlation of the members' residuals, which are their scores in a shift."""
     both = np.flatnonzero(units.is_seen.all(axis=0))
     units = units.take(both[:: len(both) // BLOCK_UNITS + 1])
-    gradients = Located(margins.model, units.members, units.limits).terms(margins.full).gradients
+    gradients = (
+        DesignMatrices(margins.model, units.members, units.limits).terms(margins.full).gradients
+    )
     residuals = np.array([gradients[0], gradients[2]])
     with np.errstate(all="ignore"):
         moments = residuals * units.design.weights @ residuals.T

@@ -6,8 +6,7 @@ from functools import partial
 import numpy as np
 
 from bicens._arrays import Floats
-from bicens._durations.precision import Directions, Precision
-from bicens._gmoph.fitted import Fitted
+from bicens._gmoph.fitted import FittedShocks
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.mle import Solution, climb
 from bicens._gmoph.reading import Study
@@ -15,15 +14,16 @@ from bicens._gmoph.sample import PairSample
 from bicens._inference.design_errors import Errors, likelihood_errors
 from bicens._inference.replication import not_converged
 from bicens._inference.sandwich import VcovKind
+from bicens._likelihood.covariance import Covariance, Directions
 
 
 def with_errors(
     study: Study, solution: Solution, kind: VcovKind, max_iter: int
-) -> tuple[Fitted, Errors]:
+) -> tuple[FittedShocks, Errors]:
     sample, layout, full = study.sample, solution.model.layout, solution.full
     directions = solution.directions(sample.size)
     basis, identity = directions.determined, np.eye(directions.determined.shape[1])
-    fitted = Fitted(study, solution, Precision(directions, identity), None)
+    fitted = FittedShocks(study, solution, Covariance(directions, identity), None)
     by_term = study.covariates.to_user_units @ basis[: layout.n_coefficients]
     by_term[~(np.diag(fitted.coefficients()[1]) > 0)] = 0
     # The hazards' overall level is the direction that scales all of them alike.
@@ -42,8 +42,8 @@ def with_errors(
     )
     degrees = np.inf if errors.other_degrees is None else float(errors.other_degrees[0])
     is_survey = sample.design.scheme.degrees is not None
-    precision = Precision(directions, errors.covariance, degrees, is_survey)
-    return replace(fitted, precision=precision), errors
+    precision = Covariance(directions, errors.covariance, degrees, is_survey)
+    return replace(fitted, covariance=precision), errors
 
 
 def _refit(

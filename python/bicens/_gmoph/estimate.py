@@ -7,9 +7,6 @@ from typing import Any, Literal, TypeAlias, cast, overload
 import numpy as np
 import polars as pl
 
-from bicens._durations.hazards import Pieces
-from bicens._durations.precision import Precision
-from bicens._durations.support import Finding
 from bicens._errors import ConvergenceWarning, DataError, warn
 from bicens._frames.numbering import THE_DATA
 from bicens._frames.tables import Column, Data, as_frame, column_names
@@ -17,7 +14,8 @@ from bicens._gmoph.breaks import QUANTILES, choose_pieces, refuse_unreached
 from bicens._gmoph.errors import with_errors
 from bicens._gmoph.findings import findings
 from bicens._gmoph.fit import GmophFit
-from bicens._gmoph.fitted import Fitted
+from bicens._gmoph.fitted import FittedShocks
+from bicens._gmoph.hazards import Pieces
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.min_chi2 import minimise_chi_square
 from bicens._gmoph.mle import Solution, busiest_piece
@@ -28,6 +26,8 @@ from bicens._gmoph.starts import search
 from bicens._inference.design_errors import Errors
 from bicens._inference.restrictions import AffineSubspace, RestrictionsLike, parse_restrictions
 from bicens._inference.sandwich import VcovKind, choose_vcov
+from bicens._likelihood.covariance import Covariance
+from bicens._likelihood.few_events import Finding
 from bicens._results.groups import GroupFits
 from bicens._results.regression import fitting
 from bicens._results.regression_groups import fit_groups
@@ -208,7 +208,7 @@ def _estimate(
             fitted, errors = with_errors(study, solution, kind, max_iter)
         else:
             fitted = _by_chi_square(study, model, max_iter)
-            errors = Errors(fitted.precision.covariance, "generalised least squares")
+            errors = Errors(fitted.covariance.matrix, "generalised least squares")
     found = findings(fitted, rivals, own_breaks=source == QUANTILES)
     choices = Choices(method, baseline, source, errors.text, constraint_text)
     return _result(fitted, found, choices, errors, tuple(cautions))
@@ -231,15 +231,15 @@ def _model(
     ), text
 
 
-def _by_chi_square(study: Study, model: Model, max_iter: int) -> Fitted:
+def _by_chi_square(study: Study, model: Model, max_iter: int) -> FittedShocks:
     solution, chi_square = minimise_chi_square(study, model, max_iter)
     directions = solution.directions(study.sample.size * study.sample.per_weight)
-    precision = Precision(directions, np.eye(directions.determined.shape[1]))
-    return Fitted(study, solution, precision, chi_square)
+    precision = Covariance(directions, np.eye(directions.determined.shape[1]))
+    return FittedShocks(study, solution, precision, chi_square)
 
 
 def _result(
-    fitted: Fitted,
+    fitted: FittedShocks,
     found: list[Finding],
     choices: Choices,
     errors: Errors,

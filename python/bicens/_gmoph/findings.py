@@ -5,18 +5,25 @@ from collections.abc import Sequence
 import numpy as np
 
 from bicens._arrays import Bools
-from bicens._durations.support import Finding, Predictor, moves_by_one_error, warning_of_few_events
 from bicens._errors import ConvergenceWarning, DataWarning, listing
-from bicens._gmoph.fitted import Fitted
+from bicens._gmoph.fitted import FittedShocks
 from bicens._gmoph.mle import Solution
 from bicens._gmoph.sample import SHOCKS
+from bicens._likelihood.few_events import (
+    Finding,
+    Predictor,
+    moves_by_one_error,
+    warning_of_few_events,
+)
 from bicens._runtime.options import either, option
 
 _SHOWN = 6
 _Z = 1.96
 
 
-def findings(fitted: Fitted, rivals: Sequence[Solution], *, own_breaks: bool) -> list[Finding]:
+def findings(
+    fitted: FittedShocks, rivals: Sequence[Solution], *, own_breaks: bool
+) -> list[Finding]:
     """`rivals` are lower maxima, and `own_breaks` says that gmoph put the breaks at quantiles."""
     if not fitted.solution.maximum.converged:
         return [_not_converged(fitted)]
@@ -24,7 +31,7 @@ def findings(fitted: Fitted, rivals: Sequence[Solution], *, own_breaks: bool) ->
     return found + _of_few_events(fitted) + _of_rivals(fitted, rivals)
 
 
-def _of_few_events(fitted: Fitted) -> list[Finding]:
+def _of_few_events(fitted: FittedShocks) -> list[Finding]:
     sample = fitted.study.sample
     covariates = fitted.study.covariates
     has_ended = np.isfinite(sample.rectangles.right).astype(np.int64)
@@ -36,7 +43,7 @@ def _of_few_events(fitted: Fitted) -> list[Finding]:
     ]
     # Minimum chi-square's information already allows for the scale of the weights.
     per_weight = sample.per_weight if fitted.chi_square is None else 1.0
-    determined = fitted.precision.directions.determined
+    determined = fitted.covariance.directions.determined
     moves = moves_by_one_error(covariates.standardisers, determined, per_weight)
     moves[~(np.diag(fitted.coefficients()[1]) > 0)] = 0
     if (text := warning_of_few_events(predictors, covariates.terms, moves)) is None:
@@ -45,7 +52,7 @@ def _of_few_events(fitted: Fitted) -> list[Finding]:
     return [Finding(f"{text} {advice}", DataWarning)]
 
 
-def _not_converged(fitted: Fitted) -> Finding:
+def _not_converged(fitted: FittedShocks) -> Finding:
     text = (
         f"The fit did not converge in {fitted.solution.maximum.n_iter} iterations, so its "
         f"estimates and errors cannot be trusted. Raise {option('max_iter')}, or use fewer terms."
@@ -58,7 +65,7 @@ def _not_converged(fitted: Fitted) -> Finding:
     return Finding(text, ConvergenceWarning)
 
 
-def _of_rivals(fitted: Fitted, rivals: Sequence[Solution]) -> list[Finding]:
+def _of_rivals(fitted: FittedShocks, rivals: Sequence[Solution]) -> list[Finding]:
     """A warning if the data cannot reject a maximum that some coefficient's interval leaves out."""
     if not rivals:
         return []
@@ -88,7 +95,7 @@ def _lr_test() -> str:
     return either("lr_test", "--lr")
 
 
-def _of_shock(fitted: Fitted, shock: int, own_breaks: bool) -> list[Finding]:
+def _of_shock(fitted: FittedShocks, shock: int, own_breaks: bool) -> list[Finding]:
     name, pieces, at = SHOCKS[shock], fitted.layout.pieces, fitted.layout.coefficients[shock]
     terms, open_terms = fitted.study.covariates.terms[at], fitted.undetermined_terms()[at]
     unknown = listing([term for term, bad in zip(terms, open_terms, strict=True) if bad], _SHOWN)

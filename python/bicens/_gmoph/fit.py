@@ -13,7 +13,7 @@ from bicens._errors import DataError, warn
 from bicens._formulas.coding import Coding
 from bicens._frames.tables import Data
 from bicens._gmoph import independence, plots, predict, ratio_tests, report, residual_tests
-from bicens._gmoph.fitted import Fitted
+from bicens._gmoph.fitted import FittedShocks
 from bicens._inference.hypothesis import HypothesisTest
 from bicens._inference.restrictions import RestrictionsLike
 from bicens._results.expressions import of_covariate_expressions
@@ -37,7 +37,7 @@ class GmophFit(RegressionFit):
 
     loglik: float
     """Σ weight × log probability at the estimate, by either method."""
-    _fitted: Fitted
+    _fitted: FittedShocks
     _choices: report.Choices
     _notes: tuple[str, ...]
 

@@ -6,24 +6,24 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Bools, Floats
-from bicens._durations.precision import Precision
-from bicens._durations.rectangles import Exposures
+from bicens._gmoph.exposures import Exposures
 from bicens._gmoph.min_chi2 import ChiSquare
 from bicens._gmoph.mle import Solution
 from bicens._gmoph.model import ParameterIndex
 from bicens._gmoph.reading import Study
 from bicens._gmoph.sample import SHOCKS
 from bicens._gmoph.starts import search
+from bicens._likelihood.covariance import Covariance
 
 # An undetermined increment this large has run off to infinity.
 _UNBOUNDED = 10.0
 
 
 @dataclass(frozen=True)
-class Fitted:
+class FittedShocks:
     study: Study
     solution: Solution
-    precision: Precision
+    covariance: Covariance
     chi_square: ChiSquare | None
     """Of a fit by minimum chi-square."""
 
@@ -40,12 +40,12 @@ class Fitted:
     def coefficients(self) -> tuple[Floats, Floats]:
         """In the user's units, with their covariance. NaN where the data do not determine them."""
         gradients = self._coefficient_gradients()
-        return self.precision.of_terms(gradients, self.solution.full, self.solution.model.subspace)
+        return self.covariance.of_terms(gradients, self.solution.full, self.solution.model.subspace)
 
     def undetermined_terms(self) -> Bools:
         gradients = self._coefficient_gradients()
         lengths = np.linalg.norm(gradients, axis=1, keepdims=True)
-        return self.precision.directions.leave_open(gradients / lengths)
+        return self.covariance.directions.leave_open(gradients / lengths)
 
     def is_absent(self, shock: int) -> bool:
         return not self.solution.full[self.layout.levels[shock]].any()
@@ -63,7 +63,7 @@ class Fitted:
         gradients[:, layout.coefficients[shock]] = origin
         positive = own.values > 0
         gradients[:, layout.baselines[shock]] = (own.jacobian / np.where(positive, own.values, 1)).T
-        errors = np.where(positive, self.precision.errors(gradients), np.nan)
+        errors = np.where(positive, self.covariance.errors(gradients), np.nan)
         with np.errstate(over="ignore", divide="ignore"):
             values = np.exp(np.log(own.values) + origin @ full[layout.coefficients[shock]])
         unknown = np.where(own.values > _UNBOUNDED, np.inf, np.nan)
@@ -75,7 +75,7 @@ class Fitted:
             increments, increment_errors = self.hazard(shock, pieces.spans, centred)
             totals, errors = self.hazard(shock, Exposures.up_to(pieces.breaks), centred)
             with np.errstate(over="ignore", invalid="ignore"):
-                reach = np.exp(self.precision.reach(level) * errors)
+                reach = np.exp(self.covariance.critical_value(level) * errors)
                 columns = {
                     "shock": [name] * len(pieces),
                     "start": scale.to_series("start", pieces.starts),
@@ -104,7 +104,7 @@ class Fitted:
     def shape(self, shock: int) -> tuple[float, float]:
         """A Weibull shape and its standard error."""
         position = self.layout.baselines[shock].stop - 1
-        error = float(self.precision.errors(np.eye(1, self.layout.size, position))[0])
+        error = float(self.covariance.errors(np.eye(1, self.layout.size, position))[0])
         shape = np.nan if np.isnan(error) else float(np.exp(self.solution.full[position]))
         return shape, shape * error
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from bicens._errors import DataError, holding_warnings, warn
 from bicens._gmoph.breaks import QUANTILES, default_pieces, how_to_unround
-from bicens._gmoph.fitted import Fitted
+from bicens._gmoph.fitted import FittedShocks
 from bicens._gmoph.mle import Solution, solve
 from bicens._gmoph.model import Model, ParameterIndex
 from bicens._gmoph.ratio_tests import CHI_BAR, contrast_covariances, ratio, twice_the_gain
@@ -19,7 +19,7 @@ _NULL = "the durations are independent given the covariates"
 _LEVEL, _MUCH_WEAKER = 0.05, 10
 
 
-def independence_test(fitted: Fitted, breaks_from: str) -> HypothesisTest:
+def independence_test(fitted: FittedShocks, breaks_from: str) -> HypothesisTest:
     sample, model = fitted.study.sample, fitted.solution.model
     if (tied := sample.rectangles.tied).any():
         raise DataError(
@@ -46,7 +46,7 @@ def independence_test(fitted: Fitted, breaks_from: str) -> HypothesisTest:
     return test
 
 
-def _on_own_baselines(fitted: Fitted) -> HypothesisTest:
+def _on_own_baselines(fitted: FittedShocks) -> HypothesisTest:
     model = fitted.solution.model
     model = replace(model, subspace=model.subspace.without(model.layout.coefficients[2]))
     shaped = (*model.layout.shaped[:2], False)
@@ -58,7 +58,7 @@ def _on_own_baselines(fitted: Fitted) -> HypothesisTest:
     return _referred(fitted.study.sample, null, alternative, statistic)
 
 
-def _on_default_breaks(fitted: Fitted) -> HypothesisTest:
+def _on_default_breaks(fitted: FittedShocks) -> HypothesisTest:
     """Against a common shock in proportion to the lower of the two durations' hazards.
 
     An increment for each of many small pieces would leave the test far below its level.

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from bicens._arrays import Floats, Ints
-from bicens._durations.rectangles import SHOCK_OF_SPAN, SPANS_OF_SHOCK
+from bicens._gmoph.exposures import SHOCK_OF_SPAN, SPANS_OF_SHOCK
 from bicens._gmoph.model import ParameterIndex
 from bicens._gmoph.rows import BEFORE, SLOT, BlockTerms, RowBlock
 from bicens._gmoph.sample import PairSample

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from bicens._arrays import Floats
-from bicens._durations.hazards import Pieces
-from bicens._durations.precision import Directions
 from bicens._errors import DataError
+from bicens._gmoph.hazards import Pieces
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.model import Model
 from bicens._gmoph.sample import PairSample
 from bicens._inference.newton import Derivatives, Maximum, maximise
+from bicens._likelihood.covariance import Directions
 
 # The early steps are as good on a pilot sample, which stops at this gain in log-likelihood.
 _PILOT_ROWS, _PILOT_STRIDE, _PILOT_GAIN = 8000, 30, 0.01

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import linalg
 
 from bicens._arrays import Bools, Floats
-from bicens._durations.hazards import Hazards, Pieces, hazards
-from bicens._durations.rectangles import Exposures
+from bicens._gmoph.exposures import Exposures
+from bicens._gmoph.hazards import Hazards, Pieces, hazards
 from bicens._inference.restrictions import AffineSubspace
 
 Form: TypeAlias = Literal[

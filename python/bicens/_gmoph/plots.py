@@ -6,16 +6,16 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats
-from bicens._durations.rectangles import Exposures
 from bicens._gmoph.breaks import events_on_grid
-from bicens._gmoph.fitted import Fitted
+from bicens._gmoph.exposures import Exposures
+from bicens._gmoph.fitted import FittedShocks
 from bicens._results.plots import PALETTE, axes_or_new, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def plot_baselines(fitted: Fitted, ax: "Axes | None") -> "Axes":
+def plot_baselines(fitted: FittedShocks, ax: "Axes | None") -> "Axes":
     ax, times = axes_or_new(ax), _times(fitted)
     first, second = fitted.study.axes
     labels = (f"first ({first} alone)", f"second ({second} alone)", "both")
@@ -23,7 +23,7 @@ def plot_baselines(fitted: Fitted, ax: "Axes | None") -> "Axes":
     for shock, (label, colour) in enumerate(zip(labels, PALETTE, strict=False)):
         hazard, errors = fitted.hazard(shock, Exposures.up_to(times), centred=True)
         hazard = np.where(np.isfinite(hazard), hazard, np.nan)
-        reach = np.exp(np.minimum(fitted.precision.reach(0.95) * errors, 20))
+        reach = np.exp(np.minimum(fitted.covariance.critical_value(0.95) * errors, 20))
         ax.plot(times, hazard, color=colour, label=plain(label))
         ax.fill_between(times, hazard / reach, hazard * reach, color=colour, alpha=0.2, linewidth=0)
         highest = max(highest, np.nanmax(hazard))
@@ -35,7 +35,7 @@ def plot_baselines(fitted: Fitted, ax: "Axes | None") -> "Axes":
     return ax
 
 
-def plot_survival(fitted: Fitted, ax: "Axes | None") -> "Axes":
+def plot_survival(fitted: FittedShocks, ax: "Axes | None") -> "Axes":
     from bicens._curves.reference_curve import marginal_survival
 
     ax, times = axes_or_new(ax), _times(fitted)
@@ -64,7 +64,7 @@ def plot_survival(fitted: Fitted, ax: "Axes | None") -> "Axes":
     return ax
 
 
-def mean_survival(fitted: Fitted, axis: int, times: Floats) -> Floats:
+def mean_survival(fitted: FittedShocks, axis: int, times: Floats) -> Floats:
     """One duration's survival, averaged over the rows in which it is not missing."""
     sample, layout, full = fitted.study.sample, fitted.layout, fitted.solution.full
     known = (sample.rectangles.left[axis] > 0) | np.isfinite(sample.rectangles.right[axis])
@@ -76,12 +76,12 @@ def mean_survival(fitted: Fitted, axis: int, times: Floats) -> Floats:
     return np.array([np.exp(-at @ risks) @ weights / weights.sum() for at in baselines.T])
 
 
-def _times(fitted: Fitted) -> Floats:
+def _times(fitted: FittedShocks) -> Floats:
     pieces = fitted.layout.pieces
     return np.union1d(np.linspace(0, pieces.unit, 201), pieces.breaks)
 
 
-def _label(ax: "Axes", fitted: Fitted, quantity: str) -> None:
+def _label(ax: "Axes", fitted: FittedShocks, quantity: str) -> None:
     ax.set_xlim(0, fitted.layout.pieces.unit)
     ax.set_xlabel("duration" + " in days" * (fitted.study.scale.dtype == pl.Duration))
     ax.set_ylabel(quantity)

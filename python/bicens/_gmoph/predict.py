@@ -7,8 +7,15 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Ints
-from bicens._durations.hazards import times_reaching
-from bicens._durations.predictions import (
+from bicens._errors import DataError, warn
+from bicens._formulas.coding import rows_to_predict
+from bicens._frames.tables import Data, as_frame, collect
+from bicens._gmoph import probabilities
+from bicens._gmoph.extrapolation import SLACK, check_times, last_events, warn_of_ties_after_the_data
+from bicens._gmoph.fitted import FittedShocks
+from bicens._gmoph.hazards import times_reaching
+from bicens._gmoph.sample import ModelMatrices
+from bicens._likelihood.predictions import (
     AXES,
     broadcast,
     given_limits,
@@ -17,13 +24,6 @@ from bicens._durations.predictions import (
     survival_table,
     time_column,
 )
-from bicens._errors import DataError, warn
-from bicens._formulas.coding import rows_to_predict
-from bicens._frames.tables import Data, as_frame, collect
-from bicens._gmoph import probabilities
-from bicens._gmoph.fitted import Fitted
-from bicens._gmoph.reach import SLACK, check_times, last_events, warn_of_ties_after_the_data
-from bicens._gmoph.sample import ModelMatrices
 from bicens._runtime.options import check_count
 from bicens._times.scales import Scale
 
@@ -32,7 +32,7 @@ _NEARLY_ALL = 0.99
 
 
 def predict_survival(
-    fitted: Fitted,
+    fitted: FittedShocks,
     data: Data,
     asked: tuple[Any, Any],
     given: Mapping[str, Any] | None,
@@ -40,7 +40,7 @@ def predict_survival(
 ) -> pl.DataFrame:
     if asked[0] is None and asked[1] is None:
         raise DataError("Give a time to outlast, as first=, second= or both, or of='together'.")
-    reach, scale = fitted.precision.reach(level), fitted.study.scale
+    reach, scale = fitted.covariance.critical_value(level), fitted.study.scale
     matrices, positions = _covariates(fitted, data)
     wanted = [*asked, *given_limits(given)]
     grid = broadcast([read_times(times, data, scale) for times in wanted], len(positions))
@@ -77,8 +77,8 @@ def predict_survival(
     return survival_table([pl.Series("row", rows), *keys], estimates, errors, usable, reach)
 
 
-def predict_together(fitted: Fitted, data: Data, upto: Any, level: float) -> pl.DataFrame:
-    reach = fitted.precision.reach(level)
+def predict_together(fitted: FittedShocks, data: Data, upto: Any, level: float) -> pl.DataFrame:
+    reach = fitted.covariance.critical_value(level)
     horizon = np.array(np.inf) if upto is None else fitted.study.scale.to_numbers(upto)
     if horizon.ndim or not horizon > 0:
         raise DataError(f"upto must be one positive time, not {upto!r}.")
@@ -96,7 +96,9 @@ def predict_together(fitted: Fitted, data: Data, upto: Any, level: float) -> pl.
     )
 
 
-def simulate(fitted: Fitted, data: Data, seed: int | np.random.Generator | None) -> pl.DataFrame:
+def simulate(
+    fitted: FittedShocks, data: Data, seed: int | np.random.Generator | None
+) -> pl.DataFrame:
     if seed is not None and not isinstance(seed, np.random.Generator):
         check_count("seed", seed, minimum=0)
     frame = collect(as_frame(data))
@@ -118,7 +120,7 @@ def simulate(fitted: Fitted, data: Data, seed: int | np.random.Generator | None)
     )
 
 
-def _covariates(fitted: Fitted, data: Data) -> tuple[ModelMatrices, Ints]:
+def _covariates(fitted: FittedShocks, data: Data) -> tuple[ModelMatrices, Ints]:
     """The complete rows' covariates, and each row's position among them or else −1."""
     covariates = fitted.study.covariates
     rows, n_rows = rows_to_predict(data, covariates.columns)

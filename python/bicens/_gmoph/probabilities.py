@@ -3,10 +3,11 @@
 import numpy as np
 
 from bicens._arrays import Floats
-from bicens._durations.rectangles import Exposures, Rectangles
-from bicens._gmoph.fitted import Fitted
+from bicens._gmoph.exposures import Exposures
+from bicens._gmoph.fitted import FittedShocks
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.sample import ModelMatrices, PairSample
+from bicens._likelihood.rectangles import Rectangles
 
 _BLOCK_CELLS = 500_000
 # Steps of 2% in time, over which a Weibull hazard's share of the total barely moves.
@@ -14,7 +15,7 @@ _WEIBULL_STEPS = np.geomspace(1e-12, 1e8, 2300)
 
 
 def survival(
-    fitted: Fitted, matrices: ModelMatrices, times: Floats, given: Rectangles
+    fitted: FittedShocks, matrices: ModelMatrices, times: Floats, given: Rectangles
 ) -> tuple[Floats, Floats]:
     """The chance of outlasting `times`, 2 × rows, for durations known to lie in `given`."""
     asked, possible = given.within(times, np.full_like(times, np.inf))
@@ -29,7 +30,7 @@ def survival(
     return np.where(np.isfinite(known), chances, np.nan), np.concatenate(errors)
 
 
-def together(fitted: Fitted, matrices: ModelMatrices, upto: float) -> tuple[Floats, Floats]:
+def together(fitted: FittedShocks, matrices: ModelMatrices, upto: float) -> tuple[Floats, Floats]:
     """The chance that the common shock comes before the other two, and by `upto`."""
     layout, full = fitted.layout, fitted.solution.full
     # Within each step the shocks' hazards keep their ratio. The last is as good as endless.
@@ -66,7 +67,7 @@ def _common_comes_first(hazards: Floats) -> tuple[Floats, Floats]:
     return parts.sum(axis=1), np.array([by_any, by_any, by_any + reached * per_hazard])
 
 
-def _errors(fitted: Fitted, gradients: Floats) -> Floats:
+def _errors(fitted: FittedShocks, gradients: Floats) -> Floats:
     """Infinite where the data do not determine the chance; NaN where the chance is zero."""
-    errors = fitted.precision.errors(gradients)
+    errors = fitted.covariance.errors(gradients)
     return np.where(np.isnan(errors) & np.isfinite(gradients).all(axis=1), np.inf, errors)

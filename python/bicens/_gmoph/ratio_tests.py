@@ -7,7 +7,7 @@ import numpy as np
 from bicens._arrays import Floats
 from bicens._errors import ConvergenceWarning, DataError, warn
 from bicens._gmoph.breaks import events_on_grid, refuse_unreached
-from bicens._gmoph.fitted import Fitted
+from bicens._gmoph.fitted import FittedShocks
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.mle import Solution, solve
 from bicens._gmoph.model import FORMS, Form, Model, ParameterIndex
@@ -36,7 +36,7 @@ CHI_BAR = f"{_RATIO} (chi-bar-square)"
 
 
 def coefficient_test(
-    fitted: Fitted, restrictions: RestrictionsLike, term_degrees: Floats | None
+    fitted: FittedShocks, restrictions: RestrictionsLike, term_degrees: Floats | None
 ) -> HypothesisTest:
     """Test linear restrictions by a refit. `term_degrees` are those of each term's error."""
     study, model = fitted.study, fitted.solution.model
@@ -44,12 +44,12 @@ def coefficient_test(
     subspace = model.subspace.to_test(parsed, study.covariates.to_user_units)
     null, statistic = ratio(fitted, replace(model, subspace=subspace), model)
     used = parsed.used
-    is_survey = fitted.precision.is_survey
+    is_survey = fitted.covariance.is_survey
     degrees = degrees_of_test(term_degrees, used, len(parsed.matrix), is_survey=is_survey)
     return _equality_test(study.sample, null, model, statistic, parsed.text, degrees)
 
 
-def baseline_test(fitted: Fitted, kind: str, shock: str | None) -> HypothesisTest:
+def baseline_test(fitted: FittedShocks, kind: str, shock: str | None) -> HypothesisTest:
     """A form of the baselines against free ones, whatever form the fit itself has."""
     sample, model = fitted.study.sample, fitted.solution.model
     tested = _tested_shocks(kind, shock)
@@ -88,7 +88,9 @@ def _tested_shocks(kind: str, shock: str | None) -> list[bool]:
     return [shock in (None, name) for name in SHOCKS]
 
 
-def _monotone_test(fitted: Fitted, restricted: Model, free: Model, text: str) -> HypothesisTest:
+def _monotone_test(
+    fitted: FittedShocks, restricted: Model, free: Model, text: str
+) -> HypothesisTest:
     """The law is taken where the hazards are constant, which is least favourable to the null."""
     layout, rows = free.layout, []
     rises = np.diff(np.diag(1 / layout.pieces.widths), axis=0)
@@ -106,7 +108,7 @@ def _monotone_test(fitted: Fitted, restricted: Model, free: Model, text: str) ->
     return HypothesisTest(statistic, len(contrasts), p_value, text, CHI_BAR)
 
 
-def ratio(fitted: Fitted, restricted: Model, free: Model) -> tuple[Solution, float]:
+def ratio(fitted: FittedShocks, restricted: Model, free: Model) -> tuple[Solution, float]:
     """The fit under the null, and twice the gain from freeing it."""
     sample, near = fitted.study.sample, fitted.solution.full
     if not fitted.solution.maximum.converged or fitted.undetermined_terms().any():

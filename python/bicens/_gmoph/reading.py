@@ -7,12 +7,6 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats
-from bicens._durations.checks import (
-    check_durations,
-    check_one_clock,
-)
-from bicens._durations.rectangles import Rectangles
-from bicens._durations.standardising import Standardiser, standardiser_of, to_user_units
 from bicens._errors import DataError
 from bicens._formulas.building import build_coding
 from bicens._formulas.coding import Coding
@@ -21,6 +15,12 @@ from bicens._frames.rows import Rows
 from bicens._frames.tables import refuse_rows
 from bicens._gmoph.breaks import how_to_unround
 from bicens._gmoph.sample import SHOCKS, ModelMatrices, PairSample, merge
+from bicens._likelihood.durations import (
+    check_durations,
+    check_one_clock,
+)
+from bicens._likelihood.rectangles import Rectangles
+from bicens._likelihood.standardising import Standardiser, standardiser_of, to_user_units
 from bicens._results.fit import as_count
 from bicens._runtime.cautions import caution
 from bicens._runtime.options import option

@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from bicens._gmoph.breaks import GIVEN, events_on_grid
-from bicens._gmoph.fitted import Fitted
+from bicens._gmoph.fitted import FittedShocks
 from bicens._inference.hypothesis import HypothesisTest
 from bicens._results.summary import Summary, summarise
 from bicens._runtime.options import either, option
@@ -28,7 +28,7 @@ class Choices:
     constraints: str
 
 
-def glance(fitted: Fitted, choices: Choices, loglik: float, converged: bool) -> pl.DataFrame:
+def glance(fitted: FittedShocks, choices: Choices, loglik: float, converged: bool) -> pl.DataFrame:
     n_parameters = fitted.solution.model.size
     # Under sampling weights or clusters the likelihood is only a working one.
     aic = 2 * (n_parameters - loglik) if fitted.study.sample.design.is_simple else None
@@ -57,7 +57,7 @@ def glance(fitted: Fitted, choices: Choices, loglik: float, converged: bool) -> 
 
 
 def summary(
-    fitted: Fitted,
+    fitted: FittedShocks,
     choices: Choices,
     statistics: Mapping[str, Any],
     coefficients: pl.DataFrame,
@@ -86,7 +86,7 @@ def summary(
     return summarise("Marshall–Olkin proportional hazards", facts, tables, notes)
 
 
-def _rejection(fitted: Fitted, choices: Choices, misfit: HypothesisTest) -> str:
+def _rejection(fitted: FittedShocks, choices: Choices, misfit: HypothesisTest) -> str:
     """The causes that the user can remove, and then the one that the model cannot."""
     tries = []
     if choices.baseline != "piecewise":
@@ -109,7 +109,10 @@ def _rejection(fitted: Fitted, choices: Choices, misfit: HypothesisTest) -> str:
 
 
 def _facts(
-    fitted: Fitted, choices: Choices, statistics: Mapping[str, Any], misfit: HypothesisTest | None
+    fitted: FittedShocks,
+    choices: Choices,
+    statistics: Mapping[str, Any],
+    misfit: HypothesisTest | None,
 ) -> dict[str, object]:
     breaks = [f"{time:.6g}" for time in fitted.layout.pieces.breaks]
     if len(breaks) > _MOST_LISTED:

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from bicens._arrays import Floats, Ints
-from bicens._durations.hazards import Pieces
-from bicens._durations.rectangles import Rectangles
 from bicens._errors import DataError
 from bicens._gmoph.breaks import given_breaks
 from bicens._gmoph.contingency import all_cells, cell_counts, covariate_cells, grid_cells
-from bicens._gmoph.fitted import Fitted
+from bicens._gmoph.fitted import FittedShocks
+from bicens._gmoph.hazards import Pieces
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.mle import Solution, solve
 from bicens._gmoph.model import Model, ParameterIndex
@@ -20,6 +19,7 @@ from bicens._gmoph.sample import PairSample
 from bicens._inference.hypothesis import HypothesisTest, chi_square_test, under_design
 from bicens._inference.sandwich import score_covariance
 from bicens._inference.whitening import generalised_inverse, whitener
+from bicens._likelihood.rectangles import Rectangles
 from bicens._times.breaks import widen
 
 _PROPORTIONAL = "the covariates' effects do not change with time"
@@ -29,7 +29,7 @@ _MOST_CELLS, _MOST_CUTS, _LEAST_EXPECTED = 1_000_000, 3, 10
 _LEAST_LEFT = 0.02
 
 
-def proportionality_test(fitted: Fitted, breaks: Iterable[Any] | None) -> HypothesisTest:
+def proportionality_test(fitted: FittedShocks, breaks: Iterable[Any] | None) -> HypothesisTest:
     sample, pieces = fitted.study.sample, fitted.layout.pieces
     if not fitted.solution.model.subspace.dimension:
         raise DataError("The fit has no free coefficient whose proportionality could be tested.")
@@ -55,7 +55,7 @@ def proportionality_test(fitted: Fitted, breaks: Iterable[Any] | None) -> Hypoth
     return _moment_test(sample, solution, periods, _PROPORTIONAL, method)
 
 
-def goodness_of_fit(fitted: Fitted) -> HypothesisTest:
+def goodness_of_fit(fitted: FittedShocks) -> HypothesisTest:
     if (chi_square := fitted.chi_square) is not None:
         _refuse_saturated(chi_square.df)
         return chi_square_test(chi_square.statistic, chi_square.df, _FITS, "Minimum chi-square")
@@ -122,7 +122,7 @@ def _scores_before(sample: PairSample, solution: Solution, cuts: Floats) -> Iter
         yield free.reshape(-1, len(scores)).T
 
 
-def _pearson_test(fitted: Fitted) -> HypothesisTest | None:
+def _pearson_test(fitted: FittedShocks) -> HypothesisTest | None:
     """On the full table, if the data make one that meets Cochran's rule."""
     sample, layout = fitted.study.sample, fitted.layout
     cells, grid = grid_cells(sample.rectangles, layout.pieces), all_cells(layout.pieces.breaks)
@@ -142,7 +142,7 @@ def _pearson_test(fitted: Fitted) -> HypothesisTest | None:
     expected = chances * observed.sum(axis=1, keepdims=True)
     if expected.min() < 1 or (expected < 5).mean() > 0.2:
         return None
-    df = observed.size - len(observed) - fitted.precision.directions.determined.shape[1]
+    df = observed.size - len(observed) - fitted.covariance.directions.determined.shape[1]
     _refuse_saturated(df)
     statistic = float(((observed - expected) ** 2 / expected).sum())
     return chi_square_test(statistic, df, _FITS, "Pearson's chi-square test")
@@ -155,17 +155,17 @@ def _cell_residuals(sample: PairSample, solution: Solution) -> Floats:
     """
     layout, full, rectangles = solution.model.layout, solution.full, sample.rectangles
 
-    def log_chances(where: Rectangles, run_starts: Ints = sample.run_starts) -> Floats:
+    def log_probabilities(where: Rectangles, run_starts: Ints = sample.run_starts) -> Floats:
         table = replace(sample, rectangles=where, run_starts=run_starts)
         return Likelihood(table, layout).terms(full)
 
-    cells, seen = all_cells(_cuts(sample, layout.pieces)), log_chances(rectangles)
+    cells, seen = all_cells(_cuts(sample, layout.pieces)), log_probabilities(rectangles)
     after, before = np.zeros((2, len(cells), len(sample)))
     for at in range(len(cells)):
         cell = cells.take(slice(at, at + 1))
         part, exists = rectangles.within(cell.left, cell.right)
-        after[at] = np.exp(log_chances(part) - seen) * sample.by_row(exists.astype(np.int64))
-        before[at] = np.exp(log_chances(cell, np.array([0, len(sample)])))
+        after[at] = np.exp(log_probabilities(part) - seen) * sample.by_row(exists.astype(np.int64))
+        before[at] = np.exp(log_probabilities(cell, np.array([0, len(sample)])))
     common = before @ sample.design.weights * sample.per_weight >= _LEAST_EXPECTED
     residuals: Floats = (after / after.sum(axis=0) - before)[common].T
     return residuals

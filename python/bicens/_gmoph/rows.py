@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bicens._arrays import Bools, Floats, Ints
-from bicens._durations.rectangles import H1, H2, H3, SHOCK_OF_SPAN, U3, X1, X3, Y2, Y3
+from bicens._gmoph.exposures import H1, H2, H3, SHOCK_OF_SPAN, U3, X1, X3, Y2, Y3
 from bicens._gmoph.model import ParameterIndex
 from bicens._gmoph.sample import ModelMatrices, PairSample
 from bicens._gmoph.spans import Features, SpanHazards, SpanMatrix

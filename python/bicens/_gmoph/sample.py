@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from bicens._arrays import Floats, Ints
-from bicens._durations.rectangles import Rectangles
+from bicens._likelihood.rectangles import Rectangles
 from bicens._sample.design import Design
 from bicens._sample.merging import merge_rows
 

@@ -15,9 +15,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from bicens._arrays import Floats, Ints
-from bicens._durations.hazards import Pieces, power_gains, power_rates
-from bicens._durations.rectangles import SHOCK_OF_SPAN, U3, X1, X3, Y2, Y3, Rectangles, spans_of
+from bicens._gmoph.exposures import SHOCK_OF_SPAN, U3, X1, X3, Y2, Y3, spans_of
+from bicens._gmoph.hazards import Pieces, power_gains, power_rates
 from bicens._gmoph.model import ParameterIndex
+from bicens._likelihood.rectangles import Rectangles
 
 # The spans in which the likelihood is not linear, and the number of each pair of them.
 _INNER = [X1, Y2, U3, X3, Y3]

@@ -28,7 +28,7 @@ from bicens._margins.model import Link
 from bicens._margins.reading import BASELINE_BY, MarginRequest, Reading, read_units
 from bicens._margins.sample import MarginSample
 from bicens._margins.smooth_baselines import fit_margins
-from bicens._margins.steps import half_open, solve_steps
+from bicens._margins.step_baseline import half_open, solve_steps
 from bicens._results.groups import GroupFits
 from bicens._results.regression import fitting
 from bicens._runtime.cautions import caution, keeping_cautions

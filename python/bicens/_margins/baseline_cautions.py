@@ -3,9 +3,9 @@
 import numpy as np
 
 from bicens._arrays import Floats
-from bicens._durations.predictions import AXES
 from bicens._errors import listing
 from bicens._frames.tables import label
+from bicens._likelihood.predictions import AXES
 from bicens._margins.baseline_misfit import Misfit, joint_p_value
 from bicens._margins.knots import BaselineTimes
 from bicens._margins.mle import MarginEstimate

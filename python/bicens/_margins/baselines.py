@@ -7,17 +7,17 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats, Ints
-from bicens._durations.predictions import AXES, read_times, time_column
 from bicens._errors import DataError
 from bicens._frames.tables import label
-from bicens._margins.curves import Spline
-from bicens._margins.fitted import Solved
+from bicens._likelihood.predictions import AXES, read_times, time_column
+from bicens._margins.fitted import FittedMargins
 from bicens._margins.fitted_model import FittedModel
 from bicens._margins.likelihood import BLOCK_UNITS
 from bicens._margins.model import Curve
 from bicens._margins.predict import warn_of_no_width
 from bicens._margins.reading import Reading
 from bicens._margins.sample import Member
+from bicens._margins.spline import Spline
 from bicens._results.regression import coefficient_table
 from bicens._runtime.options import check_points, either, option
 
@@ -25,7 +25,7 @@ from bicens._runtime.options import check_points, either, option
 def baseline_table(solved: FittedModel, times: Any, centred: bool, level: float) -> pl.DataFrame:
     """Return each baseline's survival and cumulative hazard, at the times given or at its own."""
     reading = solved.reading
-    reach = solved.precision.reach(level)
+    reach = solved.covariance.critical_value(level)
     tables = []
     for margin in range(len(reading.codings)):
         if times is None:
@@ -75,7 +75,7 @@ def _cumulative_hazards(
     return np.where(np.isnan(errors), np.nan, hazards), errors
 
 
-def each_curve(solved: Solved) -> Iterator[tuple[int, int, Curve, list[pl.Expr]]]:
+def each_curve(solved: FittedMargins) -> Iterator[tuple[int, int, Curve, list[pl.Expr]]]:
     """With its margin, its place in that, and the columns that name it in a table."""
     reading = solved.reading
     for margin in range(len(reading.codings)):
@@ -92,7 +92,7 @@ def _zero(reading: Reading, margin: int) -> Floats:
     return -standardiser.matrix @ standardiser.means
 
 
-def line_table(solved: Solved) -> pl.DataFrame:
+def line_table(solved: FittedMargins) -> pl.DataFrame:
     """s(t) = shape × log(t / scale), where the covariates are zero."""
     model, full, tables = solved.model, solved.full, []
     for margin, code, curve, keys in each_curve(solved):
@@ -105,7 +105,7 @@ def line_table(solved: Solved) -> pl.DataFrame:
         with np.errstate(all="ignore"):
             scale = np.exp(curve.centre - level / shape)
             gradients[1] = (level * gradients[0] / shape - gradients[1]) / shape
-            errors = solved.precision.errors(gradients) * [1, scale]
+            errors = solved.covariance.errors(gradients) * [1, scale]
         columns = {
             "estimate": np.where(np.isnan(errors), np.nan, [shape, scale]),
             "std_error": errors,
@@ -119,7 +119,7 @@ def log_time_ratios(
     solved: FittedModel, baseline: str, degrees: Floats | None, level: float
 ) -> pl.DataFrame:
     reading = solved.reading
-    if baseline != "linear" or not isinstance(solved, Solved):
+    if baseline != "linear" or not isinstance(solved, FittedMargins):
         raise DataError(
             "Only a baseline that is linear in log time gives one time ratio for all times. Fit "
             f"{option('baseline', 'weibull')}, 'loglogistic' or 'lognormal'"
@@ -139,8 +139,8 @@ def log_time_ratios(
         per_shape = -(curve.knots[-1] - curve.knots[0]) / increment
         estimates[at] *= per_shape
         gradients[at] *= per_shape
-    errors = solved.precision.errors(np.nan_to_num(gradients)) + 0 * estimates
-    is_survey = solved.precision.is_survey
+    errors = solved.covariance.errors(np.nan_to_num(gradients)) + 0 * estimates
+    is_survey = solved.covariance.is_survey
     return coefficient_table(
         reading.terms, estimates + 0 * errors, errors, level, degrees, is_survey
     )

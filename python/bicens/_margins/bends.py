@@ -11,12 +11,12 @@ from functools import cached_property
 import numpy as np
 
 from bicens._arrays import Bools, Floats
-from bicens._margins.curves import Spline
 from bicens._margins.knots import BaselineTimes
 from bicens._margins.likelihood import blocks, signed_parts
 from bicens._margins.mle import MarginEstimate, climb
-from bicens._margins.model import BETWEEN, EXACT, MarginModel, Placed
+from bicens._margins.model import BETWEEN, EXACT, LinearPredictors, MarginModel
 from bicens._margins.sample import MarginSample, Member
+from bicens._margins.spline import Spline
 from bicens._sample.design import Design
 
 # A likelihood ratio needs no more Newton steps to be good to a digit or two.
@@ -67,10 +67,10 @@ class Bends:
         for block in blocks(self.units):
             scores = np.zeros((self.n_columns, len(block)))
             scores[-1] = 1
-            for sign, located in signed_parts(self._model, block):
-                placed = located.placed(self._full)
+            for sign, matrices in signed_parts(self._model, block):
+                placed = matrices.placed(self._full)
                 gradients = [sign * it for it in self._model.terms(self._full, placed).gradients]
-                scores[:n_free] += located.combine(gradients).T[self._free]
+                scores[:n_free] += matrices.combine(gradients).T[self._free]
                 for place in self._places:
                     on_level, on_rise = gradients[2 * place : 2 * place + 2]
                     scores[n_free:-1] += _through_bends(
@@ -129,7 +129,7 @@ class _BentSpline(Spline):
 
 
 def _through_bends(
-    heights: Floats, placed: Placed, member: Member, on_level: Floats, on_rise: Floats
+    heights: Floats, placed: LinearPredictors, member: Member, on_level: Floats, on_rise: Floats
 ) -> Floats:
     """Return derivatives in each γ, as bends × units, from those in the level and in the rise.
 

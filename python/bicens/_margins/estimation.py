@@ -7,7 +7,6 @@ from typing import Any, Literal, TypeAlias, TypeVar
 
 import polars as pl
 
-from bicens._durations.support import Finding
 from bicens._errors import ConvergenceWarning, DataError, warn
 from bicens._frames.identifiers import named_identifiers
 from bicens._frames.numbering import THE_DATA
@@ -15,8 +14,9 @@ from bicens._frames.tables import Frame, collect, column_names
 from bicens._inference.design_errors import Errors
 from bicens._inference.restrictions import AffineSubspace, RestrictionsLike, parse_restrictions
 from bicens._inference.sandwich import VcovKind
+from bicens._likelihood.few_events import Finding
 from bicens._margins.findings import findings
-from bicens._margins.fitted import Solved, with_errors
+from bicens._margins.fitted import FittedMargins, with_errors
 from bicens._margins.fitted_model import FittedModel
 from bicens._margins.mle import MarginEstimate
 from bicens._margins.model import Link
@@ -114,7 +114,7 @@ def finish(
     reading: Reading,
     estimate: MarginEstimate,
     cautions: list[str],
-    own_findings: Callable[[Solved], list[Finding]] = lambda _: [],
+    own_findings: Callable[[FittedMargins], list[Finding]] = lambda _: [],
 ) -> dict[str, Any]:
     """Find the errors of a full likelihood's estimate, and return the fields of a MarginFit."""
     solved, errors = with_errors(units, reading, estimate, specification.vcov)

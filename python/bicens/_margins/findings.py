@@ -3,12 +3,17 @@
 import numpy as np
 
 from bicens._arrays import Bools, Floats
-from bicens._durations.support import Finding, Predictor, moves_by_one_error, warning_of_few_events
 from bicens._errors import ConvergenceWarning, DataWarning, listing
 from bicens._inference.design_variance import summed_by
+from bicens._likelihood.few_events import (
+    Finding,
+    Predictor,
+    moves_by_one_error,
+    warning_of_few_events,
+)
 from bicens._margins.cox.fitted import FittedCox
 from bicens._margins.cox.risk_sets import is_right_censored
-from bicens._margins.fitted import Solved
+from bicens._margins.fitted import FittedMargins
 from bicens._margins.fitted_model import FittedModel
 from bicens._margins.sample import MarginSample, Member
 from bicens._runtime.options import either, option
@@ -172,7 +177,7 @@ def _of_open_baselines(solved: FittedModel) -> list[Finding]:
     """Note what the data leave open of the baselines."""
     reading = solved.reading
     found = []
-    if isinstance(solved, Solved):
+    if isinstance(solved, FittedMargins):
         levels = slice(solved.model.n_coefficients, solved.model.dependence.start)
         if np.abs(solved.estimate.directions.flat[levels]).max(initial=0) > 1e-4:
             text = (

@@ -8,35 +8,35 @@ import numpy as np
 from scipy import sparse
 
 from bicens._arrays import Floats, Ints
-from bicens._durations.precision import Precision
-from bicens._durations.rectangles import Rectangles
 from bicens._inference.design_errors import Errors, likelihood_errors
 from bicens._inference.replication import not_converged
 from bicens._inference.restrictions import AffineSubspace
 from bicens._inference.sandwich import VcovKind
-from bicens._margins import chances
-from bicens._margins.curves import Basis
+from bicens._likelihood.covariance import Covariance
+from bicens._likelihood.rectangles import Rectangles
+from bicens._margins import probabilities
 from bicens._margins.fitted_model import FittedModel, FollowedPeriod
 from bicens._margins.likelihood import scores, scores_along
 from bicens._margins.mle import MarginEstimate, climb, rough_start, solve
 from bicens._margins.model import Curve, Link, MarginModel
 from bicens._margins.reading import Reading
 from bicens._margins.sample import MarginSample, Member, quantiles
+from bicens._margins.spline import Basis
+from bicens._margins.step_baseline import solve_steps
 from bicens._margins.step_function import Steps
-from bicens._margins.steps import solve_steps
 
 # A table of a smooth baseline shows it at these quantiles of the events' limits.
 _SHOWN_SHARES = np.array([0.1, 0.25, 0.5, 0.75, 0.9, 1])
 
 
 @dataclass(frozen=True)
-class Solved(FittedModel):
+class FittedMargins(FittedModel):
     """A fit in which the baselines are parameters, beside the coefficients and any dependence."""
 
     units: MarginSample
     reading: Reading
     estimate: MarginEstimate
-    precision: Precision
+    covariance: Covariance
 
     @property
     def model(self) -> MarginModel:
@@ -60,11 +60,11 @@ class Solved(FittedModel):
 
     def errors(self, gradients: Basis) -> Floats:
         """Return errors by the delta method; NaN for a quantity that the data do not determine."""
-        errors = self.precision.errors(gradients)
+        errors = self.covariance.errors(gradients)
         leftover = self.estimate.leftover
         if leftover is None:
             return errors
-        design_effect = self.precision.covariance.diagonal().mean()
+        design_effect = self.covariance.matrix.diagonal().mean()
         return np.asarray(np.sqrt(errors**2 + design_effect * (gradients**2 @ leftover)))
 
     def named_curves(self, margin: int) -> tuple[Curve, ...]:
@@ -84,34 +84,34 @@ class Solved(FittedModel):
         return scores_along(self.model, self.units, self.full, directions)
 
     def log_survival(self, margin: int, member: Member, times: Floats) -> Floats:
-        return chances.log_survival(self.estimate, margin, member, times)[0]
+        return probabilities.log_survival(self.estimate, margin, member, times)[0]
 
     def log_survival_errors(self, margin: int, member: Member, times: Floats) -> Floats:
-        return self.errors(chances.log_survival(self.estimate, margin, member, times)[1])
+        return self.errors(probabilities.log_survival(self.estimate, margin, member, times)[1])
 
     def log_probability(
         self, members: Sequence[Member], event: Rectangles, known: Rectangles
     ) -> tuple[Floats, Floats]:
-        logs, gradients = chances.log_ratio(self.estimate, members, event, known)
+        logs, gradients = probabilities.log_ratio(self.estimate, members, event, known)
         return logs, self.errors(gradients)
 
     def log_hazard(
         self, members: Sequence[Member], place: int, times: Floats, known: Rectangles
     ) -> Floats:
-        return chances.log_hazard(self.estimate, members, place, times, known)[0]
+        return probabilities.log_hazard(self.estimate, members, place, times, known)[0]
 
     def log_hazard_errors(
         self, members: Sequence[Member], place: int, times: Floats, known: Rectangles
     ) -> Floats:
-        return self.errors(chances.log_hazard(self.estimate, members, place, times, known)[1])
+        return self.errors(probabilities.log_hazard(self.estimate, members, place, times, known)[1])
 
     def times_reaching(
         self, members: Sequence[Member], place: int, known: Rectangles, logs: Floats
     ) -> Floats:
-        return chances.times_reaching(self.estimate, members, place, known, logs)
+        return probabilities.times_reaching(self.estimate, members, place, known, logs)
 
     def draw_times(self, members: Sequence[Member], random: np.random.Generator) -> Floats:
-        return chances.draw_times(self.estimate, members, random)
+        return probabilities.draw_times(self.estimate, members, random)
 
     def follow_up(self, margin: int, strata: Ints, times: Floats) -> FollowedPeriod:
         curves = self.model.margin(margin).curves
@@ -133,13 +133,13 @@ class Solved(FittedModel):
 
 def with_errors(
     units: MarginSample, reading: Reading, estimate: MarginEstimate, kind: VcovKind
-) -> tuple[Solved, Errors]:
+) -> tuple[FittedMargins, Errors]:
     """Find the covariance of the estimate under the design, along its determined directions."""
     model = estimate.model
     directions = estimate.directions
     basis = directions.determined
     identity = np.eye(basis.shape[1])
-    solved = Solved(units, reading, estimate, Precision(directions, identity))
+    solved = FittedMargins(units, reading, estimate, Covariance(directions, identity))
     by_term = solved.varying_term_gradients() @ basis
     # Predictions take the degrees of freedom of the first baseline's middle.
     span = next((it for it in model.margins[0].spans if it.stop > it.start), slice(0, 0))
@@ -162,8 +162,8 @@ def with_errors(
     covariance: Basis = errors.covariance
     if sparse.issparse(basis) and kind == "observed":
         covariance = sparse.csr_array(covariance)
-    precision = Precision(directions, covariance, degrees, is_survey)
-    return replace(solved, precision=precision), errors
+    precision = Covariance(directions, covariance, degrees, is_survey)
+    return replace(solved, covariance=precision), errors
 
 
 def _refit(units: MarginSample, estimate: MarginEstimate, weights: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """What predictions, tests, reports and plots ask of a fitted model, whatever its likelihood.
 
-`Solved` answers for the full likelihood, and `FittedCox` for the partial one. The *full*
+`FittedMargins` answers for the full likelihood, and `FittedCox` for the partial one. The *full*
 parameters of either begin with the coefficients of the standardised covariates.
 """
 
@@ -11,10 +11,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from bicens._arrays import Bools, Floats, Ints
-from bicens._durations.precision import Directions, Precision
-from bicens._durations.rectangles import Rectangles
 from bicens._errors import DataError
 from bicens._inference.restrictions import AffineSubspace
+from bicens._likelihood.covariance import Covariance, Directions
+from bicens._likelihood.rectangles import Rectangles
 from bicens._margins.model import Link
 from bicens._margins.reading import Reading
 from bicens._margins.sample import MarginSample, Member
@@ -52,7 +52,7 @@ class FittedModel(ABC):
     units: MarginSample
     reading: Reading
     estimate: Optimum
-    precision: Precision
+    covariance: Covariance
 
     @property
     @abstractmethod
@@ -161,7 +161,7 @@ class FittedModel(ABC):
 
     def coefficients(self) -> tuple[Floats, Floats]:
         """Return the coefficients in the user's units and their covariance; NaN if undetermined."""
-        return self.precision.of_terms(self.term_gradients, self.full, self.subspace)
+        return self.covariance.of_terms(self.term_gradients, self.full, self.subspace)
 
     def check_regular(self, what: str) -> None:
         """Refuse a test that expands the likelihood about its maximum, if there is none."""

@@ -7,9 +7,9 @@ import numpy as np
 
 from bicens._arrays import Floats, Ints
 from bicens._errors import DataError
-from bicens._margins.curves import Spline
 from bicens._margins.model import MarginModel
 from bicens._margins.sample import MarginSample, quantiles
+from bicens._margins.spline import Spline
 from bicens._runtime.options import option
 
 _MOST_DEFAULT_DF = 12

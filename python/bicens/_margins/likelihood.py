@@ -6,21 +6,21 @@ import numpy as np
 
 from bicens._arrays import Floats
 from bicens._inference.newton import Derivatives
-from bicens._margins.curves import Basis
-from bicens._margins.indices import Located
+from bicens._margins.design_matrices import DesignMatrices
 from bicens._margins.model import MarginModel
 from bicens._margins.sample import MarginSample
+from bicens._margins.spline import Basis
 
 BLOCK_UNITS = 16_384
 _BLOCK_CELLS = 2_000_000
 
 
-def signed_parts(model: MarginModel, units: MarginSample) -> list[tuple[int, Located]]:
+def signed_parts(model: MarginModel, units: MarginSample) -> list[tuple[int, DesignMatrices]]:
     """A unit's log-likelihood is the sum of these log chances, each with its sign."""
-    seen = [(1, Located(model, units.members, units.limits))]
+    seen = [(1, DesignMatrices(model, units.members, units.limits))]
     if units.entry is None:
         return seen
-    return [*seen, (-1, Located(model, units.members, units.possible))]
+    return [*seen, (-1, DesignMatrices(model, units.members, units.truncation_region))]
 
 
 def blocks(units: MarginSample) -> Iterator[MarginSample]:
@@ -34,18 +34,20 @@ class MarginLikelihood:
     def derivatives(self, full: Floats) -> Derivatives:
         value, gradient, hessian = 0.0, np.zeros(len(full)), np.zeros((len(full), len(full)))
         for weights, parts in self._blocks:
-            for sign, located in parts:
-                terms = located.terms(full)
+            for sign, matrices in parts:
+                terms = matrices.terms(full)
                 value += sign * float(weights @ terms.values)
                 if not np.isfinite(value):
                     return Derivatives(-np.inf, gradient, hessian)
-                located.accumulate(terms, sign * weights, gradient, hessian)
+                matrices.accumulate(terms, sign * weights, gradient, hessian)
         return Derivatives(value, gradient, hessian)
 
 
 def scores(model: MarginModel, units: MarginSample, full: Floats) -> Basis:
     """Unweighted, as units × parameters."""
-    seen, *entered = (located.log_chances(full)[1] for _, located in signed_parts(model, units))
+    seen, *entered = (
+        matrices.log_probabilities(full)[1] for _, matrices in signed_parts(model, units)
+    )
     return seen - entered[0] if entered else seen
 
 

@@ -7,12 +7,12 @@ import numpy as np
 from scipy import linalg
 
 from bicens._arrays import Bools, Floats
-from bicens._durations.precision import Directions
 from bicens._inference.newton import Derivatives, Maximum, maximise
-from bicens._margins.curves import Spline
+from bicens._likelihood.covariance import Directions
 from bicens._margins.likelihood import MarginLikelihood
 from bicens._margins.model import MarginModel
 from bicens._margins.sample import MarginSample
+from bicens._margins.spline import Spline
 
 MAX_ITER = 200
 # A large sample starts from the fit of every so many of its units.

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from bicens import _core
 from bicens._arrays import Bools, Floats
 from bicens._inference.restrictions import AffineSubspace
-from bicens._margins.curves import Spline
+from bicens._margins.spline import Spline
 from bicens._margins.step_function import Steps
 from bicens._runtime.native import core
 
@@ -47,7 +47,7 @@ FAMILIES = {
 }
 
 
-class Placed(NamedTuple):
+class LinearPredictors(NamedTuple):
     """One member's times: s + xβ at the first finite limit, and the rise or slope of s there."""
 
     kinds: NDArray[np.uint8]
@@ -141,7 +141,7 @@ class MarginModel:
             ]
         )
 
-    def terms(self, full: Floats, members: Sequence[Placed]) -> Terms:
+    def terms(self, full: Floats, members: Sequence[LinearPredictors]) -> Terms:
         family, parameters = FAMILIES[self.family], np.zeros(2)
         parameters[list(family.slots)] = full[self.dependence]
         with core() as runner:

@@ -14,7 +14,7 @@ from bicens._margins.baseline_cautions import free_baseline
 from bicens._margins.baseline_misfit import baseline_test
 from bicens._margins.cox import score_tests
 from bicens._margins.cox.fitted import FittedCox
-from bicens._margins.fitted import Solved
+from bicens._margins.fitted import FittedMargins
 from bicens._margins.fitted_model import FittedModel
 from bicens._margins.report import LINEAR_BASELINES
 from bicens._runtime.options import option
@@ -50,7 +50,7 @@ def goodness_of_fit(fitted: FittedModel) -> HypothesisTest:
     method = "Chi-square test on cell residuals"
     if isinstance(fitted, FittedCox):
         return score_tests.goodness_of_fit(fitted, null, method)
-    assert isinstance(fitted, Solved)
+    assert isinstance(fitted, FittedMargins)
     return residual_tests.goodness_of_fit(fitted, null, method)
 
 
@@ -63,7 +63,7 @@ def drifting_terms(fitted: FittedModel) -> list[str]:
 
 def fault_of_baseline(fitted: FittedModel, form: str) -> list[str]:
     """Return a sentence with its remedy if a smooth baseline has the wrong shape, or else none."""
-    if not isinstance(fitted, Solved):
+    if not isinstance(fitted, FittedMargins):
         return []
     try:
         test = baseline_test(fitted.estimate, fitted.units)
@@ -136,5 +136,5 @@ def _added_terms_test(
     method = _DRIFT_METHOD if drift else "Score test"
     if isinstance(fitted, FittedCox):
         return score_tests.added_terms_test(fitted, covariates[0], null, method, drift=drift)
-    assert isinstance(fitted, Solved)
+    assert isinstance(fitted, FittedMargins)
     return residual_tests.added_terms_test(fitted, covariates, null, method, drift=drift)

@@ -8,15 +8,15 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats
-from bicens._durations.predictions import AXES
 from bicens._errors import DataError
 from bicens._inference.restrictions import AffineSubspace
-from bicens._margins.chances import log_survival
+from bicens._likelihood.predictions import AXES
 from bicens._margins.cox.fitted import FittedCox
-from bicens._margins.fitted import Solved
+from bicens._margins.fitted import FittedMargins
 from bicens._margins.fitted_model import FittedModel
+from bicens._margins.probabilities import log_survival
 from bicens._margins.sample import MarginSample, Member
-from bicens._margins.steps import half_open, solve_steps
+from bicens._margins.step_baseline import half_open, solve_steps
 from bicens._results.plots import GREY, MOST_CURVES, PALETTE, axes_or_new, line_style, plain
 from bicens._runtime.options import check_choice
 
@@ -35,7 +35,7 @@ def plot_survival(fits: Mapping[str, FittedModel], ax: "Axes | None", by: str | 
     first = len(ax.get_legend_handles_labels()[0])
     for place, (key, solved, own, margin, units) in enumerate(groups, first):
         name, (colour, dashes) = ", ".join(filter(None, [key, own])), line_style(place)
-        origin = max(float(units.possible.left.min()), 0.0)
+        origin = max(float(units.truncation_region.left.min()), 0.0)
         limits = np.array([units.limits.left, units.limits.right])
         times = np.linspace(origin, limits[np.isfinite(limits)].max(), _TIMES)
         fitted = _mean_survival(solved, margin, units, times)
@@ -88,7 +88,7 @@ def _groups(solved: FittedModel, by: str | None) -> Iterator[tuple[str, int, Mar
 
 def _nonparametric_survival(fitted: FittedModel, units: MarginSample, times: Floats) -> Floats:
     """Return the survival of these units from the first of the times on, without a model."""
-    is_half_open = isinstance(fitted, Solved) and fitted.has_steps
+    is_half_open = isinstance(fitted, FittedMargins) and fitted.has_steps
     bare = replace(units, members=(_without_covariates(len(units)),))
     bare = bare if is_half_open else half_open(bare)
     estimate = solve_steps("ph", AffineSubspace.whole(0), bare).estimate

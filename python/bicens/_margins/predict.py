@@ -8,16 +8,16 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Bools, Floats, Ints
-from bicens._durations.predictions import (
+from bicens._errors import DataError, warn
+from bicens._frames.tables import Data, as_frame, collect
+from bicens._likelihood.predictions import (
     broadcast,
     known_limits,
     read_times,
     survival_table,
     time_column,
 )
-from bicens._durations.rectangles import Rectangles
-from bicens._errors import DataError, warn
-from bicens._frames.tables import Data, as_frame, collect
+from bicens._likelihood.rectangles import Rectangles
 from bicens._margins.fitted_model import FittedModel
 from bicens._margins.likelihood import BLOCK_UNITS
 from bicens._margins.new_rows import find_pairs, read_members
@@ -125,7 +125,7 @@ def predict(
     at, place = np.where(np.isnan(grid[:count]), -np.inf, grid[:count]), is_asked.index(True)
     if of == "quantile":
         _check_shares(at[place, usable], known.right[place])
-    reach, found = solved.precision.reach(level), np.full((4, len(rows)), np.nan)
+    reach, found = solved.covariance.critical_value(level), np.full((4, len(rows)), np.nan)
     for start in range(0, len(usable), BLOCK_UNITS):
         some = usable[start : start + BLOCK_UNITS]
         own = [member.take(rows[some]) for member in members]

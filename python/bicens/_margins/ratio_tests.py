@@ -41,7 +41,7 @@ def coefficient_test(
     directions = solved.estimate.directions.determined
     contrasts = parsed.matrix @ solved.term_gradients @ directions
     variance = score_covariance(solved.scores_along(directions @ contrasts.T), design)
-    is_survey = solved.precision.is_survey
+    is_survey = solved.covariance.is_survey
     degrees = np.inf
     if is_survey or _has_few_clusters(design) or _rests_on_few(solved, directions @ contrasts.T):
         degrees = degrees_of_test(term_degrees, used, df, is_survey=is_survey)
@@ -81,8 +81,8 @@ def rao_scott(
     which has `degrees` of freedom. Left out, those are the ones that predictions have, if few.
     """
     if degrees is None:
-        is_few = solved.precision.is_survey or _has_few_clusters(solved.units.design)
-        degrees = solved.precision.degrees if is_few else np.inf
+        is_few = solved.covariance.is_survey or _has_few_clusters(solved.units.design)
+        degrees = solved.covariance.degrees if is_few else np.inf
     whitening = whitener(naive)
     identity = np.eye(len(whitening))
     effects = sandwich(whitening, robust)

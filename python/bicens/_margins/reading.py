@@ -7,10 +7,6 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Bools, Floats, Ints
-from bicens._durations.checks import check_durations, check_one_clock
-from bicens._durations.predictions import AXES
-from bicens._durations.rectangles import Rectangles
-from bicens._durations.standardising import Standardiser, standardiser_of, to_user_units
 from bicens._errors import DataError
 from bicens._formulas.building import build_coding
 from bicens._formulas.coding import Coding
@@ -19,6 +15,10 @@ from bicens._frames.identifiers import checksums
 from bicens._frames.numbering import THE_DATA
 from bicens._frames.rows import Rows, drop_incomplete
 from bicens._frames.tables import Column
+from bicens._likelihood.durations import check_durations, check_one_clock
+from bicens._likelihood.predictions import AXES
+from bicens._likelihood.rectangles import Rectangles
+from bicens._likelihood.standardising import Standardiser, standardiser_of, to_user_units
 from bicens._margins.pairing import check_pair_designs, labels_of, pair_up
 from bicens._margins.sample import MarginSample, Member, look_rounded
 from bicens._results.fit import as_count

@@ -11,7 +11,7 @@ from bicens._frames.tables import label
 from bicens._inference.hypothesis import HypothesisTest
 from bicens._margins.baselines import line_table
 from bicens._margins.cox.fitted import FittedCox
-from bicens._margins.fitted import Solved
+from bicens._margins.fitted import FittedMargins
 from bicens._margins.fitted_model import FittedModel
 from bicens._results.fit import as_count
 from bicens._results.summary import Summary, summarise
@@ -79,7 +79,7 @@ def summary(
     reading, link = solved.reading, solved.link
     shown = {caption: table for caption, table in tables.items() if table.height}
     is_line = settings.baseline == "linear"
-    if is_line and isinstance(solved, Solved) and reading.n_baselines <= _MOST_LISTED:
+    if is_line and isinstance(solved, FittedMargins) and reading.n_baselines <= _MOST_LISTED:
         where = ", with covariates at zero" * bool(reading.terms)
         shown[f"{LINEAR_BASELINES[link].capitalize()} baseline{where}"] = line_table(solved)
     if dropped := reading.dropped:
@@ -115,7 +115,7 @@ def _baseline(solved: FittedModel, baseline: str) -> str:
         text = f"Cox, with {solved.ties.capitalize()}'s ties"
     elif baseline == "linear":
         text = LINEAR_BASELINES[solved.link]
-    elif isinstance(solved, Solved) and baseline == "spline":
+    elif isinstance(solved, FittedMargins) and baseline == "spline":
         sizes = sorted({curve.size for margin in solved.model.margins for curve in margin.curves})
         text = f"monotone spline in log time, df = {' or '.join(str(it - 1) for it in sizes)}"
     else:

@@ -6,16 +6,16 @@ import numpy as np
 from scipy.special import expit
 
 from bicens._arrays import Floats
-from bicens._durations.rectangles import Rectangles
 from bicens._errors import DataError
 from bicens._inference.hypothesis import HypothesisTest, chi_square_test, under_design
 from bicens._inference.sandwich import score_covariance
 from bicens._inference.whitening import whitener
-from bicens._margins.fitted import Solved
+from bicens._likelihood.rectangles import Rectangles
+from bicens._margins.design_matrices import DesignMatrices
+from bicens._margins.fitted import FittedMargins
 from bicens._margins.fitted_model import FittedModel
-from bicens._margins.indices import Located
 from bicens._margins.likelihood import blocks, scores_along, signed_parts
-from bicens._margins.model import BETWEEN, EXACT, Placed
+from bicens._margins.model import BETWEEN, EXACT, LinearPredictors
 from bicens._margins.sample import MarginSample, quantiles
 from bicens._sample.design import Design
 
@@ -34,7 +34,7 @@ class _Residuals(NamedTuple):
 
 
 def added_terms_test(
-    solved: Solved, covariates: list[Floats], null: str, method: str, *, drift: bool
+    solved: FittedMargins, covariates: list[Floats], null: str, method: str, *, drift: bool
 ) -> HypothesisTest:
     """Test further covariates, which are terms × units for each member.
 
@@ -49,16 +49,16 @@ def added_terms_test(
 
 
 def _added_scores(
-    solved: Solved, units: MarginSample, covariates: list[Floats], drift: bool
+    solved: FittedMargins, units: MarginSample, covariates: list[Floats], drift: bool
 ) -> _Residuals:
     """Return the units' scores in further covariates, which are units × terms for each member."""
     weights = units.design.weights
     n_terms = covariates[0].shape[1]
     residuals = np.zeros((len(units), n_terms))
     cross = np.zeros((solved.model.size, n_terms))
-    for sign, located in signed_parts(solved.model, units):
-        terms = located.terms(solved.full)
-        for place, placed in enumerate(located.placed(solved.full)):
+    for sign, matrices in signed_parts(solved.model, units):
+        terms = matrices.terms(solved.full)
+        for place, placed in enumerate(matrices.placed(solved.full)):
             level, rise = sign * np.array([[1.0], [0.0]])
             if drift:
                 coefficients = solved.full[solved.coefficients_of(place)]
@@ -67,11 +67,11 @@ def _added_scores(
             on_level, on_rise = terms.gradients[own]
             residuals += (on_level * level + on_rise * rise)[:, None] * covariates[place]
             bends = [a * level + b * rise for a, b in zip(*terms.hessians[own], strict=True)]
-            cross -= located.combine(bends).T @ (weights[:, None] * covariates[place])
+            cross -= matrices.combine(bends).T @ (weights[:, None] * covariates[place])
     return _Residuals(residuals, cross)
 
 
-def _drift(placed: Placed, shift: Floats) -> Floats:
+def _drift(placed: LinearPredictors, shift: Floats) -> Floats:
     """What a unit of drift adds to the level, and to the rise."""
     kinds, levels, rises = placed
     start = expit(levels - shift)
@@ -79,7 +79,7 @@ def _drift(placed: Placed, shift: Floats) -> Floats:
     return np.array([start, np.where(kinds == EXACT, start * (1 - start) * rises, across)])
 
 
-def goodness_of_fit(solved: Solved, null: str, method: str) -> HypothesisTest:
+def goodness_of_fit(solved: FittedMargins, null: str, method: str) -> HypothesisTest:
     """A unit's residual in a cell is the cell's chance given what was seen, less that beforehand.
 
     Whatever the inspection times, these have mean zero under the model. The cells of a pair are
@@ -124,12 +124,13 @@ def risk_groups(fitted: FittedModel) -> Floats:
 
 
 def _cells(
-    solved: Solved, units: MarginSample, edges: list[Floats], groups: Floats
+    solved: FittedMargins, units: MarginSample, edges: list[Floats], groups: Floats
 ) -> tuple[_Residuals, Floats]:
     """Return the cells' residuals, and the weight that each cell is expected to hold."""
     weighted = units.design.weights[:, None] * groups
     (seen, seen_slopes), (prior, prior_slopes) = (
-        _shares(solved, units, it, edges, weighted) for it in (units.limits, units.possible)
+        _shares(solved, units, it, edges, weighted)
+        for it in (units.limits, units.truncation_region)
     )
     residuals = ((seen - prior)[:, :, None] * groups).transpose(1, 0, 2).reshape(len(units), -1)
     cross = (prior_slopes - seen_slopes).transpose(1, 0, 2)
@@ -138,14 +139,18 @@ def _cells(
 
 
 def _shares(
-    solved: Solved, units: MarginSample, known: Rectangles, edges: list[Floats], weighted: Floats
+    solved: FittedMargins,
+    units: MarginSample,
+    known: Rectangles,
+    edges: list[Floats],
+    weighted: Floats,
 ) -> tuple[Floats, Floats]:
     """Each cell's chance given `known`, and the gradient of its sum in each group.
 
     They are differences of the chances of outlasting the cells' corners.
     """
     model, full, shape = solved.model, solved.full, tuple(map(len, edges))
-    whole, whole_slopes = Located(model, units.members, known).log_chances(full)
+    whole, whole_slopes = DesignMatrices(model, units.members, known).log_probabilities(full)
     shares, slopes = (
         np.zeros((*shape, len(units))),
         np.zeros((*shape, model.size, weighted.shape[1])),
@@ -155,9 +160,9 @@ def _shares(
         shares[corner] = (times < known.right).all(axis=0)
         if len(cut := np.flatnonzero(shares[corner] * (times > known.left).any(axis=0))):
             part = Rectangles(np.maximum(known.left, times), known.right).take(cut)
-            logs, own = Located(model, [it.take(cut) for it in units.members], part).log_chances(
-                full
-            )
+            logs, own = DesignMatrices(
+                model, [it.take(cut) for it in units.members], part
+            ).log_probabilities(full)
             shares[corner][cut] = chances = np.exp(logs - whole[cut])
             slopes[corner] = (own - whole_slopes[cut]).T @ (chances[:, None] * weighted[cut])
     is_shared = len(model.margins) < len(edges)
@@ -177,7 +182,9 @@ def _by_cell(by_corner: Floats, n_members: int, is_shared: bool) -> Floats:
     return pooled
 
 
-def _moment_test(solved: Solved, parts: list[_Residuals], null: str, method: str) -> HypothesisTest:
+def _moment_test(
+    solved: FittedMargins, parts: list[_Residuals], null: str, method: str
+) -> HypothesisTest:
     """It allows for the parameters having been estimated, and for the design."""
     design, directions = solved.units.design, solved.estimate.directions.determined
     independent = design.unclustered()

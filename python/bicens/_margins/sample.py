@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bicens._arrays import Bools, Floats, Ints
-from bicens._durations.rectangles import Rectangles
+from bicens._likelihood.rectangles import Rectangles
 from bicens._sample.design import Design
 
 # Exact times that tie as often as they would on so few values are taken for rounded.
@@ -62,7 +62,7 @@ class MarginSample:
         return any(look_rounded(left, right, self.design.counts) for left, right in members)
 
     @property
-    def possible(self) -> Rectangles:
+    def truncation_region(self) -> Rectangles:
         """What was known of the times before the units were followed."""
         unbounded = np.full(self.limits.left.shape, np.inf)
         return Rectangles(-unbounded if self.entry is None else self.entry, unbounded)

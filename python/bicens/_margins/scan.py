@@ -20,7 +20,7 @@ from bicens._inference.design_variance import total_variances
 from bicens._margins.added_columns import AddedColumns
 from bicens._margins.cox.fitted import FittedCox
 from bicens._margins.cox.shifts import CoxShifts
-from bicens._margins.fitted import Solved
+from bicens._margins.fitted import FittedMargins
 from bicens._margins.fitted_model import FittedModel
 from bicens._margins.shifts import Shifts
 from bicens._runtime.blas import bounded_blas
@@ -86,7 +86,7 @@ def _check_values(names: pl.Series, means: Floats, lacking: Floats) -> None:
 def _shifts_of(fitted: FittedModel) -> Shifts | CoxShifts:
     if isinstance(fitted, FittedCox):
         return CoxShifts(fitted)
-    assert isinstance(fitted, Solved)
+    assert isinstance(fitted, FittedMargins)
     return Shifts(fitted)
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from bicens._arrays import Floats, Ints
-from bicens._margins.curves import Basis
-from bicens._margins.fitted import Solved
+from bicens._margins.fitted import FittedMargins
 from bicens._margins.likelihood import signed_parts
-from bicens._margins.model import Placed
+from bicens._margins.model import LinearPredictors
+from bicens._margins.spline import Basis
 
 # Carriers lie so many standard deviations from a column's mean.
 _CARRIER = 1.5
@@ -16,7 +16,7 @@ _MOST_STEPS, _LONGEST_SHIFT = 12, 2.0
 class Shifts:
     """The unweighted derivatives at the fit. Second ones have their sign turned."""
 
-    def __init__(self, solved: Solved) -> None:
+    def __init__(self, solved: FittedMargins) -> None:
         self._solved, units = solved, solved.units
         count = len(units.members)
         self.slopes, self.bends = (
@@ -24,16 +24,16 @@ class Shifts:
             np.zeros((count, count, len(units))),
         )
         self._values = np.zeros(len(units))
-        self._placed: list[tuple[int, list[Placed]]] = []
+        self._placed: list[tuple[int, list[LinearPredictors]]] = []
         parts: list[list[Basis]] = []
-        for sign, located in signed_parts(solved.model, units):
-            terms, levels = located.terms(solved.full), slice(0, 2 * count, 2)
-            self._placed.append((sign, located.placed(solved.full)))
+        for sign, matrices in signed_parts(solved.model, units):
+            terms, levels = matrices.terms(solved.full), slice(0, 2 * count, 2)
+            self._placed.append((sign, matrices.placed(solved.full)))
             self._values += sign * terms.values
             self.slopes += sign * np.array(terms.gradients[levels])
             self.bends -= sign * np.array([line[levels] for line in terms.hessians[levels]])
-            crosses = (-sign * located.combine(line) for line in terms.hessians[levels])
-            parts.append([sign * located.combine(terms.gradients), *crosses])
+            crosses = (-sign * matrices.combine(line) for line in terms.hessians[levels])
+            parts.append([sign * matrices.combine(terms.gradients), *crosses])
         # As units × parameters: the scores, and each member's shift against the parameters.
         self.scores, *self.crosses = (sum(it[1:], it[0]) for it in zip(*parts, strict=True))
 
@@ -78,7 +78,7 @@ class Shifts:
         found[0] -= self._values[units]
         for sign, placed in self._placed:
             moved = [
-                Placed(it.kinds[units], it.levels[units] + effects * own, it.rises[units])
+                LinearPredictors(it.kinds[units], it.levels[units] + effects * own, it.rises[units])
                 for it, own in zip(placed, carried, strict=True)
             ]
             terms = self._solved.model.terms(self._solved.full, moved)

@@ -8,13 +8,13 @@ import numpy as np
 from bicens._errors import DataError
 from bicens._margins.baseline_cautions import STILL_OFF, caution_of_shape
 from bicens._margins.baseline_misfit import Misfit, find_misfits, joint_p_value
-from bicens._margins.curves import Spline
 from bicens._margins.estimation import MarginChoices
 from bicens._margins.knots import BaselineTimes, baseline_times
 from bicens._margins.mle import MAX_ITER, MarginEstimate, rough_start, solve
 from bicens._margins.model import MarginModel
 from bicens._margins.reading import Reading
 from bicens._margins.sample import MarginSample
+from bicens._margins.spline import Spline
 from bicens._runtime.options import option
 
 _MOST_PARAMETERS = 1500
@@ -67,7 +67,9 @@ def _fit_splines(
     starts_late = df != 1 and specification.link == "ph" and len(units.members) == 1
     curves: list[list[Spline]] = [[] for _ in reading.codings]
     for baseline in baselines:
-        origin = max(float(baseline.sample.possible.left.min()), 0.0) if starts_late else 0.0
+        origin = (
+            max(float(baseline.sample.truncation_region.left.min()), 0.0) if starts_late else 0.0
+        )
         curves[baseline.margin].append(baseline.first_spline(df, origin))
     widths = [len(coding.names) for coding in reading.codings]
     model = MarginModel.of(specification.link, widths, curves)

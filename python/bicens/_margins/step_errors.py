@@ -12,8 +12,8 @@ from scipy.special import logit
 
 from bicens import _core
 from bicens._arrays import Floats, Ints
-from bicens._durations.precision import FLAT, Directions
 from bicens._inference.whitening import whitener
+from bicens._likelihood.covariance import FLAT, Directions
 from bicens._margins.model import MarginModel
 from bicens._margins.sample import MarginSample
 from bicens._runtime.native import core

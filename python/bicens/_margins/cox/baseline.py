@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bicens._arrays import Floats, Ints
-from bicens._durations.precision import Precision
 from bicens._errors import DataError
 from bicens._inference.design_variance import RowGroups, row_groups
+from bicens._likelihood.covariance import Covariance
 from bicens._margins.cox.likelihood import CoxTerms
 from bicens._margins.cox.risk_sets import EventTimes
 from bicens._margins.sample import MarginSample, Member
@@ -39,7 +39,7 @@ class CoxBaseline:
         terms: CoxTerms,
         units: MarginSample,
         coefficients: Floats,
-        precision: Precision,
+        covariance: Covariance,
         *,
         uses_sandwich: bool,
     ) -> None:

@@ -7,14 +7,14 @@ from functools import cached_property, partial
 import numpy as np
 
 from bicens._arrays import Floats, Ints
-from bicens._durations.precision import Precision
-from bicens._durations.rectangles import Rectangles
 from bicens._inference.design_errors import Errors, likelihood_errors
 from bicens._inference.design_variance import total_variances
 from bicens._inference.effective_size import effective_counts
 from bicens._inference.replication import not_converged
 from bicens._inference.restrictions import AffineSubspace
 from bicens._inference.sandwich import VcovKind
+from bicens._likelihood.covariance import Covariance
+from bicens._likelihood.rectangles import Rectangles
 from bicens._margins.cox.baseline import CoxBaseline, HazardSum
 from bicens._margins.cox.likelihood import (
     CoxEstimate,
@@ -43,7 +43,7 @@ class FittedCox(FittedModel, Stored):
     units: MarginSample
     reading: Reading
     estimate: CoxEstimate
-    precision: Precision
+    covariance: Covariance
     ties: Ties
     vcov: VcovKind
 
@@ -84,7 +84,7 @@ class FittedCox(FittedModel, Stored):
             self.terms,
             self.units,
             self.full,
-            self.precision,
+            self.covariance,
             uses_sandwich=self.vcov == "sandwich",
         )
 
@@ -260,7 +260,7 @@ def fit_cox(
     determined = estimate.directions.determined
     identity = np.eye(determined.shape[1])
     fitted = FittedCox(
-        units, reading, estimate, Precision(estimate.directions, identity), ties, vcov
+        units, reading, estimate, Covariance(estimate.directions, identity), ties, vcov
     )
     bare_design = Design(design.counts, design.sampling_weights)
     errors = likelihood_errors(
@@ -276,8 +276,8 @@ def fit_cox(
     )
     degrees = _degrees_of_predictions(fitted) if vcov == "sandwich" else np.inf
     is_survey = design.scheme.degrees is not None
-    precision = Precision(estimate.directions, errors.covariance, degrees, is_survey)
-    return replace(fitted, precision=precision), errors
+    precision = Covariance(estimate.directions, errors.covariance, degrees, is_survey)
+    return replace(fitted, covariance=precision), errors
 
 
 def _degrees_of_predictions(fitted: FittedCox) -> float:

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bicens._arrays import Floats
-from bicens._durations.precision import Directions
 from bicens._inference.newton import Derivatives, maximise
 from bicens._inference.restrictions import AffineSubspace
+from bicens._likelihood.covariance import Directions
 from bicens._margins.cox.risk_sets import EventTimes, Ties
 from bicens._runtime.native import Runner, core
 from bicens._sample.design import Design

@@ -12,9 +12,9 @@ from scipy.special import ndtri_exp
 
 from bicens import _core
 from bicens._arrays import Bools, Floats, Ints
-from bicens._durations.rectangles import Rectangles
 from bicens._errors import DataError
 from bicens._inference.restrictions import AffineSubspace
+from bicens._likelihood.rectangles import Rectangles
 from bicens._margins.flat_steps import postpone_flat_steps
 from bicens._margins.mle import MAX_ITER, MarginEstimate
 from bicens._margins.model import Link, MarginModel

@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats, Ints
-from bicens._durations.rectangles import Rectangles
 from bicens._errors import DataError, warn
 from bicens._frames.tables import Data, as_frame, select
+from bicens._likelihood.rectangles import Rectangles
 from bicens._times.scales import Scale
 
 MOST_PREDICTIONS = 20_000_000

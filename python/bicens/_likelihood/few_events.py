@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bicens._arrays import Floats, Ints
-from bicens._durations.standardising import Standardiser, to_user_units
 from bicens._errors import listing
 from bicens._formulas.coding import Block, Coding
+from bicens._likelihood.standardising import Standardiser, to_user_units
 from bicens._sample.design import Design
 
 FEWEST_EVENTS = 5

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from bicens._arrays import Floats
-from bicens._durations.rectangles import Exposures
+from bicens._gmoph.exposures import Exposures
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""What is known of two durations, and the stretches of time whose hazards give its probability.
+"""The stretches of time whose hazards give the probability of a pair's rectangle.
 
 Write G(z) = 1 − exp(−z). The probability of a rectangle factors as
 
@@ -10,60 +10,18 @@ inside its interval. Nothing is subtracted, so narrow intervals lose no digits. 
 a rate takes the place of G, and exp(−U) is 1.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from bicens._arrays import Bools, Floats, Ints
-from bicens._times.kinds import Closed
+from bicens._arrays import Bools, Floats
+from bicens._likelihood.rectangles import Rectangles
 
 # The eight spans, by shock: H and X for the first, H and Y for the second, and H, U, X and Y for
 # the common one.
 H1, X1, H2, Y2, H3, U3, X3, Y3 = range(8)
 SPANS_OF_SHOCK = (slice(H1, H2), slice(H2, H3), slice(H3, Y3 + 1))
 SHOCK_OF_SPAN = (0, 0, 1, 1, 2, 2, 2, 2)
-
-
-@dataclass(frozen=True)
-class Rectangles:
-    """Limits as axes × rectangles. Open ends are infinite, and equal limits are an exact time."""
-
-    left: Floats
-    right: Floats
-    closed: tuple[Closed, Closed] = ("right", "right")
-
-    def __len__(self) -> int:
-        return int(self.left.shape[1])
-
-    @property
-    def exact(self) -> Bools:
-        exact: Bools = self.left == self.right
-        return exact
-
-    @property
-    def tied(self) -> Bools:
-        tied: Bools = self.exact.all(axis=0) & (self.left[0] == self.left[1])
-        return tied
-
-    def take(self, which: Ints | slice) -> "Rectangles":
-        return replace(self, left=self.left[:, which], right=self.right[:, which])
-
-    def contain(self, axis: int, times: Floats) -> Bools:
-        left, right, closed = self.left[axis], self.right[axis], self.closed[axis]
-        after = times > left if closed == "right" else times >= left
-        before = times < right if closed == "left" else times <= right
-        inside: Bools = np.where(left == right, times == left, after & before)
-        return inside
-
-    def within(self, lower: Floats, upper: Floats) -> tuple["Rectangles", Bools]:
-        """The parts inside (lower, upper], and which exist. The others are left as they were."""
-        left, right = np.maximum(self.left, lower), np.minimum(self.right, upper)
-        inside = np.where(
-            self.exact, (lower < self.left) & (self.left <= upper), np.maximum(left, 0) < right
-        )
-        exists: Bools = inside[0] & inside[1]
-        left, right = np.where(exists, left, self.left), np.where(exists, right, self.right)
-        return replace(self, left=left, right=right), exists
 
 
 @dataclass(frozen=True)

@@ -8,20 +8,20 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from bicens._arrays import Bools, Floats, Ints
-from bicens._durations.rectangles import Rectangles
-from bicens._margins.curves import Basis, Spline
+from bicens._likelihood.rectangles import Rectangles
 from bicens._margins.model import (
     AFTER,
     BEFORE,
     BETWEEN,
     EXACT,
     Curve,
+    LinearPredictors,
     Margin,
     MarginModel,
-    Placed,
     Terms,
 )
 from bicens._margins.sample import Member
+from bicens._margins.spline import Basis, Spline
 
 # Below this relative width, density × width is nearer an interval's chance than a difference is.
 _NARROW = 1e-6
@@ -36,7 +36,7 @@ class Index(NamedTuple):
     columns: Ints
 
 
-class Located:
+class DesignMatrices:
     """Rectangles under a model's baselines."""
 
     def __init__(
@@ -59,9 +59,11 @@ class Located:
             ones = np.ones((self._count, 1))
             self._indices += [Index(ones, at) for at in every[model.dependence, None]]
 
-    def placed(self, full: Floats) -> list[Placed]:
+    def placed(self, full: Floats) -> list[LinearPredictors]:
         values = [np.asarray(it.matrix @ full[it.columns]) for it in self._indices]
-        return [Placed(it, *values[2 * at : 2 * at + 2]) for at, it in enumerate(self._kinds)]
+        return [
+            LinearPredictors(it, *values[2 * at : 2 * at + 2]) for at, it in enumerate(self._kinds)
+        ]
 
     def terms(self, full: Floats) -> Terms:
         return self._model.terms(full, self.placed(full))
@@ -91,7 +93,7 @@ class Located:
             summed += sparse.csr_array((own.data, columns[own.indices], own.indptr), shape=shape)
         return summed
 
-    def log_chances(self, full: Floats) -> tuple[Floats, Basis]:
+    def log_probabilities(self, full: Floats) -> tuple[Floats, Basis]:
         """With their gradients, which are zero where the chance is."""
         terms = self.terms(full)
         possible = np.isfinite(terms.values)

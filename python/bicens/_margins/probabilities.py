@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from bicens._arrays import Floats
-from bicens._durations.rectangles import Rectangles
-from bicens._margins.curves import Basis, find_roots
-from bicens._margins.indices import Located
+from bicens._likelihood.rectangles import Rectangles
+from bicens._margins.design_matrices import DesignMatrices
 from bicens._margins.mle import MarginEstimate
-from bicens._margins.model import AFTER, EXACT, UNKNOWN, Placed
+from bicens._margins.model import AFTER, EXACT, UNKNOWN, LinearPredictors
 from bicens._margins.sample import Member
+from bicens._margins.spline import Basis, find_roots
 
 # Beyond this level every link's survival is 0 or 1.
 _WIDEST = 100.0
@@ -23,7 +23,8 @@ def log_ratio(
 ) -> tuple[Floats, Basis]:
     """log P(event) − log P(known), with its gradient. NaN where what is known is impossible."""
     top, bottom = (
-        Located(estimate.model, members, it).log_chances(estimate.full) for it in (event, known)
+        DesignMatrices(estimate.model, members, it).log_probabilities(estimate.full)
+        for it in (event, known)
     )
     with np.errstate(invalid="ignore"):
         return top[0] - bottom[0], top[1] - bottom[1]
@@ -34,7 +35,7 @@ def log_survival(
 ) -> tuple[Floats, Basis]:
     """That of one margin alone, with its gradient."""
     limits = Rectangles(times[None], np.full((1, len(times)), np.inf))
-    return Located(estimate.model, [member], limits, margin).log_chances(estimate.full)
+    return DesignMatrices(estimate.model, [member], limits, margin).log_probabilities(estimate.full)
 
 
 def log_hazard(
@@ -60,7 +61,7 @@ def times_reaching(
     estimate: MarginEstimate, members: Sequence[Member], place: int, known: Rectangles, logs: Floats
 ) -> Floats:
     """The first times at which one member's log survival, given what is known, falls to `logs`."""
-    placed = Located(estimate.model, members, known).placed(estimate.full)
+    placed = DesignMatrices(estimate.model, members, known).placed(estimate.full)
     levels = _levels_reaching(estimate, placed, place, logs)
     times = _times_at(estimate, members[place], place, levels)
     return np.where(times < known.left[place], known.left[place], times)
@@ -71,24 +72,24 @@ def draw_times(
 ) -> Floats:
     """Members × units. The second is drawn given the first."""
     count = len(members[0].strata)
-    unknown = Placed(np.full(count, UNKNOWN, np.uint8), np.zeros(count), np.ones(count))
+    unknown = LinearPredictors(np.full(count, UNKNOWN, np.uint8), np.zeros(count), np.ones(count))
     placed, times = [unknown] * len(members), []
     for place, member in enumerate(members):
         levels = _levels_reaching(estimate, placed, place, -random.exponential(size=count))
-        placed[place] = Placed(np.full(count, EXACT, np.uint8), levels, unknown.rises)
+        placed[place] = LinearPredictors(np.full(count, EXACT, np.uint8), levels, unknown.rises)
         times.append(_times_at(estimate, member, place, levels))
     return np.array(times)
 
 
 def _levels_reaching(
-    estimate: MarginEstimate, known: list[Placed], place: int, logs: Floats
+    estimate: MarginEstimate, known: list[LinearPredictors], place: int, logs: Floats
 ) -> Floats:
     model, full, placed = estimate.model, estimate.full, list(known)
     target, kinds = model.terms(full, known).values, np.full(len(logs), AFTER, np.uint8)
 
     def excess(levels: Floats) -> tuple[Floats, Floats]:
         """On the complementary log-log scale, where it is nearly a line."""
-        placed[place] = Placed(kinds, levels, known[place].rises)
+        placed[place] = LinearPredictors(kinds, levels, known[place].rises)
         terms = model.terms(full, placed)
         given = np.minimum(terms.values - target, -1e-300)
         # Where the chance is 1 up to rounding its slope is noise, and NaN makes the search bisect.

@@ -84,22 +84,22 @@ class Directions:
 
 
 @dataclass(frozen=True)
-class Precision:
+class Covariance:
     directions: Directions
-    covariance: Floats
+    matrix: Floats
     """In the coordinates of the determined directions."""
     degrees: float = np.inf
     """The degrees of freedom of errors of hazards and predictions: finite for a sandwich."""
     is_survey: bool = False
 
-    def reach(self, level: float) -> float:
+    def critical_value(self, level: float) -> float:
         """How many standard errors an interval reaches on each side."""
         return float(student_quantiles(level, np.array([self.degrees]), self.is_survey)[0])
 
-    def covariance_of(self, gradients: Floats) -> Floats:
+    def of(self, gradients: Floats) -> Floats:
         """Return the covariance of the quantities with these gradients, by the delta method."""
         projected = gradients @ self.directions.determined
-        half: Floats = projected @ self.covariance / 2 @ projected.T
+        half: Floats = projected @ self.matrix / 2 @ projected.T
         return half + half.T
 
     def errors(self, gradients: Floats) -> Floats:
@@ -112,7 +112,7 @@ class Precision:
         """Return the diagonal of projected × covariance × its transpose, in bounded memory."""
         block = max(_BLOCK_CELLS // max(projected.shape[-1], 1), 1)
         if projected.ndim == 1 or projected.shape[0] <= block:
-            return np.asarray((projected @ self.covariance * projected).sum(axis=-1))
+            return np.asarray((projected @ self.matrix * projected).sum(axis=-1))
         starts = range(0, projected.shape[0], block)
         return np.concatenate([self._variances(projected[at : at + block]) for at in starts])
 
@@ -120,7 +120,7 @@ class Precision:
         self, gradients: Floats, full: Floats, subspace: AffineSubspace
     ) -> tuple[Floats, Floats]:
         """The coefficients and their covariance. NaN where the data do not determine them."""
-        covariance, estimates = self.covariance_of(gradients), gradients @ full
+        covariance, estimates = self.of(gradients), gradients @ full
         lengths = np.linalg.norm(gradients, axis=1)
         basis = gradients[:, : len(subspace.basis)] @ subspace.basis
         fixed = np.linalg.norm(basis, axis=1) < 1e-10 * lengths

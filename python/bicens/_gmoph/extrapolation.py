@@ -3,10 +3,10 @@
 import numpy as np
 
 from bicens._arrays import Bools, Floats
-from bicens._durations.rectangles import Exposures
 from bicens._errors import warn
 from bicens._gmoph.breaks import events_on_grid
-from bicens._gmoph.fitted import Fitted
+from bicens._gmoph.exposures import Exposures
+from bicens._gmoph.fitted import FittedShocks
 
 _MOST_CHECKED = 200
 # A trend counts from so many of the prediction's standard errors, and so many of its own.
@@ -15,14 +15,14 @@ _MATERIAL, _CLEAR = 1.2, 2.5
 SLACK = 1 + 1e-6
 
 
-def last_events(fitted: Fitted) -> Floats:
+def last_events(fitted: FittedShocks) -> Floats:
     """The latest time at which each duration may have been seen to end; 0 if none was."""
     right = fitted.study.sample.rectangles.right
     latest: Floats = np.where(np.isfinite(right), right, 0).max(axis=1)
     return latest
 
 
-def check_times(fitted: Fitted, axis: int, asked: Floats, given: Floats) -> None:
+def check_times(fitted: FittedShocks, axis: int, asked: Floats, given: Floats) -> None:
     """Warn of what limits predictions at the `asked` times of one duration, or its `given` ones."""
     name, last = fitted.study.axes[axis], last_events(fitted)[axis]
     latest = max(each.max(initial=0, where=np.isfinite(each)) for each in (asked, given))
@@ -54,7 +54,7 @@ def check_times(fitted: Fitted, axis: int, asked: Floats, given: Floats) -> None
         )
 
 
-def warn_of_ties_after_the_data(fitted: Fitted, upto: float) -> None:
+def warn_of_ties_after_the_data(fitted: FittedShocks, upto: float) -> None:
     last = _shown(fitted, last_events(fitted).max())
     when = "ever" if np.isinf(upto) else f"by {_shown(fitted, upto)}"
     warn(
@@ -64,7 +64,7 @@ def warn_of_ties_after_the_data(fitted: Fitted, upto: float) -> None:
     )
 
 
-def _earliest_limit(fitted: Fitted, axis: int) -> float:
+def _earliest_limit(fitted: FittedShocks, axis: int) -> float:
     """Where the first pieces are too thinly seen, or too few, to show a trend; otherwise 0."""
     rectangles, pieces = fitted.study.sample.rectangles, fitted.layout.pieces
     if rectangles.exact[axis].any() or (len(pieces) > 1 and events_on_grid(rectangles, pieces)):
@@ -73,11 +73,11 @@ def _earliest_limit(fitted: Fitted, axis: int) -> float:
     return float(limits[limits > 0].min())
 
 
-def _shown(fitted: Fitted, time: float) -> str:
+def _shown(fitted: FittedShocks, time: float) -> str:
     return f"{time:g}" + fitted.study.unit
 
 
-def _misses_the_trend(fitted: Fitted, axis: int, times: Floats) -> Bools:
+def _misses_the_trend(fitted: FittedShocks, axis: int, times: Floats) -> Bools:
     """Whether smooth cumulative hazards through the breaks clearly differ from the fitted one.
 
     One is a power of time. After the first piece, a parabola must differ too. A grid's first
@@ -96,8 +96,8 @@ def _misses_the_trend(fitted: Fitted, axis: int, times: Floats) -> Bools:
     def misfit(values: Floats, slopes: Floats, weights: Floats) -> Floats:
         """The fitted value less a weighted sum of the knots', and its noise, in standard errors."""
         bias = np.abs(values[0] - (weights * values[1:]).sum(axis=0))
-        noise = fitted.precision.errors(slopes[0] - (weights[..., None] * slopes[1:]).sum(axis=0))
-        return np.array([bias, noise]) / fitted.precision.errors(slopes[0])
+        noise = fitted.covariance.errors(slopes[0] - (weights[..., None] * slopes[1:]).sum(axis=0))
+        return np.array([bias, noise]) / fitted.covariance.errors(slopes[0])
 
     def is_clear(bias: Floats, noise: Floats) -> Bools:
         return (bias > _CLEAR * noise) & (bias > _MATERIAL)
@@ -112,7 +112,7 @@ def _misses_the_trend(fitted: Fitted, axis: int, times: Floats) -> Bools:
     return np.where(times <= pieces.breaks[0], in_first, in_later)
 
 
-def _cumulative(fitted: Fitted, axis: int, times: Floats) -> tuple[Floats, Floats]:
+def _cumulative(fitted: FittedShocks, axis: int, times: Floats) -> tuple[Floats, Floats]:
     """One duration's cumulative hazard at the covariates' means, and its gradients."""
     layout = fitted.layout
     totals, gradients = np.zeros(len(times)), np.zeros((len(times), layout.size))
