@@ -20,6 +20,7 @@ __all__ = [
     "gram",
     "likelihood_limits",
     "log_chances",
+    "log_probabilities",
     "maximal_intersections",
     "maximisers",
     "rank_rows",
@@ -118,6 +119,13 @@ def log_chances(
     link_name: str,
     copula: tuple[str, Sequence[float]],
     members: Sequence[tuple[NDArray[np.uint8], _Floats, _Floats]],
+    runner: _Runner,
+) -> _Floats: ...
+def log_probabilities(
+    link_name: str,
+    family_name: str,
+    members: Sequence[tuple[NDArray[np.uint8], _Floats, _Floats]],
+    dependence: Sequence[_Floats],
     runner: _Runner,
 ) -> _Floats: ...
 def fit_steps(

@@ -39,7 +39,41 @@ fn family(name: &str) -> PyResult<Family> {
     }
 }
 
-/// A line for the log-likelihoods, one for each first derivative, and the Hessian's lower triangle.
+/// Returns each row's log probability (or log density) with its first and second derivatives.
+///
+/// `members` holds one time or two. For two, `dependence` holds the copula's two parameters, each
+/// with a value for every row; for one it is empty. The variables are a level and a rise for each
+/// member and then, for a pair, the two parameters. The result is flat, lines × rows: a line for
+/// the values, one for each first derivative, and one for each entry of the Hessian's lower
+/// triangle, taken row by row.
+#[pyfunction]
+pub fn log_probabilities<'py>(
+    py: Python<'py>,
+    link_name: &str,
+    family_name: &str,
+    members: Vec<Times<'py>>,
+    dependence: Vec<Numbers<'py>>,
+    runner: Runner,
+) -> PyResult<Floats<'py>> {
+    let link = link(link_name)?;
+    let family = family(family_name)?;
+    let members: Vec<_> = members.iter().map(Member::borrow).collect::<PyResult<_>>()?;
+    let dependence: Vec<_> =
+        dependence.iter().map(|values| values.as_slice()).collect::<Result<_, _>>()?;
+    let count = count_rows(&members, &dependence)?;
+    let lines = runner.run(py, |_| {
+        if let [member] = &members[..] {
+            return Ok(lines(count, |row| member.time(row).ln_margin(link)));
+        }
+        Ok(lines(count, |row| {
+            let parameters = [dependence[0][row], dependence[1][row]];
+            ln_joint(link, family, parameters, [members[0].time(row), members[1].time(row)])
+        }))
+    })?;
+    Ok(lines.into_pyarray(py))
+}
+
+/// Returns `log_probabilities` for a copula whose parameters are the same in every row.
 #[pyfunction]
 pub fn log_chances<'py>(
     py: Python<'py>,
@@ -48,22 +82,60 @@ pub fn log_chances<'py>(
     members: Vec<Times<'py>>,
     runner: Runner,
 ) -> PyResult<Floats<'py>> {
-    let (link, family) = (link(link_name)?, family(&copula.0)?);
-    let slices =
-        members.iter().map(|it| Ok((it.0.as_slice()?, it.1.as_slice()?, it.2.as_slice()?)));
-    let members: Vec<_> = slices.collect::<PyResult<_>>()?;
-    let lines = runner.run(py, |_| {
-        let time = |member: usize, row: usize| {
-            let (kinds, levels, rises) = members[member];
-            Time { kind: KINDS[usize::from(kinds[row])], level: levels[row], rise: rises[row] }
-        };
-        let count = members[0].0.len();
-        Ok(match members.len() {
-            1 => lines(count, |row| time(0, row).ln_margin(link)),
-            _ => lines(count, |row| ln_joint(link, family, copula.1, [time(0, row), time(1, row)])),
-        })
-    })?;
-    Ok(lines.into_pyarray(py))
+    use numpy::{PyArrayMethods, PyUntypedArrayMethods};
+    let (family_name, parameters) = copula;
+    let dependence = match &members[..] {
+        [(kinds, ..), _] => {
+            parameters.map(|value| vec![value; kinds.len()].into_pyarray(py).readonly()).into()
+        }
+        _ => Vec::new(),
+    };
+    log_probabilities(py, link_name, &family_name, members, dependence, runner)
+}
+
+/// A `Member` borrows the columns of one time, which have a value for each row.
+struct Member<'a> {
+    /// The position in `KINDS` of each row's kind of censoring.
+    kinds: &'a [u8],
+    /// Each row's level.
+    levels: &'a [f64],
+    /// Each row's rise.
+    rises: &'a [f64],
+}
+
+impl<'a> Member<'a> {
+    /// Borrows the arrays, which must be contiguous.
+    fn borrow((kinds, levels, rises): &'a Times) -> PyResult<Self> {
+        Ok(Self { kinds: kinds.as_slice()?, levels: levels.as_slice()?, rises: rises.as_slice()? })
+    }
+
+    /// Returns the member's time in one row.
+    fn time(&self, row: usize) -> Time {
+        let kind = KINDS[usize::from(self.kinds[row])];
+        Time { kind, level: self.levels[row], rise: self.rises[row] }
+    }
+}
+
+/// Returns the number of rows, or an error if the arrays do not describe the same rows.
+fn count_rows(members: &[Member], dependence: &[&[f64]]) -> PyResult<usize> {
+    if !matches!((members.len(), dependence.len()), (1, 0) | (2, 2)) {
+        return Err(Failure::new_err(format!(
+            "expected one member and no arrays of dependence, or two of each, but got {} and {}",
+            members.len(),
+            dependence.len()
+        )));
+    }
+    let count = members[0].kinds.len();
+    let mut lengths = members
+        .iter()
+        .flat_map(|member| [member.kinds.len(), member.levels.len(), member.rises.len()])
+        .chain(dependence.iter().map(|values| values.len()));
+    match lengths.find(|&length| length != count) {
+        Some(length) => Err(Failure::new_err(format!(
+            "every array needs a value for each of the {count} rows, but one has {length}"
+        ))),
+        None => Ok(count),
+    }
 }
 
 fn lines<const N: usize>(count: usize, term: impl Fn(usize) -> Jet<N> + Sync) -> Vec<f64> {
