@@ -47,7 +47,7 @@ class CoxBaseline:
         self._terms = terms
         self._units = units
         self._coefficients = coefficients
-        self._precision = precision
+        self._precision = covariance
         self._uses_sandwich = uses_sandwich
         with core() as runner:
             parts = terms.native.baseline_hazard(runner)
