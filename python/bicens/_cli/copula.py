@@ -46,5 +46,6 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
 
 def report(fit: "CopulaFit", options: argparse.Namespace) -> Report:
     shown = {"families": fit.compare_families()} if options.families else {}
-    tables, tests = {"dependence": fit.dependence()}, {"independence": fit.test_independence}
+    tables = {"dependence": fit.dependence(level=options.level)}
+    tests = {"independence": fit.test_independence}
     return margins.report(fit, options, tables, tests, shown)

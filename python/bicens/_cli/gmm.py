@@ -87,7 +87,8 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
 
 
 def report(fit: "GmmFit", options: argparse.Namespace) -> Report:
-    tables, text = {"coefficients": fit.tidy(), "first_stage": fit.first_stage()}, []
+    tables = {"coefficients": fit.tidy(options.level), "first_stage": fit.first_stage()}
+    text = []
     if options.compare:
         tables["comparison"] = fit.compare()
         text.append(summarise("Comparison", {}, {"Estimates and errors": tables["comparison"]}))
@@ -103,7 +104,9 @@ def report(fit: "GmmFit", options: argparse.Namespace) -> Report:
         facts = {"Null": test.null}
         text.append(summarise("Same population", facts, {test.method: tables["same_population"]}))
     tests = regressions.wald_tests(fit, options)
-    return Report(fit, tables | regressions.table_of_tests(tests), [*text, *map(str, tests)])
+    tables |= regressions.table_of_tests(tests)
+    text += map(str, tests)
+    return regressions.RegressionReport(fit, tables, text, level=options.level)
 
 
 def _known(means: Sequence[tuple[str, float | str]]) -> dict[str, pl.Expr]:

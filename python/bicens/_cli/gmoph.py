@@ -35,6 +35,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         parser, _TESTS, "; the last five are forms of the baselines"
     )
     regressions.add_restrictions_option(tests, "--lr", "likelihood ratio")
+    # Scripts may abbreviate --lr to --l, which argparse would find ambiguous beside --level.
+    tests.add_argument("--l", action="append", dest="lr", help=argparse.SUPPRESS)
 
 
 def run(options: argparse.Namespace) -> Report | GroupReports:
@@ -69,12 +71,13 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
 def report(fit: "GmophFit", options: argparse.Namespace) -> Report:
     tests = [_named_test(fit, name) for name in options.test]
     tests += [*regressions.wald_tests(fit, options), *map(fit.lr_test, options.lr)]
-    hazards = fit.baseline(centred=options.centred)
+    hazards = fit.baseline(centred=options.centred, level=options.level)
     # "baseline" is a field of glance(), which --json puts in the same object.
-    tables = {"coefficients": fit.tidy(), "baseline_hazards": hazards}
+    tables = {"coefficients": fit.tidy(options.level), "baseline_hazards": hazards}
     if not fit.coef:
         tables = dict(reversed(tables.items()))
-    return Report(fit, tables | regressions.table_of_tests(tests), [*map(str, tests)])
+    tables |= regressions.table_of_tests(tests)
+    return regressions.RegressionReport(fit, tables, list(map(str, tests)), level=options.level)
 
 
 def _add_model_options(group: argparse._ArgumentGroup) -> None:

@@ -12,7 +12,7 @@ from bicens._cli.groups import add_group_option
 from bicens._cli.output import GroupReports, add_output_options, check_output, deliver, group_name
 from bicens._cli.terminal import say, show
 from bicens._errors import BicensError
-from bicens._runtime.options import command_line
+from bicens._runtime.options import check_fraction, command_line
 
 _COMMANDS = {
     "npmle": npmle,
@@ -36,6 +36,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_: say("warning", message)
             check_output(options)
+            if options.command in _COMMANDS:
+                check_fraction("level", options.level)
             report = (_COMMANDS | _TABLE_COMMANDS)[options.command].run(options)
             deliver(report, options)
     except BrokenPipeError:

@@ -86,10 +86,12 @@ def report(
     tests += [*regressions.wald_tests(fit, options), *map(fit.lr_test, options.lr)]
     times = None if options.at is None else shared.column_list(options.at)
     # "baseline" is a field of glance(), which --json puts in the same object.
-    curves = {"baseline_hazards": fit.baseline(times, centred=options.centred)}
-    shown = dict(shown) | ({"time_ratios": fit.time_ratios()} if options.time_ratios else {})
+    curves = {"baseline_hazards": fit.baseline(times, centred=options.centred, level=options.level)}
+    shown = dict(shown)
+    if options.time_ratios:
+        shown["time_ratios"] = fit.time_ratios(options.level)
     texts = [text_table(name.replace("_", " ").capitalize(), it) for name, it in shown.items()]
-    tables = {"coefficients": fit.tidy(), **own_tables}
+    tables = {"coefficients": fit.tidy(options.level), **own_tables}
     tables = (tables | curves if fit.coef else {**own_tables} | curves | tables) | shown
     if options.at is not None:
         texts.append(text_table("Baseline", curves["baseline_hazards"]))
@@ -98,7 +100,9 @@ def report(
         tables = {"score_tests": scanned} | tables
         best = scanned.sort("neg_log10_p", descending=True, nulls_last=True).head(10)
         texts.append(text_table(f"Score tests, the strongest of {scanned.height:,}", best))
-    return Report(fit, tables | regressions.table_of_tests(tests), [*texts, *map(str, tests)])
+    tables |= regressions.table_of_tests(tests)
+    texts += map(str, tests)
+    return regressions.RegressionReport(fit, tables, texts, level=options.level)
 
 
 def _to_scan(path: str) -> Any:

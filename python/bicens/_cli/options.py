@@ -104,11 +104,21 @@ def add_weight_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_level_option(group: argparse._ArgumentGroup) -> None:
+    """Add --level, which every command that fits a model takes."""
+    group.add_argument(
+        "--level",
+        type=float,
+        default=0.95,
+        help="the confidence level of the intervals (default: %(default)s)",
+    )
+
+
 def add_interval_options(group: argparse._ArgumentGroup) -> None:
     group.add_argument(
         "--strict", action="store_true", help="count only the events before each time, not at it"
     )
-    group.add_argument("--level", type=float, default=0.95, help="that of the intervals")
+    add_level_option(group)
     group.add_argument("--n-boot", type=int, default=1000, metavar="N", help="bootstrap replicates")
     group.add_argument("--seed", type=int, help="makes the bootstrap repeatable")
 

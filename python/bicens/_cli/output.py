@@ -45,8 +45,12 @@ class Report:
     def converged(self) -> bool:
         return self.fit.converged
 
+    def summary(self) -> str:
+        """Return the fit's summary."""
+        return self.fit.summary()
+
     def as_text(self) -> str:
-        return "\n\n".join([self.fit.summary(), *self.text])
+        return "\n\n".join([self.summary(), *self.text])
 
     def as_object(self) -> dict[str, object]:
         tables = {name: _records(table) for name, table in self.tables.items()}

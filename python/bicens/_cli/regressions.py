@@ -2,17 +2,32 @@
 
 import argparse
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING
 
 import polars as pl
 
 from bicens._cli.designs import add_design_options
+from bicens._cli.options import add_level_option
+from bicens._cli.output import Report
 
 if TYPE_CHECKING:
     from bicens._inference.hypothesis import HypothesisTest
     from bicens._results.regression import RegressionFit
+
+
+@dataclass(frozen=True)
+class RegressionReport(Report):
+    """A RegressionReport is a Report that also holds the confidence level for its summary."""
+
+    fit: "RegressionFit"
+    level: float = field(kw_only=True)
+    """The confidence level that --level gave."""
+
+    def summary(self) -> str:
+        """Return the fit's summary, with its intervals at the confidence level."""
+        return self.fit.summary()
 
 
 def add_fitting_options(parser: argparse.ArgumentParser, *, max_iter: int, vcov: bool) -> None:
@@ -24,6 +39,7 @@ def add_fitting_options(parser: argparse.ArgumentParser, *, max_iter: int, vcov:
             choices=("observed", "opg", "sandwich"),
             help="the errors (default: observed, or sandwich with a design or sampling weights)",
         )
+    add_level_option(group)
     group.add_argument(
         "--max-iter",
         type=int,

@@ -54,9 +54,9 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
 
 def report(fit: "TobitFit", options: argparse.Namespace) -> Report:
     tests = regressions.wald_tests(fit, options)
-    tables = {"coefficients": fit.tidy()} | regressions.table_of_tests(tests)
+    tables = {"coefficients": fit.tidy(options.level)} | regressions.table_of_tests(tests)
     texts = [*map(str, tests)]
     if of := options.marginal_effects:
-        tables["marginal_effects"] = fit.marginal_effects(of)
+        tables["marginal_effects"] = fit.marginal_effects(of, level=options.level)
         texts.append(text_table(f"Average marginal effects ({of})", tables["marginal_effects"]))
-    return Report(fit, tables, texts)
+    return regressions.RegressionReport(fit, tables, texts, level=options.level)
