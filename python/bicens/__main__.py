@@ -1,3 +1,5 @@
+"""Run the `bicens` command as `python -m bicens`."""
+
 import sys
 
 from bicens._cli.main import main

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import bicens
 from bicens._cli import margins
 from bicens._cli import options as shared
-from bicens._cli.groups import reported
+from bicens._cli.groups import report_fits
 from bicens._cli.output import GroupReports, Report
 
 if TYPE_CHECKING:
@@ -17,6 +17,7 @@ _FAMILIES = ("clayton", "frank", "gumbel", "joe", "gaussian", "bb1", "independen
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `bicens copula` to its parser."""
     model = margins.add_options(parser, margins.SMOOTH_BASELINES, ("independence", *margins.TESTS))
     model.add_argument(
         "--pair",
@@ -34,18 +35,27 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> Report | GroupReports:
+    """Read the file, fit the copula model, and report the fit or each group's fit."""
     data = shared.load_or_scan(options.file, options)
-    own = {margin: getattr(options, f"{margin}_formula") for margin in _MARGINS}
+    margin_formulas = {margin: getattr(options, f"{margin}_formula") for margin in _MARGINS}
     formula = options.formula
-    if any(text is not None for text in own.values()):
-        formula = {margin: formula if text is None else text for margin, text in own.items()}
-    keywords = {"pair": options.pair, "family": options.family} | margins.keywords(options)
+    if any(text is not None for text in margin_formulas.values()):
+        formula = {
+            margin: options.formula if text is None else text
+            for margin, text in margin_formulas.items()
+        }
+    keywords = {"pair": options.pair, "family": options.family} | margins.model_keywords(options)
     fit = bicens.copula(data, *shared.times(options), formula=formula, **keywords)
-    return reported(fit, report, options)
+    return report_fits(fit, report, options)
 
 
 def report(fit: "CopulaFit", options: argparse.Namespace) -> Report:
-    shown = {"families": fit.compare_families()} if options.families else {}
-    tables = {"dependence": fit.dependence(level=options.level)}
-    tests = {"independence": fit.test_independence}
-    return margins.report(fit, options, tables, tests, shown)
+    """Report the margins and the dependence of one fit, and compare the families if asked."""
+    families = {"families": fit.compare_families()} if options.families else {}
+    return margins.report(
+        fit,
+        options,
+        summary_tables={"dependence": fit.dependence(level=options.level)},
+        printed_tables=families,
+        more_tests={"independence": fit.test_independence},
+    )

@@ -8,7 +8,7 @@ import polars as pl
 import bicens
 from bicens._cli import options as shared
 from bicens._cli.designs import add_design_options, design_keywords
-from bicens._cli.groups import reported
+from bicens._cli.groups import report_fits
 from bicens._cli.output import GroupReports, Report
 from bicens._dabrowska.fit import DabrowskaFit
 from bicens._errors import DataError
@@ -19,6 +19,7 @@ _QUANTILES = (0.2, 0.4, 0.6, 0.8)
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `bicens dabrowska` to its parser."""
     shared.add_file_options(parser, "file")
     shared.add_time_options(parser)
     shared.add_weight_options(parser)
@@ -44,6 +45,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> Report | GroupReports:
+    """Read the file, estimate the joint survival, and report the fit or each group's fit."""
     if options.entry is not None:
         raise DataError(
             "Dabrowska's estimator does not take delayed entry. Use bicens npmle on each time "
@@ -57,28 +59,36 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
             "each, or once with --pair-by. For any other number, use bicens npmle."
         )
     fit = bicens.dabrowska(data, *times, by=options.by, **design_keywords(options))
-    return reported(fit, report, options)
+    return report_fits(fit, report, options)
 
 
 def report(fit: DabrowskaFit, options: argparse.Namespace) -> Report:
+    """Report one fit's estimates on a grid of times, and its rank correlations if asked."""
     resampling = {name: getattr(options, name) for name in ("level", "n_boot", "seed")}
-    grids = map(shared.column_list, options.at) if options.at else _quintiles(fit)
+    grids = map(shared.column_list, options.at) if options.at else _default_grids(fit)
     estimates = fit.tidy(
         *grids, of=options.of, strict=options.strict, inference=options.inference, **resampling
     )
-    shown = estimates if estimates["reason"].count() else estimates.drop("reason")
-    tables, text = {options.of: estimates}, [text_table(f"Estimates ({options.of})", shown)]
+    printed = estimates if estimates["reason"].count() else estimates.drop("reason")
+    tables = {options.of: estimates}
+    paragraphs = [text_table(f"Estimates ({options.of})", printed)]
     if options.dependence or options.upto:
         limits = shared.column_list(options.upto or "")
-        upto = limits if len(limits) > 1 else next(iter(limits), None)
-        kind = None if options.inference == "information" else options.inference
-        tables["dependence"] = fit.dependence(upto, inference=kind, **resampling)
+        upto: list[str] | str | None = limits or None
+        if len(limits) == 1:
+            upto = limits[0]
+        inference = None if options.inference == "information" else options.inference
+        tables["dependence"] = fit.dependence(upto, inference=inference, **resampling)
         caption = f"Rank correlations up to {options.upto}" if limits else "Rank correlations"
-        text.append(text_table(caption, tables["dependence"]))
-    return Report(fit, tables, text)
+        paragraphs.append(text_table(caption, tables["dependence"]))
+    return Report(fit, tables, paragraphs)
 
 
-def _quintiles(fit: DabrowskaFit) -> list[pl.Series | None]:
+def _default_grids(fit: DabrowskaFit) -> list[pl.Series | None]:
+    """Return the quintiles of each axis's event times, or all of those times if they are few.
+
+    An axis without an event gets None, which leaves its grid to `tidy`.
+    """
     grids: list[pl.Series | None] = []
     for position, axis in enumerate(fit._surface.axes):
         times = fit._surface.event_times(position)

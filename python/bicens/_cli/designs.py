@@ -1,4 +1,4 @@
-"""The options of a sample's design."""
+"""These options describe a sample's design: its clusters, strata and replicate weights."""
 
 import argparse
 from fractions import Fraction
@@ -12,6 +12,7 @@ from bicens._sample.roster import TwoWay
 
 
 def add_design_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options for clusters, strata and replicate weights."""
     group = parser.add_argument_group("design")
     clusters = group.add_mutually_exclusive_group()
     clusters.add_argument("--cluster", metavar="COLUMN", help="the column that labels clusters")
@@ -33,21 +34,23 @@ def add_design_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--replicate-scale",
-        type=_fractions,
+        type=_parse_fractions,
         metavar="X,...",
         help="the factor of each replicate's squared deviation, such as 4/80, or one for each",
     )
 
 
 def design_keywords(options: argparse.Namespace) -> dict[str, Any]:
-    """Those of an estimator, with the weights."""
-    cluster, strata, replicates = options.cluster, options.strata, options.replicates
+    """Return the keywords that give an estimator the design and the weights."""
+    cluster = options.cluster
+    strata = options.strata
+    replicates = options.replicates
     if options.two_way is not None:
         if len(options.two_way) != 2:
             raise DataError("--two-way takes two columns, as in --two-way state,year.")
         cluster = TwoWay(*options.two_way)
     if options.merge_strata:
-        cluster, strata = _merged(options)
+        cluster, strata = _merge_strata(options)
     if replicates is not None and not replicates.startswith("^"):
         replicates = column_list(replicates)
     return {
@@ -60,21 +63,29 @@ def design_keywords(options: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def _merged(options: argparse.Namespace) -> tuple[pl.Expr | None, pl.Expr]:
-    """The clusters, which stay apart though their labels may recur, and the strata."""
+def _merge_strata(options: argparse.Namespace) -> tuple[pl.Expr | None, pl.Expr]:
+    """Return expressions for the clusters and the strata after --merge-strata.
+
+    Two strata may use the same label for different clusters. So each cluster's label gains that of
+    its original stratum, which keeps the clusters apart once their strata are merged.
+    """
     if options.strata is None or options.two_way is not None:
         raise DataError("--merge-strata needs --strata, and does not go with --two-way.")
-    strata, cluster = pl.col(options.strata).cast(pl.String), None
+    strata = pl.col(options.strata).cast(pl.String)
+    cluster = None
     if options.cluster is not None:
         cluster = pl.concat_str(strata, options.cluster, separator="/").alias(options.cluster)
     if options.merge_strata == ["all"]:
+        # Every label becomes the empty text, while a missing label stays missing.
         return cluster, strata.str.slice(0, 0)
     if not all("=" in merger for merger in options.merge_strata):
         raise DataError("--merge-strata takes two labels of strata, as in 3=2, or the word all.")
-    return cluster, strata.replace(dict(it.split("=", 1) for it in options.merge_strata))
+    new_labels = dict(merger.split("=", 1) for merger in options.merge_strata)
+    return cluster, strata.replace(new_labels)
 
 
-def _fractions(text: str) -> list[float]:
+def _parse_fractions(text: str) -> list[float]:
+    """Parse numbers or fractions such as 4/80, with commas between them."""
     try:
         return [float(Fraction(part)) for part in text.split(",")]
     except (ValueError, ZeroDivisionError, OverflowError):

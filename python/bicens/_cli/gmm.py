@@ -9,7 +9,7 @@ import polars as pl
 import bicens
 from bicens._cli import limits, regressions
 from bicens._cli.designs import design_keywords
-from bicens._cli.groups import reported
+from bicens._cli.groups import report_fits
 from bicens._cli.options import add_file_options, add_weight_options, load
 from bicens._cli.output import GroupReports, Report
 from bicens._errors import DataError
@@ -19,10 +19,11 @@ from bicens._runtime.options import command_line
 if TYPE_CHECKING:
     from bicens._gmm.fit import GmmFit
 
-_SAME = "same-population"
+_SAME_POPULATION = "same-population"
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `bicens gmm` to its parser."""
     add_file_options(parser, "master", "refreshment")
     parser.add_argument(
         "--formula",
@@ -35,7 +36,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--known-mean",
         action="append",
         default=[],
-        type=limits.assignment,
+        type=limits.parse_assignment,
         metavar="COLUMN=MEAN",
         help="a mean that is known for the population; repeat it for each",
     )
@@ -60,39 +61,48 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="add the naive, refreshment-only and tobit estimates",
     )
-    tests = regressions.add_test_options(parser, [_SAME], ": that the two samples agree")
+    tests = regressions.add_test_options(parser, [_SAME_POPULATION], ": that the two samples agree")
     tests.add_argument(
-        f"--{_SAME}", action="append_const", const=_SAME, dest="test", help=argparse.SUPPRESS
+        f"--{_SAME_POPULATION}",
+        action="append_const",
+        const=_SAME_POPULATION,
+        dest="test",
+        help=argparse.SUPPRESS,
     )
 
 
 def run(options: argparse.Namespace) -> Report | GroupReports:
-    master, refreshment = load(options.master, options), load(options.refreshment, options)
+    """Read the two files, estimate by GMM, and report the fit or each group's fit."""
+    master = load(options.master, options)
+    refreshment = load(options.refreshment, options)
     with command_line():
         fit = bicens.gmm(
             master,
             refreshment,
             options.formula if len(options.formula) > 1 else options.formula[0],
-            censored=limits.box(options.censored_below, options.censored_above),
-            censored_flag=limits.flags(options.censored_flag),
-            truncated=limits.box(options.truncated_below, options.truncated_above),
-            known_moments=_known(options.known_mean),
+            censored=limits.limits_by_column(options.censored_below, options.censored_above),
+            censored_flag=limits.censoring_flags(options.censored_flag),
+            truncated=limits.limits_by_column(options.truncated_below, options.truncated_above),
+            known_moments=_known_moments(options.known_mean),
             augment=options.augment,
             method=options.method,
             max_iter=options.max_iter,
             by=options.by,
             **design_keywords(options),
         )
-    return reported(fit, report, options)
+    return report_fits(fit, report, options)
 
 
 def report(fit: "GmmFit", options: argparse.Namespace) -> Report:
+    """Report one fit's coefficients and first stage, and the comparison and tests asked for."""
     tables = {"coefficients": fit.tidy(options.level), "first_stage": fit.first_stage()}
-    text = []
+    paragraphs: list[str] = []
     if options.compare:
         tables["comparison"] = fit.compare()
-        text.append(summarise("Comparison", {}, {"Estimates and errors": tables["comparison"]}))
-    if _SAME in options.test:
+        paragraphs.append(
+            summarise("Comparison", {}, {"Estimates and errors": tables["comparison"]})
+        )
+    if _SAME_POPULATION in options.test:
         test = fit.test_same_population()
         joint = {
             "column": "(all)",
@@ -102,14 +112,17 @@ def report(fit: "GmmFit", options: argparse.Namespace) -> Report:
         }
         tables["same_population"] = pl.concat([pl.DataFrame([joint]), test.by_column])
         facts = {"Null": test.null}
-        text.append(summarise("Same population", facts, {test.method: tables["same_population"]}))
+        paragraphs.append(
+            summarise("Same population", facts, {test.method: tables["same_population"]})
+        )
     tests = regressions.wald_tests(fit, options)
     tables |= regressions.table_of_tests(tests)
-    text += map(str, tests)
-    return regressions.RegressionReport(fit, tables, text, level=options.level)
+    paragraphs += map(str, tests)
+    return regressions.RegressionReport(fit, tables, paragraphs, level=options.level)
 
 
-def _known(means: Sequence[tuple[str, float | str]]) -> dict[str, pl.Expr]:
+def _known_moments(means: Sequence[tuple[str, float | str]]) -> dict[str, pl.Expr]:
+    """Return a named moment for each --known-mean: the column less its mean in the population."""
     for column, mean in means:
         if isinstance(mean, str):
             raise DataError(f"--known-mean takes a number for {column!r}, not {mean!r}.")

@@ -9,7 +9,7 @@ import bicens
 from bicens._cli import options as shared
 from bicens._cli import regressions
 from bicens._cli.designs import design_keywords
-from bicens._cli.groups import reported
+from bicens._cli.groups import report_fits
 from bicens._cli.output import GroupReports, Report
 from bicens._errors import DataError
 from bicens._frames.tables import Frame
@@ -26,6 +26,7 @@ _TESTS = ("independence", "proportionality", "fit", *_BASELINE_TESTS)
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `bicens gmoph` to its parser."""
     shared.add_file_options(parser, "file")
     shared.add_time_options(parser)
     shared.add_weight_options(parser)
@@ -40,6 +41,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> Report | GroupReports:
+    """Read the file, fit the model of three shocks, and report the fit or each group's fit."""
     data = shared.load_or_scan(options.file, options)
     times = shared.times(options)
     if len(times) != 2:
@@ -49,13 +51,16 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
         )
     breaks = None if options.breaks is None else shared.column_list(options.breaks)
     if options.group:
-        data, times = _grouped(data, times, breaks)
-    own = {shock: getattr(options, f"{shock}_formula") for shock in _SHOCKS}
+        data, times = _group_times(data, times, breaks)
+    shock_formulas = {shock: getattr(options, f"{shock}_formula") for shock in _SHOCKS}
     fit = bicens.gmoph(
         data,
         times[0],
         times[1],
-        {shock: options.formula if text is None else text for shock, text in own.items()},
+        {
+            shock: options.formula if text is None else text
+            for shock, text in shock_formulas.items()
+        },
         breaks=breaks,
         method=options.method,
         baseline=options.baseline,
@@ -65,22 +70,26 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
         by=options.by,
         **design_keywords(options),
     )
-    return reported(fit, report, options)
+    return report_fits(fit, report, options)
 
 
 def report(fit: "GmophFit", options: argparse.Namespace) -> Report:
-    tests = [_named_test(fit, name) for name in options.test]
-    tests += [*regressions.wald_tests(fit, options), *map(fit.lr_test, options.lr)]
+    """Report one fit's coefficients and baseline hazards, and the tests asked for."""
+    tests = [_run_test(fit, name) for name in options.test]
+    tests += regressions.wald_tests(fit, options)
+    tests += map(fit.lr_test, options.lr)
     hazards = fit.baseline(centred=options.centred, level=options.level)
     # "baseline" is a field of glance(), which --json puts in the same object.
     tables = {"coefficients": fit.tidy(options.level), "baseline_hazards": hazards}
     if not fit.coef:
+        # --out writes the first table, which should not be an empty one.
         tables = dict(reversed(tables.items()))
     tables |= regressions.table_of_tests(tests)
     return regressions.RegressionReport(fit, tables, list(map(str, tests)), level=options.level)
 
 
 def _add_model_options(group: argparse._ArgumentGroup) -> None:
+    """Add the options that choose the covariates, the baselines and the estimator."""
     group.add_argument(
         "--formula", default="1", metavar="TERMS", help="every shock's covariates, as in 'x + C(g)'"
     )
@@ -117,9 +126,10 @@ def _add_model_options(group: argparse._ArgumentGroup) -> None:
     )
 
 
-def _grouped(
+def _group_times(
     data: Frame, times: list[Time], breaks: list[str] | None
 ) -> tuple[pl.DataFrame, list[Time]]:
+    """Widen the times to the intervals between `breaks`, and return the new table and its times."""
     if breaks is None:
         raise DataError("--group needs the intervals to group in, as in --breaks 4,8,12.")
     intervals: list[Time] = [
@@ -128,7 +138,8 @@ def _grouped(
     return bicens.group(data, *times, breaks=breaks), intervals
 
 
-def _named_test(fit: "GmophFit", name: str) -> "HypothesisTest":
+def _run_test(fit: "GmophFit", name: str) -> "HypothesisTest":
+    """Run the test that --test calls `name`."""
     if name == "independence":
         return fit.test_independence()
     if name == "proportionality":

@@ -1,4 +1,4 @@
-"""The option --by, and the report of a fit for each group."""
+"""The option --by fits each group separately, and this module reports those fits."""
 
 import argparse
 from collections.abc import Callable, Hashable
@@ -16,6 +16,7 @@ AnyFit = TypeVar("AnyFit", bound=Fit)
 
 
 def add_group_option(parser: argparse.ArgumentParser) -> None:
+    """Add --by, which names the columns that define the groups."""
     parser.add_argument(
         "--by",
         action="extend",
@@ -25,12 +26,16 @@ def add_group_option(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def reported(
+def report_fits(
     result: AnyFit | GroupFits[AnyFit],
     report: Callable[[AnyFit, argparse.Namespace], Report],
     options: argparse.Namespace,
 ) -> Report | GroupReports:
-    """A group whose tests or tables fail is a failure too, and the others finish."""
+    """Apply `report` to a single fit, or to the fit of each group.
+
+    A group whose tests or tables fail counts as a failed group, and the others still finish. Each
+    warning is repeated under the name of its group.
+    """
     if not isinstance(result, GroupFits):
         return report(result, options)
     if options.plot and len(result) > MOST_PANELS:
@@ -40,13 +45,17 @@ def reported(
         )
     columns = result._keys.columns
     outcomes = {key: Outcome.of(report, fit, options) for key, fit in result.items()}
-    failures, warnings = dict(result.failures), dict(result.warnings)
+    failures = dict(result.failures)
+    warnings = dict(result.warnings)
     reports: dict[Hashable, Any] = {}
     for key, outcome in outcomes.items():
-        (failures if isinstance(outcome.result, Exception) else reports)[key] = outcome.result
+        if isinstance(outcome.result, Exception):
+            failures[key] = outcome.result
+        else:
+            reports[key] = outcome.result
         warnings[key] = warnings.get(key, ()) + outcome.warnings
-    for key, held in warnings.items():
-        for warning in held:
+    for key, group_warnings in warnings.items():
+        for warning in group_warnings:
             warn(f"{group_name(columns, key)}: {warning}", type(warning))
     if not reports:
         key, error = next(iter(failures.items()))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import bicens
 from bicens._cli import margins
 from bicens._cli import options as shared
-from bicens._cli.groups import reported
+from bicens._cli.groups import report_fits
 from bicens._cli.output import GroupReports, Report
 from bicens._errors import DataError
 
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `bicens icreg` to its parser."""
     baselines = (*margins.SMOOTH_BASELINES, "cox", "nonparametric")
     model = margins.add_options(parser, baselines, margins.TESTS)
     model.add_argument(
@@ -26,6 +27,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> Report | GroupReports:
+    """Read the file, fit the regression, and report the fit or each group's fit."""
     data = shared.load_or_scan(options.file, options)
     time, *others = shared.times(options)
     if others:
@@ -33,9 +35,17 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
             "icreg takes one time. With a row for each member of a pair, give the pair's column "
             "to --cluster; for two times in a row, use bicens copula."
         )
-    own = {"baseline_by": options.baseline_by, "ties": options.ties} | margins.keywords(options)
-    return reported(bicens.icreg(data, time, options.formula, **own), report, options)
+    fit = bicens.icreg(
+        data,
+        time,
+        options.formula,
+        baseline_by=options.baseline_by,
+        ties=options.ties,
+        **margins.model_keywords(options),
+    )
+    return report_fits(fit, report, options)
 
 
 def report(fit: "IcregFit", options: argparse.Namespace) -> Report:
-    return margins.report(fit, options, {}, {}, {})
+    """Report one fit, which has only the tables and tests that it shares with a copula."""
+    return margins.report(fit, options, summary_tables={}, printed_tables={}, more_tests={})

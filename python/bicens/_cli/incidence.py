@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, get_args
 import bicens
 from bicens._cli import options as shared
 from bicens._cli.designs import add_design_options, design_keywords
-from bicens._cli.groups import reported
+from bicens._cli.groups import report_fits
 from bicens._cli.output import GroupReports, Report
 from bicens._curves.tidy import Inference
 from bicens._errors import DataError
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `bicens cumulative_incidence` to its parser."""
     shared.add_file_options(parser, "file")
     shared.add_time_options(parser)
     parser.add_argument(
@@ -41,6 +42,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> Report | GroupReports:
+    """Read the file, estimate each cause's incidence, and report the fit or each group's fit."""
     data = shared.load_or_scan(options.file, options)
     time, *others = shared.times(options)
     if others:
@@ -55,13 +57,15 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
         by=options.by,
         **design_keywords(options),
     )
-    return reported(fit, report, options)
+    return report_fits(fit, report, options)
 
 
 def report(fit: "IncidenceFit", options: argparse.Namespace) -> Report:
+    """Report one fit's incidences and numbers at risk. The incidences are printed only if asked."""
     names = ("strict", "bounds", "inference", "level", "n_boot", "seed")
     settings: dict[str, Any] = {name: getattr(options, name) for name in names}
     times = shared.column_list(options.at) if options.at else None
     tables = {"incidence": fit.tidy(times, **settings), "at_risk": fit.risk_table(times)}
     is_asked = options.at or options.strict or options.bounds or options.inference
-    return Report(fit, tables, [text_table("Estimates", tables["incidence"])] if is_asked else [])
+    paragraphs = [text_table("Estimates", tables["incidence"])] if is_asked else []
+    return Report(fit, tables, paragraphs)

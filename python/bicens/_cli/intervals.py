@@ -4,14 +4,15 @@ import argparse
 from pathlib import Path
 
 from bicens._cli import options as shared
-from bicens._cli.columns import marked
+from bicens._cli.columns import rows_with_code
 from bicens._cli.output import TableReport
 from bicens._cli.time_options import add_reversals_option
-from bicens._frames.tables import as_expression, find_column
+from bicens._frames.tables import Column, as_expression, find_column
 from bicens._times.visits import intervals
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `bicens intervals` to its parser."""
     shared.add_file_options(parser, "file")
     for flag, text in {
         "--id": "the columns that identify the subject",
@@ -32,20 +33,23 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> TableReport:
+    """Read the visits, and report a table with each subject's interval for each event."""
     visits = shared.load(options.file, options)
-    results = []
-    for typed in options.occurred:
-        name, is_coded, code = (part.strip() for part in typed.partition("="))
+    occurred: list[Column] = []
+    for argument in options.occurred:
+        name, is_coded, code = (part.strip() for part in argument.partition("="))
         if is_coded:
             name = find_column(name, visits.columns)
-            visits = visits.with_columns(marked(visits, name, code, "--occurred"))
-        # As an expression, a column whose code was given is not judged by its name.
-        results.append(as_expression(name, visits.columns).alias(name) if is_coded else name)
+            visits = visits.with_columns(rows_with_code(visits, name, code, "--occurred"))
+            # As an expression, a column whose code was given is not judged by its name.
+            occurred.append(as_expression(name, visits.columns).alias(name))
+        else:
+            occurred.append(name)
     table = intervals(
         visits,
         id=options.id,
         time=options.visit,
-        occurred=results,
+        occurred=occurred,
         reversals=options.reversals or "error",
     )
     return TableReport("intervals", table, options.out)

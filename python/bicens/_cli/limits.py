@@ -1,4 +1,4 @@
-"""The options that say where a sample is censored or truncated."""
+"""These options say where a sample is censored or truncated, for `gmm` and `tobit`."""
 
 import argparse
 import math
@@ -7,10 +7,15 @@ from collections.abc import Sequence
 from bicens._errors import DataError
 
 _Limit = float | str | None
-_FATES = {"censored": "recorded as LIMIT", "truncated": "absent"}
+# The help says what becomes of a row beyond each kind of limit.
+_BEYOND_THE_LIMIT = {"censored": "recorded as LIMIT", "truncated": "absent"}
 
 
 def add_limit_options(parser: argparse.ArgumentParser, sample: str, *kinds: str) -> None:
+    """Add options such as --censored-above for each of the `kinds` of limit, and --censored-flag.
+
+    `sample` is what the help calls the data that the limits apply to.
+    """
     limits = parser.add_argument_group(
         f"what the {sample} hides",
         "LIMIT is a number or a column. Repeat an option for each column.",
@@ -21,9 +26,9 @@ def add_limit_options(parser: argparse.ArgumentParser, sample: str, *kinds: str)
                 f"--{kind}-{side}",
                 action="append",
                 default=[],
-                type=assignment,
+                type=parse_assignment,
                 metavar="COLUMN=LIMIT",
-                help=f"rows {side} LIMIT are {_FATES[kind]}",
+                help=f"rows {side} LIMIT are {_BEYOND_THE_LIMIT[kind]}",
             )
     limits.add_argument(
         "--censored-flag",
@@ -35,7 +40,8 @@ def add_limit_options(parser: argparse.ArgumentParser, sample: str, *kinds: str)
     )
 
 
-def assignment(text: str) -> tuple[str, float | str]:
+def parse_assignment(text: str) -> tuple[str, float | str]:
+    """Split `COLUMN=VALUE` into the column and the value, which is a number or a column's name."""
     column, _, value = (part.strip() for part in text.rpartition("="))
     if not column or not value:
         raise argparse.ArgumentTypeError(f"expected a column, '=' and a value, not {text!r}")
@@ -46,20 +52,25 @@ def assignment(text: str) -> tuple[str, float | str]:
     return column, value if math.isnan(number) else number
 
 
-def box(
+def limits_by_column(
     below: Sequence[tuple[str, float | str]], above: Sequence[tuple[str, float | str]]
 ) -> dict[str, tuple[_Limit, _Limit]]:
-    lower, upper = dict(below), dict(above)
+    """Return each column's lower and upper limits, with None for a side that has no limit."""
+    lower = dict(below)
+    upper = dict(above)
     if len(lower) < len(below) or len(upper) < len(above):
         raise DataError("A column has two limits on the same side. Give one.")
     return {column: (lower.get(column), upper.get(column)) for column in lower | upper}
 
 
-def flags(typed: Sequence[str]) -> str | dict[str, str] | None:
-    if len(typed) == 1 and "=" not in typed[0]:
-        return typed[0]
-    pairs = [[part.strip() for part in text.rpartition("=")] for text in typed]
-    flags = {column: flag for column, _, flag in pairs if column and flag}
-    if len(flags) < len(typed):
-        raise DataError("Give --censored-flag once for each column, as COLUMN=FLAG.")
+def censoring_flags(arguments: Sequence[str]) -> str | dict[str, str] | None:
+    """Return the keyword `censored_flag`: one flag, a flag for each censored column, or None."""
+    if len(arguments) == 1 and "=" not in arguments[0]:
+        return arguments[0]
+    flags = {}
+    for argument in arguments:
+        column, _, flag = (part.strip() for part in argument.rpartition("="))
+        if not column or not flag or column in flags:
+            raise DataError("Give --censored-flag once for each column, as COLUMN=FLAG.")
+        flags[column] = flag
     return flags or None

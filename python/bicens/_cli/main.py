@@ -1,4 +1,4 @@
-"""Parses the command line, runs one command, and turns errors and warnings into messages."""
+"""Parse the command line, run one command, and turn its errors and warnings into messages."""
 
 import argparse
 import sys
@@ -10,7 +10,7 @@ import bicens
 from bicens._cli import copula, dabrowska, gmm, gmoph, icreg, incidence, intervals, npmle, tobit
 from bicens._cli.groups import add_group_option
 from bicens._cli.output import GroupReports, add_output_options, check_output, deliver, group_name
-from bicens._cli.terminal import say, show
+from bicens._cli.terminal import print_message, print_output
 from bicens._errors import BicensError
 from bicens._runtime.options import check_fraction, command_line
 
@@ -26,48 +26,63 @@ _COMMANDS = {
 }
 # These make a table and no fit, so they have no groups and no plot.
 _TABLE_COMMANDS = {"intervals": intervals}
-_FAILED, _NOT_CONVERGED, _GROUP_FAILED, _INTERRUPTED, _PIPE_CLOSED = 1, 3, 4, 130, 141
+
+# These are the exit statuses. argparse itself exits with 2 on wrong usage.
+_FAILED = 1
+_NOT_CONVERGED = 3
+_GROUP_FAILED = 4
+# A shell gives these two for a program that SIGINT or SIGPIPE has ended.
+_INTERRUPTED = 130
+_PIPE_CLOSED = 141
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command in `arguments`, by default the program's own, and return the exit status."""
     try:
-        options = _parser().parse_args(arguments)
+        options = _build_parser().parse_args(arguments)
         with warnings.catch_warnings(), command_line():
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_: say("warning", message)
+            warnings.showwarning = lambda message, *_: print_message("warning", message)
             check_output(options)
             if options.command in _COMMANDS:
                 check_fraction("level", options.level)
-            report = (_COMMANDS | _TABLE_COMMANDS)[options.command].run(options)
+            command = (_COMMANDS | _TABLE_COMMANDS)[options.command]
+            report = command.run(options)
             deliver(report, options)
     except BrokenPipeError:
         return _PIPE_CLOSED
     except MemoryError:
-        say("error", "There is not enough memory. Use fewer rows, terms or times.")
+        print_message("error", "There is not enough memory. Use fewer rows, terms or times.")
         return _FAILED
     except (BicensError, OSError) as error:
-        say("error", error)
+        print_message("error", error)
         return _FAILED
     except KeyboardInterrupt:
-        say("error", "Interrupted.")
+        print_message("error", "Interrupted.")
         return _INTERRUPTED
     if isinstance(report, GroupReports) and report.failures:
         for key, failure in report.failures.items():
-            say("error", f"{group_name(report.keys.columns, key)}: {failure}")
+            print_message("error", f"{group_name(report.keys.columns, key)}: {failure}")
         return _GROUP_FAILED
     return 0 if report.converged else _NOT_CONVERGED
 
 
 class _CommandParser(argparse.ArgumentParser):
+    """A _CommandParser prints its help in the same way as the commands print their results."""
+
     def _print_message(self, message: str, file: Any = None) -> None:
-        """argparse's own hides a failure to write the help, and stops at a character like ±."""
+        """Print the help or a usage message.
+
+        argparse's own method hides a failure to write, and stops at a character such as ±.
+        """
         if file is sys.stdout:
-            show(message)
+            print_output(message)
         else:
             super()._print_message(message, file)
 
 
-def _parser() -> argparse.ArgumentParser:
+def _build_parser() -> argparse.ArgumentParser:
+    """Build the parser of `bicens`, with a subcommand for each module of a command."""
     parser = _CommandParser(prog="bicens", description=bicens.__doc__)
     parser.add_argument("--version", action="version", version=f"bicens {bicens.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)

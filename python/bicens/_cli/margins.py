@@ -1,4 +1,4 @@
-"""The options and tables that the commands `icreg` and `copula` share."""
+"""The commands `icreg` and `copula` share these options and tables."""
 
 import argparse
 from collections.abc import Callable, Mapping, Sequence
@@ -26,7 +26,10 @@ TESTS = ("proportionality", "fit")
 def add_options(
     parser: argparse.ArgumentParser, baselines: Sequence[str], tests: Sequence[str]
 ) -> argparse._ArgumentGroup:
-    """Returns the group of the model's options."""
+    """Add the shared options, with these choices for --baseline and --test.
+
+    Return the group of the model's options, to which the command adds its own.
+    """
     shared.add_file_options(parser, "file")
     shared.add_time_options(parser)
     shared.add_weight_options(parser)
@@ -66,7 +69,8 @@ def add_options(
     return model
 
 
-def keywords(options: argparse.Namespace) -> dict[str, Any]:
+def model_keywords(options: argparse.Namespace) -> dict[str, Any]:
+    """Return the keywords that `icreg` and `copula` both take from the options."""
     if options.scan is not None and options.by:
         raise DataError("--scan needs the rows of one fit, and does not go with --by.")
     names = ("baseline", "link", "df", "constraints", "vcov", "max_iter", "by")
@@ -76,36 +80,56 @@ def keywords(options: argparse.Namespace) -> dict[str, Any]:
 def report(
     fit: "MarginFit",
     options: argparse.Namespace,
-    own_tables: Mapping[str, pl.DataFrame],
-    own_tests: Mapping[str, Callable[[], "HypothesisTest"]],
-    shown: Mapping[str, pl.DataFrame],
+    *,
+    summary_tables: Mapping[str, pl.DataFrame],
+    printed_tables: Mapping[str, pl.DataFrame],
+    more_tests: Mapping[str, Callable[[], "HypothesisTest"]],
 ) -> Report:
-    """The summary has `own_tables` already, and those that are `shown` follow it."""
-    named = {"proportionality": fit.test_proportionality, "fit": fit.goodness_of_fit, **own_tests}
-    tests = [named[name]() for name in options.test]
-    tests += [*regressions.wald_tests(fit, options), *map(fit.lr_test, options.lr)]
+    """Report one fit's coefficients and baseline, and the tests and further tables asked for.
+
+    Args:
+        summary_tables: The command's own tables that the fit's summary shows already.
+        printed_tables: The command's own tables to print after the summary.
+        more_tests: The command's own tests, by their names in --test.
+    """
+    run_test = {"proportionality": fit.test_proportionality, "fit": fit.goodness_of_fit}
+    run_test |= more_tests
+    tests = [run_test[name]() for name in options.test]
+    tests += regressions.wald_tests(fit, options)
+    tests += map(fit.lr_test, options.lr)
+
     times = None if options.at is None else shared.column_list(options.at)
-    # "baseline" is a field of glance(), which --json puts in the same object.
-    curves = {"baseline_hazards": fit.baseline(times, centred=options.centred, level=options.level)}
-    shown = dict(shown)
+    baseline = fit.baseline(times, centred=options.centred, level=options.level)
+    printed = dict(printed_tables)
     if options.time_ratios:
-        shown["time_ratios"] = fit.time_ratios(options.level)
-    texts = [text_table(name.replace("_", " ").capitalize(), it) for name, it in shown.items()]
-    tables = {"coefficients": fit.tidy(options.level), **own_tables}
-    tables = (tables | curves if fit.coef else {**own_tables} | curves | tables) | shown
+        printed["time_ratios"] = fit.time_ratios(options.level)
+    paragraphs = [
+        text_table(name.replace("_", " ").capitalize(), table) for name, table in printed.items()
+    ]
     if options.at is not None:
-        texts.append(text_table("Baseline", curves["baseline_hazards"]))
+        paragraphs.append(text_table("Baseline", baseline))
+
+    # --out writes the first table, which should not be an empty one. The name "baseline" is
+    # taken by a field of glance(), which --json puts in the same object.
+    coefficients = fit.tidy(options.level)
+    if fit.coef:
+        tables = {"coefficients": coefficients, **summary_tables, "baseline_hazards": baseline}
+    else:
+        tables = {**summary_tables, "baseline_hazards": baseline, "coefficients": coefficients}
+    tables |= printed
     if options.scan is not None:
-        scanned = fit.score_tests(_to_scan(options.scan))
-        tables = {"score_tests": scanned} | tables
-        best = scanned.sort("neg_log10_p", descending=True, nulls_last=True).head(10)
-        texts.append(text_table(f"Score tests, the strongest of {scanned.height:,}", best))
+        score_tests = fit.score_tests(_read_scan_columns(options.scan))
+        tables = {"score_tests": score_tests} | tables
+        strongest = score_tests.sort("neg_log10_p", descending=True, nulls_last=True).head(10)
+        caption = f"Score tests, the strongest of {score_tests.height:,}"
+        paragraphs.append(text_table(caption, strongest))
     tables |= regressions.table_of_tests(tests)
-    texts += map(str, tests)
-    return regressions.RegressionReport(fit, tables, texts, level=options.level)
+    paragraphs += map(str, tests)
+    return regressions.RegressionReport(fit, tables, paragraphs, level=options.level)
 
 
-def _to_scan(path: str) -> Any:
+def _read_scan_columns(path: str) -> Any:
+    """Read the columns that --scan tests: a table, or a .npy matrix that stays on the disk."""
     if not path.lower().endswith(".npy"):
         return read(path)
     try:

@@ -8,17 +8,18 @@ import polars as pl
 import bicens
 from bicens._cli import options as shared
 from bicens._cli.designs import add_design_options, design_keywords
-from bicens._cli.groups import reported
+from bicens._cli.groups import report_fits
 from bicens._cli.output import GroupReports, Report
 from bicens._curves.tidy import Inference
 from bicens._npmle.fit import NpmleFit
 from bicens._results.summary import text_table
 
-# A larger table is made only when an option asks for it.
+# --json includes the estimates up to this many points. A larger table must be asked for.
 _MOST_POINTS_UNASKED = 100_000
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `bicens npmle` to its parser."""
     shared.add_file_options(parser, "file")
     shared.add_time_options(parser)
     shared.add_weight_options(parser)
@@ -47,6 +48,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> Report | GroupReports:
+    """Read the file, estimate the distribution, and report the fit or each group's fit."""
     data = shared.load_or_scan(options.file, options)
     fit = bicens.npmle(
         data,
@@ -58,24 +60,27 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
         by=options.by,
         **design_keywords(options),
     )
-    return reported(fit, report, options)
+    return report_fits(fit, report, options)
 
 
 def report(fit: NpmleFit, options: argparse.Namespace) -> Report:
-    masses, of = fit.masses(), options.of or "survival"
+    """Report one fit's masses, and its table of estimates if that is asked for or small."""
+    masses = fit.masses()
+    of = options.of or "survival"
     if any((options.of, options.at, options.strict, options.bounds, options.inference, options.m)):
-        estimates = _estimates(fit, options)
+        estimates = _table_of_estimates(fit, options)
         text = text_table(f"Estimates ({of})", estimates)
         return Report(fit, {of: estimates, "masses": masses}, [text])
-    points = 1
+    n_points = 1
     for axis in fit.axes:
-        points *= masses[f"{axis}_right"].n_unique()
-    if options.json and points <= _MOST_POINTS_UNASKED:
+        n_points *= masses[f"{axis}_right"].n_unique()
+    if options.json and n_points <= _MOST_POINTS_UNASKED:
         return Report(fit, {"masses": masses, of: fit.tidy()})
     return Report(fit, {"masses": masses})
 
 
-def _estimates(fit: NpmleFit, options: argparse.Namespace) -> pl.DataFrame:
+def _table_of_estimates(fit: NpmleFit, options: argparse.Namespace) -> pl.DataFrame:
+    """Return the survival or distribution function at the times of --at, with what is asked for."""
     settings: dict[str, Any] = {
         name: getattr(options, name)
         for name in ("strict", "bounds", "inference", "level", "n_boot", "seed", "m")

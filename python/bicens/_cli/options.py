@@ -1,4 +1,4 @@
-"""The options that commands share: files, times, weights and intervals."""
+"""The commands share these options for files, weights and intervals, and this way to load data."""
 
 import argparse
 from contextlib import suppress
@@ -10,7 +10,7 @@ import polars as pl
 
 from bicens._cli.columns import column_list as column_list
 from bicens._cli.time_options import add_time_options as add_time_options
-from bicens._cli.time_options import needs_whole_table, reshaped
+from bicens._cli.time_options import needs_whole_table, reshape_for_times
 from bicens._cli.time_options import times as times
 from bicens._errors import DataError
 from bicens._files import read
@@ -20,6 +20,7 @@ from bicens._files.source import FORMATS
 from bicens._frames.tables import Frame
 from bicens._runtime.options import command_line, option
 
+# Each keyword of `read` has an option, with this placeholder and help.
 _READ_OPTIONS = {
     "format": ("NAME", f"one of {', '.join(FORMATS)}"),
     "encoding": ("NAME", "the text encoding, such as cp1251"),
@@ -33,23 +34,25 @@ _READ_OPTIONS = {
     "sheet": ("NAME", "the sheet of a workbook, by name or position from 1"),
     "table": ("NAME", "the file in a zip archive, the object in an R file, or an xpt data set"),
 }
+# A Parquet file of this size is scanned lazily, so that only the needed columns are read.
 _BYTES_WORTH_A_SCAN = 8_000_000
 
 
 class _File(str):
-    """A path that knows which argument it was, since two may name one workbook."""
+    """A _File is a path that knows which argument it was, since two may name one workbook."""
 
     argument: str
 
     @classmethod
     def given_as(cls, argument: str, path: str) -> "_File":
+        """Return `path`, marked as the value of the positional argument called `argument`."""
         file = cls(path)
         file.argument = argument
         return file
 
 
 def add_file_options(parser: argparse.ArgumentParser, *names: str) -> None:
-    """One positional argument for each named file, and the overrides for reading them."""
+    """Add a positional argument for each named file, and the options for reading the files."""
     for name in names:
         parser.add_argument(
             name,
@@ -58,43 +61,50 @@ def add_file_options(parser: argparse.ArgumentParser, *names: str) -> None:
             help="a CSV, Parquet, Arrow, Excel, R, Stata, SPSS or SAS file; - is standard input",
         )
     parser.set_defaults(file_arguments=names)
-    text = "Each is worked out from the file unless given."
+    description = "Each is worked out from the file unless given."
     if len(names) > 1:
-        text += f" For one file only, put its name first: --sheet {names[-1]}:2."
-    group = parser.add_argument_group("reading", text)
+        description += f" For one file only, put its name first: --sheet {names[-1]}:2."
+    group = parser.add_argument_group("reading", description)
     for name, (metavar, text) in _READ_OPTIONS.items():
         flag = "--" + name.replace("_", "-")
         group.add_argument(flag, action="append", default=[], metavar=metavar, help=text)
 
 
 def load(path: str, options: argparse.Namespace) -> pl.DataFrame:
-    """The table with a row per pair. Call it before `times`, which follows the pairing."""
-    several = len(options.file_arguments) > 1
-    prefix = f"{path.argument}:" if several and isinstance(path, _File) else ""
+    """Read a file into memory, and reshape it as the options for times ask.
+
+    Reshaping points the times in `options` to the new columns, so call this before `times`.
+    """
+    has_several_files = len(options.file_arguments) > 1
+    prefix = f"{path.argument}:" if has_several_files and isinstance(path, _File) else ""
     with command_line(prefix):
-        table = read(str(path), **_overrides(options, prefix))
+        table = read(str(path), **_read_keywords(options, prefix))
     with command_line():
-        return reshaped(table, options) if hasattr(options, "time") else table
+        return reshape_for_times(table, options) if hasattr(options, "time") else table
 
 
 def load_or_scan(path: str, options: argparse.Namespace) -> Frame:
-    """A large Parquet file is scanned, unless an option needs the whole table."""
+    """Return a lazy scan of a large Parquet file, and load any other file.
+
+    A file is also loaded if an option for reading or reshaping needs the whole table.
+    """
     file = Path(path)
-    needs_table = needs_whole_table(options) or any(
-        getattr(options, name) for name in _READ_OPTIONS
-    )
-    if not needs_table and file.is_file():
+    has_read_options = any(getattr(options, name) for name in _READ_OPTIONS)
+    if not needs_whole_table(options) and not has_read_options and file.is_file():
         with file.open("rb") as stream:
             is_parquet = stream.read(5) == b"PAR1\x15"
         if is_parquet:
-            query, size = pl.scan_parquet(file, glob=False), file.stat().st_size
-            with suppress(pl.exceptions.PolarsError, OSError):  # `read` says what is wrong.
-                if size >= _BYTES_WORTH_A_SCAN or count_cells(query) > most_cells(size):
+            query = pl.scan_parquet(file, glob=False)
+            n_bytes = file.stat().st_size
+            # A damaged file goes on to `load`, which says what is wrong with it.
+            with suppress(pl.exceptions.PolarsError, OSError):
+                if n_bytes >= _BYTES_WORTH_A_SCAN or count_cells(query) > most_cells(n_bytes):
                     return query
     return load(path, options)
 
 
 def add_weight_options(parser: argparse.ArgumentParser) -> None:
+    """Add --weights and --weight-type."""
     parser.add_argument("--weights", metavar="COLUMN", help="the column of row weights")
     parser.add_argument(
         "--weight-type",
@@ -115,6 +125,7 @@ def add_level_option(group: argparse._ArgumentGroup) -> None:
 
 
 def add_interval_options(group: argparse._ArgumentGroup) -> None:
+    """Add the options that the model-free commands share for their tables of estimates."""
     group.add_argument(
         "--strict", action="store_true", help="count only the events before each time, not at it"
     )
@@ -123,28 +134,38 @@ def add_interval_options(group: argparse._ArgumentGroup) -> None:
     group.add_argument("--seed", type=int, help="makes the bootstrap repeatable")
 
 
-def _overrides(options: argparse.Namespace, prefix: str) -> dict[str, Any]:
-    """The keywords of `read` for the file whose own options begin with `prefix`."""
+def _read_keywords(options: argparse.Namespace, prefix: str) -> dict[str, Any]:
+    """Return the keywords of `read` for one file.
+
+    Where a command takes several files, a value that begins with `prefix`, such as "master:", is
+    for this file alone. It follows the values that are for every file, and so overrides them.
+    With one file, `prefix` is empty.
+    """
     prefixes = tuple(f"{name}:" for name in options.file_arguments) if prefix else ()
-    given: dict[str, Any] = {}
+    keywords: dict[str, Any] = {}
     for name in _READ_OPTIONS:
-        typed = getattr(options, name)
-        values = [value for value in typed if not value.startswith(prefixes)]
+        arguments = getattr(options, name)
+        values = [value for value in arguments if not value.startswith(prefixes)]
         if values and prefix and name == "skip_lines":
             # The same lines of the other file are likely to be data.
-            choices = " or ".join(f"--skip-lines {each}{values[0]}" for each in prefixes)
+            choices = " or ".join(f"--skip-lines {file}{values[0]}" for file in prefixes)
             raise DataError(f"Say which file has the lines to skip: {choices}.")
-        values += [
-            value.removeprefix(prefix) for value in typed if prefix and value.startswith(prefix)
-        ]
+        if prefix:
+            values += [
+                value.removeprefix(prefix) for value in arguments if value.startswith(prefix)
+            ]
         if name in ("header_line", "skip_lines"):
-            values = [_line(name, line) for value in values for line in value.split(",")]
+            values = [
+                _parse_line_number(name, line) for value in values for line in value.split(",")
+            ]
         if values:
-            given[name] = values if name in ("missing", "text", "skip_lines") else values[-1]
-    return given
+            takes_list = name in ("missing", "text", "skip_lines")
+            keywords[name] = values if takes_list else values[-1]
+    return keywords
 
 
-def _line(name: str, text: str) -> int:
+def _parse_line_number(name: str, text: str) -> int:
+    """Parse a line number that was given to the option for the keyword `name`."""
     try:
         return int(text)
     except ValueError:

@@ -1,4 +1,4 @@
-"""Prints a command's result, and writes its files whole or not at all."""
+"""Print a command's result, and write each of its files whole or not at all."""
 
 import argparse
 import json
@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from bicens._cli.terminal import show
+from bicens._cli.terminal import print_output
 from bicens._errors import DataError
 from bicens._frames.dates import spell_durations
 from bicens._frames.text import is_text
@@ -24,25 +24,27 @@ from bicens._results.plots import axes_or_new, plain
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# --plot draws a panel for each group, and more panels than these could not be read.
 MOST_PANELS = 16
 _SUFFIXES = {"out": (".csv", ".tsv", ".parquet"), "plot": (".png", ".pdf", ".svg")}
-# What a spreadsheet would run as a formula. A signed number is harmless.
+# A spreadsheet would run text that begins like this as a formula, unless it is a signed number.
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 _SIGNED_NUMBER = r"^[+-]\d+(\.\d+)?$"
 
 
 @dataclass(frozen=True)
 class Report:
-    """What a command found."""
+    """A Report holds one fit, and the tables and text that the command made from it."""
 
     fit: Fit
     tables: Mapping[str, pl.DataFrame]
-    """All go into --json, and the first into --out."""
+    """The tables by name. --json prints them all, and --out writes the first."""
     text: Sequence[str] = ()
-    """Paragraphs to print after the summary."""
+    """The paragraphs to print after the summary."""
 
     @property
     def converged(self) -> bool:
+        """Return whether the fit converged."""
         return self.fit.converged
 
     def summary(self) -> str:
@@ -50,16 +52,20 @@ class Report:
         return self.fit.summary()
 
     def as_text(self) -> str:
+        """Return the summary, followed by the further paragraphs."""
         return "\n\n".join([self.summary(), *self.text])
 
     def as_object(self) -> dict[str, object]:
-        tables = {name: _records(table) for name, table in self.tables.items()}
-        return _records(self.fit.glance())[0] | tables
+        """Return the object that --json prints: the fields of `glance()`, and every table."""
+        tables = {name: _json_rows(table) for name, table in self.tables.items()}
+        return _json_rows(self.fit.glance())[0] | tables
 
     def main_table(self) -> pl.DataFrame:
+        """Return the table that --out writes."""
         return next(iter(self.tables.values()))
 
     def figure(self) -> "Figure":
+        """Draw the fit in a new figure, for --plot."""
         figure = self.fit.plot(ax=axes_or_new(None)).get_figure(root=True)
         assert figure is not None
         return figure
@@ -67,31 +73,34 @@ class Report:
 
 @dataclass(frozen=True)
 class GroupReports:
-    """What a command found with --by."""
+    """GroupReports holds the report or the error of each group of --by."""
 
     keys: pl.DataFrame
-    """Those of the groups that have a report."""
+    """The keys of the groups that have a report, with a row for each in the order of `reports`."""
     reports: Mapping[Hashable, Report]
     failures: Mapping[Hashable, Exception]
 
     @property
     def converged(self) -> bool:
+        """Return whether the fit of every reported group converged."""
         return all(report.converged for report in self.reports.values())
 
     def as_text(self) -> str:
+        """Return each group's text under a heading that names the group."""
         return "\n\n\n".join(
             f"[{group_name(self.keys.columns, key)}]\n\n{report.as_text()}"
             for key, report in self.reports.items()
         )
 
     def as_object(self) -> dict[str, object]:
-        failed = [_key_row(self.keys.columns, key) for key in self.failures]
-        failed_keys = _records(pl.DataFrame(failed, schema=self.keys.schema))
+        """Return the object that --json prints: each group's key, with its report or its error."""
+        failed = [_key_by_column(self.keys.columns, key) for key in self.failures]
+        failed_keys = _json_rows(pl.DataFrame(failed, schema=self.keys.schema))
         return {
             "by": self.keys.columns,
             "groups": [
                 {"key": key} | report.as_object()
-                for key, report in zip(_records(self.keys), self.reports.values(), strict=True)
+                for key, report in zip(_json_rows(self.keys), self.reports.values(), strict=True)
             ],
             "failures": [
                 {"key": key, "error": str(error)}
@@ -100,25 +109,26 @@ class GroupReports:
         }
 
     def main_table(self) -> pl.DataFrame:
+        """Stack the groups' main tables, with the keys as further columns."""
         return stack(self.keys, [report.main_table() for report in self.reports.values()])
 
     def figure(self) -> "Figure":
-        """A panel for each group."""
+        """Draw each group's fit in its own panel of a new figure."""
         figure = axes_or_new(None).get_figure(root=True)
         assert figure is not None
         figure.clear()
-        across = math.ceil(math.sqrt(len(self.reports)))
-        down = math.ceil(len(self.reports) / across)
-        figure.set_size_inches(5.6 * across, 4.4 * down)
-        for place, (key, report) in enumerate(self.reports.items(), start=1):
-            ax = report.fit.plot(ax=figure.add_subplot(down, across, place))
+        n_columns = math.ceil(math.sqrt(len(self.reports)))
+        n_rows = math.ceil(len(self.reports) / n_columns)
+        figure.set_size_inches(5.6 * n_columns, 4.4 * n_rows)
+        for panel, (key, report) in enumerate(self.reports.items(), start=1):
+            ax = report.fit.plot(ax=figure.add_subplot(n_rows, n_columns, panel))
             ax.set_title(plain(group_name(self.keys.columns, key)))
         return figure
 
 
 @dataclass(frozen=True)
 class TableReport:
-    """What a command made that fits nothing. Without --out, the table is printed as CSV."""
+    """A TableReport holds the table of a command that fits no model."""
 
     name: str
     table: pl.DataFrame
@@ -126,27 +136,33 @@ class TableReport:
     converged = True
 
     def as_text(self) -> str:
+        """Return the table as CSV, or a line that says where --out wrote it."""
         if self.out is None:
             return _as_csv(self.table, ",").removesuffix("\n")
         return f"Wrote {self.table.height:,} rows to {self.out}."
 
     def as_object(self) -> dict[str, object]:
-        return {self.name: _records(self.table)}
+        """Return the object that --json prints: the table's rows under its name."""
+        return {self.name: _json_rows(self.table)}
 
     def main_table(self) -> pl.DataFrame:
+        """Return the table that --out writes."""
         return self.table
 
 
 def group_name(columns: Sequence[str], key: Hashable) -> str:
-    values = _key_row(columns, key).items()
+    """Return a group's name for headings and messages, such as "sex = f, cohort = 1950"."""
+    values = _key_by_column(columns, key).items()
     return ", ".join(f"{name} = {'null' if value is None else value}" for name, value in values)
 
 
-def _key_row(columns: Sequence[str], key: Any) -> dict[str, object]:
+def _key_by_column(columns: Sequence[str], key: Any) -> dict[str, object]:
+    """Return a group's value in each key column. With several columns, the key is a tuple."""
     return dict(zip(columns, key if len(columns) > 1 else [key], strict=True))
 
 
 def add_output_options(parser: argparse.ArgumentParser) -> None:
+    """Add --out, --plot and --json."""
     parser.add_argument(
         "--out", type=Path, metavar="FILE", help="write the main table as .csv, .tsv or .parquet"
     )
@@ -162,7 +178,8 @@ def check_output(options: argparse.Namespace) -> None:
     """Refuse a file that cannot be written, before the time is spent on a fit."""
     inputs = [Path(getattr(options, name)) for name in getattr(options, "file_arguments", ())]
     for name, suffixes in _SUFFIXES.items():
-        if (path := getattr(options, name)) is None:
+        path = getattr(options, name)
+        if path is None:
             continue
         if path.suffix.lower() not in suffixes:
             listed = f"{', '.join(suffixes[:-1])} or {suffixes[-1]}"
@@ -174,29 +191,36 @@ def check_output(options: argparse.Namespace) -> None:
             raise DataError(f"Cannot write {path}: it is a folder. Give --{name} a file name.")
         if not os.access(folder, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
             raise DataError(f"Cannot write {path}: it or its folder is read-only.")
-        if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
+        if path.exists() and any(file.exists() and path.samefile(file) for file in inputs):
             raise DataError(f"--{name} {path} would overwrite the data. Choose another name.")
 
 
 def deliver(report: Report | GroupReports, options: argparse.Namespace) -> None:
+    """Print the report, and write the files of --out and --plot.
+
+    The files are written as drafts, which take their places only after the report is printed.
+    """
     check_output(options)
     text = json.dumps(report.as_object(), default=str) if options.json else report.as_text()
     with ExitStack() as files:
         if options.out:
-            _write_table(report.main_table(), files.enter_context(_replacing(options.out)))
+            draft = files.enter_context(_draft_of(options.out))
+            _write_table(report.main_table(), draft)
         if options.plot:
             os.environ.setdefault("MPLBACKEND", "agg")
-            report.figure().savefig(files.enter_context(_replacing(options.plot)), dpi=150)
+            figure = report.figure()
+            draft = files.enter_context(_draft_of(options.plot))
+            figure.savefig(draft, dpi=150)
         try:
-            show(text + "\n", is_data=isinstance(report, TableReport))
+            print_output(text + "\n", is_data=isinstance(report, TableReport))
         except BrokenPipeError:  # Someone who reads only the first lines still wants the files.
             files.close()
             raise
 
 
 @contextmanager
-def _replacing(path: Path) -> Iterator[Path]:
-    """A draft beside `path`, which takes its place only if nothing fails."""
+def _draft_of(path: Path) -> Iterator[Path]:
+    """Yield the path of a draft beside `path`, which takes its place only if nothing fails."""
     target = path.resolve()
     draft = target.with_name(f".bicens-{os.getpid()}{path.suffix.lower()}")
     try:
@@ -211,6 +235,7 @@ def _replacing(path: Path) -> Iterator[Path]:
 
 
 def _write_table(table: pl.DataFrame, path: Path) -> None:
+    """Write a table as Parquet, TSV or CSV, according to the path's suffix."""
     if path.suffix == ".parquet":
         table.write_parquet(path)
         return
@@ -220,36 +245,42 @@ def _write_table(table: pl.DataFrame, path: Path) -> None:
 
 
 def _as_csv(table: pl.DataFrame, separator: str) -> str:
-    names = _inert(pl.Series(table.columns))
-    columns = [
-        _spelled(_inert(series) if is_text(series) else series).alias(name)
-        for series, name in zip(table, names, strict=True)
-    ]
+    """Return the table as delimited text that is safe to open in a spreadsheet."""
+    names = _escape_formulas(pl.Series(table.columns))
+    columns = []
+    for series, name in zip(table, names, strict=True):
+        written = _escape_formulas(series) if is_text(series) else _times_as_text(series)
+        columns.append(written.alias(name))
     return pl.DataFrame(columns).write_csv(separator=separator)
 
 
-def _inert(labels: pl.Series) -> pl.Series:
-    """With an apostrophe before each label that a spreadsheet would take for a formula."""
+def _escape_formulas(labels: pl.Series) -> pl.Series:
+    """Put an apostrophe before each label that a spreadsheet would take for a formula."""
     text = labels.cast(pl.String)
-    active = text.str.contains(_FORMULA) & ~text.str.contains(_SIGNED_NUMBER)
-    return ("'" + text).zip_with(active.fill_null(False), text)
+    is_formula = text.str.contains(_FORMULA) & ~text.str.contains(_SIGNED_NUMBER)
+    return ("'" + text).zip_with(is_formula.fill_null(False), text)
 
 
-def _spelled(series: pl.Series) -> pl.Series:
-    """Times as text that loses no digit and that `read` takes back."""
+def _times_as_text(series: pl.Series) -> pl.Series:
+    """Write durations and datetimes as text that loses no digit and that `read` takes back.
+
+    A column of any other type is returned as it is.
+    """
     if isinstance(series.dtype, pl.Duration):
         return spell_durations(series)
     if isinstance(series.dtype, pl.Datetime):
-        return series.dt.to_string("%Y-%m-%dT%H:%M:%S%.f" + "%:z" * bool(series.dtype.time_zone))
+        offset = "%:z" if series.dtype.time_zone else ""
+        return series.dt.to_string(f"%Y-%m-%dT%H:%M:%S%.f{offset}")
     return series
 
 
-def _records(table: pl.DataFrame) -> list[dict[str, object]]:
+def _json_rows(table: pl.DataFrame) -> list[dict[str, object]]:
+    """Return a table's rows as dictionaries, with None for each number that is not finite."""
     # JSON has no infinity, and null is how bicens reads an open end.
     return [
         {
             name: None if isinstance(value, float) and not math.isfinite(value) else value
             for name, value in row.items()
         }
-        for row in table.with_columns(map(_spelled, table)).to_dicts()
+        for row in table.with_columns(map(_times_as_text, table)).to_dicts()
     ]

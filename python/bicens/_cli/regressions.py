@@ -1,4 +1,4 @@
-"""The options and tables that the commands of regressions share."""
+"""The commands of all the regressions share these options, tests and reports."""
 
 import argparse
 from collections.abc import Sequence
@@ -31,6 +31,10 @@ class RegressionReport(Report):
 
 
 def add_fitting_options(parser: argparse.ArgumentParser, *, max_iter: int, vcov: bool) -> None:
+    """Add the options for the design, the errors, the confidence level and the iterations.
+
+    `max_iter` is the default of --max-iter, and `vcov` says whether the command takes --vcov.
+    """
     add_design_options(parser)
     group = parser.add_argument_group("errors and iterations")
     if vcov:
@@ -52,7 +56,10 @@ def add_fitting_options(parser: argparse.ArgumentParser, *, max_iter: int, vcov:
 def add_test_options(
     parser: argparse.ArgumentParser, names: Sequence[str] = (), note: str = ""
 ) -> argparse._ArgumentGroup:
-    """--wald, --wild, and --test for those that go by these names."""
+    """Add --wald and --wild, and --test if there are `names` for it. Return their group.
+
+    `note` follows the list of names in the help.
+    """
     group = parser.add_argument_group("tests", "Repeat an option for more tests.")
     if names:
         group.add_argument(
@@ -71,11 +78,15 @@ def add_test_options(
 
 
 def wald_tests(fit: "RegressionFit", options: argparse.Namespace) -> list["HypothesisTest"]:
-    wild = partial(fit.wald_test, inference="bootstrap", n_boot=options.n_boot, seed=options.seed)
-    return [*map(fit.wald_test, options.wald), *map(wild, options.wild)]
+    """Run the Wald tests of --wald, and then the wild bootstrap tests of --wild."""
+    wild_test = partial(
+        fit.wald_test, inference="bootstrap", n_boot=options.n_boot, seed=options.seed
+    )
+    return [*map(fit.wald_test, options.wald), *map(wild_test, options.wild)]
 
 
 def add_restrictions_option(group: argparse._ArgumentGroup, flag: str, name: str) -> None:
+    """Add the option `flag`, which collects restrictions for the kind of test called `name`."""
     group.add_argument(
         flag,
         action="append",
@@ -86,5 +97,5 @@ def add_restrictions_option(group: argparse._ArgumentGroup, flag: str, name: str
 
 
 def table_of_tests(tests: Sequence["HypothesisTest"]) -> dict[str, pl.DataFrame]:
-    """The report's entry for them, if there are any."""
+    """Return a table with a row for each test under the name "tests", or nothing without tests."""
     return {"tests": pl.DataFrame([asdict(test) for test in tests])} if tests else {}

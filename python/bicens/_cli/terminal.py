@@ -1,4 +1,4 @@
-"""Standard output and error, which may be full, closed, or unable to show every character."""
+"""Write to standard output and error, which may be full, closed, or short of characters."""
 
 import os
 import sys
@@ -10,10 +10,11 @@ from bicens._errors import BicensError
 from bicens._results.summary import with_plain_signs
 
 
-def show(text: str, *, is_data: bool = False) -> None:
-    """Write to standard output. A reader that has left, as `head` does, is a BrokenPipeError.
+def print_output(text: str, *, is_data: bool = False) -> None:
+    """Write text to standard output.
 
-    Data go out in UTF-8, because a local code page would change the labels that it lacks.
+    If the reader has left, as `head` does, this raises BrokenPipeError. Data go out in UTF-8,
+    because a local code page would change the labels whose characters it lacks.
     """
     try:
         if is_data and not text.isascii() and isinstance(sys.stdout, TextIOWrapper):
@@ -25,13 +26,17 @@ def show(text: str, *, is_data: bool = False) -> None:
         raise BicensError(f"Cannot write to standard output: {error.strerror}.") from error
 
 
-def say(kind: str, message: object) -> None:
-    """Where even standard error fails, the exit status is all that is left."""
+def print_message(kind: str, message: object) -> None:
+    """Write a message to standard error, as the `kind` "warning" or "error".
+
+    A failure to write is ignored, since the exit status is then the only way left to tell the user.
+    """
     with suppress(OSError):
         _write(sys.stderr, f"bicens: {kind}: {message}\n")
 
 
 def _write(stream: TextIO | None, text: str) -> None:
+    """Write and flush text, with a plain spelling for each character that the stream lacks."""
     if stream is None or stream.closed:
         raise OSError(0, "it is closed")
     encoding = stream.encoding or "utf-8"

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import bicens
 from bicens._cli import limits, regressions
 from bicens._cli.designs import design_keywords
-from bicens._cli.groups import reported
+from bicens._cli.groups import report_fits
 from bicens._cli.options import add_file_options, add_weight_options, load
 from bicens._cli.output import GroupReports, Report
 from bicens._errors import DataError
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `bicens tobit` to its parser."""
     add_file_options(parser, "file")
     parser.add_argument("--formula", required=True, help="such as 'log(age) ~ white + C(state)'")
     limits.add_limit_options(parser, "file", "censored", "truncated")
@@ -27,13 +28,14 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--marginal-effects",
         choices=("censored", "truncated", "probability"),
         help="add average slopes: of the recorded mean, of the mean between the limits, or of the "
-        "chance of lying between them",
+        "probability of lying between them",
     )
 
 
 def run(options: argparse.Namespace) -> Report | GroupReports:
-    censored = limits.box(options.censored_below, options.censored_above)
-    truncated = limits.box(options.truncated_below, options.truncated_above)
+    """Read the file, fit the regression, and report the fit or each group's fit."""
+    censored = limits.limits_by_column(options.censored_below, options.censored_above)
+    truncated = limits.limits_by_column(options.truncated_below, options.truncated_above)
     if not censored and not truncated:
         raise DataError(
             "Give the outcome's limit, as in --censored-above wage=5000 or --censored-below y=0."
@@ -43,20 +45,24 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
         options.formula,
         censored=censored or None,
         truncated=truncated or None,
-        censored_flag=limits.flags(options.censored_flag),
+        censored_flag=limits.censoring_flags(options.censored_flag),
         vcov=options.vcov,
         max_iter=options.max_iter,
         by=options.by,
         **design_keywords(options),
     )
-    return reported(fit, report, options)
+    return report_fits(fit, report, options)
 
 
 def report(fit: "TobitFit", options: argparse.Namespace) -> Report:
+    """Report one fit's coefficients, and the tests and marginal effects asked for."""
     tests = regressions.wald_tests(fit, options)
     tables = {"coefficients": fit.tidy(options.level)} | regressions.table_of_tests(tests)
-    texts = [*map(str, tests)]
-    if of := options.marginal_effects:
+    paragraphs = [*map(str, tests)]
+    of = options.marginal_effects
+    if of:
         tables["marginal_effects"] = fit.marginal_effects(of, level=options.level)
-        texts.append(text_table(f"Average marginal effects ({of})", tables["marginal_effects"]))
-    return regressions.RegressionReport(fit, tables, texts, level=options.level)
+        paragraphs.append(
+            text_table(f"Average marginal effects ({of})", tables["marginal_effects"])
+        )
+    return regressions.RegressionReport(fit, tables, paragraphs, level=options.level)

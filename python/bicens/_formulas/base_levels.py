@@ -1,4 +1,4 @@
-"""Notices a term whose name means different contrasts in the groups of a batch."""
+"""Warn where the groups of `by=` measure a factor's terms against different base levels."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -8,35 +8,36 @@ import numpy as np
 from bicens._errors import listing, warn
 from bicens._formulas.coding import Coding
 
+# A warning lists at most this many levels, groups or bases.
 _SHOWN = 4
 
 
 class _CodedFactor(NamedTuple):
-    """How one group coded a factor."""
+    """A _CodedFactor says how one group coded a categorical factor."""
 
     levels: tuple[Any, ...]
     base: tuple[Any, ...]
-    """The levels against which its terms are measured: one, or all under other contrasts."""
+    """The reference level under treatment contrasts, and all the levels under any others."""
 
 
 def warn_of_base_levels(codings: Mapping[Hashable, Sequence[Coding]]) -> None:
     """Warn of each factor whose base level is not the same in all the groups with these keys."""
     factors: dict[str, dict[Hashable, _CodedFactor]] = {}
     # Groups with the same levels share their blocks, so a large batch has few to look at.
-    known: dict[int, list[tuple[str, _CodedFactor]]] = {}
-    for key, own in codings.items():
-        for coding in own:
-            if id(coding.blocks) not in known:
-                known[id(coding.blocks)] = list(_factors(coding))
-            for text, factor in known[id(coding.blocks)]:
+    factors_of_blocks: dict[int, list[tuple[str, _CodedFactor]]] = {}
+    for key, group_codings in codings.items():
+        for coding in group_codings:
+            if id(coding.blocks) not in factors_of_blocks:
+                factors_of_blocks[id(coding.blocks)] = list(_contrasted_factors(coding))
+            for text, factor in factors_of_blocks[id(coding.blocks)]:
                 factors.setdefault(text, {})[key] = factor
     for text, by_group in factors.items():
         if len({factor.base for factor in by_group.values()}) > 1:
-            warn(_warning(text, by_group))
+            warn(_describe_bases(text, by_group))
 
 
-def _factors(coding: Coding) -> Iterator[tuple[str, _CodedFactor]]:
-    """Yield the factors that are coded by contrasts. One with a column for each level has none."""
+def _contrasted_factors(coding: Coding) -> Iterator[tuple[str, _CodedFactor]]:
+    """Yield the text and coding of each factor, unless it is numeric or has a column per level."""
     for block in coding.blocks:
         for part in block.parts:
             if part.contrasts is None or part.contrasts.shape[0] == part.contrasts.shape[1]:
@@ -49,17 +50,21 @@ def _factors(coding: Coding) -> Iterator[tuple[str, _CodedFactor]]:
             yield part.factor.text, _CodedFactor(levels, base)
 
 
-def _warning(text: str, by_group: Mapping[Hashable, _CodedFactor]) -> str:
+def _describe_bases(text: str, by_group: Mapping[Hashable, _CodedFactor]) -> str:
+    """Return a warning that lists which groups use which base, and says how to make them agree."""
     groups: dict[tuple[Any, ...], list[Hashable]] = {}
     for key, factor in by_group.items():
         groups.setdefault(factor.base, []).append(key)
-    uses = [
-        f"{listing(base, _SHOWN)} in group{'s' * (len(keys) > 1)} {listing(keys, _SHOWN)}"
-        for base, keys in groups.items()
-    ]
+    uses = []
+    for base, keys in groups.items():
+        noun = "groups" if len(keys) > 1 else "group"
+        uses.append(f"{listing(base, _SHOWN)} in {noun} {listing(keys, _SHOWN)}")
     first, *others = (factor.levels for factor in by_group.values())
     shared = [level for level in first if all(level in levels for levels in others)]
-    column = text.removeprefix("C(").removesuffix(")").split(",")[0] if text[:2] == "C(" else text
+    column = text
+    if text.startswith("C("):
+        arguments = text.removeprefix("C(").removesuffix(")")
+        column = arguments.split(",")[0]
     remedy = "No level is in every group: merge levels, or compare the groups by their predictions."
     if shared:
         remedy = (

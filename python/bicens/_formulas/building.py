@@ -1,4 +1,4 @@
-"""Learns a formula's coding: the levels, the transforms' state, and which columns to make.
+"""Learn a formula's coding from the data: its levels, its transforms' state, and its columns.
 
 formulaic decides the columns and their names from a single row. coding.py then builds them, which
 keeps dummies sparse and fast, and lets errors name a row.
@@ -29,17 +29,19 @@ from bicens._frames.numbering import THE_DATA, numbered
 from bicens._frames.numbers import check_categories
 from bicens._frames.rows import Rows
 
-# Beyond this many, and for fractional weights, rows are repeated in rounded proportion.
+# Transforms learn from rows repeated by their weights. To bound the memory, weights that sum to
+# more than this are scaled down and rounded up, and so are fractional weights.
 _MOST_REPEATED = 10_000_000
-# Asking formulaic for the columns would dominate each of many small fits of one formula.
+# Asking formulaic for the columns would dominate each of many small fits of one formula, so the
+# answers for a few formulas are kept.
 _STRUCTURES: dict[str, Coding] = {}
 _MOST_STRUCTURES = 64
 # Two threads that swapped the warning filters at once could leave all warnings off for good.
-_FILTERS = threading.Lock()
+_WARNING_FILTERS_LOCK = threading.Lock()
 
 
 def build_coding(formula: Formula, rows: Rows, repeats: Floats | None = None) -> Coding:
-    """The coding of a formula on complete rows, each of which counts `repeats` times."""
+    """Learn the coding of a formula from complete rows, each of which counts `repeats` times."""
     state: State = {}
     for factor in formula.factors:
         if factor.is_stateful:
@@ -48,27 +50,32 @@ def build_coding(formula: Formula, rows: Rows, repeats: Floats | None = None) ->
 
 
 def fit_transforms(factor: Factor, rows: Rows, state: State, repeats: Floats | None) -> None:
-    """Add to `state` what the factor's transforms learn from these rows."""
+    """Add to `state` what the factor's transforms learn from rows that count `repeats` times."""
     rows = replace(rows, frame=rows.frame.select(factor.columns(rows.frame.columns)))
     if repeats is not None:
         total = repeats.sum()
         if total > _MOST_REPEATED or (repeats % 1).any():
-            repeats = np.ceil(repeats * (max(_MOST_REPEATED / 10, len(rows)) / total))
+            new_total = max(_MOST_REPEATED / 10, len(rows))
+            repeats = np.ceil(repeats * (new_total / total))
         copies = np.repeat(np.arange(len(rows)), repeats.astype(np.int64))
         rows = Rows(rows.frame[copies], rows.index[copies], rows.sample)
     evaluate(factor, rows, state)
 
 
 class CodingBuilder:
-    """Collects levels from all the rows that it sees. `state` is what transforms have learned."""
+    """A CodingBuilder collects each factor's levels from chunks of rows, and makes a Coding."""
 
     def __init__(self, formula: Formula, rows: Rows, state: State) -> None:
+        """Find each factor's levels or number of columns in the first rows.
+
+        `state` holds what the transforms have learned already.
+        """
         self._formula = formula
         self._state = state
         self._levels: dict[str, dict[Any, None]] = {}
         self._orders: dict[str, Sequence[Any]] = {}
         self._widths: dict[str, int] = {}
-        self._first = Rows(rows.frame.head(1), rows.index[:1], rows.sample)
+        self._first_row = Rows(rows.frame.head(1), rows.index[:1], rows.sample)
         for factor in formula.factors:
             value = evaluate(factor, rows, self._state)
             if isinstance(value, Labels):
@@ -89,77 +96,106 @@ class CodingBuilder:
 
     @property
     def has_levels(self) -> bool:
+        """Return whether any factor is categorical, so that more rows may bring new levels."""
         return bool(self._levels)
 
     def see(self, rows: Rows, unobserved: Collection[str] = ()) -> dict[Factor, list[Any]]:
-        """Add and return the levels in more rows, except those that read an unobserved column."""
-        found = {}
+        """Add the levels that occur in more rows, and return them for each factor.
+
+        A factor that reads one of the `unobserved` columns is skipped.
+        """
+        levels_in_rows = {}
         for factor in self._formula.factors:
             if factor.text in self._levels and set(factor.names).isdisjoint(unobserved):
                 value = evaluate(factor, rows, self._state)
                 if isinstance(value, Labels):
-                    found[factor] = value.levels
+                    levels_in_rows[factor] = value.levels
                     self._levels[factor.text].update(dict.fromkeys(value.levels))
         self._check_width()
-        return found
+        return levels_in_rows
 
     def coding(self) -> Coding:
+        """Return the coding for all the levels seen so far."""
         formula = self._formula
-        levels = [self._sorted(text) for text in self._levels]
+        levels = [self._sorted_levels(text) for text in self._levels]
         terms = [[factor.expr for factor in term.factors] for term in formula.terms]
         key = repr((terms, formula.constant, formula.factors, self._widths, levels))
-        if (found := _STRUCTURES.get(key)) is None:
+        structure = _STRUCTURES.get(key)
+        if structure is None:
             if len(_STRUCTURES) >= _MOST_STRUCTURES:
                 _STRUCTURES.clear()
-            found = _STRUCTURES[key] = self._structure()
-        return replace(found, state=self._state)
+            structure = self._structure()
+            _STRUCTURES[key] = structure
+        return replace(structure, state=self._state)
 
     def _structure(self) -> Coding:
-        spec = self._specify()
-        factors = {factor.text: factor for factor in self._formula.factors}
-        blocks = []
-        for term in spec.structure:
-            names = list(term.columns)
-            # formulaic's own scale is squared where a categorical stands in for the constant.
-            scale = math.prod(float(f.expr) for f in term.term.factors if f.expr not in factors)
-            for scoped in term.scoped_terms:
-                made = [self._part(factors[f.factor.expr], f.reduced, spec) for f in scoped.factors]
-                width = math.prod(width for _, width in made)
-                own, names = tuple(names[:width]), names[width:]
-                if width and (made or self._formula.constant):
-                    blocks.append(Block(own, tuple(part for part, _ in made), float(scale)))
+        """Return the blocks and levels as a Coding without a state, once they are checked."""
+        spec = self._model_spec()
+        blocks = self._blocks(spec)
         levels = {text: tuple(spec.encoder_state[text][1]["categories"]) for text in self._levels}
-        for text, found in levels.items():
-            if len(found) == 1 and not any(p.factor.text == text for b in blocks for p in b.parts):
+        coded_factors = {part.factor.text for block in blocks for part in block.parts}
+        for text, factor_levels in levels.items():
+            if len(factor_levels) == 1 and text not in coded_factors:
                 raise DataError(
-                    f"The term {text!r} has the single level {found[0]!r}, so it has no effect "
-                    "to estimate. Leave it out of the formula."
+                    f"The term {text!r} has the single level {factor_levels[0]!r}, so it has no "
+                    "effect to estimate. Leave it out of the formula."
                 )
         coding = Coding(tuple(blocks), levels, {})
         for name, count in Counter(coding.names).items():
             if count > 1:
-                one = "the constant" if name == "Intercept" else "a term"
+                other = "the constant" if name == "Intercept" else "a term"
                 raise DataError(
-                    f"In the formula {self._formula.text!r}, {one} and a column are both called "
+                    f"In the formula {self._formula.text!r}, {other} and a column are both called "
                     f"{name!r}. Rename the column."
                 )
         return coding
 
-    def _specify(self) -> Any:
+    def _blocks(self, spec: Any) -> list[Block]:
+        """Return a block for each product of coded factors in formulaic's specification.
+
+        formulaic splits a term into "scoped terms", in which each factor has either full or
+        reduced rank, so that no column is redundant.
+        """
+        factors = {factor.text: factor for factor in self._formula.factors}
+        blocks = []
+        for term in spec.structure:
+            remaining_names = list(term.columns)
+            # formulaic's own scale is squared where a categorical stands in for the constant.
+            numbers = [factor.expr for factor in term.term.factors if factor.expr not in factors]
+            scale = float(math.prod(map(float, numbers)))
+            for scoped_term in term.scoped_terms:
+                parts = []
+                width = 1
+                for scoped in scoped_term.factors:
+                    part, part_width = self._part(factors[scoped.factor.expr], scoped.reduced, spec)
+                    parts.append(part)
+                    width *= part_width
+                names = tuple(remaining_names[:width])
+                remaining_names = remaining_names[width:]
+                # The block without parts is the constant.
+                if width and (parts or self._formula.constant):
+                    blocks.append(Block(names, tuple(parts), scale))
+        return blocks
+
+    def _model_spec(self) -> Any:
+        """Have formulaic code the first row with all the levels, and return its specification."""
         formula = self._formula
-        values = {f.text: compute(f, self._first, self._state) for f in formula.factors}
+        values = {
+            factor.text: compute(factor, self._first_row, self._state) for factor in formula.factors
+        }
         for text, value in values.items():
             if text in self._levels and type(value) is np.ndarray:
                 values[text] = pd.Series(value, dtype=object)
+        # The factors are computed already, so formulaic only looks their values up.
         terms = [
             Term(
-                ParsedFactor(f.expr, eval_method="lookup") if f.expr in values else f
-                for f in term.factors
+                ParsedFactor(factor.expr, eval_method="lookup") if factor.expr in values else factor
+                for factor in term.factors
             )
             for term in formula.terms
         ]
         encoders = {
-            text: (ParsedFactor.Kind.CATEGORICAL, {"categories": self._sorted(text)})
+            text: (ParsedFactor.Kind.CATEGORICAL, {"categories": self._sorted_levels(text)})
             for text in self._levels
         }
         spec = formulaic.ModelSpec(
@@ -170,14 +206,18 @@ class CodingBuilder:
         )
         try:
             # The row's values do not matter here, and a wrong level is named when it is coded.
-            with _FILTERS, warnings.catch_warnings(action="ignore"):
+            with _WARNING_FILTERS_LOCK, warnings.catch_warnings(action="ignore"):
                 return spec.get_model_matrix(pd.DataFrame(index=[0]), context=values).model_spec
-        except Exception as error:  # contrasts are the user's code
+        except Exception as error:  # Contrasts are the user's code, and may raise anything.
             cause = first_line(error)
             raise DataError(f"The formula {formula.text!r} cannot be coded: {cause}") from error
 
     def _part(self, factor: Factor, reduced: bool, spec: Any) -> tuple[Part, int]:
-        columns = tuple(factor.columns(self._first.frame.columns))
+        """Return a factor's part of a block, and its number of columns.
+
+        A factor that is `reduced` gives up one column, because earlier terms span the constant.
+        """
+        columns = tuple(factor.columns(self._first_row.frame.columns))
         if factor.text in self._levels:
             contrasts = spec.encoder_state[factor.text][1]["contrasts"]
             if reduced and len(contrasts.levels) == 1:
@@ -186,12 +226,15 @@ class CodingBuilder:
             matrix = sparse.csr_array(coded, dtype=np.float64)
             return Part(factor, columns, matrix), matrix.shape[1]
         width = self._widths[factor.text]
+        if not reduced:
+            return Part(factor, columns), width
         # A spline basis that spans the constant gives up its first column to it.
-        kept = tuple(range(1, width)) if reduced else None
-        return Part(factor, columns, kept=kept), width - reduced
+        return Part(factor, columns, kept=tuple(range(1, width))), width - 1
 
-    def _sorted(self, text: str) -> list[Any]:
-        seen, order = self._levels[text], self._orders[text]
+    def _sorted_levels(self, text: str) -> list[Any]:
+        """Return a factor's levels: first those in the user's order, and then the rest sorted."""
+        seen = self._levels[text]
+        order = self._orders[text]
         try:
             return [level for level in order if level in seen] + sorted(seen.keys() - order)
         except TypeError as error:
@@ -200,5 +243,6 @@ class CodingBuilder:
             ) from error
 
     def _check_width(self) -> None:
+        """Refuse the formula if the levels seen so far make too many columns."""
         counts = {text: len(levels) for text, levels in self._levels.items()}
         self._formula.check_width(self._widths | counts)

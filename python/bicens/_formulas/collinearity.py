@@ -1,4 +1,4 @@
-"""Finds and names the columns that earlier columns determine."""
+"""Find and name the columns of a matrix that are linear combinations of earlier columns."""
 
 from collections.abc import Sequence
 
@@ -8,31 +8,42 @@ from scipy import linalg
 from bicens._arrays import Bools, Floats
 from bicens._errors import DataError, listing
 
-# The share of a column's sum of squares that the earlier ones must leave unexplained.
+# A column is redundant if the earlier ones leave at most this share of its sum of squares
+# unexplained, since rounding could account for so little.
 TOLERANCE = 1e-11
+# A message names at most this many of the columns that determine a redundant one.
 _SHOWN = 8
 
 
 def independent_columns(gram: Floats, tolerance: float = TOLERANCE) -> Bools:
-    """From X'WX, which columns are not combinations of those before them."""
+    """Return whether each column of X is linearly independent of the columns before it.
+
+    `gram` is X'WX, as columns × columns. Once it is scaled to a unit diagonal, the square of the
+    jth pivot of its Cholesky factor is the share of column j's sum of squares that the earlier
+    columns leave unexplained. A column is kept if that share exceeds `tolerance`.
+    """
     scale = np.sqrt(np.maximum(np.diag(gram), 0))
     keep: Bools = scale > 0
     scale = np.where(keep, scale, 1)
-    unit = gram / scale / scale[:, None]
-    factor, failed = linalg.lapack.dpotrf(unit, lower=True)
-    if not failed and (np.diag(factor) ** 2 > tolerance).all():
+    scaled = gram / scale / scale[:, None]
+    cholesky, failed = linalg.lapack.dpotrf(scaled, lower=True)
+    if not failed and (np.diag(cholesky) ** 2 > tolerance).all():
         return keep
-    factor = np.zeros_like(unit)
+    # Some column is redundant, so factorise again one column at a time, skipping such columns.
+    cholesky = np.zeros_like(scaled)
     for j in np.flatnonzero(keep):
-        rest = unit[j:, j] - factor[j:, :j] @ factor[j, :j]
-        keep[j] = rest[0] > tolerance
+        unexplained = scaled[j:, j] - cholesky[j:, :j] @ cholesky[j, :j]
+        keep[j] = unexplained[0] > tolerance
         if keep[j]:
-            factor[j:, j] = rest / np.sqrt(rest[0])
+            cholesky[j:, j] = unexplained / np.sqrt(unexplained[0])
     return keep
 
 
 def refuse_collinear(gram: Floats, names: Sequence[str], where: str = "The terms") -> None:
-    """From X'WX, raise a DataError that names the first redundant column and its causes."""
+    """Raise a DataError that names the first redundant column, if there is one, and its causes.
+
+    `gram` is X'WX, as columns × columns, and `where` is the subject of the message.
+    """
     if not np.isfinite(gram).all():
         name = names[int((~np.isfinite(np.diag(gram))).argmax())]
         raise DataError(f"{where} overflow: {name!r} is too large to square. Rescale it.")
@@ -40,19 +51,24 @@ def refuse_collinear(gram: Floats, names: Sequence[str], where: str = "The terms
     if keep.all():
         return
     first = int((~keep).argmax())
-    others = np.count_nonzero(~keep) - 1
-    more = f" {others:,} later columns are redundant too." if others else ""
+    n_later = np.count_nonzero(~keep) - 1
+    more = f" {n_later:,} later columns are redundant too." if n_later else ""
     raise DataError(
-        f"{where} are collinear: {names[first]!r} {_cause(gram, names, first)}. "
+        f"{where} are collinear: {names[first]!r} {_describe_redundancy(gram, names, first)}. "
         f"Leave a term out, merge levels, or write high powers with poly().{more}"
     )
 
 
-def _cause(gram: Floats, names: Sequence[str], column: int) -> str:
+def _describe_redundancy(gram: Floats, names: Sequence[str], column: int) -> str:
+    """Say why a column is redundant: it is zero, or a combination of some earlier columns.
+
+    Those are the columns with a coefficient that is not negligible, in the regression of this
+    column on all the earlier ones after scaling.
+    """
     if gram[column, column] <= 0:
         return "does not vary in the rows used"
     scale = np.sqrt(np.diag(gram)[: column + 1])
-    unit = gram[: column + 1, : column + 1] / scale / scale[:, None]
-    shares = np.abs(np.linalg.solve(unit[:-1, :-1], unit[:-1, -1]))
-    causes = [names[j] for j in np.flatnonzero(shares > 1e-5 * shares.max()).tolist()]
+    scaled = gram[: column + 1, : column + 1] / scale / scale[:, None]
+    sizes = np.abs(np.linalg.solve(scaled[:-1, :-1], scaled[:-1, -1]))
+    causes = [names[j] for j in np.flatnonzero(sizes > 1e-5 * sizes.max()).tolist()]
     return f"is a combination of {listing(causes, _SHOWN)}"

@@ -1,7 +1,7 @@
-"""Terms of fits that were stored before the rule of row_wise.py.
+"""Compute the terms of stored fits whose code row_wise.py never checked.
 
-Their coefficients belong to the columns that formulaic made of the code, such as `or` for a sum of
-booleans. So they predict with those columns still.
+The coefficients of such a fit belong to the columns that formulaic made of the code, such as `or`
+for a sum of booleans. So the fit must predict with those same columns.
 """
 
 import builtins
@@ -21,11 +21,12 @@ _FUNCTIONS = {**TRANSFORMS, "sqrt": np.sqrt, "log1p": np.log1p}
 
 
 def was_function(name: str) -> bool:
-    """Whether the name stood for a function where the data had no such column."""
+    """Return whether unchecked code took the name for a function, if no column had that name."""
     return name not in ("hashed", "lag") and (name in _FUNCTIONS or hasattr(builtins, name))
 
 
 def compute_as_fitted(text: str, columns: Mapping[str, Any], state: State) -> Any:
+    """Have formulaic compute a term's code, and warn if a new fit would refuse the term."""
     try:
         translate(text)
     except DataError as error:

@@ -1,4 +1,4 @@
-"""Formulas as outcomes, regressors and instruments. coding.py turns them into matrices."""
+"""Parse formulas into outcomes, regressors and instruments, without looking at any data."""
 
 import math
 import re
@@ -11,78 +11,95 @@ from bicens._errors import DataError, warn
 from bicens._formulas.algebra import Side, read_side
 from bicens._formulas.former import was_function
 from bicens._formulas.row_wise import translate
-from bicens._formulas.syntax import marks
+from bicens._formulas.syntax import scan_brackets
 from bicens._formulas.transforms import MOST_COLUMNS, SETTINGS, SPLINES
 
+# This matches Stata's i.x, c.x and b2.x, and its lags, leads and differences such as L.x.
 _STATA_PREFIX = re.compile(r"(?:i|c|i?b\d+|[LFDlfd]\d*)\.(.+)")
 
 
 @dataclass(frozen=True)
 class Factor:
-    """A column, or Python code that computes one: the pieces that terms multiply."""
+    """A Factor is a column, or Python code that computes one. A term is a product of factors."""
 
     text: str
     is_code: bool
     names: tuple[str, ...]
-    """The names that it reads."""
+    """The names of the columns that the factor reads."""
     calls: tuple[str, ...] = ()
+    """The names of the functions that its code calls."""
     row_wise: bool = False
-    """False in a fit that was stored before the rule of row_wise.py."""
+    """Whether row_wise.py has checked the code. It has not in the oldest stored fits."""
 
     @property
     def is_stateful(self) -> bool:
-        """Whether it calls a transform that learns from the data, such as center()."""
+        """Return whether the code calls a transform that learns from the data, like center()."""
         return any(name in SETTINGS for name in self.calls)
 
     @property
     def is_spline(self) -> bool:
+        """Return whether the code calls a spline basis, such as bs()."""
         return any(name in SPLINES for name in self.calls)
 
     def columns(self, available: Collection[str]) -> list[str]:
-        """The columns that it reads from data that have the `available` ones."""
+        """Return the columns that the factor reads from data that have the `available` ones.
+
+        A name that is absent and looks like Stata's `i.x` is refused, with what to write instead.
+        """
         if self.is_code and not self.row_wise:
+            # The names of unchecked code include those of its functions.
             return [name for name in self.names if name in available or not was_function(name)]
         for name in self.names:
-            if name not in available and (m := _STATA_PREFIX.fullmatch(name)) and m[1] in available:
+            prefixed = None if name in available else _STATA_PREFIX.fullmatch(name)
+            if prefixed and prefixed[1] in available:
+                column = prefixed[1]
                 raise DataError(
-                    f"There is no column {name!r}. For Stata's prefixes, write C({m[1]}) for "
-                    f"levels and {m[1]} for a number, and compute a lag as a column first."
+                    f"There is no column {name!r}. For Stata's prefixes, write C({column}) for "
+                    f"levels and {column} for a number, and compute a lag as a column first."
                 )
         return list(self.names)
 
 
 @dataclass(frozen=True)
 class Formula:
-    """One side of a formula."""
+    """A Formula holds the expanded terms of one side of a formula."""
 
     text: str
     terms: tuple[Any, ...]
-    """formulaic's terms, in the order of their columns."""
+    """The terms as formulaic's objects, in the order of their columns."""
     constant: bool = True
-    """False codes categoricals as if there were a constant, and then leaves it out."""
+    """Whether the matrix keeps the constant. If not, categoricals are coded as if it did."""
     nesting: tuple[str, ...] = ()
     """The factors that stand before a '/'."""
 
     def __post_init__(self) -> None:
-        self.check_width({f.text: translate(f.text).width for f in self.factors if f.is_code})
+        """Refuse a formula whose code alone shows that it makes too many columns."""
+        code = [factor.text for factor in self.factors if factor.is_code]
+        self.check_width({text: translate(text).width for text in code})
 
     @property
     def factors(self) -> list[Factor]:
-        found = {factor.expr: factor for term in self.terms for factor in term.factors}
+        """Return the distinct factors of the terms in order, without the plain numbers."""
+        by_text = {factor.expr: factor for term in self.terms for factor in term.factors}
         return [
-            _describe(text, factor.eval_method.value == "python")
-            for text, factor in found.items()
+            _describe_factor(text, factor.eval_method.value == "python")
+            for text, factor in by_text.items()
             if factor.eval_method.value != "literal"
         ]
 
     def columns(self, available: Collection[str]) -> list[str]:
-        """The columns that it reads from data that have the `available` ones."""
+        """Return the columns that the formula reads from data that have the `available` ones."""
         names = (name for factor in self.factors for name in factor.columns(available))
         return list(dict.fromkeys(names))
 
     def check_width(self, sizes: Mapping[str, int]) -> None:
-        """`sizes` are the levels or columns of factors, by their text."""
-        widths = [math.prod(sizes.get(f.expr, 1) for f in term.factors) for term in self.terms]
+        """Refuse a formula that makes too many columns, and name its widest term.
+
+        `sizes` gives the number of levels or columns of a factor, by its text. The default is 1.
+        """
+        widths = [
+            math.prod(sizes.get(factor.expr, 1) for factor in term.factors) for term in self.terms
+        ]
         if sum(widths) > MOST_COLUMNS:
             widest = str(self.terms[widths.index(max(widths))])
             raise DataError(
@@ -94,21 +111,22 @@ class Formula:
 
 @dataclass(frozen=True)
 class Equation:
-    """`outcome ~ exogenous + [endogenous ~ excluded]`."""
+    """An Equation holds the parts of `outcome ~ exogenous + [endogenous ~ excluded]`."""
 
     text: str
     outcome: Formula
     regressors: Formula
+    """The exogenous regressors, and then the endogenous ones."""
     instruments: Formula | None
     """The exogenous regressors and the excluded instruments; None without brackets."""
 
 
 def parse_terms(text: str, *, constant: bool = True) -> Formula:
-    """A right-hand side. With `constant=False` its matrix never has the constant."""
+    """Parse a right-hand side. With `constant=False`, its matrix never has the constant."""
     _check_text(text, "x + C(group)")
-    if _positions(text, "~"):
+    if _top_level_positions(text, "~"):
         raise DataError(f"The formula {text!r} must be a right-hand side: leave out the '~'.")
-    side = _side(text, text)
+    side = _read_and_warn(text, text)
     terms = side.terms
     if not constant:
         terms = (*_terms("1", text), *(term for term in terms if term.degree))
@@ -116,9 +134,9 @@ def parse_terms(text: str, *, constant: bool = True) -> Formula:
 
 
 def parse_equation(text: str) -> Equation:
-    """A formula with one outcome, and any endogenous regressors in brackets."""
+    """Parse a formula that has one outcome, and any endogenous regressors in brackets."""
     _check_text(text, "y ~ x + C(group)")
-    left, right = _sides(text, text, "y ~ x")
+    left, right = _split_at_tilde(text, text, "y ~ x")
     outcomes = read_side(left, text)
     outcome = tuple(term for term in outcomes.terms if term.degree)
     if len(outcome) != 1 or outcomes.has_sign:
@@ -127,12 +145,10 @@ def parse_equation(text: str) -> Equation:
             "Write arithmetic as I(a + b), and a system as a list of formulas."
         )
     rest, brackets = _take_brackets(right, text)
-    others = _side(rest, text)
-    exogenous = others.terms
-    endogenous, excluded = (
-        tuple(dict.fromkeys(t for pair in brackets for t in _terms(pair[side], text) if t.degree))
-        for side in (0, 1)
-    )
+    unbracketed = _read_and_warn(rest, text)
+    exogenous = unbracketed.terms
+    endogenous = _distinct_terms([before for before, _ in brackets], text)
+    excluded = _distinct_terms([after for _, after in brackets], text)
     for term in endogenous:
         if term in exogenous or term in excluded:
             raise DataError(
@@ -145,31 +161,42 @@ def parse_equation(text: str) -> Equation:
     return Equation(
         text,
         Formula(left.strip(), outcome),
-        Formula(right.strip(), exogenous + endogenous, nesting=others.nesting),
+        Formula(right.strip(), exogenous + endogenous, nesting=unbracketed.nesting),
         Formula(right.strip(), instruments) if brackets else None,
     )
 
 
 def _check_text(text: object, example: str) -> None:
+    """Refuse a formula that is not text, or is blank."""
     if not isinstance(text, str) or not text.strip():
         raise DataError(f"A formula is text such as {example!r}, not {text!r}.")
 
 
-def _side(text: str, whole: str) -> Side:
+def _read_and_warn(text: str, whole: str) -> Side:
+    """Expand one side of the formula `whole`, and warn of operators that had no effect."""
     side = read_side(text, whole)
-    for doubt in side.doubts:
-        warn(doubt)
+    for message in side.warnings:
+        warn(message)
     return side
 
 
 def _terms(text: str, whole: str) -> tuple[Any, ...]:
-    return _side(text, whole).terms
+    """Return the terms of one side of the formula `whole`."""
+    return _read_and_warn(text, whole).terms
 
 
-def _sides(text: str, whole: str, example: str) -> tuple[str, str]:
-    tildes = _positions(text, "~")
+def _distinct_terms(texts: list[str], whole: str) -> tuple[Any, ...]:
+    """Return the distinct terms of several pieces of the formula `whole`, without the constant."""
+    terms = (term for text in texts for term in _terms(text, whole))
+    return tuple(dict.fromkeys(term for term in terms if term.degree))
+
+
+def _split_at_tilde(text: str, whole: str, example: str) -> tuple[str, str]:
+    """Return the text before and after the one '~' in `text`, a part of the formula `whole`."""
+    tildes = _top_level_positions(text, "~")
     if len(tildes) == 1:
-        left, right = text[: tildes[0]], text[tildes[0] + 1 :]
+        left = text[: tildes[0]]
+        right = text[tildes[0] + 1 :]
         if left.strip() and right.strip():
             return left, right
     raise DataError(
@@ -179,16 +206,18 @@ def _sides(text: str, whole: str, example: str) -> tuple[str, str]:
 
 
 def _take_brackets(right: str, whole: str) -> tuple[str, list[tuple[str, str]]]:
-    """The text without its `[a ~ b]` groups, and the two sides of each."""
-    cuts = [-1, *_positions(right, "+-"), len(right)]
-    rest, brackets = "", []
+    """Return a right-hand side without its `[a ~ b]` groups, and the two sides of each group."""
+    cuts = [-1, *_top_level_positions(right, "+-"), len(right)]
+    rest = ""
+    brackets = []
     for start, end in pairwise(cuts):
-        sign, piece = right[start] if start >= 0 else "", right[start + 1 : end].strip()
+        sign = right[start] if start >= 0 else ""
+        piece = right[start + 1 : end].strip()
         if sign != "-" and piece.startswith("[") and piece.endswith("]"):
-            brackets.append(_sides(piece[1:-1], whole, "[x ~ z]"))
+            brackets.append(_split_at_tilde(piece[1:-1], whole, "[x ~ z]"))
         else:
             rest += f" {sign} {piece}"
-    if any(mark == "[" and depth == 0 for _, mark, depth in marks(rest)):
+    if _top_level_positions(rest, "["):
         raise DataError(
             f"In the formula {whole!r}, brackets must stand as a term of their own, "
             "as in 'y ~ w + [x + x:w ~ z + z:w]'."
@@ -196,12 +225,17 @@ def _take_brackets(right: str, whole: str) -> tuple[str, list[tuple[str, str]]]:
     return rest.strip() or "1", brackets
 
 
-def _positions(text: str, wanted: str) -> list[int]:
-    """Where the wanted characters stand outside all quotes and brackets."""
-    return [at for at, mark, depth in marks(text) if depth == 0 and mark in wanted]
+def _top_level_positions(text: str, wanted: str) -> list[int]:
+    """Return the positions of the `wanted` characters that are outside all quotes and brackets."""
+    return [
+        position
+        for position, character, depth in scan_brackets(text)
+        if depth == 0 and character in wanted
+    ]
 
 
-def _describe(text: str, is_code: bool) -> Factor:
+def _describe_factor(text: str, is_code: bool) -> Factor:
+    """Return the Factor for a column's name or a piece of code, with what the code reads."""
     if not is_code:
         return Factor(text, False, (text,), row_wise=True)
     code = translate(text)

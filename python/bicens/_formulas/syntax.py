@@ -1,4 +1,8 @@
-"""The code of a term as a syntax tree, and back. A name in backticks may be any text."""
+"""Parse the code of a term into a syntax tree, and write the tree back as text.
+
+The code is Python, except that a name in backticks may be any text and that a caret beside a
+number is a power, as in R.
+"""
 
 import ast
 import copy
@@ -9,11 +13,13 @@ from collections.abc import Iterator
 
 from bicens._errors import DataError
 
+# This matches a name in backticks, or a string in either kind of quotes.
 QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 # Columns are often called `class` or `yield`, and no expression needs those words.
 _OPERATOR_WORDS = {"and", "else", "for", "if", "in", "is", "lambda", "not", "or"}
 _RESERVED = _OPERATOR_WORDS | {"False", "None", "True"}
 _NAME_OR_TEXT = re.compile(rf"{QUOTED.pattern}|(?<![\w.])[^\W\d]\w*")
+# A message suggests these replacements for R's operators.
 _FROM_R = {
     "%in%": "x in [1, 2]",
     "%/%": "//",
@@ -26,67 +32,85 @@ _FROM_R = {
 
 
 def parse_code(text: str) -> ast.expr:
-    """Each `ast.Name` holds a name as the data spell it, without backticks."""
-    names: dict[str, str] = {}
+    """Return the syntax tree of a term's code.
 
-    def stand_in(match: re.Match[str]) -> str:
+    Each `ast.Name` in the tree holds a name as the data spell it, without backticks.
+    """
+    column_names: dict[str, str] = {}
+
+    def placeholder(match: re.Match[str]) -> str:
+        """Return an identifier in place of a name that Python could not parse, and record it."""
         word = match[0]
         if word[0] != "`" and (word in _RESERVED or not keyword.iskeyword(word)):
             return word
-        names[key := f"_bicens_{len(names)}"] = word.strip("`")
-        return f" {key} "
+        identifier = f"_bicens_{len(column_names)}"
+        column_names[identifier] = word.strip("`")
+        return f" {identifier} "
 
-    code = _NAME_OR_TEXT.sub(stand_in, text).strip()
+    code = _NAME_OR_TEXT.sub(placeholder, text).strip()
     try:
         tree = ast.parse(code, mode="eval").body
         if any(map(_is_power, ast.walk(tree))):
             # Python's caret binds more loosely than a sum, so the code must be read anew.
-            carets = {at for at, mark, _ in marks(code) if mark == "^"}
-            code = "".join("**" if at in carets else mark for at, mark in enumerate(code))
+            carets = {position for position, char, _ in scan_brackets(code) if char == "^"}
+            code = "".join("**" if position in carets else c for position, c in enumerate(code))
             tree = ast.parse(code, mode="eval").body
     except (SyntaxError, ValueError) as error:
+        cause = getattr(error, "msg", error)
         raise DataError(
-            f"The term {text!r} is not valid Python: {getattr(error, 'msg', error)}. {_hint(code)}"
+            f"The term {text!r} is not valid Python: {cause}. {_syntax_remedy(code)}"
         ) from error
     _check_precedence(text, code)
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
-            node.id = names.get(node.id, node.id)
+            node.id = column_names.get(node.id, node.id)
     return tree
 
 
-def spell(tree: ast.expr) -> str:
-    """The one way to write the code, which names its columns of the matrix."""
-
-    class Quoting(ast.NodeTransformer):
-        def visit_Name(self, node: ast.Name) -> ast.Name:
-            name = node.id
-            plain = name.isidentifier() and unicodedata.is_normalized("NFKC", name)
-            return ast.Name(name if plain and name not in _RESERVED else f"`{name}`")
-
-    return ast.unparse(Quoting().visit(copy.deepcopy(tree)))
+def write_code(tree: ast.expr) -> str:
+    """Write a syntax tree as text, in the standard form that names its columns of the matrix."""
+    return ast.unparse(_Backticks().visit(copy.deepcopy(tree)))
 
 
-def dotted(node: ast.expr) -> str | None:
-    """`np.log` or `Sepal.Length` as one name. None for anything but a chain of names."""
+class _Backticks(ast.NodeTransformer):
+    """This visitor puts backticks around each name that Python would not read back unchanged."""
+
+    def visit_Name(self, node: ast.Name) -> ast.Name:
+        """Return the name, in backticks if it needs them."""
+        name = node.id
+        is_plain = name.isidentifier() and unicodedata.is_normalized("NFKC", name)
+        return ast.Name(name if is_plain and name not in _RESERVED else f"`{name}`")
+
+
+def dotted_name(node: ast.expr) -> str | None:
+    """Return a chain of names, such as `np.log` or `Sepal.Length`, as text, and else None."""
     if isinstance(node, ast.Attribute):
-        return None if (root := dotted(node.value)) is None else f"{root}.{node.attr}"
+        root = dotted_name(node.value)
+        return None if root is None else f"{root}.{node.attr}"
     return node.id if isinstance(node, ast.Name) else None
 
 
-def marks(text: str) -> Iterator[tuple[int, str, int]]:
-    """Each character with its position and its depth in brackets. Quoted ones are blanked."""
+def scan_brackets(text: str) -> Iterator[tuple[int, str, int]]:
+    """Yield each character's position, the character, and the number of brackets around it.
+
+    A bracket does not count itself. Quoted characters come as underscores, so that none is taken
+    for an operator.
+    """
+    blanked = QUOTED.sub(lambda match: "_" * len(match[0]), text)
     depth = 0
-    for at, mark in enumerate(QUOTED.sub(lambda match: "_" * len(match[0]), text)):
-        depth -= mark in ")]}"
-        yield at, mark, depth
-        depth += mark in "([{"
+    for position, character in enumerate(blanked):
+        if character in ")]}":
+            depth -= 1
+        yield position, character, depth
+        if character in "([{":
+            depth += 1
 
 
 def _is_power(node: ast.AST) -> bool:
-    """Whether it is a caret beside a number or arithmetic, and so no exclusive or."""
+    """Return whether the node is a caret beside a number or arithmetic, and so means a power."""
 
     def is_number(side: ast.expr) -> bool:
+        """Return whether an operand is a constant or the result of arithmetic, and not of logic."""
         logic = ast.BitAnd | ast.BitOr | ast.BitXor | ast.Invert | ast.Not
         if isinstance(side, ast.BinOp | ast.UnaryOp):
             return not isinstance(side.op, logic)
@@ -98,29 +122,35 @@ def _is_power(node: ast.AST) -> bool:
     return False
 
 
-def _hint(code: str) -> str:
-    bare = QUOTED.sub("", code).replace("!=", "")
-    for theirs, ours in _FROM_R.items():
-        if theirs in bare:
-            return f"For {theirs!r}, write {ours}."
+def _syntax_remedy(code: str) -> str:
+    """Return advice for code that does not parse, which names any operator of R's in it."""
+    unquoted = QUOTED.sub("", code).replace("!=", "")
+    for in_r, replacement in _FROM_R.items():
+        if in_r in unquoted:
+            return f"For {in_r!r}, write {replacement}."
     return "Compare with ==, and put a column's name in backticks if it is not one plain word."
 
 
 def _check_precedence(text: str, code: str) -> None:
-    """R and Stata read `a & x > 0` as `a & (x > 0)`, and Python as `(a & x) > 0`."""
-    seen: list[set[str]] = [set()]
+    """Refuse code that mixes & or | with a comparison, without parentheses.
+
+    R and Stata read `a & x > 0` as `a & (x > 0)`, and Python as `(a & x) > 0`. The message quotes
+    `text`, which is the term as the user wrote it.
+    """
+    # Each open bracket has a set of the kinds of operator met so far in its current expression.
+    kinds_by_depth: list[set[str]] = [set()]
     for token in re.findall(r"[<>=!]=|\w+|\S", QUOTED.sub("_", code)):
         if token in ("(", "[", "{"):
-            seen.append(set())
+            kinds_by_depth.append(set())
         elif token in (")", "]", "}"):
-            seen.pop()
+            kinds_by_depth.pop()
         elif token in (",", "and", "or", "if", "else"):
-            seen[-1].clear()
+            kinds_by_depth[-1].clear()
         elif token in ("&", "|"):
-            seen[-1].add("logic")
+            kinds_by_depth[-1].add("logic")
         elif token in ("<", ">", "<=", ">=", "==", "!=", "in"):
-            seen[-1].add("comparison")
-        if len(seen[-1]) > 1:
+            kinds_by_depth[-1].add("comparison")
+        if len(kinds_by_depth[-1]) > 1:
             raise DataError(
                 f"The term {text!r} is ambiguous, since Python does & and | before it compares. "
                 "Put each comparison in parentheses, as in (x > 0) & (z == 1), or write 'and' "

@@ -1,4 +1,4 @@
-"""formulaic's `C` and its transforms that learn from the data, with their arguments checked."""
+"""Call formulaic's `C`, and its transforms that learn from the data, with checked arguments."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -9,16 +9,19 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from bicens._arrays import Floats
-from bicens._formulas.arithmetic import spelled_like, without_levels
+from bicens._formulas.arithmetic import in_type_of, without_levels
 from bicens._runtime.options import check_count
 
+# A formula may make this many columns, since a fit holds matrices of columns × columns.
 MOST_COLUMNS = 5000
-# Building a basis takes three times its size. A narrow one grows only as the data do.
-MOST_BASIS_CELLS, NARROW_BASIS = 100_000_000, 20
+# A basis may have this many cells, since building it takes three times its size in memory.
+MOST_BASIS_CELLS = 100_000_000
+# A basis of up to this many columns is exempt from that limit: it grows only as the data do.
+NARROW_BASIS = 20
 
 _BOUNDS = ("lower_bound", "upper_bound")
 _CUBIC = ("df", "knots", *_BOUNDS, "constraints")
-# Each one's settings, in the order in which they may be given by position.
+# These are each transform's settings, in the order in which they may be given by position.
 SETTINGS = {
     "center": (),
     "scale": ("center", "scale", "ddof"),
@@ -28,23 +31,34 @@ SETTINGS = {
     **dict.fromkeys(("cr", "cs", "cc"), _CUBIC),
 }
 SPLINES = ("bs", "cr", "cs", "cc")
-# The fit keeps these, so they may be computed from whole columns.
+# The fit keeps the values of these settings, so they may be computed from whole columns.
 LEARNED_SETTINGS = ("knots", *_BOUNDS, "center", "scale", "rescale")
 
 
 def basis_width(name: str, settings: Mapping[str, Any]) -> int:
-    """How many columns a transform will make, to within one."""
+    """Return how many columns a transform will make, to within one, and check df and degree."""
     for key in ("df", "degree"):
         if settings.get(key) is not None:
-            check_count(key, settings[key], minimum=int((name, key) != ("bs", "degree")))
+            # A B-spline of degree 0 is a step function.
+            minimum = 0 if name == "bs" and key == "degree" else 1
+            check_count(key, settings[key], minimum=minimum)
     knots: Any = settings.get("knots")
-    count = len(knots) if hasattr(knots, "__len__") else int(knots is not None)
+    if knots is None:
+        n_knots = 0
+    elif hasattr(knots, "__len__"):
+        n_knots = len(knots)
+    else:
+        n_knots = 1
     degree = settings.get("degree", 3 if name == "bs" else 1)
-    return int(max(settings.get("df") or 0, count + degree))
+    return int(max(settings.get("df") or 0, n_knots + degree))
 
 
 def transform(name: str, value: Any, settings: dict[str, Any], state: dict[str, Any]) -> Any:
-    """An empty state is filled in."""
+    """Apply the transform `name`, such as "center" or "bs", to a column.
+
+    If `state` is empty, the transform learns from these values and fills it in. Otherwise it uses
+    what it learned before.
+    """
     width = basis_width(name, settings)
     if not isinstance(value, dict):
         value = _as_numbers(name, without_levels(value))
@@ -52,22 +66,23 @@ def transform(name: str, value: Any, settings: dict[str, Any], state: dict[str, 
         if not state and not np.isfinite(value).all():
             return value  # Nothing can be learned, and the caller names the row.
     if settings.get("knots") is not None:
-        settings["knots"] = _knots(settings, value, check=not state)
+        settings["knots"] = _sorted_knots(settings, value, check=not state)
     return TRANSFORMS[name](value, **settings, _state=state)
 
 
 def categorical(data: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Any:
+    """Mark a column as categorical for `C()`, with its base and levels in the column's type."""
     if isinstance(getattr(contrasts, "base", None), str | int | float):
-        contrasts = dataclasses.replace(contrasts, base=spelled_like(contrasts.base, data))
+        contrasts = dataclasses.replace(contrasts, base=in_type_of(contrasts.base, data))
     if levels is not None:
         if len(levels) > MOST_COLUMNS:
             raise ValueError(f"it has {len(levels):,} levels, and the limit is {MOST_COLUMNS:,}")
-        levels = [spelled_like(level, data) for level in levels]
+        levels = [in_type_of(level, data) for level in levels]
     return TRANSFORMS["C"](data, contrasts, levels=levels, **options)
 
 
 def _as_numbers(name: str, value: Any) -> Floats:
-    """Times count in days, and dates from 1970."""
+    """Return a transform's input as doubles: durations in days, and dates in days since 1970."""
     if value.dtype.kind in "mM":
         times: Any = pd.Series(value)
         if value.dtype.kind == "M":
@@ -79,6 +94,7 @@ def _as_numbers(name: str, value: Any) -> Floats:
 
 
 def _check_size(name: str, n_rows: int, width: int) -> None:
+    """Refuse a basis that has too many columns or too many cells."""
     if width > MOST_COLUMNS:
         raise ValueError(f"{name}() makes {width:,} columns, and the limit is {MOST_COLUMNS:,}")
     if width > NARROW_BASIS and n_rows * width > MOST_BASIS_CELLS:
@@ -88,15 +104,21 @@ def _check_size(name: str, n_rows: int, width: int) -> None:
         )
 
 
-def _knots(settings: Mapping[str, Any], value: Any, check: bool) -> list[float]:
-    """formulaic makes a wrong basis of knots that are out of order, or beyond the bounds."""
+def _sorted_knots(settings: Mapping[str, Any], value: Any, check: bool) -> list[float]:
+    """Return a spline's knots in order. With `check`, refuse a knot beyond the bounds.
+
+    formulaic would make a wrong basis of such knots, or of knots that are out of order.
+    """
     knots = np.sort(np.atleast_1d(np.asarray(settings["knots"], dtype=np.float64)))
     if check:
-        lower, upper = (settings.get(key) for key in _BOUNDS)
-        lower = value.min() if lower is None else lower
-        upper = value.max() if upper is None else upper
-        if len(outside := knots[~((knots >= lower) & (knots <= upper))]):
-            raise ValueError(
-                f"the knot {outside[0]:g} lies outside the bounds, {lower:g} to {upper:g}"
-            )
+        lower = settings.get("lower_bound")
+        if lower is None:
+            lower = value.min()
+        upper = settings.get("upper_bound")
+        if upper is None:
+            upper = value.max()
+        is_inside = (knots >= lower) & (knots <= upper)
+        if not is_inside.all():
+            knot = knots[~is_inside][0]
+            raise ValueError(f"the knot {knot:g} lies outside the bounds, {lower:g} to {upper:g}")
     return list(knots.tolist())

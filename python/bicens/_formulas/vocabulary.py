@@ -1,7 +1,6 @@
-"""The functions that are known to compute each row from that row alone.
+"""These functions and methods may appear in a term, since each computes a row from that row alone.
 
-Each has the parameters that may be given columns, in order: "-" is one that may not, and "*" marks
-one that takes a list of columns. Every other argument must be a constant.
+The tables list the parameters of each, in the notation of `RowFunction.parameters`.
 """
 
 import re
@@ -14,34 +13,44 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from bicens._formulas.arithmetic import (
-    aligned,
-    apply,
+    align_rows,
+    apply_ufunc,
     choose,
+    in_type_of,
     is_in,
     is_levels,
-    spelled_like,
     without_levels,
 )
 from bicens._formulas.transforms import categorical
 
 
 class RowFunction(NamedTuple):
+    """A RowFunction is a function that a term may call, with the parameters that take columns."""
+
     call: Callable[..., Any]
     parameters: str
+    """The parameters' names in order, with spaces between them.
+
+    A plain name may be given a column, and one marked "*" a list of columns. A "-" holds the place
+    of a parameter that must be a constant, as must every parameter that is not listed.
+    """
 
 
+# A term may call these elementwise functions without "np.".
 _UFUNCS = {name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "exp2")}
 _UFUNCS |= {"sqrt": np.sqrt, "abs": np.absolute, "pow": np.power}
-_OWN = {
+# These are the formula's own functions, and those whose usual version would mistreat some type.
+_SPECIAL_FUNCTIONS = {
     "I": RowFunction(lambda value: value, "data"),
     "C": RowFunction(categorical, "data"),
-    "exp10": RowFunction(partial(apply, np.power, 10.0), "x"),
+    "exp10": RowFunction(partial(apply_ufunc, np.power, 10.0), "x"),
     "round": RowFunction(np.round, "number"),
-    "sum": RowFunction(lambda values: reduce(partial(apply, np.add), values), "*values"),
+    "sum": RowFunction(lambda values: reduce(partial(apply_ufunc, np.add), values), "*values"),
     "np.isin": RowFunction(is_in, "element"),
     "np.in1d": RowFunction(is_in, "ar1"),
     "np.where": RowFunction(choose, "condition x y"),
 }
+# These functions of NumPy's work row by row, although they are not ufuncs.
 _NUMPY = {
     **dict.fromkeys(("round", "around", "ones_like", "zeros_like", "asarray", "array"), "a"),
     **dict.fromkeys(("digitize", "interp", "nan_to_num", "sinc", "fix", "i0", "real"), "x"),
@@ -62,6 +71,7 @@ _NUMPY = {
 # Across several columns these stay within a row, if `axis` says so.
 _SUMMARIES = {"sum", "prod", "mean", "median", "std", "var", "min", "max", "argmin", "argmax"}
 _SUMMARIES |= {"any", "all", "amin", "amax", "ptp", "average", "count_nonzero", "linalg.norm"}
+# These methods of pandas' stand for operators.
 _OPERATOR_METHODS = {
     "add": np.add,
     "abs": np.absolute,
@@ -78,6 +88,7 @@ _OPERATOR_METHODS = {
     "gt": np.greater,
     "ge": np.greater_equal,
 }
+# These other methods of pandas' work row by row. Their parameters follow the column itself.
 _METHODS = {
     **dict.fromkeys(("round", "astype", "map", "apply", "replace", "to_numpy", "copy"), ""),
     **dict.fromkeys(("isna", "isnull", "notna", "notnull"), ""),
@@ -90,7 +101,7 @@ _METHODS = {
 # Of pandas' methods for text and times, only these look at other rows.
 _ACROSS_ROWS = ("str.get_dummies", "str.extractall", "str.repeat", "dt.freq")
 
-# What a constant, such as a contrast, may name beside Python's built-ins.
+# A constant, such as a contrast, may use these names as well as Python's built-ins.
 CONSTANTS: dict[str, Any] = {
     **{key: TRANSFORMS[key] for key in ("contr", "Treatment", "Sum", "Poly", "Helmert", "Diff")},
     **_UFUNCS,
@@ -103,8 +114,8 @@ CONSTANTS: dict[str, Any] = {
     "T": True,
     "F": False,
 }
-# What to write for the functions of R and Stata.
-INSTEAD = {
+# Where a term calls one of these functions of R or Stata, the message says to write this instead.
+REPLACEMENTS = {
     **dict.fromkeys(("factor", "as.factor", "ordered", "as.character", "str"), "C(x)"),
     **dict.fromkeys(("as.numeric", "float"), "x.astype(float)"),
     **dict.fromkeys(("as.integer", "int"), "np.trunc(x)"),
@@ -146,39 +157,57 @@ INSTEAD = {
 
 
 def find_function(name: str, axis: object, of_list: bool) -> RowFunction | None:
-    """`axis` is that argument of the call, and `of_list` whether its first is a list."""
-    if name in _OWN:
-        return _OWN[name] if of_list or name != "sum" else None
+    """Return the function called `name`, or None unless this call of it works row by row.
+
+    `axis` is the call's argument of that name, and `of_list` says whether its first argument is a
+    list of columns. They decide whether a summary such as `np.mean` stays within each row.
+    """
+    if name == "sum" and not of_list:
+        return None
+    if name in _SPECIAL_FUNCTIONS:
+        return _SPECIAL_FUNCTIONS[name]
     if name in _UFUNCS:
         return _elementwise(_UFUNCS[name])
     root, _, path = name.partition(".")
-    if root != "np" or (found := _in_numpy(path)) is None:
+    function = _look_up_in_numpy(path) if root == "np" else None
+    if function is None:
         return None
-    if isinstance(found, np.ufunc):
-        return None if found.signature or found.nout > 1 else _elementwise(found)
+    if isinstance(function, np.ufunc):
+        # A ufunc with a signature, such as matmul, works on whole vectors.
+        return None if function.signature or function.nout > 1 else _elementwise(function)
+    call = partial(_call_on_arrays, function)
     if path in _NUMPY or re.fullmatch(r"(char|strings)\.\w+|polynomial\..+vander", path):
-        return RowFunction(partial(_plainly, found), _NUMPY.get(path, "x"))
+        return RowFunction(call, _NUMPY.get(path, "x"))
     if path == "stack" and of_list and axis == 1:
-        return RowFunction(partial(_plainly, found), "*arrays")
-    reduces = path.endswith(".reduce")
-    if (reduces or path.removeprefix("nan") in _SUMMARIES) and (
-        (0 if reduces and axis is None else axis) == (0 if of_list else 1)
-    ):
-        return RowFunction(partial(_plainly, found), "*a" if of_list else "a")
+        return RowFunction(call, "*arrays")
+    is_reduction = path.endswith(".reduce")
+    if is_reduction and axis is None:
+        axis = 0
+    # A list of columns is columns × rows, and a matrix is rows × columns.
+    axis_of_columns = 0 if of_list else 1
+    if (is_reduction or path.removeprefix("nan") in _SUMMARIES) and axis == axis_of_columns:
+        return RowFunction(call, "*a" if of_list else "a")
     return None
 
 
 def vectorized(function: Any) -> RowFunction:
-    """np.vectorize would give every row the type of the first row's result."""
+    """Return the function that an `np.vectorize` wraps, to be called on each row by itself.
+
+    `np.vectorize` itself would give every row the type of the first row's result.
+    """
 
     def call(*values: Any) -> Any:
-        return _plainly(np.frompyfunc(function.pyfunc, len(values), 1), *values)
+        """Call the wrapped function on each row's values."""
+        return _call_on_arrays(np.frompyfunc(function.pyfunc, len(values), 1), *values)
 
     return RowFunction(call, "x1 x2 x3 x4")
 
 
 def find_method(name: str, axis: object) -> RowFunction | None:
-    """A method, such as `clip` or `dt.floor`. Its first parameter is the column."""
+    """Return a method such as `clip` or `dt.floor`, or None unless it works row by row.
+
+    The result takes the column as its first argument.
+    """
     if name in _OPERATOR_METHODS:
         return _elementwise(_OPERATOR_METHODS[name])
     if name == "isin":
@@ -191,10 +220,12 @@ def find_method(name: str, axis: object) -> RowFunction | None:
 
 
 def is_attribute(name: str) -> bool:
+    """Return whether an attribute of a column, such as `dt.year`, may appear in a term."""
     return name in ("values", "cat.codes") or (name.startswith("dt.") and name not in _ACROSS_ROWS)
 
 
 def attribute(name: str, value: Any) -> Any:
+    """Return an attribute or method of a column, such as `dt.year`, as pandas gives it."""
     if name == "cat.codes" and not (is_levels(value) and value.cat.ordered):
         raise TypeError("the codes of text depend on other rows, so make the column an Enum")
     if name == "values" and is_levels(value):
@@ -203,57 +234,70 @@ def attribute(name: str, value: Any) -> Any:
     return reduce(getattr, name.split("."), series)
 
 
-def _in_numpy(path: str) -> Any:
-    found: Any = np
+def _look_up_in_numpy(path: str) -> Any:
+    """Return the object at a dotted path in NumPy, such as "linalg.norm", or else None."""
+    member: Any = np
     for name in path.split("."):
-        found = getattr(found, name, None)
-    return found
+        member = getattr(member, name, None)
+    return member
 
 
 def _elementwise(function: np.ufunc) -> RowFunction:
+    """Wrap a NumPy ufunc so that it follows the rules of arithmetic.py."""
+
     def call(*values: Any, **keywords: Any) -> Any:
+        """Check the number of arguments, and apply the ufunc."""
         # NumPy would take one more for the place to write its result.
         if keywords or len(values) != function.nin:
             count = "one argument" if function.nin == 1 else "two arguments"
-            other_base = ", so write log(x) / log(base)" * (function is np.log)
+            other_base = ", so write log(x) / log(base)" if function is np.log else ""
             raise TypeError(f"{function.__name__} takes {count}{other_base}")
-        return apply(function, *values)
+        return apply_ufunc(function, *values)
 
     return RowFunction(call, "x1 x2 x3")
 
 
-def _plainly(function: Callable[..., Any], *values: Any, **keywords: Any) -> Any:
+def _call_on_arrays(function: Callable[..., Any], *values: Any, **keywords: Any) -> Any:
+    """Call a function with plain arrays in place of categoricals, and with their rows aligned."""
+
     def plain(value: Any) -> Any:
+        """Return a value, or each value in a list, without its levels."""
         return list(map(plain, value)) if isinstance(value, list) else without_levels(value)
 
-    return function(*aligned(map(plain, values)), **{k: plain(v) for k, v in keywords.items()})
+    arguments = align_rows(map(plain, values))
+    return function(*arguments, **{name: plain(value) for name, value in keywords.items()})
 
 
-def _as_labels(given: Any, column: Any) -> Any:
+def _labels_in_type_of(given: Any, column: Any) -> Any:
+    """Convert a label, a list of labels or the keys of a dict to the type of the column."""
     if isinstance(given, dict):
-        return {spelled_like(old, column): new for old, new in given.items()}
+        return {in_type_of(old, column): new for old, new in given.items()}
     if isinstance(given, list):
-        return [spelled_like(each, column) for each in given]
-    return spelled_like(given, column)
+        return [in_type_of(label, column) for label in given]
+    return in_type_of(given, column)
 
 
 def _call_method(name: str, value: Any, *values: Any, **keywords: Any) -> Any:
+    """Call a pandas method on the column `value`, so that no row's result depends on the others."""
     if name == "replace" and len(values) + len(keywords) == 1:
         # Before pandas 3, a value with nothing to replace it was filled from the row above.
-        values, keywords = (dict(*values, *keywords.values()),), {}
+        # So the only argument must be a mapping.
+        replacements = dict(*values, *keywords.values())
+        values = (replacements,)
+        keywords = {}
     if is_levels(value):
         if name == "clip":
             raise TypeError("clip takes numbers or times, not text")
         if name == "between":
-            return value.between(*_as_labels(list(values), value), **keywords)
+            return value.between(*_labels_in_type_of(list(values), value), **keywords)
         if name in ("replace", "map") and values:
-            values = (_as_labels(values[0], value), *values[1:])
+            values = (_labels_in_type_of(values[0], value), *values[1:])
         if name == "map" and value.cat.ordered:
             renamed = value.map(*values, **{"na_action": None} | keywords)
             if is_levels(renamed) and renamed.cat.categories.inferred_type == "string":
                 return renamed  # The new labels keep the order of the old.
     if isinstance(value, np.ndarray) and (value.ndim > 1 or value.dtype.kind in "mM"):
-        return _plainly(getattr(value, name), *values, **keywords)
+        return _call_on_arrays(getattr(value, name), *values, **keywords)
     # Given a function's name, `apply` would run it on the whole column.
     name = "map" if name == "apply" else name
-    return _plainly(attribute(name, without_levels(value)), *values, **keywords)
+    return _call_on_arrays(attribute(name, without_levels(value)), *values, **keywords)

@@ -1,4 +1,4 @@
-"""The needed columns of one sample: whole from memory, or in chunks from a LazyFrame."""
+"""Read the needed columns of one sample: whole from memory, or in chunks from a LazyFrame."""
 
 from collections.abc import Iterator, Mapping
 from itertools import count
@@ -11,23 +11,33 @@ from bicens._frames.numbering import THE_DATA
 from bicens._frames.rows import Rows
 from bicens._frames.tables import Column, Frame, column_names, query_for, select
 
+# A LazyFrame is read this many rows at a time, which bounds the memory that it needs.
 CHUNK_ROWS = 200_000
 
 
 def narrow(frame: Frame, inputs: Mapping[str, Column], sample: str) -> Frame:
-    """A frame with a column for each input, named by its key. A LazyFrame stays lazy."""
+    """Return a frame with a column for each input, named by its key. A LazyFrame stays lazy.
+
+    `sample` is what a message calls the data.
+    """
     try:
         if isinstance(frame, pl.DataFrame):
             selected = select(frame, list(inputs.values()))
-            return pl.DataFrame([it.alias(key) for key, it in zip(inputs, selected, strict=True)])
+            return pl.DataFrame(
+                [series.alias(key) for key, series in zip(inputs, selected, strict=True)]
+            )
         query = query_for(frame, inputs)
-        column_names(query)  # Raises now if an expression is wrong.
+        column_names(query)  # This raises at once if an expression is wrong.
         return query
     except DataError as error:
         raise DataError(f"In {sample}: {error}" if sample != THE_DATA else str(error)) from error
 
 
 def chunks(frame: Frame, sample: str) -> Iterator[Rows]:
+    """Yield the frame's rows with their positions, in chunks that are not empty.
+
+    A DataFrame is a single chunk. `sample` is what a message calls the data.
+    """
     start = 0
     try:
         for chunk in [frame] if isinstance(frame, pl.DataFrame) else _batches(frame):
@@ -40,6 +50,7 @@ def chunks(frame: Frame, sample: str) -> Iterator[Rows]:
 
 
 def _batches(frame: pl.LazyFrame) -> Iterator[pl.DataFrame]:
+    """Yield a LazyFrame's rows in order, about CHUNK_ROWS at a time."""
     if hasattr(frame, "collect_batches"):
         yield from frame.collect_batches(chunk_size=CHUNK_ROWS, engine="streaming")
         return

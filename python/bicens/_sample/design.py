@@ -1,4 +1,4 @@
-"""How the rows were drawn: their weights, clusters, strata and replicate weights."""
+"""A Design says how the rows were drawn: their weights, clusters, strata and replicates."""
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -13,21 +13,23 @@ from bicens._sample.weights import WeightChoice
 
 @dataclass(frozen=True)
 class Design:
-    """How the rows were drawn, which decides how their scores vary.
+    """A Design says how the rows were drawn, which decides how their scores vary.
 
     A row stands for `counts` sampled units, each of which has the row's sampling weight.
     """
 
     counts: Floats
+    """The number of sampled units that each row stands for."""
     sampling_weights: Floats | None = None
-    """None where every unit stands for itself alone."""
+    """The sampling weight of each row's units, or None if every unit stands for itself alone."""
     clusters: Ints | None = None
-    """Codes from 0, in the whole sample."""
+    """Each row's cluster, numbered from 0 in the whole sample."""
     strata: Ints | None = None
-    """Likewise, but only without clusters: the scheme has the strata of those."""
+    """Each row's stratum, numbered from 0. With clusters this is None, and the scheme has them."""
     replicates: Floats | None = None
-    """Replicates × rows: what takes the place of `weights` in each."""
+    """The weights that take the place of `weights` in each replicate, as replicates × rows."""
     given_scheme: Scheme | None = None
+    """The scheme of the whole sample, or None if it follows from these rows."""
 
     @classmethod
     def of(
@@ -37,19 +39,25 @@ class Design:
         weight_type: WeightChoice = None,
         clusters: Ints | None = None,
     ) -> "Design":
+        """Return a design in which the weights are counts, unless `weight_type` is "sampling"."""
         if weights is None or weight_type == "sampling":
             return cls(np.ones(n_rows), weights, clusters)
         return cls(weights, None, clusters)
 
     @classmethod
     def of_sums(cls, weights: Floats, squares: Floats, clusters: Ints | None = None) -> "Design":
-        """Of rows that pool units of unequal weight: as many equal ones as give the same sums."""
+        """Return the design of pooled rows, from the sums of their units' weights and squares.
+
+        A row whose units have the sums Σw and Σw² stands for (Σw)² / Σw² units of equal weight Σw²
+        / Σw, since those give the same two sums.
+        """
         if np.array_equal(weights, squares):
             return cls(weights, None, clusters)
-        each = np.divide(squares, weights, out=np.ones(len(weights)), where=weights > 0)
-        return cls(weights / each, each, clusters)
+        unit_weights = np.divide(squares, weights, out=np.ones(len(weights)), where=weights > 0)
+        return cls(weights / unit_weights, unit_weights, clusters)
 
     def __reduce__(self) -> tuple[object, ...]:
+        """Pickle the fields alone, without the cached properties."""
         return Design, tuple(getattr(self, field.name) for field in fields(self))
 
     def __len__(self) -> int:
@@ -57,61 +65,71 @@ class Design:
 
     @cached_property
     def weights(self) -> Floats:
-        """A row's factor in a sum."""
-        each = self.sampling_weights
-        return self.counts if each is None else self.counts * each
+        """Return each row's factor in a sum: its count times its sampling weight."""
+        if self.sampling_weights is None:
+            return self.counts
+        return self.counts * self.sampling_weights
 
     @cached_property
     def squares(self) -> Floats:
-        """A row's factor in the variance of a sum: w for w repeats, w² for a sampling weight."""
-        each = self.sampling_weights
-        return self.counts if each is None else self.counts * each**2
+        """Return each row's factor in the variance of a sum: count × sampling weight²."""
+        if self.sampling_weights is None:
+            return self.counts
+        return self.counts * self.sampling_weights**2
 
     @cached_property
     def scheme(self) -> Scheme:
-        """The whole sample's. Unless one was given, the rows are that sample."""
+        """Return the whole sample's scheme. Unless one was given, these rows are that sample."""
         if self.given_scheme is not None:
             return self.given_scheme
         return Scheme(None if self.clusters is None else int(self.clusters.max()) + 1)
 
     @property
     def groups(self) -> Ints | None:
-        """Each row's cluster, or else its stratum."""
+        """Return each row's cluster, or else its stratum, or None if there are neither."""
         return self.strata if self.clusters is None else self.clusters
 
     @property
     def keys(self) -> list[Ints]:
-        """The columns in which rows must agree to be merged."""
+        """Return the design's columns in which rows must agree to be merged."""
         return [] if self.groups is None else [self.groups]
 
     def take(self, rows: Bools | Ints | slice) -> "Design":
-        weights, clusters, strata = self.sampling_weights, self.clusters, self.strata
+        """Return the design of some rows, with any scheme that was given unchanged."""
         return Design(
             self.counts[rows],
-            None if weights is None else weights[rows],
-            None if clusters is None else clusters[rows],
-            None if strata is None else strata[rows],
+            None if self.sampling_weights is None else self.sampling_weights[rows],
+            None if self.clusters is None else self.clusters[rows],
+            None if self.strata is None else self.strata[rows],
             None if self.replicates is None else self.replicates[:, rows],
             self.given_scheme,
         )
 
     def merged(self, codes: Ints, first: Ints) -> "Design":
-        """With the rows of each code as one, from `merge_rows` on columns that include `keys`."""
+        """Return the design after the rows that share a code are merged into one.
+
+        `codes` and `first` are what `merge_rows` returns for columns that include `keys`. The sums
+        of the weights, of their squares and of the replicate weights do not change.
+        """
 
         def summed(values: Floats) -> Floats:
+            """Return the sum of the rows' values for each code."""
             return np.bincount(codes, values).astype(np.float64, copy=False)
 
-        sums = Design.of_sums(summed(self.weights), summed(self.squares))
-        replicates = self.replicates
+        pooled = Design.of_sums(summed(self.weights), summed(self.squares))
+        replicates = None
+        if self.replicates is not None:
+            replicates = np.array([summed(weights) for weights in self.replicates])
+        first_rows = replace(self, replicates=None).take(first)
         return replace(
-            replace(self, replicates=None).take(first),
-            counts=sums.counts,
-            sampling_weights=sums.sampling_weights,
-            replicates=None if replicates is None else np.array(list(map(summed, replicates))),
+            first_rows,
+            counts=pooled.counts,
+            sampling_weights=pooled.sampling_weights,
+            replicates=replicates,
         )
 
     def subpopulation(self) -> "Design":
-        """With the degrees of freedom of these rows, which were taken from a larger sample."""
+        """Return the design of rows taken from a larger sample, with their degrees of freedom."""
         scheme = self.scheme
         if self.groups is not None:
             scheme = scheme.among(self.groups, self.counts)
@@ -121,13 +139,14 @@ class Design:
 
     @property
     def n_clusters(self) -> int | None:
+        """Return the number of clusters in the whole sample, or None without clusters."""
         return self.scheme.n_clusters
 
     @property
     def is_simple(self) -> bool:
-        """Whether the rows are independent and count as many times as their weights say."""
+        """Return whether the rows are independent, and count as often as their weights say."""
         return self.scheme.is_independent and np.array_equal(self.weights, self.squares)
 
     def unclustered(self) -> "Design":
-        """The same rows as if they had been drawn independently, with frequency weights."""
+        """Return the design that takes the rows as independent, and their weights as counts."""
         return Design(self.weights)

@@ -1,4 +1,4 @@
-"""The groups of rows that `by=` asks for."""
+"""Find the groups of rows that `by=` asks for. A group's key is its values in those columns."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -18,31 +18,39 @@ By: TypeAlias = Column | Sequence[Column]
 
 @dataclass(frozen=True)
 class Groups:
-    """In increasing order of their keys, with null last."""
+    """Groups holds the rows of each group, in increasing order of the keys with null last."""
 
     keys: pl.DataFrame
+    """The distinct keys, with a row for each group."""
     order: Ints
-    """The rows of each group in turn."""
+    """The positions of the first group's rows, then those of the second group's, and so on."""
     ends: Ints
+    """The index in `order` just after each group's last row."""
 
     def parts(self) -> list[slice]:
-        """Each group's place in `order`."""
+        """Return the slice of `order` that belongs to each group."""
         ends = self.ends.tolist()
         return list(map(slice, [0, *ends], ends))
 
     def rows(self) -> list[Ints]:
+        """Return the positions of each group's rows."""
         return [self.order[part] for part in self.parts()]
 
     def among(self, kept: Ints) -> "Groups":
-        """The same groups in a table that has only these rows, which are in increasing order."""
+        """Return the same groups in a table that has only the `kept` rows.
+
+        `kept` holds their positions in increasing order. A group may be left with no row.
+        """
         if len(kept) == len(self.order):
             return self
         is_kept = np.isin(self.order, kept)
         order = np.searchsorted(kept, self.order[is_kept])
-        return Groups(self.keys, order, np.cumsum(is_kept, dtype=np.int64)[self.ends - 1])
+        ends = np.cumsum(is_kept, dtype=np.int64)[self.ends - 1]
+        return Groups(self.keys, order, ends)
 
 
 def key_columns(by: By) -> list[Column]:
+    """Return the columns of `by` as a list, and refuse an empty one."""
     columns = list(by) if isinstance(by, list | tuple) else [by]
     if not columns:
         raise DataError("by names no column. Give at least one, or leave it out.")
@@ -50,7 +58,7 @@ def key_columns(by: By) -> list[Column]:
 
 
 def key_values(keys: pl.DataFrame) -> list[Hashable]:
-    """A value for one key column, and a tuple for several."""
+    """Return each group's key: a value if there is one key column, and a tuple if several."""
     values = [row[0] if keys.width == 1 else row for row in keys.iter_rows()]
     if len(set(values)) < len(values):
         raise DataError(
@@ -61,7 +69,7 @@ def key_values(keys: pl.DataFrame) -> list[Hashable]:
 
 
 def read_keys(frame: Frame, columns: Sequence[str], names: Sequence[str]) -> pl.DataFrame:
-    """The key columns, under the names that the user knows them by."""
+    """Return the key `columns` of a frame, under the `names` that the user knows them by."""
     selected = zip(select(frame, columns), names, strict=True)
     series = [_comparable(column.alias(name)) for column, name in selected]
     if len(set(names)) < len(names):
@@ -76,17 +84,21 @@ def same_names(names: Sequence[str]) -> DataError:
 
 
 def find_groups(keys: pl.DataFrame) -> Groups:
-    places = [f"key {position}" for position in range(keys.width)]
-    numbered = keys.rename(dict(zip(keys.columns, places, strict=True))).with_row_index("row")
-    grouped = numbered.group_by(places).agg("row").sort(places, nulls_last=True)
-    distinct = grouped.drop("row").rename(dict(zip(places, keys.columns, strict=True)))
+    """Group the rows that have equal keys, and warn of labels that look alike."""
+    # The keys are renamed for a moment, since one of them may be called "row".
+    aliases = [f"key {position}" for position in range(keys.width)]
+    numbered = keys.rename(dict(zip(keys.columns, aliases, strict=True))).with_row_index("row")
+    grouped = numbered.group_by(aliases).agg("row").sort(aliases, nulls_last=True)
+    distinct = grouped.drop("row").rename(dict(zip(aliases, keys.columns, strict=True)))
     for labels in distinct:
         warn_of_like_labels(labels)
     order = np.concatenate(grouped["row"].to_numpy()).astype(np.int64)
-    return Groups(distinct, order, np.cumsum(grouped["row"].list.len().to_numpy(), dtype=np.int64))
+    sizes = grouped["row"].list.len().to_numpy()
+    return Groups(distinct, order, np.cumsum(sizes, dtype=np.int64))
 
 
 def _comparable(column: pl.Series) -> pl.Series:
+    """Return a key column in a type that can be sorted and looked up, or refuse it."""
     if column.dtype.is_nested() or column.dtype == pl.Object:
         raise DataError(
             f"Column {column.name!r} holds {column.dtype} values, which cannot be keys. "

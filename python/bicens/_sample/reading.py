@@ -1,4 +1,4 @@
-"""The rules by which every estimator takes rows from a table.
+"""Every estimator takes rows from a table by these rules.
 
 A row of weight zero is absent, whatever else it holds. A row that lacks a covariate, its cluster or
 its stratum is left out, and counted. A missing time is an interval like any other. A survey's
@@ -27,8 +27,8 @@ from bicens._sample.roster import (
     CROSSING,
     STRATA,
     Clustering,
+    LabelCounts,
     Roster,
-    Tally,
     TwoWay,
     read_labels,
 )
@@ -37,20 +37,26 @@ from bicens._sample.weights import MANY_ROWS, WEIGHT_TYPES, WeightChoice, doubt_
 from bicens._times.intervals import Intervals
 from bicens._times.kinds import Time
 
-WEIGHTS, COUNTS = "(weights)", "(equal rows)"
-# Within these, squared weights stay finite.
-_SMALLEST_TOTAL, _LARGEST_WEIGHT = 1e-100, 1e100
+# These are the internal names of the columns of weights, and of the counts of merged rows.
+WEIGHTS = "(weights)"
+COUNTS = "(equal rows)"
+# Within these bounds, the squares of the weights neither vanish nor overflow.
+_SMALLEST_TOTAL = 1e-100
+_LARGEST_WEIGHT = 1e100
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Request:
-    """What an estimator reads from a table."""
+    """A Request says what an estimator reads from a table: its times, covariates and design.
+
+    An estimator may subclass it, and override `amended` and `checked` to add its own rules.
+    """
 
     times: tuple[Time, ...] = ()
     columns: Sequence[str] = ()
-    """Rows that lack one of these are left out."""
+    """The columns that a row must have a value in, or else be left out."""
     extras: Mapping[str, Column] = field(default_factory=dict)
-    """More inputs by key, whose missing values are the estimator's concern."""
+    """Further inputs by their internal names, whose missing values the estimator handles."""
     weights: Column | None = None
     weight_type: WeightChoice = None
     cluster: Clustering | None = None
@@ -58,15 +64,16 @@ class Request:
     replicates: Replicates | None = None
     replicate_scale: ReplicateScale | None = None
     is_model_free: bool = False
-    """If so, `cluster` alone makes a survey. In a regression it does not."""
+    """Whether the estimator is model-free, in which case `cluster` alone makes a survey."""
     whole: Roster | None = None
-    """That of the table from which the rows that are read were taken."""
+    """The roster of the whole table, where the rows to be read are only one group of it."""
     counts: str | None = None
     """Where equal rows were merged, the column that says how many each row stands for."""
     keys: Sequence[str] = ()
     """Where groups are read together, the columns of `by`. They tell a table's cells apart."""
 
     def __post_init__(self) -> None:
+        """Refuse design options that conflict, and make a survey's weights sampling weights."""
         if self.weight_type is not None:
             check_choice("weight_type", self.weight_type, WEIGHT_TYPES)
         if isinstance(self.cluster, list | tuple):
@@ -87,29 +94,33 @@ class Request:
             object.__setattr__(self, "weight_type", self.weight_type or "sampling")
 
     def prepared(self, samples: Mapping[str, Frame], *, in_groups: bool = False) -> Self:
-        """With the replicates' columns found and, if it will read groups, with the whole design."""
+        """Return the request with any pattern for the replicates expanded to their columns.
+
+        With `in_groups`, also read a survey's strata and clusters from the whole `samples`, so
+        that each group is fitted as a subpopulation of the whole design.
+        """
         request = self
         if self.replicates is not None:
             frame = next(iter(samples.values()))
-            request = replace(
-                self, replicates=replication.expand_replicates(frame, self.replicates)
-            )
+            columns = replication.expand_replicates(frame, self.replicates)
+            request = replace(self, replicates=columns)
         if not in_groups or not self.needs_whole:
             return request
-        census = Census(request)
+        builder = _RosterBuilder(request)
         for name, frame in samples.items():
             for rows in chunks(narrow(frame, request.design_inputs, name), name):
-                census.add(rows)
-        return replace(request, whole=census.roster())
+                builder.add(rows)
+        return replace(request, whole=builder.roster())
 
     @property
     def inputs(self) -> dict[str, Column]:
-        """All but the times, by the keys under which the methods below expect them."""
+        """Return every input but the times, by the internal names that the other methods expect."""
         named = {name: name for name in (*self.columns, *self.keys)}
         return named | self.design_inputs | dict(self.extras)
 
     @property
     def design_inputs(self) -> dict[str, Column]:
+        """Return the columns of weights, counts, labels and replicates, by their internal names."""
         optional = {WEIGHTS: self.weights, COUNTS: self.counts}
         given = {key: column for key, column in optional.items() if column is not None}
         given |= self.label_inputs | self.replicate_inputs
@@ -119,11 +130,13 @@ class Request:
 
     @property
     def replicate_inputs(self) -> dict[str, Column]:
+        """Return the columns of replicate weights, by their internal names."""
         columns = enumerate(replication.listed(self.replicates))
-        return {replication.replicate_key(place): column for place, column in columns}
+        return {replication.replicate_key(position): column for position, column in columns}
 
     @property
     def label_inputs(self) -> dict[str, Column]:
+        """Return the columns that label strata and clusters, by their internal names."""
         if isinstance(self.cluster, TwoWay):
             return {CLUSTER: self.cluster.first, CROSSING: self.cluster.second}
         optional = {STRATA: self.strata, CLUSTER: self.cluster}
@@ -131,26 +144,35 @@ class Request:
 
     @property
     def has_design(self) -> bool:
-        """Whether there are clusters, strata or replicates."""
+        """Return whether there are clusters, strata or replicates."""
         return self.cluster is not None or self.is_survey
 
     @property
     def is_survey(self) -> bool:
-        """Whether the design has degrees of freedom, and stays whole in a subpopulation."""
+        """Return whether the design is a survey's.
+
+        A survey has its own degrees of freedom, and a subpopulation keeps the whole of its design.
+        """
         if self.strata is not None or self.replicates is not None:
             return True
         return isinstance(self.cluster, TwoWay) or (self.is_model_free and self.cluster is not None)
 
     @property
     def needs_whole(self) -> bool:
-        """Whether the labels of rows that are not fitted count, and are still to be read."""
+        """Return whether the labels of all rows, fitted or not, are needed and not yet read."""
         return self.is_survey and bool(self.label_inputs) and self.whole is None
 
     @property
     def has_sampling_weights(self) -> bool:
+        """Return whether there are weights, and they are sampling weights."""
         return self.weights is not None and self.weight_type == "sampling"
 
     def usable(self, rows: Rows) -> Rows:
+        """Return the rows that have a positive weight and every needed value.
+
+        The result carries the checked weights, and the counts of the rows left out for missing
+        values.
+        """
         if self.weights is not None:
             weights = rows.numbers(rows.frame[WEIGHTS].alias(label(self.weights)))
             rows = replace(rows, weights=weights)
@@ -162,52 +184,63 @@ class Request:
                 rows.refuse(weights > _LARGEST_WEIGHT, where, "is too large", "Rescale them.")
                 rows = rows.take(weights > 0)
         rows, needed = self.amended(rows)
-        if columns := self.label_inputs:
-            needed += [it.alias(label(columns[it.name])) for it in self.labels(rows)]
+        label_inputs = self.label_inputs
+        if label_inputs:
+            for labels in self.labels(rows):
+                needed.append(labels.alias(label(label_inputs[labels.name])))
         return drop_incomplete(rows, self.columns, also=needed, counts=self._counts(rows))
 
     def amended(self, rows: Rows) -> tuple[Rows, list[pl.Series]]:
-        """For an estimator to change the rows, and name more values that they must not lack."""
+        """Return the rows, and further columns in which they must have a value.
+
+        An estimator overrides this to change the rows or to require more of them.
+        """
         return rows, []
 
     def checked(self, time: Intervals) -> Intervals:
-        """For an estimator to refuse the times that it cannot take."""
+        """Return a time unchanged. An estimator overrides this to refuse times it cannot take."""
         return time
 
     def design(self, rows: Rows, roster: Roster | None) -> Design:
-        """Of usable rows. Without the sample's `roster`, only their weights."""
-        design, counts = Design.of(len(rows), rows.weights, self.weight_type), self._counts(rows)
+        """Return the design of usable rows. Without the sample's `roster`, it has only weights."""
+        design = Design.of(len(rows), rows.weights, self.weight_type)
+        counts = self._counts(rows)
         if counts is not None:
             design = replace(design, counts=design.counts * counts)
         if roster is None:
             return design
-        codes, replicates = roster.codes(self.labels(rows)) if roster.levels else None, None
+        codes = roster.codes(self.labels(rows)) if roster.levels else None
+        replicates = None
         if self.replicates is not None:
             replicates = replication.read_replicates(rows, replication.listed(self.replicates))
             if counts is not None:
                 replicates *= counts
-        clusters, strata = (None, codes) if self.cluster is None else (codes, None)
-        return Design(
-            design.counts, design.sampling_weights, clusters, strata, replicates, roster.scheme
+        return replace(
+            design,
+            clusters=None if self.cluster is None else codes,
+            strata=codes if self.cluster is None else None,
+            replicates=replicates,
+            given_scheme=roster.scheme,
         )
 
     def doubt(self, rows: Rows, times: Sequence[Intervals] = ()) -> str | None:
-        """Why the weights look like a survey's, if they count rows only by default."""
+        """Return a warning if weights that count rows only by default look like a survey's."""
         if self.weights is None or self.weight_type is not None:
             return None
-        ends = [pl.Series(side) for time in times for side in (time.left, time.right)]
+        limits = [pl.Series(side) for time in times for side in (time.left, time.right)]
         table = None
         if len(rows) >= MANY_ROWS:
             others = dict.fromkeys([*self.columns, *self.keys, *self.extras])
-            values = [*ends, *(rows.frame[name] for name in others)]
-            table = pl.DataFrame({str(place): series for place, series in enumerate(values)})
-        return doubt_weights(rows.weights, None, label(self.weights), table, len(ends))
+            values = [*limits, *(rows.frame[name] for name in others)]
+            table = pl.DataFrame({str(position): series for position, series in enumerate(values)})
+        return doubt_weights(rows.weights, None, label(self.weights), table, len(limits))
 
     def labels(self, rows: Rows) -> pl.DataFrame:
-        """Those of the rows' strata and clusters."""
+        """Return the labels of the rows' strata and clusters."""
         return read_labels(rows.frame, self.label_inputs)
 
     def _counts(self, rows: Rows) -> Floats | None:
+        """Return how many of the user's rows each row stands for, or None if none were merged."""
         return None if self.counts is None else rows.frame[COUNTS].to_numpy()
 
 
@@ -218,8 +251,9 @@ def warn_of_lone_strata(
 
     `effect` says what the estimator does all the same, and `instead` what its user may want.
     """
-    if strata is None or any(each is not None for each in rest):
+    if strata is None or any(argument is not None for argument in rest):
         return
+    # An expression that reads no column, such as a constant, cannot be meant as a covariate.
     if isinstance(strata, pl.Expr) and not strata.meta.root_names():
         return
     warn(
@@ -229,67 +263,86 @@ def warn_of_lone_strata(
     )
 
 
-class Census:
-    """Finds the design of the rows that it is shown."""
+class _RosterBuilder:
+    """A _RosterBuilder gathers the design of a sample chunk by chunk, and makes its Roster."""
 
     def __init__(self, request: Request) -> None:
-        self._request, self._columns = request, replication.listed(request.replicates)
-        self.tally = Tally()
-        self._products = np.zeros((len(self._columns),) * 2)
+        self._request = request
+        self._replicate_columns = replication.listed(request.replicates)
+        n_replicates = len(self._replicate_columns)
+        self.label_counts = LabelCounts()
+        self._replicate_products = np.zeros((n_replicates, n_replicates))
         self._scales = None
         if request.replicates is not None:
-            self._scales = replication.scales_of(request.replicate_scale, len(self._columns))
+            self._scales = replication.scales_of(request.replicate_scale, n_replicates)
 
     def add(self, rows: Rows) -> None:
-        request, counts = self._request, self._request._counts(rows)
-        counts = np.ones(len(rows)) if counts is None else counts
+        """Count the rows' labels or, without labels, add up their replicates' cross-products."""
+        request = self._request
         if not request.label_inputs:
-            weights = replication.read_replicates(rows, self._columns)
-            self._products += weights @ weights.T
+            weights = replication.read_replicates(rows, self._replicate_columns)
+            self._replicate_products += weights @ weights.T
             return
-        are_repeats = request.cluster is None and request.weight_type == "frequency"
-        if are_repeats and request.weights is not None:
+        counts = request._counts(rows)
+        if counts is None:
+            counts = np.ones(len(rows))
+        # Without clusters, a stratum's size is its number of units, which frequency weights give.
+        weights_count_units = request.cluster is None and request.weight_type == "frequency"
+        if weights_count_units and request.weights is not None:
             weights = rows.numbers(rows.frame[WEIGHTS].alias(label(request.weights)))
             counts = counts * np.nan_to_num(weights)
-        self.tally.add(request.labels(rows), counts)
+        self.label_counts.add(request.labels(rows), counts)
 
     def roster(self) -> Roster:
-        if not (columns := self._request.label_inputs):
-            degrees = replication.replicate_degrees(self._products)
+        """Return the roster of all the rows that were added."""
+        columns = self._request.label_inputs
+        if not columns:
+            degrees = replication.replicate_degrees(self._replicate_products)
             return Roster(Scheme(scales=self._scales, degrees=degrees))
-        roster = Roster.of(self.tally, columns, is_survey=self._request.is_survey)
+        roster = Roster.of(self.label_counts, columns, is_survey=self._request.is_survey)
         return replace(roster, scheme=replace(roster.scheme, scales=self._scales))
 
 
 class Reader:
-    """Takes the usable rows of one or more samples, chunk by chunk, and checks them as a whole."""
+    """A Reader takes the usable rows of one or more samples, and checks them as a whole."""
 
     def __init__(self, request: Request) -> None:
         self._request = request
-        self._used = Census(request)
-        self._all = Census(request) if request.needs_whole else None
-        self._total = 0.0
+        self._used_rows = _RosterBuilder(request)
+        self._all_rows = _RosterBuilder(request) if request.needs_whole else None
+        self._total_weight = 0.0
         self.n_dropped = 0
 
     def read(self, chunks: Iterable[Rows], sample: str) -> Iterator[Rows]:
+        """Yield the usable rows of each chunk of one sample.
+
+        After the last chunk, warn of the rows that were left out, and refuse a sample that has no
+        usable row or too little weight. `sample` is what a message calls the data.
+        """
         request = self._request
         dropped: Counter[str] = Counter()
-        n_dropped = n_kept = 0
+        n_dropped = 0
+        n_kept = 0
         for chunk in chunks:
             rows = request.usable(chunk)
-            if self._all is not None:
-                self._all.add(chunk)
+            if self._all_rows is not None:
+                self._all_rows.add(chunk)
             dropped.update(rows.dropped)
             n_dropped += rows.n_dropped
-            counts, weights = request._counts(rows), rows.weights
+            counts = request._counts(rows)
             n_kept += len(rows) if counts is None else int(counts.sum())
-            self._total += len(rows) if weights is None else weights.sum()
+            self._total_weight += len(rows) if rows.weights is None else rows.weights.sum()
             if request.has_design:
-                self._used.add(rows)
+                self._used_rows.add(rows)
             if len(rows):
                 yield rows
         report_dropped(dropped, n_dropped, n_kept, sample)
         self.n_dropped += n_dropped
+        self._refuse_empty(n_kept, sample)
+
+    def _refuse_empty(self, n_kept: int, sample: str) -> None:
+        """Refuse a sample in which no row was kept, or whose weights are too small to square."""
+        request = self._request
         if request.weights is None:
             if not n_kept:
                 raise DataError(f"There is no row in {sample}. Check the filter that made it.")
@@ -300,19 +353,23 @@ class Reader:
                 f"{where}: no row has a positive weight in {sample}. Check that it is the "
                 "right column."
             )
-        if self._total < _SMALLEST_TOTAL:
+        if self._total_weight < _SMALLEST_TOTAL:
             raise DataError(
-                f"{where}: their sum is {self._total:.3g}, too small to square. Rescale them."
+                f"{where}: their sum is {self._total_weight:.3g}, too small to square. "
+                "Rescale them."
             )
 
     def roster(self) -> Roster | None:
-        """Once all has been read. None where the rows are independent."""
+        """Return the roster of the usable rows, or None if the rows are independent.
+
+        Call this once every sample has been read.
+        """
         request = self._request
         if not request.has_design:
             return None
-        roster = request.whole or (self._all or self._used).roster()
+        roster = request.whole or (self._all_rows or self._used_rows).roster()
         if roster.levels:
-            roster = roster.among(self._used.tally)
+            roster = roster.among(self._used_rows.label_counts)
         # The groups of a model-free fit are read together, and each is checked when it is fitted.
         if not request.is_model_free:
             roster.scheme.check()

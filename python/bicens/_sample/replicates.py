@@ -1,4 +1,4 @@
-"""Replicate weights: which columns they are, their scales, and their degrees of freedom."""
+"""Read replicate weights, and find their columns, their scales and their degrees of freedom."""
 
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -12,15 +12,16 @@ from bicens._frames.rows import Rows
 from bicens._frames.tables import Column, Frame, column_names, label
 from bicens._runtime.options import either, option
 
-# Columns, or one selector or "^pattern$" for all of them.
+# Replicates are given as a list of columns, or as one selector or "^pattern$" for all of them.
 Replicates: TypeAlias = Column | Sequence[Column]
 ReplicateScale: TypeAlias = float | Sequence[float] | Floats
 
-# Replicates that are on average this far from the weights are not on their scale.
+# Replicates whose mean total differs from that of the weights by this factor draw a warning.
 _OFF_SCALE = 1.5
 
 
 def expand_replicates(frame: Frame, replicates: Replicates) -> Sequence[Column]:
+    """Return the replicates' columns, with a pattern or selector expanded to those it matches."""
     if isinstance(replicates, str | pl.Expr):
         chosen = pl.col(replicates) if isinstance(replicates, str) else replicates
         if not chosen.meta.has_multiple_outputs():
@@ -35,21 +36,28 @@ def expand_replicates(frame: Frame, replicates: Replicates) -> Sequence[Column]:
 
 
 def listed(replicates: Replicates | None) -> list[Column]:
+    """Return the argument `replicates` as a list, without expanding any pattern."""
     if replicates is None:
         return []
     is_many = isinstance(replicates, Sequence) and not isinstance(replicates, str)
     return list(replicates) if is_many else [replicates]  # type: ignore[arg-type, list-item]
 
 
-def replicate_key(place: int) -> str:
-    return f"(replicate {place})"
+def replicate_key(position: int) -> str:
+    """Return the internal name of the column of the replicate at this position."""
+    return f"(replicate {position})"
 
 
 def scales_of(scale: ReplicateScale | None, count: int) -> Floats:
+    """Return the factor of each of `count` replicates' squared deviation, from the user's `scale`.
+
+    Refuse fewer than two replicates, and a scale that is missing, negative or of the wrong length.
+    """
     if count < 2:
         pattern = either(r"'^repwt\d+$'", r"--replicates '^repwt\d+$'")
+        noun = "column" if count == 1 else "columns"
         raise DataError(
-            f"{option('replicates')} gives {count} column{'s' * (count != 1)}, and needs at least "
+            f"{option('replicates')} gives {count} {noun}, and needs at least "
             f"two. List them, or match their names with a pattern such as {pattern}."
         )
     if scale is None:
@@ -60,9 +68,8 @@ def scales_of(scale: ReplicateScale | None, count: int) -> Floats:
             f"{count - 1}/{count} for a jackknife without strata."
         )
     scales = np.asarray(scale)
-    if scales.dtype.kind not in "iuf" or not (np.isfinite(scales) & (scales >= 0)).all():
-        scales = np.zeros(())
-    if scales.shape not in ((), (1,), (count,)) or not scales.any():
+    are_valid = scales.dtype.kind in "iuf" and (np.isfinite(scales) & (scales >= 0)).all()
+    if not are_valid or scales.shape not in ((), (1,), (count,)) or not scales.any():
         raise DataError(
             f"{option('replicate_scale')} must be a positive number, or one for each of the "
             f"{count} replicates."
@@ -71,29 +78,39 @@ def scales_of(scale: ReplicateScale | None, count: int) -> Floats:
 
 
 def read_replicates(rows: Rows, columns: Sequence[Column]) -> Floats:
-    """Replicates × rows. They may be negative, as some of the ACS's are."""
+    """Return the replicate weights as replicates × rows, and refuse any that is not finite.
+
+    They may be negative, as some of the American Community Survey's are.
+    """
     weights = np.empty((len(columns), len(rows)))
-    for place, column in enumerate(columns):
-        weights[place] = rows.numbers(rows.frame[replicate_key(place)].alias(label(column)))
-    if not (finite := np.isfinite(weights)).all():
-        place = int(finite.all(axis=1).argmin())
-        where = f"Column {label(columns[place])!r} of replicate weights"
+    for position, column in enumerate(columns):
+        weights[position] = rows.numbers(rows.frame[replicate_key(position)].alias(label(column)))
+    is_finite = np.isfinite(weights)
+    if not is_finite.all():
+        position = int(is_finite.all(axis=1).argmin())
+        where = f"Column {label(columns[position])!r} of replicate weights"
         remedy = "Give 0 where the replicate leaves the row out."
-        rows.refuse(~finite[place], where, "is null or not finite", remedy)
+        rows.refuse(~is_finite[position], where, "is null or not finite", remedy)
     return weights
 
 
 def replicate_degrees(products: Floats) -> int:
-    """One less than the rank of the weights, from their cross-products.
+    """Return the design's degrees of freedom: the rank of the replicate weights, less one.
 
-    For a jackknife that is the number of clusters less the number of strata.
+    `products` is WW', as replicates × replicates, for the weights W of replicates × rows. For a
+    jackknife, the result is the number of clusters less the number of strata.
     """
-    values = np.linalg.eigvalsh(products)
-    return max(int(np.count_nonzero(values > 1e-10 * values[-1])) - 1, 0)
+    eigenvalues = np.linalg.eigvalsh(products)
+    rank = int(np.count_nonzero(eigenvalues > 1e-10 * eigenvalues[-1]))
+    return max(rank - 1, 0)
 
 
 def doubt_scale(replicates: Sequence[Floats], total: float) -> str | None:
-    """`replicates` come in blocks of rows, whose full-sample weights sum to `total`."""
+    """Return a warning if the replicate weights are not on the scale of the rows' own weights.
+
+    `replicates` holds a matrix of replicates × rows for each block of rows, and `total` is the sum
+    of the full-sample weights of all those rows.
+    """
     mean_total = sum(float(block.sum()) / len(block) for block in replicates)
     if total / _OFF_SCALE < mean_total < total * _OFF_SCALE:
         return None

@@ -1,4 +1,4 @@
-"""From the labels of clusters and strata to their codes and the sample's Scheme."""
+"""Turn the labels of clusters and strata into integer codes and the sample's Scheme."""
 
 import shlex
 from collections.abc import Mapping
@@ -15,14 +15,18 @@ from bicens._frames.tables import Column, check_column, label
 from bicens._runtime.options import either, option
 from bicens._sample.scheme import Scheme
 
-STRATA, CLUSTER, CROSSING = "(strata)", "(cluster)", "(second cluster)"
+# These are the internal names of the columns of labels, and of the number of units with each.
+STRATA = "(strata)"
+CLUSTER = "(cluster)"
+CROSSING = "(second cluster)"
 _SIZE = "(size)"
+# A message spells out how to merge up to this many strata, and beyond that suggests pooling all.
 _MOST_MERGERS = 20
 
 
 @dataclass(frozen=True, eq=False)
 class TwoWay:
-    """Two clusterings for `cluster=`: rows may be dependent if they share either.
+    """A TwoWay gives `cluster=` two clusterings. Rows may be dependent if they share either.
 
     Example:
         >>> master, _ = bc.simulate.census(2000, 0)
@@ -43,11 +47,15 @@ class TwoWay:
 Clustering: TypeAlias = Column | TwoWay
 
 
+# A message says that each column labels these.
 _LABELLED = {STRATA: "strata", CLUSTER: "clusters", CROSSING: "clusters"}
 
 
 def read_labels(frame: pl.DataFrame, columns: Mapping[str, Column]) -> pl.DataFrame:
-    """The columns of these keys, in types that sort alike in every chunk."""
+    """Return the columns of labels, in types that sort alike in every chunk.
+
+    `columns` maps each column's name in `frame` to the user's column, which a message names.
+    """
     labels = []
     for key, column in columns.items():
         series = frame[key]
@@ -61,13 +69,14 @@ def read_labels(frame: pl.DataFrame, columns: Mapping[str, Column]) -> pl.DataFr
     return pl.DataFrame(labels)
 
 
-class Tally:
-    """The distinct rows of labels, and how many units have each, built up chunk by chunk."""
+class LabelCounts:
+    """LabelCounts counts the units that have each combination of labels, chunk by chunk."""
 
     def __init__(self) -> None:
         self._table: pl.DataFrame | None = None
 
     def add(self, labels: pl.DataFrame, counts: Floats) -> None:
+        """Add a chunk's rows of labels, each of which stands for `counts` units."""
         if not labels.width:
             return
         chunk = labels.with_columns(pl.Series(_SIZE, counts))
@@ -75,7 +84,10 @@ class Tally:
         self._table = pl.concat(parts, how="vertical_relaxed").group_by(labels.columns).sum()
 
     def result(self) -> tuple[pl.DataFrame, Floats]:
-        """In order, without those that lack a label."""
+        """Return the distinct rows of labels in sorted order, and the number of units with each.
+
+        A row that lacks a label, or has no units, is left out.
+        """
         assert self._table is not None
         table = self._table.fill_nan(None).drop_nulls().filter(pl.col(_SIZE) > 0)
         table = table.sort(table.columns[:-1])
@@ -84,21 +96,32 @@ class Tally:
 
 @dataclass(frozen=True, eq=False)
 class Roster:
-    """A sample's scheme, and the labels behind its codes."""
+    """A Roster holds a sample's scheme, and the labels behind its codes of clusters and strata."""
 
     scheme: Scheme
     levels: tuple[pl.Series, ...] = ()
-    """Each column's distinct labels, sorted, under its key."""
+    """The sorted distinct labels of each column, in a Series with the column's internal name."""
     cells: Ints | None = None
-    """The combinations of them that occur, sorted. A cluster's label is read within its stratum."""
+    """The sorted numbers of the combinations of labels that occur.
+
+    Each combination is a cluster, so one label in two strata names two clusters.
+    """
 
     @classmethod
-    def of(cls, tally: Tally, columns: Mapping[str, Column], *, is_survey: bool) -> "Roster":
-        labels, counts = tally.result()
+    def of(
+        cls, label_counts: LabelCounts, columns: Mapping[str, Column], *, is_survey: bool
+    ) -> "Roster":
+        """Build the roster from the counts of a whole sample's labels.
+
+        `columns` maps each internal name to the user's column. With `is_survey`, clusters without
+        strata form a single stratum. A stratum with only one cluster or row is refused.
+        """
+        labels, counts = label_counts.result()
         levels = tuple(series.unique().sort() for series in labels)
-        for level in levels:
-            warn_of_like_labels(level.alias(label(columns[level.name])))
-        codes = [_places(level, labels[level.name]) for level in levels]
+        for distinct in levels:
+            warn_of_like_labels(distinct.alias(label(columns[distinct.name])))
+        codes = [_positions_in(distinct, labels[distinct.name]) for distinct in levels]
+        # `among` counts the occupied clusters later, once the fitted rows are known.
         occupied = tuple((label(column), 0) for key, column in columns.items() if key != STRATA)
         scheme = Scheme(labels.height if occupied else None, occupied=occupied)
         if CROSSING in columns:
@@ -106,68 +129,86 @@ class Roster:
         elif CLUSTER not in columns:
             scheme = replace(scheme, stratum_sizes=counts)
         elif is_survey:
-            strata = codes[0] if STRATA in columns else 0 * codes[0]
+            strata = codes[0] if STRATA in columns else np.zeros_like(codes[0])
             sizes = np.bincount(strata).astype(np.float64)
             scheme = replace(scheme, cluster_strata=strata, stratum_sizes=sizes)
         if STRATA in columns:
             assert scheme.stratum_sizes is not None
             reused = CLUSTER in columns and len(levels[1]) < labels.height
-            _refuse_lonely(levels[0], scheme.stratum_sizes, columns, labels_recur=reused)
-        return cls(scheme, levels, _combined(levels, codes))
+            _refuse_singleton_strata(levels[0], scheme.stratum_sizes, columns, labels_recur=reused)
+        return cls(scheme, levels, _cell_numbers(levels, codes))
 
     def codes(self, labels: pl.DataFrame) -> Ints:
-        """Each row's cluster, or else its stratum."""
+        """Return the code of each row's cluster, or else of its stratum, from the rows' labels."""
         assert self.cells is not None
-        places = [_places(level, labels[level.name]) for level in self.levels]
-        cells = _combined(self.levels, places)
-        return cells if len(places) == 1 else np.searchsorted(self.cells, cells).astype(np.int64)
+        positions = [_positions_in(distinct, labels[distinct.name]) for distinct in self.levels]
+        cells = _cell_numbers(self.levels, positions)
+        if len(positions) == 1:
+            return cells
+        return np.searchsorted(self.cells, cells).astype(np.int64)
 
-    def among(self, tally: Tally) -> "Roster":
-        """That of the subpopulation whose rows were tallied."""
-        labels, counts = tally.result()
-        if not all(labels[it.name].cast(it.dtype).is_in(it.implode()).all() for it in self.levels):
-            raise DataError(
-                "The clusters or strata of this group are not those of the whole table, since an "
-                "expression computes them from several rows. Add them to the data as columns."
-            )
+    def among(self, label_counts: LabelCounts) -> "Roster":
+        """Return the roster of the subpopulation whose labels were counted."""
+        labels, counts = label_counts.result()
+        for distinct in self.levels:
+            is_known = labels[distinct.name].cast(distinct.dtype).is_in(distinct.implode())
+            if not is_known.all():
+                raise DataError(
+                    "The clusters or strata of this group are not those of the whole table, since "
+                    "an expression computes them from several rows. Add them to the data as "
+                    "columns."
+                )
         return replace(self, scheme=self.scheme.among(self.codes(labels), counts))
 
 
-def _places(level: pl.Series, labels: pl.Series) -> Ints:
-    return level.search_sorted(labels.cast(level.dtype)).to_numpy().astype(np.int64)
+def _positions_in(distinct: pl.Series, labels: pl.Series) -> Ints:
+    """Return each label's position among the sorted `distinct` labels."""
+    return distinct.search_sorted(labels.cast(distinct.dtype)).to_numpy().astype(np.int64)
 
 
-def _combined(levels: tuple[pl.Series, ...], places: list[Ints]) -> Ints:
-    return places[0] if len(places) == 1 else places[0] * len(levels[1]) + places[1]
+def _cell_numbers(levels: tuple[pl.Series, ...], positions: list[Ints]) -> Ints:
+    """Return one number for each row's combination of labels in one or two columns.
+
+    The numbers sort as the combinations do, and may have gaps.
+    """
+    return positions[0] if len(positions) == 1 else positions[0] * len(levels[1]) + positions[1]
 
 
-def _refuse_lonely(
+def _refuse_singleton_strata(
     strata: pl.Series, sizes: Floats, columns: Mapping[str, Column], *, labels_recur: bool
 ) -> None:
-    lonely, others = np.flatnonzero(sizes < 2), np.flatnonzero(sizes >= 2)
-    if not len(lonely):
+    """Refuse strata with a single cluster or row, and say how to merge them with their neighbours.
+
+    `strata` and `sizes` give each stratum's label and size. `labels_recur` says whether some label
+    of a cluster occurs in several strata.
+    """
+    singletons = np.flatnonzero(sizes < 2)
+    others = np.flatnonzero(sizes >= 2)
+    if not len(singletons):
         return
-    name, unit = label(columns[STRATA]), "cluster" if CLUSTER in columns else "row"
+    name = label(columns[STRATA])
+    unit = "cluster" if CLUSTER in columns else "row"
     texts = strata.cast(pl.String)
     # Clusters of the same label would become one where their strata do.
-    apart = ""
+    keep_apart = ""
     if labels_recur:
         both = f"[{name!r}, {label(columns[CLUSTER])!r}]"
-        apart = f", cluster=pl.concat_str({both}, separator='/')"
-    if len(others) and len(lonely) <= _MOST_MERGERS:
-        nearest = others[np.abs(others - lonely[:, None]).argmin(axis=1)]
-        mergers = dict(zip(texts.gather(lonely), texts.gather(nearest), strict=True))
+        keep_apart = f", cluster=pl.concat_str({both}, separator='/')"
+    if len(others) and len(singletons) <= _MOST_MERGERS:
+        nearest = others[np.abs(others - singletons[:, None]).argmin(axis=1)]
+        mergers = dict(zip(texts.gather(singletons), texts.gather(nearest), strict=True))
         flags = (f"--merge-strata={shlex.quote(f'{old}={new}')}" for old, new in mergers.items())
-        merged = f"strata=pl.col({name!r}).cast(pl.String).replace({mergers}){apart}"
+        merged = f"strata=pl.col({name!r}).cast(pl.String).replace({mergers}){keep_apart}"
         remedy = f"Merge each with a similar stratum, as in {either(merged, ' '.join(flags))}"
     else:
-        pooled = either(f"strata=None{apart}", "--merge-strata=all")
+        pooled = either(f"strata=None{keep_apart}", "--merge-strata=all")
         remedy = (
             f"Check {option('strata')}. To pool them all, which errs on the safe side: {pooled}"
         )
+    noun = "strata" if len(singletons) > 1 else "stratum"
     raise DataError(
-        f"Column {name!r} has a single {unit} in {'strata' if len(lonely) > 1 else 'stratum'} "
-        f"{listing(strata.gather(lonely).to_list(), 5)}, so the variance there cannot be "
+        f"Column {name!r} has a single {unit} in {noun} "
+        f"{listing(strata.gather(singletons).to_list(), 5)}, so the variance there cannot be "
         "estimated. If the table was filtered, give all of it, with a weight of 0 outside the "
         f"subpopulation. {remedy}"
     )

@@ -1,4 +1,4 @@
-"""The whole sample's clusters, strata and replicates, of which a fit may hold only some rows."""
+"""A Scheme describes the whole sample, of which a fit may hold only some rows."""
 
 from dataclasses import dataclass, replace
 
@@ -8,86 +8,105 @@ from bicens._arrays import Floats, Ints
 from bicens._errors import DataError
 from bicens._runtime.cautions import caution
 
-# The second is for a survey, whose subpopulations often miss a few clusters.
-_FEW_CLUSTERS, _VERY_FEW_CLUSTERS = 20, 10
+# Fewer clusters than this draw a warning, since clustered errors then tend to be too small.
+_FEW_CLUSTERS = 20
+# A survey has this lower threshold, since its subpopulations often miss a few clusters.
+_VERY_FEW_CLUSTERS = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """By default the rows are independent."""
+    """A Scheme holds a sample's clusters, strata and replicate scales.
+
+    With every field at its default, the rows are independent.
+    """
 
     n_clusters: int | None = None
-    """With two clusterings, the cells in which they cross."""
+    """The number of clusters or, with two clusterings, of the cells in which they cross."""
     stratum_sizes: Floats | None = None
     """The number of clusters in each stratum or, without clusters, of rows."""
     cluster_strata: Ints | None = None
     """The stratum of each cluster. A survey without strata has one."""
     crossed: tuple[Ints, Ints] | None = None
-    """The cluster of each cell, in either clustering."""
+    """With two clusterings, each cell's cluster in the first and in the second."""
     scales: Floats | None = None
     """The factor of each replicate's squared deviation."""
     degrees: float | None = None
-    """Those of t. None in a regression with `cluster=` alone, whose terms have their own."""
+    """The degrees of freedom of Student's t.
+
+    This is None in a regression with `cluster=` alone, where each term has its own.
+    """
     occupied: tuple[tuple[str, int], ...] = ()
     """For each clustering, its column and how many of its clusters have rows in the fit."""
 
     @property
     def is_independent(self) -> bool:
+        """Return whether there are no clusters, strata or replicates."""
         return self.n_clusters is None and self.stratum_sizes is None and self.scales is None
 
     @property
     def has_only_replicates(self) -> bool:
+        """Return whether replicate weights are all that is known of the design."""
         return self.scales is not None and self.n_clusters is None and self.stratum_sizes is None
 
     def among(self, groups: Ints, counts: Floats) -> "Scheme":
-        """That of a subpopulation, with so many rows in these clusters, or else in these strata.
+        """Return the scheme of a subpopulation, which has its own degrees of freedom.
 
-        Its variances are the whole design's, but empty clusters add no degrees of freedom.
+        `groups` gives each row's cluster, or else its stratum, and `counts` its number of units.
+        Variances stay those of the whole design. The degrees of freedom are the occupied clusters
+        (or else the units) less the occupied strata. With two clusterings, they are the smaller
+        number of occupied clusters less one. They are never below 1.
         """
-        present, degrees = np.unique(groups), self.degrees
-        sizes = [len(present)]
+        present = np.unique(groups)
+        degrees = self.degrees
+        n_occupied = [len(present)]
         if self.crossed is not None:
-            sizes = [len(np.unique(each[present])) for each in self.crossed]
-            degrees = min(sizes) - 1
+            n_occupied = [len(np.unique(clusters[present])) for clusters in self.crossed]
+            degrees = min(n_occupied) - 1
         elif self.cluster_strata is not None:
             degrees = len(present) - len(np.unique(self.cluster_strata[present]))
         elif self.stratum_sizes is not None:
             degrees = float(counts.sum()) - len(present)
+        columns = [column for column, _ in self.occupied]
         return replace(
             self,
             degrees=None if degrees is None else max(degrees, 1),
-            occupied=tuple((name, n) for (name, _), n in zip(self.occupied, sizes, strict=False)),
+            occupied=tuple(zip(columns, n_occupied, strict=False)),
         )
 
     def check(self) -> None:
+        """Refuse a scheme that allows no estimate of a variance, and warn of few clusters."""
         if self.degrees == 0:
             raise DataError(
                 "Every replicate scales the weights of these rows alike, as when they lie in one "
                 "cluster, so no variance can be estimated. Check the replicates' columns."
             )
+        enough = _FEW_CLUSTERS if self.degrees is None else _VERY_FEW_CLUSTERS
         for name, count in self.occupied:
-            check_clusters(
-                name, count, _FEW_CLUSTERS if self.degrees is None else _VERY_FEW_CLUSTERS
-            )
+            check_clusters(name, count, enough)
 
     def describe(self) -> str:
+        """Describe the scheme, as in "30 clusters in 5 strata, 25 degrees of freedom"."""
         parts = []
         n_strata = 0 if self.stratum_sizes is None else len(self.stratum_sizes)
         if self.crossed is not None:
-            parts.append("{:,} × {:,} clusters".format(*(it.max() + 1 for it in self.crossed)))
+            first, second = self.crossed
+            parts.append(f"{first.max() + 1:,} × {second.max() + 1:,} clusters")
         elif self.n_clusters is not None:
-            within = f" in {n_strata:,} strata" * (n_strata > 1)
+            within = f" in {n_strata:,} strata" if n_strata > 1 else ""
             parts.append(f"{self.n_clusters:,} clusters{within}")
         elif n_strata:
             parts.append(f"{n_strata:,} {'strata' if n_strata > 1 else 'stratum'}")
         if self.scales is not None:
             parts.append(f"{len(self.scales):,} replicates")
         if self.degrees is not None:
-            parts.append(f"{self.degrees:,.0f} degree{'s' * (self.degrees != 1)} of freedom")
+            noun = "degree" if self.degrees == 1 else "degrees"
+            parts.append(f"{self.degrees:,.0f} {noun} of freedom")
         return ", ".join(parts)
 
 
 def check_clusters(name: str, count: int, enough: int = _FEW_CLUSTERS) -> None:
+    """Refuse a single cluster in the column `name`, and warn if there are fewer than `enough`."""
     if count < 2:
         raise DataError(
             f"Column {name!r} puts every row in one cluster, so no variance can be "

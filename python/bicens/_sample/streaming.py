@@ -1,4 +1,4 @@
-"""Large and lazy data, reduced by polars' streaming engine to distinct rows with counts."""
+"""Reduce large or lazy data to distinct rows with counts, by polars' streaming engine."""
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -27,22 +27,29 @@ from bicens._sample.replicates import listed
 from bicens._sample.roster import Clustering, TwoWay
 from bicens._times.kinds import Time
 
+# This is the internal name of the column of row numbers.
 _ROW = "bicens row"
+# This many rows from the top of a table decide whether merging its equal rows is worth the time.
 _ROWS_TRIED = 200_000
 
 
-class Naming:
-    """Gives each column that a fit needs a name, and gathers them in one query.
+class _NamedColumns:
+    """_NamedColumns gives a name to each column that a fit needs, and gathers them in one query.
 
-    Expressions are thereby computed on the user's rows, before any are merged.
+    Expressions are thereby computed on the user's rows, before any rows are merged.
     """
 
     def __init__(self, frame: Frame) -> None:
-        self._frame, self._names = frame, column_names(frame)
+        self._frame = frame
+        self._names = column_names(frame)
         self._columns: dict[str, pl.Expr] = {}
 
     def name(self, column: Column, within: Sequence[str] = ()) -> str:
-        """`within` are the keys, named earlier, of the groups that an expression is computed in."""
+        """Add a column or an expression to the query, and return its name there.
+
+        An expression is computed in each group of the keys `within`, which must have been added
+        before. A name that a different expression has taken gains a prime.
+        """
         expression = as_expression(column, self._names)
         if within and isinstance(column, pl.Expr):
             expression = expression.over([self._columns[key] for key in within])
@@ -53,37 +60,42 @@ class Naming:
         return name
 
     def name_time(self, time: Time, within: Sequence[str] = ()) -> Time:
-        values = {field.name: getattr(time, field.name) for field in fields(time)}
-        columns = (*time._time_columns(), *time._flag_columns(), time.entry)
-        named: dict[str, Any] = {
-            key: self.name(value, within)
-            for key, value in values.items()
-            if key not in ("name", "closed") and value is not None
-            if any(value is column for column in columns)
-        }
-        for key, name in named.items():
-            is_flag = any(values[key] is flag for flag in time._flag_columns())
-            if is_flag and not is_plain_column(values[key]):
-                # It stays an expression, so that its name is not taken to say what it means.
-                named[key] = as_expression(name, list(self._columns)).alias(name)
-        return replace(time, **named)
+        """Add a time's columns to the query, and return the same time in their new names."""
+        flags = time._flag_columns()
+        columns = (*time._time_columns(), *flags, time.entry)
+        renamed: dict[str, Any] = {}
+        for field in fields(time):
+            value = getattr(time, field.name)
+            # These two fields hold text that may equal a column's name.
+            if field.name in ("name", "closed") or value is None:
+                continue
+            if not any(value is column for column in columns):
+                continue
+            name = self.name(value, within)
+            renamed[field.name] = name
+            if any(value is flag for flag in flags) and not is_plain_column(value):
+                # The flag stays an expression, so that its name is not taken to say what it means.
+                renamed[field.name] = as_expression(name, list(self._columns)).alias(name)
+        return replace(time, **renamed)
 
     def name_clusters(self, cluster: Clustering | None, within: Sequence[str]) -> Clustering | None:
+        """Add one or two clusterings to the query, and return them in their new names."""
         if isinstance(cluster, TwoWay):
             return TwoWay(self.name(cluster.first, within), self.name(cluster.second, within))
         return None if cluster is None else self.name(cluster, within)
 
     def query(self) -> pl.LazyFrame:
+        """Return the query that selects every column that was added."""
         return query_for(self._frame, self._columns)
 
 
 @dataclass(frozen=True)
 class Condensed:
-    """Only the columns that a request reads, perhaps with equal rows merged."""
+    """A Condensed table has only the columns that a request reads. Equal rows may be merged."""
 
     frame: pl.DataFrame
     request: Request
-    """The same, in the names of this frame."""
+    """The request, restated in the names of this frame's columns."""
     keys: dict[str, str]
     """The columns of `by`, each with the name that the user knows it by."""
     first_rows: Ints | None = None
@@ -91,14 +103,16 @@ class Condensed:
 
     @property
     def knows_rows(self) -> bool:
+        """Return whether a message can name the position of a row in the user's data."""
         return self.request.counts is None or self.first_rows is not None
 
     @cached_property
     def groups(self) -> Groups:
+        """Return the groups that the keys of `by` make of the frame's rows."""
         return find_groups(read_keys(self.frame, list(self.keys), list(self.keys.values())))
 
     def numbered(self) -> AbstractContextManager[None]:
-        """Within this block, messages name the rows of the user's data."""
+        """Return a context within which messages name the rows of the user's data."""
         return nullcontext() if self.first_rows is None else numbered({THE_DATA: self.first_rows})
 
 
@@ -111,30 +125,39 @@ def condense(
     *,
     find_rows: bool,
 ) -> Condensed:
-    """Expressions are computed in each group of `by`, or else over the whole table."""
-    naming, request = Naming(frame), request.prepared({THE_DATA: frame})
+    """Collect the columns that a request reads, and merge equal rows if that is worth the time.
+
+    Args:
+        is_worth_merging: Decides whether to merge, from the query of those columns.
+        within_groups: Whether to compute expressions in each group of `by`, or over the whole
+            table. A survey's strata and clusters are always computed over the whole table.
+        find_rows: Whether to record where each merged row first occurs, which is slower.
+    """
+    named_columns = _NamedColumns(frame)
+    request = request.prepared({THE_DATA: frame})
     # These go first, since formulas know them by name.
     for name in request.columns:
-        naming.name(name)
+        named_columns.name(name)
     columns = [] if by is None else key_columns(by)
-    keys = {naming.name(column): label(column) for column in columns}
+    keys = {named_columns.name(column): label(column) for column in columns}
     if len(keys) < len(columns):
         raise same_names(list(keys))
     within = list(keys) if within_groups else []
-    replicates = [naming.name(column, within) for column in listed(request.replicates)]
+    replicates = [named_columns.name(column, within) for column in listed(request.replicates)]
     request = replace(
         request,
-        times=tuple(naming.name_time(time, within) for time in request.times),
-        weights=None if request.weights is None else naming.name(request.weights, within),
-        cluster=naming.name_clusters(request.cluster, [] if request.is_survey else within),
-        strata=None if request.strata is None else naming.name(request.strata),
+        times=tuple(named_columns.name_time(time, within) for time in request.times),
+        weights=None if request.weights is None else named_columns.name(request.weights, within),
+        cluster=named_columns.name_clusters(request.cluster, [] if request.is_survey else within),
+        strata=None if request.strata is None else named_columns.name(request.strata),
         replicates=None if request.replicates is None else replicates,
         keys=() if request.weights is None else list(keys),
     )
-    query = naming.query()
+    query = named_columns.query()
     if not is_worth_merging(query):
-        return Condensed(collect(query, streaming=isinstance(frame, pl.LazyFrame)), request, keys)
-    # In any order, sums of weights would be rounded differently from run to run.
+        table = collect(query, streaming=isinstance(frame, pl.LazyFrame))
+        return Condensed(table, request, keys)
+    # Without a fixed order, sums of weights would be rounded differently from run to run.
     ordered = request.weights is not None or request.replicates is not None
     table = count_distinct(query, find_rows=find_rows, ordered=ordered)
     first_rows = table.drop_in_place(_ROW).to_numpy().astype(np.int64) if find_rows else None
@@ -142,8 +165,13 @@ def condense(
 
 
 def count_distinct(query: pl.LazyFrame, *, find_rows: bool, ordered: bool = False) -> pl.DataFrame:
-    """Unless they are `ordered`, or found, which is slower, the rows come in any order."""
-    keys = [pl.nth(place) for place in range(len(column_names(query)))]
+    """Return the query's distinct rows, with the number of each in the column COUNTS.
+
+    With `find_rows`, which is slower, a further column says where each row first occurs, and the
+    rows come in that order. Otherwise they are sorted by value if `ordered`, and else come in any
+    order.
+    """
+    keys = [pl.nth(position) for position in range(len(column_names(query)))]
     if find_rows:
         query = query.with_row_index(_ROW).select(pl.exclude(_ROW), _ROW)
         query = query.group_by(keys).agg(pl.len().alias(COUNTS), pl.col(_ROW).min()).sort(_ROW)
@@ -154,6 +182,10 @@ def count_distinct(query: pl.LazyFrame, *, find_rows: bool, ordered: bool = Fals
 
 
 def repeats_rows(query: pl.LazyFrame, most_distinct: float) -> bool:
-    """Whether less than this share of the first rows are distinct, or there are few rows."""
+    """Return whether the first rows of a query repeat enough to be worth merging.
+
+    They do if the distinct ones number less than the share `most_distinct` of _ROWS_TRIED, which is
+    also true of any short table.
+    """
     first = count_distinct(query.head(_ROWS_TRIED), find_rows=False)
     return first.height < most_distinct * _ROWS_TRIED

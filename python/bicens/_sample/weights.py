@@ -1,4 +1,4 @@
-"""The two types of weights, and the signs that a survey's are being taken for counts."""
+"""Weights are counts or sampling weights. This module notices a survey's taken for counts."""
 
 from typing import Literal, TypeAlias, get_args
 
@@ -13,10 +13,15 @@ WeightType: TypeAlias = Literal["frequency", "sampling"]
 WeightChoice: TypeAlias = WeightType | None
 WEIGHT_TYPES = get_args(WeightType)
 
-# Whole weights are doubted only if there are so many, so large on average, and so seldom 1 or 2.
-MANY_ROWS, _LARGE_MEAN, _SELDOM = 100, 10, 0.02
-# In a table, at least these shares of the possible cells are listed, and are listed equally often.
-_FILLED, _REGULAR = 0.25, 0.9
+# Whole weights are doubted only if there are at least MANY_ROWS of them, their mean is at least
+# _LARGE_MEAN, and at most the share _SELDOM of them are 1 or 2.
+MANY_ROWS = 100
+_LARGE_MEAN = 10
+_SELDOM = 0.02
+# A table of counts lists at least this share of the possible combinations of its values.
+_FILLED = 0.25
+# At least this share of a table's rows belong to combinations that are listed equally often.
+_REGULAR = 0.9
 
 
 def doubt_weights(
@@ -26,22 +31,25 @@ def doubt_weights(
     values: pl.DataFrame | None = None,
     n_limits: int = 0,
 ) -> str | None:
-    """What to tell a user whose weights count rows by default, but look like a survey's.
+    """Return a warning if weights that count rows only by default look like a survey's.
 
     `values` has the model's columns in the same rows, of which the first `n_limits` are the
     limits of its times. Without it, whole weights are trusted.
     """
     if weights is None or weight_type is not None:
         return None
-    if (fractional := np.abs(weights - np.rint(weights)) > 1e-9 * weights).any():
-        sign = f"are not whole numbers (one is {weights[fractional].min():.10g})"
+    is_fractional = np.abs(weights - np.rint(weights)) > 1e-9 * weights
+    if is_fractional.any():
+        evidence = f"are not whole numbers (one is {weights[is_fractional].min():.10g})"
     elif values is not None and _are_inflation_factors(weights, values, n_limits):
-        sign = f"average {weights.mean():,.0f} on rows that look like individuals, not table cells"
+        evidence = (
+            f"average {weights.mean():,.0f} on rows that look like individuals, not table cells"
+        )
     else:
         return None
     return (
-        f"The weights {name!r} {sign}, yet errors and tests take them as counts of repeated rows. "
-        f"For survey weights that is wrong, often many times over: give "
+        f"The weights {name!r} {evidence}, yet errors and tests take them as counts of repeated "
+        f"rows. For survey weights that is wrong, often many times over: give "
         f"{option('weight_type', 'sampling')}. If they are counts, give "
         f"{option('weight_type', 'frequency')}."
     )
@@ -56,18 +64,23 @@ def _are_inflation_factors(weights: Floats, values: pl.DataFrame, n_limits: int)
     weights = weights[weights > 0]
     if len(weights) < MANY_ROWS or weights.mean() < _LARGE_MEAN or np.mean(weights <= 2) > _SELDOM:
         return False
-    plain = [it for it in values if not it.dtype.is_nested() and it.dtype != pl.Object]
-    if not plain:
+    columns = [
+        series for series in values if not series.dtype.is_nested() and series.dtype != pl.Object
+    ]
+    if not columns:
         return False
-    if any(map(_is_measured, plain)):
+    if any(map(_is_measured, columns)):
         return True
-    repeats = pl.DataFrame(plain).group_by(pl.all()).len()["len"].to_numpy()
+    repeats = pl.DataFrame(columns).group_by(pl.all()).len()["len"].to_numpy()
+    # Entry k is the number of rows whose combination of values occurs k times.
     rows_by_repeats = np.bincount(repeats, repeats)
     if rows_by_repeats.max() < _REGULAR * len(weights):
         return True
+    # A table would not list each of a few combinations twenty times or more.
     if len(weights) >= 10 * MANY_ROWS and len(repeats) <= len(weights) / 20:
         return True
-    times, covariates = plain[:n_limits], plain[n_limits:]
+    times = columns[:n_limits]
+    covariates = columns[n_limits:]
     if not times or not covariates:
         return False
     n_possible = pl.DataFrame(times).n_unique() * pl.DataFrame(covariates).n_unique()
@@ -75,7 +88,7 @@ def _are_inflation_factors(weights: Floats, values: pl.DataFrame, n_limits: int)
 
 
 def _is_measured(series: pl.Series) -> bool:
-    """Whether most rows have a value of their own, and these lie on no grid."""
+    """Return whether a column looks measured: its values are mostly distinct, and on no grid."""
     if not series.dtype.is_numeric():
         return False
     distinct = np.unique(series.cast(pl.Float64).to_numpy())
@@ -84,4 +97,5 @@ def _is_measured(series: pl.Series) -> bool:
     if len(distinct) <= len(series) / 2:
         return False
     gaps = np.diff(distinct)
-    return bool(np.mean(np.abs(np.diff(gaps)) > 0.25 * gaps[1:]) > 0.5)
+    differs_from_last_gap = np.abs(np.diff(gaps)) > 0.25 * gaps[1:]
+    return bool(np.mean(differs_from_last_gap) > 0.5)

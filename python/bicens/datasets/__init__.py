@@ -1,4 +1,4 @@
-"""Data that come with the package."""
+"""These functions return the data sets that come with the package."""
 
 from pathlib import Path
 
@@ -8,11 +8,12 @@ __all__ = ["marriage"]
 
 
 def marriage() -> pl.DataFrame:
-    """Ages at first marriage of 100 couples in the National Longitudinal Survey of Youth 1979.
+    """Return the ages at first marriage of 100 couples.
 
-    From Table 1 of Wong and Yu (2006), who picked typical couples for illustration: they
-    are not a random sample. A row stands for `count` couples. Each age lies in (left, right];
-    equal limits are an exact age, and inf is an open end.
+    The couples belong to the National Longitudinal Survey of Youth 1979. They come from Table 1
+    of Wong and Yu (2006), who picked typical couples for illustration, so they are not a random
+    sample. A row stands for `count` couples. Each age lies in (left, right]; equal limits are an
+    exact age, and inf is an open end.
 
     Example:
         >>> bc.datasets.marriage().row(0)
