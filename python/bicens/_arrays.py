@@ -1,4 +1,4 @@
-"""Names for the NumPy arrays that pass between the layers."""
+"""These aliases name the types of the NumPy arrays that pass between the layers."""
 
 from typing import TypeAlias
 

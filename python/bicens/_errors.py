@@ -1,4 +1,4 @@
-"""The errors and warnings that bicens raises."""
+"""This module defines bicens' errors and warnings, and the functions that word and raise them."""
 
 import os
 import sys
@@ -15,7 +15,7 @@ _HELD: ContextVar[list[Warning] | None] = ContextVar("held_warnings", default=No
 
 
 class BicensError(Exception):
-    """The base of every error that bicens raises.
+    """Every error that bicens raises is a BicensError.
 
     Example:
         >>> issubclass(bc.DataError, bc.BicensError)
@@ -70,6 +70,7 @@ class DataWarning(UserWarning):
 
 
 def missing_extra(feature: str, package: str, extra: str) -> MissingExtraError:
+    """Return the error that says which package a feature lacks, and how to install it."""
     return MissingExtraError(
         f"{feature} needs {package}, which is not installed. "
         f"Install it with `pip install {package}`; it is part of bicens' extra '{extra}'."
@@ -77,31 +78,36 @@ def missing_extra(feature: str, package: str, extra: str) -> MissingExtraError:
 
 
 def first_line(error: BaseException) -> str:
-    """Another library's error, without the query plan or hints that follow it."""
+    """Return the first line of another library's error, without the query plan or hints below."""
     return str(error).partition("\n")[0]
 
 
 def listing(values: Sequence[object], most: int = 20, show: Callable[[Any], str] = repr) -> str:
-    """The first values, for a message."""
+    """List values for a message: the first `most` of them, and then a count of the rest."""
     rest = f" and {len(values) - most:,} more" if len(values) > most else ""
     return ", ".join(map(show, values[:most])) + rest
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the line where the user called into bicens, however deep the cause lies."""
-    if (held := _HELD.get()) is not None:
+    held = _HELD.get()
+    if held is not None:
         held.append(category(message))
         return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
 @contextmanager
 def holding_warnings() -> Iterator[list[Warning]]:
-    """Collects what `warn` would raise. Unlike `catch_warnings`, it is safe among threads."""
+    """Collect the warnings that `warn` is given within the block, instead of raising them.
+
+    Unlike `warnings.catch_warnings`, this is safe among threads.
+    """
     held: list[Warning] = []
     token = _HELD.set(held)
     try:
@@ -111,4 +117,5 @@ def holding_warnings() -> Iterator[list[Warning]]:
 
 
 def warnings_are_held() -> bool:
+    """Say whether a `holding_warnings` block is collecting the warnings."""
     return _HELD.get() is not None

@@ -1,3 +1,5 @@
+"""A batch gives the same results on threads, our own workers, an executor and Dask."""
+
 import importlib
 import multiprocessing
 import os
@@ -16,9 +18,10 @@ from bicens._runtime import batches, user_code, workers
 
 
 def everything():
-    """Every kind of work that can be sent, as plain values."""
+    """Run every kind of work that can be sent elsewhere, and return its results as plain values."""
     results = {name: fit(*samples(name), by="g").tidy().rows() for name, fit in ESTIMATORS.items()}
-    (survey,), (master, refreshment) = samples("npmle"), samples("gmm")
+    (survey,) = samples("npmle")
+    (master, refreshment) = samples("gmm")
     resampled = bc.npmle(survey, *TIMES).bootstrap(lambda fit: fit.survival(22, 22), 70, seed=1)
     mean = bc.Moments(lambda frame, theta: frame["age"].to_numpy()[:, None] - theta, [20])
     with pytest.warns(bc.DataWarning, match="row 250 "):
@@ -35,12 +38,14 @@ def everything():
 
 @pytest.fixture(scope="module")
 def expected():
+    """Return the results on one thread, which every other way of running must equal."""
     with bc.parallel(threads=1):
         return everything()
 
 
 @pytest.fixture
 def eager_workers(monkeypatch):
+    """Make two worker processes seem worth starting for any batch."""
     monkeypatch.delenv("BICENS_MAX_THREADS", raising=False)
     monkeypatch.setattr(workers, "seconds_to_start", lambda: -1.0)
     with bc.parallel(threads=2):
@@ -49,6 +54,7 @@ def eager_workers(monkeypatch):
 
 @pytest.fixture(scope="module")
 def client():
+    """Yield a client of a local Dask cluster with two worker processes."""
     distributed = pytest.importorskip("distributed")
     options = {"n_workers": 2, "threads_per_worker": 1, "processes": True}
     with (
@@ -87,6 +93,7 @@ def shifted(chunk):
 
 @pytest.fixture
 def model(tmp_path, monkeypatch):
+    """Yield a module of the user's, which is imported from a folder and not installed."""
     (tmp_path / "users_model.py").write_text(MODEL)
     monkeypatch.syspath_prepend(tmp_path)
     yield importlib.import_module("users_model")
@@ -168,15 +175,17 @@ def test_dask_gives_the_same_when_a_worker_is_killed_mid_run(client):
     fit = bc.npmle(bc.simulate.survey(1000), *TIMES)
     with bc.parallel(threads=1):
         expected = fit.bootstrap(lambda each: each.survival(22, 22), 256, seed=3).replicates
-    victim, calls, unfinished = min(client.run(os.getpid).values()), [], []
+    victim = min(client.run(os.getpid).values())
+    calls = []
+    unfinished = []
 
-    def statistic(each):
+    def statistic(refit):
         # The first call is on the fit itself, and the second on the first chunk that returns.
-        calls.append(each)
+        calls.append(refit)
         if len(calls) == 2:
             unfinished.append(sum(map(len, client.processing().values())))
             os.kill(victim, signal.SIGKILL)
-        return each.survival(22, 22)
+        return refit.survival(22, 22)
 
     with bc.parallel(executor=client):
         replicates = fit.bootstrap(statistic, 256, seed=3).replicates
@@ -186,7 +195,8 @@ def test_dask_gives_the_same_when_a_worker_is_killed_mid_run(client):
 
 
 def test_groups_on_dask_survive_a_worker_that_dies_in_one_of_them(client, tmp_path):
-    parent, mark = os.getpid(), tmp_path / "killed"
+    parent = os.getpid()
+    mark = tmp_path / "killed"
 
     def mean(frame, theta):
         if os.getpid() != parent and frame["g"][0] == 4 and not mark.exists():

@@ -1,3 +1,5 @@
+"""Arguments are counted before they are built, so that a huge grid is refused cheaply."""
+
 import numpy as np
 import polars as pl
 import pytest

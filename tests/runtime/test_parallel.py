@@ -1,3 +1,5 @@
+"""The limits on threads hold for bicens and for BLAS, and follow a container's quota."""
+
 import sys
 import threading
 import warnings
@@ -16,11 +18,13 @@ from bicens._runtime.quota import cpu_quota
 
 
 def blas_threads():
-    return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+    """Return the set of the numbers of threads that the loaded BLAS libraries use."""
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
 
 @pytest.fixture
 def two_blas_threads(monkeypatch):
+    """Give BLAS two threads, on what seems to be a machine of eight cores."""
     monkeypatch.delenv("BICENS_MAX_THREADS", raising=False)
     monkeypatch.setattr(blas, "cores", lambda: 8)
     with threadpool_limits(2, user_api="blas"):
@@ -90,7 +94,8 @@ def test_bad_settings_are_refused(monkeypatch):
     [(1, "", None, 1), (4, "1", None, 1), (4, "", None, 2), (4, "", "g", 1)],
 )
 def test_blas_is_bounded_during_a_fit_only(monkeypatch, threads, variable, by, expected):
-    seen, lock = set(), threading.Lock()
+    seen = set()
+    lock = threading.Lock()
 
     def moments(frame, theta):
         with lock:  # It cannot be pickled, which keeps the groups in this process.
@@ -105,9 +110,11 @@ def test_blas_is_bounded_during_a_fit_only(monkeypatch, threads, variable, by, e
 
 @pytest.mark.usefixtures("two_blas_threads")
 def test_limits_that_overlap_end_with_the_last():
-    first, second = blas.bounded_blas(), blas.bounded_blas()
+    first = blas.bounded_blas()
+    second = blas.bounded_blas()
     with bc.parallel(threads=1):
-        first.__enter__(), second.__enter__()
+        first.__enter__()
+        second.__enter__()
     first.__exit__(None, None, None)
     assert blas_threads() == {1}
     second.__exit__(None, None, None)
@@ -120,7 +127,9 @@ def test_fits_from_several_python_threads_equal_those_made_in_turn():
             return ESTIMATORS[name](*samples(name), by="g").tidy()
 
     expected = {name: fit(name, 1) for name in ESTIMATORS}
-    names, filters, before = [*ESTIMATORS] * 4, list(warnings.filters), blas_threads()
+    names = [*ESTIMATORS] * 4
+    filters = list(warnings.filters)
+    before = blas_threads()
     with ThreadPoolExecutor(6) as pool:
         tables = list(pool.map(fit, names, [1] * 8 + [2] * 8))
     assert all(table.equals(expected[name]) for name, table in zip(names, tables, strict=True))
@@ -128,7 +137,9 @@ def test_fits_from_several_python_threads_equal_those_made_in_turn():
 
 
 def test_the_gil_is_released_during_a_native_fit(monkeypatch):
-    native, entered, order = _core.fit, threading.Event(), []
+    native = _core.fit
+    entered = threading.Event()
+    order = []
 
     def watched(columns, ends, settings, runner):
         entered.set()
@@ -137,7 +148,8 @@ def test_the_gil_is_released_during_a_native_fit(monkeypatch):
         order.append("the fit ended")
         return result
 
-    data, interval = bc.simulate.visits(2000), sys.getswitchinterval()
+    data = bc.simulate.visits(2000)
+    interval = sys.getswitchinterval()
     bc.npmle(data.head(10), *TIMES)
     monkeypatch.setattr(_core, "fit", watched)
     other = threading.Thread(target=lambda: entered.wait(60) and order.append("Python ran"))

@@ -1,3 +1,5 @@
+"""Long work shows one progress bar, and only where it is wanted."""
+
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,6 +12,7 @@ from bicens._runtime import progress
 
 @pytest.fixture
 def no_delay(monkeypatch):
+    """Make a bar appear at once."""
     monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
 
 

@@ -1,1 +1,1 @@
-"""Threads, workers, progress, keyword options, and the bridge to Rust."""
+"""This package runs the work: threads, processes, progress bars, options and calls into Rust."""

@@ -1,4 +1,4 @@
-"""Keeps the linear algebra of NumPy and SciPy within the threads that the user allows."""
+"""The linear algebra (BLAS) of NumPy and SciPy is kept within the threads that the user allows."""
 
 import os
 import threading
@@ -15,55 +15,68 @@ Result = TypeVar("Result")
 
 
 class _ThreadCaps:
-    """BLAS has one setting for the process, so the lowest limit of the running fits holds."""
+    """This class keeps the caps on threads that the running fits have asked for.
+
+    BLAS has one setting for the whole process, so the lowest cap holds until its fit ends.
+    """
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self._wanted: list[int] = []
-        self._original: list[int] = []
+        self._caps: list[int] = []
+        self._original_threads: list[int] = []
 
     def add(self, threads: int) -> None:
+        """Impose one more cap. The first cap records the libraries' own settings."""
         with self.lock:
-            if not self._wanted:
-                self._original = [library.num_threads for library in _libraries()]
-            self._wanted.append(threads)
+            if not self._caps:
+                self._original_threads = [library.num_threads for library in _blas_libraries()]
+            self._caps.append(threads)
             self._apply()
 
     def remove(self, threads: int) -> None:
+        """Lift one cap. Lifting the last restores the libraries' own settings."""
         with self.lock:
-            self._wanted.remove(threads)
+            self._caps.remove(threads)
             self._apply()
 
     def _apply(self) -> None:
-        for library, original in zip(_libraries(), self._original, strict=True):
-            if (threads := min([original, *self._wanted])) != library.num_threads:
+        """Set each library's threads to the lowest of its own setting and the caps."""
+        for library, original in zip(_blas_libraries(), self._original_threads, strict=True):
+            threads = min([original, *self._caps])
+            if threads != library.num_threads:
                 library.set_num_threads(threads)
 
 
-_LIMITS = _ThreadCaps()
+_CAPS = _ThreadCaps()
 if hasattr(os, "register_at_fork"):
-    # Another thread may hold the lock at the moment of a fork.
-    os.register_at_fork(after_in_child=lambda: setattr(_LIMITS, "lock", threading.Lock()))
+    # Another thread may hold the lock at the moment of a fork, so the child takes a new one.
+    os.register_at_fork(after_in_child=lambda: setattr(_CAPS, "lock", threading.Lock()))
 
 
 @contextmanager
 def bounded_blas() -> Iterator[None]:
-    # BLAS knows nothing of a container's quota.
-    if (threads := thread_count()) >= max(cores(), processors()):
+    """Limit BLAS to the allowed number of threads within the block."""
+    threads = thread_count()
+    # BLAS knows nothing of a container's quota, and would start a thread for every processor.
+    if threads >= max(cores(), processors()):
         yield
         return
-    _LIMITS.add(threads)
+    _CAPS.add(threads)
     try:
         yield
     finally:
-        _LIMITS.remove(threads)
+        _CAPS.remove(threads)
 
 
 def bounding_blas(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`bounded_blas` as a decorator. contextlib's own would hide the user's line from `warn`."""
+    """Decorate a function so that it runs within `bounded_blas`.
+
+    The decorator that contextlib offers would hide the user's line from `warn`.
+    """
 
     @wraps(function)
     def bounded(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        """Call the function with BLAS limited."""
         with bounded_blas():
             return function(*arguments, **keywords)
 
@@ -71,9 +84,10 @@ def bounding_blas(function: Callable[Arguments, Result]) -> Callable[Arguments, 
 
 
 @cache
-def _libraries() -> list[Any]:
+def _blas_libraries() -> list[Any]:
+    """Return a controller for each loaded BLAS library whose threads can be set."""
     from threadpoolctl import ThreadpoolController
 
-    import_module("scipy.linalg")  # It brings a BLAS of its own.
-    found = ThreadpoolController().select(user_api="blas").lib_controllers
-    return [library for library in found if library.num_threads]
+    import_module("scipy.linalg")  # SciPy brings a BLAS of its own, which must be loaded first.
+    libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+    return [library for library in libraries if library.num_threads]

@@ -1,4 +1,4 @@
-"""Warnings about what a fit means, which the fit keeps for its summary."""
+"""A caution is a warning about what a fit means, which the fit keeps for its summary."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,17 +10,18 @@ _KEPT: ContextVar[list[str] | None] = ContextVar("cautions", default=None)
 
 
 def caution(message: str | None) -> None:
-    """Warn, and add the message to those being kept. None is no caution."""
+    """Warn, and record the message if `keeping_cautions` is collecting. Do nothing for None."""
     if message is None:
         return
-    if (kept := _KEPT.get()) is not None:
+    kept = _KEPT.get()
+    if kept is not None:
         kept.append(message)
     warn(message)
 
 
 @contextmanager
 def keeping_cautions() -> Iterator[list[str]]:
-    """Collects the cautions given within the block. They are raised as warnings all the same."""
+    """Collect the cautions given within the block. They are still raised as warnings."""
     kept: list[str] = []
     token = _KEPT.set(kept)
     try:

@@ -1,4 +1,4 @@
-"""The records that cross to the Rust core, and its failures in the user's terms."""
+"""This module defines the records that cross to the Rust core, and explains the core's failures."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,68 +14,89 @@ from bicens._runtime.options import option
 from bicens._runtime.parallel import thread_count
 from bicens._runtime.progress import Progress
 
-# Rectangles × axes × (start, end). On an axis whose distinct limits are v₀ = −∞ < v₁ < … < ∞,
-# atom 2k is the time vₖ, and atom 2k + 1 is the open stretch up to the next.
+# Spans are rectangles of atoms, with the shape rectangles × axes × (start, end). On an axis whose
+# distinct limits are v₀ = −∞ < v₁ < … < ∞, atom 2k is the time vₖ, and atom 2k + 1 is the open
+# stretch up to the next limit.
 Spans: TypeAlias = NDArray[np.uint32]
+# A runner gives the core its number of threads, and the function to which it reports how many
+# iterations and how many fits it has done.
 Runner: TypeAlias = tuple[int, Callable[[int, int], None] | None]
 
 
 class SolverSettings(NamedTuple):
+    """These settings say how the core maximises the nonparametric likelihood."""
+
     method: str = "newton"
+    """The algorithm, which is "newton" or the "self-consistent" iteration."""
     support: str = "maximal"
+    """Where mass may go: on the "maximal" intersections, or on the "grid" within them."""
     tol: float = 1e-9
+    """The optimality gap at which the solver stops."""
     max_iter: int = 500
+    """The largest number of iterations."""
 
 
 class RankedSample(NamedTuple):
-    """The distinct rows with positive weight."""
+    """A ranked sample holds the distinct rows of positive weight, with atoms in place of times."""
 
     rows: Spans
+    """The rectangle in which each row's times are known to lie."""
     entry: NDArray[np.uint32] | None
-    """The first atom at which each row could be seen."""
+    """The first atom at which each row could be seen, or None without delayed entry."""
     counts: Floats
-    """How many sampled units a row stands for."""
+    """The number of sampled units that each row stands for."""
     weights: Floats
-    """The sampling weight of each of those units."""
+    """The sampling weight of one unit of each row."""
 
     def recount(self, counts: Floats) -> "RankedSample":
+        """Return the sample with a new count for each row, less the rows whose count is zero."""
         kept = counts > 0
         entry = None if self.entry is None else self.entry[kept]
         return RankedSample(self.rows[kept], entry, counts[kept], self.weights[kept])
 
 
 class Estimate(NamedTuple):
+    """The core returns the nonparametric maximum likelihood estimate as masses on regions."""
+
     regions: Spans
+    """The rectangles that carry the probability."""
     masses: Floats
+    """The probability of each region."""
     loglik: float
+    """The weighted log-likelihood of the masses."""
     gap: float
+    """The optimality gap: the log-likelihood is within gap × Σ weight of its maximum."""
     n_iter: int
+    """The number of iterations that the solver took."""
 
 
 @contextmanager
 def core() -> Iterator[Runner]:
-    """Wraps a call into Rust, which reports to the progress bar."""
+    """Yield the runner that a call into Rust needs, and raise its failures as bicens' errors."""
     try:
         with Progress("iterations") as progress:
-            yield thread_count(), progress.hear_from_core
+            yield thread_count(), progress.report_from_core
     except _core.Failure as failure:
         raise explain(failure) from None
 
 
 def explain(failure: _core.Failure) -> BicensError:
+    """Return the error that tells the user of a failure in the core, with a remedy if any."""
     if not isinstance(failure, _core.TooLarge):
         return BicensError(f"The solver failed, which is a fault in bicens: {failure}")
     what, limit = failure.args
-    remedy = {
+    remedies = {
         "axes": "Fit fewer times at once.",
         "rows": "Pass a LazyFrame, whose equal rows are counted as they are read.",
         "row visits in each search": "Fit two times at once.",
-    }.get(what, f"A fit by the default solver needs no such list. {likelihood_instead()}")
+    }
+    other_remedy = f"A fit by the default solver needs no such list. {likelihood_instead()}"
+    remedy = remedies.get(what, other_remedy)
     return DataError(f"The number of {what} exceeds the limit of {limit:,}. {remedy}")
 
 
 def likelihood_instead() -> str:
-    """The way out where bounds or the information are out of reach."""
+    """Return the advice to use likelihood intervals, where bounds or information cost too much."""
     return (
         f"Intervals from {option('inference', 'likelihood')} have no such limit, and hold the "
         "bounds."

@@ -1,4 +1,4 @@
-"""How many threads to use, where to send batches, and whether to show progress."""
+"""The user chooses how many threads to use, where to send batches, and whether to show progress."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -14,15 +14,22 @@ from bicens._runtime.quota import cpu_quota
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-# Fewer items do not repay starting threads, and more threads would only queue for the GIL.
-_FEW_ITEMS, _MOST_ARRAY_THREADS = 4, 4
+# Fewer items than this do not repay starting threads.
+_FEWEST_ITEMS_FOR_THREADS = 4
+# More threads than this would only queue for the GIL between NumPy's calls.
+_MOST_ARRAY_THREADS = 4
 
 
 @dataclass(frozen=True)
 class Resources:
+    """Resources are the settings of a `parallel` block. None leaves a setting at its default."""
+
     threads: int | None = None
+    """The largest number of cores to use."""
     executor: Any = None
+    """The user's executor, to which batches are sent."""
     progress: bool | None = None
+    """Whether long work shows a progress bar."""
 
 
 _CURRENT = ContextVar("resources", default=Resources())  # noqa: B039 (it is frozen)
@@ -34,7 +41,8 @@ def parallel(
 ) -> Iterator[None]:
     """Set where the fits in a block run. No result depends on this, beyond BLAS's rounding.
 
-    They hold in the Python thread that enters the block. An inner block keeps what it leaves unset.
+    The settings hold in the Python thread that enters the block. An inner block takes from the
+    outer one whatever it leaves unset.
 
     Args:
         threads: The most cores to use, as threads, BLAS threads or worker processes. By default
@@ -57,18 +65,18 @@ def parallel(
             f"not {type(executor).__name__}."
         )
     outer = resources()
-    with using(
-        Resources(
-            outer.threads if threads is None else int(threads),
-            outer.executor if executor is None else executor,
-            outer.progress if progress is None else bool(progress),
-        )
-    ):
+    chosen = Resources(
+        threads=outer.threads if threads is None else int(threads),
+        executor=outer.executor if executor is None else executor,
+        progress=outer.progress if progress is None else bool(progress),
+    )
+    with using(chosen):
         yield
 
 
 @contextmanager
 def using(chosen: Resources) -> Iterator[None]:
+    """Put exactly these resources in force within the block, whatever an outer block has set."""
     token = _CURRENT.set(chosen)
     try:
         yield
@@ -77,10 +85,12 @@ def using(chosen: Resources) -> Iterator[None]:
 
 
 def resources() -> Resources:
+    """Return the resources that are in force."""
     return _CURRENT.get()
 
 
 def thread_count() -> int:
+    """Return the number of threads that the user allows, capped by BICENS_MAX_THREADS."""
     threads = resources().threads or cores()
     cap = os.environ.get("BICENS_MAX_THREADS", "").strip()
     if not cap:
@@ -91,8 +101,12 @@ def thread_count() -> int:
 
 
 def map_in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-    """The results in order, for array work that frees the GIL."""
-    if len(items) < _FEW_ITEMS or (threads := thread_count()) == 1:
+    """Yield the function's result for each item, in order, computing them on a few threads.
+
+    Threads help only with work on arrays, during which NumPy releases the GIL.
+    """
+    threads = thread_count() if len(items) >= _FEWEST_ITEMS_FOR_THREADS else 1
+    if threads == 1:
         yield from map(function, items)
         return
     pool = ThreadPoolExecutor(min(threads, _MOST_ARRAY_THREADS))
@@ -103,11 +117,17 @@ def map_in_threads(function: Callable[[Item], Result], items: Sequence[Item]) ->
 
 
 def cores() -> int:
-    """How many the process can keep busy."""
-    return min(processors(), cpu_quota() or processors())
+    """Return the number of cores that the process can keep busy, given any quota on its time."""
+    quota = cpu_quota()
+    return min(processors(), quota) if quota else processors()
 
 
 def processors() -> int:
-    """How many it may run on. A container often has all its host's, and time for a few."""
-    allowed = getattr(os, "sched_getaffinity", None)
-    return len(allowed(0)) if allowed else os.cpu_count() or 1
+    """Return the number of processors on which the process may run.
+
+    A container can often run on all the processors of its host, but has time for only a few.
+    """
+    get_affinity = getattr(os, "sched_getaffinity", None)
+    if get_affinity:
+        return len(get_affinity(0))
+    return os.cpu_count() or 1

@@ -1,6 +1,7 @@
-"""Pickles the user's functions as they are in this process, and not as a worker would import them.
+"""The user's functions are pickled as they are in this process, with their code and variables.
 
-A module may have been reloaded, edited on disk, or had a variable set since it was imported.
+An ordinary pickle holds only a function's name, and a worker that imported it might find something
+else: its module may have been reloaded, edited on disk, or had a variable set.
 """
 
 import functools
@@ -15,17 +16,17 @@ from typing import Any
 
 import cloudpickle
 
-# cloudpickle has one registry for the process.
-_REGISTRY = threading.Lock()
-_CACHED = type(functools.cache(len))
+# cloudpickle has one registry of modules for the process, so threads must take turns with it.
+_REGISTRY_LOCK = threading.Lock()
+_CACHED_FUNCTION = type(functools.cache(len))
 
 
 def pickled(value: object) -> bytes:
-    """With the code and the variables that it uses from modules that are not installed."""
+    """Pickle a value together with the code and variables that it uses from the user's modules."""
     content = io.BytesIO()
-    with _REGISTRY:
+    with _REGISTRY_LOCK:
         registered = cloudpickle.list_registry_pickle_by_value()
-        added = [module for module in _own_modules() if module.__name__ not in registered]
+        added = [module for module in _user_modules() if module.__name__ not in registered]
         for module in added:
             cloudpickle.register_pickle_by_value(module)
         try:
@@ -37,38 +38,48 @@ def pickled(value: object) -> bytes:
 
 
 class _CodePickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """This pickler also sends the code of cached functions, which cloudpickle sends by name."""
+
     def reducer_override(self, value: Any) -> Any:
-        # A cached function would otherwise go by its name.
-        if isinstance(value, _CACHED):
-            return _cached, (value.__wrapped__, value.cache_parameters())
+        """Reduce a cached function to the function inside it and the settings of its cache."""
+        if isinstance(value, _CACHED_FUNCTION):
+            return _with_cache, (value.__wrapped__, value.cache_parameters())
         return super().reducer_override(value)
 
 
-def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
+def _with_cache(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
+    """Rebuild a cached function, with an empty cache."""
     return functools.lru_cache(**parameters)(function)
 
 
-def _own_modules() -> list[ModuleType]:
-    """The top-level ones. A package with compiled parts can only be imported."""
-    own, compiled = {}, {"bicens", "__main__", *sys.stdlib_module_names}
+def _user_modules() -> list[ModuleType]:
+    """Return the imported top-level modules and packages that are not installed.
+
+    A package with compiled parts is left out, since a worker can only import it.
+    """
+    not_installed = {}
+    excluded = {"bicens", "__main__", *sys.stdlib_module_names}
     for name, module in sys.modules.copy().items():
         # Asking a lazy module for an attribute could load it.
-        found = vars(module) if type(module) is ModuleType else {}
-        file = found.get("__file__") or ""
+        attributes = vars(module) if type(module) is ModuleType else {}
+        file = attributes.get("__file__") or ""
         if file.endswith(tuple(EXTENSION_SUFFIXES)):
-            compiled.add(name.partition(".")[0])
-        elif "." not in name and found.get("__name__") == name:
-            places = list(found.get("__path__") or [file])
-            if places and places[0] and not _is_installed(places[0]):
-                own[name] = module
-    return [module for name, module in own.items() if name not in compiled]
+            package = name.partition(".")[0]
+            excluded.add(package)
+        elif "." not in name and attributes.get("__name__") == name:
+            paths = list(attributes.get("__path__") or [file])
+            if paths and paths[0] and not _is_installed(paths[0]):
+                not_installed[name] = module
+    return [module for name, module in not_installed.items() if name not in excluded]
 
 
 @functools.cache
-def _is_installed(place: str) -> bool:
-    folder = Path(place).parent
+def _is_installed(path: str) -> bool:
+    """Say whether a module's path is among installed packages or in the standard library."""
+    folder = Path(path).parent
+    standard_library = Path(functools.__file__).parent
     return (
         folder.name in ("site-packages", "dist-packages")
-        or folder == Path(functools.__file__).parent
+        or folder == standard_library
         or any(folder.glob("*.dist-info"))
     )
