@@ -1,3 +1,5 @@
+"""Effective numbers of clusters and rows agree with counts that are derived by hand."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -10,6 +12,7 @@ from bicens._sample.scheme import Scheme
 
 
 def counted(influences, rows, variance):
+    """Return the effective count of one term, from the expected sizes of its influences."""
     counts = EffectiveCounts(1, rows.n_clusters, realised=False)
     counts.add(np.array(influences, dtype=float)[:, None], rows)
     return counts.result(np.array([variance]))[0]
@@ -28,7 +31,8 @@ def test_counts_by_hand():
 @pytest.mark.parametrize("treated", [1, 2, 5, 20])
 def test_a_difference_of_means_rests_on_its_smaller_side(treated):
     clusters = np.repeat(np.arange(200), 100)
-    inside, y = clusters < treated, np.random.default_rng(0).standard_normal(len(clusters))
+    inside = clusters < treated
+    y = np.random.default_rng(0).standard_normal(len(clusters))
     influences = np.where(
         inside, (y - y[inside].mean()) / inside.sum(), (y[~inside].mean() - y) / (~inside).sum()
     )

@@ -1,3 +1,5 @@
+"""Simulated chi-bar-square laws agree with closed forms and with SciPy's projections."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -27,6 +29,7 @@ def test_two_contrasts_have_weights_in_closed_form(correlation, null_is_orthant)
 @pytest.mark.parametrize("size", [1, 5, 12, 20])
 def test_projections_in_a_batch_equal_those_made_one_by_one(size):
     rng = np.random.default_rng(size)
-    metric, targets = rng.standard_normal((size, size)), rng.standard_normal((200, size))
+    metric = rng.standard_normal((size, size))
+    targets = rng.standard_normal((200, size))
     expected = [nnls(metric, target)[0] for target in targets]
     assert_allclose(null_distributions._nearest_in_orthant(metric, targets), expected, atol=1e-6)

@@ -1,3 +1,5 @@
+"""Restrictions are read from text as equations, or are refused with the reason."""
+
 import numpy as np
 import pytest
 

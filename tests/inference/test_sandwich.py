@@ -1,3 +1,5 @@
+"""The variance of a total score agrees with the plain formula, however its rows are stored."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -10,7 +12,8 @@ from bicens._inference.whitening import generalised_inverse
 from bicens._sample.design import Design
 from bicens._sample.scheme import check_clusters
 
-SCORES, WEIGHTS = np.array([[1.0], [2], [-1]]), np.array([2.0, 1, 3])
+SCORES = np.array([[1.0], [2], [-1]])
+WEIGHTS = np.array([2.0, 1, 3])
 
 
 @pytest.mark.parametrize(
@@ -31,12 +34,16 @@ def test_the_variance_of_a_sum_of_scores_in_one_block_or_several(weight_type, cl
 @pytest.mark.parametrize("wide", [False, True])
 def test_sparse_and_shared_rows_in_blocks_give_the_plain_formula(n_clusters, wide):
     rng = np.random.default_rng(0)
-    dense, dummies = rng.normal(size=(5, 2)), np.eye(5)[:, : 3 * wide]
-    patterns, factors, other = np.arange(60) % 5, rng.normal(size=60), rng.normal(size=(60, 1))
+    dense = rng.normal(size=(5, 2))
+    n_dummies = 3 if wide else 0
+    dummies = np.eye(5)[:, :n_dummies]
+    patterns = np.arange(60) % 5
+    factors = rng.normal(size=60)
+    other = rng.normal(size=(60, 1))
     other[:20] = 0
-    clusters = n_clusters and rng.permutation(60) % n_clusters
+    clusters = None if n_clusters is None else rng.permutation(60) % n_clusters
     design = Design(rng.integers(1, 4, 60) * 1.0, rng.uniform(1, 2, 60), clusters)
-    variance = ScoreVariance([2 + 3 * wide, 1], design.scheme)
+    variance = ScoreVariance([2 + n_dummies, 1], design.scheme)
     for rows in np.split(np.arange(60), 3):
         matrix = Matrix(dense, sparse.csr_array(dummies) if wide else None, patterns[rows])
         last = (Matrix(other[rows]), 1.0) if rows[0] else None
@@ -46,7 +53,7 @@ def test_sparse_and_shared_rows_in_blocks_give_the_plain_formula(n_clusters, wid
     units = np.repeat(np.arange(60), design.counts.astype(int))
     sums = (scores * design.sampling_weights[:, None])[units]
     if n_clusters:
-        sums = np.array([sums[clusters[units] == it].sum(axis=0) for it in range(n_clusters)])
+        sums = np.array([sums[clusters[units] == code].sum(axis=0) for code in range(n_clusters)])
     expected = sums.T @ sums * (n_clusters / (n_clusters - 1) if n_clusters else 1)
     assert_allclose(variance.result(), expected, atol=1e-12)
     assert_allclose(score_covariance(np.split(scores, 6), design), expected, atol=1e-12)

@@ -1,1 +1,1 @@
-"""Newton's method, the sandwich, restrictions and tests."""
+"""This package has the inference that estimators share: optimisers, covariances and tests."""

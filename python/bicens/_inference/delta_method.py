@@ -1,4 +1,4 @@
-"""A user's functions of the coefficients, with their numerical derivatives."""
+"""The delta method needs the derivatives of a user's function, which are found numerically."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -9,17 +9,27 @@ from bicens._arrays import Floats
 from bicens._errors import DataError
 from bicens._runtime.options import check_choice
 
+# A difference steps by this share of the coefficient's standard error, over which any function
+# that suits the delta method is nearly linear.
+_STEP_IN_ERRORS = 1e-4
+# A step is at least this share of the coefficient itself, so that rounding does not swallow it.
+_SMALLEST_STEP = 1e-7
+
 
 class _Coefficients(Mapping[str, float]):
-    """It notes which terms are read, since only those need derivatives."""
+    """This mapping gives the user's function the coefficients, and records which ones it reads.
+
+    Only the terms that were read need derivatives.
+    """
 
     def __init__(self, terms: Sequence[str], estimates: Floats) -> None:
         self.by_term = dict(zip(terms, estimates, strict=True))
-        self.read: set[str] = set()
+        self.terms_read: set[str] = set()
 
     def __getitem__(self, term: str) -> float:
+        """Return a term's coefficient, and record that it was read."""
         check_choice("term", term, self.by_term)
-        self.read.add(term)
+        self.terms_read.add(term)
         return float(self.by_term[term])
 
     def __contains__(self, term: object) -> bool:
@@ -38,32 +48,51 @@ def linearise(
     estimates: Floats,
     errors: Floats,
 ) -> tuple[tuple[str, ...], Floats, Floats]:
-    """The names of the function's values, the values, and their derivatives in each term."""
+    """Evaluate a function of the coefficients at the estimates, and find its gradient there.
+
+    Each derivative is the central difference (f(b + h) − f(b − h)) / 2h. `estimates` and their
+    standard `errors` have an entry for each term.
+
+    Returns:
+        The names of the function's values, the values, and their derivatives (values × terms).
+        A derivative is NaN if the function reads a term that has no finite estimate.
+    """
     if not callable(function):
         raise DataError("combine takes a function, as in combine(lambda b: b['x'] / b['z']).")
-    point = _Coefficients(terms, estimates)
-    names, values = _evaluate(function, point)
+    coefficients = _Coefficients(terms, estimates)
+    names, values = _evaluate(function, coefficients)
+
+    def values_with(term: str, coefficient: float) -> Floats:
+        """Set one term's coefficient, and return the function's values."""
+        coefficients.by_term[term] = coefficient
+        return _evaluate(function, coefficients)[1]
+
     gradients = np.zeros((len(values), len(terms)))
-    for at, term in enumerate(terms):
-        if term in point.read and np.isfinite(centre := estimates[at]):
-            step = np.fmax(1e-4 * errors[at], 1e-7 * abs(centre)) or 1e-7
-            sides = []
-            for moved in (centre + step, centre - step, centre):
-                point.by_term[term] = moved
-                sides.append(_evaluate(function, point)[1])
-            gradients[:, at] = (sides[0] - sides[1]) / (2 * step)
-        elif term in point.read:
-            gradients[:, at] = np.nan
+    for column, term in enumerate(terms):
+        if term not in coefficients.terms_read:
+            continue
+        estimate = estimates[column]
+        if not np.isfinite(estimate):
+            gradients[:, column] = np.nan
+            continue
+        step = np.fmax(_STEP_IN_ERRORS * errors[column], _SMALLEST_STEP * abs(estimate))
+        if step == 0:
+            step = _SMALLEST_STEP
+        above = values_with(term, estimate + step)
+        below = values_with(term, estimate - step)
+        coefficients.by_term[term] = estimate
+        gradients[:, column] = (above - below) / (2 * step)
     return names, values, gradients
 
 
 def _evaluate(
-    function: Callable[[Mapping[str, float]], Any], point: _Coefficients
+    function: Callable[[Mapping[str, float]], Any], coefficients: _Coefficients
 ) -> tuple[tuple[str, ...], Floats]:
+    """Call the user's function, check that it gives finite numbers, and return names and values."""
     advice = "Check that it is defined and smooth at the estimates."
     try:
         with np.errstate(all="ignore"):
-            result = function(point)
+            result = function(coefficients)
     except ArithmeticError as error:
         raise DataError(f"The function given to combine failed: {error}. {advice}") from error
     values = np.atleast_1d(list(result.values()) if isinstance(result, Mapping) else result)
@@ -75,6 +104,9 @@ def _evaluate(
     if not np.isfinite(values).all():
         raise DataError(f"The function given to combine returns {result!r}. {advice}")
     if isinstance(result, Mapping):
-        return tuple(map(str, result)), values.astype(np.float64)
-    numbered = tuple(f"combination {at + 1}" for at in range(len(values)))
-    return numbered if np.ndim(result) else ("combination",), values.astype(np.float64)
+        names = tuple(map(str, result))
+    elif np.ndim(result) == 0:
+        names = ("combination",)
+    else:
+        names = tuple(f"combination {number}" for number in range(1, len(values) + 1))
+    return names, values.astype(np.float64)

@@ -1,4 +1,4 @@
-"""Covariances from refits under replicate weights, about the full estimate."""
+"""Replicate weights give a covariance from how far each refit lies from the full estimate."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -11,13 +11,19 @@ from bicens._errors import DataError, holding_warnings
 from bicens._runtime.batches import map_in_processes
 from bicens._runtime.cautions import caution, keeping_cautions
 
-# From the rows' new weights to how far the estimate moves. It raises a DataError if it fails.
+# A refit maps new weights for the rows to the new estimate less the full sample's estimate. It
+# raises a DataError if it fails.
 Refit: TypeAlias = Callable[[Floats], Floats]
 
 
 def replicate_covariance(refit: Refit, weights: Sequence[Floats], scales: Floats) -> Floats:
-    """Long refits go to worker processes, and `refit` with them: it should hold only its rows."""
-    results = map_in_processes(partial(_attempts, refit), weights, "replicates")
+    """Refit under each replicate's weights, and return the covariance Σ cᵣ (θᵣ − θ)(θᵣ − θ)ᵀ.
+
+    `weights` is replicates × rows, and `scales` has each replicate's factor cᵣ. The result is
+    parameters × parameters. Long refits are sent to worker processes, so `refit` should hold no
+    more data than it needs.
+    """
+    results = map_in_processes(partial(_try_refits, refit), weights, "replicates")
     deviations, scales = usable_replicates(results, scales)
     scaled = deviations * np.sqrt(scales)[:, None]
     covariance: Floats = scaled.T @ scaled
@@ -27,7 +33,11 @@ def replicate_covariance(refit: Refit, weights: Sequence[Floats], scales: Floats
 def usable_replicates(
     results: Sequence[Floats | DataError], scales: Floats
 ) -> tuple[Floats, Floats]:
-    """The results of those that have one, which must be most, and scales that make up the rest."""
+    """Return the results (replicates × values) and scales of the replicates that have an estimate.
+
+    Their scales are raised so that the total is unchanged. A failed replicate brings a caution, and
+    it is an error if the failures hold half of the total.
+    """
     failed = np.array([isinstance(result, DataError) for result in results])
     if failed.any():
         first = int(failed.argmax())
@@ -39,28 +49,34 @@ def usable_replicates(
             raise DataError(message)
         caution(f"{message} The others stand in for them, so the errors may be too small.")
     values = np.array([result for result in results if not isinstance(result, DataError)])
-    return values, scales[~failed] * (scales.sum() / scales[~failed].sum())
+    usable_scales = scales[~failed]
+    inflation = scales.sum() / usable_scales.sum()
+    return values, usable_scales * inflation
 
 
 def no_weight() -> DataError:
+    """Return the error of a replicate that gives the fitted rows no weight."""
     return DataError("It gives these rows no weight.")
 
 
 def not_converged() -> DataError:
+    """Return the error of a replicate whose refit did not converge."""
     return DataError("Its fit did not converge.")
 
 
-def _attempts(refit: Refit, weights: Sequence[Floats]) -> list[Floats | DataError]:
+def _try_refits(refit: Refit, replicates: Sequence[Floats]) -> list[Floats | DataError]:
+    """Refit under each replicate's weights, and return its deviation or the reason it has none."""
     results: list[Floats | DataError] = []
-    # The fit itself has given its warnings.
+    # The refits are silent, since the full sample's fit has already given its warnings.
     with holding_warnings(), keeping_cautions(), np.errstate(all="ignore"):
-        for each in weights:
+        for weights in replicates:
             try:
-                if each.sum() <= 0:
+                if weights.sum() <= 0:
                     raise no_weight()
-                deviation = refit(each)
+                deviation = refit(weights)
                 results.append(deviation if np.isfinite(deviation).all() else not_converged())
             except DataError as error:
+                # A new error has no traceback, which would keep the refit's arrays in memory.
                 results.append(DataError(str(error)))
             except np.linalg.LinAlgError:
                 results.append(not_converged())

@@ -1,4 +1,7 @@
-"""Linear restrictions on coefficients, from text such as "a = b, 2 * c = 1" to a subspace."""
+"""Linear restrictions on coefficients are read from text such as "a = b, 2 * c = 1".
+
+A fit under restrictions searches the affine subspace of the coefficients that satisfy them.
+"""
 
 import ast
 import difflib
@@ -16,16 +19,23 @@ from bicens._errors import DataError, listing
 RestrictionsLike: TypeAlias = str | Sequence[str]
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
-_HOW = "Write linear equations in the terms, such as 'a = b, 2 * c = 1'."
+_HOW_TO_WRITE = "Write linear equations in the terms, such as 'a = b, 2 * c = 1'."
+# An entry that elimination has cut to this share of what was added into it is rounding error.
+_CANCELLATION = 1e-12
+# A singular value below this is taken as zero. The matrices have rows or columns of unit length.
+_RANK_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
 class Restrictions:
-    """matrix · coefficients = values, with independent rows."""
+    """Restrictions are linearly independent equations: matrix × coefficients = values."""
 
     matrix: Floats
+    """The multiplier of each coefficient in each equation, as equations × terms."""
     values: Floats
+    """The right-hand side of each equation."""
     text: str
+    """The equations as the user wrote them."""
 
     @property
     def used(self) -> Bools:
@@ -36,138 +46,195 @@ class Restrictions:
 def parse_restrictions(restrictions: RestrictionsLike, terms: Sequence[str]) -> Restrictions:
     """Read equations separated by commas. "a" means a = 0, and "a = b = c" is two equations.
 
-    Terms are written as the fit names them, with or without backticks.
+    Terms are written as the fit names them, with or without backticks. An equation that follows
+    from earlier ones is left out.
     """
     parts = [restrictions] if isinstance(restrictions, str) else restrictions
     if not isinstance(parts, Sequence) or not all(isinstance(part, str) for part in parts):
-        raise DataError(f"Restrictions are text, not {restrictions!r}. {_HOW}")
+        raise DataError(f"Restrictions are text, not {restrictions!r}. {_HOW_TO_WRITE}")
     text = ", ".join(parts)
-    rows = []
-    for equation in filter(str.strip, _with_placeholders(text, terms).split(",")):
+    # Each of these linear forms must equal zero.
+    forms = []
+    for equation in _with_placeholders(text, terms).split(","):
+        if not equation.strip():
+            continue
         sides = [_read_side(side, len(terms), text) for side in re.split("==?", equation)]
-        rows += [left - right for left, right in pairwise(sides)] or sides
-    independent = _independent(rows, text)
-    return Restrictions(independent[:, :-1], -independent[:, -1], text)
+        if len(sides) == 1:
+            forms.append(sides[0])
+        else:
+            forms.extend(left - right for left, right in pairwise(sides))
+    independent = _independent_equations(forms, text)
+    return Restrictions(matrix=independent[:, :-1], values=-independent[:, -1], text=text)
 
 
 def _with_placeholders(text: str, terms: Sequence[str]) -> str:
     """Replace term i by `_i`, since a term's name may hold brackets, commas and signs."""
-    names = "|".join(map(re.escape, sorted(terms, key=len, reverse=True))) or "(?!)"
-    token = re.compile(rf"`({names})`|({names})(?![\w.\[:])|({_NUMBER}|[-+*/()=,])|\s+")
-    pieces, position = [], 0
+    longest_first = sorted(terms, key=len, reverse=True)
+    # Without terms, the pattern (?!) matches nothing.
+    any_term = "|".join(map(re.escape, longest_first)) or "(?!)"
+    token = re.compile(
+        rf"`(?P<quoted>{any_term})`"
+        rf"|(?P<bare>{any_term})(?![\w.\[:])"  # A term must not be the start of a longer name.
+        rf"|(?P<arithmetic>{_NUMBER}|[-+*/()=,])"
+        r"|\s+"
+    )
+    pieces = []
+    position = 0
     while position < len(text):
         match = token.match(text, position)
         if match is None:
             raise _unknown_term(text, position, terms)
-        term = match[1] or match[2]
-        pieces.append(f" _{terms.index(term)} " if term else match[3] or " ")
+        term = match["quoted"] or match["bare"]
+        if term:
+            pieces.append(f" _{terms.index(term)} ")
+        else:
+            pieces.append(match["arithmetic"] or " ")
         position = match.end()
     return "".join(pieces)
 
 
 def _unknown_term(text: str, position: int, terms: Sequence[str]) -> DataError:
+    """Return the error for the unreadable word at this position, and suggest a similar term."""
     word = re.split(r"[\s=,+*/-]", text[position:])[0].strip("`")
     if not re.search(r"\w", word):
-        return DataError(f"Cannot read {word!r} in the restrictions {text!r}. {_HOW}")
+        return DataError(f"Cannot read {word!r} in the restrictions {text!r}. {_HOW_TO_WRITE}")
     nearest = difflib.get_close_matches(word, terms, n=1)
-    shown = listing(terms)
-    hint = f"Did you mean {nearest[0]!r}?" if nearest else f"The terms are: {shown or 'none'}."
+    shown = listing(terms) or "none"
+    hint = f"Did you mean {nearest[0]!r}?" if nearest else f"The terms are: {shown}."
     return DataError(f"The restrictions {text!r} name {word!r}, which is not a term. {hint}")
 
 
 def _read_side(side: str, n_terms: int, text: str) -> Floats:
-    """One side of an equation: a multiplier for each term, and then the constant."""
+    """Read one side of an equation as a linear form: a multiplier for each term, then a constant.
 
-    def read(node: ast.expr) -> Floats:
-        unit = np.zeros(n_terms + 1)
+    The side has placeholders for its terms. `text` is what the user wrote, for messages.
+    """
+
+    def linear_form(node: ast.expr) -> Floats:
+        """Return the linear form of an expression, or raise a ValueError if it has none."""
+        form = np.zeros(n_terms + 1)
         match node:
-            case ast.Name(id=name):
-                unit[int(name[1:])] = 1
-                return unit
+            case ast.Name(id=placeholder):
+                form[int(placeholder.removeprefix("_"))] = 1
+                return form
             case ast.Constant(value=int() | float() as number):
-                unit[-1] = number
-                return unit
-            case ast.UnaryOp(op=sign, operand=operand):
-                return -read(operand) if isinstance(sign, ast.USub) else read(operand)
+                form[-1] = number
+                return form
+            case ast.UnaryOp(op=ast.USub(), operand=operand):
+                return -linear_form(operand)
+            case ast.UnaryOp(operand=operand):
+                return linear_form(operand)
             case ast.BinOp(left=left, op=operator, right=right):
-                return _combine(read(left), operator, read(right))
+                return _apply_operator(linear_form(left), operator, linear_form(right))
         raise ValueError("not linear")
 
     try:
         with np.errstate(all="ignore"):
-            row = read(ast.parse(side.strip(), mode="eval").body)
-        if not np.isfinite(row).all():
+            form = linear_form(ast.parse(side.strip(), mode="eval").body)
+        if not np.isfinite(form).all():
             raise ValueError("not finite")
     except (SyntaxError, ValueError, OverflowError, RecursionError) as error:
-        raise DataError(f"The restrictions {text!r} are not linear equations. {_HOW}") from error
-    return row
+        raise DataError(
+            f"The restrictions {text!r} are not linear equations. {_HOW_TO_WRITE}"
+        ) from error
+    return form
 
 
-def _combine(left: Floats, operator: ast.operator, right: Floats) -> Floats:
+def _apply_operator(left: Floats, operator: ast.operator, right: Floats) -> Floats:
+    """Apply +, −, × or / to two linear forms. Raise a ValueError if the result is not linear."""
     match operator:
         case ast.Add():
             return left + right
         case ast.Sub():
             return left - right
-        case ast.Mult() if not left[:-1].any():
+        case ast.Mult() if _is_constant(left):
             return float(left[-1]) * right
-        case ast.Mult() if not right[:-1].any():
+        case ast.Mult() if _is_constant(right):
             return left * float(right[-1])
-        case ast.Div() if not right[:-1].any():
+        case ast.Div() if _is_constant(right):
             return left / float(right[-1])
     raise ValueError("not linear")
 
 
-def _independent(rows: Sequence[Floats], text: str) -> Floats:
-    """The equations that do not follow from earlier ones."""
+def _is_constant(form: Floats) -> bool:
+    """Say whether a linear form involves no term."""
+    return not form[:-1].any()
+
+
+def _independent_equations(forms: Sequence[Floats], text: str) -> Floats:
+    """Return the equations form = 0 that do not follow from earlier ones, by Gaussian elimination.
+
+    The result is equations × (terms + 1), with the constants last. It is an error if the equations
+    contradict each other, or if none is left.
+    """
     kept: list[Floats] = []
-    reduced: list[tuple[int, Floats]] = []
-    for row in rows:
-        rest, size = row, np.abs(row)
-        for pivot, earlier in reduced:
-            rest, size = rest - rest[pivot] * earlier, size + np.abs(rest[pivot] * earlier)
-        rest = np.where(np.abs(rest) > 1e-12 * size, rest, 0)
-        if rest[:-1].any():
-            pivot = int(np.abs(rest[:-1]).argmax())
-            reduced.append((pivot, rest / rest[pivot]))
-            kept.append(row)
-        elif rest[-1]:
+    eliminated: list[tuple[int, Floats]] = []
+    for form in forms:
+        remainder = form
+        magnitude = np.abs(form)
+        for pivot, earlier in eliminated:
+            multiple = remainder[pivot] * earlier
+            remainder = remainder - multiple
+            magnitude = magnitude + np.abs(multiple)
+        remainder = np.where(np.abs(remainder) > _CANCELLATION * magnitude, remainder, 0)
+        if not _is_constant(remainder):
+            pivot = int(np.abs(remainder[:-1]).argmax())
+            eliminated.append((pivot, remainder / remainder[pivot]))
+            kept.append(form)
+        elif remainder[-1] != 0:
             raise DataError(f"The restrictions {text!r} contradict each other. Remove one.")
     if not kept:
-        raise DataError(f"The restrictions {text!r} restrict nothing. {_HOW}")
+        raise DataError(f"The restrictions {text!r} restrict nothing. {_HOW_TO_WRITE}")
     return np.array(kept)
 
 
 @dataclass(frozen=True)
 class AffineSubspace:
-    """The coefficients that satisfy linear restrictions: offset + basis × anything."""
+    """The coefficients that satisfy linear restrictions are offset + basis × z, for any z."""
 
     offset: Floats
+    """One vector of coefficients that satisfies the restrictions."""
     basis: Floats
-    """Its columns are orthonormal."""
+    """The orthonormal directions in which the coefficients are free (coefficients × dimension)."""
 
     @classmethod
     def whole(cls, size: int) -> "AffineSubspace":
+        """Return the space of `size` coefficients under no restriction."""
         return cls(np.zeros(size), np.eye(size))
 
     @property
     def dimension(self) -> int:
+        """Return the number of free parameters."""
         return int(self.basis.shape[1])
 
     def restricted(self, matrix: Floats, values: Floats) -> "AffineSubspace | None":
-        """The part where matrix × coefficients = values; None if there is none."""
+        """Return the part of the subspace where matrix × coefficients = values, or None if empty.
+
+        `matrix` is equations × coefficients. In terms of z, the equations are
+        matrix × basis × z = values − matrix × offset. A singular value decomposition gives their
+        shortest solution, which moves the offset, and their null space, which is the new basis.
+        """
         lengths = np.linalg.norm(matrix, axis=1)
-        matrix, values = matrix / lengths[:, None], values / lengths
-        left, singular, right = np.linalg.svd(matrix @ self.basis)
-        rank = int(np.count_nonzero(singular > 1e-10))
-        gaps = left.T @ (values - matrix @ self.offset)
-        if (np.abs(gaps[rank:]) > 1e-9 * (1 + np.abs(values).max())).any():
+        matrix = matrix / lengths[:, None]
+        values = values / lengths
+        left, singular_values, right = np.linalg.svd(matrix @ self.basis)
+        rank = int(np.count_nonzero(singular_values > _RANK_TOLERANCE))
+        residuals = left.T @ (values - matrix @ self.offset)
+        # No z changes the residuals beyond the rank, so those must be zero already.
+        tolerance = 1e-9 * (1 + np.abs(values).max())
+        if (np.abs(residuals[rank:]) > tolerance).any():
             return None
-        offset = self.offset + self.basis @ right[:rank].T @ (gaps[:rank] / singular[:rank])
-        return AffineSubspace(offset, self.basis @ right[rank:].T)
+        fixed_directions = self.basis @ right[:rank].T
+        free_directions = self.basis @ right[rank:].T
+        distances = residuals[:rank] / singular_values[:rank]
+        return AffineSubspace(self.offset + fixed_directions @ distances, free_directions)
 
     def under(self, restrictions: Restrictions, to_user_units: Floats) -> "AffineSubspace":
-        """With restrictions that are written in the user's units."""
+        """Return the part of the subspace that satisfies the user's restrictions.
+
+        The restrictions are in the user's units. `to_user_units` (terms × coefficients) converts
+        the subspace's coefficients to those. It is an error if no part satisfies them.
+        """
         restricted = self.restricted(restrictions.matrix @ to_user_units, restrictions.values)
         if restricted is None:
             raise DataError(
@@ -177,6 +244,10 @@ class AffineSubspace:
         return restricted
 
     def to_test(self, restrictions: Restrictions, to_user_units: Floats) -> "AffineSubspace":
+        """Return the subspace of a null hypothesis, which must be smaller than this one.
+
+        The arguments are those of `under`.
+        """
         restricted = self.under(restrictions, to_user_units)
         if restricted.dimension == self.dimension:
             raise DataError(
@@ -186,8 +257,14 @@ class AffineSubspace:
         return restricted
 
     def without(self, coefficients: slice) -> "AffineSubspace":
-        """These held at zero, and the others bound only by what the subspace implies among them."""
-        offset, basis = self.offset.copy(), self.basis.copy()
-        offset[coefficients], basis[coefficients] = 0, 0
-        vectors, singular, _ = np.linalg.svd(basis, full_matrices=False)
-        return AffineSubspace(offset, vectors[:, singular > 1e-10])
+        """Return the projection of the subspace that sets these coefficients to zero.
+
+        The other coefficients can take any values that they could take before. So a restriction
+        that tied one of them to a removed coefficient is dropped, and does not force it to zero.
+        """
+        offset = self.offset.copy()
+        offset[coefficients] = 0
+        basis = self.basis.copy()
+        basis[coefficients] = 0
+        directions, singular_values, _ = np.linalg.svd(basis, full_matrices=False)
+        return AffineSubspace(offset, directions[:, singular_values > _RANK_TOLERANCE])
