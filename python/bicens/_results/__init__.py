@@ -1,1 +1,1 @@
-"""Fits, summaries, tables, groups and storage."""
+"""This package has what all results share: fits, summaries, tables, groups and storage."""

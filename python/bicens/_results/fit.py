@@ -1,4 +1,4 @@
-"""What every fit offers."""
+"""The base class of all fits declares the methods that every estimator's result offers."""
 
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 # Subclasses are frozen dataclasses with `repr=False`.
 class Fit(Stored, ABC):
-    """What every estimator returns. It is immutable, and pickles.
+    """Every estimator returns a Fit, which is immutable and can be pickled.
 
     Example:
         >>> def size(fit: bc.Fit) -> float:
@@ -24,14 +24,15 @@ class Fit(Stored, ABC):
     """
 
     n_obs: float
-    """The sum of frequency weights, or else the number of rows used. An int where whole."""
+    """The sum of frequency weights, or else the number of rows used. It is an int if whole."""
     converged: bool
+    """Whether the solver reached its tolerance."""
     _plot_groups: ClassVar[Any]
-    """A class method for `GroupFits.plot`: it takes fits by their labels, axes and keywords."""
+    """The class method that `GroupFits.plot` calls with the fits by label, axes and keywords."""
 
     @abstractmethod
     def summary(self) -> Summary:
-        """The fit as text, or as HTML in a notebook.
+        """Summarise the fit as text, which a notebook shows as HTML.
 
         Example:
             >>> isinstance(marriage.summary(), bc.Summary)
@@ -40,7 +41,7 @@ class Fit(Stored, ABC):
 
     @abstractmethod
     def tidy(self) -> pl.DataFrame:
-        """The estimates as a table.
+        """Return the estimates as a table.
 
         Example:
             >>> marriage.tidy().columns
@@ -49,7 +50,7 @@ class Fit(Stored, ABC):
 
     @abstractmethod
     def glance(self) -> pl.DataFrame:
-        """One row of fit statistics, with `n_obs` and `converged` among them.
+        """Return one row of statistics about the fit, with `n_obs` and `converged` among them.
 
         Example:
             >>> marriage.glance().select("n_obs", "converged").row(0)
@@ -68,9 +69,12 @@ class Fit(Stored, ABC):
         return f"<{type(self).__name__}: n_obs={self.n_obs}, converged={self.converged}>"
 
     def _repr_html_(self) -> str:
+        """Return the summary as HTML, which a notebook shows for the fit."""
         return self.summary()._repr_html_()
 
 
 def as_count(total: float) -> float:
-    """A sum of frequency weights, as an int where it is whole."""
-    return int(total) if float(total).is_integer() and total < 2**53 else float(total)
+    """Return a sum of frequency weights as an int if it is whole, and otherwise as a float."""
+    # From 2⁵³ on, every float is whole, and its last digits mean nothing.
+    is_whole = float(total).is_integer() and total < 2**53
+    return int(total) if is_whole else float(total)

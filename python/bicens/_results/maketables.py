@@ -1,4 +1,4 @@
-"""A regression's results, under the names by which the package maketables reads them."""
+"""The package maketables reads a regression's results under its own names, which are given here."""
 
 from typing import TYPE_CHECKING
 
@@ -7,6 +7,7 @@ import polars as pl
 if TYPE_CHECKING:
     import pandas as pd
 
+# These two tables map the names in maketables to the columns of `tidy` and of `glance`.
 _COLUMNS = {
     "b": "estimate",
     "se": "std_error",
@@ -19,6 +20,7 @@ _STATISTICS = {"N": "n_obs", "ll": "loglik", "se_type": "vcov"}
 
 
 def coefficients(tidy: pl.DataFrame) -> "pd.DataFrame":
+    """Convert a fit's `tidy` table to the pandas table, indexed by term, that maketables reads."""
     import pandas as pd
 
     columns = {theirs: tidy[ours].to_numpy() for theirs, ours in _COLUMNS.items()}
@@ -26,7 +28,11 @@ def coefficients(tidy: pl.DataFrame) -> "pd.DataFrame":
 
 
 def statistic(key: str, glance: pl.DataFrame, is_doubted: bool) -> object:
-    """Any column of `glance`, or None. "Warning" keeps a fit's doubts in sight in the table."""
+    """Return the statistic that maketables asks for from a fit's `glance`, or None if it has none.
+
+    The key "Warning" gives a note if the fit has not converged, or if it `is_doubted`, which means
+    that its summary has cautions.
+    """
     row = glance.row(0, named=True)
     if key != "Warning":
         return row.get(_STATISTICS.get(key, key))

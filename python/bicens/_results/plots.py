@@ -1,4 +1,4 @@
-"""What every plot needs. matplotlib is imported on first use."""
+"""All plots share these colours, axes and labels. matplotlib is imported only on first use."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -7,16 +7,20 @@ from bicens._errors import DataError, missing_extra
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Okabe and Ito's palette, which stays distinct under colour blindness.
-BLUE, ORANGE, GREEN, VERMILION = "#0072B2", "#E69F00", "#009E73", "#D55E00"
+# These colours are from Okabe and Ito's palette, which stays distinct under colour blindness.
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+VERMILION = "#D55E00"
 PALETTE = (BLUE, ORANGE, GREEN, VERMILION, "#CC79A7", "#56B4E9")
 GREY = "#666666"
 _DASHES = ("-", "--", "-.", ":")
+# Beyond this many curves, two would have the same colour and dashes.
 MOST_CURVES = len(PALETTE) * len(_DASHES)
 
 
 def axes_or_new(ax: "Axes | None") -> "Axes":
-    """The axes that the user gave, or those of a new figure."""
+    """Return the axes that the user gave, or else those of a new figure."""
     if ax is not None:
         if not hasattr(ax, "get_figure"):
             raise DataError(
@@ -28,17 +32,21 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
         from matplotlib import pyplot
     except ImportError as error:
         raise missing_extra("Plotting", "matplotlib", "plot") from error
-    return pyplot.subplots(layout="constrained")[1]
+    _, new_axes = pyplot.subplots(layout="constrained")
+    return new_axes
 
 
 def line_style(place: int) -> tuple[str, str]:
-    """The colour and dashes of the curve that is drawn after so many others."""
-    turn, colour = divmod(place, len(PALETTE))
-    return PALETTE[colour], _DASHES[turn % len(_DASHES)]
+    """Return the colour and dashes of the curve at this place in a plot, counting from 0.
+
+    The dashes change each time that the colours have all been used.
+    """
+    cycle, colour = divmod(place, len(PALETTE))
+    return PALETTE[colour], _DASHES[cycle % len(_DASHES)]
 
 
-class _Listed(str):
-    """A label that legends list although it begins with an underscore.
+class _UnderscoredLabel(str):
+    """Legends list a label of this class although it begins with an underscore.
 
     matplotlib leaves out an artist if `label.startswith("_")`, and has no escape for that. A
     character put in front would change the text, and some fonts lack the invisible ones.
@@ -47,14 +55,15 @@ class _Listed(str):
     __slots__ = ()
 
     def __str__(self) -> str:
-        # An artist keeps `str(label)`.
+        """Return the label itself and not a plain string, since an artist keeps `str(label)`."""
         return self
 
     def startswith(self, prefix: str | tuple[str, ...], *span: Any) -> bool:
+        """Answer as a string would, but deny that the label begins with an underscore."""
         return prefix != "_" and super().startswith(prefix, *span)
 
 
 def plain(text: str) -> str:
     """Return users' text so that matplotlib neither reads it as mathematics nor hides it."""
     escaped = text.replace("$", r"\$")
-    return _Listed(escaped) if escaped.startswith("_") else escaped
+    return _UnderscoredLabel(escaped) if escaped.startswith("_") else escaped

@@ -1,7 +1,7 @@
-"""Several fits side by side, as text, Markdown, HTML or LaTeX."""
+"""The function `table` lays regression fits side by side, as text, Markdown, HTML or LaTeX."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from typing import Literal
@@ -12,17 +12,32 @@ from bicens._results.regression import RegressionFit
 from bicens._results.summary import Summary
 from bicens._runtime.options import check_choice, check_count
 
+# A p-value gets the stars of the first level here that it lies below.
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"))
+# Markdown reads these as markup. An underscore between letters or digits is never emphasis.
+_MARKDOWN_MARKUP = re.compile(r"[\\`*\[\]<>|$~&]|(?<![^\W_])_|_(?![^\W_])")
+# This matches a cell that holds a number, such as "1.25**" or "(3.10e-05)".
+_NUMBER_CELL = re.compile(
+    r"(?P<opening>\(?)(?P<mantissa>-?[\d.]+)(?:e(?P<exponent>[-+]\d+))?(?P<closing>\)?)"
+    r"(?P<stars>\**)"
+)
 
 
 @dataclass(frozen=True)
 class _Grid:
-    """Rows of cells. The header and the first column are the user's text; the rest is ours."""
+    """A grid holds the cells of a table, before they are written in any format.
+
+    The header and the first column can hold any text of the user's, so writers must escape them.
+    """
 
     header: list[str]
+    """An empty cell, followed by the heading of each fit."""
     body: list[list[str]]
+    """Two rows for each term: its label and estimates, and then its standard errors."""
     footer: list[list[str]]
+    """A row for each statistic: its name, and then its value in each fit."""
     note: str
+    """The sentences that go under the table."""
 
 
 def table(
@@ -44,7 +59,7 @@ def table(
             symbols and accents become commands, and a script such as Chinese brings a warning.
         terms: The terms to show, in order, or a dict from term to label. By default, all.
         statistics: Columns of `glance()` for the last rows. By default `n_obs` and `loglik`.
-        digits: Decimals. A number too small to show in them is written with an exponent.
+        digits: The number of decimals. A number too small to show in them gets an exponent.
         stars: Whether to mark p-values below 0.05, 0.01 and 0.001.
 
     Example:
@@ -60,26 +75,25 @@ def table(
     check_choice("format", format, _WRITERS)
     check_count("digits", digits, minimum=0)
     named = _by_heading(fits)
-    note = "Standard errors in parentheses."
-    if stars:
-        note += " " + ", ".join(f"{mark} p < {level}" for level, mark in reversed(_STARS)) + "."
-    if stalled := [heading for heading, fit in named.items() if not fit.converged]:
-        note += f" Not converged: {', '.join(stalled)}."
-    if doubted := [heading for heading, fit in named.items() if fit._cautions]:
-        note += f" See the warnings in the summary of: {', '.join(doubted)}."
-    layout = _Grid(
-        ["", *named],
-        _coefficient_rows(list(named.values()), terms, digits, stars),
-        _statistic_rows(list(named.values()), statistics, digits),
-        note,
+    grid = _Grid(
+        header=["", *named],
+        body=_coefficient_rows(list(named.values()), terms, digits, stars),
+        footer=_statistic_rows(list(named.values()), statistics, digits),
+        note=_note(named, stars),
     )
-    return Summary(_WRITERS[format](layout), _html(layout) if format in ("text", "html") else "")
+    text = _WRITERS[format](grid)
+    html = _write_html(grid) if format in ("text", "html") else ""
+    return Summary(text, html)
 
 
 def _by_heading(fits: object) -> dict[str, RegressionFit]:
+    """Return the fits by the headings of their columns, and check that all are regressions.
+
+    Fits that come without headings are numbered (1), (2) and so on.
+    """
     if not isinstance(fits, Mapping):
         listed = fits if isinstance(fits, list | tuple) else [fits]
-        fits = {f"({position + 1})": fit for position, fit in enumerate(listed)}
+        fits = {f"({number})": fit for number, fit in enumerate(listed, start=1)}
     if not fits:
         raise DataError("There are no fits to show. Give a dict such as {'name': fit}.")
     named = {}
@@ -93,7 +107,25 @@ def _by_heading(fits: object) -> dict[str, RegressionFit]:
     return named
 
 
-def _chosen(asked: Sequence[str] | Mapping[str, str], known: Sequence[str], what: str) -> list[str]:
+def _note(fits: Mapping[str, RegressionFit], stars: bool) -> str:
+    """Return the note that explains the table, and names any fit that should not be trusted."""
+    sentences = ["Standard errors in parentheses."]
+    if stars:
+        legend = ", ".join(f"{mark} p < {level}" for level, mark in reversed(_STARS))
+        sentences.append(f"{legend}.")
+    not_converged = [heading for heading, fit in fits.items() if not fit.converged]
+    if not_converged:
+        sentences.append(f"Not converged: {', '.join(not_converged)}.")
+    with_cautions = [heading for heading, fit in fits.items() if fit._cautions]
+    if with_cautions:
+        sentences.append(f"See the warnings in the summary of: {', '.join(with_cautions)}.")
+    return " ".join(sentences)
+
+
+def _checked_names(
+    asked: Sequence[str] | Mapping[str, str], known: Sequence[str], what: str
+) -> list[str]:
+    """Return the terms or statistics that were asked for, and refuse any that no fit has."""
     names = [asked] if isinstance(asked, str) else list(asked)
     for name in names:
         if name not in known:
@@ -107,121 +139,176 @@ def _coefficient_rows(
     digits: int,
     stars: bool,
 ) -> list[list[str]]:
-    tidied = [{row["term"]: row for row in fit.tidy().to_dicts()} for fit in fits]
-    known = list(dict.fromkeys(term for rows in tidied for term in rows))
-    lines = []
-    for term in known if terms is None else _chosen(terms, known, "term"):
-        estimates, errors = [str(terms[term]) if isinstance(terms, Mapping) else term], [""]
-        for row in (rows.get(term, {}) for rows in tidied):
-            p_value, error = row.get("p_value") if stars else None, row.get("std_error")
-            marks = [mark for level, mark in _STARS if p_value is not None and p_value < level]
-            estimates.append(_number(row.get("estimate"), digits) + "".join(marks[:1]))
-            errors.append("" if error is None else f"({_number(error, digits)})")
-        lines += [estimates, errors]
-    return lines
+    """Return a row of estimates and a row of standard errors for each term that is shown.
+
+    A fit that lacks a term has blank cells there.
+    """
+    tidy_tables = [{row["term"]: row for row in fit.tidy().to_dicts()} for fit in fits]
+    known = list(dict.fromkeys(term for by_term in tidy_tables for term in by_term))
+    shown = known if terms is None else _checked_names(terms, known, "term")
+    rows = []
+    for term in shown:
+        label = str(terms[term]) if isinstance(terms, Mapping) else term
+        estimates = [label]
+        errors = [""]
+        for by_term in tidy_tables:
+            coefficient = by_term.get(term, {})
+            estimate = _format_number(coefficient.get("estimate"), digits)
+            if stars:
+                estimate += _stars(coefficient.get("p_value"))
+            estimates.append(estimate)
+            error = coefficient.get("std_error")
+            errors.append("" if error is None else f"({_format_number(error, digits)})")
+        rows += [estimates, errors]
+    return rows
+
+
+def _stars(p_value: float | None) -> str:
+    """Return the stars that mark a p-value, which are none if it is large or missing."""
+    if p_value is not None:
+        for level, mark in _STARS:
+            if p_value < level:
+                return mark
+    return ""
 
 
 def _statistic_rows(
     fits: list[RegressionFit], statistics: Sequence[str] | None, digits: int
 ) -> list[list[str]]:
+    """Return a row for each statistic that is shown, with its value in each fit's `glance`."""
     glances = [fit.glance().row(0, named=True) for fit in fits]
     known = list(dict.fromkeys(name for glance in glances for name in glance))
     if statistics is None:
         statistics = [name for name in ("n_obs", "loglik") if name in known]
-    return [
-        [name, *(_number(glance.get(name), digits, count=name == "n_obs") for glance in glances)]
-        for name in _chosen(statistics, known, "statistic")
-    ]
+    rows = []
+    for name in _checked_names(statistics, known, "statistic"):
+        is_count = name == "n_obs"
+        cells = [_format_number(glance.get(name), digits, is_count) for glance in glances]
+        rows.append([name, *cells])
+    return rows
 
 
-def _number(value: object, digits: int, count: bool = False) -> str:
+def _format_number(value: object, digits: int, is_count: bool = False) -> str:
+    """Format a float with this many decimals, or with an exponent if it is too small for them.
+
+    A whole count has no decimals. None is blank, and any other value is shown as it prints.
+    """
     if not isinstance(value, float):
         return "" if value is None else str(value)
-    if count and value.is_integer():
+    if is_count and value.is_integer():
         return f"{value:.0f}"
     if 0 < abs(value) < 10.0**-digits:
-        return f"{value:.{max(digits - 1, 0)}e}"
+        decimals = max(digits - 1, 0)
+        return f"{value:.{decimals}e}"
     return f"{value:.{digits}f}"
 
 
 def _padded(rows: list[list[str]]) -> list[list[str]]:
+    """Put each cell on one line and pad it, so that labels align left and other columns right."""
     rows = [[" ".join(cell.splitlines()) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [[row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows]
+    label_width, *widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [[label.ljust(label_width), *map(str.rjust, cells, widths)] for label, *cells in rows]
 
 
-def _text(layout: _Grid) -> str:
-    header, *rows = map("  ".join, _padded([layout.header, *layout.body, *layout.footer]))
-    rule, split = "-" * len(header), len(layout.body)
-    sections = [[header], rows[:split], rows[split:]]
-    lines = [line.rstrip() for section in sections if section for line in (*section, rule)]
-    return "\n".join([*lines, layout.note])
+def _write_text(grid: _Grid) -> str:
+    """Write the table as plain text, with a rule under each of its sections."""
+    header, *rows = map("  ".join, _padded([grid.header, *grid.body, *grid.footer]))
+    body = rows[: len(grid.body)]
+    footer = rows[len(grid.body) :]
+    rule = "-" * len(header)
+    lines: list[str] = []
+    for section in ([header], body, footer):
+        if section:
+            lines.extend(line.rstrip() for line in section)
+            lines.append(rule)
+    return "\n".join([*lines, grid.note])
 
 
-def _markdown(layout: _Grid) -> str:
+def _write_markdown(grid: _Grid) -> str:
+    """Write the table in Markdown, with its note as a paragraph below."""
+
     def escaped(text: str) -> str:
-        # An underscore between letters or digits is never emphasis.
-        return re.sub(r"[\\`*\[\]<>|$~&]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", text)
+        """Put a backslash before each character that Markdown would read as markup."""
+        return _MARKDOWN_MARKUP.sub(r"\\\g<0>", text)
 
-    cells = [layout.header, *layout.body, *layout.footer]
+    def line(row: list[str]) -> str:
+        """Join a row's cells between vertical bars."""
+        return f"| {' | '.join(row)} |"
+
+    cells = [grid.header, *grid.body, *grid.footer]
     header, *rows = _padded([list(map(escaped, row)) for row in cells])
-    rules = [
-        ":" + "-" * (len(header[0]) + 1),
-        *("-" * (len(cell) + 1) + ":" for cell in header[1:]),
-    ]
-    first, *rest = (f"| {' | '.join(row)} |" for row in (header, *rows))
-    return "\n".join([first, f"|{'|'.join(rules)}|", *rest, "", escaped(layout.note)])
+    # A colon marks the side to which a column is aligned.
+    label_dashes, *other_dashes = ["-" * (len(cell) + 1) for cell in header]
+    alignments = [f":{label_dashes}", *(f"{dashes}:" for dashes in other_dashes)]
+    rule = f"|{'|'.join(alignments)}|"
+    return "\n".join([line(header), rule, *map(line, rows), "", escaped(grid.note)])
 
 
-def _html(layout: _Grid) -> str:
+def _write_html(grid: _Grid) -> str:
+    """Write the table in HTML, with its note as a caption below."""
+
     def section(name: str, rows: list[list[str]], tag: str) -> str:
-        lines = (
-            f'<tr><th style="text-align:left">{escape(row[0])}</th>'
-            + "".join(f'<{tag} style="text-align:right">{escape(cell)}</{tag}>' for cell in row[1:])
-            + "</tr>\n"
-            for row in rows
-        )
+        """Write rows within the element `name`, with the cells after each label in `tag`."""
+        lines = []
+        for label, *cells in rows:
+            heading = f'<th style="text-align:left">{escape(label)}</th>'
+            values = [f'<{tag} style="text-align:right">{escape(cell)}</{tag}>' for cell in cells]
+            lines.append(f"<tr>{heading}{''.join(values)}</tr>\n")
         return f"<{name}>\n{''.join(lines)}</{name}>\n"
 
+    # The classes keep a notebook's MathJax from typesetting dollar signs in users' labels.
     return (
         '<table class="tex2jax_ignore mathjax_ignore">\n'
-        f'<caption style="caption-side:bottom">{escape(layout.note)}</caption>\n'
-        + section("thead", [layout.header], "th")
-        + section("tbody", layout.body, "td")
-        + section("tfoot", layout.footer, "td")
+        f'<caption style="caption-side:bottom">{escape(grid.note)}</caption>\n'
+        + section("thead", [grid.header], "th")
+        + section("tbody", grid.body, "td")
+        + section("tfoot", grid.footer, "td")
         + "</table>"
     )
 
 
-def _latex(layout: _Grid) -> str:
-    def number(cell: str) -> str:
-        parts = re.fullmatch(r"(\(?-?[\d.]+)(?:e([-+]\d+))?(\)?)(\**)", cell)
-        if parts is None:
-            return literal(cell)
-        power = rf" \times 10^{{{int(parts[2])}}}" if parts[2] else ""
-        value = f"{parts[1]}{power}{parts[3]}"
-        # The braces keep the stars from being a second superscript.
-        return f"${{{value}}}^{{{parts[4]}}}$" if parts[4] else f"${value}$"
+def _write_latex(grid: _Grid) -> str:
+    """Write the table as a LaTeX tabular with booktabs' rules. Warn of text that it cannot set."""
 
-    lines = [rf"\begin{{tabular}}{{l{'r' * (len(layout.header) - 1)}}}", r"\toprule"]
-    lines.append(" & ".join(map(literal, layout.header)) + r" \\")
-    for rows in filter(None, (layout.body, layout.footer)):
-        lines.append(r"\midrule")
-        lines += [" & ".join([literal(row[0]), *map(number, row[1:])]) + r" \\" for row in rows]
-    note = rf"\multicolumn{{{len(layout.header)}}}{{l}}{{\footnotesize {literal(layout.note)}}}"
+    def line(cells: Iterable[str]) -> str:
+        """Join a row's cells, and end the row."""
+        return " & ".join(cells) + r" \\"
+
+    n_columns = len(grid.header)
+    alignments = "l" + "r" * (n_columns - 1)
+    lines = [rf"\begin{{tabular}}{{{alignments}}}", r"\toprule", line(map(literal, grid.header))]
+    for section in (grid.body, grid.footer):
+        if section:
+            lines.append(r"\midrule")
+        for label, *cells in section:
+            lines.append(line([literal(label), *map(_latex_cell, cells)]))
+    note = rf"\multicolumn{{{n_columns}}}{{l}}{{\footnotesize {literal(grid.note)}}}"
     text = "\n".join([*lines, r"\bottomrule", note, r"\end{tabular}"])
-    if foreign := list(dict.fromkeys(re.findall(r"[^\x00-\x7f]+", text))):
+    not_ascii = list(dict.fromkeys(re.findall(r"[^\x00-\x7f]+", text)))
+    if not_ascii:
         warn(
-            f"The table has {listing(foreign, 5)}, which pdflatex cannot set without a package. "
+            f"The table has {listing(not_ascii, 5)}, which pdflatex cannot set without a package. "
             "Load one for that language, use XeLaTeX or LuaLaTeX with a font that has it, or give "
             "other headings and labels."
         )
     return text
 
 
+def _latex_cell(cell: str) -> str:
+    """Set a number as mathematics, with its power of ten and its stars, and other cells as text."""
+    number = _NUMBER_CELL.fullmatch(cell)
+    if number is None:
+        return literal(cell)
+    power = rf" \times 10^{{{int(number['exponent'])}}}" if number["exponent"] else ""
+    value = number["opening"] + number["mantissa"] + power + number["closing"]
+    stars = number["stars"]
+    # The braces keep the stars from being a second superscript.
+    return f"${{{value}}}^{{{stars}}}$" if stars else f"${value}$"
+
+
 _WRITERS: dict[str, Callable[[_Grid], str]] = {
-    "text": _text,
-    "markdown": _markdown,
-    "html": _html,
-    "latex": _latex,
+    "text": _write_text,
+    "markdown": _write_markdown,
+    "html": _write_html,
+    "latex": _write_latex,
 }
