@@ -32,6 +32,8 @@ def test_equations_are_read_and_redundant_ones_dropped(text, rows):
         ("a / 0", "not linear"),
         ("a =", "not linear"),
         ("a > 0", "Cannot read '>'"),
+        ("a>0", "Cannot read '>'"),
+        ("a^2 = 1", r"Cannot read '\^'"),
         ("a = 1, a = 2", "contradict"),
         ("a = a", "restrict nothing"),
         ("", "restrict nothing"),

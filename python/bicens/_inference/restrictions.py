@@ -96,6 +96,9 @@ def _with_placeholders(text: str, terms: Sequence[str]) -> str:
 def _unknown_term(text: str, position: int, terms: Sequence[str]) -> DataError:
     """Return the error for the unreadable word at this position, and suggest a similar term."""
     word = re.split(r"[\s=,+*/-]", text[position:])[0].strip("`")
+    if word.startswith(("<", ">", "^")):
+        # What follows such a sign without a space, as in "a>0", is not part of a name.
+        word = word[0]
     if not re.search(r"\w", word):
         return DataError(f"Cannot read {word!r} in the restrictions {text!r}. {_HOW_TO_WRITE}")
     nearest = difflib.get_close_matches(word, terms, n=1)
