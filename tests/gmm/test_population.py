@@ -4,7 +4,7 @@ import pytest
 from scipy.stats import chi2_contingency
 
 import bicens as bc
-from bicens._gmm import population as comparing
+from bicens._gmm import frequencies
 from bicens._sample import chunks
 from gmm_samples import TOP, censored_pair, population, truncated_pair
 
@@ -60,7 +60,7 @@ def test_the_order_of_very_many_rows_does_not_matter():
 
 
 def test_pooled_values_do_not_depend_on_chunks_or_repeats(monkeypatch):
-    monkeypatch.setattr(comparing, "_MOST_VALUES", 200)
+    monkeypatch.setattr(frequencies, "_MOST_VALUES", 200)
     monkeypatch.setattr(chunks, "CHUNK_ROWS", 150)
     pair = censored_pair()
     weighted = results(*pair, "y ~ w + g", weights="count")

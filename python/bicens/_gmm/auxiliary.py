@@ -1,4 +1,8 @@
-"""Moments without θ: those known to be zero, and those of `augment`."""
+"""This module has the moments that do not involve θ, which add precision through the weights.
+
+Known moments m(Z) are the paper's Example 4.5. The augmenting moments h(X) 1[B] (R − K) are an
+addition: within the censored region B, both samples have the same mean of the uncensored h(X).
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
@@ -21,96 +25,117 @@ from bicens._runtime.cautions import caution
 KnownMoments: TypeAlias = Column | Sequence[Column] | Mapping[str, Column]
 
 
-def name_known(known: KnownMoments | None) -> dict[str, Column]:
-    """The expressions, by the name under which rows hold them and messages show them."""
+def name_known_moments(known: KnownMoments | None) -> dict[str, Column]:
+    """Return the user's known moments by the names that rows and messages give them."""
     if known is None:
         return {}
-    listed = list(known.values()) if isinstance(known, Mapping) else known
-    if not isinstance(listed, list | tuple):
-        listed = [listed]  # type: ignore[list-item]
-    if not all(isinstance(column, str | pl.Expr) for column in listed):
+    columns = list(known.values()) if isinstance(known, Mapping) else known
+    if not isinstance(columns, list | tuple):
+        columns = [columns]  # type: ignore[list-item]
+    if not all(isinstance(column, str | pl.Expr) for column in columns):
         raise DataError(
             "known_moments takes polars expressions whose population mean is zero, "
             "such as [pl.col('white') - 0.88]."
         )
-    names = known if isinstance(known, Mapping) else [_columns_of(column) for column in listed]
+    labels = known if isinstance(known, Mapping) else [_default_label(column) for column in columns]
     return {
-        f"known moment {position} ({name})": column
-        for position, (name, column) in enumerate(zip(names, listed, strict=True))
+        f"known moment {position} ({label})": column
+        for position, (label, column) in enumerate(zip(labels, columns, strict=True))
     }
 
 
-def _columns_of(column: Column) -> str:
+def _default_label(column: Column) -> str:
+    """Label a known moment that has no name by the columns that it reads."""
     return column if isinstance(column, str) else ", ".join(dict.fromkeys(column.meta.root_names()))
 
 
-class Known:
-    """m(Z), which is weighted like g."""
+def covariate_builder(
+    codings: Sequence[Coding], hidden: Sequence[str], pilot: Rows
+) -> MatrixBuilder | None:
+    """Return a builder of h(X): the codings' terms that read none of the `hidden` columns.
+
+    The constant is left out, and a repeated term is taken once. Without such terms, return None.
+    """
+    blocks = {
+        block.names: block
+        for coding in codings
+        for block in coding.blocks
+        if block.parts and not block.reads(hidden)
+    }
+    if not blocks:
+        return None
+    levels = {factor: values for coding in codings for factor, values in coding.levels.items()}
+    coding = Coding(tuple(blocks.values()), levels, codings[0].state)
+    return MatrixBuilder(coding, pilot, shift=True)
+
+
+class KnownSums:
+    """KnownSums gathers the known moments m(Z), whose rows are reweighted like those of g."""
 
     def __init__(self, names: Sequence[str]) -> None:
+        """Start with no rows. The rows hold each moment in a column of its name."""
         self.names = list(names)
         self.sums = np.zeros((len(RowKind), len(names)))
+        """Σ weight × m within each kind of row, kinds × known moments."""
 
     def add(self, piece: Piece) -> None:
+        """Add the rows of a piece to the sums of their kind."""
         if self.names:
             self.sums[piece.kind] += self.of(piece).total(piece.weights)
 
     def of(self, piece: Piece) -> Matrix:
+        """Return m in a piece, rows × known moments, and refuse a value that is not finite."""
         columns = []
         for name in self.names:
             series = piece.rows.frame[name]
-            values = piece.rows.numbers(
-                series.cast(pl.Int8) if series.dtype == pl.Boolean else series
-            )
+            if series.dtype == pl.Boolean:
+                series = series.cast(pl.Int8)
+            values = piece.rows.numbers(series)
             remedy = "It must be a number in every row that is not censored."
             piece.rows.refuse(~np.isfinite(values), f"The {name}", "is null or not finite", remedy)
             columns.append(values)
         return Matrix(np.column_stack(columns))
 
 
-class Observed:
-    """h(X), the columns that a censored row still shows, summed over the censored region B."""
+class CensoredCovariates:
+    """CensoredCovariates gathers h(X), the terms that censored rows still show, over the region B.
+
+    Its sums make the augmenting moments. They also reveal any group of censored master rows for
+    which no refreshment row stands.
+    """
 
     def __init__(self, builder: MatrixBuilder) -> None:
+        """Start with no rows, given the builder of h."""
         self.builder = builder
         size = len(builder.names) + 1
-        # Cross-products of (1, h), in the refreshment sample and in the master.
-        self._grams = {it: np.zeros((size, size)) for it in (RowKind.BEYOND, RowKind.CENSORED)}
-
-    @staticmethod
-    def builder_of(
-        codings: Sequence[Coding], censored: Sequence[str], pilot: Rows
-    ) -> MatrixBuilder | None:
-        blocks = {
-            block.names: block
-            for coding in codings
-            for block in coding.blocks
-            if block.parts and not block.reads(censored)
+        self._cross_products = {
+            kind: np.zeros((size, size)) for kind in (RowKind.BEYOND, RowKind.CENSORED)
         }
-        if not blocks:
-            return None
-        levels = {text: found for coding in codings for text, found in coding.levels.items()}
-        return MatrixBuilder(
-            Coding(tuple(blocks.values()), levels, codings[0].state), pilot, shift=True
-        )
+        """Σ weight × (1, h)(1, h)' within B, in the refreshment sample and in the master."""
 
     def add(self, piece: Piece) -> None:
-        if (gram := self._grams.get(piece.kind)) is not None:
-            _add_gram(gram, self.builder, piece, piece.weights)
+        """Add the rows of a piece, if they lie in B."""
+        if piece.kind in self._cross_products:
+            _add_cross_products(
+                self._cross_products[piece.kind], self.builder, piece, piece.weights
+            )
 
     @property
     def sums(self) -> Floats:
+        """Return Σ weight × h, kinds × columns of h. It is zero in the kinds outside B."""
         sums = np.zeros((len(RowKind), len(self.builder.names)))
-        for kind, gram in self._grams.items():
-            sums[kind] = gram[0, 1:]
+        for kind, cross_products in self._cross_products.items():
+            sums[kind] = cross_products[0, 1:]
         return sums
 
     def informative(self) -> Bools:
-        """The columns that, within B, the constant and earlier columns do not determine."""
+        """Say which columns of h are not, within B, combinations of 1 and the earlier columns."""
         return independent_columns(self._pooled())[1:]
 
-    def warn_of_blind_spots(self) -> None:
-        if names := _unshown(self.builder, self._grams[RowKind.BEYOND], self._pooled()):
+    def warn_of_unrepresented_groups(self) -> None:
+        """Warn of groups of censored master rows that have no refreshment row in B."""
+        in_refreshment = self._cross_products[RowKind.BEYOND]
+        if names := _unrepresented_groups(self.builder, in_refreshment, self._pooled()):
             caution(
                 f"The refreshment rows at or beyond the limit do not identify {listing(names, 3)}: "
                 "some group of censored master rows has no such row to stand for it. Those "
@@ -118,25 +143,39 @@ class Observed:
             )
 
     def _pooled(self) -> Floats:
-        return self._grams[RowKind.BEYOND] + self._grams[RowKind.CENSORED]
+        """Return the cross-products of (1, h) within B, in both samples together."""
+        return self._cross_products[RowKind.BEYOND] + self._cross_products[RowKind.CENSORED]
 
 
-class Truncated:
-    """The groups that the master could lack rows of, and those that refreshment rows show."""
+class TruncatedCovariates:
+    """TruncatedCovariates looks for groups whose truncated part no refreshment row shows.
+
+    It compares the covariates h(X) of the master rows that are exposed to truncation with those of
+    the refreshment rows outside the region. It adds no moments.
+    """
 
     def __init__(self, builder: MatrixBuilder, regions: Regions) -> None:
-        self._builder, self._regions = builder, regions
-        self._exposed, self._outside = np.zeros((2, len(builder.names) + 1, len(builder.names) + 1))
+        """Start with no rows, given the builder of h."""
+        self._builder = builder
+        self._regions = regions
+        size = len(builder.names) + 1
+        self._exposed = np.zeros((size, size))
+        """Σ weight × (1, h)(1, h)' in the master rows that are exposed to truncation."""
+        self._outside = np.zeros((size, size))
+        """Σ weight × (1, h)(1, h)' in the refreshment rows outside the region."""
 
     def add(self, piece: Piece) -> None:
+        """Add the rows of a piece that lie outside the region, or are exposed master rows."""
         if piece.kind == RowKind.OUTSIDE:
-            _add_gram(self._outside, self._builder, piece, piece.weights)
+            _add_cross_products(self._outside, self._builder, piece, piece.weights)
         elif piece.kind.in_master:
-            weights = piece.weights * self._regions.exposed(piece.rows)
-            _add_gram(self._exposed, self._builder, piece, weights)
+            weights = np.where(self._regions.exposed(piece.rows), piece.weights, 0)
+            _add_cross_products(self._exposed, self._builder, piece, weights)
 
-    def warn_of_blind_spots(self) -> None:
-        if names := _unshown(self._builder, self._outside, self._exposed + self._outside):
+    def warn_of_unrepresented_groups(self) -> None:
+        """Warn of groups of exposed master rows that have no refreshment row outside the region."""
+        pooled = self._exposed + self._outside
+        if names := _unrepresented_groups(self._builder, self._outside, pooled):
             caution(
                 f"The refreshment rows outside the region do not identify {listing(names, 3)}: "
                 "some group has no such row to show what the master lacks of it. Those "
@@ -144,19 +183,29 @@ class Truncated:
             )
 
 
-def _add_gram(gram: Floats, builder: MatrixBuilder, piece: Piece, weights: Floats) -> None:
-    """Add to the cross-products of (1, h)."""
-    h, one = builder.of(piece), constant(piece, np.ones(1))
-    gram[0, 0] += weights.sum()
-    gram[1:, :1] += h.cross(one, weights)
-    gram[0] = gram[:, 0]
-    gram[1:, 1:] += h.cross(h, weights)
+def _add_cross_products(
+    total: Floats, builder: MatrixBuilder, piece: Piece, weights: Floats
+) -> None:
+    """Add a piece's Σ weight × (1, h)(1, h)' to `total`, in place."""
+    h = builder.of(piece)
+    ones = constant(piece, np.ones(1))
+    total[0, 0] += weights.sum()
+    total[1:, :1] += h.cross(ones, weights)
+    total[0] = total[:, 0]
+    total[1:, 1:] += h.cross(h, weights)
 
 
-def _unshown(builder: MatrixBuilder, refreshed: Floats, pooled: Floats) -> list[str]:
-    """Indicators, such as an interaction's, that mark rows which nothing stands for."""
-    indicator = np.isclose(pooled[0], np.diag(pooled), rtol=1e-12, atol=0)
-    among = np.ix_(indicator, indicator)
-    lost = independent_columns(pooled[among]) & ~independent_columns(refreshed[among])
-    names: list[str] = np.array(["Intercept", *builder.names])[indicator][lost].tolist()
-    return names
+def _unrepresented_groups(builder: MatrixBuilder, refreshment: Floats, pooled: Floats) -> list[str]:
+    """Return the names of the 0/1 columns that both samples identify, but not the refreshment's.
+
+    Such a column marks a group, such as a cell of an interaction, that only the master has. The
+    arguments are cross-products of (1, h), in the refreshment sample and in both together.
+    """
+    # An indicator equals its square, so its sum is its sum of squares.
+    is_indicator = np.isclose(pooled[0], np.diag(pooled), rtol=1e-12, atol=0)
+    indicators = np.ix_(is_indicator, is_indicator)
+    identified_by_both = independent_columns(pooled[indicators])
+    identified_by_refreshment = independent_columns(refreshment[indicators])
+    names = np.array(["Intercept", *builder.names])[is_indicator]
+    unrepresented: list[str] = names[identified_by_both & ~identified_by_refreshment].tolist()
+    return unrepresented

@@ -1,4 +1,4 @@
-"""The estimates that either sample gives alone, beside the combined one."""
+"""This module computes the estimates that either sample gives alone, to set beside the combined."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -7,81 +7,107 @@ import numpy as np
 
 from bicens._arrays import Floats
 from bicens._errors import DataError
-from bicens._gmm.auxiliary import Known
-from bicens._gmm.replicates import replicated
+from bicens._gmm.auxiliary import KnownSums
+from bicens._gmm.moment_model import Coefficients
+from bicens._gmm.replicates import with_replicate_covariance
 from bicens._gmm.reweighting import Reweighting
 from bicens._gmm.solve import GmmSettings, solve
-from bicens._gmm.specification import Coded
-from bicens._gmm.stack import Stack, absorb
+from bicens._gmm.specification import CodedModel
+from bicens._gmm.stack import MomentStack, accumulate
 from bicens._inference.sandwich import VcovKind
 from bicens._limited.normal_likelihood import maximise_tobit
 from bicens._limited.outcome import CensoredOutcome
 from bicens._limited.regions import IN_MASTER, IN_REFRESHMENT, RowKind
 from bicens._limited.source import Source
 
-# Coefficients and their covariance; None where the estimator does not apply to the model.
-_Estimate = tuple[Floats, Floats] | None
-
 
 @dataclass(frozen=True)
 class Comparison:
+    """A Comparison holds the estimates of each term by several estimators."""
+
     columns: Mapping[str, Floats]
+    """The columns of the table of `GmmFit.compare`, with NaN where there is no estimate."""
     failures: tuple[str, ...]
+    """A message for each estimator that applies to the model but gave no estimate."""
 
 
 def compare(
     source: Source,
-    coded: Coded,
+    coded: CodedModel,
     known: Sequence[str],
     settings: GmmSettings,
-    combined: tuple[Sequence[str], Floats, Floats],
+    combined: Coefficients,
 ) -> Comparison:
-    terms, estimates, vcov = combined
-    estimators: dict[str, Callable[[], _Estimate]] = {
-        "naive": lambda: _alone(source.only(IN_MASTER), coded, [], settings),
-        "refreshment": lambda: _alone(source.only(IN_REFRESHMENT), coded, known, settings),
-        "tobit": lambda: _tobit(source.only(IN_MASTER), coded),
-        "combined": lambda: (estimates, vcov),
+    """Fit the model to the master as recorded, to the refreshment sample alone, and by tobit.
+
+    The `known` moments are not used with the master, whose recorded values need not satisfy them.
+    """
+    estimators: dict[str, Callable[[], Coefficients | None]] = {
+        "naive": lambda: _fit_one_sample(source.only(IN_MASTER), coded, [], settings),
+        "refreshment": lambda: _fit_one_sample(source.only(IN_REFRESHMENT), coded, known, settings),
+        "tobit": lambda: _fit_tobit(source.only(IN_MASTER), coded),
+        "combined": lambda: combined,
     }
     columns: dict[str, Floats] = {}
-    failures, absent = [], np.full(len(terms), np.nan)
+    failures = []
+    absent = np.full(len(combined.terms), np.nan)
     with np.errstate(all="ignore"):
         for name, estimator in estimators.items():
             try:
-                found = estimator()
+                fitted = estimator()
             except DataError as error:
-                found = None
+                fitted = None
                 failures.append(f"The comparison has no {name} estimate. {error}")
-            columns[name] = absent if found is None else found[0]
-            columns[f"{name}_se"] = absent if found is None else np.sqrt(np.abs(np.diag(found[1])))
+            if fitted is None:
+                columns[name] = absent
+                columns[f"{name}_se"] = absent
+            else:
+                columns[name] = fitted.estimates
+                columns[f"{name}_se"] = np.sqrt(np.abs(np.diag(fitted.vcov)))
         columns["gain"] = 1 - columns["combined_se"] / columns["refreshment_se"]
     source.forget()
     return Comparison(columns, tuple(failures))
 
 
-def _alone(source: Source, coded: Coded, known: Sequence[str], settings: GmmSettings) -> _Estimate:
-    model, reweighting, auxiliary = coded.new_model(), Reweighting.pooled(), Known(known)
-    absorb(source, model, reweighting, auxiliary)
-    stack = Stack(source, model, reweighting, auxiliary)
-    solution = replicated(stack, coded.new_model, solve(stack, settings), settings)
+def _fit_one_sample(
+    source: Source, coded: CodedModel, known: Sequence[str], settings: GmmSettings
+) -> Coefficients:
+    """Fit the model to one sample by ordinary GMM, which takes every value as exact."""
+    model = coded.new_model()
+    reweighting = Reweighting.pooled()
+    known_sums = KnownSums(known)
+    accumulate(source, model, reweighting, known_sums)
+    stack = MomentStack(source, model, reweighting, known_sums)
+    solution = with_replicate_covariance(stack, coded.new_model, solve(stack, settings), settings)
     if not solution.converged:
         raise DataError("It did not converge.")
-    return solution.coefficients(model)[1:]
+    return solution.coefficients(model)
 
 
-def _tobit(master: Source, coded: Coded) -> _Estimate:
+def _fit_tobit(master: Source, coded: CodedModel) -> Coefficients | None:
+    """Fit the master with normal errors, or return None if tobit does not apply to the model.
+
+    It applies to one equation without endogenous regressors, in which the outcome alone is censored
+    and nothing is truncated.
+    """
     regions = master.request.regions
     if len(coded.regressions) != 1 or len(regions.censored) != 1 or regions.truncates:
         return None
-    (regression,), (column,) = coded.regressions, regions.censored_columns
-    y, x = regression.y.coding, regression.x.coding
+    (regression,) = coded.regressions
+    (column,) = regions.censored_columns
+    y = regression.y.coding
+    x = regression.x.coding
     if regression.endogenous or column not in y.columns or column in x.columns:
         return None
+    if coded.constraints is not None:
+        raise DataError("It would not satisfy the constraints. Fit without them to see it.")
     if not master.totals[RowKind.MASTER]:
         raise DataError("Every master row is censored.")
-    outcome = CensoredOutcome.of(y, x, regions, next(iter(master.only([RowKind.MASTER]))).rows)
+    uncensored = next(iter(master.only([RowKind.MASTER])))
+    outcome = CensoredOutcome.of(y, x, regions, uncensored.rows)
     kind: VcovKind = "observed" if master.is_simple else "sandwich"
     solution = maximise_tobit(master, regression, outcome, kind, max_iter=100)
     if not solution.converged:
         raise DataError("It did not converge.")
-    return solution.estimates[:-1], solution.vcov[:-1, :-1]
+    # The last of tobit's parameters is σ.
+    return Coefficients(regression.label(x.names), solution.estimates[:-1], solution.vcov[:-1, :-1])

@@ -1,4 +1,4 @@
-"""A result that needs the rows, computed when it is first asked for."""
+"""This module puts off a result that needs the rows until the user first asks for it."""
 
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
@@ -10,12 +10,14 @@ Result = TypeVar("Result")
 
 
 class Deferred(Generic[Result]):
-    """A pickle holds the result and never the rows.
+    """A Deferred computes a result on first use, and then keeps the result in place of the rows.
 
-    Pickling computes it if the rows are in memory. It does not start a scan unasked.
+    A pickle never holds the rows. Pickling computes the result first if the rows are in memory, but
+    does not start a scan of a LazyFrame unasked.
     """
 
     def __init__(self, name: str, compute: Callable[[], Result] | None, *, scans: bool) -> None:
+        """Defer `compute`, the work of the method `name`. `scans` says if it reads a LazyFrame."""
         self._compute: Callable[[], Result] | None = compute
         self._scans = scans
         self._result: Result | None = None
@@ -26,7 +28,9 @@ class Deferred(Generic[Result]):
 
     @fitting
     def get(self) -> Result:
-        if (compute := self._compute) is not None:
+        """Return the result, computing it if need be, or raise an error that says why not."""
+        compute = self._compute
+        if compute is not None:
             self._result = compute()
             self._compute = None
         if self._result is None:
@@ -34,10 +38,11 @@ class Deferred(Generic[Result]):
         return self._result
 
     def __getstate__(self) -> dict[str, Any]:
+        """Return the state to pickle: the result, or else the reason why there is none."""
         failure = self._failure
         if not self._scans:
             try:
                 self.get()
-            except Exception as error:  # a moment function is the user's code
+            except Exception as error:  # A moment function is the user's code, and may raise any.
                 failure = str(error)
         return vars(self) | {"_compute": None, "_failure": failure}

@@ -1,37 +1,23 @@
-"""The public function `gmm`."""
+"""This module has the public function `gmm`, which checks the arguments and starts the fit."""
 
-from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import overload
 
-import numpy as np
 import polars as pl
 
-from bicens._errors import ConvergenceWarning, DataError, warn
-from bicens._frames.tables import Column, Data, Frame, as_frame, column_names
-from bicens._gmm.auxiliary import Known, KnownMoments, Observed, Truncated, name_known
-from bicens._gmm.compare import compare
-from bicens._gmm.deferred import Deferred
-from bicens._gmm.first_stage import first_stage
+from bicens._errors import DataError
+from bicens._frames.tables import Column, Data, as_frame, column_names
+from bicens._gmm.auxiliary import KnownMoments, name_known_moments
 from bicens._gmm.fit import GmmFit
-from bicens._gmm.moment_counts import check_moments
-from bicens._gmm.population import same_population
-from bicens._gmm.replicates import replicated
-from bicens._gmm.reweighting import Reweighting
-from bicens._gmm.solve import GmmSettings, GmmSolution, Method, solve
-from bicens._gmm.specification import Coded, ModelLike, Specification
-from bicens._gmm.stack import Stack, absorb
-from bicens._inference.effective_size import degrees_of_freedom
-from bicens._inference.sandwich import describe_vcov
+from bicens._gmm.fitting import GmmProblem, fit_samples
+from bicens._gmm.solve import GmmSettings, Method
+from bicens._gmm.specification import ModelLike, Specification
+from bicens._inference.restrictions import RestrictionsLike
 from bicens._limited.flags import FlagsLike, parse_flags
-from bicens._limited.regions import IN_MASTER, IN_REFRESHMENT, Box, Limit, Regions, RowKind
-from bicens._limited.source import MASTER, REFRESHMENT, LimitedRequest, Source
-from bicens._results.fit import as_count
+from bicens._limited.regions import Box, Limit, Regions
+from bicens._limited.source import MASTER, REFRESHMENT, LimitedRequest
 from bicens._results.groups import GroupFits
-from bicens._results.regression import fitting
 from bicens._results.regression_groups import fit_groups
-from bicens._runtime.cautions import keeping_cautions
 from bicens._runtime.keywords import also_spelled
 from bicens._runtime.options import check_choice, check_count, check_fraction, option
 from bicens._sample.keys import By
@@ -51,6 +37,7 @@ def gmm(
     truncated: Box | tuple[Limit, Limit] | pl.Expr | None = ...,
     known_moments: KnownMoments | None = ...,
     augment: bool | str = ...,
+    constraints: RestrictionsLike | None = ...,
     weights: Column | None = ...,
     weight_type: WeightChoice = ...,
     cluster: Clustering | None = ...,
@@ -73,6 +60,7 @@ def gmm(
     truncated: Box | tuple[Limit, Limit] | pl.Expr | None = ...,
     known_moments: KnownMoments | None = ...,
     augment: bool | str = ...,
+    constraints: RestrictionsLike | None = ...,
     weights: Column | None = ...,
     weight_type: WeightChoice = ...,
     cluster: Clustering | None = ...,
@@ -95,6 +83,7 @@ def gmm(
     truncated: Box | tuple[Limit, Limit] | pl.Expr | None = None,
     known_moments: KnownMoments | None = None,
     augment: bool | str = False,
+    constraints: RestrictionsLike | None = None,
     weights: Column | None = None,
     weight_type: WeightChoice = None,
     cluster: Clustering | None = None,
@@ -127,6 +116,8 @@ def gmm(
         known_moments: Expressions whose mean in the population is known to be zero.
         augment: Whether to use the uncensored regressors and instruments of censored rows. Terms
             such as "x + z" are used as well as those.
+        constraints: Linear equations in the coefficients, such as "x = z". Every moment is kept,
+            so each equation adds a degree of freedom to the J test.
         weights: A column of row weights, in both samples.
         weight_type: "frequency" counts repeated rows, and "sampling" marks survey weights.
             By default they count rows, with a warning if they look like a survey's.
@@ -147,18 +138,21 @@ def gmm(
         >>> round(fit.coef["white"], 2), round(fit.se["white"], 2)
         (-0.07, 0.01)
     """
-    settings, known = _settings(method, tol, max_iter), name_known(known_moments)
-    specification = Specification.parse(formula, augment)
+    settings = _checked_settings(method, tol, max_iter)
+    known = name_known_moments(known_moments)
+    specification = Specification.parse(formula, augment, constraints)
     samples = {REFRESHMENT: as_frame(refreshment), MASTER: as_frame(master)}
-    names, in_master = column_names(samples[REFRESHMENT]), set(column_names(samples[MASTER]))
-    regions = Regions.parse(censored, truncated, specification.outcome_columns(names))
-    _check_options(regions, settings, augment=bool(augment), known=bool(known))
-    columns = specification.columns([*names, *in_master])
-    shared = [name for name in names if name in in_master] if specification.moments else []
-    regions = regions.respelled(columns, names)
+    in_refreshment = column_names(samples[REFRESHMENT])
+    in_master = set(column_names(samples[MASTER]))
+    available = [*in_refreshment, *in_master]
+    regions = Regions.parse(censored, truncated, specification.outcome_columns(in_refreshment))
+    _check_auxiliary_moments(regions, settings, augment=bool(augment), known=bool(known))
+    columns = specification.columns(available)
+    shared = [name for name in in_refreshment if name in in_master] if specification.moments else []
+    regions = regions.respelled(columns, in_refreshment)
     request = LimitedRequest(
         columns=columns,
-        covariates=specification.columns([*names, *in_master], outcomes=False),
+        covariates=specification.columns(available, outcomes=False),
         regions=regions,
         weights=weights,
         weight_type=weight_type,
@@ -169,45 +163,33 @@ def gmm(
         extras={name: name for name in shared} | known,
         flags=parse_flags(censored_flag, regions),
     ).prepared(samples, in_groups=by is not None)
-    estimate = partial(
-        _estimate, specification, request, settings, shared, list(known), bool(augment)
+    problem = GmmProblem(
+        specification=specification,
+        request=request,
+        settings=settings,
+        shared_columns=shared,
+        known_moments=list(known),
+        augment=bool(augment),
     )
     if by is None:
-        return estimate(*samples.values())
+        return fit_samples(problem, samples[REFRESHMENT], samples[MASTER])
     # Only the master has the flags, so no one list of columns serves both samples.
-    return fit_groups(estimate, samples, by, None if request.flags else [*request.inputs.values()])
+    needed = None if request.flags else list(request.inputs.values())
+    return fit_groups(partial(fit_samples, problem), samples, by, needed)
 
 
-@fitting
-def _estimate(
-    specification: Specification,
-    request: LimitedRequest,
-    settings: GmmSettings,
-    shared: Sequence[str],
-    known: Sequence[str],
-    augment: bool,
-    refreshment: Frame,
-    master: Frame,
-) -> GmmFit:
-    samples = {REFRESHMENT: refreshment, MASTER: master}
-    with np.errstate(all="ignore"), keeping_cautions() as cautions:
-        source = Source.open(samples, request, in_memory=bool(specification.moments))
-        reweighting = Reweighting.of(source)
-        coded = specification.code(source, shared, settings)
-        stack = _stack(source, coded, reweighting, known, augment)
-        compared = list(dict.fromkeys([*request.regions.columns, *request.columns])) or shared
-        fit = _fit(stack, coded, settings, known, compared, specification.describe())
-    return replace(fit, _cautions=tuple(cautions))
-
-
-def _settings(method: Method, tol: float, max_iter: int) -> GmmSettings:
+def _checked_settings(method: Method, tol: float, max_iter: int) -> GmmSettings:
+    """Return the solver's settings, or refuse one that is not valid."""
     check_choice("method", method, ("two-step", "iterated", "one-step"))
     check_fraction("tol", tol)
     check_count("max_iter", max_iter)
     return GmmSettings(method, tol, max_iter)
 
 
-def _check_options(regions: Regions, settings: GmmSettings, *, augment: bool, known: bool) -> None:
+def _check_auxiliary_moments(
+    regions: Regions, settings: GmmSettings, *, augment: bool, known: bool
+) -> None:
+    """Refuse augmenting or known moments where they could have no effect."""
     if augment and not regions.censored:
         raise DataError(
             f"{option('augment')} uses the other columns of censored rows, and no column is "
@@ -218,120 +200,3 @@ def _check_options(regions: Regions, settings: GmmSettings, *, augment: bool, kn
             "Known and augmenting moments act through the optimal weights, which "
             f"{option('method', 'one-step')} does not use. Choose another method."
         )
-
-
-def _stack(
-    source: Source,
-    coded: Coded,
-    reweighting: Reweighting,
-    known_names: Sequence[str],
-    augment: bool,
-) -> Stack:
-    model, known = coded.new_model(), Known(known_names)
-    observed = Observed(coded.observed) if coded.observed and reweighting.censored else None
-    truncated = Truncated(coded.unlimited, source.request.regions) if coded.unlimited else None
-    absorb(source, model, reweighting, known, observed, truncated)
-    for watcher in (observed, truncated):
-        if watcher:
-            watcher.warn_of_blind_spots()
-    if augment and reweighting.censored and not (observed and observed.informative().any()):
-        warn(
-            f"{option('augment')} adds nothing: no uncensored regressor or instrument varies "
-            f"among the censored rows. Name uncensored columns, as in {option('augment', 'x + z')}."
-        )
-    return Stack(source, model, reweighting, known, observed if augment else None)
-
-
-def _fit(
-    stack: Stack,
-    coded: Coded,
-    settings: GmmSettings,
-    known: Sequence[str],
-    compared: Sequence[str],
-    description: str,
-) -> GmmFit:
-    source, solution = stack.source, solve(stack, settings, counting=True)
-    solution = replicated(stack, coded.new_model, solution, settings)
-    if not solution.converged:
-        warn(
-            f"gmm did not converge. Raise {option('max_iter')}; for a moment function, also try "
-            "another start, and check that the moments can all be zero.",
-            ConvergenceWarning,
-        )
-    terms, estimates, vcov = coefficients = solution.coefficients(stack.model)
-    strength = first_stage(stack)
-    source.forget()
-    comparison = partial(compare, source, coded, known, settings, coefficients)
-    population = partial(same_population, source, compared)
-    j_df = solution.n_moments - len(solution.point)
-    assert solution.counts is not None
-    degrees = degrees_of_freedom(terms, solution.counts, scheme=source.scheme)
-    n_terms = max((len(it.x.names) for it in coded.regressions), default=len(terms))
-    check_moments(source, n_terms, 0 if settings.method == "one-step" else j_df, stack.augments)
-    covariance = "robust" if source.roster is None else describe_vcov("sandwich", source.scheme)
-    return GmmFit(
-        n_obs=as_count(source.counts.sum()),
-        converged=solution.converged,
-        vcov=vcov,
-        _terms=tuple(terms),
-        _estimates=estimates,
-        _degrees=degrees,
-        _design=solution.design,
-        _nuisance=_nuisance(stack, solution),
-        _j_statistic=solution.j_statistic,
-        _j_df=j_df,
-        _regressors={regression.name: regression.x.coding for regression in coded.regressions},
-        _first_stage=strength,
-        _comparison=Deferred("compare()", comparison, scans=source.is_lazy),
-        _population=Deferred("test_same_population()", population, scans=source.is_lazy),
-        _statistics=_statistics(source, solution),
-        _facts={
-            "Model": description,
-            **source.request.regions.describe(),
-            "Method": settings.method if j_df else "just identified",
-            "Covariance": covariance,
-        },
-        _notes=_notes(source, stack.reweighting),
-    )
-
-
-def _nuisance(stack: Stack, solution: GmmSolution) -> tuple[tuple[str, float, float], ...]:
-    if not stack.reweighting.names:
-        totals = stack.source.totals
-        return (("K", float(totals[list(IN_REFRESHMENT)].sum() / totals.sum()), np.nan),)
-    estimates = stack.split(solution.point)[1].tolist()
-    errors = np.sqrt(np.abs(stack.split(np.diag(solution.vcov))[1])).tolist()
-    return tuple(zip(stack.reweighting.names, estimates, errors, strict=True))
-
-
-def _statistics(source: Source, solution: GmmSolution) -> dict[str, object]:
-    groups = {
-        "n_master": IN_MASTER,
-        "n_refreshment": IN_REFRESHMENT,
-        "n_censored": (RowKind.CENSORED,),
-        "n_hidden": (RowKind.BEYOND, RowKind.OUTSIDE),
-    }
-    return {
-        **{name: as_count(source.counts[list(kinds)].sum()) for name, kinds in groups.items()},
-        "n_dropped": source.n_dropped,
-        "n_clusters": source.n_clusters,
-        "n_moments": solution.n_moments,
-        "n_steps": solution.n_steps,
-    }
-
-
-def _notes(source: Source, reweighting: Reweighting) -> tuple[str, ...]:
-    notes = []
-    if not reweighting.names:
-        notes.append("Nothing in the master is censored, so this is the pooled estimate.")
-    master, refreshment = (
-        source.totals[list(kinds)].sum() / source.counts[list(kinds)].sum()
-        for kinds in (IN_MASTER, IN_REFRESHMENT)
-    )
-    if not 0.5 < master / refreshment < 2:
-        notes.append(
-            f"The mean sampling weight is {master:.3g} in the master and {refreshment:.3g} in the "
-            "refreshment sample. The estimate is valid, but is usually more precise when each "
-            "sample's weights are divided by their mean."
-        )
-    return tuple(notes)

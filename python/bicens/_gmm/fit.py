@@ -1,4 +1,4 @@
-"""The result of `gmm`."""
+"""This module has the result of `gmm`."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -12,7 +12,7 @@ from bicens._formulas.coding import Coding, rows_to_predict
 from bicens._frames.tables import Data
 from bicens._gmm.compare import Comparison
 from bicens._gmm.deferred import Deferred
-from bicens._gmm.first_stage import Strength, strength_table
+from bicens._gmm.first_stage import FirstStageRows, first_stage_table
 from bicens._gmm.plots import plot_comparison
 from bicens._gmm.population import SamePopulationTest
 from bicens._gmm.report import summarise_gmm
@@ -27,12 +27,13 @@ from bicens._runtime.options import check_choice, option
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_J_NULL, _J_METHOD = "all the moment conditions hold", "Hansen's J test"
+_J_NULL = "all the moment conditions hold"
+_J_METHOD = "Hansen's J test"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class GmmFit(RegressionFit):
-    """The result of `gmm`. Its covariance carries the estimation of K and b.
+    """A GmmFit is the result of `gmm`. Its covariance allows for the estimation of K and b.
 
     Example:
         >>> master, refreshment = bc.simulate.census(5000, 1000)
@@ -42,21 +43,29 @@ class GmmFit(RegressionFit):
     """
 
     _nuisance: tuple[tuple[str, float, float], ...]
-    """Name, estimate and standard error."""
+    """The name, estimate and standard error of each nuisance parameter."""
     _j_statistic: float
+    """Hansen's J. It is NaN if the optimal weights of the moments cannot be found."""
     _j_df: int
+    """The number of moments, less that of the free parameters."""
     _regressors: Mapping[str, Coding]
-    """By equation. Empty for a nonlinear model."""
-    _first_stage: Strength
+    """The coding of each equation's regressors, by its name. A moment function has none."""
+    _first_stage: FirstStageRows
     _comparison: Deferred[Comparison]
     _population: Deferred[SamePopulationTest]
     _statistics: Mapping[str, object]
+    """The counts that `glance` reports."""
     _facts: Mapping[str, object]
+    """The summary's first lines, which say what was fitted and how."""
     _notes: tuple[str, ...]
+    """The summary's notes that are not warnings."""
 
     @property
     def nuisance(self) -> dict[str, float]:
-        """K, the refreshment sample's share, and under truncation b, the share the master sees.
+        """Return the estimated shares by which the rows were reweighted.
+
+        K is the refreshment sample's share of the rows; under censoring alone, of those at or
+        beyond a limit. Under truncation, b is the share of the population that the master sees.
 
         Example:
             >>> master, refreshment = bc.simulate.census(4000, 1000)
@@ -67,7 +76,9 @@ class GmmFit(RegressionFit):
         return {name: estimate for name, estimate, _ in self._nuisance}
 
     def j_test(self) -> HypothesisTest:
-        """Test the overidentifying moments. With none, df is 0 and the p-value is NaN.
+        """Test the overidentifying moments, together with any constraints, by Hansen's J.
+
+        If there are neither, df is 0 and the p-value is NaN.
 
         Example:
             >>> master, refreshment = bc.simulate.census(5000, 1000)
@@ -86,7 +97,7 @@ class GmmFit(RegressionFit):
         return under_design(test, self._design.scheme.degrees if self._design else None)
 
     def first_stage(self) -> pl.DataFrame:
-        """The strength of the instruments, with a row for each endogenous regressor.
+        """Return the strength of the instruments, with a row for each endogenous regressor.
 
         `f_statistic` is the robust Wald statistic of the excluded instruments over its `df`. With
         several endogenous regressors, judge by `conditional_f`, that of Sanderson and Windmeijer:
@@ -98,7 +109,7 @@ class GmmFit(RegressionFit):
             >>> bc.gmm(master, refreshment, model, censored=limits).first_stage().columns
             ['term', 'f_statistic', 'df', 'p_value', 'partial_r2', 'shea_r2', 'conditional_f']
         """
-        return strength_table(self._first_stage)
+        return first_stage_table(self._first_stage)
 
     def test_same_population(self) -> SamePopulationTest:
         """Test that the samples agree where the master sees exact values.
@@ -114,7 +125,7 @@ class GmmFit(RegressionFit):
         return self._population.get()
 
     def compare(self) -> pl.DataFrame:
-        """Four estimates of each term side by side, each with its standard error.
+        """Return four estimates of each term side by side, each with its standard error.
 
         `naive` takes the master as recorded, `refreshment` uses that sample alone, and `tobit`
         fits the master with normal errors (null unless the outcome alone is censored). `gain` is
@@ -133,7 +144,7 @@ class GmmFit(RegressionFit):
 
     @of_covariate_expressions
     def predict(self, data: Data, equation: str | None = None, level: float = 0.95) -> pl.DataFrame:
-        """x'θ in each row, with its standard error and interval. A system needs `equation`.
+        """Predict x'θ in each row, with its error and interval. A system needs `equation`.
 
         Example:
             >>> master, refreshment = bc.simulate.census(5000, 1000)
@@ -146,20 +157,17 @@ class GmmFit(RegressionFit):
         if equation is None and len(self._regressors) == 1:
             (equation,) = self._regressors
         check_choice("equation", equation, self._regressors)
-        names = list(self._regressors)
-        start = sum(
-            len(self._regressors[name].names) for name in names[: names.index(str(equation))]
-        )
         coding = self._regressors[str(equation)]
-        own = slice(start, start + len(coding.names))
+        span = self._terms_of(str(equation))
+        vcov = self.vcov[span, span]
         rows, n_rows = rows_to_predict(data, coding.columns)
-        index, variance = linear_index(coding, rows, self._estimates[own], self.vcov[own, own])
-        degrees = None if self._degrees is None else self._degrees[own]
-        degrees = row_degrees(coding, rows, self.vcov[own, own], degrees, self._is_survey)
+        index, variance = linear_index(coding, rows, self._estimates[span], vcov)
+        term_degrees = None if self._degrees is None else self._degrees[span]
+        degrees = row_degrees(coding, rows, vcov, term_degrees, self._is_survey)
         return prediction_table(rows, n_rows, index, variance, degrees, level)
 
     def glance(self) -> pl.DataFrame:
-        """One row of fit statistics.
+        """Return one row of fit statistics.
 
         Example:
             >>> master, refreshment = bc.simulate.census(5000, 1000)
@@ -172,9 +180,9 @@ class GmmFit(RegressionFit):
             "n_obs": self.n_obs,
             **self._statistics,
             **self.nuisance,
-            "j_statistic": test and test.statistic,
+            "j_statistic": None if test is None else test.statistic,
             "j_df": self._j_df,
-            "j_p_value": test and test.p_value,
+            "j_p_value": None if test is None else test.p_value,
             "converged": self.converged,
             "n_iter": self._statistics["n_steps"],
         }
@@ -182,7 +190,7 @@ class GmmFit(RegressionFit):
         return pl.DataFrame([row], schema_overrides=types)
 
     def summary(self) -> Summary:
-        """The fit as text, or as HTML in a notebook.
+        """Return a summary of the fit, which shows as text, or as HTML in a notebook.
 
         Example:
             >>> master, refreshment = bc.simulate.census(5000, 1000)
@@ -215,13 +223,23 @@ class GmmFit(RegressionFit):
             return plot_comparison(self._rows_of(terms, self.compare()), ax)
         return super().plot(ax, terms=terms)
 
+    def _terms_of(self, equation: str) -> slice:
+        """Return the positions of one equation's terms among those of the whole system."""
+        names = list(self._regressors)
+        earlier = names[: names.index(equation)]
+        start = sum(len(self._regressors[name].names) for name in earlier)
+        return slice(start, start + len(self._regressors[equation].names))
+
     def _codings(self) -> Sequence[Coding]:
+        """Return the coding of each equation's regressors."""
         return list(self._regressors.values())
 
     def _without_rows(self) -> Self:
+        """Return the fit without the rows that its deferred results would read."""
         return self._deferring(None, None)
 
     def _refitting(self, refit: Callable[[], Self]) -> Self:
+        """Return the fit with deferred results that call `refit` to get the rows back."""
         return self._deferring(lambda: refit()._comparison.get(), lambda: refit()._population.get())
 
     def _deferring(
@@ -229,6 +247,7 @@ class GmmFit(RegressionFit):
         comparison: Callable[[], Comparison] | None,
         population: Callable[[], SamePopulationTest] | None,
     ) -> Self:
+        """Return the fit with these functions behind `compare` and `test_same_population`."""
         return replace(
             self,
             _comparison=Deferred("compare()", comparison, scans=False),

@@ -1,4 +1,4 @@
-"""A model given by its moment conditions."""
+"""This module has the public class by which a user gives a model as its moment conditions."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ MomentFunction: TypeAlias = Callable[[pl.DataFrame, Floats], Any]
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Any model whose moments g(Z, θ) have mean zero in the population at the true θ.
+    """Moments define any model by a function g(Z, θ) whose population mean is 0 at the true θ.
 
     Args:
         function: `function(frame, theta)` returns n × q moments, for a polars frame of n rows and
@@ -42,11 +42,13 @@ class Moments:
     jacobian: MomentFunction | None = None
 
     def __post_init__(self) -> None:
+        """Refuse functions that cannot be called, and a start that is not finite numbers."""
         if not callable(self.function) or not (self.jacobian is None or callable(self.jacobian)):
             raise DataError("Moments takes functions of (frame, theta), and starting values.")
         self._named_start()
 
     def _named_start(self) -> tuple[list[str], Floats]:
+        """Return the names of the parameters and their starting values, or refuse the start."""
         start = self.start
         try:
             listed = list(start.values()) if isinstance(start, Mapping) else start

@@ -1,4 +1,4 @@
-"""The comparison of estimators, and the QQ plot of the two samples."""
+"""This module draws the comparison of estimators, and the QQ plot of the two samples."""
 
 from typing import TYPE_CHECKING
 
@@ -12,6 +12,7 @@ from bicens._results.regression import normal_quantile, term_axes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# Each estimator has a label, a colour and a marker.
 _ESTIMATORS = {
     "naive": ("Master, as recorded", VERMILION, "v"),
     "tobit": ("Master, tobit", ORANGE, "^"),
@@ -21,15 +22,17 @@ _ESTIMATORS = {
 
 
 def plot_comparison(comparison: pl.DataFrame, ax: "Axes | None") -> "Axes":
-    """Each estimator's 95% intervals."""
+    """Draw each estimator's coefficients and 95% intervals, from the table of `compare()`."""
     ax, shown = term_axes(comparison, ax)
     present = [name for name in _ESTIMATORS if shown[name].is_not_null().any()]
     rows = np.arange(shown.height)
     for position, name in enumerate(present):
         label, colour, marker = _ESTIMATORS[name]
+        # The estimators lie side by side, centred on their term's line.
+        offset = 0.16 * (position - (len(present) - 1) / 2)
         ax.errorbar(
             shown[name].to_numpy(),
-            rows + 0.16 * (position - (len(present) - 1) / 2),
+            rows + offset,
             xerr=normal_quantile(0.95) * shown[f"{name}_se"].to_numpy(),
             fmt=marker,
             color=colour,
@@ -41,11 +44,16 @@ def plot_comparison(comparison: pl.DataFrame, ax: "Axes | None") -> "Axes":
 
 
 def plot_quantiles(quantiles: Floats, column: str, ax: "Axes | None") -> "Axes":
-    """`quantiles` has a row for the master and one for the refreshment sample."""
-    ax, finite = axes_or_new(ax), quantiles[np.isfinite(quantiles)]
+    """Draw the master's percentiles of a column against those of the refreshment sample.
+
+    `quantiles` is 2 × percentiles, with the master's in the first row.
+    """
+    ax = axes_or_new(ax)
+    master, refreshment = quantiles
+    finite = quantiles[np.isfinite(quantiles)]
     ends = [finite.min(), finite.max()] if finite.size else []
     ax.plot(ends, ends, color=GREY, linewidth=0.8)
-    ax.plot(quantiles[1], quantiles[0], "o", color=BLUE, markersize=4, alpha=0.7)
+    ax.plot(refreshment, master, "o", color=BLUE, markersize=4, alpha=0.7)
     ax.set_xlabel(f"{plain(column)} in the refreshment sample")
     ax.set_ylabel(f"{plain(column)} in the master sample")
     ax.set_title("Percentiles within the master's limits")

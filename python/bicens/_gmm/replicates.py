@@ -1,4 +1,7 @@
-"""The covariance of GMM from replicate weights. The moments keep the full sample's weighting."""
+"""This module finds the covariance of a GMM estimate by refitting it under replicate weights.
+
+Every refit keeps the weight matrix W that the full sample gave the moments.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,41 +11,55 @@ import numpy as np
 
 from bicens._arrays import Floats
 from bicens._errors import DataError
+from bicens._gmm.moment_model import MomentModel
+from bicens._gmm.reweighting import are_shares
 from bicens._gmm.solve import GmmSettings, GmmSolution, minimise
-from bicens._gmm.stack import Stack
+from bicens._gmm.stack import MomentStack
 from bicens._inference.replication import not_converged
-from bicens._limited.moment_model import MomentModel
 
 
-def replicated(
-    stack: Stack, new_model: Callable[[], MomentModel], solution: GmmSolution, settings: GmmSettings
+def with_replicate_covariance(
+    stack: MomentStack,
+    new_model: Callable[[], MomentModel],
+    solution: GmmSolution,
+    settings: GmmSettings,
 ) -> GmmSolution:
-    """The solution with that covariance, if the design has replicates."""
+    """Return the solution with the covariance from replicate weights, if the design has them."""
     if stack.source.scheme.scales is None:
         return solution
-    plain = stack.rebuilt(stack.source.without_design(), new_model())
-    refit = partial(_refit, plain, new_model, solution.point, solution.root, settings)
+    # A worker process is sent this stack, so it should not carry all the replicates.
+    light_stack = stack.on_source(stack.source.without_design(), new_model())
+    refit = partial(_refit, light_stack, new_model, solution.point, solution.root, settings)
     return replace(solution, vcov=stack.source.replicate_covariance(refit))
 
 
 def _refit(
-    full: Stack,
+    full_stack: MomentStack,
     new_model: Callable[[], MomentModel],
-    point: Floats,
+    estimate: Floats,
     root: Floats | None,
     settings: GmmSettings,
     weights: Floats,
 ) -> Floats:
-    stack = full.rebuilt(full.source.reweighted(weights), new_model())
-    nuisance = stack.reweighting.start
-    if not ((nuisance > 0) & (nuisance < 1)).all():
+    """Return how far the full sample's `estimate` moves under one replicate's row `weights`.
+
+    `root` is that of the optimal weights of the moments, or None for a one-step estimate.
+    """
+    stack = full_stack.on_source(full_stack.source.reweighted(weights), new_model())
+    shares = stack.reweighting.start
+    if not are_shares(shares):
         raise DataError("It leaves one sample without rows on one side of the limits.")
-    first = stack.model.first_step(stack.reweighting.factors(nuisance).model, stack.split(point)[0])
-    found, converged = np.r_[first.theta, nuisance], first.converged
-    if root is not None:
-        minimum = minimise(stack, root, point, settings)
-        found, converged = minimum.point, minimum.converged
+    theta, _ = stack.split(estimate)
+    # The first step is taken under either method, since it checks that the rows identify θ.
+    first = stack.model.first_step(stack.reweighting.factors(shares).model, theta)
+    if root is None:
+        refitted = np.r_[first.theta, shares]
+        converged = first.converged
+    else:
+        minimum = minimise(stack, root, estimate, settings)
+        refitted = minimum.point
+        converged = minimum.converged
     if not converged:
         raise not_converged()
-    change: Floats = found - point
+    change: Floats = refitted - estimate
     return change

@@ -1,7 +1,14 @@
-"""All the moments as functions of one point: θ, then the nuisance parameters.
+"""This module stacks all the moments of a fit into one vector, the paper's ρ in (4.7) and (5.4).
 
-In order they are a·g(Z, θ), the nuisance moments, a·m(Z) and h(X)·1[B](R − K), where the factor a
-depends on the row's kind. Everything is a weighted sum over rows, not a mean.
+The stack is a function of one point, which holds θ and then the nuisance parameters. With a the
+factor of the row's kind, its blocks are, in order:
+
+    a · g(Z, θ)            the model's moments
+    the nuisance moments   those of K and b, from `reweighting`
+    a · m(Z)               the known moments
+    h(X) 1[B] (R − K)      the augmenting moments
+
+Everything here is a weighted sum over the rows, and not a mean.
 """
 
 from collections.abc import Callable
@@ -10,184 +17,235 @@ from typing import NamedTuple
 import numpy as np
 
 from bicens._arrays import Bools, Floats
-from bicens._gmm.auxiliary import Known, Observed, Truncated
-from bicens._gmm.reweighting import Factors, Reweighting
+from bicens._gmm.auxiliary import CensoredCovariates, KnownSums, TruncatedCovariates
+from bicens._gmm.moment_model import MomentModel
+from bicens._gmm.reweighting import Factors, Reweighting, are_shares
 from bicens._inference.design_errors import KeptDesign
 from bicens._inference.effective_size import EffectiveCounts
 from bicens._inference.sandwich import ScoreColumns, ScoreVariance, sandwich
 from bicens._inference.wild_bootstrap import ClusterInformation
 from bicens._limited.matrices import constant
-from bicens._limited.moment_model import MomentModel
 from bicens._limited.source import Piece, Source
 from bicens._limited.support import add_influences
 
 
-class Spread(NamedTuple):
-    of_sums: Floats
+class Covariances(NamedTuple):
+    """The Covariances of a fit are those of its moments and its estimate, with their support."""
+
+    of_moments: Floats
+    """The covariance S of the summed moments, moments × moments."""
     of_point: Floats
-    counts: Floats | None = None
-    """Each term's effective number of clusters or rows."""
+    """The sandwich covariance of θ and the nuisance parameters."""
+    effective_counts: Floats | None = None
+    """The effective number of clusters or rows behind each of the user's terms."""
     design: KeptDesign | None = None
+    """The scheme and the clusters' scores, which the fit keeps for its tests."""
 
 
-class Stack:
+class MomentStack:
+    """A MomentStack gives the sums of all the moments at a point, their jacobian and covariance.
+
+    The sums and the jacobian come from what `accumulate` has gathered. Only a covariance needs
+    another pass over the rows.
+    """
+
     def __init__(
         self,
         source: Source,
         model: MomentModel,
         reweighting: Reweighting,
-        known: Known | None = None,
-        observed: Observed | None = None,
+        known: KnownSums | None = None,
+        covariates: CensoredCovariates | None = None,
         augmenting: Bools | None = None,
     ) -> None:
-        """The model and the auxiliary moments must have seen the rows."""
-        self.source, self.model, self.reweighting = source, model, reweighting
-        self._known = known or Known([])
-        self._observed = observed
+        """Stack a model and any auxiliary moments, which must already have been shown the rows.
+
+        `augmenting` says which columns of the `covariates` give moments. By default, all those do
+        that are not redundant.
+        """
+        self.source = source
+        self.model = model
+        self.reweighting = reweighting
+        self._known = known or KnownSums([])
+        self._covariates = covariates
         if augmenting is None:
-            augmenting = observed.informative() if observed else np.zeros(0, dtype=bool)
+            augmenting = covariates.informative() if covariates else np.zeros(0, dtype=bool)
         self._augmenting = augmenting
-        self._h_sums = observed.sums[:, self._augmenting] if observed else None
+        self._covariate_sums = covariates.sums[:, augmenting] if covariates else None
 
     @property
     def names(self) -> list[str]:
-        h = np.array(self._observed.builder.names if self._observed else [], dtype=object)
+        """Return the name of each moment, for messages."""
+        covariates = self._covariates.builder.names if self._covariates else []
+        augmenting = np.array(covariates, dtype=object)[self._augmenting]
         return [
             *(name for block in self.model.moments for name in block),
             *(f"the moment of {name}" for name in self.reweighting.names),
             *self._known.names,
-            *(f"{name} (augment)" for name in h[self._augmenting]),
+            *(f"{name} (augment)" for name in augmenting),
         ]
-
-    def split(self, point: Floats) -> tuple[Floats, Floats]:
-        size = len(self.model.parameters)
-        return point[:size], point[size:]
-
-    def sums(self, point: Floats) -> Floats:
-        theta, nuisance = self.split(point)
-        if not ((nuisance > 0) & (nuisance < 1)).all():
-            return np.full(len(self.names), np.nan)
-        return self._combine(self.model.sums(theta), self.reweighting.factors(nuisance))
-
-    def jacobian(self, point: Floats) -> Floats:
-        theta, nuisance = self.split(point)
-        by_kind = self.model.sums(theta)
-        slopes = self.model.slopes(theta, self.reweighting.factors(nuisance).model)
-        in_theta = np.pad(slopes, ((0, len(self.names) - len(slopes)), (0, 0)))
-        in_nuisance = [self._combine(by_kind, slope) for slope in self.reweighting.slopes(nuisance)]
-        return np.column_stack([in_theta, *in_nuisance])
-
-    def variance(self, point: Floats) -> Floats:
-        """The variance of `sums`. This reads the rows."""
-        return self._of_moments(self._read(point))
-
-    def _read(
-        self, point: Floats, also: Callable[[Piece, list[ScoreColumns]], None] | None = None
-    ) -> ScoreVariance:
-        theta, nuisance = self.split(point)
-        factors = self.reweighting.factors(nuisance)
-        variance = ScoreVariance(self._widths, self.source.scheme)
-        for piece in self.source:
-            variance.add(piece.design, scores := self._scores(piece, theta, factors))
-            if also:
-                also(piece, scores)
-        return variance
-
-    @property
-    def _widths(self) -> list[int]:
-        others = [len(self.reweighting.names), len(self._known.names), len(self._augmenting)]
-        return [*map(len, self.model.moments), *others]
-
-    @property
-    def _are_moments(self) -> Bools:
-        """Which columns of the scores."""
-        return np.append(np.ones(len(self.names) - self._augmenting.sum(), bool), self._augmenting)
-
-    def _of_moments(self, variance: ScoreVariance) -> Floats:
-        kept = self._are_moments
-        result: Floats = variance.result(corrected=False)[np.ix_(kept, kept)]
-        return result
-
-    def covariance(self, point: Floats, influence: Floats) -> Spread:
-        """`influence` is how the moments move the point."""
-        (theta, nuisance), model, source = self.split(point), self.model, self.source
-        factors, size = self.reweighting.factors(nuisance).model, len(theta)
-        ends = np.cumsum([len(block) for block in model.moments])
-        # The slopes are those of the moments, so the estimate moves against them.
-        on_terms = np.zeros((len(self._are_moments), size))
-        on_terms[self._are_moments] = -model.in_terms(influence[:size]).T
-        loadings = np.split(on_terms, ends)[:-1]
-        counts = EffectiveCounts(size, source.n_clusters, realised=not model.knows_design)
-        information = ClusterInformation(self._widths, source.scheme, realised=False)
-
-        def count(piece: Piece, scores: list[ScoreColumns]) -> None:
-            if factor := factors[piece.kind]:
-                typical = model.typical_scores(piece, theta, source.totals[piece.kind])
-                pairs = zip(typical, loadings, strict=True)
-                blocks = [(matrix, factor * spread * own) for (matrix, spread), own in pairs]
-                add_influences(counts, piece, blocks)
-                scores[: len(typical)] = [(matrix, factor**0.5) for matrix, _ in typical]
-            information.add(piece.design, scores)
-
-        variance = self._of_moments(scores := self._read(point, count))
-        vcov = sandwich(influence, variance)
-        effective = counts.result(np.diag(model.restore(theta, vcov[:size, :size])[2]))
-        return Spread(
-            variance,
-            vcov,
-            effective,
-            KeptDesign.of(source.scheme, information.beside(scores, on_terms)),
-        )
-
-    def rebuilt(self, source: Source, model: MomentModel) -> "Stack":
-        """The same moments on other weights of the same rows, which a fresh `model` is shown."""
-        known, reweighting = Known(self._known.names), self.reweighting.on(source.totals)
-        observed = self._observed and Observed(self._observed.builder)
-        absorb(source, model, reweighting, known, observed)
-        return Stack(source, model, reweighting, known, observed, self._augmenting)
 
     @property
     def has_auxiliary(self) -> bool:
+        """Say whether the stack has known or augmenting moments."""
         return bool(self._known.names) or self.augments
 
     @property
     def augments(self) -> bool:
+        """Say whether the stack has augmenting moments."""
         return bool(self._augmenting.any())
 
-    def _combine(self, by_kind: Floats, factors: Factors) -> Floats:
-        parts = [
-            factors.model @ by_kind,
+    def split(self, point: Floats) -> tuple[Floats, Floats]:
+        """Split a point into θ and the nuisance parameters."""
+        size = len(self.model.parameters)
+        return point[:size], point[size:]
+
+    def sums(self, point: Floats) -> Floats:
+        """Return Σ weight × ρ, or NaN to mark a point whose shares are not between 0 and 1."""
+        theta, nuisance = self.split(point)
+        if not are_shares(nuisance):
+            return np.full(len(self.names), np.nan)
+        return self._combine_kinds(self.model.sums(theta), self.reweighting.factors(nuisance))
+
+    def jacobian(self, point: Floats) -> Floats:
+        """Return the derivative G of `sums`, moments × (parameters + nuisance parameters)."""
+        theta, nuisance = self.split(point)
+        model_sums = self.model.sums(theta)
+        of_model = self.model.jacobian(theta, self.reweighting.factors(nuisance).model)
+        # The moments after the model's do not depend on θ.
+        in_theta = np.pad(of_model, ((0, len(self.names) - len(of_model)), (0, 0)))
+        # The sums are linear in the factors, so the factors' derivatives combine as they do.
+        in_nuisance = [
+            self._combine_kinds(model_sums, derivative)
+            for derivative in self.reweighting.derivatives(nuisance)
+        ]
+        return np.column_stack([in_theta, *in_nuisance])
+
+    def moment_covariance(self, point: Floats) -> Floats:
+        """Return the covariance S of `sums` under the design, moments × moments, in one pass."""
+        return self._among_moments(self._score_variance(point))
+
+    def covariances(self, point: Floats, influence: Floats) -> Covariances:
+        """Return S and the sandwich A S A', with the effective counts and the clusters' scores.
+
+        The `influence` A = (G'WG)⁻¹ G'W is parameters × moments: an error e in the summed moments
+        moves the estimate by −A e. One pass over the rows serves for all the results.
+        """
+        model = self.model
+        source = self.source
+        theta, nuisance = self.split(point)
+        factors = self.reweighting.factors(nuisance).model
+        on_terms = -model.in_terms(influence[: len(theta)])
+        # The loadings, columns of the scores × terms, say how a row's scores move the terms.
+        loadings = np.zeros((len(self._is_moment), len(on_terms)))
+        loadings[self._is_moment] = on_terms.T
+        block_ends = np.cumsum([len(block) for block in model.moments])
+        loadings_by_block = np.split(loadings, block_ends)[:-1]
+        realised = not model.has_separate_errors
+        counts = EffectiveCounts(len(on_terms), source.n_clusters, realised=realised)
+        information = ClusterInformation(self._block_widths, source.scheme, realised=False)
+
+        def add_piece(piece: Piece, scores: list[ScoreColumns]) -> None:
+            """Add a piece to the counts and the information, with typical errors for its own."""
+            factor = factors[piece.kind]
+            if factor:
+                typical = model.typical_scores(piece, theta, source.totals[piece.kind])
+                blocks = []
+                for block, (matrix, error_size) in enumerate(typical):
+                    blocks.append((matrix, factor * error_size * loadings_by_block[block]))
+                    # The information squares this, and the jacobian has the factor only once.
+                    scores[block] = (matrix, factor**0.5)
+                add_influences(counts, piece, blocks)
+            information.add(piece.design, scores)
+
+        score_variance = self._score_variance(point, add_piece)
+        of_moments = self._among_moments(score_variance)
+        of_point = sandwich(influence, of_moments)
+        of_terms = model.restore(theta, of_point[: len(theta), : len(theta)]).vcov
+        design = KeptDesign.of(source.scheme, information.beside(score_variance, loadings))
+        return Covariances(of_moments, of_point, counts.result(np.diag(of_terms)), design)
+
+    def on_source(self, source: Source, model: MomentModel) -> "MomentStack":
+        """Return the same moments under other weights of the same rows, given a fresh `model`."""
+        known = KnownSums(self._known.names)
+        reweighting = self.reweighting.on(source.totals)
+        covariates = CensoredCovariates(self._covariates.builder) if self._covariates else None
+        accumulate(source, model, reweighting, known, covariates)
+        return MomentStack(source, model, reweighting, known, covariates, self._augmenting)
+
+    @property
+    def _block_widths(self) -> list[int]:
+        """Return the number of columns in each block of scores. The last has all columns of h."""
+        others = [len(self.reweighting.names), len(self._known.names), len(self._augmenting)]
+        return [*map(len, self.model.moments), *others]
+
+    @property
+    def _is_moment(self) -> Bools:
+        """Say which columns of the scores are moments: all but the redundant columns of h."""
+        n_before_covariates = len(self.names) - self._augmenting.sum()
+        return np.append(np.ones(n_before_covariates, bool), self._augmenting)
+
+    def _combine_kinds(self, model_sums: Floats, factors: Factors) -> Floats:
+        """Sum every moment over the kinds of row, given the model's sums as kinds × moments."""
+        blocks = [
+            factors.model @ model_sums,
             self.source.totals @ factors.nuisance,
             factors.model @ self._known.sums,
         ]
-        if self._h_sums is not None:
-            parts.append(factors.nuisance[:, -1] @ self._h_sums)
-        return np.concatenate(parts)
+        if self._covariate_sums is not None:
+            blocks.append(factors.nuisance[:, -1] @ self._covariate_sums)
+        return np.concatenate(blocks)
+
+    def _score_variance(
+        self, point: Floats, also: Callable[[Piece, list[ScoreColumns]], None] | None = None
+    ) -> ScoreVariance:
+        """Gather the variance of the scores in one pass, and hand each piece's scores to `also`."""
+        theta, nuisance = self.split(point)
+        factors = self.reweighting.factors(nuisance)
+        variance = ScoreVariance(self._block_widths, self.source.scheme)
+        for piece in self.source:
+            scores = self._scores(piece, theta, factors)
+            variance.add(piece.design, scores)
+            if also:
+                also(piece, scores)
+        return variance
+
+    def _among_moments(self, variance: ScoreVariance) -> Floats:
+        """Return the covariance of those columns of the scores that are moments."""
+        is_moment = self._is_moment
+        covariance: Floats = variance.result(corrected=False)[np.ix_(is_moment, is_moment)]
+        return covariance
 
     def _scores(self, piece: Piece, theta: Floats, factors: Factors) -> list[ScoreColumns]:
-        factor, nuisance = float(factors.model[piece.kind]), factors.nuisance[piece.kind]
+        """Return ρ in each row of a piece, block by block. A block of zeros is None, or absent."""
+        factor = float(factors.model[piece.kind])
+        nuisance_moments = factors.nuisance[piece.kind]
         scores: list[ScoreColumns] = [None] * len(self.model.moments)
         if factor:
             scores = self.model.scores(piece, theta, factor)
-        scores.append((constant(piece, nuisance), 1.0) if nuisance.any() else None)
+        scores.append((constant(piece, nuisance_moments), 1.0) if nuisance_moments.any() else None)
         scores.append((self._known.of(piece), factor) if factor and self._known.names else None)
-        if self._observed and nuisance[-1]:
-            scores.append((self._observed.builder.of(piece), float(nuisance[-1])))
+        if self._covariates and nuisance_moments[-1]:
+            scores.append((self._covariates.builder.of(piece), float(nuisance_moments[-1])))
         return scores
 
 
-def absorb(
+def accumulate(
     source: Source,
     model: MomentModel,
     reweighting: Reweighting,
-    known: Known,
-    *watchers: Observed | Truncated | None,
+    known: KnownSums,
+    *covariates: CensoredCovariates | TruncatedCovariates | None,
 ) -> None:
-    """Show the rows to everything that sums them, in one pass."""
+    """Make one pass over the rows, and add each piece to everything that sums them.
+
+    The model and the known moments are not shown censored rows, whose factor is zero.
+    """
     factors = reweighting.factors(reweighting.start).model
     for piece in source:
         if factors[piece.kind]:
             model.add(piece)
             known.add(piece)
-        for watcher in filter(None, watchers):
-            watcher.add(piece)
+        for sums in covariates:
+            if sums is not None:
+                sums.add(piece)

@@ -1,4 +1,7 @@
-"""Linear equations, reduced to cross-products: g = z (y − x'θ) for each."""
+"""This module reduces linear equations to cross-products, and fits them by least squares.
+
+An equation has an outcome y, p regressors x and q instruments z. Its moments are z (y − x'θ).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,63 +17,90 @@ from bicens._inference.least_squares import (
     inverse_root,
     left_inverse,
 )
-from bicens._inference.matrix import Matrix
-from bicens._inference.sandwich import ScoreColumns
-from bicens._limited.moment_model import FirstStep
 from bicens._limited.regions import RowKind
 from bicens._limited.regression import Regression
 from bicens._limited.source import Piece
 
 
 @dataclass(frozen=True)
+class FirstStep:
+    """A FirstStep is an estimate whose weights on the moments do not need their covariance."""
+
+    theta: Floats
+    """The parameters that minimise the length of root · Σ g, where g is a row's moments."""
+    root: Floats
+    """A square root of the weight matrix W = root' root, moments × moments."""
+    converged: bool = True
+
+
+@dataclass(frozen=True)
 class Products:
-    """Weighted cross-products, with the kind of row first. Without instruments, z is x."""
+    """The Products of an equation are weighted sums such as Σ w z x', for each kind of row.
+
+    The kind is the first axis of every array, until `combined` sums over it. Without instruments
+    z is x, and the fields that would be equal are one and the same array.
+    """
 
     zz: Floats
+    """Σ w z z', kinds × q × q."""
     zx: Floats
+    """Σ w z x', kinds × q × p."""
     xx: Floats
+    """Σ w x x', kinds × p × p."""
     zy: Floats
+    """Σ w z y, kinds × q."""
     xy: Floats
+    """Σ w x y, kinds × p."""
     yy: Floats
+    """Σ w y², one for each kind."""
 
     @classmethod
     def zeros(cls, regression: Regression) -> "Products":
-        n_kinds, p, q = len(RowKind), len(regression.x.names), len(regression.z.names)
-        zz = zx = xx = np.zeros((n_kinds, q, q))
-        zy = xy = np.zeros((n_kinds, q))
-        if regression.z is not regression.x:
-            zx, xx, xy = (
-                np.zeros((n_kinds, q, p)),
-                np.zeros((n_kinds, p, p)),
-                np.zeros((n_kinds, p)),
-            )
-        return cls(zz, zx, xx, zy, xy, np.zeros(n_kinds))
+        """Return the cross-products of an equation before any row has been added."""
+        n_kinds = len(RowKind)
+        p = len(regression.x.names)
+        q = len(regression.z.names)
+        zz = np.zeros((n_kinds, q, q))
+        zy = np.zeros((n_kinds, q))
+        yy = np.zeros(n_kinds)
+        if regression.z is regression.x:
+            return cls(zz, zz, zz, zy, zy, yy)
+        zx = np.zeros((n_kinds, q, p))
+        xx = np.zeros((n_kinds, p, p))
+        xy = np.zeros((n_kinds, p))
+        return cls(zz, zx, xx, zy, xy, yy)
 
     def combined(self, factors: Floats) -> "Products":
-        zz, zy, yy = (np.tensordot(factors, it, 1) for it in (self.zz, self.zy, self.yy))
+        """Sum the cross-products over the kinds of row, with each kind multiplied by its factor."""
+        zz = np.tensordot(factors, self.zz, 1)
+        zy = np.tensordot(factors, self.zy, 1)
+        yy = np.tensordot(factors, self.yy, 1)
         if self.zx is self.zz:
             return Products(zz, zz, zz, zy, zy, yy)
-        zx, xx, xy = (np.tensordot(factors, it, 1) for it in (self.zx, self.xx, self.xy))
+        zx = np.tensordot(factors, self.zx, 1)
+        xx = np.tensordot(factors, self.xx, 1)
+        xy = np.tensordot(factors, self.xy, 1)
         return Products(zz, zx, xx, zy, xy, yy)
 
 
 class LinearModel:
-    knows_design = True
+    """A LinearModel gathers the cross-products of one or more equations, and fits each by 2SLS."""
 
     def __init__(
         self, regressions: Sequence[Regression], products: Sequence[Products] | None = None
     ) -> None:
+        """Start from the equations' `products` if they are known, and otherwise from no rows."""
         self.regressions = regressions
-        self.products = products or [Products.zeros(it) for it in regressions]
-        self.parameters = [name for it in regressions for name in it.label(it.x.names)]
-        self.moments = [it.label(it.z.names) for it in regressions]
-        self._cuts = np.cumsum([len(it.x.names) for it in regressions])[:-1]
+        self.products = products or [Products.zeros(regression) for regression in regressions]
 
     def add(self, piece: Piece) -> None:
-        kind, weights = piece.kind, piece.weights
+        """Add the rows of a piece to the cross-products of their kind, in every equation."""
+        kind = piece.kind
+        weights = piece.weights
         for regression, products in zip(self.regressions, self.products, strict=True):
             y = regression.outcome(piece)
-            x, z = regression.x.of(piece), regression.z.of(piece)
+            x = regression.x.of(piece)
+            z = regression.z.of(piece)
             products.zz[kind] += z.cross(z, weights)
             products.zy[kind] += z.total(weights * y)
             products.yy[kind] += weights @ y**2
@@ -80,72 +110,40 @@ class LinearModel:
                 products.xy[kind] += x.total(weights * y)
 
     def first_step(self, factors: Floats, near: Floats | None = None) -> FirstStep:
-        """Two-stage least squares, equation by equation."""
+        """Fit each equation by 2SLS, with the weights of each kind of row multiplied by its factor.
+
+        The estimate has a closed form, so it has no use for the starting value `near`.
+        """
         steps = [
-            _two_stage(regression, products.combined(factors))
+            _two_stage_least_squares(regression, products.combined(factors))
             for regression, products in zip(self.regressions, self.products, strict=True)
         ]
         theta = np.concatenate([step.theta for step in steps])
         return FirstStep(theta, block_diagonal([step.root for step in steps]))
 
-    def sums(self, theta: Floats) -> Floats:
-        parts = zip(self.products, np.split(theta, self._cuts), strict=True)
-        return np.hstack([products.zy - products.zx @ own for products, own in parts])
 
-    def slopes(self, theta: Floats, factors: Floats) -> Floats:
-        return -block_diagonal([np.tensordot(factors, it.zx, 1) for it in self.products])
+def _two_stage_least_squares(regression: Regression, products: Products) -> FirstStep:
+    """Return θ = (X'Z W Z'X)⁻¹ X'Z W Z'y with W = (Z'Z)⁻¹, or refuse a θ that is not identified.
 
-    def scores(self, piece: Piece, theta: Floats, factor: float) -> list[ScoreColumns]:
-        return [
-            (it.z.of(piece), factor * (it.outcome(piece) - it.x.of(piece) @ own))
-            for it, own in zip(self.regressions, np.split(theta, self._cuts), strict=True)
-        ]
-
-    def typical_scores(
-        self, piece: Piece, theta: Floats, total: float
-    ) -> list[tuple[Matrix, float]]:
-        blocks, at = [], piece.kind
-        parts = zip(self.regressions, self.products, np.split(theta, self._cuts), strict=True)
-        for regression, it, own in parts:
-            squares = it.yy[at] - 2 * own @ it.xy[at] + own @ it.xx[at] @ own
-            blocks.append((regression.z.of(piece), float(np.sqrt(max(squares, 0) / total))))
-        return blocks
-
-    def noise(self, factors: Floats) -> Floats:
-        sizes = [
-            (factors @ np.diagonal(it.zz, axis1=1, axis2=2)) * (factors @ it.yy)
-            for it in self.products
-        ]
-        return 1e-20 * np.concatenate(sizes)
-
-    def restore(self, theta: Floats, vcov: Floats) -> tuple[Sequence[str], Floats, Floats]:
-        terms = [name for it in self.regressions for name in it.label(it.x.coding.names)]
-        return terms, self._restore(theta, shifted=True), self.in_terms(self.in_terms(vcov).T)
-
-    def in_terms(self, changes: Floats) -> Floats:
-        return self._restore(changes, shifted=False)
-
-    def _restore(self, values: Floats, shifted: bool) -> Floats:
-        parts = zip(self.regressions, np.split(values, self._cuts), strict=True)
-        return np.concatenate(
-            [it.x.restore(own, it.y.shift[0] if shifted else 0) for it, own in parts]
-        )
-
-
-def _two_stage(regression: Regression, products: Products) -> FirstStep:
-    of = f" of {regression.name!r}" if regression.name else ""
-    refuse_collinear(products.xx, regression.x.names, f"The regressors{of}")
-    if regression.z is not regression.x:
-        refuse_collinear(products.zz, regression.z.names, f"The instruments{of}")
+    The `products` have been summed over the kinds of row. Where z is x, this is least squares.
+    """
+    of_equation = f" of {regression.name!r}" if regression.name else ""
+    has_instruments = regression.z is not regression.x
+    refuse_collinear(products.xx, regression.x.names, f"The regressors{of_equation}")
+    if has_instruments:
+        refuse_collinear(products.zz, regression.z.names, f"The instruments{of_equation}")
     if not np.isfinite(products.yy):
-        raise DataError(f"The outcome{of} is too large to square. Rescale it.")
+        raise DataError(f"The outcome{of_equation} is too large to square. Rescale it.")
     root = inverse_root(products.zz)
     projected = root @ products.zx
-    if regression.z is not regression.x:
-        explained = (projected**2).sum(axis=0) > 1e-20 * np.diag(products.xx)
-        if (lost := first_redundant(projected * explained)) is not None:
+    if has_instruments:
+        # A projection that is mere rounding error must not pass for an independent column.
+        is_predicted = (projected**2).sum(axis=0) > 1e-20 * np.diag(products.xx)
+        unidentified = first_redundant(np.where(is_predicted, projected, 0))
+        if unidentified is not None:
             raise DataError(
-                f"The instruments{of} do not identify {regression.x.names[lost]!r}: they predict "
-                "nothing of it that the other regressors do not. Use other instruments."
+                f"The instruments{of_equation} do not identify "
+                f"{regression.x.names[unidentified]!r}: they predict nothing of it that the other "
+                "regressors do not. Use other instruments."
             )
     return FirstStep(left_inverse(projected) @ (root @ products.zy), root)

@@ -1,4 +1,4 @@
-"""Predictions of a linear index, with errors by the delta method."""
+"""This module predicts the linear index x'β for new rows, with standard errors and intervals."""
 
 from collections.abc import Iterator
 
@@ -10,52 +10,65 @@ from bicens._formulas.coding import Coding
 from bicens._frames.rows import Rows
 from bicens._results.regression import MANY_DEGREES, student_quantiles
 
+# A block of rows × terms has at most this many cells, which bounds the memory of a prediction.
 _CELLS_AT_ONCE = 4_000_000
 
 
 def linear_index(
     coding: Coding, rows: Rows, estimates: Floats, vcov: Floats
 ) -> tuple[Floats, Floats]:
-    """x'β in each row, and its variance."""
+    """Return x'β in each row and its variance x'Vx, where V is `vcov`, terms × terms."""
     matrix = coding.sparse(rows)
     variance = np.empty(len(rows))
-    for span in _spans(len(rows), len(estimates)):
-        part = matrix[span]
-        variance[span] = np.asarray(part.multiply(part @ vcov) @ np.ones(len(vcov)))
+    for span in _row_blocks(len(rows), len(estimates)):
+        block = matrix[span]
+        variance[span] = np.asarray(block.multiply(block @ vcov) @ np.ones(len(vcov)))
     return np.asarray(matrix @ estimates), variance
 
 
 def row_degrees(
     coding: Coding, rows: Rows, vcov: Floats, degrees: Floats | None, is_survey: bool
 ) -> Floats:
-    """The harmonic mean of the terms' degrees of freedom, weighted by their parts in each row.
+    """Return the degrees of freedom of each row's prediction, from the terms' own `degrees`.
 
-    It is infinite where the normal law is used.
+    They are the harmonic mean Σ v / Σ (v / ν) over the terms, where a term has ν degrees of freedom
+    and adds v = x² Var(β) to the row's variance. They are infinite where the normal law is used.
     """
     if degrees is None or (degrees.min() >= MANY_DEGREES and not is_survey):
         return np.full(len(rows), np.inf)
-    squares, variances = coding.sparse(rows).power(2), np.diag(vcov)
+    squares = coding.sparse(rows).power(2)
+    variances = np.diag(vcov)
     with np.errstate(all="ignore"):
         mean = np.asarray(squares @ variances) / np.asarray(squares @ (variances / degrees))
-    return np.where(np.isnan(mean) | ((mean >= MANY_DEGREES) & (not is_survey)), np.inf, mean)
+    uses_normal = np.isnan(mean)
+    if not is_survey:
+        uses_normal |= mean >= MANY_DEGREES
+    return np.where(uses_normal, np.inf, mean)
 
 
 def prediction_table(
     rows: Rows, n_rows: int, estimate: Floats, variance: Floats, degrees: Floats, level: float
 ) -> pl.DataFrame:
-    """A row for each of the user's, null where a value was missing."""
-    filled, errors = np.full((3, n_rows), np.nan), np.sqrt(np.maximum(variance, 0))
-    filled[:, rows.index] = estimate, errors, student_quantiles(level, degrees, True) * errors
-    reach = filled[2]
-    columns = {
-        "estimate": filled[0],
-        "std_error": filled[1],
-        "conf_low": filled[0] - reach,
-        "conf_high": filled[0] + reach,
+    """Return the estimate, standard error and confidence limits for each of the user's `n_rows`.
+
+    The arrays have an entry for each of the complete `rows`. The user's other rows are null.
+    """
+    errors = np.sqrt(np.maximum(variance, 0))
+    half_widths = student_quantiles(level, degrees, True) * errors
+    values = {
+        "estimate": estimate,
+        "std_error": errors,
+        "conf_low": estimate - half_widths,
+        "conf_high": estimate + half_widths,
     }
+    columns = {}
+    for name, of_complete_rows in values.items():
+        columns[name] = np.full(n_rows, np.nan)
+        columns[name][rows.index] = of_complete_rows
     return pl.DataFrame(columns, nan_to_null=True)
 
 
-def _spans(n_rows: int, width: int) -> Iterator[slice]:
-    step = max(1, _CELLS_AT_ONCE // width)
+def _row_blocks(n_rows: int, n_terms: int) -> Iterator[slice]:
+    """Split the rows into consecutive blocks that are small enough to hold as dense matrices."""
+    step = max(1, _CELLS_AT_ONCE // n_terms)
     return (slice(start, start + step) for start in range(0, n_rows, step))

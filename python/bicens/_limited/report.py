@@ -1,9 +1,7 @@
-"""What the summaries of gmm and tobit share."""
+"""This module has the lines that the summaries of gmm and tobit share."""
 
 from collections.abc import Mapping
 from typing import Any
-
-import numpy as np
 
 from bicens._arrays import Floats
 from bicens._inference.design_errors import KeptDesign
@@ -13,17 +11,26 @@ NOT_CONVERGED = "The fit did not converge, so these numbers should not be used."
 
 
 def student_note(degrees: Floats | None, design: KeptDesign | None) -> list[str]:
-    usual = (design and design.scheme.degrees) or MANY_DEGREES
-    few = np.zeros(0) if degrees is None else degrees[degrees < usual]
+    """Return a note on the terms with unusually few degrees of freedom, in a list of one or none.
+
+    In a survey the usual number is the design's. Elsewhere it is enough for the normal law.
+    """
+    if degrees is None:
+        return []
+    of_design = None if design is None else design.scheme.degrees
+    few = degrees[degrees < (of_design or MANY_DEGREES)]
     if not len(few):
         return []
-    ends = dict.fromkeys(f"{end:.3g}" for end in (few.min(), few.max()))
+    lowest = f"{few.min():.3g}"
+    highest = f"{few.max():.3g}"
+    span = lowest if lowest == highest else f"{lowest} to {highest}"
     return [
         f"The p-values and intervals of {len(few):,} of the terms use Student's t, on "
-        f"{' to '.join(ends)} degrees of freedom, since their errors rest on few rows or clusters."
+        f"{span} degrees of freedom, since their errors rest on few rows or clusters."
     ]
 
 
 def dropped_facts(glance: Mapping[str, Any]) -> dict[str, str]:
-    dropped = glance["n_dropped"]
-    return {"Left out": f"{dropped:,} rows with missing values"} if dropped else {}
+    """Return the summary's line on rows that were left out for missing values, if any were."""
+    n_dropped = glance["n_dropped"]
+    return {"Left out": f"{n_dropped:,} rows with missing values"} if n_dropped else {}
