@@ -7,7 +7,8 @@ from polars.testing import assert_frame_equal
 
 import bicens as bc
 from batch_samples import ESTIMATORS, LIMITS, TIMES, samples, with_cell
-from bicens._results.groups import Outcome, gather
+from bicens._results.group_fitting import gather
+from bicens._results.groups import Outcome
 
 each_estimator = pytest.mark.parametrize("name", ESTIMATORS)
 eager_and_lazy = pytest.mark.parametrize("held", [pl.DataFrame.clone, pl.DataFrame.lazy])

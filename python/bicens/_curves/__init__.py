@@ -1,1 +1,1 @@
-"""What model-free curves share: grids, bounds, intervals, marginals and plots."""
+"""This package holds what model-free fits share: grids, bounds, intervals, marginals and plots."""

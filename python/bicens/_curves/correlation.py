@@ -1,4 +1,4 @@
-"""Correlation between two times of a fit, with each region's mass at its upper corner."""
+"""This module correlates two times of an MLE, with each region's mass at its upper corner."""
 
 from collections.abc import Sequence
 
@@ -15,46 +15,52 @@ from bicens._runtime.options import check_choice
 
 # Less mass than this is what a solver leaves behind, not what the data support.
 _TRACE = 1e-7
+# Ties within brackets bring a warning if they change a correlation by more than this.
 _NOTABLE_TIES = 0.03
+_NAMES = {
+    "pearson": "Pearson's correlation",
+    "kendall": "Kendall's tau-b",
+    "spearman": "Spearman's rho",
+}
 
 
 def correlation(
     fitted: Distribution, kind: str, upto: object, axes: Sequence[str | int] | None
 ) -> float:
-    check_choice("kind", kind, ("pearson", "kendall", "spearman"))
+    """Return the correlation of two times, given that both are at most `upto`."""
+    check_choice("kind", kind, tuple(_NAMES))
     positions = list(pair_of(fitted.axes, axes, "A correlation"))
     pair = [fitted.axes[position] for position in positions]
-    regions, masses = fitted.estimate.regions[:, positions], fitted.estimate.masses
-    ends = np.stack([axis.times_at(regions[:, i, 1]) for i, axis in enumerate(pair)], axis=1)
+    regions = fitted.estimate.regions[:, positions]
+    masses = fitted.estimate.masses
+    ends = np.stack([pair[side].times_at(regions[:, side, 1]) for side in (0, 1)], axis=1)
+
     limits = upto_times(pair, upto)
-    point = np.array([[axis.atoms(limit) for axis, limit in zip(pair, limits, strict=True)]])
-    kept, touched = (in_orthants(at, point, "cdf")[0] for at in extreme_corners(regions, "cdf"))
-    _refuse_open_tails(pair, ends[kept], masses[kept])
-    straddling = masses[touched & ~kept].sum()
-    kept &= np.isfinite(ends).all(axis=1)
-    _check_spread(pair, ends[kept & (masses > _TRACE)])
+    corner = np.array([[axis.atoms(limit) for axis, limit in zip(pair, limits, strict=True)]])
+    upper_corners, lower_corners = extreme_corners(regions, "cdf")
+    is_within = in_orthants(upper_corners, corner, "cdf")[0]
+    is_partly_within = in_orthants(lower_corners, corner, "cdf")[0]
+    _refuse_open_tails(pair, ends[is_within], masses[is_within])
+    is_kept = is_within & np.isfinite(ends).all(axis=1)
+    _check_spread(pair, ends[is_kept & (masses > _TRACE)])
     # The check of uniqueness would cost a bootstrap replicate more than its fit.
     if not warnings_are_held():
-        open_below = (regions[:, :, 0] < 2).any(axis=1) & kept
-        _warn_of_doubts(fitted, straddling, masses, kept, open_below & (kind == "pearson"))
+        _warn_if_undetermined(fitted, kind, regions, is_kept, is_partly_within & ~is_within)
 
-    (x, y), weights = ends[kept].T, masses[kept] / masses[kept].sum()
+    x, y = ends[is_kept].T
+    weights = masses[is_kept] / masses[is_kept].sum()
     if kind == "kendall":
         value = _kendall(x, y, weights)
     elif kind == "spearman":
         value = _pearson(_mid_ranks(x, weights), _mid_ranks(y, weights), weights)
     else:
         value = _pearson(x, y, weights)
-    _warn_of_brackets(kind, value, regions[kept], weights)
+    _warn_of_brackets(kind, value, regions[is_kept], weights)
     return value
 
 
-def _pearson(x: Floats, y: Floats, weights: Floats) -> float:
-    x, y = (centred / np.abs(centred).max() for centred in (x - weights @ x, y - weights @ y))
-    return float(np.clip(weights @ (x * y) / np.sqrt((weights @ x**2) * (weights @ y**2)), -1, 1))
-
-
 def upto_times(pair: Sequence[Axis], upto: object) -> list[Floats]:
+    """Return the limit of each of two axes as a number, from one time or two. None is ∞."""
     given = list(upto) if isinstance(upto, tuple | list | np.ndarray) else [upto, upto]
     check_one_for_each(pair, given, "limit in upto")
     limits = [
@@ -66,22 +72,58 @@ def upto_times(pair: Sequence[Axis], upto: object) -> list[Floats]:
     return limits
 
 
+def _pearson(x: Floats, y: Floats, weights: Floats) -> float:
+    """Return Σ w x y / √(Σ w x² × Σ w y²) of the centred values, for weights w that sum to 1."""
+    x = _centred(x, weights)
+    y = _centred(y, weights)
+    covariance = weights @ (x * y)
+    variance_product = (weights @ x**2) * (weights @ y**2)
+    return float(np.clip(covariance / np.sqrt(variance_product), -1, 1))
+
+
+def _centred(values: Floats, weights: Floats) -> Floats:
+    """Subtract the weighted mean, and scale into [−1, 1] so that squares cannot overflow."""
+    deviations = values - weights @ values
+    scaled: Floats = deviations / np.abs(deviations).max()
+    return scaled
+
+
+def _mid_ranks(times: Floats, weights: Floats) -> Floats:
+    """Return the weight below each time, plus half of the weight that ties with it."""
+    _, places = np.unique(times, return_inverse=True)
+    tied_weights = np.bincount(places, weights)
+    ranks: Floats = (np.cumsum(tied_weights) - tied_weights / 2)[places]
+    return ranks
+
+
+def _kendall(x: Floats, y: Floats, weights: Floats) -> float:
+    """Return Kendall's tau-b, in which each pair of regions counts by the product of its masses."""
+    from scipy.stats import weightedtau
+
+    # SciPy weighs an element by its rank, so each region's own index serves as that rank.
+    indices = np.arange(len(x))
+    result = weightedtau(x, y, rank=indices, weigher=lambda index: weights[index], additive=False)
+    return float(result.statistic)
+
+
 def _refuse_open_tails(pair: Sequence[Axis], ends: Floats, masses: Floats) -> None:
-    in_tail = masses[np.isinf(ends).any(axis=1)].sum()
-    if in_tail <= _TRACE:
+    """Refuse mass at an infinite upper corner (`ends`, regions × 2), and suggest an `upto`."""
+    tail_mass = masses[np.isinf(ends).any(axis=1)].sum()
+    if tail_mass <= _TRACE:
         return
-    last = (column[np.isfinite(column)].max(initial=-np.inf) for column in ends.T)
+    last_times = [column[np.isfinite(column)].max(initial=-np.inf) for column in ends.T]
     example = ", ".join(
-        repr(axis.scale.to_values(time)) for axis, time in zip(pair, last, strict=True)
+        repr(axis.scale.to_values(time)) for axis, time in zip(pair, last_times, strict=True)
     )
     raise DataError(
-        f"A mass of {in_tail:.3g} lies in an open tail, where the data do not say how large the "
+        f"A mass of {tail_mass:.3g} lies in an open tail, where the data do not say how large the "
         "times are, so there is no correlation for the whole distribution. Ask for it among the "
         f"pairs up to some times, as in upto=({example})."
     )
 
 
 def _check_spread(pair: Sequence[Axis], ends: Floats) -> None:
+    """Refuse upper corners (regions × 2) that all share one time on either axis."""
     for axis, times in zip(pair, ends.T, strict=True):
         if len(np.unique(times)) < 2:
             raise DataError(
@@ -90,55 +132,46 @@ def _check_spread(pair: Sequence[Axis], ends: Floats) -> None:
             )
 
 
-def _warn_of_doubts(
-    fitted: Distribution, straddling: float, masses: Floats, kept: Bools, open_below: Bools
+def _warn_if_undetermined(
+    fitted: Distribution, kind: str, regions: Spans, is_kept: Bools, straddles_upto: Bools
 ) -> None:
+    """Warn if another maximiser of the likelihood could give a different correlation."""
+    masses = fitted.estimate.masses
     doubts = []
+    straddling = masses[straddles_upto].sum()
     if straddling > _TRACE:
         doubts.append(f"a mass of {straddling:.3g} may lie on either side of upto, and is left out")
-    if (below := masses[open_below].sum()) > _TRACE:
-        doubts.append(f"a mass of {below:.3g} has no lower limit, and counts at its upper one")
+    # Atoms 0 and 1 lie below every finite limit.
+    is_open_below = (regions[:, :, 0] < 2).any(axis=1)
+    open_below = masses[is_kept & is_open_below].sum()
+    if kind == "pearson" and open_below > _TRACE:
+        doubts.append(f"a mass of {open_below:.3g} has no lower limit, and counts at its upper one")
     if not fitted.maximisers.are_unique:
         doubts.append("other masses fit the data as well, and may give another value")
     if doubts:
         warn(
-            f"This correlation, over a mass of {masses[kept].sum():.3g}, is not fully determined "
-            f"by the data: {'; '.join(doubts)}."
+            f"This is {_NAMES[kind]}, over a mass of {masses[is_kept].sum():.3g}. It is not fully "
+            f"determined by the data: {'; '.join(doubts)}."
         )
 
 
 def _warn_of_brackets(kind: str, value: float, regions: Spans, weights: Floats) -> None:
-    """Two times in one bracket count as tied, though one of them came first."""
-    in_brackets = weights[:, None] * ~is_exact(regions)
-    tied = np.array([
-        (np.bincount(ends, masses) ** 2).sum()
-        for ends, masses in zip(regions[:, :, 1].T // 2, in_brackets.T, strict=True)
-    ])  # fmt: skip
-    # This is how much tau-b gains from leaving those pairs out.
-    if abs(value) * (1 - np.sqrt(np.prod(1 - tied))) > _NOTABLE_TIES:
-        name, effect = {
-            "kendall": ("Kendall's tau-b", "leaves out, and so it is usually further from 0"),
-            "spearman": ("Spearman's rho", "cannot order, and so it is usually nearer to 0"),
-            "pearson": ("Pearson's correlation", "cannot order, and so it is usually nearer to 0"),
-        }[kind]
+    """Warn if many times share a bracket, and so count as tied though one of them came first."""
+    bracketed_weights = np.where(is_exact(regions), 0.0, weights[:, None])
+    brackets = regions[:, :, 1] // 2
+    tied_shares = np.empty(2)
+    for side in (0, 1):
+        bracket_masses = np.bincount(brackets[:, side], bracketed_weights[:, side])
+        tied_shares[side] = (bracket_masses**2).sum()
+    # This is how much tau-b gains from leaving the tied pairs out.
+    change = abs(value) * (1 - np.sqrt(np.prod(1 - tied_shares)))
+    if change > _NOTABLE_TIES:
+        if kind == "kendall":
+            effect = "leaves out, and so it is usually further from 0"
+        else:
+            effect = "cannot order, and so it is usually nearer to 0"
         warn(
-            f"This is {name} of the brackets, not of the times inside them. Up to {tied.max():.0%} "
-            f"of pairs of observations share a bracket, which it {effect} than that of the times. "
-            "Report it as a correlation of grouped times."
+            f"This is {_NAMES[kind]} of the brackets, not of the times inside them. Up to "
+            f"{tied_shares.max():.0%} of pairs of observations share a bracket, which it {effect} "
+            "than that of the times. Report it as a correlation of grouped times."
         )
-
-
-def _mid_ranks(times: Floats, weights: Floats) -> Floats:
-    place = np.unique(times, return_inverse=True)[1]
-    at = np.bincount(place, weights)
-    ranks: Floats = (np.cumsum(at) - at / 2)[place]
-    return ranks
-
-
-def _kendall(x: Floats, y: Floats, weights: Floats) -> float:
-    """Tau-b: each pair of regions counts by the product of their masses."""
-    from scipy.stats import weightedtau
-
-    ranks = np.arange(len(x))
-    result = weightedtau(x, y, rank=ranks, weigher=lambda at: weights[at], additive=False)
-    return float(result.statistic)

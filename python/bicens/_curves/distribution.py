@@ -1,4 +1,4 @@
-"""A fitted distribution on atoms: the state behind a fit and its marginals."""
+"""This module holds the fitted distribution behind a nonparametric MLE and its marginals."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,13 +18,17 @@ if TYPE_CHECKING:
     from bicens._curves.joint_information import JointInformation
     from bicens._curves.maximisers import Maximisers
 
-# The bounds come from a refined fit, which differs from this one by about its gap.
+# Values closer than this are the same: the bounds come from a refined fit, which differs from the
+# estimate by about its optimality gap.
 _SAME = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
 class Distribution:
-    """What needs SciPy is imported and computed on first use."""
+    """A Distribution is a nonparametric MLE: masses on rectangles of atoms, with their sample.
+
+    Its bounds and its information need SciPy, so they are imported and computed on first use.
+    """
 
     axes: tuple[Axis, ...]
     sample: RankedSample
@@ -32,27 +36,30 @@ class Distribution:
     settings: SolverSettings
     weight_type: str
     doubt: str | None = None
-    """Why the frequency weights look like a survey's."""
+    """The warning that the frequency weights look like a survey's, if they do."""
     units: Units | None = None
-    """None where the rows are independent."""
+    """The design behind the rows. It is None where they are independent."""
 
     def __reduce__(self) -> tuple[object, ...]:
+        """Pickle the fields alone, and so none of the cached properties."""
         return Distribution, tuple(getattr(self, name) for name in self.__dataclass_fields__)
 
     @property
     def converged(self) -> bool:
+        """Say whether the optimality gap is within the tolerance."""
         return self.estimate.gap <= self.settings.tol
 
     def at(self, points: Ints, of: Function) -> Floats:
+        """Return the survival or distribution function at each point (points × axes, in atoms)."""
         return probabilities(self.estimate.regions, self.estimate.masses, points, of)
 
     def bounds(
         self, points: Ints, of: Function, estimate: Floats | None = None
     ) -> tuple[Floats, Floats]:
-        """Return the least and the most that any maximiser gives the function at the points.
+        """Return the function's least and greatest values at each point, over all maximisers.
 
-        A bound that the estimate attains is given as exactly the estimate, which a caller that has
-        it can pass.
+        A bound that the estimate attains is returned as exactly the estimate. A caller that has the
+        estimate at these points can pass it, to save computing it again.
         """
         if estimate is None:
             estimate = self.at(points, of)
@@ -63,12 +70,12 @@ class Distribution:
 
     def for_limits(self, *, strict: bool) -> "Distribution":
         """Return the form of this fit that answers P(T < t) if `strict`, and else P(T ≤ t)."""
-        is_open = any(axis.closed == "left" for axis in self.axes)
-        return self._closed_above if strict and is_open else self
+        has_open_right_ends = any(axis.closed == "left" for axis in self.axes)
+        return self._closed_above if strict and has_open_right_ends else self
 
     @cached_property
     def _closed_above(self) -> "Distribution":
-        """The same fit, with each [left, right) written as [left, the last instant before right].
+        """Return the same fit, with each [left, right) as [left, the last instant before right].
 
         The data determine P(T < right), but no atom of the fit lies at that last instant.
         """
@@ -80,7 +87,8 @@ class Distribution:
             ends = np.concatenate([rows[:, position, 1], regions[:, position, 1]])
             open_ends = axis.times_at(ends[ends % 2 == 0])
             instants = np.nextafter(open_ends[np.isfinite(open_ends)], -np.inf)
-            finer = axes[position] = replace(axis, values=np.union1d(axis.values, instants))
+            finer = replace(axis, values=np.union1d(axis.values, instants))
+            axes[position] = finer
             rows[:, position] = _closed_spans(rows[:, position], axis, finer)
             regions[:, position] = _closed_spans(regions[:, position], axis, finer)
             if entry is not None and position == 0:
@@ -94,24 +102,29 @@ class Distribution:
 
     @cached_property
     def maximisers(self) -> "Maximisers":
+        """Return the set of all distributions that maximise the likelihood."""
         from bicens._curves.maximisers import Maximisers
 
         return Maximisers.of(self.sample, self.estimate)
 
     @cached_property
     def hazard_information(self) -> "HazardInformation":
-        """The information of a fit of one time, as if its rows were independent."""
+        """Return the information of a fit of one time, as if its rows were independent."""
         from bicens._curves.hazard_information import HazardInformation
 
         return HazardInformation(self.maximisers)
 
     @cached_property
     def information(self) -> "HazardInformation | JointInformation | DesignInformation":
+        """Return the source of this fit's influences and variances, which follows its design."""
         from bicens._curves.design_information import DesignInformation
         from bicens._curves.joint_information import JointInformation
 
-        rows = self.hazard_information if len(self.axes) == 1 else JointInformation(self.maximisers)
-        return rows if self.units is None else DesignInformation(rows, self.maximisers, self.units)
+        has_one_axis = len(self.axes) == 1
+        of_rows = self.hazard_information if has_one_axis else JointInformation(self.maximisers)
+        if self.units is None:
+            return of_rows
+        return DesignInformation(of_rows, self.maximisers, self.units)
 
 
 def _closed_spans(spans: Spans, axis: Axis, finer: Axis) -> Ints:

@@ -1,4 +1,4 @@
-"""The distribution of one time of a fit."""
+"""This module holds `Marginal`, the distribution of one time of a fit."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Marginal(Stored):
-    """One time's distribution under the joint fit, which also draws on the other times.
+    """A Marginal is one time's distribution under a joint fit, which draws on the other times too.
 
     Example:
         >>> fit = bc.npmle(bc.simulate.survey(2000), ("l1", "r1"), ("l2", "r2"))
@@ -46,12 +46,12 @@ class Marginal(Stored):
 
     @property
     def name(self) -> str:
-        """The name of the axis."""
+        """Return the name of the axis."""
         return self._axis.name
 
     @of_time_expressions
     def survival(self, t: object, *, strict: bool = False) -> Any:
-        """P(T > t), or P(T ≥ t) if `strict`, as a float or an array of the shape of `t`.
+        """Return P(T > t), or P(T ≥ t) if `strict`, as a float or an array of the shape of `t`.
 
         Example:
             >>> bc.npmle({"t": [1, 2, 3, 4]}, bc.Exact("t")).marginal(0).survival([1, 2.5])
@@ -61,7 +61,7 @@ class Marginal(Stored):
 
     @of_time_expressions
     def cdf(self, t: object, *, strict: bool = False) -> Any:
-        """P(T ≤ t), or P(T < t) if `strict`, as a float or an array of the shape of `t`.
+        """Return P(T ≤ t), or P(T < t) if `strict`, as a float or an array of the shape of `t`.
 
         Example:
             >>> bc.npmle({"t": [1, 2, 3, 4]}, bc.Exact("t")).marginal(0).cdf(1)
@@ -70,9 +70,9 @@ class Marginal(Stored):
         return self._function(t, "cdf", strict)
 
     def quantile(self, probability: ArrayLike) -> Any:
-        """The first time at which `cdf` reaches the probability.
+        """Return the first time at which `cdf` reaches the probability.
 
-        It is inf (null for dates) where that lies in an open tail: the data set it no upper limit.
+        The result is inf (null for dates) in an open tail, where the data give no upper limit.
 
         Example:
             >>> rows = {"t": [1, 2, 3, 4], "ended": [1, 1, 0, 0]}
@@ -94,7 +94,7 @@ class Marginal(Stored):
         m: int | None = None,
         rate: float | None = None,
     ) -> pl.DataFrame:
-        """Quantiles with confidence intervals, and their bounds over all maximisers.
+        """Return a table of quantiles, with confidence intervals and bounds over all maximisers.
 
         An interval holds the times that the pointwise intervals of `cdf` do not rule out. The
         keywords are those of `NpmleFit.tidy`.
@@ -105,9 +105,8 @@ class Marginal(Stored):
             ['probability', 'estimate', 'conf_low', 'conf_high', 'lower_bound', 'upper_bound']
         """
         wanted = _as_probabilities(probabilities).ravel()
-        request = TableOptions(
-            "cdf", True, inference, level, BootstrapOptions(n_boot, seed, m, rate)
-        )
+        plan = BootstrapOptions(n_boot, seed, m, rate)
+        request = TableOptions("cdf", bounds=True, inference=inference, level=level, plan=plan)
         columns = {"estimate": one_axis.quantiles(self._fitted, self._position, wanted)}
         columns |= one_axis.quantile_ranges(self._fitted, self._position, wanted, request)
         times = (self._axis.scale.to_series(name, values) for name, values in columns.items())
@@ -123,10 +122,11 @@ class Marginal(Stored):
         n_boot: int = 1000,
         seed: int | None = None,
     ) -> pl.DataFrame:
-        """The mean of min(T, upto), which is the area under `survival`: a row for each `upto`.
+        """Return a table of the mean of min(T, upto), with a row for each `upto`.
 
-        The estimate counts mass at its upper limit, and the bounds are over every maximiser. The
-        interval reaches out from both bounds, so it allows for what the data do not determine.
+        That mean is the area under `survival`. The estimate counts mass at its upper limit, and the
+        bounds are over every maximiser. The interval extends beyond both bounds, so it allows for
+        what the data do not determine.
         The keywords are those of `NpmleFit.tidy`.
 
         Example:
@@ -136,11 +136,12 @@ class Marginal(Stored):
         """
         if inference is not None:
             check_choice("inference", inference, ("information", "bootstrap", "replicates"))
-        request = TableOptions("survival", True, inference, level, BootstrapOptions(n_boot, seed))
+        plan = BootstrapOptions(n_boot, seed)
+        request = TableOptions(bounds=True, inference=inference, level=level, plan=plan)
         return restricted_means(self._fitted, self._position, upto, request)
 
     def risk_table(self, times: object = None) -> pl.DataFrame:
-        """How many are known to be at risk at each time, and who has left since the time before.
+        """Count those known to be at risk at each time, and those who left since the time before.
 
         An event counts at its upper limit, but its row is known to be at risk only up to the
         lower. `n_` columns count observations, and sampling weights add `weighted_` ones. By
@@ -152,21 +153,22 @@ class Marginal(Stored):
             >>> marginal.risk_table([0, 3]).select("n_at_risk", "n_events", "n_censored").rows()
             [(4, 0, 0), (2, 2, 1)]
         """
-        fitted, position = self._fitted, self._position
+        fitted = self._fitted
+        position = self._position
         grid = default_grid(fitted, position) if times is None else self._axis.numbers(times)
         is_weighted = fitted.weight_type == "sampling"
         return risk_table(self._axis, fitted.sample, position, grid, is_weighted)
 
     def masses(self) -> pl.DataFrame:
-        """The mass on each interval. With several axes, intervals can overlap.
+        """Return a table of the mass on each interval. With several axes, intervals can overlap.
 
         Example:
             >>> bc.npmle({"t": [1, 1]}, bc.Exact("t")).marginal(0).masses().row(0)
             (1.0, 1.0, 'both', 1.0)
         """
         estimate = self._fitted.estimate
-        spans, place = distinct_spans(estimate.regions[:, [self._position]])
-        mass = pl.Series("mass", np.bincount(place, estimate.masses))
+        spans, span_of_region = distinct_spans(estimate.regions[:, [self._position]])
+        mass = pl.Series("mass", np.bincount(span_of_region, estimate.masses))
         return pl.DataFrame([*self._axis.columns(spans[:, 0]), mass])
 
     @bounding_blas
@@ -184,15 +186,14 @@ class Marginal(Stored):
         m: int | None = None,
         rate: float | None = None,
     ) -> pl.DataFrame:
-        """The curve as a table. The keywords are those of `NpmleFit.tidy`.
+        """Return the curve as a table. The keywords are those of `NpmleFit.tidy`.
 
         Example:
             >>> bc.npmle({"t": [1, 2]}, bc.Exact("t")).marginal(0).tidy().rows()
             [(1.0, 0.5), (2.0, 0.0)]
         """
-        request = TableOptions(
-            of, bounds, inference, level, BootstrapOptions(n_boot, seed, m, rate), strict
-        )
+        plan = BootstrapOptions(n_boot, seed, m, rate)
+        request = TableOptions(of, bounds, inference, level, plan, strict)
         return grid_table(self._fitted, [self._position], [grid], request)
 
     @bounding_blas
@@ -211,7 +212,7 @@ class Marginal(Stored):
         Args:
             ax: Where to draw. Curves that are there already stay, and share the scale and legend.
             kind: "survival", "cdf" or "mass".
-            level: That of the pointwise band. None leaves it out.
+            level: The confidence level of the pointwise band, or None for no band.
             label: The curve's name in the legend.
             marks: Whether to mark right-censored times. By default, if there are at most 200.
             at_risk: Whether to put the numbers at risk beneath. By default they are there for
@@ -232,9 +233,11 @@ class Marginal(Stored):
 
     @property
     def _axis(self) -> Axis:
+        """Return this time's axis of the joint fit."""
         return self._fitted.axes[self._position]
 
     def _function(self, t: object, of: Function, strict: bool) -> Any:
+        """Evaluate the survival or distribution function at `t`, with the other axes free."""
         fitted = self._fitted.for_limits(strict=strict)
         atoms, shape = points_at([fitted.axes[self._position]], [t], strict=strict)
         points = with_free_axes(fitted, [self._position], atoms, of)
@@ -242,10 +245,12 @@ class Marginal(Stored):
 
 
 def shaped(values: Floats, shape: tuple[int, ...]) -> float | Floats:
+    """Return the values in the shape of the user's times, or as a float for a single time."""
     return values.reshape(shape) if shape else float(values[0])
 
 
 def _as_probabilities(values: ArrayLike) -> Floats:
+    """Return the probabilities of some quantiles as floats, and refuse any outside (0, 1]."""
     check_points(count_values(values), "quantiles")
     numbers = np.asarray(values)
     if numbers.dtype.kind not in "iuf" or not ((numbers > 0) & (numbers <= 1)).all():

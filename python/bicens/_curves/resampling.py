@@ -1,38 +1,35 @@
-"""Refits on resampled rows or replicate weights, and intervals from their statistics."""
+"""This module resamples any model-free estimate, by the bootstrap or by replicate weights."""
 
 import secrets
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from statistics import NormalDist
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
-from numpy.typing import ArrayLike
 
-from bicens import _core
 from bicens._arrays import Floats
-from bicens._curves.diagnostics import finely_spread_axis, warn_if_finely_spread
-from bicens._curves.distribution import Distribution
+from bicens._curves.estimand import (
+    Estimand,
+    as_numbers,
+    symmetric_interval,
+    warn_of_survey_weights,
+)
 from bicens._curves.units import Units, critical_value
-from bicens._curves.weightings import Resampling, weightings, whole_units
+from bicens._curves.weightings import Resampling, Weightings, weightings
 from bicens._errors import ConvergenceWarning, DataError, holding_warnings, warn
 from bicens._inference.replication import no_weight, usable_replicates
 from bicens._results.storage import Stored
 from bicens._runtime.batches import map_chunks
-from bicens._runtime.native import Estimate, RankedSample, SolverSettings, core, explain
+from bicens._runtime.native import RankedSample
 from bicens._runtime.options import check_count, check_fraction, option
 
-if TYPE_CHECKING:
-    from bicens._core import _Fit
-
-Refitted: TypeAlias = tuple[Floats, Estimate] | DataError
-Statistic: TypeAlias = Callable[[Distribution], ArrayLike]
-Replicate = TypeVar("Replicate")
-
-# Replicates × values of the statistic: 1.6 GB.
+# This bounds replicates × values of the statistic, which then take 1.6 GB.
 _MOST_VALUES = 200_000_000
+# This bounds replicates × rows in one chunk of work, whose counts then take about 50 MB.
+_MOST_COUNTS_IN_A_CHUNK = 6_000_000
 # Values of a statistic that differ by a smaller share of their size are the same.
 _ROUNDING = 1e-12
 # Fewer replicates than this may all lie on one side of the estimate by chance.
@@ -41,7 +38,9 @@ _FEWEST_JUDGED = 20
 
 @dataclass(frozen=True, eq=False)
 class Bootstrap(Stored):
-    """A statistic with its bootstrap error and interval: floats, or arrays of its shape.
+    """A Bootstrap holds a statistic's estimate, standard error and confidence limits.
+
+    Each is a float, or an array of the statistic's shape.
 
     Example:
         >>> fit = bc.npmle(bc.simulate.survey(1000), ("l1", "r1"), ("l2", "r2"))
@@ -58,13 +57,13 @@ class Bootstrap(Stored):
     replicates: Floats
     """The statistic of each replicate that had one, along the first axis."""
     seed: int
-    """Passing this again gives the same result."""
+    """The seed of the draws. Passing it again gives the same result."""
 
     def __repr__(self) -> str:
         return f"Bootstrap of {len(self.replicates)} replicates, level {self.level}\n{self.tidy()}"
 
     def tidy(self) -> pl.DataFrame:
-        """A row for each value of the statistic.
+        """Return a table with a row for each value of the statistic.
 
         Example:
             >>> fit = bc.npmle({"t": [1, 2, 3, 4]}, bc.Exact("t"))
@@ -77,12 +76,16 @@ class Bootstrap(Stored):
 
 @dataclass(frozen=True)
 class BootstrapOptions:
+    """BootstrapOptions are the user's choices of how to resample, checked on creation."""
+
     n_boot: int = 1000
     seed: int | None = None
     m: int | None = None
+    """The number of rows that each replicate draws. By default it is the size of the sample."""
     rate: float | None = None
+    """The power of n at which the estimate converges, which matters only with `m`."""
     kind: Resampling | None = None
-    """By default, what the design calls for."""
+    """The bootstrap or replicate weights. By default it is whichever the design calls for."""
 
     def __post_init__(self) -> None:
         check_count("n_boot", self.n_boot, minimum=2)
@@ -94,7 +97,17 @@ class BootstrapOptions:
                 raise DataError(f"{option('rate')} applies only with {option('m')}.")
 
 
+class _Spread(NamedTuple):
+    """A _Spread holds the replicates that have a value, and the error and limits that they give."""
+
+    replicates: Floats
+    std_error: Floats
+    low: Floats
+    high: Floats
+
+
 def resolve_seed(seed: int | None) -> int:
+    """Return the user's seed after checking it, or a random seed if there is none."""
     if seed is None:
         return secrets.randbits(63)
     check_count("seed", seed, minimum=0)
@@ -103,65 +116,181 @@ def resolve_seed(seed: int | None) -> int:
     return int(seed)
 
 
-def bootstrap(
-    fitted: Distribution, statistic: Statistic, plan: BootstrapOptions, level: float
-) -> Bootstrap:
-    """By the bootstrap that suits the design, or by its replicate weights."""
+def resample(estimand: Estimand, plan: BootstrapOptions, level: float) -> Bootstrap:
+    """Refit under each replicate's weights, and return the estimand's errors and intervals.
+
+    The bootstrap gives percentile intervals, and replicate weights give symmetric ones.
+    """
     check_fraction("level", level)
-    sample, seed, shrink = fitted.sample, resolve_seed(plan.seed), None
-    chosen = weightings(sample, fitted.units, plan.kind, plan.n_boot, seed)
-    refit = partial(_refit, sample, fitted.estimate, fitted.settings, chosen.counts)
-    if fitted.units is None:
-        size = whole_units(sample.counts)
-        draws = size if plan.m is None else int(plan.m)
-        if draws > size:
-            raise DataError(f"{option('m', draws)} exceeds the {size:,} observations.")
-        if draws < size:
-            shrink = (draws / size) ** (plan.rate or (1 / 3 if finely_spread_axis(fitted) else 0.5))
-        refit = partial(_draw_and_refit, sample, fitted.estimate, fitted.settings, seed, draws)
-    elif plan.m is not None:
-        raise DataError(
-            f"{option('m')} draws independent rows, and this fit has a design. For finely spread "
-            f"times, use {option('inference', 'likelihood')}."
-        )
-    if shrink is None:
-        method = "the ordinary bootstrap" if chosen.scales is None else "replication"
-        warn_if_finely_spread(fitted, method)
-    estimate = as_numbers(statistic(fitted))
-    check_size(estimate, chosen.size)
-    results = _replicate(fitted, statistic, estimate, refit, chosen.size)
-    return from_replicates(estimate, results, level, seed, fitted.units, chosen.scales, shrink)
+    estimate = estimand.values
+    units = estimand.fitted.units
+    seed = resolve_seed(plan.seed)
+    replicates = weightings(estimand.fitted.sample, units, plan.kind, plan.n_boot, seed, plan.m)
+    _check_size(estimate, replicates.size)
+    is_subsampled = replicates.share_drawn < 1
+    if estimand.warn_of_slow_rate is not None and not is_subsampled:
+        method = "the ordinary bootstrap" if replicates.scales is None else "replication"
+        estimand.warn_of_slow_rate(method)
+
+    results = _replicate_values(estimand, replicates, seed)
+    # An infinite statistic has no standard error, though it has percentiles.
+    with np.errstate(invalid="ignore"):
+        if replicates.scales is None:
+            spread = _percentile_spread(results, units, level)
+        else:
+            spread = _replication_spread(estimate, results, replicates.scales, units, level)
+        if is_subsampled:
+            default_rate = 0.5 if estimand.warn_of_slow_rate is None else 1 / 3
+            shrinkage = replicates.share_drawn ** (plan.rate or default_rate)
+            spread = _shrunk(spread, estimate, shrinkage)
+    warn_of_survey_weights(estimand.fitted)
+    spread.replicates.setflags(write=False)
+    return Bootstrap(
+        estimate=_float_if_scalar(estimate),
+        std_error=_float_if_scalar(spread.std_error),
+        conf_low=_float_if_scalar(spread.low),
+        conf_high=_float_if_scalar(spread.high),
+        level=level,
+        replicates=spread.replicates,
+        seed=seed,
+    )
 
 
-def check_size(estimate: Floats, n_boot: int) -> None:
-    if estimate.size * n_boot > _MOST_VALUES:
+def bootstrap_statistic(
+    estimand: Estimand, plan: BootstrapOptions, level: float, remedy: str
+) -> Bootstrap:
+    """Resample a user's statistic, and warn if its interval has no width or misses its estimate.
+
+    `remedy` is a sentence for those warnings, which names a better interval for the fit's curve.
+    """
+    result = resample(estimand, plan, level)
+    _warn_if_no_width(result, remedy)
+    _warn_if_one_sided(result, remedy)
+    return result
+
+
+def chunk_size(sample: RankedSample) -> int:
+    """Return how many replicates to compute at once, so that their counts take little memory."""
+    return min(max(_MOST_COUNTS_IN_A_CHUNK // len(sample.counts), 2), 500)
+
+
+def _check_size(estimate: Floats, n_replicates: int) -> None:
+    """Refuse a request whose replicates would not fit in memory."""
+    if estimate.size * n_replicates > _MOST_VALUES:
         raise DataError(
-            f"{n_boot:,} replicates of {estimate.size:,} values exceed the limit of "
+            f"{n_replicates:,} replicates of {estimate.size:,} values exceed the limit of "
             f"{_MOST_VALUES:,}. Ask for fewer points or replicates."
         )
 
 
-def attempt(
-    statistic: Callable[[Replicate], ArrayLike], replicate: Replicate, estimate: Floats
-) -> Floats | DataError:
-    """The statistic of a replicate, or the reason why it has none."""
-    try:
-        value = statistic(replicate)
-    except DataError as error:
-        return error
-    numbers = as_numbers(value)
-    if numbers.shape != estimate.shape:
+def _replicate_values(
+    estimand: Estimand, replicates: Weightings, seed: int
+) -> list[Floats | DataError]:
+    """Return each replicate's values, or the error that says why it has none.
+
+    The refits go to the executor of `parallel`, if there is one, and are evaluated here.
+    """
+    refit = estimand.refit
+    task = partial(_refit_chunk, refit.compute, replicates.counts)
+    if refit.draw_and_compute is not None and replicates.n_drawn is not None:
+        task = partial(refit.draw_and_compute, seed, replicates.n_drawn)
+    n_unconverged = 0
+
+    def evaluate(result: Any) -> Floats | DataError:
+        """Return the values of one refit, and count it if it did not converge."""
+        nonlocal n_unconverged
+        if isinstance(result, DataError):
+            return result
+        if refit.has_converged is not None and not refit.has_converged(result):
+            n_unconverged += 1
+        try:
+            value = refit.evaluate(result)
+        except DataError as error:
+            return error
+        return _in_shape(as_numbers(value), estimand.values.shape)
+
+    most = chunk_size(estimand.fitted.sample)
+    # The statistic has given its warnings on the fit itself.
+    with holding_warnings():
+        values = map_chunks(task, range(replicates.size), "replicates", most, evaluate)
+    if n_unconverged:
+        remedy = f"Fit with a higher {option('max_iter')}."
+        warn(f"{n_unconverged} replicates did not converge. {remedy}", ConvergenceWarning)
+    return values
+
+
+def _refit_chunk(
+    compute: Callable[[Floats], Iterable[Any]],
+    counts_of: Callable[[Sequence[int]], Floats],
+    numbers: Sequence[int],
+) -> list[Any]:
+    """Refit the replicates with these numbers. One without any weight gets an error instead.
+
+    A subpopulation can have no weight in a replicate. A formula would then give an estimate of 0,
+    whose distance from the true estimate would swamp the standard error.
+    """
+    counts = counts_of(numbers)
+    has_weight = counts.sum(axis=1) > 0
+    if has_weight.all():
+        return list(compute(counts))
+    results = iter(compute(counts[has_weight]) if has_weight.any() else ())
+    return [next(results) if is_refitted else no_weight() for is_refitted in has_weight]
+
+
+def _in_shape(values: Floats, shape: tuple[int, ...]) -> Floats:
+    """Return a replicate's values, after checking that they have the estimate's shape."""
+    if values.shape != shape:
         raise DataError(
-            f"The statistic has the shape {estimate.shape} on the fit, and {numbers.shape} on a "
+            f"The statistic has the shape {shape} on the fit, and {values.shape} on a "
             "replicate. Evaluate it at fixed times."
         )
-    return numbers
+    return values
 
 
-def successes(results: Sequence[Floats | DataError]) -> Floats:
-    """The statistics of the replicates that have one, which must be most."""
+def _percentile_spread(
+    results: Sequence[Floats | DataError], units: Units | None, level: float
+) -> _Spread:
+    """Return the standard deviation and the percentile interval of bootstrap replicates."""
+    values = _successes(results)
+    coverage = level
+    if units is not None:
+        # Under a design, the percentiles lie as far out as the quantiles of Student's t.
+        coverage = 2 * NormalDist().cdf(critical_value(units, level)) - 1
+    # Order statistics, unlike interpolation, also suit a statistic that can be infinite.
+    low = np.quantile(values, (1 - coverage) / 2, axis=0, method="lower")
+    high = np.quantile(values, (1 + coverage) / 2, axis=0, method="higher")
+    return _Spread(values, values.std(axis=0, ddof=1), low, high)
+
+
+def _replication_spread(
+    estimate: Floats,
+    results: Sequence[Floats | DataError],
+    scales: Floats,
+    units: Units | None,
+    level: float,
+) -> _Spread:
+    """Return the error √Σ scale × (replicate − estimate)², and its symmetric interval."""
+    values, usable_scales = usable_replicates(results, scales)
+    std_error = np.sqrt(np.tensordot(usable_scales, (values - estimate) ** 2, 1))
+    low, high = symmetric_interval(estimate, std_error, critical_value(units, level))
+    return _Spread(values, std_error, low, high)
+
+
+def _shrunk(spread: _Spread, estimate: Floats, shrinkage: float) -> _Spread:
+    """Scale the deviations of an m-out-of-n bootstrap by (m / n) ** rate, to suit n rows."""
+    # The limits are not reflected about the estimate: that covers too seldom, and can leave [0, 1].
+    return spread._replace(
+        std_error=spread.std_error * shrinkage,
+        low=estimate + shrinkage * (spread.low - estimate),
+        high=estimate + shrinkage * (spread.high - estimate),
+    )
+
+
+def _successes(results: Sequence[Floats | DataError]) -> Floats:
+    """Stack the replicates that have values. Warn if some have none, and raise if most do not."""
     values = [result for result in results if not isinstance(result, DataError)]
-    if failures := [result for result in results if isinstance(result, DataError)]:
+    failures = [result for result in results if isinstance(result, DataError)]
+    if failures:
         message = (
             f"{len(failures)} of {len(results)} replicates have no value. The first: {failures[0]}"
         )
@@ -171,160 +300,43 @@ def successes(results: Sequence[Floats | DataError]) -> Floats:
     return np.array(values)
 
 
-def from_replicates(
-    estimate: Floats,
-    results: Sequence[Floats | DataError],
-    level: float,
-    seed: int,
-    units: Units | None,
-    scales: Floats | None,
-    shrink: float | None = None,
-) -> Bootstrap:
-    """The percentile interval or, with the `scales` of replicate weights, the symmetric one.
-
-    `shrink` scales the deviations of smaller resamples.
-    """
-    reach = critical_value(units, level)
-    with np.errstate(invalid="ignore"):
-        if scales is not None:
-            values, scales = usable_replicates(results, scales)
-            spread = np.sqrt(np.tensordot(scales, (values - estimate) ** 2, 1))
-            low, high = estimate - reach * spread, estimate + reach * spread
-        else:
-            values = successes(results)
-            spread = values.std(axis=0, ddof=1)
-            # Under a design the percentiles lie as far out as t does.
-            covered = level if units is None else 2 * NormalDist().cdf(reach) - 1
-            # Order statistics, unlike interpolation, also suit a statistic that can be infinite.
-            low = np.quantile(values, (1 - covered) / 2, axis=0, method="lower")
-            high = np.quantile(values, (1 + covered) / 2, axis=0, method="higher")
-        if shrink is not None:
-            spread = spread * shrink
-            # Not reflected about the estimate: that covers too seldom, and can leave [0, 1].
-            low, high = (estimate + shrink * (end - estimate) for end in (low, high))
-    values.setflags(write=False)
-    first, *rest = (it if np.ndim(it) else float(it) for it in (estimate, spread, low, high))
-    return Bootstrap(first, rest[0], rest[1], rest[2], level, values, seed)
+def _float_if_scalar(values: Floats) -> float | Floats:
+    """Return an array without dimensions as a float, and any other array as it is."""
+    return values if np.ndim(values) else float(values)
 
 
-def warn_if_misleading(result: Bootstrap, remedy: str = "tidy(inference='likelihood')") -> None:
-    """Warn of an interval that has no width, or that does not hold its estimate."""
-    estimate, low, high = map(np.asarray, (result.estimate, result.conf_low, result.conf_high))
-    has_no_width = np.isclose(low, high, rtol=_ROUNDING, atol=0)
+def _warn_if_no_width(result: Bootstrap, remedy: str) -> None:
+    """Warn if an interval is a single value, which a reader could take for certainty."""
+    has_no_width = np.isclose(result.conf_low, result.conf_high, rtol=_ROUNDING, atol=0)
     # No replicate holds what the sample does not, so an estimate of 0 or 1 cannot move.
-    if np.any(has_no_width & np.isin(estimate, (0, 1))):
+    is_zero_or_one = np.isin(result.estimate, (0, 1))
+    # A statistic that no replicate moves at all may well be a constant, and its error says so.
+    ever_moves = np.asarray(result.std_error) > _ROUNDING * np.abs(result.estimate)
+    if np.any(has_no_width & is_zero_or_one):
         warn(
             "The statistic is 0 or 1 in nearly every replicate, so its interval has no width. "
-            f"That does not make it certain. For a survival or a cdf, use {remedy}."
+            f"That does not make it certain. {remedy}"
         )
-    # A statistic that no replicate moves at all may well be a constant, and its error says so.
-    elif np.any(has_no_width & (np.asarray(result.std_error) > _ROUNDING * np.abs(estimate))):
+    elif np.any(has_no_width & ever_moves):
         warn(
             "The statistic is the same in nearly every replicate, so its interval has no width. "
-            "That does not make it certain. For a quantile, use quantiles(). For a survival or a "
-            f"cdf, use {remedy}."
+            f"That does not make it certain. For a quantile, use quantiles(). {remedy}"
         )
+
+
+def _warn_if_one_sided(result: Bootstrap, remedy: str) -> None:
+    """Warn if a percentile interval does not hold its own estimate."""
     if len(result.replicates) < _FEWEST_JUDGED:
         return
-    nearest = np.clip(estimate, low, high)
-    if not np.isclose(nearest, estimate, rtol=_ROUNDING, atol=0, equal_nan=True)[low <= high].all():
+    low = np.asarray(result.conf_low)
+    high = np.asarray(result.conf_high)
+    nearest = np.clip(result.estimate, low, high)
+    is_held = np.isclose(nearest, result.estimate, rtol=_ROUNDING, atol=0, equal_nan=True)
+    # This comparison is false where a limit is NaN.
+    has_interval = low <= high
+    if np.any(has_interval & ~is_held):
         warn(
             "Nearly every replicate lies on one side of the estimate, so the interval does not "
             "hold it. Either resampling shifts this statistic, and its percentiles are no "
-            f"confidence interval, or {option('n_boot')} is too small. For a survival or a cdf, "
-            f"use {remedy}."
+            f"confidence interval, or {option('n_boot')} is too small. {remedy}"
         )
-
-
-def table_limits(result: Bootstrap) -> Floats:
-    """Return the lower limits above the upper ones, widened where they miss the estimate.
-
-    Percentiles can do so if the replicates are few, or if the sample has few events.
-    """
-    low = np.minimum(result.conf_low, result.estimate)
-    high = np.maximum(result.conf_high, result.estimate)
-    return np.array([low, high])
-
-
-def _replicate(
-    fitted: Distribution,
-    statistic: Statistic,
-    estimate: Floats,
-    task: Callable[[Sequence[int]], list[Refitted]],
-    count: int,
-) -> list[Floats | DataError]:
-    """The statistic of each replicate. Only the refits go to an executor."""
-    unconverged = 0
-
-    def evaluate(refit: Refitted) -> Floats | DataError:
-        nonlocal unconverged
-        if isinstance(refit, DataError):
-            return refit
-        sample = fitted.sample.recount(refit[0])
-        replicate = replace(fitted, sample=sample, estimate=refit[1], units=None)
-        unconverged += not replicate.converged
-        return attempt(statistic, replicate, estimate)
-
-    # The statistic has given its warnings on the fit itself.
-    with holding_warnings():
-        results = map_chunks(task, range(count), "replicates", chunk_size(fitted.sample), evaluate)
-    if unconverged:
-        remedy = f"Fit with a higher {option('max_iter')}."
-        warn(f"{unconverged} replicates did not converge. {remedy}", ConvergenceWarning)
-    return results
-
-
-def chunk_size(sample: RankedSample) -> int:
-    """Each replicate has its own counts, and a chunk of them is kept to about 50 MB."""
-    return min(max(6_000_000 // len(sample.counts), 2), 500)
-
-
-def _refit(
-    sample: RankedSample,
-    start: Estimate,
-    settings: SolverSettings,
-    counts_of: Callable[[Sequence[int]], Floats],
-    numbers: Sequence[int],
-) -> list[Refitted]:
-    counts = counts_of(numbers)
-    has_rows = counts.sum(axis=1) > 0
-    with core() as runner:
-        fits = iter(_core.refit(sample, start, counts[has_rows], settings, runner))
-    return [
-        _refitted(own, next(fits)) if is_fitted else no_weight()
-        for own, is_fitted in zip(counts, has_rows, strict=True)
-    ]
-
-
-def _draw_and_refit(
-    sample: RankedSample,
-    start: Estimate,
-    settings: SolverSettings,
-    seed: int,
-    draws: int,
-    numbers: Sequence[int],
-) -> list[Refitted]:
-    """The core draws independent rows itself."""
-    with core() as runner:
-        plan = (seed, numbers[0], numbers[-1] + 1, draws)
-        results = _core.bootstrap(sample, start, plan, settings, runner)
-    return [_refitted(*it) if isinstance(it, tuple) else _failed(it) for it in results]
-
-
-def _refitted(counts: Floats, fit: "_Fit | _core.Failure") -> Refitted:
-    return _failed(fit) if isinstance(fit, _core.Failure) else (counts, Estimate(*fit))
-
-
-def _failed(failure: _core.Failure) -> DataError:
-    if not isinstance(failure, _core.NoMaximiser):
-        raise explain(failure)
-    return DataError("The likelihood has no maximiser: the risk set runs empty.")
-
-
-def as_numbers(value: ArrayLike) -> Floats:
-    numbers = np.asarray(value)
-    if numbers.dtype.kind not in "biuf":
-        raise DataError(
-            f"The statistic must return a number or numeric array, not {type(value).__name__}."
-        )
-    return numbers.astype(np.float64)

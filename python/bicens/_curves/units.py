@@ -1,4 +1,4 @@
-"""The design behind a model-free fit, whose own rows are only the distinct times."""
+"""This module keeps the design behind a model-free fit, whose own rows are the distinct times."""
 
 from dataclasses import dataclass, replace
 from statistics import NormalDist
@@ -14,13 +14,15 @@ from bicens._sample.merging import merge_rows
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """The rows of a design, each of which adds its weight to one row of a ranked sample."""
+    """Units are the rows of a design, each of which adds its weight to a row of a ranked sample."""
 
     rows: Ints
+    """For each row of the design, the row of the ranked sample that has its times."""
     design: Design
 
     @classmethod
     def of(cls, rows: Ints, design: Design) -> "Units":
+        """Merge the design's rows that share their times and their cluster or stratum."""
         keys: list[Ints | Floats] = [rows, *design.keys]
         if design.strata is not None and design.sampling_weights is not None:
             # The bootstrap draws these rows themselves, so their counts must stay whole.
@@ -29,25 +31,33 @@ class Units:
         return cls(rows[first], design.subpopulation().merged(codes, first))
 
     def regrouped(self, places: Ints) -> "Units":
-        """For a coarser sample, in which the old one's rows have these places."""
+        """Return the units of a coarser sample, in which this sample's rows have these places."""
         return replace(self, rows=places[self.rows])
 
     def totals(self, weights: Floats) -> Floats:
-        """From other weights of the design's rows, those of the sample's."""
+        """Sum weights of the design's rows into a weight for each row of the sample."""
         return np.bincount(self.rows, weights).astype(np.float64, copy=False)
 
     def variances(self, influences: Floats) -> Floats:
-        """Those of quantities that a unit of weight in each row of the sample moves so far."""
+        """Return each quantity's variance under the design, from influences (rows × quantities).
+
+        An influence is the derivative of a quantity in the weight of one of the sample's rows.
+        """
         return total_variances(self.design, influences[self.rows])
 
     def covariance(self, influences: Floats) -> Floats:
+        """Return the quantities' covariance under the design, from influences as in `variances`."""
         from bicens._inference.sandwich import score_covariance
 
         return score_covariance([influences[self.rows]], self.design)
 
 
 def sample_variances(sample: RankedSample, units: Units | None, influences: Floats) -> Floats:
-    """From the sample's rows × influences, with or without a design. NaN stays NaN."""
+    """Return each quantity's variance from influences (rows × quantities), under any design.
+
+    For independent rows it is Σ count × (weight × influence)². A quantity with an influence of NaN
+    has a variance of NaN.
+    """
     if units is None:
         return (sample.counts * sample.weights**2) @ influences**2
     variances = np.maximum(units.variances(np.nan_to_num(influences)), 0.0)
@@ -55,7 +65,7 @@ def sample_variances(sample: RankedSample, units: Units | None, influences: Floa
 
 
 def critical_value(units: Units | None, level: float) -> float:
-    """How many standard errors an interval reaches: by t under a design."""
+    """Return the two-sided critical value: Student's t under a design, and else the normal's."""
     if units is None or units.design.scheme.degrees is None:
         return NormalDist().inv_cdf((1 + level) / 2)
     from scipy.special import stdtrit
@@ -63,5 +73,11 @@ def critical_value(units: Units | None, level: float) -> float:
     return float(stdtrit(units.design.scheme.degrees, (1 + level) / 2))
 
 
-def design_facts(units: Units | None) -> dict[str, str]:
-    return {} if units is None else {"Design": units.design.scheme.describe()}
+def design_facts(weight_type: str, units: Units | None) -> dict[str, str]:
+    """Return a summary's lines on sampling weights and on the design, where the fit has those."""
+    facts = {}
+    if weight_type == "sampling":
+        facts["Weights"] = "sampling"
+    if units is not None:
+        facts["Design"] = units.design.scheme.describe()
+    return facts

@@ -1,4 +1,4 @@
-"""The counts that each replicate gives a sample's rows: drawn under its design, or given."""
+"""This module gives each replicate its counts of the rows, by drawing them or from the user."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -18,36 +18,72 @@ Resampling: TypeAlias = Literal["bootstrap", "replicates"]
 
 @dataclass(frozen=True)
 class Weightings:
+    """Weightings are the counts that a set of replicates give to the rows of a sample."""
+
     size: int
+    """The number of replicates."""
     counts: Callable[[Sequence[int]], Floats]
-    """From the numbers of some replicates, to replicates × rows. It pickles."""
+    """This takes the numbers of some replicates, and returns their counts (replicates × rows). It
+    pickles, and gives the same counts in any process."""
     scales: Floats | None = None
-    """Those of replicate weights. None for a bootstrap."""
+    """The factor of each squared deviation, for replicate weights. It is None for a bootstrap."""
+    n_drawn: int | None = None
+    """The number of independent rows that each replicate draws. It is None under a design."""
+    share_drawn: float = 1.0
+    """The ratio m / n of an m-out-of-n bootstrap."""
 
 
 def weightings(
-    sample: RankedSample, units: Units | None, kind: Resampling | None, n_boot: int, seed: int
+    sample: RankedSample,
+    units: Units | None,
+    kind: Resampling | None,
+    n_boot: int,
+    seed: int,
+    m: int | None = None,
 ) -> Weightings:
-    """By default the bootstrap's, unless replicate weights are all that is known of the design."""
-    only_replicates = units is not None and units.design.scheme.has_only_replicates
-    kind = kind or ("replicates" if only_replicates else "bootstrap")
+    """Choose the replicates that suit the design, and refuse a request that it cannot meet.
+
+    Without a `kind`, they are the bootstrap's, unless replicate weights are all that is known of
+    the design. `m` is the number of independent rows to draw, which by default is all of them.
+    """
+    has_only_replicates = units is not None and units.design.scheme.has_only_replicates
+    kind = kind or ("replicates" if has_only_replicates else "bootstrap")
     check_choice("inference", kind, get_args(Resampling))
+    if units is not None and m is not None:
+        raise DataError(
+            f"{option('m')} draws independent rows, and this fit has a design. For finely spread "
+            f"times, use {option('inference', 'likelihood')}."
+        )
     if kind == "replicates":
-        return _given(sample, units)
-    draw: Callable[[np.random.Generator], Floats]
+        return _from_replicate_weights(sample, units)
     if units is None:
-        draw = partial(_draw_rows, sample.counts, whole_units(sample.counts))
-    elif only_replicates or units.design.scheme.crossed is not None:
-        lacking = "replicate weights do not show" if only_replicates else "cannot be of two kinds"
-        instead = option("inference", "replicates" if only_replicates else "information")
-        raise DataError(f"The bootstrap draws clusters, which {lacking}. Use {instead}.")
-    else:
-        draw = _WithinStrata(units, sample.weights)
-    return Weightings(n_boot, partial(_drawn, draw, seed))
+        return _of_independent_rows(sample, n_boot, seed, m)
+    if has_only_replicates:
+        raise DataError(
+            "The bootstrap draws clusters, which replicate weights do not show. "
+            f"Use {option('inference', 'replicates')}."
+        )
+    if units.design.scheme.crossed is not None:
+        raise DataError(
+            "The bootstrap draws clusters, which cannot be of two kinds. "
+            f"Use {option('inference', 'information')}."
+        )
+    return Weightings(n_boot, partial(_draw_each, _WithinStrata(units, sample.weights), seed))
 
 
-def whole_units(counts: Floats) -> int:
-    """The size of the sample, which can be resampled only if its counts are whole."""
+def _of_independent_rows(sample: RankedSample, n_boot: int, seed: int, m: int | None) -> Weightings:
+    """Return the bootstrap that draws m of the n observations with replacement, or else n."""
+    n_obs = _whole_total(sample.counts)
+    n_drawn = n_obs if m is None else int(m)
+    if n_drawn > n_obs:
+        raise DataError(f"{option('m', n_drawn)} exceeds the {n_obs:,} observations.")
+    draw = partial(_draw_rows, sample.counts, n_obs, n_drawn)
+    counts = partial(_draw_each, draw, seed)
+    return Weightings(n_boot, counts, n_drawn=n_drawn, share_drawn=n_drawn / n_obs)
+
+
+def _whole_total(counts: Floats) -> int:
+    """Return the sum of the counts, and refuse fractional ones, which cannot be resampled."""
     if (counts != np.round(counts)).any() or counts.sum() > 2**53:
         raise DataError(
             "The weights are not whole numbers below 2^53, so they do not count rows that could "
@@ -56,17 +92,19 @@ def whole_units(counts: Floats) -> int:
     return int(counts.sum())
 
 
-def _given(sample: RankedSample, units: Units | None) -> Weightings:
+def _from_replicate_weights(sample: RankedSample, units: Units | None) -> Weightings:
+    """Sum the user's replicate weights into the sample's rows. A negative sum becomes 0."""
     if units is None or units.design.replicates is None:
         raise DataError(
             f"{option('inference', 'replicates')} needs replicate weights. Give "
             f"{option('replicates')} and {option('replicate_scale')} when fitting."
         )
-    totals = np.array(list(map(units.totals, units.design.replicates)))
-    if (negative := totals < 0).any():
-        share = totals[negative].sum() / -totals.sum()
+    totals = np.array([units.totals(weights) for weights in units.design.replicates])
+    is_negative = totals < 0
+    if is_negative.any():
+        share = totals[is_negative].sum() / -totals.sum()
         warn(
-            f"Some times have a negative weight in {negative.any(axis=1).sum()} replicates "
+            f"Some times have a negative weight in {is_negative.any(axis=1).sum()} replicates "
             f"({share:.2g} of all weight). A distribution cannot, so those count as 0, which "
             f"makes the errors a little small. {option('inference', 'information')} takes them "
             "as they are."
@@ -75,45 +113,57 @@ def _given(sample: RankedSample, units: Units | None) -> Weightings:
     return Weightings(len(counts), partial(np.take, counts, axis=0), units.design.scheme.scales)
 
 
-def _drawn(
+def _draw_each(
     draw: Callable[[np.random.Generator], Floats], seed: int, numbers: Sequence[int]
 ) -> Floats:
+    """Draw the counts (replicates × rows) of the replicates with these numbers."""
     # Each replicate has its own random stream, so it can be computed anywhere.
     return np.array([draw(np.random.default_rng([seed, number])) for number in numbers])
 
 
-def _draw_rows(counts: Floats, draws: int, random: np.random.Generator) -> Floats:
-    return random.multinomial(draws, counts / draws).astype(np.float64)
+def _draw_rows(counts: Floats, n_obs: int, n_drawn: int, random: np.random.Generator) -> Floats:
+    """Return how often each distinct row occurs among `n_drawn` draws with replacement."""
+    return random.multinomial(n_drawn, counts / n_obs).astype(np.float64)
 
 
 class _WithinStrata:
-    """Rao and Wu's bootstrap: of a stratum's n clusters it draws n − 1, and scales them up.
+    """This is the bootstrap of Rao and Wu (1988), which draws n − 1 of a stratum's n clusters.
 
-    Without clusters it draws rows. Those outside a subpopulation are drawn too, and add nothing.
+    It multiplies the weights by n / (n − 1). Without clusters it draws rows. Those outside a
+    subpopulation are drawn too, and add nothing. A *member* is a cluster, or else a row of the
+    design, which may stand for several equal ones.
     """
 
     def __init__(self, units: Units, row_weights: Floats) -> None:
-        design, scheme = units.design, units.design.scheme
+        design = units.design
+        scheme = design.scheme
         assert scheme.stratum_sizes is not None
-        self._units, self._row_weights = units, row_weights
+        self._units = units
+        self._row_weights = row_weights
         if design.clusters is not None and scheme.cluster_strata is not None:
-            strata, self._owners = scheme.cluster_strata, design.clusters
-            self._sizes = np.ones(len(strata))
+            strata = scheme.cluster_strata
+            self._member_of_row = design.clusters
+            self._member_counts = np.ones(len(strata))
         else:
             assert design.strata is not None
-            strata, self._owners, self._sizes = design.strata, np.arange(len(design)), design.counts
-            whole_units(self._sizes.round(6))
+            strata = design.strata
+            self._member_of_row = np.arange(len(design))
+            self._member_counts = design.counts
+            _whole_total(design.counts.round(6))
         order = np.argsort(strata, kind="stable")
         present, starts = np.unique(strata[order], return_index=True)
-        self._strata: list[tuple[Ints, float]] = list(
-            zip(np.split(order, starts[1:]), scheme.stratum_sizes[present].tolist(), strict=True)
-        )
+        self._stratum_members: list[Ints] = np.split(order, starts[1:])
+        self._stratum_sizes: list[float] = scheme.stratum_sizes[present].tolist()
 
     def __call__(self, random: np.random.Generator) -> Floats:
-        factors = np.empty(len(self._sizes))
-        for members, size in self._strata:
-            chances = np.append(self._sizes[members].round() / size, 0)  # The last takes the rest.
-            drawn = random.multinomial(round(size) - 1, chances)[:-1]
-            factors[members] = drawn / self._sizes[members] * size / (size - 1)
-        weights = self._units.design.weights * factors[self._owners]
+        """Draw one replicate, and return its count of each of the sample's rows."""
+        factors = np.empty(len(self._member_counts))
+        for members, size in zip(self._stratum_members, self._stratum_sizes, strict=True):
+            counts = self._member_counts[members]
+            # NumPy gives the last category the remaining probability, which is that of the
+            # members outside the subpopulation.
+            probabilities = np.append(counts.round() / size, 0)
+            drawn = random.multinomial(round(size) - 1, probabilities)[:-1]
+            factors[members] = drawn / counts * size / (size - 1)
+        weights = self._units.design.weights * factors[self._member_of_row]
         return self._units.totals(weights) / self._row_weights

@@ -1,1 +1,1 @@
-"""Dabrowska's estimator for right-censored pairs."""
+"""This package holds Dabrowska's estimator of the joint survival of right-censored pairs."""

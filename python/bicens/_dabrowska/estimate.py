@@ -1,13 +1,12 @@
-"""The public function `dabrowska`."""
+"""This module holds the public function `dabrowska`."""
 
 from typing import overload
 
 from bicens._dabrowska.fit import DabrowskaFit
 from bicens._dabrowska.reading import RightCensoredPairs, surface_of
-from bicens._errors import DataError
 from bicens._frames.tables import Column, Data, as_frame
-from bicens._results.groups import GroupFits, Outcome, gather
-from bicens._runtime.progress import Progress
+from bicens._results.group_fitting import fit_by_group
+from bicens._results.groups import GroupFits
 from bicens._sample.keys import By
 from bicens._sample.observations import Observations, read_groups, read_observations
 from bicens._sample.replicates import Replicates, ReplicateScale
@@ -82,9 +81,8 @@ def dabrowska(
         >>> round(fit.survival(2, 3), 3)
         0.5
     """
-    times = as_time(first), as_time(second)
     request = RightCensoredPairs(
-        times=times,
+        times=(as_time(first), as_time(second)),
         is_model_free=True,
         weights=weights,
         weight_type=weight_type,
@@ -95,16 +93,9 @@ def dabrowska(
     )
 
     def fit(observations: Observations) -> DabrowskaFit:
+        """Fit the whole sample, or one group."""
         return DabrowskaFit._of(surface_of(observations, request.weight_type or "frequency"))
 
     if by is None:
         return fit(read_observations(as_frame(data), request))
-    keys, groups = read_groups(as_frame(data), request, by)
-    outcomes = []
-    with Progress("groups", len(groups)) as progress:
-        for group in groups:
-            outcomes.append(
-                Outcome(group) if isinstance(group, DataError) else Outcome.of(fit, group)
-            )
-            progress.advance(1)
-    return gather(keys, outcomes)
+    return fit_by_group(read_groups(as_frame(data), request, by), fit)

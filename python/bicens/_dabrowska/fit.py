@@ -1,4 +1,4 @@
-"""The result of `dabrowska`."""
+"""This module holds `DabrowskaFit`, the result of `dabrowska`."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,12 +11,11 @@ from bicens._curves.axes import pair_of, points_at, position_of, positions_of
 from bicens._curves.marginal import Marginal, shaped
 from bicens._curves.orthants import Function
 from bicens._curves.plots.canvas import draw_curves
-from bicens._curves.resampling import Bootstrap, BootstrapOptions
+from bicens._curves.resampling import Bootstrap, BootstrapOptions, bootstrap_statistic
 from bicens._curves.tidy import TableOptions
 from bicens._curves.weightings import Resampling
 from bicens._dabrowska import plots, report
 from bicens._dabrowska.correlation import correlation, dependence
-from bicens._dabrowska.resampling import bootstrap
 from bicens._dabrowska.surface import Surface
 from bicens._dabrowska.tidy import grid_table
 from bicens._results.expressions import of_time_expressions
@@ -32,7 +31,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DabrowskaFit(Fit):
-    """The joint survival of two right-censored times, estimated without a model.
+    """A DabrowskaFit is the joint survival of two right-censored times, estimated without a model.
 
     Example:
         >>> bc.dabrowska(bc.simulate.rightcens(500), ("l1", "r1"), ("l2", "r2"))
@@ -41,28 +40,30 @@ class DabrowskaFit(Fit):
 
     n_obs: float
     converged: bool
-    """Always true: the estimate has a closed form."""
+    """This is always true, since the estimate has a closed form."""
     _surface: Surface
 
     @classmethod
     def _of(cls, surface: Surface) -> "DabrowskaFit":
+        """Wrap an estimate as the public result."""
         return cls(as_count(surface.sample.counts.sum()), True, surface)
 
     @property
     def axes(self) -> tuple[str, ...]:
-        """The names of the two times."""
+        """Return the names of the two times."""
         return tuple(axis.name for axis in self._surface.axes)
 
     @property
     def negative_mass(self) -> float:
-        """The size of the sum of the estimate's negative masses: 0 if it is a distribution."""
+        """Return the total size of the estimate's negative masses, which is 0 if it has none."""
         return self._surface.negative_mass
 
     @of_time_expressions
     def survival(self, s: object, t: object, *, strict: bool = False) -> Any:
-        """P(first > s and second > t), with NumPy broadcasting. Ask for many points in one call.
+        """Return P(first > s and second > t), with NumPy broadcasting.
 
-        With `strict`, it is P(first ≥ s and second ≥ t).
+        Each call sweeps over the rows, so ask for many points at once. With `strict`, the result is
+        P(first ≥ s and second ≥ t).
 
         Example:
             >>> rows = {"x": [1, 2, 3, 4], "y": [2, 1, 4, 3]}
@@ -75,7 +76,9 @@ class DabrowskaFit(Fit):
 
     @of_time_expressions
     def cdf(self, s: object, t: object, *, strict: bool = False) -> Any:
-        """P(first ≤ s and second ≤ t), with NumPy broadcasting. `strict` makes each ≤ a <.
+        """Return P(first ≤ s and second ≤ t), with NumPy broadcasting.
+
+        With `strict`, the result is P(first < s and second < t).
 
         Example:
             >>> rows = {"x": [1, 2, 3, 4], "y": [2, 1, 4, 3]}
@@ -97,7 +100,7 @@ class DabrowskaFit(Fit):
         n_boot: int = 1000,
         seed: int | None = None,
     ) -> pl.DataFrame:
-        """A row for each point of a product grid: the times and `estimate`.
+        """Return a table of the times and `estimate`, with a row for each point of a product grid.
 
         Args:
             grids: The times on each axis. None, or no grids, takes the event times.
@@ -117,13 +120,12 @@ class DabrowskaFit(Fit):
         """
         if inference is not None:
             check_choice("inference", inference, ("information", "bootstrap", "replicates"))
-        request = TableOptions(
-            of, inference=inference, level=level, plan=BootstrapOptions(n_boot, seed), strict=strict
-        )
+        plan = BootstrapOptions(n_boot, seed)
+        request = TableOptions(of, inference=inference, level=level, plan=plan, strict=strict)
         return grid_table(self._surface, grids, request)
 
     def marginal(self, axis: str | int) -> Marginal:
-        """The Kaplan–Meier estimate of one time, chosen by name or by position from 0.
+        """Return the Kaplan–Meier estimate of one time, chosen by name or by position from 0.
 
         Example:
             >>> fit = bc.dabrowska({"x": [1, 2, 3], "y": [5, 4, 6]}, bc.Exact("x"), bc.Exact("y"))
@@ -135,10 +137,13 @@ class DabrowskaFit(Fit):
     def correlation(
         self, kind: Literal["kendall", "spearman"] = "kendall", upto: object = None
     ) -> float:
-        """The rank correlation among the pairs whose times are both at most `upto`.
+        """Return a rank correlation of the two times, which by default is Kendall's tau-b.
+
+        `NpmleFit.correlation` defaults to Pearson's, so give `kind` when you compare the two. The
+        correlation is among the pairs whose times are both at most `upto`.
 
         Args:
-            kind: Kendall's is tau-b, and Spearman's uses mid-ranks.
+            kind: "kendall" (tau-b) or "spearman" (with mid-ranks).
             upto: One time, or one for each axis. It is required unless both Kaplan–Meier curves
                 fall to zero.
 
@@ -158,16 +163,17 @@ class DabrowskaFit(Fit):
         seed: int | None = None,
         inference: Resampling | None = None,
     ) -> pl.DataFrame:
-        """A row for each kind of `correlation`, with its error and interval from `bootstrap`.
+        """Return a table of Kendall's and Spearman's correlations, with errors and intervals.
+
+        The column `term` names the kind. The keywords are those of `correlation` and `bootstrap`.
 
         Example:
             >>> fit = bc.dabrowska(bc.simulate.rightcens(200), ("l1", "r1"), ("l2", "r2"))
             >>> fit.dependence(upto=2, n_boot=50, seed=1).columns
             ['term', 'estimate', 'std_error', 'conf_low', 'conf_high']
         """
-        return dependence(
-            self._surface, upto, BootstrapOptions(n_boot, seed, kind=inference), level
-        )
+        plan = BootstrapOptions(n_boot, seed, kind=inference)
+        return dependence(self._surface, upto, plan, level)
 
     def bootstrap(
         self,
@@ -178,7 +184,7 @@ class DabrowskaFit(Fit):
         level: float = 0.95,
         inference: Resampling | None = None,
     ) -> Bootstrap:
-        """The estimate, error and percentile interval of any function of a fit.
+        """Return the estimate, standard error and percentile interval of any function of a fit.
 
         Args:
             statistic: Takes a fit, and returns a number or an array.
@@ -196,12 +202,14 @@ class DabrowskaFit(Fit):
             True
         """
         plan = BootstrapOptions(n_boot, seed, kind=inference)
-        return bootstrap(self._surface, lambda each: statistic(self._of(each)), plan, level)
+        estimand = self._surface.estimand(lambda surface: statistic(self._of(surface)))
+        return bootstrap_statistic(estimand, plan, level, "For a survival or a cdf, use tidy().")
 
     def glance(self) -> pl.DataFrame:
-        """One row: `n_obs`, `n_distinct`, `n_both_events`, `negative_mass` and `converged`.
+        """Return one row of statistics of the fit.
 
-        The negative mass is null where it would take more than a few seconds.
+        They are `n_obs`, `n_distinct`, `n_both_events`, `negative_mass` and `converged`. The
+        negative mass is null where it would take more than a few seconds.
 
         Example:
             >>> fit = bc.dabrowska({"x": [1, 2], "y": [3, 4]}, bc.Exact("x"), bc.Exact("y"))
@@ -213,7 +221,7 @@ class DabrowskaFit(Fit):
 
     @bounding_blas
     def summary(self) -> Summary:
-        """The numbers of events, the medians, and the negative mass.
+        """Summarise the numbers of events, the medians, and the negative mass.
 
         Example:
             >>> fit = bc.dabrowska(bc.simulate.rightcens(200), ("l1", "r1"), ("l2", "r2"))
@@ -236,8 +244,8 @@ class DabrowskaFit(Fit):
     ) -> "Axes":
         """Draw the joint survival, hatched beyond follow-up, or both Kaplan–Meier curves.
 
-        `axes` picks the times to draw, by name or position. `level` is that of the curves'
-        pointwise bands; None leaves them out. The other keywords are those of `Marginal.plot`.
+        `axes` picks the times to draw, by name or position. `level` is the confidence level of the
+        curves' pointwise bands, or None for no bands. The other keywords are as in `Marginal.plot`.
 
         Example:
             >>> fit = bc.dabrowska(bc.simulate.rightcens(200), ("l1", "r1"), ("l2", "r2"))
@@ -248,7 +256,8 @@ class DabrowskaFit(Fit):
         positions = positions_of(self._surface.axes, axes)
         if kind == "survival" and len(positions) != 1:
             pair = pair_of(self._surface.axes, axes, "The plot 'survival'")
-            plots.plot_survival(self._surface, pair, ax := axes_or_new(ax))
+            ax = axes_or_new(ax)
+            plots.plot_survival(self._surface, pair, ax)
             return ax
         fits = {label or "": self}
         return self._plot_groups(fits, ax, axes=axes, level=level, marks=marks, at_risk=at_risk)
@@ -265,10 +274,12 @@ class DabrowskaFit(Fit):
         marks: bool | None = None,
         at_risk: bool | None = None,
     ) -> "Axes":
+        """Draw the Kaplan–Meier curves of several fits in one picture, under their labels."""
         curves = [
             curve
             for name, fit in fits.items()
             for curve in plots.marginal_curves(fit._surface, axes, name, level)
         ]
-        draw_curves(ax := axes_or_new(ax), curves, "survival", marks, at_risk)
+        ax = axes_or_new(ax)
+        draw_curves(ax, curves, "survival", marks, at_risk)
         return ax

@@ -1,10 +1,12 @@
-"""Each row's influence on the estimate, which a design needs in order to sum them by cluster.
+"""This module finds each row's influence on Dabrowska's estimate, for variances under a design.
 
 Let R(u, v) be the weight whose positions are at least u and v. Then log S(s, t) is a sum of
-± log R(u, v) over the u ≤ s and v ≤ t that are 0, an event or just after one. A row's weight moves
-each term that holds it by ± 1 / R, so its influence is a running sum of those, read at the lesser
-of its own position and the point.
+± log R(u, v) over the *levels* u ≤ s and v ≤ t, which are 0, an event, or the atom just after one.
+A row's weight moves each term that holds it by ± 1 / R, so its influence is a running sum of those,
+read at the lesser of its own position and the point.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,66 +16,104 @@ from bicens._curves.orthants import blocks
 from bicens._curves.units import Units
 from bicens._dabrowska.surface import Surface
 
-# Rows × points: about a minute. Rows × second times in one sweep: 400 MB.
-_MOST_WORK, _MOST_KEPT = 2e9, 50_000_000
+# This bounds rows × points, which then take about a minute.
+_MOST_WORK = 2e9
+# This bounds rows × distinct second times in one sweep, which then take 400 MB.
+_MOST_KEPT = 50_000_000
+
+
+class _Levels(NamedTuple):
+    """The _Levels of one axis are the atoms at which log S has terms, numbered from 0."""
+
+    signs: Floats
+    """Each level's sign: +1 at an event, and −1 at 0 and just after an event."""
+    of_rows: Ints
+    """The last level at which each row is at risk."""
+    of_points: Ints
+    """The last level that counts in the estimate at each point."""
 
 
 def design_variances(surface: Surface, units: Units, points: Ints, is_cdf: Bools) -> Floats:
-    """Those of the survival at finite points or, where `is_cdf`, of the cdf."""
+    """Return the variance of the survival at each finite point or, where `is_cdf`, of the cdf."""
     check_work(len(points), len(units.rows), _MOST_WORK)
-    variances, lines = np.empty(len(points)), np.unique(points[:, 1])
-    step = max(_MOST_KEPT // len(surface.positions), 1)
-    for start in range(0, len(lines), step):
-        (own,) = np.nonzero(np.isin(points[:, 1], lines[start : start + step]))
-        variances[own] = _sweep(surface, units, points[own], is_cdf[own])
+    variances = np.empty(len(points))
+    second_times = np.unique(points[:, 1])
+    times_per_sweep = max(_MOST_KEPT // len(surface.positions), 1)
+    for start in range(0, len(second_times), times_per_sweep):
+        swept_times = second_times[start : start + times_per_sweep]
+        swept = np.flatnonzero(np.isin(points[:, 1], swept_times))
+        variances[swept] = _sweep(surface, units, points[swept], is_cdf[swept])
     return variances
 
 
 def _sweep(surface: Surface, units: Units, points: Ints, is_cdf: Bools) -> Floats:
+    """Return the variances at some points, from one sweep over the levels of the first axis.
+
+    A *line* is a level of the second axis at which some point lies. A row's influence on S is S
+    times its influence on log S. For the cdf, its influences on both margins are subtracted.
+    """
     weights = surface.sample.counts * surface.sample.weights
-    (signs, firsts, stops), (across, seconds, tops) = (
-        _levels(surface.positions[:, axis], points[:, axis]) for axis in (0, 1)
-    )
-    both, first, second = (
-        surface.at(points * kept, "survival") for kept in ([1, 1], [1, 0], [0, 1])
-    )
-    lines, line_of = np.unique(np.append(tops, 0), return_inverse=True)
-    reach = np.minimum(seconds[:, None], lines)
-    # Rows × lines: the running sum where the row left the sweep.
-    settled, running = np.zeros(reach.shape), np.zeros(len(across))
-    order = np.argsort(firsts, kind="stable")
-    leaving = np.split(order, np.searchsorted(firsts[order], np.arange(1, len(signs))))
-    at_risk, left = np.bincount(seconds, weights, len(across)), np.bincount(seconds)
-    variances, highest = np.empty(len(points)), int(seconds.max())
-    wanted = set(stops.tolist())
-    for level, (sign, rows) in enumerate(zip(signs, leaving, strict=True)):
-        while highest >= 0 and not left[highest]:
+    first = _levels(surface.positions[:, 0], points[:, 0])
+    second = _levels(surface.positions[:, 1], points[:, 1])
+    joint_survival = surface.at(points, "survival")
+    first_survival = surface.at(np.where([True, False], points, 0), "survival")
+    second_survival = surface.at(np.where([False, True], points, 0), "survival")
+    # The line at level 0 gives the first margin. Its place comes last in `line_of_point`.
+    lines, line_of_point = np.unique(np.append(second.of_points, 0), return_inverse=True)
+    margin_line = line_of_point[-1:]
+    # For each row and line, this is the level of the second axis at which the sum is read.
+    read_at = np.minimum(second.of_rows[:, None], lines)
+
+    running_sums = np.zeros(len(second.signs))
+    sums_on_leaving = np.zeros(read_at.shape)
+    weight_at_level = np.bincount(second.of_rows, weights, len(second.signs))
+    rows_at_level = np.bincount(second.of_rows)
+    highest = int(second.of_rows.max())
+    order = np.argsort(first.of_rows, kind="stable")
+    level_starts = np.searchsorted(first.of_rows[order], np.arange(1, len(first.signs)))
+    levels_with_points = set(first.of_points.tolist())
+    variances = np.empty(len(points))
+
+    def log_influences(is_at_risk: Bools, chosen_lines: Ints) -> Floats:
+        """Return each row's influence on log S at the current level (rows × chosen lines)."""
+        current = running_sums[read_at[:, chosen_lines]]
+        return np.where(is_at_risk[:, None], current, sums_on_leaving[:, chosen_lines])
+
+    for level, leaving in enumerate(np.split(order, level_starts)):
+        while highest >= 0 and not rows_at_level[highest]:
             highest -= 1
-        beyond = np.cumsum(at_risk[: highest + 1][::-1])[::-1]
-        terms = sign * across[: highest + 1] / beyond
-        # Each margin has its own terms in the whole weight, and there is none at (0, 0).
-        terms[:1] *= 1 if level else 0
-        running[: highest + 1] += np.cumsum(terms)
-        if not level:
-            on_second = running.copy()
-        settled[rows] = running[reach[rows]]
-        (here,) = np.nonzero(stops == level) if level in wanted else (stops[:0],)
-        for part in blocks(len(here), len(units.rows)):
-            at, stays = here[part], (firsts > level)[:, None]
-            joint, alone = (
-                np.where(stays, running[reach[:, line]], settled[:, line])
-                for line in (line_of[at], line_of[-1:])
-            )
-            margins = first[at] * alone + second[at] * on_second[reach[:, line_of[at]]]
-            variances[at] = units.variances(both[at] * joint - is_cdf[at] * margins)
-        np.subtract.at(at_risk, seconds[rows], weights[rows])
-        np.subtract.at(left, seconds[rows], 1)
+        occupied = slice(highest + 1)
+        at_risk = np.cumsum(weight_at_level[occupied][::-1])[::-1]
+        terms = first.signs[level] * second.signs[occupied] / at_risk
+        if level == 0:
+            # Each margin has its own terms in the whole weight, and there is none at (0, 0).
+            terms[:1] = 0.0
+        running_sums[occupied] += np.cumsum(terms)
+        if level == 0:
+            second_margin_sums = running_sums.copy()
+        sums_on_leaving[leaving] = running_sums[read_at[leaving]]
+        if level in levels_with_points:
+            on_level = np.flatnonzero(first.of_points == level)
+            is_at_risk = first.of_rows > level
+            for block in blocks(len(on_level), len(units.rows)):
+                chosen = on_level[block]
+                chosen_lines = line_of_point[chosen]
+                on_joint = joint_survival[chosen] * log_influences(is_at_risk, chosen_lines)
+                on_first = first_survival[chosen] * log_influences(is_at_risk, margin_line)
+                on_second = second_survival[chosen] * second_margin_sums[read_at[:, chosen_lines]]
+                on_margins = np.where(is_cdf[chosen], on_first + on_second, 0.0)
+                variances[chosen] = units.variances(on_joint - on_margins)
+        np.subtract.at(weight_at_level, second.of_rows[leaving], weights[leaving])
+        np.subtract.at(rows_at_level, second.of_rows[leaving], 1)
     return variances
 
 
-def _levels(positions: Ints, times: Ints) -> tuple[Floats, Ints, Ints]:
-    """The signs of one axis's levels up to the last time, and the level of each row and time."""
+def _levels(positions: Ints, times: Ints) -> _Levels:
+    """Return one axis's levels up to the last of the `times`, from the rows' positions on it."""
     events = np.unique(positions[(positions % 2 == 0) & (positions <= times.max())])
     levels = np.append(0, np.column_stack([events, events + 1]))
-    of_rows, of_times = (np.searchsorted(levels, it, "right") - 1 for it in (positions, times | 1))
-    return np.where(np.arange(len(levels)) % 2, 1.0, -1.0), of_rows, of_times
+    return _Levels(
+        signs=np.where(np.arange(len(levels)) % 2, 1.0, -1.0),
+        of_rows=np.searchsorted(levels, positions, "right") - 1,
+        of_points=np.searchsorted(levels, times | 1, "right") - 1,
+    )

@@ -1,10 +1,11 @@
-"""Pictures of Dabrowska's estimate."""
+"""This module draws Dabrowska's estimate and its Kaplan–Meier margins."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bicens._arrays import Bools, Floats
 from bicens._curves.axes import positions_of
 from bicens._curves.plots.canvas import Curve
 from bicens._curves.plots.curves import curve_label
@@ -17,53 +18,71 @@ from bicens._results.plots import ORANGE
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# These bound the cells along each side of a heat map, and the steps of a curve. A picture cannot
+# show more, and each costs time.
 _MOST_CELLS = 200
 _MOST_STEPS = 300
 
 
 def plot_survival(surface: Surface, pair: tuple[int, int], ax: "Axes") -> None:
-    from matplotlib.patches import Patch
-
-    rulers, edges, atoms = [], [], []
-    for axis in (surface.axes[position] for position in pair):
-        rulers.append(ruler := Ruler.over(axis, axis.values[1:-1]))
-        steps = np.unique(np.clip(axis.values, ruler.low, ruler.high))
-        if len(steps) > _MOST_CELLS:
-            steps = np.linspace(ruler.low, ruler.high, _MOST_CELLS + 1)
-        edges.append(steps)
+    """Draw the joint survival as a heat map, with the axes of `pair` across and upwards."""
+    rulers = []
+    edges = []
+    atoms = []
+    for position in pair:
+        axis = surface.axes[position]
+        ruler = Ruler.over(axis, axis.values[1:-1])
+        cell_edges = np.unique(np.clip(axis.values, ruler.low, ruler.high))
+        if len(cell_edges) > _MOST_CELLS:
+            cell_edges = np.linspace(ruler.low, ruler.high, _MOST_CELLS + 1)
+        rulers.append(ruler)
+        edges.append(cell_edges)
         # A cell takes the value at its lower corner, from which the estimate holds.
-        atoms.append(axis.atoms(steps[:-1]))
+        atoms.append(axis.atoms(cell_edges[:-1]))
     grid = np.stack(np.meshgrid(*atoms), axis=-1)
     points = grid.reshape(-1, 2).take(pair, axis=1)
     estimate = surface.at(points, "survival")
     table = estimate.reshape(grid.shape[:2])
     mesh = ax.pcolormesh(*edges, table, cmap=blues(palest=0), vmin=0, vmax=1, rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="joint survival")
-    if (loose := surface.is_extrapolated(points, estimate).reshape(table.shape)).any():
-        # Each column's loose cells reach to the top, or to where the estimate falls to zero.
-        low = edges[1][loose.argmax(axis=0)]
-        high = np.where(loose.any(axis=0), edges[1][::-1][loose[::-1].argmax(axis=0)], low)
-        low, high = np.append(low, low[-1]), np.append(high, high[-1])
-        ax.fill_between(
-            edges[0], low, high, step="post", hatch="///", facecolor="none", edgecolor=ORANGE, lw=0
-        )
-        label = "no pair is seen to outlive both times"
-        legend_above(ax, [Patch(hatch="///", facecolor="none", edgecolor=ORANGE, label=label)])
+    is_extrapolated = surface.is_extrapolated(points, estimate).reshape(table.shape)
+    if is_extrapolated.any():
+        _hatch_extrapolated(ax, edges[0], edges[1], is_extrapolated)
     draw_grid(rulers, ax)
+
+
+def _hatch_extrapolated(ax: "Axes", x_edges: Floats, y_edges: Floats, is_hatched: Bools) -> None:
+    """Hatch the marked cells (rows × columns of the heat map), and explain them in a legend."""
+    from matplotlib.patches import Patch
+
+    # A column's cells are one run, up to the top or to where the estimate falls to zero.
+    bottoms = y_edges[is_hatched.argmax(axis=0)]
+    cells_above = is_hatched[::-1].argmax(axis=0)
+    tops = np.where(is_hatched.any(axis=0), y_edges[::-1][cells_above], bottoms)
+    # The last edge needs a value too.
+    bottoms = np.append(bottoms, bottoms[-1])
+    tops = np.append(tops, tops[-1])
+    ax.fill_between(
+        x_edges, bottoms, tops, step="post", hatch="///", facecolor="none", edgecolor=ORANGE, lw=0
+    )
+    label = "no pair is seen to outlive both times"
+    legend_above(ax, [Patch(hatch="///", facecolor="none", edgecolor=ORANGE, label=label)])
 
 
 def marginal_curves(
     surface: Surface, axes: Sequence[str | int] | None, group: str, level: float | None
 ) -> list[Curve]:
-    curves, positions = [], positions_of(surface.axes, axes)
+    """Return the Kaplan–Meier curves of the chosen axes for drawing, with bands at `level`."""
+    positions = positions_of(surface.axes, axes)
+    request = TableOptions(inference="information", level=level) if level else TableOptions()
+    curves = []
     for position in positions:
         margin = surface.margins[position]
         (axis,) = margin.axes
-        # The curve ends with its follow-up.
-        times = np.unique(np.append(surface.event_times(position), axis.values[-2]))
+        end_of_follow_up = axis.values[-2]
+        times = np.unique(np.append(surface.event_times(position), end_of_follow_up))
         if len(times) > _MOST_STEPS:
             times = times[np.linspace(0, len(times) - 1, _MOST_STEPS).astype(int)]
-        request = TableOptions(inference="information", level=level) if level else TableOptions()
         table = point_table(margin, axis.atoms(times)[:, None], request).with_columns(time=times)
         label = curve_label(group, axis.name, len(positions))
         curves.append(Curve(label, table, True, level, axis, margin.sample, 0, label))

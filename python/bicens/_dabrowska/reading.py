@@ -1,14 +1,12 @@
-"""From the user's table to ranked pairs, each time of which is exact or right-censored."""
+"""This module checks that pairs of times are exact or right-censored, and ranks them."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from bicens import _core
-from bicens._curves.solving import checked_units, core_columns, pool, ranked_axes
+from bicens._curves.solving import checked_units, pool, rank
 from bicens._dabrowska.surface import Surface
 from bicens._frames.tables import refuse_rows
-from bicens._runtime.native import RankedSample, core
 from bicens._runtime.options import either
 from bicens._sample.observations import Observations
 from bicens._sample.reading import Request
@@ -16,12 +14,15 @@ from bicens._times.intervals import Intervals
 
 
 class RightCensoredPairs(Request):
+    """RightCensoredPairs is a request that takes only the times that Dabrowska's estimator can."""
+
     def checked(self, time: Intervals) -> Intervals:
+        """Refuse left or interval censoring and delayed entry, and drop a harmless entry."""
         where = f"The time {time.name!r} (in {', '.join(map(repr, time.columns))})"
         npmle = either("bicens.npmle", "bicens npmle")
-        exact = time.left == time.right
+        is_exact = time.left == time.right
         refuse_rows(
-            ~exact & (time.right < np.inf),
+            ~is_exact & (time.right < np.inf),
             where,
             "is left- or interval-censored",
             f"Dabrowska's estimator takes only exact and right-censored times. Use {npmle}, which "
@@ -30,8 +31,9 @@ class RightCensoredPairs(Request):
         if time.entry is None:
             return time
         # An entry before the first event changes no risk set.
+        first_event = time.left.min(where=is_exact, initial=np.inf)
         refuse_rows(
-            time.entry >= time.left.min(where=exact, initial=np.inf),
+            time.entry >= first_event,
             where,
             "enters late",
             f"Dabrowska's estimator does not take delayed entry. Use {npmle} on each time alone, "
@@ -41,10 +43,7 @@ class RightCensoredPairs(Request):
 
 
 def surface_of(observations: Observations, weight_type: str) -> Surface:
-    observations = pool(observations)
-    with core() as runner:
-        ranks, sample = _core.rank_rows(core_columns([observations]), runner)
-    axes = ranked_axes(observations, ranks)
-    return Surface(
-        axes, RankedSample(*sample), weight_type, observations.doubt, checked_units(observations)
-    )
+    """Rank the observations, and return the estimate that is evaluated from those ranks."""
+    pooled = pool(observations)
+    axes, sample = rank(pooled)
+    return Surface(axes, sample, weight_type, pooled.doubt, checked_units(pooled))

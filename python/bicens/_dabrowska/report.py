@@ -1,4 +1,4 @@
-"""The summary of Dabrowska's estimate."""
+"""This module writes the summary of Dabrowska's estimate."""
 
 import polars as pl
 
@@ -10,7 +10,8 @@ from bicens._results.fit import as_count
 from bicens._results.summary import Summary, format_value, summarise
 from bicens._runtime.options import either, option
 
-# The negative mass takes a look at every pair of event times: beyond this, over a few seconds.
+# The negative mass visits every pair of event times. With more pairs than this, it would keep a
+# summary waiting for over a few seconds.
 _MOST_CELLS_UNASKED = 500_000_000
 _NEGATIVE_MASS = (
     "The estimate has negative masses, so it need not fall everywhere. On continuous times their "
@@ -20,33 +21,36 @@ _NEGATIVE_MASS = (
 
 
 def statistics(surface: Surface) -> dict[str, float | None]:
-    events, counts = surface.positions % 2 == 0, surface.sample.counts
-    cells = len(surface.event_times(0)) * len(surface.event_times(1))
+    """Return the numbers of distinct rows and of double events, and the negative mass if quick."""
+    counts = surface.sample.counts
+    has_both_events = (surface.positions % 2 == 0).all(axis=1)
+    n_cells = len(surface.event_times(0)) * len(surface.event_times(1))
     return {
         "n_distinct": len(counts),
-        "n_both_events": as_count(counts @ events.all(axis=1)),
-        "negative_mass": surface.negative_mass if cells <= _MOST_CELLS_UNASKED else None,
+        "n_both_events": as_count(counts @ has_both_events),
+        "negative_mass": surface.negative_mass if n_cells <= _MOST_CELLS_UNASKED else None,
     }
 
 
 def summary(surface: Surface, n_obs: float) -> Summary:
-    found = statistics(surface)
-    negative = found["negative_mass"]
+    """Summarise the numbers of events, each margin's median, and the negative mass."""
+    fit_statistics = statistics(surface)
+    negative_mass = fit_statistics["negative_mass"]
+    if negative_mass is None:
+        negative_mass_text = "not computed at this size; the fit's `negative_mass` does so"
+    else:
+        negative_mass_text = f"{negative_mass:.4g}"
     facts: dict[str, object] = {
         "Observations": n_obs,
-        "Distinct rows": found["n_distinct"],
-        "Both events seen": found["n_both_events"],
-        "Negative mass": "not computed at this size; the fit's `negative_mass` does so"
-        if negative is None
-        else f"{negative:.4g}",
+        "Distinct rows": fit_statistics["n_distinct"],
+        "Both events seen": fit_statistics["n_both_events"],
+        "Negative mass": negative_mass_text,
     }
-    if surface.weight_type == "sampling":
-        facts["Weights"] = "sampling"
-    facts |= design_facts(surface.units)
+    facts |= design_facts(surface.weight_type, surface.units)
     kinds = pl.concat(map(censoring_counts, surface.margins))
     medians = pl.Series("median", [_median(Marginal(margin, 0)) for margin in surface.margins])
     table = kinds.drop("interval", "left-censored").with_columns(medians)
-    notes = [] if negative == 0 else [_NEGATIVE_MASS]
+    notes = [] if negative_mass == 0 else [_NEGATIVE_MASS]
     if kinds["missing"].sum():
         notes.append("A missing time counts as censored at the start.")
     if surface.doubt:
@@ -59,5 +63,6 @@ def summary(surface: Surface, n_obs: float) -> Summary:
 
 
 def _median(marginal: Marginal) -> str:
+    """Return the median as text, or say that the curve does not reach it."""
     median = marginal.quantile(0.5)
     return "not reached" if median is None or median == float("inf") else format_value(median)

@@ -1,17 +1,19 @@
-"""The estimate on atoms. It is computed from the rows when asked for: all of it would be n × n."""
+"""This module evaluates Dabrowska's estimate from the rows, since all of it would be n × n."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from bicens import _core
 from bicens._arrays import Bools, Floats, Ints
 from bicens._curves.axes import Axis
 from bicens._curves.diagnostics import is_exact
 from bicens._curves.distribution import Distribution
+from bicens._curves.estimand import Estimand, Refit, as_numbers
 from bicens._curves.orthants import Function, orthant_sums
 from bicens._curves.solving import distribution, pool, solve
 from bicens._curves.units import Units
@@ -24,10 +26,11 @@ from bicens._times.intervals import Intervals
 from bicens._times.kinds import Closed
 
 
-class Masses(NamedTuple):
-    """Sums over the estimate's masses, with an entry for each set of counts."""
+class MassSums(NamedTuple):
+    """MassSums are summaries of the estimate's masses, with an entry for each set of counts."""
 
     negative: Floats
+    """The absolute value of the sum of the negative masses."""
     finite: Floats
     """The mass at pairs of event times, on which the correlations condition."""
     kendall: Floats
@@ -36,115 +39,148 @@ class Masses(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Surface(Stored):
-    """Methods that take `counts` give a result for each of its rows, as the bootstrap needs."""
+    """A Surface is Dabrowska's (1988) estimate of the joint survival of two right-censored times.
+
+    It is S(s, t) = S₁(s) S₂(t) ∏ R (R − A − B + C) / ((R − A)(R − B)), over the event times u ≤ s
+    and v ≤ t. Of the R pairs at risk at (u, v), A fail at u, B at v, and C at both.
+
+    Points are atoms (points × 2). A method that takes `counts` (replicates × rows) gives a result
+    for each replicate.
+    """
 
     axes: tuple[Axis, ...]
     sample: RankedSample
     weight_type: str
     doubt: str | None
-    """Why the frequency weights look like a survey's."""
+    """The warning that the frequency weights look like a survey's, if they do."""
     units: Units | None = None
-    """None where the rows are independent."""
+    """The design behind the rows. It is None where they are independent."""
 
     @cached_property
     def starts(self) -> Ints:
-        """Rows × axes: the first atom at which each time can lie."""
+        """Return the first atom at which each time can lie (rows × 2)."""
         return self.sample.rows[:, :, 0].astype(np.int64)
 
     @cached_property
     def positions(self) -> Ints:
-        """Rows × axes: the even atom of an event, or the odd one in which a time is censored."""
-        return np.where(is_exact(self.sample.rows), self.starts, (self.starts - 1) | 1)
+        """Return each event's even atom, or the odd one in which a time is censored (rows × 2)."""
+        last_outlived = self.starts - 1
+        return np.where(is_exact(self.sample.rows), self.starts, last_outlived | 1)
 
     @cached_property
     def margins(self) -> tuple[Distribution, ...]:
-        """The Kaplan–Meier curves, which are the MLEs of each time alone."""
-        parts = []
-        for position, axis in enumerate(self.axes):
-            left, right = axis.times_at(self.sample.rows[:, position]).T
-            intervals = Intervals(axis.name, left, right, cast(Closed, axis.closed), axis.scale, ())
-            design = Design(self.sample.counts, self.sample.weights)
-            parts.append(pool(Observations([intervals], design, self.doubt), self.units))
-        # Reading has already warned of near ties and few clusters.
-        with holding_warnings():
-            return tuple(
-                distribution(
-                    solve(SolverSettings(), [part])[0], part, SolverSettings(), self.weight_type
-                )
-                for part in parts
-            )
+        """Return the two Kaplan–Meier curves, which are the MLEs of each time alone."""
+        return tuple(self._kaplan_meier(position) for position in range(len(self.axes)))
 
     @cached_property
     def negative_mass(self) -> float:
-        return float(self.masses(self.infinity, self.sample.counts[None]).negative[0])
+        """Return the absolute value of the sum of the estimate's negative masses."""
+        return float(self.mass_sums(self.infinity, self.sample.counts[None]).negative[0])
 
     @property
     def infinity(self) -> Ints:
+        """Return the atom of ∞ on each axis."""
         return np.array([2 * len(axis.values) - 2 for axis in self.axes])
 
     def event_times(self, position: int) -> Floats:
+        """Return the distinct times of the events on one axis, in increasing order."""
         atoms = self.positions[:, position]
         return self.axes[position].times_at(np.unique(atoms[atoms % 2 == 0]))
 
     def at(self, points: Ints, of: Function) -> Floats:
+        """Return the joint survival or distribution function at each point."""
         values: Floats = self.recounted_at(points, of, self.sample.counts[None])[0]
         return values
 
     def recounted_at(self, points: Ints, of: Function, counts: Floats) -> Floats:
+        """Return the function under each replicate's counts (replicates × points).
+
+        The distribution function is F(s, t) = 1 − S₁(s) − S₂(t) + S(s, t).
+        """
         if of == "cdf":
             points = np.concatenate([points, points * [1, 0], points * [0, 1]])
         values = self._survival(self.positions, points, counts)
-        values *= (points < self.infinity).all(axis=1)
+        values[:, (points >= self.infinity).any(axis=1)] = 0.0
         if of == "cdf":
-            both, first, second = np.split(values, 3, axis=1)
-            values = (1 - first) - (second - both)
-        # Negative masses can take the estimate outside, though seldom by much.
+            joint, first, second = np.split(values, 3, axis=1)
+            values = (1 - first) - (second - joint)
+        # Negative masses can take the estimate outside [0, 1], though seldom by much.
         return np.clip(values, 0.0, 1.0)
 
     def with_variances(self, points: Ints) -> tuple[Floats, Floats]:
-        """The survival at finite points, and points × (its variance, that of the cdf)."""
+        """Return the survival at finite points, and variances for independent rows (points × 2).
+
+        The first column is the survival's variance, and the second is the cdf's.
+        """
         weights = self.sample.counts * self.sample.weights
+        squared_weights = weights * self.sample.weights
         with core() as runner:
             values, variances = _core.dabrowska_variance(
-                _atoms(self.positions),
-                weights,
-                weights * self.sample.weights,
-                _atoms(points),
-                runner,
+                _for_core(self.positions), weights, squared_weights, _for_core(points), runner
             )
         return np.minimum(values, 1.0), variances.reshape(-1, 2)
 
-    def followed(self, points: Ints) -> Floats:
-        """The chance that a pair is censored on neither axis by then: the estimate in reverse."""
-        chances = self._survival(self.positions + 1, points + 1, self.sample.counts[None])[0]
-        clipped: Floats = np.minimum(chances, 1.0)
-        return clipped
+    def estimand(self, statistic: Callable[["Surface"], ArrayLike]) -> Estimand:
+        """Describe any function of the estimate, so that it can be resampled."""
 
-    def known(self, points: Ints, of: Function) -> Floats:
-        """The number of pairs seen to outlive both times of each point, or to fail by both."""
+        def evaluate(counts: Floats) -> ArrayLike:
+            """Return the statistic of the replicate that has these counts."""
+            return statistic(replace(self, sample=self.sample.recount(counts), units=None))
+
+        # There is nothing to solve: a replicate is its counts, and is evaluated when asked.
+        return Estimand(self, as_numbers(statistic(self)), Refit(np.asarray, evaluate))
+
+    def share_followed(self, points: Ints) -> Floats:
+        """Return the probability that a pair is censored on neither axis by each point.
+
+        This is the same estimate in reverse: moving every time by one atom swaps the roles of
+        events and censorings.
+        """
+        shares: Floats = self._survival(self.positions + 1, points + 1, self.sample.counts[None])[0]
+        return np.minimum(shares, 1.0)
+
+    def n_known(self, points: Ints, of: Function) -> Floats:
+        """Count the pairs seen to outlive each point or, for the cdf, to have both events by it."""
+        if of == "survival":
+            return orthant_sums(self.starts, self.sample.counts, points, of)
         ends = self.sample.rows[:, :, 1].astype(np.int64) // 2 * 2
-        return orthant_sums(
-            self.starts if of == "survival" else ends, self.sample.counts, points, of
-        )
+        return orthant_sums(ends, self.sample.counts, points, of)
 
     def is_extrapolated(self, points: Ints, survival: Floats) -> Bools:
-        """Where no pair is seen to outlive the point, yet the estimate says that some do."""
-        extrapolated: Bools = (survival > 0) & (self.known(points, "survival") == 0)
-        return extrapolated
+        """Mark the points that no pair is seen to outlive, though their survival is positive."""
+        is_extrapolated: Bools = (survival > 0) & (self.n_known(points, "survival") == 0)
+        return is_extrapolated
 
-    def masses(self, upto: Ints, counts: Floats) -> Masses:
-        """Those of the estimate with both times censored just after these atoms."""
-        positions = _atoms(np.minimum(self.positions, upto | 1))
+    def mass_sums(self, upto: Ints, counts: Floats) -> MassSums:
+        """Summarise the estimate's masses, with both times censored just after the atoms `upto`."""
+        positions = _for_core(np.minimum(self.positions, upto | 1))
         with core() as runner:
             sums = _core.dabrowska_masses(positions, counts * self.sample.weights, runner)
-        return Masses(*sums.reshape(len(counts), -1).T)
+        return MassSums(*sums.reshape(len(counts), -1).T)
+
+    def _kaplan_meier(self, position: int) -> Distribution:
+        """Fit the Kaplan–Meier curve of one axis, under the same design."""
+        axis = self.axes[position]
+        left, right = axis.times_at(self.sample.rows[:, position]).T
+        time = Intervals(axis.name, left, right, cast(Closed, axis.closed), axis.scale, ())
+        design = Design(self.sample.counts, self.sample.weights)
+        observations = pool(Observations([time], design, self.doubt), self.units)
+        settings = SolverSettings()
+        # Reading has already warned of near ties and few clusters.
+        with holding_warnings():
+            (solved,) = solve(settings, [observations])
+            return distribution(solved, observations, settings, self.weight_type)
 
     def _survival(self, positions: Ints, points: Ints, counts: Floats) -> Floats:
+        """Return the unclipped survival (replicates × points) of rows at these positions."""
         weights = counts * self.sample.weights
         with core() as runner:
-            values = _core.dabrowska_survival(_atoms(positions), weights, _atoms(points), runner)
+            values = _core.dabrowska_survival(
+                _for_core(positions), weights, _for_core(points), runner
+            )
         return values.reshape(len(counts), len(points))
 
 
-def _atoms(atoms: Ints) -> NDArray[np.uint32]:
+def _for_core(atoms: Ints) -> NDArray[np.uint32]:
+    """Return atoms in the type and layout that the Rust core takes."""
     return np.ascontiguousarray(atoms, dtype=np.uint32)

@@ -1,4 +1,4 @@
-"""Tables of the joint survival or distribution function, with intervals."""
+"""This module tabulates Dabrowska's joint survival or distribution function, with intervals."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -7,83 +7,85 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Bools, Floats, Ints
+from bicens._curves.estimand import Estimand, Refit
 from bicens._curves.grids import on_grid
 from bicens._curves.orthants import Function
-from bicens._curves.resampling import table_limits
+from bicens._curves.tables import estimate_errors, results_table
 from bicens._curves.tidy import TableOptions, has_no_width
 from bicens._curves.units import critical_value
-from bicens._dabrowska.resampling import resample
 from bicens._dabrowska.surface import Surface
-from bicens._errors import warn
 from bicens._sample.design import Design
 
 EXTRAPOLATED = "extrapolated: no pair is seen to outlive both times"
 # The bootstrap's percentiles need this many pairs seen on both sides of a point.
 FEW_PAIRS = 10
+# With fewer pairs than this on one side of a point, its standard error says little.
 _FEWEST_FOR_AN_ERROR = 3
+# A probability or a standard error below this is 0 apart from rounding.
 _ROUNDING = 1e-12
 
 
 def grid_table(surface: Surface, grids: Sequence[object], request: TableOptions) -> pl.DataFrame:
-    """A row for each point of the product of the grids."""
+    """Return a table with a row for each point of the product of the two grids."""
+    default_grid = partial(_default_grid, surface)
     results = partial(_point_table, surface, request=request)
-    return on_grid(surface.axes, grids, partial(_steps, surface), results, strict=request.strict)
+    return on_grid(surface.axes, grids, default_grid, results, strict=request.strict)
 
 
-def _steps(surface: Surface, position: int) -> Floats:
+def _default_grid(surface: Surface, position: int) -> Floats:
+    """Return the event times of one axis, or −∞ if it has none."""
     times = surface.event_times(position)
     return times if len(times) else np.array([-np.inf])
 
 
 def _point_table(surface: Surface, points: Ints, request: TableOptions) -> pl.DataFrame:
+    """Return the estimate at each point (points × 2), with the errors asked for."""
     of = request.of
     if request.inference is None:
-        return pl.DataFrame({"estimate": surface.at(points, of)})
-    if surface.doubt and request.inference == "information":
-        warn(surface.doubt)
-    # A cdf that is free on one axis has the error of the other's survival.
-    endless = points == surface.infinity
-    finite, is_edge = np.where(endless, 0, points), endless.any(axis=1)
+        return results_table(surface.at(points, of))
+    # A cdf that is free on one axis has the error of the other's survival, so ∞ is moved to −∞.
+    is_infinite = points == surface.infinity
+    finite_points = np.where(is_infinite, 0, points)
+    has_infinity = is_infinite.any(axis=1)
     if request.inference == "information":
-        survival, variances = _with_variances(surface, finite, ~is_edge & (of == "cdf"))
+        # One sweep gives the survival along with the variances.
+        is_joint_cdf = ~has_infinity & (of == "cdf")
+        survival, variances = _survival_and_variances(surface, finite_points, is_joint_cdf)
     else:
-        survival = surface.at(finite, "survival")
-    estimate = survival * ~is_edge if of == "survival" else surface.at(points, of)
-    certain = _is_certain(points == 0, endless, of)
-    extrapolated = surface.is_extrapolated(finite, survival) & ~certain
-    pairs = np.where(extrapolated, 0, _supporting_pairs(surface, points, of))
-    if request.inference == "information":
-        std_error = np.sqrt(variances)
-        limits = _intervals(surface, finite, estimate, std_error, pairs, request.level)
-    else:
-        compute = partial(surface.recounted_at, points, of)
-        drawn = resample(surface, estimate, compute, np.asarray, request.plan, request.level)
-        std_error = np.asarray(drawn.std_error)
-        percentiles = table_limits(drawn)
-        limits = _intervals(surface, finite, estimate, std_error, pairs, request.level)
-        if request.inference == "bootstrap":
-            are_usable = (pairs >= FEW_PAIRS) & ~has_no_width(*percentiles)
-            limits = np.where(are_usable, percentiles, limits)
+        survival = surface.at(finite_points, "survival")
+    estimate = np.where(has_infinity, 0.0, survival) if of == "survival" else surface.at(points, of)
+    is_certain = _is_certain(points == 0, is_infinite, of)
+    is_extrapolated = surface.is_extrapolated(finite_points, survival) & ~is_certain
+    n_pairs = np.where(is_extrapolated, 0, _supporting_pairs(surface, points, of))
 
-    errors = np.vstack([std_error, limits])
-    errors[0, extrapolated] = np.nan
-    if of == "survival":
-        errors[1, extrapolated] = 0.0
-    # Beyond all follow-up, the interval would hold every probability.
-    errors[1:, extrapolated & (limits[1] - limits[0] > 1 - _ROUNDING)] = np.nan
-    errors[0, certain], errors[1:, certain] = 0.0, estimate[certain]
-    names = ("std_error", "conf_low", "conf_high")
-    return pl.DataFrame(
-        [
-            pl.Series("estimate", estimate),
-            *(pl.Series(*column, nan_to_null=True) for column in zip(names, errors, strict=True)),
-            pl.Series("reason", [None, EXTRAPOLATED]).gather(extrapolated.astype(np.uint32)),
-        ]
+    estimand = Estimand(
+        surface,
+        estimate,
+        Refit(partial(surface.recounted_at, points, of)),
+        variances=(lambda: variances) if request.inference == "information" else None,
+        interval=partial(_wilson_interval, surface, finite_points, n_pairs),
     )
+    errors = estimate_errors(estimand, request.inference, request.plan, request.level)
+    if request.inference == "bootstrap":
+        # Wilson's limits replace percentiles that rest on too little.
+        is_unreliable = (n_pairs < FEW_PAIRS) | has_no_width(errors.conf_low, errors.conf_high)
+        critical = critical_value(surface.units, request.level)
+        low, high = estimand.interval(estimate, errors.std_error, critical)[:, is_unreliable]
+        errors.set_limits(is_unreliable, low, high)
+
+    # Beyond all follow-up, the interval would hold every probability.
+    says_nothing = is_extrapolated & (errors.conf_high - errors.conf_low > 1 - _ROUNDING)
+    errors.std_error[is_extrapolated] = np.nan
+    if of == "survival":
+        errors.conf_low[is_extrapolated] = 0.0
+    errors.drop_limits(says_nothing)
+    errors.std_error[is_certain] = 0.0
+    errors.set_limits(is_certain, estimate[is_certain], estimate[is_certain])
+    return results_table(estimate, errors, reasons=[(EXTRAPOLATED, is_extrapolated)])
 
 
-def _with_variances(surface: Surface, points: Ints, is_cdf: Bools) -> tuple[Floats, Floats]:
-    """The survival at finite points, and its variance or that of the cdf."""
+def _survival_and_variances(surface: Surface, points: Ints, is_cdf: Bools) -> tuple[Floats, Floats]:
+    """Return the survival at finite points, and its variance or, where `is_cdf`, the cdf's."""
     if surface.units is None:
         survival, variances = surface.with_variances(points)
         return survival, np.where(is_cdf, variances[:, 1], variances[:, 0])
@@ -92,38 +94,64 @@ def _with_variances(surface: Surface, points: Ints, is_cdf: Bools) -> tuple[Floa
     return surface.at(points, "survival"), design_variances(surface, surface.units, points, is_cdf)
 
 
-def _is_certain(lowest: Bools, highest: Bools, of: Function) -> Bools:
-    """Infinite times make some values 0 or 1 whatever the data."""
-    empty, whole = (highest, lowest) if of == "survival" else (lowest, highest)
-    return np.asarray(empty.any(axis=1) | whole.all(axis=1))
+def _is_certain(is_lowest: Bools, is_highest: Bools, of: Function) -> Bools:
+    """Mark the points whose infinite times make the function 0 or 1, whatever the data.
+
+    The arguments (points × 2) mark the times that are −∞, and those that are ∞.
+    """
+    excludes_all = is_highest if of == "survival" else is_lowest
+    includes_all = is_lowest if of == "survival" else is_highest
+    return np.asarray(excludes_all.any(axis=1) | includes_all.all(axis=1))
 
 
 def _supporting_pairs(surface: Surface, points: Ints, of: Function) -> Floats:
-    """The number seen to be inside the point's orthant, or outside it if those are fewer."""
-    other: Function = "cdf" if of == "survival" else "survival"
-    free = surface.infinity if other == "cdf" else np.zeros(2, dtype=np.int64)
-    first, second = (np.where(kept, points, free) for kept in ([True, False], [False, True]))
-    outside = surface.known(first, other) + surface.known(second, other)
-    fewer: Floats = np.minimum(surface.known(points, of), outside - surface.known(points, other))
+    """Count the pairs seen to be inside each point's orthant, or outside it if those are fewer."""
+    opposite: Function = "cdf" if of == "survival" else "survival"
+    free = surface.infinity if opposite == "cdf" else np.zeros(2, dtype=np.int64)
+    outside_on_first = surface.n_known(np.where([True, False], points, free), opposite)
+    outside_on_second = surface.n_known(np.where([False, True], points, free), opposite)
+    outside_on_both = surface.n_known(points, opposite)
+    outside = outside_on_first + outside_on_second - outside_on_both
+    fewer: Floats = np.minimum(surface.n_known(points, of), outside)
     return fewer
 
 
-def _intervals(
-    surface: Surface, points: Ints, estimate: Floats, std_error: Floats, pairs: Floats, level: float
+def _wilson_interval(
+    surface: Surface,
+    points: Ints,
+    n_pairs: Floats,
+    estimate: Floats,
+    std_error: Floats,
+    critical: float,
 ) -> Floats:
-    """Wilson's, for the size of binomial sample that would give each error."""
-    spread = estimate * (1 - estimate)
-    has_size = (spread > _ROUNDING) & (std_error > _ROUNDING)
-    sizes = np.divide(spread, std_error**2, np.full(len(spread), np.inf), where=has_size)
-    if (doubted := ~has_size | (pairs < _FEWEST_FOR_AN_ERROR)).any():
-        # A pair is seen to outlive the point with the chance S × `followed`, so S is known about as
-        # well as a proportion of that share of the sample.
-        sample, units = surface.sample, surface.units
-        design = Design(sample.counts, sample.weights) if units is None else units.design
-        whole = design.weights.sum() ** 2 / design.squares.sum()
-        sizes[doubted] = np.minimum(sizes[doubted], whole * surface.followed(points[doubted]))
-    critical = critical_value(surface.units, level) ** 2
-    pull = critical / (sizes + critical)
-    centre = estimate + pull * (0.5 - estimate)
-    reach = np.sqrt(pull * (1 - pull) * spread + pull**2 / 4)
-    return np.vstack([np.clip(centre - reach, 0, estimate), np.clip(centre + reach, estimate, 1)])
+    """Return the limits (2 × points) of Wilson (1927), for an effective binomial sample size.
+
+    That size is n = p (1 − p) / std_error². With w = z² / (n + z²) for the critical value z, the
+    limits are p + w (1/2 − p) ± √(w (1 − w) p (1 − p) + w² / 4). `n_pairs` is from
+    `_supporting_pairs`.
+    """
+    binomial_variance = estimate * (1 - estimate)
+    has_size = (binomial_variance > _ROUNDING) & (std_error > _ROUNDING)
+    sizes = np.full(len(estimate), np.inf)
+    np.divide(binomial_variance, std_error**2, out=sizes, where=has_size)
+    is_doubtful = ~has_size | (n_pairs < _FEWEST_FOR_AN_ERROR)
+    if is_doubtful.any():
+        # A pair is seen to outlive the point with the probability S × P(still followed), so S is
+        # known about as well as a proportion of the share of the sample that is still followed.
+        n_followed = _effective_size(surface) * surface.share_followed(points[is_doubtful])
+        sizes[is_doubtful] = np.minimum(sizes[is_doubtful], n_followed)
+    shrinkage = critical**2 / (sizes + critical**2)
+    centre = estimate + shrinkage * (0.5 - estimate)
+    half_width = np.sqrt(shrinkage * (1 - shrinkage) * binomial_variance + shrinkage**2 / 4)
+    low = np.clip(centre - half_width, 0, estimate)
+    high = np.clip(centre + half_width, estimate, 1)
+    return np.vstack([low, high])
+
+
+def _effective_size(surface: Surface) -> float:
+    """Return Kish's effective size of the whole sample, (Σ weight)² / Σ weight²."""
+    if surface.units is None:
+        design = Design(surface.sample.counts, surface.sample.weights)
+    else:
+        design = surface.units.design
+    return float(design.weights.sum() ** 2 / design.squares.sum())

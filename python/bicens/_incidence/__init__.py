@@ -1,1 +1,1 @@
-"""Competing risks: the chance that each cause has ended a time, under any censoring."""
+"""This package estimates the cumulative incidence of competing causes, under any censoring."""

@@ -1,4 +1,4 @@
-"""The column of causes as a second axis: exact after an event, and otherwise unknown."""
+"""This module codes the causes as a second axis: exact after an event, and otherwise unknown."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -17,9 +17,12 @@ from bicens._runtime.native import Spans
 from bicens._runtime.options import either, option
 from bicens._sample.observations import Observations, read_table
 from bicens._sample.reading import Request
+from bicens._times.kinds import Exact
 
+# A column with more distinct labels than this is more likely an identifier or a time.
 _MOST_CAUSES = 100
-# Beside the words for censoring. R calls the state before any event "(s0)".
+# These labels mean no event, as do the words for censoring. R calls the state before any event
+# "(s0)".
 _NO_CAUSE = frozenset({"none", "no", "(s0)", "at risk", "in follow-up", "end of study"})
 
 
@@ -32,26 +35,27 @@ def code_causes(frame: Frame, cause: Column, censored: object) -> tuple[pl.Serie
     if column.dtype.is_nested() or column.dtype.is_temporal() or column.dtype == pl.Object:
         raise DataError(f"Column {label(cause)!r} of causes must hold numbers or text.")
     labels = column.unique().drop_nulls().sort()
-    labels = labels.filter(~labels.cast(pl.String).str.strip_chars().is_in(["", "NaN"]))
-    is_cause = ~_matches(labels, 0)
-    if censored is not None:
-        is_cause = ~_marks_censoring(labels, censored)
+    is_blank = labels.cast(pl.String).str.strip_chars().is_in(["", "NaN"])
+    labels = labels.filter(~is_blank)
+    is_censoring = _matches(labels, 0) if censored is None else _marks_censoring(labels, censored)
     warn_of_like_labels(labels)
-    causes = labels.filter(is_cause).alias("cause")
-    text = causes.cast(pl.String)
+    causes = labels.filter(~is_censoring).alias("cause")
     if not 0 < len(causes) <= _MOST_CAUSES:
         raise DataError(
             f"Column {label(cause)!r} holds {len(causes):,} causes, and there must be from 1 to "
             f"{_MOST_CAUSES}. It names each event's cause, with null or 0 where none was seen."
         )
-    codes = as_expression(cause, column_names(frame)).cast(pl.String)
+    row_labels = as_expression(cause, column_names(frame)).cast(pl.String)
     numbers = np.arange(1.0, len(causes) + 1)
-    coded = codes.replace_strict(text, numbers, default=0.0, return_dtype=pl.Float64)
-    return causes, coded.alias(label(cause))
+    codes = row_labels.replace_strict(
+        causes.cast(pl.String), numbers, default=0.0, return_dtype=pl.Float64
+    )
+    return causes, codes.alias(label(cause))
 
 
 def _matches(labels: pl.Series, wanted: object) -> pl.Series:
-    """Mark the labels that are this one, in any spelling of a number or a boolean."""
+    """Mark the labels that equal the wanted one, in any spelling of a number or a Boolean."""
+    # The wanted label goes last, so that it is normalised along with the others.
     text = pl.concat([labels.cast(pl.String), pl.Series([str(wanted)])]).str.strip_chars()
     spelled = text.replace({"false": "0", "False": "0", "true": "1", "True": "1"})
     numbers = spelled.cast(pl.Float64, strict=False)
@@ -77,13 +81,13 @@ def _marks_censoring(labels: pl.Series, censored: object) -> pl.Series:
 def warn_of_censoring_as_cause(causes: pl.Series, cause: Column) -> None:
     """Warn if a cause's label, or the name of their column, says that no event was seen."""
     name = label(cause)
-    doubted = [it for it in causes if isinstance(it, str) and _is_no_event(it)]
+    doubted = [text for text in causes if isinstance(text, str) and _is_no_event(text)]
     if doubted:
-        given = option("censored", doubted[0] if len(doubted) == 1 else doubted)
-        typed = " ".join(option("censored", it) for it in doubted)
+        keyword = option("censored", doubted[0] if len(doubted) == 1 else doubted)
+        flags = " ".join(option("censored", text) for text in doubted)
         warn(
             f"Column {name!r} has {listing(doubted)} among its causes. If that means that no event "
-            f"was seen, every incidence is too low: give {either(given, typed)}. To keep it as a "
+            f"was seen, every incidence is too low: give {either(keyword, flags)}. To keep it as a "
             f"cause, give {either('censored=[]', '--censored 0')}."
         )
     elif causes.dtype.is_numeric() and is_plain_column(cause) and says_censored(name):
@@ -95,57 +99,74 @@ def warn_of_censoring_as_cause(causes: pl.Series, cause: Column) -> None:
 
 
 def _is_no_event(text: str) -> bool:
+    """Say whether a label is a common way to write that no event was seen."""
     return says_censored(text) or text.strip().lower() in _NO_CAUSE
 
 
 def disagreements(observations: Observations) -> tuple[Bools, Bools]:
-    """The events without a cause, and the causes without an event."""
+    """Mark the rows with an event but no cause, and those with a cause but no event."""
     time, cause = observations.times
-    return (time.right < np.inf) & (cause.left == 0), (time.right == np.inf) & (cause.left > 0)
+    lacks_cause = (time.right < np.inf) & (cause.left == 0)
+    lacks_event = (time.right == np.inf) & (cause.left > 0)
+    return lacks_cause, lacks_event
 
 
-def refuse_disagreement(frame: Frame, request: Request, cause: Column, is_exit: bool) -> None:
-    """Reads the table again, unmerged, to name the rows."""
+def refuse_disagreement(frame: Frame, request: Request, cause: Column) -> None:
+    """Raise the error for rows whose time and cause disagree.
+
+    The table is read again without merging equal rows, so that the message can name them.
+    """
     observations, rows = read_table(collect(frame), request)
-    uncaused, unseen = disagreements(censored_at_exit(observations) if is_exit else observations)
+    lacks_cause, lacks_event = disagreements(censored_at_exit(observations, request))
     where = f"Column {label(cause)!r} of causes"
     remedy = "Give every event a cause. If it is unknown, make that a cause of its own."
-    rows.refuse(uncaused, where, "is null or 0, though the time has an event", remedy)
+    rows.refuse(lacks_cause, where, "is null or 0, though the time has an event", remedy)
     remedy = (
         f"Use null or 0 where no event was seen, or give that label as {option('censored')}. Let "
         "the time mark the events of every cause."
     )
-    rows.refuse(unseen, where, "names a cause, though the time has no event", remedy)
+    rows.refuse(lacks_event, where, "names a cause, though the time has no event", remedy)
 
 
-def censored_at_exit(observations: Observations) -> Observations:
-    """An exact time without a cause is when follow-up ended."""
+def censored_at_exit(observations: Observations, request: Request) -> Observations:
+    """Censor the rows that have no cause, if the user described the time as `Exact`.
+
+    Such a time is that of the exit from follow-up, whether by an event or not.
+    """
+    if not isinstance(request.times[0], Exact):
+        return observations
     time, cause = observations.times
     right = np.where(cause.left == 0, np.inf, time.right)
     return replace(observations, times=[replace(time, right=right), cause])
 
 
 def with_open_causes(observations: Observations, present: Floats) -> Observations:
-    """With the `present` codes renumbered from 1, and any cause possible where none was seen."""
+    """Renumber the `present` causes from 1, and let a censored row have any cause."""
     time, cause = observations.times
     codes = np.searchsorted(present, cause.left) + 1.0
-    left, right = (np.where(cause.left == 0, end, codes) for end in (-np.inf, np.inf))
+    is_censored = cause.left == 0
+    left = np.where(is_censored, -np.inf, codes)
+    right = np.where(is_censored, np.inf, codes)
     return replace(observations, times=[time, replace(cause, left=left, right=right)])
 
 
 def codes_of(fitted: Distribution, spans: Spans) -> Floats:
-    """The number of each row's or region's cause, or 0 where it may be any."""
+    """Return the number of each row's or region's cause, or 0 where it may be any."""
     return np.maximum(fitted.axes[1].times_at(spans[:, 1, 0]), 0.0)
 
 
 def with_cause_first(fitted: Distribution, code: int, n_causes: int) -> Distribution:
-    """The same fit with this cause numbered 1, so that its incidence is the cdf at (t, 1)."""
+    """Return the fit with this cause numbered 1, so that its incidence is the cdf at (t, 1)."""
 
     def renumbered(spans: Spans) -> Spans:
+        """Swap the causes 1 and `code` in these rectangles."""
         codes = codes_of(fitted, spans)
-        codes = np.select([codes == code, codes == 1], [1, code], codes)[:, None]
+        swapped = np.select([codes == code, codes == 1], [1, code], codes)[:, None]
+        # On the new axis, cause k is the single atom 2k.
+        one_cause = 2 * swapped + [0, 1]
+        any_cause = [1, 2 * n_causes + 2]
         changed = spans.copy()
-        changed[:, 1] = np.where(codes == 0, [1, 2 * n_causes + 2], 2 * codes + [0, 1])
+        changed[:, 1] = np.where(swapped == 0, any_cause, one_cause)
         return changed
 
     values = np.r_[-np.inf, 1 : n_causes + 1, np.inf]

@@ -1,39 +1,44 @@
-"""The result of `cumulative_incidence`."""
+"""This module holds `IncidenceFit`, the result of `cumulative_incidence`."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import ArrayLike
 
-from bicens._arrays import Ints
-from bicens._curves.diagnostics import cautions, censoring_counts, finely_spread_axis
+from bicens._curves.diagnostics import cautions, censoring_counts
 from bicens._curves.distribution import Distribution
 from bicens._curves.grids import check_names, grid_numbers
-from bicens._curves.plots.canvas import Curve, draw_curves
-from bicens._curves.resampling import BootstrapOptions, resolve_seed
+from bicens._curves.plots.canvas import draw_curves
+from bicens._curves.resampling import (
+    Bootstrap,
+    BootstrapOptions,
+    bootstrap_statistic,
+    resolve_seed,
+)
 from bicens._curves.risk import risk_table
 from bicens._curves.tidy import Inference, TableOptions, default_grid, pointing_to_strict
 from bicens._curves.units import design_facts
+from bicens._curves.weightings import Resampling
+from bicens._incidence.aalen_johansen import has_closed_form
 from bicens._incidence.causes import codes_of
-from bicens._incidence.tidy import has_closed_form, incidence_tables
+from bicens._incidence.plots import incidence_curves
+from bicens._incidence.refit import incidence_statistic
+from bicens._incidence.tidy import incidence_tables
 from bicens._results.fit import Fit, as_count
 from bicens._results.plots import axes_or_new
 from bicens._results.summary import Summary, summarise
 from bicens._runtime.blas import bounding_blas
-from bicens._runtime.options import check_choice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The times of a band that has no closed form. The likelihood refits for each, so it gets fewer.
-_BAND_POINTS = {"information": 300, "likelihood": 25}
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class IncidenceFit(Fit):
-    """The cumulative incidence of each of several competing causes.
+    """An IncidenceFit holds the cumulative incidence of each of several competing causes.
 
     Example:
         >>> bc.cumulative_incidence({"t": [1, 2, 3], "k": [2, 0, 1]}, bc.Exact("t"), "k").causes
@@ -43,12 +48,18 @@ class IncidenceFit(Fit):
     n_obs: float
     converged: bool
     _fitted: Distribution
-    """Of the time, and of the cause's number from 1."""
+    """The joint distribution of the time and of the cause's number, which counts from 1."""
     _causes: pl.Series
+    """The user's label for each of those numbers."""
+
+    @classmethod
+    def _of(cls, fitted: Distribution, causes: pl.Series) -> "IncidenceFit":
+        """Wrap a fitted distribution of the time and its cause as the public result."""
+        return cls(as_count(fitted.sample.counts.sum()), fitted.converged, fitted, causes)
 
     @property
     def causes(self) -> tuple[Any, ...]:
-        """The causes, in order."""
+        """Return the causes, in order."""
         return tuple(self._causes)
 
     @bounding_blas
@@ -63,44 +74,96 @@ class IncidenceFit(Fit):
         n_boot: int = 1000,
         seed: int | None = None,
     ) -> pl.DataFrame:
-        """A row for each cause and time: the chance of having ended by that cause by then.
+        """Return a table of each cause's cumulative incidence, with a row for each cause and time.
 
-        By default the times are those at which any curve steps. With `strict`, the chance is that
-        of ending before the time. The other keywords are those of `NpmleFit.tidy`.
+        By default the times are those at which any curve steps. With `strict`, an event at the time
+        itself does not count. The other keywords are those of `NpmleFit.tidy`.
 
         Example:
             >>> fit = bc.cumulative_incidence({"t": [1, 2], "k": [2, 1]}, bc.Exact("t"), "k")
             >>> fit.tidy([1], inference="information").columns
             ['cause', 't1', 'estimate', 'std_error', 'conf_low', 'conf_high', 'reason']
         """
+        # The seed is fixed here so that every cause gets the same replicates.
         plan = BootstrapOptions(n_boot, resolve_seed(seed))
         request = TableOptions("cdf", bounds, inference, level, plan, strict)
         axis = self._fitted.axes[0]
-        numbers = grid_numbers([axis], [times], lambda _: default_grid(self._fitted, 0))[0]
+        (grid,) = grid_numbers([axis], [times], lambda _: default_grid(self._fitted, 0))
         n_causes = len(self._causes)
-        asked = self._for_limits(strict=strict)
-        atoms = asked._fitted.axes[0].atoms(numbers, strict=strict)
-        tables = asked._tables(range(n_causes), atoms, request)
-        table = pl.concat(pointing_to_strict(it, [axis], atoms[:, None], request) for it in tables)
-        check_names([axis], ["cause", *table.columns])
-        causes = self._causes.gather(np.repeat(np.arange(n_causes), len(numbers)))
-        time_column = pl.concat([axis.scale.to_series(axis.name, numbers)] * n_causes)
-        return pl.DataFrame([causes, time_column, *table])
+        restated = self._fitted.for_limits(strict=strict)
+        atoms = restated.axes[0].atoms(grid, strict=strict)
+        tables = incidence_tables(restated, self._codes, n_causes, atoms, request)
+        results = pl.concat(
+            pointing_to_strict(table, [axis], atoms[:, None], request) for table in tables
+        )
+        check_names([axis], ["cause", *results.columns])
+        cause_column = self._causes.gather(np.repeat(np.arange(n_causes), len(grid)))
+        time_column = pl.concat([axis.scale.to_series(axis.name, grid)] * n_causes)
+        return pl.DataFrame([cause_column, time_column, *results])
+
+    def bootstrap(
+        self,
+        statistic: Callable[["IncidenceFit"], ArrayLike],
+        n_boot: int = 1000,
+        seed: int | None = None,
+        *,
+        level: float = 0.95,
+        m: int | None = None,
+        rate: float | None = None,
+        inference: Resampling | None = None,
+    ) -> Bootstrap:
+        """Return the estimate, standard error and percentile interval of any function of a fit.
+
+        Every replicate has all the fit's causes, even if it draws no event of one. Under a design,
+        clusters are drawn within strata.
+
+        Args:
+            statistic: Takes a fit, and returns a number or an array, such as a column of `tidy`.
+            n_boot: The number of replicates.
+            seed: Gives the same numbers on any number of threads or workers.
+            level: The interval's confidence level.
+            m: Resample only this many of the n observations, as finely spread inspection times
+                require. Deviations are then scaled by (m / n) ** rate.
+            rate: By default 1/3 where the times are finely spread, and otherwise 1/2.
+            inference: "replicates" uses the fit's replicate weights, and gives a symmetric
+                interval. It is the default if they are all that the fit knows of its design.
+
+        Example:
+            >>> rows = {"t": [1, 2, 3, 4] * 20, "why": ["a", "b", "a", None] * 20}
+            >>> fit = bc.cumulative_incidence(rows, bc.Exact("t"), "why")
+            >>> def excess(fit):
+            ...     first, second = fit.tidy([3])["estimate"]
+            ...     return first - second
+            >>> result = fit.bootstrap(excess, n_boot=100, seed=1)
+            >>> round(result.estimate, 2), result.conf_low > 0
+            (0.25, True)
+        """
+        plan = BootstrapOptions(n_boot, seed, m, rate, inference)
+        estimand = incidence_statistic(
+            self._fitted, lambda fitted: statistic(self._of(fitted, self._causes))
+        )
+        # The likelihood's intervals do not take delayed entry.
+        better = "likelihood" if self._fitted.sample.entry is None else "information"
+        remedy = f"For an incidence, use tidy(inference={better!r})."
+        return bootstrap_statistic(estimand, plan, level, remedy)
 
     def risk_table(self, times: object = None) -> pl.DataFrame:
-        """The numbers at risk, and of events of any cause, as in `Marginal.risk_table`.
+        """Return the numbers at risk, and of events of any cause, as in `Marginal.risk_table`.
 
         Example:
             >>> fit = bc.cumulative_incidence({"t": [1, 2], "k": [0, 1]}, bc.Exact("t"), "k")
             >>> fit.risk_table([2]).rows()
             [(2.0, 1, 1, 1)]
         """
-        fitted, axis = self._fitted, self._fitted.axes[0]
+        fitted = self._fitted
+        axis = fitted.axes[0]
         grid = default_grid(fitted, 0) if times is None else axis.numbers(times)
         return risk_table(axis, fitted.sample, 0, grid, fitted.weight_type == "sampling")
 
     def glance(self) -> pl.DataFrame:
-        """One row: `n_obs`, `n_events`, `n_causes`, `loglik`, `gap`, `n_iter` and `converged`.
+        """Return one row of statistics of the fit.
+
+        They are `n_obs`, `n_events`, `n_causes`, `loglik`, `gap`, `n_iter` and `converged`.
 
         Example:
             >>> fit = bc.cumulative_incidence({"t": [1, 2], "k": [0, 1]}, bc.Exact("t"), "k")
@@ -110,7 +173,7 @@ class IncidenceFit(Fit):
         estimate = self._fitted.estimate
         row = {
             "n_obs": self.n_obs,
-            "n_events": as_count(sum(self._events())),
+            "n_events": as_count(sum(self._event_counts())),
             "n_causes": len(self._causes),
             "loglik": estimate.loglik,
             "gap": estimate.gap,
@@ -121,7 +184,7 @@ class IncidenceFit(Fit):
 
     @bounding_blas
     def summary(self) -> Summary:
-        """The kinds of censoring, and each cause's events and incidence at the last event.
+        """Summarise the kinds of censoring, and each cause's events and final incidence.
 
         Example:
             >>> fit = bc.cumulative_incidence({"t": [1, 2], "k": [0, 1]}, bc.Exact("t"), "k")
@@ -129,22 +192,22 @@ class IncidenceFit(Fit):
             'Cumulative incidence'
         """
         fitted = self._fitted
-        facts = {
+        facts: dict[str, object] = {
             "Observations": self.n_obs,
             "Estimate": "Aalen–Johansen" if has_closed_form(fitted) else "nonparametric MLE",
             "Log-likelihood": fitted.estimate.loglik,
             "Converged": self.converged,
-            **({"Weights": "sampling"} if fitted.weight_type == "sampling" else {}),
-            **design_facts(fitted.units),
         }
+        facts |= design_facts(fitted.weight_type, fitted.units)
         tables = {
             "Observations by kind": censoring_counts(fitted).head(1),
             "Causes": self._at_last_event(),
         }
-        notes = [fitted.doubt, *(message for message, _ in cautions(fitted))]
+        notes = [fitted.doubt] if fitted.doubt else []
+        notes += [message for message, _ in cautions(fitted)]
         if fitted.sample.entry is not None:
             notes.append("With delayed entry, incidence is among those who reach the first entry.")
-        return summarise("Cumulative incidence", facts, tables, list(filter(None, notes)))
+        return summarise("Cumulative incidence", facts, tables, notes)
 
     def plot(
         self,
@@ -163,8 +226,8 @@ class IncidenceFit(Fit):
             >>> fit.plot().get_ylabel()
             'cumulative incidence'
         """
-        options: dict[str, Any] = {"causes": causes, "level": level, "marks": marks}
-        return self._plot_groups({label or "": self}, ax, at_risk=at_risk, **options)
+        fits = {label or "": self}
+        return self._plot_groups(fits, ax, causes=causes, level=level, marks=marks, at_risk=at_risk)
 
     @classmethod
     @bounding_blas
@@ -173,77 +236,40 @@ class IncidenceFit(Fit):
         fits: Mapping[str, "IncidenceFit"],
         ax: "Axes | None",
         *,
-        causes: Any = None,
+        causes: object = None,
         level: float | None = 0.95,
         marks: bool | None = False,
         at_risk: bool | None = None,
     ) -> "Axes":
-        curves = [
-            curve
-            for name, fit in fits.items()
-            for curve in fit._for_limits(strict=True)._curves(name, causes, level)
-        ]
-        draw_curves(ax := axes_or_new(ax), curves, "cumulative incidence", marks, at_risk)
+        """Draw the incidence curves of several fits in one picture, under their labels."""
+        curves = []
+        for group, fit in fits.items():
+            names = [str(cause) for cause in fit.causes]
+            curves += incidence_curves(fit._fitted, names, causes, group, level)
+        ax = axes_or_new(ax)
+        draw_curves(ax, curves, "cumulative incidence", marks, at_risk)
         return ax
 
-    def _for_limits(self, *, strict: bool) -> "IncidenceFit":
-        return replace(self, _fitted=self._fitted.for_limits(strict=strict))
-
-    def _curves(self, group: str, causes: Any, level: float | None) -> list[Curve]:
-        fitted, axis, names = self._fitted, self._fitted.axes[0], list(map(str, self.causes))
-        chosen = names if causes is None else list(map(str, np.atleast_1d(causes).tolist()))
-        is_closed = has_closed_form(fitted)
-        is_fine = not is_closed and finely_spread_axis(fitted)
-        inference: Inference = "likelihood" if is_fine else "information"
-        limits = fitted.estimate.regions[:, 0].astype(np.int64).ravel() // 2 * 2
-        atoms = np.unique(np.minimum([limits, limits + 1], 2 * len(axis.values) - 2))
-        if is_closed:
-            atoms = atoms[(atoms % 2 == 0) & np.isfinite(axis.times_at(atoms))]
-        for name in chosen:
-            check_choice("causes", name, names)
-        places = [names.index(name) for name in chosen]
-        tables = self._tables(places, atoms, TableOptions("cdf", bounds=not is_closed))
-        tables = [table.with_columns(time=axis.times_at(atoms), atom=atoms) for table in tables]
-        if level:
-            banded = atoms if is_closed else _some_of(atoms, _BAND_POINTS[inference])
-            bands = self._tables(places, banded, TableOptions("cdf", False, inference, level))
-            bands = [band.select("conf_low", "conf_high", atom=banded) for band in bands]
-            tables = [
-                table.join(band, on="atom", how="left", maintain_order="left")
-                for table, band in zip(tables, bands, strict=True)
-            ]
-        curves: list[Curve] = []
-        for name, table in zip(chosen, tables, strict=True):
-            label = f"{group}: {name}" if group else name
-            counted = None if curves else group
-            curves.append(Curve(label, table, False, level, axis, fitted.sample, 0, counted))
-        return curves
-
-    def _tables(
-        self, places: Sequence[int], atoms: Ints, request: TableOptions
-    ) -> list[pl.DataFrame]:
-        """Return a table for each of the causes at these places in `causes`."""
-        codes = [place + 1 for place in places]
-        return incidence_tables(self._fitted, codes, len(self._causes), atoms, request)
+    @property
+    def _codes(self) -> range:
+        """Return the numbers of the causes, which count from 1."""
+        return range(1, len(self._causes) + 1)
 
     def _at_last_event(self) -> pl.DataFrame:
         """Return each cause's number of events, and its incidence at the last event of any."""
         axis = self._fitted.axes[0]
         n_causes = len(self._causes)
-        last = default_grid(self._fitted, 0)[-1:]
-        estimates = pl.concat(self._tables(range(n_causes), axis.atoms(last), TableOptions("cdf")))
-        events = pl.Series("n_events", self._events(), strict=False)
+        last_time = default_grid(self._fitted, 0)[-1:]
+        atoms = axis.atoms(last_time)
+        tables = incidence_tables(self._fitted, self._codes, n_causes, atoms, TableOptions("cdf"))
+        events = pl.Series("n_events", self._event_counts(), strict=False)
         name = "time" if axis.name in ("cause", "n_events", "estimate") else axis.name
-        times = axis.scale.to_series(name, np.repeat(last, n_causes))
-        return pl.DataFrame([self._causes, events, times, *estimates])
+        times = axis.scale.to_series(name, np.repeat(last_time, n_causes))
+        return pl.DataFrame([self._causes, events, times, *pl.concat(tables)])
 
-    def _events(self) -> list[float]:
+    def _event_counts(self) -> list[float]:
+        """Return the number of events of each cause."""
         sample = self._fitted.sample
         codes = codes_of(self._fitted, sample.rows).astype(np.int64)
-        return list(map(as_count, np.bincount(codes, sample.counts, len(self._causes) + 1)[1:]))
-
-
-def _some_of(atoms: Ints, count: int) -> Ints:
-    """Return at most `count` of the atoms, evenly by rank."""
-    places = np.linspace(0, len(atoms) - 1, count).round()
-    return atoms[np.unique(places).astype(np.int64)]
+        counts = np.bincount(codes, sample.counts, len(self._causes) + 1)
+        return [as_count(counts[code]) for code in self._codes]

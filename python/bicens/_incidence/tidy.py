@@ -1,4 +1,4 @@
-"""Each cause's incidence at some times, with errors and bounds."""
+"""This module tabulates each cause's cumulative incidence, with errors and bounds."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -7,33 +7,29 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Bools, Floats, Ints
-from bicens._curves.diagnostics import warn_of_weights
 from bicens._curves.distribution import Distribution
-from bicens._curves.resampling import table_limits
-from bicens._curves.reweighting import reweight
-from bicens._curves.risk import first_unwatched_atom, is_right_censored
+from bicens._curves.estimand import Estimand, Refit
+from bicens._curves.risk import first_unwatched_atom
+from bicens._curves.tables import Uncertainty, estimate_errors, results_table
 from bicens._curves.tidy import (
     NOT_DETERMINED,
     TableOptions,
     has_no_width,
     is_at_an_end,
-    logit_interval,
     point_table,
+    probability_interval,
 )
-from bicens._curves.units import critical_value
 from bicens._errors import DataError
-from bicens._incidence.aalen_johansen import AalenJohansen
+from bicens._incidence.aalen_johansen import AalenJohansen, has_closed_form
 from bicens._incidence.causes import codes_of, with_cause_first
+from bicens._incidence.refit import reweighted_incidence
 from bicens._runtime.native import RankedSample
 from bicens._runtime.options import option
 
 _AT_AN_END = "the estimate is 0 or 1, where a normal interval does not apply"
 _CANNOT_VARY = "the estimate cannot vary in this sample, which does not make it certain"
-
-
-def has_closed_form(fitted: Distribution) -> bool:
-    """Whether the estimate is Aalen and Johansen's."""
-    return is_right_censored(fitted.axes[0], fitted.sample.rows[:, 0])
+# This is the atom of the cause numbered 1, on the axis of causes.
+_FIRST_CAUSE = 2
 
 
 def incidence_tables(
@@ -42,81 +38,87 @@ def incidence_tables(
     """Return a table for each of the causes with these numbers, with a row for each time."""
     if request.inference == "likelihood" and fitted.sample.entry is not None:
         raise DataError(f"With delayed entry, use {option('inference', 'information')}.")
-    if request.inference == "likelihood" or not has_closed_form(fitted):
-        points = np.column_stack([atoms, np.full(len(atoms), 2)])
-        return [
-            point_table(with_cause_first(fitted, code, n_causes), points, request) for code in codes
-        ]
+    if request.inference != "likelihood" and has_closed_form(fitted):
+        return _closed_form_tables(fitted, codes, atoms, request)
+    points = np.column_stack([atoms, np.full(len(atoms), _FIRST_CAUSE)])
+    return [
+        point_table(with_cause_first(fitted, code, n_causes), points, request) for code in codes
+    ]
+
+
+def _closed_form_tables(
+    fitted: Distribution, codes: Sequence[int], atoms: Ints, request: TableOptions
+) -> list[pl.DataFrame]:
+    """Return each cause's table from Aalen and Johansen's formula."""
     curve = AalenJohansen(fitted.sample)
     steps = curve.steps(atoms)
     end = _end_of_observation(fitted.sample, curve)
-    last_known = curve.steps(np.array([end - 1]))[0]
-    # From there on, any part of the survivors may have ended by any one cause.
-    unknown = curve.survival[last_known] * (atoms >= end)
+    last_known_step = curve.steps(np.array([end - 1]))[0]
+    # From the end on, any part of the survivors may have ended by any one cause.
+    unknown_mass = np.where(atoms >= end, curve.survival[last_known_step], 0.0)
     row_codes = codes_of(fitted, fitted.sample.rows)
     tables = []
     for code in codes:
         of_cause = row_codes == code
         incidence = curve.incidence(of_cause)
-        table = pl.DataFrame({"estimate": incidence[steps]})
-        if request.inference is not None:
-            errors = _errors(fitted, curve, of_cause, steps, incidence[steps], request)
-            errors, reasons = _withhold(errors, incidence[steps], unknown > 0)
-            columns = dict(zip(("std_error", "conf_low", "conf_high"), errors, strict=True))
-            table = table.hstack(pl.DataFrame(columns, nan_to_null=True))
+        estimate = incidence[steps]
+        bounds = None
         if request.bounds:
-            lower = incidence[np.minimum(steps, last_known)]
-            table = table.with_columns(lower_bound=lower, upper_bound=lower + unknown)
-        tables.append(table if request.inference is None else table.with_columns(reasons))
+            lower = incidence[np.minimum(steps, last_known_step)]
+            bounds = (lower, lower + unknown_mass)
+        if request.inference is None:
+            tables.append(results_table(estimate, bounds=bounds))
+            continue
+        errors = _errors(fitted, curve, of_cause, incidence, steps, request)
+        reasons = _withhold_misleading(errors, estimate, unknown_mass > 0)
+        tables.append(results_table(estimate, errors, bounds, reasons))
     return tables
 
 
 def _end_of_observation(sample: RankedSample, curve: AalenJohansen) -> int:
-    """Return the first atom at which nobody is watched."""
-    if (unwatched := first_unwatched_atom(sample)) is not None:
+    """Return the first atom at which nobody is known to be at risk."""
+    unwatched = first_unwatched_atom(sample)
+    if unwatched is not None:
         return unwatched
-    last = int(sample.rows[:, 0, 0].max())
-    return last if curve.survival[-1] > 0 else last + 1
+    last_start = int(sample.rows[:, 0, 0].max())
+    return last_start if curve.survival[-1] > 0 else last_start + 1
 
 
-def _withhold(errors: Floats, estimate: Floats, is_open: Bools) -> tuple[Floats, pl.Series]:
-    """Blank the errors and limits that would mislead, and return the reason for each row."""
-    reasons = pl.Series("reason", [None, _CANNOT_VARY, _AT_AN_END, NOT_DETERMINED], pl.String)
-    which = np.zeros(len(estimate), dtype=np.uint32)
-    which[has_no_width(errors[1], errors[2])] = 1
-    which[is_at_an_end(estimate)] = 2
-    which[is_open] = 3
-    errors[1:, np.flatnonzero(which)] = np.nan
-    errors[0, is_open] = np.nan
-    return errors, reasons.gather(which)
+def _withhold_misleading(
+    errors: Uncertainty, estimate: Floats, is_undetermined: Bools
+) -> list[tuple[str, Bools]]:
+    """Blank the errors and limits that would mislead, and return each reason with its rows."""
+    reasons = [
+        (_CANNOT_VARY, has_no_width(errors.conf_low, errors.conf_high)),
+        (_AT_AN_END, is_at_an_end(estimate)),
+        (NOT_DETERMINED, is_undetermined),
+    ]
+    for _, rows in reasons:
+        errors.drop_limits(rows)
+    errors.std_error[is_undetermined] = np.nan
+    return reasons
 
 
 def _errors(
     fitted: Distribution,
     curve: AalenJohansen,
     of_cause: Bools,
+    incidence: Floats,
     steps: Ints,
-    estimate: Floats,
     request: TableOptions,
-) -> Floats:
-    """Return the standard errors, the lower limits and the upper limits, as three rows."""
-    warn_of_weights(fitted)
-    sample, units = fitted.sample, fitted.units
-    if request.inference == "information":
-        error = np.sqrt(curve.variances(of_cause, steps, units))
-    else:
-        distinct, first, place = np.unique(steps, return_index=True, return_inverse=True)
-        compute = partial(_recounted, sample, of_cause, distinct)
-        plan, level = request.plan, request.level
-        result = reweight(sample, units, estimate[first], compute, np.asarray, plan, level)
-        if request.inference == "bootstrap":
-            return np.vstack([result.std_error, table_limits(result)])[:, place]
-        error = np.asarray(result.std_error)[place]
-    reach = critical_value(units, request.level) * error
-    return np.vstack([error, logit_interval(estimate, reach)])
-
-
-def _recounted(sample: RankedSample, of_cause: Bools, steps: Ints, counts: Floats) -> Floats:
-    """Return replicates × steps of the incidence, from replicates × rows of counts."""
-    curves = (AalenJohansen(sample, own * sample.weights) for own in counts)
-    return np.array([curve.incidence(of_cause)[steps] for curve in curves])
+) -> Uncertainty:
+    """Return one cause's errors and limits at `steps`, given its `incidence` at every step."""
+    # Times between the same two events share their errors, which are computed once.
+    is_asked = np.zeros(len(incidence), dtype=np.bool_)
+    is_asked[steps] = True
+    distinct_steps = np.flatnonzero(is_asked)
+    estimand = Estimand(
+        fitted,
+        incidence[distinct_steps],
+        Refit(partial(reweighted_incidence, fitted.sample, of_cause, distinct_steps)),
+        variances=lambda: curve.variances(of_cause, distinct_steps, fitted.units),
+        interval=probability_interval,
+    )
+    errors = estimate_errors(estimand, request.inference, request.plan, request.level)
+    places = (np.cumsum(is_asked) - 1)[steps]
+    return Uncertainty(*(column[places] for column in errors))

@@ -1,1 +1,1 @@
-"""The nonparametric maximum likelihood estimate of a joint distribution."""
+"""This package holds the nonparametric MLE of a joint distribution, and its tests of groups."""

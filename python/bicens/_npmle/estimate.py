@@ -1,8 +1,8 @@
-"""The public functions `npmle` and `maximal_intersections`."""
+"""This module holds the public functions `npmle` and `maximal_intersections`."""
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Literal, TypeAlias, overload
+from typing import Literal, NamedTuple, TypeAlias, overload
 
 import polars as pl
 
@@ -13,7 +13,8 @@ from bicens._errors import DataError
 from bicens._frames.tables import Column, Data, as_frame
 from bicens._npmle.fit import NpmleFit
 from bicens._npmle.request import request_for
-from bicens._results.groups import GroupFits, Outcome, gather
+from bicens._results.group_fitting import FitEach, fit_by_group
+from bicens._results.groups import GroupFits, Outcome
 from bicens._runtime.batches import map_chunks
 from bicens._runtime.native import SolverSettings, core
 from bicens._runtime.options import check_choice, check_count, check_fraction, option
@@ -29,8 +30,16 @@ from bicens._times.kinds import TimeLike
 Method: TypeAlias = Literal["newton", "self-consistent"]
 Support: TypeAlias = Literal["maximal", "grid"]
 
+# This bounds the list of maximal intersections, which can grow as n² and exhaust the memory.
 MOST_INTERSECTIONS = 20_000_000
 _DEFAULT_MAX_ITER = {"newton": 500, "self-consistent": 100_000}
+
+
+class _SolvedSample(NamedTuple):
+    """A _SolvedSample holds the rows of a sample or a group, and what the core made of them."""
+
+    observations: Observations
+    solved: Solved
 
 
 @overload
@@ -119,27 +128,24 @@ def npmle(
     )
     settings = _settings(method, support, tol, max_iter, request)
 
-    def finish(solved: Solved, observations: Observations) -> NpmleFit:
-        return NpmleFit._of(distribution(solved, observations, settings, request.weight_type))
+    def fit(sample: _SolvedSample) -> NpmleFit:
+        """Return the fit of a solved sample and give its warnings, or raise its error."""
+        fitted = distribution(sample.solved, sample.observations, settings, request.weight_type)
+        return NpmleFit._of(fitted)
 
-    if by is None:
-        observations = pool(read_observations(as_frame(data), request))
-        return finish(solve(settings, [observations])[0], observations)
-    keys, read = read_groups(as_frame(data), request, by)
-    groups = [group if isinstance(group, DataError) else pool(group) for group in read]
-    solved = iter(_solve_readable(settings, groups))
-    outcomes = [
-        Outcome(group) if isinstance(group, DataError) else Outcome.of(finish, next(solved), group)
-        for group in groups
-    ]
-    return gather(keys, outcomes)
+    if by is not None:
+        partition = read_groups(as_frame(data), request, by)
+        return fit_by_group(partition, fit, partial(_solve_together, settings))
+    observations = pool(read_observations(as_frame(data), request))
+    (solved,) = solve(settings, [observations])
+    return fit(_SolvedSample(observations, solved))
 
 
 def maximal_intersections(data: Data, *times: TimeLike) -> pl.DataFrame:
-    """The regions on which a nonparametric MLE can put mass: each axis's limits and closed ends.
+    """List the regions on which a nonparametric MLE can put mass.
 
-    Every row of the data either covers such a region or misses it. There can be n² / 4 of them,
-    and `npmle` does not need the list.
+    The table has each axis's limits and closed ends. Every row of the data either covers such a
+    region or misses it. There can be n² / 4 of them, and `npmle` does not need the list.
 
     Example:
         >>> rows = {"left": [0, 1, 4], "right": [2, 3, 4]}
@@ -168,6 +174,7 @@ def maximal_intersections(data: Data, *times: TimeLike) -> pl.DataFrame:
 def _settings(
     method: str, support: str, tol: float, max_iter: int | None, request: Request
 ) -> SolverSettings:
+    """Check the solver's options, and return them with the default `max_iter` filled in."""
     check_choice("method", method, _DEFAULT_MAX_ITER)
     check_choice("support", support, ("maximal", "grid"))
     check_fraction("tol", tol)
@@ -175,12 +182,15 @@ def _settings(
         check_count("max_iter", max_iter, minimum=0)
     if method != "newton" and request.times[0].entry is not None:
         raise DataError(f"Delayed entry needs {option('method', 'newton')}.")
-    most = _DEFAULT_MAX_ITER[method] if max_iter is None else min(int(max_iter), 2**63)
-    return SolverSettings(method, support, float(tol), most)
+    most_iterations = _DEFAULT_MAX_ITER[method] if max_iter is None else min(int(max_iter), 2**63)
+    return SolverSettings(method, support, float(tol), most_iterations)
 
 
-def _solve_readable(
-    settings: SolverSettings, groups: Sequence[Observations | DataError]
-) -> list[Solved]:
-    readable = [group for group in groups if isinstance(group, Observations)]
-    return map_chunks(partial(solve, settings), readable, "groups", len(readable), lambda x: x)
+def _solve_together(
+    settings: SolverSettings, fit_each: FitEach, groups: Sequence[Observations]
+) -> list[Outcome]:
+    """Solve all the groups in one call to Rust, or in chunks on an executor, and then fit each."""
+    pooled = [pool(group) for group in groups]
+    task = partial(solve, settings)
+    solutions = map_chunks(task, pooled, "groups", len(pooled), lambda solved: solved)
+    return fit_each(list(map(_SolvedSample, pooled, solutions)))

@@ -1,4 +1,4 @@
-"""The result of `npmle`."""
+"""This module holds `NpmleFit`, the result of `npmle`."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,12 +11,14 @@ from numpy.typing import ArrayLike
 from bicens._arrays import Floats
 from bicens._curves.axes import points_at, position_of, positions_of
 from bicens._curves.correlation import correlation
-from bicens._curves.diagnostics import warn_if_finely_spread, warn_of_weights
+from bicens._curves.diagnostics import warn_if_finely_spread
 from bicens._curves.distribution import Distribution
+from bicens._curves.estimand import warn_of_survey_weights
 from bicens._curves.marginal import Marginal, shaped
+from bicens._curves.mle_refit import mle_statistic
 from bicens._curves.orthants import FUNCTIONS, Function
 from bicens._curves.plots.curves import plot_curves
-from bicens._curves.resampling import Bootstrap, BootstrapOptions, bootstrap, warn_if_misleading
+from bicens._curves.resampling import Bootstrap, BootstrapOptions, bootstrap_statistic
 from bicens._curves.tidy import Inference, TableOptions, grid_table
 from bicens._curves.weightings import Resampling
 from bicens._npmle import report
@@ -34,7 +36,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NpmleFit(Fit):
-    """A joint distribution estimated without a model: masses on rectangular regions.
+    """An NpmleFit is a joint distribution estimated without a model, as masses on rectangles.
 
     The examples of its methods use this fit.
 
@@ -49,45 +51,48 @@ class NpmleFit(Fit):
     n_obs: float
     converged: bool
     loglik: float
-    """Σ weight × log probability."""
+    """The log-likelihood, which is the sum of each row's weight times its log probability."""
     gap: float
-    """The log-likelihood is within gap × Σ weight of its maximum."""
+    """The optimality gap. The log-likelihood is within gap × Σ weight of its maximum."""
     n_iter: int
     _fitted: Distribution
 
     @classmethod
     def _of(cls, fitted: Distribution) -> "NpmleFit":
-        n_obs, estimate = as_count(fitted.sample.counts.sum()), fitted.estimate
+        """Wrap a fitted distribution as the public result."""
+        n_obs = as_count(fitted.sample.counts.sum())
+        estimate = fitted.estimate
         return cls(n_obs, fitted.converged, estimate.loglik, estimate.gap, estimate.n_iter, fitted)
 
     @property
     def axes(self) -> tuple[str, ...]:
-        """The names of the times."""
+        """Return the names of the times."""
         return tuple(axis.name for axis in self._fitted.axes)
 
     @property
     @bounding_blas
     def unique(self) -> bool:
-        """Whether every maximiser gives each maximal intersection the same mass."""
+        """Say whether every maximiser gives each maximal intersection the same mass."""
         return self._fitted.maximisers.are_unique
 
     def masses(self) -> pl.DataFrame:
-        """The regions with mass: each axis's limits and closed ends, and `mass`.
+        """Return the regions that have mass, with each axis's limits and closed ends, and `mass`.
 
         Example:
             >>> bc.npmle({"l": [0, 1], "r": [2, 3]}, ("l", "r")).masses().rows(named=True)
             [{'t1_left': 1.0, 't1_right': 2.0, 't1_closed': 'right', 'mass': 1.0}]
         """
         estimate = self._fitted.estimate
-        sides = (axis.columns(estimate.regions[:, i]) for i, axis in enumerate(self._fitted.axes))
-        columns = [column for side in sides for column in side]
+        columns = []
+        for position, axis in enumerate(self._fitted.axes):
+            columns += axis.columns(estimate.regions[:, position])
         return pl.DataFrame([*columns, pl.Series("mass", estimate.masses.copy())])
 
     @of_time_expressions
     def survival(self, *t: object, strict: bool = False) -> Any:
-        """P(every time > its t), with NumPy broadcasting. Mass counts at a region's upper corner.
+        """Return P(every time > its t), with NumPy broadcasting.
 
-        With `strict`, it is P(every time ≥ its t).
+        Mass counts at a region's upper corner. With `strict`, the result is P(every time ≥ its t).
 
         Example:
             >>> round(marriage.survival(21, 19), 3)
@@ -97,9 +102,10 @@ class NpmleFit(Fit):
 
     @of_time_expressions
     def cdf(self, *t: object, strict: bool = False) -> Any:
-        """P(every time ≤ its t), with NumPy broadcasting. Mass counts at a region's upper corner.
+        """Return P(every time ≤ its t), with NumPy broadcasting.
 
-        With `strict`, it is P(every time < its t), such as the share who married before 18.
+        Mass counts at a region's upper corner. With `strict`, the result is P(every time < its t),
+        such as the share who married before 18.
 
         Example:
             >>> marriage.cdf([21, 40], np.inf).round(3)
@@ -108,7 +114,7 @@ class NpmleFit(Fit):
         return self._function(t, "cdf", strict)
 
     def survival_bounds(self, *t: object, strict: bool = False) -> tuple[Any, Any]:
-        """The least and the most that `survival` can be, over every maximiser of the likelihood.
+        """Return the least and the greatest `survival` over all maximisers of the likelihood.
 
         Example:
             >>> np.round(marriage.survival_bounds(17, 18), 3)
@@ -117,7 +123,7 @@ class NpmleFit(Fit):
         return self._bounds(t, "survival", strict)
 
     def cdf_bounds(self, *t: object, strict: bool = False) -> tuple[Any, Any]:
-        """The least and the most that `cdf` can be, over every maximiser of the likelihood.
+        """Return the least and the greatest `cdf` over all maximisers of the likelihood.
 
         Example:
             >>> bc.npmle({"l": [0], "r": [2]}, ("l", "r")).cdf_bounds(1)
@@ -139,7 +145,7 @@ class NpmleFit(Fit):
         m: int | None = None,
         rate: float | None = None,
     ) -> pl.DataFrame:
-        """A row for each point of a product grid: the times and `estimate`.
+        """Return a table of the times and `estimate`, with a row for each point of a product grid.
 
         Args:
             grids: The times on each axis. None, or no grids, takes those where the estimate steps.
@@ -148,9 +154,9 @@ class NpmleFit(Fit):
             bounds: Adds `lower_bound` and `upper_bound`, over every maximiser.
             inference: Adds `std_error`, `conf_low` and `conf_high`. "likelihood" gives an interval
                 everywhere, for any inspection times, and no error. "information" and "bootstrap"
-                need few distinct inspection times. They give null where the data do not determine
-                the value, as `reason` says, and the likelihood's interval at 0 and 1. So does
-                "replicates", which refits with the replicate weights. Each follows the design.
+                need few distinct inspection times, as does "replicates", which refits with the
+                replicate weights. These three give null where the data do not determine the value,
+                as `reason` says, and the likelihood's interval at 0 and 1. All follow the design.
             level: The intervals' confidence level.
             n_boot: The number of bootstrap replicates.
             seed: Makes the bootstrap repeatable.
@@ -162,17 +168,16 @@ class NpmleFit(Fit):
             >>> table["std_error"].round(3).to_list()
             [0.056, None]
         """
-        request = TableOptions(
-            of, bounds, inference, level, BootstrapOptions(n_boot, seed, m, rate), strict
-        )
+        plan = BootstrapOptions(n_boot, seed, m, rate)
+        request = TableOptions(of, bounds, inference, level, plan, strict)
         return grid_table(self._fitted, range(len(self.axes)), grids, request)
 
     @bounding_blas
     def covariance(self, *t: object, of: Function = "survival", strict: bool = False) -> Floats:
-        """The asymptotic covariance of the function at the points `t`, under the design.
+        """Return the asymptotic covariance of the function at the points `t`, under the design.
 
-        Without `t`, that of the masses, in the order of `masses()`. The rows and columns of
-        quantities that the data do not determine are NaN.
+        Without `t`, return the covariance of the masses, in the order of `masses()`. The rows and
+        columns of quantities that the data do not determine are NaN.
 
         Example:
             >>> np.sqrt(marriage.covariance(16, [18, 19]).diagonal()).round(3)
@@ -180,14 +185,16 @@ class NpmleFit(Fit):
         """
         check_choice("of", of, FUNCTIONS)
         fitted = self._fitted.for_limits(strict=strict)
-        warn_of_weights(fitted)
+        warn_of_survey_weights(fitted)
         warn_if_finely_spread(fitted, "the observed information")
         if not t:
             return fitted.information.mass_covariance(fitted.estimate.regions)
         points, _ = points_at(fitted.axes, t, strict=strict)
         covariance = fitted.information.covariance(points, of)
-        loose = np.not_equal(*fitted.bounds(points, of))
-        covariance[loose], covariance[:, loose] = np.nan, np.nan
+        lower, upper = fitted.bounds(points, of)
+        is_undetermined = lower != upper
+        covariance[is_undetermined] = np.nan
+        covariance[:, is_undetermined] = np.nan
         return covariance
 
     def bootstrap(
@@ -201,7 +208,7 @@ class NpmleFit(Fit):
         rate: float | None = None,
         inference: Resampling | None = None,
     ) -> Bootstrap:
-        """The estimate, error and percentile interval of any function of a fit.
+        """Return the estimate, standard error and percentile interval of any function of a fit.
 
         The statistic should be one that the data determine: resampling does not show how far
         maximisers differ. Under a design, clusters are drawn within strata.
@@ -223,13 +230,12 @@ class NpmleFit(Fit):
             0.06
         """
         plan = BootstrapOptions(n_boot, seed, m, rate, inference)
-        result = bootstrap(self._fitted, lambda each: statistic(self._of(each)), plan, level)
-        warn_of_weights(self._fitted)
-        warn_if_misleading(result)
-        return result
+        estimand = mle_statistic(self._fitted, lambda fitted: statistic(self._of(fitted)))
+        remedy = "For a survival or a cdf, use tidy(inference='likelihood')."
+        return bootstrap_statistic(estimand, plan, level, remedy)
 
     def marginal(self, axis: str | int) -> Marginal:
-        """The distribution of one time, chosen by name or by position from 0.
+        """Return the distribution of one time, chosen by name or by position from 0.
 
         Example:
             >>> marriage.marginal("wife").quantile(0.5)
@@ -245,13 +251,16 @@ class NpmleFit(Fit):
         *,
         axes: Sequence[str | int] | None = None,
     ) -> float:
-        """The correlation of two times, with each region's mass at its upper corner.
+        """Return the correlation of two times, which by default is Pearson's.
 
-        Where the times are bracketed, it is the correlation of the brackets and not of the times
-        inside them. A warning says so when that matters.
+        `DabrowskaFit.correlation` defaults to Kendall's, so give `kind` when you compare the two.
+
+        Each region's mass counts at its upper corner. Where the times are bracketed, the result is
+        the correlation of the brackets and not of the times inside them. A warning says so when
+        that matters.
 
         Args:
-            kind: Kendall's is tau-b, and Spearman's uses mid-ranks.
+            kind: "pearson", "kendall" (tau-b) or "spearman" (with mid-ranks).
             upto: Condition on both times being at most this: one time, or one for each axis. It is
                 required where there is mass in an open tail.
             axes: The two times, if the fit has more.
@@ -264,7 +273,10 @@ class NpmleFit(Fit):
         return correlation(self._fitted, kind, upto, axes)
 
     def glance(self) -> pl.DataFrame:
-        """One row: `n_obs`, `n_distinct`, `n_regions`, `loglik`, `gap`, `n_iter`, `converged`, ….
+        """Return one row of statistics of the fit.
+
+        They are `n_obs`, `n_distinct`, `n_regions`, `loglik`, `gap`, `n_iter`, `converged`,
+        `method` and `support`.
 
         Example:
             >>> marriage.glance()["loglik"].round(4).item()
@@ -274,7 +286,7 @@ class NpmleFit(Fit):
 
     @bounding_blas
     def summary(self) -> Summary:
-        """The fit, the kinds of censoring on each axis, and whether the masses are unique.
+        """Summarise the fit, each axis's kinds of censoring, and whether the masses are unique.
 
         Example:
             >>> "Masses unique      no" in marriage.summary()
@@ -302,11 +314,11 @@ class NpmleFit(Fit):
                 (the observations and their maximal intersections). For any number: "marginals"
                 (survival curves, otherwise the default) or "marginal-masses".
             axes: The times to draw, by name or position.
-            level: That of the band around marginal curves. None leaves it out. It comes from the
-                information or, for finely spread censoring times, from the likelihood.
-            label: For marginal curves, as in `Marginal.plot`.
-            marks: Likewise.
-            at_risk: Likewise.
+            level: The confidence level of the band around marginal curves, or None for no band. It
+                comes from the information or, for finely spread censoring times, the likelihood.
+            label: The name of the marginal curves in the legend.
+            marks: Whether marginal curves mark right-censored times, as in `Marginal.plot`.
+            at_risk: Whether marginal curves have the numbers at risk beneath them.
 
         Example:
             >>> marriage.plot(kind="survival").get_ylabel()
@@ -326,13 +338,16 @@ class NpmleFit(Fit):
         marks: bool | None = None,
         at_risk: bool | None = None,
     ) -> "Axes":
+        """Draw the marginal survival curves of several fits in one picture, under their labels."""
         chosen = {
             name: (fit._fitted, positions_of(fit._fitted.axes, axes)) for name, fit in fits.items()
         }
-        plot_curves(chosen, ax := axes_or_new(ax), "survival", level, marks, at_risk)
+        ax = axes_or_new(ax)
+        plot_curves(chosen, ax, "survival", level, marks, at_risk)
         return ax
 
     def _statistics(self) -> dict[str, object]:
+        """Return the fields of `glance`."""
         fitted = self._fitted
         return {
             "n_obs": self.n_obs,
@@ -347,12 +362,14 @@ class NpmleFit(Fit):
         }
 
     def _function(self, t: Sequence[object], of: Function, strict: bool) -> Any:
+        """Evaluate the survival or distribution function at times that broadcast together."""
         fitted = self._fitted.for_limits(strict=strict)
         points, shape = points_at(fitted.axes, t, strict=strict)
         return shaped(fitted.at(points, of), shape)
 
     @bounding_blas
     def _bounds(self, t: Sequence[object], of: Function, strict: bool) -> tuple[Any, Any]:
+        """Return the function's bounds over all maximisers, at times that broadcast together."""
         fitted = self._fitted.for_limits(strict=strict)
         points, shape = points_at(fitted.axes, t, strict=strict)
         lower, upper = fitted.bounds(points, of)

@@ -1,4 +1,4 @@
-"""Picks the picture that `NpmleFit.plot` is asked for."""
+"""This module picks the picture that `NpmleFit.plot` is asked for."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -30,16 +30,21 @@ def plot(
     marks: bool | None,
     at_risk: bool | None,
 ) -> "Axes":
+    """Draw the picture of this kind, on new axes unless `ax` is given. See `NpmleFit.plot`."""
     positions = positions_of(fitted.axes, axes)
     kind = kind or ("mass" if len(positions) == 2 else "marginals")
     check_choice("kind", kind, KINDS)
+    # The arguments are checked first, so that an error leaves no empty figure behind.
     if kind in _JOINT and len(positions) != 1:
         pair = pair_of(fitted.axes, axes, f"The plot {kind!r}")
-        _JOINT[kind](fitted, pair, ax := axes_or_new(ax))
+        ax = axes_or_new(ax)
+        _JOINT[kind](fitted, pair, ax)
     elif kind in ("marginals", "survival"):
         fits = {label or "": (fitted, positions)}
-        curves.plot_curves(fits, ax := axes_or_new(ax), "survival", level, marks, at_risk)
+        ax = axes_or_new(ax)
+        curves.plot_curves(fits, ax, "survival", level, marks, at_risk)
     else:
         check_choice("kind", kind, ("mass", "marginal-masses"))
-        curves.plot_masses(fitted, positions, ax := axes_or_new(ax))
+        ax = axes_or_new(ax)
+        curves.plot_masses(fitted, positions, ax)
     return ax

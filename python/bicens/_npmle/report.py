@@ -1,4 +1,4 @@
-"""The summary of a nonparametric fit."""
+"""This module writes the summary of a nonparametric MLE."""
 
 import polars as pl
 
@@ -15,13 +15,17 @@ from bicens._results.summary import Summary, summarise
 from bicens._runtime.options import either, option
 
 _CONVENTIONS = {"right": "(left, right]", "left": "[left, right)", "both": "[left, right]"}
+# A summary lists at most this many masses, so that it fits on a screen.
 _REGIONS_SHOWN = 10
-# Uniqueness takes a look at every maximal intersection: beyond this, more than a few seconds.
+# The check of uniqueness visits every maximal intersection. With more distinct rows than this, it
+# would keep a summary waiting for over a few seconds.
 _MOST_ROWS_CHECKED = 100_000
 
 
 def summary(fitted: Distribution, n_obs: float, masses: pl.DataFrame) -> Summary:
-    estimate, settings = fitted.estimate, fitted.settings
+    """Summarise the solver's result, the kinds of censoring and the largest masses."""
+    estimate = fitted.estimate
+    settings = fitted.settings
     facts = {
         "Observations": n_obs,
         "Distinct rows": len(fitted.sample.rows),
@@ -33,9 +37,7 @@ def summary(fitted: Distribution, n_obs: float, masses: pl.DataFrame) -> Summary
         "Regions with mass": masses.height,
         "Masses unique": _uniqueness(fitted),
     }
-    if fitted.weight_type == "sampling":
-        facts["Weights"] = "sampling"
-    facts |= design_facts(fitted.units)
+    facts |= design_facts(fitted.weight_type, fitted.units)
     caption = "Masses"
     if masses.height > _REGIONS_SHOWN:
         caption = f"The {_REGIONS_SHOWN} largest masses"
@@ -45,13 +47,17 @@ def summary(fitted: Distribution, n_obs: float, masses: pl.DataFrame) -> Summary
 
 
 def _conventions(fitted: Distribution) -> str:
-    each = {axis.name: _CONVENTIONS[axis.closed] for axis in fitted.axes}
-    if len(set(each.values())) == 1:
-        return f"{each[fitted.axes[0].name]}; equal limits are exact"
-    return ", ".join(f"{name} {shape}" for name, shape in each.items()) + "; equal limits are exact"
+    """Say which ends of the intervals are closed: once, or for each axis if the axes differ."""
+    brackets = {axis.name: _CONVENTIONS[axis.closed] for axis in fitted.axes}
+    if len(set(brackets.values())) == 1:
+        described = brackets[fitted.axes[0].name]
+    else:
+        described = ", ".join(f"{name} {bracket}" for name, bracket in brackets.items())
+    return f"{described}; equal limits are exact"
 
 
 def _uniqueness(fitted: Distribution) -> str:
+    """Say in words whether the masses are unique, or why that was not checked."""
     if len(fitted.axes) > 1 and len(fitted.sample.rows) > _MOST_ROWS_CHECKED:
         return "not checked at this size; the fit's `unique` does so"
     try:
@@ -61,6 +67,7 @@ def _uniqueness(fitted: Distribution) -> str:
 
 
 def _notes(fitted: Distribution) -> list[str]:
+    """Return the notes beneath the summary: how to read the fit, and its cautions or next step."""
     notes = [
         "The data do not say where mass lies inside a region: estimates count it at the upper "
         "corner, and the bounds give the range over every maximiser."
@@ -74,16 +81,17 @@ def _notes(fitted: Distribution) -> list[str]:
     if fitted.doubt:
         notes.append(fitted.doubt)
     # After a caution, no interval is to be trusted until it has been dealt with.
-    return notes + ([message for message, _ in cautions(fitted)] or [_next_step(fitted)])
+    warnings = [message for message, _ in cautions(fitted)]
+    return notes + (warnings or [_next_step(fitted)])
 
 
 def _next_step(fitted: Distribution) -> str:
+    """Return advice on which intervals suit this fit, and on which regression to use."""
     advice = f"For confidence intervals, give {option('inference', 'likelihood')}"
     advice += either(" to tidy()", "")
     if finely_spread_axis(fitted):
         advice += ": the censoring times are too finely spread for standard errors"
     else:
         advice += f", or {option('inference', 'information')} for standard errors too"
-    return (
-        f"{advice}. For covariates, use {'icreg' if len(fitted.axes) == 1 else 'copula or icreg'}."
-    )
+    regressions = "icreg" if len(fitted.axes) == 1 else "copula or icreg"
+    return f"{advice}. For covariates, use {regressions}."

@@ -1,4 +1,4 @@
-"""What the functions on the nonparametric MLE read."""
+"""This module says what `npmle` and its related functions read from a table."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +10,7 @@ from bicens._times.kinds import TimeLike, as_time
 
 
 def request_for(times: Sequence[TimeLike], **design: Any) -> Request:
+    """Return the request for these times and design keywords. Entry needs a single time."""
     described = tuple(map(as_time, times))
     if len(axis_names(described)) > 1 and any(time.entry is not None for time in described):
         raise DataError(

@@ -1,49 +1,58 @@
-"""One fit for each group of rows."""
+"""This module holds the result of `by=`: a fit, or a failure, for each group of rows."""
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
 
-from bicens._errors import BicensError, DataError, DataWarning, holding_warnings, listing, warn
+from bicens._errors import BicensError, DataError, holding_warnings, listing
 from bicens._results.fit import Fit
 from bicens._results.plots import MOST_CURVES
 from bicens._results.storage import Stored
 from bicens._results.summary import Summary, summarise
-from bicens._runtime.options import either, is_command_line
-from bicens._sample.keys import key_values
+from bicens._runtime.options import either
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 AnyFit = TypeVar("AnyFit", bound=Fit)
 
+# A summary shows at most this many groups, failures and warnings, so that it stays readable.
 _GROUPS_SHOWN = 30
+# A larger number would overflow a Float32.
+_LARGEST_FLOAT32 = 1e38
 
 
 class Outcome(NamedTuple):
-    """What became of one group."""
+    """An Outcome is what became of one group: its result or its error, and its warnings."""
 
     result: Any
-    """Its fit, or the exception that stopped it."""
+    """The group's fit, or the exception that stopped it."""
     warnings: tuple[Warning, ...] = ()
 
     @classmethod
     def of(cls, attempt: Callable[..., object], *arguments: object) -> "Outcome":
+        """Call `attempt` with the arguments, and keep whatever it returns, raises or warns."""
         with holding_warnings() as held:
             try:
                 return cls(attempt(*arguments), tuple(held))
             except Exception as error:  # A user's moment function may raise anything.
-                return cls(_portable(error), tuple(held))
+                return cls.failed(error, tuple(held))
+
+    @classmethod
+    def failed(cls, error: Exception, warnings: tuple[Warning, ...] = ()) -> "Outcome":
+        """Return the outcome of a group that this error stopped."""
+        return cls(_portable(error), warnings)
 
 
 def _portable(error: Exception) -> Exception:
-    """An error that pickles, and whose traceback does not keep the group's rows alive."""
+    """Return a copy of an error that pickles, with no traceback to keep the group's rows alive."""
     if isinstance(error, BicensError):
         return type(error)(str(error))
     return BicensError(f"{type(error).__name__}: {error}")
@@ -51,7 +60,7 @@ def _portable(error: Exception) -> Exception:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GroupFits(Stored, Mapping[Any, AnyFit], Generic[AnyFit]):
-    """A read-only mapping from each group's key to its fit, in order of the keys.
+    """GroupFits is a read-only mapping from each group's key to its fit, in order of the keys.
 
     A key is a value, or a tuple where `by` names several columns.
 
@@ -63,12 +72,13 @@ class GroupFits(Stored, Mapping[Any, AnyFit], Generic[AnyFit]):
     """
 
     _keys: pl.DataFrame
-    """Those of the groups that have a fit."""
+    """The key columns, with a row for each group that has a fit."""
     _fits: dict[Hashable, AnyFit]
     _failures: dict[Hashable, Exception]
     _warnings: dict[Hashable, tuple[Warning, ...]]
 
     def __getitem__(self, key: Any) -> AnyFit:
+        """Return a group's fit. The key may be spelled as it was before the table was converted."""
         if key not in self._fits and key not in self._failures:
             key = self._spelled_keys.get(_spelling(key), key)
         if key in self._failures:
@@ -77,7 +87,7 @@ class GroupFits(Stored, Mapping[Any, AnyFit], Generic[AnyFit]):
 
     @cached_property
     def _spelled_keys(self) -> dict[Hashable, Hashable]:
-        """The keys by their spelling, where no two share one."""
+        """Map each spelling to its key, leaving out any spelling that two keys share."""
         keys = [*self._fits, *self._failures]
         counts = Counter(map(_spelling, keys))
         return {_spelling(key): key for key in keys if counts[_spelling(key)] == 1}
@@ -94,16 +104,16 @@ class GroupFits(Stored, Mapping[Any, AnyFit], Generic[AnyFit]):
 
     @property
     def failures(self) -> Mapping[Any, Exception]:
-        """The error of each group that could not be fitted."""
+        """Return the error of each group that could not be fitted."""
         return MappingProxyType(self._failures)
 
     @property
     def warnings(self) -> Mapping[Any, tuple[Warning, ...]]:
-        """The warnings of each group that had any."""
+        """Return the warnings of each group that had any."""
         return MappingProxyType(self._warnings)
 
     def tidy(self, *arguments: Any, **keywords: Any) -> pl.DataFrame:
-        """Every fit's `tidy`, with these arguments, stacked under the key columns.
+        """Call every fit's `tidy` with these arguments, and stack the tables beside their keys.
 
         Example:
             >>> bc.npmle({"g": [1, 2], "t": [5, 7]}, bc.Exact("t"), by="g").tidy([6]).rows()
@@ -112,7 +122,7 @@ class GroupFits(Stored, Mapping[Any, AnyFit], Generic[AnyFit]):
         return stack(self._keys, [fit.tidy(*arguments, **keywords) for fit in self.values()])
 
     def glance(self) -> pl.DataFrame:
-        """A row of fit statistics for each group.
+        """Return a table with a row of fit statistics for each group.
 
         Example:
             >>> bc.npmle({"g": [1, 2], "t": [5, 7]}, bc.Exact("t"), by="g").glance().columns[:2]
@@ -121,20 +131,21 @@ class GroupFits(Stored, Mapping[Any, AnyFit], Generic[AnyFit]):
         return stack(self._keys, [fit.glance() for fit in self.values()])
 
     def summary(self) -> Summary:
-        """The first groups' statistics, why any group failed, and the groups' warnings.
+        """Summarise the first groups' statistics, why any group failed, and the groups' warnings.
 
         Example:
             >>> print(bc.npmle({"g": [1, 2], "t": [5, 7]}, bc.Exact("t"), by="g").summary()[:9])
             Fits by g
         """
-        shown = [fit.glance() for fit, _ in zip(self.values(), range(_GROUPS_SHOWN), strict=False)]
+        shown = [fit.glance() for fit in islice(self.values(), _GROUPS_SHOWN)]
         caption = "Groups" if len(shown) == len(self) else f"The first {len(shown)} groups"
         failures = [f"Group {key!r} failed: {error}" for key, error in self._failures.items()]
+        warnings = _notes_of_warnings(self._warnings)
         return summarise(
             f"Fits by {', '.join(self._keys.columns)}",
             {"Fitted": len(self), "Failed": len(self._failures)},
             {caption: stack(self._keys.head(len(shown)), shown)},
-            [*_first(failures, "failures"), *_first(_by_message(self._warnings), "warnings")],
+            [*_first_notes(failures, "failures"), *_first_notes(warnings, "warnings")],
         )
 
     def plot(self, ax: "Axes | None" = None, **keywords: Any) -> "Axes":
@@ -159,15 +170,17 @@ class GroupFits(Stored, Mapping[Any, AnyFit], Generic[AnyFit]):
             for key in self._keys.iter_rows(named=True)
         ]
         fits = dict(zip(labels, self.values(), strict=True))
-        drawn: Axes = fits[labels[0]]._plot_groups(fits, ax, **keywords)
+        first_fit = fits[labels[0]]
+        drawn: Axes = first_fit._plot_groups(fits, ax, **keywords)
         return drawn
 
     def _repr_html_(self) -> str:
+        """Return the summary as HTML, for a notebook."""
         return self.summary()._repr_html_()
 
 
 def _spelling(key: object) -> Hashable:
-    """Return what a key has in common with the value that it came from.
+    """Return a text form that a key shares with the value that it was converted from.
 
     The levels of a pandas Categorical become text, NaN becomes null, and a Float32 becomes the
     double nearest to it.
@@ -176,81 +189,40 @@ def _spelling(key: object) -> Hashable:
         return tuple(map(_spelling, key))
     if key is None or type(key).__name__ in ("NAType", "NaTType"):
         return None
-    if isinstance(key, float) and abs(key) < 1e38 and float(np.float32(key)) == key:
+    if isinstance(key, float) and abs(key) < _LARGEST_FLOAT32 and float(np.float32(key)) == key:
         key = np.float32(key)
     text = str(key).removesuffix(".0").removesuffix(" 00:00:00")
     return None if text == "nan" else text
 
 
-def _by_message(warnings: Mapping[Hashable, tuple[Warning, ...]]) -> list[str]:
-    """Each different warning once, after the groups that gave it."""
-    givers: dict[str, list[Hashable]] = {}
-    for key, held in warnings.items():
-        for message in dict.fromkeys(map(str, held)):
-            givers.setdefault(message, []).append(key)
+def _notes_of_warnings(warnings: Mapping[Hashable, tuple[Warning, ...]]) -> list[str]:
+    """Return a note for each different warning, which begins with the groups that gave it."""
+    keys_by_message: dict[str, list[Hashable]] = {}
+    for key, group_warnings in warnings.items():
+        for message in dict.fromkeys(map(str, group_warnings)):
+            keys_by_message.setdefault(message, []).append(key)
     return [
         f"{'Groups' if len(keys) > 1 else 'Group'} {listing(keys)}: {message}"
-        for message, keys in givers.items()
+        for message, keys in keys_by_message.items()
     ]
 
 
-def _first(notes: list[str], member: str) -> list[str]:
-    if (rest := len(notes) - _GROUPS_SHOWN) <= 0:
+def _first_notes(notes: list[str], attribute: str) -> list[str]:
+    """Return the first notes, and one more that points to the attribute that holds the rest."""
+    n_hidden = len(notes) - _GROUPS_SHOWN
+    if n_hidden <= 0:
         return notes
-    return [*notes[:_GROUPS_SHOWN], f"See `{member}` for {rest:,} more."]
-
-
-def gather(keys: pl.DataFrame, outcomes: Sequence[Outcome]) -> GroupFits[Any]:
-    by_key = dict(zip(key_values(keys), outcomes, strict=True))
-    failures = {key: it.result for key, it in by_key.items() if isinstance(it.result, Exception)}
-    fits = {key: each.result for key, each in by_key.items() if key not in failures}
-    warnings = {key: each.warnings for key, each in by_key.items() if each.warnings}
-    if not fits:
-        key, error = next(iter(failures.items()))
-        raise DataError(f"No group could be fitted. Group {key!r}: {error}") from error
-    # A command prints every one of them.
-    if not is_command_line():
-        _warn_briefly(failures, warnings, len(by_key))
-    if failures:
-        keys = keys.filter(pl.Series([key in fits for key in by_key]))
-    return GroupFits(keys, fits, failures, warnings)
-
-
-def _warn_briefly(
-    failures: Mapping[Hashable, Exception],
-    warnings: Mapping[Hashable, tuple[Warning, ...]],
-    n_groups: int,
-) -> None:
-    """One warning for the failures, and one for each category of the groups' own."""
-    if failures:
-        key, error = next(iter(failures.items()))
-        warn(
-            f"{len(failures):,} of {n_groups:,} groups could not be fitted, and are listed in "
-            f"`failures`. Group {key!r}: {error}",
-            DataWarning,
-        )
-    for category in dict.fromkeys(type(each) for held in warnings.values() for each in held):
-        first = {
-            key: found
-            for key, held in warnings.items()
-            if (found := next((each for each in held if type(each) is category), None))
-        }
-        key, warning = next(iter(first.items()))
-        warn(
-            f"{len(first):,} of {n_groups:,} groups gave such a warning, listed in `warnings`. "
-            f"Group {key!r}: {warning}",
-            category,
-        )
+    return [*notes[:_GROUPS_SHOWN], f"See `{attribute}` for {n_hidden:,} more."]
 
 
 def stack(keys: pl.DataFrame, tables: Sequence[pl.DataFrame]) -> pl.DataFrame:
-    """The tables one under another, each beside its row of `keys`."""
+    """Put the tables one under another, each beside its own row of `keys`."""
     stacked = pl.concat(tables, how="diagonal_relaxed")
-    if taken := set(keys.columns) & set(stacked.columns):
+    if clashes := set(keys.columns) & set(stacked.columns):
+        name = min(clashes)
         raise DataError(
-            f"The key {min(taken)!r} is named as a column of results. Rename it"
-            + either(f", as in by=pl.col({min(taken)!r}).alias('group').", " in the file.")
+            f"The key {name!r} is named as a column of results. Rename it"
+            + either(f", as in by=pl.col({name!r}).alias('group').", " in the file.")
         )
-    return keys[[row for row, table in enumerate(tables) for _ in range(table.height)]].hstack(
-        stacked
-    )
+    key_rows = [row for row, table in enumerate(tables) for _ in range(table.height)]
+    return keys[key_rows].hstack(stacked)

@@ -1,4 +1,4 @@
-"""`by=` for the regressions: each group is an ordinary fit of its own rows."""
+"""This module adapts `by=` to the regressions, whose groups are fitted in worker processes."""
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -9,7 +9,8 @@ from bicens._errors import DataError, holding_warnings
 from bicens._formulas.base_levels import warn_of_base_levels
 from bicens._frames.numbering import renumbered
 from bicens._frames.tables import Column, Frame
-from bicens._results.groups import GroupFits, Outcome, gather
+from bicens._results.group_fitting import FitEach, fit_by_group
+from bicens._results.groups import GroupFits, Outcome
 from bicens._results.regression import RegressionFit
 from bicens._runtime.batches import map_in_processes
 from bicens._runtime.blas import bounded_blas
@@ -19,7 +20,7 @@ from bicens._sample.partition import GroupRows, split
 
 AnyFit = TypeVar("AnyFit", bound=RegressionFit)
 
-# So many rows repay worker processes, even in a few groups.
+# More rows than this repay the start of worker processes, even in a few groups.
 _MANY_ROWS = 5_000_000
 
 
@@ -29,48 +30,68 @@ def fit_groups(
     by: By,
     needed: Sequence[Column | None] | None,
 ) -> GroupFits[AnyFit]:
-    """`estimate` takes a frame for each sample, with the columns that `needed` reads."""
+    """Fit a regression to each group of `by`, as if its rows were the whole table.
+
+    `estimate` takes a frame for each sample. The frames hold the columns that `needed` reads, or
+    every column if that is None.
+    """
     _refuse_forks(resources().executor)
-    keys, parts = split(samples, by, needed)
-    n_rows = sum(len(rows) for part in parts for rows in part.numbers.values())
-    outcomes = map_in_processes(partial(_fit_each, estimate), parts, "groups", n_rows > _MANY_ROWS)
-    for group, (outcome, part) in enumerate(zip(outcomes, parts, strict=True)):
-        if isinstance(outcome.result, RegressionFit):
-            refit = cache(partial(_refit, estimate, part))
-            outcomes[group] = outcome._replace(result=outcome.result._refitting(refit))
-    fits = gather(keys, outcomes)
+    fits = fit_by_group(
+        split(samples, by, needed),
+        partial(_fit_without_rows, estimate),
+        partial(_run_in_processes, estimate),
+    )
     warn_of_base_levels({key: fit._codings() for key, fit in fits.items()})
     return fits
 
 
-def _fit_each(estimate: Callable[..., RegressionFit], parts: Sequence[GroupRows]) -> list[Outcome]:
-    return [Outcome.of(lambda part: _fit(estimate, part)._without_rows(), part) for part in parts]
+def _run_in_processes(
+    estimate: Callable[..., RegressionFit], fit_each: FitEach, groups: Sequence[GroupRows]
+) -> list[Outcome]:
+    """Fit the groups in worker processes where that pays, and return their outcomes.
+
+    A fit comes back without its rows. It is given a way to refit here, for the methods that need
+    them.
+    """
+    n_rows = sum(len(numbers) for group in groups for numbers in group.numbers.values())
+    outcomes = map_in_processes(fit_each, groups, "groups", n_rows > _MANY_ROWS)
+    for position, (outcome, group) in enumerate(zip(outcomes, groups, strict=True)):
+        if isinstance(outcome.result, RegressionFit):
+            refit = cache(partial(_refit, estimate, group))
+            outcomes[position] = outcome._replace(result=outcome.result._refitting(refit))
+    return outcomes
 
 
-def _fit(estimate: Callable[..., AnyFit], part: GroupRows) -> AnyFit:
-    for name, frame in part.frames.items():
+def _fit_without_rows(estimate: Callable[..., AnyFit], group: GroupRows) -> AnyFit:
+    """Fit one group, and drop the rows that would make its fit costly to send back."""
+    return _fit(estimate, group)._without_rows()
+
+
+def _fit(estimate: Callable[..., AnyFit], group: GroupRows) -> AnyFit:
+    """Fit one group on one thread, with messages that number its rows as the user's table does."""
+    for name, frame in group.frames.items():
         if not frame.height:
             raise DataError(
                 f"There is no row with this key in {name}. Check its spelling in each sample, or "
                 "merge it with another group."
             )
-    # One thread of BLAS wherever it runs, so that even the rounding is the same.
-    with using(Resources(threads=1, progress=False)), bounded_blas(), renumbered(part.numbers):
-        return estimate(*part.frames.values())
+    # BLAS gets one thread wherever the fit runs, so that even the rounding is the same.
+    with using(Resources(threads=1, progress=False)), bounded_blas(), renumbered(group.numbers):
+        return estimate(*group.frames.values())
 
 
-def _refit(estimate: Callable[..., AnyFit], part: GroupRows) -> AnyFit:
+def _refit(estimate: Callable[..., AnyFit], group: GroupRows) -> AnyFit:
+    """Fit one group again, without repeating the warnings of its first fit."""
     with holding_warnings():
-        return _fit(estimate, part)
+        return _fit(estimate, group)
 
 
 def _refuse_forks(executor: object) -> None:
+    """Refuse a process pool that forks its workers, since polars would hang in them."""
+    if not isinstance(executor, ProcessPoolExecutor):
+        return
     context = getattr(executor, "_mp_context", None)
-    if (
-        isinstance(executor, ProcessPoolExecutor)
-        and context
-        and context.get_start_method() == "fork"
-    ):
+    if context and context.get_start_method() == "fork":
         raise DataError(
             "This executor forks its workers, and polars hangs in a forked process. Make it with "
             "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn')), or leave it "

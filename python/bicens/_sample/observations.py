@@ -1,6 +1,6 @@
-"""A sample with censored times, in memory: whole, or group by group."""
+"""This module reads a sample of censored times into memory, whole or group by group."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import TypeVar
@@ -17,6 +17,7 @@ from bicens._runtime.cautions import caution
 from bicens._sample.chunks import narrow
 from bicens._sample.design import Design
 from bicens._sample.keys import By, Groups
+from bicens._sample.partition import Partition
 from bicens._sample.reading import Reader, Request
 from bicens._sample.replicates import doubt_scale
 from bicens._sample.streaming import Condensed, condense, repeats_rows
@@ -27,37 +28,43 @@ Read = TypeVar("Read")
 
 # From this many rows on, polars' hashing merges equal ones faster than the core's sorting.
 _WORTH_MERGING = 500_000
+# Merging does not pay if more than this share of the first rows are distinct.
 _MOSTLY_DISTINCT = 0.5
 
 
 @dataclass(frozen=True)
 class Observations:
+    """Observations are the usable rows of a sample: their censored times and their design."""
+
     times: list[Intervals]
     design: Design
     doubt: str | None = None
-    """Why the frequency weights look like a survey's."""
+    """The warning that the frequency weights look like a survey's, if they do."""
 
     def __len__(self) -> int:
         return len(self.design)
 
     def take(self, rows: Ints | slice) -> "Observations":
-        times = [each.take(rows) for each in self.times]
+        """Return some of the rows, which keep the whole sample's clusters and strata."""
+        times = [time.take(rows) for time in self.times]
         return Observations(times, self.design.take(rows), self.doubt)
 
 
 def read_table(frame: pl.DataFrame, request: Request) -> tuple[Observations, Rows]:
-    """The usable rows' times and design, and their other columns."""
+    """Return the times and the design of a table's usable rows, and those rows' other columns."""
     # Expressions are computed before any row is left out.
     request = request.prepared({THE_DATA: frame})
-    columns, inputs = select_times(frame, request.times), request.inputs
-    others = narrow(frame, inputs, THE_DATA) if inputs else pl.DataFrame()
-    assert isinstance(others, pl.DataFrame)
+    time_columns = select_times(frame, request.times)
+    inputs = request.inputs
+    other_columns = narrow(frame, inputs, THE_DATA) if inputs else pl.DataFrame()
+    assert isinstance(other_columns, pl.DataFrame)
     reader = Reader(request)
-    (rows,) = reader.read([Rows(others, np.arange(frame.height))], THE_DATA)
-    is_whole = len(rows) == frame.height
-    with nullcontext() if is_whole else numbered({THE_DATA: rows.index}):
-        kept = columns if is_whole else [series.gather(rows.index) for series in columns]
-        times = list(map(request.checked, parse_intervals(kept, request.times)))
+    (rows,) = reader.read([Rows(other_columns, np.arange(frame.height))], THE_DATA)
+    has_all_rows = len(rows) == frame.height
+    if not has_all_rows:
+        time_columns = [column.gather(rows.index) for column in time_columns]
+    with nullcontext() if has_all_rows else numbered({THE_DATA: rows.index}):
+        times = [request.checked(time) for time in parse_intervals(time_columns, request.times)]
     design = request.design(rows, reader.roster())
     for time in times:
         caution(doubt_last_unit(time, design.counts))
@@ -67,24 +74,23 @@ def read_table(frame: pl.DataFrame, request: Request) -> tuple[Observations, Row
 
 
 def read_observations(frame: Frame, request: Request) -> Observations:
+    """Read a whole table. If it is large or lazy, its equal rows are counted first."""
     if isinstance(frame, pl.DataFrame) and frame.height < _WORTH_MERGING:
         return read_table(frame, request)[0]
-    return _condensing(lambda it: read_table(it.frame, it.request)[0], frame, request, None)
+    return _read_condensed(_as_one_sample, frame, request, None)
 
 
 def read_together(frame: Frame, request: Request, by: By) -> tuple[Observations, Groups]:
-    """All rows on one scale, and the groups that they fall in. A group may have none."""
-    return _condensing(_together, frame, request, by, within_groups=False)
+    """Read all rows on one scale, and return the groups that they fall in, which may be empty."""
+    return _read_condensed(_with_groups, frame, request, by, within_groups=False)
 
 
-def read_groups(
-    frame: Frame, request: Request, by: By
-) -> tuple[pl.DataFrame, Sequence[Observations | DataError]]:
-    """The keys, and each group's rows or what is wrong with them."""
-    return _condensing(_apart, frame, request, by)
+def read_groups(frame: Frame, request: Request, by: By) -> Partition[Observations]:
+    """Read each group of `by` as a sample of its own. A bad row fails only its own group."""
+    return _read_condensed(_group_by_group, frame, request, by)
 
 
-def _condensing(
+def _read_condensed(
     read: Callable[[Condensed], Read],
     frame: Frame,
     request: Request,
@@ -92,7 +98,13 @@ def _condensing(
     *,
     within_groups: bool = True,
 ) -> Read:
+    """Apply `read` to the table's needed columns, with equal rows merged where that pays.
+
+    If merged rows hold an error, they are read again, so that its message can name the user's row.
+    """
+
     def is_worth_merging(query: pl.LazyFrame) -> bool:
+        """Say whether the table is lazy, or is large and repeats many of its rows."""
         if isinstance(frame, pl.LazyFrame):
             return True
         return frame.height >= _WORTH_MERGING and repeats_rows(query, _MOSTLY_DISTINCT)
@@ -103,33 +115,42 @@ def _condensing(
     except DataError:
         if table.knows_rows:
             raise
-    # Only now is it worth finding where each distinct row first occurs.
+    # Finding where each distinct row first occurs is slow, and only an error needs it.
     table = condense(frame, request, by, is_worth_merging, within_groups, find_rows=True)
     with table.numbered():
         return read(table)
 
 
-def _together(table: Condensed) -> tuple[Observations, Groups]:
+def _as_one_sample(table: Condensed) -> Observations:
+    """Read the usable rows of a condensed table."""
+    return read_table(table.frame, table.request)[0]
+
+
+def _with_groups(table: Condensed) -> tuple[Observations, Groups]:
+    """Read the usable rows of a condensed table, and return the groups among those rows."""
     observations, rows = read_table(table.frame, table.request)
     return observations, table.groups.among(rows.index)
 
 
-def _apart(table: Condensed) -> tuple[pl.DataFrame, Sequence[Observations | DataError]]:
-    """Reading all groups at once is much faster, but fails if any would."""
+def _group_by_group(table: Condensed) -> Partition[Observations]:
+    """Read each group of a condensed table, or record the error that it holds."""
     keys = table.groups.keys
+    # Reading all groups at once is much faster, but fails if any one of them would.
     try:
-        observations, groups = _together(table)
-        if np.diff(groups.ends, prepend=0).all():
+        observations, groups = _with_groups(table)
+        group_sizes = np.diff(groups.ends, prepend=0)
+        if group_sizes.all():
             ordered = observations.take(groups.order)
-            return keys, [ordered.take(part) for part in groups.parts()]
+            return Partition(keys, [ordered.take(part) for part in groups.parts()])
     except DataError:
         if not table.knows_rows:
             raise
-    whole = table.request.prepared({THE_DATA: table.frame}, in_groups=True)
-    return keys, [_alone(table.frame, whole, rows) for rows in table.groups.rows()]
+    request = table.request.prepared({THE_DATA: table.frame}, in_groups=True)
+    return Partition(keys, [_one_group(table.frame, request, rows) for rows in table.groups.rows()])
 
 
-def _alone(frame: pl.DataFrame, request: Request, rows: Ints) -> Observations | DataError:
+def _one_group(frame: pl.DataFrame, request: Request, rows: Ints) -> Observations | DataError:
+    """Read these rows alone, or return the error that names the bad one by its place in `frame`."""
     try:
         with numbered({THE_DATA: rows}):
             return read_table(frame[rows], request)[0]

@@ -1,0 +1,86 @@
+"""This module prepares the curves of cumulative incidence, and their bands, for drawing."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from bicens._arrays import Ints
+from bicens._curves.diagnostics import finely_spread_axis
+from bicens._curves.distribution import Distribution
+from bicens._curves.plots.canvas import Curve
+from bicens._curves.tidy import Inference, TableOptions
+from bicens._incidence.aalen_johansen import has_closed_form
+from bicens._incidence.tidy import incidence_tables
+from bicens._runtime.options import check_choice
+
+# These bound the times in a band that has no closed form. The likelihood refits for each time, so
+# it gets fewer.
+_BAND_POINTS = {"information": 300, "likelihood": 25}
+
+
+def incidence_curves(
+    fitted: Distribution, names: Sequence[str], causes: object, group: str, level: float | None
+) -> list[Curve]:
+    """Return a curve for each of the chosen `causes`, with a band at `level` unless that is None.
+
+    `names` are those of all the fit's causes, which None chooses. `group` begins each label.
+    """
+    fitted = fitted.for_limits(strict=True)
+    axis = fitted.axes[0]
+    chosen = list(names)
+    if causes is not None:
+        chosen = [str(cause) for cause in np.atleast_1d(np.asarray(causes)).tolist()]
+    for name in chosen:
+        check_choice("causes", name, names)
+    codes = [names.index(name) + 1 for name in chosen]
+    atoms = _step_atoms(fitted)
+    request = TableOptions("cdf", bounds=not has_closed_form(fitted))
+    tables = [
+        table.with_columns(time=axis.times_at(atoms), atom=atoms)
+        for table in incidence_tables(fitted, codes, len(names), atoms, request)
+    ]
+    if level:
+        bands = _bands(fitted, codes, len(names), atoms, level)
+        tables = [
+            table.join(band, on="atom", how="left", maintain_order="left")
+            for table, band in zip(tables, bands, strict=True)
+        ]
+    curves: list[Curve] = []
+    for name, table in zip(chosen, tables, strict=True):
+        label = f"{group}: {name}" if group else name
+        # The causes share their numbers at risk, so only the first curve shows them.
+        at_risk_label = None if curves else group
+        curves.append(Curve(label, table, False, level, axis, fitted.sample, 0, at_risk_label))
+    return curves
+
+
+def _step_atoms(fitted: Distribution) -> Ints:
+    """Return the atoms at which a curve or its bounds can change."""
+    axis = fitted.axes[0]
+    limits = fitted.estimate.regions[:, 0].astype(np.int64).ravel() // 2 * 2
+    last_atom = 2 * len(axis.values) - 2
+    atoms: Ints = np.unique(np.minimum([limits, limits + 1], last_atom))
+    if has_closed_form(fitted):
+        # No bounds are drawn, so the finite limits themselves are enough.
+        atoms = atoms[(atoms % 2 == 0) & np.isfinite(axis.times_at(atoms))]
+    return atoms
+
+
+def _bands(
+    fitted: Distribution, codes: Sequence[int], n_causes: int, atoms: Ints, level: float
+) -> list[pl.DataFrame]:
+    """Return each cause's confidence limits at all the atoms, or at some if that is slow."""
+    inference: Inference = "information"
+    if not has_closed_form(fitted):
+        inference = "likelihood" if finely_spread_axis(fitted) else "information"
+        atoms = _evenly_by_rank(atoms, _BAND_POINTS[inference])
+    request = TableOptions("cdf", inference=inference, level=level)
+    tables = incidence_tables(fitted, codes, n_causes, atoms, request)
+    return [table.select("conf_low", "conf_high", atom=atoms) for table in tables]
+
+
+def _evenly_by_rank(atoms: Ints, count: int) -> Ints:
+    """Return at most `count` of the atoms, evenly spaced by rank."""
+    places = np.linspace(0, len(atoms) - 1, count).round()
+    return atoms[np.unique(places).astype(np.int64)]
