@@ -10,7 +10,7 @@ import xlsxwriter
 
 import bicens as bc
 from bicens._files.source import FileContent
-from bicens._files.workbook_parts import Extent, inspect
+from bicens._files.workbook_parts import Extent, measure_and_mend
 
 FORMATS = {date: "dd/mm/yyyy", datetime: "dd/mm/yyyy hh:mm", timedelta: "[h]:mm"}
 
@@ -186,7 +186,7 @@ def test_a_far_cell_in_an_xlsb_file():
         "xl/_rels/workbook.bin.rels": '<a><b Id="r" Target="worksheets/sheet1.bin"/></a>',
         "xl/worksheets/sheet1.bin": record(0x81) + record(0, 999_999) + record(2, 26, 0, 2),
     }
-    _, extents = inspect(FileContent.open(zipped(parts), None, None))
+    _, extents = measure_and_mend(FileContent.open(zipped(parts), None, None))
     assert extents == {"data": Extent(rows=1_000_000, columns=27, values=1)}
 
 

@@ -8,7 +8,8 @@ import pytest
 from bicens import DataError
 from bicens._frames.date_patterns import is_pattern
 from bicens._frames.dates import spell_durations
-from bicens._frames.text import Spelling, odd_cell, parse_columns
+from bicens._frames.odd_cells import explain_odd_cell
+from bicens._frames.text import Spelling, parse_columns
 
 INF = np.inf
 
@@ -98,7 +99,7 @@ def test_timestamps(cell, expected):
 )
 def test_a_column_with_an_odd_cell_stays_text(cells, message):
     assert parse(cells).to_list() == cells
-    assert pl.Series([odd_cell(parse(cells))]).str.contains(message)[0]
+    assert pl.Series([explain_odd_cell(parse(cells))]).str.contains(message)[0]
 
 
 def test_day_and_month():
@@ -188,7 +189,7 @@ def test_a_month_or_a_quarter_is_its_first_day(cell):
     ],
 )
 def test_advice(cells, message):
-    assert re.search(message, odd_cell(parse(cells)))
+    assert re.search(message, explain_odd_cell(parse(cells)))
 
 
 @pytest.mark.parametrize(
@@ -210,13 +211,13 @@ def test_advice(cells, message):
     ],
 )
 def test_the_pattern_advised_for_a_date_reads_it(cells, first):
-    (pattern,) = re.findall("dates='(.+?)'", odd_cell(parse(cells)))
+    (pattern,) = re.findall("dates='(.+?)'", explain_odd_cell(parse(cells)))
     assert is_pattern(pattern)
     assert parse(cells, dates=pattern)[0] == first
 
 
 def test_each_reading_of_a_short_year_is_shown():
-    advice = odd_cell(parse(["01/02/03"]))
+    advice = explain_odd_cell(parse(["01/02/03"]))
     assert re.findall(r"for (\d{4}-\d\d-\d\d)", advice) == [
         "2003-02-01",
         "2003-01-02",

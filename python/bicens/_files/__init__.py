@@ -1,4 +1,8 @@
-"""Tables from files."""
+"""The `read` function, which turns a file of any supported format into a polars frame.
+
+`source` loads the bytes and recognises the format. Text files and workbooks become cells of text,
+whose types are then worked out. The other formats store the types of their columns.
+"""
 
 from collections.abc import Sequence
 from numbers import Integral
@@ -18,6 +22,9 @@ from bicens._frames.text import Spelling, parse_columns
 from bicens._runtime.options import check_choice, check_count, option
 
 __all__ = ["read"]
+
+# The decimal mark that goes with each separator of fields. Tabs and bars go with either mark.
+_USUAL_DECIMALS = {",": ".", "，": ".", " ": ".", ";": ","}
 
 
 def read(
@@ -59,11 +66,11 @@ def read(
         >>> bc.read(io.StringIO("Ages\\nleft;right\\n18,5;Inf\\nNA;21\\n")).rows()
         [(18.5, inf), (None, 21.0)]
     """
-    codes = None if missing is None else [str(code).strip() for code in _several(missing)]
-    layout = TablePosition(header_line, tuple(_several(skip_lines)))
+    missing_codes = None if missing is None else [str(code).strip() for code in _as_list(missing)]
+    layout = TablePosition(header_line, tuple(_as_list(skip_lines)))
     _check_options(format, decimal, dates, layout)
     source = FileContent.open(path, format, None if table is None else str(table))
-    given = {
+    format_options = {
         "encoding": encoding,
         "separator": separator,
         "header_line": header_line,
@@ -71,31 +78,41 @@ def read(
         "sheet": sheet,
         "table": source.table,
     }
-    _check_applicable(source, [name for name, value in given.items() if value is not None])
+    _check_applicable(source, [name for name, value in format_options.items() if value is not None])
 
     usual_decimal: str | None = "."
     cells = None
     if source.format == "csv":
         cells, separator = delimited.read_cells(source, encoding, separator, layout)
-        usual_decimal = {",": ".", "，": ".", " ": ".", ";": ","}.get(separator)
+        usual_decimal = _USUAL_DECIMALS.get(separator)
+        frame = cells.table
     elif source.format == "excel":
         cells = workbooks.read_cells(source, sheet, layout, decimal)
-    reader = r_columns if source.format == "r" else binary
-    frame = reader.read_table(source, encoding, codes or ()) if cells is None else cells.table
-    kept = _text_columns(_several(text), frame.columns, source.name)
-    if cells is not None or decimal or dates or codes:
-        spelling = Spelling(decimal, dates, codes, usual_decimal, period_labels=True)
-        frame = _parse(frame, kept, spelling)
+        frame = cells.table
+    elif source.format == "r":
+        frame = r_columns.read_table(source, encoding, missing_codes or ())
+    else:
+        frame = binary.read_table(source, encoding, missing_codes or ())
+
+    kept_as_text = _find_text_columns(_as_list(text), frame.columns, source.name)
+    # In a format that stores types, text stays text unless the user says how values are spelled.
+    if cells is not None or decimal or dates or missing_codes:
+        spelling = Spelling(decimal, dates, missing_codes, usual_decimal, period_labels=True)
+        frame = _parse_text(frame, kept_as_text, spelling)
     if cells is not None:
-        check_rows(frame, cells, source.name, kept)
-    return frame.with_columns(binary.without_codes(s, codes) for s in frame) if codes else frame
+        check_rows(frame, cells, source.name, kept_as_text)
+    if missing_codes:
+        frame = frame.with_columns(binary.without_codes(column, missing_codes) for column in frame)
+    return frame
 
 
-def _several(value: Any) -> list[Any]:
+def _as_list(value: Any) -> list[Any]:
+    """Return an argument that may be one value or a collection of them as a list."""
     return list(value) if isinstance(value, list | tuple | set | range) else [value]
 
 
 def _check_options(format: object, decimal: object, dates: object, layout: TablePosition) -> None:
+    """Raise a DataError if an option of `read` has a value that could suit no file."""
     if format is not None:
         check_choice("format", format, FORMATS)
     if decimal is not None:
@@ -114,6 +131,10 @@ def _check_options(format: object, decimal: object, dates: object, layout: Table
 
 
 def _check_applicable(source: FileContent, given: Sequence[str]) -> None:
+    """Warn of each option in `given` that has no effect on a file of this format.
+
+    A needless `table` is an error, since the user would get other data than they asked for.
+    """
     applicable = {
         "csv": ("encoding", "separator", "header_line", "skip_lines"),
         "excel": ("sheet", "header_line", "skip_lines"),
@@ -124,25 +145,32 @@ def _check_applicable(source: FileContent, given: Sequence[str]) -> None:
         "r": ("encoding", "table"),
     }.get(source.format, ("encoding",))
     for name in given:
-        if name == "table" and name not in applicable:
-            raise DataError(
-                f"{source.name} has no table {source.table!r}. Leave {option('table')} out"
-                + f", and choose a sheet with {option('sheet')}" * (source.format == "excel")
-                + "."
-            )
-        if name not in applicable:
-            warn(f"{option(name)} has no effect on {source.name}, whose format is {source.format}.")
+        if name in applicable:
+            continue
+        if name == "table":
+            remedy = f"Leave {option('table')} out"
+            if source.format == "excel":
+                remedy += f", and choose a sheet with {option('sheet')}"
+            raise DataError(f"{source.name} has no table {source.table!r}. {remedy}.")
+        warn(f"{option(name)} has no effect on {source.name}, whose format is {source.format}.")
 
 
-def _text_columns(asked: Sequence[str], columns: Sequence[str], name: str) -> set[str]:
-    # Not an error: one command may read two files, of which only one has the column.
-    found = {column: similar_columns(str(column), columns) for column in asked}
-    for column, matches in found.items():
-        if not matches:
-            warn(f"{option('text', column)} has no effect: {name} has no such column.")
-    return {match for matches in found.values() for match in matches}
+def _find_text_columns(asked: Sequence[str], columns: Sequence[str], file_name: str) -> set[str]:
+    """Return the file's own names for the columns that the user asks to keep as text.
+
+    A name that matches no column gets only a warning, because one command may read two files, of
+    which only one has the column.
+    """
+    matches = {name: similar_columns(str(name), columns) for name in asked}
+    for name, similar in matches.items():
+        if not similar:
+            warn(f"{option('text', name)} has no effect: {file_name} has no such column.")
+    return {column for similar in matches.values() for column in similar}
 
 
-def _parse(cells: pl.DataFrame, kept: set[str], spelling: Spelling) -> pl.DataFrame:
-    texts = [series for series in cells if series.dtype == pl.String and series.name not in kept]
-    return cells.with_columns(parse_columns(texts, spelling))
+def _parse_text(frame: pl.DataFrame, kept_as_text: set[str], spelling: Spelling) -> pl.DataFrame:
+    """Give each column of text, except those in `kept_as_text`, the type that its cells spell."""
+    texts = [
+        column for column in frame if column.dtype == pl.String and column.name not in kept_as_text
+    ]
+    return frame.with_columns(parse_columns(texts, spelling))

@@ -1,4 +1,4 @@
-"""Compressed files and archives, and how much a small file may grow into."""
+"""The unpacking of compressed files and zip archives, with limits on how far a file may expand."""
 
 import io
 import re
@@ -9,57 +9,82 @@ from contextlib import contextmanager
 from importlib import import_module
 from lzma import LZMAError
 from pathlib import PurePosixPath
-from typing import IO
+from typing import IO, NamedTuple
 
 from bicens._errors import DataError, listing
 from bicens._runtime.options import option
 
+# Each module of the standard library that decompresses, with the first bytes of its files.
 _COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh\d1AY", "lzma": rb"\xfd7zXZ"}
+_ZIP_SIGNATURES = (b"PK\3\4", b"PK\5\6")
+# A file packed this many times over is refused, since an archive can contain itself.
 _MOST_LAYERS = 4
-# Real tables seldom shrink to less than a twentieth.
+# The bytes or cells allowed for each byte of a file. Real tables seldom shrink twentyfold.
 _MOST_GROWTH = 100
-_BYTES_ALWAYS_ALLOWED, _MOST_BYTES = 100_000_000, 2_000_000_000
+# Any file may expand to these sizes, however small it is, because they fit in ordinary memory.
+_BYTES_ALWAYS_ALLOWED = 100_000_000
 _CELLS_ALWAYS_ALLOWED = 100_000_000
+# No file is unpacked in memory beyond this size.
+_MOST_BYTES = 2_000_000_000
 # A cell of text takes several times the memory of a typed one.
 _TEXT_CELL_COST = 5
-_CHUNK = 1 << 22
+# The unpacked size is checked after each chunk of this many bytes.
+_CHUNK_BYTES = 1 << 22
+# The members of an archive that hold no table: hidden and system files, documents and scripts.
 _NOT_DATA = (
     r"(?i)(^|/)(\.(?!\.?/)|__MACOSX/|~\$|(read_?me|licen[cs]e|thumbs\.db)[^/]*$)"
     r"|\.(pdf|docx?|rtf|html?|md|xml|json|png|jpe?g|do|dct|sps|sas|r|py|log)$"
 )
 
 
-def unpack(name: str, content: bytes, table: str | None) -> tuple[str, bytes, str | None]:
-    """The name and bytes of the file within, and what `table` still has to choose inside it."""
-    packed = len(content)
+class Unpacked(NamedTuple):
+    """The innermost file of a compressed file or an archive."""
+
+    name: str
+    """What to call the file in messages, such as "wave1.csv in study.zip"."""
+    content: bytes
+    table: str | None
+    """The part of the user's `table` option that is left to choose a table within the file."""
+
+
+def unpack(name: str, content: bytes, table: str | None) -> Unpacked:
+    """Remove every layer of compression and archiving, and return the file within.
+
+    `table` chooses among the members of an archive. A workbook is a zip archive too, but stays
+    packed, because its reader opens it.
+    """
+    packed_size = len(content)
     for _ in range(_MOST_LAYERS):
-        module = next((key for key, mark in _COMPRESSIONS.items() if re.match(mark, content)), None)
+        compression = _compression_of(content)
         with unpacking(name):
-            if module is not None:
-                content = _limited(import_module(module).open(io.BytesIO(content)), name, packed)
-            elif content.startswith((b"PK\3\4", b"PK\5\6")):
+            if compression is not None:
+                stream = import_module(compression).open(io.BytesIO(content))
+                content = _read_within_limit(stream, name, packed_size)
+            elif content.startswith(_ZIP_SIGNATURES):
                 archive = zipfile.ZipFile(io.BytesIO(content))
                 if _is_workbook(archive):
-                    _check_bytes(sum(each.file_size for each in archive.filelist), name, packed)
-                    return name, content, table
-                member, table = _member(archive, name, table)
+                    size = sum(entry.file_size for entry in archive.filelist)
+                    _check_bytes(size, name, packed_size)
+                    return Unpacked(name, content, table)
+                member, table = _choose_member(archive, name, table)
                 name = f"{member} in {name}"
-                _check_bytes(archive.getinfo(member).file_size, name, packed)
-                content = _limited(archive.open(member), name, packed)
+                _check_bytes(archive.getinfo(member).file_size, name, packed_size)
+                content = _read_within_limit(archive.open(member), name, packed_size)
             else:
-                return name, content, table
+                return Unpacked(name, content, table)
     raise DataError(f"{name} is packed {_MOST_LAYERS} or more times over. Unpack it first.")
 
 
 @contextmanager
 def unpacking(name: str) -> Iterator[None]:
+    """Turn any failure to unpack within this block into a DataError that names the file."""
     try:
         yield
     except DataError:
         raise
     except MemoryError as error:
         raise DataError(f"{name} cannot be unpacked: it is too large for memory.") from error
-    except RuntimeError as error:  # zipfile's word for a password or an unknown method
+    except RuntimeError as error:  # zipfile raises this for a password or an unknown method.
         cause = "it has a password" if "password" in str(error) else error
         raise DataError(f"{name} cannot be unpacked: {cause}. Unpack it first.") from error
     except (OSError, EOFError, ValueError, LZMAError, zlib.error, zipfile.BadZipFile) as error:
@@ -68,71 +93,106 @@ def unpacking(name: str) -> Iterator[None]:
 
 
 def choose_table(
-    names: Sequence[str], table: str | None, name: str, what: str, within: str = ""
+    names: Sequence[str], table: str | None, file_name: str, noun: str, prefix: str = ""
 ) -> str:
-    """The table that the user names, or else the only one. `within` leads to their file."""
+    """Return the one of `names` that the user's `table` option asks for, or else the only one.
+
+    Case is ignored where that leaves one match. In messages, `noun` is what to call the choices,
+    such as "data sets", and `prefix` is the part of the option that chose the file in its archive.
+    """
     if table is None and len(names) == 1:
         return names[0]
     if table is None:
         raise DataError(
-            f"{name} holds several {what}: {listing(names)}. "
-            f"Choose one, as in {option('table', within + names[0])}."
+            f"{file_name} holds several {noun}: {listing(names)}. "
+            f"Choose one, as in {option('table', prefix + names[0])}."
         )
-    alike = [each for each in names if each.casefold() == table.casefold()]
-    if table not in names and len(alike) != 1:
-        raise DataError(f"{name} has no table {table!r}. Its {what} are {listing(names)}.")
-    return table if table in names else alike[0]
+    if table in names:
+        return table
+    alike = [name for name in names if name.casefold() == table.casefold()]
+    if len(alike) != 1:
+        raise DataError(f"{file_name} has no table {table!r}. Its {noun} are {listing(names)}.")
+    return alike[0]
 
 
 def most_cells(size: int, *, of_text: bool = False) -> int:
-    """How many a file of so many bytes may hold."""
-    return max(_CELLS_ALWAYS_ALLOWED // (_TEXT_CELL_COST if of_text else 1), _MOST_GROWTH * size)
+    """Return the number of cells that a file of `size` bytes may expand to in memory."""
+    cost = _TEXT_CELL_COST if of_text else 1
+    return max(_CELLS_ALWAYS_ALLOWED // cost, _MOST_GROWTH * size)
 
 
-def check_cells(cells: int, name: str, size: int, remedy: str, *, of_text: bool = False) -> None:
-    if cells > (most := most_cells(size, of_text=of_text)):
+def check_cells(n_cells: int, name: str, size: int, remedy: str, *, of_text: bool = False) -> None:
+    """Raise a DataError if `n_cells` are more than a file of `size` bytes may expand to."""
+    limit = most_cells(size, of_text=of_text)
+    if n_cells > limit:
         raise DataError(
-            f"{name} would expand to {cells:,} cells in memory, and the limit for a file of "
-            f"{size:,} bytes is {most:,}. {remedy}"
+            f"{name} would expand to {n_cells:,} cells in memory, and the limit for a file of "
+            f"{size:,} bytes is {limit:,}. {remedy}"
         )
 
 
-def _check_bytes(size: int, name: str, packed: int) -> None:
-    most = min(max(_BYTES_ALWAYS_ALLOWED, _MOST_GROWTH * packed), _MOST_BYTES)
-    if size > most:
+def _compression_of(content: bytes) -> str | None:
+    """Return the name of the module that decompresses these bytes, or None if none does."""
+    for module, signature in _COMPRESSIONS.items():
+        if re.match(signature, content):
+            return module
+    return None
+
+
+def _check_bytes(size: int, name: str, packed_size: int) -> None:
+    """Raise a DataError if `size` bytes are more than a file of `packed_size` may unpack to."""
+    limit = min(max(_BYTES_ALWAYS_ALLOWED, _MOST_GROWTH * packed_size), _MOST_BYTES)
+    if size > limit:
         raise DataError(
-            f"{name} unpacks to more than {most // 10**6:,} MB, the limit for a file of "
-            f"{packed:,} bytes. If it really holds so much, unpack it first, or save it as Parquet."
+            f"{name} unpacks to more than {limit // 10**6:,} MB, the limit for a file of "
+            f"{packed_size:,} bytes. If it really holds so much, unpack it first, or save it as "
+            "Parquet."
         )
 
 
-def _limited(stream: IO[bytes], name: str, packed: int) -> bytes:
+def _read_within_limit(stream: IO[bytes], name: str, packed_size: int) -> bytes:
+    """Read a decompressing stream to its end, and refuse it as soon as it grows too large."""
     unpacked = io.BytesIO()
     with stream:
-        while chunk := stream.read(_CHUNK):
+        while chunk := stream.read(_CHUNK_BYTES):
             unpacked.write(chunk)
-            _check_bytes(unpacked.tell(), name, packed)
+            _check_bytes(unpacked.tell(), name, packed_size)
     return unpacked.getvalue()
 
 
 def _is_workbook(archive: zipfile.ZipFile) -> bool:
-    names = {each.lower() for each in archive.namelist()}
+    """Say whether a zip archive has the parts of an Office or OpenDocument file."""
+    names = {name.lower() for name in archive.namelist()}
     return "[content_types].xml" in names or {"mimetype", "content.xml"} <= names
 
 
-def _member(archive: zipfile.ZipFile, name: str, table: str | None) -> tuple[str, str | None]:
-    """The file to read. In "waves.rda/first", the rest names a table within it."""
-    files = [each.filename for each in archive.filelist if not each.is_dir()]
-    data = [file for file in files if not re.search(_NOT_DATA, file)]
+def _choose_member(
+    archive: zipfile.ZipFile, name: str, table: str | None
+) -> tuple[str, str | None]:
+    """Return the member of an archive to read, and what is left of the `table` option.
+
+    `table` names a member by its full path or by its file name alone. It may go on to name a table
+    within the member: "waves.rda/first" gives ("waves.rda", "first"). If it names no member, and
+    only one member can hold data, then all of `table` is left for that member.
+    """
+    files = [entry.filename for entry in archive.filelist if not entry.is_dir()]
+    data_files = [file for file in files if not re.search(_NOT_DATA, file)]
     if table is not None:
-        for spell in (str, lambda file: PurePosixPath(file).name):
-            found = [file for file in files if f"{table}/".startswith(f"{spell(file)}/")]
-            if len(found) == 1:
-                return found[0], table[len(spell(found[0])) + 1 :] or None
-    if not data:
+        file_names = [PurePosixPath(file).name for file in files]
+        for spellings in (files, file_names):
+            matches = [
+                (file, spelling)
+                for file, spelling in zip(files, spellings, strict=True)
+                if table == spelling or table.startswith(f"{spelling}/")
+            ]
+            if len(matches) == 1:
+                member, spelling = matches[0]
+                inner_table = table[len(spelling) + 1 :]
+                return member, inner_table or None
+    if not data_files:
         raise DataError(
             f"{name} is an archive with no table. It holds {listing(files) or 'nothing'}."
         )
-    if len(data) == 1:
-        return data[0], table
-    return choose_table(data, table, name, "files"), None
+    if len(data_files) == 1:
+        return data_files[0], table
+    return choose_table(data_files, table, name, "files"), None

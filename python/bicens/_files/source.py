@@ -1,4 +1,4 @@
-"""The bytes of a file, and the format and text that they hold."""
+"""The loading of a file's bytes, the recognition of their format, and their decoding as text."""
 
 import codecs
 import io
@@ -14,6 +14,7 @@ from bicens._errors import DataError, first_line, warn
 from bicens._files.archives import choose_table, unpack
 from bicens._runtime.options import option
 
+# The bytes with which a file of each format begins. Any other file is taken for delimited text.
 _SIGNATURES = {
     "parquet": rb"PAR1\x15",
     "arrow": rb"ARROW1\0|\xff\xff\xff\xff",
@@ -26,6 +27,7 @@ _SIGNATURES = {
     "r": rb"RD[XAB][23]\n|X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\r?\n[23]\s+\d{6}\s+(131840|197888)\s",
 }
 FORMATS = ("csv", *_SIGNATURES)
+# The first bytes of formats that cannot be read. Each key completes the message "The file is ...".
 _UNSUPPORTED = {
     "compressed with Zstandard: unpack it first": rb"\x28\xb5\x2f\xfd",
     "JSON: save it as CSV or Parquet": rb'\s*(\[\s*)?\{\s*"',
@@ -34,8 +36,8 @@ _UNSUPPORTED = {
     "an archive other than zip: unpack it first": rb"(?s)7z\xbc\xaf|Rar!\x1a|.{257}ustar[\0 ]",
     "a PDF: save the table as CSV": rb"%PDF-",
 }
-# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_MARKS = (
+# UTF-32 comes first, since its little-endian byte-order mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -46,34 +48,49 @@ _MARKS = (
 
 @dataclass(frozen=True)
 class FileContent:
+    """A FileContent holds the unpacked bytes of one file, with its name and its format."""
+
     name: str
+    """What to call the file in messages."""
     content: bytes
     format: str
+    """The file's format, which is one of `FORMATS`."""
     packed_size: int
+    """The number of bytes before unpacking, which sets how far the file may expand."""
     table: str | None
-    """The one that the user asks for, if the file may hold several."""
-    member: str
-    """What the user has given to choose this file in an archive."""
+    """The table that the user asks for within this file, if any."""
+    table_prefix: str
+    """The `table` option that chose this file in an archive, with a slash after it, or else ""."""
 
     @classmethod
     def open(
         cls, path: str | PathLike[str] | IO[Any], format: str | None, table: str | None
     ) -> "FileContent":
-        """The format goes by the content, since extensions mislead and a pipe has none."""
+        """Load and unpack a file, and recognise its format unless `format` gives it.
+
+        The format goes by the content, since extensions mislead and a pipe has none.
+        """
         name, packed = _load(path)
-        name, content, inner = unpack(name, packed, table)
-        member = f"{table}/" if table and inner is None else ""
+        name, content, inner_table = unpack(name, packed, table)
+        table_prefix = f"{table}/" if table and inner_table is None else ""
         if not content or content.isspace():
             raise DataError(f"{name} is empty. Check the export that made it.")
-        return cls(name, content, format or _format_of(name, content), len(packed), inner, member)
+        format = format or _format_of(name, content)
+        return cls(name, content, format, len(packed), inner_table, table_prefix)
 
-    def choose(self, names: Iterable[str], what: str) -> str:
-        return choose_table(list(names), self.table, self.name, what, self.member)
+    def choose(self, names: Iterable[str], noun: str) -> str:
+        """Return the one of this file's tables that the user asks for, or else the only one.
+
+        `noun` is what a message calls the tables, such as "data sets".
+        """
+        return choose_table(list(names), self.table, self.name, noun, self.table_prefix)
 
     def stream(self) -> io.BytesIO:
+        """Return the content as a new binary stream, for a reader that wants an open file."""
         return io.BytesIO(self.content)
 
     def unreadable(self, error: BaseException) -> DataError:
+        """Return the DataError to raise when the format's reader has failed with `error`."""
         cause = first_line(error).rstrip(".")
         return DataError(
             f"{self.name} cannot be read as {self.format}: {cause}. If it is damaged or has a "
@@ -81,20 +98,27 @@ class FileContent:
         )
 
     def text(self, encoding: str | None) -> str:
-        """The content decoded, with a newline at the end of each line."""
-        encoding = encoding or self._marked_encoding()
+        """Decode the content as text, in which every kind of line end has become a newline.
+
+        Without an `encoding`, the text is UTF-16 or UTF-32 if its first bytes show that. Otherwise
+        it is UTF-8 or, failing that, cp1252.
+        """
+        encoding = encoding or self._evident_encoding()
         try:
             text = self.content.decode(encoding or "utf-8")
         except (LookupError, TypeError) as error:
             raise DataError(f"{option('encoding', encoding)} is not a known encoding.") from error
         except UnicodeDecodeError as error:
-            text = self._legacy_text(error, encoding)
+            text = self._decode_as_cp1252(error, encoding)
         if "\r" in text:
-            text = re.sub("\r\r\n|\r\n|\r", "\n", text) if "\r\r\n" in text else text
+            # Windows writes CR CR LF where a program gives it CR LF in text mode.
+            if "\r\r\n" in text:
+                text = re.sub("\r\r\n|\r\n|\r", "\n", text)
             text = text.replace("\r\n", "\n").replace("\r", "\n")
         # DOS ends a file with Ctrl-Z.
         text = text.lstrip("\ufeff").rstrip("\x1a")
-        if (position := text.find("\0")) >= 0:
+        position = text.find("\0")
+        if position >= 0:
             line = text.count("\n", 0, position) + 1
             raise DataError(
                 f"{self.name} holds a NUL character on line {line}, so it is damaged or is not "
@@ -102,16 +126,29 @@ class FileContent:
             )
         return text
 
-    def _marked_encoding(self) -> str | None:
-        for mark, encoding in _MARKS:
+    def _evident_encoding(self) -> str | None:
+        """Return the Unicode encoding that the first bytes show, or None if they show none.
+
+        Without a byte-order mark, the content is UTF-16 if its zero bytes fall mostly at even
+        positions or mostly at odd ones. The letters "id" are 69 00 64 00 in little-endian UTF-16.
+        """
+        for mark, encoding in _BYTE_ORDER_MARKS:
             if self.content.startswith(mark):
                 return encoding
-        even, odd = self.content[0:2000:2], self.content[1:2000:2]
-        if 4 * abs(even.count(0) - odd.count(0)) > len(even):
-            return "utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le"
+        even_bytes = self.content[0:2000:2]
+        odd_bytes = self.content[1:2000:2]
+        excess_of_even_zeros = even_bytes.count(0) - odd_bytes.count(0)
+        if abs(excess_of_even_zeros) > len(even_bytes) / 4:
+            return "utf-16-be" if excess_of_even_zeros > 0 else "utf-16-le"
         return None
 
-    def _legacy_text(self, error: UnicodeDecodeError, encoding: str | None) -> str:
+    def _decode_as_cp1252(self, error: UnicodeDecodeError, encoding: str | None) -> str:
+        """Decode content that is not UTF-8 as Western European text, with a warning.
+
+        This is for a file in which Excel on Windows wrote "Zürich". It is an error instead if the
+        user named an encoding, if some characters beyond ASCII are valid UTF-8, or if some bytes
+        are not text in cp1252.
+        """
         line = self.content.count(b"\n", 0, error.start) + 1
         problem = (
             f"{self.name} is not valid {encoding or 'UTF-8'} (byte "
@@ -132,6 +169,7 @@ class FileContent:
 
 
 def _load(path: str | PathLike[str] | IO[Any]) -> tuple[str, bytes]:
+    """Return a name for messages and all the bytes of a path, an open file, or "-" for stdin."""
     if isinstance(path, str) and path == "-":
         if sys.stdin is None:
             raise DataError("Standard input is closed. Pipe the data in, or name a file.")
@@ -152,6 +190,10 @@ def _load(path: str | PathLike[str] | IO[Any]) -> tuple[str, bytes]:
 
 
 def _format_of(name: str, content: bytes) -> str:
+    """Return the format that a file's first bytes show, or "csv" if they show none.
+
+    A format that is recognised but cannot be read, such as JSON, is an error.
+    """
     start = content[:300]
     for format, signature in _SIGNATURES.items():
         if re.match(signature, start):

@@ -1,1 +1,1 @@
-"""Any table to typed columns, and rows that remember where they came from."""
+"""The conversion of any table to typed columns, and rows that remember where they came from."""

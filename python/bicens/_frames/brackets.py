@@ -1,4 +1,4 @@
-"""Ranges written in one cell: 15-24, (2, 5], 6+, <0.5."""
+"""The parsing of brackets, which are ranges written in one cell: 15-24, (2, 5], 6+ or <0.5."""
 
 import re
 from typing import NamedTuple
@@ -9,72 +9,111 @@ from bicens._frames.dates import is_date
 _NUMBER = r"[+-]?(?:(?:\d+(?:[.,']\d+| \d{3})*|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?)"
 _UNIT = r"[$€£¥%]|(?<=[\d +])(?:years?|yrs?|y|months?|weeks?|days?|hours?|minutes?)\b(?: old)?"
 _BETWEEN = r" ?(?:-|--|—|~|\.\.|to) ?"
+# The groups are the left limit, any "<" or "under" that excludes the right limit, and that limit.
 _RANGES = (rf"({_NUMBER}){_BETWEEN}(< ?|under )?({_NUMBER})", r"(.+) (?:-|to) ()(.+)")
-# Each with whether its limit is the left one, and whether it belongs to the range.
-_ONE_SIDED = {
-    r"(?:<=|≤|≦|up to|at most) ?(.+)|(.+) (?:or|and) (?:less|fewer|under|below|younger)": (
-        False,
+# Each pattern comes with the side of its one limit, and whether that limit belongs to the range.
+_ONE_SIDED = (
+    (
+        r"(?:<=|≤|≦|up to|at most) ?(.+)|(.+) (?:or|and) (?:less|fewer|under|below|younger)",
+        "right",
         True,
     ),
-    r"(?:<|under|below|less than|before) ?(.+)": (False, False),
-    r"(?:>=|≥|≧|at least) ?(.+)|(.+) (?:or|and|&) (?:more|over|above|older|up)": (True, True),
-    r"(?:>|over|above|more than|after) ?(.+)": (True, False),
-    r"(.+?) ?(?:\+|plus)": (True, None),
-}
-_OPEN_ENDS = ("", "na", ".", "inf", "+inf", "-inf")
+    (r"(?:<|under|below|less than|before) ?(.+)", "right", False),
+    (r"(?:>=|≥|≧|at least) ?(.+)|(.+) (?:or|and|&) (?:more|over|above|older|up)", "left", True),
+    (r"(?:>|over|above|more than|after) ?(.+)", "left", False),
+    (r"(.+?) ?(?:\+|plus)", "left", None),
+)
+# Between parentheses or square brackets, these stand for an open end.
+_ABSENT_ENDS = ("", "na", ".")
+# A longer cell is prose, on which the patterns could be slow.
+_LONGEST_CELL = 100
 
 
 class Bracket(NamedTuple):
-    """Limits as text, with None for an open end. Equal limits are one value."""
+    """A Bracket holds a range's limits as text, with None for an open end.
+
+    Equal limits are a single value.
+    """
 
     left: str | None
     right: str | None
-    has_left: bool | None = None
-    """Whether the limit belongs to the range; None where the cell does not say."""
-    has_right: bool | None = None
+    includes_left: bool | None = None
+    """Whether the left limit belongs to the range, or None if the cell does not say."""
+    includes_right: bool | None = None
+    """Whether the right limit belongs to the range, or None if the cell does not say."""
     unit: str | None = None
+    """The unit that is written with the numbers, such as "year" or "$"."""
 
 
 def split_bracket(cell: str) -> Bracket | None:
-    """None unless the cell is a range, a number or a date."""
-    if len(cell) > 100:
+    """Split a cell such as "15-24 years" into its limits and its unit.
+
+    A lone number or date gives equal limits. The result is None for any other cell, and for one
+    that names two different units.
+    """
+    if len(cell) > _LONGEST_CELL:
         return None
     cell = plain_cell(cell).lower().strip()
     units = {unit.removesuffix(" old").rstrip("s") for unit in re.findall(_UNIT, cell)}
     units = {"year" if unit in ("y", "yr") else unit for unit in units}
-    bracket = _split(" ".join(re.sub(_UNIT, "", cell).split()))
+    without_units = " ".join(re.sub(_UNIT, "", cell).split())
+    bracket = _split_limits(without_units)
     if bracket is None or len(units) > 1:
         return None
-    return bracket._replace(unit=min(units, default=None))
+    return bracket._replace(unit=units.pop() if units else None)
 
 
 def is_range(cell: str) -> bool:
+    """Say whether a cell is a bracket that holds more than one value, as 15-24 and 6+ do."""
     bracket = split_bracket(cell)
     return bracket is not None and bracket.left != bracket.right
 
 
-def _split(cell: str) -> Bracket | None:
+def _split_limits(cell: str) -> Bracket | None:
+    """Split a cell in lower case and without units into its limits, or return None."""
     if _is_limit(cell):
-        return Bracket(cell, cell, True, True)
+        return Bracket(cell, cell, includes_left=True, includes_right=True)
     # In French and German, a square bracket that faces away is a round one.
     if match := re.fullmatch(r"([(\[\]])(.+)([)\[\]])", cell):
-        for mark in (";", ", ", ",", " - ", "-"):
-            ends = [end.strip() for end in match[2].split(mark)]
-            if len(ends) == 2 and all(end in _OPEN_ENDS or _is_limit(end) for end in ends):
-                left, right = (None if end in _OPEN_ENDS[:3] else end for end in ends)
-                return Bracket(left, right, match[1] == "[", match[3] == "]")
-        return None
-    if re.fullmatch(r"\d{4}-\d\d", cell):  # A run of years, or a month gone wrong.
+        return _split_enclosed(*match.groups())
+    # A cell such as 2000-13 is a run of years, or a month gone wrong.
+    if re.fullmatch(r"\d{4}-\d\d", cell):
         return None
     for pattern in _RANGES:
-        if (match := re.fullmatch(pattern, cell)) and _is_limit(match[1]) and _is_limit(match[3]):
-            stated = (True, False) if match[2] else (None, None)
-            return Bracket(match[1], match[3], *stated)
-    for pattern, (is_left, included) in _ONE_SIDED.items():
-        if (match := re.fullmatch(pattern, cell)) and _is_limit(end := match[match.lastindex or 1]):
-            return Bracket(end, None, included) if is_left else Bracket(None, end, None, included)
+        match = re.fullmatch(pattern, cell)
+        if match is None:
+            continue
+        left, excluding_word, right = match.groups()
+        if _is_limit(left) and _is_limit(right):
+            if excluding_word:
+                return Bracket(left, right, includes_left=True, includes_right=False)
+            return Bracket(left, right)
+    for pattern, side, is_included in _ONE_SIDED:
+        match = re.fullmatch(pattern, cell)
+        if match is None:
+            continue
+        # The limit is in the group of whichever alternative matched.
+        limit = match[match.lastindex or 1]
+        if _is_limit(limit):
+            if side == "left":
+                return Bracket(limit, None, includes_left=is_included)
+            return Bracket(None, limit, includes_right=is_included)
+    return None
+
+
+def _split_enclosed(opening: str, inside: str, closing: str) -> Bracket | None:
+    """Split an interval in mathematical notation, such as (2, 5] or [1,5; 2,5[, or return None.
+
+    The separators are tried in an order that leaves decimal commas and minus signs in the limits.
+    """
+    for separator in (";", ", ", ",", " - ", "-"):
+        ends = [end.strip() for end in inside.split(separator)]
+        if len(ends) == 2 and all(end in _ABSENT_ENDS or _is_limit(end) for end in ends):
+            left, right = (None if end in _ABSENT_ENDS else end for end in ends)
+            return Bracket(left, right, includes_left=opening == "[", includes_right=closing == "]")
     return None
 
 
 def _is_limit(text: str) -> bool:
+    """Say whether text is a number, which may be infinite, or else a date or a duration."""
     return bool(re.fullmatch(_NUMBER, text)) or is_date(text)

@@ -1,4 +1,4 @@
-"""Dates, timestamps and durations written as text."""
+"""The parsing of dates, datetimes, months, quarters and durations that are written as text."""
 
 import re
 from collections.abc import Iterable
@@ -7,9 +7,11 @@ from typing import Literal, NamedTuple
 
 import polars as pl
 
+# This is the length of each of polars' units of time, in nanoseconds.
 NANOSECONDS = {"ns": 1, "us": 10**3, "ms": 10**6, "day": 86_400 * 10**9}
 
 _NAMES = "january february march april may june july august september october november december"
+# Each month's number is found by any of its spellings: "september", "sep", "sept", "9" or "09".
 _MONTHS = {
     spelling: number
     for number, name in enumerate(_NAMES.split(), start=1)
@@ -17,37 +19,42 @@ _MONTHS = {
 }
 _SECONDS = r"(?P<second>[0-5]\d)(?:[.,](?P<fraction>\d{1,9}))?"
 _CLOCK = (
-    rf"(?:(?:t|:|,? +)(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::{_SECONDS})? ?(?P<half>[ap]m)?"
+    rf"(?:(?:t|:|,? +)(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::{_SECONDS})? ?(?P<am_pm>[ap]m)?"
     r" ?(?P<zone>z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?"
 )
-_YEAR, _DAY = r"(?P<year>\d{4})", r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
-_NUMBER, _NAME = r"(?P<month>\d\d?)", r"(?P<month>[a-z]{3,9})\.?"
+_YEAR = r"(?P<year>\d{4})"
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+_MONTH_NUMBER = r"(?P<month>\d\d?)"
+_MONTH_NAME = r"(?P<month>[a-z]{3,9})\.?"
+# These need no order of day and month, because the year comes first or the month has a name.
 _UNAMBIGUOUS = (
-    rf"{_YEAR}[-/.] ?{_NUMBER}[-/.] ?{_DAY}",
-    rf"{_YEAR}[年년] ?{_NUMBER}[月월] ?{_DAY}[日일]",
-    rf"{_DAY}[-/. ]*{_NAME}[-/, ]*{_YEAR}",
-    rf"{_NAME}[-/ ]*{_DAY}[-/, ]+{_YEAR}",
-    rf"{_YEAR}[-/ ]{_NAME}[-/ ]{_DAY}",
+    rf"{_YEAR}[-/.] ?{_MONTH_NUMBER}[-/.] ?{_DAY}",
+    rf"{_YEAR}[年년] ?{_MONTH_NUMBER}[月월] ?{_DAY}[日일]",
+    rf"{_DAY}[-/. ]*{_MONTH_NAME}[-/, ]*{_YEAR}",
+    rf"{_MONTH_NAME}[-/ ]*{_DAY}[-/, ]+{_YEAR}",
+    rf"{_YEAR}[-/ ]{_MONTH_NAME}[-/ ]{_DAY}",
 )
 _SPELLINGS = {
-    "dmy": (*_UNAMBIGUOUS, rf"{_DAY}[-/.] ?{_NUMBER}[-/.] ?{_YEAR}"),
-    "mdy": (*_UNAMBIGUOUS, rf"{_NUMBER}[-/.] ?{_DAY}[-/.] ?{_YEAR}"),
+    "dmy": (*_UNAMBIGUOUS, rf"{_DAY}[-/.] ?{_MONTH_NUMBER}[-/.] ?{_YEAR}"),
+    "mdy": (*_UNAMBIGUOUS, rf"{_MONTH_NUMBER}[-/.] ?{_DAY}[-/.] ?{_YEAR}"),
 }
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-# Narrower, since a label such as 1001-02 is more often a site and a subject.
-_RECENT, _QUARTER = r"(?P<year>(?:1[5-9]|2[01])\d\d)", r"(?P<quarter>[1-4])"
+# A period's year runs only from 1500 to 2199, since 1001-02 is more often a site and a subject.
+_RECENT_YEAR = r"(?P<year>(?:1[5-9]|2[01])\d\d)"
+_QUARTER = r"(?P<quarter>[1-4])"
+# A period is a month or a quarter.
 _PERIODS = (
-    rf"{_RECENT}[-/](?P<month>\d\d)",
-    rf"{_NUMBER}[-/]{_RECENT}",
-    rf"{_RECENT}[-: ]?m{_NUMBER}",
-    rf"{_RECENT}[年년] ?{_NUMBER}[月월]",
-    rf"{_NAME}[-/, ]*{_RECENT}",
-    rf"{_RECENT}[-/ ]?{_NAME}",
-    rf"{_RECENT}[-/:. ]?q{_QUARTER}",
-    rf"q{_QUARTER}[-/, ]*{_RECENT}",
-    rf"{_QUARTER} ?q[-/ ]?{_RECENT}",
+    rf"{_RECENT_YEAR}[-/](?P<month>\d\d)",
+    rf"{_MONTH_NUMBER}[-/]{_RECENT_YEAR}",
+    rf"{_RECENT_YEAR}[-: ]?m{_MONTH_NUMBER}",
+    rf"{_RECENT_YEAR}[年년] ?{_MONTH_NUMBER}[月월]",
+    rf"{_MONTH_NAME}[-/, ]*{_RECENT_YEAR}",
+    rf"{_RECENT_YEAR}[-/ ]?{_MONTH_NAME}",
+    rf"{_RECENT_YEAR}[-/:. ]?q{_QUARTER}",
+    rf"q{_QUARTER}[-/, ]*{_RECENT_YEAR}",
+    rf"{_QUARTER} ?q[-/ ]?{_RECENT_YEAR}",
 )
-# As Python, pandas, R and spreadsheets print them: "3 days", "-1 days +12:00:00", "36:00:00".
+# Python, pandas, R and spreadsheets print durations as "3 days", "-1 days +12:00:00" or "36:00:00".
 _DURATION = (
     r"(?:(?P<days>-?\d+) days?,? ?)?"
     rf"(?:(?P<sign>[+-])?(?P<hour>\d+):(?P<minute>[0-5]\d):{_SECONDS})?"
@@ -55,125 +62,167 @@ _DURATION = (
 _EPOCH = date(1970, 1, 1)
 
 
-class _Moment(NamedTuple):
+class _ParsedTime(NamedTuple):
+    """A _ParsedTime is the value of one cell, with the kind of time that the cell spells."""
+
     nanoseconds: int
+    """The length of a duration, or else the time since the start of 1970."""
     kind: Literal["date", "naive", "aware", "duration", "month", "quarter"]
+    """The kind of time. A datetime is "aware" if it has a time zone, and otherwise "naive"."""
 
 
 def parse_dates(text: pl.Series, order: str) -> pl.Series | None:
-    """The column as dates, timestamps or durations; None unless every cell is of one such kind.
+    """Read a column as dates, datetimes or durations, or return None unless all are of one kind.
 
+    Only dates and datetimes without a zone may be mixed. A month or a quarter is its first day.
     `order` is "dmy" or "mdy", and matters only where the month is a number and the year is last.
-    A month or a quarter is its first day.
     """
-    if _moment(text.drop_nulls()[0], order) is None:
+    # Most columns of text fail at their first cell, before the cost of finding the distinct ones.
+    if _parse_time(text.drop_nulls()[0], order) is None:
         return None
-    spellings = text.drop_nulls().unique()
-    moments = []
-    for spelling in spellings:
-        if (moment := _moment(spelling, order)) is None:
+    distinct = text.drop_nulls().unique()
+    times = []
+    for cell in distinct:
+        time = _parse_time(cell, order)
+        if time is None:
             return None
-        moments.append(moment)
-    kinds = {moment.kind for moment in moments}
-    if (len(kinds) > 1 and kinds != {"date", "naive"}) or are_spans_of_years(spellings):
+        times.append(time)
+    kinds = {time.kind for time in times}
+    if (len(kinds) > 1 and kinds != {"date", "naive"}) or are_spans_of_years(distinct):
         return None
-    unit: Literal["ns", "us"] = "ns" if any(m.nanoseconds % 1000 for m in moments) else "us"
+    needs_nanoseconds = any(time.nanoseconds % 1000 for time in times)
+    unit: Literal["ns", "us"] = "ns" if needs_nanoseconds else "us"
     dtype: pl.DataType = pl.Datetime(unit, "UTC" if "aware" in kinds else None)
     if kinds == {"duration"}:
         dtype = pl.Duration(unit)
     elif kinds <= {"date", "month", "quarter"}:
         dtype = pl.Date()
-    ticks = [m.nanoseconds // NANOSECONDS["day" if dtype == pl.Date else unit] for m in moments]
+    tick_size = NANOSECONDS["day" if dtype == pl.Date else unit]
+    ticks = [time.nanoseconds // tick_size for time in times]
     if max(map(abs, ticks)) >= 2**63:
         return None
-    return text.replace_strict(spellings, pl.Series(ticks), return_dtype=pl.Int64).cast(dtype)
+    return text.replace_strict(distinct, pl.Series(ticks), return_dtype=pl.Int64).cast(dtype)
 
 
 def are_spans_of_years(distinct: Iterable[str]) -> bool:
-    """Whether cells such as 2000-04 and 2005-09 are all equally long runs of years."""
+    """Say whether distinct cells such as 2000-04 and 2005-09 are runs of years, and not months.
+
+    They are if there are at least two, and all end the same number of years after they begin, from
+    one to ten.
+    """
     lengths = []
     for cell in distinct:
-        if not (match := re.fullmatch(r"\d\d(\d\d)[-/](\d\d)", cell)):
+        match = re.fullmatch(r"\d\d(\d\d)[-/](\d\d)", cell)
+        if match is None:
             return False
-        lengths.append((int(match[2]) - int(match[1])) % 100)
-    return len(lengths) > 1 and 0 < min(lengths) == max(lengths) <= 10
+        first_year, last_year = map(int, match.groups())
+        lengths.append((last_year - first_year) % 100)
+    return len(lengths) > 1 and len(set(lengths)) == 1 and 1 <= lengths[0] <= 10
 
 
 def spell_durations(series: pl.Series) -> pl.Series:
-    """Durations as text that `parse_dates` reads back."""
-    size = NANOSECONDS[getattr(series.dtype, "time_unit", "ns")]
-    cells = [None if n is None else spell_duration(n * size) for n in series.to_physical()]
+    """Write a column of durations as text that `parse_dates` reads back."""
+    tick_size = NANOSECONDS[getattr(series.dtype, "time_unit", "ns")]
+    cells = [
+        None if ticks is None else spell_duration(ticks * tick_size)
+        for ticks in series.to_physical()
+    ]
     return pl.Series(series.name, cells, pl.String)
 
 
 def spell_duration(nanoseconds: int) -> str:
+    """Write one duration exactly, as in "3 days" or "3 days 12:00:00.25"."""
     days, rest = divmod(nanoseconds, NANOSECONDS["day"])
+    if rest == 0:
+        return f"{days} days"
     seconds, fraction = divmod(rest, 10**9)
-    clock = f" {timedelta(seconds=seconds)}" + f".{fraction:09d}".rstrip("0").rstrip(".")
-    return f"{days} days{clock if rest else ''}"
+    decimals = f".{fraction:09d}".rstrip("0") if fraction else ""
+    return f"{days} days {timedelta(seconds=seconds)}{decimals}"
 
 
 def is_date(cell: str) -> bool:
-    return any(_moment(cell, order) for order in _SPELLINGS)
+    """Say whether a cell is a date in either order, a datetime, a month, quarter or duration."""
+    return any(_parse_time(cell, order) for order in _SPELLINGS)
 
 
 def period_of(cell: str) -> str | None:
-    """Whether the cell names a "month" or a "quarter"."""
-    moment = _period(cell.lower())
-    return None if moment is None else moment.kind
+    """Return "month" for a cell such as Jan 2020, "quarter" for one such as 2020Q1, or None."""
+    time = _parse_period(cell.lower())
+    return None if time is None else time.kind
 
 
 def date_kind(cell: str, order: str) -> str | None:
-    """What the cell gives: a "date", with or without a time, a period or a duration."""
-    moment = _moment(cell, order)
-    if moment is None:
+    """Return whether a cell is a "date", a "month", a "quarter" or a "duration", or else None.
+
+    A date with a time of day counts as a "date".
+    """
+    time = _parse_time(cell, order)
+    if time is None:
         return None
-    return "date" if moment.kind in ("naive", "aware") else moment.kind
+    return "date" if time.kind in ("naive", "aware") else time.kind
 
 
-def _moment(cell: str, order: str) -> _Moment | None:
+def _parse_time(cell: str, order: str) -> _ParsedTime | None:
+    """Parse a cell as a date or datetime, a duration, or a month or quarter, or return None."""
     cell = cell.lower()
     for spelling in _SPELLINGS[order]:
         if match := re.fullmatch(_WEEKDAY + spelling + _CLOCK, cell):
-            return _calendar_moment(match)
+            return _from_calendar_fields(match)
+    # Every part of a duration is optional, so its pattern would also match an empty cell.
     if cell and (match := re.fullmatch(_DURATION, cell)):
-        clock = _clock(int(match["hour"]), match) if match["hour"] else 0
         days = int(match["days"] or 0) * NANOSECONDS["day"]
-        return _Moment(days - clock if match["sign"] == "-" else days + clock, "duration")
-    return _period(cell)
+        clock = _clock_nanoseconds(int(match["hour"]), match) if match["hour"] else 0
+        return _ParsedTime(days - clock if match["sign"] == "-" else days + clock, "duration")
+    return _parse_period(cell)
 
 
-def _period(cell: str) -> _Moment | None:
+def _parse_period(cell: str) -> _ParsedTime | None:
+    """Parse a cell in lower case as the first day of a month or a quarter, or return None."""
     for spelling in _PERIODS:
-        if match := re.fullmatch(spelling, cell):
-            quarter = match.groupdict().get("quarter")
-            if month := 3 * int(quarter) - 2 if quarter else _MONTHS.get(match["month"]):
-                days = (date(int(match["year"]), month, 1) - _EPOCH).days
-                return _Moment(days * NANOSECONDS["day"], "quarter" if quarter else "month")
+        match = re.fullmatch(spelling, cell)
+        if match is None:
+            continue
+        quarter = match.groupdict().get("quarter")
+        month = 3 * int(quarter) - 2 if quarter else _MONTHS.get(match["month"])
+        if month is not None:
+            days = (date(int(match["year"]), month, 1) - _EPOCH).days
+            return _ParsedTime(days * NANOSECONDS["day"], "quarter" if quarter else "month")
     return None
 
 
-def _calendar_moment(match: re.Match[str]) -> _Moment | None:
+def _from_calendar_fields(match: re.Match[str]) -> _ParsedTime | None:
+    """Build a date or datetime from a cell's fields, or return None if no such day or hour exists.
+
+    A datetime with a time zone is converted to UTC.
+    """
     try:
         day = date(int(match["year"]), _MONTHS[match["month"]], int(match["day"]))
     except (KeyError, ValueError):
         return None
     midnight = (day - _EPOCH).days * NANOSECONDS["day"]
     if match["hour"] is None:
-        return _Moment(midnight, "date")
+        return _ParsedTime(midnight, "date")
     hour = int(match["hour"])
-    if hour > (12 if match["half"] else 23):
+    if hour > (12 if match["am_pm"] else 23):
         return None
-    if match["half"]:
-        hour = hour % 12 + (12 if match["half"] == "pm" else 0)
-    local = midnight + _clock(hour, match)
+    if match["am_pm"]:
+        hour = hour % 12 + (12 if match["am_pm"] == "pm" else 0)
+    local_time = midnight + _clock_nanoseconds(hour, match)
     if match["zone"] is None:
-        return _Moment(local, "naive")
-    digits = re.sub(r"\D", "", match["zone"]).ljust(4, "0")
-    ahead = (int(digits[:2]) * 60 + int(digits[2:])) * 60 * 10**9
-    return _Moment(local + ahead if match["zone"][0] == "-" else local - ahead, "aware")
+        return _ParsedTime(local_time, "naive")
+    return _ParsedTime(local_time - _utc_offset(match["zone"]), "aware")
 
 
-def _clock(hour: int, match: re.Match[str]) -> int:
+def _utc_offset(zone: str) -> int:
+    """Return the nanoseconds by which a zone such as "+05:30", "-08" or "z" is ahead of UTC."""
+    digits = re.sub(r"\D", "", zone).ljust(4, "0")
+    minutes = int(digits[:2]) * 60 + int(digits[2:])
+    offset = minutes * 60 * 10**9
+    return -offset if zone.startswith("-") else offset
+
+
+def _clock_nanoseconds(hour: int, match: re.Match[str]) -> int:
+    """Return the nanoseconds in this many hours and in a cell's minutes and seconds."""
     seconds = (hour * 60 + int(match["minute"])) * 60 + int(match["second"] or 0)
-    return seconds * 10**9 + int((match["fraction"] or "").ljust(9, "0"))
+    fraction = int((match["fraction"] or "").ljust(9, "0"))
+    return seconds * 10**9 + fraction

@@ -1,4 +1,8 @@
-"""Lets messages name rows of the user's data while some, or merged ones, are being read."""
+"""The numbering of rows in messages, while code works on a subset or on merged rows.
+
+A message must name the row of the user's own table. So code that passes on only some rows says
+which they are, with `numbered`, and code that writes a message asks `row_number`.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
@@ -6,23 +10,28 @@ from contextvars import ContextVar
 
 from bicens._arrays import Ints
 
+# Messages call the table by this name, unless the estimator takes several samples.
 THE_DATA = "the data"
+# For each sample by name, this holds the position in the user's table of each row in hand.
 _NUMBERS: ContextVar[Mapping[str, Ints] | None] = ContextVar("row_numbers", default=None)
 
 
 def numbered(
     numbers: Mapping[str, Ints], within: str | None = None
 ) -> AbstractContextManager[None]:
-    """Within this block, row i of each named sample is row `numbers[sample][i]` outside it.
+    """Return a context in which row i of each sample is row `numbers[sample][i]` outside it.
 
-    `within` is what the sample is called outside, if that differs.
+    Such contexts may be nested. `within` is what the sample is called outside, if that differs.
     """
     return renumbered({name: row_numbers(rows, within or name) for name, rows in numbers.items()})
 
 
 @contextmanager
 def renumbered(numbers: Mapping[str, Ints]) -> Iterator[None]:
-    """The same, where `numbers` are already positions in the user's data."""
+    """Within this block, let row i of each sample be row `numbers[sample][i]` of the user's table.
+
+    Unlike `numbered`, this replaces any numbering that is already in force.
+    """
     token = _NUMBERS.set(numbers)
     try:
         yield
@@ -31,14 +40,17 @@ def renumbered(numbers: Mapping[str, Ints]) -> Iterator[None]:
 
 
 def row_numbers(positions: Ints, sample: str = THE_DATA) -> Ints:
+    """Return the positions in the user's table of these rows of the sample in hand."""
     numbers = (_NUMBERS.get() or {}).get(sample)
     return positions if numbers is None else numbers[positions]
 
 
 def row_number(position: int, sample: str = THE_DATA) -> int:
+    """Return the position in the user's table of one row of the sample in hand."""
     numbers = (_NUMBERS.get() or {}).get(sample)
     return int(position if numbers is None else numbers[position])
 
 
-def is_mapped() -> bool:
+def is_renumbered() -> bool:
+    """Say whether the rows in hand may be a subset or a merging of the user's rows."""
     return _NUMBERS.get() is not None

@@ -1,4 +1,4 @@
-"""From a row per member to a row per pair."""
+"""The `pairs` function, which reshapes a table with a row per member to one with a row per pair."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import polars as pl
 
 from bicens._errors import DataError, warn
-from bicens._frames.numbers import warn_of_like_labels
+from bicens._frames.numbers import nan_as_null, warn_of_like_labels
 from bicens._frames.tables import (
     Column,
     Data,
@@ -19,6 +19,7 @@ from bicens._frames.tables import (
 )
 from bicens._runtime.keywords import also_spelled
 
+# A column with more values than this is more likely an id than the member of a pair or family.
 _MOST_MEMBERS = 16
 
 
@@ -51,7 +52,7 @@ def pairs(
     if not ids:
         raise DataError("id must name at least one column.")
     frame = collect(as_frame(data))
-    keys = [_own_name(column, frame) for column in (*ids, member)]
+    keys = [_as_in_frame(column, frame) for column in (*ids, member)]
     if len(set(map(label, keys))) < len(keys):
         raise DataError("id and member must be different columns.")
     frame = frame.with_columns(select(frame, keys))
@@ -60,17 +61,19 @@ def pairs(
     others = [name for name in frame.columns if name not in (*id_names, member_name)]
 
     if shared is None:
-        pair_level = [name for name in others if not _varies(frame, id_names, name).any()]
+        pair_level = [
+            name for name in others if not _varies_within_pair(frame, id_names, name).any()
+        ]
         # Agreement can be chance, as when no right limit is known, so the suffixes stay too.
         member_level = others
     else:
         asked = [shared] if isinstance(shared, str) else shared
-        found = {find_column(name, frame.columns) for name in asked}
-        pair_level = [name for name in others if name in found]
+        shared_names = {find_column(name, frame.columns) for name in asked}
+        pair_level = [name for name in others if name in shared_names]
         member_level = [name for name in others if name not in pair_level]
         for name in pair_level:
             refuse_rows(
-                _varies(frame, id_names, name).to_numpy(),
+                _varies_within_pair(frame, id_names, name).to_numpy(),
                 f"Column {name!r}",
                 "belongs to a pair whose members disagree",
                 "Correct it, or leave it out of shared=.",
@@ -80,8 +83,9 @@ def pairs(
     wide = wide.unique(id_names, keep="first", maintain_order=True)
     for value, suffix in member_suffixes(frame[member_name]).items():
         suffixed = {name: f"{name}_{suffix}" for name in member_level}
-        if clash := set(suffixed.values()) & set(wide.columns):
-            raise DataError(f"Pairing would make two columns named {min(clash)!r}. Rename one.")
+        clashes = set(suffixed.values()) & set(wide.columns)
+        if clashes:
+            raise DataError(f"Pairing would make two columns named {min(clashes)!r}. Rename one.")
         rows = frame.filter(frame[member_name] == value)
         columns = [rows[name].alias(suffixed.get(name, name)) for name in (*id_names, *suffixed)]
         wide = wide.join(pl.DataFrame(columns), on=id_names, how="left", maintain_order="left")
@@ -89,7 +93,8 @@ def pairs(
 
 
 def member_suffixes(members: pl.Series) -> dict[Any, str]:
-    """Each member's suffix, in sorted order."""
+    """Return the suffix that each distinct member gives to its columns, in sorted order."""
+    # A Categorical is sorted as text, and an Enum keeps the order of its levels.
     values = members.cast(pl.String) if type(members.dtype) is pl.Categorical else members
     # Stata and SPSS hold the codes 1 and 2 as floats.
     return {
@@ -99,31 +104,40 @@ def member_suffixes(members: pl.Series) -> dict[Any, str]:
 
 
 def check_labels(series: pl.Series, consequence: str) -> None:
-    """Of a column that says to whom each row belongs."""
+    """Raise a DataError unless a column that says whose each row is has a label in every row.
+
+    `consequence` completes the message "row 3 is null, ...".
+    """
     if series.dtype.is_nested() or series.dtype == pl.Object:
         raise DataError(f"Column {series.name!r} holds {series.dtype} values, not labels.")
     refuse_rows(
-        (series.fill_nan(None) if series.dtype.is_float() else series).is_null().to_numpy(),
+        nan_as_null(series).is_null().to_numpy(),
         f"Column {series.name!r}",
         f"is null, {consequence}",
         "Fill it in or remove the row.",
     )
 
 
-def _own_name(column: Column, frame: pl.DataFrame) -> Column:
+def _as_in_frame(column: Column, frame: pl.DataFrame) -> Column:
+    """Return a name as the frame itself spells it, or an expression as it is."""
     return find_column(column, frame.columns) if isinstance(column, str) else column
 
 
 def _check_keys(frame: pl.DataFrame, id_names: list[str], member_name: str) -> None:
+    """Check that the ids and the member are known in every row, and together identify it.
+
+    Warn if no pair has all of the members, since one of them may be misspelled.
+    """
     keys = [*id_names, member_name]
     for name in keys:
         check_labels(frame[name], "so the row cannot be paired")
     for name in id_names:
         warn_of_like_labels(frame[name])
-    if (members := frame[member_name].n_unique()) > _MOST_MEMBERS:
+    n_members = frame[member_name].n_unique()
+    if n_members > _MOST_MEMBERS:
         raise DataError(
-            f"Column {member_name!r} has {members:,} values, too many for the members of a pair. "
-            "Name the column that says which member a row is, such as husband or wife."
+            f"Column {member_name!r} has {n_members:,} values, too many for the members of a "
+            "pair. Name the column that says which member a row is, such as husband or wife."
         )
     repeated = ~frame.select(pl.struct(keys).is_first_distinct()).to_series().to_numpy()
     if repeated.any():
@@ -135,7 +149,7 @@ def _check_keys(frame: pl.DataFrame, id_names: list[str], member_name: str) -> N
             "Each member of a pair may have one row: remove or relabel the duplicate.",
         )
     largest = frame.select(pl.len().over(id_names).max()).item()
-    if members > largest:
+    if n_members > largest:
         values = ", ".join(map(repr, member_suffixes(frame[member_name])))
         warn(
             f"Column {member_name!r} has the values {values}, but no pair has more than {largest} "
@@ -144,7 +158,11 @@ def _check_keys(frame: pl.DataFrame, id_names: list[str], member_name: str) -> N
         )
 
 
-def _varies(frame: pl.DataFrame, id_names: list[str], name: str) -> pl.Series:
+def _varies_within_pair(frame: pl.DataFrame, id_names: list[str], name: str) -> pl.Series:
+    """Mark each row whose pair has more than one value in this column, counting null as a value.
+
+    Python objects cannot be compared, so they always count as varying.
+    """
     if frame[name].dtype == pl.Object:
         return pl.repeat(True, frame.height, eager=True)
     column = pl.nth(frame.get_column_index(name))

@@ -1,4 +1,4 @@
-"""One mask for all inputs: the rows in which every needed column has a value."""
+"""Subsets of the user's rows, and the leaving out of rows that lack a needed value."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,7 +15,7 @@ from bicens._frames.tables import Frame, select
 
 @dataclass(frozen=True)
 class Rows:
-    """Some rows of the user's data, which remember where they came from."""
+    """Rows hold a subset of the user's data, and remember where each row came from."""
 
     frame: pl.DataFrame
     index: Ints
@@ -23,15 +23,17 @@ class Rows:
     sample: str = THE_DATA
     """What to call the data in a message."""
     dropped: Mapping[str, int] = field(default_factory=dict)
-    """How many rows lacked a value, by column."""
+    """The number of rows that were left out for lack of a value, by column."""
     n_dropped: int = 0
+    """The number of rows that were left out in all. One row may lack several values."""
     weights: Floats | None = None
-    """As the user gave them, once they have been checked."""
+    """Each row's weight as the user gave it, once the weights have been checked."""
 
     def __len__(self) -> int:
         return len(self.index)
 
     def take(self, keep: Bools) -> "Rows":
+        """Return the rows that `keep` marks, with their positions and weights."""
         if keep.all():
             return self
         positions = np.flatnonzero(keep)
@@ -40,12 +42,13 @@ class Rows:
         return replace(self, frame=frame, index=self.index[positions], weights=weights)
 
     def name(self, bad: Bools) -> str:
-        """The first bad row, by its position in the user's data."""
+        """Name the first of the `bad` rows for a message, by its position in the user's data."""
         number = row_number(int(self.index[bad.argmax()]), self.sample)
-        return f"row {number} (0-based)" + f" of {self.sample}" * (self.sample != THE_DATA)
+        of_sample = "" if self.sample == THE_DATA else f" of {self.sample}"
+        return f"row {number} (0-based){of_sample}"
 
     def numbers(self, series: pl.Series) -> Floats:
-        """One of its columns as floats. A complaint names the row in the user's data."""
+        """Return a column of these rows as floats. An error names the row in the user's data."""
         with numbered({THE_DATA: self.index}, self.sample):
             return read_numbers(series)
 
@@ -56,7 +59,7 @@ class Rows:
 
 
 def all_rows(frame: Frame, columns: Sequence[str]) -> Rows:
-    """The columns in every row."""
+    """Select these columns, each once, in every row of a table."""
     selected = pl.DataFrame(select(frame, list(dict.fromkeys(columns))))
     if columns:
         height = selected.height
@@ -76,25 +79,28 @@ def drop_incomplete(
 ) -> Rows:
     """Leave out, and count, the rows that lack a value in `columns` (default: all) or `also`.
 
-    Where equal rows were merged, each stands for `counts` of the user's.
+    Where equal rows were merged, `counts` says how many of the user's rows each stands for.
     """
 
     def count(marked: Bools) -> int:
+        """Return the number of the user's rows that the marked rows stand for."""
         return int(np.count_nonzero(marked) if counts is None else counts[marked].sum())
 
     checked = list(rows.frame) if columns is None else [rows.frame[name] for name in columns]
     keep = np.ones(len(rows), dtype=bool)
     dropped = {}
     for series in [*checked, *also]:
-        if (absent := _absent(series)) is not None:
-            dropped[series.name] = count(absent)
-            keep &= ~absent
+        is_missing = _missing_rows(series)
+        if is_missing is not None:
+            dropped[series.name] = count(is_missing)
+            keep &= ~is_missing
     if not dropped:
         return rows
     return replace(rows.take(keep), dropped=dropped, n_dropped=count(~keep))
 
 
 def report_dropped(dropped: Mapping[str, int], n_dropped: int, n_kept: int, sample: str) -> None:
+    """Warn of the rows that were left out for missing values, or raise if no row is left."""
     if n_dropped and not n_kept:
         raise DataError(
             f"Every row of {sample} has a missing value ({_by_column(dropped)}). "
@@ -104,6 +110,7 @@ def report_dropped(dropped: Mapping[str, int], n_dropped: int, n_kept: int, samp
 
 
 def warn_of_dropped(dropped: Mapping[str, int], n_dropped: int, n_kept: int, sample: str) -> None:
+    """Warn of how many rows were left out for missing values in each column, if any were."""
     if n_dropped:
         warn(
             f"Left out {n_dropped:,} of the {n_dropped + n_kept:,} rows of {sample} "
@@ -112,11 +119,13 @@ def warn_of_dropped(dropped: Mapping[str, int], n_dropped: int, n_kept: int, sam
 
 
 def _by_column(dropped: Mapping[str, int]) -> str:
+    """List the counts of missing values for a message, as in "3 in 'age', 1 in 'sex'"."""
     return ", ".join(f"{count:,} in {name!r}" for name, count in dropped.items())
 
 
-def _absent(series: pl.Series) -> Bools | None:
+def _missing_rows(series: pl.Series) -> Bools | None:
+    """Mark the rows of a column that are null or NaN, or return None if there are none."""
     if series.dtype.is_float():
-        absent: Bools = np.isnan(series.to_numpy())
-        return absent if absent.any() else None
+        is_missing: Bools = np.isnan(series.to_numpy())
+        return is_missing if is_missing.any() else None
     return series.is_null().to_numpy() if series.null_count() else None

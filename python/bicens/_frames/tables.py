@@ -1,4 +1,4 @@
-"""Any table as a polars frame, and its columns by name or expression."""
+"""The conversion of any table to a polars frame, and the selection of its columns."""
 
 import difflib
 import unicodedata
@@ -12,16 +12,16 @@ import polars as pl
 from bicens._arrays import Bools
 from bicens._errors import DataError, first_line, listing
 from bicens._frames.conversion import from_columns, from_pandas, is_pandas
-from bicens._frames.numbering import is_mapped, row_number
+from bicens._frames.numbering import is_renumbered, row_number
 
-# A polars DataFrame or LazyFrame, a pandas or Arrow table, or a dict of arrays.
+# Data may be a polars DataFrame or LazyFrame, a pandas or Arrow table, or a dict of arrays.
 Data: TypeAlias = Any
 Column: TypeAlias = str | pl.Expr
 Frame: TypeAlias = pl.DataFrame | pl.LazyFrame
 
 
 def as_frame(data: Data) -> Frame:
-    """The table as polars holds it. A LazyFrame stays lazy."""
+    """Convert any table with named columns to a polars frame. A LazyFrame stays lazy."""
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         return data
     if is_pandas(data, "DataFrame"):
@@ -44,17 +44,20 @@ def as_frame(data: Data) -> Frame:
 
 
 def label(column: Column) -> str:
-    """What to call a column in a message."""
+    """Return what to call a column in a message: its name, or its expression's output name."""
     if isinstance(column, str):
         return column
     return column.meta.output_name(raise_if_undetermined=False) or str(column)
 
 
 def select(frame: Frame, columns: Sequence[Column]) -> list[pl.Series]:
-    """The columns, in the order asked, each named by its label and as long as the frame."""
+    """Return the columns in the order asked, each named by its label and as long as the frame.
+
+    A table without rows is an error.
+    """
     # By-name access skips the query engine, whose start-up would dominate a small fit.
     if isinstance(frame, pl.DataFrame) and all(isinstance(column, str) for column in columns):
-        selected = [_get(frame, label(column)) for column in columns]
+        selected = [_get_by_name(frame, label(column)) for column in columns]
     else:
         selected = _evaluate(frame, columns)
     if selected and len(selected[0]) == 0:
@@ -63,27 +66,35 @@ def select(frame: Frame, columns: Sequence[Column]) -> list[pl.Series]:
 
 
 def query_for(frame: Frame, columns: Mapping[str, Column]) -> pl.LazyFrame:
-    """A query that gives each column under its key."""
+    """Build a query that computes each of these columns under its key.
+
+    A name within an expression may differ from the table's in case or spacing, as a plain name may.
+    """
     names = column_names(frame)
-    aliases = {f"bicens {place}": key for place, key in enumerate(columns)}
-    named = {alias: as_expression(columns[key], names) for alias, key in aliases.items()}
-    roots = (name for expression in named.values() for name in expression.meta.root_names())
-    respelled = {name: as_expression(name, names) for name in roots if name not in names}
+    # Temporary names keep a key from overwriting a column of the table.
+    aliases = {f"bicens {position}": key for position, key in enumerate(columns)}
+    expressions = {alias: as_expression(columns[key], names) for alias, key in aliases.items()}
+    inputs = (name for expression in expressions.values() for name in expression.meta.root_names())
+    respelled = {name: as_expression(name, names) for name in inputs if name not in names}
     # with_columns, unlike select, refuses an expression that changes the number of rows.
-    computed = frame.lazy().with_columns(**respelled).with_columns(**named)
+    computed = frame.lazy().with_columns(**respelled).with_columns(**expressions)
     return computed.select(list(aliases)).rename(aliases)
 
 
 def as_expression(column: Column, names: Sequence[str]) -> pl.Expr:
+    """Return the expression for a column, finding a name among the table's `names`."""
     if isinstance(column, pl.Expr):
         return column
     check_column(column)
-    found = find_column(column, names)
-    # pl.col would take these for patterns.
-    return pl.nth(names.index(found)) if found == "*" or found.startswith("^") else pl.col(found)
+    name = find_column(column, names)
+    # pl.col would take these names for patterns.
+    if name == "*" or name.startswith("^"):
+        return pl.nth(names.index(name))
+    return pl.col(name)
 
 
 def check_column(column: object) -> None:
+    """Raise a DataError unless a column is given by a name or by a polars expression."""
     if not isinstance(column, str | pl.Expr):
         raise DataError(
             "A column is given by its name or a polars expression, not "
@@ -92,6 +103,7 @@ def check_column(column: object) -> None:
 
 
 def collect(frame: Frame, *, streaming: bool = False) -> pl.DataFrame:
+    """Return a frame in memory, computing it if it is lazy. A failure is a DataError."""
     if isinstance(frame, pl.DataFrame):
         return frame
     try:
@@ -101,6 +113,7 @@ def collect(frame: Frame, *, streaming: bool = False) -> pl.DataFrame:
 
 
 def column_names(frame: Frame) -> list[str]:
+    """Return the names of a frame's columns, without computing a lazy frame's rows."""
     try:
         return frame.columns if isinstance(frame, pl.DataFrame) else frame.collect_schema().names()
     except (pl.exceptions.PolarsError, OSError) as error:
@@ -108,7 +121,10 @@ def column_names(frame: Frame) -> list[str]:
 
 
 def similar_columns(name: str, names: Sequence[str]) -> list[str]:
-    """The name itself if it is there, or else those that differ only in case or spacing."""
+    """Return the name itself if it is among `names`, or else those that differ in case or spacing.
+
+    So "wife_left" and "wifeleft" both find "Wife Left".
+    """
     if name in names:
         return [name]
     wanted = _spellings(name)
@@ -116,16 +132,12 @@ def similar_columns(name: str, names: Sequence[str]) -> list[str]:
 
 
 def find_column(name: str, names: Sequence[str]) -> str:
-    """The one column that the user means by this name."""
-    found = similar_columns(name, names)
-    if len(found) == 1:
-        return found[0]
-    if not found:
-        folded = {other.casefold(): other for other in names}
-        nearest = difflib.get_close_matches(name.casefold(), folded, n=1)
-        found = [other for other in names if other.startswith(f"{name} (")]
-        found = found or [folded[other] for other in nearest]
-    hint = f"Did you mean {' or '.join(map(repr, found))}? " if found else ""
+    """Return the one column that the user means by a name, or raise an error with suggestions."""
+    matches = similar_columns(name, names)
+    if len(matches) == 1:
+        return matches[0]
+    suggestions = matches or _nearest_columns(name, names)
+    hint = f"Did you mean {' or '.join(map(repr, suggestions))}? " if suggestions else ""
     raise DataError(
         f"There is no column {name!r} in the data. {hint}The columns are: {listing(names)}."
     )
@@ -141,20 +153,34 @@ def refuse_rows(bad: Bools, where: str, cause: str, remedy: str) -> None:
 
 
 def name_rows(bad: Bools) -> str:
-    """The first bad row, and how many there are."""
+    """Name the first of the `bad` rows and their count, as in "row 3 (0-based, the first of 12)".
+
+    If the rows in hand are a subset or were merged, their count is not the user's, and is left out.
+    """
     count = int(np.count_nonzero(bad))
     others = f", the first of {count:,}" if count > 1 else ""
-    if others and is_mapped():
+    if others and is_renumbered():
         others = ", among others"
     return f"row {row_number(int(bad.argmax()))} (0-based{others})"
 
 
+def _nearest_columns(name: str, names: Sequence[str]) -> list[str]:
+    """Return the numbered copies of a name, such as "x (1)", or else the closest spelling."""
+    copies = [other for other in names if other.startswith(f"{name} (")]
+    if copies:
+        return copies
+    folded = {other.casefold(): other for other in names}
+    return [folded[other] for other in difflib.get_close_matches(name.casefold(), folded, n=1)]
+
+
 def _spellings(name: str) -> set[str]:
+    """Return a name in lower case, once with its spaces removed and once with underscores."""
     words = unicodedata.normalize("NFKC", name).casefold().split()
     return {"".join(words), "_".join(words)}
 
 
-def _get(frame: pl.DataFrame, name: str) -> pl.Series:
+def _get_by_name(frame: pl.DataFrame, name: str) -> pl.Series:
+    """Return the column that a name means, under that name as the user spelled it."""
     try:
         return frame.get_column(name)
     except pl.exceptions.ColumnNotFoundError:
@@ -162,7 +188,8 @@ def _get(frame: pl.DataFrame, name: str) -> pl.Series:
 
 
 def _evaluate(frame: Frame, columns: Sequence[Column]) -> list[pl.Series]:
-    query = query_for(frame, {str(place): column for place, column in enumerate(columns)})
+    """Compute columns through polars' query engine, and name each by its label."""
+    query = query_for(frame, {str(position): column for position, column in enumerate(columns)})
     try:
         result = query.collect()
     except (pl.exceptions.PolarsError, OSError) as error:

@@ -1,1 +1,1 @@
-"""Censored times and their scales."""
+"""The descriptions of censored times, their reading into arrays of limits, and their scales."""

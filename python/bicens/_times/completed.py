@@ -1,4 +1,4 @@
-"""Times in completed units, such as ages in whole years, where k stands for [k, k + 1)."""
+"""The reading and checking of times in completed units, where an age of k means [k, k + 1)."""
 
 from typing import TYPE_CHECKING
 
@@ -16,16 +16,17 @@ if TYPE_CHECKING:
 
 # With fewer rows censored at the start of the last unit, its lack of survivors may be chance.
 _FEWEST_CENSORED = 5
-# The share of the events whose intervals must be one unit wide.
-_MOSTLY = 0.9
+# Times seem to be in completed units if this share of the events have intervals one unit wide.
+_SHARE_OF_ONE_UNIT = 0.9
 # In a smaller sample, the bias from widening current-status ages is far below the error.
 _FEWEST_ASKED = 100
 
 
 def through_last_unit(left: Floats, right: Floats, scale: Scale, where: str) -> Floats:
     """Return the right limits of [left, right + 1), after checking that the limits are whole."""
-    counts_units = scale.is_float or scale.dtype == pl.Date or not scale.dtype.is_integer()
-    if not counts_units or isinstance(scale.dtype, pl.Datetime) or scale.origin:
+    # Adding 1 must add one unit. It does not to datetimes, to integers too large for floats (the
+    # only ones that keep their type on a scale), or to times that count from a shifted origin.
+    if scale.dtype.is_integer() or isinstance(scale.dtype, pl.Datetime) or scale.origin:
         raise DataError(
             f"{where}: these are {scale.dtype} values, and {option('completed')} is for whole "
             "numbers, dates and whole days. Leave it out, or give each time's two limits."
@@ -45,23 +46,30 @@ def doubt_last_unit(time: "Intervals", counts: Floats) -> str | None:
     Someone interviewed at 24 who married at 24 is an event of that year. One who has not married is
     not known to outlast the year, and so is not at risk in it. The bias is in every year that has
     interviews, but it shows only in the last, which has events and no survivor.
+
+    So the warning is given if the events after the latest censoring time all share one interval
+    that starts there, nearly all events have intervals of that width, and the rows censored there
+    are at least half as many as those events. `counts` says how many rows each row stands for.
     """
-    left, right = time.left, time.right
-    is_open = right == np.inf
-    start = left.max(where=is_open, initial=-np.inf)
-    is_last = ~is_open & (right > start)
-    if start == -np.inf or not is_last.any():
+    left = time.left
+    right = time.right
+    is_censored = right == np.inf
+    is_event = ~is_censored
+    start = left.max(where=is_censored, initial=-np.inf)
+    is_last_event = is_event & (right > start)
+    if start == -np.inf or not is_last_event.any():
         return None
-    end = right[is_last].max()
-    if not ((left[is_last] == start) & (right[is_last] == end)).all():
+    end = right[is_last_event].max()
+    if not ((left[is_last_event] == start) & (right[is_last_event] == end)).all():
         return None
-    n_censored = counts @ (is_open & (left == start))
-    n_events = counts @ is_last
-    is_one_unit = np.isclose(right[~is_open] - left[~is_open], end - start)
-    are_units = np.average(is_one_unit, weights=counts[~is_open]) >= _MOSTLY
+    n_censored = counts @ (is_censored & (left == start))
+    n_events = counts @ is_last_event
+    is_one_unit = np.isclose(right[is_event] - left[is_event], end - start)
+    are_units = np.average(is_one_unit, weights=counts[is_event]) >= _SHARE_OF_ONE_UNIT
     if not are_units or n_censored < max(_FEWEST_CENSORED, n_events / 2):
         return None
-    first, last = (str(time.scale.to_values(it)).removesuffix(".0") for it in (start, end))
+    first = time.scale.to_text(start)
+    last = time.scale.to_text(end)
     return (
         f"{time.where}: {n_censored:,.0f} rows are censored at {first}, and {n_events:,.0f} have "
         f"their event between {first} and {last}, but none is known to reach {last}. So the last "
@@ -72,7 +80,11 @@ def doubt_last_unit(time: "Intervals", counts: Floats) -> str | None:
 
 
 def doubt_completed_inspections(name: str, left: Floats, right: Floats) -> str | None:
-    """Return a warning of current-status times that were widened to the ends of their units."""
+    """Return a warning that current-status times in completed units will be widened, or None.
+
+    A yes at age 20 only shows an event before 21, and a no at 20 only shows none before 20. The
+    warning is given in a large sample where some age has both answers.
+    """
     if len(left) < _FEWEST_ASKED or not np.isin(right[right < np.inf], left).any():
         return None
     middle = either(f"CurrentStatus(pl.col({name!r}) + 0.5, ...)", "a column with 0.5 added")

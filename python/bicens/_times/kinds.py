@@ -1,4 +1,4 @@
-"""The ways to describe a censored time."""
+"""The public classes that say which columns hold a censored time, and how to read them."""
 
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass
@@ -24,9 +24,9 @@ from bicens._times.scales import Scale
 
 @dataclass(frozen=True, eq=False)
 class Time(ABC):
-    """The base of `Interval`, `RightCensored`, `CurrentStatus`, `Exact` and `Surv`.
+    """A Time says which columns hold a time, and how to read them as left and right limits.
 
-    Each says which columns hold a time, and how to read them as left and right limits.
+    It is the base of `Interval`, `RightCensored`, `CurrentStatus`, `Exact` and `Surv`.
 
     Args:
         name: The name of the axis in results.
@@ -46,27 +46,34 @@ class Time(ABC):
     completed: bool = False
 
     def __post_init__(self) -> None:
+        """Check the types of the keywords that every kind of time takes."""
         if not isinstance(self.completed, bool | np.bool_):
             raise DataError(f"completed must be True or False, not {self.completed!r}.")
         if self.name is not None and not (isinstance(self.name, str) and self.name):
             raise DataError(f"The name of a time must be text, not {self.name!r}.")
 
     @abstractmethod
-    def _time_columns(self) -> tuple[Column, ...]: ...
+    def _time_columns(self) -> tuple[Column, ...]:
+        """Return the columns that hold times, apart from the entry."""
 
     def _flag_columns(self) -> tuple[Column, ...]:
+        """Return the columns that say how each time is censored."""
         return ()
 
     def _convention(self) -> Closed:
+        """Return which ends belong to the intervals that `_read_limits` gives."""
         return "right"
 
-    def _open_values(self) -> tuple[float, ...]:
-        """The infinity that each time column may hold, or 0 for none."""
+    def _allowed_infinities(self) -> tuple[float, ...]:
+        """Return the infinity that each column of times may hold, or 0 if it may hold neither."""
         return (0.0,)
 
     @abstractmethod
-    def _ends(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
-        """Left and right limits with infinite open ends, from the time and flag columns."""
+    def _read_limits(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
+        """Return each row's left and right limits as floats on `scale`, with infinite open ends.
+
+        `columns` holds the columns of times, and then those of flags.
+        """
 
 
 TimeLike: TypeAlias = Time | tuple[Column, Column]
@@ -74,7 +81,7 @@ TimeLike: TypeAlias = Time | tuple[Column, Column]
 
 @dataclass(frozen=True, eq=False)
 class Interval(Time):
-    """A time known to lie in (left, right]. Equal limits are an exact time.
+    """An Interval is a time known to lie in (left, right]. Equal limits are an exact time.
 
     Null, NaN, -inf on the left or inf on the right is an open end; both open is a missing value.
 
@@ -106,6 +113,7 @@ class Interval(Time):
     infinity: float | Decimal | date | timedelta | None = None
 
     def __post_init__(self) -> None:
+        """Check `closed` and `infinity`, and fill in `closed` unless brackets may settle it."""
         super().__post_init__()
         if self.closed is not None:
             check_choice("closed", self.closed, ("right", "left", "both"))
@@ -116,42 +124,53 @@ class Interval(Time):
                 f"{option('completed')} makes each interval [left, right + 1), so it takes no "
                 f"{option('closed')}. Leave one of them out."
             )
-        if (code := self.infinity) is None:
+        code = self.infinity
+        if code is None:
             return
         size = code.total_seconds() if isinstance(code, timedelta) else code
-        positive = isinstance(size, Real | Decimal) and not isinstance(size, bool) and size > 0
-        if not (isinstance(code, date) or positive):
+        is_positive = isinstance(size, Real | Decimal) and not isinstance(size, bool) and size > 0
+        if not (isinstance(code, date) or is_positive):
             raise DataError(
                 f"{option('infinity')} must be a positive number or duration, or a date, "
                 f"not {code!r}."
             )
 
     def _time_columns(self) -> tuple[Column, ...]:
+        """Return the columns of left and right limits, or the one column of brackets."""
         return (self.left,) if self.right is None else (self.left, self.right)
 
     def _convention(self) -> Closed:
+        """Return which ends belong to the intervals."""
         return self.closed or "right"
 
-    def _open_values(self) -> tuple[float, ...]:
+    def _allowed_infinities(self) -> tuple[float, ...]:
+        """Return the open end of the left limits, and that of the right limits."""
         return -np.inf, np.inf
 
-    def _ends(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
-        left, right = (scale.read(series) for series in columns)
+    def _read_limits(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
+        """Return the two columns as limits, with infinity for null and for the `infinity` code."""
+        left_column, right_column = columns
+        left = scale.read(left_column)
+        right = scale.read(right_column)
+        # One comparison finds both reversed limits and nulls, which many tables are without.
         if np.count_nonzero(left <= right) < len(left):
-            _refuse_reversed(left > right, *columns)
-            left[np.isnan(left)], right[np.isnan(right)] = -np.inf, np.inf
-        lowest, highest = self._open_ends(scale)
+            _refuse_reversed(left > right, left_column, right_column)
+            left[np.isnan(left)] = -np.inf
+            right[np.isnan(right)] = np.inf
+        lowest, highest = self._open_end_thresholds(scale)
         if highest < np.inf and any(series.dtype == pl.Float32 for series in columns):
             # Single precision holds a code such as 1e12 as a slightly smaller number.
             highest = min(highest, as_float64(pl.Series([highest]).cast(pl.Float32))[0])
             lowest = -highest
-        _refuse_infinite(left >= highest, columns[0], "left")
-        _refuse_infinite(right <= lowest, columns[1], "right")
+        _refuse_infinite(left >= highest, left_column, "left")
+        _refuse_infinite(right <= lowest, right_column, "right")
         if self.infinity is not None:
-            left[left <= lowest], right[right >= highest] = -np.inf, np.inf
+            left[left <= lowest] = -np.inf
+            right[right >= highest] = np.inf
         return left, right
 
-    def _open_ends(self, scale: Scale) -> tuple[float, float]:
+    def _open_end_thresholds(self, scale: Scale) -> tuple[float, float]:
+        """Return the low and the high number on `scale` at or beyond which a limit is open."""
         if self.infinity is None:
             return -np.inf, np.inf
         try:
@@ -165,7 +184,7 @@ class Interval(Time):
 
 @dataclass(frozen=True, eq=False)
 class RightCensored(Time):
-    """A time that is exact where the event was seen, and otherwise lies in (time, ∞).
+    """A RightCensored time is exact where the event was seen, and otherwise lies in (time, ∞).
 
     A null time is a missing value.
 
@@ -189,6 +208,7 @@ class RightCensored(Time):
     censored: Column | None = None
 
     def __post_init__(self) -> None:
+        """Check that exactly one of the two flags is given."""
         super().__post_init__()
         if (self.event is None) == (self.censored is None):
             raise DataError(
@@ -197,12 +217,15 @@ class RightCensored(Time):
             )
 
     def _time_columns(self) -> tuple[Column, ...]:
+        """Return the column of times at which follow-up ended."""
         return (self.time,)
 
     def _flag_columns(self) -> tuple[Column, ...]:
+        """Return whichever of `event` and `censored` was given."""
         return tuple(flag for flag in (self.event, self.censored) if flag is not None)
 
-    def _ends(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
+    def _read_limits(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
+        """Return equal limits for an event, and (time, ∞) for a censored row."""
         times, flags = columns
         time = _read_finite(times, scale)
         known = ~np.isnan(time)
@@ -214,12 +237,14 @@ class RightCensored(Time):
         else:
             event = ~read_flags(flags, known, any_code=True)
             caution(doubt_censoring_flag(flag, flags.name))
-        return np.where(known, time, -np.inf), np.where(known & event, time, np.inf)
+        left = np.where(known, time, -np.inf)
+        right = np.where(known & event, time, np.inf)
+        return left, right
 
 
 @dataclass(frozen=True, eq=False)
 class CurrentStatus(Time):
-    """A time that lies in (−∞, time] where `occurred` is true, and otherwise in (time, ∞).
+    """A CurrentStatus time lies in (−∞, time] where `occurred` is true, and otherwise in (time, ∞).
 
     A null time is a missing value.
 
@@ -234,26 +259,30 @@ class CurrentStatus(Time):
     occurred: Column
 
     def _time_columns(self) -> tuple[Column, ...]:
+        """Return the column of times at which the rows were inspected."""
         return (self.time,)
 
     def _flag_columns(self) -> tuple[Column, ...]:
+        """Return the column that says whether the event had happened by the inspection."""
         return (self.occurred,)
 
-    def _ends(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
-        time = _read_finite(columns[0], scale)
+    def _read_limits(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
+        """Return (−∞, time] where the event had happened, and (time, ∞) where it had not."""
+        times, flags = columns
+        time = _read_finite(times, scale)
         known = ~np.isnan(time)
-        occurred = read_flags(columns[1], known)
-        caution(doubt_event_flag(self.occurred, columns[1].name))
+        occurred = read_flags(flags, known)
+        caution(doubt_event_flag(self.occurred, flags.name))
         left = np.where(known & ~occurred, time, -np.inf)
         right = np.where(known & occurred, time, np.inf)
         if self.completed:
-            caution(doubt_completed_inspections(columns[0].name, left, right))
+            caution(doubt_completed_inspections(times.name, left, right))
         return left, right
 
 
 @dataclass(frozen=True, eq=False)
 class Exact(Time):
-    """A time that is known exactly. Null is a missing value.
+    """An Exact time is known without censoring. Null is a missing value.
 
     Example:
         >>> fit = bc.npmle({"age": [19, 22, None, 25, 31]}, bc.Exact("age"))
@@ -264,9 +293,11 @@ class Exact(Time):
     time: Column
 
     def _time_columns(self) -> tuple[Column, ...]:
+        """Return the column of exact times."""
         return (self.time,)
 
-    def _ends(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
+    def _read_limits(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
+        """Return each time as both of its limits, and (−∞, ∞) for a missing one."""
         time = _read_finite(columns[0], scale)
         known = ~np.isnan(time)
         return np.where(known, time, -np.inf), np.where(known, time, np.inf)
@@ -274,7 +305,7 @@ class Exact(Time):
 
 @dataclass(frozen=True, eq=False)
 class Surv(Time):
-    """A time in the codes of R's `Surv(time, time2, status, type = "interval")`.
+    """A Surv is a time in the codes of R's `Surv(time, time2, status, type = "interval")`.
 
     Status 0 is (time, ∞), 1 is exactly `time`, 2 is (−∞, time] and 3 is (time, time2]. Only
     status 3 reads `time2`. A null time is a missing value.
@@ -290,20 +321,26 @@ class Surv(Time):
     status: Column
 
     def _time_columns(self) -> tuple[Column, ...]:
+        """Return the columns `time` and `time2`."""
         return self.time, self.time2
 
     def _flag_columns(self) -> tuple[Column, ...]:
+        """Return the column of R's status codes."""
         return (self.status,)
 
-    def _open_values(self) -> tuple[float, ...]:
+    def _allowed_infinities(self) -> tuple[float, ...]:
+        """Return the open end of `time`, and that of `time2`."""
         return -np.inf, np.inf
 
-    def _ends(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
+    def _read_limits(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
+        """Return the limits that each row's status gives to its two times."""
         first, second, codes = columns
-        time, time2 = scale.read(first), scale.read(second)
+        time = scale.read(first)
+        time2 = scale.read(second)
         status = read_numbers(codes.cast(pl.Int8) if codes.dtype == pl.Boolean else codes)
+        is_missing = np.isnan(status) & np.isnan(time)
         refuse_rows(
-            ~np.isin(status, (0, 1, 2, 3)) & ~(np.isnan(status) & np.isnan(time)),
+            ~np.isin(status, (0, 1, 2, 3)) & ~is_missing,
             f"Column {codes.name!r}",
             "is not one of R's codes for intervals",
             "Use 0 for right-censored, 1 for exact, 2 for left-censored and 3 for an interval, "
@@ -320,12 +357,19 @@ class Surv(Time):
 
 
 def _check_surv_layout(time: Floats, time2: Floats, status: Floats, *names: str) -> None:
-    """Other tables have the same three columns, and would give a wrong fit without a word."""
+    """Check that three columns follow R's codes for intervals, and not a layout that looks alike.
+
+    Two others would give a wrong fit in silence. Surv(start, stop, event) shows itself by a varying
+    `time2` that always exceeds `time`, with no status of 3. A table of (left, right] shows itself
+    by left-censored rows whose limit is in `time2`, beside a `time` that is null or 0. `names` are
+    those of the three columns.
+    """
     first, second, codes = names
-    known = np.isfinite(time) & np.isfinite(time2)
-    # R itself fills the unused time2 with a constant.
-    varies = len(np.unique(time2[known])) > 1
-    if varies and not (status == 3).any() and (time2 > time)[~np.isnan(time)].all():
+    both_known = np.isfinite(time) & np.isfinite(time2)
+    # R itself fills the unused time2 with the constant 1.
+    time2_varies = len(np.unique(time2[both_known])) > 1
+    time2_is_always_later = (time2 > time)[~np.isnan(time)].all()
+    if time2_varies and time2_is_always_later and not (status == 3).any():
         instead = either(
             f"RightCensored({second!r}, {codes!r}, entry={first!r})",
             f"--right-censored {second},{codes} --entry {first}",
@@ -335,19 +379,20 @@ def _check_surv_layout(time: Floats, time2: Floats, status: Floats, *names: str)
             f"unread. For R's Surv(start, stop, event), use {instead}. Otherwise set it to null."
         )
     remedy = f"Status 2 means at or before {first!r}: put the limit there, or use status 3."
-    is_left = (status == 2) & np.isfinite(time2)
+    is_left_censored_with_time2 = (status == 2) & np.isfinite(time2) & (time2 != 1)
     refuse_rows(
-        is_left & ~np.isfinite(time) & (time2 != 1),
+        is_left_censored_with_time2 & ~np.isfinite(time),
         f"Column {first!r}",
         f"has status 2 and its only limit in {second!r}",
         remedy,
     )
-    if (doubtful := is_left & (time == 0) & (time2 > 0) & (time2 != 1)).any():
+    doubtful = is_left_censored_with_time2 & (time == 0) & (time2 > 0)
+    if doubtful.any():
         warn(f"Column {first!r}: {name_rows(doubtful)} has status 2 and the time 0. {remedy}")
 
 
 def as_time(time: object) -> Time:
-    """Expand the short spelling ("left", "right")."""
+    """Return a Time as it is, and a pair of columns such as ("left", "right") as an Interval."""
     if isinstance(time, Time):
         return time
     if isinstance(time, tuple | list) and len(time) == 2:
@@ -359,16 +404,20 @@ def as_time(time: object) -> Time:
 
 
 def _refuse_reversed(rows: Bools, left: pl.Series, right: pl.Series) -> None:
+    """Raise a DataError that shows the first marked row, whose left limit exceeds its right."""
     if rows.any():
-        shown = [str(series[int(rows.argmax())]).removesuffix(".0") for series in (left, right)]
+        row = int(rows.argmax())
+        left_end = str(left[row]).removesuffix(".0")
+        right_end = str(right[row]).removesuffix(".0")
         raise DataError(
             f"Columns {left.name!r} and {right.name!r}, {name_rows(rows)}: "
-            f"left end {shown[0]} is greater than right end {shown[1]}. "
+            f"left end {left_end} is greater than right end {right_end}. "
             "Swap or correct them; use null for an end that is unknown."
         )
 
 
 def _refuse_infinite(rows: Bools, series: pl.Series, side: str) -> None:
+    """Raise a DataError for the first marked row, whose left limit is ∞ or right limit is −∞."""
     refuse_rows(
         rows,
         f"Column {series.name!r}",
@@ -378,6 +427,7 @@ def _refuse_infinite(rows: Bools, series: pl.Series, side: str) -> None:
 
 
 def _read_finite(series: pl.Series, scale: Scale) -> Floats:
+    """Return a column of times as floats on `scale`, with NaN for null. Infinity is an error."""
     time = scale.read(series)
     refuse_rows(
         np.isinf(time),

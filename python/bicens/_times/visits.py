@@ -1,4 +1,4 @@
-"""From a row per visit to a row per subject, with the limits of the event's time."""
+"""The `intervals` function, which turns a table of visits into the limits of each event's time."""
 
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -7,8 +7,9 @@ import numpy as np
 import polars as pl
 
 from bicens._errors import DataError
+from bicens._frames.cells import infinite_cells, known_cells
 from bicens._frames.flags import doubt_event_flag, read_flags
-from bicens._frames.numbers import warn_of_like_labels
+from bicens._frames.numbers import nan_as_null, warn_of_like_labels
 from bicens._frames.reshaping import check_labels
 from bicens._frames.tables import (
     Column,
@@ -16,11 +17,10 @@ from bicens._frames.tables import (
     as_frame,
     collect,
     find_column,
-    label,
     refuse_rows,
     select,
 )
-from bicens._frames.text import infinite_cells, is_text, known_cells, parse_values
+from bicens._frames.text import is_text, parse_values
 from bicens._runtime.cautions import caution
 from bicens._runtime.options import check_choice, option
 from bicens._times.ticks import common_type
@@ -57,108 +57,139 @@ def intervals(
     """
     check_choice("reversals", reversals, ("error", "first", "last"))
     frame = collect(as_frame(data))
-    keys, (times,), results = (_selected(frame, it) for it in (id, [time], occurred))
+    keys = _select_columns(frame, id)
+    (times,) = _select_columns(frame, [time])
+    results = _select_columns(frame, occurred)
     used = [series.name for series in (*keys, times, *results)]
     if not keys or not results or len(set(used)) < len(used):
         raise DataError("id, time and occurred must each name columns, and different ones.")
     for key in keys:
         check_labels(key, "so the visit belongs to no subject")
         warn_of_like_labels(key)
-    for column, result in zip(_listed(occurred), results, strict=True):
+    for column, result in zip(_as_list(occurred), results, strict=True):
         caution(doubt_event_flag(column, result.name))
-    subjects = pl.DataFrame(keys)
-    # Each visit's subject, as the position of that subject's first row.
-    places = pl.DataFrame({f"key {place}": key for place, key in enumerate(keys)})
-    first = places.with_row_index().select(pl.min("index").over(places.columns)).to_series()
-    times = _visit_times(times)
-    table = subjects[first.unique(maintain_order=True)].get_columns()
+
+    ids = pl.DataFrame(keys)
+    subject = _number_subjects(keys)
+    times = _read_visit_times(times)
+    table = ids[subject.unique(maintain_order=True)].get_columns()
     for result in results:
-        limits = _limits(subjects, first, times, result, reversals)
+        limits = _event_limits(ids, subject, times, result, reversals)
         prefix = f"{result.name}_" if len(results) > 1 else ""
         table += [series.alias(prefix + series.name) for series in limits]
-    others = (series for series in frame if series.name not in used and series.dtype != pl.Object)
-    table += [series for each in others if (series := _constant(each, first)) is not None]
+    for series in frame:
+        if series.name not in used and series.dtype != pl.Object:
+            covariate = _value_of_each_subject(series, subject)
+            if covariate is not None:
+                table.append(covariate)
     names = [series.name for series in table]
     if clash := next((name for name in names if names.count(name) > 1), None):
         raise DataError(f"The intervals would make a second column named {clash!r}. Rename it.")
     return pl.DataFrame(table)
 
 
-def _listed(columns: Column | Sequence[Column]) -> list[Any]:
+def _as_list(columns: Column | Sequence[Column]) -> list[Any]:
+    """Return an argument that may be one column or several as a list."""
     return list(columns) if isinstance(columns, list | tuple) else [columns]
 
 
-def _selected(frame: pl.DataFrame, columns: Column | Sequence[Column]) -> list[pl.Series]:
-    listed = _listed(columns)
-    named = [find_column(it, frame.columns) if isinstance(it, str) else it for it in listed]
-    return [s.alias(label(it)) for s, it in zip(select(frame, named), named, strict=True)]
+def _select_columns(frame: pl.DataFrame, columns: Column | Sequence[Column]) -> list[pl.Series]:
+    """Select one column or several, each named as the table itself spells it."""
+    exact = [
+        find_column(column, frame.columns) if isinstance(column, str) else column
+        for column in _as_list(columns)
+    ]
+    return select(frame, exact)
 
 
-def _visit_times(given: pl.Series) -> pl.Series:
+def _number_subjects(keys: Sequence[pl.Series]) -> pl.Series:
+    """Return each visit's subject, numbered by the position of that subject's first row."""
+    # The keys are renamed so that none can be called "index", or be taken for a pattern.
+    ids = pl.DataFrame({f"key {position}": key for position, key in enumerate(keys)})
+    return ids.with_row_index().select(pl.min("index").over(ids.columns)).to_series()
+
+
+def _read_visit_times(given: pl.Series) -> pl.Series:
+    """Return the times of the visits as numbers or dates, with null for NaN, refusing infinity."""
     (times,) = parse_values([given], "times")
     if times.count():
+        # This raises an error for a type that is not a time, such as booleans.
         common_type([times])
     if is_text(given) or times.dtype.is_float():
-        infinite = infinite_cells(given) if is_text(given) else np.isinf(times.to_numpy())
+        is_infinite = infinite_cells(given) != 0 if is_text(given) else np.isinf(times.to_numpy())
         remedy = "Give the time of the visit."
-        refuse_rows(infinite != 0, f"Column {given.name!r}", "is infinite", remedy)
-    return times.fill_nan(None) if times.dtype.is_float() else times
+        refuse_rows(is_infinite, f"Column {given.name!r}", "is infinite", remedy)
+    return nan_as_null(times)
 
 
-def _limits(
-    subjects: pl.DataFrame, first: pl.Series, times: pl.Series, result: pl.Series, reversals: str
+def _event_limits(
+    ids: pl.DataFrame, subject: pl.Series, times: pl.Series, result: pl.Series, reversals: str
 ) -> pl.DataFrame:
+    """Return each subject's last negative and first positive time, as columns `left` and `right`.
+
+    The arguments have a row for each visit, and the result has one for each subject, in the order
+    of their first visits in the table. `reversals` is the option of `intervals`.
+    """
     result = known_cells(result) if is_text(result) else result
-    positive = read_flags(result, np.zeros(len(result), dtype=bool))
-    seen = (result.fill_nan(None) if result.dtype.is_float() else result).is_not_null().to_numpy()
+    positive = read_flags(result, needed=np.zeros(len(result), dtype=bool))
+    has_result = nan_as_null(result).is_not_null().to_numpy()
     refuse_rows(
-        seen & times.is_null().to_numpy(),
+        has_result & times.is_null().to_numpy(),
         f"Column {times.name!r}",
         f"is null, although the visit has a result in {result.name!r}",
         "Fill it in, or set the result to null.",
     )
+    negative = has_result & ~positive
     visits = pl.DataFrame(
-        {"subject": first, "time": times, "positive": positive, "negative": seen & ~positive}
+        {"subject": subject, "time": times, "positive": positive, "negative": negative}
     )
-    negatives, positives = (pl.when(it).then("time") for it in ("negative", "positive"))
+    negative_times = pl.when("negative").then("time")
+    positive_times = pl.when("positive").then("time")
     visits = visits.with_columns(
-        left=negatives.max().over("subject"), right=positives.min().over("subject")
+        left=negative_times.max().over("subject"), right=positive_times.min().over("subject")
     )
     if reversals == "first":
-        earlier = (pl.col("time") < pl.col("right")).fill_null(True)
-        visits = visits.with_columns(left=pl.when(earlier).then(negatives).max().over("subject"))
+        before_first_positive = (pl.col("time") < pl.col("right")).fill_null(True)
+        counted = pl.when(before_first_positive).then(negative_times)
+        visits = visits.with_columns(left=counted.max().over("subject"))
     elif reversals == "last":
-        later = (pl.col("time") > pl.col("left")).fill_null(True)
-        visits = visits.with_columns(right=pl.when(later).then(positives).min().over("subject"))
+        after_last_negative = (pl.col("time") > pl.col("left")).fill_null(True)
+        counted = pl.when(after_last_negative).then(positive_times)
+        visits = visits.with_columns(right=counted.min().over("subject"))
     else:
-        _refuse_reversals(visits, subjects, result.name)
-    return visits.filter(first.is_first_distinct()).select("left", "right")
+        _refuse_reversals(visits, ids, result.name)
+    return visits.filter(subject.is_first_distinct()).select("left", "right")
 
 
-def _refuse_reversals(visits: pl.DataFrame, subjects: pl.DataFrame, name: str) -> None:
-    rows = (visits["negative"] & (visits["time"] >= visits["right"])).fill_null(False)
-    if not rows.any():
+def _refuse_reversals(visits: pl.DataFrame, ids: pl.DataFrame, name: str) -> None:
+    """Raise a DataError if a visit is negative at or after its subject's first positive one."""
+    is_reversal = (visits["negative"] & (visits["time"] >= visits["right"])).fill_null(False)
+    if not is_reversal.any():
         return
-    row = rows.arg_true()[0]
-    who = ", ".join(f"{key} = {value!r}" for key, value in subjects.row(row, named=True).items())
-    count = visits["subject"].filter(rows).n_unique()
+    row = is_reversal.arg_true()[0]
+    who = ", ".join(f"{key} = {value!r}" for key, value in ids.row(row, named=True).items())
+    n_subjects = visits["subject"].filter(is_reversal).n_unique()
+    others = f"; {n_subjects:,} subjects have such visits" if n_subjects > 1 else ""
     refuse_rows(
-        rows.to_numpy(),
+        is_reversal.to_numpy(),
         f"Column {name!r}",
         f"is negative at {visits['time'][row]}, although {who} was positive at "
-        f"{visits['right'][row]}" + f"; {count:,} subjects have such visits" * (count > 1),
+        f"{visits['right'][row]}{others}",
         f"Correct it, or use {option('reversals', 'first')} to count the first positive, or "
         f"{option('reversals', 'last')} to count only positives after the last negative. If the "
         "rows belong to different members, add the member's column to the id.",
     )
 
 
-def _constant(series: pl.Series, first: pl.Series) -> pl.Series | None:
-    """A covariate may be written at every visit, or at only one."""
-    values = series.fill_nan(None) if series.dtype.is_float() else series
-    rows = pl.DataFrame({"subject": first, "known": values.is_not_null()})
-    known = pl.when("known").then("index").min().over("subject")
-    repeated = values.gather(rows.with_row_index().select(known).to_series())
-    if not (values.eq_missing(repeated) | values.is_null()).all():
+def _value_of_each_subject(series: pl.Series, subject: pl.Series) -> pl.Series | None:
+    """Return a column's one value for each subject, or None if it varies within some subject.
+
+    Nulls do not count as variation, since a covariate may be written at only one of the visits.
+    """
+    values = nan_as_null(series)
+    visits = pl.DataFrame({"subject": subject, "known": values.is_not_null()}).with_row_index()
+    first_known_row = pl.when("known").then("index").min().over("subject")
+    first_known_value = values.gather(visits.select(first_known_row).to_series())
+    if not (values.eq_missing(first_known_value) | values.is_null()).all():
         return None
-    return repeated.filter(first.is_first_distinct())
+    return first_known_value.filter(subject.is_first_distinct())
