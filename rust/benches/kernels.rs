@@ -1,4 +1,4 @@
-//! Times each stage of a fit through the crate's interface: `cargo bench -p bicens-benches`.
+//! This benchmark times each stage of a fit. Run it with `cargo bench -p bicens-benches`.
 
 use std::hint::black_box;
 
@@ -7,7 +7,7 @@ use criterion::{Criterion, criterion_group, criterion_main};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-/// The left and right limits of two correlated times, each inspected twice.
+/// Simulates the left and right limits of two correlated times, each inspected twice.
 fn inspected(rows: usize) -> [[Vec<f64>; 2]; 2] {
     let mut random = ChaCha8Rng::seed_from_u64(0);
     let common: Vec<f64> = (0..rows).map(|_| random.random()).collect();
@@ -24,16 +24,21 @@ fn inspected(rows: usize) -> [[Vec<f64>; 2]; 2] {
     })
 }
 
+/// Borrows each axis's left and right limits as unweighted observations.
 fn observations(limits: &[[Vec<f64>; 2]]) -> Observations<'_> {
     let times = limits.iter().map(|[left, right]| Times { left, right, closed: Closed::Right });
     Observations { times: times.collect(), ..Observations::default() }
 }
 
+/// Registers a benchmark for each stage, from ranking the rows to a whole fit.
 fn kernels(criterion: &mut Criterion) {
-    let (control, newton) = (Control::default(), Options::default());
-    let (small, large) = (inspected(2_000), inspected(100_000));
+    let control = Control::default();
+    let newton = Options::default();
+    let small = inspected(2_000);
+    let large = inspected(100_000);
     let sample_of = |limits| Sample::new(&observations(limits)).unwrap().0;
-    let (plane, line) = (sample_of(&small), sample_of(&large[..1]));
+    let plane = sample_of(&small);
+    let line = sample_of(&large[..1]);
     let fit = |sample, options| bicens_core::fit(sample, &options, &control).unwrap();
     let fitted = fit(&plane, newton);
     let regions = &fitted.regions;

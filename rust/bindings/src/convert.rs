@@ -1,4 +1,4 @@
-//! Between tuples of NumPy arrays and the core's types.
+//! This module converts between tuples of NumPy arrays and the core's types.
 
 use std::ops::Range;
 
@@ -12,9 +12,11 @@ use pyo3::IntoPyObjectExt;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
+/// `Floats` is a NumPy vector that is borrowed from Python.
 type Floats<'py> = PyReadonlyArray1<'py, f64>;
 
-/// Each time's left limits, right limits and convention; then entry, counts and weights.
+/// `Columns` hold each time's left limits, right limits and convention; then entry, counts and
+/// weights.
 #[derive(FromPyObject)]
 pub struct Columns<'py>(
     Vec<(Floats<'py>, Floats<'py>, String)>,
@@ -24,11 +26,14 @@ pub struct Columns<'py>(
 );
 
 impl Columns<'_> {
+    /// Returns the number of rows.
     pub fn len(&self) -> usize {
         self.0.first().map_or(0, |(left, _, _)| left.len())
     }
 
+    /// Borrows a range of the rows as the core's observations.
     pub fn rows(&self, rows: Range<usize>) -> PyResult<Observations<'_>> {
+        /// Borrows a range of one column, or fails if the column is too short.
         fn part<'a>(column: &'a Floats, rows: &Range<usize>) -> PyResult<&'a [f64]> {
             column
                 .as_slice()?
@@ -55,11 +60,12 @@ impl Columns<'_> {
     }
 }
 
-/// Method, support, tolerance and the most iterations.
+/// `Settings` hold the method, the support, the tolerance and the most iterations.
 #[derive(FromPyObject)]
 pub struct Settings(String, String, f64, u64);
 
 impl Settings {
+    /// Returns the core's options, or an error if a name is unknown.
     pub fn options(&self) -> PyResult<Options> {
         let methods = [("newton", Method::Newton), ("self-consistent", Method::SelfConsistent)];
         Ok(Options {
@@ -71,6 +77,7 @@ impl Settings {
     }
 }
 
+/// Returns the value that `choices` pairs with the name, or an error if there is none.
 fn choose<T: Copy>(name: &str, choices: &[(&str, T)]) -> PyResult<T> {
     let chosen = choices.iter().find(|(other, _)| *other == name);
     chosen
@@ -78,11 +85,12 @@ fn choose<T: Copy>(name: &str, choices: &[(&str, T)]) -> PyResult<T> {
         .ok_or_else(|| PyValueError::new_err(format!("unknown choice {name:?}")))
 }
 
-/// Rectangles × axes × (start, end).
+/// `Spans` hold rectangles of atoms, in an array of rectangles × axes × (start, end).
 #[derive(FromPyObject)]
 pub struct Spans<'py>(PyReadonlyArray3<'py, u32>);
 
 impl Spans<'_> {
+    /// Copies the array into the core's rectangles, after checking its shape.
     pub fn rectangles(&self) -> PyResult<Rectangles> {
         let &[_, axes @ 1..=usize::MAX, 2] = self.0.shape() else {
             return Err(PyValueError::new_err("spans must have the shape (rows, axes, 2)"));
@@ -92,13 +100,14 @@ impl Spans<'_> {
     }
 }
 
+/// Returns the rectangles as an array of rectangles × axes × (start, end).
 pub fn spans_to_py<'py>(py: Python<'py>, rectangles: &Rectangles) -> PyResult<Bound<'py, PyAny>> {
     let ends: Vec<u32> =
         rectangles.items().iter().flat_map(|span| [span.start, span.end]).collect();
     Ok(ends.into_pyarray(py).reshape([rectangles.len(), rectangles.axes(), 2])?.into_any())
 }
 
-/// Rows, entry, counts and weights.
+/// `SampleArrays` hold a sample's rows, entry atoms, counts and sampling weights.
 #[derive(FromPyObject)]
 pub struct SampleArrays<'py>(
     Spans<'py>,
@@ -108,6 +117,7 @@ pub struct SampleArrays<'py>(
 );
 
 impl SampleArrays<'_> {
+    /// Copies the arrays into the core's sample.
     pub fn sample(&self) -> PyResult<Sample> {
         Ok(Sample {
             rows: self.0.rectangles()?,
@@ -118,6 +128,7 @@ impl SampleArrays<'_> {
     }
 }
 
+/// Returns the sample as the tuple that [`SampleArrays`] reads.
 pub fn sample_to_py(py: Python<'_>, sample: Sample) -> PyResult<Bound<'_, PyAny>> {
     let entry = sample.entry.map(|entry| entry.into_pyarray(py));
     (
@@ -129,11 +140,12 @@ pub fn sample_to_py(py: Python<'_>, sample: Sample) -> PyResult<Bound<'_, PyAny>
         .into_bound_py_any(py)
 }
 
-/// Regions, masses, log-likelihood, gap and iterations.
+/// `FitArrays` hold a fit's regions, masses, log-likelihood, gap and number of iterations.
 #[derive(FromPyObject)]
 pub struct FitArrays<'py>(Spans<'py>, Floats<'py>, f64, f64, u64);
 
 impl FitArrays<'_> {
+    /// Copies the arrays into the core's fit.
     pub fn fit(&self) -> PyResult<Fit> {
         Ok(Fit {
             regions: self.0.rectangles()?,
@@ -145,6 +157,7 @@ impl FitArrays<'_> {
     }
 }
 
+/// Returns the fit as the tuple that [`FitArrays`] reads.
 pub fn fit_to_py(py: Python<'_>, fit: Fit) -> PyResult<Bound<'_, PyAny>> {
     (
         spans_to_py(py, &fit.regions)?,

@@ -1,4 +1,5 @@
-//! Cox's partial likelihood. Matrices have a line for each covariate.
+//! This module gives Python Cox's partial likelihood. Its matrices have a line for each covariate,
+//! and [`bicens_regression::cox`] has the formulas.
 
 use std::sync::Arc;
 
@@ -11,21 +12,28 @@ use crate::Floats;
 use crate::errors::Failure;
 use crate::runner::Runner;
 
+/// `Numbers` is a borrowed vector of floats.
 type Numbers<'py> = PyReadonlyArray1<'py, f64>;
+/// `Flags` is a borrowed vector of Booleans.
 type Flags<'py> = PyReadonlyArray1<'py, bool>;
+/// `Slots` is a borrowed vector of positions among the event times.
 type Slots<'py> = PyReadonlyArray1<'py, i64>;
+/// `Covariates` is a borrowed matrix of covariates × rows.
 type Covariates<'py> = PyReadonlyArray2<'py, f64>;
+/// `Lines` is a matrix of results with a line for each covariate, or an error.
 type Lines<'py> = PyResult<Bound<'py, PyArray2<f64>>>;
 
-/// Fills a line of results from a line of covariates.
+/// A `Method` fills a line of results from a line of covariates.
 type Method = fn(&cox::PartialLikelihood, &[f64], &mut [f64]);
 
+/// `RiskSets` know which rows are at risk at each event time.
 #[pyclass(frozen, module = "bicens._core")]
 pub struct RiskSets(Arc<cox::RiskSets>);
 
 #[pymethods]
 impl RiskSets {
-    /// Takes each row's entry, exit, event and weight; and each slot's opening and tied events.
+    /// Builds the risk sets from each row's entry slot, exit slot, event and weight, and from
+    /// whether each slot opens a stratum and its number of tied events.
     #[new]
     fn new<'py>(
         py: Python<'py>,
@@ -33,9 +41,12 @@ impl RiskSets {
         slots: (Flags<'py>, Numbers<'py>),
         runner: Runner,
     ) -> PyResult<Self> {
-        let (entries, exits) = (rows.0.as_slice()?, rows.1.as_slice()?);
-        let (events, weights) = (rows.2.as_slice()?, rows.3.as_slice()?);
-        let (is_opening, n_tied) = (slots.0.to_vec()?, slots.1.to_vec()?);
+        let entries = rows.0.as_slice()?;
+        let exits = rows.1.as_slice()?;
+        let events = rows.2.as_slice()?;
+        let weights = rows.3.as_slice()?;
+        let is_opening = slots.0.to_vec()?;
+        let n_tied = slots.1.to_vec()?;
         runner.run(py, |_| {
             let episode = |row: usize| cox::Episode {
                 entry: entries[row] as usize,
@@ -48,6 +59,8 @@ impl RiskSets {
         })
     }
 
+    /// Evaluates the partial likelihood at the rows' linear predictors. `importances` multiply each
+    /// slot's term in the derivatives.
     fn evaluate<'py>(
         &self,
         py: Python<'py>,
@@ -64,20 +77,24 @@ impl RiskSets {
     }
 }
 
+/// A `PartialLikelihood` holds the likelihood's sums at given linear predictors.
 #[pyclass(frozen, module = "bicens._core")]
 pub struct PartialLikelihood(cox::PartialLikelihood);
 
 #[pymethods]
 impl PartialLikelihood {
+    /// Returns the log partial likelihood.
     fn loglik(&self) -> f64 {
         self.0.loglik
     }
 
+    /// Returns each row's expected number of events.
     fn expected<'py>(&self, py: Python<'py>) -> Floats<'py> {
         self.0.expected.to_pyarray(py)
     }
 
-    /// Returns each slot's reference, cumulative hazard and variance; each row's risk and own event.
+    /// Returns each slot's reference predictor, cumulative hazard and variance, and then each row's
+    /// risk score and influence on the hazard through its own event.
     fn baseline_hazard<'py>(&self, py: Python<'py>, runner: Runner) -> PyResult<[Floats<'py>; 5]> {
         let hazard = runner.run(py, |_| Ok(self.0.baseline_hazard()))?;
         Ok([
@@ -89,6 +106,8 @@ impl PartialLikelihood {
         ])
     }
 
+    /// Returns for each slot the sum over groups of their squared influence on the cumulative
+    /// hazard. Each row has a group, and a loading that multiplies its influence.
     fn squared_influences<'py>(
         &self,
         groups: PyReadonlyArray1<'py, i64>,
@@ -96,25 +115,32 @@ impl PartialLikelihood {
         runner: Runner,
     ) -> PyResult<Floats<'py>> {
         let py = groups.py();
-        let (groups, loadings) = (groups.as_slice()?, loadings.as_slice()?);
+        let groups = groups.as_slice()?;
+        let loadings = loadings.as_slice()?;
         Ok(runner.run(py, |_| Ok(self.0.squared_influences(groups, loadings)))?.into_pyarray(py))
     }
 
+    /// Returns a matrix of covariates × rows, whose weighted product with the covariates is the
+    /// information.
     fn information_rows<'py>(&self, covariates: Covariates<'py>, runner: Runner) -> Lines<'py> {
         let method = cox::PartialLikelihood::information_rows;
         self.for_each_line(method, covariates, self.0.risks.len(), runner)
     }
 
+    /// Returns the score residuals, as covariates × rows.
     fn score_residuals<'py>(&self, covariates: Covariates<'py>, runner: Runner) -> Lines<'py> {
         let method = cox::PartialLikelihood::score_residuals;
         self.for_each_line(method, covariates, self.0.risks.len(), runner)
     }
 
+    /// Returns how fast the cumulative hazard falls with each coefficient, as covariates × slots.
     fn hazard_slopes<'py>(&self, covariates: Covariates<'py>, runner: Runner) -> Lines<'py> {
         let method = cox::PartialLikelihood::hazard_slopes;
         self.for_each_line(method, covariates, self.0.n_slots(), runner)
     }
 
+    /// Returns the derivative of the cumulative hazard along each line of relative `changes` of the
+    /// rows' weights, as lines × slots.
     fn hazard_responses<'py>(&self, changes: Covariates<'py>, runner: Runner) -> Lines<'py> {
         let method = cox::PartialLikelihood::hazard_responses;
         self.for_each_line(method, changes, self.0.n_slots(), runner)

@@ -1,4 +1,4 @@
-//! Dabrowska's estimator, and the ranked rows that it starts from.
+//! This module gives Python Dabrowska's estimator, and the ranked rows that it starts from.
 
 use bicens_core::dabrowska::{self, Pairs};
 use bicens_core::{Control, Result, Sample};
@@ -12,11 +12,12 @@ use crate::convert::{Columns, sample_to_py};
 use crate::runner::Runner;
 use crate::{Floats, NearTie};
 
-/// Rows × 2 atoms.
+/// `Atoms` hold an atom of each of two axes, in an array of rows × 2.
 #[derive(FromPyObject)]
 pub struct Atoms<'py>(PyReadonlyArray2<'py, u32>);
 
 impl Atoms<'_> {
+    /// Borrows the rows as pairs, after checking the array's shape.
     fn pairs(&self) -> PyResult<&[[u32; 2]]> {
         if self.0.shape()[1] != 2 || !self.0.is_c_contiguous() {
             return Err(PyValueError::new_err("atoms must be contiguous rows of two"));
@@ -25,7 +26,7 @@ impl Atoms<'_> {
     }
 }
 
-/// Each axis's distinct limits, and the distinct rows on their atoms.
+/// Returns each axis's distinct limits, and the distinct rows on their atoms.
 #[pyfunction]
 pub fn rank_rows<'py>(
     py: Python<'py>,
@@ -40,7 +41,7 @@ pub fn rank_rows<'py>(
     (ranks, sample_to_py(py, sample)?).into_bound_py_any(py)
 }
 
-/// The estimates at the points for each row of `weights`, end to end.
+/// Returns the joint survival at the points for each line of `weights`, flat, as lines × points.
 #[pyfunction]
 pub fn dabrowska_survival<'py>(
     py: Python<'py>,
@@ -55,7 +56,8 @@ pub fn dabrowska_survival<'py>(
     })
 }
 
-/// The estimates at the points, and each one's variances of the survival function and the cdf.
+/// Returns the joint survival at the points, and a flat array of points × 2 with the variances of
+/// the survival and distribution functions. `squares` are the rows' sums of squared weights.
 #[pyfunction]
 pub fn dabrowska_variance<'py>(
     py: Python<'py>,
@@ -65,14 +67,16 @@ pub fn dabrowska_variance<'py>(
     points: Atoms<'py>,
     runner: Runner,
 ) -> PyResult<(Floats<'py>, Floats<'py>)> {
-    let (positions, points) = (positions.pairs()?, points.pairs()?);
+    let positions = positions.pairs()?;
+    let points = points.pairs()?;
     let pairs =
         Pairs { positions, weights: weights.as_slice()?, squares: Some(squares.as_slice()?) };
-    let found = runner.run(py, |control| dabrowska::survival(pairs, points, control))?;
-    Ok((found.estimates.into_pyarray(py), found.variances.into_flattened().into_pyarray(py)))
+    let survival = runner.run(py, |control| dabrowska::survival(pairs, points, control))?;
+    Ok((survival.estimates.into_pyarray(py), survival.variances.into_flattened().into_pyarray(py)))
 }
 
-/// The negative mass, finite mass, tau and rho for each row of `weights`, end to end.
+/// Returns the negative mass, the finite mass, Kendall's tau and Spearman's rho for each line of
+/// `weights`, flat, as lines × 4.
 #[pyfunction]
 pub fn dabrowska_masses<'py>(
     py: Python<'py>,
@@ -86,6 +90,7 @@ pub fn dabrowska_masses<'py>(
     })
 }
 
+/// Runs `work` on each line of `weights` in parallel, and returns the results end to end.
 fn for_each_weighting<'py>(
     py: Python<'py>,
     positions: &Atoms,
@@ -96,10 +101,14 @@ fn for_each_weighting<'py>(
     if !weights.is_c_contiguous() {
         return Err(PyValueError::new_err("weights must be contiguous rows"));
     }
-    let (positions, width, weights) = (positions.pairs()?, weights.shape()[1], weights.as_slice()?);
+    let positions = positions.pairs()?;
+    let width = weights.shape()[1];
+    let weights = weights.as_slice()?;
     let results: Vec<_> = runner.run(py, |control| {
-        let each = weights.par_chunks(width).with_max_len(1);
-        each.map(|weights| work(Pairs { positions, weights, squares: None }, control)).collect()
+        let weightings = weights.par_chunks(width).with_max_len(1);
+        weightings
+            .map(|weights| work(Pairs { positions, weights, squares: None }, control))
+            .collect()
     })?;
     Ok(results.concat().into_pyarray(py))
 }

@@ -1,4 +1,4 @@
-//! The core's errors as exceptions. The Python layer words them for the user.
+//! This module turns the core's errors into exceptions. The Python layer words them for the user.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -8,9 +8,20 @@ use pyo3::exceptions::PyException;
 use pyo3::prelude::*;
 
 create_exception!(bicens._core, Failure, PyException, "The core could not finish.");
-create_exception!(bicens._core, TooLarge, Failure, "The arguments are what, and its limit.");
-create_exception!(bicens._core, NoMaximiser, Failure, "The arguments are the span of the cell.");
+create_exception!(
+    bicens._core,
+    TooLarge,
+    Failure,
+    "A count is too large. The arguments are what was counted, and its limit."
+);
+create_exception!(
+    bicens._core,
+    NoMaximiser,
+    Failure,
+    "The likelihood has no maximum. The arguments are the span of the cell that nobody outlives."
+);
 
+/// Returns the Python exception that stands for an error of the core.
 pub fn to_exception(error: Error) -> PyErr {
     match error {
         Error::TooLarge { what, limit } => TooLarge::new_err((what, limit)),
@@ -19,7 +30,7 @@ pub fn to_exception(error: Error) -> PyErr {
     }
 }
 
-/// The converted value, or the exception as a value.
+/// Returns the converted value or, in place of raising it, the exception as an object.
 pub fn or_exception<'py, T>(
     py: Python<'py>,
     result: Result<T>,

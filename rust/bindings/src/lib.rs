@@ -1,4 +1,5 @@
-//! The extension module `bicens._core`: arrays in, arrays out, with the GIL released.
+//! This crate is the extension module `bicens._core`. It takes and returns arrays, and works with
+//! the GIL released.
 //!
 //! `python/bicens/_core.pyi` gives the shapes of the tuples that cross here.
 
@@ -22,12 +23,19 @@ use convert::{
 use errors::or_exception;
 use runner::Runner;
 
+/// A list of `Objects` holds a result or an exception for each of several fits.
 type Objects<'py> = PyResult<Vec<Bound<'py, PyAny>>>;
+/// `Floats` is a NumPy vector that is returned to Python.
 type Floats<'py> = Bound<'py, PyArray1<f64>>;
+/// A `NearTie` is a pair of limits that may be one time, rounded in two ways.
 type NearTie = Option<(f64, f64)>;
+/// A `Side` holds the left limits, right limits and closed ends of regions on one axis.
 type Side<'py> = (Floats<'py>, Floats<'py>, Bound<'py, PyArray1<u8>>);
 
-/// Fits each group of consecutive rows. A group that fails gives its exception in place.
+/// Fits the nonparametric maximum likelihood estimate to each group of consecutive rows.
+///
+/// Group k ends before row `ends[k]`. It gives each axis's distinct limits, its sample and its fit,
+/// or else its exception in their place.
 #[pyfunction]
 fn fit<'py>(
     py: Python<'py>,
@@ -63,7 +71,9 @@ fn fit<'py>(
     results.into_iter().map(|result| or_exception(py, result, to_py)).collect()
 }
 
-/// The counts and fit of each replicate from `first` on, or its exception.
+/// Returns the counts and the fit of each bootstrap replicate, or its exception.
+///
+/// `plan` holds the seed, the first replicate, the one after the last, and the units to draw.
 #[pyfunction]
 fn bootstrap<'py>(
     py: Python<'py>,
@@ -73,7 +83,9 @@ fn bootstrap<'py>(
     settings: Settings,
     runner: Runner,
 ) -> Objects<'py> {
-    let (sample, fit, options) = (sample.sample()?, fit.fit()?, settings.options()?);
+    let sample = sample.sample()?;
+    let fit = fit.fit()?;
+    let options = settings.options()?;
     let (seed, first, end, draws) = plan;
     let resampling = Resampling { seed, replicates: first..end, draws };
     let replicates = runner.run(py, |control| {
@@ -87,7 +99,7 @@ fn bootstrap<'py>(
     replicates.into_iter().map(to_py).collect()
 }
 
-/// The fit, or its exception, for each row of `counts`.
+/// Returns the fit, or its exception, for each line of `counts` (weightings × the sample's rows).
 #[pyfunction]
 fn refit<'py>(
     py: Python<'py>,
@@ -97,18 +109,21 @@ fn refit<'py>(
     settings: Settings,
     runner: Runner,
 ) -> Objects<'py> {
-    let (sample, fit, options) = (sample.sample()?, fit.fit()?, settings.options()?);
+    let sample = sample.sample()?;
+    let fit = fit.fit()?;
+    let options = settings.options()?;
     let counts = counts.as_slice()?;
     let fits: Vec<_> = runner.run(py, |control| {
-        let each = counts.par_chunks(sample.counts.len()).with_max_len(1);
-        Ok(each
+        let weightings = counts.par_chunks(sample.counts.len()).with_max_len(1);
+        Ok(weightings
             .map(|counts| bicens_core::refit(&sample, &fit, counts, &options, control))
             .collect())
     })?;
     fits.into_iter().map(|fit| or_exception(py, fit, |fit| fit_to_py(py, fit))).collect()
 }
 
-/// The left limits, right limits and closed ends of every maximal intersection, for each axis.
+/// Returns for each axis the left limits, right limits and closed ends of every maximal
+/// intersection, and any near tie. More than `limit` intersections is an error.
 #[pyfunction]
 fn maximal_intersections<'py>(
     py: Python<'py>,
@@ -132,6 +147,7 @@ fn maximal_intersections<'py>(
     Ok(sides.into_iter().map(to_py).collect())
 }
 
+/// Returns the left limits, right limits and codes of closed ends of the regions on one axis.
 fn side(parts: &[Rectangles], axis: usize, ranks: &Ranks) -> (Vec<f64>, Vec<f64>, Vec<u8>) {
     let count = parts.iter().map(Rectangles::len).sum();
     let mut side =
@@ -143,7 +159,7 @@ fn side(parts: &[Rectangles], axis: usize, ranks: &Ranks) -> (Vec<f64>, Vec<f64>
     side
 }
 
-/// The regions on which any maximiser can put mass, and the fit refined.
+/// Returns the regions on which any maximiser can put mass, and the refined fit.
 #[pyfunction]
 fn maximisers<'py>(
     py: Python<'py>,
@@ -152,11 +168,14 @@ fn maximisers<'py>(
     limit: u64,
     runner: Runner,
 ) -> PyResult<(Bound<'py, PyAny>, Bound<'py, PyAny>)> {
-    let (sample, fit) = (sample.sample()?, fit.fit()?);
-    let found = runner.run(py, |control| bicens_core::maximisers(&sample, &fit, limit, control))?;
-    Ok((spans_to_py(py, &found.regions)?, fit_to_py(py, found.refined)?))
+    let sample = sample.sample()?;
+    let fit = fit.fit()?;
+    let maximisers =
+        runner.run(py, |control| bicens_core::maximisers(&sample, &fit, limit, control))?;
+    Ok((spans_to_py(py, &maximisers.regions)?, fit_to_py(py, maximisers.refined)?))
 }
 
+/// Returns for each row the sum of `values` over the regions that it holds.
 #[pyfunction]
 fn row_sums<'py>(
     py: Python<'py>,
@@ -165,12 +184,16 @@ fn row_sums<'py>(
     values: PyReadonlyArray1<'py, f64>,
     runner: Runner,
 ) -> PyResult<Floats<'py>> {
-    let (rows, regions, values) = (rows.rectangles()?, regions.rectangles()?, values.as_slice()?);
+    let rows = rows.rectangles()?;
+    let regions = regions.rectangles()?;
+    let values = values.as_slice()?;
     Ok(runner
         .run(py, |control| bicens_core::row_sums(&rows, &regions, values, control))?
         .into_pyarray(py))
 }
 
+/// Returns for each two regions the sum of `values` over the rows that hold both, as a flat square
+/// matrix.
 #[pyfunction]
 fn gram<'py>(
     py: Python<'py>,
@@ -179,12 +202,15 @@ fn gram<'py>(
     values: PyReadonlyArray1<'py, f64>,
     runner: Runner,
 ) -> PyResult<Floats<'py>> {
-    let (rows, regions, values) = (rows.rectangles()?, regions.rectangles()?, values.as_slice()?);
+    let rows = rows.rectangles()?;
+    let regions = regions.rectangles()?;
+    let values = values.as_slice()?;
     Ok(runner
         .run(py, |control| bicens_core::gram(&rows, &regions, values, control))?
         .into_pyarray(py))
 }
 
+/// This module has the compiled kernels of bicens. It is private to the package.
 #[pymodule(gil_used = true)]
 mod _core {
     #[pymodule_export]
@@ -200,6 +226,7 @@ mod _core {
     #[pymodule_export]
     use super::{bootstrap, fit, gram, maximal_intersections, maximisers, refit, row_sums};
 
+    /// This is the version of the package.
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");
 }

@@ -1,4 +1,4 @@
-//! Likelihood-ratio limits.
+//! This module gives Python the likelihood-ratio limits of the nonparametric estimate.
 
 use bicens_core::{Cuts, Set};
 use pyo3::prelude::*;
@@ -6,7 +6,10 @@ use pyo3::prelude::*;
 use crate::convert::{FitArrays, SampleArrays, Spans};
 use crate::runner::Runner;
 
-/// The most mass that each set can hold, and whether its fits converged.
+/// Returns the most mass that each set can hold, and whether its fits converged.
+///
+/// `sets` holds the rectangles, whether each set is the outside of its rectangle, and the domain of
+/// the times. `cuts` is the log-likelihood that may be lost: usually, and for a set without mass.
 #[pyfunction]
 pub fn likelihood_limits<'py>(
     py: Python<'py>,
@@ -16,10 +19,13 @@ pub fn likelihood_limits<'py>(
     cuts: (f64, f64),
     runner: Runner,
 ) -> PyResult<Vec<(f64, bool)>> {
-    let (sample, fit) = (sample.sample()?, fit.fit()?);
-    let (rectangles, domain) = (sets.0.rectangles()?, sets.2.rectangles()?);
+    let sample = sample.sample()?;
+    let fit = fit.fit()?;
+    let (rectangles, is_outside, domain) = sets;
+    let rectangles = rectangles.rectangles()?;
+    let domain = domain.rectangles()?;
     let set = |(rectangle, outside)| Set { rectangle, outside, domain: domain.items() };
-    let sets: Vec<Set> = rectangles.iter().zip(sets.1).map(set).collect();
+    let sets: Vec<Set> = rectangles.iter().zip(is_outside).map(set).collect();
     let cuts = Cuts { usual: cuts.0, empty: cuts.1 };
     let limits = runner
         .run(py, |control| bicens_core::likelihood_limits(&sample, &fit, &sets, cuts, control))?;

@@ -1,4 +1,5 @@
-//! The likelihood of `icreg` and `copula`, and the solver for a step baseline.
+//! This module gives Python the likelihood of `icreg` and `copula`, and the solver for a step
+//! baseline.
 
 use bicens_regression::{Curvature, Edge, Family, Jet, Kind, Link, Problem, Row, Time, ln_joint};
 use numpy::{IntoPyArray, PyReadonlyArray1};
@@ -9,16 +10,22 @@ use crate::Floats;
 use crate::errors::Failure;
 use crate::runner::Runner;
 
+/// `Numbers` is a borrowed vector of floats.
 type Numbers<'py> = PyReadonlyArray1<'py, f64>;
-type Places<'py> = PyReadonlyArray1<'py, i64>;
-/// The kinds, levels and rises of one member's times.
+/// `Indices` is a borrowed vector of positions among a baseline's levels.
+type Indices<'py> = PyReadonlyArray1<'py, i64>;
+/// `Times` hold the kinds, levels and rises of one member's times.
 type Times<'py> = (PyReadonlyArray1<'py, u8>, Numbers<'py>, Numbers<'py>);
-/// The diagonal; each edge's two nodes and weight; the cross block; the coefficients' block.
+/// `Parts` hold a [`Curvature`] in flat arrays: the diagonal, each edge's two nodes and weight, the
+/// cross block, and the coefficients' block.
 type Parts<'py> = (Floats<'py>, Floats<'py>, Floats<'py>, Floats<'py>);
 
+/// Python codes a kind of censoring by its position in this list.
 const KINDS: [Kind; 5] = [Kind::Unknown, Kind::After, Kind::Before, Kind::Between, Kind::Exact];
+/// A thread takes this many rows at a time.
 const TILE: usize = 128;
 
+/// Returns the link with this name, or an error if there is none.
 fn link(name: &str) -> PyResult<Link> {
     match name {
         "ph" => Ok(Link::Hazards),
@@ -28,6 +35,7 @@ fn link(name: &str) -> PyResult<Link> {
     }
 }
 
+/// Returns the copula family with this name, or an error if there is none.
 fn family(name: &str) -> PyResult<Family> {
     match name {
         "independent" => Ok(Family::Independent),
@@ -95,11 +103,11 @@ pub fn log_chances<'py>(
 
 /// A `Member` borrows the columns of one time, which have a value for each row.
 struct Member<'a> {
-    /// The position in `KINDS` of each row's kind of censoring.
+    /// Holds the position in `KINDS` of each row's kind of censoring.
     kinds: &'a [u8],
-    /// Each row's level.
+    /// Holds each row's level, which is its index at the first finite limit.
     levels: &'a [f64],
-    /// Each row's rise.
+    /// Holds each row's rise of the baseline over its interval, or the slope at an exact time.
     rises: &'a [f64],
 }
 
@@ -138,15 +146,17 @@ fn count_rows(members: &[Member], dependence: &[&[f64]]) -> PyResult<usize> {
     }
 }
 
+/// Evaluates `term` in each of `count` rows in parallel, and returns the flat array of lines × rows
+/// that [`log_probabilities`] describes.
 fn lines<const N: usize>(count: usize, term: impl Fn(usize) -> Jet<N> + Sync) -> Vec<f64> {
     let mut lines = vec![0.0; count * (N + 1) * (N + 2) / 2];
     let mut tiles: Vec<Vec<&mut [f64]>> = (0..count.div_ceil(TILE)).map(|_| Vec::new()).collect();
     for line in lines.chunks_mut(count.max(1)) {
         tiles.iter_mut().zip(line.chunks_mut(TILE)).for_each(|(tile, part)| tile.push(part));
     }
-    tiles.into_par_iter().enumerate().for_each(|(at, mut tile)| {
+    tiles.into_par_iter().enumerate().for_each(|(number, mut tile)| {
         for row in 0..tile[0].len() {
-            let Jet { value, gradient, hessian } = term(at * TILE + row);
+            let Jet { value, gradient, hessian } = term(number * TILE + row);
             tile[0][row] = value;
             for (i, slope) in gradient.into_iter().enumerate() {
                 tile[1 + i][row] = slope;
@@ -157,43 +167,54 @@ fn lines<const N: usize>(count: usize, term: impl Fn(usize) -> Jet<N> + Sync) ->
     lines
 }
 
-/// The levels, the coefficients, the log-likelihood, convergence, iterations and the curvature.
+/// Maximises the likelihood of a regression whose baseline is a step function.
+///
+/// `limits` holds each row's lower, upper and entry positions among the levels. `rows` holds the
+/// weights, the offsets, and the flat covariates (rows × coefficients). `start` holds the levels
+/// and the coefficients. Returns the levels, the coefficients, the log-likelihood, whether it
+/// converged, the number of iterations and the curvature.
 #[pyfunction]
 pub fn fit_steps<'py>(
     py: Python<'py>,
     link_name: &str,
-    limits: [Places<'py>; 3],
+    limits: [Indices<'py>; 3],
     rows: [Numbers<'py>; 3],
     start: (Vec<f64>, Vec<f64>),
     max_iter: usize,
     runner: Runner,
 ) -> PyResult<(Floats<'py>, Floats<'py>, f64, bool, usize, Parts<'py>)> {
     let link = link(link_name)?;
-    let [lower, upper, entry] =
-        [limits[0].as_slice()?, limits[1].as_slice()?, limits[2].as_slice()?];
-    let [weights, offsets, covariates] =
-        [rows[0].as_slice()?, rows[1].as_slice()?, rows[2].as_slice()?];
+    let lower = limits[0].as_slice()?;
+    let upper = limits[1].as_slice()?;
+    let entry = limits[2].as_slice()?;
+    let weights = rows[0].as_slice()?;
+    let offsets = rows[1].as_slice()?;
+    let covariates = rows[2].as_slice()?;
     let solved = runner.run(py, |control| {
-        let row = |at: usize| Row {
-            lower: lower[at] as usize,
-            upper: upper[at] as usize,
-            entry: entry[at] as usize,
-            weight: weights[at],
-            offset: offsets[at],
+        let row = |index: usize| Row {
+            lower: lower[index] as usize,
+            upper: upper[index] as usize,
+            entry: entry[index] as usize,
+            weight: weights[index],
+            offset: offsets[index],
         };
         let rows: Vec<Row> = (0..lower.len()).map(row).collect();
         let problem = Problem { link, rows: &rows, covariates };
         bicens_regression::maximise(&problem, start.0, start.1, max_iter, control)
     })?;
     let Curvature { diagonal, edges, cross, block } = solved.curvature;
-    let edges = edges.iter().flat_map(|it| [it.from as f64, it.to as f64, it.weight]).collect();
+    let edges =
+        edges.iter().flat_map(|edge| [edge.from as f64, edge.to as f64, edge.weight]).collect();
     let array = |values: Vec<f64>| values.into_pyarray(py);
     let parts = (array(diagonal), array(edges), array(cross), array(block));
-    let (levels, coefficients) = (array(solved.levels), array(solved.coefficients));
+    let levels = array(solved.levels);
+    let coefficients = array(solved.coefficients);
     Ok((levels, coefficients, solved.loglik, solved.converged, solved.n_iter, parts))
 }
 
-/// Solves the nodes' curvature for each line of `targets`. A line that fails is NaN.
+/// Solves the nodes' curvature for each line of `targets`, a flat array of lines × nodes.
+///
+/// `diagonal` and `edges` are as [`fit_steps`] returns them. A line that fails is NaN.
 #[pyfunction]
 pub fn solve_steps<'py>(
     py: Python<'py>,
@@ -202,10 +223,16 @@ pub fn solve_steps<'py>(
     targets: Numbers<'py>,
     runner: Runner,
 ) -> PyResult<Floats<'py>> {
-    let (edges, targets) = (edges.as_slice()?, targets.as_slice()?);
+    let edges = edges.as_slice()?;
+    let targets = targets.as_slice()?;
     let solved = runner.run(py, |control| {
-        let edge = |it: &[f64]| Edge { from: it[0] as usize, to: it[1] as usize, weight: it[2] };
-        let (count, edges) = (diagonal.len(), edges.chunks(3).map(edge).collect());
+        let edge = |triple: &[f64]| Edge {
+            from: triple[0] as usize,
+            to: triple[1] as usize,
+            weight: triple[2],
+        };
+        let count = diagonal.len();
+        let edges = edges.chunks(3).map(edge).collect();
         let curvature = Curvature { diagonal, edges, cross: Vec::new(), block: Vec::new() };
         let mut solved = targets.to_vec();
         solved.par_chunks_mut(count.max(1)).try_for_each(|line| {

@@ -1,4 +1,4 @@
-//! Runs work on a thread pool while the calling thread watches for Ctrl-C.
+//! This module runs work on a thread pool while the calling thread watches for Ctrl-C.
 
 use std::cell::RefCell;
 use std::sync::mpsc::{RecvTimeoutError, channel};
@@ -11,13 +11,18 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use crate::errors::{Failure, guard, to_exception};
 
+/// The calling thread looks for signals and reports progress this often.
 const TICK: Duration = Duration::from_millis(50);
 
-/// The number of threads, and a function to call now and then with the iterations and fits done.
+/// A `Runner` holds the number of threads, and a function to call now and then with the iterations
+/// and fits done.
 #[derive(FromPyObject)]
 pub struct Runner(usize, Option<Py<PyAny>>);
 
 impl Runner {
+    /// Runs the work on the pool with the GIL released, and returns its result.
+    ///
+    /// An error or a panic becomes an exception. Ctrl-C interrupts the work through its `Control`.
     pub fn run<T: Send>(
         &self,
         py: Python,
@@ -44,6 +49,7 @@ impl Runner {
         })
     }
 
+    /// Raises any pending signal, and then reports the progress.
     fn tick(&self, py: Python, control: &Control) -> PyResult<()> {
         py.check_signals()?;
         if let Some(report) = &self.1 {
@@ -53,12 +59,14 @@ impl Runner {
     }
 }
 
+/// `Pools` lists thread pools, each under the process that started it and its number of threads.
 type Pools = Vec<((u32, usize), Arc<ThreadPool>)>;
 
-/// The pool of that size, which all Python threads share. A pool of one thread only stands in for
-/// its caller, so each caller has its own: a threaded executor's tasks do not queue for it.
+/// Returns the pool of that size, which all Python threads share. A pool of one thread only stands
+/// in for its caller, so each caller has its own: a threaded executor's tasks do not queue for it.
 fn pool(_: Python, threads: usize) -> PyResult<Arc<ThreadPool>> {
-    // The lock is only taken with the GIL, which a fork also needs: no child inherits it locked.
+    /// All Python threads share these pools. The lock is only taken with the GIL, which a fork also
+    /// needs, so no child inherits it locked.
     static SHARED: Mutex<Pools> = Mutex::new(Vec::new());
     thread_local!(static OWN: RefCell<Pools> = const { RefCell::new(Vec::new()) });
     if threads > 1 {
@@ -68,6 +76,7 @@ fn pool(_: Python, threads: usize) -> PyResult<Arc<ThreadPool>> {
     }
 }
 
+/// Returns this process's pool of that size, and starts it if there is none.
 fn find_or_start(pools: &mut Pools, threads: usize) -> PyResult<Arc<ThreadPool>> {
     let key = (std::process::id(), threads);
     // A forked child inherits the pools but not their threads, which it must not try to stop.

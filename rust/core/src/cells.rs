@@ -1,20 +1,24 @@
-//! The maximal intersections of each axis, and the rows restated on them.
+//! This module finds the maximal intersections of each axis, and restates the rows on them.
 
 use crate::table::Points;
 use crate::{Rectangles, Sample, Span};
 
-/// The maximal intersections of one axis: wherever a start is directly followed by an end.
+/// `Cells` are the maximal intersections of one axis, or Turnbull's innermost intervals. There is
+/// one wherever a start is directly followed by an end.
 #[derive(Debug, Clone)]
 pub(crate) struct Cells {
-    /// The atoms of each cell.
+    /// Holds the atoms of each cell.
     pub spans: Vec<Span>,
-    /// How many cells end at or before each atom.
+    /// Counts the cells that end at or before each atom.
     ended: Vec<u32>,
 }
 
 impl Cells {
+    /// Finds the cells of these intervals of atoms.
     pub fn of(intervals: impl Iterator<Item = Span> + Clone) -> Self {
+        /// This bit marks an atom at which some interval starts.
         const STARTS: u8 = 1;
+        /// This bit marks an atom before which some interval ends.
         const ENDS: u8 = 2;
         let extent = intervals.clone().map(|span| span.end as usize).max().unwrap_or(0);
         let mut marks = vec![0; extent + 1];
@@ -24,11 +28,14 @@ impl Cells {
             marks[span.start as usize] |= STARTS;
             marks[span.end as usize] |= ENDS;
         }
-        // Written without branches, since starts and ends alternate unpredictably.
+        // This has no branches, since starts and ends alternate unpredictably.
         let mut spans = vec![Span::default(); extent.min(total) + 1];
-        let (mut count, mut start, mut open) = (0, 0, false);
+        let mut count = 0;
+        let mut start = 0;
+        let mut open = false;
         let ended = marks.iter().zip(0..).map(|(&mark, atom)| {
-            let (starts, ends) = (mark & STARTS != 0, mark & ENDS != 0);
+            let starts = mark & STARTS != 0;
+            let ends = mark & ENDS != 0;
             spans[count] = Span::new(start, atom);
             count += usize::from(open & ends);
             open = starts | (open & !ends);
@@ -40,35 +47,40 @@ impl Cells {
         Self { spans, ended }
     }
 
+    /// Returns the number of cells.
     pub fn len(&self) -> usize {
         self.spans.len()
     }
 
-    /// The cells inside one of the intervals that they were made from.
+    /// Returns the span of the cells inside an interval, which must be one that they were made
+    /// from.
     pub fn inside(&self, interval: Span) -> Span {
         Span::new(self.ended[interval.start as usize], self.ended[interval.end as usize])
     }
 
-    /// The last cell that starts before the interval ends, or else the first.
+    /// Returns the last cell that starts before the interval ends, or else the first.
     pub fn last_reached(&self, interval: Span) -> u32 {
         self.spans.partition_point(|cell| cell.start < interval.end).max(1) as u32 - 1
     }
 }
 
-/// The likelihood in its smallest form: rows that hold the same cells are one row.
+/// A `Problem` is the likelihood in its smallest form: rows that hold the same cells are one row.
 #[derive(Debug)]
 pub(crate) struct Problem {
+    /// Holds the cells of each axis.
     pub cells: Vec<Cells>,
-    /// Spans of cells.
+    /// Holds each row as a span of cells on every axis.
     pub rows: Rectangles,
-    /// The atoms common to the sample's rows that were merged into each row.
+    /// Holds the atoms common to the sample's rows that were merged into each row.
     pub atoms: Rectangles,
-    /// Each row's part of the total weight.
+    /// Holds each row's part of the total weight.
     pub shares: Vec<f64>,
+    /// Holds the sum of the rows' weights.
     pub total_weight: f64,
-    /// With several axes, whether each row is a single cell wide on one of them.
+    /// Says whether each row is a single cell wide on some axis. It is empty with one axis.
     pub thin: Vec<bool>,
-    /// This many last rows are the disjoint pieces of one. Each has its share and its probability.
+    /// Counts the last rows that are the disjoint pieces of one union. Each of them has the whole
+    /// union's share and probability.
     pub pieces: usize,
 }
 
@@ -77,12 +89,14 @@ pub(crate) struct Problem {
 const LEAST_SHARE: f64 = 1e-20;
 
 impl Problem {
+    /// Restates the sample on its own cells.
     pub fn new(sample: &Sample) -> Self {
         let axes = 0..sample.rows.axes();
         Self::on_cells(sample, axes.map(|axis| Cells::of(sample.rows.column(axis))).collect())
     }
 
-    /// With one more row: the union of disjoint rectangles, which has no weight yet.
+    /// Restates the sample with one more row: the union of disjoint rectangles, which has no weight
+    /// yet.
     pub fn with_union(sample: &Sample, union: &Rectangles) -> Self {
         let cells = |axis| Cells::of(sample.rows.column(axis).chain(union.column(axis)));
         let mut problem = Self::on_cells(sample, (0..union.axes()).map(cells).collect());
@@ -92,6 +106,7 @@ impl Problem {
         Self { pieces: union.len(), ..problem }
     }
 
+    /// Gives the union this weight, and rescales the other rows' shares to the new total.
     pub fn weigh_union(&mut self, weight: f64) {
         let first = self.shares.len() - self.pieces;
         let (others, pieces) = self.shares.split_at_mut(first);
@@ -101,21 +116,24 @@ impl Problem {
         self.total_weight = total;
     }
 
+    /// Restates the sample on the given cells, and merges the rows that become equal.
     fn on_cells(sample: &Sample, cells: Vec<Cells>) -> Self {
         let axes = sample.rows.axes();
         let unmerged = sample.rows.map(|axis, span| cells[axis].inside(span));
         let numbers = number_distinct(&unmerged);
         let count = numbers.iter().max().map_or(0, |&last| last as usize + 1);
-        let (mut rows, mut atoms) = (vec![Span::ALL; count * axes], vec![Span::ALL; count * axes]);
+        let mut rows = vec![Span::ALL; count * axes];
+        let mut atoms = vec![Span::ALL; count * axes];
         for axis in 0..axes {
             let spans = unmerged.column(axis).zip(sample.rows.column(axis));
             for (&number, (in_cells, in_atoms)) in numbers.iter().zip(spans) {
                 let place = number as usize * axes + axis;
-                (rows[place], atoms[place]) = (in_cells, atoms[place].intersect(in_atoms));
+                rows[place] = in_cells;
+                atoms[place] = atoms[place].intersect(in_atoms);
             }
         }
-        let (rows, atoms) =
-            (Rectangles::from_items(axes, rows), Rectangles::from_items(axes, atoms));
+        let rows = Rectangles::from_items(axes, rows);
+        let atoms = Rectangles::from_items(axes, atoms);
 
         let mut shares = vec![0.0; count];
         numbers
@@ -129,7 +147,7 @@ impl Problem {
         Self { cells, rows, atoms, shares, total_weight, thin, pieces: 0 }
     }
 
-    /// A point in each rectangle of atoms, or near it where it holds none.
+    /// Returns a point in each rectangle of atoms, or near it where it holds none.
     pub fn points_in(&self, regions: &Rectangles) -> Points {
         regions.map(|axis, span| self.cells[axis].last_reached(span))
     }
@@ -158,10 +176,12 @@ fn number_distinct(rows: &Rectangles) -> Vec<u32> {
     numbers
 }
 
+/// Returns each row's share divided by its probability, which is what it adds to the gradient.
 pub(crate) fn pulls(shares: &[f64], probabilities: &[f64]) -> Vec<f64> {
     shares.iter().zip(probabilities).map(|(share, probability)| share / probability).collect()
 }
 
+/// Returns Σ share × log probability, the log-likelihood for each unit of weight.
 pub(crate) fn mean_log_likelihood(shares: &[f64], probabilities: &[f64]) -> f64 {
     // Rounding can lift a probability of one just above it.
     shares.iter().zip(probabilities).map(|(share, p)| share * p.min(1.0).ln()).sum()

@@ -1,4 +1,4 @@
-//! One axis with delayed entry: Turnbull's truncated likelihood.
+//! This module maximises Turnbull's truncated likelihood, for one axis with delayed entry.
 //!
 //! In the masses it is not concave, but in the cells' cumulative hazards λ ≥ 0 it is:
 //!
@@ -17,9 +17,12 @@ use crate::newton::stall::Stall;
 use crate::table::Points;
 use crate::{Control, Error, Fit, Options, Rectangles, Result, Sample, Span};
 
-/// A generous bound on the rounding error of the gap.
+/// This is a generous bound on the rounding error of the gap.
 const GAP_ROUNDING: f64 = 1e-10;
 
+/// Maximises the likelihood by Newton steps on the hazards, and returns the masses that they imply.
+///
+/// `entry` holds each row's first atom at risk, and `start` is a fit on the same atoms.
 pub(crate) fn solve(
     sample: &Sample,
     entry: &[u32],
@@ -29,7 +32,8 @@ pub(crate) fn solve(
 ) -> Result<Fit> {
     let likelihood = Likelihood::new(sample, entry)?;
     let mut hazards = start.map_or_else(|| likelihood.start(), |fit| likelihood.start_at(fit));
-    let (mut iterations, mut tuning) = (0, Tuning::default());
+    let mut iterations = 0;
+    let mut tuning = Tuning::default();
     let mut stall = Stall::new();
     let mut gap = 0.0;
     let mut log_likelihood = 0.0;
@@ -63,7 +67,8 @@ pub(crate) fn solve(
     Ok(Fit { regions, masses, log_likelihood, gap, iterations })
 }
 
-/// The cells with a hazard, and the most promising one between each two of them.
+/// Returns the cells with a hazard, and the most promising one between each two of them. `excess`
+/// is each cell's gradient less one.
 fn working_cells(hazards: &[f64], excess: &[f64]) -> Vec<usize> {
     let cells: Vec<usize> = (0..hazards.len()).collect();
     let stretches = cells.chunk_by(|&a, &b| hazards[a] == 0.0 && hazards[b] == 0.0);
@@ -72,16 +77,32 @@ fn working_cells(hazards: &[f64], excess: &[f64]) -> Vec<usize> {
     best.filter(|&cell| hazards[cell] > 0.0 || excess[cell] > 0.0).collect()
 }
 
+/// A `Change` is the difference between one cell's totals and those of the cell before.
+#[derive(Clone, Default)]
+struct Change {
+    /// Holds the change in the weight of the rows that have entered and outlive the cell.
+    risk: f64,
+    /// Holds the change in the number of those rows.
+    survivors: i64,
+    /// Holds the change in the number of rows whose event may lie in the cell.
+    events: i64,
+}
+
+/// A `Likelihood` holds the terms of the truncated likelihood as a function of the hazards.
 struct Likelihood {
-    /// The cells with a finite hazard, and then the one that takes the remaining mass.
+    /// Holds the cells with a finite hazard, and then the one that takes the remaining mass.
     cells: Vec<Span>,
+    /// Holds for each cell but the last the share of the rows that have entered and outlive it.
     risks: Vec<f64>,
-    /// The rows that end before the last cell, as spans of cells.
+    /// Holds the rows that end before the last cell, as spans of cells.
     events: Rectangles,
+    /// Holds those rows' parts of the total weight.
     shares: Vec<f64>,
 }
 
 impl Likelihood {
+    /// Finds the cells that can hold an event, and their risks. Returns [`Error::NoMaximiser`] if
+    /// nobody at risk outlives one of them.
     fn new(sample: &Sample, entry: &[u32]) -> Result<Self> {
         // Mass just before an entry costs the entrant nothing, so entries end cells as right
         // limits do.
@@ -95,20 +116,26 @@ impl Likelihood {
 
         // Counts decide what is zero. Weights are summed before they are divided by their total,
         // since whole numbers add and subtract exactly.
-        let mut steps = vec![(0.0, 0i64, 0i64); all.len() + 1];
+        let mut steps = vec![Change::default(); all.len() + 1];
         for (row, (span, weight)) in rows.iter().zip(sample.row_weights()).enumerate() {
             let entered = all.inside(Span::new(0, entry[row])).end;
             for (cell, sign) in [(entered, 1), (span.start, -1)] {
-                steps[cell as usize].0 += sign as f64 * weight;
-                steps[cell as usize].1 += sign;
+                steps[cell as usize].risk += sign as f64 * weight;
+                steps[cell as usize].survivors += sign;
             }
-            steps[span.start as usize].2 += i64::from(is_event(row));
-            steps[span.end as usize].2 -= i64::from(is_event(row));
+            steps[span.start as usize].events += i64::from(is_event(row));
+            steps[span.end as usize].events -= i64::from(is_event(row));
         }
-        let (mut cells, mut risks, mut kept_before) = (Vec::new(), Vec::new(), vec![0]);
-        let (mut risk, mut survivors, mut events) = (0.0, 0, 0);
+        let mut cells = Vec::new();
+        let mut risks = Vec::new();
+        let mut kept_before = vec![0];
+        let mut risk = 0.0;
+        let mut survivors = 0;
+        let mut events = 0;
         for (&cell, step) in all.spans[..last].iter().zip(steps) {
-            (risk, survivors, events) = (risk + step.0, survivors + step.1, events + step.2);
+            risk += step.risk;
+            survivors += step.survivors;
+            events += step.events;
             if events > 0 && survivors == 0 {
                 return Err(Error::NoMaximiser { cell });
             }
@@ -131,8 +158,8 @@ impl Likelihood {
         })
     }
 
-    /// Gives each event to one of the fewest cells that reach them all. With exact times this is
-    /// already the product-limit estimate.
+    /// Returns first hazards, which give each event to one of the fewest cells that meet them all.
+    /// With exact times this is already the product-limit estimate.
     fn start(&self) -> Vec<f64> {
         let mut by_end: Vec<(Span, f64)> =
             self.events.column(0).zip(self.shares.iter().copied()).collect();
@@ -147,7 +174,8 @@ impl Likelihood {
         ended.iter().zip(&self.risks).map(|(ended, risk)| (ended / risk).ln_1p()).collect()
     }
 
-    /// The hazards of another fit, with those of a cold start for the events that it misses.
+    /// Returns the hazards of another fit, with those of a cold start for the events that it
+    /// misses.
     fn start_at(&self, fit: &Fit) -> Vec<f64> {
         let mut hazards = vec![0.0; self.risks.len()];
         let mut beyond = 0.0;
@@ -159,7 +187,9 @@ impl Likelihood {
             beyond += mass;
         }
         let mut reached = vec![0];
-        hazards.iter().for_each(|&h| reached.push(reached[reached.len() - 1] + u32::from(h > 0.0)));
+        for &hazard in &hazards {
+            reached.push(reached[reached.len() - 1] + u32::from(hazard > 0.0));
+        }
         let is_missed = |span: &Span| reached[span.start as usize] == reached[span.end as usize];
         let mut missed = self.events.column(0).filter(is_missed).peekable();
         if missed.peek().is_some() {
@@ -169,12 +199,13 @@ impl Likelihood {
         hazards
     }
 
-    /// What each event adds to the derivative in the cells that it holds, given their hazard.
+    /// Returns share / (exp(Λ) − 1) for each event, where Λ is the hazard `inside` it. That is what
+    /// it adds to the derivative in each cell that it holds.
     fn pulls(&self, inside: &[f64]) -> Vec<f64> {
         self.shares.iter().zip(inside).map(|(share, x)| share / x.exp_m1()).collect()
     }
 
-    /// The derivative of the log-likelihood in the hazard of each of the incidence's cells.
+    /// Returns the derivative of the log-likelihood in the hazard of each of the incidence's cells.
     ///
     /// The gap compares it with the cell's risk, which late in follow-up is tiny. Plain running
     /// sums would carry the rounding errors of the large early pulls there. So each pull is split
@@ -192,6 +223,7 @@ impl Likelihood {
         sums.zip(cells).map(|((coarse, rest), cell)| coarse + rest - self.risks[cell]).collect()
     }
 
+    /// Moves the hazards of the `working` cells by a Newton step, shortened until it gains.
     fn step(
         &self,
         hazards: &mut [f64],
@@ -224,7 +256,8 @@ impl Likelihood {
             tolerance: tolerance * least_risk,
         };
         let step = model.maximise(tuning, control)?;
-        let (slope, changes) = (dot(&slopes, &step), incidence.row_sums(&step));
+        let slope = dot(&slopes, &step);
+        let changes = incidence.row_sums(&step);
 
         // The likelihood is concave along the step, so it has gained wherever its slope has
         // not yet turned far downward.
@@ -245,8 +278,11 @@ impl Likelihood {
         Ok(())
     }
 
+    /// Returns the cells that have mass, and their masses: the survival so far times 1 − exp(−λ).
     fn masses(&self, hazards: &[f64]) -> (Rectangles, Vec<f64>) {
-        let (mut regions, mut masses, mut survival) = (Vec::new(), Vec::new(), 1.0);
+        let mut regions = Vec::new();
+        let mut masses = Vec::new();
+        let mut survival = 1.0;
         for (&cell, hazard) in self.cells.iter().zip(hazards.iter().chain(&[f64::INFINITY])) {
             if *hazard > 0.0 {
                 regions.push(cell);

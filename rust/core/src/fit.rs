@@ -1,4 +1,4 @@
-//! From a sample to its estimated distribution.
+//! This module chooses the solver that takes a sample to its estimated distribution.
 
 use crate::cells::Problem;
 use crate::error::require;
@@ -6,11 +6,12 @@ use crate::{
     Control, Fit, Method, Options, Result, Sample, delayed_entry, newton, self_consistent,
 };
 
+/// Returns the distribution that maximises Σ weight × log P(row) over the sample's rows.
 pub fn fit(sample: &Sample, options: &Options, control: &Control) -> Result<Fit> {
     fit_from(sample, None, options, control).inspect(|_| control.finish_fit())
 }
 
-/// `start` is a fit on the same atoms. The Newton solver begins there.
+/// Fits the sample as [`fit`] does. The Newton solver begins at `start`, a fit on the same atoms.
 pub(crate) fn fit_from(
     sample: &Sample,
     start: Option<&Fit>,

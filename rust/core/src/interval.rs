@@ -1,4 +1,4 @@
-//! Intervals of times, and the ranks that replace their limits.
+//! This module has intervals of times, and the ranks that replace their limits.
 //!
 //! The distinct limits v₀ = −∞ < v₁ < … < ∞ of an axis cut it into *atoms*: atom 2k is the time
 //! vₖ, and atom 2k + 1 is the open stretch (vₖ, vₖ₊₁). An interval is a [`Span`] of atoms, so open
@@ -6,16 +6,21 @@
 
 use crate::radix::sort_bits;
 
-/// Which ends belong to an interval.
+/// `Closed` says which ends belong to an interval.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Closed {
+    /// The interval is (left, right).
     Neither = 0,
+    /// The interval is [left, right).
     Left = 1,
+    /// The interval is (left, right].
     Right = 2,
+    /// The interval is [left, right], with both ends.
     Both = 3,
 }
 
 impl Closed {
+    /// Returns the variant that includes the given ends.
     fn from_ends(left: bool, right: bool) -> Self {
         match (left, right) {
             (false, false) => Self::Neither,
@@ -25,25 +30,32 @@ impl Closed {
         }
     }
 
+    /// Returns whether the left end belongs to the interval.
     fn left(self) -> bool {
         matches!(self, Self::Left | Self::Both)
     }
 
+    /// Returns whether the right end belongs to the interval.
     fn right(self) -> bool {
         matches!(self, Self::Right | Self::Both)
     }
 }
 
-/// One coordinate of an observation: exact, censored on either or both sides, or missing.
+/// An `Interval` is one coordinate of an observation: exact, censored on either or both sides, or
+/// missing.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Interval {
+    /// Holds the lower limit, which may be −∞.
     pub left: f64,
+    /// Holds the upper limit, which may be ∞.
     pub right: f64,
+    /// Says which of the limits belong to the interval.
     pub closed: Closed,
 }
 
 impl Interval {
-    /// Equal limits are an exact time, and an infinite limit is open, whatever the convention.
+    /// Builds an interval whose ends follow the convention. Equal limits are an exact time, and an
+    /// infinite limit is open, whatever the convention.
     pub fn new(left: f64, right: f64, convention: Closed) -> Self {
         let exact = left == right;
         let closed = Closed::from_ends(
@@ -53,54 +65,65 @@ impl Interval {
         Self { left, right, closed }
     }
 
-    /// Whether any time lies inside. A NaN limit leaves none.
+    /// Returns whether any time lies inside. A NaN limit leaves none.
     pub fn is_possible(self) -> bool {
         self.left < self.right || (self.left == self.right && self.left.is_finite())
     }
 }
 
-/// The integers `start..end`.
+/// A `Span` is the half-open range of integers `start..end`, such as atoms, cells or points.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Span {
+    /// Holds the first integer inside.
     pub start: u32,
+    /// Holds the integer after the last one inside.
     pub end: u32,
 }
 
 impl Span {
+    /// This span covers every other.
     pub const ALL: Self = Self { start: 0, end: u32::MAX };
 
+    /// Returns the span `start..end`.
     pub fn new(start: u32, end: u32) -> Self {
         Self { start, end }
     }
 
+    /// Returns the span as a range that can index a slice.
     pub fn range(self) -> std::ops::Range<usize> {
         self.start as usize..self.end as usize
     }
 
+    /// Returns the number of integers inside.
     pub fn width(self) -> u32 {
         self.end - self.start
     }
 
+    /// Returns whether the position lies inside.
     pub fn contains(self, position: u32) -> bool {
         (self.start <= position) & (position < self.end)
     }
 
+    /// Returns whether all of the other span lies inside this one.
     pub fn covers(self, other: Self) -> bool {
         self.start <= other.start && other.end <= self.end
     }
 
+    /// Returns whether two spans that are not empty have an integer in common.
     pub fn overlaps(self, other: Self) -> bool {
         self.start < other.end && other.start < self.end
     }
 
+    /// Returns the common part of two spans. Without one, the result's start is not below its end.
     pub fn intersect(self, other: Self) -> Self {
         Self::new(self.start.max(other.start), self.end.min(other.end))
     }
 }
 
-/// The distinct limits of one axis in increasing order, from −∞ to ∞.
+/// `Ranks` give the meaning of one axis's atoms.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Ranks {
+    /// Holds the axis's distinct limits in increasing order, from −∞ to ∞.
     pub values: Vec<f64>,
 }
 
@@ -114,10 +137,12 @@ impl Ranks {
         // Left-censored rows often share the lowest limit, such as 0, so that needs no sorting.
         let lowest = lowest_finite(&all);
 
-        // Sorts on 33 leading bits, with the position below them; the rare ties are settled after.
+        // A key has 33 leading bits of the value above its position. Rare ties are settled after.
+        /// This many low bits of a key hold the value's position.
         const POSITION: u32 = 31;
         let position = |key: u64| (key & ((1 << POSITION) - 1)) as usize;
-        let (mut keys, mut count) = (vec![0; all.len() + 1], 0);
+        let mut keys = vec![0; all.len() + 1];
+        let mut count = 0;
         for (&value, position) in all.iter().zip(0..) {
             keys[count] = sort_key(value) >> POSITION << POSITION | position;
             count += usize::from((lowest < value) & (value < f64::INFINITY));
@@ -130,7 +155,7 @@ impl Ranks {
             }
         }
 
-        // A loop of its own, so that the scattered reads overlap.
+        // The values are gathered in a loop of their own, so that the scattered reads overlap.
         let mut values = Vec::with_capacity(count + 3);
         values.extend([f64::NEG_INFINITY, lowest]);
         values.extend(keys.iter().map(|&key| all[position(key)]));
@@ -138,7 +163,8 @@ impl Ranks {
         let last = values.windows(2).filter(|pair| pair[0] != pair[1]).count() as u32;
         let unsorted =
             |&value| if value == f64::INFINITY { last } else { u32::from(value == lowest) };
-        let (mut ranks, mut rank): (Vec<u32>, _) = (all.iter().map(unsorted).collect(), 1);
+        let mut ranks: Vec<u32> = all.iter().map(unsorted).collect();
+        let mut rank = 1;
         for (&key, pair) in keys.iter().zip(values[1..].windows(2)) {
             rank += u32::from(pair[0] != pair[1]);
             ranks[position(key)] = rank;
@@ -148,13 +174,13 @@ impl Ranks {
         (Self { values }, ranks)
     }
 
-    /// The atoms of the interval whose limits have these ranks.
+    /// Returns the atoms of the interval whose limits have these ranks.
     pub(crate) fn span(left: u32, right: u32, closed: Closed) -> Span {
         Span::new(2 * left + u32::from(!closed.left()), 2 * right + u32::from(closed.right()))
     }
 
-    /// The neighbouring limits with the smallest relative difference, unless that is large or both
-    /// are whole numbers. They may be one time, rounded in two ways.
+    /// Returns the neighbouring limits with the smallest relative difference, unless that is large
+    /// or both are whole numbers. They may be one time, rounded in two ways.
     pub fn near_tie(&self) -> Option<(f64, f64)> {
         let size = |pair: &[f64]| if pair[1] > -pair[0] { pair[1] } else { -pair[0] };
         let difference = |pair: &[f64]| (pair[1] - pair[0]) / size(pair);
@@ -168,7 +194,7 @@ impl Ranks {
             .map(|pair| (pair[0], pair[1]))
     }
 
-    /// The times that a span of atoms holds.
+    /// Returns the interval of the times that a span of atoms holds.
     pub fn interval(&self, span: Span) -> Interval {
         Interval {
             left: self.values[span.start as usize / 2],
@@ -178,13 +204,13 @@ impl Ranks {
     }
 }
 
-/// Infinite if there is none.
+/// Returns the lowest finite value, or ∞ if there is none.
 fn lowest_finite(values: &[f64]) -> f64 {
     let lower = |lowest: f64, value: f64| {
         let value = if value > f64::NEG_INFINITY { value } else { f64::INFINITY };
         if value < lowest { value } else { lowest }
     };
-    // Eight at a time, so that the comparisons overlap.
+    // Eight values are taken at a time, so that the comparisons overlap.
     let (eights, rest) = values.as_chunks::<8>();
     let lanes = eights
         .iter()
@@ -192,7 +218,7 @@ fn lowest_finite(values: &[f64]) -> f64 {
     lanes.iter().chain(rest).copied().fold(f64::INFINITY, lower)
 }
 
-/// An integer that sorts as the float does.
+/// Returns an integer that sorts as the float does.
 fn sort_key(value: f64) -> u64 {
     let bits = value.to_bits();
     bits ^ ((bits as i64 >> 63) as u64 | 1 << 63)
@@ -202,8 +228,10 @@ fn sort_key(value: f64) -> u64 {
 mod tests {
     use super::*;
 
+    /// This is the limit of an open end.
     const INF: f64 = f64::INFINITY;
 
+    /// Ranks the limits, and returns the ranks with each interval's span of atoms.
     fn spans(limits: &[(f64, f64)], convention: Closed) -> (Ranks, Vec<Span>) {
         let (left, right): (Vec<f64>, Vec<f64>) = limits.iter().copied().unzip();
         let (ranks, rank) = Ranks::of(&[&left, &right]);

@@ -1,4 +1,5 @@
-//! The nonparametric maximum likelihood estimate of a joint distribution from censored times.
+//! This crate computes the nonparametric maximum likelihood estimate of a joint distribution from
+//! censored times.
 //!
 //! Each row of a [`Sample`] says that a vector of times lies in a rectangle. The estimate
 //! maximises Σ wᵢ log Pᵢ over all distributions. The symbols of Wong and Yu (2006) are named so:
@@ -11,11 +12,14 @@
 //! | A*ⱼ | point | a product of cells |
 //! | Aⱼ | region, maximal intersection | where mass can sit |
 //! | δᵢⱼ | incidence | whether row i holds point j |
-//! | sⱼ | mass | |
+//! | sⱼ | mass | the probability that the estimate puts on region j |
 //! | Pᵢ = Σⱼ δᵢⱼ sⱼ | probability | the mass inside row i |
 //! | Nᵢ / (n Pᵢ) | pull | what row i adds to the gradient at each point inside it |
 //! | d(x) = Σᵢ δᵢₓ Nᵢ / (n Pᵢ) | gradient | at most 1 everywhere at the maximum |
 //! | max d − 1 | gap | the log-likelihood is within n × gap of its maximum |
+//!
+//! An *atom* is a distinct limit on one axis, or the open stretch between two of them. A row
+//! *holds* a point that lies inside it. To *price* is to search all points for a high gradient.
 //!
 //! Parallel work runs on the current rayon pool. No result depends on the number of threads or
 //! on the order of the rows.

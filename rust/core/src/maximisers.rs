@@ -1,4 +1,5 @@
-//! What all maximisers of the likelihood have in common.
+//! This module finds what all maximisers of the likelihood have in common, since the masses need
+//! not be unique.
 
 use crate::cells::{Problem, pulls};
 use crate::incidence::{Incidence, curve_order};
@@ -12,15 +13,18 @@ const REFINED_GAP: f64 = 1e-12;
 /// A gradient this close to one counts as one.
 const TIGHT: f64 = 1e-8;
 
-/// Every maximiser puts all its mass on `regions`, and gives each row the probability that
-/// `refined` gives it.
+/// `Maximisers` describe all distributions of the highest likelihood. Every maximiser puts all its
+/// mass on `regions`, and gives each row the probability that `refined` gives it.
 #[derive(Debug, Clone)]
 pub struct Maximisers {
-    /// The maximal intersections with a gradient of one, as spans of atoms.
+    /// Holds the maximal intersections with a gradient of one, as spans of atoms.
     pub regions: Rectangles,
+    /// Holds one maximiser, computed to a very small gap.
     pub refined: Fit,
 }
 
+/// Returns the regions on which a maximiser can put mass, and a refined fit.
+///
 /// `fit` is any fit of the sample, converged or not. More than `limit` regions is an error.
 pub fn maximisers(sample: &Sample, fit: &Fit, limit: u64, control: &Control) -> Result<Maximisers> {
     let problem = Problem::new(sample);
@@ -37,7 +41,9 @@ pub fn maximisers(sample: &Sample, fit: &Fit, limit: u64, control: &Control) -> 
     })
 }
 
-/// For each row, the sum of `values` over the maximal intersections `regions` that it holds.
+/// Returns for each row the sum of `values` over the `regions` that it holds.
+///
+/// The regions must be maximal intersections, and `values` has an entry for each.
 pub fn row_sums(
     rows: &Rectangles,
     regions: &Rectangles,
@@ -48,7 +54,9 @@ pub fn row_sums(
     Ok(incidence.row_sums(&order.iter().map(|&region| values[region]).collect::<Vec<_>>()))
 }
 
-/// For each two of the `regions`, the sum of `values` over the rows that hold both.
+/// Returns for each two `regions` the sum of `values` over the rows that hold both.
+///
+/// This is Aᵀ diag(values) A for the incidence matrix A, stored flat as regions × regions.
 pub fn gram(
     rows: &Rectangles,
     regions: &Rectangles,
@@ -68,7 +76,9 @@ pub fn gram(
     Ok(matrix)
 }
 
-/// A row holds a maximal intersection if it holds any point of it. Also gives the points' order.
+/// Returns which rows hold which regions, and the region that each of its points stands for.
+///
+/// A row holds a maximal intersection if it holds any point of it, so one corner is enough.
 fn incidence(
     rows: &Rectangles,
     regions: &Rectangles,

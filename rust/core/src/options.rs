@@ -1,30 +1,38 @@
-//! How to fit.
+//! This module has the choices that steer a fit.
 
+/// A `Method` is an algorithm that maximises the likelihood.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Method {
+    /// Newton steps are taken on a changing set of support points.
     Newton,
+    /// Turnbull's self-consistent (EM) iteration runs on all candidate regions.
     SelfConsistent,
 }
 
-/// The regions on which mass is placed.
+/// A `Support` names the regions on which mass is placed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Support {
-    /// The maximal intersections of the rows.
+    /// Mass lies on the maximal intersections of the rows.
     Maximal,
-    /// The products of each axis's maximal intersections that lie in some row.
+    /// Mass lies on the products of each axis's maximal intersections that lie in some row.
     Grid,
 }
 
+/// `Options` say how to fit, and when to stop.
 #[derive(Debug, Clone, Copy)]
 pub struct Options {
+    /// Chooses the algorithm.
     pub method: Method,
+    /// Chooses the regions on which mass is placed.
     pub support: Support,
-    /// The gap at which to stop.
+    /// Holds the gap at which to stop.
     pub tolerance: f64,
+    /// Limits the number of iterations.
     pub max_iterations: u64,
 }
 
 impl Default for Options {
+    /// Returns the options of Newton's method on the maximal intersections.
     fn default() -> Self {
         Self {
             method: Method::Newton,

@@ -1,9 +1,10 @@
-//! Likelihood-ratio limits: the most mass that a set can hold within a given loss of likelihood.
+//! This module finds likelihood-ratio limits: the most mass that a set can hold within a given loss
+//! of likelihood.
 //!
 //! A row of weight λ on the set is a Lagrange term. The fit with that row has the highest
 //! likelihood among distributions that give the set its mass θ, and both θ and the loss D rise with
-//! λ. By duality, no distribution that loses less than c has more than θ exp((c − D) / λ) there. The
-//! search is for the λ at which D = c, where that bound is attained.
+//! λ. By duality, no distribution that loses less than c has more than θ exp((c − D) / λ) there.
+//! The search is for the λ at which D = c, where that bound is attained.
 
 use rayon::prelude::*;
 
@@ -18,36 +19,43 @@ use crate::{
 const CLOSE_ENOUGH: f64 = 1e-3;
 /// A set that can hold all but this much needs no further search. Light rows never stop it.
 const ALL_BUT: f64 = 1e-10;
+/// The search for one limit gives up after this many fits.
 const MOST_FITS: usize = 80;
 /// A smaller loss for each unit of weight would drown in the rounding of the log-likelihood.
 const LEAST_LOSS: f64 = 1e-12;
 /// The design effect of the whole sample counts as this many units beside a local one.
 const PRIOR_UNITS: f64 = 20.0;
 
-/// The part of `domain` that is inside `rectangle`, or outside it.
+/// A `Set` is the part of `domain` that is inside `rectangle`, or outside it.
 #[derive(Debug, Clone, Copy)]
 pub struct Set<'a> {
+    /// Holds a span of atoms on each axis.
     pub rectangle: &'a [Span],
+    /// Says whether the set is the rectangle's complement.
     pub outside: bool,
-    /// The atoms at which a time can lie.
+    /// Holds for each axis the atoms at which a time can lie.
     pub domain: &'a [Span],
 }
 
-/// How much log-likelihood may be lost, were the sampling weights all one.
+/// `Cuts` say how much log-likelihood may be lost, were the sampling weights all one.
 #[derive(Debug, Clone, Copy)]
 pub struct Cuts {
+    /// Applies to a set to which the estimate gives some mass.
     pub usual: f64,
-    /// For a set to which the estimate gives no mass.
+    /// Applies to a set to which the estimate gives no mass.
     pub empty: f64,
 }
 
+/// A `Limit` is the upper confidence limit of a set's probability.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Limit {
+    /// Holds the most mass that the set can have.
     pub mass: f64,
+    /// Says whether the search and the fits behind it converged.
     pub converged: bool,
 }
 
-/// The limit of each set. `fit` is any fit of the sample, converged or not.
+/// Returns the upper limit of each set's mass. `fit` is any fit of the sample, converged or not.
 pub fn likelihood_limits(
     sample: &Sample,
     fit: &Fit,
@@ -64,7 +72,7 @@ pub fn likelihood_limits(
 }
 
 impl Set<'_> {
-    /// Disjoint rectangles that make up the set.
+    /// Returns disjoint rectangles that make up the set.
     fn pieces(&self) -> Rectangles {
         let mut pieces = Rectangles::new(self.domain.len());
         let mut offer = |piece: &[Span]| {
@@ -74,7 +82,8 @@ impl Set<'_> {
         };
         let mut rest = self.domain.to_vec();
         for (axis, &side) in self.rectangle.iter().enumerate() {
-            let (whole, end) = (rest[axis], side.end.max(side.start));
+            let whole = rest[axis];
+            let end = side.end.max(side.start);
             for beyond in [Span::new(0, side.start), Span::new(end, u32::MAX)] {
                 rest[axis] = whole.intersect(beyond);
                 if self.outside {
@@ -90,22 +99,29 @@ impl Set<'_> {
     }
 }
 
+/// A `Profile` holds what the searches for all sets' limits share.
 struct Profile<'a> {
+    /// Holds the rows.
     sample: &'a Sample,
+    /// Holds the unrestricted maximum of the likelihood.
     best: &'a Fit,
-    /// With unequal sampling weights: each row's log-probability under `best`.
+    /// Holds each row's log probability under `best`, if the sampling weights are unequal.
     fitted: Option<Vec<f64>>,
+    /// Says how much log-likelihood may be lost.
     cuts: Cuts,
+    /// Lets the caller stop the searches.
     control: &'a Control,
 }
 
 impl Profile<'_> {
+    /// Returns the limit of one set, given as disjoint rectangles, by searching for the weight λ.
     fn limit(&self, set: &Rectangles) -> Result<Limit> {
         self.control.check()?;
         let mut fit = drawn_into(self.best, set);
         let (inside, outside) = split_mass(&fit, set);
         if set.is_empty() || outside == 0.0 {
-            return Ok(Limit { mass: f64::from(outside == 0.0), converged: true });
+            let mass = if outside == 0.0 { 1.0 } else { 0.0 };
+            return Ok(Limit { mass, converged: true });
         }
         let total: f64 = self.sample.row_weights().sum();
         let cut = if inside == 0.0 { self.cuts.empty } else { self.cuts.usual };
@@ -139,12 +155,12 @@ impl Profile<'_> {
         Ok(Limit { mass, converged: false })
     }
 
-    /// Rao and Scott's scale for the likelihood ratio: the variance of the weighted score over the
-    /// weighted information, both in the direction from the best fit to this one.
+    /// Returns Rao and Scott's scale for the likelihood ratio: the variance of the weighted score
+    /// over the weighted information, both in the direction from the best fit to this one.
     fn design_effect(&self, fit: &Fit, overall: f64) -> Result<f64> {
         let Some(fitted) = &self.fitted else { return Ok(overall) };
         let moved = log_probabilities(self.sample, fit, self.control)?;
-        // The squared Hellinger distance, which no one row with little mass can dominate.
+        // This is the squared Hellinger distance, which no one row with little mass can dominate.
         let distance = |row: usize| ((moved[row] - fitted[row]) / 2.0).exp_m1().powi(2) + 1e-20;
         let (local, units) = mean_weight(self.sample, distance);
         // In a tail it rests on a few units, and heavy ones that the sample missed would raise it.
@@ -153,10 +169,12 @@ impl Profile<'_> {
     }
 }
 
-/// The mean sampling weight, where each unit counts by its weight times its row's `importance`.
-/// Also the effective number of units in that mean.
+/// Returns the mean sampling weight, and the effective number of units in that mean. Each unit
+/// counts by its weight times its row's `importance`.
 fn mean_weight(sample: &Sample, importance: impl Fn(usize) -> f64) -> (f64, f64) {
-    let (mut sum, mut total, mut squares) = (0.0, 0.0, 0.0);
+    let mut sum = 0.0;
+    let mut total = 0.0;
+    let mut squares = 0.0;
     for (row, (count, weight)) in sample.counts.iter().zip(&sample.weights).enumerate() {
         let part = weight * importance(row);
         sum += count * part * weight;
@@ -166,6 +184,7 @@ fn mean_weight(sample: &Sample, importance: impl Fn(usize) -> f64) -> (f64, f64)
     (sum / total, total * total / squares)
 }
 
+/// Returns each row's log probability under the fit, conditional on its entry if that is delayed.
 fn log_probabilities(sample: &Sample, fit: &Fit, control: &Control) -> Result<Vec<f64>> {
     let mut inside = row_sums(&sample.rows, &fit.regions, &fit.masses, control)?;
     if let Some(entry) = &sample.entry {
@@ -177,11 +196,12 @@ fn log_probabilities(sample: &Sample, fit: &Fit, control: &Control) -> Result<Ve
     Ok(inside.into_iter().map(f64::ln).collect())
 }
 
+/// Returns the first piece of the set that overlaps the region, if any does.
 fn touching<'a>(set: &'a Rectangles, region: &[Span]) -> Option<&'a [Span]> {
     set.iter().find(|piece| piece.iter().zip(region).all(|(a, &b)| a.overlaps(b)))
 }
 
-/// The same fit, with the mass of each region that touches the set moved into it.
+/// Returns the same fit, with the mass of each region that touches the set moved into it.
 fn drawn_into(fit: &Fit, set: &Rectangles) -> Fit {
     let mut regions = Rectangles::new(set.axes());
     for region in fit.regions.iter() {
@@ -191,22 +211,31 @@ fn drawn_into(fit: &Fit, set: &Rectangles) -> Fit {
     Fit { regions, masses: fit.masses.clone(), ..*fit }
 }
 
-/// The mass inside the set and outside it, for regions that do not straddle its edge.
+/// Returns the mass inside the set and outside it, for regions that do not straddle its edge.
 fn split_mass(fit: &Fit, set: &Rectangles) -> (f64, f64) {
-    let mut sums = [0.0; 2];
+    let mut inside = 0.0;
+    let mut outside = 0.0;
     for (region, mass) in fit.regions.iter().zip(&fit.masses) {
-        sums[usize::from(touching(set, region).is_none())] += mass;
+        if touching(set, region).is_some() {
+            inside += mass;
+        } else {
+            outside += mass;
+        }
     }
-    sums.into()
+    (inside, outside)
 }
 
-/// The sample with one more row, on the set.
+/// A `Tilted` likelihood is that of the sample with one more row, which lies on the set.
 enum Tilted {
+    /// Without delayed entry, the likelihood is maximised in the masses.
     Masses(Problem),
+    /// With delayed entry, the likelihood is maximised in the hazards. The set must be one
+    /// interval.
     Hazards(Sample),
 }
 
 impl Tilted {
+    /// Adds the set's row to the sample. Under delayed entry it enters with the earliest row.
     fn new(sample: &Sample, set: &Rectangles) -> Self {
         let Some(entry) = &sample.entry else {
             return Self::Masses(Problem::with_union(sample, set));
@@ -222,16 +251,15 @@ impl Tilted {
         })
     }
 
+    /// Gives the set's row this weight, and maximises the likelihood from `start`.
     fn fit(&mut self, weight: f64, start: &Fit, tolerance: f64, control: &Control) -> Result<Fit> {
         let options = Options { tolerance, ..Options::default() };
         match self {
             Self::Masses(problem) => {
                 problem.weigh_union(weight);
-                newton::solve(problem, Some(start.as_start(problem)), &options, control)?.into_fit(
-                    problem,
-                    Support::Grid,
-                    control,
-                )
+                let solution =
+                    newton::solve(problem, Some(start.as_start(problem)), &options, control)?;
+                solution.into_fit(problem, Support::Grid, control)
             }
             Self::Hazards(sample) => {
                 *sample.weights.last_mut().expect("the set's row is there") = weight;
@@ -242,14 +270,19 @@ impl Tilted {
     }
 }
 
-/// Finds the weight at which a rising ratio is one, by secants of its log within a bracket.
+/// A `Search` finds the weight at which a rising ratio is one, by secants of its log within a
+/// bracket.
 struct Search {
+    /// Holds the weight to try next.
     weight: f64,
+    /// Holds the nearest weights known to give a ratio below one and above one.
     bracket: (f64, f64),
+    /// Holds the weight that was tried last, and its ratio.
     previous: Option<(f64, f64)>,
 }
 
 impl From<f64> for Search {
+    /// Starts a search at this weight.
     fn from(weight: f64) -> Self {
         Self { weight, bracket: (0.0, f64::INFINITY), previous: None }
     }
@@ -258,7 +291,11 @@ impl From<f64> for Search {
 impl Search {
     /// Takes the ratio at the present weight, and says whether there is a next one to try.
     fn advance(&mut self, ratio: f64) -> bool {
-        *if ratio < 1.0 { &mut self.bracket.0 } else { &mut self.bracket.1 } = self.weight;
+        if ratio < 1.0 {
+            self.bracket.0 = self.weight;
+        } else {
+            self.bracket.1 = self.weight;
+        }
         let (low, high) = self.bracket;
         if (ratio - 1.0).abs() < CLOSE_ENOUGH || high < low * (1.0 + 1e-6) {
             return false;

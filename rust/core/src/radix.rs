@@ -1,11 +1,12 @@
-//! Sorts integers by some of their bits, in linear time.
+//! This module sorts integers by some of their bits, in linear time.
 
-/// Below this many, comparison sorting is faster.
+/// Below this many numbers, comparison sorting is faster.
 const FEW: usize = 600;
-/// From this many on, each half goes to a thread.
+/// From this many numbers on, each half goes to a thread.
 const MANY: usize = 50_000;
-/// The widest digit, and the one whose table of counts a short list repays.
+/// A digit has at most this many bits.
 const DIGIT: u32 = 13;
+/// A short list takes digits of this many bits, since it does not repay a larger table of counts.
 const SHORT_DIGIT: u32 = 11;
 
 /// Sorts numbers that are below 2^`high`, and already in order of their `low` lowest bits.
@@ -22,13 +23,15 @@ pub(crate) fn sort_bits(numbers: &mut [u64], low: u32, high: u32) {
     }
 }
 
-/// A stable counting sort by each digit, from the lowest up.
+/// Sorts by the bits from `low` up to `high`, with a stable counting sort for each digit from the
+/// lowest up.
 fn sort_by_digits(numbers: &mut [u64], low: u32, high: u32) {
     let widest = if numbers.len() < 1 << (DIGIT + 2) { SHORT_DIGIT } else { DIGIT };
     let passes = (high - low).div_ceil(widest).max(1);
     let width = (high - low).div_ceil(passes);
     let mut spare = vec![0; numbers.len()];
-    let (mut from, mut to) = (numbers, spare.as_mut_slice());
+    let mut from = numbers;
+    let mut to = spare.as_mut_slice();
     let mut next = vec![0u32; 1 << width];
     for shift in (0..passes).map(|pass| low + pass * width) {
         let digit = |number: u64| (number >> shift) as usize & ((1 << width) - 1);
@@ -48,7 +51,7 @@ fn sort_by_digits(numbers: &mut [u64], low: u32, high: u32) {
     }
 }
 
-/// How many bits the number takes.
+/// Returns how many bits the number takes.
 pub(crate) fn bits(number: u64) -> u32 {
     u64::BITS - number.leading_zeros()
 }

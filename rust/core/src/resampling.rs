@@ -1,4 +1,4 @@
-//! Refits on resampled rows.
+//! This module refits the estimate on resampled rows.
 
 use std::ops::Range;
 
@@ -10,16 +10,19 @@ use rayon::prelude::*;
 use crate::fit::fit_from;
 use crate::{Control, Fit, Options, Result, Sample};
 
+/// A `Resampling` says which bootstrap replicates to draw.
 #[derive(Debug, Clone)]
 pub struct Resampling {
+    /// Seeds the random numbers of all replicates.
     pub seed: u64,
-    /// Each number has its own random stream, so replicates can be computed anywhere.
+    /// Holds the replicates' numbers. Each number has its own random stream, so replicates can be
+    /// computed anywhere.
     pub replicates: Range<u64>,
-    /// How many units each replicate draws, with replacement.
+    /// Says how many units each replicate draws, with replacement.
     pub draws: u64,
 }
 
-/// How often each replicate draws each row, and its fit.
+/// Returns for each replicate how often it draws each row, and its fit, started from `fit`.
 pub fn bootstrap(
     sample: &Sample,
     fit: &Fit,
@@ -41,7 +44,7 @@ pub fn bootstrap(
     replicates.into_par_iter().with_max_len(1).map(replicate).collect()
 }
 
-/// The fit of the sample's rows with other counts, started from the sample's `fit`.
+/// Returns the fit of the sample's rows with other counts, started from the sample's `fit`.
 pub fn refit(
     sample: &Sample,
     fit: &Fit,
@@ -53,16 +56,19 @@ pub fn refit(
     fit_from(&sample.recount(counts), Some(fit), options, control).inspect(|_| control.finish_fit())
 }
 
-/// How often each row is drawn, with chances in proportion to `sizes`.
+/// Returns how often each row is drawn, with probabilities in proportion to `sizes`.
+///
+/// Each count is binomial, given the draws that the earlier rows have left.
 fn multinomial(mut draws: u64, sizes: &[f64], random: &mut ChaCha8Rng) -> Vec<f64> {
     let mut counts = sizes.to_vec();
-    // Sums from the end, so that the last row's chance is exactly one.
+    // The sizes are summed from the end, so that the last row's probability is exactly one.
     for row in (1..counts.len()).rev() {
         counts[row - 1] += counts[row];
     }
     for (count, size) in counts.iter_mut().zip(sizes) {
-        let chance = Binomial::new(draws, size / *count).expect("a part of a sum is a probability");
-        let drawn = chance.sample(random);
+        let binomial =
+            Binomial::new(draws, size / *count).expect("a part of a sum is a probability");
+        let drawn = binomial.sample(random);
         draws -= drawn;
         *count = drawn as f64;
     }
@@ -80,12 +86,12 @@ mod tests {
         let samples: Vec<Vec<f64>> =
             (0..20_000).map(|_| multinomial(50, &sizes, &mut random)).collect();
         assert!(samples.iter().all(|counts| counts.iter().sum::<f64>() == 50.0));
-        for (row, chance) in [0.1, 0.6, 0.3].into_iter().enumerate() {
+        for (row, probability) in [0.1, 0.6, 0.3].into_iter().enumerate() {
             let mean =
                 |f: &dyn Fn(f64) -> f64| samples.iter().map(|s| f(s[row])).sum::<f64>() / 2e4;
-            assert!((mean(&|count| count) - 50.0 * chance).abs() < 0.1);
-            let variance = mean(&|count| (count - 50.0 * chance).powi(2));
-            assert!((variance / (50.0 * chance * (1.0 - chance)) - 1.0).abs() < 0.04);
+            assert!((mean(&|count| count) - 50.0 * probability).abs() < 0.1);
+            let variance = mean(&|count| (count - 50.0 * probability).powi(2));
+            assert!((variance / (50.0 * probability * (1.0 - probability)) - 1.0).abs() < 0.04);
         }
     }
 }

@@ -1,46 +1,57 @@
-//! Observations, ranked and merged into distinct rows.
+//! This module ranks the observations, and merges them into distinct rows.
 
 use rayon::prelude::*;
 
 use crate::error::require;
 use crate::{Closed, Error, Interval, Ranks, Rectangles, Result, Span};
 
-/// Keeps every atom's number within 32 bits.
+/// This limit on the rows keeps every atom's number within 32 bits.
 const MOST_ROWS: u64 = 500_000_000;
+/// A row may have at most this many times.
 const MOST_AXES: u64 = 8;
 
-/// The limits of one time in every row. Open ends are infinite.
+/// `Times` hold the limits of one time in every row. Open ends are infinite.
 #[derive(Debug, Clone, Copy)]
 pub struct Times<'a> {
+    /// Holds each row's lower limit.
     pub left: &'a [f64],
+    /// Holds each row's upper limit, which equals the lower for an exact time.
     pub right: &'a [f64],
+    /// Says which finite limits belong to an interval.
     pub closed: Closed,
 }
 
+/// `Observations` are the caller's columns, each with a value for every row.
 #[derive(Debug, Clone, Default)]
 pub struct Observations<'a> {
+    /// Holds the limits on each axis.
     pub times: Vec<Times<'a>>,
-    /// With one axis: a row was seen only because its time exceeds this.
+    /// Holds the times of delayed entry, which need a single axis. A row was observed only because
+    /// its time exceeds this.
     pub entry: Option<&'a [f64]>,
-    /// How many sampled units each row stands for. One by default.
+    /// Says how many sampled units each row stands for. The default is one.
     pub counts: Option<&'a [f64]>,
-    /// The sampling weight of each of those units. One by default.
+    /// Holds the sampling weight of each of those units. The default is one.
     pub weights: Option<&'a [f64]>,
 }
 
-/// The distinct rows with positive weight, in an order that depends on their values alone.
+/// A `Sample` holds the distinct rows with positive weight, in an order that depends on their
+/// values alone.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Sample {
-    /// Spans of atoms.
+    /// Holds each row as a span of atoms on every axis.
     pub rows: Rectangles,
-    /// With delayed entry: the first atom at which each row could be seen.
+    /// Holds, under delayed entry, the first atom at which each row could be observed.
     pub entry: Option<Vec<u32>>,
+    /// Says how many sampled units each row stands for.
     pub counts: Vec<f64>,
+    /// Holds the sampling weight of each of those units.
     pub weights: Vec<f64>,
 }
 
 impl Sample {
-    /// The sample, and the ranks that give the meaning of each axis's atoms.
+    /// Checks, ranks and merges the observations. Returns the sample, and the ranks that give the
+    /// meaning of each axis's atoms.
     pub fn new(observations: &Observations) -> Result<(Self, Vec<Ranks>)> {
         observations.check()?;
         let rank = |times| rank_axis(times, observations.entry);
@@ -60,11 +71,14 @@ impl Sample {
         Ok((sample, ranks))
     }
 
-    /// Rows merge when their rectangles and sampling weights are equal.
+    /// Merges the rows whose rectangles in `keys` and sampling weights are equal, and drops those
+    /// without weight.
     fn merge(keys: &Rectangles, observations: &Observations) -> Self {
         let groups = keys.sorted_groups();
-        let [mut counts, mut weights] = [(); 2].map(|()| Vec::with_capacity(groups.len()));
-        let (mut kept, mut units) = (Vec::with_capacity(groups.len()), Vec::new());
+        let mut counts = Vec::with_capacity(groups.len());
+        let mut weights = Vec::with_capacity(groups.len());
+        let mut kept = Vec::with_capacity(groups.len());
+        let mut units = Vec::new();
         for equal in groups.iter() {
             if observations.weights.is_none() && (observations.counts.is_none() || equal.len() == 1)
             {
@@ -79,7 +93,7 @@ impl Sample {
             units.clear();
             units.extend(equal.iter().map(|&row| observations.weight_and_count(row as usize)));
             units.retain(|&(weight, count)| weight > 0.0 && count > 0.0);
-            // Sorted, so that the sums round the same way for any order of the rows.
+            // The units are sorted, so that the sums round the same way for any order of the rows.
             units.sort_unstable_by_key(|(weight, count)| (weight.to_bits(), count.to_bits()));
             for alike in units.chunk_by(|a, b| a.0 == b.0) {
                 kept.push(equal[0] as usize);
@@ -90,12 +104,12 @@ impl Sample {
         Self { rows: keys.select(kept), entry: None, counts, weights }
     }
 
-    /// Each row's count times its sampling weight.
+    /// Returns each row's count times its sampling weight.
     pub(crate) fn row_weights(&self) -> impl Iterator<Item = f64> + Clone {
         self.counts.iter().zip(&self.weights).map(|(count, weight)| count * weight)
     }
 
-    /// The same rows with other counts, less those whose count is zero.
+    /// Returns the same rows with other counts, less those whose count is zero.
     pub(crate) fn recount(&self, counts: &[f64]) -> Self {
         let kept = || (0..counts.len()).filter(|&row| counts[row] > 0.0);
         Self {
@@ -108,15 +122,19 @@ impl Sample {
 }
 
 impl Observations<'_> {
+    /// Returns the number of rows.
     fn len(&self) -> usize {
         self.times.first().map_or(0, |times| times.left.len())
     }
 
+    /// Returns a row's sampling weight and count, each of which is one if its column is absent.
     fn weight_and_count(&self, row: usize) -> (f64, f64) {
         let value = |column: Option<&[f64]>| column.map_or(1.0, |values| values[row]);
         (value(self.weights), value(self.counts))
     }
 
+    /// Returns an error for a table that is empty, ragged or too large, or for its first invalid
+    /// row.
     fn check(&self) -> Result<()> {
         for (what, size, limit) in
             [("rows", self.len(), MOST_ROWS), ("axes", self.times.len(), MOST_AXES)]
@@ -147,6 +165,7 @@ impl Observations<'_> {
         Ok(())
     }
 
+    /// Returns an error that names the first bad row and its `problem`, if there is such a row.
     fn refuse_rows(&self, problem: &str, is_bad: impl Fn(usize) -> bool) -> Result<()> {
         let bad = (0..self.len()).find(|&row| is_bad(row));
         bad.map_or(Ok(()), |row| Err(Error::Invalid(format!("row {row} {problem}"))))
@@ -154,12 +173,14 @@ impl Observations<'_> {
 }
 
 impl Times<'_> {
+    /// Returns the interval of one row.
     fn interval(&self, row: usize) -> Interval {
         Interval::new(self.left[row], self.right[row], self.closed)
     }
 }
 
-/// The spans of the times and, with delayed entry, of the stretches in which they could be seen.
+/// Returns an axis's ranks and a column with the rows' spans of atoms. Under delayed entry, a
+/// second column has the stretches in which the rows could be observed.
 fn rank_axis(times: &Times, entry: Option<&[f64]>) -> (Ranks, Vec<Vec<Span>>) {
     let rows = times.left.len();
     let (ranks, rank) = Ranks::of(&[times.left, times.right, entry.unwrap_or_default()]);

@@ -1,4 +1,5 @@
-//! Turnbull's self-consistent iteration on weighted rows: equation (3.4) of Wong and Yu (2006).
+//! This module runs Turnbull's self-consistent iteration on weighted rows, which is equation (3.4)
+//! of Wong and Yu (2006).
 
 use crate::cells::{Problem, mean_log_likelihood, pulls};
 use crate::incidence::{Incidence, curve_order};
@@ -7,10 +8,13 @@ use crate::solution::Solution;
 use crate::table::Points;
 use crate::{Control, Error, Options, Result, Support};
 
-/// The iteration holds every candidate region, and a list of runs of them for each row.
+/// The iteration holds every candidate region in memory, and refuses more than this many.
 const MOST_REGIONS: u64 = 5_000_000;
+/// The iteration holds the runs of regions inside each row, and refuses more than this many in all.
 const MOST_RUNS: u64 = 500_000_000;
 
+/// Maximises the likelihood by multiplying each mass by its gradient, sⱼ ← sⱼ dⱼ, until the gap is
+/// within the tolerance or the iterations run out.
 pub(crate) fn solve(problem: &Problem, options: &Options, control: &Control) -> Result<Solution> {
     let points = match options.support {
         Support::Maximal => {
@@ -22,7 +26,7 @@ pub(crate) fn solve(problem: &Problem, options: &Options, control: &Control) -> 
     check_size(problem, &points, control)?;
     let incidence = Incidence::new(&problem.rows, &points, control)?;
 
-    // Equal masses, but none on a grid point that no row holds.
+    // The masses start equal, but none is on a grid point that no row holds.
     let holders: Vec<f64> = incidence.point_sums(&vec![1.0; problem.rows.len()]);
     let held = holders.iter().filter(|&&rows| rows > 0.0).count() as f64;
     let mut masses: Vec<f64> = holders.iter().map(|rows| rows.min(1.0) / held).collect();
@@ -46,7 +50,7 @@ pub(crate) fn solve(problem: &Problem, options: &Options, control: &Control) -> 
     }
 }
 
-/// Every product of the axes' cells.
+/// Returns every product of the axes' cells, or an error if there are too many.
 fn grid(problem: &Problem) -> Result<Points> {
     let sizes = || problem.cells.iter().map(|cells| cells.len() as u64);
     let count = sizes().fold(1, u64::saturating_mul);
@@ -64,8 +68,9 @@ fn grid(problem: &Problem) -> Result<Points> {
     Ok(points)
 }
 
-/// Estimates the incidence's size from a hundredth of the rows.
+/// Returns an error if the incidence would be too large, judging by a hundredth of the rows.
 fn check_size(problem: &Problem, points: &Points, control: &Control) -> Result<()> {
+    /// One row in this many is examined.
     const STRIDE: usize = 100;
     let some = problem.rows.select((0..problem.rows.len()).step_by(STRIDE));
     if (Incidence::new(&some, points, control)?.cost() * STRIDE) as u64 > MOST_RUNS {

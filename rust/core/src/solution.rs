@@ -1,32 +1,45 @@
-//! What the solvers find, and the regions that it grows into.
+//! This module holds what the solvers find, and grows their points into regions.
 
 use crate::cells::Problem;
 use crate::incidence::Incidence;
 use crate::table::Points;
 use crate::{Control, Rectangles, Result, Support};
 
+/// A `Fit` is an estimated distribution, as masses on regions.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Fit {
-    /// The spans of atoms that have mass, in lexicographic order.
+    /// Holds the spans of atoms that have mass, in lexicographic order.
     pub regions: Rectangles,
+    /// Holds the probability of each region.
     pub masses: Vec<f64>,
+    /// Holds Σ weight × log probability over the rows.
     pub log_likelihood: f64,
-    /// The fit has converged if and only if this is at most the tolerance.
+    /// Holds the largest gradient less one. The fit has converged if and only if this is at most
+    /// the tolerance.
     pub gap: f64,
+    /// Counts the solver's iterations.
     pub iterations: u64,
 }
 
-/// What a solver finds: masses, some of them zero, on points in curve order.
+/// A `Solution` is what a solver finds: masses, some of them zero, on points in curve order.
 pub(crate) struct Solution {
+    /// Holds a cell on each axis for every point.
     pub points: Points,
+    /// Holds the probability of each point.
     pub masses: Vec<f64>,
+    /// Holds Σ weight × log probability over the rows.
     pub log_likelihood: f64,
+    /// Holds the largest gradient less one.
     pub gap: f64,
+    /// Counts the solver's iterations.
     pub iterations: u64,
 }
 
 impl Fit {
-    /// The self-consistent iteration leaves traces of mass everywhere, which a start can do without.
+    /// Returns a point in each region, with its mass, from which to start solving `problem`.
+    ///
+    /// The self-consistent iteration leaves traces of mass everywhere, which a start can do
+    /// without.
     pub(crate) fn as_start(&self, problem: &Problem) -> (Points, Vec<f64>) {
         let kept = || (0..self.masses.len()).filter(|&region| self.masses[region] > 1e-9);
         let points = problem.points_in(&self.regions.select(kept()));
@@ -35,6 +48,7 @@ impl Fit {
 }
 
 impl Solution {
+    /// Grows each point into its region, adds the masses within a region, and drops those of zero.
     pub fn into_fit(self, problem: &Problem, support: Support, control: &Control) -> Result<Fit> {
         let axes = self.points.axes();
         let regions = if support == Support::Grid || axes == 1 {
@@ -44,7 +58,8 @@ impl Solution {
             // intersection.
             Incidence::new(&problem.rows, &self.points, control)?.intersect(&problem.atoms)
         };
-        let (mut kept, mut masses) = (Vec::new(), Vec::new());
+        let mut kept = Vec::new();
+        let mut masses = Vec::new();
         for equal in regions.sorted_groups().iter() {
             let mass: f64 = equal.iter().map(|&point| self.masses[point as usize]).sum();
             if mass > 0.0 {

@@ -1,32 +1,37 @@
-//! Flat storage for rectangles and points, and for lists of lists.
+//! This module stores rectangles, points and lists of lists in flat vectors.
 
 use std::ops::Index;
 
 use crate::Span;
 use crate::radix::{bits, sort_bits};
 
-/// Rows of equal length, with an item for each axis.
+/// A `Table` holds rows of equal length, with an item for each axis.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Table<T> {
+    /// Counts the items in a row.
     axes: usize,
+    /// Holds the rows end to end.
     items: Vec<T>,
 }
 
-/// A span on each axis: of atoms, or of cells.
+/// `Rectangles` have a span on each axis, of atoms or of cells.
 pub type Rectangles = Table<Span>;
-/// A cell on each axis.
+/// `Points` have a cell on each axis.
 pub(crate) type Points = Table<u32>;
 
 impl<T: Copy> Table<T> {
+    /// Returns a table without rows.
     pub fn new(axes: usize) -> Self {
         Self::from_items(axes, Vec::new())
     }
 
+    /// Builds a table from its rows, given end to end.
     pub fn from_items(axes: usize, items: Vec<T>) -> Self {
         assert!(axes > 0 && items.len().is_multiple_of(axes));
         Self { axes, items }
     }
 
+    /// Builds a table from a column for each axis.
     pub fn from_columns(mut columns: Vec<Vec<T>>) -> Self {
         let axes = columns.len();
         if axes == 1 {
@@ -39,39 +44,48 @@ impl<T: Copy> Table<T> {
         Self { axes, items }
     }
 
+    /// Returns the number of axes.
     pub fn axes(&self) -> usize {
         self.axes
     }
 
+    /// Returns the number of rows.
     pub fn len(&self) -> usize {
         self.items.len() / self.axes
     }
 
+    /// Returns whether there are no rows.
     pub fn is_empty(&self) -> bool {
         self.items.is_empty()
     }
 
+    /// Returns the rows end to end.
     pub fn items(&self) -> &[T] {
         &self.items
     }
 
+    /// Iterates over the rows.
     pub fn iter(&self) -> std::slice::ChunksExact<'_, T> {
         self.items.chunks_exact(self.axes)
     }
 
+    /// Iterates over every row's item on one axis.
     pub fn column(&self, axis: usize) -> impl ExactSizeIterator<Item = T> + Clone {
         self.iter().map(move |row| row[axis])
     }
 
+    /// Adds a row at the end.
     pub fn push(&mut self, row: impl IntoIterator<Item = T>) {
         self.items.extend(row);
         debug_assert!(self.items.len().is_multiple_of(self.axes));
     }
 
+    /// Adds the rows of another table, which has as many axes, at the end.
     pub fn append(&mut self, other: &Self) {
         self.items.extend_from_slice(&other.items);
     }
 
+    /// Returns a table of the rows with these numbers, in the order given.
     pub fn select(&self, rows: impl IntoIterator<Item = usize>) -> Self {
         let rows = rows.into_iter();
         let mut items = Vec::with_capacity(rows.size_hint().0 * self.axes);
@@ -96,18 +110,20 @@ impl<T: Copy> Table<T> {
 impl<T> Index<usize> for Table<T> {
     type Output = [T];
 
+    /// Returns the items of one row.
     fn index(&self, row: usize) -> &[T] {
         &self.items[row * self.axes..][..self.axes]
     }
 }
 
 impl Rectangles {
-    /// One past the last position that a rectangle holds on the axis.
+    /// Returns one past the last position that a rectangle holds on the axis.
     pub(crate) fn extent(&self, axis: usize) -> usize {
         self.column(axis).map(|span| span.end as usize).max().unwrap_or(0)
     }
 
-    /// The rows in lexicographic order, with equal rows together.
+    /// Returns the rows' numbers in the rows' lexicographic order, with a list for each set of
+    /// equal rows.
     pub(crate) fn sorted_groups(&self) -> Lists<u32> {
         // A key packs as many leading ends as fit above the row's number.
         let row_bits = bits(self.len() as u64);
@@ -141,10 +157,12 @@ impl Rectangles {
     }
 }
 
-/// Lists of any lengths, stored end to end.
+/// `Lists` are lists of any lengths, stored end to end.
 #[derive(Debug, Clone)]
 pub(crate) struct Lists<T> {
+    /// Says where each list starts among the items, and finally where the last one ends.
     pub starts: Vec<usize>,
+    /// Holds the items of all lists.
     pub items: Vec<T>,
 }
 
@@ -170,10 +188,12 @@ impl<T: Copy + Default> Lists<T> {
         self.starts.push(self.items.len());
     }
 
+    /// Returns the number of lists.
     pub fn len(&self) -> usize {
         self.starts.len() - 1
     }
 
+    /// Iterates over the lists.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &[T]> + Clone {
         self.starts.windows(2).map(|list| &self.items[list[0]..list[1]])
     }
@@ -182,6 +202,7 @@ impl<T: Copy + Default> Lists<T> {
 impl<T> Index<usize> for Lists<T> {
     type Output = [T];
 
+    /// Returns the items of one list.
     fn index(&self, list: usize) -> &[T] {
         &self.items[self.starts[list]..self.starts[list + 1]]
     }

@@ -1,4 +1,4 @@
-//! Holds the crate to brute force over every combination of atoms.
+//! These tests hold the crate to brute force over every combination of atoms.
 
 use std::collections::BTreeSet;
 
@@ -9,7 +9,7 @@ use bicens_core::{
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-/// Rows of whole-number limits below `values`, some of them open, with counts.
+/// Generates rows of whole-number limits below `values`, some of them open, with counts.
 fn samples(axes: usize, values: i32, rows: usize) -> impl Strategy<Value = Sample> {
     let limit = move |end: i32| match end {
         ..0 => f64::NEG_INFINITY,
@@ -29,7 +29,7 @@ fn samples(axes: usize, values: i32, rows: usize) -> impl Strategy<Value = Sampl
     })
 }
 
-/// Pairs of whole years, which do not overlap: a few rescalings already solve these.
+/// Generates pairs of whole years, which do not overlap. A few rescalings already solve these.
 fn brackets() -> impl Strategy<Value = Sample> {
     prop::collection::vec((0..6u8, 0..6u8), 1..40).prop_map(|years| {
         let (first, second): (Vec<f64>, Vec<f64>) =
@@ -41,6 +41,7 @@ fn brackets() -> impl Strategy<Value = Sample> {
     })
 }
 
+/// Generates samples of one to three axes, from sparse to crowded.
 fn any_sample() -> impl Strategy<Value = Sample> {
     prop_oneof![
         samples(1, 30, 60),
@@ -52,11 +53,13 @@ fn any_sample() -> impl Strategy<Value = Sample> {
     ]
 }
 
+/// Returns whether the row covers the whole region.
 fn holds(row: &[Span], region: &[Span]) -> bool {
     row.iter().zip(region).all(|(span, &side)| span.covers(side))
 }
 
-/// Single atoms, among them one in every maximal intersection: each begins where a row does.
+/// Returns single atoms, among them one in every maximal intersection: each begins where a row
+/// does.
 fn corners(rows: &Rectangles) -> Vec<Vec<Span>> {
     (0..rows.axes()).fold(vec![Vec::new()], |corners, axis| {
         let starts: BTreeSet<u32> = rows.column(axis).map(|span| span.start).collect();
@@ -70,6 +73,7 @@ fn corners(rows: &Rectangles) -> Vec<Vec<Span>> {
     })
 }
 
+/// Returns the maximal intersections, by intersecting the rows around every corner.
 fn brute_force_intersections(rows: &Rectangles) -> BTreeSet<Vec<Span>> {
     let common = |corner: &Vec<Span>| {
         let narrow = |region: Vec<Span>, row: &[Span]| {
@@ -85,6 +89,7 @@ fn brute_force_intersections(rows: &Rectangles) -> BTreeSet<Vec<Span>> {
     corners(rows).iter().map(common).filter(is_maximal).collect()
 }
 
+/// Returns the mass inside each row, by trying every region.
 fn probabilities(rows: &Rectangles, regions: &Rectangles, masses: &[f64]) -> Vec<f64> {
     let inside = |row| {
         regions
@@ -103,9 +108,9 @@ proptest! {
     #[test]
     fn intersections_equal_brute_force(sample in any_sample()) {
         let parts = maximal_intersections(&sample, u64::MAX, &Control::default()).unwrap();
-        let mut found: Vec<Vec<Span>> = parts.iter().flat_map(|part| part.iter().map(<[Span]>::to_vec)).collect();
-        found.sort();
-        prop_assert_eq!(found, Vec::from_iter(brute_force_intersections(&sample.rows)));
+        let mut listed: Vec<Vec<Span>> = parts.iter().flat_map(|part| part.iter().map(<[Span]>::to_vec)).collect();
+        listed.sort();
+        prop_assert_eq!(listed, Vec::from_iter(brute_force_intersections(&sample.rows)));
     }
 
     #[test]
@@ -122,7 +127,8 @@ proptest! {
 
     #[test]
     fn a_refit_equals_a_cold_fit(sample in any_sample(), seed: u64) {
-        let (options, control) = (Options::default(), Control::default());
+        let options = Options::default();
+        let control = Control::default();
         let drawn = |row: usize| f64::from(row == 0) + (seed >> (2 * row % 63) & 3).saturating_sub(1) as f64;
         let counts: Vec<f64> = (0..sample.counts.len()).map(drawn).collect();
         let kept = || (0..counts.len()).filter(|&row| counts[row] > 0.0);
@@ -148,7 +154,7 @@ proptest! {
         let control = Control::default();
         let all = Vec::from_iter(brute_force_intersections(&sample.rows));
         let regions = Rectangles::from_items(sample.rows.axes(), all.concat());
-        // Values of very different sizes, which plain prefix sums would lose.
+        // The values have very different sizes, which plain prefix sums would lose.
         let values: Vec<f64> = (0..all.len()).map(|region| 0.01f64.powi(region as i32 % 7)).collect();
         let sums = row_sums(&sample.rows, &regions, &values, &control).unwrap();
         for (sum, direct) in sums.iter().zip(probabilities(&sample.rows, &regions, &values)) {
@@ -156,13 +162,15 @@ proptest! {
         }
         let matrix = gram(&sample.rows, &regions, &sample.counts, &control).unwrap();
         for (place, entry) in matrix.iter().enumerate() {
-            let (one, other) = (&all[place / all.len()], &all[place % all.len()]);
+            let one = &all[place / all.len()];
+            let other = &all[place % all.len()];
             let both = sample.rows.iter().zip(&sample.counts).filter(|(row, _)| holds(row, one) && holds(row, other));
             prop_assert!((entry - both.map(|(_, count)| count).sum::<f64>()).abs() < 1e-10);
         }
     }
 }
 
+/// Returns unweighted observations of the intervals (left, right].
 fn one_axis<'a>(left: &'a [f64], right: &'a [f64]) -> Observations<'a> {
     Observations { times: vec![Times { left, right, closed: Closed::Right }], ..Default::default() }
 }

@@ -1,4 +1,15 @@
-//! Regression on censored times: g(S(t | x)) = s(t) + xβ, alone or joined by a copula.
+//! This crate has the likelihoods for regression on censored times: g(S(t | x)) = s(t) + xβ, for
+//! one time alone or for two that a copula joins, and Cox's partial likelihood.
+//!
+//! | symbol | name | meaning |
+//! |---|---|---|
+//! | S | survival | the probability of outliving a time |
+//! | F = 1 − S | failure | the probability of an event by that time |
+//! | g | link | the scale on which covariates add |
+//! | s | baseline | an increasing function of time |
+//! | x, β | covariates, coefficients | |
+//! | z = s + xβ | index | the argument of the link's inverse |
+//! | C(u, v) | copula | the joint survival, where u and v are those of the two times |
 //!
 //! A time enters through two numbers. Its *level* is s + xβ at its first finite limit. Its *rise*
 //! is what s gains up to the second limit or, for an exact time, the slope of s. Both are linear

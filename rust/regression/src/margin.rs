@@ -1,17 +1,21 @@
-//! The chance of what was seen of one time.
+//! This module computes the probability of what was observed of one time.
 
 use crate::jet::{Jet, NEGLIGIBLE};
 use crate::normal;
 
-/// The scale on which covariates add: log(−log S), log((1 − S) / S) or −Φ⁻¹(S).
+/// A `Link` is the scale z = g(S) on which covariates add.
 #[derive(Clone, Copy, Debug)]
 pub enum Link {
+    /// Hazards are proportional: z = log(−log S).
     Hazards,
+    /// Odds are proportional: z = log((1 − S) / S).
     Odds,
+    /// The transformed time is normal: z = −Φ⁻¹(S).
     Probit,
 }
 
 impl Link {
+    /// Returns ln S at the index z.
     pub fn ln_survival<const N: usize>(self, z: Jet<N>) -> Jet<N> {
         match self {
             Self::Hazards => -z.exp(),
@@ -20,6 +24,7 @@ impl Link {
         }
     }
 
+    /// Returns ln(1 − S) at the index z.
     pub fn ln_failure<const N: usize>(self, z: Jet<N>) -> Jet<N> {
         match self {
             Self::Hazards if z.value < NEGLIGIBLE => z,
@@ -30,6 +35,7 @@ impl Link {
         }
     }
 
+    /// Returns ln(−dS / dz), the log density of the index.
     pub fn ln_density<const N: usize>(self, z: Jet<N>) -> Jet<N> {
         match self {
             Self::Hazards => z - z.exp(),
@@ -38,7 +44,7 @@ impl Link {
         }
     }
 
-    /// ln(S(lower) − S(upper)), where a limit that is absent is open.
+    /// Returns ln(S(lower) − S(upper)) for two indices. A limit that is absent is open.
     pub fn ln_between<const N: usize>(
         self,
         lower: Option<Jet<N>>,
@@ -59,26 +65,38 @@ impl Link {
     }
 }
 
+/// A `Kind` says how a time is censored.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
+    /// Nothing is known of the time.
     Unknown,
+    /// The time is right-censored: it lies after its one limit.
     After,
+    /// The time is left-censored: it lies before its one limit.
     Before,
+    /// The time lies between two finite limits.
     Between,
+    /// The time was observed exactly.
     Exact,
 }
 
+/// A `Time` is what was observed of one time, on the scale of the link.
 #[derive(Clone, Copy, Debug)]
 pub struct Time {
+    /// Says how the time is censored.
     pub kind: Kind,
+    /// Holds the index s + xβ at the first finite limit.
     pub level: f64,
+    /// Holds what the baseline s gains up to the second limit or, for an exact time, its slope.
     pub rise: f64,
 }
 
 impl Time {
-    /// The log of its chance or density, with derivatives in its level and its rise.
+    /// Returns the log of the time's probability or density, with derivatives in its level and then
+    /// its rise.
     pub fn ln_margin(self, link: Link) -> Jet<2> {
-        let (level, rise) = (Jet::variable(self.level, 0), Jet::variable(self.rise, 1));
+        let level = Jet::variable(self.level, 0);
+        let rise = Jet::variable(self.rise, 1);
         match self.kind {
             Kind::Unknown => Jet::constant(0.0),
             Kind::After => link.ln_survival(level),

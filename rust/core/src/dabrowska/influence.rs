@@ -1,4 +1,5 @@
-//! Variances from each row's *influence*: the derivative of log S in its weight.
+//! This module computes variances from each row's *influence*: the derivative of log S in its
+//! weight.
 //!
 //! A factor is R × D / (D₁ × D₂), where R is the weight at risk, D outlives both event times, and
 //! D₁ and D₂ outlive one. It adds to a row's influence the inverse of each of these sums that holds
@@ -9,33 +10,40 @@ use std::ops::Range;
 
 use super::sweep::{Fates, Layout, Row, retain};
 
-/// Sums of products of the influences on the joint survival, the first's and the second's.
+/// `Moments` are weighted sums of products of the influences on the joint survival (J), the first
+/// time's (A) and the second's (B). Their order is JJ, AA, BB, JA, JB and AB.
 #[derive(Clone, Copy, Default)]
 struct Moments([f64; 6]);
 
-/// What each slot that is kept adds to the influence of a row that outlives its event, or has it.
+/// `Terms` say what each slot that is kept adds to a row's influence.
 #[derive(Clone)]
 struct Terms {
+    /// Holds the terms of a row that outlives the slot's event time.
     outliving: Vec<f64>,
+    /// Holds the terms of a row that has its event then.
     failing: Vec<f64>,
 }
 
+/// An `Influence` follows the rows' influences along the sweep.
 pub(super) struct Influence {
-    /// For rows that are still at risk.
+    /// Holds the terms of the rows that are still at risk.
     staying: Terms,
-    /// For rows that fail on the first axis in this step, up to the highest of them.
+    /// Holds the terms of the rows that fail on the first axis in this step, up to the highest of
+    /// them.
     leaving: Terms,
-    /// For every slot, by whether the row fails there: its influence on the second curve, and the
-    /// squared weights still at risk.
+    /// Holds for every slot the influence on the second Kaplan–Meier curve of a row that is
+    /// censored there, and of one that fails there.
     second: Vec<[f64; 2]>,
+    /// Holds the squared weights still at risk, laid out as `second` is.
     squares: Vec<[f64; 2]>,
-    /// For each row, what `squares` becomes when it leaves. A difference could cancel.
+    /// Holds for each row what `squares` becomes when it leaves. A difference could cancel.
     remaining: Vec<f64>,
-    /// For each line, over the rows that have left.
+    /// Holds for each line the moments of the rows that have left.
     settled: Vec<Moments>,
 }
 
 impl Moments {
+    /// Adds the products of one row's three influences, times its squared weight.
     fn add(&mut self, square: f64, [joint, first, second]: [f64; 3]) {
         let products = [
             joint * joint,
@@ -48,11 +56,12 @@ impl Moments {
         self.merge(Self(products.map(|product| square * product)));
     }
 
+    /// Adds the sums of other rows.
     fn merge(&mut self, other: Self) {
         self.0.iter_mut().zip(other.0).for_each(|(sum, product)| *sum += product);
     }
 
-    /// The variance of this combination of the three logarithms.
+    /// Returns the variance of a log J + b log A + c log B.
     fn variance(self, [a, b, c]: [f64; 3]) -> f64 {
         let coefficients = [a * a, b * b, c * c, 2.0 * a * b, 2.0 * a * c, 2.0 * b * c];
         self.0.iter().zip(coefficients).map(|(sum, by)| sum * by).sum::<f64>().max(0.0)
@@ -60,7 +69,8 @@ impl Moments {
 }
 
 impl Influence {
-    /// Starts from the second Kaplan–Meier curve.
+    /// Starts from the second Kaplan–Meier curve. `failing` and `outliving` hold each slot's
+    /// weights, and `lines` is the number of lines.
     pub fn new(rows: &[Row], failing: &[f64], outliving: &[f64], lines: usize) -> Self {
         let margin = || {
             failing.iter().zip(outliving).map(|(&fails, &outlives)| margin_terms(fails, outlives))
@@ -68,9 +78,9 @@ impl Influence {
         let (outliving, failing) = margin().map(|[outlives, fails]| (outlives, fails)).unzip();
         let staying = Terms { outliving, failing };
         let second = margin().scan(0.0, |below, terms| {
-            let own = terms.map(|term| *below + term);
-            *below = own[0];
-            Some(own)
+            let influences = terms.map(|term| *below + term);
+            *below = influences[0];
+            Some(influences)
         });
         let mut squares = vec![[0.0; 2]; staying.failing.len()];
         let mut remaining = vec![0.0; rows.len()];
@@ -79,17 +89,20 @@ impl Influence {
             *remaining = *square;
             *square += row.square;
         }
-        let (leaving, settled) = (staying.clone(), vec![Moments::default(); lines]);
+        let leaving = staying.clone();
+        let settled = vec![Moments::default(); lines];
         Self { staying, leaving, second: second.collect(), squares, remaining, settled }
     }
 
+    /// Adds the terms of these slots' factors at the present event time of the first axis.
+    ///
     /// `fates` are those of the first slots. The others' factors are 0 or 1, whatever the weights.
     pub fn add_factors(
         &mut self,
         slots: Range<usize>,
         fates: impl ExactSizeIterator<Item = Fates>,
     ) {
-        let [staying, leaving] = [&mut self.staying, &mut self.leaving];
+        let Self { staying, leaving, .. } = self;
         let rest = slots.start + fates.len()..slots.end;
         leaving.outliving[rest.clone()].copy_from_slice(&staying.outliving[rest.clone()]);
         leaving.failing[rest.clone()].copy_from_slice(&staying.failing[rest]);
@@ -98,13 +111,17 @@ impl Influence {
         });
         for ((fates, staying), leaving) in fates.zip(staying).zip(leaving) {
             let Fates { neither, first_only, second_only, both } = fates;
-            let (outlives_first, outlives_second) = (neither + second_only, neither + first_only);
+            let outlives_first = neither + second_only;
+            let outlives_second = neither + first_only;
             let at_risk = outlives_first + (first_only + both);
             // One division gives all four inverses.
-            let (above, below) = (at_risk * neither, outlives_first * outlives_second);
+            let above = at_risk * neither;
+            let below = outlives_first * outlives_second;
             let scale = 1.0 / (above * below);
-            let (over_above, over_below) = (scale * below, scale * above);
-            let (all, second) = (over_above * neither, over_below * outlives_first);
+            let over_above = scale * below;
+            let over_below = scale * above;
+            let all = over_above * neither;
+            let second = over_below * outlives_first;
             let stays = all - over_below * outlives_second;
             *leaving.0 = *staying.0 + (all - second);
             *leaving.1 = *staying.1 + all;
@@ -113,20 +130,24 @@ impl Influence {
         }
     }
 
+    /// Adds the terms of a factor of the first Kaplan–Meier curve, which slot 0 carries.
     pub fn add_first_margin(&mut self, fails: f64, outlives: f64) {
         let [staying, leaving] = margin_terms(fails, outlives);
         self.staying.outliving[0] += staying;
         self.leaving.outliving[0] += leaving;
     }
 
-    /// The influence of the rows just passed no longer changes.
+    /// Adds the rows just `passed` to each line's moments, since their influence is now final.
+    /// `is_event` says whether they failed on the first axis.
     pub fn settle(&mut self, rows: &[Row], passed: Range<usize>, layout: &Layout, is_event: bool) {
         let terms = if is_event { &self.leaving } else { &self.staying };
         let first = terms.outliving[0];
-        let (rows, remaining) = (&rows[passed.clone()], &self.remaining[passed]);
-        let (mut below, mut beyond) =
-            (Moments::default(), rows.iter().map(|row| row.square).sum::<f64>());
-        let (mut joint, mut summed) = (0.0, 0);
+        let rows = &rows[passed.clone()];
+        let remaining = &self.remaining[passed];
+        let mut below = Moments::default();
+        let mut beyond = rows.iter().map(|row| row.square).sum::<f64>();
+        let mut joint = 0.0;
+        let mut summed = 0;
         let mut sum_before = |end: usize| {
             joint += total(&terms.outliving[summed..end]);
             summed = end;
@@ -140,9 +161,10 @@ impl Influence {
             let slot = layout.slots[line];
             while let Some(row) = rows.next_if(|row| row.slot <= slot) {
                 let index = layout.index_of(row.slot);
-                let own = if row.fails { &terms.failing } else { &terms.outliving }[index];
+                let last_term =
+                    if row.fails { terms.failing[index] } else { terms.outliving[index] };
                 let second = self.second[row.slot as usize][usize::from(row.fails)];
-                below.add(row.square, [sum_before(index) + own, first, second]);
+                below.add(row.square, [sum_before(index) + last_term, first, second]);
                 beyond -= row.square;
             }
             settled.merge(below);
@@ -152,7 +174,9 @@ impl Influence {
         }
     }
 
-    /// On each line, those of the survival and distribution functions.
+    /// Returns for each line the variances of the survival and distribution functions.
+    ///
+    /// `survivals` holds each line's J, A and B. The distribution function is 1 − A − B + J.
     pub fn variances(&self, layout: &Layout, survivals: &[[f64; 3]]) -> Vec<[f64; 2]> {
         let Terms { outliving, failing } = &self.staying;
         let mut beyond = vec![0.0; outliving.len()];
@@ -160,12 +184,15 @@ impl Influence {
             let [censored, fails] = self.squares[layout.slots[index] as usize];
             beyond[index - 1] = beyond[index] + censored + fails;
         }
-        let (mut below, mut joint, mut start) = (Moments::default(), 0.0, 0);
+        let mut below = Moments::default();
+        let mut joint = 0.0;
+        let mut start = 0;
         let on_line =
             |((&line, &settled), &[both, first, second]): ((&usize, &Moments), &[f64; 3])| {
                 for index in start..=line {
                     let slot = layout.slots[index] as usize;
-                    let (squares, second) = (self.squares[slot], self.second[slot]);
+                    let squares = self.squares[slot];
+                    let second = self.second[slot];
                     below.add(squares[1], [joint + failing[index], outliving[0], second[1]]);
                     joint += outliving[index];
                     below.add(squares[0], [joint, outliving[0], second[0]]);
@@ -182,7 +209,7 @@ impl Influence {
         layout.lines.iter().zip(&self.settled).zip(survivals).map(on_line).collect()
     }
 
-    /// A slot that is not kept passes its term on to the next.
+    /// Drops the slots that are not kept, each of which passes its term on to the next.
     pub fn fold(&mut self, kept: &[bool]) {
         let Terms { outliving, failing } = &mut self.staying;
         for index in (1..kept.len()).filter(|&index| !kept[index - 1]) {
@@ -194,14 +221,15 @@ impl Influence {
     }
 }
 
-/// What a Kaplan–Meier factor adds to the influence of a row that outlives it, and that fails.
+/// Returns what a Kaplan–Meier factor adds to the influence of a row that outlives it, and that
+/// fails.
 fn margin_terms(fails: f64, outlives: f64) -> [f64; 2] {
     // No row has a part in an empty sum, so its inverse is never needed.
     let inverse = |weight: f64| if weight > 0.0 { 1.0 / weight } else { 0.0 };
     [inverse(outlives) - inverse(fails + outlives), -inverse(fails + outlives)]
 }
 
-/// Eight running sums, so that the additions overlap.
+/// Returns the sum of the values. It keeps eight running sums, so that the additions overlap.
 fn total(values: &[f64]) -> f64 {
     let (chunks, rest) = values.as_chunks::<8>();
     let mut sums = [0.0; 8];

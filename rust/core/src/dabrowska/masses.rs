@@ -1,4 +1,4 @@
-//! Sums over the estimate's masses, which are too many to hold.
+//! This module sums over the masses of Dabrowska's estimate, which are too many to hold at once.
 
 use super::{Pairs, Sweep};
 use crate::{Control, Result};
@@ -6,28 +6,35 @@ use crate::{Control, Result};
 /// A difference of survivals that is within this share of them is rounding.
 const ROUNDING: f64 = 16.0 * f64::EPSILON;
 
+/// `Masses` summarise the signed distribution that the estimate implies.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Masses {
-    /// The size of the sum of the negative masses, with those beyond the last event times.
+    /// Holds the size of the sum of the negative masses, with those beyond the last event times.
     pub negative: f64,
-    /// The net mass at pairs of event times, on which the correlations condition.
+    /// Holds the net mass at pairs of event times, on which the correlations condition.
     pub finite: f64,
-    /// Tau-b. Like `spearman`, it is NaN where a time does not vary.
+    /// Holds Kendall's tau-b. Like `spearman`, it is NaN where a time does not vary.
     pub kendall: f64,
-    /// The correlation of mid-ranks.
+    /// Holds Spearman's rho, the correlation of mid-ranks.
     pub spearman: f64,
 }
 
+/// Returns the negative mass and the rank correlations of the estimate, in one sweep.
+///
+/// The mass at a pair of event times is S(u−, v−) − S(u, v−) − S(u−, v) + S(u, v).
 pub fn masses(pairs: Pairs, control: &Control) -> Result<Masses> {
     pairs.check()?;
     let mut sweep = Sweep::new(Pairs { squares: None, ..pairs }, None);
     let mut before: Vec<f64> = sweep.survival().collect();
     let mut after = before.clone();
-    // The masses so far at each event time of either axis.
-    let (mut firsts, mut seconds) = (Vec::new(), vec![0.0; before.len() - 1]);
-    // For each second time, its masses times their mid-ranks on the first axis.
+    // These are the masses so far at each event time of either axis.
+    let mut firsts = Vec::new();
+    let mut seconds = vec![0.0; before.len() - 1];
+    // Each second time sums its masses times their mid-ranks on the first axis.
     let mut ranked = seconds.clone();
-    let (mut negative, mut finite, mut concordance) = (0.0, 0.0, 0.0);
+    let mut negative = 0.0;
+    let mut finite = 0.0;
+    let mut concordance = 0.0;
     while let Some(position) = sweep.next_position() {
         sweep.step(control)?;
         if position % 2 == 1 {
@@ -35,12 +42,13 @@ pub fn masses(pairs: Pairs, control: &Control) -> Result<Masses> {
         }
         after.iter_mut().zip(sweep.survival()).for_each(|(after, survival)| *after = survival);
         let last = before.len() - 1;
-        let tail = rounded(before[last] - after[last], before[last]);
-        let here = rounded(before[0] - after[0] - tail, before[0]);
-        let (rank, mut lower) = (finite + here / 2.0, 0.0);
+        let tail = without_rounding(before[last] - after[last], before[last]);
+        let first_mass = without_rounding(before[0] - after[0] - tail, before[0]);
+        let rank = finite + first_mass / 2.0;
+        let mut lower = 0.0;
         let steps = before.windows(2).zip(after.windows(2));
         for ((before, after), (second, ranked)) in steps.zip(seconds.iter_mut().zip(&mut ranked)) {
-            let mass = rounded((before[0] - after[0]) - (before[1] - after[1]), before[0]);
+            let mass = without_rounding((before[0] - after[0]) - (before[1] - after[1]), before[0]);
             negative += if mass < 0.0 { -mass } else { 0.0 };
             // Earlier masses are concordant with this one if lower, and discordant if higher.
             concordance += mass * (2.0 * lower + *second - finite);
@@ -49,11 +57,12 @@ pub fn masses(pairs: Pairs, control: &Control) -> Result<Masses> {
             *ranked += mass * rank;
         }
         negative += (-tail).max(0.0);
-        finite += here;
-        firsts.push(here);
+        finite += first_mass;
+        firsts.push(first_mass);
         std::mem::swap(&mut before, &mut after);
     }
-    negative += before.windows(2).map(|s| rounded(s[1] - s[0], s[0]).max(0.0)).sum::<f64>();
+    negative +=
+        before.windows(2).map(|s| without_rounding(s[1] - s[0], s[0]).max(0.0)).sum::<f64>();
 
     let products = centred_ranks(&seconds, finite).zip(&seconds).zip(&ranked);
     let covariance: f64 = products.map(|((y, mass), x)| y * (x - mass * finite / 2.0)).sum();
@@ -74,10 +83,13 @@ pub fn masses(pairs: Pairs, control: &Control) -> Result<Masses> {
     })
 }
 
-fn rounded(mass: f64, survival: f64) -> f64 {
+/// Returns the mass, or zero if it is within the rounding error of the survival that it came from.
+fn without_rounding(mass: f64, survival: f64) -> f64 {
     if mass.abs() > ROUNDING * survival { mass } else { 0.0 }
 }
 
+/// Returns each mass's mid-rank less the mean rank: the mass below it and half its own, less half
+/// the total.
 fn centred_ranks(masses: &[f64], total: f64) -> impl Iterator<Item = f64> {
     masses.iter().scan(-total / 2.0, |below, mass| {
         *below += mass;
@@ -94,12 +106,12 @@ mod tests {
         // One of the six pairs is discordant, and two ranks are one out.
         let positions = [[2, 2], [4, 6], [6, 4], [8, 8]];
         let pairs = Pairs { positions: &positions, weights: &[1.0; 4], squares: None };
-        let found = masses(pairs, &Control::default()).unwrap();
-        assert_eq!(found.negative, 0.0);
+        let summary = masses(pairs, &Control::default()).unwrap();
+        assert_eq!(summary.negative, 0.0);
         for (value, right) in
-            [(found.finite, 1.0), (found.kendall, 4.0 / 6.0), (found.spearman, 0.8)]
+            [(summary.finite, 1.0), (summary.kendall, 4.0 / 6.0), (summary.spearman, 0.8)]
         {
-            assert!((value - right).abs() < 1e-12, "{found:?}");
+            assert!((value - right).abs() < 1e-12, "{summary:?}");
         }
     }
 }

@@ -1,4 +1,5 @@
-//! Dabrowska's (1988) estimate of the joint survival of two right-censored times.
+//! This module computes Dabrowska's (1988) estimate of the joint survival of two right-censored
+//! times.
 //!
 //! S(s, t) is the product of both Kaplan–Meier curves and of a factor for every pair of event
 //! times u ≤ s and v ≤ t. One sweep along the first axis visits those pairs, in time that grows
@@ -18,23 +19,29 @@ use crate::{Control, Result};
 pub use masses::{Masses, masses};
 use sweep::Sweep;
 
-/// Right-censored pairs. Rows without weight are left out.
+/// `Pairs` are rows of two right-censored times. Rows without weight are left out.
 #[derive(Debug, Clone, Copy)]
 pub struct Pairs<'a> {
+    /// Holds the position of each row's two times.
     pub positions: &'a [[u32; 2]],
+    /// Holds each row's total weight.
     pub weights: &'a [f64],
-    /// Each row's sum of squared weights, if variances are wanted.
+    /// Holds each row's sum of squared weights, if variances are wanted.
     pub squares: Option<&'a [f64]>,
 }
 
+/// A `Survival` holds the estimate at each of the points that were asked for.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Survival {
+    /// Holds the joint survival.
     pub estimates: Vec<f64>,
-    /// Those of the survival and distribution functions; empty without [`Pairs::squares`].
+    /// Holds the variances of the survival and distribution functions. It is empty without
+    /// [`Pairs::squares`].
     pub variances: Vec<[f64; 2]>,
 }
 
 impl Pairs<'_> {
+    /// Returns an error if the columns differ in length, or a weight is negative or not finite.
     fn check(&self) -> Result<()> {
         for column in [Some(self.weights), self.squares].into_iter().flatten() {
             require(column.len() == self.positions.len(), || {
@@ -48,7 +55,8 @@ impl Pairs<'_> {
     }
 }
 
-/// The chance of outliving both atoms of each point.
+/// Returns the estimated probability of outliving both atoms of each point, and its variance if the
+/// pairs have squared weights.
 pub fn survival(pairs: Pairs, points: &[[u32; 2]], control: &Control) -> Result<Survival> {
     pairs.check()?;
     let mut order: Vec<usize> = (0..points.len()).collect();
@@ -85,7 +93,7 @@ mod tests {
 
     use super::*;
 
-    /// The defining product.
+    /// Returns the estimate at one point straight from the product that defines it.
     fn slow(positions: &[[u32; 2]], weights: &[f64], [s, t]: [u32; 2]) -> f64 {
         let beyond = |u: u32, v: u32| -> f64 {
             let rows = positions.iter().zip(weights);
@@ -111,7 +119,7 @@ mod tests {
             let weights: Vec<_> = rows.iter().map(|row| 0.7 * f64::from(row.1)).collect();
             let squares: Vec<_> = weights.iter().map(|weight| weight * weight).collect();
             let pairs = Pairs { positions: &positions, weights: &weights, squares: Some(&squares) };
-            let found = survival(pairs, &points, &Control::default()).unwrap();
+            let estimated = survival(pairs, &points, &Control::default()).unwrap();
             for (index, &point) in points.iter().enumerate() {
                 let functions = |row: usize, by: f64| {
                     let mut weights = weights.clone();
@@ -120,11 +128,11 @@ mod tests {
                         .map(|point| slow(&positions, &weights, point));
                     [both, 1.0 - first - second + both]
                 };
-                prop_assert!((found.estimates[index] - functions(0, 1.0)[0]).abs() < 1e-12);
+                prop_assert!((estimated.estimates[index] - functions(0, 1.0)[0]).abs() < 1e-12);
                 for of in 0..2 {
                     let slope = |row| (functions(row, 1.00001)[of] - functions(row, 0.99999)[of]) / 2e-5;
                     let variance: f64 = (0..rows.len()).map(|row| slope(row).powi(2)).sum();
-                    prop_assert!((found.variances[index][of] - variance).abs() < 1e-8);
+                    prop_assert!((estimated.variances[index][of] - variance).abs() < 1e-8);
                 }
             }
         }

@@ -1,4 +1,4 @@
-//! The sweep along the first axis.
+//! This module sweeps along the first axis, and multiplies the factors of Dabrowska's estimate.
 //!
 //! The second axis is cut into *slots*: an event time, with the stretch up to the next. Slot 0 has
 //! no event, and carries the first Kaplan–Meier curve. Each slot keeps the product of its own
@@ -14,58 +14,78 @@ use super::Pairs;
 use super::influence::Influence;
 use crate::{Control, Result};
 
+/// A `Row` is a pair of times as the sweep sees it.
 #[derive(Clone, Copy)]
 pub(super) struct Row {
+    /// Holds the position of the first time.
     first: u32,
+    /// Holds the slot of the second time.
     pub slot: u32,
-    /// Whether the second time is the slot's event, and not censored after it.
+    /// Says whether the second time is the slot's event, and not censored after it.
     pub fails: bool,
+    /// Holds the weight, scaled to a whole number.
     weight: f64,
+    /// Holds the sum of squared weights, on the same scale.
     pub square: f64,
 }
 
-/// The pairs at risk at two event times, by their fates there.
+/// `Fates` divide the weight at risk at two event times by which of the events a pair has.
 #[derive(Clone, Copy)]
 pub(super) struct Fates {
+    /// Holds the weight that outlives both times.
     pub neither: f64,
+    /// Holds the weight that fails at the first time and outlives the second.
     pub first_only: f64,
+    /// Holds the weight that outlives the first time and fails at the second.
     pub second_only: f64,
+    /// Holds the weight that fails at both times.
     pub both: f64,
 }
 
-/// The slots that are kept, and the lines among them.
+/// A `Layout` lists the slots that are kept, and the lines among them.
 pub(super) struct Layout {
+    /// Holds the numbers of the slots that are kept, in increasing order.
     pub slots: Vec<u32>,
-    /// Indices into `slots`. The first is 0.
+    /// Holds each line's index into `slots`. The first is 0.
     pub lines: Vec<usize>,
 }
 
+/// A `Sweep` holds S(u, ·) and the risk sets, where u is the last position that it has passed.
 pub(super) struct Sweep {
+    /// Holds the rows in order of their first times.
     rows: Vec<Row>,
+    /// Counts the rows that have been passed.
     passed: usize,
+    /// Counts the rows that had been passed when the slots were last folded.
     passed_at_folding: usize,
-    /// The second axis's event times.
+    /// Holds the second axis's event times.
     events: Vec<u32>,
-    /// For every slot: one past the last of its rows, and the second Kaplan–Meier curve.
+    /// Holds for every slot the index after the last of its rows.
     ends: Vec<usize>,
+    /// Holds for every slot the second Kaplan–Meier curve.
     second: Vec<f64>,
+    /// Says which slots are kept. The next three fields have an entry for each of those.
     layout: Layout,
-    /// For the slots that are kept: the weight still at risk that fails there and that outlives
-    /// it, and the product of the factors.
+    /// Holds the weight still at risk that fails at the slot's event time.
     failing: Vec<f64>,
+    /// Holds the weight still at risk that outlives it.
     outliving: Vec<f64>,
+    /// Holds the product of the slot's factors so far.
     factors: Vec<f64>,
+    /// Follows the rows' influences, if variances are wanted.
     influence: Option<Influence>,
 }
 
 impl Layout {
+    /// Returns the index of a slot among those that are kept.
     pub fn index_of(&self, slot: u32) -> usize {
         self.slots.partition_point(|&other| other < slot)
     }
 }
 
 impl Sweep {
-    /// The lines are the slots of these sorted atoms, or every slot.
+    /// Starts a sweep before the first row. The lines are the slots of these sorted atoms, or every
+    /// slot.
     pub fn new(pairs: Pairs, atoms: Option<&[u32]>) -> Self {
         let (rows, events) = ordered_rows(pairs);
         let count = events.len() + 1;
@@ -76,7 +96,8 @@ impl Sweep {
         lines.insert(0, 0);
         lines.dedup();
 
-        let (mut failing, mut outliving) = (vec![0.0; count], vec![0.0; count]);
+        let mut failing = vec![0.0; count];
+        let mut outliving = vec![0.0; count];
         let mut ends = vec![0; count];
         for (row, end) in rows.iter().zip(1..) {
             let weights = if row.fails { &mut failing } else { &mut outliving };
@@ -106,6 +127,7 @@ impl Sweep {
         }
     }
 
+    /// Returns the next position of the first axis that has rows, or `None` at the end.
     pub fn next_position(&self) -> Option<u32> {
         self.rows.get(self.passed).map(|row| row.first)
     }
@@ -113,14 +135,16 @@ impl Sweep {
     /// Passes the rows at the next position of the first axis.
     pub fn step(&mut self, control: &Control) -> Result<()> {
         control.begin_iteration()?;
-        let (start, position) = (self.passed, self.rows[self.passed].first);
+        let start = self.passed;
+        let position = self.rows[self.passed].first;
         self.passed += self.rows[start..].partition_point(|row| row.first == position);
-        let is_event = position % 2 == 0;
+        let is_event = position.is_multiple_of(2);
 
-        // From the top down, so that `leaving` is the weight that leaves from beyond a slot.
-        let (mut leaving, mut end) = (0.0, 0);
-        for at in (start..self.passed).rev() {
-            let row = self.rows[at];
+        // The rows go from the top down, so `leaving` is the weight that leaves from beyond a slot.
+        let mut leaving = 0.0;
+        let mut end = 0;
+        for number in (start..self.passed).rev() {
+            let row = self.rows[number];
             let index = self.layout.index_of(row.slot);
             self.leave(index + 1..end.max(index + 1), leaving, 0.0, is_event);
             end = index + 1;
@@ -147,36 +171,47 @@ impl Sweep {
         Ok(())
     }
 
-    /// The line of one of the atoms given at the start.
+    /// Returns the line of one of the atoms given at the start.
     pub fn line_of(&self, atom: u32) -> usize {
         let slot = slot_of(&self.events, atom);
         self.layout.lines.partition_point(|&index| self.layout.slots[index] < slot)
     }
 
-    /// S(u, ·) on the slots that are kept.
+    /// Returns S(u, ·) on the slots that are kept.
     pub fn survival(&self) -> impl Iterator<Item = f64> {
         running_product(&self.factors)
     }
 
-    /// On each line: the joint survival, and that of each time alone.
+    /// Returns for each line the joint survival, and that of each time alone.
     pub fn survivals(&self) -> Vec<[f64; 3]> {
-        let (joint, Layout { slots, lines }) = (self.survival().collect::<Vec<_>>(), &self.layout);
-        lines.iter().map(|&at| [joint[at], joint[0], self.second[slots[at] as usize]]).collect()
+        let joint: Vec<f64> = self.survival().collect();
+        let Layout { slots, lines } = &self.layout;
+        lines
+            .iter()
+            .map(|&index| [joint[index], joint[0], self.second[slots[index] as usize]])
+            .collect()
     }
 
-    /// On each line: the variances of the survival and distribution functions.
+    /// Returns for each line the variances of the survival and distribution functions, if the pairs
+    /// have squared weights.
     pub fn variances(&self, survivals: &[[f64; 3]]) -> Option<Vec<[f64; 2]>> {
         Some(self.influence.as_ref()?.variances(&self.layout, survivals))
     }
 
-    /// Takes out the weights that leave from beyond these slots, and that fail in them.
+    /// Takes out the weight `first_only` that leaves from beyond these slots. If it leaves by an
+    /// event, this also multiplies each slot's factor by Dabrowska's
+    ///
+    /// 1 + (n₀₀ n₁₁ − n₁₀ n₀₁) / ((n₀₀ + n₀₁)(n₀₀ + n₁₀)),
+    ///
+    /// where n₀₀, n₁₀, n₀₁ and n₁₁ are the [`Fates`] in their order.
     fn leave(&mut self, slots: Range<usize>, first_only: f64, both: f64, is_event: bool) {
         let outliving = &mut self.outliving[slots.clone()];
         outliving.iter_mut().for_each(|weight| *weight -= first_only);
         if !is_event {
             return;
         }
-        let (outliving, failing) = (&*outliving, &self.failing[slots.clone()]);
+        let outliving = &*outliving;
+        let failing = &self.failing[slots.clone()];
         let regular = outliving.partition_point(|&neither| neither > 0.0);
         let fates = outliving[..regular].iter().zip(failing);
         let fates =
@@ -195,6 +230,8 @@ impl Sweep {
         }
     }
 
+    /// Drops the slots that are no line and have no rows left. Each passes its factor on to the
+    /// next.
     fn fold(&mut self) {
         self.passed_at_folding = self.passed;
         let Layout { slots, lines } = &mut self.layout;
@@ -216,7 +253,8 @@ impl Sweep {
     }
 }
 
-/// The rows in the sweep's order, with those that it cannot tell apart as one; and the events.
+/// Returns the rows in the sweep's order, and the second axis's event times. Rows that the sweep
+/// cannot tell apart become one.
 fn ordered_rows(pairs: Pairs) -> (Vec<Row>, Vec<u32>) {
     let kept = || (0..pairs.weights.len()).filter(|&row| pairs.weights[row] > 0.0);
     let seconds = kept().map(|row| pairs.positions[row][1]);
@@ -224,7 +262,8 @@ fn ordered_rows(pairs: Pairs) -> (Vec<Row>, Vec<u32>) {
     events.sort_unstable();
     events.dedup();
 
-    let scale = 2f64.powi(52 - pairs.weights.iter().sum::<f64>().log2().ceil().max(-900.0) as i32);
+    let total: f64 = pairs.weights.iter().sum();
+    let scale = 2f64.powi(52 - total.log2().ceil().max(-900.0) as i32);
     let row = |row: usize| {
         let [first, second] = pairs.positions[row];
         Row {
@@ -249,10 +288,12 @@ fn ordered_rows(pairs: Pairs) -> (Vec<Row>, Vec<u32>) {
     (rows, events)
 }
 
+/// Returns the slot of an atom, which is the number of event times at or before it.
 fn slot_of(events: &[u32], atom: u32) -> u32 {
     events.partition_point(|&event| event <= atom) as u32
 }
 
+/// Returns the cumulative products of the factors.
 fn running_product(factors: &[f64]) -> impl Iterator<Item = f64> {
     factors.iter().scan(1.0, |product, factor| {
         *product *= factor;
@@ -260,6 +301,7 @@ fn running_product(factors: &[f64]) -> impl Iterator<Item = f64> {
     })
 }
 
+/// Removes the entries of the column for which `kept` is false.
 pub(super) fn retain<T>(column: &mut Vec<T>, kept: &[bool]) {
     let mut kept = kept.iter();
     column.retain(|_| kept.next() == Some(&true));

@@ -1,8 +1,9 @@
-//! An order of points in which neighbours in the plane are mostly neighbours in the list.
+//! This module orders points so that neighbours in the plane are mostly neighbours in the list.
 
 use crate::table::Points;
 
-/// The points along a Hilbert curve that splits at medians. On one axis, in increasing order.
+/// Returns the points' numbers along a Hilbert curve that splits at medians. On one axis, that is
+/// their increasing order.
 pub(crate) fn curve_order(points: &Points) -> Vec<usize> {
     let mut order: Vec<usize> = (0..points.len()).collect();
     if points.axes() == 1 {
@@ -14,19 +15,24 @@ pub(crate) fn curve_order(points: &Points) -> Vec<usize> {
     order
 }
 
+/// A `Heading` is a direction along one axis.
 #[derive(Clone, Copy)]
 struct Heading {
+    /// Says which axis it follows.
     axis: usize,
+    /// Says whether it goes towards higher cells.
     forward: bool,
 }
 
 impl Heading {
+    /// Returns the opposite direction on the same axis.
     fn reversed(self) -> Self {
         Self { forward: !self.forward, ..self }
     }
 }
 
-/// Visits the four quarters in a U: `across` is crossed once, and `along` out and back.
+/// Sorts `order` along the curve, by recursion. It visits the four quarters in a U: `across` is
+/// crossed once, and `along` out and back.
 fn follow_curve(points: &Points, order: &mut [usize], across: Heading, along: Heading) {
     if order.len() < 2 {
         return;
@@ -36,13 +42,16 @@ fn follow_curve(points: &Points, order: &mut [usize], across: Heading, along: He
     let (third, fourth) = halve(points, far, along.reversed());
     // Beyond two axes, each level moves on to the next ones.
     let turn = |heading: Heading| Heading { axis: (heading.axis + 2) % points.axes(), ..heading };
-    let (across, along) = (turn(across), turn(along));
+    let across = turn(across);
+    let along = turn(along);
     follow_curve(points, first, along, across);
     follow_curve(points, second, across, along);
     follow_curve(points, third, across, along);
     follow_curve(points, fourth, along.reversed(), across.reversed());
 }
 
+/// Splits the points in `order` at their median along the heading, and returns the nearer half and
+/// the farther.
 fn halve<'a>(
     points: &Points,
     order: &'a mut [usize],

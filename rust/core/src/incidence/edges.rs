@@ -1,5 +1,5 @@
-//! Many rows on a plane, as their upright edges: a sum over a row takes a few look-ups during one
-//! sweep along x, however many points it holds.
+//! This module stores many rows on a plane as their upright edges. A sum over a row then takes a
+//! few look-ups during one sweep along x, however many points it holds.
 //!
 //! The sum over a row is that over the points left of its right edge, less that for its left edge.
 //! Sums along y are kept in two levels, so an edge costs a constant and a point a square root.
@@ -13,44 +13,52 @@ use crate::{Rectangles, Span};
 
 /// Each pair is a number of points, and of rows for each, from which on edges beat runs.
 const SUITED: [(usize, usize); 2] = [(150, 100), (MANY_POINTS, 5)];
-/// The places along y that share a coarse sum.
+/// This many places along y share a coarse sum.
 const GROUP: usize = 64;
 /// The sweep is cut into slabs of at least this many edges, whatever the number of threads.
 const SLAB: usize = 16_384;
 
-/// Cells are replaced by *places*: the number of points before them on their axis.
+/// `Edges` are rows laid out for the sweep. Their cells are replaced by *places*: the number of
+/// points before them on their axis.
 #[derive(Debug)]
 pub(super) struct Edges {
+    /// Holds the rows, as spans of places.
     pub rows: Rectangles,
+    /// Holds the points, as places.
     pub points: Points,
-    /// The edges at each place along x.
+    /// Lists the edges at each place along x.
     edges: Lists<Edge>,
-    /// Where each row's left and right edges are in that list.
+    /// Says where each row's left and right edges are in that list.
     sides: Vec<[u32; 2]>,
-    /// Each point's x, y and number, in that order.
+    /// Holds each point's x, y and number, sorted in that order.
     along: Vec<[u32; 3]>,
 }
 
+/// An `Edge` is the left or right side of a row.
 #[derive(Debug, Clone, Copy, Default)]
 struct Edge {
+    /// Holds the row's span along y.
     y: Span,
-    /// Twice the row, and one more for its right edge.
+    /// Holds twice the row's number, and one more for its right edge.
     side: u32,
 }
 
 impl Edges {
+    /// Lays out the rows as edges, or returns `None` where runs would be faster.
     pub fn if_suited(rows: &Rectangles, points: &Points) -> Option<Self> {
         let size = points.len();
-        let is_reached = |&(least, each)| size >= least && rows.len() >= each * size;
+        let is_reached =
+            |&(least, rows_per_point)| size >= least && rows.len() >= rows_per_point * size;
         if rows.axes() != 2 || !SUITED.iter().any(is_reached) {
             return None;
         }
         let places = [0, 1].map(|axis| <Places>::new(points.column(axis)));
-        let place = |(at, &span): (usize, &Span)| places[at % 2].inside(span);
+        let place = |(item, &span): (usize, &Span)| places[item % 2].inside(span);
         let placed = rows.items().par_iter().enumerate().with_min_len(SLAB).map(place);
         let rows = Rectangles::from_items(2, placed.collect());
         let points = points.map(|axis, cell| places[axis].before(cell));
-        let mut along: Vec<_> = points.iter().zip(0..).map(|(at, j)| [at[0], at[1], j]).collect();
+        let mut along: Vec<_> =
+            points.iter().zip(0..).map(|(point, j)| [point[0], point[1], j]).collect();
         along.sort_unstable();
 
         let edges = rows.items().as_chunks().0.iter().zip(0..).flat_map(|(&[x, y], row)| {
@@ -59,12 +67,13 @@ impl Edges {
         });
         let edges = Lists::bucket(size + 1, edges);
         let mut sides = vec![[0; 2]; rows.len()];
-        for (edge, at) in edges.items.iter().zip(0..) {
-            sides.as_flattened_mut()[edge.side as usize] = at;
+        for (edge, index) in edges.items.iter().zip(0..) {
+            sides.as_flattened_mut()[edge.side as usize] = index;
         }
         Some(Self { rows, points, edges, sides, along })
     }
 
+    /// Returns for each row the sum of `values` over its points, which `finish` turns into a float.
     pub fn row_sums<T: Summand>(&self, values: &[T], finish: impl Fn(T) -> f64 + Sync) -> Vec<f64> {
         let (first, size) = self.slabs();
         let mut lefts = vec![T::default(); self.edges.items.len()];
@@ -74,26 +83,31 @@ impl Edges {
             let mut below = Levels::new(self.along.len());
             before.iter().for_each(|&[_, y, j]| below.fine[y as usize + 1] += values[j as usize]);
             below.accumulate();
-            let mut at = first;
-            while at < first + lefts.len() {
-                while let Some(&[_, y, j]) = ahead.first().filter(|point| self.passing(point) <= at)
+            let mut index = first;
+            while index < first + lefts.len() {
+                while let Some(&[_, y, j]) =
+                    ahead.first().filter(|point| self.passing(point) <= index)
                 {
                     below.raise_from(y as usize + 1, values[j as usize]);
                     ahead = &ahead[1..];
                 }
                 let end = ahead.first().map_or(usize::MAX, |point| self.passing(point));
                 let end = end.min(first + lefts.len());
-                for (left, edge) in lefts[at - first..].iter_mut().zip(&self.edges.items[at..end]) {
-                    *left = below.at(edge.y.end) - below.at(edge.y.start);
+                for (left, edge) in
+                    lefts[index - first..].iter_mut().zip(&self.edges.items[index..end])
+                {
+                    *left = below.sum_at(edge.y.end) - below.sum_at(edge.y.start);
                 }
-                at = end;
+                index = end;
             }
         });
         let sum = |&[left, right]: &[u32; 2]| finish(lefts[right as usize] - lefts[left as usize]);
         self.sides.par_iter().with_min_len(SLAB).map(sum).collect()
     }
 
-    /// The same sweep backwards: each point takes what the edges to its right have left.
+    /// Returns for each point the sum of `values` over the rows that hold it.
+    ///
+    /// The sweep runs backwards: each point takes what the edges to its right have left.
     pub fn point_sums<T: Summand>(&self, values: &[T]) -> Vec<T> {
         let (first, size) = self.slabs();
         let sweep = |(slab, mut edges): (usize, &[Edge])| {
@@ -103,7 +117,8 @@ impl Edges {
             let (before, inside) = sums.split_at_mut(self.points_left_of(first));
             let pass = |steps: &mut Levels<T>, edges: &[Edge]| {
                 for &Edge { y, side } in edges {
-                    let (ends, side) = ([y.start, y.end], side as usize);
+                    let ends = [y.start, y.end];
+                    let side = side as usize;
                     steps.step(ends[1 - side % 2], ends[side % 2], values[side / 2]);
                 }
             };
@@ -115,7 +130,10 @@ impl Edges {
             }
             pass(&mut steps, edges);
             steps.accumulate();
-            before.iter_mut().zip(&self.along).for_each(|(sum, point)| *sum = steps.at(point[1]));
+            before
+                .iter_mut()
+                .zip(&self.along)
+                .for_each(|(sum, point)| *sum = steps.sum_at(point[1]));
             sums
         };
         let slabs = self.edges.items[first..].par_chunks(size).enumerate().map(sweep);
@@ -128,29 +146,33 @@ impl Edges {
         sums
     }
 
-    /// The first edge that has a point to its left, and the number of edges in a slab.
+    /// Returns the first edge that has a point to its left, and the number of edges in a slab.
     fn slabs(&self) -> (usize, usize) {
         (self.edges.starts[1], SLAB.max(8 * self.along.len()))
     }
 
-    /// The first edge to the right of a point.
+    /// Returns the index of the first edge to the right of a point.
     fn passing(&self, &[x, ..]: &[u32; 3]) -> usize {
         self.edges.starts[x as usize + 1]
     }
 
+    /// Returns the number of points to the left of the edge with this index.
     fn points_left_of(&self, edge: usize) -> usize {
         self.along.partition_point(|point| self.passing(point) <= edge)
     }
 }
 
-/// Either running sums along y, each as a fine part plus its group's; or the steps between them,
-/// with each group's total.
+/// `Levels` hold numbers along y at two resolutions. They are either running sums, each as a fine
+/// part plus its group's, or the steps between those, with each group's total.
 struct Levels<T> {
+    /// Holds an entry for each place.
     fine: Vec<T>,
+    /// Holds an entry for each group of places.
     coarse: Vec<T>,
 }
 
 impl<T: Summand> Levels<T> {
+    /// Returns zeros for the places of this many points.
     fn new(points: usize) -> Self {
         let groups = points / GROUP + 1;
         Self { fine: vec![T::default(); groups * GROUP], coarse: vec![T::default(); groups] }
@@ -166,16 +188,19 @@ impl<T: Summand> Levels<T> {
         self.coarse.fill(T::default());
     }
 
-    fn at(&self, y: u32) -> T {
+    /// Returns the running sum at a place.
+    fn sum_at(&self, y: u32) -> T {
         self.fine[y as usize] + self.coarse[y as usize / GROUP]
     }
 
+    /// Adds the value to the running sums from place y on.
     fn raise_from(&mut self, y: usize, value: T) {
         let next = y / GROUP + 1;
         self.fine[y..next * GROUP].iter_mut().for_each(|sum| *sum += value);
         self.coarse[next..].iter_mut().for_each(|sum| *sum += value);
     }
 
+    /// Adds the value to the step at the place `up`, and subtracts it from that at `down`.
     fn step(&mut self, up: u32, down: u32, value: T) {
         self.fine[up as usize] += value;
         self.coarse[up as usize / GROUP] += value;
@@ -183,13 +208,15 @@ impl<T: Summand> Levels<T> {
         self.coarse[down as usize / GROUP] -= value;
     }
 
+    /// Returns the sum of the steps up to and including place y.
     fn total_to(&self, y: usize) -> T {
         total(&self.coarse[..y / GROUP]) + total(&self.fine[y / GROUP * GROUP..=y])
     }
 }
 
+/// Returns the sum of the values.
 fn total<T: Summand>(values: &[T]) -> T {
-    // Four sums, so that the additions overlap.
+    // There are four sums, so that the additions overlap.
     let (fours, rest) = values.as_chunks::<4>();
     let lanes = fours
         .iter()

@@ -1,6 +1,8 @@
-//! Values in 128-bit fixed point, so that differences of sums are exact and an empty row's is zero.
+//! This module converts values to 128-bit fixed point, so that differences of sums are exact and an
+//! empty row's sum is zero.
 
-/// The values as integers, and what one stands for: NaN if any value is not finite.
+/// Returns the values as integers, and the value that 1 stands for. That is NaN if any value is not
+/// finite.
 pub(super) fn to_integers(values: &[f64]) -> (Vec<i128>, f64) {
     let total: f64 = values.iter().map(|value| value.abs()).sum();
     if !total.is_finite() {
@@ -12,11 +14,13 @@ pub(super) fn to_integers(values: &[f64]) -> (Vec<i128>, f64) {
 
 // Both conversions go by two signed halves, which is far faster than a cast.
 
+/// Returns the whole part of a number whose size is below 2¹²⁵.
 fn to_integer(number: f64) -> i128 {
     let high = (number * 2f64.powi(-62)) as i64;
     (i128::from(high) << 62) + i128::from((number - high as f64 * 2f64.powi(62)) as i64)
 }
 
+/// Returns the integer as a float.
 pub(super) fn to_float(number: i128) -> f64 {
     let low = number as i64;
     ((number - i128::from(low)) >> 64) as i64 as f64 * 2f64.powi(64) + low as f64

@@ -1,4 +1,5 @@
-//! Sums over the rows that hold two points at once: the Hessian of the likelihood.
+//! This module sums over the rows that hold two points at once. That gives Aᵀ diag(curvatures) A,
+//! the negative Hessian of the log-likelihood, where `curvatures` has a value for each row.
 
 use rayon::prelude::*;
 
@@ -6,14 +7,15 @@ use super::runs::{CHUNK, Runs};
 use super::{Incidence, members};
 use crate::{Control, Result};
 
-/// Prefix sums would spread the rounding error of a larger curvature over unrelated points, so
-/// such rows are added point by point. They hold little mass, and so few points.
+/// A row with at least this curvature is *stiff*. Prefix sums would spread the rounding error of a
+/// larger curvature over unrelated points, so such rows are added point by point. They hold little
+/// mass, and so few points.
 pub(crate) const STIFF: f64 = 1e7;
 /// Fewer additions than this stay on one thread.
 const PARALLEL_WORK: usize = 50_000;
 
 impl Incidence {
-    /// For each point, the sum of `curvatures` over the rows that hold it.
+    /// Returns for each point the sum of `curvatures` over the rows that hold it.
     pub fn gram_diagonal(&self, curvatures: &[f64]) -> Vec<f64> {
         let mild: Vec<f64> = curvatures.iter().map(|&c| if c < STIFF { c } else { 0.0 }).collect();
         let mut diagonal = self.point_sums(&mild);
@@ -21,13 +23,16 @@ impl Incidence {
         diagonal
     }
 
-    /// The lower triangle, in column-major order, of the matrix whose entry (j, k) is the sum of
-    /// `curvatures` over the rows that hold both points.
+    /// Returns the matrix whose entry (j, k) is the sum of `curvatures` over the rows that hold
+    /// both points. It is points × points in column-major order, and only its lower triangle is
+    /// valid.
     pub fn gram(&self, curvatures: &[f64], control: &Control) -> Result<Vec<f64>> {
-        let (size, runs) = (self.points.len(), self.runs());
+        let size = self.points.len();
+        let runs = self.runs();
         let mut matrix = vec![0.0; size * size];
         let mut parts = Vec::new();
-        let (mut rest, mut first) = (matrix.as_mut_slice(), 0);
+        let mut rest = matrix.as_mut_slice();
+        let mut first = 0;
         for end in self.split_columns() {
             parts.push((first, rest.split_off_mut(..(end - first) * size).expect("ends increase")));
             first = end;
@@ -66,9 +71,12 @@ impl Incidence {
         }
     }
 
+    /// Writes the differences between successive columns of the matrix, from column `first` on, for
+    /// the rows that are not stiff.
+    ///
     /// A row's indicator is a sum of steps at its boundaries, so its outer product is a signed sum
-    /// of quadrants {j ≥ a, k < b}, one for each pair of boundaries a < b. This marks their
-    /// corners in the columns from `first` on, and sums over k; the caller sums over j.
+    /// of quadrants {j ≥ a, k < b}, one for each pair of boundaries a < b. This marks their corners
+    /// in the columns from `first` on, and sums over k; the caller sums over j.
     fn add_boundary_pairs(
         &self,
         runs: &Runs,
@@ -78,7 +86,7 @@ impl Incidence {
         control: &Control,
     ) -> Result<()> {
         let size = self.points.len();
-        let owned = first..first + columns.len() / size;
+        let own_columns = first..first + columns.len() / size;
         for (chunk, curvatures) in runs.chunks.iter().zip(curvatures.chunks(CHUNK)) {
             control.check()?;
             for (row, runs) in chunk.iter().filter(|&(row, _)| curvatures[row] < STIFF) {
@@ -87,7 +95,7 @@ impl Incidence {
                     for (boundary, sign) in
                         [(run.start as usize, curvature), (run.end as usize, -curvature)]
                     {
-                        if owned.contains(&boundary) {
+                        if own_columns.contains(&boundary) {
                             let column = &mut columns[(boundary - first) * size..][..size];
                             // From the run's end this lands above the diagonal, which is not read.
                             column[run.end as usize - 1] += sign;
@@ -110,11 +118,12 @@ impl Incidence {
         Ok(())
     }
 
-    /// Where to cut the columns so that each thread has an equal part of the additions.
+    /// Returns where to cut the columns so that each thread has an equal part of the additions.
     fn split_columns(&self) -> Vec<usize> {
         if rayon::current_num_threads() == 1 {
             return vec![self.points.len()];
         }
+        /// The work is estimated from one row in this many.
         const STRIDE: usize = 16;
         let mut work = vec![0; self.points.len()];
         for (_, runs) in self.runs().rows().step_by(STRIDE) {
@@ -124,7 +133,8 @@ impl Incidence {
         }
         let total: usize = work.iter().sum();
         let parts = rayon::current_num_threads().min(total / PARALLEL_WORK).max(1);
-        let (mut ends, mut done) = (Vec::new(), 0);
+        let mut ends = Vec::new();
+        let mut done = 0;
         for (column, work) in work.iter().enumerate() {
             done += work;
             if done * parts > total * (ends.len() + 1) {
@@ -135,6 +145,7 @@ impl Incidence {
         ends
     }
 
+    /// Visits each stiff row with its points and its curvature.
     fn for_stiff_rows(&self, curvatures: &[f64], mut visit: impl FnMut(&[usize], f64)) {
         if curvatures.iter().any(|&curvature| curvature >= STIFF) {
             self.for_rows(&|row| curvatures[row] >= STIFF, &mut |row, runs| {

@@ -1,5 +1,5 @@
-//! Rows on a plane of few cells, as whole years give: a sum over one takes four look-ups in a
-//! table of running sums.
+//! This module stores rows on a plane of few cells, as whole years give. A sum over a row takes
+//! four look-ups in a table of running sums.
 
 use super::Summand;
 use super::exact::{to_float, to_integers};
@@ -7,22 +7,28 @@ use super::runs::Runs;
 use crate::table::Points;
 use crate::{Rectangles, Span};
 
-/// A pass over the table should cost no more than one over the rows.
+/// The table may have this many entries for each row, so that a pass over it costs no more than one
+/// over the rows.
 const ENTRIES_FOR_A_ROW: usize = 2;
-/// Beyond this, the table leaves the processor's cache.
+/// Beyond this many entries, the table leaves the processor's cache.
 const MOST_ENTRIES: usize = 1 << 16;
 
-/// Entry (x, y) of a table stands for the cells before x and before y.
+/// A `Lattice` holds the rows as corners in a table, whose entry (x, y) stands for the cells before
+/// x and before y.
 #[derive(Debug)]
 pub(super) struct Lattice {
-    /// The entries at each row's corners, from the lowest to the highest.
+    /// Holds the entries at each row's corners, from the lowest to the highest.
     corners: Vec<[u16; 4]>,
+    /// Holds the points.
     points: Points,
+    /// Counts the table's entries along x.
     width: usize,
+    /// Counts the table's entries along y.
     height: usize,
 }
 
 impl Lattice {
+    /// Lays out the rows on a table, or returns `None` unless there are two axes and few cells.
     pub fn if_small(rows: &Rectangles, points: &Points) -> Option<Self> {
         if rows.axes() != 2 {
             return None;
@@ -41,6 +47,7 @@ impl Lattice {
         Some(Self { corners: corners.collect(), points: points.clone(), width, height })
     }
 
+    /// Returns the same rows as runs of points.
     pub fn runs(&self) -> Runs {
         let height = self.height as u32;
         let sides = self.corners.iter().flat_map(|corners| {
@@ -50,6 +57,8 @@ impl Lattice {
         Runs::at_once(&Rectangles::from_items(2, sides.collect()), &self.points)
     }
 
+    /// Returns for each row the sum of `values` over its points, by inclusion and exclusion of its
+    /// corners in fixed point.
     pub fn row_sums(&self, values: &[f64]) -> Vec<f64> {
         let (values, step) = to_integers(values);
         let mut table = vec![0; self.width * self.height];
@@ -61,6 +70,7 @@ impl Lattice {
         self.corners().map(|corners| step * sum(corners)).collect()
     }
 
+    /// Returns for each point the sum of `values` over the rows that hold it.
     pub fn point_sums<T: Summand>(&self, values: &[T]) -> Vec<T> {
         let mut table = vec![T::default(); self.width * self.height];
         for ([a, b, c, d], &value) in self.corners().zip(values) {
@@ -73,10 +83,12 @@ impl Lattice {
         self.points.iter().map(|point| table[self.entry(point[0], point[1])]).collect()
     }
 
+    /// Returns the index of entry (x, y) in the flat table.
     fn entry(&self, x: u32, y: u32) -> usize {
         x as usize * self.height + y as usize
     }
 
+    /// Iterates over the indices of each row's four corners.
     fn corners(&self) -> impl Iterator<Item = [usize; 4]> {
         self.corners.iter().map(|corners| corners.map(usize::from))
     }

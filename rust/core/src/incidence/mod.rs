@@ -1,4 +1,5 @@
-//! Which rows hold which points, without a rows × points matrix.
+//! This module knows which rows hold which points. It multiplies by that incidence matrix A, of
+//! rows × points, without ever storing it.
 
 mod curve;
 mod edges;
@@ -25,6 +26,7 @@ use edges::Edges;
 use lattice::Lattice;
 use runs::Runs;
 
+/// A `Summand` is a number that can be summed over rows or points, on any thread.
 pub(crate) trait Summand:
     Copy + Default + Add<Output = Self> + Sub<Output = Self> + AddAssign + SubAssign + Send + Sync
 {
@@ -36,28 +38,38 @@ impl Summand for Wrapping<u64> {}
 
 /// From this many points on, their whole Hessian costs too much to make and factor.
 pub(crate) const MANY_POINTS: usize = 1_200;
-/// The runs of rows that are kept as edges are found for this many at a time.
+/// The runs of rows that are kept as edges are found for this many rows at a time.
 const BATCH: usize = 1 << 16;
 
+/// An `Incidence` says which rows hold which points.
 #[derive(Debug)]
 pub(crate) struct Incidence {
+    /// Holds the points.
     points: Points,
+    /// Counts the rows.
     rows: usize,
-    /// This many last rows are the disjoint pieces of one.
+    /// Counts the last rows that are the disjoint pieces of one union.
     pieces: usize,
+    /// Holds the rows in the form that makes their sums cheapest.
     form: Form,
-    /// Sums in the other forms need no runs, so those are found only if something else asks.
-    found_runs: OnceLock<Runs>,
+    /// Holds the rows' runs once something has asked for them. Sums in the other forms need none.
+    cached_runs: OnceLock<Runs>,
 }
 
+/// A `Form` is a way to store the rows.
 #[derive(Debug)]
 enum Form {
+    /// Each row is a few runs of consecutive points, which suits any problem.
     Runs(Runs),
+    /// Each row is four corners in a table, which suits a plane of few cells.
     Lattice(Lattice),
+    /// Each row is two edges in a sweep, which suits a plane with many rows for each point.
     Edges(Edges),
 }
 
 impl Incidence {
+    /// Finds which rows hold which points, in the form that suits them.
+    ///
     /// `points` should be in [`curve_order`], and on one axis they must be.
     pub fn new(rows: &Rectangles, points: &Points, control: &Control) -> Result<Self> {
         let form = if let Some(lattice) = Lattice::if_small(rows, points) {
@@ -70,26 +82,29 @@ impl Incidence {
         Ok(Self::in_form(form, rows, points))
     }
 
+    /// Wraps rows that are already in the given form.
     fn in_form(form: Form, rows: &Rectangles, points: &Points) -> Self {
-        let found_runs = OnceLock::new();
-        Self { points: points.clone(), rows: rows.len(), pieces: 0, form, found_runs }
+        let cached_runs = OnceLock::new();
+        Self { points: points.clone(), rows: rows.len(), pieces: 0, form, cached_runs }
     }
 
-    /// Makes one row of the last few. Each then gets the sum over all, and takes the same value.
+    /// Makes one row of the last `pieces` rows. Each of them then gets the sum over all, and must
+    /// be given the same value.
     pub fn joining(self, pieces: usize) -> Self {
         Self { pieces, ..self }
     }
 
+    /// Returns the points.
     pub fn points(&self) -> &Points {
         &self.points
     }
 
-    /// Whether there are enough rows for a [`Self::sample`].
+    /// Returns whether there are enough rows for a [`Self::sample`].
     pub fn has_many_rows(&self) -> bool {
         matches!(self.form, Form::Edges(_))
     }
 
-    /// The cost of a sum over every row, as a number of runs.
+    /// Returns the cost of a sum over every row, as a number of runs.
     pub fn cost(&self) -> usize {
         match &self.form {
             Form::Runs(runs) => runs.count,
@@ -99,7 +114,7 @@ impl Incidence {
 
     /// Visits each chosen row with its runs of points, in no particular order of the rows.
     pub fn for_rows(&self, chosen: &dyn Fn(usize) -> bool, visit: &mut dyn FnMut(usize, &[Span])) {
-        let (Form::Edges(edges), None) = (&self.form, self.found_runs.get()) else {
+        let (Form::Edges(edges), None) = (&self.form, self.cached_runs.get()) else {
             let rows = self.runs().rows().filter(|&(row, _)| chosen(row));
             return rows.for_each(|(row, runs)| visit(row, runs));
         };
@@ -110,7 +125,8 @@ impl Incidence {
         }
     }
 
-    /// For each row, the sum of `values` over its points. Small sums keep their precision.
+    /// Returns A × `values`: for each row, the sum over its points. Small sums keep their
+    /// precision.
     pub fn row_sums(&self, values: &[f64]) -> Vec<f64> {
         self.joined(match &self.form {
             Form::Runs(runs) => runs.row_sums(values),
@@ -122,7 +138,8 @@ impl Incidence {
         })
     }
 
-    /// The same, perhaps faster, with rounding errors in proportion to the sum over all points.
+    /// Returns [`Self::row_sums`], perhaps faster, with rounding errors in proportion to the sum
+    /// over all points.
     pub fn rough_row_sums(&self, values: &[f64]) -> Vec<f64> {
         match &self.form {
             Form::Edges(edges) => self.joined(edges.row_sums(values, |sum| sum)),
@@ -130,13 +147,14 @@ impl Incidence {
         }
     }
 
+    /// Replaces the sum of each piece of the union by the total over all its pieces.
     fn joined(&self, mut sums: Vec<f64>) -> Vec<f64> {
         let pieces = &mut sums[self.rows - self.pieces..];
         pieces.fill(pieces.iter().sum());
         sums
     }
 
-    /// For each point, the sum of `values` over the rows that hold it.
+    /// Returns Aᵀ × `values`: for each point, the sum over the rows that hold it.
     pub fn point_sums<T: Summand>(&self, values: &[T]) -> Vec<T> {
         match &self.form {
             Form::Runs(runs) => runs.point_sums(values),
@@ -145,17 +163,18 @@ impl Incidence {
         }
     }
 
-    /// A number for each point that is equal for points that lie in the same rows, and otherwise
-    /// equal with probability 2⁻⁶⁴.
+    /// Returns a number for each point that is equal for points that lie in the same rows, and
+    /// otherwise equal with probability 2⁻⁶⁴.
     pub fn signatures(&self) -> Vec<u64> {
         let keys: Vec<_> = (0..self.rows as u64).map(|row| Wrapping(scramble(row))).collect();
         self.point_sums(&keys).into_iter().map(|sum| sum.0).collect()
     }
 
-    /// For each point, the intersection of the `rectangles` of the rows that hold it.
+    /// Returns for each point the intersection of the `rectangles` of the rows that hold it.
     pub fn intersect(&self, rectangles: &Rectangles) -> Rectangles {
         // Level k narrows the 2ᵏ points from each position on; two such windows make up a run.
-        let (size, axes) = (self.points.len(), rectangles.axes());
+        let size = self.points.len();
+        let axes = rectangles.axes();
         let mut levels = vec![vec![Span::ALL; size * axes]; size.ilog2() as usize + 1];
         let narrow = |level: &mut [Span], start: usize, spans: &[Span]| {
             let slots = level[start * axes..].iter_mut().zip(spans);
@@ -181,23 +200,24 @@ impl Incidence {
         Rectangles::from_items(axes, single)
     }
 
+    /// Returns the rows as runs, and finds those first if the form is another.
     fn runs(&self) -> &Runs {
-        // Found outside the lock: a thread that waits for parallel work takes up other work.
-        let found = match (&self.form, self.found_runs.get()) {
+        // They are found outside the lock: a thread that waits for parallel work takes up more.
+        let runs = match (&self.form, self.cached_runs.get()) {
             (Form::Runs(runs), _) | (_, Some(runs)) => return runs,
             (Form::Lattice(lattice), None) => lattice.runs(),
             (Form::Edges(edges), None) => Runs::at_once(&edges.rows, &edges.points),
         };
-        self.found_runs.get_or_init(|| found)
+        self.cached_runs.get_or_init(|| runs)
     }
 }
 
-/// The points in a row's runs.
+/// Returns the points in a row's runs.
 pub(crate) fn members(runs: &[Span]) -> impl Iterator<Item = usize> + Clone {
     runs.iter().flat_map(|run| run.range())
 }
 
-/// A fixed pseudo-random number for each integer (the SplitMix64 mixer).
+/// Returns a fixed pseudo-random number for each integer (the SplitMix64 mixer).
 pub(crate) fn scramble(number: u64) -> u64 {
     let mut bits = number.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
@@ -209,7 +229,8 @@ pub(crate) fn scramble(number: u64) -> u64 {
 mod tests {
     use super::*;
 
-    /// Enough rows for several slabs of edges, some of them empty, and points that share cells.
+    /// Returns enough rows for several slabs of edges, some of them empty, and points that share
+    /// cells.
     fn crowded() -> (Rectangles, Points, Incidence) {
         let cell = |number: u64| (scramble(number) % 500) as u32;
         let span = |k| Span::new(cell(k).min(cell(!k)), cell(k).max(cell(!k)) + 1);
@@ -221,6 +242,7 @@ mod tests {
         (rows, points, incidence)
     }
 
+    /// Returns whether the point lies inside the row.
     fn holds(row: &[Span], point: &[u32]) -> bool {
         row.iter().zip(point).all(|(span, &cell)| span.contains(cell))
     }
@@ -229,7 +251,8 @@ mod tests {
     fn sums_over_edges_equal_direct_sums() {
         let (rows, points, incidence) = crowded();
         let values: Vec<f64> = (0..points.len()).map(|j| 0.01f64.powi(j as i32 % 7)).collect();
-        let (precise, rough) = (incidence.row_sums(&values), incidence.rough_row_sums(&values));
+        let precise = incidence.row_sums(&values);
+        let rough = incidence.rough_row_sums(&values);
         let mut holders = vec![0; points.len()];
         for (number, row) in rows.iter().enumerate() {
             let inside = || (0..points.len()).filter(|&j| holds(row, &points[j]));
@@ -250,7 +273,8 @@ mod tests {
         let grams = incidence.patch_grams(&patches, &curvatures, &Control::default()).unwrap();
         for (patch, gram) in patches.iter().zip(grams) {
             let direct = |j: usize, k: usize| -> f64 {
-                let both = |row: &usize| [j, k].iter().all(|&at| holds(&rows[*row], &points[at]));
+                let both =
+                    |row: &usize| [j, k].iter().all(|&point| holds(&rows[*row], &points[point]));
                 (0..rows.len()).filter(both).map(curvature).sum()
             };
             let pairs = (0..patch.len()).flat_map(|a| (a..patch.len()).map(move |b| (a, b)));

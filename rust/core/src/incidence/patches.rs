@@ -1,4 +1,5 @@
-//! The Hessian within small sets of points, in memory that grows only with their number.
+//! This module computes the Hessian within small sets of points, in memory that grows only with
+//! their number.
 
 use rayon::prelude::*;
 
@@ -11,15 +12,17 @@ use crate::{Control, Result, Span};
 const PARTS: usize = 4;
 
 impl Incidence {
-    /// For each patch, a list of increasing points, the lower triangle of their [`Self::gram`]
-    /// column by column. The pieces of a union count as rows of their own.
+    /// Returns for each patch the lower triangle of its points' [`Self::gram`], column by column.
+    ///
+    /// A patch is a list of increasing points. The pieces of a union count as rows of their own.
     pub fn patch_grams(
         &self,
         patches: &[Vec<usize>],
         curvatures: &[f64],
         control: &Control,
     ) -> Result<Vec<Vec<f64>>> {
-        let (size, runs) = (self.points.len(), self.runs());
+        let size = self.points.len();
+        let runs = self.runs();
         let uses = patches.iter().enumerate().flat_map(|(patch, points)| {
             points.iter().enumerate().map(move |(place, &j)| (j, (patch, place)))
         });
@@ -34,7 +37,8 @@ impl Incidence {
         let part = |part: usize| {
             let mild = runs.rows().map(|(row, runs)| (runs, curvatures[row]));
             let mut walk = Walk::new(mild.filter(|row| row.1 < STIFF), cut(part), size);
-            let (mut column, mut entries) = (vec![0.0; size], Vec::new());
+            let mut column = vec![0.0; size];
+            let mut entries = Vec::new();
             for j in cut(part)..cut(part + 1) {
                 control.check()?;
                 let wanted = uses[j].iter().map(|&(patch, place)| &patches[patch][place..]);
@@ -65,20 +69,23 @@ impl Incidence {
     }
 }
 
-/// The runs of a row that are still to come, and its curvature.
+/// A `Rest` holds the runs of a row that are still to come, and its curvature.
 type Rest<'a> = (&'a [Span], f64);
 
-/// Goes from one column of the Hessian to the next, as rows enter and leave.
+/// A `Walk` goes from one column of the Hessian to the next, as rows enter and leave.
 struct Walk<'a> {
-    /// The rows whose next run starts at each point, and those whose present run ends there.
+    /// Lists for each point the rows whose next run starts there.
     entering: Vec<Vec<Rest<'a>>>,
+    /// Lists for each point the rows whose present run ends there.
     leaving: Vec<Vec<Rest<'a>>>,
+    /// Holds the present column's diagonal entry.
     diagonal: f64,
-    /// Below the diagonal, the differences between the column's entries.
+    /// Holds the differences between the column's entries below the diagonal.
     steps: Vec<f64>,
 }
 
 impl<'a> Walk<'a> {
+    /// Starts a walk just before column `first` of `size`.
     fn new(rows: impl Iterator<Item = Rest<'a>>, first: usize, size: usize) -> Self {
         let mut entering = vec![Vec::new(); size];
         for (runs, curvature) in rows {
@@ -87,7 +94,8 @@ impl<'a> Walk<'a> {
                 entering[first.max(run.start as usize)].push((rest, curvature));
             }
         }
-        let (leaving, steps) = (vec![Vec::new(); size + 1], vec![0.0; size + 1]);
+        let leaving = vec![Vec::new(); size + 1];
+        let steps = vec![0.0; size + 1];
         Self { entering, leaving, diagonal: 0.0, steps }
     }
 
@@ -113,6 +121,7 @@ impl<'a> Walk<'a> {
         }
     }
 
+    /// Adds the curvature to the column's entries within these runs.
     fn mark(&mut self, runs: &[Span], curvature: f64) {
         let steps = &mut self.steps[..];
         for run in runs {

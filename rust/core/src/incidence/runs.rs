@@ -1,4 +1,4 @@
-//! Rows as runs of consecutive points.
+//! This module stores rows as runs of consecutive points.
 //!
 //! The points are in the order of a space-filling curve. A rectangle then holds a few runs, about
 //! the square root of their number, and sums over it are differences of prefix sums.
@@ -14,34 +14,42 @@ pub(super) const CHUNK: usize = 1024;
 /// Passes over fewer runs than this stay on one thread.
 const PARALLEL_RUNS: usize = 60_000;
 
+/// `Runs` hold for each row the runs of consecutive points inside it.
 #[derive(Debug)]
 pub(super) struct Runs {
+    /// Counts the points.
     points: usize,
+    /// Counts the rows.
     rows: usize,
-    /// How many there are in all.
+    /// Counts the runs of all rows.
     pub count: usize,
+    /// Holds the rows, [`CHUNK`] at a time.
     pub chunks: Vec<Chunk>,
 }
 
-/// Consecutive rows, ordered by their number of runs so that loops over runs are predictable.
+/// A `Chunk` holds consecutive rows, ordered by their number of runs so that loops over runs are
+/// predictable.
 #[derive(Debug)]
 pub(super) struct Chunk {
-    /// Each row's place in the chunk, and its number of runs.
+    /// Holds each row's place in the chunk, and its number of runs.
     rows: Vec<(u32, u32)>,
+    /// Holds the rows' runs end to end, in the same order.
     runs: Vec<Span>,
 }
 
 impl Chunk {
-    fn new(found: &Lists<Span>) -> Self {
-        let lengths = || found.iter().map(<[Span]>::len);
+    /// Builds a chunk from a list of runs for each row.
+    fn new(row_runs: &Lists<Span>) -> Self {
+        let lengths = || row_runs.iter().map(<[Span]>::len);
         let rows = lengths().zip(0..).map(|(length, row)| (length, (row, length as u32)));
         let rows = Lists::bucket(lengths().max().unwrap_or(0) + 1, rows).items;
-        let mut runs = Vec::with_capacity(found.items.len());
+        let mut runs = Vec::with_capacity(row_runs.items.len());
         rows.iter()
-            .for_each(|&(row, _)| found[row as usize].iter().for_each(|&run| runs.push(run)));
+            .for_each(|&(row, _)| row_runs[row as usize].iter().for_each(|&run| runs.push(run)));
         Self { rows, runs }
     }
 
+    /// Iterates over each row's place in the chunk and its runs.
     pub fn iter(&self) -> impl Iterator<Item = (usize, &[Span])> + Clone {
         let mut rest = self.runs.as_slice();
         self.rows.iter().map(move |&(row, length)| {
@@ -53,6 +61,7 @@ impl Chunk {
 }
 
 impl Runs {
+    /// Finds the runs of every row, in parallel.
     pub fn new(rows: &Rectangles, points: &Points, control: &Control) -> Result<Self> {
         let index = search::Index::new(points);
         let chunks = rows.items().par_chunks(CHUNK * rows.axes()).map(|chunk| {
@@ -64,10 +73,12 @@ impl Runs {
         Ok(Self { points: points.len(), rows: rows.len(), count, chunks })
     }
 
+    /// Finds the runs of every row, for a caller that cannot be interrupted.
     pub fn at_once(rows: &Rectangles, points: &Points) -> Self {
         Self::new(rows, points, &Control::default()).expect("nothing interrupts it")
     }
 
+    /// Iterates over each row's number and its runs, in no particular order within a chunk.
     pub fn rows(&self) -> impl Iterator<Item = (usize, &[Span])> + Clone {
         let chunks = self.chunks.iter().enumerate();
         chunks.flat_map(|(number, chunk)| {
@@ -75,6 +86,7 @@ impl Runs {
         })
     }
 
+    /// Returns for each row the sum of `values` over its points, from compensated prefix sums.
     pub fn row_sums(&self, values: &[f64]) -> Vec<f64> {
         let prefix = compensated_prefix_sums(values);
         let fill = |(sums, chunk): (&mut [f64], &Chunk)| {
@@ -82,7 +94,8 @@ impl Runs {
             for (row, runs) in chunk.iter() {
                 let mut sum = [0.0; 2];
                 for run in runs {
-                    let (start, end) = (prefix[run.start as usize], prefix[run.end as usize]);
+                    let start = prefix[run.start as usize];
+                    let end = prefix[run.end as usize];
                     sum = [sum[0] + (end[0] - start[0]), sum[1] + (end[1] - start[1])];
                 }
                 sums[row] = sum[0] + sum[1];
@@ -97,6 +110,10 @@ impl Runs {
         sums
     }
 
+    /// Returns for each point the sum of `values` over the rows that hold it.
+    ///
+    /// Each run adds a step up at its start and down at its end, and the steps are then
+    /// accumulated.
     pub fn point_sums<T: Summand>(&self, values: &[T]) -> Vec<T> {
         let scatter = |(chunks, values): (&[Chunk], &[T])| {
             let mut steps = vec![T::default(); self.points + 1];
@@ -129,9 +146,11 @@ impl Runs {
     }
 }
 
-/// Each prefix sum as a rounded value and its rounding error (Knuth's two-sum).
+/// Returns each prefix sum, beginning with the empty one, as a rounded value and its rounding error
+/// (Knuth's two-sum).
 fn compensated_prefix_sums(values: &[f64]) -> Vec<[f64; 2]> {
-    let (mut sum, mut error) = (0.0, 0.0);
+    let mut sum = 0.0;
+    let mut error = 0.0;
     let sums = values.iter().map(|value| {
         let rounded: f64 = sum + value;
         let added = rounded - sum;

@@ -1,4 +1,5 @@
-//! A sample of many rows whose Hessian is like theirs in every direction.
+//! This module samples from many rows, so that the sample's Hessian is like theirs in every
+//! direction.
 
 use rayon::prelude::*;
 
@@ -12,10 +13,11 @@ const EDGES_IN_A_GAP: f64 = 48.0;
 const PART: usize = 32_768;
 
 impl Incidence {
-    /// Where there are many rows: some of them, with curvatures that make up for the others.
+    /// Returns a sample of the rows, with each curvature divided by its row's probability of being
+    /// drawn. Returns `None` unless there are many rows.
     ///
     /// Close points differ in few rows, so each gap between neighbours gets its part of the sample
-    /// however narrow it is. Within a gap, a row's chance is in proportion to its pull.
+    /// however narrow it is. Within a gap, a row's probability is in proportion to its pull.
     pub fn sample(
         &self,
         curvatures: &[f64],
@@ -47,13 +49,15 @@ impl Incidence {
                 f64::max(gaps[start as usize][axis], gaps[end as usize][axis])
             };
             let is_piece = row + self.pieces >= self.rows;
-            let chance = if is_piece { 1.0 } else { (pulls[row] * rate(0).max(rate(1))).min(1.0) };
-            let draw = f64::from((scramble(row as u64) >> 32) as u32) / 2f64.powi(32);
-            (draw < chance).then(|| (row, curvatures[row] / chance))
+            let probability =
+                if is_piece { 1.0 } else { (pulls[row] * rate(0).max(rate(1))).min(1.0) };
+            let uniform = f64::from((scramble(row as u64) >> 32) as u32) / 2f64.powi(32);
+            (uniform < probability).then(|| (row, curvatures[row] / probability))
         };
         let kept = (0..rows.len()).into_par_iter().with_min_len(PART).filter_map(draw);
         let (kept, curvatures): (Vec<usize>, Vec<f64>) = kept.unzip();
-        let (rows, points) = (edges.rows.select(kept), &edges.points);
+        let rows = edges.rows.select(kept);
+        let points = &edges.points;
         let sample = if saves_work(rows.len(), self.rows) {
             Self::new(&rows, points, control)?
         } else {
@@ -63,7 +67,7 @@ impl Incidence {
     }
 }
 
-/// Whether a sample is small enough to stand in for the rows in sums too.
+/// Returns whether a sample is small enough to stand in for the rows in sums too.
 pub(crate) fn saves_work(kept: usize, rows: usize) -> bool {
     4 * kept <= rows
 }

@@ -1,19 +1,23 @@
-//! Finds the runs of points that lie in a rectangle.
+//! This module finds the runs of points that lie in a rectangle.
 
 use crate::table::{Lists, Points};
 use crate::{Rectangles, Span};
 
+/// A leaf of the tree has this many points, one for each bit of a word.
 const LEAF: usize = u64::BITS as usize;
 /// A row with at most this many points across one of its sides has them tried one by one.
 const NARROW: u32 = 12;
 
+/// An `Index` arranges points so that those inside a rectangle are found quickly.
 pub(super) struct Index {
+    /// Turns each axis's cells into places among the points.
     places: Vec<Places>,
-    /// Of the points' places. One axis needs none.
+    /// Holds a search tree over the points' places. One axis needs none.
     tree: Option<Tree>,
 }
 
 impl Index {
+    /// Builds the index of points that are in curve order.
     pub fn new(points: &Points) -> Self {
         let places: Vec<Places> =
             (0..points.axes()).map(|axis| Places::new(points.column(axis))).collect();
@@ -22,14 +26,15 @@ impl Index {
         Self { places, tree }
     }
 
-    /// The runs of each row, given the rows' spans end to end.
+    /// Returns the runs of each row, given the rows' spans end to end.
     pub fn runs(&self, rows: &[Span]) -> Lists<Span> {
         let mut runs = Lists {
             starts: Vec::with_capacity(rows.len() + 1),
             items: Vec::with_capacity(rows.len()),
         };
         runs.close_list();
-        let (mut placed, mut boundaries) = (vec![Span::default(); self.places.len()], Vec::new());
+        let mut placed = vec![Span::default(); self.places.len()];
+        let mut boundaries = Vec::new();
         for row in rows.chunks_exact(placed.len()) {
             for ((placed, &span), places) in placed.iter_mut().zip(row).zip(&self.places) {
                 *placed = places.inside(span);
@@ -50,13 +55,16 @@ impl Index {
     }
 }
 
-/// How many of some cells lie before any given cell, by one look-up.
+/// `Places` give a cell's *place* by one look-up: how many of some fixed cells lie before it.
 pub(crate) struct Places<Count = u32> {
+    /// Holds the lowest of the fixed cells.
     first: u32,
+    /// Holds the place of each cell from `first` on.
     counts: Vec<Count>,
 }
 
 impl<Count: Copy + TryFrom<usize, Error: std::fmt::Debug>> Places<Count> {
+    /// Tabulates the places among these cells, which may repeat and come in any order.
     pub fn new(cells: impl Iterator<Item = u32>) -> Self {
         let mut sorted: Vec<u32> = cells.collect();
         sorted.sort_unstable();
@@ -70,32 +78,38 @@ impl<Count: Copy + TryFrom<usize, Error: std::fmt::Debug>> Places<Count> {
         Self { first, counts }
     }
 
+    /// Returns how many of the fixed cells lie before this one.
     pub fn before(&self, cell: u32) -> Count {
         self.counts[usize::min(cell.saturating_sub(self.first) as usize, self.counts.len() - 1)]
     }
 }
 
 impl Places {
+    /// Returns the places of the fixed cells that lie inside the span.
     pub fn inside(&self, span: Span) -> Span {
         Span::new(self.before(span.start), self.before(span.end))
     }
 }
 
-/// Bounding boxes over leaves of 64 consecutive points, and over groups of those.
+/// A `Tree` holds bounding boxes over leaves of 64 consecutive points, and over groups of those.
 struct Tree {
+    /// Counts the axes.
     axes: usize,
+    /// Holds the points, as places.
     points: Points,
-    /// For each axis, the points in their order along it.
+    /// Holds for each axis the points' numbers in their order along it.
     along: Vec<Vec<u32>>,
-    /// For each leaf, one for each axis.
+    /// Holds a sorted side for each leaf and axis, with a leaf's sides together.
     sides: Vec<SortedSide>,
-    /// From the leaves' boxes up.
+    /// Holds the boxes of each level, from the leaves up.
     levels: Vec<Rectangles>,
 }
 
+/// A node of the tree has up to this many children.
 const FAN: usize = 8;
 
 impl Tree {
+    /// Builds the tree over points that are given as places.
     fn new(points: Points) -> Self {
         let axes = points.axes();
         let sides = points.items().chunks(LEAF * axes).flat_map(|leaf| {
@@ -115,7 +129,8 @@ impl Tree {
 
     /// Adds the boundaries of the runs of a row that is narrow on this axis.
     fn scan(&self, row: &[Span], axis: usize, boundaries: &mut Vec<u32>) {
-        let (mut inside, mut count) = ([0; NARROW as usize], 0);
+        let mut inside = [0; NARROW as usize];
+        let mut count = 0;
         for &point in &self.along[axis][row[axis].range()] {
             let mut sides = row.iter().zip(&self.points[point as usize]);
             inside[count] = point;
@@ -133,7 +148,8 @@ impl Tree {
         let boxes = &self.levels[level];
         let size = LEAF * FAN.pow(level as u32);
         for node in first..boxes.len().min(first + FAN) {
-            let (mut overlaps, mut covers) = (true, true);
+            let mut overlaps = true;
+            let mut covers = true;
             for (span, &side) in row.iter().zip(&boxes[node]) {
                 overlaps &= (span.start < side.end) & (side.start < span.end);
                 covers &= (span.start <= side.start) & (side.end <= span.end);
@@ -149,6 +165,7 @@ impl Tree {
         }
     }
 
+    /// Adds the boundaries of the row's runs within one leaf.
     fn search_leaf(&self, row: &[Span], leaf: usize, boundaries: &mut Vec<u32>) {
         let sides = row.iter().zip(&self.sides[leaf * self.axes..]);
         let inside = sides.fold(u64::MAX, |inside, (span, side)| {
@@ -177,7 +194,7 @@ fn toggle(boundaries: &mut Vec<u32>, start: usize) {
     }
 }
 
-/// The bounding box of each `size` consecutive rectangles.
+/// Returns the bounding box of each `size` consecutive rectangles.
 fn enclose(rectangles: &Rectangles, size: usize) -> Rectangles {
     let axes = rectangles.axes();
     let hull = |a: Span, b: &Span| Span::new(a.start.min(b.start), a.end.max(b.end));
@@ -187,13 +204,16 @@ fn enclose(rectangles: &Rectangles, size: usize) -> Rectangles {
     Rectangles::from_items(axes, sides.collect())
 }
 
-/// One coordinate of a leaf's points: for any cell, the points before it as bits.
+/// A `SortedSide` tells which of a leaf's points lie before any cell of one axis.
 struct SortedSide {
+    /// Counts the leaf's points before each cell.
     places: Places<u8>,
+    /// Holds for each such count the points themselves, as bits.
     before: [u64; LEAF + 1],
 }
 
 impl SortedSide {
+    /// Builds the side from the cells of the leaf's points.
     fn new<'a>(cells: impl Iterator<Item = &'a u32> + Clone) -> Self {
         let places = Places::new(cells.clone().copied());
         let mut before = [0; LEAF + 1];
@@ -206,6 +226,7 @@ impl SortedSide {
         Self { places, before }
     }
 
+    /// Returns a bit for each of the leaf's points that lies before the cell.
     fn below(&self, cell: u32) -> u64 {
         self.before[usize::from(self.places.before(cell))]
     }

@@ -1,4 +1,4 @@
-//! Lists maximal intersections: the regions that every row either covers or misses.
+//! This module lists maximal intersections: the regions that every row either covers or misses.
 
 mod bits;
 mod plane;
@@ -10,7 +10,7 @@ use rayon::prelude::*;
 use crate::cells::{Cells, Problem};
 use crate::{Control, Error, Rectangles, Result, Sample, Span, pricing};
 
-/// All maximal intersections of the sample's rows, as spans of atoms, in consecutive parts.
+/// Returns all maximal intersections of the sample's rows, as spans of atoms, in consecutive parts.
 ///
 /// They are ordered by their upper corners. More than `limit` is an error.
 pub fn maximal_intersections(
@@ -24,13 +24,16 @@ pub fn maximal_intersections(
     search_in_parts(&sample.rows, None, limit, control)
 }
 
-/// Keeps only the intersections at which the rows' pulls sum to at least `least`.
+/// A `Filter` keeps only the intersections whose gradient is high enough.
 #[derive(Clone, Copy)]
 pub(crate) struct Filter<'a> {
+    /// Holds each row's pull, in fixed point.
     pub pulls: &'a [i64],
+    /// Holds the least sum of pulls at which an intersection is kept.
     pub least: i64,
 }
 
+/// Returns the rows' maximal intersections that pass the filter. More than `limit` is an error.
 pub(crate) fn search(
     rows: &Rectangles,
     filter: Option<Filter>,
@@ -42,6 +45,8 @@ pub(crate) fn search(
     Ok(all)
 }
 
+/// Returns the result of [`search`] in consecutive parts, by the method that suits the number of
+/// axes.
 fn search_in_parts(
     rows: &Rectangles,
     filter: Option<Filter>,
@@ -51,40 +56,47 @@ fn search_in_parts(
     let budget = Budget::new(limit, control);
     match rows.axes() {
         1 => {
-            let found = search_line(rows, filter);
-            budget.spend(found.len())?;
-            Ok(vec![found])
+            let regions = search_line(rows, filter);
+            budget.spend(regions.len())?;
+            Ok(vec![regions])
         }
         2 => plane::search(rows, filter, &budget),
         axes => {
             let all: Vec<usize> = (0..rows.len()).collect();
-            let mut found = Slicer { rows, filter, budget }.descend(&all, &[])?;
-            found.sort_unstable_by(|a, b| a.iter().map(|s| s.end).cmp(b.iter().map(|s| s.end)));
-            Ok(vec![Rectangles::from_items(axes, found.concat())])
+            let mut regions = Slicer { rows, filter, budget }.descend(&all, &[])?;
+            regions.sort_unstable_by(|a, b| a.iter().map(|s| s.end).cmp(b.iter().map(|s| s.end)));
+            Ok(vec![Rectangles::from_items(axes, regions.concat())])
         }
     }
 }
 
-/// Counts what has been found on all threads.
+/// A `Budget` counts the intersections found on all threads, and stops a search that finds too
+/// many.
 struct Budget<'a> {
+    /// Counts the intersections found so far.
     spent: AtomicU64,
+    /// Holds the most that may be found.
     limit: u64,
+    /// Lets the caller stop the search.
     control: &'a Control,
 }
 
 impl<'a> Budget<'a> {
+    /// Returns a budget of which nothing is spent.
     fn new(limit: u64, control: &'a Control) -> Self {
         Self { spent: AtomicU64::new(0), limit, control }
     }
 
-    fn spend(&self, found: usize) -> Result<()> {
-        if self.spent.fetch_add(found as u64, Relaxed) + found as u64 > self.limit {
+    /// Counts more intersections. Returns an error beyond the limit, or once interrupted.
+    fn spend(&self, count: usize) -> Result<()> {
+        if self.spent.fetch_add(count as u64, Relaxed) + count as u64 > self.limit {
             return Err(Error::TooLarge { what: "maximal intersections", limit: self.limit });
         }
         self.control.check()
     }
 }
 
+/// Returns the cells of a single axis that pass the filter.
 fn search_line(rows: &Rectangles, filter: Option<Filter>) -> Rectangles {
     let mut cells = Cells::of(rows.column(0));
     if let Some(filter) = filter {
@@ -93,7 +105,8 @@ fn search_line(rows: &Rectangles, filter: Option<Filter>) -> Rectangles {
             steps[span.start as usize] += pull;
             steps[span.end as usize] -= pull;
         }
-        let (mut steps, mut height) = (steps.into_iter(), 0);
+        let mut steps = steps.into_iter();
+        let mut height = 0;
         cells.spans.retain(|_| {
             height += steps.next().unwrap_or(0);
             height >= filter.least
@@ -102,15 +115,19 @@ fn search_line(rows: &Rectangles, filter: Option<Filter>) -> Rectangles {
     Rectangles::from_items(1, cells.spans)
 }
 
-/// Three or more axes: fixes a cell on all but the last two, and sweeps the plane that is left.
+/// A `Slicer` searches three or more axes. It fixes a cell on all but the last two, and sweeps the
+/// plane that is left.
 struct Slicer<'a> {
+    /// Holds all the rectangles.
     rows: &'a Rectangles,
+    /// Says which intersections to keep.
     filter: Option<Filter<'a>>,
+    /// Counts the intersections that are kept.
     budget: Budget<'a>,
 }
 
 impl Slicer<'_> {
-    /// The maximal intersections of the rows `crossing`, which all cross one slice, on the
+    /// Returns the maximal intersections of the rows `crossing`, which all cross one slice, on the
     /// remaining axes. For each sliced axis, `fixed` is where the following slice starts.
     fn descend(&self, crossing: &[usize], fixed: &[u32]) -> Result<Vec<Vec<Span>>> {
         let axis = fixed.len();
@@ -126,6 +143,7 @@ impl Slicer<'_> {
         Ok(slices.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
     }
 
+    /// Returns the maximal intersections that grow from those of one slice's plane.
     fn sweep(&self, crossing: &[usize], fixed: &[u32]) -> Result<Vec<Vec<Span>>> {
         let sides = crossing.iter().flat_map(|&row| &self.rows[row][fixed.len()..]);
         let plane = Rectangles::from_items(2, sides.copied().collect());
@@ -133,21 +151,21 @@ impl Slicer<'_> {
             self.filter.map(|filter| crossing.iter().map(|&row| filter.pulls[row]).collect());
         let filter =
             self.filter.zip(pulls.as_deref()).map(|(filter, pulls)| Filter { pulls, ..filter });
-        let mut found = Vec::new();
+        let mut regions = Vec::new();
         for part in
             plane::search(&plane, filter, &Budget::new(self.budget.limit, self.budget.control))?
         {
             for face in part.iter() {
                 let region = self.complete(crossing, fixed, face);
                 self.budget.spend(usize::from(region.is_some()))?;
-                found.extend(region);
+                regions.extend(region);
             }
         }
-        Ok(found)
+        Ok(regions)
     }
 
-    /// Extends an intersection within a slice to the sliced axes. `None` unless the result is
-    /// maximal and this is the last slice through it, so that each is reported once.
+    /// Extends an intersection within a slice to the sliced axes. Returns `None` unless the result
+    /// is maximal and this is the last slice through it, so that each is reported once.
     fn complete(&self, crossing: &[usize], fixed: &[u32], face: &[Span]) -> Option<Vec<Span>> {
         let mut region = [&vec![Span::ALL; fixed.len()], face].concat();
         let mut holders = 0;

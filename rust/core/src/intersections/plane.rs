@@ -1,4 +1,5 @@
-//! The maximal intersections of a plane, by a sweep along x that handles 64 positions of y at once.
+//! This module finds the maximal intersections of a plane, by a sweep along x that handles 64
+//! positions of y at once.
 //!
 //! A stretch of y is *fresh* if the last thing that happened to it was that a row entered. When a
 //! row leaves, the maximal intersections that end there are the fresh stretches inside it that
@@ -14,18 +15,26 @@ use super::{Budget, Filter};
 use crate::table::Lists;
 use crate::{Rectangles, Result, Span};
 
+/// A thread claims the events in slabs of this many.
 const EVENTS_IN_A_SLAB: usize = 64;
-/// Fewer than this do not repay waking a thread.
+/// Fewer slabs than this do not repay waking a thread.
 const SLABS_FOR_A_THREAD: usize = 8;
 
+/// An `Event` is a row's entering or leaving the sweep line.
 #[derive(Debug, Clone, Copy, Default)]
 struct Event {
+    /// Says where along the sweep it happens.
     x: u32,
+    /// Holds the row's span on the other axis.
     y: Span,
+    /// Holds the row's number.
     row: u32,
+    /// Says whether the row enters, and does not leave.
     enters: bool,
 }
 
+/// Returns the maximal intersections of rectangles on two axes that pass the filter, with a part
+/// for each slab of events.
 pub(super) fn search(
     rows: &Rectangles,
     filter: Option<Filter>,
@@ -48,20 +57,22 @@ pub(super) fn search(
     // it claims. The work is thus shared evenly, wherever the intersections lie.
     let unclaimed = AtomicUsize::new(0);
     let sweep = |_| {
-        let (mut line, mut passed, mut parts) = (SweepLine::new(height, filter), 0, Vec::new());
+        let mut line = SweepLine::new(height, filter);
+        let mut passed = 0;
+        let mut parts = Vec::new();
         loop {
             let slab = unclaimed.fetch_add(1, Relaxed);
             let Some(events) = slabs.get(slab) else { return Ok(parts) };
             slabs[passed..slab].iter().copied().flatten().for_each(|event| line.pass(event));
-            let mut found = Vec::new();
+            let mut regions = Vec::new();
             for event in *events {
                 if !event.enters {
-                    line.find_ending(event, &mut found);
+                    line.find_ending(event, &mut regions);
                 }
                 line.pass(event);
             }
-            budget.spend(found.len())?;
-            parts.push((slab, Rectangles::from_items(2, found.into_flattened())));
+            budget.spend(regions.len())?;
+            parts.push((slab, Rectangles::from_items(2, regions.into_flattened())));
             passed = slab + 1;
         }
     };
@@ -69,22 +80,28 @@ pub(super) fn search(
     let parts: Vec<_> = (0..threads).into_par_iter().map(sweep).collect::<Result<_>>()?;
     let mut parts: Vec<_> = parts.into_iter().flatten().collect();
     parts.sort_unstable_by_key(|&(slab, _)| slab);
-    Ok(parts.into_iter().map(|(_, found)| found).collect())
+    Ok(parts.into_iter().map(|(_, regions)| regions).collect())
 }
 
+/// A `SweepLine` describes the rows that cross the present x.
 struct SweepLine<'a> {
-    /// The first and last positions of the rows being crossed.
+    /// Holds the first position along y of each of those rows.
     firsts: Multiset,
+    /// Holds the last position of each.
     lasts: Multiset,
+    /// Has a bit set for each position that is fresh.
     fresh: Vec<u64>,
-    /// The x at which a row last entered over each position is the larger of its own entry and its
-    /// word's.
+    /// Holds the x at which a row last entered over each position, unless `entered_word` has a
+    /// later one.
     entered: Vec<u32>,
+    /// Holds the x at which a row last entered over the whole of each word.
     entered_word: Vec<u32>,
+    /// Holds the filter, if there is one, with the gradient along the line.
     filter: Option<(Filter<'a>, Heights)>,
 }
 
 impl<'a> SweepLine<'a> {
+    /// Returns a line of `height` positions that crosses no row.
     fn new(height: usize, filter: Option<Filter<'a>>) -> Self {
         let size = height.div_ceil(WORD);
         Self {
@@ -97,6 +114,7 @@ impl<'a> SweepLine<'a> {
         }
     }
 
+    /// Lets a row enter or leave.
     fn pass(&mut self, event: &Event) {
         let sign = if event.enters { 1 } else { -1 };
         self.firsts.add(event.y.start, sign);
@@ -106,7 +124,8 @@ impl<'a> SweepLine<'a> {
             heights.add_from(event.y.start as usize, pull);
             heights.add_from(event.y.end as usize, -pull);
         }
-        let (first, last) = (event.y.start as usize / WORD, (event.y.end as usize - 1) / WORD);
+        let first = event.y.start as usize / WORD;
+        let last = (event.y.end as usize - 1) / WORD;
         if first < last {
             self.fresh[first + 1..last].fill(if event.enters { u64::MAX } else { 0 });
             if event.enters {
@@ -124,36 +143,36 @@ impl<'a> SweepLine<'a> {
         }
     }
 
-    /// The maximal intersections that end where this row leaves.
-    fn find_ending(&self, event: &Event, found: &mut Vec<[Span; 2]>) {
+    /// Adds to `regions` the maximal intersections that end where this row leaves.
+    fn find_ending(&self, event: &Event, regions: &mut Vec<[Span; 2]>) {
         let mut carry = false;
         for (word, inside) in words(event.y) {
             let fresh = self.fresh[word] & inside;
-            let (firsts, lasts) = (self.firsts.words[word], self.lasts.words[word]);
+            let firsts = self.firsts.words[word];
+            let lasts = self.lasts.words[word];
             // Adding a one at each start carries it up the fresh stretch to the next end.
             let through = fresh & !lasts;
             let (sum, overflow) = through.overflowing_add(firsts & through);
             let (sum, overflow_again) = sum.overflowing_add(u64::from(carry));
             carry = overflow | overflow_again;
             for last in positions(word, (sum | firsts) & lasts & fresh) {
-                if self
-                    .filter
-                    .as_ref()
-                    .is_none_or(|(filter, heights)| heights.at(last) >= filter.least)
-                {
+                let is_high =
+                    |(filter, heights): &(Filter, Heights)| heights.sum_at(last) >= filter.least;
+                if self.filter.as_ref().is_none_or(is_high) {
                     let x = Span::new(self.entered[last].max(self.entered_word[word]), event.x);
-                    found
-                        .push([x, Span::new(self.firsts.last_up_to(last) as u32, last as u32 + 1)]);
+                    let y = Span::new(self.firsts.last_up_to(last) as u32, last as u32 + 1);
+                    regions.push([x, y]);
                 }
             }
         }
     }
 }
 
-/// The sum of pulls at each position, as a Fenwick tree.
+/// `Heights` hold the sum of pulls at each position, as a Fenwick tree.
 struct Heights(Vec<i64>);
 
 impl Heights {
+    /// Adds the pull at this position and at all later ones.
     fn add_from(&mut self, position: usize, pull: i64) {
         let mut node = position + 1;
         while node < self.0.len() {
@@ -162,7 +181,8 @@ impl Heights {
         }
     }
 
-    fn at(&self, position: usize) -> i64 {
+    /// Returns the sum of the pulls at this position.
+    fn sum_at(&self, position: usize) -> i64 {
         let nodes = std::iter::successors(Some(position + 1), |node| {
             Some(node & (node - 1)).filter(|&n| n > 0)
         });

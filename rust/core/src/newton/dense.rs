@@ -1,4 +1,4 @@
-//! The Hessian as a full matrix, solved by Cholesky factorisation.
+//! This module stores the model's matrix H in full, and solves by Cholesky factorisation.
 
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
@@ -14,34 +14,44 @@ use super::conjugate::dot;
 use super::model::{Hessian, Model, Solved};
 use crate::{Control, Result};
 
+/// A `Dense` Hessian holds every entry of H.
 pub(super) struct Dense<'a> {
+    /// Holds the model whose matrix this is.
     model: &'a Model<'a>,
+    /// Counts the points.
     size: usize,
-    /// The lower triangle, in column-major order.
+    /// Holds H as points × points in column-major order. Only the lower triangle is valid.
     matrix: Vec<f64>,
+    /// Holds the latest factor, which later solves may use again.
     factor: Option<Factor>,
 }
 
 impl<'a> Dense<'a> {
+    /// Computes the model's matrix.
     pub fn new(model: &'a Model<'a>, control: &Control) -> Result<Self> {
         let matrix = model.incidence.gram(model.curvatures, control)?;
         Ok(Self { model, size: model.incidence.points().len(), matrix, factor: None })
     }
 }
 
-/// The Cholesky factor L on some points. It also solves on fewer, by holding the others at zero
-/// with Lagrange multipliers: projecting out their columns of L⁻¹.
+/// A `Factor` is the Cholesky factor L on some points. It also solves on fewer, by holding the
+/// others at zero with Lagrange multipliers: projecting out their columns of L⁻¹.
 struct Factor {
+    /// Holds the points that were free when it was made.
     points: Vec<usize>,
+    /// Holds L in its lower triangle.
     lower: Mat<f64>,
-    /// The places in `points` that have been held, and those columns of L⁻¹.
+    /// Holds the places in `points` that have been held at zero in some solve.
     held: Vec<usize>,
+    /// Holds those places' columns of L⁻¹.
     columns: Mat<f64>,
-    /// The lower triangle of the columns' cross-products.
+    /// Holds the lower triangle of the columns' cross-products.
     products: Mat<f64>,
 }
 
 impl Factor {
+    /// Solves L Lᵀ x = `target` on the `free` points, with x zero at the others. Returns `None` if
+    /// the multipliers' system is singular.
     fn solve(
         &mut self,
         free: &[bool],
@@ -86,8 +96,10 @@ impl Factor {
         Ok(Some(Solved { solution, residual: None }))
     }
 
+    /// Adds the columns of L⁻¹ at these increasing places, and their cross-products.
     fn hold(&mut self, places: &[usize], control: &Control) -> Result<()> {
-        let (before, after) = (self.held.len(), self.held.len() + places.len());
+        let before = self.held.len();
+        let after = self.held.len() + places.len();
         self.held.extend(places);
         self.columns.resize_with(self.points.len(), after, |row, column| {
             f64::from(row == self.held[column])
@@ -107,9 +119,10 @@ impl Factor {
         let tiles =
             column_tiles(self.products.rb_mut().get_mut(before.., ..).transpose_mut(), TILE / 2);
         tiles.into_par_iter().try_for_each(|(first, tile)| {
-            let (top, end) = (places[first], before + first + tile.ncols());
-            let (earlier, these) =
-                (self.columns.get(top.., ..end), self.columns.get(top.., before + first..end));
+            let top = places[first];
+            let end = before + first + tile.ncols();
+            let earlier = self.columns.get(top.., ..end);
+            let these = self.columns.get(top.., before + first..end);
             matmul(
                 tile.get_mut(..end, ..),
                 Accum::Replace,
@@ -123,6 +136,7 @@ impl Factor {
     }
 }
 
+/// Returns aᵀ b.
 fn dot_columns(a: MatRef<f64>, b: MatRef<f64>) -> Mat<f64> {
     let mut product = Mat::zeros(a.ncols(), b.ncols());
     matmul(product.rb_mut(), Accum::Replace, a.transpose(), b, 1.0, Par::Seq);
@@ -130,6 +144,7 @@ fn dot_columns(a: MatRef<f64>, b: MatRef<f64>) -> Mat<f64> {
 }
 
 impl Hessian for Dense<'_> {
+    /// Returns (H + ridge) × vector, through the rows or the matrix, whichever is cheaper.
     fn times(&self, ridge: &[f64], vector: &[f64]) -> Vec<f64> {
         if 8 * self.model.incidence.cost() < self.matrix.len() {
             return self.model.hessian_times(ridge, vector);
@@ -145,6 +160,7 @@ impl Hessian for Dense<'_> {
         product
     }
 
+    /// Solves on the `free` points. The last factor serves if it has them all and not many others.
     fn solve(
         &mut self,
         ridge: &[f64],
@@ -161,8 +177,8 @@ impl Hessian for Dense<'_> {
             self.factor = None;
             let mut lower = Mat::zeros(chosen.len(), chosen.len());
             for (place, &j) in chosen.iter().enumerate() {
-                let (from, to) =
-                    (&self.matrix[j * self.size..], &mut lower.col_as_slice_mut(place)[place..]);
+                let from = &self.matrix[j * self.size..];
+                let to = &mut lower.col_as_slice_mut(place)[place..];
                 to.iter_mut().zip(&chosen[place..]).for_each(|(entry, &k)| *entry = from[k]);
                 to[0] += ridge[j];
             }
@@ -180,14 +196,17 @@ impl Hessian for Dense<'_> {
         self.factor.as_mut().map_or(Ok(None), |factor| factor.solve(free, target, control))
     }
 
+    /// Discards the factor.
     fn forget(&mut self) {
         self.factor = None;
     }
 }
 
+/// A thread takes this many columns of a large matrix at a time.
 const TILE: usize = 192;
 
-/// Returns whether the matrix is positive definite.
+/// Overwrites the lower triangle with its Cholesky factor, and returns whether the matrix is
+/// positive definite.
 ///
 /// Large matrices go through faer's kernels in fixed tiles. Unlike faer's own parallel mode, that
 /// rounds alike on any number of threads, and can be interrupted.
@@ -225,7 +244,8 @@ pub(super) fn factorise(mut matrix: MatMut<f64>, control: &Control) -> Result<bo
     Ok(true)
 }
 
-/// Each tile with the number of its first column.
+/// Cuts the matrix into tiles of `size` columns, and returns each with the number of its first
+/// column.
 fn column_tiles(mut matrix: MatMut<f64>, size: usize) -> Vec<(usize, MatMut<f64>)> {
     let mut tiles = Vec::new();
     while matrix.ncols() > 0 {

@@ -1,4 +1,4 @@
-//! Solves with the Laplacian of a graph whose nodes leak to the ground.
+//! This module solves linear systems in the Laplacian of a graph whose nodes leak to the ground.
 
 use approx_chol::input;
 use faer::linalg::solvers::Solve;
@@ -6,29 +6,37 @@ use faer::sparse::linalg::solvers::Llt;
 use faer::sparse::{SparseColMat, Triplet};
 use faer::{MatMut, Side};
 
-/// Each cycle adds to a dense corner of the exact factor. Beyond this many, that costs too much.
+/// Each cycle of the graph adds to a dense corner of the exact factor. Beyond this many, that costs
+/// too much.
 const MOST_CYCLES: usize = 2_000;
 
+/// A `Laplacian` is the matrix of the quadratic form Σ weight × (yₐ − y_b)² + Σ grounding × y²,
+/// where the first sum is over links and the second over nodes.
 pub(super) struct Laplacian {
-    /// The two ends of each link, and its weight.
+    /// Holds the first end of every link, and the second.
     ends: [Vec<u32>; 2],
+    /// Holds the weight of each link.
     weights: Vec<f64>,
-    /// Each node's weight towards the ground.
+    /// Holds each node's weight towards the ground.
     grounding: Vec<f64>,
 }
 
+/// A `Factor` is a Cholesky factor of a Laplacian.
 pub(super) enum Factor {
+    /// The sparse factor is exact.
     Exact(Llt<usize, f64>),
-    /// That of Gao, Kyng and Spielman (2023), which stays sparse on any graph.
+    /// The factor is the approximate one of Gao, Kyng and Spielman (2023), which stays sparse on
+    /// any graph.
     Approximate(approx_chol::Factor<f64>),
 }
 
 impl Laplacian {
+    /// Returns the Laplacian of this many nodes without links.
     pub fn new(nodes: usize) -> Self {
         Self { ends: Default::default(), weights: Vec::new(), grounding: vec![0.0; nodes] }
     }
 
-    /// `None` is the ground.
+    /// Links two nodes with this weight. An end that is `None` is the ground.
     pub fn link(&mut self, ends: [Option<u32>; 2], weight: f64) {
         match ends {
             [Some(a), Some(b)] if weight > 0.0 => {
@@ -41,6 +49,7 @@ impl Laplacian {
         }
     }
 
+    /// Returns the matrix times the potentials, which is the current that flows out of each node.
     pub fn times(&self, potentials: &[f64]) -> Vec<f64> {
         let mut outflows: Vec<f64> =
             potentials.iter().zip(&self.grounding).map(|(y, weight)| y * weight).collect();
@@ -52,7 +61,8 @@ impl Laplacian {
         outflows
     }
 
-    /// `None` if the weights are too extreme.
+    /// Returns the exact factor if that is cheap, and otherwise the approximate one. Returns `None`
+    /// if the weights are too extreme for both.
     pub fn factor(&self) -> Option<Factor> {
         let mut is_linked = vec![false; self.grounding.len()];
         self.ends.iter().flatten().for_each(|&node| is_linked[node as usize] = true);
@@ -62,6 +72,7 @@ impl Laplacian {
         (!is_tangled).then(|| self.exact_factor()).flatten().or_else(|| self.approximate_factor())
     }
 
+    /// Returns the sparse Cholesky factor, or `None` if a pivot is not positive.
     fn exact_factor(&self) -> Option<Factor> {
         let mut diagonal = self.grounding.clone();
         let mut entries = Vec::with_capacity(self.weights.len() + diagonal.len());
@@ -75,6 +86,7 @@ impl Laplacian {
         matrix.ok()?.sp_cholesky(Side::Upper).ok().map(Factor::Exact)
     }
 
+    /// Returns the approximate Cholesky factor, or `None` if it cannot be made.
     fn approximate_factor(&self) -> Option<Factor> {
         let [from, to] = &self.ends;
         let links = input::Laplacian::weighted(self.grounding.len(), from, to, &self.weights);
@@ -82,6 +94,7 @@ impl Laplacian {
         approx_chol::factorize(matrix).ok().map(Factor::Approximate)
     }
 
+    /// Iterates over the two ends and the weight of each link.
     fn links(&self) -> impl Iterator<Item = (usize, usize, f64)> {
         let ends = self.ends[0].iter().zip(&self.ends[1]);
         ends.zip(&self.weights).map(|((&a, &b), &weight)| (a as usize, b as usize, weight))
@@ -89,6 +102,7 @@ impl Laplacian {
 }
 
 impl Factor {
+    /// Returns the potentials that these inflows cause, exactly or approximately as the factor is.
     pub fn solve(&self, inflows: &[f64]) -> Vec<f64> {
         match self {
             Self::Exact(factor) => {

@@ -1,8 +1,9 @@
-//! The Hessian as an operator, preconditioned by its entries between nearby points.
+//! This module multiplies by the model's matrix H without storing it, and preconditions it by its
+//! entries between nearby points.
 //!
 //! Seen as a covariance, H screens: given its neighbours, a point says little about far ones. So
-//! its inverse is near a sum with a term for each block of points, the precision of that block given
-//! the nearest earlier points (Vecchia's approximation). The cost is linear in the points.
+//! its inverse is near a sum with a term for each block of points, the precision of that block
+//! given the nearest earlier points (Vecchia's approximation). The cost is linear in the points.
 
 use faer::linalg::triangular_solve::solve_upper_triangular_in_place;
 use faer::reborrow::ReborrowMut;
@@ -16,46 +17,53 @@ use crate::incidence::{Incidence, MANY_POINTS, Places, saves_work};
 use crate::table::Points;
 use crate::{Control, Result};
 
-/// The most points in a block, and the earlier points that it is conditioned on.
+/// A block has at most this many points.
 const BLOCK: usize = 48;
+/// A block is conditioned on this many earlier points.
 const NEIGHBOURS: usize = 96;
-/// The least ridge, as a part of the diagonal. It covers the rounding of the entries.
+/// The ridge is at least this part of the diagonal, which covers the rounding of the entries.
 const LEAST_RIDGE: f64 = 1e-9;
 /// Above this gap, a step found on the sample is as good as any.
 const ROUGH_GAP: f64 = 3e-3;
 
+/// A `Local` Hessian is solved by conjugate gradients, with Vecchia's preconditioner.
 pub(super) struct Local<'a> {
+    /// Holds the model whose matrix this is.
     model: &'a Model<'a>,
+    /// Holds a patch for each block of points.
     patches: Vec<Patch>,
-    /// A small sample of the rows and their curvatures, while it stands in for them all.
+    /// Holds a small sample of the rows and their curvatures, while it stands in for them all.
     sample: Option<(Incidence, Vec<f64>)>,
 }
 
-/// A block's neighbours and then its own points.
+/// A `Patch` is one block's term in the preconditioner.
 struct Patch {
+    /// Holds the block's neighbours and then its own points.
     points: Vec<usize>,
-    /// The block's first point.
+    /// Holds the block's first point.
     first: usize,
-    /// The lower triangle of H, column by column.
+    /// Holds the lower triangle of H on those points, column by column.
     gram: Vec<f64>,
-    /// The points that were free when it was factored as L Lᵀ, and the block's columns of L⁻ᵀ.
+    /// Holds the points that were free when the patch was factored as L Lᵀ.
     free: Vec<usize>,
+    /// Holds the block's columns of L⁻ᵀ.
     columns: Mat<f64>,
 }
 
 impl<'a> Local<'a> {
-    /// Whether this beats making all of H and factoring it.
+    /// Returns whether this beats making all of H and factoring it.
     pub fn suits(incidence: &Incidence) -> bool {
         let points = incidence.points();
         incidence.has_many_rows() || (points.axes() > 1 && points.len() >= MANY_POINTS)
     }
 
+    /// Cuts the points into blocks, and computes the entries of H within each block's patch.
     pub fn new(model: &'a Model<'a>, control: &Control) -> Result<Self> {
         let points = model.incidence.points();
         let places: Vec<Places> =
             (0..points.axes()).map(|axis| Places::new(points.column(axis))).collect();
         let points = points.map(|axis, cell| places[axis].before(cell));
-        // Halved as the curve is, so that each block is compact.
+        // The points are halved as the curve is, so that each block is compact.
         let mut blocks = vec![(0, points.len())];
         while points.len() > BLOCK * blocks.len() {
             let halves = |(first, end)| [(first, (first + end) / 2), ((first + end) / 2, end)];
@@ -80,6 +88,7 @@ impl<'a> Local<'a> {
         Ok(Self { model, patches: patches.collect(), sample })
     }
 
+    /// Returns an approximation of H⁻¹ × residual, which is the sum of the patches' terms.
     fn precondition(&self, residual: &[f64]) -> Vec<f64> {
         let terms = self.patches.par_iter().with_min_len(8).map(|patch| patch.times(residual));
         let mut sum = vec![0.0; residual.len()];
@@ -90,14 +99,16 @@ impl<'a> Local<'a> {
     }
 }
 
-/// The earlier points that are nearest to the block's bounding box, and then the block's own.
+/// Returns the earlier points that are nearest to the bounding box of the block `first..end`, and
+/// then the block's own.
 fn with_neighbours(points: &Points, first: usize, end: usize) -> Vec<usize> {
     let mut distances: Vec<(u64, usize)> = (0..first).map(|j| (0, j)).collect();
     for axis in 0..points.axes() {
-        let own = (first..end).map(|j| points[j][axis]);
-        let (low, high) = own.fold((u32::MAX, 0), |(low, high), at| (at.min(low), at.max(high)));
-        for ((distance, _), at) in distances.iter_mut().zip(points.column(axis)) {
-            *distance += u64::from(at.abs_diff(at.clamp(low, high))).pow(2);
+        let places_in_block = (first..end).map(|j| points[j][axis]);
+        let (low, high) = places_in_block
+            .fold((u32::MAX, 0), |(low, high), place| (place.min(low), place.max(high)));
+        for ((distance, _), place) in distances.iter_mut().zip(points.column(axis)) {
+            *distance += u64::from(place.abs_diff(place.clamp(low, high))).pow(2);
         }
     }
     if first > NEIGHBOURS {
@@ -136,6 +147,7 @@ impl Patch {
         Ok(true)
     }
 
+    /// Returns W Wᵀ × vector on the patch's free points, where W is `columns`.
     fn times(&self, vector: &[f64]) -> Vec<f64> {
         let local: Vec<f64> = self.free.iter().map(|&j| vector[j]).collect();
         let mut product = vec![0.0; local.len()];
@@ -148,6 +160,8 @@ impl Patch {
 }
 
 impl Hessian for Local<'_> {
+    /// Returns (H + ridge) × vector, through the sample while there is one and then through all
+    /// rows.
     fn times(&self, ridge: &[f64], vector: &[f64]) -> Vec<f64> {
         match &self.sample {
             Some((incidence, curvatures)) => {
@@ -157,6 +171,8 @@ impl Hessian for Local<'_> {
         }
     }
 
+    /// Solves on the `free` points by conjugate gradients, after factoring the patches that
+    /// changed.
     fn solve(
         &mut self,
         ridge: &[f64],
@@ -175,18 +191,22 @@ impl Hessian for Local<'_> {
         self.model.solve_on(free, |v| self.times(ridge, v), target, precondition, control).map(Some)
     }
 
-    /// Shorter steps drop fewer points that must then be found again.
+    /// Returns a higher floor than the default, since shorter steps drop fewer points that must
+    /// then be found again.
     fn least_damping(&self) -> f64 {
         0.1
     }
 
+    /// Goes over from the sample to all rows, if the gap is small enough to need them.
     fn sharpen(&mut self) -> bool {
         self.model.gap < ROUGH_GAP && self.sample.take().is_some()
     }
 
+    /// Discards the patches' factors.
     fn forget(&mut self) {
         for patch in &mut self.patches {
-            (patch.free, patch.columns) = (Vec::new(), Mat::new());
+            patch.free = Vec::new();
+            patch.columns = Mat::new();
         }
     }
 }

@@ -1,4 +1,5 @@
-//! The default solver: adds the points with a high gradient, takes a Newton step, drops the zeros.
+//! This module is the default solver. Each iteration adds the points with a high gradient to the
+//! support, takes a Newton step on their masses, and drops those whose mass is zero.
 
 pub(crate) mod conjugate;
 mod dense;
@@ -22,6 +23,8 @@ use pivoting::Tuning;
 use stall::{Stall, gradient_rounding};
 use working::Working;
 
+/// Maximises Σ share × log probability over all distributions.
+///
 /// `start` may hold any points with positive masses, and need not reach every row.
 ///
 /// It stops above the tolerance if the iterations run out, or if rounding allows no smaller gap.
@@ -36,7 +39,8 @@ pub(crate) fn solve(
     }
     let pricer = Pricer::new(problem)?;
     let mut working = start::reach_every_row(problem, start, control)?;
-    let (mut iterations, mut tuning) = (0, Tuning::default());
+    let mut iterations = 0;
+    let mut tuning = Tuning::default();
     let mut stall = Stall::new();
     loop {
         let (mut points, mut masses) = working.support();

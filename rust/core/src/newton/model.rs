@@ -1,43 +1,58 @@
-//! The quadratic model of the likelihood, and what solving it asks of its Hessian.
+//! This module defines the quadratic model of the log-likelihood, and what solving it asks of its
+//! Hessian.
 
 use super::conjugate::{conjugate_gradients, largest};
 use crate::incidence::Incidence;
 use crate::{Control, Result};
 
+/// By default, the ridge is at least this part of the diagonal times the gap.
 pub(super) const LEAST_DAMPING: f64 = 0.01;
 
-/// slopesᵀ step − ½ stepᵀ H step, where H sums `curvatures` over the rows that hold two points.
+/// A `Model` approximates the gain of a step by slopesᵀ step − ½ stepᵀ H step.
+///
+/// H is the negative Hessian. Its entry (j, k) sums `curvatures` over the rows that hold both
+/// points.
 #[derive(Clone, Copy)]
 pub(crate) struct Model<'a> {
+    /// Says which rows hold which points.
     pub incidence: &'a Incidence,
+    /// Holds for each row the negative second derivative of its term in the log-likelihood.
     pub curvatures: &'a [f64],
-    /// What each row adds to the slopes of its points.
+    /// Holds what each row adds to the slopes of its points.
     pub pulls: &'a [f64],
+    /// Holds the objective's first derivative at each point.
     pub slopes: &'a [f64],
-    /// The step must leave `position + step` non-negative.
+    /// Holds each point's present mass or hazard. The step must leave `position + step`
+    /// non-negative.
     pub position: &'a [f64],
-    /// Points that must stay at zero.
+    /// Marks the points that must stay at zero.
     pub redundant: &'a [bool],
-    /// Which rows are a single cell wide on some axis. Empty where there is only one.
+    /// Marks the rows that are a single cell wide on some axis. It is empty with one axis.
     pub thin: &'a [bool],
-    /// Whether some curvature is so large that it would magnify the rounding of a rough sum.
+    /// Says whether some curvature is so large that it would magnify the rounding of a rough sum.
     pub is_stiff: bool,
-    /// How far the position is from optimal, and how near it must come.
+    /// Says how far the position is from optimal.
     pub gap: f64,
+    /// Holds the gap at which the solver will stop.
     pub tolerance: f64,
 }
 
-/// A solution, and the target less the matrix times it where that came at no cost.
+/// A `Solved` is the result of one linear system.
 pub(super) struct Solved {
+    /// Holds the solution, which is zero at the points that are not free.
     pub solution: Vec<f64>,
+    /// Holds the target less the matrix times the solution, where that came at no cost.
     pub residual: Option<Vec<f64>>,
 }
 
-/// H plus a ridge on its diagonal.
+/// A `Hessian` multiplies and solves with H plus a ridge on its diagonal. Every slice has a value
+/// for each point.
 pub(super) trait Hessian {
+    /// Returns (H + ridge) × vector.
     fn times(&self, ridge: &[f64], vector: &[f64]) -> Vec<f64>;
 
-    /// Solves on the `free` points, leaving zero at the others. `None` if the matrix is singular.
+    /// Solves (H + ridge) x = `target` on the `free` points, leaving zero at the others. Returns
+    /// `None` if the matrix is singular.
     fn solve(
         &mut self,
         ridge: &[f64],
@@ -46,23 +61,23 @@ pub(super) trait Hessian {
         control: &Control,
     ) -> Result<Option<Solved>>;
 
-    /// The least that the ridge may be, as a part of the diagonal times the gap.
+    /// Returns the least that the ridge may be, as a part of the diagonal times the gap.
     fn least_damping(&self) -> f64 {
         LEAST_DAMPING
     }
 
-    /// Must be called when the ridge changes.
+    /// Discards any factor. It must be called when the ridge changes.
     fn forget(&mut self) {}
 
-    /// Pivoting may begin on a cheaper likeness of H. This goes over to H itself, and says whether
-    /// that changed anything.
+    /// Goes over to H itself from the cheaper approximation on which pivoting may begin. Returns
+    /// whether that changed anything.
     fn sharpen(&mut self) -> bool {
         false
     }
 }
 
 impl Model<'_> {
-    /// (H + ridge) × vector, through the rows.
+    /// Returns (H + ridge) × vector, by summing through the rows.
     pub(super) fn hessian_times(&self, ridge: &[f64], vector: &[f64]) -> Vec<f64> {
         let sums = if self.is_stiff { Incidence::row_sums } else { Incidence::rough_row_sums };
         let mut by_row = sums(self.incidence, vector);
@@ -75,19 +90,20 @@ impl Model<'_> {
         product
     }
 
-    /// The slope that a solve may leave: small beside the gap, since the step is provisional.
+    /// Returns the largest slope that a solve may leave. It need only be small beside the gap,
+    /// since the step is provisional.
     pub(super) fn accuracy(&self) -> f64 {
         f64::max(self.gap * self.gap.sqrt().clamp(0.01, 0.03), self.tolerance / 10.0)
     }
 
-    /// The solution where no slope is large enough to be worth a preconditioner.
+    /// Returns a solution of zero if no slope is large enough to be worth a preconditioner.
     pub(super) fn already_solved(&self, free: &[bool], target: &[f64]) -> Option<Solved> {
         let solved = || Solved { solution: vec![0.0; free.len()], residual: Some(target.to_vec()) };
         (largest_free(target, free) <= self.accuracy()).then(solved)
     }
 
-    /// Conjugate gradients on the `free` points. `precondition` must ignore the others, and leave
-    /// them zero.
+    /// Solves on the `free` points by conjugate gradients. `precondition` must ignore the others,
+    /// and leave them zero.
     pub(super) fn solve_on(
         &self,
         free: &[bool],
@@ -103,6 +119,7 @@ impl Model<'_> {
     }
 }
 
+/// Returns the largest absolute slope among the free points.
 pub(super) fn largest_free(slopes: &[f64], free: &[bool]) -> f64 {
     largest(slopes.iter().zip(free).map(|(&slope, &free)| if free { slope } else { 0.0 }))
 }

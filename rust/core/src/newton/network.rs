@@ -1,4 +1,5 @@
-//! Rows that are lines, as an electrical network, which solves with their part of the Hessian.
+//! This module treats the rows that are lines as an electrical network, in order to solve with
+//! their part of the Hessian.
 //!
 //! The matrix is D + Aᵀ C A, where A and C are the lines' incidence and curvatures and D is
 //! diagonal. Each line is a node, tied by a resistance C to the least line around it, or to the
@@ -11,42 +12,49 @@ use super::laplacian::{Factor, Laplacian};
 use crate::table::Lists;
 use crate::{Control, Result};
 
+/// The ground is node 0, and the lines are numbered from 1.
 const GROUND: u32 = 0;
 /// A point conducts well if it does so this many times better than its line.
 const CONDUCTS: f64 = 10.0;
 
+/// A `Network` records how the lines nest, and which of them cross at each point.
 pub(super) struct Network {
-    /// For each node after the ground, an earlier one and the curvature between them.
+    /// Holds for each node after the ground an earlier one, and the curvature between them.
     lines: Vec<(u32, f64)>,
-    /// For each point, the least line that holds it in each of the two directions.
+    /// Holds for each point the least line that holds it in each of the two directions.
     ends: Vec<[u32; 2]>,
 }
 
-/// The network of the free points, ready to solve.
+/// A `Circuit` is the network of the free points, ready to solve.
 pub(super) struct Circuit<'a> {
+    /// Holds the lines and their crossings.
     network: &'a Network,
-    /// 1 / D, and zero where a point is not free.
+    /// Holds 1 / D for each point, and zero where a point is not free.
     conductances: Vec<f64>,
-    /// Between the lines, which it numbers from zero.
+    /// Holds the matrix between the lines, which it numbers from zero.
     pub laplacian: Laplacian,
-    /// A spanning forest of the points that conduct well: each with the line that it reaches.
+    /// Holds a spanning forest of the points that conduct well: each with the line that it reaches.
     branches: Vec<(u32, u32)>,
 }
 
 impl Network {
+    /// Returns a network of this many points, without lines.
     pub fn new(points: usize) -> Self {
         Self { lines: Vec::new(), ends: vec![[GROUND; 2]; points] }
     }
 
+    /// Returns whether there are no lines.
     pub fn is_empty(&self) -> bool {
         self.lines.is_empty()
     }
 
+    /// Returns whether some line holds the point.
     pub fn holds(&self, point: usize) -> bool {
         self.ends[point] != [GROUND; 2]
     }
 
-    /// Adds the line unless it partly overlaps, or holds, an earlier one of its direction.
+    /// Adds the line unless it partly overlaps, or holds, an earlier one of its direction. Returns
+    /// whether it was added.
     pub fn add(&mut self, points: &[usize], is_level: bool, curvature: f64) -> bool {
         let side = usize::from(is_level);
         let around = self.ends[points[0]][side];
@@ -66,6 +74,7 @@ impl Network {
         }
     }
 
+    /// Returns the circuit in which each point has the given conductance, 1 / D.
     pub fn circuit(&self, conductances: Vec<f64>) -> Circuit<'_> {
         let mut laplacian = Laplacian::new(self.lines.len());
         let ties = self.lines.iter().zip(1..).map(|(&(around, c), line)| ([around, line], 1.0 / c));
@@ -78,7 +87,9 @@ impl Network {
         Circuit { network: self, conductances, laplacian, branches }
     }
 
-    /// Breadth first, from the ground and then from each line that is still unreached.
+    /// Returns a spanning forest of the points that conduct well, as pairs of a point and the line
+    /// that it reaches. The search is breadth first, from the ground and then from each unreached
+    /// line.
     fn spanning_forest(&self, conductances: &[f64]) -> Vec<(u32, u32)> {
         let conducts = |&(&[a, b], point): &(&[u32; 2], u32)| {
             a != b && conductances[point as usize] * self.lines[a.max(b) as usize - 1].1 > CONDUCTS
@@ -86,7 +97,8 @@ impl Network {
         let links = self.ends.iter().zip(0..).filter(conducts);
         let links = links.flat_map(|(&[a, b], j)| [(a as usize, (j, b)), (b as usize, (j, a))]);
         let links = Lists::bucket(self.lines.len() + 1, links);
-        let (mut reached, mut branches) = (vec![false; links.len()], Vec::<(u32, u32)>::new());
+        let mut reached = vec![false; links.len()];
+        let mut branches = Vec::<(u32, u32)>::new();
         for root in 0..links.len() {
             let mut next = (!std::mem::replace(&mut reached[root], true)).then_some(root);
             let mut done = branches.len();
@@ -101,7 +113,7 @@ impl Network {
         branches
     }
 
-    /// What these currents through the points bring to each line.
+    /// Returns what these currents through the points bring to each line.
     fn inflows(&self, currents: impl Iterator<Item = f64>) -> Vec<f64> {
         let mut inflows = vec![0.0; self.lines.len() + 1];
         for (&[upright, level], current) in self.ends.iter().zip(currents) {
@@ -111,7 +123,8 @@ impl Network {
         inflows.split_off(1)
     }
 
-    /// The lines' potentials when these inflows drain to the ground through the lines alone.
+    /// Returns the lines' potentials when these inflows drain to the ground through the lines
+    /// alone.
     fn along_lines(&self, inflows: &[f64]) -> Vec<f64> {
         let mut values = inflows.to_vec();
         let inner = || self.lines.iter().enumerate();
@@ -124,18 +137,20 @@ impl Network {
         values
     }
 
+    /// Returns for each point the potential of its upright line less that of its level line.
     fn drops(&self, potentials: &[f64]) -> impl Iterator<Item = f64> {
         self.ends.iter().map(|&[a, b]| potential(potentials, a) - potential(potentials, b))
     }
 }
 
+/// Returns the potential of a node, which is zero for the ground.
 fn potential(potentials: &[f64], node: u32) -> f64 {
     potentials.get((node as usize).wrapping_sub(1)).copied().unwrap_or(0.0)
 }
 
 impl Circuit<'_> {
-    /// Solves until no entry of the residual exceeds `accuracy`. The factor may be that of a
-    /// circuit like this one.
+    /// Solves (D + Aᵀ C A) x = `target` until no entry of the residual exceeds `accuracy`. The
+    /// factor may be that of a circuit like this one.
     pub fn solve(
         &self,
         factor: &Factor,
@@ -146,7 +161,8 @@ impl Circuit<'_> {
         let driven = || target.iter().zip(&self.conductances);
         let inflows =
             self.network.inflows(driven().map(|(slope, conductance)| slope * conductance));
-        let (mut potentials, mut rest) = (self.guess(target), inflows.clone());
+        let mut potentials = self.guess(target);
+        let mut rest = inflows.clone();
         add_multiple(&mut rest, -1.0, &self.laplacian.times(&potentials));
         if dot(&rest, &rest) > dot(&inflows, &inflows) {
             potentials.fill(0.0);
@@ -164,12 +180,13 @@ impl Circuit<'_> {
         Ok(currents.map(|((slope, conductance), drop)| conductance * (slope - drop)).collect())
     }
 
-    /// Potentials whose drops are the target along the forest. A target is often nearly a sum of
-    /// one term for each line, and the solve would spend most of its steps on finding those.
+    /// Returns potentials whose drops are the target along the forest. A target is often nearly a
+    /// sum of one term for each line, and the solve would spend most of its steps on finding those.
     fn guess(&self, target: &[f64]) -> Vec<f64> {
         let mut potentials = vec![0.0; self.network.lines.len() + 1];
         for &(point, line) in &self.branches {
-            let ([a, b], drop) = (self.network.ends[point as usize], target[point as usize]);
+            let [a, b] = self.network.ends[point as usize];
+            let drop = target[point as usize];
             let (from, rise) = if line == a { (b, drop) } else { (a, -drop) };
             potentials[line as usize] = potentials[from as usize] + rise;
         }
@@ -182,7 +199,8 @@ mod tests {
     use super::*;
     use crate::incidence::scramble;
 
-    /// Points on random crossings of a grid. Each of its lines has a shorter one inside it.
+    /// Checks a solve against the rows themselves, and returns its factor. The points lie on random
+    /// crossings of a grid, each of whose lines has a shorter one inside it.
     fn solves_as_its_rows_say(side: u64, size: usize) -> Factor {
         let random = |key: usize, salt: u64| scramble(scramble(key as u64) ^ salt);
         let mut network = Network::new(size);

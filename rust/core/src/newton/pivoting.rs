@@ -1,4 +1,5 @@
-//! Maximises the quadratic model of the likelihood while keeping every mass non-negative.
+//! This module maximises the quadratic model of the likelihood while keeping every mass
+//! non-negative.
 
 use super::conjugate::dot;
 use super::dense::Dense;
@@ -7,16 +8,18 @@ use super::model::{Hessian, Model, Solved, largest_free};
 use super::sparse::Sparse;
 use crate::{Control, Result};
 
-/// What one step learns for the next.
+/// A `Tuning` holds what one step learns for the next.
 pub(crate) struct Tuning {
-    /// H is often singular, so its diagonal is raised by the fraction damping × gap, which fades as
-    /// the solver converges.
+    /// Sets the ridge. H is often singular, so its diagonal is raised by the fraction damping ×
+    /// gap, which fades as the solver converges.
     damping: f64,
-    /// How many solves conjugate gradients have left unfinished, as very unequal weights can cause.
+    /// Counts the solves that conjugate gradients have left unfinished, as very unequal weights can
+    /// cause.
     stalls: usize,
 }
 
 impl Default for Tuning {
+    /// Returns the tuning of a first step.
     fn default() -> Self {
         Self { damping: 0.1, stalls: 0 }
     }
@@ -25,12 +28,17 @@ impl Default for Tuning {
 /// A dense factor takes over once the stalls have cost as much as a few of them: after one stall on
 /// this many points, after four on twice as many, and so on up to the most stalls that count.
 const RESCUED: usize = 600;
+/// Stalls beyond this many are not counted, which bounds the size of a dense factor.
 const MOST_STALLS: usize = 64;
-/// In later passes masses may only leave, which rules out cycling.
+/// Points may become free in this many passes. In later passes masses may only leave, which rules
+/// out cycling.
 const PASSES_WITH_ENTRY: usize = 3;
 
 impl Model<'_> {
-    /// A feasible step that gains in the model.
+    /// Returns a step for each point that gains in the model and leaves no mass negative.
+    ///
+    /// It chooses how to store H, and raises the damping until pivoting succeeds. If it never does,
+    /// the step is zero.
     pub fn maximise(&self, tuning: &mut Tuning, control: &Control) -> Result<Vec<f64>> {
         let diagonal = self.incidence.gram_diagonal(self.curvatures);
         let is_rescued = diagonal.len() <= RESCUED * tuning.stalls.min(MOST_STALLS).isqrt();
@@ -58,8 +66,9 @@ impl Model<'_> {
         Ok(vec![0.0; diagonal.len()])
     }
 
-    /// Block principal pivoting: guesses which masses are zero, solves for the rest, and corrects
-    /// all wrong guesses at once. `None` if the result gains too little.
+    /// Finds a step by block principal pivoting: it guesses which masses are zero, solves for the
+    /// rest, and corrects all wrong guesses at once. Returns `None` if the matrix is singular or
+    /// the step gains too little.
     fn pivot(
         &self,
         hessian: &mut dyn Hessian,
@@ -86,24 +95,30 @@ impl Model<'_> {
             let may_enter = pass < PASSES_WITH_ENTRY && points.clone().any(|j| !free[j]);
             let is_current = may_enter || left_over.is_some();
             if let Some(left_over) = left_over {
-                tuning.stalls += usize::from(largest_free(&left_over, &free) > self.accuracy());
+                if largest_free(&left_over, &free) > self.accuracy() {
+                    tuning.stalls += 1;
+                }
                 residual = left_over;
             } else if may_enter {
                 residual = self.residual(hessian, ridge, &step);
             }
-            let (mut left, mut entered) = (false, false);
+            let mut has_left = false;
+            let mut has_entered = false;
             for j in points.clone() {
                 if free[j] && (self.position[j] + step[j]) * diagonal[j] <= negligible {
-                    (free[j], step[j], left) = (false, -self.position[j], true);
+                    free[j] = false;
+                    step[j] = -self.position[j];
+                    has_left = true;
                 } else if !free[j] && may_enter && residual[j] > negligible.max(self.gap / 100.0) {
-                    (free[j], entered) = (true, true);
+                    free[j] = true;
+                    has_entered = true;
                 }
             }
-            if left || !is_current {
+            if has_left || !is_current {
                 residual = self.residual(hessian, ridge, &step);
             }
             pass += 1;
-            if !left && !entered {
+            if !has_left && !has_entered {
                 if !hessian.sharpen() {
                     break;
                 }
@@ -121,13 +136,13 @@ impl Model<'_> {
         Ok((gain >= 0.1 * points.map(single).fold(0.0, f64::max)).then_some(step))
     }
 
-    /// The first guess: the points that have mass, or would gain by some.
+    /// Returns the first guess of the free points: those that have mass, or would gain by some.
     fn first_free(&self) -> Vec<bool> {
         let is_free = |j: usize| self.position[j] > 0.0 || self.slopes[j] > 0.0;
         (0..self.position.len()).map(|j| !self.redundant[j] && is_free(j)).collect()
     }
 
-    /// The model's slopes after the step.
+    /// Returns the model's slopes after the step, slopes − (H + ridge) × step.
     fn residual(&self, hessian: &dyn Hessian, ridge: &[f64], step: &[f64]) -> Vec<f64> {
         self.slopes.iter().zip(hessian.times(ridge, step)).map(|(slope, h)| slope - h).collect()
     }

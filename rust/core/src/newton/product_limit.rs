@@ -1,4 +1,5 @@
-//! The closed form of the maximum for one right-censored time (Kaplan and Meier 1958).
+//! This module has the closed form of the maximum for one right-censored time (Kaplan and Meier
+//! 1958).
 //!
 //! It applies whenever each row holds either a single cell, or every cell from some one onwards.
 //! That includes life tables, and the fits behind an upper likelihood limit of the survival.
@@ -7,7 +8,10 @@ use crate::cells::Problem;
 use crate::solution::Solution;
 use crate::table::Points;
 
-/// The product-limit estimate, or `None` if the problem is not of that form.
+/// Returns the product-limit estimate, or `None` if the problem is not of that form.
+///
+/// A cell's hazard is events / (events + survivors), and its mass is that times the survival so
+/// far.
 pub(super) fn solve(problem: &Problem) -> Option<Solution> {
     if problem.rows.axes() > 1 || problem.pieces > 1 {
         return None;
@@ -16,15 +20,15 @@ pub(super) fn solve(problem: &Problem) -> Option<Solution> {
     if problem.rows.items().iter().any(|span| span.width() > 1 && span.end as usize != size) {
         return None;
     }
-    // The shares of the rows whose event is in each cell, and of those known only to reach it.
+    // Each cell sums the shares of the rows whose event is in it, and of those that only reach it.
     let mut events = vec![0.0; size];
     let mut censored = vec![0.0; size];
     for (span, share) in problem.rows.items().iter().zip(&problem.shares) {
-        let tally = if span.end as usize == size { &mut censored } else { &mut events };
-        tally[span.start as usize] += share;
+        let totals = if span.end as usize == size { &mut censored } else { &mut events };
+        totals[span.start as usize] += share;
     }
 
-    // The share known to outlive each cell. Summing from the end keeps the small ones precise.
+    // Summing from the end keeps the share that outlives each cell precise where it is small.
     let mut survivors = vec![0.0; size];
     for cell in (1..size).rev() {
         survivors[cell - 1] = survivors[cell] + events[cell] + censored[cell];

@@ -1,4 +1,5 @@
-//! The Hessian as an operator, solved by conjugate gradients.
+//! This module multiplies by the model's matrix H without storing it, and solves by conjugate
+//! gradients where many times are exact.
 //!
 //! Exact times make rows that are points or lines, and these carry most of the curvature. So the
 //! lines, with the diagonal of all other rows, make the preconditioner.
@@ -11,7 +12,7 @@ use super::network::Network;
 use crate::incidence::members;
 use crate::{Control, Result};
 
-/// Fewer points than this are not worth it.
+/// With fewer points than this, a dense factor is faster.
 const LEAST_POINTS: usize = 250;
 /// On one axis, more points than this are never factored densely.
 const MOST_DENSE: usize = 8_000;
@@ -25,20 +26,25 @@ const MOST_CHANGES: usize = 30;
 /// mostly between neighbours there, and few wide rows part those.
 const PARTING: f64 = 0.03;
 
+/// A `Sparse` Hessian is solved by conjugate gradients, preconditioned by its network of lines.
 pub(super) struct Sparse<'a> {
+    /// Holds the model whose matrix this is.
     model: &'a Model<'a>,
+    /// Holds the rows that are lines.
     network: Network,
-    /// The diagonal that stands for the rows that are not in the network.
+    /// Holds the diagonal that stands for the rows that are not in the network.
     rest: Vec<f64>,
-    /// The network's factor, and the points that were free when it was made.
+    /// Holds the latest factor of the network.
     factor: Option<Factor>,
+    /// Marks the points that were free when that factor was made.
     factored: Vec<bool>,
-    /// Whether the preconditioner stands in for H.
+    /// Says whether the preconditioner stands in for H.
     is_rough: bool,
 }
 
 impl<'a> Sparse<'a> {
-    /// `None` where points and lines hold too little of the curvature. `diagonal` is that of H.
+    /// Builds the preconditioner, or returns `None` where points and lines hold too little of the
+    /// curvature. `diagonal` is that of H.
     pub fn if_suited(model: &'a Model<'a>, diagonal: &[f64]) -> Option<Self> {
         let size = diagonal.len();
         let lacks_exact_rows = || 10 * model.thin.iter().filter(|&&thin| thin).count() < size;
@@ -55,18 +61,19 @@ impl<'a> Sparse<'a> {
                 .map(|(row, &c)| if is_counted(row) { c } else { 0.0 });
             model.incidence.gram_diagonal(&counted.collect::<Vec<_>>())
         };
-        let own = diagonal_of(&|row| sizes[row] == 1.0);
+        let single_points = diagonal_of(&|row| sizes[row] == 1.0);
         let lines =
             if network.is_empty() { vec![0.0; size] } else { diagonal_of(&|row| is_line[row]) };
-        let captured = |j: usize| (own[j] + lines[j]) / diagonal[j].max(f64::MIN_POSITIVE);
+        let captured =
+            |j: usize| (single_points[j] + lines[j]) / diagonal[j].max(f64::MIN_POSITIVE);
         let share = (0..size).map(|j| captured(j).clamp(0.0, 1.0)).sum::<f64>() / size as f64;
         if share < LEAST_CAPTURED && (size < MOST_DENSE || model.incidence.points().axes() > 1) {
             return None;
         }
         let rest = |j: usize| {
-            let wide = f64::max(diagonal[j] - own[j] - lines[j], 0.0);
+            let wide = f64::max(diagonal[j] - single_points[j] - lines[j], 0.0);
             // The floor keeps the rounding of the potentials from swamping the currents.
-            let on_line = f64::max(own[j] + PARTING * wide, 1e-8 * diagonal[j]);
+            let on_line = f64::max(single_points[j] + PARTING * wide, 1e-8 * diagonal[j]);
             if network.holds(j) { on_line } else { diagonal[j] }
         };
         let rest = (0..size).map(rest).collect();
@@ -75,11 +82,12 @@ impl<'a> Sparse<'a> {
     }
 }
 
-/// The network of the lines, and which rows are in it. `sizes` counts each row's points.
+/// Returns the network of the lines, and which rows are in it. `sizes` counts each row's points.
 fn network_of(model: &Model, sizes: &[f64]) -> (Network, Vec<bool>) {
     let points = model.incidence.points();
     let is_thin = |row: usize| sizes[row] > 1.0 && model.thin.get(row) == Some(&true);
-    let (mut network, mut is_line) = (Network::new(points.len()), vec![false; sizes.len()]);
+    let mut network = Network::new(points.len());
+    let mut is_line = vec![false; sizes.len()];
     // Where many lines share each point, as on a coarse lattice, few of them nest.
     let held: f64 = (0..sizes.len()).filter(|&row| is_thin(row)).map(|row| sizes[row]).sum();
     if held == 0.0 || held > 4.0 * points.len() as f64 {
@@ -101,6 +109,7 @@ fn network_of(model: &Model, sizes: &[f64]) -> (Network, Vec<bool>) {
 }
 
 impl Hessian for Sparse<'_> {
+    /// Returns (H + ridge) × vector, with the preconditioner in place of H while that stands in.
     fn times(&self, ridge: &[f64], vector: &[f64]) -> Vec<f64> {
         if !self.is_rough {
             return self.model.hessian_times(ridge, vector);
@@ -111,19 +120,24 @@ impl Hessian for Sparse<'_> {
         product
     }
 
-    /// Little else curves the cycles of lines, and a long step along them defeats the pivoting.
+    /// Returns a higher floor than the default if there are lines. Little else curves the cycles of
+    /// lines, and a long step along them defeats the pivoting.
     fn least_damping(&self) -> f64 {
         if self.network.is_empty() { LEAST_DAMPING } else { 0.3 }
     }
 
+    /// Discards the network's factor.
     fn forget(&mut self) {
         self.factor = None;
     }
 
+    /// Goes over from the preconditioner to H, and returns whether it had been standing in.
     fn sharpen(&mut self) -> bool {
         std::mem::take(&mut self.is_rough)
     }
 
+    /// Solves on the `free` points by conjugate gradients. Without lines, the preconditioner is the
+    /// diagonal.
     fn solve(
         &mut self,
         ridge: &[f64],
@@ -146,19 +160,17 @@ impl Hessian for Sparse<'_> {
         }
         let circuit = self.network.circuit(inverses);
         let changes = free.iter().zip(&self.factored).filter(|(now, then)| now != then).count();
-        if self.factor.is_none() || changes > if self.is_rough { MOST_CHANGES } else { 0 } {
-            (self.factor, self.factored) = (circuit.laplacian.factor(), free.to_vec());
+        let most_changes = if self.is_rough { MOST_CHANGES } else { 0 };
+        if self.factor.is_none() || changes > most_changes {
+            self.factor = circuit.laplacian.factor();
+            self.factored = free.to_vec();
         }
         let Some(factor) = &self.factor else { return Ok(None) };
         let precondition = |slopes: &[f64]| {
             let part = if self.is_rough { 0.0 } else { 0.1 };
             let most = largest_free(slopes, free);
-            circuit.solve(
-                factor,
-                slopes,
-                f64::max(part * most, self.model.accuracy() / 2.0),
-                control,
-            )
+            let accuracy = f64::max(part * most, self.model.accuracy() / 2.0);
+            circuit.solve(factor, slopes, accuracy, control)
         };
         self.model.solve_on(free, |v| self.times(ridge, v), target, precondition, control).map(Some)
     }

@@ -1,17 +1,19 @@
-//! Notices when rounding keeps a solver's gap from falling any further.
+//! This module notices when rounding keeps a solver's gap from falling any further.
 
 /// Near the maximum, a Newton step shrinks the gap many times over. This many steps in a row that
 /// do not even halve it are taken to be moving within the rounding error.
 const PATIENCE: u32 = 3;
 
-/// The history of a solver's gaps.
+/// A `Stall` follows the history of a solver's gaps.
 pub(crate) struct Stall {
-    /// The gap at the last step that halved it.
+    /// Holds the gap at the last step that halved it.
     reference: f64,
+    /// Counts the steps since then.
     idle_steps: u32,
 }
 
 impl Stall {
+    /// Returns an empty history.
     pub fn new() -> Self {
         Self { reference: f64::INFINITY, idle_steps: 0 }
     }
@@ -29,7 +31,7 @@ impl Stall {
     }
 }
 
-/// A generous bound on the rounding error of a gradient.
+/// Returns a generous bound on the rounding error of a gradient.
 ///
 /// A gradient is a running sum in which each row's pull is added and later subtracted. Its error
 /// grows with the size of the pulls, and with their number.
@@ -44,6 +46,7 @@ pub(crate) fn gradient_rounding(pulls: &[f64]) -> f64 {
 mod tests {
     use super::*;
 
+    /// Returns the position of the first gap at which a stall is reported.
     fn first_stall(gaps: &[f64], rounding: f64) -> Option<usize> {
         let mut stall = Stall::new();
         gaps.iter().position(|&gap| stall.is_reached(gap, || rounding))

@@ -1,4 +1,4 @@
-//! A first set of points that gives every row some mass.
+//! This module finds a first set of points that gives every row some mass.
 
 use super::working::Working;
 use crate::cells::Problem;
@@ -6,7 +6,10 @@ use crate::incidence::scramble;
 use crate::table::Points;
 use crate::{Control, Result};
 
-/// Adds a point inside each of a growing number of the rows that still have none.
+/// Returns a working set in which every row has a positive probability.
+///
+/// Beginning with `start`, it adds a point inside each of a growing number of the rows that still
+/// have none. Ten self-consistent steps then improve the masses.
 pub(super) fn reach_every_row<'a>(
     problem: &'a Problem,
     start: Option<(Points, Vec<f64>)>,

@@ -1,4 +1,5 @@
-//! The likelihood restricted to a few points, and the steps that improve their masses.
+//! This module restricts the likelihood to a few points, and takes the steps that improve their
+//! masses.
 
 use std::borrow::Cow;
 
@@ -10,28 +11,35 @@ use crate::incidence::{Incidence, Places, STIFF, curve_order, members};
 use crate::table::Points;
 use crate::{Control, Rectangles, Result, Span};
 
-/// A relative change of a row's probability beyond this is not to be trusted.
+/// A step that takes a row's relative change of probability below this nearly empties the row.
+/// The quadratic model is then not to be trusted.
 const EMPTIED: f64 = -0.9;
 /// At the default tolerance, a point whose gradient is well below one has less mass than this.
 const TRACE: f64 = 1e-7;
 
+/// A `Working` set is the likelihood restricted to the support and the candidates for it.
 pub(super) struct Working<'a> {
-    /// In curve order.
+    /// Holds the points, in curve order.
     pub points: Points,
-    /// Some may be zero.
+    /// Holds each point's mass, which may be zero.
     pub masses: Vec<f64>,
-    /// On one axis, many of the problem's rows hold the same points. Then this gives the row here
-    /// that stands for each, and the fields below are of the merged rows.
+    /// Says which row here stands for each of the problem's, if they were merged. On one axis, many
+    /// of them hold the same points. The fields below are then of the merged rows.
     merged_into: Option<Merger>,
+    /// Holds each row's part of the total weight.
     shares: Cow<'a, [f64]>,
-    /// The rows to sum the likelihood over: the pieces of a union count once.
+    /// Counts the rows to sum the likelihood over: the pieces of a union count once.
     counted: usize,
+    /// Marks the rows that are a single cell wide on some axis.
     thin: &'a [bool],
+    /// Says which rows hold which points.
     incidence: Incidence,
+    /// Holds the mass inside each row.
     probabilities: Vec<f64>,
 }
 
 impl<'a> Working<'a> {
+    /// Restricts the problem to these points, and computes each row's probability from the masses.
     pub fn new(
         problem: &'a Problem,
         points: &Points,
@@ -45,10 +53,12 @@ impl<'a> Working<'a> {
         if points.axes() == 1 && points.len().pow(2) < usize::min(8 * problem.rows.len(), 1 << 24) {
             let (rows, sums, merger) = merge_rows(problem, &points);
             incidence = Incidence::new(&rows, &points, control)?;
-            (merged_into, shares) = (Some(merger), Cow::Owned(sums));
+            merged_into = Some(merger);
+            shares = Cow::Owned(sums);
         } else {
             incidence = Incidence::new(&problem.rows, &points, control)?.joining(problem.pieces);
-            (merged_into, shares) = (None, Cow::Borrowed(&problem.shares[..]));
+            merged_into = None;
+            shares = Cow::Borrowed(&problem.shares[..]);
         }
         let probabilities = incidence.row_sums(&masses);
         Ok(Self {
@@ -63,7 +73,8 @@ impl<'a> Working<'a> {
         })
     }
 
-    /// The pulls of the problem's own rows.
+    /// Returns share / probability for each of the problem's own rows, even if they are merged
+    /// here.
     pub fn pulls_of(&self, problem: &Problem) -> Vec<f64> {
         let Some(Merger { keys, numbers }) = &self.merged_into else { return self.pulls() };
         let inverses: Vec<f64> = self.probabilities.iter().map(|p| p.recip()).collect();
@@ -71,21 +82,23 @@ impl<'a> Working<'a> {
         problem.shares.iter().zip(keys).map(pull).collect()
     }
 
+    /// Returns Σ share × log probability.
     pub fn mean_log_likelihood(&self) -> f64 {
         mean_log_likelihood(&self.shares[..self.counted], &self.probabilities)
     }
 
-    /// The points with positive mass.
+    /// Returns the points with positive mass, and their masses.
     pub fn support(&self) -> (Points, Vec<f64>) {
         let kept = || (0..self.masses.len()).filter(|&point| self.masses[point] > 0.0);
         (self.points.select(kept()), kept().map(|point| self.masses[point]).collect())
     }
 
+    /// Returns share / probability for each row here.
     fn pulls(&self) -> Vec<f64> {
         pulls(&self.shares, &self.probabilities)
     }
 
-    /// One step of the self-consistent iteration. It puts masses that are wrong by orders of
+    /// Takes one step of the self-consistent iteration. It puts masses that are wrong by orders of
     /// magnitude right at once, where a Newton step would only double them.
     pub fn rescale(&mut self) {
         let gradient = self.incidence.point_sums(&self.pulls());
@@ -94,9 +107,10 @@ impl<'a> Working<'a> {
         self.normalise();
     }
 
+    /// Sets to zero the tiny masses that no row needs, and returns whether there were any.
+    ///
     /// Rescaling shrinks a needless mass without ever emptying it, and the gap does not see what is
-    /// left. Such a point need lie in no maximal intersection, or in no row at all. Says whether
-    /// there was any.
+    /// left. Such a point need lie in no maximal intersection, or in no row at all.
     pub fn drop_traces(&mut self) -> bool {
         let is_small = |mass: f64| 0.0 < mass && mass < TRACE;
         if !self.masses.iter().copied().any(is_small) {
@@ -111,7 +125,8 @@ impl<'a> Working<'a> {
         let mut dropped = false;
         for (point, needed_by) in self.incidence.point_sums(&needy).into_iter().enumerate() {
             if traces[point] > 0.0 && needed_by == 0 {
-                (self.masses[point], dropped) = (0.0, true);
+                self.masses[point] = 0.0;
+                dropped = true;
             }
         }
         if dropped {
@@ -120,13 +135,15 @@ impl<'a> Working<'a> {
         dropped
     }
 
+    /// Scales the masses to sum to one, and computes the rows' probabilities anew.
     fn normalise(&mut self) {
         let total: f64 = self.masses.iter().sum();
         self.masses.iter_mut().for_each(|mass| *mass /= total);
         self.probabilities = self.incidence.row_sums(&self.masses);
     }
 
-    /// Moves the mass of points that lie in the same rows to one of them, and marks the rest.
+    /// Moves the mass of points that lie in the same rows to one of them. Returns a mark for the
+    /// others, and for the points that lie in no row.
     fn merge_twins(&mut self) -> Vec<bool> {
         let signatures = self.incidence.signatures();
         let mut order: Vec<usize> = (0..signatures.len()).collect();
@@ -139,13 +156,15 @@ impl<'a> Working<'a> {
             }
             // No row holds it: a start taken from another sample can have such points.
             if signatures[twins[0]] == 0 {
-                (self.masses[twins[0]], redundant[twins[0]]) = (0.0, true);
+                self.masses[twins[0]] = 0.0;
+                redundant[twins[0]] = true;
             }
         }
         redundant
     }
 
-    /// A Newton step on Σ share × log probability − Σ mass, whose maximiser has total mass one.
+    /// Takes a Newton step on Σ share × log probability − Σ mass, whose maximiser has total mass
+    /// one.
     pub fn step(
         &mut self,
         tuning: &mut Tuning,
@@ -189,24 +208,27 @@ impl<'a> Working<'a> {
         Ok(())
     }
 
+    /// Returns the step's change of each row's probability, divided by that probability.
     fn relative_changes(&self, step: &[f64]) -> Vec<f64> {
         let mut changes = self.incidence.row_sums(step);
         changes.iter_mut().zip(&self.probabilities).for_each(|(change, p)| *change /= p);
         changes
     }
 
-    /// The quadratic model does not know that a row cannot do without mass. Rather than shorten
-    /// the whole step for a light row's sake, this leaves it what it can pay for at its cheapest
-    /// point.
+    /// Returns the step, amended so that the rows which it nearly empties keep some mass.
+    ///
+    /// The quadratic model does not know that a row cannot do without mass. Rather than shorten the
+    /// whole step for a light row's sake, this leaves it what it can pay for at its cheapest point.
     fn spare_emptied_rows(&self, model: &Model, step: &[f64], changes: &[f64]) -> Vec<f64> {
         let curving = model.hessian_times(&vec![0.0; step.len()], step);
         let cost = |point: usize| f64::max(curving[point] - model.slopes[point], 0.0);
         let diagonal = self.incidence.gram_diagonal(model.curvatures);
         let mut spared = step.to_vec();
         self.incidence.for_rows(&|row| changes[row] < EMPTIED, &mut |row, runs| {
-            let (share, probability) = (self.shares[row], self.probabilities[row]);
-            // Solves share / mass = cost + diagonal × mass. In the model, the row offsets twice
-            // its present pull of that cost.
+            let share = self.shares[row];
+            let probability = self.probabilities[row];
+            // The mass solves share / mass = cost + diagonal × mass. In the model, the row offsets
+            // twice its present pull of that cost.
             let affordable = |point: usize| {
                 let cost = cost(point) + 2.0 * share / probability;
                 (point, 2.0 * share / (cost + (cost * cost + 4.0 * diagonal[point] * share).sqrt()))
@@ -221,9 +243,10 @@ impl<'a> Working<'a> {
     }
 }
 
-/// The longest part of a step that surely gains. `changes` are relative to the probabilities.
+/// Returns the longest part of a step that surely gains. `changes` are relative to the
+/// probabilities.
 fn step_length(shares: &[f64], changes: &[f64], slope: f64) -> f64 {
-    // r − log(1 + r), or for small r a bound on it: there the difference would be lost in rounding.
+    // The loss is r − log(1 + r). For small r rounding would swamp that, so a bound replaces it.
     let loss = |r: f64| match r {
         ..-0.999_999_999_999 => f64::INFINITY,
         -0.2..0.2 => r * r * (0.5 - 0.4 * r.min(0.0)),
@@ -237,16 +260,19 @@ fn step_length(shares: &[f64], changes: &[f64], slope: f64) -> f64 {
     lengths.take(40).find(gains).unwrap_or(0.0)
 }
 
-/// Which merged row stands for each of the problem's.
+/// A `Merger` says which merged row stands for each of the problem's.
 struct Merger {
-    /// Each row's entry in a table of all runs of points, and each entry's merged row.
+    /// Holds each row's entry in a table of all runs of points.
     keys: Vec<u32>,
+    /// Holds the merged row of each entry of that table.
     numbers: Vec<u32>,
 }
 
-/// Merges the rows of one axis that hold the same points, and sums their shares.
+/// Merges the rows of one axis that hold the same points. Returns the merged rows, their summed
+/// shares, and the map to them.
 fn merge_rows(problem: &Problem, points: &Points) -> (Rectangles, Vec<f64>, Merger) {
-    let (places, width): (Places, _) = (Places::new(points.column(0)), points.len() + 1);
+    let places: Places = Places::new(points.column(0));
+    let width = points.len() + 1;
     let key = |span: Span| places.before(span.start) * width as u32 + places.before(span.end);
     let mut table = vec![0.0; width * width];
     let tabulate = |(&span, share): (&Span, &f64)| {
@@ -257,7 +283,8 @@ fn merge_rows(problem: &Problem, points: &Points) -> (Rectangles, Vec<f64>, Merg
     let keys = problem.rows.items().iter().zip(&problem.shares).map(tabulate).collect();
 
     let cell = |place: usize| points.items().get(place).copied().unwrap_or(u32::MAX);
-    let (mut rows, mut shares) = (Vec::new(), Vec::new());
+    let mut rows = Vec::new();
+    let mut shares = Vec::new();
     let mut numbers = vec![0; table.len()];
     for start in 0..width {
         for (end, &share) in table[start * width..][..width].iter().enumerate().skip(start) {

@@ -1,4 +1,5 @@
-//! Finds the largest gradient over all points, and good points to add, without listing them.
+//! This module *prices* the points: it finds the largest gradient among them all, and good points
+//! to add to the support, without listing them.
 //!
 //! Pulls are rounded once to 62-bit fixed point. Adding a row and later subtracting it is then
 //! exact, so no digits are lost in a long sweep, and any split of the work gives the same answer.
@@ -16,87 +17,104 @@ pub(crate) use slices::check_work;
 /// From this many points on, saving a step is worth more candidates in each.
 pub(crate) const LARGE_SUPPORT: usize = 600;
 
+/// `Prices` are the result of one search over all points.
 pub(crate) struct Prices {
-    /// The largest gradient at any point, less one.
+    /// Holds the largest gradient at any point, less one.
     pub gap: f64,
-    /// Points spread over the space whose gradient exceeds the floor, the highest first.
+    /// Holds points spread over the space whose gradient exceeds the floor, the highest first.
     pub candidates: Points,
 }
 
-/// A point, and the gradient there in fixed point.
+/// A `Peak` is a point at which the gradient is locally highest.
 #[derive(Debug, Clone, Copy)]
 struct Peak<P> {
+    /// Holds the gradient, in fixed point.
     height: i64,
-    at: P,
+    /// Holds the point's cell on each axis.
+    point: P,
 }
 
-/// What a search for peaks is given.
+/// A `Search` holds what a search for peaks is given.
 #[derive(Clone, Copy)]
 struct Search<'a> {
+    /// Holds each row's pull, in fixed point.
     pulls: &'a [i64],
-    /// A gradient of one. The highest is at least this, so lower ones need not be found.
+    /// Holds a gradient of one. The highest is at least this, so lower ones need not be found.
     one: i64,
-    /// Lower peaks need not be located.
+    /// Holds the height that a peak must exceed to be worth locating.
     floor: i64,
+    /// Lets the caller stop the search.
     control: &'a Control,
 }
 
-/// The highest gradient, and the peaks above the floor.
+/// `Peaks` hold the highest gradient, and the peaks above the floor.
 struct Peaks {
+    /// Holds the highest gradient, whether or not it is above the floor.
     highest: i64,
+    /// Holds the gradient at each peak.
     heights: Vec<i64>,
+    /// Holds the point of each peak.
     points: Points,
 }
 
 impl Peaks {
+    /// Returns an empty list of peaks on this many axes.
     fn new(axes: usize) -> Self {
         Self { highest: 0, heights: Vec::new(), points: Points::new(axes) }
     }
 
+    /// Adds a peak, and leaves `highest` as it is.
     fn push(&mut self, height: i64, point: impl IntoIterator<Item = u32>) {
         self.heights.push(height);
         self.points.push(point);
     }
 }
 
+/// A `Pricer` holds the layout of the rows, which all searches of one problem share.
 pub(crate) struct Pricer<'a> {
+    /// Holds the rows, as spans of cells.
     rows: &'a Rectangles,
-    /// The number of cells on each axis.
+    /// Holds the number of cells on each axis.
     extents: Vec<u32>,
-    /// With two axes the sweep is laid out once; with more, anew for each slice.
+    /// Holds the layout of the sweep if there are two axes. With more, each slice has its own.
     plane: Option<Plane>,
+    /// Describes the rows that are lines, if there are many.
     lines: Option<Lines>,
 }
 
-/// Exact times on a continuous scale make many rows that are one cell wide and several long. Each
-/// needs its own support point, which blocks are too coarse to find.
+/// `Lines` describe the rows that are one cell wide and several long. Exact times on a continuous
+/// scale make many of them. Each needs its own support point, which blocks are too coarse to find.
 struct Lines {
-    /// For each axis, the share of such rows in each cell.
-    at: [Vec<f64>; 2],
-    /// The plane with its axes swapped.
+    /// Holds for each axis the share of such rows in each cell.
+    shares: [Vec<f64>; 2],
+    /// Holds the plane with its axes swapped.
     turned: Plane,
 }
 
+/// Lines get a search of their own only if they lie in at least this many cells.
 const MANY_LINES: usize = 100;
 
 impl Lines {
+    /// Returns the lines among rows on two axes, or `None` if there are few.
     fn find(rows: &Rectangles, shares: &[f64], extents: &[u32]) -> Option<Self> {
-        let at = [0, 1].map(|axis| {
-            let mut at = vec![0.0; extents[axis] as usize];
+        let line_shares = [0, 1].map(|axis| {
+            let mut in_cell = vec![0.0; extents[axis] as usize];
             for (row, share) in rows.iter().zip(shares) {
                 if row[axis].width() == 1 && row[1 - axis].width() > 1 {
-                    at[row[axis].start as usize] += share;
+                    in_cell[row[axis].start as usize] += share;
                 }
             }
-            at
+            in_cell
         });
-        let count = at.iter().flatten().filter(|&&share| share > 0.0).count();
+        let count = line_shares.iter().flatten().filter(|&&share| share > 0.0).count();
         let turned = || Plane::new(rows.column(1).zip(rows.column(0)), [extents[1], extents[0]]);
-        (count >= MANY_LINES.max(rows.len() / 50)).then(|| Self { at, turned: turned() })
+        (count >= MANY_LINES.max(rows.len() / 50))
+            .then(|| Self { shares: line_shares, turned: turned() })
     }
 }
 
 impl<'a> Pricer<'a> {
+    /// Lays out the problem's rows, or returns an error if a search would take too long.
     pub fn new(problem: &'a Problem) -> Result<Self> {
         let rows = &problem.rows;
         check_work(rows)?;
@@ -111,6 +129,8 @@ impl<'a> Pricer<'a> {
         Ok(Self { rows, extents, plane, lines })
     }
 
+    /// Returns the gap, and candidates for the support, given each row's pull.
+    ///
     /// Candidates have a gradient above `1 + margin`. Their number grows with the `support`'s.
     pub fn price(
         &self,
@@ -137,10 +157,13 @@ impl<'a> Pricer<'a> {
         })
     }
 
-    /// Cuts each axis at quantiles of the support, into a few blocks for each of its points.
+    /// Cuts the space at quantiles of the support, into a few blocks for each of its points.
+    /// Returns the cells at which the blocks end on each axis.
     fn block_ends(&self, support: &Points) -> Vec<Vec<u32>> {
-        let each = if self.lines.is_none() && support.len() >= LARGE_SUPPORT { 10.0 } else { 5.0 };
-        let blocks = (each * support.len() as f64).powf(1.0 / support.axes() as f64) as usize + 2;
+        let blocks_per_point =
+            if self.lines.is_none() && support.len() >= LARGE_SUPPORT { 10.0 } else { 5.0 };
+        let blocks_in_all = blocks_per_point * support.len() as f64;
+        let blocks = blocks_in_all.powf(1.0 / support.axes() as f64) as usize + 2;
         let cut = |(axis, &extent)| {
             let mut cells: Vec<u32> = support.column(axis).collect();
             cells.sort_unstable();
@@ -153,22 +176,25 @@ impl<'a> Pricer<'a> {
         self.extents.iter().enumerate().map(cut).collect()
     }
 
+    /// Returns the peaks of a plane: those of its blocks and, if there are many lines, a good point
+    /// on each line.
     fn search_plane(&self, plane: &Plane, search: Search, support: &Points) -> Result<Peaks> {
         let ends = self.block_ends(support);
-        let found = plane.sweep(search, &ends[0], &ends[1])?;
-        let mut peaks = Peaks { highest: found.highest, ..Peaks::new(2) };
-        let Some(lines) = self.lines.as_ref().filter(|_| found.highest > search.floor) else {
-            found.summits().for_each(|peak| peaks.push(peak.height, peak.at));
+        let sweep = plane.sweep(search, &ends[0], &ends[1])?;
+        let mut peaks = Peaks { highest: sweep.highest, ..Peaks::new(2) };
+        let Some(lines) = self.lines.as_ref().filter(|_| sweep.highest > search.floor) else {
+            sweep.summits().for_each(|peak| peaks.push(peak.height, peak.point));
             return Ok(peaks);
         };
         let (upright, level) = rayon::join(
-            || plane.match_lines(search, &lines.at[0], &lines.at[1]),
-            || lines.turned.match_lines(search, &lines.at[1], &lines.at[0]),
+            || plane.match_lines(search, &lines.shares[0], &lines.shares[1]),
+            || lines.turned.match_lines(search, &lines.shares[1], &lines.shares[0]),
         );
-        upright?.into_iter().for_each(|peak| peaks.push(peak.height, peak.at));
-        level?.into_iter().for_each(|Peak { height, at: [y, x] }| peaks.push(height, [x, y]));
-        for Peak { height, at: [x, y] } in found.summits() {
-            if height == found.highest || lines.at[0][x as usize] + lines.at[1][y as usize] == 0.0 {
+        upright?.into_iter().for_each(|peak| peaks.push(peak.height, peak.point));
+        level?.into_iter().for_each(|Peak { height, point: [y, x] }| peaks.push(height, [x, y]));
+        for Peak { height, point: [x, y] } in sweep.summits() {
+            let share_of_lines = lines.shares[0][x as usize] + lines.shares[1][y as usize];
+            if height == sweep.highest || share_of_lines == 0.0 {
                 peaks.push(height, [x, y]);
             }
         }
@@ -176,9 +202,9 @@ impl<'a> Pricer<'a> {
     }
 }
 
-/// The pulls as integers, and the power of two that stands for 1. No sum of them overflows.
+/// Returns the pulls as integers, and the power of two that stands for 1. No sum of them overflows.
 pub(crate) fn to_fixed_point(pulls: &[f64]) -> (Vec<i64>, f64) {
-    // Eight sums, so that the additions overlap.
+    // There are eight sums, so that the additions overlap.
     let (eights, rest) = pulls.as_chunks::<8>();
     let sums =
         eights.iter().fold([0.0; 8], |sums, next| std::array::from_fn(|k| sums[k] + next[k]));
@@ -186,6 +212,7 @@ pub(crate) fn to_fixed_point(pulls: &[f64]) -> (Vec<i64>, f64) {
     let unit = 2f64.powi(61 - total.max(2.0).log2().ceil() as i32);
     let convert = |pull: &f64| {
         // Adding 2⁵² rounds a smaller number and leaves it in the low bits, far faster than a cast.
+        /// This is 2⁵², from which on floats are whole numbers.
         const SHIFT: f64 = (1u64 << 52) as f64;
         let scaled = pull * unit;
         if scaled < SHIFT {
@@ -197,7 +224,8 @@ pub(crate) fn to_fixed_point(pulls: &[f64]) -> (Vec<i64>, f64) {
     (pulls.iter().map(convert).collect(), unit)
 }
 
-/// One axis needs only prefix sums. Takes the best cell between each two support points.
+/// Returns the peaks of a single axis, which are the best cells between each two support points.
+/// The gradient there is a prefix sum.
 fn search_line(rows: &Rectangles, cells: u32, search: Search, support: &Points) -> Peaks {
     let mut gradient = vec![0; cells as usize + 1];
     for (span, pull) in rows.items().iter().zip(search.pulls) {
@@ -206,18 +234,19 @@ fn search_line(rows: &Rectangles, cells: u32, search: Search, support: &Points) 
     }
     gradient.pop();
     let mut peaks = Peaks::new(1);
-    let (mut height, mut first) = (0, 0);
+    let mut height = 0;
+    let mut first = 0;
     for end in support.column(0).chain([gradient.len() as u32]) {
-        let mut best = Peak { height: 0, at: first };
+        let mut best = Peak { height: 0, point: first };
         for cell in first..end {
             height += gradient[cell as usize];
             if height > best.height {
-                best = Peak { height, at: cell };
+                best = Peak { height, point: cell };
             }
         }
         peaks.highest = peaks.highest.max(best.height);
         if best.height > search.floor {
-            peaks.push(best.height, [best.at]);
+            peaks.push(best.height, [best.point]);
         }
         first = end;
     }

@@ -1,4 +1,5 @@
-//! The highest gradient in each block of a plane, by a sweep along x.
+//! This module finds the highest gradient in each block of a plane, by a sweep along x. A *strip*
+//! is the blocks that share a range of x, and a *slab* is the strips that one thread sweeps.
 
 use rayon::prelude::*;
 
@@ -9,36 +10,43 @@ use crate::{Result, Span};
 
 /// Each thread should have at least this many corners to pass.
 const PARALLEL_CORNERS: usize = 2_000;
-/// The part of its excess that a line uses up at a y that has no crossing line.
+/// A line uses up this part of its excess at a y that has no crossing line.
 const USED_ELSEWHERE: f64 = 0.05;
 
-/// Where a row's pull starts or stops to count.
+/// A `Corner` is where a row's pull starts or stops to count.
 #[derive(Debug, Clone, Copy, Default)]
 struct Corner {
+    /// Holds the cell along y from which the change applies.
     y: u32,
+    /// Holds the row's number.
     row: u32,
-    /// 1 or −1.
+    /// Holds 1 where the pull is added, and −1 where it is subtracted.
     sign: i32,
 }
 
 impl Corner {
+    /// Returns the change of the gradient at this corner.
     fn step(&self, pulls: &[i64]) -> i64 {
         pulls[self.row as usize] * i64::from(self.sign)
     }
 }
 
+/// A `Plane` holds rows on two axes, laid out for the sweep.
 pub(super) struct Plane {
-    /// The corners at each x.
+    /// Lists the corners at each x.
     corners: Lists<Corner>,
 }
 
+/// A `Sweep` holds what one pass over the plane has found.
 pub(super) struct Sweep {
+    /// Holds the highest gradient, in fixed point.
     pub highest: i64,
-    /// The best point of each block, strip after strip, where it is above the floor.
+    /// Holds the best point of each block, strip after strip, where it is above the floor.
     strips: Vec<Vec<Option<Peak<[u32; 2]>>>>,
 }
 
 impl Plane {
+    /// Sorts the corners of the rows by x, on a plane of `width` × `height` cells.
     pub fn new(
         rows: impl Iterator<Item = (Span, Span)> + Clone,
         [width, height]: [u32; 2],
@@ -52,7 +60,8 @@ impl Plane {
         Self { corners: Lists::bucket(width as usize, corners) }
     }
 
-    /// The blocks end at `x_ends` and `y_ends`.
+    /// Returns the highest gradient and the best point of each block. The blocks end at `x_ends`
+    /// and `y_ends`.
     pub fn sweep(&self, search: Search, x_ends: &[u32], y_ends: &[u32]) -> Result<Sweep> {
         let corners = self.corners.items.len();
         let slabs = rayon::current_num_threads().min(corners / PARALLEL_CORNERS).max(1);
@@ -74,6 +83,7 @@ impl Plane {
         })
     }
 
+    /// Sweeps the strips that end at `x_ends`, of which the earliest begins at the cell `first`.
     fn sweep_slab(
         &self,
         search: Search,
@@ -94,7 +104,7 @@ impl Plane {
                 slack = slack.saturating_sub(self.pass(x, search.pulls, &mut forest));
                 if slack < 0 {
                     slack = forest.break_records(&mut records, |forest, block, height| {
-                        let peak = || Peak { height, at: [x, forest.locate(block)] };
+                        let peak = || Peak { height, point: [x, forest.locate(block)] };
                         best[block] = (height > search.floor).then(peak);
                     });
                 }
@@ -106,10 +116,11 @@ impl Plane {
         Ok(sweep)
     }
 
-    /// A good point on each line. `lines` and `crossing` give their shares at each x and each y.
+    /// Returns a good point on each line. `lines` and `crossing` give their shares at each x and
+    /// each y.
     ///
-    /// Their best points would nearly all lie on the same crossing line. So, as in an auction,
-    /// each choice uses up some of its excess along its y, and later lines look elsewhere. A heavy
+    /// Their best points would nearly all lie on the same crossing line. So, as in an auction, each
+    /// choice uses up some of its excess along its y, and later lines look elsewhere. A heavy
     /// crossing line needs many light ones, so each uses a part in proportion to its share.
     pub fn match_lines(
         &self,
@@ -125,7 +136,7 @@ impl Plane {
             let height = if share > 0.0 { forest.settle(0) } else { 0 };
             if height > search.floor {
                 let y = forest.locate(0);
-                peaks.push(Peak { height, at: [x, y] });
+                peaks.push(Peak { height, point: [x, y] });
                 let other = crossing[y as usize];
                 let part = if other > 0.0 { share / (share + other) } else { USED_ELSEWHERE };
                 let used = (part * (height - search.floor) as f64) as i64;
@@ -136,7 +147,7 @@ impl Plane {
         Ok(peaks)
     }
 
-    /// Moves the sweep on to x, and bounds how far the gradient rose anywhere.
+    /// Moves the sweep on to x, and returns a bound on how far the gradient rose anywhere.
     fn pass(&self, x: u32, pulls: &[i64], forest: &mut Forest) -> i64 {
         let mut rise = 0;
         for corner in &self.corners[x as usize] {
@@ -149,16 +160,17 @@ impl Plane {
 }
 
 impl Sweep {
-    /// The blocks' best points, less the shoulders: those that two neighbours exceed.
+    /// Returns the blocks' best points, except those that two neighbouring blocks exceed.
     pub fn summits(&self) -> impl Iterator<Item = Peak<[u32; 2]>> {
-        let at = |x: usize, y: usize| *self.strips.get(x)?.get(y)?;
+        let peak_of = |x: usize, y: usize| *self.strips.get(x)?.get(y)?;
         let blocks =
             (0..self.strips.len()).flat_map(|x| (0..self.strips[x].len()).map(move |y| (x, y)));
         blocks.filter_map(move |(x, y)| {
-            let peak = at(x, y)?;
+            let peak = peak_of(x, y)?;
             let around = [(x.wrapping_sub(1), y), (x + 1, y), (x, y.wrapping_sub(1)), (x, y + 1)];
-            let higher =
-                |&(x, y): &(usize, usize)| at(x, y).is_some_and(|other| other.height > peak.height);
+            let higher = |&(x, y): &(usize, usize)| {
+                peak_of(x, y).is_some_and(|other| other.height > peak.height)
+            };
             (around.into_iter().filter(higher).count() < 2).then_some(peak)
         })
     }

@@ -1,4 +1,5 @@
-//! Three or more axes: fixes a cell on all but the last two, and sweeps the plane that is left.
+//! This module prices three or more axes. It fixes a cell on all but the last two, and sweeps the
+//! plane that is left.
 
 use std::collections::BTreeMap;
 
@@ -9,10 +10,11 @@ use super::{Peaks, Search};
 use crate::cells::Cells;
 use crate::{Error, Rectangles, Result};
 
-/// About ten seconds for each iteration.
+/// A search may visit rows this many times, which takes about ten seconds.
 const MOST_VISITS: u64 = 200_000_000;
 
-/// A row is visited once in each slice that crosses it.
+/// Returns an error if a search would take too long. A row is visited once in each slice that
+/// crosses it.
 pub(crate) fn check_work(rows: &Rectangles) -> Result<()> {
     let Some(sliced) = rows.axes().checked_sub(2).filter(|&sliced| sliced > 0) else {
         return Ok(());
@@ -26,31 +28,39 @@ pub(crate) fn check_work(rows: &Rectangles) -> Result<()> {
     Ok(())
 }
 
-/// The best point in each block, where each axis is cut at its `ends`.
+/// Returns the best point in each block, where each axis is cut at its `ends`.
 pub(super) fn search(rows: &Rectangles, search: Search, ends: &[Vec<u32>]) -> Result<Peaks> {
     let axes = rows.axes();
     let slicer = Slicer { rows, search, ends };
     let all: Vec<usize> = (0..rows.len()).collect();
-    let found = slicer.descend(&all, &[])?;
+    let block_peaks = slicer.descend(&all, &[])?;
     let mut peaks = Peaks::new(axes);
-    peaks.highest = found.highest;
-    found.by_block.into_values().for_each(|(height, point)| peaks.push(height, point));
+    peaks.highest = block_peaks.highest;
+    block_peaks.by_block.into_values().for_each(|(height, point)| peaks.push(height, point));
     Ok(peaks)
 }
 
+/// A `Slicer` holds what the searches of all slices share.
 struct Slicer<'a> {
+    /// Holds the rows, as spans of cells.
     rows: &'a Rectangles,
+    /// Holds the pulls, and the heights that matter.
     search: Search<'a>,
+    /// Holds the cells at which the blocks end on each axis.
     ends: &'a [Vec<u32>],
 }
 
+/// `BlockPeaks` hold the best that some slices have to offer.
 #[derive(Default)]
-struct Found {
+struct BlockPeaks {
+    /// Holds the highest gradient, in fixed point.
     highest: i64,
+    /// Maps a block's index on each axis to its highest gradient and the point that has it.
     by_block: BTreeMap<Vec<u32>, (i64, Vec<u32>)>,
 }
 
-impl Found {
+impl BlockPeaks {
+    /// Keeps the peak if it beats the best so far in the block `key`.
     fn offer(&mut self, key: Vec<u32>, peak: (i64, Vec<u32>)) {
         let best = self.by_block.entry(key).or_default();
         if peak > *best {
@@ -58,6 +68,7 @@ impl Found {
         }
     }
 
+    /// Combines the results of two sets of slices.
     fn join(mut self, other: Self) -> Self {
         self.highest = self.highest.max(other.highest);
         other.by_block.into_iter().for_each(|(key, peak)| self.offer(key, peak));
@@ -67,12 +78,12 @@ impl Found {
 
 impl Slicer<'_> {
     /// Searches the slice at the cells `fixed`, which the rows `crossing` cross.
-    fn descend(&self, crossing: &[usize], fixed: &[u32]) -> Result<Found> {
+    fn descend(&self, crossing: &[usize], fixed: &[u32]) -> Result<BlockPeaks> {
         let axis = fixed.len();
         let pulls = crossing.iter().map(|&row| self.search.pulls[row]);
         // The gradient reaches one somewhere, so a slice this far below it cannot matter.
         if pulls.clone().sum::<i64>() < self.search.floor / 2 {
-            return Ok(Found::default());
+            return Ok(BlockPeaks::default());
         }
         if axis + 2 == self.rows.axes() {
             return self.sweep(crossing, fixed, &pulls.collect::<Vec<_>>());
@@ -83,25 +94,27 @@ impl Slicer<'_> {
             let inside = crossing.iter().filter(|&&row| self.rows[row][axis].contains(cell.start));
             self.descend(&inside.copied().collect::<Vec<_>>(), &[fixed, &[cell.start]].concat())
         });
-        slices.try_reduce(Found::default, |a, b| Ok(a.join(b)))
+        slices.try_reduce(BlockPeaks::default, |a, b| Ok(a.join(b)))
     }
 
-    fn sweep(&self, crossing: &[usize], fixed: &[u32], pulls: &[i64]) -> Result<Found> {
+    /// Sweeps the plane of one slice. `pulls` has a value for each of the rows `crossing`.
+    fn sweep(&self, crossing: &[usize], fixed: &[u32], pulls: &[i64]) -> Result<BlockPeaks> {
         let axis = fixed.len();
         let sides = crossing.iter().map(|&row| (self.rows[row][axis], self.rows[row][axis + 1]));
-        let (x_ends, y_ends) = (&self.ends[axis], &self.ends[axis + 1]);
+        let x_ends = &self.ends[axis];
+        let y_ends = &self.ends[axis + 1];
         let plane = Plane::new(sides, [x_ends, y_ends].map(|ends| ends[ends.len() - 1]));
         let sweep = plane.sweep(Search { pulls, ..self.search }, x_ends, y_ends)?;
-        let mut found = Found { highest: sweep.highest, ..Found::default() };
+        let mut block_peaks = BlockPeaks { highest: sweep.highest, ..BlockPeaks::default() };
         for peak in sweep.summits() {
-            let point = [fixed, &peak.at].concat();
+            let point = [fixed, &peak.point].concat();
             let key = point
                 .iter()
                 .zip(self.ends)
                 .map(|(cell, ends)| ends.partition_point(|end| end <= cell) as u32)
                 .collect();
-            found.offer(key, (peak.height, point));
+            block_peaks.offer(key, (peak.height, point));
         }
-        Ok(found)
+        Ok(block_peaks)
     }
 }

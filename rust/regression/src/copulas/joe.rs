@@ -1,48 +1,59 @@
-//! C = 1 − s^(1/θ), where s = a + b − ab, a = (1 − u)^θ and b = (1 − v)^θ.
+//! Joe's copula is C = 1 − s^(1/θ), where s = a + b − ab, a = (1 − u)^θ and b = (1 − v)^θ.
 
-use super::{Chance, Copula, Local};
+use super::{Copula, CopulaJet, Probability};
 
+/// A `Joe` is Joe's copula with θ ≥ 1.
 pub struct Joe {
-    theta: Local,
-    inverse: Local,
+    /// Holds θ.
+    theta: CopulaJet,
+    /// Holds 1 / θ.
+    inverse: CopulaJet,
 }
 
 impl Joe {
-    pub fn new(theta: Local) -> Self {
+    /// Builds the copula from θ.
+    pub fn new(theta: CopulaJet) -> Self {
         Self { theta, inverse: theta.recip() }
     }
 
-    /// ln(1 − a)
-    fn ln_unpowered(&self, u: &Chance) -> Local {
-        (self.theta * u.ln_rest).ln_complement()
+    /// Returns ln(1 − a), where a = (1 − u)^θ.
+    fn ln_one_minus_power(&self, u: &Probability) -> CopulaJet {
+        (self.theta * u.ln_complement).ln_complement()
     }
 
-    /// ln ln(s / a)
-    fn ln_growth(&self, u: &Chance, v: &Chance) -> Local {
-        (self.theta * (v.ln_rest - u.ln_rest) + self.ln_unpowered(u)).ln_softplus()
+    /// Returns ln ln(s / a), from s / a = 1 + (1 − a) b / a.
+    fn ln_growth(&self, u: &Probability, v: &Probability) -> CopulaJet {
+        (self.theta * (v.ln_complement - u.ln_complement) + self.ln_one_minus_power(u))
+            .ln_softplus()
     }
 }
 
 impl Copula for Joe {
-    fn given_below_smaller(&self, u: &Chance, v: &Chance) -> Local {
+    /// Returns ln(−ln(C / u)) for u ≤ v: from u − C where C is near u, and otherwise from C.
+    fn given_below_smaller(&self, u: &Probability, v: &Probability) -> CopulaJet {
         let root = self.ln_growth(u, v) - self.theta.ln();
-        let ln_rest = u.ln_rest + root + root.exp().ln_exprel() - u.ln;
-        if ln_rest.value < -0.5 {
-            return ln_rest.cloglog_of_rest();
+        let ln_complement = u.ln_complement + root + root.exp().ln_exprel() - u.ln;
+        if ln_complement.value < -0.5 {
+            return ln_complement.cloglog_of_complement();
         }
-        let ln_s = (self.ln_unpowered(u) + self.ln_unpowered(v)).ln_complement();
+        let ln_s = (self.ln_one_minus_power(u) + self.ln_one_minus_power(v)).ln_complement();
         (u.ln - (ln_s * self.inverse).ln_complement()).ln()
     }
 
-    /// The chance is (1 − b) (a / s)^(1 − 1/θ).
-    fn given_at(&self, u: &Chance, v: &Chance) -> Local {
-        let own = Chance { ln: self.ln_unpowered(v), ln_rest: self.theta * v.ln_rest }.cloglog();
-        own + ((-self.inverse + 1.0) * (self.ln_growth(u, v) - own).exp()).ln_1p()
+    /// Returns ln(−ln p) for p = ∂C / ∂u = (1 − b) (a / s)^(1 − 1/θ).
+    fn given_at(&self, u: &Probability, v: &Probability) -> CopulaJet {
+        let ln_b = self.theta * v.ln_complement;
+        let one_minus_b = Probability { ln: self.ln_one_minus_power(v), ln_complement: ln_b };
+        let leading = one_minus_b.cloglog();
+        leading + ((-self.inverse + 1.0) * (self.ln_growth(u, v) - leading).exp()).ln_1p()
     }
 
-    fn ln_density(&self, u: &Chance, v: &Chance) -> Local {
-        let ln_s = self.theta * u.ln_rest + self.ln_growth(u, v).exp();
+    /// Returns the log of the density ((1 − u)(1 − v))^(θ − 1) s^(1/θ − 2) (θ − 1 + s).
+    fn ln_density(&self, u: &Probability, v: &Probability) -> CopulaJet {
+        let ln_s = self.theta * u.ln_complement + self.ln_growth(u, v).exp();
         let excess = self.theta + -1.0;
-        excess * (u.ln_rest + v.ln_rest) + (self.inverse + -2.0) * ln_s + (excess + ln_s.exp()).ln()
+        excess * (u.ln_complement + v.ln_complement)
+            + (self.inverse + -2.0) * ln_s
+            + (excess + ln_s.exp()).ln()
     }
 }

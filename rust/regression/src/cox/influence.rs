@@ -1,4 +1,5 @@
-//! The design's variance of the cumulative baseline hazard, at every event time in one sweep.
+//! This module computes the design's variance of the cumulative baseline hazard, at every event
+//! time in one sweep.
 //!
 //! With the coefficients held, a unit of row i's weight moves the hazard at t by
 //!
@@ -15,30 +16,37 @@ use rayon::prelude::*;
 use super::sum::Sum;
 use super::{BaselineHazard, PartialLikelihood};
 
-/// From `slot` on, a row adds `constant` to its group's a, and `slope` to its b.
+/// A `Change` is what a row's entry or exit does to its group's total influence a + b V(t).
 struct Change {
+    /// Identifies the row's group.
     group: i64,
+    /// Holds the first slot in which the change applies.
     slot: usize,
+    /// Holds what is added to a.
     constant: f64,
+    /// Holds what is added to b.
     slope: f64,
 }
 
 impl PartialLikelihood {
     /// Returns for each slot Σ over groups of (Σ loadingᵢ Aᵢ(t))². No group spans two strata.
+    ///
+    /// `groups` and `loadings` have a value for each row.
     pub fn squared_influences(&self, groups: &[i64], loadings: &[f64]) -> Vec<f64> {
         let hazard = self.baseline_hazard();
         let mut changes = self.changes(&hazard, groups, loadings);
         changes.par_sort_by_key(|change| (change.group, change.slot));
 
         let mut steps = vec![[Sum::default(); 3]; self.n_slots()];
-        for own_changes in changes.chunk_by(|one, other| one.group == other.group) {
+        for group_changes in changes.chunk_by(|one, other| one.group == other.group) {
             let mut constant = Sum::default();
             let mut slope = Sum::default();
             let mut before = [0.0; 3];
-            for change in own_changes {
+            for change in group_changes {
                 constant.add(change.constant);
                 slope.add(change.slope);
-                let (a, b) = (constant.value(), slope.value());
+                let a = constant.value();
+                let b = slope.value();
                 let after = [a * a, a * b, b * b];
                 for (moment, step) in steps[change.slot].iter_mut().enumerate() {
                     step.add(after[moment]);
@@ -57,6 +65,7 @@ impl PartialLikelihood {
         hazard.variances.iter().enumerate().map(total).collect()
     }
 
+    /// Returns two changes for each row that is ever at risk: one as it enters, one as it leaves.
     fn changes(&self, hazard: &BaselineHazard, groups: &[i64], loadings: &[f64]) -> Vec<Change> {
         let mut changes = Vec::with_capacity(2 * groups.len());
         for (row, episode) in self.sets.at_risk_somewhere() {

@@ -1,4 +1,5 @@
-//! Cox's (1972) partial likelihood, with the tied events of Breslow (1974) or Efron (1977).
+//! This module evaluates Cox's (1972) partial likelihood, with the tied events of Breslow (1974) or
+//! Efron (1977).
 //!
 //! Row i has a weight wᵢ, a linear predictor ηᵢ and a risk score rᵢ = exp(ηᵢ). At each event time:
 //!
@@ -23,58 +24,71 @@ use std::sync::Arc;
 pub use risk_sets::{Episode, RiskSets};
 use ties::TiedSums;
 
-/// The partial likelihood at given linear predictors.
+/// A `PartialLikelihood` holds the likelihood's sums at given linear predictors.
+///
+/// In its methods, `covariate`, `changes` and `rows` have a value for each row, and `slots` has one
+/// for each slot.
 pub struct PartialLikelihood {
+    /// Says who is at risk at each event time.
     sets: Arc<RiskSets>,
-    /// For each slot, the largest linear predictor in its stratum. Risk scores are relative to it.
+    /// Holds for each slot the largest linear predictor in its stratum. Risk scores are relative to
+    /// it, so that they cannot overflow.
     pub references: Vec<f64>,
-    /// Each row's risk score, or 0 for a row that is never at risk at an event.
+    /// Holds each row's risk score, or 0 for a row that is never at risk at an event.
     pub risks: Vec<f64>,
+    /// Holds the sums of each slot.
     times: Vec<EventTime>,
-    /// Each row's expected number of events: its risk score times the hazard that it lived through.
+    /// Holds each row's expected number of events: its risk score times the hazard that it lived
+    /// through.
     pub expected: Vec<f64>,
+    /// Holds the log partial likelihood.
     pub loglik: f64,
 }
 
-/// What the derivatives need of one slot. All is zero in a slot without events.
+/// An `EventTime` holds what the derivatives need of one slot. All is zero in a slot without
+/// events.
 #[derive(Clone, Copy, Default)]
 struct EventTime {
-    /// The factor of this time's term in the likelihood.
+    /// Holds the factor of this time's term in the likelihood.
     importance: f64,
-    /// 1 / S₀.
+    /// Holds 1 / S₀.
     per_risk: f64,
-    /// Sums over the tied events, each times the importance and W / d.
+    /// Holds the sums over the tied events, each times the importance and W / d.
     sums: TiedSums,
 }
 
 impl EventTime {
-    /// The step of the cumulative baseline hazard, (W / d) Σₖ 1 / (S₀ − fₖ D₀).
+    /// Returns the step of the cumulative baseline hazard, (W / d) Σₖ 1 / (S₀ − fₖ D₀).
     fn hazard(&self) -> f64 {
         self.sums.inverse[0] * self.per_risk
     }
 
-    /// The part of that step which a row escapes by being among the tied events.
+    /// Returns the part of that step which a row escapes by being among the tied events.
     fn escaped_hazard(&self) -> f64 {
         self.sums.inverse[1] * self.per_risk
     }
 }
 
-/// For one covariate and one slot, sums over k of the risk set's mean x̄ₖ = (S₁ − fₖD₁) / (S₀ − fₖD₀).
+/// `MeanSums` are sums over k of the risk set's mean x̄ₖ = (S₁ − fₖD₁) / (S₀ − fₖD₀), for one
+/// covariate and one slot.
 struct MeanSums {
-    /// The mean of the x̄ₖ, times the importance.
+    /// Holds the mean of the x̄ₖ, times the importance.
     mean: f64,
-    /// Σ x̄ₖ × the kth step of the hazard. It is how fast the step falls with the coefficient.
+    /// Holds Σ x̄ₖ × the kth step of the hazard. It is how fast the step falls with the
+    /// coefficient.
     hazard: f64,
-    /// The part of `hazard` which a row escapes by being among the tied events.
+    /// Holds the part of `hazard` which a row escapes by being among the tied events.
     escaped: f64,
 }
 
-/// The cumulative baseline hazard in each slot, and what its errors need.
+/// A `BaselineHazard` holds the cumulative baseline hazard, and what its standard errors need.
 pub struct BaselineHazard {
+    /// Holds the cumulative hazard in each slot.
     pub cumulative: Vec<f64>,
-    /// Its variance if the coefficients were known: the running sum of (W / d) Σₖ 1 / (S₀ − fₖD₀)².
+    /// Holds its variance in each slot if the coefficients were known: the running sum of (W / d)
+    /// Σₖ 1 / (S₀ − fₖD₀)².
     pub variances: Vec<f64>,
-    /// For each row, how far a unit of its weight raises the hazard through its own event.
+    /// Says for each row how far a unit of its weight raises the hazard through its own event.
     pub own_events: Vec<f64>,
 }
 
@@ -120,11 +134,13 @@ impl PartialLikelihood {
         Self { sets, references, risks, times, expected, loglik }
     }
 
+    /// Returns the number of slots, which are the event times and an opening for each stratum.
     pub fn n_slots(&self) -> usize {
         self.times.len()
     }
 
-    /// Writes each row's cᵢ such that Σ wᵢ zᵢ cᵢ is the information between this covariate and any z.
+    /// Writes each row's cᵢ such that Σ wᵢ zᵢ cᵢ is the information between this covariate and any
+    /// z.
     ///
     /// cᵢ is the integral of (xᵢ − x̄) rᵢ over the baseline hazard, while the row is at risk.
     pub fn information_rows(&self, covariate: &[f64], rows: &mut [f64]) {
@@ -151,7 +167,8 @@ impl PartialLikelihood {
         slots.iter_mut().zip(running).for_each(|(slot, sum)| *slot = sum.value());
     }
 
-    /// Writes the derivative of each slot's cumulative hazard as the weights wᵢ become wᵢ (1 + ε uᵢ).
+    /// Writes the derivative of each slot's cumulative hazard as the weights wᵢ become wᵢ (1 + ε
+    /// uᵢ).
     ///
     /// The coefficients are held. `changes` are the uᵢ.
     pub fn hazard_responses(&self, changes: &[f64], slots: &mut [f64]) {
@@ -184,6 +201,7 @@ impl PartialLikelihood {
         }
     }
 
+    /// Returns each slot's sums over the means of this covariate among the rows at risk.
     fn mean_sums(&self, covariate: &[f64]) -> Vec<MeanSums> {
         let totals = self.sets.totals(|row| self.risks[row] * covariate[row]);
         let of_slot = |(slot, time): (usize, &EventTime)| {
@@ -201,6 +219,8 @@ impl PartialLikelihood {
         self.times.iter().enumerate().map(of_slot).collect()
     }
 
+    /// Writes each row's cᵢ = ∫ (xᵢ − x̄) rᵢ dΛ over its time at risk, where Λ is the cumulative
+    /// baseline hazard. `means` are the covariate's [`Self::mean_sums`].
     fn write_compensators(&self, covariate: &[f64], means: &[MeanSums], rows: &mut [f64]) {
         let running = self.sets.cumulative(|slot| means[slot].hazard);
         rows.fill(0.0);

@@ -1,37 +1,45 @@
-//! Who is at risk at each event time, and sums over those rows.
+//! This module knows who is at risk at each event time, and sums over those rows.
 //!
 //! The event times of all strata lie in one list of *slots*. Each stratum begins with an opening
 //! slot that stands for all time before its first event, and then has its event times in order.
 
 use super::sum::Sum;
 
-/// One row. It is at risk in the slots after `entry`, up to and including `exit`.
+/// An `Episode` is one row's time at risk: the slots after `entry`, up to and including `exit`.
 #[derive(Clone, Copy)]
 pub struct Episode {
+    /// Holds the last slot before the row is at risk.
     pub entry: usize,
+    /// Holds the last slot in which the row is at risk.
     pub exit: usize,
-    /// Whether it ends with an event, which is then at `exit`.
+    /// Says whether the row ends with an event, which is then at `exit`.
     pub has_event: bool,
+    /// Holds the row's weight in the likelihood.
     pub weight: f64,
 }
 
+/// `RiskSets` hold the part of the partial likelihood that does not depend on the coefficients.
 pub struct RiskSets {
+    /// Holds an episode for each row.
     pub(super) episodes: Vec<Episode>,
-    /// Whether each slot opens a stratum.
+    /// Says whether each slot opens a stratum.
     is_opening: Vec<bool>,
-    /// Each slot's number of tied events: a whole number, which is 1 for Breslow's method.
+    /// Holds each slot's number of tied events: a whole number, which is 1 for Breslow's method.
     pub(super) n_tied: Vec<f64>,
-    /// The total weight of each slot's events.
+    /// Holds the total weight of each slot's events.
     pub(super) event_weights: Vec<f64>,
 }
 
-/// For each slot, Σ weight × value over the rows at risk, and over those whose event it is.
+/// `Totals` are sums of weight × value over rows, with one for each slot.
 pub(super) struct Totals {
+    /// Holds the sums over the rows at risk.
     pub at_risk: Vec<f64>,
+    /// Holds the sums over the rows whose event is in the slot.
     pub ending: Vec<f64>,
 }
 
 impl RiskSets {
+    /// Builds the risk sets. `is_opening` and `n_tied` have a value for each slot.
     pub fn new(episodes: Vec<Episode>, is_opening: Vec<bool>, n_tied: Vec<f64>) -> Self {
         let mut event_weights = vec![0.0; is_opening.len()];
         for episode in episodes.iter().filter(|episode| episode.has_event) {
@@ -40,20 +48,23 @@ impl RiskSets {
         Self { episodes, is_opening, n_tied, event_weights }
     }
 
+    /// Returns the number of slots in all strata.
     pub(super) fn n_slots(&self) -> usize {
         self.is_opening.len()
     }
 
-    /// The rows that are in some risk set, with their numbers. The others add nothing.
+    /// Returns the rows that are in some risk set, with their numbers. The others add nothing.
     pub(super) fn at_risk_somewhere(&self) -> impl Iterator<Item = (usize, &Episode)> {
         self.episodes.iter().enumerate().filter(|(_, episode)| episode.entry < episode.exit)
     }
 
+    /// Returns the rows that end with an event, with their numbers.
     pub(super) fn events(&self) -> impl Iterator<Item = (usize, &Episode)> {
         self.episodes.iter().enumerate().filter(|(_, episode)| episode.has_event)
     }
 
-    /// For each slot, the largest value among its stratum's rows, or 0 if none is ever at risk.
+    /// Returns for each slot the largest of the `values` of its stratum's rows, or 0 if none of
+    /// them is ever at risk.
     pub(super) fn largest_in_stratum(&self, values: &[f64]) -> Vec<f64> {
         let mut largest = vec![f64::NEG_INFINITY; self.n_slots()];
         for (row, episode) in self.at_risk_somewhere() {
@@ -69,7 +80,9 @@ impl RiskSets {
         largest
     }
 
-    /// Sweeps back through time, adding each row at its exit and removing it at its entry.
+    /// Returns each slot's sums of weight × `value(row)`.
+    ///
+    /// It sweeps back through time, adding each row at its exit and removing it at its entry.
     pub(super) fn totals(&self, value: impl Fn(usize) -> f64) -> Totals {
         let mut changes = vec![Sum::default(); self.n_slots()];
         let mut ending = vec![0.0; self.n_slots()];
@@ -101,7 +114,8 @@ impl RiskSets {
         self.cumulative_sums(|slot| Sum::from(step(slot)))
     }
 
-    /// Does the same for steps that carry their rounding errors.
+    /// Sums the slots' steps as [`Self::cumulative`] does, for steps that carry their rounding
+    /// errors.
     pub(super) fn cumulative_sums(&self, step: impl Fn(usize) -> Sum) -> Vec<Sum> {
         let mut running = Sum::default();
         let up_to = |(slot, &is_opening): (usize, &bool)| {

@@ -1,18 +1,19 @@
-//! The sums over d tied events in Efron's approximation.
+//! This module computes the sums over d tied events in Efron's (1977) approximation.
 
 /// The last terms change fastest, so this many are added one by one.
 const ADDED_SINGLY: f64 = 256.0;
 /// An earlier run of terms is shorter than its distance from the end by this factor.
 const RUNS_TO_END: f64 = 64.0;
 
-/// Sums over f = 0, 1/d, …, (d − 1)/d of functions of q = 1 − f D₀ / S₀, the risk that remains.
+/// `TiedSums` are sums over f = 0, 1/d, …, (d − 1)/d of functions of q = 1 − f D₀ / S₀, the share
+/// of the risk that remains.
 #[derive(Clone, Copy, Default)]
 pub struct TiedSums {
-    /// log q.
+    /// Holds the sum of log q.
     pub log: f64,
-    /// 1 / q and f / q.
+    /// Holds the sums of 1 / q and f / q.
     pub inverse: [f64; 2],
-    /// 1 / q², f / q² and f² / q².
+    /// Holds the sums of 1 / q², f / q² and f² / q².
     pub inverse_square: [f64; 3],
 }
 
@@ -52,6 +53,7 @@ impl TiedSums {
         sums
     }
 
+    /// Returns the sums, each multiplied by `factor`.
     pub fn scaled(self, factor: f64) -> Self {
         Self {
             log: self.log * factor,
@@ -60,6 +62,7 @@ impl TiedSums {
         }
     }
 
+    /// Adds `weight` times the terms at f = `fraction` and q = `remaining`.
     fn add(&mut self, fraction: f64, remaining: f64, weight: f64) {
         let inverse = weight / remaining;
         let inverse_square = inverse / remaining;

@@ -1,4 +1,5 @@
-//! The maximum likelihood estimate where the baseline is any increasing step function.
+//! This module finds the maximum likelihood estimate where the baseline is any increasing step
+//! function.
 //!
 //! Most steps are zero, so Newton's method works on the *nodes*: runs of equal levels. Each
 //! iteration splits every run where a step would gain most, and lets runs merge again.
@@ -14,48 +15,73 @@ use crate::margin::{Kind, Link, Time};
 pub use curvature::{Curvature, Edge};
 use direction::Quadratic;
 
+/// The fit has converged when a step gains at most this much for each unit of weight.
 const TOLERANCE: f64 = 1e-14;
+/// The line search forgives a loss of this relative size, which rounding can explain.
 const ROUNDING: f64 = 1e-13;
+/// No level or coefficient moves further than this in one iteration.
 const LONGEST_STEP: f64 = 5.0;
+/// The line search gives up after this many halvings.
 const MOST_HALVINGS: i32 = 40;
+/// A thread takes at least this many rows at a time.
 const ROWS_IN_TASK: usize = 2048;
 
-/// Its limits are places among the levels.
+/// A `Row` is one censored time, whose limits are indices into the baseline's levels.
 #[derive(Clone, Copy)]
 pub struct Row {
+    /// Points to the level at the lower limit, which is −∞ for a left-censored time.
     pub lower: usize,
+    /// Points to the level at the upper limit, which is ∞ for a right-censored time.
     pub upper: usize,
+    /// Points to the level at entry, which is −∞ without delayed entry.
     pub entry: usize,
+    /// Holds the row's weight in the log-likelihood.
     pub weight: f64,
+    /// Holds the fixed part of the row's linear predictor.
     pub offset: f64,
 }
 
+/// A `Problem` defines the log-likelihood Σ weight × log((S(lower) − S(upper)) / S(entry)).
 pub struct Problem<'a> {
+    /// Holds the link between the survival and the index.
     pub link: Link,
+    /// Holds the censored times.
     pub rows: &'a [Row],
-    /// Rows × coefficients.
+    /// Holds the covariates, rows × coefficients, with a row's values together.
     pub covariates: &'a [f64],
 }
 
+/// A `Solution` is the point at which the maximisation stopped.
 pub struct Solution {
+    /// Holds the baseline's levels, laid out as at the start.
     pub levels: Vec<f64>,
+    /// Holds the coefficients of the covariates.
     pub coefficients: Vec<f64>,
+    /// Holds the log-likelihood.
     pub loglik: f64,
+    /// Says whether the last step's gain was within the tolerance.
     pub converged: bool,
+    /// Counts the steps that were taken.
     pub n_iter: usize,
-    /// In the distinct finite levels, and the coefficients.
+    /// Holds the negative Hessian in the distinct finite levels and the coefficients.
     pub curvature: Curvature,
 }
 
-/// A point, and each row's weighted terms there: of its interval, and of its entry.
+/// A `State` is a value of the parameters, with the likelihood evaluated there.
 struct State {
+    /// Holds the baseline's levels.
     levels: Vec<f64>,
+    /// Holds the coefficients of the covariates.
     coefficients: Vec<f64>,
+    /// Holds each row's two weighted terms: that of its interval, and that of its entry.
     terms: Vec<(Jet<2>, Jet<1>)>,
+    /// Holds the sum of the terms.
     loglik: f64,
 }
 
-/// Climbs from `levels`, which hold each baseline in turn, rising from −∞ to ∞.
+/// Maximises the log-likelihood by Newton's method, from the given levels and coefficients.
+///
+/// `levels` holds each stratum's baseline in turn, rising from −∞ to ∞.
 pub fn maximise(
     problem: &Problem,
     levels: Vec<f64>,
@@ -63,38 +89,50 @@ pub fn maximise(
     max_iter: usize,
     control: &Control,
 ) -> Result<Solution> {
-    let size: f64 = problem.rows.iter().map(|row| row.weight).sum();
-    let mut state = problem.at(levels, coefficients);
-    let (mut converged, mut n_iter) = (false, 0);
+    let total_weight: f64 = problem.rows.iter().map(|row| row.weight).sum();
+    let mut state = problem.evaluate(levels, coefficients);
+    let mut converged = false;
+    let mut n_iter = 0;
     while !converged && n_iter < max_iter && state.loglik.is_finite() {
         control.check()?;
         let nodes = nodes(&state.levels, &problem.splits(&state));
-        let Some(step) = problem.quadratic(&state, &nodes).step(TOLERANCE * size) else { break };
-        converged = step.gain <= TOLERANCE * size;
-        let longest = step.change.iter().fold(0.0, |most, it| it.abs().max(most));
-        let noise = ROUNDING * (state.loglik.abs() + size);
-        let first = step.reach.min(LONGEST_STEP / longest);
+        let Some(step) = problem.quadratic(&state, &nodes).step(TOLERANCE * total_weight) else {
+            break;
+        };
+        converged = step.gain <= TOLERANCE * total_weight;
+        let longest = step.change.iter().fold(0.0, |most, change| change.abs().max(most));
+        let noise = ROUNDING * (state.loglik.abs() + total_weight);
+        let first = step.feasible_length.min(LONGEST_STEP / longest);
+        // The step is halved until it gains enough, by Armijo's rule.
         let better = (0..MOST_HALVINGS).map(|k| first / 2f64.powi(k)).find_map(|length| {
             let (moved, coefficients) = step.taken(length, &state.coefficients);
-            let levels =
-                nodes.iter().zip(&state.levels).map(|(at, &it)| at.map_or(it, |k| moved[k]));
-            let trial = problem.at(levels.collect(), coefficients);
+            let levels = nodes
+                .iter()
+                .zip(&state.levels)
+                .map(|(node, &level)| node.map_or(level, |node| moved[node]));
+            let trial = problem.evaluate(levels.collect(), coefficients);
             (trial.loglik - state.loglik >= 1e-4 * length * step.gain - noise).then_some(trial)
         });
         let Some(better) = better else { break };
-        (state, n_iter) = (better, n_iter + 1);
+        state = better;
+        n_iter += 1;
     }
     let curvature = problem.quadratic(&state, &nodes(&state.levels, &[])).curvature;
     let State { levels, coefficients, loglik, .. } = state;
     Ok(Solution { levels, coefficients, loglik, converged, n_iter, curvature })
 }
 
-/// Each finite level's node. A new one starts at every step, and at each of the sorted `splits`.
+/// Returns the node of each finite level. A new node starts at every step of the baseline, and at
+/// each of the sorted `splits`.
 fn nodes(levels: &[f64], splits: &[usize]) -> Vec<Option<usize>> {
-    let (mut splits, mut count) = (splits.iter().peekable(), 0);
-    let node = |at: usize| {
-        levels[at].is_finite().then(|| {
-            count += usize::from(splits.next_if_eq(&&at).is_some() || levels[at] != levels[at - 1]);
+    let mut splits = splits.iter().peekable();
+    let mut count = 0;
+    let node = |index: usize| {
+        levels[index].is_finite().then(|| {
+            let is_split = splits.next_if_eq(&&index).is_some();
+            if is_split || levels[index] != levels[index - 1] {
+                count += 1;
+            }
             count - 1
         })
     };
@@ -102,89 +140,105 @@ fn nodes(levels: &[f64], splits: &[usize]) -> Vec<Option<usize>> {
 }
 
 impl Problem<'_> {
+    /// Returns the `width` covariates of one row.
     fn covariates(&self, row: usize, width: usize) -> &[f64] {
         &self.covariates[row * width..][..width]
     }
 
-    fn at(&self, levels: Vec<f64>, coefficients: Vec<f64>) -> State {
-        let term = |(at, row): (usize, &Row)| {
-            let shift = row.offset + dot(self.covariates(at, coefficients.len()), &coefficients);
-            let (lower, upper) = (levels[row.lower], levels[row.upper]);
+    /// Evaluates every row's terms, with their derivatives, at these parameters.
+    fn evaluate(&self, levels: Vec<f64>, coefficients: Vec<f64>) -> State {
+        let term = |(index, row): (usize, &Row)| {
+            let shift = row.offset + dot(self.covariates(index, coefficients.len()), &coefficients);
+            let lower = levels[row.lower];
+            let upper = levels[row.upper];
             let (kind, level) = match (lower.is_finite(), upper.is_finite()) {
                 (true, true) => (Kind::Between, lower),
                 (true, false) => (Kind::After, lower),
                 (false, true) => (Kind::Before, upper),
                 (false, false) => (Kind::Unknown, 0.0),
             };
-            let seen =
+            let observed =
                 Time { kind, level: level + shift, rise: upper - lower }.ln_margin(self.link);
             let entered = match levels[row.entry] {
                 f64::NEG_INFINITY => Jet::constant(0.0),
                 entry => self.link.ln_survival(Jet::variable(entry + shift, 0)),
             };
-            (seen * row.weight, entered * -row.weight)
+            (observed * row.weight, entered * -row.weight)
         };
         let terms: Vec<_> =
             self.rows.par_iter().enumerate().with_min_len(ROWS_IN_TASK).map(term).collect();
-        let loglik = terms.iter().map(|(seen, entered)| seen.value + entered.value).sum();
+        let loglik = terms.iter().map(|(observed, entered)| observed.value + entered.value).sum();
         State { levels, coefficients, terms, loglik }
     }
 
-    /// In each run of equal levels, where a new step has the largest positive gradient.
+    /// Returns for each run of equal levels the index at which a new step has the largest gradient,
+    /// if that is positive. A step's gradient is the sum of those of the run's levels from it on.
     fn splits(&self, state: &State) -> Vec<usize> {
         let levels = &state.levels;
-        let mut pulls = vec![0.0; levels.len()];
-        for (row, (seen, entered)) in self.rows.iter().zip(&state.terms) {
-            let [on_level, on_rise] = seen.gradient;
-            pulls[if levels[row.lower].is_finite() { row.lower } else { row.upper }] +=
-                on_level - on_rise;
-            pulls[row.upper] += on_rise;
-            pulls[row.entry] += entered.gradient[0];
+        let mut gradient_of_level = vec![0.0; levels.len()];
+        for (row, (observed, entered)) in self.rows.iter().zip(&state.terms) {
+            let [on_level, on_rise] = observed.gradient;
+            let first_finite = if levels[row.lower].is_finite() { row.lower } else { row.upper };
+            gradient_of_level[first_finite] += on_level - on_rise;
+            gradient_of_level[row.upper] += on_rise;
+            gradient_of_level[row.entry] += entered.gradient[0];
         }
-        let (mut splits, mut later, mut best) = (Vec::new(), 0.0, (0.0, None));
-        for at in (1..levels.len()).rev() {
-            later = if levels[at].is_finite() { later + pulls[at] } else { 0.0 };
-            if levels[at] != levels[at - 1] {
+        let mut splits = Vec::new();
+        let mut later = 0.0;
+        let mut best = (0.0, None);
+        for index in (1..levels.len()).rev() {
+            later = if levels[index].is_finite() { later + gradient_of_level[index] } else { 0.0 };
+            if levels[index] != levels[index - 1] {
                 splits.extend(std::mem::take(&mut best).1);
             } else if later > best.0 {
-                best = (later, Some(at));
+                best = (later, Some(index));
             }
         }
         splits.reverse();
         splits
     }
 
+    /// Returns the gradient and curvature of the log-likelihood in these nodes and the
+    /// coefficients.
     fn quadratic(&self, state: &State, nodes: &[Option<usize>]) -> Quadratic {
         let count = nodes.iter().flatten().next_back().map_or(0, |last| last + 1);
         let width = state.coefficients.len();
-        let (mut levels, mut linked) = (vec![0.0; count], vec![false; count]);
-        for (at, node) in nodes.iter().enumerate().rev() {
+        let mut levels = vec![0.0; count];
+        let mut linked = vec![false; count];
+        for (index, node) in nodes.iter().enumerate().rev() {
             if let Some(node) = *node {
-                (levels[node], linked[node]) = (state.levels[at], nodes[at - 1].is_some());
+                levels[node] = state.levels[index];
+                linked[node] = nodes[index - 1].is_some();
             }
         }
-        let (mut gradient, mut curvature) =
-            (vec![0.0; count + width], Curvature::zero(count, width));
-        for (at, (row, (seen, entered))) in self.rows.iter().zip(&state.terms).enumerate() {
-            let x = self.covariates(at, width);
-            let mut add = |node: Option<usize>, slope: f64, bend: f64| {
+        let mut gradient = vec![0.0; count + width];
+        let mut curvature = Curvature::zero(count, width);
+        for (index, (row, (observed, entered))) in self.rows.iter().zip(&state.terms).enumerate() {
+            let x = self.covariates(index, width);
+            let mut add = |node: Option<usize>, slope: f64, second_derivative: f64| {
                 if let Some(node) = node {
                     gradient[node] += slope;
-                    curvature.diagonal[node] -= bend;
-                    add_multiple(&mut curvature.cross[node * width..][..width], -bend, x);
+                    curvature.diagonal[node] -= second_derivative;
+                    add_multiple(
+                        &mut curvature.cross[node * width..][..width],
+                        -second_derivative,
+                        x,
+                    );
                 }
             };
-            let ([slope, rise], [[bend, mixed], [_, narrow]]) = (seen.gradient, seen.hessian);
-            let (lower, upper) = (nodes[row.lower], nodes[row.upper]);
-            add(lower.or(upper), slope - rise, bend - mixed);
-            add(upper, rise, mixed);
+            let [on_level, on_rise] = observed.gradient;
+            let [[level_level, level_rise], [_, rise_rise]] = observed.hessian;
+            let lower = nodes[row.lower];
+            let upper = nodes[row.upper];
+            add(lower.or(upper), on_level - on_rise, level_level - level_rise);
+            add(upper, on_rise, level_rise);
             add(nodes[row.entry], entered.gradient[0], entered.hessian[0][0]);
             if let (Some(from), Some(to)) = (lower, upper) {
-                curvature.edges.push(Edge { from, to, weight: mixed - narrow });
+                curvature.edges.push(Edge { from, to, weight: level_rise - rise_rise });
             }
-            add_multiple(&mut gradient[count..], slope + entered.gradient[0], x);
+            add_multiple(&mut gradient[count..], on_level + entered.gradient[0], x);
             for (line, value) in curvature.block.chunks_exact_mut(width.max(1)).zip(x) {
-                add_multiple(line, -(bend + entered.hessian[0][0]) * value, x);
+                add_multiple(line, -(level_level + entered.hessian[0][0]) * value, x);
             }
         }
         curvature.pool_edges();
@@ -192,10 +246,12 @@ impl Problem<'_> {
     }
 }
 
+/// Returns the inner product of two vectors.
 fn dot(a: &[f64], b: &[f64]) -> f64 {
     a.iter().zip(b).map(|(a, b)| a * b).sum()
 }
 
+/// Adds `factor` × `values` to `sum`, entry by entry.
 fn add_multiple(sum: &mut [f64], factor: f64, values: &[f64]) {
     sum.iter_mut().zip(values).for_each(|(sum, value)| *sum += factor * value);
 }
