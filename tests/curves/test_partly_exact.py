@@ -43,7 +43,7 @@ def test_iterative_solves_give_what_the_written_out_inverse_gives(time, options,
         ]
 
     exact_tables = results()
-    for name in ("_FEW_ENTRIES", "_FEW_FOR_EACH", "MOST_IN_A_MATRIX"):
+    for name in ("_FEW_ENTRIES", "_FEW_ENTRIES_PER_HAZARD", "MOST_IN_A_MATRIX"):
         monkeypatch.setattr(hazard_inverse, name, 0)
     monkeypatch.setattr(hazard_information, "_LITTLE_WORK", 0)
     for found, exact in zip(results(), exact_tables, strict=True):

@@ -1,4 +1,4 @@
-"""Variances of a whole curve of one right-censored time, in one sweep over its steps.
+"""This module gives the variances along a whole curve of one right-censored time in one sweep.
 
 A *step* is a number of distinct event times that have passed. For Kaplan and Meier's estimate, a
 restricted mean, and Aalen and Johansen's estimate, a unit of weight in row i moves the value at
@@ -6,11 +6,13 @@ step k by a sum of one or two terms of the form
 
     g(k) × [jumpᵢ × 1(leftᵢ ≤ k) − C(min(leftᵢ, k)) + C(min(enteredᵢ, k))].
 
-The bracket is the row's event less what was expected of it while it was at risk. It can be written
-as a · u(k), where the *coefficients* u(k) are the same for all rows, and the *state* a changes only
-when the row enters and when it leaves. The same holds for a cluster, whose state is the weighted
-sum of its rows'. A sum of squared influences is thus a quadratic form in u(k), whose matrix is a
-running sum. No table of rows × steps is ever needed.
+The bracket is the row's event less what was expected of it while it was at risk. The whole
+influence can be written as a · u(k), where the *coefficients* u(k) are the same for all rows, and
+the *state* a changes only when the row enters and when it leaves. The same holds for a cluster,
+whose state is the weighted sum of its rows' states. A sum of squared influences is thus a quadratic
+form in u(k), whose matrix is a running sum. No table of rows × steps is ever needed.
+
+The *points* are the steps at which the variance is wanted.
 """
 
 from collections.abc import Iterator, Sequence
@@ -30,34 +32,38 @@ _ROUNDING = 1e-14
 
 
 class FollowUp(NamedTuple):
-    """Each row is at risk in the steps after `entered`, up to and including `left`."""
+    """A FollowUp says that each row is at risk in the steps entered < k ≤ left."""
 
     entered: Ints | None
-    """None where every row is at risk from the start."""
+    """This is the step at which each row enters, or None if all are at risk from the start."""
     left: Ints
+    """This is the step at which each row leaves, by its event or by censoring."""
 
 
 class Term(NamedTuple):
-    """One term of the influence. The module's description has the formula."""
+    """A Term is one term of the rows' influence, in the formula of the module's description."""
 
     jumps: Floats
-    """What each row's own event adds. It is 0 for a censored row."""
+    """For each row, this is what its own event adds. It is 0 for a censored row."""
     expected: Floats
-    """C at each step: what is expected of a row that has been at risk from the start."""
+    """For each step, this is C: what is expected of a row that has been at risk from the start."""
     multipliers: Floats
-    """g at each of the points at which the variance is wanted."""
+    """For each point, this is the factor g."""
 
 
 class _Stretches(NamedTuple):
-    """Runs of steps, start ≤ k < stop, over each of which a row or cluster keeps one state."""
+    """A stretch is a run of steps, start ≤ k < stop, in which a row or cluster keeps one state."""
 
     start: Ints | None
+    """This is each stretch's first step, or None if all begin at step 0."""
     stop: Ints | None
+    """This is the step after each stretch's last, or None if all last to the end."""
     factors: Floats
-    """The factor of each one's squared influence in the variance."""
+    """For each stretch, this multiplies its squared influence in the variance."""
     states: list[Floats]
+    """Each array is one entry of the state a, with a value for each stretch."""
     coefficients: list[Floats]
-    """For each of the states, its coefficient at each point."""
+    """Each array is the matching entry of u, with a value for each point."""
 
 
 def sweep_variances(
@@ -67,103 +73,136 @@ def sweep_variances(
     terms: Sequence[Term],
     steps: Ints,
 ) -> Floats:
-    """Return the infinitesimal jackknife's variance at each of the steps, under the design."""
+    """Return the infinitesimal jackknife's variance at each of the steps, under the design.
+
+    This is the design's variance of Σ weight × influence, where a row's influence is the sum of the
+    `terms`. If `units` is None, the rows are independent and it is Σ count × (weight × influence)².
+    """
     sweep = _Sweep(follow_up, terms, steps)
     if units is None:
-        return sweep.sum_of_squares(sweep.of_rows(sample.counts * sample.weights**2))
+        return sweep.sum_of_squares(sweep.row_stretches(sample.counts * sample.weights**2))
     design = units.design
     if design.groups is None and design.replicates is not None:
         assert design.scheme.scales is not None
         variances = np.zeros(len(steps))
-        for scale, weights in zip(design.scheme.scales, design.replicates, strict=True):
-            variances += scale * sweep.total(units.totals(weights - design.weights)) ** 2
+        for scale, replicate in zip(design.scheme.scales, design.replicates, strict=True):
+            weight_changes = units.totals(replicate - design.weights)
+            variances += scale * sweep.total(weight_changes) ** 2
         return variances
 
-    def stretches() -> Iterator[_Stretches]:
-        if (squares := own_squares(design)) is not None:
-            yield from sweep.of_rows(units.totals(squares))
+    def design_stretches() -> Iterator[_Stretches]:
+        """Yield the stretches of each sum of squares that makes up the design's variance."""
+        squares = own_squares(design)
+        if squares is not None:
+            yield from sweep.row_stretches(units.totals(squares))
         for sign, pooling, factors in variance_parts(design.scheme):
             assert design.groups is not None
             groups = design.groups if pooling is None else pooling[design.groups]
-            yield sweep.of_groups(units.rows, design.weights, groups, sign * factors)
+            yield sweep.group_stretches(units.rows, design.weights, groups, sign * factors)
 
-    return sweep.sum_of_squares(stretches())
+    return sweep.sum_of_squares(design_stretches())
 
 
 class _Sweep:
-    """The states of the rows. A state has an entry for each term, and last the weight at risk."""
+    """A sweep holds the changes in the rows' states, and sums their influences at the points.
+
+    A state has an entry for each term, whose coefficient is that term's g(k). The entry gains
+    C(entered) when the row enters, and jump − C(left) when it leaves. One more entry is 1 while the
+    row is at risk, and its coefficient is −Σ g(k) C(k) over the terms.
+    """
 
     def __init__(self, follow_up: FollowUp, terms: Sequence[Term], steps: Ints) -> None:
+        """Compute what entering and leaving add to each row's state, and the coefficients."""
         self._entered, self._left = follow_up
         self._steps = steps
         self._n_steps = len(terms[0].expected)
         self._multipliers = [term.multipliers for term in terms]
-        self._while_at_risk = np.zeros(len(steps))
+        self._at_risk_coefficient = np.zeros(len(steps))
         for term in terms:
-            self._while_at_risk -= term.multipliers * term.expected[steps]
+            self._at_risk_coefficient -= term.multipliers * term.expected[steps]
         self._on_leaving = [term.jumps - term.expected[self._left] for term in terms]
         self._on_entering: list[Floats] = []
         if self._entered is not None:
             self._on_entering = [term.expected[self._entered] for term in terms]
 
-    def of_rows(self, factors: Floats) -> Iterator[_Stretches]:
+    def row_stretches(self, factors: Floats) -> Iterator[_Stretches]:
         """Yield the stretches of independent rows: while they are at risk, and afterwards."""
-        states = [np.ones(len(factors)), *self._on_entering]
-        coefficients = [self._while_at_risk, *self._multipliers][: len(states)]
-        yield _Stretches(self._entered, self._left, factors, states, coefficients)
-        final = self._on_leaving
+        states = [np.ones(len(factors))]
+        coefficients = [self._at_risk_coefficient]
+        final_states = self._on_leaving
         if self._entered is not None:
-            final = [one + other for one, other in zip(self._on_entering, final, strict=True)]
-        yield _Stretches(self._left, None, factors, final, self._multipliers)
+            states += self._on_entering
+            coefficients += self._multipliers
+            changes = zip(self._on_entering, self._on_leaving, strict=True)
+            final_states = [on_entering + on_leaving for on_entering, on_leaving in changes]
+        yield _Stretches(self._entered, self._left, factors, states, coefficients)
+        yield _Stretches(self._left, None, factors, final_states, self._multipliers)
 
-    def of_groups(self, rows: Ints, weights: Floats, groups: Ints, factors: Floats) -> _Stretches:
-        """Return the stretches of clusters or strata, from the sample's `rows` that they hold."""
-        entered = np.zeros(len(rows), np.int64) if self._entered is None else self._entered[rows]
-        moments = np.concatenate([entered, self._left[rows]])
-        keys = np.tile(groups.astype(np.int64), 2) * self._n_steps + moments
-        keys, place = np.unique(keys, return_inverse=True)
+    def group_stretches(
+        self, rows: Ints, weights: Floats, groups: Ints, factors: Floats
+    ) -> _Stretches:
+        """Return the stretches of clusters or strata, which end whenever a member enters or leaves.
+
+        For each member, `rows` has its row of the sample, `weights` its weight and `groups` its
+        cluster or stratum. `factors` has a value for each cluster or stratum.
+        """
+        n_members = len(rows)
+        entered = np.zeros(n_members, np.int64) if self._entered is None else self._entered[rows]
+        change_steps = np.concatenate([entered, self._left[rows]])
+        # These keys sort the changes by group, then by step. Each distinct key starts a stretch.
+        keys = np.tile(groups.astype(np.int64), 2) * self._n_steps + change_steps
+        keys, stretch_of_change = np.unique(keys, return_inverse=True)
         group, start = np.divmod(keys, self._n_steps)
-        is_last = np.append(group[1:] != group[:-1], True)
-        stop = np.where(is_last, self._n_steps, np.roll(start, -1))
+        is_last_of_group = np.append(group[1:] != group[:-1], True)
+        stop = np.where(is_last_of_group, self._n_steps, np.roll(start, -1))
         first_of_group = np.searchsorted(group, group)
 
-        def state(on_entering: Floats, on_leaving: Floats) -> Floats:
+        def accumulate(on_entering: Floats, on_leaving: Floats) -> Floats:
+            """Return one entry of each stretch's state: the sum of its group's changes so far."""
             changes = np.concatenate([weights * on_entering, weights * on_leaving])
-            running = np.append(0.0, np.cumsum(tally(place, changes, len(keys))))
-            own: Floats = running[1:] - running[first_of_group]
-            return own
+            running = np.append(0.0, np.cumsum(tally(stretch_of_change, changes, len(keys))))
+            within_group: Floats = running[1:] - running[first_of_group]
+            return within_group
 
         states = []
-        for at, on_leaving in enumerate(self._on_leaving):
-            on_entering = self._on_entering[at][rows] if self._on_entering else np.zeros(len(rows))
-            states.append(state(on_entering, on_leaving[rows]))
-        states.append(state(np.ones(len(rows)), -np.ones(len(rows))))
-        coefficients = [*self._multipliers, self._while_at_risk]
+        for term, on_leaving in enumerate(self._on_leaving):
+            if self._on_entering:
+                on_entering = self._on_entering[term][rows]
+            else:
+                on_entering = np.zeros(n_members)
+            states.append(accumulate(on_entering, on_leaving[rows]))
+        weight_at_risk = accumulate(np.ones(n_members), -np.ones(n_members))
+        states.append(weight_at_risk)
+        coefficients = [*self._multipliers, self._at_risk_coefficient]
         return _Stretches(start, stop, factors[group], states, coefficients)
 
     def total(self, weights: Floats) -> Floats:
-        """Return Σ weight × influence at each point."""
+        """Return Σ weight × influence over the rows, at each point."""
         total = np.zeros(len(self._steps))
-        for stretches in self.of_rows(weights):
+        for stretches in self.row_stretches(weights):
             for state, coefficient in zip(stretches.states, stretches.coefficients, strict=True):
-                total += coefficient * self._at_points(stretches, state)
+                total += coefficient * self._sum_at_points(stretches, state)
         return total
 
     def sum_of_squares(self, all_stretches: Iterator[_Stretches]) -> Floats:
-        """Return Σ factor × influence² at each point."""
+        """Return Σ factor × influence² at each point k, as u(k)ᵀ (Σ factor × a aᵀ) u(k)."""
         total = np.zeros(len(self._steps))
         magnitude = np.zeros(len(self._steps))
         for stretches in all_stretches:
-            states, coefficients = stretches.states, stretches.coefficients
-            for one, other in combinations_with_replacement(range(len(states)), 2):
-                part = self._at_points(stretches, states[one] * states[other])
-                part *= coefficients[one] * coefficients[other]
-                total += part if one == other else 2 * part
-                magnitude += np.abs(part)
-        # Two clusterings can give a negative variance, which is turned round as in a matrix.
+            states = stretches.states
+            coefficients = stretches.coefficients
+            for first, second in combinations_with_replacement(range(len(states)), 2):
+                product = self._sum_at_points(stretches, states[first] * states[second])
+                product *= coefficients[first] * coefficients[second]
+                total += product if first == second else 2 * product
+                magnitude += np.abs(product)
+        # Two-way clustering can give a negative variance. Its sign is reversed, as that of a
+        # negative eigenvalue is in a covariance matrix.
         total = np.abs(total)
         return np.where(total > _ROUNDING * magnitude, total, 0.0)
 
-    def _at_points(self, stretches: _Stretches, values: Floats) -> Floats:
+    def _sum_at_points(self, stretches: _Stretches, values: Floats) -> Floats:
+        """Return, for each point, Σ factor × value over the stretches that cover it."""
         weighted = stretches.factors * values
-        return covering_sums(stretches.start, stretches.stop, weighted, self._n_steps)[self._steps]
+        by_step = covering_sums(stretches.start, stretches.stop, weighted, self._n_steps)
+        return by_step[self._steps]

@@ -1,7 +1,8 @@
-"""Rao and Scott's scale for a likelihood ratio under a design, point by point.
+"""Design effects scale the cut of a likelihood-ratio interval, in the manner of Rao and Scott.
 
-It is the design's variance of a score over that score's information. The score is a row's chance
-of lying in the orthant given what was seen, which needs no matrix however many the regions.
+Each point has its own effect, which is the design's variance of a score over that score's
+information. A row's score is its probability of lying in the point's orthant given its interval,
+less that probability given only its entry. This needs no matrix, however many the regions are.
 """
 
 import numpy as np
@@ -13,49 +14,66 @@ from bicens._curves.orthants import Function, in_orthants, upper_corners
 from bicens._curves.units import Units
 from bicens._runtime.native import core
 
-# A score whose mean square is below this is rounding.
+# A score whose mean square is below this is rounding error.
 _NO_SCORE = 1e-14
 
 
 def design_effects(fitted: Distribution, units: Units, points: Ints, of: Function) -> Floats:
-    """In units of weight, and never below that of the sampling weights alone."""
-    corners, masses = upper_corners(fitted.estimate.regions), fitted.estimate.masses
-    design, seen = units.design, _chances(fitted, masses)
+    """Return the design effect of the estimate at each of the points × axes.
 
-    def effect(inside: Floats) -> float:
-        given, beforehand = _chances(fitted, masses * inside) / seen
-        score = given - beforehand
-        squared = score[units.rows] ** 2
-        if (information := design.weights @ squared) <= _NO_SCORE * design.weights.sum():
+    For scores u and weights w, the effect is Var(Σ w u) / Σ w u², so it grows with the scale of the
+    weights. It is never below Σ w² u² / Σ w u², which is the effect of the sampling weights alone.
+    """
+    corners = upper_corners(fitted.estimate.regions)
+    masses = fitted.estimate.masses
+    design = units.design
+    total_masses = _masses_by_row(fitted, masses)
+
+    def effect_for(is_inside: Floats) -> float:
+        """Return the effect for the set of regions marked 1, or NaN if the set has no score."""
+        given_interval, given_entry = _masses_by_row(fitted, masses * is_inside) / total_masses
+        scores = given_interval - given_entry
+        squared_scores = scores[units.rows] ** 2
+        information = design.weights @ squared_scores
+        if information <= _NO_SCORE * design.weights.sum():
             return np.nan
-        return float(
-            max(units.variances(score[:, None])[0], design.squares @ squared) / information
-        )
+        design_variance = units.variances(scores[:, None])[0]
+        independent_variance = design.squares @ squared_scores
+        return float(max(design_variance, independent_variance) / information)
 
-    effects = np.array([effect(in_orthants(corners, it[None], of)[0] * 1.0) for it in points])
-    if np.isnan(effects).any():
-        # An estimate of 0 or 1 has no score, and borrows the effect at the medians.
-        halves = [effect(_below_median(times, masses)) for times in corners.T]
-        effects[np.isnan(effects)] = np.nanmax(
-            [design.squares.sum() / design.weights.sum(), *halves]
-        )
+    effects = np.empty(len(points))
+    for index, point in enumerate(points):
+        (is_inside,) = in_orthants(corners, point[None], of)
+        effects[index] = effect_for(is_inside.astype(np.float64))
+    has_no_score = np.isnan(effects)
+    if has_no_score.any():
+        # An estimate of 0 or 1 has no score, so it borrows the largest effect at an axis's median.
+        at_medians = [effect_for(_up_to_median(atoms, masses)) for atoms in corners.T]
+        of_weights = design.squares.sum() / design.weights.sum()
+        effects[has_no_score] = np.nanmax([of_weights, *at_medians])
     return effects
 
 
-def _below_median(times: Ints, masses: Floats) -> Floats:
-    order = np.argsort(times, kind="stable")
-    shares = np.cumsum(masses[order])
-    # The last time would take in every region.
-    at = min(times[order[np.searchsorted(shares, 0.5)]], times.max() - 1)
-    return np.where(times <= at, 1.0, 0.0)
+def _up_to_median(atoms: Ints, masses: Floats) -> Floats:
+    """Return 1 for each region whose atom on one axis is at most the median, and otherwise 0."""
+    order = np.argsort(atoms, kind="stable")
+    cdf = np.cumsum(masses[order])
+    median = atoms[order[np.searchsorted(cdf, 0.5)]]
+    # A cut at the last atom would take in every region, and so leave no score.
+    cut = min(median, atoms.max() - 1)
+    return np.where(atoms <= cut, 1.0, 0.0)
 
 
-def _chances(fitted: Distribution, masses: Floats) -> Floats:
-    """The mass in each row, above the mass at the times at which it could have been seen."""
-    sample, regions = fitted.sample, fitted.estimate.regions
+def _masses_by_row(fitted: Distribution, masses: Floats) -> Floats:
+    """Return 2 × rows: the mass in each row's interval, and the mass from its entry onwards."""
+    sample = fitted.sample
+    regions = fitted.estimate.regions
     with core() as runner:
-        inside = _core.row_sums(sample.rows, regions, masses, runner)
+        in_interval = _core.row_sums(sample.rows, regions, masses, runner)
         if sample.entry is None:
-            return np.array([inside, np.full(len(inside), masses.sum())])
-        spans = np.stack([sample.entry, np.full_like(sample.entry, regions.max())], axis=1)
-        return np.array([inside, _core.row_sums(spans[:, None], regions, masses, runner)])
+            after_entry = np.full(len(in_interval), masses.sum())
+        else:
+            ends = np.full_like(sample.entry, regions.max())
+            spans = np.stack([sample.entry, ends], axis=1)
+            after_entry = _core.row_sums(spans[:, None], regions, masses, runner)
+    return np.array([in_interval, after_entry])

@@ -1,4 +1,8 @@
-"""Linearised covariances under a design: each row's influence, summed as the design says."""
+"""This module gives the linearised covariances of a nonparametric MLE under a sampling design.
+
+The information of independent rows gives each row's influence on an estimate. The estimate's
+variance is then the design's variance of the total Σ weight × influence.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -12,61 +16,87 @@ from bicens._curves.units import Units
 from bicens._inference.design_variance import variances_of_sums
 from bicens._runtime.native import Spans
 
-# Rows × points: about a minute. Clusters × regions: 400 MB.
-_MOST_WORK, _MOST_SUMS = 2e9, 5e7
+# This bounds rows × points, so that their influences take about a minute at most.
+_MOST_WORK = 2e9
+# This bounds clusters × regions, so that a table of the clusters' sums takes at most 400 MB.
+_MOST_SUMS = 5e7
 
 
 class DesignInformation:
-    """It answers as the information of independent rows does."""
+    """A DesignInformation gives variances and covariances that allow for clusters and strata.
+
+    It can stand in for the HazardInformation or JointInformation that it wraps.
+    """
 
     def __init__(
-        self, rows: HazardInformation | JointInformation, maximisers: Maximisers, units: Units
+        self,
+        independent: HazardInformation | JointInformation,
+        maximisers: Maximisers,
+        units: Units,
     ) -> None:
-        self._rows, self._maximisers, self._units = rows, maximisers, units
+        """Combine the information of independent rows with the design in `units`."""
+        self._independent = independent
+        self._maximisers = maximisers
+        self._units = units
 
     def influences(self, gradients: Floats) -> Floats:
-        return self._rows.influences(gradients)
+        """Return how far a unit of weight in each row moves each function, as rows × functions.
+
+        `gradients` is regions × functions, and holds the functions' derivatives in the masses.
+        """
+        return self._independent.influences(gradients)
 
     def functional_covariance(self, gradients: Floats) -> Floats:
-        """That of any smooth functions of the masses, from regions × their derivatives."""
+        """Return the covariance matrix of smooth functions of the masses, by the delta method.
+
+        `gradients` is regions × functions. A function without influences gets NaN throughout.
+        """
         check_work(gradients.shape[1], len(self._units.rows), _MOST_WORK / 10)
         influences = self.influences(gradients)
-        unknown = np.isnan(influences).any(axis=0)
-        covariance = self._units.covariance(np.where(unknown, 0, influences))
-        covariance[unknown], covariance[:, unknown] = np.nan, np.nan
+        is_unknown = np.isnan(influences).any(axis=0)
+        covariance = self._units.covariance(np.where(is_unknown, 0, influences))
+        covariance[is_unknown] = np.nan
+        covariance[:, is_unknown] = np.nan
         return covariance
 
     def variances(self, points: Ints, of: Function) -> Floats:
+        """Return the variance of the survival or cdf at each of the points × axes."""
         units = self._units
-        design = units.design
         n_regions = len(self._maximisers.regions)
-        if isinstance(self._rows, HazardInformation):
-            if self._rows.is_diagonal:
-                return self._rows.swept_variances(points, units)
-            count = design.n_clusters or np.inf
-            are_few = count < len(points) and count * n_regions < _MOST_SUMS
-            if design.clusters is not None and are_few:
+        if isinstance(self._independent, HazardInformation):
+            if self._independent.is_diagonal:
+                return self._independent.swept_variances(points, units)
+            n_clusters = units.design.n_clusters or np.inf
+            has_few_clusters = n_clusters < len(points) and n_clusters * n_regions < _MOST_SUMS
+            if units.design.clusters is not None and has_few_clusters:
                 # A whole curve then costs a solve for each cluster, and not for each point.
-                shape = len(self._maximisers.sample.rows), int(count)
-                entries = design.weights, (units.rows, design.clusters)
-                weights = sparse.csr_array(entries, shape=shape)
-                return variances_of_sums(design.scheme, self._rows.changes(weights, points))
-            self._rows.check_points(len(points))
+                shape = (len(self._maximisers.sample.rows), int(n_clusters))
+                cells = (units.rows, units.design.clusters)
+                cluster_weights = sparse.csr_array((units.design.weights, cells), shape=shape)
+                cluster_sums = self._independent.survival_changes(cluster_weights, points)
+                return variances_of_sums(units.design.scheme, cluster_sums)
+            self._independent.check_points(len(points))
         check_work(len(points), len(units.rows), _MOST_WORK)
         variances = np.empty(len(points))
-        for part in blocks(len(points), max(len(units.rows), n_regions)):
-            variances[part] = units.variances(self.influences(self._orthants(points[part], of)))
+        for block in blocks(len(points), max(len(units.rows), n_regions)):
+            gradients = self._orthant_gradients(points[block], of)
+            variances[block] = units.variances(self.influences(gradients))
         return variances
 
     def covariance(self, points: Ints, of: Function) -> Floats:
+        """Return the covariance of the survival or cdf at the points, as points × points."""
         check_matrix(len(points), "points")
-        return self.functional_covariance(self._orthants(points, of))
+        return self.functional_covariance(self._orthant_gradients(points, of))
 
     def mass_covariance(self, regions: Spans) -> Floats:
-        unknown = np.isnan(self._rows.mass_covariance(regions).diagonal())
-        same = self._maximisers.matching(regions)
-        gradients = np.where(unknown | ~same.any(axis=1), np.nan, same.T)
+        """Return the covariance matrix of these regions' masses, with NaN for undetermined ones."""
+        is_undetermined = np.isnan(self._independent.mass_covariance(regions).diagonal())
+        is_same = self._maximisers.matching(regions)
+        is_unmatched = ~is_same.any(axis=1)
+        gradients = np.where(is_undetermined | is_unmatched, np.nan, is_same.T)
         return self.functional_covariance(gradients)
 
-    def _orthants(self, points: Ints, of: Function) -> Floats:
-        return in_orthants(upper_corners(self._maximisers.regions), points, of).T.astype(np.float64)
+    def _orthant_gradients(self, points: Ints, of: Function) -> Floats:
+        """Return the function's derivatives in the masses, each 0 or 1, as regions × points."""
+        corners = upper_corners(self._maximisers.regions)
+        return in_orthants(corners, points, of).T.astype(np.float64)

@@ -1,4 +1,4 @@
-"""What the pattern of censoring says about how far a fit can be trusted."""
+"""These checks read the pattern of censoring, and warn where a fit cannot be trusted."""
 
 import numpy as np
 import polars as pl
@@ -13,31 +13,40 @@ from bicens._runtime.options import either, option
 
 # Times with at most this many values count as discrete, whatever the size of the sample.
 _FEW_VALUES = 40
-_MANY_LINES = 20
-# The share of a life table's events whose intervals hold no other row's left limit.
-_IN_CELLS = 0.9
+# Fewer half-censored observations than this bring no warning that the estimate is inconsistent.
+_MANY_HALF_CENSORED = 20
+# In a life table, at least this share of the events' intervals hold no other row's left limit.
+_LIFE_TABLE_SHARE = 0.9
+# On an axis whose first finite limit is 0, this is the atom of the times just after 0.
+ATOM_AFTER_ZERO = 3
 
 
 def is_exact(rows: Spans) -> Bools:
-    exact: Bools = (rows[..., 0] % 2 == 0) & (rows[..., 1] - rows[..., 0] == 1)
+    """Say whether each span is an exact time. The last dimension of `rows` is (start, end)."""
+    start = rows[..., 0]
+    end = rows[..., 1]
+    exact: Bools = (start % 2 == 0) & (end - start == 1)
     return exact
 
 
 def starts_at_zero(fitted: Distribution, position: int) -> bool:
-    """Whether a left limit of 0 says nothing, because no time on the axis can be 0 or less."""
-    axis, rows = fitted.axes[position], fitted.sample.rows[:, position]
-    return bool(axis.scale.has_zero and axis.values[1] == 0 and rows[:, 1].min() > 3)
+    """Say whether a left limit of 0 means no limit, because no time is known to be 0 or less."""
+    axis = fitted.axes[position]
+    ends = fitted.sample.rows[:, position, 1]
+    return bool(axis.scale.has_zero and axis.values[1] == 0 and ends.min() > ATOM_AFTER_ZERO)
 
 
 def censoring_counts(fitted: Distribution) -> pl.DataFrame:
-    """The number of observations of each kind on each axis."""
+    """Count the exact, censored and missing observations, in a table with a row for each axis."""
     counts = fitted.sample.counts
     table = []
     for position, axis in enumerate(fitted.axes):
-        rows = fitted.sample.rows[:, position]
-        exact = is_exact(rows)
-        open_left = rows[:, 0] // 2 <= starts_at_zero(fitted, position)
-        open_right = axis.times_at(rows[:, 1]) == np.inf
+        spans = fitted.sample.rows[:, position]
+        exact = is_exact(spans)
+        # The limit number 0 is −∞, and the limit number 1 is the first finite one.
+        last_open_limit = 1 if starts_at_zero(fitted, position) else 0
+        open_left = spans[:, 0] // 2 <= last_open_limit
+        open_right = axis.times_at(spans[:, 1]) == np.inf
         kinds = {
             "exact": exact,
             "interval": ~exact & ~open_left & ~open_right,
@@ -45,71 +54,87 @@ def censoring_counts(fitted: Distribution) -> pl.DataFrame:
             "right-censored": ~open_left & open_right,
             "missing": open_left & open_right,
         }
-        table.append({"axis": axis.name} | {kind: counts @ rows for kind, rows in kinds.items()})
+        totals = {kind: counts @ is_of_kind for kind, is_of_kind in kinds.items()}
+        table.append({"axis": axis.name} | totals)
     return pl.DataFrame(table)
 
 
 def cautions(fitted: Distribution) -> list[tuple[str, type[Warning]]]:
-    """What every user of this fit should be told."""
-    found = [
-        (_not_converged(fitted), ConvergenceWarning),
-        (_inconsistency(fitted), DataWarning),
-        (_unwatched(fitted), DataWarning),
+    """Return the message and category of each warning that every user of this fit should see."""
+    candidates = [
+        (_convergence_message(fitted), ConvergenceWarning),
+        (_inconsistency_message(fitted), DataWarning),
+        (_empty_risk_set_message(fitted), DataWarning),
     ]
-    return [(message, category) for message, category in found if message]
+    return [(message, category) for message, category in candidates if message]
 
 
 def finely_spread_axis(fitted: Distribution) -> str | None:
-    """An axis whose censoring times are too many for a normal limit at the rate √n.
+    """Name the first axis with too many censoring times for a normal limit at the rate √n, if any.
 
-    That limit needs many observations at each, which fails once they outgrow the cube root of n.
+    That limit needs many observations at each censoring time, which fails once their number
+    outgrows the cube root of n.
     """
-    rows, counts = fitted.sample.rows, fitted.sample.counts
+    rows = fitted.sample.rows
+    counts = fitted.sample.counts
     exact = is_exact(rows)
     if len(fitted.axes) == 1:
         # On one axis, a fair share of exact times restores the rate.
         has_exact_times = counts @ exact[:, 0] >= counts.sum() / 10
         if has_exact_times or is_right_censored(fitted.axes[0], rows[:, 0]):
             return None
-    if all(axis.name == CAUSE for axis in fitted.axes[1:]) and _is_life_table(fitted):
+    has_one_time = all(axis.name == CAUSE for axis in fitted.axes[1:])
+    if has_one_time and _is_life_table(fitted):
         return None
+    most_inspections = max(_FEW_VALUES, 3 * counts.sum() ** (1 / 3))
     for position, axis in enumerate(fitted.axes):
-        censored = rows[~exact[:, position], position]
-        inspections = np.isfinite(axis.times_at(np.unique(censored // 2 * 2))).sum()
-        if inspections > max(_FEW_VALUES, 3 * counts.sum() ** (1 / 3)):
+        censored_spans = rows[~exact[:, position], position]
+        limits = axis.values[np.unique(censored_spans // 2)]
+        if np.isfinite(limits).sum() > most_inspections:
             return axis.name
     return None
 
 
 def _is_life_table(fitted: Distribution) -> bool:
     """Say whether most events lie between neighbouring limits, and so are as good as exact."""
-    axis, spans = fitted.axes[0], fitted.sample.rows[:, 0]
-    has_ended = axis.times_at(spans[:, 1]) < np.inf
+    spans = fitted.sample.rows[:, 0]
+    counts = fitted.sample.counts
+    has_event = fitted.axes[0].times_at(spans[:, 1]) < np.inf
     starts = np.unique(spans[:, 0])
     # A row that starts inside an event's interval leaves their order open.
     n_starts_held = np.diff(np.searchsorted(starts, spans), axis=1)[:, 0]
-    is_cell = has_ended & (n_starts_held == 1)
-    return bool(fitted.sample.counts @ is_cell >= _IN_CELLS * (fitted.sample.counts @ has_ended))
+    is_in_one_period = has_event & (n_starts_held == 1)
+    return bool(counts @ is_in_one_period >= _LIFE_TABLE_SHARE * (counts @ has_event))
 
 
 def warn_of_weights(fitted: Distribution) -> None:
-    """The estimate is the same for either type of weights, so only errors give this warning."""
+    """Warn if the weights were taken as frequencies, but look like a survey's.
+
+    The estimate is the same for either type of weights, so only errors and intervals call this.
+    """
     if fitted.doubt:
         warn(fitted.doubt)
 
 
 def warn_if_finely_spread(fitted: Distribution, method: str) -> None:
-    if name := finely_spread_axis(fitted):
-        smaller = round(fitted.sample.counts.sum() ** (2 / 3))
-        others = "" if fitted.units else f"; for another statistic, bootstrap() with m={smaller}"
-        warn(
-            f"The censoring times of {name!r} are finely spread, so the estimate converges more "
-            f"slowly than √n and {method} is not valid. Use {option('inference', 'likelihood')}"
-            + either(f" in tidy() or quantiles(){others}.", ".")
-        )
+    """Warn that the named method of inference is not valid, if the rate is slower than √n."""
+    axis_name = finely_spread_axis(fitted)
+    if not axis_name:
+        return
+    subsample_size = round(fitted.sample.counts.sum() ** (2 / 3))
+    subsampling = f"; for another statistic, bootstrap() with m={subsample_size}"
+    if fitted.units:
+        # The m-out-of-n bootstrap needs independent rows.
+        subsampling = ""
+    warn(
+        f"The censoring times of {axis_name!r} are finely spread, so the estimate converges more "
+        f"slowly than √n and {method} is not valid. Use {option('inference', 'likelihood')}"
+        + either(f" in tidy() or quantiles(){subsampling}.", ".")
+    )
 
 
-def _not_converged(fitted: Distribution) -> str | None:
+def _convergence_message(fitted: Distribution) -> str | None:
+    """Return why the solver stopped short and what to change, or None if it converged."""
     if fitted.converged:
         return None
     settings = fitted.settings
@@ -123,39 +148,48 @@ def _not_converged(fitted: Distribution) -> str | None:
     return f"{stopped} Raise {option('max_iter')}{remedy}."
 
 
-def _inconsistency(fitted: Distribution) -> str | None:
-    """Looks for lines, exact on a continuous scale, on which no wholly exact row falls."""
+def _inconsistency_message(fitted: Distribution) -> str | None:
+    """Return a warning if half-censored rows make the joint estimate inconsistent, or else None.
+
+    A half-censored row is exact on one axis and censored on another, so it is a line. On a
+    continuous scale no wholly exact row falls on that line to show where its mass belongs.
+    """
     if len(fitted.axes) == 1 or max(len(axis.values) for axis in fitted.axes) <= _FEW_VALUES:
         return None
-    rows, counts = fitted.sample.rows, fitted.sample.counts
+    rows = fitted.sample.rows
+    counts = fitted.sample.counts
     exact = is_exact(rows)
     if not exact.any():
         return None
-    points = exact.all(axis=1)
+    is_point = exact.all(axis=1)
     for position, axis in enumerate(fitted.axes):
-        times, here = rows[:, position, 0], exact[:, position]
-        lines = here & ~points
-        if not lines.any():
+        atoms = rows[:, position, 0]
+        is_exact_on_axis = exact[:, position]
+        is_line = is_exact_on_axis & ~is_point
+        if not is_line.any():
             continue
-        empty = counts[lines] @ ~np.isin(times[lines], times[points])
-        values = len(np.unique(times[here]))
-        is_continuous = values > _FEW_VALUES and 10 * values > counts @ here
-        if is_continuous and empty >= max(_MANY_LINES, float(counts @ lines) / 10):
+        n_empty_lines = counts[is_line] @ ~np.isin(atoms[is_line], atoms[is_point])
+        n_values = len(np.unique(atoms[is_exact_on_axis]))
+        is_continuous = n_values > _FEW_VALUES and 10 * n_values > counts @ is_exact_on_axis
+        are_many = n_empty_lines >= max(_MANY_HALF_CENSORED, float(counts @ is_line) / 10)
+        if is_continuous and are_many:
             return (
-                f"{empty:,.0f} observations are exact on {axis.name!r}, at a time that no wholly "
-                "exact observation shares, and censored on another axis. For such data the "
+                f"{n_empty_lines:,.0f} observations are exact on {axis.name!r}, at a time that no "
+                "wholly exact observation shares, and censored on another axis. For such data the "
                 "nonparametric MLE is not consistent: it can stay biased in any size of sample. "
-                + _consistent_instead(fitted)
+                + _consistent_alternative(fitted)
             )
     return None
 
 
-def _consistent_instead(fitted: Distribution) -> str:
+def _consistent_alternative(fitted: Distribution) -> str:
+    """Return the advice on which estimator is consistent for these half-censored rows."""
     rows = fitted.sample.rows
-    ends = [2 * len(axis.values) - 2 for axis in fitted.axes]
-    if (is_exact(rows) | (rows[:, :, 1] == ends)).all():
+    is_open_above = rows[:, :, 1] == [axis.infinite_atom for axis in fitted.axes]
+    if (is_exact(rows) | is_open_above).all():
         name = either("bicens.dabrowska", "`bicens dabrowska`")
-        return f"For right-censored times use {name}" + (", two at a time." if ends[2:] else ".")
+        ending = ", two at a time." if len(fitted.axes) > 2 else "."
+        return f"For right-censored times use {name}{ending}"
     return "Fit each time alone for its own distribution. For the joint one, " + either(
         "coarsen the times with bicens.group, on breaks so close that it does not warn of a "
         "bias, or model it with copula.",
@@ -163,12 +197,15 @@ def _consistent_instead(fitted: Distribution) -> str:
     )
 
 
-def _unwatched(fitted: Distribution) -> str | None:
-    if (atom := first_unwatched_atom(fitted.sample)) is None:
+def _empty_risk_set_message(fitted: Distribution) -> str | None:
+    """Return a warning if the risk set runs empty before later rows enter, or else None."""
+    atom = first_unwatched_atom(fitted.sample)
+    if atom is None:
         return None
     axis = fitted.axes[0]
+    time = axis.scale.to_values(axis.values[atom // 2])
     return (
-        f"Nobody is known to be at risk just after {axis.scale.to_values(axis.values[atom // 2])}, "
+        f"Nobody is known to be at risk just after {time}, "
         "though rows enter later. The estimate assumes that nothing happened in between; the data "
         "allow any lower survival from there on. Fit the later entrants on their own."
     )

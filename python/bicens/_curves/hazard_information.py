@@ -1,9 +1,16 @@
-"""The asymptotic covariance from the observed information, on one axis.
+"""This module gives the covariance of one time's nonparametric MLE, from the observed information.
 
-The parameters are the regions' cumulative hazards λ, so that S = exp(−Σ λ). Delayed entry then
-adds nothing to the information, and regions are linked only by rows that hold several. With exact
-and right-censored times it is diagonal: that gives Greenwood's formula, and every variance comes
-from one sweep.
+The regions that can have mass are numbered in order of time. The parameters are their hazards λ,
+which are increments of the cumulative hazard. A *step* k is a number of regions that have passed,
+and the survival there is S(k) = exp(−Λ(k)), where Λ(k) is the sum of the first k hazards. A row
+that enters at step e and holds the regions first ≤ j < end has the log-likelihood
+
+    Λ(e) − Λ(first) + log(1 − exp(Λ(first) − Λ(end))).
+
+Only the last term is curved, and a right-censored row lacks it. So delayed entry adds nothing to
+the information, and regions are linked only by rows that hold several. With exact and
+right-censored times the information is diagonal: that gives Greenwood's formula, and every variance
+comes from one sweep.
 """
 
 import numpy as np
@@ -21,75 +28,87 @@ from bicens._curves.units import Units
 from bicens._runtime.native import Spans
 from bicens._sample.design import Design
 
-# Rows × points, where each point needs every row's influence: about a minute, and under a second.
+# These bound rows × points, where each point needs every row's influence. The first takes about a
+# minute, and the second under a second.
 _MOST_WORK = 2e9
 _LITTLE_WORK = 2e7
 
 
 class HazardInformation:
-    """A point's *step* is the number of regions that end at or before it."""
+    """A HazardInformation gives the variances and the rows' influences for a fit of one time.
+
+    Its methods take `points` as atoms, points × 1. The survival and the cdf have the same
+    covariance, so the argument `of` is there only to match JointInformation.
+    """
 
     def __init__(self, maximisers: Maximisers) -> None:
+        """Locate each row among the regions, and set up the information in the hazards."""
         sample = maximisers.sample
         self._sample = sample
-        self._starts = maximisers.regions[:, 0, 0].astype(np.int64)
         self._design = Design(sample.counts, sample.weights)
-        self._corners = upper_corners(maximisers.regions)[:, 0]
+        self._region_starts = maximisers.regions[:, 0, 0].astype(np.int64)
+        self._region_corners = upper_corners(maximisers.regions)[:, 0]
         self._survival = np.append(np.cumsum(maximisers.masses[::-1])[::-1], 0.0)
         # The last region with mass takes all that is left, and so has no parameter.
-        self._size = int(np.count_nonzero(self._survival)) - 1
+        self._n_hazards = int(np.count_nonzero(self._survival)) - 1
         # Each row holds the regions first ≤ j < end.
         self._first = self._regions_before(sample.rows[:, 0, 0])
         self._end = self._regions_before(sample.rows[:, 0, 1])
         self._entered = None if sample.entry is None else self._regions_before(sample.entry)
-        self._ends = self._end <= self._size
-        first = self._first[self._ends]
-        end = self._end[self._ends]
+        # A row that holds the last region with mass counts as right-censored.
+        self._has_event = self._end <= self._n_hazards
+        first = self._first[self._has_event]
+        end = self._end[self._has_event]
         self.is_diagonal = bool((end - first == 1).all())
+        """The information is diagonal if every event lies in a single region."""
         if self.is_diagonal:
-            inside = maximisers.masses[first]
+            probabilities = maximisers.masses[first]
         else:
-            inside = maximisers.row_sums(maximisers.masses)[self._ends]
-        # 1 / (exp(Σ λ) − 1), over the regions in a row.
-        odds = self._survival[end] / inside
-        self._odds = np.zeros(len(self._ends))
-        self._odds[self._ends] = odds
-        curvatures = self._design.weights[self._ends] * odds * (1 + odds)
-        self._inverse = HazardInverse(first, end, curvatures, self._size)
+            probabilities = maximisers.row_sums(maximisers.masses)[self._has_event]
+        # These are the odds of outliving a row's interval once in it: 1 / (exp(Σ λ) − 1), with the
+        # sum over the row's regions. They are also the slope of the log-likelihood's last term.
+        odds = self._survival[end] / probabilities
+        self._odds = np.zeros(len(self._has_event))
+        self._odds[self._has_event] = odds
+        curvatures = self._design.weights[self._has_event] * odds * (1 + odds)
+        self._inverse = HazardInverse(first, end, curvatures, self._n_hazards)
 
     def is_quick_for(self, n_points: int, units: Units | None = None) -> bool:
-        """Whether the errors at so many points cost little more than those at a few."""
+        """Say whether the errors at so many points cost little more than those at a few."""
         if self.is_diagonal:
             return True
-        if not self._inverse.is_written_out:
+        if not self._inverse.is_explicit:
             return False
-        if units is None and not self._is_weighted:
+        if units is None and not self._has_unequal_weights:
             return True
-        return n_points * len(self._first if units is None else units.rows) <= _LITTLE_WORK
+        n_rows = len(self._first) if units is None else len(units.rows)
+        return n_points * n_rows <= _LITTLE_WORK
 
     def variances(self, points: Ints, of: Function) -> Floats:
-        """Return the survival's variances, which are also the cdf's, for independent rows."""
-        if self.is_diagonal and self._is_weighted:
+        """Return the variance of the survival or cdf at each point, for independent rows.
+
+        It is S² × Var(Λ). That comes from the inverse information if the sampling weights are
+        equal, and otherwise from the sandwich.
+        """
+        if self.is_diagonal and self._has_unequal_weights:
             return self.swept_variances(points, None)
         steps = self._steps(points)
-        if self._is_weighted:
-            steps, place = np.unique(steps, return_inverse=True)
-            self.check_points(len(steps))
-            parts = blocks(len(steps), len(self._first))
-            sandwich = [(self._influence(steps[part]) ** 2).sum(axis=0) for part in parts]
-            return np.concatenate(sandwich or [np.empty(0)])[place]
+        if self._has_unequal_weights:
+            return self._sandwich_variances(steps)
         if self.is_diagonal:
-            of_hazard = self._expected(1.0)[steps]
+            log_variances = self._diagonal_sums(1.0)[steps]
         else:
-            distinct, place = np.unique(np.minimum(steps, self._size), return_inverse=True)
-            of_hazard = self._inverse.running_variances(distinct)[place]
-        variances: Floats = self._sample.weights[0] * self._survival[steps] ** 2 * of_hazard
+            # No hazard follows the last one, so later steps share its sum.
+            distinct, positions = np.unique(np.minimum(steps, self._n_hazards), return_inverse=True)
+            log_variances = self._inverse.running_variances(distinct)[positions]
+        variances: Floats = self._sample.weights[0] * self._survival[steps] ** 2 * log_variances
         return variances
 
     def swept_variances(self, points: Ints, units: Units | None) -> Floats:
         """Return the survival's variances under any design, if the information is diagonal."""
         steps = self._steps(points)
-        return self._sweep(units, [self._term(1.0, -self._survival[steps])], steps)
+        term = self._influence_term(1.0, -self._survival[steps])
+        return self._sweep(units, [term], steps)
 
     def swept_mean_variances(self, times: Floats, horizons: Floats, units: Units | None) -> Floats:
         """Return the variances of Σ mass × min(time, horizon), if the information is diagonal.
@@ -98,49 +117,70 @@ class HazardInformation:
         A hazard λⱼ before the horizon scales the area beyond its own time, so the derivative in it
         is A(timeⱼ) − A(horizon), where A is the area under the curve.
         """
-        times = np.minimum(times[: self._size + 1], horizons.max())
-        areas = np.append(0.0, np.cumsum(np.diff(times) * self._survival[1 : self._size + 1]))
+        n_regions = self._n_hazards + 1
+        times = np.minimum(times[:n_regions], horizons.max())
+        areas = np.append(0.0, np.cumsum(np.diff(times) * self._survival[1:n_regions]))
         steps = np.searchsorted(times, horizons)
         # After the last time with mass the survival is 0, so the area stays as it is.
-        last = np.maximum(steps - 1, 0)
-        beyond = np.maximum(horizons - times[last], 0.0) * self._survival[steps]
+        last_region = np.maximum(steps - 1, 0)
+        last_strip = np.maximum(horizons - times[last_region], 0.0) * self._survival[steps]
+        areas_to_horizons = areas[last_region] + last_strip
         terms = [
-            self._term(areas[:-1], np.ones(len(horizons))),
-            self._term(1.0, -(areas[last] + beyond)),
+            self._influence_term(areas[:-1], np.ones(len(horizons))),
+            self._influence_term(1.0, -areas_to_horizons),
         ]
         return self._sweep(units, terms, steps)
 
     def covariance(self, points: Ints, of: Function) -> Floats:
-        return self._covariance(self._steps(points))
+        """Return the covariance of the survival or cdf at the points, as points × points."""
+        return self._survival_covariance(self._steps(points))
 
     def mass_covariance(self, regions: Spans) -> Floats:
-        before = np.searchsorted(self._starts, regions[:, 0, 0])
-        after = np.searchsorted(self._starts, regions[:, 0, 1])
-        steps, (before, after) = _shared_steps(np.minimum([before, after], self._size + 1))
-        survival = self._covariance(steps)
-        across = survival[before] - survival[after]
-        covariance: Floats = across[:, before] - across[:, after]
-        if (unwatched := first_unwatched_atom(self._sample)) is not None:
-            later = regions[:, 0, 1] > unwatched
-            covariance[later], covariance[:, later] = np.nan, np.nan
+        """Return the covariance matrix of these regions' masses, each S(before) − S(after).
+
+        The masses after a gap in the risk set are not determined, and get NaN.
+        """
+        # This is 2 × regions: the step before each region, and the step after it.
+        sides = np.searchsorted(self._region_starts, regions[:, 0].T)
+        sides = np.minimum(sides, self._n_hazards + 1)
+        steps, positions = np.unique(sides, return_inverse=True)
+        before, after = positions.reshape(sides.shape)
+        of_survival = self._survival_covariance(steps)
+        mass_with_survival = of_survival[before] - of_survival[after]
+        covariance: Floats = mass_with_survival[:, before] - mass_with_survival[:, after]
+        gap_atom = first_unwatched_atom(self._sample)
+        if gap_atom is not None:
+            is_after_gap = regions[:, 0, 1] > gap_atom
+            covariance[is_after_gap] = np.nan
+            covariance[:, is_after_gap] = np.nan
         return covariance
 
     def influences(self, gradients: Floats) -> Floats:
-        """Rows × functions: how far a unit of weight moves each, from regions × derivatives."""
-        # Σ gradient × mass is also Σ (rise in the gradient) × survival.
-        rises = (
-            np.diff(gradients[: self._size + 1], axis=0) * self._survival[1 : self._size + 1, None]
-        )
-        slopes = np.cumsum(rises[::-1], axis=0)[::-1]
-        influences: Floats = self._scores(1.0) @ _running(self._inverse.solve(-slopes))
+        """Return how far a unit of weight in each row moves each function, as rows × functions.
+
+        `gradients` is regions × functions, and holds the functions' derivatives in the masses. The
+        influence is the row's score × the inverse information × the derivatives in the hazards.
+        """
+        n_regions = self._n_hazards + 1
+        # Summed by parts, Σ gradient × mass is a constant plus Σ (rise in the gradient) × survival.
+        # A hazard lowers every later survival in proportion.
+        rises = np.diff(gradients[:n_regions], axis=0) * self._survival[1:n_regions, None]
+        hazard_gradients = -np.cumsum(rises[::-1], axis=0)[::-1]
+        directions = _cumulate(self._inverse.solve(hazard_gradients))
+        influences: Floats = self._unit_scores() @ directions
         return influences
 
-    def changes(self, weights: sparse.csr_array, points: Ints) -> Floats:
-        """How far each column of `weights`, added to the rows', moves the survival at points."""
+    def survival_changes(self, weights: sparse.csr_array, points: Ints) -> Floats:
+        """Return how far each column of `weights` moves the survival, as columns × points.
+
+        `weights` is rows × columns. The change is that of adding a column to the rows' weights, to
+        first order.
+        """
         steps = self._steps(points)
         self._inverse.check_solves(weights.shape[1])
-        scores = _in_hazards((self._scores(1.0).T @ weights).toarray())
-        changes: Floats = -_running(self._inverse.solve(scores))[steps].T * self._survival[steps]
+        scores = _scores_in_hazards((self._unit_scores().T @ weights).toarray())
+        cumulative_changes = _cumulate(self._inverse.solve(scores))
+        changes: Floats = -cumulative_changes[steps].T * self._survival[steps]
         return changes
 
     def check_points(self, count: int) -> None:
@@ -149,81 +189,118 @@ class HazardInformation:
         check_work(count, len(self._first), _MOST_WORK)
 
     @property
-    def _is_weighted(self) -> bool:
+    def _has_unequal_weights(self) -> bool:
+        """Say whether the sampling weights differ, so that a variance needs the sandwich."""
         return bool(np.ptp(self._sample.weights) > 0)
 
     def _regions_before(self, atoms: Spans) -> Ints:
-        return count_up_to(self._starts[: self._size + 1], atoms.astype(np.int64) - 1)
+        """Count the regions that start before each atom, up to the last region with mass."""
+        starts = self._region_starts[: self._n_hazards + 1]
+        return count_up_to(starts, atoms.astype(np.int64) - 1)
 
     def _steps(self, points: Ints) -> Ints:
-        return count_up_to(self._corners[: self._size + 1], points[:, 0])
+        """Return each point's step, which is the number of regions that end at or before it."""
+        return count_up_to(self._region_corners[: self._n_hazards + 1], points[:, 0])
 
-    def _expected(self, slopes: Floats | float) -> Floats:
-        """Return Σ slope / information over the hazards before each step. It must be diagonal."""
-        assert self._inverse.diagonal is not None
-        return _running((slopes * self._inverse.diagonal)[:, None])[:, 0]
+    def _diagonal_sums(self, slopes: Floats | float) -> Floats:
+        """Return Σ slope / information over the hazards before each step.
 
-    def _term(self, slopes: Floats | float, multipliers: Floats) -> Term:
-        """Return the rows' influence on Σ slope × λ, over the hazards before each step.
-
-        A row's score is −1 in each hazard for which it is at risk, and its event adds 1 + odds.
+        The information must be diagonal. With slopes of 1, this is the sum in Greenwood's formula.
         """
         assert self._inverse.diagonal is not None
-        jumps = np.zeros(len(self._ends))
-        for_each_unit = (slopes * self._inverse.diagonal)[self._first[self._ends]]
-        jumps[self._ends] = (1 + self._odds[self._ends]) * for_each_unit
-        return Term(jumps, self._expected(slopes), multipliers)
+        by_hazard = slopes * self._inverse.diagonal
+        return _cumulate(by_hazard[:, None])[:, 0]
+
+    def _influence_term(self, slopes: Floats | float, multipliers: Floats) -> Term:
+        """Return the rows' influence on multiplier × Σ slope × λ, over the hazards before a step.
+
+        `slopes` has a value for each hazard, and `multipliers` one for each point. A row's score is
+        −1 in each hazard for which it is at risk, and its event adds 1 + odds.
+        """
+        assert self._inverse.diagonal is not None
+        by_hazard = slopes * self._inverse.diagonal
+        event_scores = 1 + self._odds[self._has_event]
+        jumps = np.zeros(len(self._has_event))
+        jumps[self._has_event] = event_scores * by_hazard[self._first[self._has_event]]
+        return Term(jumps, self._diagonal_sums(slopes), multipliers)
 
     def _sweep(self, units: Units | None, terms: list[Term], steps: Ints) -> Floats:
-        follow_up = FollowUp(self._entered, np.where(self._ends, self._end, self._first))
-        return sweep_variances(self._sample, units, follow_up, terms, steps)
+        """Return the design's variance at each step, for an estimate with this influence."""
+        exits = np.where(self._has_event, self._end, self._first)
+        return sweep_variances(self._sample, units, FollowUp(self._entered, exits), terms, steps)
 
-    def _slopes(self, steps: Ints) -> Floats:
-        """Minus the derivatives of the survival at each step, as hazards × steps."""
-        slopes: Floats = (np.arange(self._size)[:, None] < steps) * self._survival[steps]
-        return slopes
+    def _cdf_gradients(self, steps: Ints) -> Floats:
+        """Return the derivatives of 1 − S at each step in the hazards, as hazards × steps."""
+        is_before_step = np.arange(self._n_hazards)[:, None] < steps
+        gradients: Floats = is_before_step * self._survival[steps]
+        return gradients
 
-    def _covariance(self, steps: Ints) -> Floats:
+    def _sandwich_variances(self, steps: Ints) -> Floats:
+        """Return Σ count × (weight × influence)² over the rows, for the survival at each step."""
+        distinct, positions = np.unique(steps, return_inverse=True)
+        self.check_points(len(distinct))
+        variances = np.empty(len(distinct))
+        for block in blocks(len(distinct), len(self._first)):
+            variances[block] = (self._weighted_influences(distinct[block]) ** 2).sum(axis=0)
+        return variances[positions]
+
+    def _survival_covariance(self, steps: Ints) -> Floats:
+        """Return the covariance of the survival at the steps, as steps × steps.
+
+        For gradients G and the information I, it is weight × Gᵀ I⁻¹ G if the sampling weights are
+        equal. Otherwise it is Gᵀ I⁻¹ M I⁻¹ G, where M sums the weighted scores' outer products.
+        """
         check_matrix(len(steps), "points")
         self.check_points(len(steps))
         covariance = np.empty((len(steps), len(steps)))
-        for part in blocks(len(steps), len(self._first)):
-            if self._is_weighted:
-                at_steps = self._scores().T @ self._influence(steps[part])
-                solved = self._inverse.solve(_in_hazards(at_steps))
+        for block in blocks(len(steps), len(self._first)):
+            if self._has_unequal_weights:
+                products = self._weighted_scores().T @ self._weighted_influences(steps[block])
+                solved = self._inverse.solve(_scores_in_hazards(products))
             else:
-                solved = self._inverse.solve(self._slopes(steps[part])) * self._sample.weights[0]
-            covariance[:, part] = _running(solved)[steps] * self._survival[steps, None]
+                gradients = self._cdf_gradients(steps[block])
+                solved = self._inverse.solve(gradients) * self._sample.weights[0]
+            covariance[:, block] = _cumulate(solved)[steps] * self._survival[steps, None]
         return covariance
 
-    def _influence(self, steps: Ints) -> Floats:
-        """Rows × steps, scaled so that its cross-product is the sandwich covariance."""
-        influence: Floats = self._scores() @ _running(self._inverse.solve(self._slopes(steps)))
-        return influence
+    def _weighted_influences(self, steps: Ints) -> Floats:
+        """Return each row's influence on the cdf times its weight × √count, as rows × steps."""
+        directions = _cumulate(self._inverse.solve(self._cdf_gradients(steps)))
+        influences: Floats = self._weighted_scores() @ directions
+        return influences
 
-    def _scores(self, factor: float | None = None) -> sparse.csr_array:
-        """Each row's score in the running sums of the hazards, by default × weight × √count."""
-        scale = (
-            np.sqrt(self._design.squares) if factor is None else np.full(len(self._odds), factor)
-        )
-        rows = np.tile(np.arange(len(scale)), 3)
+    def _unit_scores(self) -> sparse.csr_array:
+        """Return the score in Λ of one unit of weight in each row, as rows × steps."""
+        return self._scaled_scores(np.ones(len(self._odds)))
+
+    def _weighted_scores(self) -> sparse.csr_array:
+        """Return each row's score in Λ times its weight × √count, as the sandwich needs it."""
+        return self._scaled_scores(np.sqrt(self._design.squares))
+
+    def _scaled_scores(self, scales: Floats) -> sparse.csr_array:
+        """Return each row's score in the cumulative hazards Λ times its scale, as rows × steps.
+
+        The score is 1 at the row's entry, −(1 + odds) at its `first`, and the odds at its `end`.
+        """
+        rows = np.tile(np.arange(len(scales)), 3)
         entered = np.zeros_like(self._first) if self._entered is None else self._entered
         steps = np.concatenate([entered, self._first, self._end])
-        values = np.concatenate([scale, -scale * (1 + self._odds), scale * self._odds])
-        return sparse.csr_array((values, (rows, steps)), shape=(len(scale), self._size + 2))
+        values = np.concatenate([scales, -scales * (1 + self._odds), scales * self._odds])
+        return sparse.csr_array((values, (rows, steps)), shape=(len(scales), self._n_hazards + 2))
 
 
-def _in_hazards(at_steps: Floats) -> Floats:
-    """Scores in the running sums of the hazards, as scores in the hazards."""
-    return np.cumsum(at_steps[::-1], axis=0)[::-1][1:-1]
+def _scores_in_hazards(by_step: Floats) -> Floats:
+    """Convert scores in Λ, steps × columns, to scores in λ, hazards × columns.
+
+    A hazard is a part of Λ at every later step, so its score is the sum of theirs.
+    """
+    return np.cumsum(by_step[::-1], axis=0)[::-1][1:-1]
 
 
-def _running(by_hazard: Floats) -> Floats:
-    """Sums over the hazards before each step."""
+def _cumulate(by_hazard: Floats) -> Floats:
+    """Sum hazards × columns over the hazards before each step, which gives steps × columns.
+
+    There are two more steps than hazards: one before the first region, and one after the last.
+    """
     zero = np.zeros((1, by_hazard.shape[1]))
     return np.cumsum(np.concatenate([zero, by_hazard, zero]), axis=0)
-
-
-def _shared_steps(pairs: Ints) -> tuple[Ints, Ints]:
-    steps, place = np.unique(pairs, return_inverse=True)
-    return steps, place.reshape(pairs.shape)

@@ -1,8 +1,9 @@
-"""The inverse of the information in the hazards of one axis.
+"""This module inverts the information in the hazards of one time.
 
-The information is Σ curvature × a aᵀ over the rows that end, where a marks the hazards
-first ≤ j < end that a row holds. It is block diagonal: a *block* is a run of hazards that such rows
-link together. Right-censored times link none, and partly exact ones can link thousands.
+The information is Σ curvature × a aᵀ over the rows with an event, where a marks the hazards
+first ≤ j < end that a row holds. A row that holds several hazards is a *link*. The matrix is block
+diagonal, and a *block* is a run of hazards that links join together. Right-censored times join
+none, and partly exact ones can join thousands.
 """
 
 from collections.abc import Iterator
@@ -16,47 +17,55 @@ from bicens._curves.joint_information import check_work, ill_conditioned
 from bicens._curves.maximisers import MOST_IN_A_MATRIX
 from bicens._curves.running_sums import covering_sums, tally
 
-# The inverse is written out if it has no more entries than this, or than this for each hazard.
+# The inverse is stored if it has no more entries than the first, or the second for each hazard.
 _FEW_ENTRIES = 1_000_000
-_FEW_FOR_EACH = 20
+_FEW_ENTRIES_PER_HAZARD = 20
 # Conjugate gradients stop at this relative residual. A few dozen iterations are usual.
 _RESIDUAL = 1e-11
-# A variance's error is the square of the residual, so it can stop sooner.
+# A variance's error is the square of the residual, so its solve can stop sooner.
 _RESIDUAL_FOR_A_VARIANCE = 1e-7
+# A system that needs more iterations than this is reported as ill-conditioned.
 _MOST_ITERATIONS = 5_000
-# Systems solved by conjugate gradients × the rows that link hazards: a few minutes.
+# This bounds systems × (links + hazards), so that conjugate gradients take a few minutes at most.
 _MOST_WORK = 5e8
+# Inverting a block of n hazards costs as much as n³ / (this × (links + hazards)) iterative solves.
+_COST_OF_A_SOLVE = 5_000
 
 
 class HazardInverse:
-    """Solves systems in the information: by its inverse if that is small, or else iteratively."""
+    """A HazardInverse solves linear systems in the information.
 
-    def __init__(self, first: Ints, end: Ints, curvatures: Floats, size: int) -> None:
-        is_single = end - first == 1
-        self._size = size
-        self._diagonal = tally(first[is_single], curvatures[is_single], size)
-        """What the rows that hold a single hazard add. The other rows are the *links*."""
-        pairs, place = np.unique(
-            first[~is_single] * (size + 1) + end[~is_single], return_inverse=True
-        )
-        self._first, self._end = np.divmod(pairs, size + 1)
-        self._curvatures = tally(place, curvatures[~is_single], len(pairs))
+    It stores the inverse if that is small, and otherwise uses conjugate gradients.
+    """
+
+    def __init__(self, first: Ints, end: Ints, curvatures: Floats, n_hazards: int) -> None:
+        """Sum the rows' curvatures by the run of hazards, first ≤ j < end, that each holds."""
+        is_link = end - first != 1
+        self._n_hazards = n_hazards
+        self._single_curvatures = tally(first[~is_link], curvatures[~is_link], n_hazards)
+        """For each hazard, this is what the rows that hold it alone add to the diagonal."""
+        # Equal links are merged, and sorted by their first hazard.
+        keys = first[is_link] * (n_hazards + 1) + end[is_link]
+        keys, link_of_row = np.unique(keys, return_inverse=True)
+        self._link_first, self._link_end = np.divmod(keys, n_hazards + 1)
+        self._link_curvatures = tally(link_of_row, curvatures[is_link], len(keys))
+        self._n_links = len(keys)
 
     @cached_property
     def diagonal(self) -> Floats | None:
-        """The inverse's diagonal if it has nothing else, and otherwise None."""
-        return None if len(self._first) else 1 / self._diagonal
+        """Return the inverse's diagonal if the information is diagonal, and otherwise None."""
+        return None if self._n_links else 1 / self._single_curvatures
 
     @cached_property
-    def is_written_out(self) -> bool:
-        """Whether the inverse is small enough to keep, so that a solve costs one product."""
-        entries = (np.diff(self._cuts) ** 2).sum()
-        return bool(entries <= max(_FEW_ENTRIES, _FEW_FOR_EACH * self._size))
+    def is_explicit(self) -> bool:
+        """Say whether the inverse is small enough to store, so that a solve costs one product."""
+        n_entries = (np.diff(self._block_edges) ** 2).sum()
+        return bool(n_entries <= max(_FEW_ENTRIES, _FEW_ENTRIES_PER_HAZARD * self._n_hazards))
 
     def solve(self, targets: Floats) -> Floats:
-        """Return the inverse times a matrix of hazards × columns."""
-        if self.is_written_out:
-            return np.asarray(self._matrix @ targets)
+        """Return the inverse information times a matrix of hazards × columns."""
+        if self.is_explicit:
+            return np.asarray(self._explicit_inverse @ targets)
         solutions = np.empty(targets.shape)
         for column, target in enumerate(targets.T):
             solutions[:, column] = self._conjugate_gradients(target, _RESIDUAL)
@@ -64,109 +73,128 @@ class HazardInverse:
 
     def check_solves(self, count: int) -> None:
         """Refuse more systems than can be solved in a few minutes."""
-        if not self.is_written_out:
-            check_work(count, len(self._first) + self._size, _MOST_WORK)
+        if not self.is_explicit:
+            check_work(count, self._n_links + self._n_hazards, _MOST_WORK)
 
     def running_variances(self, steps: Ints) -> Floats:
-        """Return the variance of the sum of the first k hazards, for each k in `steps`."""
-        widest = np.diff(self._cuts).max(initial=0)
-        # Inverting the widest block costs about as much as this many iterative solves.
-        worth = widest**3 / (5_000 * (len(self._first) + self._size + 1))
-        if self.is_written_out or (widest <= MOST_IN_A_MATRIX and len(steps) > worth):
-            growth = self._single_variances()
-            for low, inverse in self._block_inverses():
-                growth[low : low + len(inverse)] = (
-                    2 * np.tril(inverse).sum(axis=1) - inverse.diagonal()
-                )
-            variances: Floats = np.append(0.0, np.cumsum(growth))[steps]
+        """Return the variance of the sum of the first k hazards, for each k in `steps`.
+
+        It is cᵀ I⁻¹ c, where c marks those hazards. It comes from the blocks' inverses or from
+        one iterative solve for each step, whichever is cheaper.
+        """
+        widest = np.diff(self._block_edges).max(initial=0)
+        break_even = widest**3 / (_COST_OF_A_SOLVE * (self._n_links + self._n_hazards + 1))
+        if self.is_explicit or (widest <= MOST_IN_A_MATRIX and len(steps) > break_even):
+            # Each hazard adds its own variance, and twice its covariance with the earlier ones.
+            increments = self._unlinked_variances()
+            for start, inverse in self._block_inverses():
+                block = slice(start, start + len(inverse))
+                increments[block] = 2 * np.tril(inverse).sum(axis=1) - inverse.diagonal()
+            variances: Floats = np.append(0.0, np.cumsum(increments))[steps]
             return variances
         self.check_solves(len(steps))
         variances = np.empty(len(steps))
-        for at, step in enumerate(steps):
-            is_summed = (np.arange(self._size) < step).astype(np.float64)
-            variances[at] = is_summed @ self._conjugate_gradients(
-                is_summed, _RESIDUAL_FOR_A_VARIANCE
-            )
+        for index, step in enumerate(steps):
+            is_summed = (np.arange(self._n_hazards) < step).astype(np.float64)
+            solution = self._conjugate_gradients(is_summed, _RESIDUAL_FOR_A_VARIANCE)
+            variances[index] = is_summed @ solution
         return variances
 
     @cached_property
-    def _cuts(self) -> Ints:
-        """The limits of the blocks: the places that no link spans."""
-        starting = np.bincount(self._first + 1, minlength=self._size + 1)
-        ending = np.bincount(self._end, minlength=self._size + 1)
-        return np.flatnonzero(np.cumsum(starting - ending) == 0)
+    def _block_edges(self) -> Ints:
+        """Return the first hazard of each block, and last the number of hazards.
 
-    def _single_variances(self) -> Floats:
+        The edge k lies just before the hazard k, and a link crosses it if first < k < end.
+        """
+        n_opening = np.bincount(self._link_first + 1, minlength=self._n_hazards + 1)
+        n_closing = np.bincount(self._link_end, minlength=self._n_hazards + 1)
+        n_crossing = np.cumsum(n_opening - n_closing)
+        return np.flatnonzero(n_crossing == 0)
+
+    def _unlinked_variances(self) -> Floats:
         """Return the inverse's diagonal in the blocks of one hazard, and 0 in the others."""
-        variances = np.zeros(self._size)
-        single = self._cuts[:-1][np.diff(self._cuts) == 1]
-        variances[single] = 1 / self._diagonal[single]
+        variances = np.zeros(self._n_hazards)
+        unlinked = self._block_edges[:-1][np.diff(self._block_edges) == 1]
+        variances[unlinked] = 1 / self._single_curvatures[unlinked]
         return variances
 
     def _block_inverses(self) -> Iterator[tuple[int, Floats]]:
-        """Yield the first hazard and the inverse of each block of several hazards."""
-        links = np.searchsorted(self._first, self._cuts)
-        for block in np.flatnonzero(np.diff(self._cuts) > 1):
-            low, high = self._cuts[block : block + 2]
-            own = slice(links[block], links[block + 1])
+        """Yield the first hazard and the dense inverse of each block of several hazards."""
+        link_edges = np.searchsorted(self._link_first, self._block_edges)
+        for block in np.flatnonzero(np.diff(self._block_edges) > 1):
+            start, stop = self._block_edges[block : block + 2]
+            links = slice(link_edges[block], link_edges[block + 1])
+            first_hazards = self._link_first[links] - start
+            last_hazards = self._link_end[links] - start - 1
             # The entry (j, k), for j ≤ k, sums the links that start by j and end after k.
-            matrix = np.zeros((high - low, high - low))
-            matrix[self._first[own] - low, self._end[own] - low - 1] = self._curvatures[own]
-            np.cumsum(matrix, axis=0, out=matrix)
-            np.cumsum(matrix[:, ::-1], axis=1, out=matrix[:, ::-1])
-            matrix[np.diag_indices_from(matrix)] += self._diagonal[low:high]
+            information = np.zeros((stop - start, stop - start))
+            information[first_hazards, last_hazards] = self._link_curvatures[links]
+            np.cumsum(information, axis=0, out=information)
+            np.cumsum(information[:, ::-1], axis=1, out=information[:, ::-1])
+            information[np.diag_indices_from(information)] += self._single_curvatures[start:stop]
             # In the transpose, which LAPACK can overwrite, those entries are the lower triangle.
-            factor, failure = linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+            cholesky, failure = linalg.lapack.dpotrf(information.T, lower=True, overwrite_a=True)
             if failure:
                 raise ill_conditioned()
-            lower, _ = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)
-            lower += np.tril(lower, -1).T
-            yield int(low), lower
+            inverse, _ = linalg.lapack.dpotri(cholesky, lower=True, overwrite_c=True)
+            # LAPACK fills only the lower triangle of the inverse.
+            inverse += np.tril(inverse, -1).T
+            yield int(start), inverse
 
     @cached_property
-    def _matrix(self) -> sparse.csr_array:
-        rows = [np.arange(self._size)]
-        columns = [np.arange(self._size)]
-        values = [self._single_variances()]
-        for low, inverse in self._block_inverses():
-            row, column = np.indices(inverse.shape).reshape(2, -1) + low
-            rows.append(row)
-            columns.append(column)
+    def _explicit_inverse(self) -> sparse.csr_array:
+        """Return the whole inverse as a sparse matrix, hazards × hazards."""
+        rows = [np.arange(self._n_hazards)]
+        columns = [np.arange(self._n_hazards)]
+        values = [self._unlinked_variances()]
+        for start, inverse in self._block_inverses():
+            block_rows, block_columns = np.indices(inverse.shape).reshape(2, -1) + start
+            rows.append(block_rows)
+            columns.append(block_columns)
             values.append(inverse.ravel())
-        entries = (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns)))
-        return sparse.csr_array(entries, shape=(self._size, self._size))
+        cells = (np.concatenate(rows), np.concatenate(columns))
+        shape = (self._n_hazards, self._n_hazards)
+        return sparse.csr_array((np.concatenate(values), cells), shape=shape)
 
     @cached_property
     def _preconditioner(self) -> Floats:
-        """The reciprocal of the information's diagonal."""
-        linked = covering_sums(self._first, self._end, self._curvatures, self._size)
-        return 1 / (self._diagonal + linked)
+        """Return Jacobi's preconditioner, which is the reciprocal of the information's diagonal."""
+        of_links = covering_sums(
+            self._link_first, self._link_end, self._link_curvatures, self._n_hazards
+        )
+        return 1 / (self._single_curvatures + of_links)
 
-    def _times(self, hazards: Floats) -> Floats:
-        """Return the information times a vector, through running sums."""
-        running = np.append(0.0, np.cumsum(hazards))
-        pulls = self._curvatures * (running[self._end] - running[self._first])
-        changes = tally(self._first, pulls, self._size) - tally(self._end, pulls, self._size)
-        return self._diagonal * hazards + np.cumsum(changes)
+    def _multiply(self, vector: Floats) -> Floats:
+        """Return the information times a vector, in one pass over the links and the hazards."""
+        running = np.append(0.0, np.cumsum(vector))
+        # Each link adds curvature × (a · vector) to all of its hazards.
+        by_link = self._link_curvatures * (running[self._link_end] - running[self._link_first])
+        opening = tally(self._link_first, by_link, self._n_hazards)
+        closing = tally(self._link_end, by_link, self._n_hazards)
+        return self._single_curvatures * vector + np.cumsum(opening - closing)
 
     def _conjugate_gradients(self, target: Floats, tolerance: float) -> Floats:
-        """Solve one system. The iterations grow only as the share of exact times shrinks."""
-        solution = np.zeros(self._size)
+        """Solve information × solution = target by preconditioned conjugate gradients.
+
+        `tolerance` bounds the relative residual, and a target with NaN gives NaN. The number of
+        iterations grows only as the share of exact times shrinks.
+        """
+        solution = np.zeros(self._n_hazards)
         residual = target.copy()
         direction = self._preconditioner * residual
-        error = residual @ direction
-        enough = tolerance**2 * error
+        squared_norm = residual @ direction
+        small_enough = tolerance**2 * squared_norm
         for _ in range(_MOST_ITERATIONS):
-            if np.isnan(error):
-                return np.full(self._size, np.nan)
-            if error <= enough:
+            if np.isnan(squared_norm):
+                return np.full(self._n_hazards, np.nan)
+            if squared_norm <= small_enough:
                 return solution
-            product = self._times(direction)
-            length = error / (direction @ product)
-            solution += length * direction
-            residual -= length * product
-            scaled = self._preconditioner * residual
-            previous_error = error
-            error = residual @ scaled
-            direction = scaled + error / previous_error * direction
+            product = self._multiply(direction)
+            step_length = squared_norm / (direction @ product)
+            solution += step_length * direction
+            residual -= step_length * product
+            preconditioned = self._preconditioner * residual
+            previous_norm = squared_norm
+            squared_norm = residual @ preconditioned
+            direction = preconditioned + squared_norm / previous_norm * direction
         raise ill_conditioned()

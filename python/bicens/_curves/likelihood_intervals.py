@@ -1,4 +1,11 @@
-"""Likelihood-ratio intervals: the values that some distribution near the maximum gives."""
+"""This module gives likelihood-ratio intervals for a nonparametric survival or cdf.
+
+The interval at a point holds every value that is given by some distribution whose log-likelihood is
+within a *cut* of the maximum. The cut is half the χ² quantile. On one right-censored time, this is
+the interval of Thomas and Grunkemeier (1975). The Rust core finds the most mass that such a
+distribution can put in a set. The upper limit is that mass for the point's orthant, and the lower
+limit is 1 less that mass for the orthant's complement.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,6 +16,7 @@ import numpy as np
 from bicens import _core
 from bicens._arrays import Bools, Floats, Ints
 from bicens._curves.design_effects import design_effects
+from bicens._curves.diagnostics import ATOM_AFTER_ZERO
 from bicens._curves.distribution import Distribution
 from bicens._curves.orthants import Function
 from bicens._curves.units import critical_value
@@ -16,44 +24,54 @@ from bicens._errors import ConvergenceWarning, DataError, warn
 from bicens._runtime.batches import map_chunks
 from bicens._runtime.native import Estimate, RankedSample, Spans, core
 
-# Limits × distinct rows: hours.
+# This bounds limits × distinct rows. The constrained fits for so many take hours.
 MOST_WORK = 2e9
+# One task, which may run on a worker, finds at most this many limits.
 _LIMITS_IN_A_CHUNK = 10_000
 # Design effects are rounded to powers of this, so that many limits share a call to the core.
 _EFFECT_STEP = 1.02
 
 
 def likelihood_interval(fitted: Distribution, points: Ints, of: Function, level: float) -> Floats:
-    """The lower limits at the points, above the upper ones."""
-    upper = np.repeat([False, True], len(points))
-    return likelihood_limits(fitted, np.tile(points, (2, 1)), upper, of, level).reshape(2, -1)
+    """Return the lower and the upper limits at the points × axes, as 2 × points."""
+    points_twice = np.tile(points, (2, 1))
+    is_upper = np.repeat([False, True], len(points))
+    return likelihood_limits(fitted, points_twice, is_upper, of, level).reshape(2, -1)
 
 
 def likelihood_limits(
-    fitted: Distribution, points: Ints, upper: Bools, of: Function, level: float
+    fitted: Distribution, points: Ints, is_upper: Bools, of: Function, level: float
 ) -> Floats:
-    """One limit at each point. A lower one is what the most mass outside the orthant leaves."""
+    """Return one confidence limit at each point: the upper if `is_upper`, and else the lower."""
     if not len(points):
         return np.empty(0)
-    sides, place = np.unique(np.column_stack([points, upper]), axis=0, return_inverse=True)
-    if len(sides) * len(fitted.sample.rows) > MOST_WORK:
+    # Each distinct limit is computed once. Its row holds the point's atoms, and then its side.
+    distinct, positions = np.unique(
+        np.column_stack([points, is_upper]), axis=0, return_inverse=True
+    )
+    sample = fitted.sample
+    if len(distinct) * len(sample.rows) > MOST_WORK:
         raise DataError(
-            f"On this fit, {int(MOST_WORK / len(fitted.sample.rows)):,} likelihood limits can be "
-            f"had at once, and these points need {len(sides):,}. Give a coarser grid."
+            f"On this fit, {int(MOST_WORK / len(sample.rows)):,} likelihood limits can be "
+            f"had at once, and these points need {len(distinct):,}. Give a coarser grid."
         )
-    # At an estimate of 0 or 1 the χ² cut is too small. The other gives the exact one-sided limit.
-    usual = critical_value(fitted.units, level) ** 2 / 2
-    cuts = usual, max(usual, -math.log1p(-level))
-    sample, powers = fitted.sample, np.zeros(len(sides), dtype=np.int64)
+    usual_cut = critical_value(fitted.units, level) ** 2 / 2
+    # At an estimate of 0 or 1 the χ² cut is too small, and −log α gives the exact one-sided limit.
+    boundary_cut = max(usual_cut, -math.log1p(-level))
+    effect_powers = np.zeros(len(distinct), dtype=np.int64)
     if fitted.units is not None:
         # The effects allow for the weights, which the core must then take as counts.
-        sample = RankedSample(*sample[:2], sample.counts * sample.weights, sample.weights**0)
-        effects = design_effects(fitted, fitted.units, sides[:, :-1], of)
-        powers = np.rint(np.log(effects) / np.log(_EFFECT_STEP)).astype(np.int64)
-    task = partial(_limits, sample, fitted.estimate, _domain(fitted), cuts, of)
-    wanted = np.column_stack([sides, powers]).tolist()
-    found = map_chunks(task, wanted, "limits", _LIMITS_IN_A_CHUNK, lambda limit: limit)
-    masses, converged = np.array(found).T
+        sample = sample._replace(
+            counts=sample.counts * sample.weights, weights=np.ones_like(sample.weights)
+        )
+        effects = design_effects(fitted, fitted.units, distinct[:, :-1], of)
+        effect_powers = np.rint(np.log(effects) / np.log(_EFFECT_STEP)).astype(np.int64)
+
+    cuts = (usual_cut, boundary_cut)
+    task = partial(_largest_masses, sample, fitted.estimate, _domain(fitted), cuts, of)
+    requests = np.column_stack([distinct, effect_powers]).tolist()
+    results = map_chunks(task, requests, "limits", _LIMITS_IN_A_CHUNK, lambda result: result)
+    masses, converged = np.array(results).T
     if not converged.all():
         warn(
             f"The constrained fits behind {np.count_nonzero(converged == 0)} likelihood limits did "
@@ -61,45 +79,67 @@ def likelihood_limits(
             "by many orders of magnitude.",
             ConvergenceWarning,
         )
-    mass, estimate = masses[place.ravel()], fitted.at(points, of)
-    limits: Floats = np.where(upper, np.maximum(mass, estimate), np.minimum(1 - mass, estimate))
+    masses = masses[positions.ravel()]
+    estimate = fitted.at(points, of)
+    limits: Floats = np.where(
+        is_upper, np.maximum(masses, estimate), np.minimum(1 - masses, estimate)
+    )
     return limits
 
 
 def _domain(fitted: Distribution) -> Spans:
-    """The atoms at which a time can lie: after the first entry, or after 0 where rows say so."""
-    sample, spans = fitted.sample, []
+    """Return the rectangle in which a constrained fit may put mass, as 1 × axes × 2.
+
+    It begins at the first entry, and after 0 on an axis where every row lies after 0.
+    """
+    sample = fitted.sample
+    spans = []
     for position, axis in enumerate(fitted.axes):
-        first = 1 if sample.entry is None else sample.entry.min()
-        if axis.scale.has_zero and axis.values[1] == 0 and sample.rows[:, position, 0].min() >= 3:
-            first = max(first, 3)
-        spans.append((first, 2 * len(axis.values) - 2))
+        start = 1 if sample.entry is None else sample.entry.min()
+        is_zero_first = axis.scale.has_zero and axis.values[1] == 0
+        if is_zero_first and sample.rows[:, position, 0].min() >= ATOM_AFTER_ZERO:
+            start = max(start, ATOM_AFTER_ZERO)
+        spans.append((start, axis.infinite_atom))
     return np.array([spans], dtype=np.uint32)
 
 
-def _limits(
+def _largest_masses(
     sample: RankedSample,
-    start: Estimate,
+    estimate: Estimate,
     domain: Spans,
     cuts: tuple[float, float],
     of: Function,
-    sides: Sequence[Sequence[int]],
+    requests: Sequence[Sequence[int]],
 ) -> list[tuple[float, bool]]:
-    """Each of `sides` is a point's atoms, 1 for its upper limit or 0, and its design effect."""
-    table = np.array(sides)
-    atoms, upper, powers = table[:, :-2], table[:, -2:-1] == 1, table[:, -1]
-    # A time inside an open stretch splits it, so mass there counts wherever it helps.
-    edges = np.where(upper == (of == "survival"), atoms | 1, atoms + 1)
+    """Return the most mass that each requested set can hold, and whether its fits converged.
+
+    A request lists a point's atoms, then 1 for its orthant or 0 for the complement, and last the
+    power of `_EFFECT_STEP` that is its design effect. `cuts` has the usual cut, and the cut for a
+    set to which the estimate gives no mass.
+    """
+    table = np.array(requests)
+    atoms = table[:, :-2]
+    is_upper = table[:, -2] == 1
+    effect_powers = table[:, -1]
+    # A time inside an open stretch splits that odd atom, so the atom goes to the set whose mass is
+    # maximised. An even atom is the time itself, and always lies before the edge.
+    maximises_later_side = is_upper if of == "survival" else ~is_upper
+    edges = np.where(maximises_later_side[:, None], atoms | 1, atoms + 1)
     orthants = np.repeat(domain, len(table), axis=0)
-    orthants[:, :, 0 if of == "survival" else 1] = edges
-    found: dict[int, tuple[float, bool]] = {}
+    if of == "survival":
+        orthants[:, :, 0] = edges
+    else:
+        orthants[:, :, 1] = edges
+
+    usual_cut, boundary_cut = cuts
+    results: dict[int, tuple[float, bool]] = {}
     with core() as runner:
-        for power in np.unique(powers).tolist():
-            own, effect = np.flatnonzero(powers == power), _EFFECT_STEP**power
-            sets, scaled = (
-                (orthants[own], (~upper[own, 0]).tolist(), domain),
-                np.multiply(cuts, effect),
-            )
-            limits = _core.likelihood_limits(sample, start, sets, (scaled[0], scaled[1]), runner)
-            found |= zip(own.tolist(), limits, strict=True)
-    return [found[place] for place in range(len(table))]
+        for power in np.unique(effect_powers).tolist():
+            chosen = np.flatnonzero(effect_powers == power)
+            is_complement = (~is_upper[chosen]).tolist()
+            sets = (orthants[chosen], is_complement, domain)
+            effect = _EFFECT_STEP**power
+            scaled_cuts = (usual_cut * effect, boundary_cut * effect)
+            masses = _core.likelihood_limits(sample, estimate, sets, scaled_cuts, runner)
+            results.update(zip(chosen.tolist(), masses, strict=True))
+    return [results[index] for index in range(len(table))]

@@ -1,4 +1,9 @@
-"""One axis of a fit: its curve wherever that can change, and its quantiles."""
+"""This module gives the quantiles of one axis of a fit, and its whole curve for a plot.
+
+A quantile is the first time at which the cdf reaches a probability. Its confidence limits and its
+bounds invert those of the cdf: the cdf's upper limit gives the quantile's lower one, and the
+reverse. `position` is always that of the axis in the fit.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,86 +27,115 @@ from bicens._curves.units import critical_value
 from bicens._errors import holding_warnings, warn
 from bicens._runtime.progress import Progress
 
-# A cumulative probability this near a level reaches it. It covers the solver's tolerance.
-_REACHED = 1e-8
-# The fewest and the most likelihood intervals in a band, and their number × rows of one axis.
-_BAND_POINTS, _BAND_WORK = (25, 100), 2e6
-# The number of standard errors in a band, where each needs its own solve.
+# A cdf this near a probability counts as reaching it, which allows for the solver's tolerance.
+_TOLERANCE = 1e-8
+# A plot's band has between these numbers of likelihood intervals.
+_FEWEST_BAND_POINTS = 25
+_MOST_BAND_POINTS = 100
+# Within that range, intervals × rows stay below this, so that a plot does not take long.
+_BAND_WORK = 2e6
+# A row of a joint fit costs about as much as this many rows of a fit of one time.
+_JOINT_ROW_COST = 40
+# A band has this many exact standard errors, where each needs its own solve.
 _BAND_ERRORS = 50
 
 
 def quantiles(fitted: Distribution, position: int, probabilities: Floats) -> Floats:
+    """Return the first time at which the estimated cdf reaches each probability, or else ∞.
+
+    The estimate counts each region's mass at its right limit.
+    """
     ends = fitted.axes[position].times_at(fitted.estimate.regions[:, position, 1])
     order = np.argsort(ends, kind="stable")
-    return _crossing(ends[order], np.cumsum(fitted.estimate.masses[order]), probabilities)
+    cdf = np.cumsum(fitted.estimate.masses[order])
+    return _first_crossings(ends[order], cdf, probabilities)
 
 
 def quantile_ranges(
     fitted: Distribution, position: int, probabilities: Floats, request: TableOptions
 ) -> dict[str, Floats]:
-    """Confidence limits, if asked for, and bounds: where those of the cdf reach each level."""
-    ranges = _ranges(fitted.for_limits(strict=True), position, probabilities, request)
+    """Return the quantiles' bounds over all maximisers, and their confidence limits if asked.
+
+    The keys are the columns `conf_low`, `conf_high`, `lower_bound` and `upper_bound`.
+    """
+    ranges = _invert_cdf_ranges(fitted.for_limits(strict=True), position, probabilities, request)
     # The last instant of an interval [left, right) is reported as its limit.
     limits = fitted.axes[position].values
     return {name: limits[np.searchsorted(limits, times)] for name, times in ranges.items()}
 
 
-def _ranges(
+def _invert_cdf_ranges(
     fitted: Distribution, position: int, probabilities: Floats, request: TableOptions
 ) -> dict[str, Floats]:
-    by_curve = request.has_errors
-    atoms = _steps(fitted, position)
+    """Return the times at which the cdf's bounds and confidence limits reach each probability.
+
+    Limits from standard errors are read off a table of the cdf. Each likelihood limit needs its own
+    constrained fits, so those are found by bisection.
+    """
+    atoms = _change_atoms(fitted, position)
     times = fitted.axes[position].times_at(atoms)
     points = with_free_axes(fitted, [position], atoms[:, None], "cdf")
     if _has_costly_errors(fitted, len(points), request):
         table = _limits_near_crossings(fitted, points, probabilities, request)
     else:
-        pointwise = request if by_curve else replace(request, inference=None)
+        pointwise = request if request.has_errors else replace(request, inference=None)
         table = point_table(fitted, points, pointwise, fill_no_width=False)
 
-    def reaching(values: pl.Series) -> Floats:
-        return _crossing(times, values.cum_max().to_numpy(), probabilities)
+    def invert(column: pl.Series) -> Floats:
+        """Return the first time at which a column of the table reaches each probability."""
+        return _first_crossings(times, column.cum_max().to_numpy(), probabilities)
 
     bounds = {
-        "lower_bound": reaching(table["upper_bound"]),
-        "upper_bound": reaching(table["lower_bound"]),
+        "lower_bound": invert(table["upper_bound"]),
+        "upper_bound": invert(table["lower_bound"]),
     }
     if request.inference is None:
         return bounds
-    estimate = quantiles(fitted, position, probabilities)
-    low, high, searched = estimate, estimate, np.ones((2, len(estimate)), dtype=np.bool_)
-    if by_curve:
+
+    # `limits` and `needs_likelihood` are 2 × probabilities, with the lower limits first.
+    if request.has_errors:
         # Where there is no interval, the nearest ones on either side still hold.
-        low = reaching(table["conf_high"].fill_null(strategy="backward").fill_null(1.0))
-        high = reaching(table["conf_low"].fill_null(0.0))
-        # A limit that runs into an estimate of 0 or 1 is the likelihood's from there on.
-        first, last = quantiles(fitted, position, np.array([2 * _REACHED, 1.0]))
-        searched = np.array([low <= first, (high >= last) & (last < np.inf)])
-        low, high = np.where(searched, [[first], [last]], [low, high])
+        low = invert(table["conf_high"].fill_null(strategy="backward").fill_null(1.0))
+        high = invert(table["conf_low"].fill_null(0.0))
+        # An estimate of 0 or 1 has no standard error. A limit that runs into the first or the last
+        # event is therefore the likelihood's from there on.
+        first, last = quantiles(fitted, position, np.array([2 * _TOLERANCE, 1.0]))
+        needs_likelihood = np.array([low <= first, (high >= last) & (last < np.inf)])
+        limits = np.where(needs_likelihood, [[first], [last]], [low, high])
     else:
         warn_of_weights(fitted)
-    found = np.array([low, high])
-    wanted, is_high = np.broadcast_arrays(probabilities, [[False], [True]])
-    found[searched] = _search(fitted, position, wanted[searched], is_high[searched], request.level)
-    limits = {"conf_low": np.minimum(low, found[0]), "conf_high": np.maximum(high, found[1])}
-    return limits | bounds
+        estimate = quantiles(fitted, position, probabilities)
+        limits = np.array([estimate, estimate])
+        needs_likelihood = np.ones(limits.shape, dtype=np.bool_)
+    targets, is_high = np.broadcast_arrays(probabilities, [[False], [True]])
+    by_likelihood = limits.copy()
+    by_likelihood[needs_likelihood] = _likelihood_quantile_limits(
+        fitted, position, targets[needs_likelihood], is_high[needs_likelihood], request.level
+    )
+    return {
+        "conf_low": np.minimum(limits[0], by_likelihood[0]),
+        "conf_high": np.maximum(limits[1], by_likelihood[1]),
+        **bounds,
+    }
 
 
 def curve(fitted: Distribution, position: int, request: TableOptions) -> pl.DataFrame:
-    """The table, with bounds, at and just after every limit. Its `time` is a number.
+    """Return the table from which a curve is drawn, with a row wherever the curve can change.
 
-    Likelihood intervals each need their own fits, so only some of the limits get one.
+    It has the estimate, its bounds, any confidence limits, and `time` as a number. Likelihood
+    intervals each need their own fits, so only some of the rows get one.
     """
     fitted = fitted.for_limits(strict=True)
-    atoms = _steps(fitted, position)
+    atoms = _change_atoms(fitted, position)
     if request.inference == "likelihood":
-        chosen = _spread_out(fitted, position, atoms)
-        atoms = np.union1d(atoms, [chosen, np.minimum(chosen + 1, atoms[-1])])
+        band_atoms = _likelihood_band_atoms(fitted, position, atoms)
+        just_after = np.minimum(band_atoms + 1, atoms[-1])
+        atoms = np.union1d(atoms, [band_atoms, just_after])
     points = with_free_axes(fitted, [position], atoms[:, None], request.of)
     without_errors = replace(request, bounds=True, inference=None)
     if request.inference == "likelihood":
         warn_of_weights(fitted)
-        rows = np.searchsorted(atoms, chosen)
+        rows = np.searchsorted(atoms, band_atoms)
         band = np.full((2, len(atoms)), np.nan)
         band[:, rows] = likelihood_interval(fitted, points[rows], request.of, request.level)
         table = _with_band(point_table(fitted, points, without_errors), band)
@@ -114,11 +148,12 @@ def curve(fitted: Distribution, position: int, request: TableOptions) -> pl.Data
 
 
 def _with_band(table: pl.DataFrame, band: Floats) -> pl.DataFrame:
+    """Add confidence limits, 2 × rows, to a table as two columns in which NaN becomes null."""
     return table.hstack(pl.DataFrame({"conf_low": band[0], "conf_high": band[1]}, nan_to_null=True))
 
 
 def _has_costly_errors(fitted: Distribution, n_points: int, request: TableOptions) -> bool:
-    """Whether the errors of a whole curve would take long, as on many partly exact times."""
+    """Say whether the errors of a whole curve would take long, as on many partly exact times."""
     if request.inference != "information" or len(fitted.axes) > 1:
         return False
     return not fitted.hazard_information.is_quick_for(n_points, fitted.units)
@@ -134,7 +169,7 @@ def _rows_with_errors(table: pl.DataFrame) -> Ints:
 def _interpolated_band(
     fitted: Distribution, points: Ints, table: pl.DataFrame, request: TableOptions
 ) -> Floats:
-    """Return the lower and upper limits for a picture, from the exact errors at some points.
+    """Return a plot's confidence limits, 2 × points, from the exact errors at some of the points.
 
     Between those, the variance is interpolated as a multiple of the binomial's, S × (1 − S). That
     multiple changes slowly along the curve.
@@ -145,14 +180,15 @@ def _interpolated_band(
         return band
     estimate = table["estimate"].to_numpy()[rows]
     # The multiple changes fastest in the tails, so the exact points lie closer together there.
-    shares = (1 - np.cos(np.linspace(0, np.pi, _BAND_ERRORS))) / 2
-    exact = np.unique(np.rint(shares * (len(rows) - 1)).astype(np.int64))
-    errors = point_table(fitted, points[rows[exact]], request, fill_no_width=False)["std_error"]
-    binomial = estimate * (1 - estimate)
+    spacing = (1 - np.cos(np.linspace(0, np.pi, _BAND_ERRORS))) / 2
+    knots = np.unique(np.rint(spacing * (len(rows) - 1)).astype(np.int64))
+    at_knots = point_table(fitted, points[rows[knots]], request, fill_no_width=False)
+    binomial_variances = estimate * (1 - estimate)
+    knot_multiples = at_knots["std_error"].to_numpy() ** 2 / binomial_variances[knots]
     cdf = estimate if request.of == "cdf" else 1 - estimate
-    multiples = np.interp(cdf, cdf[exact], errors.to_numpy() ** 2 / binomial[exact])
-    reach = critical_value(fitted.units, request.level) * np.sqrt(multiples * binomial)
-    band[:, rows] = logit_interval(estimate, reach)
+    std_errors = np.sqrt(np.interp(cdf, cdf[knots], knot_multiples) * binomial_variances)
+    half_widths = critical_value(fitted.units, request.level) * std_errors
+    band[:, rows] = logit_interval(estimate, half_widths)
     return band
 
 
@@ -162,87 +198,109 @@ def _limits_near_crossings(
     """Return the cdf's table, with confidence limits only on either side of each crossing.
 
     A crossing is where a limit reaches one of the probabilities. Bisection finds it from a few
-    dozen exact errors.
+    dozen exact errors, and the table keeps the limits that were computed on the way.
     """
     table = point_table(fitted, points, replace(request, inference=None))
     rows = _rows_with_errors(table)
     band = np.full((2, len(points)), np.nan)
-    wanted = np.tile(probabilities, 2)
+    without_bounds = replace(request, bounds=False)
+    # Each probability has two searches: on the lower limit (side 0), and on the upper (side 1).
+    targets = np.tile(probabilities, 2)
     sides = np.repeat([0, 1], len(probabilities))
 
-    def reaches(searches: Ints, places: Ints) -> Bools:
-        tried = rows[places]
-        new = np.unique(tried[np.isnan(band[0, tried])])
-        limits = point_table(
-            fitted, points[new], replace(request, bounds=False), fill_no_width=False
-        )
-        band[:, new] = limits.select("conf_low", "conf_high").to_numpy().T
-        reached: Bools = band[sides[searches], tried] >= wanted[searches] - _REACHED
-        return reached
+    def has_crossed(searches: Ints, candidates: Ints) -> Bools:
+        """Fill in the band at these of the `rows`, and say whether each search has its target."""
+        tried = rows[candidates]
+        new_rows = np.unique(tried[np.isnan(band[0, tried])])
+        limits = point_table(fitted, points[new_rows], without_bounds, fill_no_width=False)
+        band[:, new_rows] = limits.select("conf_low", "conf_high").to_numpy().T
+        crossed: Bools = band[sides[searches], tried] >= targets[searches] - _TOLERANCE
+        return crossed
 
-    # Each round would repeat the same warnings.
+    # Each round would repeat the same warnings, so they are held back and given once.
     with holding_warnings() as held:
-        _bisect(len(wanted), -1, len(rows), reaches)
-    for message, category in dict.fromkeys((str(it), type(it)) for it in held):
+        _bisect(len(targets), -1, len(rows), has_crossed)
+    for message, category in dict.fromkeys((str(warning), type(warning)) for warning in held):
         warn(message, category)
     return _with_band(table, band)
 
 
-def _steps(fitted: Distribution, position: int) -> Ints:
-    """The atoms at and just after the limits of every region that can have mass."""
+def _change_atoms(fitted: Distribution, position: int) -> Ints:
+    """Return the atoms, in order, at which the curve or its bounds can change.
+
+    They lie at and just after the limits of every region that can have mass, and the start of any
+    gap in the risk set.
+    """
     spans = [fitted.maximisers.regions[:, position], fitted.estimate.regions[:, position]]
-    limits = np.concatenate(spans).ravel().astype(np.int64)
-    if (unwatched := first_unwatched_atom(fitted.sample)) is not None:
-        limits = np.append(limits, unwatched)
-    last = 2 * len(fitted.axes[position].values) - 2
-    return np.unique(np.minimum(limits // 2 * 2 + [[0], [1]], last))
+    span_ends = np.concatenate(spans).ravel().astype(np.int64)
+    gap_atom = first_unwatched_atom(fitted.sample)
+    if gap_atom is not None:
+        span_ends = np.append(span_ends, gap_atom)
+    at_limits = span_ends // 2 * 2
+    atoms = np.concatenate([at_limits, at_limits + 1])
+    return np.unique(np.minimum(atoms, fitted.axes[position].infinite_atom))
 
 
-def _spread_out(fitted: Distribution, position: int, steps: Ints) -> Ints:
-    """The atoms of some limits, evenly along the curve: fewer where the fits take longer."""
-    work = len(fitted.sample.rows) * (1 if len(fitted.axes) == 1 else 40)
-    count = int(np.clip(_BAND_WORK / work, *_BAND_POINTS))
-    atoms = np.arange(steps[0], steps[-1] + 1, 2)
-    heights = fitted.at(with_free_axes(fitted, [position], atoms[:, None], "cdf"), "cdf")
-    along = heights + np.linspace(0, 1, len(atoms))
-    return np.unique(atoms[np.searchsorted(along, np.linspace(along[0], along[-1], count))])
+def _likelihood_band_atoms(fitted: Distribution, position: int, change_atoms: Ints) -> Ints:
+    """Choose the atoms at which a plot gets likelihood intervals, spread evenly along the curve.
+
+    There are fewer where the constrained fits take longer.
+    """
+    row_cost = 1 if len(fitted.axes) == 1 else _JOINT_ROW_COST
+    affordable = _BAND_WORK / (len(fitted.sample.rows) * row_cost)
+    n_points = int(np.clip(affordable, _FEWEST_BAND_POINTS, _MOST_BAND_POINTS))
+    limit_atoms = np.arange(change_atoms[0], change_atoms[-1] + 1, 2)
+    cdf = fitted.at(with_free_axes(fitted, [position], limit_atoms[:, None], "cdf"), "cdf")
+    # The distance counts both the rise and the run, so that steep and flat parts both get points.
+    distances = cdf + np.linspace(0, 1, len(limit_atoms))
+    even_distances = np.linspace(distances[0], distances[-1], n_points)
+    return np.unique(limit_atoms[np.searchsorted(distances, even_distances)])
 
 
-def _search(
+def _likelihood_quantile_limits(
     fitted: Distribution, position: int, probabilities: Floats, is_high: Bools, level: float
 ) -> Floats:
-    """Bisects for the first time at which a likelihood limit of the cdf reaches each probability.
+    """Return a likelihood limit of each quantile: the upper if `is_high`, and else the lower.
 
-    A quantile's lower limit comes from the cdf's upper one, and its upper limit from the lower.
+    It is the first time at which the cdf's opposite limit reaches the probability, by bisection.
     """
     axis = fitted.axes[position]
 
-    def reaches(searches: Ints, atoms: Ints) -> Bools:
+    def has_crossed(searches: Ints, atoms: Ints) -> Bools:
+        """Say whether the cdf's limit at each atom reaches the probability of its search."""
         points = with_free_axes(fitted, [position], atoms[:, None], "cdf")
         is_upper = ~is_high[searches]
         limits = likelihood_limits(fitted, points, is_upper, "cdf", level)
-        return limits >= probabilities[searches] - _REACHED * is_upper
+        # The tolerance is allowed only on the side where it widens the quantile's interval.
+        tolerances = np.where(is_upper, _TOLERANCE, 0.0)
+        return limits >= probabilities[searches] - tolerances
 
-    last = 2 * len(axis.values) - 2
-    with Progress("limits", len(probabilities) * (last - 1).bit_length()):
-        return axis.times_at(_bisect(len(probabilities), 0, last, reaches))
+    n_rounds = (axis.infinite_atom - 1).bit_length()
+    with Progress("limits", len(probabilities) * n_rounds):
+        return axis.times_at(_bisect(len(probabilities), 0, axis.infinite_atom, has_crossed))
 
 
-def _bisect(count: int, low: int, high: int, reaches: Callable[[Ints, Ints], Bools]) -> Ints:
-    """Return, for each of `count` searches, the first place in (low, high] that reaches its goal.
+def _bisect(
+    n_searches: int, low: int, high: int, has_crossed: Callable[[Ints, Ints], Bools]
+) -> Ints:
+    """Run bisections side by side, and return the first integer in (low, high] that passes each.
 
-    `reaches` takes the numbers of some searches, and a place to try for each.
+    `has_crossed` takes the numbers of some searches and an integer to try for each, and says which
+    pass. It is never asked about `high`, which is the result where nothing else passes.
     """
-    short = np.full(count, low, dtype=np.int64)
-    reached = np.full(count, high, dtype=np.int64)
-    while len(searches := np.flatnonzero(reached - short > 1)):
-        middle = (short[searches] + reached[searches]) // 2
-        is_reached = reaches(searches, middle)
-        reached[searches[is_reached]] = middle[is_reached]
-        short[searches[~is_reached]] = middle[~is_reached]
-    return reached
+    failing = np.full(n_searches, low, dtype=np.int64)
+    passing = np.full(n_searches, high, dtype=np.int64)
+    while True:
+        searches = np.flatnonzero(passing - failing > 1)
+        if not len(searches):
+            return passing
+        middle = (failing[searches] + passing[searches]) // 2
+        passes = has_crossed(searches, middle)
+        passing[searches[passes]] = middle[passes]
+        failing[searches[~passes]] = middle[~passes]
 
 
-def _crossing(times: Floats, rising: Floats, probabilities: Floats) -> Floats:
-    reached = np.searchsorted(rising, probabilities - _REACHED)
-    return np.asarray(np.append(times, np.inf)[reached])
+def _first_crossings(times: Floats, cdf: Floats, probabilities: Floats) -> Floats:
+    """Return the first of the times at which a rising curve reaches each probability, or else ∞."""
+    crossings = np.searchsorted(cdf, probabilities - _TOLERANCE)
+    return np.asarray(np.append(times, np.inf)[crossings])

@@ -1,4 +1,4 @@
-"""Who is at risk when."""
+"""This module counts who is at risk at each time, and finds gaps in which nobody is."""
 
 from typing import Literal
 
@@ -12,56 +12,76 @@ from bicens._runtime.native import RankedSample, Spans
 
 
 def first_unwatched_atom(sample: RankedSample) -> int | None:
-    """The first atom between two entries that no row is known to have lived through."""
+    """Return the first atom at which nobody is known to be at risk, though rows enter later.
+
+    Only delayed entry can leave such a gap in the risk set. Without a gap, the result is None.
+    """
     if sample.entry is None:
         return None
     order = np.argsort(sample.entry)
-    watched = np.maximum.accumulate(sample.rows[order, 0, 0])[:-1]
-    gaps = watched[watched < sample.entry[order][1:]]
-    return int(gaps[0]) if len(gaps) else None
+    # Some row that has entered so far is known to be at risk before this atom.
+    at_risk_until = np.maximum.accumulate(sample.rows[order, 0, 0])[:-1]
+    next_entries = sample.entry[order][1:]
+    gap_starts = at_risk_until[at_risk_until < next_entries]
+    return int(gap_starts[0]) if len(gap_starts) else None
 
 
 def origin(axis: Axis) -> float:
-    """Times that are never negative are taken for durations, which start at 0."""
+    """Return the start of follow-up: 0 if no limit is negative, as for a duration, and else −∞."""
     return 0.0 if axis.scale.has_zero and axis.values[1] >= 0 else -np.inf
 
 
 def risk_table(
     axis: Axis, sample: RankedSample, position: int, times: Floats, is_weighted: bool
 ) -> pl.DataFrame:
-    """At each of the times, in order: who is known to be at risk, and who left since the last."""
+    """Return the numbers at risk, of events and of censorings, with a row for each distinct time.
+
+    A row is known to be at risk at t if entry < t ≤ its left limit. An event counts at its right
+    limit and a censoring at its left, each at the first of the times that is not earlier. If
+    `is_weighted`, three more columns give the same totals with the sampling weights.
+    """
     times = np.unique(times)
     left, right = axis.times_at(sample.rows[:, position]).T
     is_event = right < np.inf
-    is_seen = is_event | (left > -np.inf)
+    is_censored = ~is_event & (left > -np.inf)
     left = np.maximum(left, origin(axis))
     entry = np.full(len(left), -np.inf) if sample.entry is None else axis.times_at(sample.entry)
     # A row that enters at the very start is at risk there.
     entry = np.where(entry <= origin(axis), -np.inf, entry)
+    is_ever_at_risk = (is_event | is_censored) & (entry < left)
 
-    def tallies(weights: Floats) -> dict[str, Floats]:
-        def between(ends: Floats, counted: Bools, side: Literal["left", "right"]) -> Floats:
-            places = np.searchsorted(times, ends, side)
-            return np.bincount(places, weights * counted, len(times) + 1).astype(np.float64)
+    def totals(weights: Floats) -> dict[str, Floats]:
+        """Return the weight at risk, of events and of censorings at each of the times."""
 
-        watched = is_seen & (entry < left)
-        leaving = between(left, watched, "right") - between(entry, watched, "right")
+        def by_period(limits: Floats, is_counted: Bools, side: Literal["left", "right"]) -> Floats:
+            """Sum the counted rows' weights in each of the periods into which the times cut.
+
+            A limit on one of the times goes to the earlier period if `side` is "left".
+            """
+            periods = np.searchsorted(times, limits, side)
+            return np.bincount(periods, weights * is_counted, len(times) + 1).astype(np.float64)
+
+        leaving = by_period(left, is_ever_at_risk, "right")
+        entering = by_period(entry, is_ever_at_risk, "right")
+        # Those at risk are those who have yet to leave, less those who have yet to enter.
+        at_risk = np.cumsum((leaving - entering)[::-1])[::-1][1:]
         return {
-            "at_risk": np.maximum(np.cumsum(leaving[::-1])[::-1][1:], 0.0),
-            "events": between(right, is_event, "left")[:-1],
-            "censored": between(left, is_seen & ~is_event, "left")[:-1],
+            "at_risk": np.maximum(at_risk, 0.0),
+            "events": by_period(right, is_event, "left")[:-1],
+            "censored": by_period(left, is_censored, "left")[:-1],
         }
 
-    kind = np.int64 if (sample.counts % 1 == 0).all() else np.float64
-    columns = {f"n_{name}": it.astype(kind) for name, it in tallies(sample.counts).items()}
+    dtype = np.int64 if (sample.counts % 1 == 0).all() else np.float64
+    columns = {f"n_{name}": total.astype(dtype) for name, total in totals(sample.counts).items()}
     if is_weighted:
-        weighted = tallies(sample.counts * sample.weights)
-        columns |= {f"weighted_{name}": it for name, it in weighted.items()}
+        weighted = totals(sample.counts * sample.weights)
+        columns |= {f"weighted_{name}": total for name, total in weighted.items()}
     check_names([axis], columns)
     return pl.DataFrame([axis.scale.to_series(axis.name, times), *pl.DataFrame(columns)])
 
 
 def is_right_censored(axis: Axis, spans: Spans) -> bool:
-    """Whether every time is exact or has no upper limit."""
-    is_exact = (spans[:, 0] % 2 == 0) & (spans[:, 1] - spans[:, 0] == 1)
-    return bool((is_exact | (axis.times_at(spans[:, 1]) == np.inf)).all())
+    """Say whether every one of the spans × 2 is an exact time or has no upper limit."""
+    start, end = spans.T
+    is_exact = (start % 2 == 0) & (end - start == 1)
+    return bool((is_exact | (axis.times_at(end) == np.inf)).all())

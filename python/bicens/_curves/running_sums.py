@@ -1,22 +1,26 @@
-"""Sums over the rows that cover each step, in one pass."""
+"""These functions count and sum rows by integer steps, each in one pass over the rows."""
 
 import numpy as np
 
 from bicens._arrays import Floats, Ints
 
+# A binary search for one limit costs about as much as this many entries of a table of counts.
+_COST_OF_A_SEARCH = 16
+
 
 def tally(steps: Ints, values: Floats, n_steps: int) -> Floats:
-    """Return the sum of the values at each step from 0 to `n_steps` − 1."""
+    """Return the sum of the rows' values at each step from 0 to `n_steps` − 1, and no later."""
     return np.bincount(steps, values, n_steps)[:n_steps].astype(np.float64, copy=False)
 
 
 def count_up_to(ordered: Ints, limits: Ints) -> Ints:
     """Return how many of the ordered integers are at most each limit."""
-    if not len(ordered) or 16 * len(limits) < ordered[-1] - ordered[0]:
+    if not len(ordered) or _COST_OF_A_SEARCH * len(limits) < ordered[-1] - ordered[0]:
         return np.searchsorted(ordered, limits, "right")
     # So many limits are looked up faster in a table than they are searched for.
-    below = ordered[0] - 1
-    counts: Ints = np.cumsum(np.bincount(ordered - below)).take(limits - below, mode="clip")
+    offset = ordered[0] - 1
+    table = np.cumsum(np.bincount(ordered - offset))
+    counts: Ints = table.take(limits - offset, mode="clip")
     return counts
 
 
@@ -30,13 +34,15 @@ def covering_sums(start: Ints | None, stop: Ints | None, values: Floats, n_steps
         assert start is not None
         return np.cumsum(tally(start, values, n_steps))
     if start is None:
-        return np.cumsum(tally(stop, values, n_steps + 1)[::-1])[::-1][1:]
+        by_stop = tally(stop, values, n_steps + 1)
+        return np.cumsum(by_stop[::-1])[::-1][1:]
 
-    def added_and_removed(parts: Floats) -> Floats:
+    def running_balance(parts: Floats) -> Floats:
+        """Add each row's part at its start, remove it at its stop, and return the running sum."""
         return np.cumsum(tally(start, parts, n_steps) - tally(stop, parts, n_steps))
 
     # Adding and subtracting a number above the total rounds each value to a grid on which all sums
     # are exact. What that leaves is so small that its own rounding errors do not matter.
     shift = 4 * np.abs(values).sum()
     coarse = (values + shift) - shift
-    return added_and_removed(coarse) + added_and_removed(values - coarse)
+    return running_balance(coarse) + running_balance(values - coarse)

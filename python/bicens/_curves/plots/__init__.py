@@ -1,1 +1,1 @@
-"""Pictures of model-free curves."""
+"""These modules draw the pictures of model-free fits."""

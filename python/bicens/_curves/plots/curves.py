@@ -1,4 +1,4 @@
-"""One time at a time: marginal curves, and marginal masses."""
+"""This module draws the marginal distributions of a fit, as step curves or as bars of mass."""
 
 from collections.abc import Mapping, Sequence
 from itertools import cycle
@@ -8,6 +8,7 @@ import numpy as np
 
 from bicens._arrays import Floats
 from bicens._curves import one_axis
+from bicens._curves.axes import Axis
 from bicens._curves.diagnostics import finely_spread_axis
 from bicens._curves.distribution import Distribution
 from bicens._curves.orthants import Function
@@ -20,6 +21,7 @@ from bicens._results.plots import PALETTE, plain
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# With many more bins than this, the bars would be too thin to read.
 _MOST_BINS = 40
 
 
@@ -31,47 +33,82 @@ def plot_curves(
     marks: bool | None,
     at_risk: bool | None,
 ) -> None:
-    """The curves of some axes of each fit, whose key is its label or else empty."""
-    drawn = []
+    """Draw the survival or cdf of some axes of each fit, with pointwise intervals at `level`.
+
+    `fits` maps a group's label, which may be empty, to its fit and the positions of the axes to
+    draw. The intervals come from the information where that is valid, and else from the likelihood.
+    """
+    curves = []
     for group, (fitted, positions) in fits.items():
         inference: Inference = "likelihood" if finely_spread_axis(fitted) else "information"
         request = TableOptions(of, inference=inference, level=level) if level else TableOptions(of)
         for position in positions:
-            axis, table = fitted.axes[position], one_axis.curve(fitted, position, request)
+            axis = fitted.axes[position]
             label = curve_label(group, axis.name, len(positions))
-            rows = axis, fitted.sample, position
-            drawn.append(Curve(label, table, of == "survival", level, *rows, label))
+            curve = Curve(
+                label=label,
+                table=one_axis.curve(fitted, position, request),
+                is_falling=of == "survival",
+                level=level,
+                axis=axis,
+                sample=fitted.sample,
+                position=position,
+                counted=label,
+            )
+            curves.append(curve)
     ylabel = "survival" if of == "survival" else "cumulative probability"
-    draw_curves(ax, drawn, ylabel, marks, at_risk)
+    draw_curves(ax, curves, ylabel, marks, at_risk)
 
 
 def curve_label(group: str, axis: str, n_axes: int) -> str:
-    return f"{group}: {axis}" if group and n_axes > 1 else group or axis
+    """Return a curve's label: its group's name, its axis's, or both if a group has several axes."""
+    if not group:
+        return axis
+    return f"{group}: {axis}" if n_axes > 1 else group
 
 
 def plot_masses(fitted: Distribution, positions: Sequence[int], ax: "Axes") -> None:
-    regions, masses = fitted.estimate.regions, fitted.estimate.masses
-    ends = [fitted.axes[position].times_at(regions[:, position, 1]) for position in positions]
-    edges = bin_edges(np.concatenate(ends), _MOST_BINS)
-    ruler = _shared_ruler(fitted, positions, np.concatenate([edges, *ends]))
+    """Draw the marginal masses of these axes as bars side by side, with a line at each median."""
+    regions = fitted.estimate.regions
+    right_limits = [
+        fitted.axes[position].times_at(regions[:, position, 1]) for position in positions
+    ]
+    edges = bin_edges(np.concatenate(right_limits), _MOST_BINS)
+    ruler = _shared_ruler(fitted, positions, np.concatenate([edges, *right_limits]))
+    # The band for ∞ is one more bin.
     edges = np.append(edges, ruler.upper_band)
-    widths = 0.9 * np.diff(edges) / len(positions)
-    keys, labels = [], []
-    for place, (position, colour) in enumerate(zip(positions, cycle(PALETTE), strict=False)):
-        heights = np.histogram(ruler.place(ends[place]), edges, weights=masses)[0]
-        starts = edges[:-1] + 0.05 * np.diff(edges) + place * widths
-        keys.append(ax.bar(starts, heights, widths, align="edge", color=colour))
-        axis, median = fitted.axes[position], one_axis.quantiles(fitted, position, np.array([0.5]))
-        ax.axvline(ruler.place(median)[0], color=colour, linestyle=(4 * place, (4, 4)), lw=1)
-        value = axis.scale.to_values(median[0])
-        shown = f"{value:.4g}" if isinstance(value, float) else value
-        labels.append(plain(f"{axis.name}, median {shown if median < np.inf else 'not reached'}"))
-    ax.legend(keys, labels, frameon=False)
+    # The bars share 90% of each bin, which leaves a margin of 5% on either side.
+    bar_widths = 0.9 * np.diff(edges) / len(positions)
+    first_bar_starts = edges[:-1] + 0.05 * np.diff(edges)
+    bars = []
+    labels = []
+    for index, (position, colour) in enumerate(zip(positions, cycle(PALETTE), strict=False)):
+        coordinates = ruler.place(right_limits[index])
+        heights, _ = np.histogram(coordinates, edges, weights=fitted.estimate.masses)
+        starts = first_bar_starts + index * bar_widths
+        bars.append(ax.bar(starts, heights, bar_widths, align="edge", color=colour))
+
+        median = one_axis.quantiles(fitted, position, np.array([0.5]))
+        # Shifting the dashes keeps two equal medians visible.
+        dashes = (4 * index, (4, 4))
+        ax.axvline(ruler.place(median)[0], color=colour, linestyle=dashes, lw=1)
+        axis = fitted.axes[position]
+        labels.append(plain(f"{axis.name}, median {_median_text(axis, median[0])}"))
+    ax.legend(bars, labels, frameon=False)
     ruler.draw(ax, "x", None if len(positions) == 1 else "time")
     ax.set_ylabel("mass, at each interval's right limit")
 
 
+def _median_text(axis: Axis, median: float) -> str:
+    """Write a median for the legend, on the axis's own scale."""
+    if median == np.inf:
+        return "not reached"
+    value = axis.scale.to_values(median)
+    return f"{value:.4g}" if isinstance(value, float) else f"{value}"
+
+
 def _shared_ruler(fitted: Distribution, positions: Sequence[int], times: Floats) -> Ruler:
+    """Return one time axis that holds the times, and refuse axes on different scales."""
     axes = [fitted.axes[position] for position in positions]
     if len({axis.scale for axis in axes}) > 1:
         raise DataError(

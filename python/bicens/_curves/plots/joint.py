@@ -1,4 +1,7 @@
-"""Two times at once: the observations, the masses, and the survival function."""
+"""This module draws two times at once: their masses, joint survival, or observed rectangles.
+
+`pair` always holds the positions in the fit of the horizontal axis and of the vertical one.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -18,63 +21,77 @@ if TYPE_CHECKING:
     from matplotlib.colors import Colormap
     from matplotlib.patches import Patch
 
+# A map of masses has about this many bins on each axis at most, so that each can be seen.
 _MOST_BINS = 40
+# A map of the survival is smoother, and can have twice as many.
+_MOST_SURVIVAL_BINS = 80
+# More rectangles than this would take too long to draw.
 MOST_RECTANGLES = 200_000
+# A cell is hatched where the maximisers' survivals differ by more than this.
 _WIDE_BOUNDS = 0.05
 
 
 def plot_mass(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> None:
+    """Draw a heat map of the estimated masses, each binned at its region's upper corner."""
     from matplotlib.colors import PowerNorm
     from matplotlib.ticker import MaxNLocator
 
-    corners, edges, rulers = [], [], []
+    corners = []
+    edges = []
+    rulers = []
     for position in pair:
         axis = fitted.axes[position]
-        ends = axis.times_at(fitted.estimate.regions[:, position, 1])
-        bins = bin_edges(ends, _MOST_BINS)
-        rulers.append(Ruler.over(axis, np.append(bins, ends)))
-        corners.append(rulers[-1].place(ends))
-        edges.append(np.append(bins, rulers[-1].upper_band))
+        right_limits = axis.times_at(fitted.estimate.regions[:, position, 1])
+        finite_edges = bin_edges(right_limits, _MOST_BINS)
+        ruler = Ruler.over(axis, np.append(finite_edges, right_limits))
+        rulers.append(ruler)
+        corners.append(ruler.place(right_limits))
+        edges.append(np.append(finite_edges, ruler.upper_band))
     table = np.histogram2d(corners[0], corners[1], bins=edges, weights=fitted.estimate.masses)[0]
+    occupied = np.ma.masked_less(table.T, 1e-9)
     # A square-root scale keeps one large mass, often the tail's, from hiding the rest.
-    held = np.ma.masked_less(table.T, 1e-9)
-    mesh = ax.pcolormesh(*edges, held, cmap=blues(palest=0.25), norm=PowerNorm(0.5, 0))
+    mesh = ax.pcolormesh(*edges, occupied, cmap=blues(palest=0.25), norm=PowerNorm(0.5, 0))
     label = "mass, at each region's upper corner"
     ax.figure.colorbar(mesh, ax=ax, label=label, ticks=MaxNLocator(5, steps=[1, 2, 5, 10]))
     draw_grid(rulers, ax)
 
 
 def plot_survival(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> None:
+    """Draw a heat map of the joint survival, hatched where its bounds are far apart."""
     from matplotlib.patches import Patch
 
-    edges, atoms, rulers = [], [], []
+    edges = []
+    centre_atoms = []
+    rulers = []
     for position in pair:
         axis = fitted.axes[position]
         limits = axis.times_at(fitted.estimate.regions[:, position])
-        rulers.append(Ruler.over(axis, limits[np.isfinite(limits)]))
-        steps = np.unique(
-            np.clip(np.append(limits, [-np.inf, np.inf]), rulers[-1].low, rulers[-1].high)
-        )
-        if len(steps) > 2 * _MOST_BINS:
-            steps = np.linspace(steps[0], steps[-1], 2 * _MOST_BINS + 1)
-        edges.append(steps)
-        atoms.append(axis.atoms((edges[-1][:-1] + edges[-1][1:]) / 2))
-    grid = np.stack(np.meshgrid(*atoms), axis=-1)
+        ruler = Ruler.over(axis, limits[np.isfinite(limits)])
+        # Once they are clipped, the two infinities are the ends of the scale.
+        axis_edges = np.unique(np.clip(np.append(limits, [-np.inf, np.inf]), ruler.low, ruler.high))
+        if len(axis_edges) > _MOST_SURVIVAL_BINS:
+            axis_edges = np.linspace(axis_edges[0], axis_edges[-1], _MOST_SURVIVAL_BINS + 1)
+        rulers.append(ruler)
+        edges.append(axis_edges)
+        centre_atoms.append(axis.atoms((axis_edges[:-1] + axis_edges[1:]) / 2))
+    grid = np.stack(np.meshgrid(*centre_atoms), axis=-1)
     points = with_free_axes(fitted, pair, grid.reshape(-1, 2), "survival")
     estimate = fitted.at(points, "survival").reshape(grid.shape[:2])
     mesh = ax.pcolormesh(*edges, estimate, cmap=blues(palest=0), vmin=0, vmax=1)
     ax.figure.colorbar(mesh, ax=ax, label="joint survival")
 
     lower, upper = fitted.bounds(points, "survival")
-    if (loose := (upper - lower > _WIDE_BOUNDS).reshape(estimate.shape)).any():
+    is_wide = (upper - lower > _WIDE_BOUNDS).reshape(estimate.shape)
+    if is_wide.any():
         hatch = {"hatch": "///", "facecolor": "none", "edgecolor": ORANGE, "linewidth": 0}
-        ax.pcolor(*edges, np.ma.masked_where(~loose, estimate), **hatch)  # type: ignore[arg-type]
+        ax.pcolor(*edges, np.ma.masked_where(~is_wide, estimate), **hatch)  # type: ignore[arg-type]
         label = f"maximisers differ by more than {_WIDE_BOUNDS}"
         legend_above(ax, [Patch(hatch="///", facecolor="none", edgecolor=ORANGE, label=label)])
     draw_grid(rulers, ax)
 
 
 def plot_rectangles(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> None:
+    """Draw the distinct observed rectangles, and their maximal intersections on top of them."""
     from matplotlib.patches import Patch
 
     axes = [fitted.axes[position] for position in pair]
@@ -84,19 +101,21 @@ def plot_rectangles(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> 
             f"There are {len(rows):,} distinct rectangles, and {MOST_RECTANGLES:,} can be drawn. "
             "Plot a sample of the rows."
         )
-    observed = [axis.times_at(rows[:, place]) for place, axis in enumerate(axes)]
+    observed = [axis.times_at(rows[:, index]) for index, axis in enumerate(axes)]
     columns = [
         (limits[:, 0].copy(), limits[:, 1].copy(), axis.closed)
         for limits, axis in zip(observed, axes, strict=True)
     ]
     with core() as runner:
         sides = _core.maximal_intersections((columns, None, None, None), MOST_RECTANGLES, runner)
-    maximal = [np.stack(side[:2], axis=1) for side, _ in sides]
+    maximal = [np.stack([left, right], axis=1) for (left, right, _), _ in sides]
 
     rulers = [Ruler.over(axis, limits) for axis, limits in zip(axes, observed, strict=True)]
-    faint = float(np.clip(3 / np.sqrt(len(rows)), 0.02, 0.5))
-    _rectangles(ax, rulers, observed, BLUE, fill=max(faint / 12, 0.004), outline=faint, width=0.8)
-    _rectangles(ax, rulers, maximal, VERMILION, fill=0.55, outline=1.0, width=4 * faint)
+    # The more rectangles overlap, the fainter each must be.
+    opacity = float(np.clip(3 / np.sqrt(len(rows)), 0.02, 0.5))
+    fill = max(opacity / 12, 0.004)
+    _draw_rectangles(ax, rulers, observed, BLUE, fill=fill, outline=opacity, width=0.8)
+    _draw_rectangles(ax, rulers, maximal, VERMILION, fill=0.55, outline=1.0, width=4 * opacity)
     keys = [
         Patch(facecolor=(BLUE, 0.2), edgecolor=BLUE, label="observations"),
         Patch(color=VERMILION, label="maximal intersections"),
@@ -105,7 +124,7 @@ def plot_rectangles(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> 
     draw_grid(rulers, ax)
 
 
-def _rectangles(
+def _draw_rectangles(
     ax: "Axes",
     rulers: list[Ruler],
     sides: list[Floats],
@@ -115,19 +134,29 @@ def _rectangles(
     outline: float,
     width: float,
 ) -> None:
-    """A rectangle without width is drawn as a line, and one without extent as a dot."""
+    """Draw rectangles, of which one exact time makes a line and two make a dot.
+
+    `sides` has an array of rectangles × (left, right) for each axis. `fill` and `outline` are
+    opacities, and `width` is that of the outline.
+    """
     from matplotlib.collections import PolyCollection
 
-    x, y = (ruler.place(side) for ruler, side in zip(rulers, sides, strict=True))
+    x = rulers[0].place(sides[0])
+    y = rulers[1].place(sides[1])
+    # The four corners go anticlockwise from the lower left.
     corners = np.stack([x[:, [0, 1, 1, 0]], y[:, [0, 0, 1, 1]]], axis=-1)
     colours = {"facecolors": [(colour, fill)], "edgecolors": [(colour, outline)]}
     ax.add_collection(PolyCollection(list(corners), linewidths=width, **colours))  # type: ignore[arg-type]
-    dots = (x[:, 0] == x[:, 1]) & (y[:, 0] == y[:, 1])
-    ax.scatter(x[dots, 0], y[dots, 0], s=max(8 * width, 4), color=colour, linewidths=0, zorder=3)
+    is_dot = (x[:, 0] == x[:, 1]) & (y[:, 0] == y[:, 1])
+    dot_size = max(8 * width, 4)
+    ax.scatter(x[is_dot, 0], y[is_dot, 0], s=dot_size, color=colour, linewidths=0, zorder=3)
 
 
 def blues(palest: float) -> "Colormap":
-    """Darker is more. Above 0, the palest shade still stands out from an empty cell."""
+    """Return a map of blues that darken with the value, from the shade `palest` between 0 and 1.
+
+    Above 0, the palest shade still stands out from an empty cell.
+    """
     from matplotlib import colormaps
     from matplotlib.colors import ListedColormap
 
@@ -135,10 +164,11 @@ def blues(palest: float) -> "Colormap":
 
 
 def legend_above(ax: "Axes", keys: list["Patch"]) -> None:
-    """These pictures fill their frame, so a legend inside would hide data."""
+    """Put the legend above the frame, since inside a picture that fills it a legend hides data."""
     ax.legend(handles=keys, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
 
 
 def draw_grid(rulers: list[Ruler], ax: "Axes") -> None:
+    """Draw the two time axes, with the first ruler horizontal and the second vertical."""
     rulers[0].draw(ax, "x")
     rulers[1].draw(ax, "y")

@@ -1,4 +1,4 @@
-"""A time axis on paper: a finite scale, with open tails in bands set apart from it."""
+"""This module lays out a plot's time axis: a finite scale, and bands beside it for −∞ and ∞."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
@@ -12,81 +12,111 @@ from bicens._results.plots import GREY, plain
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# As parts of the finite scale's length.
-_GAP, _BAND = 0.05, 0.07
-# The id of what is drawn anew when another curve changes the scale.
+# These are the widths of the gap before a band and of the band, as shares of the finite scale.
+_GAP = 0.05
+_BAND = 0.07
+# This id marks what must be drawn anew when another curve changes the scale.
 DECORATION = "bicens-scale"
 
 
 @dataclass(frozen=True)
 class Ruler:
+    """A Ruler places times, infinite ones included, along one side of a plot, and labels them."""
+
     axis: Axis
     low: float
+    """The finite scale starts at this time."""
     high: float
+    """The finite scale ends at this time."""
     open_below: bool
+    """This says whether a band for −∞ is drawn."""
     open_above: bool
+    """This says whether a band for ∞ is drawn."""
 
     @classmethod
     def over(cls, axis: Axis, times: Floats, margin: float = 0.0) -> "Ruler":
+        """Return a ruler that spans the finite times, with a band for each infinity among them."""
         finite = times[np.isfinite(times)]
-        low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 1.0)
+        low = finite.min() if len(finite) else 0.0
+        high = finite.max() if len(finite) else 1.0
         if low == high and not margin:
+            # A single time needs some length around it.
             margin = max(0.5, abs(low) * 1e-9)
-        below, above = (bool((times == end).any()) for end in (-np.inf, np.inf))
-        return cls(axis, float(low - margin), float(high + margin), below, above)
+        open_below = bool((times == -np.inf).any())
+        open_above = bool((times == np.inf).any())
+        return cls(axis, float(low - margin), float(high + margin), open_below, open_above)
 
     @property
     def upper_band(self) -> Floats:
+        """Return the coordinates at which the band for ∞ starts and ends."""
         band: Floats = self.high + (self.high - self.low) * np.array([_GAP, _GAP + _BAND])
         return band
 
     @property
     def lower_band(self) -> Floats:
+        """Return the coordinates at which the band for −∞ starts and ends."""
         band: Floats = self.low - (self.high - self.low) * np.array([_GAP + _BAND, _GAP])
         return band
 
     def place(self, times: Floats) -> Floats:
-        """Infinite times go to the middle of their bands."""
+        """Return the coordinates of times, with infinite ones in the middle of their bands."""
         return np.clip(times, self.lower_band.mean(), self.upper_band.mean())
 
     def draw(self, ax: "Axes", side: Literal["x", "y"], label: str | None = None) -> None:
-        scale = ax.xaxis if side == "x" else ax.yaxis
-        rule = ax.axvline if side == "x" else ax.axhline
-        ticks, labels = self._ticks()
-        ends = [self.low, self.high]
-        for end, is_open, band, text in (
-            (0, self.open_below, self.lower_band, "−∞"),
-            (1, self.open_above, self.upper_band, "∞"),
-        ):
-            if is_open:
-                middle = (ends[end] + band[1 - end]) / 2
-                rule(middle, color=GREY, linewidth=0.8, linestyle=":", gid=DECORATION)
-                ticks, labels, ends[end] = [*ticks, band.mean()], [*labels, text], band[end]
-        scale.set_ticks(ticks, labels)
+        """Set the ticks, limits and label of one side, and part each band off by a dotted line."""
+        plot_axis = ax.xaxis if side == "x" else ax.yaxis
+        draw_line = ax.axvline if side == "x" else ax.axhline
+        set_limits = ax.set_xlim if side == "x" else ax.set_ylim
+        ticks, tick_labels = self._finite_ticks()
+
+        def add_band(band: Floats, divider: float, text: str) -> None:
+            """Draw the dotted line at `divider`, and give the band a tick with this text."""
+            draw_line(divider, color=GREY, linewidth=0.8, linestyle=":", gid=DECORATION)
+            ticks.append(band.mean())
+            tick_labels.append(text)
+
+        start = self.low
+        if self.open_below:
+            start, inner_edge = self.lower_band
+            add_band(self.lower_band, (self.low + inner_edge) / 2, "−∞")
+        end = self.high
+        if self.open_above:
+            inner_edge, end = self.upper_band
+            add_band(self.upper_band, (self.high + inner_edge) / 2, "∞")
+        plot_axis.set_ticks(ticks, tick_labels)
         if side == "x" and not self.axis.scale.is_float:
+            # The labels of dates are long, and would overlap if they were level.
             ax.tick_params(axis="x", labelrotation=20)
         margin = 0.015 * (self.high - self.low)
-        (ax.set_xlim if side == "x" else ax.set_ylim)(ends[0] - margin, ends[1] + margin)
-        scale.set_label_text(plain(label or self.axis.name))
+        set_limits(start - margin, end + margin)
+        plot_axis.set_label_text(plain(label or self.axis.name))
 
-    def _ticks(self) -> tuple[list[float], list[str]]:
+    def _finite_ticks(self) -> tuple[list[float], list[str]]:
+        """Return round ticks on the finite scale, and their labels in the user's own values."""
         from matplotlib.ticker import MaxNLocator
 
         scale = self.axis.scale
         locator = MaxNLocator(7 if scale.is_float else 4, steps=[1, 2, 5, 10])
-        ticks = [t for t in locator.tick_values(self.low, self.high) if self.low <= t <= self.high]
+        candidates = locator.tick_values(self.low, self.high)
+        ticks = [tick for tick in candidates if self.low <= tick <= self.high]
         if scale.is_float:
+            # Adding zero turns −0 into 0.
             return ticks, [f"{tick + 0.0:.10g}" for tick in np.round(ticks, 12)]
         return ticks, [str(scale.to_values(tick)) for tick in ticks]
 
 
 def bin_edges(times: Floats, most: int) -> Floats:
-    """Bins centred on the finite times where those lie on a coarse lattice, else equal bins."""
+    """Return the edges of equal bins whose centres run from the first finite time to the last.
+
+    A bin is as wide as the smallest gap between the times, so that times on a coarse lattice each
+    have their own. If that would make more than `most` + 1 bins, they are widened.
+    """
     finite = np.unique(times[np.isfinite(times)])
     if len(finite) < 2:
         centre = float(finite[0]) if len(finite) else 0.0
         return np.array([centre - 0.5, centre + 0.5])
     length = finite[-1] - finite[0]
-    count = round(length / max(np.diff(finite).min(), length / most))
-    edges: Floats = finite[0] + length / count * (np.arange(count + 2) - 0.5)
+    width = max(np.diff(finite).min(), length / most)
+    n_gaps = round(length / width)
+    edges: Floats = finite[0] + length / n_gaps * (np.arange(n_gaps + 2) - 0.5)
     return edges
