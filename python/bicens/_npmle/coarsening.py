@@ -1,4 +1,4 @@
-"""The public function `group`, and the bias that it can bring."""
+"""The public function `group` coarsens times onto breaks, and warns of the bias that can bring."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -19,10 +19,13 @@ from bicens._times.intervals import Intervals, read_intervals
 from bicens._times.kinds import Closed, TimeLike
 from bicens._times.scales import Scale
 
+# Fewer affected rows than this bring no warning of a bias.
 _MANY_ROWS = 20
-# A bias matters from about twice the standard error, 1 / √n, kept within these.
-_LEAST_BIAS, _NOTABLE_BIAS = 0.005, 0.02
-_UNGROUPED = (
+# A bias matters from about twice the survival's standard error, 1 / √n, kept between these two.
+_LEAST_BIAS = 0.005
+_NOTABLE_BIAS = 0.02
+# Every warning of a bias ends with this advice.
+_LEAVE_UNGROUPED = (
     "Or leave the times as they are: every estimator takes them so, npmle's likelihood intervals "
     "hold for any inspection times, and dabrowska is for right-censored pairs."
 )
@@ -61,80 +64,117 @@ def group(
     columns = []
     for axis in axes:
         edges = read_breaks(by_axis[axis.name], axis.scale)
-        ends = (snap(limits, edges, axis.scale) for limits in (axis.left, axis.right))
-        snapped = replace(axis, left=next(ends), right=next(ends), entry=None)
-        left, right = _widen(snapped, edges)
-        if bias := _lost_time(snapped, left, right) or _shift(snapped, left, right, edges):
-            warn(f"{bias} {_UNGROUPED}")
+        # A limit that differs from a break only by rounding must count as lying on it.
+        snapped = replace(
+            axis,
+            left=snap(axis.left, edges, axis.scale),
+            right=snap(axis.right, edges, axis.scale),
+            entry=None,
+        )
+        left, right = _widen_to_breaks(snapped, edges)
+        message = _lost_time_message(snapped, left, right)
+        if message is None:
+            message = _straddling_message(snapped, left, right, edges)
+        if message is not None:
+            warn(f"{message} {_LEAVE_UNGROUPED}")
         columns.append(_as_column(f"{axis.name}_left", left, axis.scale))
         columns.append(_as_column(f"{axis.name}_right", right, axis.scale))
     return frame.with_columns(columns)
 
 
-def _widen(axis: Intervals, breaks: Floats) -> tuple[Floats, Floats]:
-    left, right = axis.left, axis.right
+def _widen_to_breaks(axis: Intervals, breaks: Floats) -> tuple[Floats, Floats]:
+    """Return the left and right limits of the smallest interval between breaks around each row."""
     if axis.closed == "left":
-        right, left = (-side for side in widen(-right, -left, -breaks[::-1]))
-        return left, right
-    # A closed left end on a break may be the time itself, which lies in the interval before.
-    return widen(np.nextafter(left, -np.inf) if axis.closed == "both" else left, right, breaks)
+        # Reversing time turns [left, right) into the (left, right] that `widen` takes.
+        reversed_left, reversed_right = widen(-axis.right, -axis.left, -breaks[::-1])
+        return -reversed_right, -reversed_left
+    left = axis.left
+    if axis.closed == "both":
+        # A closed left end on a break may be the time itself, which lies in the interval before.
+        left = np.nextafter(left, -np.inf)
+    return widen(left, axis.right, breaks)
 
 
-def _lost_time(axis: Intervals, left: Floats, right: Floats) -> str | None:
-    """Compares the grouped times' life table with one that credits half of the lost intervals."""
-    starts, interval = np.unique(left, return_inverse=True)
-    between = np.isinf(axis.right) & (axis.left > left)
-    ended, censored = (
-        np.bincount(interval, rows, len(starts)) for rows in (np.isfinite(right), between)
+def _lost_time_message(axis: Intervals, left: Floats, right: Floats) -> str | None:
+    """Return a warning if moving censored times back to a break biases the survival, or else None.
+
+    `left` and `right` are the grouped limits. The bias is the largest gap between their life table
+    and the actuarial one, in which a row censored inside a period is at risk for half of it.
+    """
+    starts, period = np.unique(left, return_inverse=True)
+    is_moved_back = np.isinf(axis.right) & (axis.left > left)
+    n_starting = np.bincount(period)
+    n_events = np.bincount(period, np.isfinite(right), len(starts))
+    n_moved_back = np.bincount(period, is_moved_back, len(starts))
+    n_starting_later = np.cumsum(n_starting[::-1])[::-1] - n_starting
+    n_at_risk = n_starting_later + n_events
+    grouped_survival = np.cumprod(1 - n_events / np.maximum(n_at_risk, 1))
+    actuarial_survival = np.cumprod(1 - n_events / np.maximum(n_at_risk + n_moved_back / 2, 1))
+    if is_moved_back.sum() < _MANY_ROWS:
+        return None
+    bias = (actuarial_survival - grouped_survival).max()
+    if bias <= _NOTABLE_BIAS:
+        return None
+    return (
+        f"{is_moved_back.sum():,} rows of {axis.name!r} are censored between two breaks, and lose "
+        "their time at risk since the earlier one. That can lower the survival by about "
+        f"{bias:.2f}. Use more breaks, or put them where follow-up ends."
     )
-    rows = np.bincount(interval)
-    at_risk = np.cumsum(rows[::-1])[::-1] - rows + ended
-    lost, credited = (
-        np.cumprod(1 - ended / np.maximum(at_risk + credit, 1)) for credit in (0, censored / 2)
-    )
-    if between.sum() >= _MANY_ROWS and (bias := (credited - lost).max()) > _NOTABLE_BIAS:
-        return (
-            f"{between.sum():,} rows of {axis.name!r} are censored between two breaks, and lose "
-            f"their time at risk since the earlier one. That can lower the survival by about "
-            f"{bias:.2f}. Use more breaks, or put them where follow-up ends."
-        )
-    return None
 
 
-def _shift(axis: Intervals, left: Floats, right: Floats, breaks: Floats) -> str | None:
-    """Compares the survival at the breaks, estimated before and after."""
-    spanned = np.searchsorted(breaks, right) - np.searchsorted(breaks, left, side="right")
+def _straddling_message(axis: Intervals, left: Floats, right: Floats, breaks: Floats) -> str | None:
+    """Return a warning if widening rows that straddle a break shifts the survival, or else None.
+
+    `left` and `right` are the grouped limits. The survival is estimated before and after grouping,
+    and the shift at a break is the gap between the two fits' bounds there.
+    """
+    n_breaks_inside = np.searchsorted(breaks, right) - np.searchsorted(breaks, left, side="right")
     # A row that stays between two breaks tells as much about the survival at them as before.
-    widened = (spanned > 0) & ((left < axis.left) | (axis.right < right))
-    if widened.sum() < _MANY_ROWS:
+    is_widened = (n_breaks_inside > 0) & ((left < axis.left) | (axis.right < right))
+    if is_widened.sum() < _MANY_ROWS:
         return None
     closed: Closed = "left" if axis.closed == "left" else "right"
     grouped = replace(axis, left=left, right=right, closed=closed)
-    # On [left, right) intervals, what the groups determine is the chance of reaching a break.
+    # Intervals [left, right) determine P(T ≥ break), which is the survival just before the break.
     times = np.nextafter(breaks, -np.inf) if axis.closed == "left" else breaks
-    (low, high), (new_low, new_high) = (_survival_bounds(each, times) for each in (axis, grouped))
-    rise, fall = new_low - high, low - new_high
-    at = int(np.maximum(rise, fall).argmax())
-    if max(rise[at], fall[at]) <= np.clip(len(left) ** -0.5, _LEAST_BIAS, _NOTABLE_BIAS):
+    lower, upper = _survival_bounds(axis, times)
+    grouped_lower, grouped_upper = _survival_bounds(grouped, times)
+    rises = grouped_lower - upper
+    falls = lower - grouped_upper
+    shifts = np.maximum(rises, falls)
+    worst = int(shifts.argmax())
+    if shifts[worst] <= np.clip(len(left) ** -0.5, _LEAST_BIAS, _NOTABLE_BIAS):
         return None
-    before, after = (high[at], new_low[at]) if rise[at] > 0 else (low[at], new_high[at])
+    if rises[worst] > 0:
+        verb = "raises"
+        before = upper[worst]
+        after = grouped_lower[worst]
+    else:
+        verb = "lowers"
+        before = lower[worst]
+        after = grouped_upper[worst]
     return (
-        f"Grouping {'raises' if after > before else 'lowers'} the estimated survival of "
-        f"{axis.name!r} at {axis.scale.to_values(breaks[at])} from {before:.3f} to {after:.3f}. "
-        f"{widened.sum():,} rows straddle a break, and how far each is widened depends on where "
+        f"Grouping {verb} the estimated survival of {axis.name!r} at "
+        f"{axis.scale.to_values(breaks[worst])} from {before:.3f} to {after:.3f}. "
+        f"{is_widened.sum():,} rows straddle a break, and how far each is widened depends on where "
         "its event fell, which is a bias that no size of sample removes. Put the breaks where the "
         "inspections are."
     )
 
 
 def _survival_bounds(axis: Intervals, times: Floats) -> tuple[Floats, Floats]:
-    rows, settings = Observations([axis], Design.of(len(axis.left))), SolverSettings()
+    """Fit one time's nonparametric MLE, and return its lower and upper bounds on S at the times."""
+    observations = Observations([axis], Design.of(len(axis.left)))
+    settings = SolverSettings()
+    # The user asked for no fit, so this one's warnings would only confuse.
     with holding_warnings():
-        fitted = distribution(solve(settings, [rows])[0], rows, settings, "frequency")
+        (solved,) = solve(settings, [observations])
+        fitted = distribution(solved, observations, settings, "frequency")
     return fitted.bounds(fitted.axes[0].atoms(times)[:, None], "survival")
 
 
 def _as_column(name: str, numbers: Floats, scale: Scale) -> pl.Series:
+    """Convert grouped limits to a column of the time's own type, such as dates."""
     # Converting to a calendar type is slow, and there are few distinct values.
     values, positions = np.unique(numbers, return_inverse=True)
     return scale.to_series(name, values).gather(positions)

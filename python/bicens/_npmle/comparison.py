@@ -1,4 +1,4 @@
-"""The public function `compare_groups`, and its choice of a test."""
+"""The public function `compare_groups` reads the groups, and chooses the test that suits them."""
 
 from dataclasses import replace
 from typing import Literal, TypeAlias, get_args
@@ -32,11 +32,15 @@ from bicens._times.kinds import TimeLike
 
 Method: TypeAlias = Literal["auto", "mantel-cox", "logrank", "wilcoxon", "likelihood"]
 
-# A coarse axis has at most this many distinct limits, and this many observations for each.
-_MOST_LIMITS, _OBSERVATIONS_FOR_EACH = 100, 2.5
-# Levels for the test of equal censoring. "auto" leaves the likelihood ratio on mere doubt, since
-# the score test is valid either way. A warning needs more.
-_DOUBTFUL, _PLAIN = 0.02, 0.002
+# A coarse axis has at most this many distinct limits, and at least this many observations for each.
+_MOST_LIMITS = 100
+_OBSERVATIONS_PER_LIMIT = 2.5
+# The times count as untied if more than this share of the sample is exact at a point of its own.
+_UNTIED_SHARE = 0.8
+# These are levels for the test of equal censoring. "auto" leaves the likelihood ratio on mere
+# doubt, since the score test is valid either way. A warning needs stronger evidence.
+_LEVEL_TO_SWITCH = 0.02
+_LEVEL_TO_WARN = 0.002
 # Strata are few while their number is below this share of the root of the number of units.
 _FEW_STRATA = 0.25
 
@@ -118,33 +122,42 @@ def compare_groups(
             "the test still compares the groups across them",
             f"For the stratified test, give {option('within', label(strata))} in its place.",
         )
-    seed = resolve_seed(seed)
+    return _run_test(compared, method, request.has_design, n_permutations, resolve_seed(seed))
 
-    first, *others = compared.observations.times
+
+def _run_test(
+    compared: Compared, method: Method, has_design: bool, n_permutations: int | None, seed: int
+) -> HypothesisTest:
+    """Run the test that `method` names or, for "auto", the first that suits the rows.
+
+    `has_design` says whether the user gave clusters, survey strata or replicate weights.
+    """
+    times = compared.observations.times
     is_weighted = compared.observations.design.sampling_weights is not None
-    is_survey = request.has_design or is_weighted
+    is_survey = has_design or is_weighted
     if method == "mantel-cox":
-        _check_mantel_cox(compared.observations.times)
+        _check_mantel_cox(times)
         if is_survey:
             return _weighted_mantel_cox(compared, n_permutations)
         return mantel_cox_test(compared, n_permutations, seed)
-    if method == "auto" and not others and is_right_censored(first) and not is_survey:
+    if method == "auto" and len(times) == 1 and is_right_censored(times[0]) and not is_survey:
         return mantel_cox_test(compared, n_permutations or default_permutations(compared), seed)
 
     kind: Kind = "wilcoxon" if method == "wilcoxon" else "logrank"
     if method != "likelihood":
         _warn_of_small_strata(compared)
-    if request.has_design:
+    if has_design:
         return design_test(compared, kind)
     rows = LabelledRows.of(compared.observations, compared.groups, compared.strata)
     if method == "likelihood":
         _check_likelihood_ratio(rows)
-    elif method != "auto" or not _suits_likelihood_ratio(rows):
-        return score_test(rows, kind, n_permutations, seed, compared.null)
-    return likelihood_ratio_test(compared, n_permutations or DEFAULT_PERMUTATIONS, seed)
+    if method == "likelihood" or (method == "auto" and _suits_likelihood_ratio(rows)):
+        return likelihood_ratio_test(compared, n_permutations or DEFAULT_PERMUTATIONS, seed)
+    return score_test(rows, kind, n_permutations, seed, compared.null)
 
 
 def _check_mantel_cox(times: list[Intervals]) -> None:
+    """Refuse the Mantel–Cox test unless there is one time, and it is exact or right-censored."""
     remedy = f"Use {option('method', 'logrank')}, the log-rank test for"
     if len(times) > 1:
         raise DataError(
@@ -161,7 +174,7 @@ def _check_mantel_cox(times: list[Intervals]) -> None:
 
 
 def _weighted_mantel_cox(compared: Compared, n_permutations: int | None) -> HypothesisTest:
-    """Test the same observed less expected events, with the variance of the weights or design."""
+    """Test the weighted observed less expected events against their variance under the design."""
     if n_permutations is not None:
         raise DataError(
             "The Mantel–Cox test does not permute rows with sampling weights. Leave out "
@@ -186,7 +199,8 @@ def _warn_of_small_strata(compared: Compared) -> None:
     n_strata = int(compared.strata.max()) + 1
     if n_strata < _FEW_STRATA * np.sqrt(observations.design.counts.sum()):
         return
-    if censoring_p_value(LabelledRows.of(observations, compared.groups, compared.strata)) < _PLAIN:
+    rows = LabelledRows.of(observations, compared.groups, compared.strata)
+    if censoring_p_value(rows) < _LEVEL_TO_WARN:
         warn(
             "The groups are censored differently, and the strata of within= are small. That "
             "alone can make a stratified test of interval-censored times reject. If the groups "
@@ -196,13 +210,22 @@ def _warn_of_small_strata(compared: Compared) -> None:
 
 
 def _suits_likelihood_ratio(rows: LabelledRows) -> bool:
-    """Say whether "auto" takes it: on one axis, or in strata, the score tests have more power."""
+    """Say whether "auto" should take the likelihood ratio test.
+
+    That test needs a coarse grid, and groups that are weighted and censored alike. On one axis, or
+    within strata, the score tests have more power.
+    """
     if len(rows.observations.times) == 1 or rows.strata is not None or not rows.can_be_permuted:
         return False
-    return _is_coarse(rows) and rows.are_weighted_alike() and censoring_p_value(rows) >= _DOUBTFUL
+    return (
+        _is_coarse(rows)
+        and rows.are_weighted_alike()
+        and censoring_p_value(rows) >= _LEVEL_TO_SWITCH
+    )
 
 
 def _check_likelihood_ratio(rows: LabelledRows) -> None:
+    """Refuse delayed entry, and warn where the likelihood ratio test is invalid or has no power."""
     remedy = f"Use {option('method', 'logrank')}"
     if rows.observations.times[0].entry is not None:
         raise DataError(f"The likelihood ratio test does not take delayed entry. {remedy}.")
@@ -221,7 +244,7 @@ def _check_likelihood_ratio(rows: LabelledRows) -> None:
             "No group has more than one row in a stratum, so the likelihood ratio is the same for "
             f"every permutation, and has no power. {remedy}."
         )
-    if censoring_p_value(rows) < _PLAIN:
+    if censoring_p_value(rows) < _LEVEL_TO_WARN:
         warn(
             "The groups are censored differently, and that alone can make the likelihood ratio "
             f"test reject too often or too seldom. {remedy}, which allows for it."
@@ -229,16 +252,21 @@ def _check_likelihood_ratio(rows: LabelledRows) -> None:
 
 
 def _is_coarse(rows: LabelledRows) -> bool:
-    most = min(_MOST_LIMITS, rows.counts.sum() / _OBSERVATIONS_FOR_EACH)
-    limits = (np.unique([each.left, each.right]) for each in rows.observations.times)
-    return all(np.isfinite(each).sum() <= most for each in limits) and not _are_untied(rows)
+    """Say whether every axis has few distinct limits for the sample's size, and times are tied."""
+    most_limits = min(_MOST_LIMITS, rows.counts.sum() / _OBSERVATIONS_PER_LIMIT)
+    for time in rows.observations.times:
+        limits = np.unique([time.left, time.right])
+        if np.isfinite(limits).sum() > most_limits:
+            return False
+    return not _are_untied(rows)
 
 
 def _are_untied(rows: LabelledRows) -> bool:
-    """Whether most of the sample is exact on every axis, at a point of its own."""
+    """Say whether most of the sample is exact on every axis, at a point that no other unit has."""
     times = rows.observations.times
-    exact = np.all([each.left == each.right for each in times], axis=0)
-    points = np.column_stack([each.left[exact] for each in times])
-    places = np.unique(points, axis=0, return_inverse=True)[1].ravel()
-    alone = np.count_nonzero(np.bincount(places, rows.counts[exact]) == 1)
-    return bool(alone > 0.8 * rows.counts.sum())
+    is_exact = np.all([time.left == time.right for time in times], axis=0)
+    points = np.column_stack([time.left[is_exact] for time in times])
+    _, point_codes = np.unique(points, axis=0, return_inverse=True)
+    units_at_point = np.bincount(point_codes.ravel(), rows.counts[is_exact])
+    n_untied = np.count_nonzero(units_at_point == 1)
+    return bool(n_untied > _UNTIED_SHARE * rows.counts.sum())

@@ -1,4 +1,8 @@
-"""The score test of groups under a design: a Wald test on each row's influence on their sums."""
+"""This module compares groups under a sampling design, by a Wald test of their sums of scores.
+
+Each row has an influence on every group's sum, and the design's variance of the total of those
+influences is the sums' covariance.
+"""
 
 from collections.abc import Iterator
 
@@ -9,50 +13,66 @@ from bicens._inference.effective_size import degrees_of_freedom, effective_count
 from bicens._inference.hypothesis import HypothesisTest, chi_square_test, under_design
 from bicens._inference.sandwich import score_covariance
 from bicens._inference.whitening import whitener
-from bicens._npmle.design_effect import group_influences
+from bicens._npmle.design_effect import GroupInfluences
 from bicens._npmle.group_reading import Compared
 from bicens._npmle.score_test import NAMES
 from bicens._npmle.scores import Kind, pooled_scores
 from bicens._npmle.small_strata import SmallStrata, check_split_strata
 
-# A sum whose terms have a smaller mean square than this is rounding.
+# A sum whose terms have a smaller mean square than this is rounding error.
 _NO_SCORE = 1e-20
 
 
 def design_test(compared: Compared, kind: Kind) -> HypothesisTest:
-    """Compare the groups' weighted sums of scores with their variance under the design."""
+    """Compare the groups' weighted sums of scores with their variance under the design.
+
+    The statistic is Uᵀ V⁻ U, where U holds the sums, groups × axes, and V is their covariance. Its
+    p-value allows for the design's degrees of freedom, or for fewer if a group rests on few units.
+    """
     observations = compared.observations
-    groups = compared.groups
-    null = compared.null
     design = observations.design
     design.scheme.check()
-    positions = range(len(observations.times))
-    scores = [pooled_scores(observations, at, kind, compared.strata) for at in positions]
-    sums = np.column_stack([np.bincount(groups, design.weights * it.values()) for it in scores])
-    by_block = group_influences(scores, design.weights, groups)
+    n_axes = len(observations.times)
+    scores_by_axis = [
+        pooled_scores(observations, position, kind, compared.strata) for position in range(n_axes)
+    ]
+    sums = np.column_stack(
+        [
+            np.bincount(compared.groups, design.weights * scores.values())
+            for scores in scores_by_axis
+        ]
+    )
+    influences = GroupInfluences(scores_by_axis, design.weights, compared.groups)
 
-    def influences() -> Iterator[Floats]:
-        return (block.reshape(len(block), -1) for _, block in by_block())
+    def flat_influences() -> Iterator[Floats]:
+        """Yield the influences for one block of rows after another, each as rows × sums."""
+        for _, of_block in influences.by_block():
+            yield of_block.reshape(len(of_block), -1)
 
-    # The groups' sums add to zero, and the axes may repeat each other.
-    independent = score_covariance(influences(), design.unclustered())
-    varies = np.diag(independent) > _NO_SCORE * design.weights.sum()
-    kept = varies & (np.arange(sums.size) >= len(scores))
-    basis = whitener(independent * kept * kept[:, None])
+    # The groups' sums add to zero, so the first group's are left out. The axes may also repeat each
+    # other. The covariance of independent rows shows which contrasts remain, under any design.
+    unclustered = score_covariance(flat_influences(), design.unclustered())
+    varies = np.diag(unclustered) > _NO_SCORE * design.weights.sum()
+    is_tested = varies & (np.arange(sums.size) >= n_axes)
+    contrasts = whitener(unclustered * np.outer(is_tested, is_tested))
+    df = len(contrasts)
     method = f"{NAMES[kind]} under the design ({design.scheme.describe() or 'sampling weights'})"
-    if not len(basis):
-        return HypothesisTest(0.0, None, 1.0, null, method)
-    covariance = score_covariance(influences(), design)
+    if df == 0:
+        return HypothesisTest(0.0, None, 1.0, compared.null, method)
+
+    covariance = score_covariance(flat_influences(), design)
     if compared.strata is not None:
         check_split_strata(compared.strata, design)
         small_strata = SmallStrata(compared.strata, design)
-        for block, moves in by_block():
-            small_strata.add(block, moves.reshape(len(moves), -1))
+        for block, of_block in influences.by_block():
+            small_strata.add(block, of_block.reshape(len(of_block), -1))
         covariance = covariance + small_strata.missing_covariance()
-    distance = whitener(basis @ covariance @ basis.T) @ basis @ sums.ravel()
-    counts = effective_counts(influences(), design, np.diag(covariance) * varies)
-    fewest = counts.reshape(sums.shape).min(axis=1)
-    own = degrees_of_freedom(compared.names, fewest, scheme=design.scheme)
-    degrees = min(design.scheme.degrees or np.inf, max(own.min(), len(basis)))
-    test = chi_square_test(float(distance @ distance), len(basis), null, method)
+    standardised = whitener(contrasts @ covariance @ contrasts.T) @ contrasts @ sums.ravel()
+
+    variances = np.where(varies, np.diag(covariance), 0.0)
+    counts = effective_counts(flat_influences(), design, variances)
+    group_counts = counts.reshape(sums.shape).min(axis=1)
+    group_degrees = degrees_of_freedom(compared.names, group_counts, scheme=design.scheme)
+    degrees = min(design.scheme.degrees or np.inf, max(group_degrees.min(), df))
+    test = chi_square_test(float(standardised @ standardised), df, compared.null, method)
     return under_design(test, degrees)

@@ -1,4 +1,4 @@
-"""Reads the rows of a comparison of groups: each row's times, design, group and stratum."""
+"""This module reads the rows of a comparison: each row's times, design, group and stratum."""
 
 from dataclasses import dataclass, replace
 
@@ -15,69 +15,83 @@ from bicens._sample.reading import Request
 
 @dataclass(frozen=True)
 class Compared:
-    """The rows that are compared. Groups and strata are numbered from 0, in their keys' order."""
+    """Compared holds the rows whose groups are compared, and the words that describe the test.
+
+    Groups and strata are numbered from 0, in the order of their keys.
+    """
 
     observations: Observations
     groups: Ints
+    """This is the number of each row's group."""
     strata: Ints | None
-    """Those of `within`, which are not a survey's strata. None for a test without them."""
+    """This is each row's stratum of `within`, or None without one. It is not a survey's stratum."""
     keys: pl.DataFrame
-    """The values of `by`, with a row for each group."""
+    """This table holds the values of `by`, with a row for each group."""
     null: str
-    """The hypothesis, in words."""
+    """This states the null hypothesis in words."""
 
     @property
     def names(self) -> list[str]:
-        """What to call each group in a message."""
+        """Return the name by which a message calls each group."""
         return [", ".join(map(str, key)) for key in self.keys.iter_rows()]
 
 
 def read_compared(frame: Frame, request: Request, by: By, within: By | None) -> Compared:
-    """Read the usable rows. Those without a value of `within` are left out, with a warning."""
+    """Read the usable rows, and number their groups and strata.
+
+    Rows without a value of `within` are left out, with a warning. A stratum that holds only one
+    group adds nothing to any test, so its rows are left out too.
+    """
     by_columns = key_columns(by)
-    within_columns = _listed(within)
-    frame, within_names = _with_strata(frame, within_columns, list(map(label, by_columns)))
+    within_columns = _within_columns(within)
+    by_names = [label(column) for column in by_columns]
+    frame, within_names = _with_stratum_columns(frame, within_columns, by_names)
     request = replace(request, columns=within_names)
     # A cell holds the rows of one group in one stratum.
     observations, cells = read_together(frame, request, [*by_columns, *within_names])
     cell_sizes = np.diff(cells.ends, prepend=0)
 
-    def by_row(of_cells: Ints) -> Ints:
+    def codes_by_row(cell_codes: Ints) -> Ints:
+        """Give each row the code of its cell."""
         codes = np.empty(len(observations), dtype=np.int64)
-        codes[cells.order] = np.repeat(of_cells, cell_sizes)
+        codes[cells.order] = np.repeat(cell_codes, cell_sizes)
         return codes
 
     cell_groups, keys = _number_keys(cells.keys[:, : len(by_columns)])
-    _check_groups(keys, np.bincount(cell_groups, cell_sizes) == 0)
+    _check_groups(keys, is_empty=np.bincount(cell_groups, cell_sizes) == 0)
     if observations.doubt:
         warn(observations.doubt)
+    groups = codes_by_row(cell_groups)
     null = f"the groups of {', '.join(keys.columns)} share one distribution"
     if within is None:
-        return Compared(observations, by_row(cell_groups), None, keys, null)
+        return Compared(observations, groups, None, keys, null)
 
     cell_strata, _ = _number_keys(cells.keys[:, len(by_columns) :])
     within_label = ", ".join(map(label, within_columns))
-    # A stratum of one group says nothing on how the groups differ.
-    is_mixed = np.bincount(cell_strata, cell_sizes > 0) > 1
+    n_groups_in_stratum = np.bincount(cell_strata, cell_sizes > 0)
+    is_mixed = n_groups_in_stratum > 1
     if not is_mixed.any():
         raise DataError(
             f"No stratum of {within_label} holds more than one group of {', '.join(keys.columns)}, "
             "so there is nothing to compare within it. Use coarser strata or, if whole clusters "
             "were assigned to the groups, give that column as cluster= in place of within=."
         )
-    strata = by_row(cell_strata)
-    kept = is_mixed[strata]
-    present, groups = np.unique(by_row(cell_groups)[kept], return_inverse=True)
+    strata = codes_by_row(cell_strata)
+    kept_rows = np.flatnonzero(is_mixed[strata])
+    # The groups and strata that remain are numbered anew, without gaps.
+    kept_groups, new_groups = np.unique(groups[kept_rows], return_inverse=True)
+    new_stratum_numbers = np.cumsum(is_mixed) - 1
     return Compared(
-        observations.take(np.flatnonzero(kept)),
-        groups,
-        (np.cumsum(is_mixed) - 1)[strata[kept]],
-        keys[present],
-        f"{null} within each stratum of {within_label}",
+        observations=observations.take(kept_rows),
+        groups=new_groups,
+        strata=new_stratum_numbers[strata[kept_rows]],
+        keys=keys[kept_groups],
+        null=f"{null} within each stratum of {within_label}",
     )
 
 
-def _listed(within: By | None) -> list[Column]:
+def _within_columns(within: By | None) -> list[Column]:
+    """Return the columns that `within` names as a list, and refuse an empty list of them."""
     if within is None:
         return []
     if isinstance(within, list | tuple) and not within:
@@ -85,10 +99,13 @@ def _listed(within: By | None) -> list[Column]:
     return key_columns(within)
 
 
-def _with_strata(frame: Frame, within: list[Column], taken: list[str]) -> tuple[Frame, list[str]]:
+def _with_stratum_columns(
+    frame: Frame, within: list[Column], taken: list[str]
+) -> tuple[Frame, list[str]]:
     """Return the frame with a column for each of `within`, and the names of those columns.
 
-    A request leaves out the rows that lack a named column, so expressions need names.
+    A request leaves out the rows that lack a named column, so expressions need names. A new name
+    gets primes until it differs from the frame's columns and from the names that are `taken`.
     """
     if not within:
         return frame, []
@@ -106,25 +123,31 @@ def _with_strata(frame: Frame, within: list[Column], taken: list[str]) -> tuple[
     if not added:
         return frame, names
     extended = frame.lazy().with_columns(**added)
-    return (extended if isinstance(frame, pl.LazyFrame) else collect(extended)), names
+    if isinstance(frame, pl.LazyFrame):
+        return extended, names
+    return collect(extended), names
 
 
 def _number_keys(keys: pl.DataFrame) -> tuple[Ints, pl.DataFrame]:
-    """Return each row's place among the distinct rows, and those in order, with null last."""
-    ranks = [column.rank("dense").fill_null(keys.height + 1).to_numpy() for column in keys]
+    """Return each row's position among the distinct rows, and those rows sorted with null last."""
+    null_rank = keys.height + 1
     codes = np.zeros(keys.height, dtype=np.int64)
-    for rank in ranks:
-        combined = codes * (keys.height + 2) + rank
-        _, first, codes = np.unique(combined, return_index=True, return_inverse=True)
-    return codes, keys[first]
+    for column in keys:
+        ranks = column.rank("dense").fill_null(null_rank).to_numpy()
+        # Numbering anew after each column keeps the combined codes from overflowing.
+        combined = codes * (null_rank + 1) + ranks
+        _, first_rows, codes = np.unique(combined, return_index=True, return_inverse=True)
+    return codes, keys[first_rows]
 
 
 def _check_groups(keys: pl.DataFrame, is_empty: Bools) -> None:
+    """Refuse a single group or an empty one, and warn of a group whose key is missing."""
     if keys.height < 2:
         raise DataError("by makes only one group, so there is nothing to compare.")
-    if len(empty := np.flatnonzero(is_empty)):
+    if is_empty.any():
+        first_empty = int(is_empty.argmax())
         raise DataError(
-            f"Group {keys.row(int(empty[0]))} has no row with a positive weight and with all the "
+            f"Group {keys.row(first_empty)} has no row with a positive weight and with all the "
             "values that the test needs. Leave it out."
         )
     for column in keys:

@@ -1,4 +1,8 @@
-"""The Mantel–Cox test: the log-rank test with the hypergeometric variance of each risk set."""
+"""This module has the Mantel–Cox log-rank test of one right-censored time (Mantel 1966).
+
+The statistic is (O − E)ᵀ V⁻ (O − E). O and E are the groups' observed and expected events, and V
+sums the hypergeometric covariances of the risk sets. `risk_sets.py` computes all three.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -26,7 +30,7 @@ _ROUNDING = 1e-13
 
 
 def mantel_cox_test(compared: Compared, n_permutations: int | None, seed: int) -> HypothesisTest:
-    """Refer the statistic to the χ² law or, if asked, to its own permutations."""
+    """Run the log-rank test, with a p-value from permutations if asked, or else from the χ² law."""
     counts = compared.observations.design.counts
     if n_permutations is None and are_whole(counts):
         # Sums of whole numbers do not depend on their order, so the rows can stay as they are.
@@ -40,29 +44,24 @@ def mantel_cox_test(compared: Compared, n_permutations: int | None, seed: int) -
         return HypothesisTest(0.0, None, 1.0, compared.null, NAME)
     if n_permutations is None:
         return chi_square_test(statistic, df, compared.null, NAME)
-    task = partial(_permuted, risk_sets, Relabelling(rows, seed))
+    task = partial(_permuted_statistics, risk_sets, Relabelling(rows, seed))
     p_value = permutation_p_value(task, statistic, n_permutations)
     method = f"{NAME} with {n_permutations:,} permutations"
     return HypothesisTest(statistic, None, p_value, compared.null, method)
 
 
 def default_permutations(compared: Compared) -> int | None:
-    """Return the number of permutations that "auto" takes: none if the χ² law serves.
+    """Return the number of permutations that "auto" takes, or None if it keeps the χ² law.
 
-    A group's share of the events is what it would have if those of each stratum fell on its rows
-    at random. Unlike its expected events, that does not shrink as the groups differ more.
+    It permutes if some group's share of the events is small. If the rows are then too many or their
+    counts fractional, it warns instead.
     """
     (time,) = compared.observations.times
-    counts = compared.observations.design.counts
-    events = counts * (time.left == time.right)
-    if compared.strata is None:
-        shares = np.bincount(compared.groups, counts) * (events.sum() / counts.sum())
-    else:
-        rates = np.bincount(compared.strata, events) / np.bincount(compared.strata, counts)
-        shares = np.bincount(compared.groups, counts * rates[compared.strata])
-    few = np.flatnonzero(shares < _FEWEST_EVENTS)
-    if not len(few) or not events.any():
-        _warn_of_brief_groups(compared)
+    events = compared.observations.design.counts * (time.left == time.right)
+    shares = _shares_of_events(compared, events)
+    sparse_groups = np.flatnonzero(shares < _FEWEST_EVENTS)
+    if not len(sparse_groups) or not events.any():
+        _warn_of_brief_groups(compared, events)
         return None
     rows = LabelledRows.of(compared.observations, compared.groups, compared.strata)
     if rows.can_be_permuted and len(rows.counts) * len(shares) <= _MOST_PERMUTED:
@@ -73,32 +72,49 @@ def default_permutations(compared: Compared) -> int | None:
     names = compared.names
     warn(
         f"Fewer than {_FEWEST_EVENTS} events are expected in the groups "
-        f"{listing([names[group] for group in few])}, so the χ² law can give too small a "
-        f"p-value. {remedy}."
+        f"{listing([names[group] for group in sparse_groups])}, so the χ² law can give too small "
+        f"a p-value. {remedy}."
     )
     return None
 
 
-def _warn_of_brief_groups(compared: Compared) -> None:
+def _shares_of_events(compared: Compared, events: Floats) -> Floats:
+    """Return the events that each group would have if each stratum's fell on its units at random.
+
+    `events` has each row's number. Unlike a group's expected events in the test, its share does not
+    shrink as the groups differ more.
+    """
+    counts = compared.observations.design.counts
+    if compared.strata is None:
+        shares = np.bincount(compared.groups, counts) * (events.sum() / counts.sum())
+    else:
+        rates = np.bincount(compared.strata, events) / np.bincount(compared.strata, counts)
+        shares = np.bincount(compared.groups, counts * rates[compared.strata])
+    return np.asarray(shares, dtype=np.float64)
+
+
+def _warn_of_brief_groups(compared: Compared, events: Floats) -> None:
     """Warn of a group that was followed so briefly that one or two events look significant.
 
-    Permuting its labels would not help, because it is censored unlike the others.
+    Permuting its labels would not help, because it is censored unlike the others. The warning
+    gives the Poisson probability of as many events.
     """
-    (time,) = compared.observations.times
-    counts = compared.observations.design.counts
-    observed = np.bincount(compared.groups, counts * (time.left == time.right))
-    has_few = (observed > 0) & (observed < _FEWEST_EVENTS)
-    if not has_few.any():
+    observed = np.bincount(compared.groups, events)
+    has_few_events = (observed > 0) & (observed < _FEWEST_EVENTS)
+    if not has_few_events.any():
         return
-    excess, _ = RiskSets.of(time, compared.strata).sums(compared.groups, counts)
+    risk_sets = RiskSets.of(compared.observations.times[0], compared.strata)
+    counts = compared.observations.design.counts
+    excess, _ = risk_sets.observed_less_expected(compared.groups, counts)
     expected = observed - excess
-    for group in np.flatnonzero(has_few & (excess > 1.96 * np.sqrt(expected.clip(0)))):
+    looks_significant = excess > 1.96 * np.sqrt(expected.clip(0))
+    for group in np.flatnonzero(has_few_events & looks_significant):
+        poisson_tail = gammainc(observed[group], expected[group])
         warn(
             f"Group {compared.names[group]!r} is at risk so briefly that only "
             f"{expected[group]:.2g} events are expected in it, and the χ² law gives too small a "
-            f"p-value. The chance of {observed[group]:g} or more is about "
-            f"{gammainc(observed[group], expected[group]):.2g}: report that for this group, and "
-            "compare any others without it."
+            f"p-value. The chance of {observed[group]:g} or more is about {poisson_tail:.2g}: "
+            "report that for this group, and compare any others without it."
         )
 
 
@@ -108,19 +124,23 @@ def _statistic(risk_sets: RiskSets, groups: Ints, counts: Floats) -> tuple[float
     A group that is never at risk beside another at an event has no variance, and so adds no
     degree of freedom.
     """
-    differences, covariance = risk_sets.sums(groups, counts)
-    varies = np.diag(covariance) > _ROUNDING * (counts @ risk_sets.has_event)
+    differences, covariance = risk_sets.observed_less_expected(groups, counts)
+    n_events = counts @ risk_sets.has_event
+    varies = np.diag(covariance) > _ROUNDING * n_events
     standardised = whitener(covariance * np.outer(varies, varies)) @ differences
     return float(standardised @ standardised), len(standardised)
 
 
-def _permuted(risk_sets: RiskSets, relabelling: Relabelling, numbers: Sequence[int]) -> list[float]:
-    """Return the statistic under the permutations with these numbers.
+def _permuted_statistics(
+    risk_sets: RiskSets, relabelling: Relabelling, numbers: Sequence[int]
+) -> list[float]:
+    """Return the statistic under each of the numbered permutations.
 
     Each has its own variance, so that in large samples the test allows for unequal censoring.
     """
     statistics = []
     for number in numbers:
         rows, groups, counts = relabelling.draw(number)
-        statistics.append(_statistic(risk_sets.take(rows), groups, counts)[0])
+        statistic, _ = _statistic(risk_sets.take(rows), groups, counts)
+        statistics.append(statistic)
     return statistics

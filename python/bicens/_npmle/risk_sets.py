@@ -1,4 +1,4 @@
-"""Who is at risk at each event of a right-censored time, and Mantel and Haenszel's sums."""
+"""This module forms the risk sets of a right-censored time, and the log-rank sums over them."""
 
 from dataclasses import dataclass
 
@@ -9,6 +9,8 @@ from bicens._times.intervals import Intervals, warn_near_tie
 
 # The table of the numbers at risk, groups × times, is built in blocks of this many cells.
 _MOST_CELLS = 2**22
+# Two limits whose relative difference is at most this may differ only by rounding.
+_NEAR_TIE = 1e-7
 
 
 def is_right_censored(time: Intervals) -> bool:
@@ -18,10 +20,10 @@ def is_right_censored(time: Intervals) -> bool:
 
 @dataclass(frozen=True)
 class RiskSets:
-    """The times of events are numbered from 0, stratum after stratum.
+    """RiskSets says at which of the distinct event times each row is at risk.
 
-    A row is at risk from the time `first` up to, but not at, the time `stop`. If it has an event,
-    that is at the last of these times.
+    The event times are numbered from 0, stratum after stratum. A row is at risk at the times
+    first ≤ j < stop. If it has an event, that is at the last of these.
     """
 
     first: Ints
@@ -31,90 +33,108 @@ class RiskSets:
 
     @classmethod
     def of(cls, time: Intervals, strata: Ints | None) -> "RiskSets":
-        """Rank the times by one sort, and by a second one if there are strata."""
+        """Number the event times in each stratum, and find those at which each row is at risk."""
         n_rows = len(time.left)
         has_event = time.left == time.right
         entry = time.entry
         if entry is None and strata is not None:
+            # An entry keeps a row out of the risk sets of the earlier strata.
             entry = np.full(n_rows, -np.inf)
         limits = time.left if entry is None else np.concatenate([time.left, entry])
         distinct, ranks = np.unique(limits, return_inverse=True)
         warn_of_near_ties(time, distinct)
         if strata is not None:
+            # These keys sort the limits by stratum, and then by time.
             keys = np.tile(strata, 2) * len(distinct) + ranks
             distinct, ranks = np.unique(keys, return_inverse=True)
 
-        exits = ranks[:n_rows]
+        exit_ranks = ranks[:n_rows]
         is_event_time = np.zeros(len(distinct), dtype=bool)
-        is_event_time[exits[has_event]] = True
-        times_passed = np.cumsum(is_event_time)
-        stop = times_passed[exits]
+        is_event_time[exit_ranks[has_event]] = True
+        n_times_passed = np.cumsum(is_event_time)
+        stop = n_times_passed[exit_ranks]
         if time.closed != "right":
             # A row in [t, ∞) may have had its event at t, so it is not known to be at risk then.
-            stop -= is_event_time[exits] & ~has_event
-        first = np.zeros_like(stop) if entry is None else times_passed[ranks[n_rows:]]
-        return cls(first, np.maximum(stop, first), has_event, int(times_passed[-1]))
+            is_censored_at_an_event = is_event_time[exit_ranks] & ~has_event
+            stop[is_censored_at_an_event] -= 1
+        first = np.zeros_like(stop) if entry is None else n_times_passed[ranks[n_rows:]]
+        return cls(first, np.maximum(stop, first), has_event, int(n_times_passed[-1]))
 
     def take(self, rows: Ints) -> "RiskSets":
+        """Return the risk sets of these rows, which may repeat, on the same event times."""
         return RiskSets(self.first[rows], self.stop[rows], self.has_event[rows], self.n_times)
 
-    def sums(
-        self, groups: Ints, counts: Floats, importance: Floats | None = None
+    def observed_less_expected(
+        self, groups: Ints, counts: Floats, time_weights: Floats | None = None
     ) -> tuple[Floats, Floats]:
-        """Return each group's observed less expected events, and their covariance matrix.
+        """Return each group's observed less expected events, and their groups × groups covariance.
 
         At a time with d events among n at risk, of whom the groups have the shares p, the
         expected events are d p, and their hypergeometric covariance is
-        d (n − d) / (n − 1) × (diag(p) − p pᵀ) (Mantel 1966). `importance` weights the times.
+        d (n − d) / (n − 1) × (diag(p) − p pᵀ) (Mantel 1966). A time's weight multiplies its events,
+        and the square of that weight multiplies their covariance.
         """
         n_groups = int(groups.max()) + 1
-        event_counts = counts * self.has_event
-        all_events = np.bincount(self.stop, event_counts, self.n_times + 1)[1:]
-        if importance is None:
-            importance = np.ones(self.n_times)
+        row_events = counts * self.has_event
+        # A row's event is at the time stop − 1.
+        events_by_time = np.bincount(self.stop, row_events, self.n_times + 1)[1:]
+        if time_weights is None:
+            time_weights = np.ones(self.n_times)
         else:
-            event_counts *= np.append(0.0, importance)[self.stop]
-        differences = np.bincount(groups, event_counts, n_groups).astype(np.float64)
+            row_events *= np.append(0.0, time_weights)[self.stop]
+        differences = np.bincount(groups, row_events, n_groups).astype(np.float64)
         products = np.zeros((n_groups, n_groups))
-        length = max(_MOST_CELLS // n_groups, 1)
-        for start in range(0, self.n_times, length):
-            end = min(start + length, self.n_times)
-            at_risk = self._at_risk(groups, counts, n_groups, start, end)
-            events = all_events[start:end]
+        block_length = max(_MOST_CELLS // n_groups, 1)
+        for start in range(0, self.n_times, block_length):
+            end = min(start + block_length, self.n_times)
+            at_risk = self._numbers_at_risk(groups, counts, n_groups, start, end)
+            events = events_by_time[start:end]
+            weights = time_weights[start:end]
             total = np.maximum(at_risk.sum(axis=0), events)
             shares = np.divide(at_risk, total, out=np.zeros_like(at_risk), where=events > 0)
-            # Less than one event, which only fractional counts give, is no tie.
-            others = total - np.minimum(events, 1)
-            for_ties = np.divide(total - events, others, out=np.zeros_like(total), where=others > 0)
-            differences -= shares @ (importance[start:end] * events)
-            products += shares * (importance[start:end] ** 2 * events * for_ties) @ shares.T
+            # The factor for ties is (n − d) / (n − 1). Less than one event, which only fractional
+            # counts give, is no tie and has the factor 1.
+            divisors = total - np.minimum(events, 1)
+            tie_factors = np.zeros_like(total)
+            np.divide(total - events, divisors, out=tie_factors, where=divisors > 0)
+            differences -= shares @ (weights * events)
+            products += (shares * (weights**2 * events * tie_factors)) @ shares.T
         # The rows of the covariance add to 0. That gives its diagonal without cancellation.
         np.fill_diagonal(products, 0)
         return differences, np.diag(products.sum(axis=1)) - products
 
-    def _at_risk(self, groups: Ints, counts: Floats, n_groups: int, start: int, end: int) -> Floats:
-        """Return the numbers at risk, groups × the times from `start` to before `end`."""
-        width = end - start + 1
-        offsets = groups * width - start
+    def _numbers_at_risk(
+        self, groups: Ints, counts: Floats, n_groups: int, start: int, end: int
+    ) -> Floats:
+        """Return the numbers at risk at the times start ≤ j < end, as groups × times."""
+        # Each group has one more column, for the rows that enter or leave after these times.
+        n_columns = end - start + 1
+        offsets = groups * n_columns - start
         is_only_block = end - start == self.n_times
 
-        def tally(places: Ints) -> Floats:
-            cells = offsets + (places if is_only_block else np.clip(places, start, end))
-            return np.bincount(cells, counts, n_groups * width).astype(np.float64, copy=False)
+        def totals_at(times: Ints) -> Floats:
+            """Sum the rows' counts by group and by these times, in a flat table."""
+            cells = offsets + (times if is_only_block else np.clip(times, start, end))
+            return np.bincount(cells, counts, n_groups * n_columns).astype(np.float64, copy=False)
 
-        changes = tally(self.first)
-        changes -= tally(self.stop)
-        return np.cumsum(changes.reshape(n_groups, width)[:, :-1], axis=1)
+        changes = totals_at(self.first)
+        changes -= totals_at(self.stop)
+        return np.cumsum(changes.reshape(n_groups, n_columns)[:, :-1], axis=1)
 
 
 def warn_of_near_ties(time: Intervals, limits: Floats) -> None:
-    """Show `warn_near_tie` the closest of the sorted limits, as the solver does for its fits."""
+    """Warn if two of the sorted, distinct limits seem to differ only by rounding.
+
+    The closest pair goes to `warn_near_tie`, as it does in a fit. Two whole numbers never count.
+    """
     limits = limits[np.isfinite(limits)]
-    smaller, larger = limits[:-1], limits[1:]
+    smaller = limits[:-1]
+    larger = limits[1:]
     with np.errstate(over="ignore"):
-        gaps = (larger - smaller) / np.maximum(larger, -smaller)
-    close = np.flatnonzero(gaps <= 1e-7)
-    close = close[(smaller[close] % 1 != 0) | (larger[close] % 1 != 0)]
+        relative_gaps = (larger - smaller) / np.maximum(larger, -smaller)
+    close = np.flatnonzero(relative_gaps <= _NEAR_TIE)
+    has_fraction = (smaller[close] % 1 != 0) | (larger[close] % 1 != 0)
+    close = close[has_fraction]
     if len(close):
-        closest = close[gaps[close].argmin()]
+        closest = close[relative_gaps[close].argmin()]
         warn_near_tie(time, float(smaller[closest]), float(larger[closest]))

@@ -1,4 +1,8 @@
-"""The test that sums each group's scores, and the null law of its statistic."""
+"""This module has the log-rank and Wilcoxon tests of independent rows, under any censoring.
+
+Each row has a score on each axis, from `scores.py`. The statistic is Uᵀ V⁻ U, where U holds the
+sums of the scores by group and axis, and V is their covariance when the labels are permuted.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -8,67 +12,88 @@ from scipy.special import chdtrc
 
 from bicens._arrays import Floats
 from bicens._inference.hypothesis import HypothesisTest, chi_square_test, referred_to_f
-from bicens._npmle.design_effect import DesignEffect, design_effect
-from bicens._npmle.group_rows import LabelledRows, SumMetric, are_whole
+from bicens._npmle.design_effect import design_effect
+from bicens._npmle.group_rows import LabelledRows, QuadraticForm, are_whole
 from bicens._npmle.permutations import DEFAULT_PERMUTATIONS, Relabelling, permutation_p_value
 from bicens._npmle.scores import Kind, pooled_scores
 
 NAMES = {"logrank": "Log-rank test", "wilcoxon": "Wilcoxon test"}
-# Cochran's rule: the χ² law needs this many expected events, or their like, in every group.
+# By Cochran's rule, the χ² law needs this many expected events, or their like, in every group.
 _FEWEST_EVENTS = 5
+# A statistic below this is zero, apart from rounding.
 _ROUNDING = 1e-9
 
 
 def score_test(
     rows: LabelledRows, kind: Kind, n_permutations: int | None, seed: int, null: str
 ) -> HypothesisTest:
-    """Compare the groups' sums of scores with their permutation variance, corrected if need be."""
-    positions = range(len(rows.observations.times))
-    scores = [pooled_scores(rows.observations, at, kind, rows.strata) for at in positions]
-    weighted = rows.weights[:, None] * np.column_stack([each.values() for each in scores])
-    values, whitening = rows.standardised(weighted)
+    """Compare the groups' sums of scores with their permutation variance.
+
+    The p-value is that of the statistic over its design effect, if there is one. It comes from
+    permutations if they are asked for, and from the F law if the effect is a sandwich's. Otherwise
+    it comes from the χ² law, unless a group has few events and the rows can be permuted.
+    """
+    scores_by_axis = [
+        pooled_scores(rows.observations, position, kind, rows.strata)
+        for position in range(len(rows.observations.times))
+    ]
+    values = np.column_stack([scores.values() for scores in scores_by_axis])
+    standardised, whitening = rows.standardised(rows.weights[:, None] * values)
     method = NAMES[kind]
     if not whitening.size:
         return HypothesisTest(0.0, None, 1.0, null, method)
-    metric = rows.metric(values)
-    df = metric.df
-    statistic = metric.chi_square(rows.sums(values))
+    form = rows.quadratic_form(standardised)
+    df = form.df
+    statistic = form.chi_square(rows.group_sums(standardised))
     if statistic < _ROUNDING:
         return HypothesisTest(0.0, df or None, 1.0, null, method)
 
-    squares = (values**2).sum(axis=1)
-    kurtosis = np.average(
-        (squares / np.average(squares, weights=rows.counts)) ** 2, None, rows.counts
-    )
-    effect = design_effect(rows, scores, whitening, metric, float(kurtosis))
-    ratio, shape, residual_df = effect or DesignEffect(1.0, df, np.inf)
+    kurtosis = _kurtosis(standardised, rows.counts)
+    effect = design_effect(rows, scores_by_axis, whitening, form, kurtosis)
+    corrected = statistic
     if effect is not None:
-        method += f" with a design effect of {ratio:.3g}"
-    is_small = rows.sizes.min() / kurtosis < _FEWEST_EVENTS
-    if n_permutations is None and residual_df < np.inf:
-        test = chi_square_test(statistic, df, null, method)
-        return referred_to_f(test, statistic / ratio / df, shape, residual_df)
-    if n_permutations is None and not (is_small and are_whole(rows.counts)):
-        return HypothesisTest(statistic, df, float(chdtrc(df, statistic / ratio)), null, method)
+        corrected = statistic / effect.ratio
+        method += f" with a design effect of {effect.ratio:.3g}"
+    if n_permutations is None:
+        if effect is not None and effect.denominator_df < np.inf:
+            test = chi_square_test(statistic, df, null, method)
+            return referred_to_f(test, corrected / df, effect.numerator_df, effect.denominator_df)
+        has_few_events = rows.group_sizes.min() / kurtosis < _FEWEST_EVENTS
+        if not (has_few_events and are_whole(rows.counts)):
+            return HypothesisTest(statistic, df, float(chdtrc(df, corrected)), null, method)
+        n_permutations = DEFAULT_PERMUTATIONS
 
-    count = n_permutations or DEFAULT_PERMUTATIONS
-    task = partial(_permuted, values, len(rows.sizes), metric, Relabelling(rows, seed))
-    p_value = permutation_p_value(task, statistic / ratio, count)
-    method += f" {'with' if effect is None else 'and'} {count:,} permutations"
+    n_groups = len(rows.group_sizes)
+    task = partial(_permuted_statistics, standardised, n_groups, form, Relabelling(rows, seed))
+    p_value = permutation_p_value(task, corrected, n_permutations)
+    conjunction = "with" if effect is None else "and"
+    method += f" {conjunction} {n_permutations:,} permutations"
     return HypothesisTest(statistic, None, p_value, null, method)
 
 
-def _permuted(
-    values: Floats,
+def _kurtosis(standardised: Floats, counts: Floats) -> float:
+    """Return E[q²] / E[q]², where q is the sum of squares in a row of the scores, rows × columns.
+
+    If a small share p of the units have events, this is about 1 / p. A number of units over the
+    kurtosis thus measures their events, under any censoring.
+    """
+    squares = (standardised**2).sum(axis=1)
+    relative_squares = squares / np.average(squares, weights=counts)
+    return float(np.average(relative_squares**2, weights=counts))
+
+
+def _permuted_statistics(
+    standardised: Floats,
     n_groups: int,
-    metric: SumMetric,
+    form: QuadraticForm,
     relabelling: Relabelling,
     numbers: Sequence[int],
 ) -> list[float]:
-    """Return the statistic under the permutations with these numbers."""
-    sums = []
-    for number in numbers:
+    """Return the statistic of the scores, rows × columns, under each numbered permutation."""
+    sums = np.empty((len(numbers), n_groups, standardised.shape[1]))
+    for index, number in enumerate(numbers):
         rows, groups, counts = relabelling.draw(number)
-        sums.append([np.bincount(groups, counts * column[rows], n_groups) for column in values.T])
-    terms = metric.terms(np.swapaxes(sums, 1, 2))
-    return [float(total) for total in (terms**2).sum(axis=1)]
+        for column, scores in enumerate(standardised.T):
+            sums[index, :, column] = np.bincount(groups, counts * scores[rows], n_groups)
+    statistics = (form.terms(sums) ** 2).sum(axis=1)
+    return [float(statistic) for statistic in statistics]

@@ -1,14 +1,20 @@
-"""Log-rank and Wilcoxon scores of one censored time, from the fit of all groups together.
+"""This module gives the log-rank and Wilcoxon scores of one censored time, from a pooled fit.
 
-The fit's regions are numbered, and S[j] is the mass of region j and all later ones. Each kind of
-score is a direction φ in which S could move. A row that holds the regions from l to before r, and
-enters before region e, has the score (φ[l] − φ[r]) / (S[l] − S[r]) − φ[e] / S[e]. In a stratified
-test each stratum has its own fit.
+The fit's regions are numbered, and S[j] is the mass of region j and all later ones. The index j is
+a *step*, and a fit has one more step than regions, at which S is 0. Each kind of score is a
+direction φ in which S could move. A row that holds the regions from l to before r, and enters
+before region e, has the score
+
+    (φ[l] − φ[r]) / (S[l] − S[r]) − φ[e] / S[e],
+
+which is the derivative of its log-likelihood along φ. The log-rank direction is −S Λ, where Λ sums
+the discrete hazards (Sun 1996). The Wilcoxon direction is S (S − 1) (Peto and Peto 1972). In a
+stratified test each stratum has its own fit, and the fits' steps are laid end to end.
 """
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +25,7 @@ from bicens._arrays import Floats, Ints
 from bicens._curves.axes import Axis
 from bicens._curves.solving import distribution, solve
 from bicens._errors import BicensError, ConvergenceWarning, warn
-from bicens._npmle.group_rows import rows_of_each
+from bicens._npmle.group_rows import rows_by_code
 from bicens._npmle.risk_sets import warn_of_near_ties
 from bicens._runtime.native import Estimate, SolverSettings
 from bicens._sample.design import Design
@@ -28,104 +34,160 @@ from bicens._times.intervals import Intervals
 
 Kind: TypeAlias = Literal["logrank", "wilcoxon"]
 
-# Keeps the band invertible where delayed entry leaves a mass undetermined.
+# This ridge keeps the preconditioner invertible where delayed entry leaves a mass undetermined.
 _RIDGE = 1e-12
 
 
 @dataclass(frozen=True)
 class Scores:
+    """Scores holds the pooled survival and each row's steps in it, which give the rows' scores."""
+
     kind: Kind
     survival: Floats
-    """S from 1 down to 0, for one fit after another."""
+    """This is S at each step. It falls from 1 to 0, for one fit after another."""
     left: Ints
+    """This is each row's step l, which is that of the first region that it holds."""
     right: Ints
+    """This is each row's step r, which follows the last region that it holds."""
     entry: Ints
+    """This is each row's step e, which is that of the first region in which it could be seen."""
     starts: Ints
-    """Where each fit's S begins."""
+    """This is the first step of each fit."""
 
     def values(self) -> Floats:
-        """Each row's score, which is high if its event is early."""
+        """Return each row's score, which is high if its event is early."""
         return self.along(self._direction()[:, None], slice(None))[:, 0]
 
     def along(self, directions: Floats, rows: slice) -> Floats:
-        """Rows × directions: the slopes of these rows' log-likelihoods."""
-        left, right, entry = self.left[rows], self.right[rows], self.entry[rows]
+        """Return the derivatives of these rows' log-likelihoods as S moves in each direction.
+
+        `directions` is steps × directions, and the result is rows × directions.
+        """
+        left = self.left[rows]
+        right = self.right[rows]
+        entry = self.entry[rows]
         survival = self.survival[:, None]
-        event = (directions[left] - directions[right]) / (survival[left] - survival[right])
-        slopes: Floats = event - directions[entry] / survival[entry]
-        return slopes
+        of_interval = (directions[left] - directions[right]) / (survival[left] - survival[right])
+        derivatives: Floats = of_interval - directions[entry] / survival[entry]
+        return derivatives
 
     def adjustments(self, weights: Floats, groups: Ints) -> Floats:
-        """S × groups. A row's slope along a column is how it moves that group's sum by the fit."""
-        left, right, entry, size = self.left, self.right, self.entry, len(self.survival)
-        chances, seen = self.survival[left] - self.survival[right], self.survival[entry]
-        count, direction = int(groups.max()) + 1, self._direction()
+        """Return the directions, steps × groups, that allow for the estimation of S.
 
-        def gradients(event: Floats, entering: Floats) -> Floats:
-            places = np.concatenate([left, right, entry]) * count + np.tile(groups, 3)
-            terms = np.concatenate([event / chances, -event / chances, -entering / seen])
-            return np.bincount(places, terms, size * count).reshape(size, count).astype(np.float64)
-
-        slopes = self._through_direction(gradients(weights, weights)) - gradients(
-            weights * (direction[left] - direction[right]) / chances,
-            weights * direction[entry] / seen,
-        )
-        event, entering = weights / chances**2, weights / seen**2
-        terms = np.concatenate([event, event, -event, -event, -entering])
-        rows, columns = (
-            np.r_[left, right, left, right, entry],
-            np.r_[left, right, right, left, entry],
-        )
-        information = sparse.csr_array((terms, (rows, columns)), shape=(size, size))
-        adjustments = np.zeros_like(slopes)
+        A group's direction is I⁻¹ ∂U/∂S, where I is the information in S and U is the group's
+        weighted sum of scores. A row's derivative `along` it is how far a unit of weight in that
+        row moves U by moving the pooled fit.
+        """
+        gradients = self._gradients_of_sums(weights, groups)
+        information = self._information(weights)
         # Each fit's first S is always 1, and its last 0.
         is_free = self.survival > 0
         is_free[self.starts] = False
-        if len(free := np.flatnonzero(is_free)):
-            adjustments[free] = _solve(information[free][:, free], slopes[free])
+        free = np.flatnonzero(is_free)
+        adjustments = np.zeros_like(gradients)
+        if len(free):
+            adjustments[free] = _solve_information(information[free][:, free], gradients[free])
         return adjustments
 
+    def _gradients_of_sums(self, weights: Floats, groups: Ints) -> Floats:
+        """Return the derivatives in S of each group's weighted sum of scores, as steps × groups.
+
+        A score depends on S through φ in its numerators, and directly in its denominators.
+        """
+        n_steps = len(self.survival)
+        n_groups = int(groups.max()) + 1
+        probabilities = self.survival[self.left] - self.survival[self.right]
+        entry_survival = self.survival[self.entry]
+
+        def summed(interval_factors: Floats, entry_factors: Floats) -> Floats:
+            """Sum a × ∂ log(S[l] − S[r]) − b × ∂ log S[e] by group, for row factors a and b."""
+            steps = np.concatenate([self.left, self.right, self.entry])
+            cells = steps * n_groups + np.tile(groups, 3)
+            of_interval = interval_factors / probabilities
+            terms = np.concatenate([of_interval, -of_interval, -entry_factors / entry_survival])
+            table = np.bincount(cells, terms, n_steps * n_groups).astype(np.float64)
+            return table.reshape(n_steps, n_groups)
+
+        direction = self._direction()
+        through_numerators = self._chain_rule(summed(weights, weights))
+        through_denominators = summed(
+            weights * (direction[self.left] - direction[self.right]) / probabilities,
+            weights * direction[self.entry] / entry_survival,
+        )
+        return through_numerators - through_denominators
+
+    def _information(self, weights: Floats) -> sparse.csr_array:
+        """Return the observed information in S, as steps × steps.
+
+        It is minus the second derivative of Σ weight × (log(S[l] − S[r]) − log S[e]).
+        """
+        of_interval = weights / (self.survival[self.left] - self.survival[self.right]) ** 2
+        of_entry = weights / self.survival[self.entry] ** 2
+        values = np.concatenate([of_interval, of_interval, -of_interval, -of_interval, -of_entry])
+        rows = np.concatenate([self.left, self.right, self.left, self.right, self.entry])
+        columns = np.concatenate([self.left, self.right, self.right, self.left, self.entry])
+        n_steps = len(self.survival)
+        return sparse.csr_array((values, (rows, columns)), shape=(n_steps, n_steps))
+
     def _fit_codes(self) -> Ints:
-        """Return the number of the fit to which each S belongs."""
+        """Return the number of the fit to which each step belongs."""
         lengths = np.diff(self.starts, append=len(self.survival))
         return np.repeat(np.arange(len(lengths)), lengths)
 
-    def _earlier(self) -> Floats:
-        """Return the S before each, with 1 before a fit's first."""
-        earlier = np.roll(self.survival, 1)
-        earlier[self.starts] = 1
-        return earlier
+    def _previous_survival(self) -> Floats:
+        """Return S[j − 1] for each step j, with 1 at a fit's first step."""
+        previous = np.roll(self.survival, 1)
+        previous[self.starts] = 1
+        return previous
 
     def _cumulative_hazard(self) -> Floats:
-        totals = np.cumsum(1 - self.survival / self._earlier())
+        """Return Λ[j] = Σ (1 − S[k] / S[k − 1]), over the steps k ≤ j of the same fit."""
+        totals = np.cumsum(1 - self.survival / self._previous_survival())
         return totals - totals[self.starts][self._fit_codes()]
 
     def _direction(self) -> Floats:
-        """The log-rank one is Sun's, which gives the usual test on right-censored times."""
+        """Return φ at each step. Sun's gives the usual log-rank scores on right-censored times."""
         if self.kind == "logrank":
             return -self.survival * self._cumulative_hazard()
         return self.survival * (self.survival - 1)
 
-    def _through_direction(self, slopes: Floats) -> Floats:
-        """Slopes in φ, as slopes in S."""
+    def _chain_rule(self, gradients: Floats) -> Floats:
+        """Convert derivatives in φ, steps × columns, to derivatives in S of the same shape.
+
+        The log-rank φ[j] = −S[j] Λ[j] depends on every earlier S. For derivatives g in φ, and
+        T[k] = Σ g[j] S[j] over j ≥ k, the derivative in S[k] is
+
+            T[k] / S[k − 1] − Λ[k] g[k] − T[k + 1] S[k + 1] / S[k]².
+        """
         survival = self.survival[:, None]
         if self.kind == "wilcoxon":
-            return (2 * survival - 1) * slopes
-        later = np.cumsum((survival * slopes)[::-1], axis=0)[::-1]
-        # These sums end with each fit's last S, and a fit's first S follows no hazard.
-        lasts = np.append(self.starts[1:], len(survival)) - 1
-        later -= later[lasts][self._fit_codes()]
-        later[self.starts] = 0
-        earlier = self._earlier()[:, None]
-        result = later / earlier - self._cumulative_hazard()[:, None] * slopes
-        result[:-1] -= (later * survival / earlier**2)[1:]
-        return result
+            return (2 * survival - 1) * gradients
+        tail_sums = np.cumsum((survival * gradients)[::-1], axis=0)[::-1]
+        # These sums must end with each fit's last step, and a fit's first step follows no hazard.
+        last_steps = np.append(self.starts[1:], len(survival)) - 1
+        tail_sums -= tail_sums[last_steps][self._fit_codes()]
+        tail_sums[self.starts] = 0
+        previous = self._previous_survival()[:, None]
+        in_survival = tail_sums / previous - self._cumulative_hazard()[:, None] * gradients
+        in_survival[:-1] -= (tail_sums * survival / previous**2)[1:]
+        return in_survival
+
+
+class _PooledFit(NamedTuple):
+    """A _PooledFit is the nonparametric MLE of one stratum, with its groups taken together."""
+
+    limits: Floats
+    """These are the stratum's own distinct limits, to which the estimate's atoms refer."""
+    estimate: Estimate
 
 
 def pooled_scores(
     observations: Observations, position: int, kind: Kind, strata: Ints | None = None
 ) -> Scores:
-    """Fit the time at this position with the groups pooled, in each stratum apart."""
+    """Fit the time at this position with the groups pooled, and return the rows' scores.
+
+    Each stratum has its own fit.
+    """
     time = observations.times[position]
     design = Design(observations.design.counts, observations.design.sampling_weights)
     settings = SolverSettings()
@@ -133,85 +195,113 @@ def pooled_scores(
     if time.entry is not None:
         limits.append(time.entry)
     axis = Axis(time.name, time.scale, time.closed, np.unique(np.concatenate(limits)))
-    atoms = _atoms(axis, time)
+    row_atoms = _row_atoms(axis, time)
     if strata is None:
         fit_codes = np.zeros(len(design), dtype=np.int64)
-        alone = Observations([time], design)
-        (solved,) = solve(settings, [alone])
-        fitted = distribution(solved, alone, settings, "sampling")
-        fits = [(fitted.axes[0].values, fitted.estimate)]
+        whole = Observations([time], design)
+        (solved,) = solve(settings, [whole])
+        fitted = distribution(solved, whole, settings, "sampling")
+        fits = [_PooledFit(fitted.axes[0].values, fitted.estimate)]
     else:
-        fit_codes = strata if time.entry is None else _linked_rows(strata, atoms)
-        parts = [Observations([time.take(it)], design.take(it)) for it in rows_of_each(fit_codes)]
-        fits = _fit_each(parts, settings)
+        fit_codes = strata if time.entry is None else _split_at_gaps(strata, row_atoms)
+        parts = [
+            Observations([time.take(rows)], design.take(rows)) for rows in rows_by_code(fit_codes)
+        ]
+        fits = _fit_parts(parts, settings)
         warn_of_near_ties(time, axis.values)
+    return _locate_rows(kind, axis, fits, row_atoms, fit_codes)
 
+
+def _locate_rows(
+    kind: Kind, axis: Axis, fits: list[_PooledFit], row_atoms: Ints, fit_codes: Ints
+) -> Scores:
+    """Lay the fits' survival curves end to end, and find each row's three steps in its own fit.
+
+    `row_atoms` is 3 × rows, on the common `axis`, and `fit_codes` has the number of each row's fit.
+    """
     curves = []
-    first_times = []
-    first_atoms = []
-    for values, estimate in fits:
+    start_times = []
+    local_starts = []
+    for limits, estimate in fits:
         order = np.argsort(estimate.regions[:, 0, 0])
         survival = np.append(np.cumsum(estimate.masses[order][::-1])[::-1], 0.0)
         curves.append(survival / survival[0])
-        first_atoms.append(estimate.regions[order, 0, 0])
-        first_times.append(values[first_atoms[-1] // 2])
-    # The regions of all fits are put in one order: by fit, and then by their atom on `axis`.
-    lengths = np.array([len(curve) for curve in curves])
+        starts = estimate.regions[order, 0, 0]
+        local_starts.append(starts)
+        start_times.append(limits[starts // 2])
+    # An odd atom starts just after its time, on the common axis as on a fit's own.
+    region_starts = axis.atoms(np.concatenate(start_times)) + np.concatenate(local_starts) % 2
+    # These keys put the regions of all fits in one order: by fit, and then by atom.
+    n_steps = np.array([len(curve) for curve in curves])
     n_atoms = 2 * len(axis.values)
-    regions = axis.atoms(np.concatenate(first_times)) + np.concatenate(first_atoms) % 2
-    regions += n_atoms * np.repeat(np.arange(len(fits)), lengths - 1)
-    # Each earlier fit has one more S than regions.
-    left, right, entry = np.searchsorted(regions, atoms + n_atoms * fit_codes) + fit_codes
-    return Scores(kind, np.concatenate(curves), left, right, entry, np.cumsum(lengths) - lengths)
+    region_keys = region_starts + n_atoms * np.repeat(np.arange(len(fits)), n_steps - 1)
+    n_regions_before = np.searchsorted(region_keys, row_atoms + n_atoms * fit_codes)
+    # Each earlier fit has one more step than regions.
+    left, right, entry = n_regions_before + fit_codes
+    first_steps = np.cumsum(n_steps) - n_steps
+    return Scores(kind, np.concatenate(curves), left, right, entry, first_steps)
 
 
-def _fit_each(parts: list[Observations], settings: SolverSettings) -> list[tuple[Floats, Estimate]]:
-    """Return the distinct limits and the fit of each part."""
+def _fit_parts(parts: list[Observations], settings: SolverSettings) -> list[_PooledFit]:
+    """Fit each part of the rows alone, and give one warning if any of the fits did not converge."""
     fits = []
     for solved in solve(settings, parts):
         if isinstance(solved, BicensError):
             raise solved
-        ((values, _),), _, estimate = solved
-        fits.append((values, Estimate(*estimate)))
-    if any(estimate.gap > settings.tol for _, estimate in fits):
+        ranked_axes, _, estimate = solved
+        limits, _ = ranked_axes[0]
+        fits.append(_PooledFit(limits, Estimate(*estimate)))
+    if any(fit.estimate.gap > settings.tol for fit in fits):
         warn("Some of the strata's fits did not converge.", ConvergenceWarning)
     return fits
 
 
-def _linked_rows(strata: Ints, atoms: Ints) -> Ints:
-    """Split each stratum where rows enter that no earlier entrant is known to have lived to meet.
+def _split_at_gaps(strata: Ints, row_atoms: Ints) -> Ints:
+    """Split each stratum at the gaps in its risk set, and return the number of each row's part.
 
-    The likelihood has no maximiser across such a gap, and small strata are full of them. The rows
-    on its two sides are never at risk together, so each side is fitted alone.
+    There is a gap where a row enters later than any earlier entrant is known to have lived. The
+    likelihood has no maximiser across it, and small strata are full of them. The rows on its two
+    sides are never at risk together, so each side is fitted alone.
     """
-    start, _, entry = atoms + strata * (int(atoms.max()) + 1)
+    # The shift puts each stratum after the one before, so that a gap also lies between them.
+    start, _, entry = row_atoms + strata * (int(row_atoms.max()) + 1)
     order = np.argsort(entry)
-    reached = np.maximum.accumulate(start[order])
+    at_risk_until = np.maximum.accumulate(start[order])
+    enters_after_gap = np.append(False, entry[order][1:] > at_risk_until[:-1])
     codes = np.empty_like(strata)
-    codes[order] = np.cumsum(np.append(False, entry[order][1:] > reached[:-1]))
+    codes[order] = np.cumsum(enters_after_gap)
     return codes
 
 
-def _atoms(axis: Axis, time: Intervals) -> Ints:
-    """Where each row starts, ends and enters."""
-    exact = time.left == time.right
-    start = axis.atoms(time.left) + (~exact & (time.closed == "right"))
-    end = axis.atoms(time.right) + (exact | (time.closed != "left"))
+def _row_atoms(axis: Axis, time: Intervals) -> Ints:
+    """Return 3 × rows: the start and the end of each row's span of atoms, and its entry's atom."""
+    is_exact = time.left == time.right
+    excludes_left = ~is_exact & (time.closed == "right")
+    includes_right = is_exact | (time.closed != "left")
+    start = axis.atoms(time.left) + excludes_left.astype(np.int64)
+    end = axis.atoms(time.right) + includes_right.astype(np.int64)
     entry = np.zeros_like(start)
     if time.entry is not None:
-        entry = axis.atoms(time.entry) + (not time.includes_entry)
+        entry = axis.atoms(time.entry)
+        if not time.includes_entry:
+            entry += 1
     return np.array([np.maximum(start, entry), end, entry])
 
 
-def _solve(information: sparse.csr_array, slopes: Floats) -> Floats:
-    """Wide intervals would fill a factor in. Exact times need only its three middle diagonals."""
-    diagonal, beside = information.diagonal(), information.diagonal(1)
+def _solve_information(information: sparse.csr_array, targets: Floats) -> Floats:
+    """Return the inverse information times each column of `targets`, by conjugate gradients.
+
+    A direct factor would be dense where intervals are wide. The preconditioner is the three middle
+    diagonals, which for exact times are the whole matrix.
+    """
+    diagonal = information.diagonal()
     diagonal += _RIDGE * (np.abs(diagonal) + 1)
-    band = np.array([np.r_[0, beside], diagonal, np.r_[beside, 0]])
-    inverse = LinearOperator(
+    off_diagonal = information.diagonal(1)
+    band = np.array([np.r_[0, off_diagonal], diagonal, np.r_[off_diagonal, 0]])
+    preconditioner = LinearOperator(
         information.shape, partial(solve_banded, (1, 1), band), dtype=np.float64
     )
-    solved = [cg(information, column, rtol=1e-7, M=inverse) for column in slopes.T]
-    if any(failed for _, failed in solved):
+    results = [cg(information, target, rtol=1e-7, M=preconditioner) for target in targets.T]
+    if any(failed for _, failed in results):
         warn("The variance of the groups' scores did not converge.", ConvergenceWarning)
-    return np.column_stack([solution for solution, _ in solved])
+    return np.column_stack([solution for solution, _ in results])

@@ -1,56 +1,69 @@
-"""What a sandwich misses of the variance of scores that come from fits of small strata.
+"""This module adds what a sandwich misses of the variance of scores from fits of small strata.
 
 A row's influence is measured against its stratum's own fit, which has absorbed a part of it. In
 matched pairs, the squares of the influences add up to half of the true variance. The missing part
 lies in the products of different rows' influences. Under the null each stratum's total has the
 mean 0, so with many strata those products can be added as they are, as for a second clustering.
 With few they are too noisy, and their expected share is added in their place.
+
+The strata here are those of `within`, and not a survey's. Influences are always rows × columns.
 """
 
 import numpy as np
 
-from bicens._arrays import Floats, Ints
+from bicens._arrays import Bools, Floats, Ints
 from bicens._errors import DataError, warn
 from bicens._inference.design_variance import summed_by
 from bicens._sample.design import Design
 
 # In a stratum with this many units, the sandwich misses only a few percent.
 _LARGE = 50
+# From this many small strata on, the products of their rows' influences are steady enough to add.
 _MANY_STRATA = 30
 # Below this many units, a stratum's fit also absorbs much of what its rows' clusters share.
 _TINY = 10
+# Two rows lie in different clusters if a replicate scales their weights by factors this far apart.
+_DIFFERENT_FACTOR = 0.01
 
 
 class SmallStrata:
-    """Collects the influences of the rows in small strata, from consecutive blocks of rows."""
+    """SmallStrata collects the influences in small strata, and gives the variance's correction."""
 
     def __init__(self, strata: Ints | None, design: Design) -> None:
+        """Mark the rows in small strata. A test with a single stratum has none."""
         self._is_small = np.zeros(len(design), dtype=bool)
         if strata is not None and strata.any():
-            self._is_small = (np.bincount(strata, design.counts) < _LARGE)[strata]
+            stratum_sizes = np.bincount(strata, design.counts)
+            self._is_small = (stratum_sizes < _LARGE)[strata]
         self._strata = strata
         self._design = design
         self._blocks: list[Floats] = []
 
     def add(self, block: slice, influences: Floats) -> None:
+        """Keep the small strata's influences from a block of rows. Blocks must come in order."""
         self._blocks.append(influences[self._is_small[block]])
 
     def missing_covariance(self) -> Floats | float:
-        """Return what the design's variance leaves out within the small strata."""
+        """Return the matrix that the design's covariance lacks within the small strata, or 0."""
         if self._strata is None or not self._is_small.any():
             return 0.0
         influences = np.concatenate(self._blocks)
         design = self._design.take(self._is_small)
-        strata = np.unique(self._strata[self._is_small], return_inverse=True)[1]
-        if strata.max() + 1 >= _MANY_STRATA:
-            totals = _totals(strata, design.weights, influences)
-            return totals.T @ totals - _counted_already(strata, design, influences)
-        factors = np.sqrt(_expected_shortfall(_independent_units(strata, design)))
-        return _counted_already(strata, design, influences * factors[strata, None])
+        small_strata, strata = np.unique(self._strata[self._is_small], return_inverse=True)
+        if len(small_strata) >= _MANY_STRATA:
+            totals = _weighted_totals(strata, design.weights, influences)
+            return totals.T @ totals - _covariance_within_strata(strata, design, influences)
+        shortfalls = _expected_shortfall(_independent_units(strata, design))
+        scaled = influences * np.sqrt(shortfalls)[strata, None]
+        return _covariance_within_strata(strata, design, scaled)
 
 
 def check_split_strata(strata: Ints, design: Design) -> None:
-    """Refuse or warn of clusters that cut across small strata in ways that are not allowed for."""
+    """Refuse or warn of clusters that cut across small strata in ways that the correction misses.
+
+    Two clusterings must not split any small stratum. Otherwise there is a warning if more than a
+    quarter of the units lie in tiny strata that the clusters split.
+    """
     sizes = np.bincount(strata, design.counts)
     if design.clusters is not None:
         is_split = _independent_units(strata, design) > 1
@@ -60,16 +73,11 @@ def check_split_strata(strata: Ints, design: Design) -> None:
                 "lie in one cluster of each. Give one clustering, or use coarser strata."
             )
         # Clusters that each lie in one stratum link no two strata.
-        if len(np.unique(_cells(strata, design.clusters))) == len(np.unique(design.clusters)):
+        n_cells = len(np.unique(_cell_codes(strata, design.clusters)))
+        if n_cells == len(np.unique(design.clusters)):
             return
     elif design.scheme.has_only_replicates:
-        assert design.replicates is not None
-        member = np.unique(strata, return_index=True)[1][strata]
-        differs = np.zeros(len(strata), dtype=bool)
-        for weights in design.replicates:
-            factors = weights / design.weights
-            differs |= np.abs(factors - factors[member]) > 0.01
-        is_split = np.bincount(strata, differs) > 0
+        is_split = _is_split_by_replicates(strata, design)
     else:
         return
     if sizes[is_split & (sizes < _TINY)].sum() > sizes.sum() / 4:
@@ -80,8 +88,23 @@ def check_split_strata(strata: Ints, design: Design) -> None:
         )
 
 
-def _cells(strata: Ints, clusters: Ints) -> Ints:
-    """Return a code for each pair of a stratum and a cluster."""
+def _is_split_by_replicates(strata: Ints, design: Design) -> Bools:
+    """Say, for each stratum, whether some replicate scales its rows' weights by different factors.
+
+    Replicate weights do not name their clusters, but they scale the rows of a cluster alike.
+    """
+    assert design.replicates is not None
+    _, first_rows = np.unique(strata, return_index=True)
+    first_of_stratum = first_rows[strata]
+    differs = np.zeros(len(strata), dtype=bool)
+    for replicate in design.replicates:
+        factors = replicate / design.weights
+        differs |= np.abs(factors - factors[first_of_stratum]) > _DIFFERENT_FACTOR
+    return np.bincount(strata, differs) > 0
+
+
+def _cell_codes(strata: Ints, clusters: Ints) -> Ints:
+    """Return a code for each row that is shared by the rows of the same stratum and cluster."""
     return strata * (int(clusters.max()) + 1) + clusters
 
 
@@ -89,37 +112,42 @@ def _independent_units(strata: Ints, design: Design) -> Ints:
     """Return the number of clusters in each stratum or, without clusters, of units."""
     if design.clusters is None:
         return np.bincount(strata, design.counts).astype(np.int64)
-    first = np.unique(_cells(strata, design.clusters), return_index=True)[1]
-    return np.bincount(strata[first])
+    _, first_rows = np.unique(_cell_codes(strata, design.clusters), return_index=True)
+    return np.bincount(strata[first_rows])
 
 
 def _expected_shortfall(sizes: Ints) -> Floats:
     """Return what the sandwich misses, over what it has, in strata of so many untied events.
 
     An event among j at risk adds (1 − 1/j) to the log-rank variance, and the square of that to
-    the sandwich, both times the variance of the groups' labels.
+    the sandwich, both times the variance of the groups' labels. A stratum of size n thus has the
+    shortfall Σ (1 − 1/j) / Σ (1 − 1/j)² − 1, over j from 2 to n.
     """
-    added = 1 - 1 / np.arange(2, max(int(sizes.max()), 2) + 1)
-    shortfalls = np.r_[0, 0, np.cumsum(added) / np.cumsum(added**2) - 1]
-    return np.asarray(shortfalls[sizes])
+    n_at_risk = np.arange(2, max(int(sizes.max()), 2) + 1)
+    variance_terms = 1 - 1 / n_at_risk
+    shortfalls = np.cumsum(variance_terms) / np.cumsum(variance_terms**2) - 1
+    # A stratum of fewer than two units has no variance to miss.
+    by_size = np.r_[0, 0, shortfalls]
+    return np.asarray(by_size[sizes])
 
 
-def _counted_already(strata: Ints, design: Design, influences: Floats) -> Floats:
-    """Return the part of the design's variance that pairs rows of one stratum."""
+def _covariance_within_strata(strata: Ints, design: Design, influences: Floats) -> Floats:
+    """Return the part of the design's covariance that comes from pairs of rows in one stratum."""
     if design.clusters is not None:
-        sums = _totals(_cells(strata, design.clusters), design.weights, influences)
+        sums = _weighted_totals(_cell_codes(strata, design.clusters), design.weights, influences)
         return sums.T @ sums
     if not design.scheme.has_only_replicates:
         return influences.T @ (design.squares[:, None] * influences)
     assert design.scheme.scales is not None and design.replicates is not None
-    counted = np.zeros((influences.shape[1],) * 2)
-    for scale, weights in zip(design.scheme.scales, design.replicates, strict=True):
-        changes = _totals(strata, weights - design.weights, influences)
-        counted += scale * changes.T @ changes
-    return counted
+    n_columns = influences.shape[1]
+    covariance = np.zeros((n_columns, n_columns))
+    for scale, replicate in zip(design.scheme.scales, design.replicates, strict=True):
+        changes = _weighted_totals(strata, replicate - design.weights, influences)
+        covariance += scale * changes.T @ changes
+    return covariance
 
 
-def _totals(codes: Ints, weights: Floats, influences: Floats) -> Floats:
-    """Return the weighted sum of the influences for each of the codes that occur."""
-    present, places = np.unique(codes, return_inverse=True)
-    return summed_by(places, len(present), weights[:, None] * influences)
+def _weighted_totals(codes: Ints, weights: Floats, influences: Floats) -> Floats:
+    """Return Σ weight × influence for each of the codes that occur, as codes × columns."""
+    present, positions = np.unique(codes, return_inverse=True)
+    return summed_by(positions, len(present), weights[:, None] * influences)
