@@ -107,15 +107,6 @@ def _is_life_table(fitted: Distribution) -> bool:
     return bool(counts @ is_in_one_period >= _LIFE_TABLE_SHARE * (counts @ has_event))
 
 
-def warn_of_weights(fitted: Distribution) -> None:
-    """Warn if the weights were taken as frequencies, but look like a survey's.
-
-    The estimate is the same for either type of weights, so only errors and intervals call this.
-    """
-    if fitted.doubt:
-        warn(fitted.doubt)
-
-
 def warn_if_finely_spread(fitted: Distribution, method: str) -> None:
     """Warn that the named method of inference is not valid, if the rate is slower than √n."""
     axis_name = finely_spread_axis(fitted)

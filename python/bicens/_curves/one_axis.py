@@ -12,8 +12,8 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Bools, Floats, Ints
-from bicens._curves.diagnostics import warn_of_weights
 from bicens._curves.distribution import Distribution
+from bicens._curves.estimand import warn_of_survey_weights
 from bicens._curves.likelihood_intervals import likelihood_interval, likelihood_limits
 from bicens._curves.risk import first_unwatched_atom
 from bicens._curves.tidy import (
@@ -103,7 +103,7 @@ def _invert_cdf_ranges(
         needs_likelihood = np.array([low <= first, (high >= last) & (last < np.inf)])
         limits = np.where(needs_likelihood, [[first], [last]], [low, high])
     else:
-        warn_of_weights(fitted)
+        warn_of_survey_weights(fitted)
         estimate = quantiles(fitted, position, probabilities)
         limits = np.array([estimate, estimate])
         needs_likelihood = np.ones(limits.shape, dtype=np.bool_)
@@ -134,7 +134,7 @@ def curve(fitted: Distribution, position: int, request: TableOptions) -> pl.Data
     points = with_free_axes(fitted, [position], atoms[:, None], request.of)
     without_errors = replace(request, bounds=True, inference=None)
     if request.inference == "likelihood":
-        warn_of_weights(fitted)
+        warn_of_survey_weights(fitted)
         rows = np.searchsorted(atoms, band_atoms)
         band = np.full((2, len(atoms)), np.nan)
         band[:, rows] = likelihood_interval(fitted, points[rows], request.of, request.level)
