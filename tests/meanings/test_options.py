@@ -30,6 +30,12 @@ def test_strata_without_a_survey_are_warned_of_until_confirmed(advice):
     assert STRATIFIED[advice](strata="site", weight_type="sampling") is not None
 
 
+@pytest.mark.parametrize("advice", STRATIFIED)
+def test_frequency_weights_do_not_make_strata_a_surveys(advice):
+    with pytest.warns(bc.DataWarning, match=f"strata in which a survey.*{advice}"):
+        STRATIFIED[advice](strata="site", weights=pl.col("site") + 1, weight_type="frequency")
+
+
 def test_strata_and_offsets_in_a_formula_name_what_does_their_work():
     with pytest.raises(bc.DataError, match="baseline_by"):
         bc.icreg(EYES, VISITS, "x + strata(site)")
@@ -69,12 +75,33 @@ def test_whole_survey_weights_are_doubted_where_times_are_whole_months(n, n_mont
         bc.npmle(rows, FOLLOWED, weights="w").tidy([6], inference="information")
 
 
+@pytest.mark.parametrize("table", [pl.DataFrame, pl.LazyFrame])
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda rows, **options: bc.icreg(rows, FOLLOWED, "a", baseline="cox", **options),
+        lambda rows, **options: bc.tobit(rows, "t ~ a", censored=(None, 50), **options),
+    ],
+    ids=["icreg", "tobit"],
+)
+def test_survey_weights_are_doubted_in_groups_that_are_each_too_small_to_show_it(fit, table):
+    rows = survey(300, 60, {"a": 2}).with_columns(
+        t=pl.col("t") + np.random.default_rng(1).random(300), arm=pl.int_range(300) % 4
+    )
+    rows = table(rows.with_columns(pl.col("t").clip(upper_bound=50)))
+    with pytest.warns(bc.DataWarning, match="4 of 4 groups.*weight_type='sampling'"):
+        fits = fit(rows, weights="w", by="arm")
+    assert "weight_type='sampling'" in " ".join(fits[0].summary().split())
+    assert not fit(rows, weights="w", weight_type="frequency", by="arm").warnings
+
+
 def test_a_census_table_by_cohort_is_trusted_though_its_cohorts_differ_in_length():
     cells = survey(20_000, 40, {"cohort": 4}).unique(["t", "ended", "cohort"], maintain_order=True)
     cells = cells.filter(pl.col("t") < 40 - 8 * pl.col("cohort"))
     fits = bc.npmle(cells, FOLLOWED, weights="w", by="cohort")
     assert fits.tidy([6], inference="information")["std_error"].max() < 1e-3
     assert bc.icreg(cells, FOLLOWED, "cohort", baseline="cox", weights="w").se["cohort"] < 1e-3
+    assert not bc.icreg(cells, FOLLOWED, "1", baseline="cox", weights="w", by="cohort").warnings
 
 
 def cohort(ids):

@@ -2,7 +2,9 @@ import numpy as np
 import polars as pl
 import pytest
 
+import bicens as bc
 from bicens._runtime.options import command_line
+from bicens._sample.reading import Request
 from bicens._sample.weights import doubt_weights
 
 RNG = np.random.default_rng(0)
@@ -23,6 +25,14 @@ def test_fractional_weights_are_doubted_unless_a_type_was_chosen():
 @pytest.mark.parametrize("column", ["x", "age"])
 def test_large_whole_weights_on_individuals_are_doubted(column):
     assert "sampling" in doubt_weights(INFLATION, None, "w", PEOPLE.select(column))
+
+
+def test_the_keys_of_groups_tell_a_tables_cells_from_individuals():
+    request = Request(times=(bc.Exact("age"),), weights="w")
+    people = PEOPLE.with_columns(w=INFLATION, region=pl.int_range(3000) % 50)
+    assert "sampling" in request.prepared({"data": people}, by="region").whole_doubt
+    cells = people.unique(["age", "region"])
+    assert request.prepared({"data": cells}, by="region").whole_doubt is None
 
 
 def test_tables_of_counts_are_trusted():

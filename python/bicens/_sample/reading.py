@@ -15,12 +15,14 @@ import polars as pl
 
 from bicens._arrays import Floats
 from bicens._errors import DataError, warn
+from bicens._frames.numbers import read_numbers
 from bicens._frames.rows import Rows, drop_incomplete, report_dropped
-from bicens._frames.tables import Column, Frame, check_column, label
+from bicens._frames.tables import Column, Frame, check_column, collect, label
 from bicens._runtime.options import check_choice, option
 from bicens._sample import replicates as replication
 from bicens._sample.chunks import chunks, narrow
 from bicens._sample.design import Design
+from bicens._sample.keys import By, key_columns
 from bicens._sample.replicates import Replicates, ReplicateScale
 from bicens._sample.roster import (
     CLUSTER,
@@ -34,7 +36,7 @@ from bicens._sample.roster import (
 )
 from bicens._sample.scheme import Scheme
 from bicens._sample.weights import MANY_ROWS, WEIGHT_TYPES, WeightChoice, doubt_weights
-from bicens._times.intervals import Intervals
+from bicens._times.intervals import Intervals, columns_of
 from bicens._times.kinds import Time
 
 # These are the internal names of the columns of weights, and of the counts of merged rows.
@@ -71,6 +73,8 @@ class Request:
     """Where equal rows were merged, the column that says how many each row stands for."""
     keys: Sequence[str] = ()
     """Where groups are read together, the columns of `by`. They tell a table's cells apart."""
+    whole_doubt: str | None = None
+    """The warning that the whole table's weights deserve, where only one group is to be read."""
 
     def __post_init__(self) -> None:
         """Refuse design options that conflict, and make a survey's weights sampling weights."""
@@ -93,10 +97,13 @@ class Request:
                 )
             object.__setattr__(self, "weight_type", self.weight_type or "sampling")
 
-    def prepared(self, samples: Mapping[str, Frame], *, in_groups: bool = False) -> Self:
+    def prepared(
+        self, samples: Mapping[str, Frame], *, in_groups: bool = False, by: By | None = None
+    ) -> Self:
         """Return the request with any pattern for the replicates expanded to their columns.
 
-        With `in_groups`, also read a survey's strata and clusters from the whole `samples`, so
+        With `in_groups`, or the keys `by` of those groups, also read what only the whole `samples`
+        can show: whether the weights look like a survey's, and a survey's strata and clusters, so
         that each group is fitted as a subpopulation of the whole design.
         """
         request = self
@@ -104,13 +111,42 @@ class Request:
             frame = next(iter(samples.values()))
             columns = replication.expand_replicates(frame, self.replicates)
             request = replace(self, replicates=columns)
-        if not in_groups or not self.needs_whole:
+        if not in_groups and by is None:
+            return request
+        keys = self.keys if by is None else key_columns(by)
+        doubts = (self._doubt_whole(frame, name, keys) for name, frame in samples.items())
+        request = replace(request, whole_doubt=next(filter(None, doubts), None))
+        if not self.needs_whole:
             return request
         builder = _RosterBuilder(request)
         for name, frame in samples.items():
             for rows in chunks(narrow(frame, request.design_inputs, name), name):
                 builder.add(rows)
         return replace(request, whole=builder.roster())
+
+    def _doubt_whole(self, frame: Frame, sample: str, keys: Sequence[Column]) -> str | None:
+        """Return a warning if the weights of a whole sample look like a survey's.
+
+        The columns are judged as they stand, because a bad row must fail only its own group.
+        """
+        if self.weights is None or self.weight_type is not None:
+            return None
+        of_times = [column for time in self.times for column in columns_of(time)]
+        columns = [*of_times, *self.columns, *keys, *self.extras.values()]
+        inputs = {str(position): column for position, column in enumerate(columns)}
+        table = collect(narrow(frame, inputs | {WEIGHTS: self.weights}, sample), streaming=True)
+        try:
+            weights = read_numbers(table[WEIGHTS])
+        except DataError:
+            # Reading the groups reports this, and names the column and the row.
+            return None
+        is_weighted = (weights > 0) & (weights <= _LARGEST_WEIGHT)
+        values = table.drop(WEIGHTS).filter(is_weighted)
+        values = values.with_columns(pl.selectors.temporal().to_physical())
+        name = label(self.weights)
+        return doubt_weights(
+            weights[is_weighted], None, name, values, len(of_times), lacks_keys=not keys
+        )
 
     @property
     def inputs(self) -> dict[str, Column]:
@@ -227,6 +263,8 @@ class Request:
         """Return a warning if weights that count rows only by default look like a survey's."""
         if self.weights is None or self.weight_type is not None:
             return None
+        if self.whole_doubt is not None:
+            return self.whole_doubt
         limits = [pl.Series(side) for time in times for side in (time.left, time.right)]
         table = None
         if len(rows) >= MANY_ROWS:
@@ -249,17 +287,29 @@ def warn_of_lone_strata(
 ) -> None:
     """Warn of `strata=` without the `rest` of a survey, since R and Stata mean more by the word.
 
-    `effect` says what the estimator does all the same, and `instead` what its user may want.
+    `rest` holds the arguments `weights`, `weight_type`, `cluster` and `replicates`. `effect` says
+    what the estimator does all the same, and `instead` what its user may want.
     """
-    if strata is None or any(argument is not None for argument in rest):
+    weights, weight_type, cluster, replicates = rest
+    if strata is None or cluster is not None or replicates is not None:
+        return
+    # Frequency weights are only repeated rows, and so are no sign of a survey.
+    are_counts = weight_type == "frequency"
+    if not are_counts and (weights is not None or weight_type is not None):
         return
     # An expression that reads no column, such as a constant, cannot be meant as a covariate.
     if isinstance(strata, pl.Expr) and not strata.meta.root_names():
         return
+    if are_counts:
+        for_a_survey = "If the counted rows were drawn in these strata, the results stand."
+    else:
+        for_a_survey = (
+            "For a survey, give its weights or clusters too, or confirm one that has neither with "
+            f"{option('weight_type', 'sampling')}."
+        )
     warn(
         f"{option('strata')} names the strata in which a survey drew its rows, so {effect}. "
-        f"{instead} For a survey, give its weights or clusters too, or confirm one that has "
-        f"neither with {option('weight_type', 'sampling')}."
+        f"{instead} {for_a_survey}"
     )
 
 
