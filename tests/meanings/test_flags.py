@@ -38,6 +38,37 @@ def test_a_flag_of_censoring_serves_regressions_and_groups():
     assert bc.npmle(TRIAL, time, by="arm").tidy().equals(bc.npmle(TRIAL, same, by="arm").tidy())
 
 
+@pytest.mark.parametrize("code", [-9, -1, 0.5, float("inf")])
+def test_a_negative_or_fractional_code_of_censoring_is_refused(code):
+    rows = {"t": [1, 2, 3], "CNSR": [0.0, 1.0, float(code)]}
+    with pytest.raises(bc.DataError, match=f"'CNSR': row 2.* is {code}, but censored= takes 0"):
+        bc.npmle(rows, bc.RightCensored("t", censored="CNSR"))
+
+
+@pytest.mark.parametrize("table", [pl.DataFrame, pl.LazyFrame])
+def test_codes_of_censoring_without_a_zero_are_warned_of_until_confirmed(table):
+    rows = table(TRIAL.with_columns(status=2 - pl.col("CNSR"), one=1))
+    with pytest.warns(bc.DataWarning, match=r"no 0.*codes are 1, 2\..*== CODE"):
+        bc.npmle(rows, bc.RightCensored("AVAL", censored="status"))
+    for all_censored in ("one", pl.col("status") != 0):
+        assert bc.npmle(rows, bc.RightCensored("AVAL", censored=all_censored)).survival(10) == 1
+
+
+def test_words_for_censoring_are_not_answered_with_a_flag_that_would_be_reversed():
+    rows = {"t": [1, 2], "end": ["Event", "Censored"]}
+    with pytest.raises(bc.DataError, match=r"event=pl.col\('end'\) == CODE in place of censored="):
+        bc.npmle(rows, bc.RightCensored("t", censored="end"))
+
+
+def test_a_status_of_surv_is_doubted_by_its_name_only_if_it_is_a_flag():
+    with pytest.warns(bc.DataWarning, match="named for censoring.*censored='CNSR'"):
+        bc.npmle(TRIAL, bc.Surv("AVAL", "AVAL", "CNSR"))
+    confirmed = bc.npmle(TRIAL, bc.Surv("AVAL", "AVAL", pl.col("CNSR") == 1))
+    assert confirmed.survival(10) == pytest.approx(5 / 6)
+    kinds = {"t": [9, 4, 2, 5], "t2": [None, None, None, 7], "censoring": [0, 1, 2, 3]}
+    assert bc.npmle(kinds, bc.Surv("t", "t2", "censoring")).survival(4) == pytest.approx(0.5)
+
+
 @pytest.mark.parametrize("flags", [{}, {"event": "a", "censored": "b"}])
 def test_exactly_one_flag_is_needed(flags):
     with pytest.raises(bc.DataError, match="takes one flag"):
@@ -46,7 +77,23 @@ def test_exactly_one_flag_is_needed(flags):
 
 @pytest.mark.parametrize(
     "name",
-    ["CNSR", "censored", "is_censored", "isCensored", "OS_CENSOR", "censor1", "alive", "no_event"],
+    [
+        "CNSR",
+        "censored",
+        "is_censored",
+        "isCensored",
+        "OS_CENSOR",
+        "censor1",
+        "alive",
+        "no_event",
+        "rcens",
+        "eventfree",
+        "event_free",
+        "noevent",
+        "free_of_event",
+        "censor1_death0",
+        "death_cnsr",
+    ],
 )
 @pytest.mark.parametrize("table", [pl.DataFrame, pl.LazyFrame])
 def test_an_event_that_is_named_for_censoring_is_warned_of_until_confirmed(name, table):
@@ -60,7 +107,20 @@ def test_an_event_that_is_named_for_censoring_is_warned_of_until_confirmed(name,
 
 
 @pytest.mark.parametrize(
-    "name", ["status", "uncensored", "not_censored", "cens", "census", "licensed"]
+    "name",
+    [
+        "status",
+        "uncensored",
+        "not_censored",
+        "cens",
+        "census",
+        "licensed",
+        "death1_censor0",
+        "alive0_dead1",
+        "event_or_censor",
+        "discharged_alive",
+        "non_cancer_death",
+    ],
 )
 def test_other_names_of_events_are_not_warned_of(name):
     fit = bc.npmle(TRIAL.rename({"CNSR": name}), bc.RightCensored("AVAL", name))
@@ -95,6 +155,8 @@ def test_the_command_warns_of_a_trials_flag_in_its_own_words(tmp_path, capsys):
     TRIAL.write_csv(file := tmp_path / "trial.csv")
     assert main(["npmle", str(file), "--right-censored", "AVAL,CNSR"]) == 0
     assert "give CNSR=0" in capsys.readouterr().err
+    assert main(["npmle", str(file), "--surv", "AVAL,AVAL,CNSR"]) == 0
+    assert "give --right-censored AVAL,CNSR=0" in " ".join(capsys.readouterr().err.split())
     assert main(["npmle", str(file), "--right-censored", "AVAL,CNSR=0", "--at", "10"]) == 0
     printed = capsys.readouterr()
     assert "0.45" in printed.out and not printed.err
@@ -110,6 +172,42 @@ def test_a_label_of_censoring_is_warned_of_and_can_be_named(label, dtype):
     assert fit.causes == ("death", "relapse")
     assert relapse_by_a_year(fit) == pytest.approx(4 / 7)
     assert len(bc.cumulative_incidence(rows, MONTHS, "end", censored=[]).causes) == 3
+
+
+@pytest.mark.parametrize("label", ["cens", "alive without relapse", "alive, no relapse", -1])
+def test_a_label_of_censoring_is_warned_of_beside_rows_without_a_cause(label):
+    cause = 1 if label == -1 else "relapse"
+    with pytest.warns(bc.DataWarning, match=f"has {label!r} among its causes"):
+        bc.cumulative_incidence({"AVAL": [1, 2, 3], "end": [cause, label, None]}, MONTHS, "end")
+
+
+@pytest.mark.parametrize("label", ["discharged alive", "death without relapse", "non-cancer death"])
+def test_causes_that_only_mention_survival_or_a_negation_are_not_warned_of(label):
+    fit = bc.cumulative_incidence({"AVAL": [1, 2, 3], "end": ["x", label, None]}, MONTHS, "end")
+    assert fit.causes == (label, "x")
+
+
+@pytest.mark.parametrize("label", ["administrative", "withdrawn", "still enrolled", 3])
+@pytest.mark.parametrize("by", [None, "arm"])
+def test_exits_of_which_none_is_censored_are_warned_of_until_confirmed(label, by):
+    codes = {"relapse": 1, "death": 2} if label == 3 else {"relapse": "relapse", "death": "death"}
+    ends = pl.Series(ENDS).replace_strict(codes | {"censored": label})
+    rows = pl.concat([TRIAL.with_columns(end=ends)] * 3)
+    with pytest.warns(bc.DataWarning, match=f"No row is censored.*{label!r}.*censored=0"):
+        bc.cumulative_incidence(rows, MONTHS, "end", by=by)
+    assert len(bc.cumulative_incidence(rows, MONTHS, "end", censored=0).causes) == 3
+    assert len(bc.cumulative_incidence(rows, ("AVAL", "AVAL"), "end").causes) == 3
+    fit = bc.cumulative_incidence(rows, MONTHS, "end", censored=label)
+    assert relapse_by_a_year(fit, codes["relapse"]) == pytest.approx(4 / 7)
+
+
+def test_a_condition_for_censoring_is_refused_with_a_recipe_that_works():
+    rows = TRIAL.with_columns(end=pl.Series(ENDS))
+    condition = pl.col("end") == "censored"
+    with pytest.raises(bc.DataError, match=r"not an expression.*then\(None\).otherwise\('end'\)"):
+        bc.cumulative_incidence(rows, MONTHS, "end", censored=condition)
+    fit = bc.cumulative_incidence(rows, MONTHS, pl.when(condition).then(None).otherwise("end"))
+    assert relapse_by_a_year(fit) == pytest.approx(4 / 7)
 
 
 def test_codes_of_censoring_take_the_place_of_zero():

@@ -1,6 +1,7 @@
 """The reading of yes-or-no columns, and checks that a flag's name agrees with how it is used."""
 
-import re
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 import polars as pl
@@ -8,53 +9,25 @@ import polars as pl
 from bicens._arrays import Bools, Floats
 from bicens._errors import listing
 from bicens._frames.characters import plain_cells
+from bicens._frames.name_meanings import says_censored, says_event
 from bicens._frames.numbers import read_numbers
 from bicens._frames.tables import Column, refuse_rows
 from bicens._frames.text import Spelling, is_text, parse_columns
+from bicens._runtime.cautions import caution
 from bicens._runtime.options import either
+
+# An Advice words the remedy for a column whose codes are refused.
+Advice: TypeAlias = Callable[[pl.Series], str]
 
 # These are the words that a flag may hold, with the digit that each stands for.
 FLAG_WORDS = {
     **dict.fromkeys(("yes", "y", "true", "t", "positive", "pos"), "1"),
     **dict.fromkeys(("no", "n", "false", "f", "negative", "neg"), "0"),
 }
-# The bare "cens" is left out, because in many of R's data sets it marks the event.
-_CENSORING_WORDS = re.compile(
-    r"\w*cnsr\w*|(is|r|right|os|pfs|dfs|efs)?([cz]ensor\w*|censur\w*|zensiert)"
-    r"|(is)?alive|living|survived|survivor|ongoing|lost|ltfu"
-)
-_EVENT_WORDS = re.compile(r"events?|died|dead|death|failed|failure|occurred|observed|uncensored")
-_NEGATIONS = frozenset({"no", "non", "not", "un", "never", "free", "without"})
 # A message lists no more codes than this, since the column may not be a flag at all.
 _MOST_CODES_SHOWN = 10
-
-
-def says_censored(text: str) -> bool:
-    """Say whether a name or a label means that the event has not happened.
-
-    It does if one of its words is for censoring, as in CNSR or "still alive", or if it negates a
-    word for the event, as in "no event". So "not censored" does not.
-    """
-    words = _words(text)
-    telling_words = _CENSORING_WORDS if _NEGATIONS.isdisjoint(words) else _EVENT_WORDS
-    return any(map(telling_words.fullmatch, words))
-
-
-def says_event(text: str) -> bool:
-    """Say whether a name means that the event has happened.
-
-    It does if it has a word for the event, and neither a negation nor a word for censoring. So
-    "died" does, but "event_free" and "death_censored" do not.
-    """
-    words = _words(text)
-    is_plain = _NEGATIONS.isdisjoint(words) and not says_censored(text)
-    return is_plain and any(map(_EVENT_WORDS.fullmatch, words))
-
-
-def _words(text: str) -> list[str]:
-    """Split a name at every character that is no letter, and where a capital starts a word."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)
-    return re.findall(r"[a-z]+", spaced.lower())
+_RULE_OF_FLAGS = "a flag is 0 or 1, true or false, or yes or no"
+_RULE_OF_CENSORING = "censored= takes 0 for the event, and whole numbers from 1 for censoring"
 
 
 def is_plain_column(column: Column) -> bool:
@@ -66,26 +39,47 @@ def is_plain_column(column: Column) -> bool:
     return "=" not in column if isinstance(column, str) else column.meta.is_column()
 
 
-def read_flags(series: pl.Series, needed: Bools, *, any_code: bool = False) -> Bools:
-    """Return the column as booleans. It may be null only in rows that are not `needed`.
+def read_flags(series: pl.Series, needed: Bools) -> Bools:
+    """Return the column as booleans. It may be null only in rows that are not `needed`."""
+    codes = _flags_as_numbers(series, _ask_for_the_event)
+    is_other_code = ~np.isnan(codes) & (codes != 0) & (codes != 1)
+    _refuse_codes(series, is_other_code, _RULE_OF_FLAGS, _ask_for_the_event)
+    return _is_not_zero(codes, needed, series.name)
 
-    With `any_code`, every number but 0 is true, as in a trial's column of reasons for censoring.
+
+def read_censoring(series: pl.Series, needed: Bools) -> Bools:
+    """Mark the censored rows, from a column with 0 for the event and reasons for censoring from 1.
+
+    The column may be null only in rows that are not `needed`.
     """
-    values = _flags_as_numbers(series)
-    absent = np.isnan(values)
-    if not any_code:
-        _refuse_codes(series, ~absent & (values != 0) & (values != 1))
+    codes = _flags_as_numbers(series, _ask_for_an_event_flag)
+    is_code = np.isfinite(codes) & (codes >= 0) & (codes == np.floor(codes))
+    _refuse_codes(series, ~np.isnan(codes) & ~is_code, _RULE_OF_CENSORING, _ask_for_true_codes)
+    is_censored = _is_not_zero(codes, needed, series.name)
+    used_codes = codes[needed]
+    if is_censored[needed].all() and (used_codes != used_codes[:1]).any():
+        caution(
+            f"Column {series.name!r} of censoring has several codes but no 0, so every row was "
+            f"taken to be censored. {_ask_for_an_event_flag(series)} If no row has the event, "
+            f"confirm that with censored=pl.col({series.name!r}) != 0."
+        )
+    return is_censored
+
+
+def _is_not_zero(codes: Floats, needed: Bools, name: str) -> Bools:
+    """Mark the codes of the column `name` that are not 0, and refuse a `needed` one that is NaN."""
+    absent = np.isnan(codes)
     refuse_rows(
         absent & needed,
-        f"Column {series.name!r}",
+        f"Column {name!r}",
         "is null, so it is unknown whether the event happened",
         "Fill it in, or set the time to null to make the value missing.",
     )
-    flags: Bools = ~absent & (values != 0)
+    flags: Bools = ~absent & (codes != 0)
     return flags
 
 
-def _flags_as_numbers(series: pl.Series) -> Floats:
+def _flags_as_numbers(series: pl.Series, advise: Advice) -> Floats:
     """Return a flag's codes as floats: 1 for true or yes, 0 for false or no, and NaN for null."""
     codes = series
     if is_text(series):
@@ -93,20 +87,38 @@ def _flags_as_numbers(series: pl.Series) -> Floats:
         (codes,) = parse_columns([words.replace(FLAG_WORDS)], Spelling())
         if is_text(codes):
             is_unknown_word = ~codes.is_in(["0", "1"])
-            _refuse_codes(series, is_unknown_word.fill_null(False).to_numpy())
+            is_refused = is_unknown_word.fill_null(False).to_numpy()
+            _refuse_codes(series, is_refused, _RULE_OF_FLAGS, advise)
     return read_numbers(codes.cast(pl.Float64) if codes.dtype == pl.Boolean else codes)
 
 
-def _refuse_codes(series: pl.Series, bad: Bools) -> None:
-    """Raise a DataError that names the first of the `bad` rows and its code, if there is one."""
+def _refuse_codes(series: pl.Series, bad: Bools, rule: str, advise: Advice) -> None:
+    """Raise a DataError for the first of the `bad` rows, with its code and the rule it breaks."""
     if bad.any():
         code = _as_typed(series[int(bad.argmax())])
-        refuse_rows(
-            bad,
-            f"Column {series.name!r}",
-            f"is {code!r}, but a flag is 0 or 1, true or false, or yes or no",
-            _ask_for_the_event(series),
-        )
+        refuse_rows(bad, f"Column {series.name!r}", f"is {code!r}, but {rule}", advise(series))
+
+
+def _distinct_codes(series: pl.Series) -> list[object]:
+    """Return a column's distinct codes in order, as a user would type them."""
+    known = series.drop_nans() if series.dtype.is_float() else series
+    return list(map(_as_typed, known.drop_nulls().unique().sort()))
+
+
+def _ask_for_an_event_flag(series: pl.Series) -> str:
+    """Return advice for a column of censoring in which 0 is not the code of the event."""
+    return (
+        f"Its codes are {listing(_distinct_codes(series), _MOST_CODES_SHOWN)}. Say which marks the "
+        f"event, with event=pl.col({series.name!r}) == CODE in place of censored=."
+    )
+
+
+def _ask_for_true_codes(series: pl.Series) -> str:
+    """Return advice for a column of censoring that holds a negative or a fractional number."""
+    return (
+        "Check that it is the right column. If that code means unknown, leave those rows out. "
+        f"Otherwise give event=pl.col({series.name!r}) == CODE, with the code that marks the event."
+    )
 
 
 def _ask_for_the_event(series: pl.Series) -> str:
@@ -116,8 +128,7 @@ def _ask_for_the_event(series: pl.Series) -> str:
     reasons for censoring, or competing risks.
     """
     name = series.name
-    known = series.drop_nans() if series.dtype.is_float() else series
-    codes = list(map(_as_typed, known.drop_nulls().unique().sort()))
+    codes = _distinct_codes(series)
     if len(codes) <= 2:
         hint = ""
         if codes == [1, 2]:
@@ -145,15 +156,18 @@ def _as_typed(code: object) -> object:
     return int(code) if isinstance(code, float) and code.is_integer() else code
 
 
-def doubt_event_flag(column: Column, name: str, way_out: str | None = None) -> str | None:
+def doubt_event_flag(
+    column: Column, name: str, way_out: str | None = None, flag: str = ""
+) -> str | None:
     """Return a warning if a column that is taken to mark events is named for censoring.
 
     `name` is what messages call the column, and `way_out` is how to read it the other way round.
+    On the command line, `flag` is what must be typed before NAME=CODE, if the user has not yet.
     """
     if not (is_plain_column(column) and says_censored(name)):
         return None
-    way_out = either(way_out or f"pl.col({name!r}) == 0", f"{name}=0")
-    confirmed = either(f"pl.col({name!r}) == 1", f"{name}=1")
+    way_out = either(way_out or f"pl.col({name!r}) == 0", f"{flag}{name}=0")
+    confirmed = either(f"pl.col({name!r}) == 1", f"{flag}{name}=1")
     return (
         f"Column {name!r} is named for censoring, but 1 in it was taken to mark the event. If 1 "
         f"means that the event had not happened, every result is wrong: give {way_out}. If 1 does "

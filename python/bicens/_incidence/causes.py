@@ -1,6 +1,6 @@
 """This module codes the causes as a second axis: exact after an event, and otherwise unknown."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -10,20 +10,23 @@ import polars as pl
 from bicens._arrays import Bools, Floats
 from bicens._curves.distribution import Distribution
 from bicens._errors import DataError, listing, warn
-from bicens._frames.flags import is_plain_column, says_censored
+from bicens._frames.flags import is_plain_column
+from bicens._frames.name_meanings import says_censored
 from bicens._frames.numbers import warn_of_like_labels
 from bicens._frames.tables import Column, Frame, as_expression, collect, column_names, label, select
 from bicens._runtime.native import Spans
 from bicens._runtime.options import either, option
 from bicens._sample.observations import Observations, read_table
 from bicens._sample.reading import Request
-from bicens._times.kinds import Exact
+from bicens._times.kinds import Exact, Time
 
 # A column with more distinct labels than this is more likely an identifier or a time.
 _MOST_CAUSES = 100
 # These labels mean no event, as do the words for censoring. R calls the state before any event
 # "(s0)".
-_NO_CAUSE = frozenset({"none", "no", "(s0)", "at risk", "in follow-up", "end of study"})
+_NO_CAUSE = frozenset({"cens", "none", "no", "(s0)", "at risk", "in follow-up", "end of study"})
+# A smaller sample than this can well have no censored row by chance.
+_ENOUGH_FOR_CENSORING = 20
 
 
 def code_causes(frame: Frame, cause: Column, censored: object) -> tuple[pl.Series, pl.Expr]:
@@ -69,6 +72,13 @@ def _marks_censoring(labels: pl.Series, censored: object) -> pl.Series:
     levels = labels.dtype.categories if isinstance(labels.dtype, pl.Enum) else labels
     marked = pl.repeat(False, len(labels), eager=True)
     for wanted in cast(Iterable[object], censored if is_many else [censored]):
+        if isinstance(wanted, pl.Expr):
+            raise DataError(
+                "censored takes the labels that mean no event, and not an expression. The labels "
+                f"of column {labels.name!r} are {listing(labels.to_list())}. To censor by a "
+                "condition, make the cause null where it holds: "
+                f"pl.when(CONDITION).then(None).otherwise({labels.name!r})."
+            )
         if wanted not in (None, 0, "0") and not _matches(levels, wanted).any():
             raise DataError(
                 f"{option('censored')} names {wanted!r}, but column {labels.name!r} has no such "
@@ -78,17 +88,29 @@ def _marks_censoring(labels: pl.Series, censored: object) -> pl.Series:
     return marked
 
 
-def warn_of_censoring_as_cause(causes: pl.Series, cause: Column) -> None:
-    """Warn if a cause's label, or the name of their column, says that no event was seen."""
+def warn_of_censoring_as_cause(
+    causes: pl.Series, cause: Column, time: Time, groups: Sequence[Observations]
+) -> None:
+    """Warn if one of the causes may stand for censoring.
+
+    The signs are a cause's label, the name of the column, and a sample with no censored row.
+    """
     name = label(cause)
-    doubted = [text for text in causes if isinstance(text, str) and _is_no_event(text)]
+    # Any other kind of time says by itself which rows are censored.
+    causes_decide = isinstance(time, Exact)
+    doubted = [code for code in causes if _is_no_event(code)]
+    if causes_decide and causes.dtype.is_numeric():
+        # Causes are numbered upwards, and files keep negative codes for what is not an answer.
+        doubted = causes.filter(causes < 0).to_list()
+    # Naming 0 keeps the default, whereas censored=[] would make a cause of any 0.
+    confirmed = option("censored", 0)
     if doubted:
         keyword = option("censored", doubted[0] if len(doubted) == 1 else doubted)
-        flags = " ".join(option("censored", text) for text in doubted)
+        flags = " ".join(option("censored", code) for code in doubted)
         warn(
             f"Column {name!r} has {listing(doubted)} among its causes. If that means that no event "
             f"was seen, every incidence is too low: give {either(keyword, flags)}. To keep it as a "
-            f"cause, give {either('censored=[]', '--censored 0')}."
+            f"cause, give {confirmed}."
         )
     elif causes.dtype.is_numeric() and is_plain_column(cause) and says_censored(name):
         warn(
@@ -96,11 +118,25 @@ def warn_of_censoring_as_cause(causes: pl.Series, cause: Column) -> None:
             f"causes. Give the codes that mean censoring as {option('censored')}, even if that is "
             "0 alone."
         )
+    elif causes_decide and len(causes) > 1 and _lacks_censoring(groups):
+        warn(
+            f"No row is censored, since every label of column {name!r} was taken for a cause: "
+            f"{listing(causes.to_list())}. If one means that no event was seen, every incidence is "
+            f"too low: give it as {option('censored')}. If every row did end in an event, confirm "
+            f"that with {confirmed}."
+        )
 
 
-def _is_no_event(text: str) -> bool:
+def _is_no_event(code: object) -> bool:
     """Say whether a label is a common way to write that no event was seen."""
-    return says_censored(text) or text.strip().lower() in _NO_CAUSE
+    return isinstance(code, str) and (says_censored(code) or code.strip().lower() in _NO_CAUSE)
+
+
+def _lacks_censoring(groups: Sequence[Observations]) -> bool:
+    """Say whether every row has a cause, in a sample too large for that to be chance."""
+    if any((group.times[1].left == 0).any() for group in groups):
+        return False
+    return bool(sum(group.design.counts.sum() for group in groups) >= _ENOUGH_FOR_CENSORING)
 
 
 def disagreements(observations: Observations) -> tuple[Bools, Bools]:

@@ -122,7 +122,7 @@ def cumulative_incidence(
     present_codes = _codes_present(readable)
     present_labels = labels[present_codes.astype(np.int64) - 1]
     if censored is None:
-        causes.warn_of_censoring_as_cause(present_labels, cause)
+        causes.warn_of_censoring_as_cause(present_labels, cause, request.times[0], readable)
 
     def fit(observations: Observations) -> IncidenceFit:
         """Fit the whole sample, or one group."""

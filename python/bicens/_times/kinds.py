@@ -12,7 +12,7 @@ import polars as pl
 
 from bicens._arrays import Bools, Floats
 from bicens._errors import DataError, warn
-from bicens._frames.flags import doubt_censoring_flag, doubt_event_flag, read_flags
+from bicens._frames.flags import doubt_censoring_flag, doubt_event_flag, read_censoring, read_flags
 from bicens._frames.numbers import as_float64, read_numbers
 from bicens._frames.tables import Column, name_rows, refuse_rows
 from bicens._runtime.cautions import caution
@@ -191,8 +191,8 @@ class RightCensored(Time):
     Args:
         time: The column of times at which follow-up ended.
         event: The column that is true, or 1, where it ended in the event.
-        censored: In place of `event`, the column that is 0 where it ended in the event, and
-            anything else where it did not, as a trial's `CNSR` is.
+        censored: In place of `event`, the column that is 0 where it ended in the event, and a
+            whole number from 1 where it did not, as a trial's `CNSR` is.
 
     Example:
         >>> eyes = {"months": [3, 5, 8, 9], "failed": [1, 0, 1, 0], "CNSR": [0, 1, 0, 2]}
@@ -235,7 +235,7 @@ class RightCensored(Time):
             way_out = f"RightCensored({times.name!r}, censored={flags.name!r})"
             caution(doubt_event_flag(flag, flags.name, way_out))
         else:
-            event = ~read_flags(flags, known, any_code=True)
+            event = ~read_censoring(flags, known)
             caution(doubt_censoring_flag(flag, flags.name))
         left = np.where(known, time, -np.inf)
         right = np.where(known & event, time, np.inf)
@@ -347,6 +347,11 @@ class Surv(Time):
             "or set the time to null to make the value missing.",
         )
         _check_surv_layout(time, time2, status, first.name, second.name, codes.name)
+        if not (status > 1).any():
+            # With R's codes 2 or 3, a name such as "censoring" is apt: it gives each row's kind.
+            way_out = f"RightCensored({first.name!r}, censored={codes.name!r})"
+            flag = f"--right-censored {first.name},"
+            caution(doubt_event_flag(self.status, codes.name, way_out, flag))
         _refuse_reversed((status == 3) & (time > time2), first, second)
         left = np.where(np.isnan(time) | (status == 2), -np.inf, time)
         right = np.select([status == 0, status == 3], [np.inf, time2], time)
