@@ -92,9 +92,9 @@ def draw(law, n, seen, rng, *, skewed=False, family=1, entry=False):
 
 def has_grown(fit):
     """Say whether any baseline differs from the one that the number of events alone gives."""
-    from bicens._margins.knots import baseline_times
+    from bicens._margins.splines.knots import baseline_times
 
-    solved = fit._solved
+    solved = fit._fitted
     for baseline in baseline_times(solved.units, len(solved.model.margins)):
         curve = solved.model.margins[baseline.margin].curves[baseline.stratum]
         if not np.array_equal(curve.knots, baseline.first_spline(None, curve.origin).knots):

@@ -248,7 +248,7 @@ def yardstick(cells: list[str], samples: int) -> None:
     """The size of the likelihood ratio test in the true model, on the samples of `independence`."""
     from bicens._gmoph.hazards import Pieces
     from bicens._gmoph.mle import solve
-    from bicens._gmoph.model import Model, ParameterIndex
+    from bicens._gmoph.model import ShockModel, ParameterIndex
     from bicens._gmoph.reading import PairRequest, parse_formulas, read_study
     from bicens._inference.restrictions import AffineSubspace
     from bicens._times.kinds import as_time
@@ -257,7 +257,7 @@ def yardstick(cells: list[str], samples: int) -> None:
     times, columns = tuple(map(as_time, TIMES)), ["x", "z"]
     request = PairRequest(times=times, columns=columns, formulas=formulas, zero_allowed=False)
     layout = ParameterIndex((2, 2, 0), Pieces(np.ones(1)), (True, True, False))
-    absent = Model(layout, AffineSubspace.whole(4), ("constant", "constant", "absent"))
+    absent = ShockModel(layout, AffineSubspace.whole(4), ("constant", "constant", "absent"))
     present = replace(absent, forms=("constant",) * 3)
     print("| cell | size |")
     for cell in cells or ("healthy", "rising", "falling", "late"):
@@ -269,7 +269,7 @@ def yardstick(cells: list[str], samples: int) -> None:
             clocked = pairs.with_columns(since ** float(np.mean(drawn.shapes[:2])))
             sample = read_study(clocked, request).sample
             null = solve(sample, absent)
-            gain = solve(sample, present, null.full).value - null.value
+            gain = solve(sample, present, null.parameters).value - null.value
             rejected.append(2 * gain > chdtri(1, 0.1))
         print(f"| {cell} | {percent(pl.Series(rejected))} |", flush=True)
 
@@ -277,7 +277,7 @@ def yardstick(cells: list[str], samples: int) -> None:
 def maxima(cells: list[str], samples: int) -> None:
     """How often 15 random starts beat the fit, at 150 pairs."""
     from bicens._gmoph.likelihood import Likelihood
-    from bicens._gmoph.mle import climb, solve
+    from bicens._gmoph.mle import maximise_over, solve
 
     outcomes = []
     for drawn, rng in designs("small", samples):
@@ -286,10 +286,10 @@ def maxima(cells: list[str], samples: int) -> None:
             fit = design.fit(design.draw(rng))
         sample, model = fit._fitted.study.sample, fit._fitted.solution.model
         objective, single = Likelihood(sample, model.layout).derivatives, solve(sample, model)
-        centre, best = model.start_near(single.full), fit.loglik
+        centre, best = model.start_near(single.parameters), fit.loglik
         for moves in rng.standard_normal((15, len(centre))):
             start = np.where(model.non_negative, centre * np.exp(moves), moves)
-            best = max(best, climb(objective, model, start, sample.size, 1e-6, 60).value)
+            best = max(best, maximise_over(objective, model, start, sample.size, 1e-6, 60).value)
         missed = best > fit.loglik + 0.05
         outcomes.append((best > single.value + 0.05, missed, missed and not said))
     labels = ("one start misses", "the fit misses", "the fit misses without a warning")

@@ -8,10 +8,10 @@ import numpy as np
 import polars as pl
 
 import bicens as bc
+from bicens._durations.rectangles import Rectangles
 from bicens._gmoph.hazards import Pieces
 from bicens._gmoph.model import ParameterIndex
 from bicens._gmoph.sample import PairSample
-from bicens._likelihood.rectangles import Rectangles
 
 TIMES = ("l1", "r1"), ("l2", "r2")
 EXACT = bc.Exact("t1"), bc.Exact("t2")

@@ -31,6 +31,7 @@ from bicens._times.visits import intervals
 if TYPE_CHECKING:
     from bicens._copula.estimate import copula
     from bicens._copula.fit import CopulaFit
+    from bicens._durations.fit import LikelihoodFit
     from bicens._gmm.estimate import gmm
     from bicens._gmm.fit import GmmFit
     from bicens._gmm.moments import Moments
@@ -57,6 +58,7 @@ _LAZY = {
     "GmophFit": "_gmoph.fit",
     "HypothesisTest": "_inference.hypothesis",
     "IcregFit": "_icreg.fit",
+    "LikelihoodFit": "_durations.fit",
     "MarginFit": "_margins.fit",
     "IncidenceFit": "_incidence.fit",
     "Moments": "_gmm.moments",
@@ -92,6 +94,7 @@ __all__ = [
     "IcregFit",
     "IncidenceFit",
     "Interval",
+    "LikelihoodFit",
     "MarginFit",
     "Marginal",
     "MissingExtraError",

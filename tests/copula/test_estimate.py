@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import bicens as bc
-from bicens._margins.mle import climb
+from bicens._margins.mle import maximise_from
 from copula_twin import linear_margin, log_copula
 from reference import expected, shared_csv
 
@@ -188,9 +188,11 @@ def test_of_two_maxima_the_higher_is_found_and_the_other_named():
     ages = [(f"{it}_left", f"{it}_right") for it in ("husband", "wife")]
     with pytest.warns(bc.DataWarning, match="second maximum, at τ = 0.16"):
         fit = bc.copula(bc.datasets.marriage(), *ages, weights="count")
-    solved = fit._solved
-    starts = (np.append(solved.full[:-1], theta) for theta in range(-16, 9, 2))
-    profile = [climb(solved.model, solved.units, it, holds_dependence=True).loglik for it in starts]
+    solved = fit._fitted
+    starts = (np.append(solved.parameters[:-1], theta) for theta in range(-16, 9, 2))
+    profile = [
+        maximise_from(solved.model, solved.units, it, holds_dependence=True).loglik for it in starts
+    ]
     assert 0 <= fit.loglik - max(profile) < 0.1
 
 

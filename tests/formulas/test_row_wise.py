@@ -249,6 +249,21 @@ def test_levels_that_are_numbers_match_in_any_type():
     assert learn("C(k, Treatment('2'))", DATA).levels["C(k, Treatment('2'))"] == (0, 1, 2, 3)
 
 
+@pytest.mark.parametrize(
+    "term",
+    [
+        "g.replace(to_replace=['a', 'b'], value=[0, 1])",
+        "g.map({'b': 1}).fillna(value=0)",
+        "b.replace({True: 1, False: 0})",
+        "b.where(b, 0)",
+    ],
+)
+def test_a_method_may_change_the_type_of_a_column(term):
+    data = {"y": [1.0, 2, 9, 10], "g": ["a", "a", "b", "b"], "b": [False, False, True, True]}
+    fit = bc.tobit(data, f"y ~ {term}", censored=(None, 99))
+    assert fit.tidy()["estimate"][:2].to_list() == pytest.approx([1.5, 8])
+
+
 def test_a_caret_binds_as_a_power_does():
     terms = {
         "I(x^(2 * k))": x ** (2 * K),

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.linalg import hadamard
 
 import bicens as bc
-from bicens._limited import support
+from bicens._inference import effective_size
 from bicens._sample import chunks
 from gmm_samples import TOP, assert_same, censored_pair, matrix, population, stacked
 
@@ -200,7 +200,7 @@ def test_counts_do_not_depend_on_blocks_patterns_or_chunks(monkeypatch):
         return fit.tidy()["conf_high"].to_numpy()
 
     whole = intervals(pair[0])
-    monkeypatch.setattr(support, "_ENTRIES_AT_ONCE", 1)
+    monkeypatch.setattr(effective_size, "_ENTRIES_AT_ONCE", 1)
     monkeypatch.setattr(chunks, "CHUNK_ROWS", 4000)
     for master in (pair[0], pair[0].lazy()):
         np.testing.assert_allclose(intervals(master), whole, rtol=1e-8)

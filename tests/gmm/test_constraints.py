@@ -237,13 +237,15 @@ def test_the_wild_bootstrap_is_that_of_the_reparametrised_model():
     assert held.wald_test("w = 0.48", **draws).p_value == pytest.approx(wanted)
 
 
-def test_the_comparison_is_constrained_and_says_why_it_has_no_tobit():
+def test_the_comparison_is_constrained():
     samples = censored_pair()
-    held = bc.gmm(*samples, "y ~ w + z2", censored=TOP, constraints="w = z2")
-    with pytest.warns(bc.DataWarning, match="no tobit estimate. It would not satisfy"):
-        table = held.compare()
+    table = bc.gmm(*samples, "y ~ w + z2", censored=TOP, constraints="w = z2").compare()
     by_hand = bc.gmm(*samples, "y ~ [I(w + z2) ~ w + z2]", censored=TOP).compare()
-    assert_frame_equal(table.drop("term"), by_hand.drop("term")[[0, 1, 1]])
+    others = pl.exclude("term", "tobit", "tobit_se")
+    assert_frame_equal(table.select(others), by_hand.select(others)[[0, 1, 1]])
+    tobit = bc.tobit(samples[0], "y ~ I(w + z2)", censored=TOP).tidy()[[0, 1, 1]]
+    assert table["tobit"].to_list() == pytest.approx(tobit["estimate"].to_list())
+    assert table["tobit_se"].to_list() == pytest.approx(tobit["std_error"].to_list())
 
 
 def test_groups_and_stored_fits_keep_the_constraints():

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bicens as bc
+from bicens._durations.rectangles import Rectangles
 from bicens._gmoph import likelihood
 from bicens._gmoph.contingency import all_cells
 from bicens._gmoph.exposures import SPANS_OF_SHOCK, spans_of
@@ -13,7 +14,6 @@ from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.model import ParameterIndex
 from bicens._gmoph.sample import PairSample, merge
 from bicens._gmoph.spans import Features, SpanMatrix
-from bicens._likelihood.rectangles import Rectangles
 from bicens._sample.design import Design
 from gmoph_twin import EVERY_KIND, INF, log_chance, problem, slopes
 

@@ -5,10 +5,10 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import bicens as bc
+from bicens._durations.rectangles import Rectangles
 from bicens._gmoph import mle
 from bicens._gmoph.hazards import Pieces
 from bicens._gmoph.sample import PairSample
-from bicens._likelihood.rectangles import Rectangles
 from gmoph_twin import BREAKS, EXACT, TIMES, exponential_pairs, grid_chances, shocks, table_of
 
 
@@ -33,7 +33,7 @@ def test_negative_dependence_puts_the_common_shock_at_zero_exactly():
 
 def test_arnolds_estimator_is_equation_7():
     pairs = {"t1": [1.0, 2, 5, 3, 1], "t2": [2.0, 2, 4, 7, 6]}
-    sample = bc.gmoph(pairs, *EXACT, baseline="exponential")._fitted.study.sample
+    sample = bc.gmoph(pairs, *EXACT, baseline="exponential")._fitted.sample
     assert_allclose(mle.arnold_rates(sample), np.array([3, 1, 1]) / 5 / (11 / 4))
 
 

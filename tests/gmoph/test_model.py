@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bicens._gmoph.model import Model
+from bicens._gmoph.model import ShockModel
 from bicens._inference.restrictions import AffineSubspace
 from gmoph_twin import EVERY_KIND, problem, slopes
 
@@ -20,7 +20,7 @@ from gmoph_twin import EVERY_KIND, problem, slopes
 def test_the_maps_derivatives_match_finite_differences(forms, shaped):
     _, layout, full = problem(EVERY_KIND[:1], shaped)
     subspace = AffineSubspace.whole(5).restricted(np.array([[1.0, 0, -2, 0, 0]]), np.array([0.3]))
-    model = Model(layout, subspace, forms, anchor=1)
+    model = ShockModel(layout, subspace, forms, anchor=1)
     free = model.start_near(full)
     assert (free[model.non_negative] > 0).all()
     expanded, jacobian = model.expand(free)

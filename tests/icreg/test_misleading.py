@@ -184,13 +184,6 @@ def test_times_far_from_zero_are_not_all_tied():
     assert found.item() == pytest.approx(near.predict({"x": [0]}, 50)["estimate"].item())
 
 
-def test_a_row_without_its_baseline_has_no_prediction():
-    fit = bc.icreg(followed(200, 2), FOLLOWED, baseline="cox", baseline_by="site")
-    with pytest.warns(bc.DataWarning, match="'site'"):
-        found = fit.predict({"site": [None, 1]}, 1)
-    assert found["estimate"].is_null().to_list() == [True, False]
-
-
 def test_the_advice_on_rounded_times_gives_the_true_curve():
     random = np.random.default_rng(0)
     event, leaving = random.exponential(3, 5000), random.uniform(0, 5, 5000)

@@ -5,16 +5,18 @@ from itertools import product
 import numpy as np
 import pytest
 
-from bicens._inference.restrictions import AffineSubspace
-from bicens._margins.model import (
+from bicens._likelihood.contributions import KernelTerms
+from bicens._margins.kernel import (
     AFTER,
     BEFORE,
     BETWEEN,
     EXACT,
+    FAMILIES,
     UNKNOWN,
-    LinearPredictors,
-    Margin,
-    MarginModel,
+    MarginKernel,
+    dependence_in,
+    level_of,
+    rise_of,
 )
 from copula_twin import LAWS, log_copula
 
@@ -38,9 +40,11 @@ def core_parameters(family, usual):
 
 def terms(link, family, kinds, values):
     """`values` are the levels and rises, and then the parameters."""
-    model = MarginModel(link, (Margin(slice(0), (), 0),), AffineSubspace.whole(0), family)
-    members = [LinearPredictors(it, *values[2 * at : 2 * at + 2]) for at, it in enumerate(kinds)]
-    return model.terms(np.array([it[0] for it in values[4:]]), members)
+    names = [level_of(0), rise_of(0), level_of(1), rise_of(1)]
+    names += [dependence_in(slot) for slot in FAMILIES[family].slots]
+    found = MarginKernel(link, family, list(kinds))(dict(zip(names, values, strict=True)))
+    hessians = [[found.hessians[one][other] for other in names] for one in names]
+    return KernelTerms(found.values, [found.gradients[name] for name in names], hessians)
 
 
 def every_kind(family, usual, narrow):

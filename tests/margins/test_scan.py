@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import bicens as bc
-from bicens._margins import added_columns
+from bicens._margins.scans import added_columns
 
 TIME = ("left", "right")
 RANDOM = np.random.default_rng(0)

@@ -14,7 +14,7 @@ from polars.testing import assert_frame_equal
 
 import bicens as bc
 from batch_samples import LIMITS, samples
-from bicens._results import storage, tags
+from bicens._results import migrations, storage, tags
 from data import write_fits
 
 DATA = Path(write_fits.__file__).parent
@@ -28,12 +28,12 @@ def fits():
 def packages_named(fit):
     named = set()
 
-    class Watching(storage._TagReader):
+    class Watching(migrations.Reader):
         def find_class(self, module, name):
             named.add(module.partition(".")[0])
             return super().find_class(module, name)
 
-    Watching(io.BytesIO(fit.__reduce__()[1][1])).load()
+    Watching(io.BytesIO(fit.__reduce__()[1][1]), storage.FORMAT).load()
     return named - sys.stdlib_module_names
 
 

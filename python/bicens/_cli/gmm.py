@@ -54,6 +54,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         default="two-step",
         help="how to weight the moments (default: two-step)",
     )
+    regressions.add_constraints_option(parser, "x = z")
     regressions.add_fitting_options(parser, max_iter=100, vcov=False)
     add_weight_options(parser)
     parser.add_argument(
@@ -61,6 +62,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="add the naive, refreshment-only and tobit estimates",
     )
+    # Scripts may abbreviate --compare to --co, which is ambiguous beside --constraints.
+    parser.add_argument("--co", action="store_true", dest="compare", help=argparse.SUPPRESS)
     tests = regressions.add_test_options(parser, [_SAME_POPULATION], ": that the two samples agree")
     tests.add_argument(
         f"--{_SAME_POPULATION}",
@@ -84,6 +87,7 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
             censored_flag=limits.censoring_flags(options.censored_flag),
             truncated=limits.limits_by_column(options.truncated_below, options.truncated_above),
             known_moments=_known_moments(options.known_mean),
+            constraints=options.constraints,
             augment=options.augment,
             method=options.method,
             max_iter=options.max_iter,

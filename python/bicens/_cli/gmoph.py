@@ -121,9 +121,7 @@ def _add_model_options(group: argparse._ArgumentGroup) -> None:
     group.add_argument(
         "--method", choices=("mle", "min-chi2"), default="mle", help="the estimator (default: mle)"
     )
-    group.add_argument(
-        "--constraints", metavar="EQUATIONS", help="hold, say, 'first.x = second.x' in the fit"
-    )
+    regressions.add_constraints_option(group, "first.x = second.x")
 
 
 def _group_times(

@@ -43,11 +43,10 @@ def add_options(
     model.add_argument(
         "--link",
         choices=("ph", "po", "probit"),
-        default="ph",
         help="proportional hazards (the default), proportional odds, or probit",
     )
     model.add_argument("--df", type=int, metavar="N", help="the spline's flexibility; 1 is a line")
-    model.add_argument("--constraints", metavar="EQUATIONS", help="hold, say, 'x = z' in the fit")
+    regressions.add_constraints_option(model, "x = z")
     regressions.add_fitting_options(parser, max_iter=200, vcov=True)
     group = regressions.add_test_options(parser, tests)
     regressions.add_restrictions_option(group, "--lr", "likelihood ratio")

@@ -27,7 +27,7 @@ class RegressionReport(Report):
 
     def summary(self) -> str:
         """Return the fit's summary, with its intervals at the confidence level."""
-        return self.fit.summary()
+        return self.fit.summary(self.level)
 
 
 def add_fitting_options(parser: argparse.ArgumentParser, *, max_iter: int, vcov: bool) -> None:
@@ -50,6 +50,13 @@ def add_fitting_options(parser: argparse.ArgumentParser, *, max_iter: int, vcov:
         default=max_iter,
         metavar="N",
         help="the most iterations (default: %(default)s)",
+    )
+
+
+def add_constraints_option(group: argparse._ActionsContainer, example: str) -> None:
+    """Add --constraints, whose help shows this example."""
+    group.add_argument(
+        "--constraints", metavar="EQUATIONS", help=f"hold, say, {example!r} in the fit"
     )
 
 

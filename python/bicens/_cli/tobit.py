@@ -21,9 +21,11 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add_file_options(parser, "file")
     parser.add_argument("--formula", required=True, help="such as 'log(age) ~ white + C(state)'")
     limits.add_limit_options(parser, "file", "censored", "truncated")
+    regressions.add_constraints_option(parser, "x = z")
     add_weight_options(parser)
     regressions.add_fitting_options(parser, max_iter=100, vcov=True)
-    regressions.add_test_options(parser)
+    tests = regressions.add_test_options(parser)
+    regressions.add_restrictions_option(tests, "--lr", "likelihood ratio")
     parser.add_argument(
         "--marginal-effects",
         choices=("censored", "truncated", "probability"),
@@ -46,6 +48,7 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
         censored=censored or None,
         truncated=truncated or None,
         censored_flag=limits.censoring_flags(options.censored_flag),
+        constraints=options.constraints,
         vcov=options.vcov,
         max_iter=options.max_iter,
         by=options.by,
@@ -56,7 +59,7 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
 
 def report(fit: "TobitFit", options: argparse.Namespace) -> Report:
     """Report one fit's coefficients, and the tests and marginal effects asked for."""
-    tests = regressions.wald_tests(fit, options)
+    tests = [*regressions.wald_tests(fit, options), *map(fit.lr_test, options.lr)]
     tables = {"coefficients": fit.tidy(options.level)} | regressions.table_of_tests(tests)
     paragraphs = [*map(str, tests)]
     of = options.marginal_effects

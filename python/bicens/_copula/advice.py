@@ -1,11 +1,11 @@
 """The ways out that the warnings of `copula` name, in the words that suit each fit."""
 
+from bicens._durations.sample import DurationSample
 from bicens._margins.model import MarginModel
-from bicens._margins.sample import MarginSample
 from bicens._runtime.options import either, option
 
 
-def margins_alone(units: MarginSample, n_margins: int) -> str:
+def margins_alone(units: DurationSample, n_margins: int) -> str:
     """Name the call of `icreg` that fits the same margins, with valid errors and no copula."""
     scheme = units.design.scheme
     if n_margins > 1:
@@ -17,14 +17,14 @@ def margins_alone(units: MarginSample, n_margins: int) -> str:
     return "icreg with the same design"
 
 
-def coefficients_without_family(model: MarginModel, units: MarginSample) -> str:
+def coefficients_without_family(model: MarginModel, units: DurationSample) -> str:
     """Say in a sentence where to get coefficients that do not lean on the family.
 
     Pairs that enter only if both members outlast their entries are healthier than the margins say,
     and only a copula allows for that. `icreg` is then no way out.
     """
     if units.entry is None:
-        alone = margins_alone(units, len(model.margins))
+        alone = margins_alone(units, model.n_margins)
         return f"Take the coefficients from {alone}, which assumes no family."
     return (
         "Report the coefficients under several families: where pairs enter late and only whole, "
@@ -32,16 +32,16 @@ def coefficients_without_family(model: MarginModel, units: MarginSample) -> str:
     )
 
 
-def separate_baselines(model: MarginModel, units: MarginSample) -> str:
+def separate_baselines(model: MarginModel, units: DurationSample) -> str:
     """Say how to free a covariate whose effect changes with time, as the end of a sentence."""
     if units.entry is None:
-        alone = margins_alone(units, len(model.margins))
+        alone = margins_alone(units, model.n_margins)
         return (
             f"give that covariate's values their own baselines, by {option('baseline_by')} in "
             f"{alone}."
         )
     apart = f"fit that covariate's values apart, with {option('by')}"
-    if len(model.margins) > 1:
+    if model.n_margins > 1:
         return f"{apart}."
     return f"{apart}. If it differs within pairs, give each of its values a time in the wide form."
 

@@ -16,29 +16,37 @@ from bicens._inference.hypothesis import HypothesisTest, chi_square_test
 from bicens._inference.null_distributions import chi_bar_p_value
 from bicens._inference.sandwich import sandwich, score_covariance
 from bicens._inference.whitening import generalised_inverse
-from bicens._likelihood.few_events import Finding
-from bicens._margins.fitted import FittedMargins
+from bicens._likelihood.findings import Finding
+from bicens._likelihood.fitted_model import ScoreMoments
+from bicens._likelihood.parameters import DEPENDENCE
+from bicens._likelihood.ratio_tests import (
+    CHI_BAR_TEST,
+    RATIO_TEST,
+    corrected_for_design,
+    likelihood_ratio,
+)
+from bicens._margins.fitted_margins import FittedMargins
+from bicens._margins.kernel import FAMILIES
 from bicens._margins.likelihood import scores_along
-from bicens._margins.mle import MarginEstimate, climb, rough_start, solve
-from bicens._margins.model import FAMILIES, MarginModel
-from bicens._margins.ratio_tests import RATIO, rao_scott, twice_the_gain
-from bicens._margins.report import criteria
+from bicens._margins.mle import MarginEstimate, maximise_from, rough_start, solve
+from bicens._margins.model import MarginModel
+from bicens._results.glance import information_criteria
 from bicens._runtime.options import option
 
 _NULL = "the times are independent given the covariates"
 _ROUNDING = 1e-8
 
 
-def dependence_table(solved: FittedMargins, level: float) -> pl.DataFrame:
+def dependence_table(fitted: FittedMargins, level: float) -> pl.DataFrame:
     """Tabulate the measures of dependence, with their errors and intervals.
 
     Each interval is symmetric in artanh τ, and then cut off where the family's range ends. It is
     null where the fit has no usable variance of the dependence.
     """
-    reach, model = solved.covariance.critical_value(level), solved.model
-    point, covariance = solved.full[model.dependence], _covariance(solved)
-    at_limit = _weakest_kept(solved, reach) if is_perfect(solved.estimate) else None
-    has_variance = not is_perfect(solved.estimate) and _is_usable(covariance, point)
+    reach, model = fitted.covariance.critical_value(level), fitted.model
+    point, covariance = fitted.parameters[model.dependence], _covariance(fitted)
+    at_limit = _weakest_kept(fitted, reach) if is_perfect(fitted.estimate) else None
+    has_variance = not is_perfect(fitted.estimate) and _is_usable(covariance, point)
 
     def error(function: Callable[[Floats], float]) -> float:
         slopes = central_slopes(function, point)
@@ -76,15 +84,15 @@ def _is_usable(covariance: Floats, point: Floats) -> bool:
     return bool(np.isfinite(covariance).all() and is_visible.all())
 
 
-def _weakest_kept(solved: FittedMargins, reach: float) -> Floats | None:
+def _weakest_kept(fitted: FittedMargins, reach: float) -> Floats | None:
     """Find the weakest dependence that the likelihood ratio allows, when the estimate is perfect.
 
     It gives None for a fit whose likelihood or errors could not be evaluated.
     """
-    model, units, sign = solved.model, solved.units, np.sign(kendall_of(solved.estimate))
+    model, units, sign = fitted.model, fitted.units, np.sign(kendall_of(fitted.estimate))
     # The margins' mean design effect stands in for that of the dependence, which has no score.
-    variances = solved.covariance.matrix.diagonal()
-    if not (np.isfinite(solved.estimate.loglik) and variances.sum() > 0):
+    variances = fitted.covariance.matrix.diagonal()
+    if not (np.isfinite(fitted.estimate.loglik) and variances.sum() > 0):
         return None
     weight = 1.0 if units.design.is_simple else 1 / variances.mean()
 
@@ -92,9 +100,9 @@ def _weakest_kept(solved: FittedMargins, reach: float) -> Floats | None:
         return np.array(parameters_with(model.family, sign * size))
 
     def excess(size: float) -> float:
-        start = np.append(solved.full[: model.dependence.start], parameters(size))
-        held = climb(model, units, start, holds_dependence=True)
-        statistic = 2 * weight * (solved.estimate.loglik - held.loglik)
+        start = model.layout.join(fitted.estimate.blocks | {DEPENDENCE: parameters(size)})
+        held = maximise_from(model, units, start, holds_dependence=True)
+        statistic = 2 * weight * (fitted.estimate.loglik - held.loglik)
         # The root finder needs a finite value where the dependence makes some pair impossible.
         return float(np.fmin(statistic, 1 / _ROUNDING)) - reach**2
 
@@ -103,27 +111,27 @@ def _weakest_kept(solved: FittedMargins, reach: float) -> Floats | None:
     return parameters(PERFECT if excess(PERFECT) > 0 else brentq(excess, 0, PERFECT, xtol=1e-4))
 
 
-def _covariance(solved: FittedMargins) -> Floats:
+def _covariance(fitted: FittedMargins) -> Floats:
     """That of the dependence. The fit takes a parameter on its boundary as known; this does not."""
-    model, directions = solved.model, solved.estimate.directions
+    model, directions = fitted.model, fitted.estimate.directions
     picks = np.eye(model.size)[model.dependence]
     if directions.leave_open(picks).any():
         return np.full((len(picks), len(picks)), np.nan)
-    if not _on_boundary(solved.estimate).any():
-        return solved.covariance.of(picks)
-    held = picks[_on_boundary(solved.estimate)].T
-    return _by_scores(solved, model, solved.full, np.hstack([directions.determined, held]))[1]
+    if not _on_boundary(fitted.estimate).any():
+        return fitted.covariance.of(picks)
+    held = picks[_on_boundary(fitted.estimate)].T
+    return _by_scores(fitted, model, fitted.parameters, np.hstack([directions.determined, held]))[1]
 
 
 def _by_scores(
-    solved: FittedMargins, model: MarginModel, full: Floats, moves: Floats
+    fitted: FittedMargins, model: MarginModel, parameters: Floats, moves: Floats
 ) -> tuple[Floats, Floats]:
     """The dependence's covariance by the outer product of scores, and under the design.
 
     On a boundary the Hessian need not be definite.
     """
-    design = solved.units.design
-    scores = np.concatenate(list(scores_along(model, solved.units, full, moves)))
+    design = fitted.units.design
+    scores = np.concatenate(list(scores_along(model, fitted.units, parameters, moves)))
     inverse = generalised_inverse(score_covariance([scores], design.unclustered()))[0]
     picks = moves[model.dependence]
     return sandwich(picks, inverse), sandwich(picks @ inverse, score_covariance([scores], design))
@@ -131,15 +139,17 @@ def _by_scores(
 
 def _on_boundary(estimate: MarginEstimate) -> Bools:
     model = estimate.model
-    return np.asarray((estimate.full[model.dependence] == 0) & FAMILIES[model.family].is_bounded)
+    return np.asarray(
+        (estimate.parameters[model.dependence] == 0) & FAMILIES[model.family].is_bounded
+    )
 
 
-def findings(solved: FittedMargins) -> list[Finding]:
+def findings(fitted: FittedMargins) -> list[Finding]:
     """Report a dependence that is perfect, undetermined, or on the boundary of its family."""
-    estimate, family = solved.estimate, solved.model.family
+    estimate, family = fitted.estimate, fitted.model.family
     if not estimate.converged:
         return []
-    way_out = coefficients_without_family(solved.model, solved.units)
+    way_out = coefficients_without_family(fitted.model, fitted.units)
     if is_perfect(estimate):
         text = (
             "The dependence is estimated as perfect: no pair speaks against one time fixing the "
@@ -147,12 +157,12 @@ def findings(solved: FittedMargins) -> list[Finding]:
             f"{way_out}"
         )
         return [Finding(text, DataWarning)]
-    dependence = solved.model.dependence
+    dependence = fitted.model.dependence
     held = _on_boundary(estimate)
-    picks = np.eye(solved.model.size)[dependence]
-    covariance = solved.covariance.of(picks[~held])
+    picks = np.eye(fitted.model.size)[dependence]
+    covariance = fitted.covariance.of(picks[~held])
     is_open = estimate.directions.leave_open(picks).any()
-    if is_open or not _is_usable(covariance, solved.full[dependence][~held]):
+    if is_open or not _is_usable(covariance, fitted.parameters[dependence][~held]):
         text = f"The data do not determine the dependence. {way_out}"
         return [Finding(text, ConvergenceWarning)]
     if not held.any():
@@ -167,44 +177,50 @@ def findings(solved: FittedMargins) -> list[Finding]:
     return [Finding(text, DataWarning)]
 
 
-def _margins(solved: FittedMargins) -> MarginEstimate:
-    model = solved.model.joined_by("independent")
-    if solved.model.family == "independent":
-        return solved.estimate
-    return solve(model, solved.units, rough_start(model, solved.units))
+def _margins(fitted: FittedMargins) -> MarginEstimate:
+    model = fitted.model.joined_by("independent")
+    if fitted.model.family == "independent":
+        return fitted.estimate
+    return solve(model, fitted.units, rough_start(model))
 
 
-def independence_test(solved: FittedMargins) -> HypothesisTest:
-    null, design = _margins(solved), solved.units.design
-    free = join(null, solved.units, "frank") if null is solved.estimate else solved.estimate
-    statistic, model = twice_the_gain(null, free), free.model
+def independence_test(fitted: FittedMargins) -> HypothesisTest:
+    null, design = _margins(fitted), fitted.units.design
+    free = join(null, fitted.units, "frank") if null is fitted.estimate else fitted.estimate
+    statistic, model = likelihood_ratio(null, free), free.model
     is_bounded, count = FAMILIES[model.family].is_bounded, len(FAMILIES[model.family].slots)
-    test = chi_square_test(statistic, count, _NULL, RATIO)
+    test = chi_square_test(statistic, count, _NULL, RATIO_TEST)
     if count > 1 or not design.is_simple:
         # At independence these scores are uncorrelated with the margins'.
         moves = np.eye(model.size)[:, model.dependence]
-        naive, robust = _by_scores(solved, model, np.pad(null.full, (0, count)), moves)
-        test = rao_scott(statistic, naive, robust, _NULL, solved)
+        at_independence = model.layout.join(null.blocks | {DEPENDENCE: np.zeros(count)})
+        naive, robust = _by_scores(fitted, model, at_independence, moves)
+        moments = ScoreMoments.of_contrasts(naive, robust)
+        needs_f_law = fitted.covariance.is_survey or fitted.has_few_clusters
+        test = replace(test, df=len(moments.information))
+        test = corrected_for_design(
+            test, moments, fitted.covariance.degrees if needs_f_law else None
+        )
     if not is_bounded:
         return test
     p_value = test.p_value / 2 if statistic > 0 else 1.0
     if count > 1:
         own, degrees = None if design.is_simple else robust, design.scheme.degrees
         p_value = chi_bar_p_value(statistic, naive, own, null_is_orthant=False, degrees=degrees)
-    return replace(test, p_value=p_value, method=f"{RATIO} (chi-bar-square)")
+    return replace(test, p_value=p_value, method=CHI_BAR_TEST)
 
 
-def compare_families(solved: FittedMargins) -> pl.DataFrame:
-    margins = _margins(solved)
+def compare_families(fitted: FittedMargins) -> pl.DataFrame:
+    margins = _margins(fitted)
     rows: list[list[object]] = []
     for family in FAMILIES:
-        is_own = family == solved.model.family
-        found = solved.estimate if is_own else join(margins, solved.units, family)
+        is_own = family == fitted.model.family
+        found = fitted.estimate if is_own else join(margins, fitted.units, family)
         if not found.converged:
             warn(f"The {family!r} fit did not converge, so its row is null.", ConvergenceWarning)
             rows.append([family, None, None, None])
             continue
-        aic = criteria(solved, found.loglik, found.model.n_free)["aic"]
+        aic = information_criteria(found.loglik, found.model.n_free, fitted.criteria_size())["aic"]
         rows.append([family, found.loglik, aic, kendall_of(found)])
     schema = {"family": pl.String} | dict.fromkeys(("loglik", "aic", "kendall"), pl.Float64)
     table = pl.DataFrame(rows, schema=schema, orient="row")

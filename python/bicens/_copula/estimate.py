@@ -13,25 +13,28 @@ from bicens._copula.fit import CopulaFit
 from bicens._copula.lone_survivors import CopulaRequest, read_pairs
 from bicens._copula.margins_check import margin_findings
 from bicens._copula.mle import join
+from bicens._durations.prediction_times import AXES
 from bicens._errors import DataError, DataWarning
 from bicens._formulas.parsing import Formula, parse_terms
 from bicens._frames.tables import Column, Data, as_frame, column_names
 from bicens._inference.restrictions import RestrictionsLike
 from bicens._inference.sandwich import VcovKind, choose_vcov
-from bicens._likelihood.few_events import Finding
-from bicens._likelihood.predictions import AXES
-from bicens._margins.estimation import (
+from bicens._likelihood.covariance import Covariance
+from bicens._likelihood.errors import with_errors
+from bicens._likelihood.findings import Finding
+from bicens._margins import baseline_findings
+from bicens._margins.fitted_margins import FittedMargins
+from bicens._margins.kernel import FAMILIES, Link
+from bicens._margins.mle import MAX_ITER, MarginEstimate
+from bicens._margins.options import (
     SMOOTH_BASELINES,
-    MarginChoices,
+    MarginOptions,
     SmoothBaseline,
-    finish,
     fit_table,
 )
-from bicens._margins.fitted import FittedMargins
-from bicens._margins.mle import MAX_ITER, MarginEstimate
-from bicens._margins.model import FAMILIES, Link
-from bicens._margins.reading import PAIR, MarginRequest
-from bicens._margins.smooth_baselines import fit_margins
+from bicens._margins.splines.fitted_splines import FittedSplines
+from bicens._margins.splines.growth import fit_margins
+from bicens._margins.units import PAIR, MarginRequest
 from bicens._results.groups import GroupFits
 from bicens._results.regression import fitting
 from bicens._runtime.cautions import keeping_cautions
@@ -52,7 +55,7 @@ def copula(
     pair: Column | None = ...,
     family: FamilyName = ...,
     baseline: SmoothBaseline = ...,
-    link: Link = ...,
+    link: Link | None = ...,
     df: int | None = ...,
     constraints: RestrictionsLike | None = ...,
     vcov: VcovKind | None = ...,
@@ -73,7 +76,7 @@ def copula(
     pair: Column | None = ...,
     family: FamilyName = ...,
     baseline: SmoothBaseline = ...,
-    link: Link = ...,
+    link: Link | None = ...,
     df: int | None = ...,
     constraints: RestrictionsLike | None = ...,
     vcov: VcovKind | None = ...,
@@ -93,7 +96,7 @@ def copula(
     pair: Column | None = None,
     family: FamilyName = "frank",
     baseline: SmoothBaseline = "spline",
-    link: Link = "ph",
+    link: Link | None = None,
     df: int | None = None,
     constraints: RestrictionsLike | None = None,
     vcov: VcovKind | None = None,
@@ -123,7 +126,8 @@ def copula(
             Frank's and the Gaussian can be negative.
         baseline: A monotone "spline" or "linear" in log time. "weibull", "loglogistic" and
             "lognormal" are linear, with their link.
-        link: "ph" (log hazard ratios), "po" (log odds ratios of having failed) or "probit".
+        link: "ph" (log hazard ratios), "po" (log odds ratios of having failed) or "probit". The
+            default is "ph", unless the baseline has its own.
         df: The spline's parameters beside its level; 1 is a line. By default it starts at 3 for
             50 events and 5 for 1,000, and grows if the data reject that spline.
         constraints: Linear equations in the coefficients, such as "first.x = second.x".
@@ -189,8 +193,8 @@ def copula(
     )
     surveyed = request.has_sampling_weights
     kind = choose_vcov(vcov, sampling_weights=surveyed, clustered=request.has_design)
-    specification = MarginChoices.checked(baseline, link, df, constraints, kind, max_iter)
-    return fit_table(partial(_estimate, specification, family), frame, request, by)
+    options = MarginOptions.checked(baseline, link, df, constraints, kind, max_iter)
+    return fit_table(partial(_estimate, options, family), frame, request, by)
 
 
 def _ends_in_text(times: tuple[object, ...]) -> bool:
@@ -215,7 +219,7 @@ def _parse_formulas(formula: str | Mapping[str, str], count: int) -> list[Formul
 
 @fitting
 def _estimate(
-    specification: MarginChoices, family: str, request: MarginRequest, frame: pl.DataFrame
+    options: MarginOptions, family: str, request: MarginRequest, frame: pl.DataFrame
 ) -> CopulaFit:
     assert isinstance(request, CopulaRequest)
     with keeping_cautions() as cautions:
@@ -225,16 +229,20 @@ def _estimate(
                 "No pair has both its times, so the data say nothing of their dependence. Check "
                 "that the members of a pair are matched, or fit the margin alone with icreg."
             )
-        margins = fit_margins(specification, units, reading)
-        estimate = join(margins, units, family, specification.max_iter)
-        own_findings = partial(_findings, margins)
-        return CopulaFit(**finish(specification, units, reading, estimate, cautions, own_findings))
+        margins = fit_margins(options, units, reading)
+        estimate = join(margins, units, family, options.max_iter)
+        fitted = FittedSplines(units, reading, estimate, Covariance.observed(estimate.directions))
+        fitted, errors = with_errors(fitted, options.vcov)
+        found = _findings(margins, fitted) + baseline_findings.findings(fitted, options.max_iter)
+    return CopulaFit._assemble(
+        fitted, errors, found, cautions, baseline=options.baseline, constraints=options.constraints
+    )
 
 
-def _findings(margins: MarginEstimate, solved: FittedMargins) -> list[Finding]:
+def _findings(margins: MarginEstimate, fitted: FittedMargins) -> list[Finding]:
     """Collect what the user must be told of the dependence, and of its effect on the margins."""
-    found = findings(solved) + margin_findings(margins, solved)
-    families = extrapolation(solved, above=LARGELY_UNSEEN)
+    found = findings(fitted) + margin_findings(margins, fitted)
+    families = extrapolation(fitted, above=LARGELY_UNSEEN)
     if families is not None and (text := families.warning()) is not None:
         found.append(Finding(text, DataWarning))
     return found

@@ -14,10 +14,9 @@ from scipy.special import ndtr
 from bicens._copula.advice import comparison_of_families
 from bicens._copula.dependence import dependence_table
 from bicens._copula.mle import is_perfect, kendall_error, kendall_of, rival_fit
-from bicens._margins.fitted import FittedMargins
+from bicens._margins.fitted_margins import FittedMargins, log_survival
+from bicens._margins.kernel import FAMILIES
 from bicens._margins.mle import MarginEstimate
-from bicens._margins.model import FAMILIES
-from bicens._margins.probabilities import log_survival
 
 # Shares of the times that lie outside the follow-up. Above the first, the families are compared
 # when τ is asked for. That costs a few fits, so only above the second does `copula` do it unasked.
@@ -103,70 +102,70 @@ class Extrapolation:
         return {caption: table.drop("aic", "error")}
 
 
-def unseen_share(solved: FittedMargins) -> float:
+def unseen_share(fitted: FittedMargins) -> float:
     """Return the share of the times that lie outside the follow-up, in the margin with most.
 
     A time does so if it comes after the last look, or before the first. Under delayed entry the
     fit supplies those who ended too early to be sampled.
     """
-    units, model = solved.units, solved.model
+    units, model = fitted.units, fitted.model
     is_whole = units.is_seen.all(axis=0)
     weights = units.design.weights * is_whole / (units.design.weights @ is_whole)
     has_ended = np.isfinite(units.limits.right).astype(np.float64)
     if units.entry is not None:
-        for place, member in enumerate(units.members):
-            logs = log_survival(solved.estimate, place, member, units.entry[place])[0]
+        for place, member in enumerate(units.regressors):
+            logs = log_survival(fitted.estimate, place, member, units.entry[place])[0]
             has_ended[place] *= np.exp(logs)
     shares = np.array([1 - has_ended @ weights, (units.limits.left <= 0) @ weights])
-    if len(model.margins) == 1:
+    if model.n_margins == 1:
         shares = shares.mean(axis=1)
     return float(shares.max())
 
 
-def is_left_to_dependence(solved: FittedMargins) -> bool:
+def is_left_to_dependence(fitted: FittedMargins) -> bool:
     """Say whether `copula` has left the comparison of the families until τ is asked for."""
-    return solved.model.family != "independent" and unseen_share(solved) <= LARGELY_UNSEEN
+    return fitted.model.family != "independent" and unseen_share(fitted) <= LARGELY_UNSEEN
 
 
-def extrapolation(solved: FittedMargins, above: float) -> Extrapolation | None:
+def extrapolation(fitted: FittedMargins, above: float) -> Extrapolation | None:
     """Refit under the other families, if the share of unseen times is `above` the one given.
 
     It gives None also where τ has no ordinary interval, of which the fit has its own warnings.
     """
-    estimate, family = solved.estimate, solved.model.family
+    estimate, family = fitted.estimate, fitted.model.family
     if family == "independent" or not estimate.converged or is_perfect(estimate):
         return None
-    unseen = unseen_share(solved)
+    unseen = unseen_share(fitted)
     # On rounded times the families' AICs measure how well each fits the heaps.
-    if not unseen > above or solved.units.has_rounded_times:
+    if not unseen > above or fitted.units.has_rounded_times:
         return None
-    row = dependence_table(solved, _LEVEL).filter(term="kendall").row(0, named=True)
+    row = dependence_table(fitted, _LEVEL).filter(term="kendall").row(0, named=True)
     naive_error = kendall_error(estimate)
     if not (row["std_error"] and naive_error > 0):
         return None
     own = FamilyTau(family, 0.0, *list(row.values())[1:])
     # Under a design the likelihood ratios and the variances are too large or small by this factor.
-    design_effect = 1.0 if solved.units.design.is_simple else (own.error / naive_error) ** 2
+    design_effect = 1.0 if fitted.units.design.is_simple else (own.error / naive_error) ** 2
     families = [own]
     for name, kind in FAMILIES.items():
         # bb1 would only repeat the two families that it joins.
         if name != family and len(kind.slots) == 1:
-            rival = rival_fit(estimate, solved.units, name)
+            rival = rival_fit(estimate, fitted.units, name)
             if rival is not None:
-                families.append(_family_tau(rival, solved, own, design_effect))
+                families.append(_family_tau(rival, fitted, own, design_effect))
     return Extrapolation(unseen, own, sorted(families, key=lambda it: it.aic))
 
 
 def _family_tau(
-    rival: MarginEstimate, solved: FittedMargins, own: FamilyTau, design_effect: float
+    rival: MarginEstimate, fitted: FittedMargins, own: FamilyTau, design_effect: float
 ) -> FamilyTau:
     """Describe another family's τ. Its interval is symmetric in artanh τ, as the fit's own is."""
-    deviance = 2 * (solved.estimate.loglik - rival.loglik) / design_effect
-    aic = deviance + 2 * (rival.model.n_free - solved.model.n_free)
+    deviance = 2 * (fitted.estimate.loglik - rival.loglik) / design_effect
+    aic = deviance + 2 * (rival.model.n_free - fitted.model.n_free)
     kendall = kendall_of(rival)
     # An estimate on its family's boundary has no error, so it borrows the fit's.
     error = kendall_error(rival) * np.sqrt(design_effect) or own.error
-    half_width = solved.covariance.critical_value(_LEVEL) * error / (1 - kendall**2)
+    half_width = fitted.covariance.critical_value(_LEVEL) * error / (1 - kendall**2)
     low, high = np.tanh(np.arctanh(kendall) + np.array([-half_width, half_width])).tolist()
     if FAMILIES[rival.model.family].is_bounded:
         low = max(low, 0.0)

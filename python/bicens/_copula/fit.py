@@ -16,14 +16,14 @@ from bicens._copula.extrapolation import (
 )
 from bicens._copula.lone_survivors import lone_survivors
 from bicens._copula.mle import kendall_of
-from bicens._errors import DataError, holding_warnings, warn
+from bicens._durations.duration_model import Quantity
+from bicens._durations.fit import Description
+from bicens._durations.predict import predict_pair
+from bicens._errors import holding_warnings, warn
 from bicens._frames.tables import Data
 from bicens._inference.hypothesis import HypothesisTest
-from bicens._likelihood.predictions import AXES, given_limits
-from bicens._margins import report
 from bicens._margins.fit import MarginFit
-from bicens._margins.fitted import FittedMargins
-from bicens._margins.predict import Quantity, predict
+from bicens._margins.fitted_margins import FittedMargins
 from bicens._results.expressions import of_covariate_expressions
 from bicens._results.fit import as_count
 from bicens._results.regression import fitting
@@ -39,7 +39,7 @@ class CopulaFit(MarginFit):
         <CopulaFit: n_obs=600, converged=True>
     """
 
-    _solved: FittedMargins
+    _fitted: FittedMargins
 
     def glance(self) -> pl.DataFrame:
         """One row of fit statistics. `n_obs` counts rows, and `bic` pairs.
@@ -49,13 +49,13 @@ class CopulaFit(MarginFit):
             >>> fit.glance().select("n_obs", "n_pairs", "family").row(0)
             (600, 300, 'frank')
         """
-        solved = self._solved
+        fitted = self._fitted
         own = {
-            "n_pairs": as_count(solved.units.design.counts.sum()),
-            "family": solved.model.family,
-            "kendall": kendall_of(solved.estimate),
+            "n_pairs": self._n_pairs,
+            "family": fitted.model.family,
+            "kendall": kendall_of(fitted.estimate),
         }
-        return report.glance(solved, self._settings, self.converged, own)
+        return self._glance(own)
 
     @fitting
     def dependence(self, level: float = 0.95) -> pl.DataFrame:
@@ -73,8 +73,8 @@ class CopulaFit(MarginFit):
             >>> fit.dependence()["term"].to_list()
             ['theta', 'kendall', 'lower_tail', 'upper_tail']
         """
-        table = dependence.dependence_table(self._solved, level)
-        families = self._extrapolation if is_left_to_dependence(self._solved) else None
+        table = dependence.dependence_table(self._fitted, level)
+        families = self._extrapolation if is_left_to_dependence(self._fitted) else None
         if families is not None and (text := families.warning()) is not None:
             warn(text)
         return table
@@ -87,7 +87,7 @@ class CopulaFit(MarginFit):
             >>> bc.copula(eyes, ("left", "right"), pair="id").test_independence().p_value < 0.001
             True
         """
-        return dependence.independence_test(self._solved)
+        return dependence.independence_test(self._fitted)
 
     @fitting
     def compare_families(self) -> pl.DataFrame:
@@ -100,13 +100,13 @@ class CopulaFit(MarginFit):
             >>> fit.compare_families()["family"][0]
             'clayton'
         """
-        if lone_survivors(self._solved.units, self._solved.reading).any():
+        if lone_survivors(self._fitted.units, self._fitted.reading).any():
             warn(
                 "Some members have a delayed entry without their partner, which biases every "
                 "family but 'independent'. Compare them from a new fit of another family, which "
                 "leaves those members out."
             )
-        return dependence.compare_families(self._solved)
+        return dependence.compare_families(self._fitted)
 
     @of_covariate_expressions
     @fitting
@@ -141,44 +141,41 @@ class CopulaFit(MarginFit):
             >>> fit.predict({"x": [1]}, first=[1.5, 2], given=known).columns
             ['row', 'first', 'estimate', 'std_error', 'conf_low', 'conf_high']
         """
-        if first is None and second is None:
-            if of != "quantile":
-                raise DataError("Give the times to predict at, as first=, second= or both.")
-            first = 0.5
-        if of in ("hazard", "quantile") and first is not None and second is not None:
-            raise DataError(
-                f"A {of} is one member's. Give first= or second=, and the other's fate in given=."
-            )
-        asked = dict(zip(AXES, (first, second), strict=True))
-        return predict(self._solved, data, asked, given_limits(given), of, level)
+        return predict_pair(self._fitted, data, first, second, given, of, level)
+
+    @property
+    def _n_pairs(self) -> float:
+        """Return the number of pairs, with frequency weights as repeats."""
+        return as_count(self._fitted.design.counts.sum())
 
     @property
     def _predicts_row_by_row(self) -> bool:
         """In the long form, a row's partner may be anywhere in the table."""
-        return len(self._solved.reading.codings) > 1
+        return len(self._fitted.reading.codings) > 1
 
     @cached_property
     def _extrapolation(self) -> Extrapolation | None:
-        return extrapolation(self._solved, above=MOSTLY_UNSEEN)
+        return extrapolation(self._fitted, above=MOSTLY_UNSEEN)
 
     @fitting
-    def _own_report(self) -> tuple[str, dict[str, pl.DataFrame]]:
-        family = self._solved.model.family
+    def _describe(self, level: float) -> Description:
+        """Return the summary's title and facts, and its tables of the dependence."""
+        family = self._fitted.model.family
         tables = {}
         if family != "independent":
-            tables["Dependence"] = dependence.dependence_table(self._solved, 0.95)
+            tables["Dependence"] = dependence.dependence_table(self._fitted, level)
         if self._extrapolation is not None:
             tables |= self._extrapolation.tables()
-        return f"Copula regression ({family})", tables
+        return self._describe_margins(f"Copula regression ({family})", tables, self._n_pairs)
 
     def _remedies(self) -> tuple[str, str]:
-        model, units = self._solved.model, self._solved.units
+        model, units = self._fitted.model, self._fitted.units
         return advice.separate_baselines(model, units), self._remedy_for_misfit
 
     @cached_property
     def _remedy_for_misfit(self) -> str:
         """Name the family that fits better, if one does, and then the way out that needs none."""
-        model, units = self._solved.model, self._solved.units
+        model, units = self._fitted.model, self._fitted.units
         comparison = advice.comparison_of_families()
         with holding_warnings():
             best = self.compare_families()["family"][0]

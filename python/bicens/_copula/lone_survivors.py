@@ -13,11 +13,12 @@ import polars as pl
 
 from bicens._arrays import Bools, Ints
 from bicens._copula.advice import margins_alone
+from bicens._durations.reading import Reading
+from bicens._durations.sample import DurationSample
 from bicens._errors import holding_warnings
 from bicens._frames.numbering import THE_DATA, row_number
 from bicens._frames.rows import Rows
-from bicens._margins.reading import MarginRequest, Reading, read_units
-from bicens._margins.sample import MarginSample
+from bicens._margins.units import MarginRequest, read_units
 from bicens._runtime.cautions import caution, keeping_cautions
 from bicens._times.intervals import Intervals
 
@@ -50,7 +51,7 @@ class CopulaRequest(MarginRequest):
 
 def read_pairs(
     frame: pl.DataFrame, request: CopulaRequest, family: str
-) -> tuple[MarginSample, Reading]:
+) -> tuple[DurationSample, Reading]:
     """Read the table without its lone survivors, and warn if it had any.
 
     Under independence a partner's fate says nothing, so that family keeps them.
@@ -63,6 +64,7 @@ def read_pairs(
     # If all are lone there is no pair at all, which the caller refuses.
     if not is_lone.any() or is_lone.all():
         return read_units(frame, request) if held else (units, reading)
+    assert reading.positions is not None
     positions = reading.positions[:, is_lone]
     left_out = np.unique(positions[positions >= 0])
     caution(_warning(units, reading, left_out))
@@ -75,7 +77,7 @@ def read_pairs(
     )
 
 
-def lone_survivors(units: MarginSample, reading: Reading) -> Bools:
+def lone_survivors(units: DurationSample, reading: Reading) -> Bools:
     """Mark the pairs of which one member entered late, and the other did not enter at all."""
     if units.entry is None:
         return np.zeros(len(units), bool)
@@ -103,7 +105,7 @@ def lone_survivors(units: MarginSample, reading: Reading) -> Bools:
     return is_lone
 
 
-def _warning(units: MarginSample, reading: Reading, left_out: Ints) -> str:
+def _warning(units: DurationSample, reading: Reading, left_out: Ints) -> str:
     alone = margins_alone(units, len(reading.codings))
     first_row = row_number(int(left_out[0]), THE_DATA)
     return (

@@ -8,11 +8,11 @@ import numpy as np
 from bicens._arrays import Floats
 from bicens._copula.advice import coefficients_without_family
 from bicens._copula.families import parameters_with, quantities
-from bicens._margins.design_matrices import DesignMatrices
-from bicens._margins.likelihood import BLOCK_UNITS
-from bicens._margins.mle import MAX_ITER, MarginEstimate, climb, rough_start, solve
-from bicens._margins.model import FAMILIES
-from bicens._margins.sample import MarginSample
+from bicens._durations.sample import BLOCK_UNITS, DurationSample
+from bicens._likelihood.parameters import DEPENDENCE
+from bicens._margins.kernel import FAMILIES, level_of
+from bicens._margins.mle import MAX_ITER, MarginEstimate, maximise_from, rough_start, solve
+from bicens._margins.predictors import region_contribution
 from bicens._runtime.cautions import caution
 
 # Values of τ: the range of starts, where dependence counts as perfect, and where it is then held.
@@ -26,14 +26,14 @@ _STEP = 1e-6
 
 
 def join(
-    margins: MarginEstimate, units: MarginSample, family: str, max_iter: int = MAX_ITER
+    margins: MarginEstimate, units: DurationSample, family: str, max_iter: int = MAX_ITER
 ) -> MarginEstimate:
     """Fit the margins and the family together, starting from `margins`, the fit without one."""
     if family == "independent":
         return margins
     if units.entry is not None and not margins.converged:
         # Alone, the margins of late entrants can run off where those under a copula do not.
-        margins = replace(margins, full=rough_start(margins.model, units))
+        margins = replace(margins, parameters=rough_start(margins.model))
     model = margins.model.joined_by(family)
     found = solve(model, units, _start(margins, family, _rough_kendall(margins, units)), max_iter)
     if _is_vague(found, units):
@@ -43,12 +43,14 @@ def join(
     if not is_perfect(found):
         return found
     # No finite parameter is the maximum, so one that is as good takes its place.
-    start = found.full.copy()
+    start = found.parameters.copy()
     start[found.model.dependence] = parameters_with(family, np.sign(kendall_of(found)) * _HELD)
-    return climb(found.model, units, start, max_iter, holds_dependence=True)
+    return maximise_from(found.model, units, start, max_iter, holds_dependence=True)
 
 
-def rival_fit(estimate: MarginEstimate, units: MarginSample, family: str) -> MarginEstimate | None:
+def rival_fit(
+    estimate: MarginEstimate, units: DurationSample, family: str
+) -> MarginEstimate | None:
     """Refit under another family, starting from this fit's margins and its τ.
 
     It gives None if that family has no ordinary maximum, or is plainly worse in a large sample.
@@ -57,12 +59,12 @@ def rival_fit(estimate: MarginEstimate, units: MarginSample, family: str) -> Mar
     start = _start(estimate, family, kendall_of(estimate))
     if len(units) > _MANY_PAIRS:
         some = units.take(slice(None, None, len(units) // _TRIAL_PAIRS))
-        own = climb(estimate.model, some, estimate.full)
-        trial = climb(model, some, start)
+        own = maximise_from(estimate.model, some, estimate.parameters)
+        trial = maximise_from(model, some, start)
         loss = (own.loglik - trial.loglik) * some.per_weight
         if own.converged and trial.converged and loss > _HOPELESS:
             return None
-    found = climb(model, units, start)
+    found = maximise_from(model, units, start)
     return found if found.converged and not is_perfect(found) else None
 
 
@@ -70,22 +72,22 @@ def _start(estimate: MarginEstimate, family: str, kendall: float) -> Floats:
     """Return the margins of `estimate`, followed by the family's parameters at about this τ."""
     weakest = _WEAKEST if FAMILIES[family].is_bounded else -_STRONGEST
     kendall = float(np.clip(kendall, weakest, _STRONGEST))
-    margins = estimate.full[: estimate.model.dependence.start]
-    return np.append(margins, parameters_with(family, kendall))
+    dependence = np.array(parameters_with(family, kendall))
+    return estimate.model.joined_by(family).layout.join(estimate.blocks | {DEPENDENCE: dependence})
 
 
-def _is_vague(estimate: MarginEstimate, units: MarginSample) -> bool:
+def _is_vague(estimate: MarginEstimate, units: DurationSample) -> bool:
     """Whether the data say so little of the dependence that there may be several maxima."""
-    model, full = estimate.model, estimate.full
+    model, parameters = estimate.model, estimate.parameters
     if not estimate.converged or units.per_weight * units.size < _FEW_PAIRS:
         return True
     moves = estimate.directions.determined[model.dependence] / np.sqrt(units.per_weight)
-    moved = full.copy()
+    moved = parameters.copy()
     moved[model.dependence] += np.linalg.norm(moves, axis=1)
-    return abs(kendall_of(replace(estimate, full=moved)) - kendall_of(estimate)) > _VAGUE
+    return abs(kendall_of(replace(estimate, parameters=moved)) - kendall_of(estimate)) > _VAGUE
 
 
-def _highest(estimates: list[MarginEstimate], units: MarginSample) -> MarginEstimate:
+def _highest(estimates: list[MarginEstimate], units: DurationSample) -> MarginEstimate:
     best = estimates[0]
     for other in estimates[1:]:
         if other.converged and (not best.converged or other.loglik > best.loglik + 1e-6):
@@ -108,14 +110,14 @@ def is_perfect(estimate: MarginEstimate) -> bool:
 
 
 def kendall_of(estimate: MarginEstimate) -> float:
-    return _kendall_at(estimate.model.family, estimate.full[estimate.model.dependence])
+    return _kendall_at(estimate.model.family, estimate.parameters[estimate.model.dependence])
 
 
 def kendall_error(estimate: MarginEstimate) -> float:
     """Return the standard error of τ by the observed information. It is 0 on a boundary."""
     dependence = estimate.model.dependence
     slopes = central_slopes(
-        lambda at: _kendall_at(estimate.model.family, at), estimate.full[dependence]
+        lambda at: _kendall_at(estimate.model.family, at), estimate.parameters[dependence]
     )
     return float(np.linalg.norm(slopes @ estimate.directions.determined[dependence]))
 
@@ -131,14 +133,13 @@ def _kendall_at(family: str, parameters: Floats) -> float:
     return float(kendall.measure(kendall.parameter(parameters)))
 
 
-def _rough_kendall(margins: MarginEstimate, units: MarginSample) -> float:
+def _rough_kendall(margins: MarginEstimate, units: DurationSample) -> float:
     """Guess τ from the correlation of the members' residuals, which are their scores in a shift."""
     both = np.flatnonzero(units.is_seen.all(axis=0))
     units = units.take(both[:: len(both) // BLOCK_UNITS + 1])
-    gradients = (
-        DesignMatrices(margins.model, units.members, units.limits).terms(margins.full).gradients
-    )
-    residuals = np.array([gradients[0], gradients[2]])
+    seen = region_contribution(margins.model, units.regressors, units.limits)
+    gradients = seen.terms(margins.parameters).gradients
+    residuals = np.array([gradients[level_of(0)], gradients[level_of(1)]])
     with np.errstate(all="ignore"):
         moments = residuals * units.design.weights @ residuals.T
         # A shared margin has no first or second member, so the two variances are pooled.

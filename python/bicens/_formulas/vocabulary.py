@@ -4,7 +4,9 @@ The tables list the parameters of each, in the notation of `RowFunction.paramete
 """
 
 import re
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -98,6 +100,7 @@ _METHODS = {
     "fillna": "value",
     "str.cat": "others",
 }
+_PANDAS_OPTION_LOCK = threading.RLock()
 # Of pandas' methods for text and times, only these look at other rows.
 _ACROSS_ROWS = ("str.get_dummies", "str.extractall", "str.repeat", "dt.freq")
 
@@ -277,7 +280,21 @@ def _labels_in_type_of(given: Any, column: Any) -> Any:
     return in_type_of(given, column)
 
 
-def _call_method(name: str, value: Any, *values: Any, **keywords: Any) -> Any:
+@contextmanager
+def _without_downcasting() -> Iterator[None]:
+    """Within this block, make pandas 2 keep the type of a result, as later versions do.
+
+    Otherwise `replace`, `fillna`, `where` and their like infer a narrower type, with a
+    FutureWarning. The option belongs to the whole process, so it is changed under a lock.
+    """
+    if not pd.__version__.startswith("2."):
+        yield
+        return
+    with _PANDAS_OPTION_LOCK, pd.option_context("future.no_silent_downcasting", True):
+        yield
+
+
+def _call_method(name: str, value: Any, /, *values: Any, **keywords: Any) -> Any:
     """Call a pandas method on the column `value`, so that no row's result depends on the others."""
     if name == "replace" and len(values) + len(keywords) == 1:
         # Before pandas 3, a value with nothing to replace it was filled from the row above.
@@ -300,4 +317,5 @@ def _call_method(name: str, value: Any, *values: Any, **keywords: Any) -> Any:
         return _call_on_arrays(getattr(value, name), *values, **keywords)
     # Given a function's name, `apply` would run it on the whole column.
     name = "map" if name == "apply" else name
-    return _call_on_arrays(attribute(name, without_levels(value)), *values, **keywords)
+    with _without_downcasting():
+        return _call_on_arrays(attribute(name, without_levels(value)), *values, **keywords)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bicens._arrays import Floats
-from bicens._errors import DataError
+from bicens._errors import DataError, holding_warnings
 from bicens._gmm.auxiliary import KnownSums
 from bicens._gmm.moment_model import Coefficients
 from bicens._gmm.replicates import with_replicate_covariance
@@ -15,10 +15,13 @@ from bicens._gmm.solve import GmmSettings, solve
 from bicens._gmm.specification import CodedModel
 from bicens._gmm.stack import MomentStack, accumulate
 from bicens._inference.sandwich import VcovKind
-from bicens._limited.normal_likelihood import maximise_tobit
-from bicens._limited.outcome import CensoredOutcome
+from bicens._likelihood.errors import with_errors
 from bicens._limited.regions import IN_MASTER, IN_REFRESHMENT, RowKind
 from bicens._limited.source import Source
+from bicens._runtime.cautions import keeping_cautions
+from bicens._tobit.fitted_tobit import fit_tobit
+from bicens._tobit.likelihood import NormalLikelihood
+from bicens._tobit.outcome import CensoredOutcome
 
 
 @dataclass(frozen=True)
@@ -99,15 +102,17 @@ def _fit_tobit(master: Source, coded: CodedModel) -> Coefficients | None:
     x = regression.x.coding
     if regression.endogenous or column not in y.columns or column in x.columns:
         return None
-    if coded.constraints is not None:
-        raise DataError("It would not satisfy the constraints. Fit without them to see it.")
     if not master.totals[RowKind.MASTER]:
         raise DataError("Every master row is censored.")
     uncensored = next(iter(master.only([RowKind.MASTER])))
     outcome = CensoredOutcome.of(y, x, regions, uncensored.rows)
     kind: VcovKind = "observed" if master.is_simple else "sandwich"
-    solution = maximise_tobit(master, regression, outcome, kind, max_iter=100)
-    if not solution.converged:
+    terms = tuple(regression.label(x.names))
+    constraints = None if coded.constraints is None else coded.constraints.text
+    fitted = fit_tobit(NormalLikelihood(master, regression, outcome), terms, constraints)
+    if not fitted.estimate.converged:
         raise DataError("It did not converge.")
-    # The last of tobit's parameters is σ.
-    return Coefficients(regression.label(x.names), solution.estimates[:-1], solution.vcov[:-1, :-1])
+    # The combined fit has already warned of whatever the design lacks.
+    with holding_warnings(), keeping_cautions():
+        fitted = with_errors(fitted, kind)[0]
+    return Coefficients(list(terms), *fitted.coefficients())

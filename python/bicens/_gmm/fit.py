@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Self, cast
 
 import polars as pl
 
@@ -20,6 +20,7 @@ from bicens._inference.hypothesis import HypothesisTest, chi_square_test, under_
 from bicens._limited.prediction import linear_index, prediction_table, row_degrees
 from bicens._limited.report import student_note
 from bicens._results.expressions import of_covariate_expressions
+from bicens._results.glance import glance_table
 from bicens._results.regression import RegressionFit
 from bicens._results.summary import Summary
 from bicens._runtime.options import check_choice, option
@@ -167,7 +168,9 @@ class GmmFit(RegressionFit):
         return prediction_table(rows, n_rows, index, variance, degrees, level)
 
     def glance(self) -> pl.DataFrame:
-        """Return one row of fit statistics.
+        """Return one row of fit statistics. There is no likelihood, so `loglik` is null.
+
+        `n_parameters` counts the free coefficients and the nuisance parameters that were estimated.
 
         Example:
             >>> master, refreshment = bc.simulate.census(5000, 1000)
@@ -185,11 +188,13 @@ class GmmFit(RegressionFit):
             "j_p_value": None if test is None else test.p_value,
             "converged": self.converged,
             "n_iter": self._statistics["n_steps"],
+            "n_parameters": cast(int, self._statistics["n_moments"]) - self._j_df,
+            "vcov": self._facts["Covariance"],
         }
-        types = {"j_statistic": pl.Float64, "j_p_value": pl.Float64, "n_clusters": pl.Int64}
-        return pl.DataFrame([row], schema_overrides=types)
+        table = glance_table(row, floats=["j_statistic", "j_p_value"])
+        return table.cast({"n_clusters": pl.Int64})
 
-    def summary(self) -> Summary:
+    def summary(self, level: float = 0.95) -> Summary:
         """Return a summary of the fit, which shows as text, or as HTML in a notebook.
 
         Example:
@@ -202,7 +207,7 @@ class GmmFit(RegressionFit):
             self._nuisance, schema=["parameter", "estimate", "std_error"], orient="row"
         )
         tables = {
-            "Coefficients": self.tidy(),
+            "Coefficients": self.tidy(level),
             "Nuisance parameters": nuisance.fill_nan(None),
             "First stage": self.first_stage(),
         }

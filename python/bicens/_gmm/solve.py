@@ -15,7 +15,7 @@ from bicens._errors import DataError
 from bicens._formulas.collinearity import independent_columns
 from bicens._gmm.moment_model import Coefficients, MomentModel
 from bicens._gmm.stack import Covariances, MomentStack
-from bicens._inference.design_errors import KeptDesign
+from bicens._inference.kept_design import KeptDesign
 from bicens._inference.least_squares import (
     Minimum,
     first_redundant,

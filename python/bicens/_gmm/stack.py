@@ -20,13 +20,12 @@ from bicens._arrays import Bools, Floats
 from bicens._gmm.auxiliary import CensoredCovariates, KnownSums, TruncatedCovariates
 from bicens._gmm.moment_model import MomentModel
 from bicens._gmm.reweighting import Factors, Reweighting, are_shares
-from bicens._inference.design_errors import KeptDesign
-from bicens._inference.effective_size import EffectiveCounts
+from bicens._inference.effective_size import EffectiveCounts, add_influences
+from bicens._inference.kept_design import KeptDesign
 from bicens._inference.sandwich import ScoreColumns, ScoreVariance, sandwich
 from bicens._inference.wild_bootstrap import ClusterInformation
 from bicens._limited.matrices import constant
 from bicens._limited.source import Piece, Source
-from bicens._limited.support import add_influences
 
 
 class Covariances(NamedTuple):
@@ -155,7 +154,7 @@ class MomentStack:
                     blocks.append((matrix, factor * error_size * loadings_by_block[block]))
                     # The information squares this, and the jacobian has the factor only once.
                     scores[block] = (matrix, factor**0.5)
-                add_influences(counts, piece, blocks)
+                add_influences(counts, piece.design, blocks)
             information.add(piece.design, scores)
 
         score_variance = self._score_variance(point, add_piece)

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from bicens._arrays import Floats
+from bicens._durations.rectangles import Rectangles
+from bicens._durations.valid_times import EXTREME, is_extreme
 from bicens._errors import DataError
 from bicens._gmoph.hazards import Pieces
 from bicens._gmoph.sample import PairSample
-from bicens._likelihood.durations import EXTREME, is_extreme
-from bicens._likelihood.rectangles import Rectangles
 from bicens._runtime.options import either
 from bicens._times.breaks import read_breaks, snap
 from bicens._times.scales import Scale

@@ -3,9 +3,9 @@
 import numpy as np
 
 from bicens._arrays import Floats, Ints
+from bicens._durations.rectangles import Rectangles
 from bicens._gmoph.hazards import Pieces
 from bicens._gmoph.sample import PairSample, distinct
-from bicens._likelihood.rectangles import Rectangles
 from bicens._sample.merging import merge_rows
 
 

@@ -4,30 +4,27 @@ from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any, Literal, TypeAlias, cast, overload
 
-import numpy as np
 import polars as pl
 
-from bicens._errors import ConvergenceWarning, DataError, warn
+from bicens._durations.reading import Reading
+from bicens._errors import DataError
 from bicens._frames.numbering import THE_DATA
 from bicens._frames.tables import Column, Data, as_frame, column_names
 from bicens._gmoph.breaks import QUANTILES, choose_pieces, refuse_unreached
-from bicens._gmoph.errors import with_errors
-from bicens._gmoph.findings import findings
 from bicens._gmoph.fit import GmophFit
-from bicens._gmoph.fitted import FittedShocks
+from bicens._gmoph.fitted_shocks import FittedShocks
 from bicens._gmoph.hazards import Pieces
-from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.min_chi2 import minimise_chi_square
 from bicens._gmoph.mle import Solution, busiest_piece
-from bicens._gmoph.model import FORMS, Model, ParameterIndex
-from bicens._gmoph.reading import PairRequest, Study, parse_formulas, read_study
-from bicens._gmoph.report import Choices
+from bicens._gmoph.model import FORMS, ParameterIndex, ShockModel
+from bicens._gmoph.reading import PairRequest, parse_formulas, read_pairs
+from bicens._gmoph.sample import PairSample
+from bicens._gmoph.shock_findings import findings
 from bicens._gmoph.starts import search
-from bicens._inference.design_errors import Errors
-from bicens._inference.restrictions import AffineSubspace, RestrictionsLike, parse_restrictions
+from bicens._inference.restrictions import RestrictionsLike
 from bicens._inference.sandwich import VcovKind, choose_vcov
 from bicens._likelihood.covariance import Covariance
-from bicens._likelihood.few_events import Finding
+from bicens._likelihood.errors import Errors, with_errors
 from bicens._results.groups import GroupFits
 from bicens._results.regression import fitting
 from bicens._results.regression_groups import fit_groups
@@ -198,72 +195,44 @@ def _estimate(
     max_iter: int,
     frame: pl.DataFrame,
 ) -> GmophFit:
+    """Fit one table, or one of its groups."""
     with keeping_cautions() as cautions:
-        study = read_study(frame, request)
-        pieces, source = choose_pieces(breaks, study.sample, study.scale)
-        model, constraint_text = _model(study, pieces, baseline, constraints)
+        sample, reading = read_pairs(frame, request)
+        pieces, breaks_from = choose_pieces(breaks, sample, reading.scale)
+        model = _model(sample, reading, pieces, baseline, constraints)
         rivals: list[Solution] = []
+        chi_square = None
         if method == "mle":
-            solution, rivals = search(study.sample, model, max_iter=max_iter)
-            fitted, errors = with_errors(study, solution, kind, max_iter)
+            solution, rivals = search(sample, model, max_iter=max_iter)
         else:
-            fitted = _by_chi_square(study, model, max_iter)
-            errors = Errors(fitted.covariance.matrix, "generalised least squares")
-    found = findings(fitted, rivals, own_breaks=source == QUANTILES)
-    choices = Choices(method, baseline, source, errors.text, constraint_text)
-    return _result(fitted, found, choices, errors, tuple(cautions))
+            solution, chi_square = minimise_chi_square(sample, reading, model, max_iter)
+        covariance = Covariance.observed(solution.directions)
+        fitted = FittedShocks(sample, reading, solution, covariance, chi_square)
+        errors = Errors("generalised least squares")
+        if method == "mle":
+            fitted, errors = with_errors(fitted, kind)
+    return GmophFit._assemble(
+        fitted,
+        errors,
+        findings(fitted, rivals, max_iter, own_breaks=breaks_from == QUANTILES),
+        cautions,
+        baseline=baseline,
+        constraints=constraints,
+        _breaks_from=breaks_from,
+    )
 
 
 def _model(
-    study: Study, pieces: Pieces, baseline: Baseline, constraints: RestrictionsLike | None
-) -> tuple[Model, str]:
-    if FORMS[baseline] != "constant":
-        refuse_unreached(pieces, study.sample.rectangles)
-    layout = ParameterIndex(
-        tuple(map(len, study.sample.matrices)), pieces, (baseline == "weibull",) * 3
-    )
-    subspace, text = AffineSubspace.whole(layout.n_coefficients), ""
-    if constraints is not None:
-        parsed = parse_restrictions(constraints, study.covariates.terms)
-        subspace, text = subspace.under(parsed, study.covariates.to_user_units), parsed.text
-    return Model(
-        layout, subspace, (FORMS[baseline],) * 3, busiest_piece(study.sample, pieces)
-    ), text
-
-
-def _by_chi_square(study: Study, model: Model, max_iter: int) -> FittedShocks:
-    solution, chi_square = minimise_chi_square(study, model, max_iter)
-    directions = solution.directions(study.sample.size * study.sample.per_weight)
-    precision = Covariance(directions, np.eye(directions.determined.shape[1]))
-    return FittedShocks(study, solution, precision, chi_square)
-
-
-def _result(
-    fitted: FittedShocks,
-    found: list[Finding],
-    choices: Choices,
-    errors: Errors,
-    cautions: tuple[str, ...],
-) -> GmophFit:
-    sample, loglik = fitted.study.sample, fitted.solution.value
-    for finding in found:
-        if finding.warning is not None:
-            warn(finding.text, finding.warning)
-    if fitted.chi_square is not None:
-        terms = Likelihood(sample, fitted.layout).terms(fitted.solution.full)
-        loglik = float(sample.design.weights @ terms)
-    estimates, covariance = fitted.coefficients()
-    return GmophFit(
-        n_obs=fitted.study.n_obs,
-        converged=not any(finding.warning is ConvergenceWarning for finding in found),
-        vcov=covariance,
-        loglik=loglik,
-        _terms=fitted.study.covariates.terms,
-        _estimates=estimates,
-        _fitted=fitted,
-        _choices=choices,
-        _degrees=errors.degrees,
-        _design=errors.design,
-        _cautions=(*cautions, *(each.text for each in found if each.warning is not None)),
-        _notes=tuple(each.text for each in found if each.warning is None),
-    )
+    sample: PairSample,
+    reading: Reading,
+    pieces: Pieces,
+    baseline: Baseline,
+    constraints: RestrictionsLike | None,
+) -> ShockModel:
+    """Return the model in which all three shocks have the baseline that the user named."""
+    form = FORMS[baseline]
+    if form != "constant":
+        refuse_unreached(pieces, sample.rectangles)
+    layout = ParameterIndex(reading.n_terms, pieces, (baseline == "weibull",) * 3)
+    anchor = busiest_piece(sample, pieces)
+    return ShockModel(layout, reading.subspace(constraints), (form,) * 3, anchor)

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bicens._arrays import Bools, Floats
-from bicens._likelihood.rectangles import Rectangles
+from bicens._durations.rectangles import Rectangles
 
 # The eight spans, by shock: H and X for the first, H and Y for the second, and H, U, X and Y for
 # the common one.

@@ -1,24 +1,26 @@
 """The result of `gmoph`."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
 import polars as pl
 
+from bicens._durations.fit import Description, LikelihoodFit
+from bicens._durations.plots import plot_survival
+from bicens._durations.predict import QUANTITIES, predict_pair
 from bicens._errors import DataError, warn
-from bicens._formulas.coding import Coding
 from bicens._frames.tables import Data
-from bicens._gmoph import independence, plots, predict, ratio_tests, report, residual_tests
-from bicens._gmoph.fitted import FittedShocks
+from bicens._gmoph import baseline_tests, description, independence, specification_tests
+from bicens._gmoph.baseline_plot import plot_baselines
+from bicens._gmoph.fitted_shocks import FittedShocks
+from bicens._gmoph.shock_table import baseline_overflows, baseline_table
+from bicens._gmoph.together import predict_together
 from bicens._inference.hypothesis import HypothesisTest
-from bicens._inference.restrictions import RestrictionsLike
+from bicens._margins.steps.fitted_steps import nonparametric_survival
 from bicens._results.expressions import of_covariate_expressions
-from bicens._results.regression import RegressionFit, fitting
-from bicens._results.summary import Summary
+from bicens._results.glance import glance_table
+from bicens._results.regression import fitting
 from bicens._runtime.options import check_choice, either
 
 if TYPE_CHECKING:
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class GmophFit(RegressionFit):
+class GmophFit(LikelihoodFit):
     """What `gmoph` returns. It keeps its distinct rows, so that its tests can refit.
 
     Example:
@@ -35,38 +37,17 @@ class GmophFit(RegressionFit):
         <GmophFit: n_obs=2000, converged=True>
     """
 
-    loglik: float
-    """Σ weight × log probability at the estimate, by either method."""
     _fitted: FittedShocks
-    _choices: report.Choices
-    _notes: tuple[str, ...]
+    _breaks_from: str
+    """Where the breaks came from, in the words of the summary."""
 
-    def summary(self) -> Summary:
-        """The fit as text, or as HTML in a notebook, with its goodness of fit.
+    def _describe(self, level: float) -> Description:
+        """Return the summary's facts, and its tables of the baselines."""
+        return description.describe(self._fitted, self._settings.baseline, self._breaks_from)
 
-        Example:
-            >>> fit = bc.gmoph(bc.simulate.shocks(2000)[0], ("l1", "r1"), ("l2", "r2"), "x + z")
-            >>> "0.4, 0.8, 1.3 (the data's grid)" in fit.summary()
-            True
-        """
-        statistics = self.glance().row(0, named=True)
-        return report.summary(
-            self._fitted,
-            self._choices,
-            statistics,
-            self.tidy(),
-            self._cautions + self._notes,
-            self._misfit,
-        )
-
-    @cached_property
-    def _misfit(self) -> HypothesisTest | None:
-        """The goodness of fit, if it can be tested. It costs about as much as the fit itself."""
-        if not self._fitted.solution.maximum.converged:
-            return None
-        with suppress(DataError):
-            return self.goodness_of_fit()
-        return None
+    def _advice_on_rejection(self) -> Sequence[str]:
+        """Name the causes of misfit that the user can remove, and the one that no fit can."""
+        return description.advice(self._fitted, self._settings.baseline, self._breaks_from)
 
     def glance(self) -> pl.DataFrame:
         """One row of fit statistics.
@@ -76,18 +57,23 @@ class GmophFit(RegressionFit):
             >>> fit.glance().select("n_obs", "n_parameters", "breaks_from").row(0)
             (2000, 15, "the data's grid")
         """
-        return report.glance(self._fitted, self._choices, self.loglik, self.converged)
-
-    def hazard_ratios(self, level: float = 0.95) -> pl.DataFrame:
-        """The factor by which one more unit of each term multiplies its shock's hazard.
-
-        Example:
-            >>> fit = bc.gmoph(bc.simulate.shocks(2000)[0], ("l1", "r1"), ("l2", "r2"), "x + z")
-            >>> fit.hazard_ratios().columns
-            ['term', 'hazard_ratio', 'conf_low', 'conf_high', 'p_value']
-        """
-        ratio, limits = pl.col("estimate").alias("hazard_ratio"), pl.col("conf_low", "conf_high")
-        return self.tidy(level).select("term", ratio.exp(), limits.exp(), "p_value")
+        statistics = self._statistics() | {
+            "method": "mle" if self._fitted.chi_square is None else "min-chi2",
+            "n_breaks": len(self._fitted.layout.pieces),
+            "breaks_from": self._breaks_from,
+        }
+        order = ["n_obs", "n_dropped", "loglik", "aic", "n_parameters", "method", "baseline"]
+        order += ["n_breaks", "breaks_from", "vcov", "n_iter", "converged"]
+        if (chi_square := self._fitted.chi_square) is not None:
+            of_equations = {
+                "chi2": chi_square.statistic,
+                "df": chi_square.df,
+                "n_equations": chi_square.n_equations,
+                "n_equations_dropped": chi_square.n_dropped,
+            }
+            statistics |= of_equations
+            order += of_equations
+        return glance_table(statistics, order)
 
     def baseline(self, *, centred: bool = False, level: float = 0.95) -> pl.DataFrame:
         """Each shock's hazard in each interval, and cumulated to the interval's end.
@@ -104,12 +90,12 @@ class GmophFit(RegressionFit):
             >>> fit.baseline().select("shock", "start", "end", "at_zero").row(-1)
             ('both', 0.8, 1.3, False)
         """
-        if not centred and self._fitted.baseline_overflows():
+        if not centred and baseline_overflows(self._fitted):
             warn(
                 "Covariates of zero lie so far from the data that a float cannot hold the hazard "
                 f"there. Use {either('baseline(centred=True)', '--centred')}."
             )
-        return self._fitted.baseline(centred, level)
+        return baseline_table(self._fitted, centred=centred, level=level)
 
     @of_covariate_expressions
     @fitting
@@ -120,11 +106,11 @@ class GmophFit(RegressionFit):
         second: Any = None,
         *,
         given: Mapping[str, tuple[Any, Any]] | None = None,
-        of: Literal["survival", "together"] = "survival",
+        of: Literal["survival", "hazard", "quantile", "together"] = "survival",
         upto: Any = None,
         level: float = 0.95,
     ) -> pl.DataFrame:
-        """Probabilities, with errors and intervals, for each row of covariates.
+        """Return survival, hazards or quantiles, with errors and intervals, for rows of covariates.
 
         The result has a row for each row of `data` and each time; `row` says which. A time
         beyond the last event brings a warning.
@@ -132,11 +118,13 @@ class GmophFit(RegressionFit):
         Args:
             data: The covariates. A row that lacks one gets null.
             first: The time that the first duration must exceed: one for all rows, a list, or a
-                column. Leave it out for the second duration's marginal survival.
+                column. For quantiles, the shares that have ended, by default a half. Leave it out
+                to ask of the second duration alone.
             second: The same for the second duration. Two lists are paired.
             given: What is known, as (left, right] limits for "first" or "second": `(5, None)` has
                 lasted beyond 5, `(None, 5)` ended by 5, and `(5, 5)` ended at 5.
-            of: "survival", or "together" for the chance that both end at the same instant.
+            of: "survival"; one duration's "hazard" or "quantile"; or "together" for the
+                probability that both end at the same instant.
             upto: With "together", the time by which they must do so. The default, ever, carries
                 the last piece's hazards beyond the data.
             level: The confidence level.
@@ -149,39 +137,14 @@ class GmophFit(RegressionFit):
             >>> fit.predict(pair, of="together", upto=1.3).height
             1
         """
-        check_choice("of", of, ("survival", "together"))
-        if of == "survival":
-            if upto is not None:
-                raise DataError(
-                    "upto= goes with of='together'. For survival, give first= or second=."
-                )
-            return predict.predict_survival(self._fitted, data, (first, second), given, level)
-        if any(argument is not None for argument in (first, second, given)):
-            raise DataError("of='together' takes upto=, and not first=, second= or given=.")
-        return predict.predict_together(self._fitted, data, upto, level)
-
-    def simulate(self, data: Data, seed: int | np.random.Generator | None = None) -> pl.DataFrame:
-        """The data with two exact durations drawn for each row, in columns named after the axes.
-
-        A duration is infinite if the last piece has no hazard to end it.
-
-        Example:
-            >>> fit = bc.gmoph(bc.simulate.shocks(2000)[0], ("l1", "r1"), ("l2", "r2"), "x + z")
-            >>> fit.simulate({"x": [0, 1], "z": [1, 1]}, seed=1).columns
-            ['x', 'z', 't1', 't2']
-        """
-        return predict.simulate(self._fitted, data, seed)
-
-    @fitting
-    def lr_test(self, restrictions: RestrictionsLike) -> HypothesisTest:
-        """Test linear restrictions on the coefficients by refitting under them.
-
-        Example:
-            >>> fit = bc.gmoph(bc.simulate.shocks(2000)[0], ("l1", "r1"), ("l2", "r2"), "x + z")
-            >>> fit.lr_test("first.x = second.x").p_value < 0.001
-            True
-        """
-        return ratio_tests.coefficient_test(self._fitted, restrictions, self._degrees)
+        check_choice("of", of, (*QUANTITIES, "together"))
+        if of == "together":
+            if any(argument is not None for argument in (first, second, given)):
+                raise DataError("of='together' takes upto=, and not first=, second= or given=.")
+            return predict_together(self._fitted, data, upto, level)
+        if upto is not None:
+            raise DataError(f"upto= goes with of='together'. For a {of}, give first= or second=.")
+        return predict_pair(self._fitted, data, first, second, given, of, level)
 
     @fitting
     def test_independence(self) -> HypothesisTest:
@@ -192,7 +155,7 @@ class GmophFit(RegressionFit):
             >>> fit.test_independence().p_value < 0.001
             True
         """
-        return independence.independence_test(self._fitted, self._choices.breaks_from)
+        return independence.independence_test(self._fitted, self._breaks_from)
 
     @fitting
     def test_baseline(
@@ -208,7 +171,7 @@ class GmophFit(RegressionFit):
             >>> fit.test_baseline("increasing", shock="first").null
             "the baseline of 'first' is increasing"
         """
-        return ratio_tests.baseline_test(self._fitted, kind, shock)
+        return baseline_tests.baseline_test(self._fitted, kind, shock)
 
     @fitting
     def test_proportionality(self, breaks: Iterable[Any] | None = None) -> HypothesisTest:
@@ -223,7 +186,7 @@ class GmophFit(RegressionFit):
             >>> fit.test_proportionality([0.8]).df
             6
         """
-        return residual_tests.proportionality_test(self._fitted, breaks)
+        return specification_tests.proportionality_test(self._fitted, breaks)
 
     @fitting
     def goodness_of_fit(self) -> HypothesisTest:
@@ -237,7 +200,7 @@ class GmophFit(RegressionFit):
             >>> fit.goodness_of_fit().df
             45
         """
-        return residual_tests.goodness_of_fit(self._fitted)
+        return specification_tests.goodness_of_fit(self._fitted)
 
     def plot(
         self,
@@ -261,8 +224,6 @@ class GmophFit(RegressionFit):
             return super().plot(ax, terms=terms)
         if terms:
             raise DataError(f"The plot {kind!r} shows no terms. Leave out kind or terms.")
-        draw = plots.plot_baselines if kind == "baseline" else plots.plot_survival
-        return draw(self._fitted, ax)
-
-    def _codings(self) -> Sequence[Coding]:
-        return self._fitted.study.covariates.codings
+        if kind == "baseline":
+            return plot_baselines(self._fitted, ax)
+        return plot_survival({"": self._fitted}, ax, None, nonparametric_survival)

@@ -5,14 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from bicens._errors import DataError, holding_warnings, warn
+from bicens._gmoph.baseline_tests import ratio
 from bicens._gmoph.breaks import QUANTILES, default_pieces, how_to_unround
-from bicens._gmoph.fitted import FittedShocks
+from bicens._gmoph.fitted_shocks import FittedShocks
 from bicens._gmoph.mle import Solution, solve
-from bicens._gmoph.model import Model, ParameterIndex
-from bicens._gmoph.ratio_tests import CHI_BAR, contrast_covariances, ratio, twice_the_gain
+from bicens._gmoph.model import ParameterIndex, ShockModel
+from bicens._gmoph.null_moments import contrast_covariances
 from bicens._gmoph.sample import PairSample
 from bicens._inference.hypothesis import HypothesisTest
 from bicens._inference.null_distributions import check_inequalities, chi_bar_p_value
+from bicens._likelihood.ratio_tests import CHI_BAR_TEST, likelihood_ratio
 from bicens._runtime.options import option
 
 _NULL = "the durations are independent given the covariates"
@@ -20,7 +22,7 @@ _LEVEL, _MUCH_WEAKER = 0.05, 10
 
 
 def independence_test(fitted: FittedShocks, breaks_from: str) -> HypothesisTest:
-    sample, model = fitted.study.sample, fitted.solution.model
+    sample, model = fitted.sample, fitted.model
     if (tied := sample.rectangles.tied).any():
         raise DataError(
             "Exact ties are impossible under independence, and the data have "
@@ -47,7 +49,7 @@ def independence_test(fitted: FittedShocks, breaks_from: str) -> HypothesisTest:
 
 
 def _on_own_baselines(fitted: FittedShocks) -> HypothesisTest:
-    model = fitted.solution.model
+    model = fitted.model
     model = replace(model, subspace=model.subspace.without(model.layout.coefficients[2]))
     shaped = (*model.layout.shaped[:2], False)
     alternative = model.with_baselines(model.forms, shaped)
@@ -55,7 +57,7 @@ def _on_own_baselines(fitted: FittedShocks) -> HypothesisTest:
     check_inequalities(common.stop - common.start)
     absent = model.with_baselines((*model.forms[:2], "absent"), shaped)
     null, statistic = ratio(fitted, absent, alternative)
-    return _referred(fitted.study.sample, null, alternative, statistic)
+    return _referred(fitted.sample, null, alternative, statistic)
 
 
 def _on_default_breaks(fitted: FittedShocks) -> HypothesisTest:
@@ -63,19 +65,23 @@ def _on_default_breaks(fitted: FittedShocks) -> HypothesisTest:
 
     An increment for each of many small pieces would leave the test far below its level.
     """
-    sample, own = fitted.study.sample, fitted.solution.model
+    sample, own = fitted.sample, fitted.model
     layout = ParameterIndex(own.layout.n_terms, default_pieces(sample)[0])
-    absent = Model(layout, own.subspace.without(layout.coefficients[2]), ("free", "free", "absent"))
+    absent = ShockModel(
+        layout, own.subspace.without(layout.coefficients[2]), ("free", "free", "absent")
+    )
     null = solve(sample, absent)
     # A hazard that ran off to infinity is capped.
-    levels = np.minimum([null.full[at] for at in layout.levels[:2]], 5)
+    levels = np.minimum([null.parameters[at] for at in layout.levels[:2]], 5)
     outline = levels.min(axis=0) if levels.min(axis=0).any() else levels.max(axis=0)
     free = replace(absent, forms=("free", "free", "outlined"), outline=outline / outline.sum())
-    statistic = twice_the_gain(sample, null, solve(sample, free, null.full))
+    statistic = likelihood_ratio(null, solve(sample, free, null.parameters))
     return _referred(sample, null, free, statistic)
 
 
-def _referred(sample: PairSample, null: Solution, free: Model, statistic: float) -> HypothesisTest:
+def _referred(
+    sample: PairSample, null: Solution, free: ShockModel, statistic: float
+) -> HypothesisTest:
     common = free.hazard_parameters[2]
     count = common.stop - common.start
     point = np.insert(null.maximum.point, common.start, np.zeros(count))
@@ -86,4 +92,4 @@ def _referred(sample: PairSample, null: Solution, free: Model, statistic: float)
     covariances = contrast_covariances(sample, null, tangents, contrasts)
     degrees = sample.design.scheme.degrees
     p_value = chi_bar_p_value(statistic, *covariances, null_is_orthant=False, degrees=degrees)
-    return HypothesisTest(statistic, count, p_value, _NULL, CHI_BAR)
+    return HypothesisTest(statistic, count, p_value, _NULL, CHI_BAR_TEST)

@@ -41,16 +41,16 @@ class Likelihood:
     def __init__(self, sample: PairSample, layout: ParameterIndex) -> None:
         self.sample, self.layout = sample, layout
 
-    def terms(self, full: Floats) -> Floats:
+    def terms(self, parameters: Floats) -> Floats:
         """Each row's log probability, or log density where a time is exact."""
-        features = Features(self.layout, full)
-        return np.concatenate([rows.at(full, features).terms for rows in self._blocks])
+        features = Features(self.layout, parameters)
+        return np.concatenate([rows.at(parameters, features).terms for rows in self._blocks])
 
-    def scores(self, full: Floats) -> Iterator[Floats]:
+    def scores(self, parameters: Floats) -> Iterator[Floats]:
         """Each row's gradient, unweighted, in blocks of rows × parameters."""
-        layout, features = self.layout, Features(self.layout, full)
+        layout, features = self.layout, Features(self.layout, parameters)
         for rows in self._blocks:
-            block = rows.at(full, features)
+            block = rows.at(parameters, features)
             by_base = block.by_base(block.risks)
             scores = np.empty((layout.size, len(block.terms)))
             for shock, spans in enumerate(SPANS_OF_SHOCK):
@@ -60,12 +60,12 @@ class Likelihood:
             scores[layout.n_coefficients :] = features.to_parameters(by_feature.toarray())
             yield scores.T
 
-    def derivatives(self, full: Floats) -> Derivatives:
-        features, count = Features(self.layout, full), self.layout.n_coefficients
+    def derivatives(self, parameters: Floats) -> Derivatives:
+        features, count = Features(self.layout, parameters), self.layout.n_coefficients
         size, chain = len(features.values), features.to_parameters
         value, by_feature, among_features = 0.0, np.zeros((2, size)), np.zeros((size, size))
         by_coefficient = np.zeros((1 + count + size, count))
-        for sums in map_in_threads(partial(_sum, full, features), self._blocks):
+        for sums in map_in_threads(partial(_sum, parameters, features), self._blocks):
             value += sums.value
             if not np.isfinite(value):
                 break
@@ -91,8 +91,8 @@ class Likelihood:
         return list(map_in_threads(take, range(0, size, step)))
 
 
-def _sum(full: Floats, features: Features, rows: RowBlock) -> _Sums:
-    block = rows.at(full, features)
+def _sum(parameters: Floats, features: Features, rows: RowBlock) -> _Sums:
+    block = rows.at(parameters, features)
     with np.errstate(all="ignore"):
         weighted = block.risks * rows.weights
         by_base, bends = block.by_base(weighted), block.bends()

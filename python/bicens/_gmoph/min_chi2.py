@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from bicens._arrays import Floats, Ints
+from bicens._durations.reading import Reading
 from bicens._errors import DataError
 from bicens._gmoph.breaks import how_to_group
 from bicens._gmoph.contingency import cell_counts, covariate_cells, grid_cells
-from bicens._gmoph.mle import Solution, climb
-from bicens._gmoph.model import Model, ParameterIndex
-from bicens._gmoph.reading import Study
-from bicens._gmoph.sample import SHOCKS
+from bicens._gmoph.mle import Solution, maximise_over
+from bicens._gmoph.model import ParameterIndex, ShockModel
+from bicens._gmoph.sample import SHOCKS, PairSample
 from bicens._inference.newton import Derivatives
 from bicens._inference.sandwich import score_covariance
 from bicens._inference.whitening import whitener
@@ -43,9 +43,11 @@ class _Equations:
     pieces: Ints
 
 
-def minimise_chi_square(study: Study, model: Model, max_iter: int) -> tuple[Solution, ChiSquare]:
-    sample, layout = study.sample, model.layout
-    counts, squares, first_rows = _tabulate(study, layout)
+def minimise_chi_square(
+    sample: PairSample, reading: Reading, model: ShockModel, max_iter: int
+) -> tuple[Solution, ChiSquare]:
+    layout = model.layout
+    counts, squares, first_rows = _tabulate(sample, reading, layout)
     equations = _equations(len(layout.pieces))
     blocks = [
         _whitened(equations, table, squared, _regressors(equations, layout, sample.matrices, row))
@@ -55,19 +57,19 @@ def minimise_chi_square(study: Study, model: Model, max_iter: int) -> tuple[Solu
     regressors, outcomes = stacked[:, :-1], stacked[:, -1]
     _refuse_empty_pieces(regressors, layout)
 
-    def objective(full: Floats) -> Derivatives:
-        logs, jacobian = _log_increments(full, layout)
+    def objective(parameters: Floats) -> Derivatives:
+        logs, jacobian = _log_increments(parameters, layout)
         residuals, slopes = outcomes - regressors @ logs, regressors @ jacobian
         gradient, hessian = residuals @ slopes, -slopes.T @ slopes
         for levels in layout.levels:  # the bend of the log, without which steps in logs fall short
-            hessian[levels, levels] -= np.diag(gradient[levels] / full[levels])
+            hessian[levels, levels] -= np.diag(gradient[levels] / parameters[levels])
         return Derivatives(-float(residuals @ residuals) / 2, gradient, hessian)
 
     start = np.linalg.lstsq(regressors, outcomes, rcond=None)[0].astype(np.float64)
     for levels, baseline in zip(layout.levels, layout.baselines, strict=True):
         start[levels], start[baseline.stop - 1] = np.exp(start[levels]), 0
     size = sample.size * sample.per_weight
-    solution = climb(objective, model, model.start_near(start), size, max_iter=max_iter)
+    solution = maximise_over(objective, model, model.start_near(start), size, max_iter=max_iter)
     possible = len(counts) * len(equations.signs)
     dropped = possible - len(outcomes)
     if dropped > _MANY_DROPPED * possible:
@@ -76,12 +78,14 @@ def minimise_chi_square(study: Study, model: Model, max_iter: int) -> tuple[Solu
             f"their cells are empty, so the rest rely on few pairs. Use {_mle()}."
         )
     df = len(outcomes) - int(np.linalg.matrix_rank(solution.maximum.derivatives.hessian))
-    return solution, ChiSquare(max(-2 * solution.value, 0.0), df, len(outcomes), dropped)
+    return solution, ChiSquare(max(-2 * solution.loglik, 0.0), df, len(outcomes), dropped)
 
 
-def _tabulate(study: Study, layout: ParameterIndex) -> tuple[Floats, Floats, Ints]:
+def _tabulate(
+    sample: PairSample, reading: Reading, layout: ParameterIndex
+) -> tuple[Floats, Floats, Ints]:
     """For each covariate cell: weights and their squares on the grid, and one of its rows."""
-    sample, pieces = study.sample, layout.pieces
+    pieces = layout.pieces
     if len(pieces) > MOST_BREAKS:
         raise DataError(
             f"Minimum chi-square takes at most {MOST_BREAKS} breaks, not {len(pieces)}. "
@@ -94,7 +98,8 @@ def _tabulate(study: Study, layout: ParameterIndex) -> tuple[Floats, Floats, Int
         seen = f"the exact time {left:g}" if left == right else f"({max(left, 0):g}, {right:g}]"
         raise DataError(
             "Minimum chi-square needs every time in one interval between breaks, or beyond the "
-            f"last, but {study.axes[axis]} has {seen}. Use {_mle()}, which takes any times. If "
+            f"last, but {reading.axes[axis]} has {seen}. Use {_mle()}, which takes any times. "
+            "If "
             f"they are exact, and none is censored before the last break, you can {how_to_group()}."
         )
     groups, first_rows = covariate_cells(sample)
@@ -103,12 +108,12 @@ def _tabulate(study: Study, layout: ParameterIndex) -> tuple[Floats, Floats, Int
         raise DataError(
             f"Minimum chi-square needs many pairs for each value of the covariates, at least "
             f"{least} on average, but {pairs:,.0f} pairs have {len(first_rows):,} values. "
-            f"{_finest_term(study)}Use {_mle()}, or bin covariates and times more coarsely."
+            f"{_finest_term(sample, reading)}Use {_mle()}, or bin covariates and times more coarsely."
         )
     if least * len(first_rows) * layout.size > _MOST_REGRESSOR_CELLS:
         raise DataError(
             f"The covariates take {len(first_rows):,} values, which makes too many minimum "
-            f"chi-square equations to hold. {_finest_term(study)}Use {_mle()}."
+            f"chi-square equations to hold. {_finest_term(sample, reading)}Use {_mle()}."
         )
     design, n_pieces = sample.design, len(pieces)
     return (
@@ -122,14 +127,13 @@ def _mle() -> str:
     return option("method", "mle")
 
 
-def _finest_term(study: Study) -> str:
-    covariates, counts = study.covariates, {}
-    shocks = zip(covariates.codings, covariates.standardisers, study.sample.matrices, strict=True)
+def _finest_term(sample: PairSample, reading: Reading) -> str:
+    """Return a sentence that names the term with the most distinct values, if there is any."""
+    counts = {}
+    shocks = zip(reading.codings, reading.standardisers, sample.matrices, strict=True)
     for coding, standardiser, matrix in shocks:
-        for name, column in zip(
-            coding.names, np.linalg.inv(standardiser.matrix) @ matrix, strict=True
-        ):
-            counts[name] = int((np.diff(np.sort(column)) > 1e-11 * np.ptp(column)).sum()) + 1
+        for term, name in enumerate(coding.names):
+            counts[name] = len(np.unique(standardiser.original(matrix, term)))
     finest = max(counts, key=counts.__getitem__, default=None)
     return "" if finest is None else f"The term {finest!r} alone has {counts[finest]:,}. "
 
@@ -184,11 +188,11 @@ def _refuse_empty_pieces(regressors: Floats, layout: ParameterIndex) -> None:
             )
 
 
-def _log_increments(full: Floats, layout: ParameterIndex) -> tuple[Floats, Floats]:
+def _log_increments(parameters: Floats, layout: ParameterIndex) -> tuple[Floats, Floats]:
     """The parameters in which the equations are linear, and their derivatives."""
-    logs, jacobian = full.copy(), np.eye(layout.size)
+    logs, jacobian = parameters.copy(), np.eye(layout.size)
     for shock, (levels, baseline) in enumerate(zip(layout.levels, layout.baselines, strict=True)):
-        increments = layout.hazards(full, shock, layout.pieces.spans)
+        increments = layout.hazards(parameters, shock, layout.pieces.spans)
         logs[levels] = np.log(increments.values)
         jacobian[levels, baseline] = (increments.jacobian / increments.values).T
     return logs, jacobian

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,10 +10,11 @@ from bicens._arrays import Floats
 from bicens._errors import DataError
 from bicens._gmoph.hazards import Pieces
 from bicens._gmoph.likelihood import Likelihood
-from bicens._gmoph.model import Model
+from bicens._gmoph.model import ShockModel
 from bicens._gmoph.sample import PairSample
 from bicens._inference.newton import Derivatives, Maximum, maximise
 from bicens._likelihood.covariance import Directions
+from bicens._results.storage import Stored
 
 # The early steps are as good on a pilot sample, which stops at this gain in log-likelihood.
 _PILOT_ROWS, _PILOT_STRIDE, _PILOT_GAIN = 8000, 30, 0.01
@@ -23,34 +25,53 @@ _LONGEST_STEP = 2.0
 
 
 @dataclass(frozen=True)
-class Solution:
-    model: Model
+class Solution(Stored):
+    """A Solution is the place where the solver stopped, for one model of the shocks."""
+
+    model: ShockModel
     maximum: Maximum
-    """In the model's free parameters."""
+    """The maximum, in the model's free parameters."""
+    size: float
+    """The total weight of the rows, against which a direction counts as flat."""
 
     @property
-    def value(self) -> float:
+    def loglik(self) -> float:
+        """Return the value that was maximised: the log-likelihood, or else −χ²/2."""
         return self.maximum.derivatives.value
 
     @property
-    def full(self) -> Floats:
+    def converged(self) -> bool:
+        """Say whether the place is a maximum."""
+        return self.maximum.converged
+
+    @property
+    def n_iter(self) -> int:
+        """Return the number of Newton steps that were taken."""
+        return self.maximum.n_iter
+
+    @cached_property
+    def parameters(self) -> Floats:
+        """Return all the parameters of the likelihood."""
         return self.model.expand(self.maximum.point)[0]
 
     @property
     def jacobian(self) -> Floats:
+        """Return the derivatives of all the parameters in the free ones."""
         return self.model.expand(self.maximum.point)[1]
 
-    def directions(self, size: float) -> Directions:
-        return Directions.of(self.maximum, self.model.non_negative, self.jacobian, size)
+    @cached_property
+    def directions(self) -> Directions:
+        """Return the changes in the parameters that the data determine, and the others."""
+        return Directions.of(self.maximum, self.model.non_negative, self.jacobian, self.size)
 
 
 def solve(
-    sample: PairSample, model: Model, near: Floats | None = None, max_iter: int = 200
+    sample: PairSample, model: ShockModel, near: Floats | None = None, max_iter: int = 200
 ) -> Solution:
     """Maximise the likelihood, starting near the given full parameters if there are any."""
     start = first_guess(sample, model) if near is None else model.start_near(near)
     likelihood = Likelihood(sample, model.layout)
-    solution = climb(likelihood.derivatives, model, start, sample.size, max_iter=max_iter)
+    solution = maximise_over(likelihood.derivatives, model, start, sample.size, max_iter=max_iter)
     if not solution.maximum.derivatives.is_finite():
         raise DataError(
             "Some row has a probability too small for a float, so the fit cannot start. Look for "
@@ -59,9 +80,9 @@ def solve(
     return solution
 
 
-def climb(
+def maximise_over(
     objective: Callable[[Floats], Derivatives],
-    model: Model,
+    model: ShockModel,
     start: Floats,
     size: float,
     tol: float = 1e-14,
@@ -70,8 +91,8 @@ def climb(
     """Maximise a function of the full parameters over a model's free ones."""
 
     def restricted(free: Floats) -> Derivatives:
-        full, jacobian = model.expand(free)
-        at = objective(full)
+        parameters, jacobian = model.expand(free)
+        at = objective(parameters)
         hessian = jacobian.T @ at.hessian @ jacobian + model.curvature(at.gradient)
         return Derivatives(at.value, at.gradient @ jacobian, hessian)
 
@@ -84,7 +105,7 @@ def climb(
         max_iter=max_iter,
         longest_step=_LONGEST_STEP,
     )
-    return Solution(model, maximum)
+    return Solution(model, maximum, size)
 
 
 def arnold_rates(sample: PairSample) -> Floats:
@@ -114,7 +135,7 @@ def busiest_piece(sample: PairSample, pieces: Pieces) -> int:
     return int(np.bincount(holding, np.broadcast_to(sample.counts(), ended.shape)[ended]).argmax())
 
 
-def first_guess(sample: PairSample, model: Model) -> Floats:
+def first_guess(sample: PairSample, model: ShockModel) -> Floats:
     layout, rates = model.layout, arnold_rates(sample)
     if not sample.rectangles.exact.any():
         # Pairs that end in the same interval need not have ended together.
@@ -122,19 +143,19 @@ def first_guess(sample: PairSample, model: Model) -> Floats:
     rates = (
         np.maximum(rates, rates.sum() / 20) if rates.any() else np.full(3, 1 / layout.pieces.unit)
     )
-    full = np.zeros(layout.size)
+    parameters = np.zeros(layout.size)
     for levels, rate in zip(layout.levels, rates, strict=True):
-        full[levels] = rate * layout.pieces.unit * layout.pieces.widths
-    start = model.start_near(full)
+        parameters[levels] = rate * layout.pieces.unit * layout.pieces.widths
+    start = model.start_near(parameters)
     if len(sample) < 3 * _PILOT_ROWS:
         return start
     thinned = pilot_sample(sample, layout.pieces, max(_PILOT_ROWS, len(sample) // _PILOT_STRIDE))
     objective, size = Likelihood(thinned, layout).derivatives, sample.size
     tol = _PILOT_GAIN / (size * sample.per_weight)
-    pilot = climb(objective, model, start, size, tol, max_iter=30)
-    if not pilot.maximum.converged or (np.abs(pilot.full[: layout.n_coefficients]) >= 3).any():
+    pilot = maximise_over(objective, model, start, size, tol, max_iter=30)
+    if not pilot.converged or (np.abs(pilot.parameters[: layout.n_coefficients]) >= 3).any():
         return start
-    point, inside = pilot.maximum.point, model.start_near(pilot.full)
+    point, inside = pilot.maximum.point, model.start_near(pilot.parameters)
     # A level of zero might leave some row outside the pilot without probability.
     return point + 1e-4 * (inside - point) if point.max() < _RUNAWAY else inside
 

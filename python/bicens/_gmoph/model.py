@@ -16,6 +16,8 @@ from bicens._arrays import Bools, Floats
 from bicens._gmoph.exposures import Exposures
 from bicens._gmoph.hazards import Hazards, Pieces, hazards
 from bicens._inference.restrictions import AffineSubspace
+from bicens._likelihood.parameters import Block, ParameterLayout
+from bicens._results.storage import Stored
 
 Form: TypeAlias = Literal[
     "free", "constant", "increasing", "decreasing", "proportional", "outlined", "absent"
@@ -32,45 +34,61 @@ FORMS: dict[str, Form] = {
 
 
 @dataclass(frozen=True)
-class ParameterIndex:
-    """Where each shock's coefficients and baseline lie among the full parameters."""
+class ParameterIndex(Stored):
+    """A ParameterIndex says where each shock's coefficients and baseline lie.
+
+    A baseline's parameters are a level for each piece, and then the log of a Weibull shape.
+    """
 
     n_terms: tuple[int, ...]
     pieces: Pieces
     shaped: tuple[bool, ...] = (False, False, False)
     """Whether each shock has a Weibull shape. If not, its log shape is 0."""
 
+    @cached_property
+    def _layout(self) -> ParameterLayout:
+        """Return the places of all the blocks."""
+        sizes = {Block("coefficients", shock): size for shock, size in enumerate(self.n_terms)}
+        sizes |= {Block("baseline", shock): len(self.pieces) + 1 for shock in range(3)}
+        return ParameterLayout(sizes)
+
     @property
     def n_coefficients(self) -> int:
+        """Return the number of coefficients in all three shocks."""
         return sum(self.n_terms)
 
     @property
     def size(self) -> int:
-        return int(self.baselines[-1].stop)
+        """Return the number of all the parameters."""
+        return self._layout.size
 
     @cached_property
     def coefficients(self) -> list[slice]:
-        return [slice(*ends) for ends in pairwise(accumulate(self.n_terms, initial=0))]
+        """Return where each shock's coefficients lie."""
+        return [self._layout[Block("coefficients", shock)] for shock in range(3)]
 
     @cached_property
     def baselines(self) -> list[slice]:
-        sizes = [len(self.pieces) + 1] * 3
-        return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=self.n_coefficients))]
+        """Return where each shock's levels and log shape lie."""
+        return [self._layout[Block("baseline", shock)] for shock in range(3)]
 
     @cached_property
     def levels(self) -> list[slice]:
+        """Return where each shock's levels lie."""
         return [slice(baseline.start, baseline.stop - 1) for baseline in self.baselines]
 
-    def hazards(self, full: Floats, shock: int, spans: Exposures) -> Hazards:
-        return hazards(spans, self.pieces, full[self.baselines[shock]], self.shaped[shock])
+    def hazards(self, parameters: Floats, shock: int, spans: Exposures) -> Hazards:
+        return hazards(spans, self.pieces, parameters[self.baselines[shock]], self.shaped[shock])
 
-    def risks(self, full: Floats, matrices: tuple[Floats, ...]) -> Floats:
+    def risks(self, parameters: Floats, matrices: tuple[Floats, ...]) -> Floats:
         """exp(covariates × coefficients), as shocks × rows."""
-        return np.exp([full[at] @ x for at, x in zip(self.coefficients, matrices, strict=True)])
+        return np.exp(
+            [parameters[at] @ x for at, x in zip(self.coefficients, matrices, strict=True)]
+        )
 
 
 @dataclass(frozen=True)
-class Model:
+class ShockModel(Stored):
     """Its free parameters are the subspace's, then the hazards' non-negative ones, then log shapes.
 
     The non-negative ones multiply the columns of a matrix for each shock. Proportional shocks each
@@ -84,7 +102,7 @@ class Model:
     outline: Floats | None = None
     """The increments, summing to 1, of which an "outlined" baseline is a multiple."""
 
-    def with_baselines(self, forms: tuple[Form, ...], shaped: tuple[bool, ...]) -> "Model":
+    def with_baselines(self, forms: tuple[Form, ...], shaped: tuple[bool, ...]) -> "ShockModel":
         return replace(self, forms=forms, layout=replace(self.layout, shaped=shaped))
 
     @property
@@ -108,15 +126,15 @@ class Model:
     def expand(self, free: Floats) -> tuple[Floats, Floats]:
         """The full parameters, and their derivatives in the free ones."""
         jacobian = self._linear_part.copy()
-        full = jacobian @ free
-        full[: self.layout.n_coefficients] += self.subspace.offset
+        parameters = jacobian @ free
+        parameters[: self.layout.n_coefficients] += self.subspace.offset
         for levels, multiplier in self._proportional_shocks():
             profile = np.insert(free[self._profile], self.anchor, 1)
-            full[levels] = free[multiplier] * profile
+            parameters[levels] = free[multiplier] * profile
             jacobian[levels, multiplier] = profile
             by_profile = np.delete(np.eye(len(profile)), self.anchor, axis=1)
             jacobian[levels, self._profile] = free[multiplier] * by_profile
-        return full, jacobian
+        return parameters, jacobian
 
     def curvature(self, gradient: Floats) -> Floats:
         """What the map's own bending adds to a Hessian, given the gradient in full parameters."""
@@ -125,14 +143,14 @@ class Model:
             half[multiplier, self._profile] = np.delete(gradient[levels], self.anchor)
         return half + half.T
 
-    def start_near(self, full: Floats) -> Floats:
+    def start_near(self, parameters: Floats) -> Floats:
         """Free parameters, none on the boundary, whose model is close to the given one."""
         layout, widths = self.layout, self.layout.pieces.widths
         levels = np.array(
             [
-                full[layout.levels[shock]]
+                parameters[layout.levels[shock]]
                 if layout.shaped[shock]
-                else hazards(layout.pieces.spans, layout.pieces, full[at], True).values
+                else hazards(layout.pieces.spans, layout.pieces, parameters[at], True).values
                 for shock, at in enumerate(layout.baselines)
             ]
         )
@@ -140,12 +158,14 @@ class Model:
         levels = np.where(layout.shaped, levels.T, np.minimum(levels.T, 5)).T
         levels = np.maximum(levels, 0.02 * levels.sum() * widths.min() / 3)
         profile = levels.sum(axis=0) / levels[:, self.anchor].sum()
-        parts = [self.subspace.basis.T @ (full[: layout.n_coefficients] - self.subspace.offset)]
+        parts = [
+            self.subspace.basis.T @ (parameters[: layout.n_coefficients] - self.subspace.offset)
+        ]
         for form, own in zip(self.forms, levels, strict=True):
             parts.append(_fit_form(form, own / widths, own.sum(), widths, profile))
         if "proportional" in self.forms:
             parts.append(np.delete(profile, self.anchor))
-        return np.concatenate([*parts, full[self._shape_positions]])
+        return np.concatenate([*parts, parameters[self._shape_positions]])
 
     @cached_property
     def _profile(self) -> slice:

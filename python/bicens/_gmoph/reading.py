@@ -7,6 +7,13 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats
+from bicens._durations.reading import Reading
+from bicens._durations.rectangles import Rectangles
+from bicens._durations.standardising import Standardiser, standardiser_of
+from bicens._durations.valid_times import (
+    check_durations,
+    check_one_clock,
+)
 from bicens._errors import DataError
 from bicens._formulas.building import build_coding
 from bicens._formulas.coding import Coding
@@ -14,13 +21,7 @@ from bicens._formulas.parsing import Formula, parse_terms
 from bicens._frames.rows import Rows
 from bicens._frames.tables import refuse_rows
 from bicens._gmoph.breaks import how_to_unround
-from bicens._gmoph.sample import SHOCKS, ModelMatrices, PairSample, merge
-from bicens._likelihood.durations import (
-    check_durations,
-    check_one_clock,
-)
-from bicens._likelihood.rectangles import Rectangles
-from bicens._likelihood.standardising import Standardiser, standardiser_of, to_user_units
+from bicens._gmoph.sample import SHOCKS, PairSample, merge
 from bicens._results.fit import as_count
 from bicens._runtime.cautions import caution
 from bicens._runtime.options import option
@@ -29,55 +30,11 @@ from bicens._sample.observations import read_table
 from bicens._sample.reading import Request
 from bicens._sample.streaming import repeats_rows
 from bicens._times.intervals import Intervals, name_columns
-from bicens._times.scales import Scale
 
 # A Newton step costs the cube of this.
 MOST_COEFFICIENTS = 1500
 # If nearly all rows differ, counting equal ones would cost more than it saves.
 _MOSTLY_DISTINCT = 0.95
-
-
-@dataclass(frozen=True)
-class Covariates:
-    """How each shock's standardised covariates are made from a table."""
-
-    codings: tuple[Coding, ...]
-    standardisers: tuple[Standardiser, ...]
-
-    @property
-    def terms(self) -> tuple[str, ...]:
-        shocks = zip(SHOCKS, self.codings, strict=True)
-        return tuple(f"{shock}.{name}" for shock, coding in shocks for name in coding.names)
-
-    @property
-    def columns(self) -> list[str]:
-        return list(dict.fromkeys(name for coding in self.codings for name in coding.columns))
-
-    @property
-    def to_user_units(self) -> Floats:
-        return to_user_units(self.standardisers)
-
-    def matrices(self, rows: Rows) -> ModelMatrices:
-        shocks = zip(self.codings, self.standardisers, strict=True)
-        return tuple(standardiser.apply(coding.dense(rows).T) for coding, standardiser in shocks)
-
-
-@dataclass(frozen=True)
-class Study:
-    """Everything that was read from the user's table."""
-
-    sample: PairSample
-    covariates: Covariates
-    axes: tuple[str, ...]
-    scale: Scale
-    n_obs: float
-    n_dropped: int
-    dropped: Mapping[str, int]
-
-    @property
-    def unit(self) -> str:
-        """What follows a time in a message."""
-        return " days" * (self.scale.dtype == pl.Duration)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -115,22 +72,25 @@ def parse_formulas(formula: str | Mapping[str, str]) -> list[Formula]:
     return [parse_terms(by_shock.get(shock, "1"), constant=False) for shock in SHOCKS]
 
 
-def read_study(frame: pl.DataFrame, request: PairRequest) -> Study:
+def read_pairs(frame: pl.DataFrame, request: PairRequest) -> tuple[PairSample, Reading]:
     observations, rows = read_table(frame, request)
     axes, design = observations.times, observations.design
     _check_information(axes)
     caution(observations.doubt)
     repeats = None if (design.counts == 1).all() else design.counts
-    sample, covariates = _code(request.formulas, rows, repeats, _rectangles(axes), design)
+    sample, codings, standardisers = _code(
+        request.formulas, rows, repeats, _rectangles(axes), design
+    )
     _warn_of_rounded_times(sample)
-    return Study(
-        sample,
-        covariates,
-        tuple(axis.name for axis in axes),
-        axes[0].scale,
-        as_count(design.counts.sum()),
-        rows.n_dropped,
-        rows.dropped,
+    return sample, Reading(
+        predictors=SHOCKS,
+        codings=codings,
+        standardisers=standardisers,
+        axes=tuple(axis.name for axis in axes),
+        scale=axes[0].scale,
+        n_obs=as_count(design.counts.sum()),
+        n_dropped=rows.n_dropped,
+        dropped=rows.dropped,
     )
 
 
@@ -160,7 +120,7 @@ def _code(
     repeats: Floats | None,
     rectangles: Rectangles,
     design: Design,
-) -> tuple[PairSample, Covariates]:
+) -> tuple[PairSample, tuple[Coding, ...], tuple[Standardiser, ...]]:
     texts = [formula.text for formula in formulas]
     by_text = dict(zip(texts, formulas, strict=True))
     codings = {text: build_coding(formula, rows, repeats) for text, formula in by_text.items()}
@@ -175,7 +135,8 @@ def _code(
         matrices[text] = standardisers[text].apply(matrix)
     return (
         replace(sample, matrices=tuple(matrices[text] for text in texts)),
-        Covariates(tuple(codings[t] for t in texts), tuple(standardisers[t] for t in texts)),
+        tuple(codings[text] for text in texts),
+        tuple(standardisers[text] for text in texts),
     )
 
 

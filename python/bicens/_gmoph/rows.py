@@ -65,9 +65,9 @@ class RowBlock:
             return values
         return np.add.reduceat(values, self.run_starts[:-1], axis=-1)
 
-    def at(self, full: Floats, features: Features) -> "BlockTerms":
+    def at(self, parameters: Floats, features: Features) -> "BlockTerms":
         with np.errstate(all="ignore"):
-            hazards, risks = self.spans.at(features), self.layout.risks(full, self.matrices)
+            hazards, risks = self.spans.at(features), self.layout.risks(parameters, self.matrices)
             base = self.by_row(hazards.values)
             inside = base[U3:] * risks[2]
             inside[_X] += base[X1] * risks[0]

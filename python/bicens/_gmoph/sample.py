@@ -7,7 +7,8 @@ from typing import TypeAlias
 import numpy as np
 
 from bicens._arrays import Floats, Ints
-from bicens._likelihood.rectangles import Rectangles
+from bicens._durations.rectangles import Rectangles
+from bicens._durations.sample import units_per_weight
 from bicens._sample.design import Design
 from bicens._sample.merging import merge_rows
 
@@ -41,7 +42,7 @@ class PairSample:
     @property
     def per_weight(self) -> float:
         """How many independent pairs a unit of weight is worth: 1 for frequency weights."""
-        return self.size / float(self.design.squares.sum())
+        return units_per_weight(self.design)
 
     def counts(self) -> Floats:
         """How many independent pairs each rectangle's rows are worth."""
@@ -49,6 +50,17 @@ class PairSample:
 
     def by_row(self, by_rectangle: Ints) -> Ints:
         return np.repeat(by_rectangle, np.diff(self.run_starts), axis=-1)
+
+    def take(self, rows: slice) -> "PairSample":
+        """Return a stretch of consecutive rows, with the rectangles that they have."""
+        starts = self.run_starts.clip(rows.start, rows.stop) - rows.start
+        (runs,) = np.nonzero(np.diff(starts))
+        return PairSample(
+            self.rectangles.take(runs),
+            np.append(starts[runs], starts[-1]),
+            each_distinct(lambda matrix: matrix[:, rows], self.matrices),
+            self.design.take(rows),
+        )
 
     def reweighted(self, weights: Floats) -> "PairSample":
         """Without the rows of weight zero, which a refit may well make impossible."""

@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from bicens._arrays import Floats, Ints
+from bicens._durations.rectangles import Rectangles
 from bicens._gmoph.exposures import SHOCK_OF_SPAN, U3, X1, X3, Y2, Y3, spans_of
 from bicens._gmoph.hazards import Pieces, power_gains, power_rates
 from bicens._gmoph.model import ParameterIndex
-from bicens._likelihood.rectangles import Rectangles
 
 # The spans in which the likelihood is not linear, and the number of each pair of them.
 _INNER = [X1, Y2, U3, X3, Y3]
@@ -30,13 +30,13 @@ _PAIR_NUMBERS[tuple(np.transpose(INNER_PAIRS))] = np.arange(len(INNER_PAIRS))
 class Features:
     """The three baselines' features at one point, and the chain rule from them to parameters."""
 
-    def __init__(self, layout: ParameterIndex, full: Floats) -> None:
+    def __init__(self, layout: ParameterIndex, parameters: Floats) -> None:
         self._layout, spans = layout, layout.pieces.spans
-        baselines = full[layout.n_coefficients :].reshape(3, -1)
+        baselines = parameters[layout.n_coefficients :].reshape(3, -1)
         self.shaped, self.levels = np.array(layout.shaped), baselines[:, :-1]
         with np.errstate(all="ignore"):
             self.shapes = np.exp(baselines[:, -1] * self.shaped)
-            self._increments = [layout.hazards(full, shock, spans) for shock in range(3)]
+            self._increments = [layout.hazards(parameters, shock, spans) for shock in range(3)]
             reached = _before(np.array([own.values for own in self._increments]))
             self._reaching = _before(np.array([own.jacobian for own in self._increments]))
         # The log shape multiplies nothing: its entries are only derivatives.

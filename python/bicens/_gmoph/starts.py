@@ -6,9 +6,10 @@ import numpy as np
 
 from bicens._arrays import Floats
 from bicens._gmoph.likelihood import Likelihood
-from bicens._gmoph.mle import Solution, climb, first_guess, solve
-from bicens._gmoph.model import Model
+from bicens._gmoph.mle import Solution, first_guess, maximise_over, solve
+from bicens._gmoph.model import ShockModel
 from bicens._gmoph.sample import PairSample
+from bicens._likelihood.ratio_tests import rounding_of
 
 # Distinct rows × parameters, and parameters, up to which further starts cost a second or two.
 _CHEAP_CELLS, _CHEAP_PARAMETERS = 200_000, 150
@@ -22,24 +23,31 @@ _ROUGH, _SAME = 1e-6, 0.02
 
 
 def search(
-    sample: PairSample, model: Model, near: Floats | None = None, max_iter: int = 200
+    sample: PairSample, model: ShockModel, near: Floats | None = None, max_iter: int = 200
 ) -> tuple[Solution, list[Solution]]:
     """The highest maximum that several starts reach, and the other ones, highest first."""
     first = solve(sample, model, near, max_iter)
-    if not first.maximum.converged or not _is_worth_searching(sample, first):
+    if not first.converged or not _is_worth_searching(sample, first):
         return first, []
     objective, found = Likelihood(sample, model.layout).derivatives, [first]
     for tried, start in enumerate(_starts(sample, first)):
         if tried == _FIRST_ROUND and len(found) == 1:
             break
-        other = climb(objective, model, start, sample.size, _ROUGH, min(max_iter, 60))
-        gaps = (abs(other.value - each.value) * sample.per_weight for each in found)
-        if other.maximum.converged and min(gaps) > _SAME:
+        other = maximise_over(objective, model, start, sample.size, _ROUGH, min(max_iter, 60))
+        gaps = (abs(other.loglik - each.loglik) * sample.per_weight for each in found)
+        if other.converged and min(gaps) > _SAME:
             found.append(other)
-    best, *rivals = sorted(found, key=lambda each: -each.value)
+    best, *rivals = sorted(found, key=lambda each: -each.loglik)
     if best is not first:
-        best = climb(objective, model, best.maximum.point, sample.size, max_iter=max_iter)
+        best = maximise_over(objective, model, best.maximum.point, sample.size, max_iter=max_iter)
     return best, rivals
+
+
+def at_least_as_high(sample: PairSample, alternative: Solution, null: Solution) -> Solution:
+    """Return the fit of the larger model, found again from the null's if that one is higher."""
+    if alternative.loglik < null.loglik - rounding_of(null.loglik):
+        return solve(sample, alternative.model, null.parameters)
+    return alternative
 
 
 def _is_worth_searching(sample: PairSample, solution: Solution) -> bool:
@@ -48,12 +56,12 @@ def _is_worth_searching(sample: PairSample, solution: Solution) -> bool:
         return False
     if not len(bending := _bending(solution.model)):
         return False
-    directions = solution.directions(sample.size)
+    directions = solution.directions
     variances = ((bending @ directions.determined) ** 2).sum(axis=1) / sample.per_weight
     return bool((directions.leave_open(bending) | (variances > _LOOSE**2)).any())
 
 
-def _bending(model: Model) -> Floats:
+def _bending(model: ShockModel) -> Floats:
     """Unit moves of the common shock's coefficients and shape, which the other shocks can mask."""
     layout = model.layout
     if model.forms[2] == "absent":
@@ -76,9 +84,9 @@ def _starts(sample: PairSample, solution: Solution) -> Iterator[Floats]:
         directions = np.concatenate([directions[: _MOST_DIRECTIONS * (len(bending) < 4)], mixed])
     for move in directions[:_MOST_DIRECTIONS] @ bending:
         for side in (_REACH, -_REACH):
-            full = plain + side * move
+            parameters = plain + side * move
             # An extreme covariate can overflow. Such a start is infeasible, and comes to nothing.
             with np.errstate(all="ignore"):
-                full[layout.levels[2]] /= layout.risks(full, sample.matrices)[2].mean()
-                start = model.start_near(full)
+                parameters[layout.levels[2]] /= layout.risks(parameters, sample.matrices)[2].mean()
+                start = model.start_near(parameters)
             yield start

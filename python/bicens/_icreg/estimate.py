@@ -6,29 +6,33 @@ from typing import Literal, TypeAlias, overload
 import numpy as np
 import polars as pl
 
+from bicens._durations.reading import Reading
+from bicens._durations.sample import DurationSample
 from bicens._errors import DataError
 from bicens._formulas.parsing import parse_terms
 from bicens._frames.tables import Column, Data, as_frame, column_names, label
 from bicens._icreg.fit import IcregFit
 from bicens._inference.restrictions import RestrictionsLike
 from bicens._inference.sandwich import VcovKind, choose_vcov
+from bicens._likelihood.covariance import Covariance
+from bicens._likelihood.errors import with_errors
+from bicens._margins.baseline_findings import findings, instead_of_many_baselines
 from bicens._margins.cox.fitted import fit_cox
 from bicens._margins.cox.risk_sets import TIES, Ties, is_right_censored
-from bicens._margins.estimation import (
+from bicens._margins.kernel import Link
+from bicens._margins.marginal_model import MarginalModel
+from bicens._margins.mle import MAX_ITER
+from bicens._margins.options import (
     SMOOTH_BASELINES,
-    MarginChoices,
+    MarginOptions,
     SmoothBaseline,
-    finish,
-    fit_fields,
     fit_table,
 )
-from bicens._margins.findings import instead_of_many_baselines
-from bicens._margins.mle import MAX_ITER, MarginEstimate
-from bicens._margins.model import Link
-from bicens._margins.reading import BASELINE_BY, MarginRequest, Reading, read_units
-from bicens._margins.sample import MarginSample
-from bicens._margins.smooth_baselines import fit_margins
-from bicens._margins.step_baseline import half_open, solve_steps
+from bicens._margins.splines.fitted_splines import FittedSplines
+from bicens._margins.splines.growth import fit_margins
+from bicens._margins.steps.fitted_steps import FittedSteps
+from bicens._margins.steps.solver import half_open, solve_steps
+from bicens._margins.units import BASELINE_BY, MarginRequest, read_units
 from bicens._results.groups import GroupFits
 from bicens._results.regression import fitting
 from bicens._runtime.cautions import caution, keeping_cautions
@@ -53,7 +57,7 @@ def icreg(
     formula: str = ...,
     *,
     baseline: Baseline = ...,
-    link: Link = ...,
+    link: Link | None = ...,
     df: int | None = ...,
     ties: Ties | None = ...,
     baseline_by: Column | None = ...,
@@ -75,7 +79,7 @@ def icreg(
     formula: str = ...,
     *,
     baseline: Baseline = ...,
-    link: Link = ...,
+    link: Link | None = ...,
     df: int | None = ...,
     ties: Ties | None = ...,
     baseline_by: Column | None = ...,
@@ -96,7 +100,7 @@ def icreg(
     formula: str = "1",
     *,
     baseline: Baseline = "spline",
-    link: Link = "ph",
+    link: Link | None = None,
     df: int | None = None,
     ties: Ties | None = None,
     baseline_by: Column | None = None,
@@ -124,7 +128,8 @@ def icreg(
             steps. "weibull", "loglogistic" and "lognormal" are linear, with their link. "cox" is
             Cox's model: by the partial likelihood if every time is exact or right-censored, and
             otherwise by the full likelihood of "nonparametric".
-        link: "ph" (log hazard ratios), "po" (log odds ratios of having failed) or "probit".
+        link: "ph" (log hazard ratios), "po" (log odds ratios of having failed) or "probit". The
+            default is "ph", unless the baseline has its own.
         df: The spline's parameters beside its level; 1 is a line. By default it starts at 3 for
             50 events and 5 for 1,000, and grows if the data reject that spline.
         ties: How Cox's partial likelihood takes tied events: "efron", the default, or "breslow".
@@ -178,41 +183,49 @@ def icreg(
     )
     surveyed = request.has_sampling_weights
     kind = choose_vcov(vcov, sampling_weights=surveyed, clustered=request.has_design)
-    specification = MarginChoices.checked(baseline, link, df, constraints, kind, max_iter)
-    return fit_table(partial(_estimate, specification, ties), frame, request, by)
+    options = MarginOptions.checked(baseline, link, df, constraints, kind, max_iter)
+    return fit_table(partial(_estimate, options, ties), frame, request, by)
 
 
 @fitting
 def _estimate(
-    specification: MarginChoices, ties: Ties | None, request: MarginRequest, frame: pl.DataFrame
+    options: MarginOptions, ties: Ties | None, request: MarginRequest, frame: pl.DataFrame
 ) -> IcregFit:
+    """Fit one table, or one of its groups."""
     with keeping_cautions() as cautions:
         units, reading = read_units(frame, request)
-        if specification.baseline == "cox" and is_right_censored(units):
-            subspace = specification.subspace(reading)
-            fitted, errors = fit_cox(
-                units,
-                reading,
-                subspace,
-                ties or "efron",
-                specification.vcov,
-                specification.max_iter,
-            )
-            return IcregFit(**fit_fields(specification, fitted, errors, cautions))
-        if ties is not None:
-            caution(
-                f"{option('ties')} has no effect here. Some times are bracketed or left-censored, "
-                "so the fit is by the full likelihood, which needs no approximation. Leave it out."
-            )
-        _check_baselines(units, reading, is_smooth=request.is_smooth)
-        if request.is_smooth:
-            estimate = fit_margins(specification, units, reading)
-        else:
-            units, estimate = _fit_steps(specification, units, reading)
-        return IcregFit(**finish(specification, units, reading, estimate, cautions))
+        fitted, errors = with_errors(_maximise(options, ties, units, reading), options.vcov)
+    return IcregFit._assemble(
+        fitted,
+        errors,
+        findings(fitted, options.max_iter),
+        cautions,
+        baseline=options.baseline,
+        constraints=options.constraints,
+    )
 
 
-def _check_baselines(units: MarginSample, reading: Reading, *, is_smooth: bool) -> None:
+def _maximise(
+    options: MarginOptions, ties: Ties | None, units: DurationSample, reading: Reading
+) -> MarginalModel:
+    """Fit the model by the likelihood and the solver that its baseline and its times call for."""
+    if options.baseline == "cox" and is_right_censored(units):
+        subspace = reading.subspace(options.constraints)
+        return fit_cox(units, reading, subspace, ties or "efron", options.vcov, options.max_iter)
+    if ties is not None:
+        caution(
+            f"{option('ties')} has no effect here. Some times are bracketed or left-censored, "
+            "so the fit is by the full likelihood, which needs no approximation. Leave it out."
+        )
+    is_smooth = options.baseline in SMOOTH_BASELINES
+    _check_baselines(units, reading, is_smooth=is_smooth)
+    if not is_smooth:
+        return _fit_steps(options, units, reading)
+    estimate = fit_margins(options, units, reading)
+    return FittedSplines(units, reading, estimate, Covariance.observed(estimate.directions))
+
+
+def _check_baselines(units: DurationSample, reading: Reading, *, is_smooth: bool) -> None:
     """Refuse values of `baseline_by` that the full likelihood cannot take."""
     if (strata := reading.strata) is None:
         return
@@ -221,7 +234,7 @@ def _check_baselines(units: MarginSample, reading: Reading, *, is_smooth: bool) 
             f"Column {strata.name!r} has {len(strata):,} values, and {option('baseline_by')} takes "
             f"at most {_MOST_BASELINES} in a full likelihood. {instead_of_many_baselines(units)}"
         )
-    events = np.bincount(units.members[0].strata, np.isfinite(units.limits.right[0]))
+    events = np.bincount(units.regressors[0].strata, np.isfinite(units.limits.right[0]))
     if is_smooth and not events.all():
         raise DataError(
             f"No row whose {strata.name!r} is {strata[int(events.argmin())]!r} has an event, so "
@@ -230,13 +243,11 @@ def _check_baselines(units: MarginSample, reading: Reading, *, is_smooth: bool) 
         )
 
 
-def _fit_steps(
-    specification: MarginChoices, units: MarginSample, reading: Reading
-) -> tuple[MarginSample, MarginEstimate]:
-    """Fit step baselines by the full likelihood. Return the units as it reads them, and the fit."""
+def _fit_steps(options: MarginOptions, units: DurationSample, reading: Reading) -> FittedSteps:
+    """Fit step baselines by the full likelihood, and warn if the risk set ever empties."""
     units = half_open(units)
-    subspace = specification.subspace(reading)
-    steps = solve_steps(specification.link, subspace, units, specification.max_iter)
+    subspace = reading.subspace(options.constraints)
+    steps = solve_steps(options.link, subspace, units, options.max_iter)
     if steps.gaps:
         entry = f"{max(steps.gaps):.6g}{reading.unit}"
         caution(
@@ -245,4 +256,5 @@ def _fit_steps(
             f"raise earlier entries to {entry} and drop the rows that ended by then, or "
             f"use {option('baseline', 'spline')}."
         )
-    return steps.units, steps.estimate
+    covariance = Covariance.observed(steps.estimate.directions)
+    return FittedSteps(steps.units, reading, steps.estimate, covariance)

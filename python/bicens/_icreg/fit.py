@@ -5,11 +5,12 @@ from typing import Any
 
 import polars as pl
 
+from bicens._durations.duration_model import Quantity
+from bicens._durations.fit import Description
+from bicens._durations.predict import predict
 from bicens._errors import DataError
 from bicens._frames.tables import Data
-from bicens._margins import report
 from bicens._margins.fit import MarginFit
-from bicens._margins.predict import Quantity, predict
 from bicens._results.expressions import of_covariate_expressions
 from bicens._results.regression import fitting
 from bicens._runtime.options import option
@@ -35,7 +36,7 @@ class IcregFit(MarginFit):
             >>> fit.glance().select("n_obs", "n_parameters", "baseline", "link").row(0)
             (600, 4, 'linear', 'ph')
         """
-        return report.glance(self._solved, self._settings, self.converged, {})
+        return self._glance({})
 
     @of_covariate_expressions
     @fitting
@@ -75,14 +76,15 @@ class IcregFit(MarginFit):
                 "given is a pair of limits, as in (5, None) for a time known to exceed 5, not "
                 f"{given!r}."
             )
-        return predict(self._solved, data, {"time": 0.5 if at is None else at}, limits, of, level)
+        return predict(self._fitted, data, {"time": 0.5 if at is None else at}, [limits], of, level)
 
-    def _own_report(self) -> tuple[str, dict[str, pl.DataFrame]]:
-        return "Regression on a censored time", {}
+    def _describe(self, level: float) -> Description:
+        """Return the summary's title and facts."""
+        return self._describe_margins("Regression on a censored time", {})
 
     def _remedies(self) -> tuple[str, str]:
         of_drift = f"give that covariate's values their own baselines with {option('baseline_by')}."
         of_misfit = f"Look for a missing covariate, or try another {option('link')}."
-        if self._solved.units.design.n_clusters is None:
+        if self._fitted.units.design.n_clusters is None:
             of_misfit += f" Rows that are not independent need {option('cluster')}."
         return of_drift, of_misfit

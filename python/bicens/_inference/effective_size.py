@@ -14,8 +14,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from bicens._arrays import Floats, Ints
+from bicens._arrays import Bools, Floats, Ints
 from bicens._errors import listing
+from bicens._inference.matrix import Matrix
 from bicens._inference.sandwich import ScoreBlocks, blocks_with_designs
 from bicens._runtime.cautions import caution
 from bicens._sample.design import Design
@@ -29,6 +30,10 @@ FEWEST_ROWS = 2.25
 _MOST_SLOTS = 1021
 # The caution names at most this many terms.
 _MOST_TERMS_NAMED = 5
+# A batch of influences, rows × terms, has about this many entries, which bounds its memory.
+_ENTRIES_AT_ONCE = 250_000
+# A batch has at least this many rows, so that a wide model is not slowed by tiny batches.
+_FEWEST_ROWS_AT_ONCE = 1024
 
 
 class EffectiveCounts:
@@ -112,6 +117,45 @@ class EffectiveCounts:
         correlations = np.nan_to_num(np.clip(excess_variances / cross_products.sum(axis=0), 0, 1))
         contributions: Floats = if_independent + correlations * np.maximum(cross_products, 0)
         return contributions
+
+
+def add_influences(
+    counts: EffectiveCounts,
+    rows: Design,
+    blocks: Sequence[tuple[Matrix, Floats]],
+    sizes: Floats | float = 1.0,
+) -> None:
+    """Add the influence of each of some rows on each term to the effective counts.
+
+    A block is a matrix, rows × columns, and its loadings, columns × terms. Their product is the
+    rows' influence through one equation. The equations' errors are taken as independent, so their
+    influences add in squares. `sizes` multiplies the influence of each row.
+
+    The matrices of all blocks must share their patterns.
+    """
+    weights = rows.weights * sizes
+    squares = rows.squares * sizes**2
+    clusters = rows.clusters
+    first_matrix, first_loadings = blocks[0]
+    patterns = first_matrix.patterns
+    n_stored = len(first_matrix.dense)
+    step = max(_ENTRIES_AT_ONCE // max(first_loadings.shape[1], 1), _FEWEST_ROWS_AT_ONCE)
+    for start in range(0, n_stored, step):
+        stored = slice(start, start + step)
+        parts = [matrix.stored_times(loadings, stored) for matrix, loadings in blocks]
+        influences = parts[0] if len(parts) == 1 else np.sqrt(sum(part**2 for part in parts))
+        # These are the rows that the stored rows of this batch stand for.
+        in_batch: slice | Bools
+        if patterns is None:
+            in_batch = stored
+        elif n_stored <= step:
+            in_batch = slice(None)
+        else:
+            in_batch = (patterns >= start) & (patterns < start + step)
+        batch_clusters = None if clusters is None else clusters[in_batch]
+        batch_patterns = None if patterns is None else patterns[in_batch] - start
+        design = Design.of_sums(weights[in_batch], squares[in_batch], batch_clusters)
+        counts.add(influences, design, batch_patterns)
 
 
 def effective_counts(influences: ScoreBlocks, rows: Design, variances: Floats) -> Floats:

@@ -240,10 +240,7 @@ class AffineSubspace:
         """
         restricted = self.restricted(restrictions.matrix @ to_user_units, restrictions.values)
         if restricted is None:
-            raise DataError(
-                f"The restrictions {restrictions.text!r} contradict the fit's constraints. "
-                "Fit the model without those constraints to test them."
-            )
+            raise contradiction(restrictions)
         return restricted
 
     def to_test(self, restrictions: Restrictions, to_user_units: Floats) -> "AffineSubspace":
@@ -271,3 +268,11 @@ class AffineSubspace:
         basis[coefficients] = 0
         directions, singular_values, _ = np.linalg.svd(basis, full_matrices=False)
         return AffineSubspace(offset, directions[:, singular_values > _RANK_TOLERANCE])
+
+
+def contradiction(restrictions: Restrictions) -> DataError:
+    """Return the error for restrictions that the fit's own constraints rule out."""
+    return DataError(
+        f"The restrictions {restrictions.text!r} contradict the fit's constraints. "
+        "Fit the model without those constraints to test them."
+    )

@@ -6,7 +6,7 @@ is H⁻¹ V H⁻¹ (Huber 1967; White 1982). With V taken under the design, the 
 sampling weights, clusters and strata (Binder 1983).
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import accumulate, combinations_with_replacement, pairwise
 from typing import Literal, TypeAlias
 
@@ -16,7 +16,7 @@ from bicens._arrays import Floats
 from bicens._errors import DataError
 from bicens._inference.design_variance import n_sums, own_squares, variance_parts
 from bicens._inference.matrix import Matrix
-from bicens._inference.whitening import generalised_inverse, whitener
+from bicens._inference.whitening import whitener
 from bicens._runtime.options import check_choice, option
 from bicens._sample.design import Design
 from bicens._sample.scheme import Scheme
@@ -209,19 +209,3 @@ def sandwich(bread: Floats, meat: Floats | float) -> Floats:
     """
     half: Floats = (np.dot(bread, meat) / 2) @ bread.T
     return half + half.T
-
-
-def likelihood_covariance(
-    kind: VcovKind, inverse_information: Floats, meat: Callable[[], Floats]
-) -> Floats:
-    """Return the covariance of a maximum likelihood estimate: H⁻¹, V⁻¹ or H⁻¹ V H⁻¹, by `kind`.
-
-    `meat` computes V, the variance of the total score, and is called only if that is needed. All
-    the matrices are parameters × parameters.
-    """
-    if kind == "observed":
-        return inverse_information
-    if kind == "opg":
-        inverse, _ = generalised_inverse(meat())
-        return inverse
-    return sandwich(inverse_information, meat())

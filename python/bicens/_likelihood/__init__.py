@@ -1,1 +1,1 @@
-"""What regressions on durations share."""
+"""What follows any likelihood: its parameters, errors, ratio tests and findings."""

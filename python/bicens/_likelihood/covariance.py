@@ -9,26 +9,33 @@ from bicens._inference.newton import Maximum
 from bicens._inference.restrictions import AffineSubspace
 from bicens._results.regression import student_quantiles
 
-# Information for each row, with covariates standardised and hazards on the log scale. One event
-# among a hundred million rows gives 1e-8; a parameter that has run off to infinity, 1e-13.
+# A direction is flat if it has less information than this for each row, with covariates
+# standardised and hazards on the log scale. One event among a hundred million rows gives 1e-8,
+# and a parameter that has run off to infinity gives 1e-13.
 FLAT = 1e-10
-_MOVES = 1e-4
+# A quantity is left open if a unit step along a flat direction moves it by more than this.
+_LEAST_MOVE = 1e-4
+# Variances are computed for so many cells of gradients at a time, to bound the memory.
 _BLOCK_CELLS = 2_000_000
-# The slope, for each row, below which nothing holds a parameter at its bound.
-_NO_PULL = 1e-8
+# Below this slope for each row, nothing holds a parameter at its bound.
+_LEAST_SLOPE = 1e-8
 
 
 @dataclass(frozen=True)
 class Directions:
-    """Columns of changes in the full parameters. Those that are bounded and at zero stay there."""
+    """Directions divides the changes in the parameters into the determined and the flat ones.
+
+    Both are matrices of parameters × directions. A parameter that rests on its bound of zero is
+    held there, and so is any that the user's constraints fix.
+    """
 
     determined: Floats
-    """Scaled so that the information in these coordinates is the identity.
+    """The directions that the data determine, scaled so that their information is the identity.
 
-    With many step baselines it is a sparse matrix, and so is a `covariance` that is the identity.
+    With many step baselines this is a sparse matrix.
     """
     flat: Floats
-    """Those along which the objective does not change."""
+    """The directions along which the log-likelihood does not change."""
 
     @classmethod
     def of(
@@ -40,60 +47,93 @@ class Directions:
         *,
         frees_bounds: bool = False,
     ) -> "Directions":
-        """Split the changes at a maximum into those that the data determine and the others.
+        """Find the directions at a maximum, from the eigenvectors of its observed information.
 
-        `jacobian` takes the maximum's free parameters to the full ones. With `frees_bounds`, a
-        parameter that could leave zero at no cost in likelihood adds to the flat directions.
+        Args:
+            maximum: The maximum, in the model's free parameters.
+            bounded: Which of those cannot be negative.
+            jacobian: The derivatives of all the parameters in the free ones, as all × free.
+            size: The total weight of the rows.
+            frees_bounds: Whether a parameter that could leave zero at no cost in likelihood adds
+                to the flat directions.
         """
-        point, at = maximum.point, maximum.derivatives
+        point = maximum.point
+        derivatives = maximum.derivatives
+        if not derivatives.is_finite():
+            return cls.undetermined(jacobian)
         # A small hazard is measured against its own spread, or it would look flat on a log scale.
-        spread = 1 / np.sqrt(np.maximum(-np.diag(at.hessian) / size, 1))
-        scales = np.where(bounded, np.maximum(point, spread), 1)
+        spreads = 1 / np.sqrt(np.maximum(-np.diag(derivatives.hessian) / size, 1))
+        scales = np.where(bounded, np.maximum(point, spreads), 1)
+        slopes_of_logged = np.where(bounded & (point > 0), derivatives.gradient, 0)
 
-        def moving(free: Bools) -> "Directions":
-            scale = scales[free]
+        def when_moving(is_free: Bools) -> "Directions":
+            """Return the directions if only the marked parameters may move."""
+            scale = scales[is_free]
             with np.errstate(all="ignore"):
-                on_log_scale = np.diag((bounded * (point > 0) * at.gradient)[free] / scale)
-                curvature = at.hessian[np.ix_(free, free)] + on_log_scale
-                information = -curvature * scale * scale[:, None]
+                from_log_scale = np.diag(slopes_of_logged[is_free] / scale)
+                hessian = derivatives.hessian[np.ix_(is_free, is_free)] + from_log_scale
+                information = -hessian * scale * scale[:, None]
             if not np.isfinite(information).all():
-                return cls(jacobian[:, :0], jacobian)
+                return cls.undetermined(jacobian)
             values, vectors = np.linalg.eigh(information)
-            moves = jacobian[:, free] * scale @ vectors
-            kept = values > FLAT * size
-            return cls(moves[:, kept] / np.sqrt(values[kept]), moves[:, ~kept])
+            changes = jacobian[:, is_free] * scale @ vectors
+            is_determined = values > FLAT * size
+            determined = changes[:, is_determined] / np.sqrt(values[is_determined])
+            return cls(determined, changes[:, ~is_determined])
 
-        at_zero = bounded & (point == 0)
-        directions = moving(~at_zero)
-        is_loose = at_zero & (np.abs(at.gradient) * scales < _NO_PULL * size)
+        is_at_zero = bounded & (point == 0)
+        directions = when_moving(~is_at_zero)
+        is_loose = is_at_zero & (np.abs(derivatives.gradient) * scales < _LEAST_SLOPE * size)
         if frees_bounds and is_loose.any():
-            return cls(directions.determined, moving(~at_zero | is_loose).flat)
+            return cls(directions.determined, when_moving(~is_at_zero | is_loose).flat)
         return directions
 
+    @classmethod
+    def undetermined(cls, changes: Floats) -> "Directions":
+        """Return the directions of a fit in which none of these changes is determined."""
+        return cls(changes[:, :0], changes)
+
+    @property
+    def n_determined(self) -> int:
+        """Return the number of determined directions, which is the rank of the information."""
+        return int(self.determined.shape[1])
+
     def leave_open(self, gradients: Floats) -> Bools:
-        """Which quantities the data do not determine, from gradients on a scale of about 1."""
-        moved: Bools = np.abs(gradients @ self.flat).max(axis=-1, initial=0) > _MOVES
-        return moved
+        """Say which quantities the data do not determine.
+
+        `gradients` is quantities × parameters, and each row should have a length of about 1.
+        """
+        largest_moves = np.abs(gradients @ self.flat).max(axis=-1, initial=0)
+        is_open: Bools = largest_moves > _LEAST_MOVE
+        return is_open
 
     def coordinates(self, change: Floats) -> Floats:
-        """A change in the full parameters, along the determined directions."""
-        moves = np.hstack([self.determined, self.flat])
-        lengths = np.linalg.norm(moves, axis=0).clip(1e-300)
-        along: Floats = np.linalg.pinv(moves / lengths) @ change / lengths
-        return along[: self.determined.shape[1]]
+        """Return how far a change in the parameters goes along each determined direction."""
+        every = np.hstack([self.determined, self.flat])
+        lengths = np.linalg.norm(every, axis=0).clip(1e-300)
+        coordinates: Floats = np.linalg.pinv(every / lengths) @ change / lengths
+        return coordinates[: self.n_determined]
 
 
 @dataclass(frozen=True)
 class Covariance:
+    """The covariance of the parameters is D M Dᵀ, where D holds the determined directions."""
+
     directions: Directions
     matrix: Floats
-    """In the coordinates of the determined directions."""
+    """The covariance M along those directions. By the observed information it is the identity."""
     degrees: float = np.inf
-    """The degrees of freedom of errors of hazards and predictions: finite for a sandwich."""
+    """The degrees of freedom of the errors of hazards and predictions: finite for a sandwich."""
     is_survey: bool = False
+    """Whether intervals use Student's t however many the degrees of freedom are."""
+
+    @classmethod
+    def observed(cls, directions: Directions) -> "Covariance":
+        """Return the inverse of the observed information."""
+        return cls(directions, np.eye(directions.n_determined))
 
     def critical_value(self, level: float) -> float:
-        """How many standard errors an interval reaches on each side."""
+        """Return the number of standard errors that an interval spans on each side."""
         return float(student_quantiles(level, np.array([self.degrees]), self.is_survey)[0])
 
     def of(self, gradients: Floats) -> Floats:
@@ -103,30 +143,43 @@ class Covariance:
         return half + half.T
 
     def errors(self, gradients: Floats) -> Floats:
-        """Delta-method errors; NaN for a quantity that the data do not determine."""
+        """Return the delta-method standard errors, or NaN where the data leave a quantity open.
+
+        `gradients` is quantities × parameters.
+        """
         projected = gradients @ self.directions.determined
         variances = np.maximum(self._variances(projected), 0)
         return np.where(self.directions.leave_open(gradients), np.nan, np.sqrt(variances))
 
     def _variances(self, projected: Floats) -> Floats:
-        """Return the diagonal of projected × covariance × its transpose, in bounded memory."""
-        block = max(_BLOCK_CELLS // max(projected.shape[-1], 1), 1)
-        if projected.ndim == 1 or projected.shape[0] <= block:
+        """Return the diagonal of projected × M × its transpose, in bounded memory."""
+        height = max(_BLOCK_CELLS // max(projected.shape[-1], 1), 1)
+        if projected.ndim == 1 or projected.shape[0] <= height:
             return np.asarray((projected @ self.matrix * projected).sum(axis=-1))
-        starts = range(0, projected.shape[0], block)
-        return np.concatenate([self._variances(projected[at : at + block]) for at in starts])
+        starts = range(0, projected.shape[0], height)
+        blocks = (projected[start : start + height] for start in starts)
+        return np.concatenate([self._variances(block) for block in blocks])
 
     def of_terms(
-        self, gradients: Floats, full: Floats, subspace: AffineSubspace
+        self, gradients: Floats, parameters: Floats, subspace: AffineSubspace
     ) -> tuple[Floats, Floats]:
-        """The coefficients and their covariance. NaN where the data do not determine them."""
-        covariance, estimates = self.of(gradients), gradients @ full
+        """Return the coefficients gradients × parameters, and their covariance.
+
+        A coefficient that the constraints of `subspace` fix has a variance of exactly zero. One
+        that the data do not determine is NaN, and so are its row and column of the covariance.
+        """
+        estimates = gradients @ parameters
+        covariance = self.of(gradients)
         lengths = np.linalg.norm(gradients, axis=1)
-        basis = gradients[:, : len(subspace.basis)] @ subspace.basis
-        fixed = np.linalg.norm(basis, axis=1) < 1e-10 * lengths
-        covariance[fixed], covariance[:, fixed] = 0, 0
-        open_terms = self.directions.leave_open(gradients / lengths[:, None])
-        covariance[open_terms], covariance[:, open_terms] = np.nan, np.nan
-        rounding = 1e-12 * np.abs(gradients) @ np.abs(full)
-        estimates[fixed & (np.abs(estimates) <= rounding)] = 0
-        return np.where(open_terms, np.nan, estimates), covariance
+
+        free_changes = gradients[:, : len(subspace.basis)] @ subspace.basis
+        is_fixed = np.linalg.norm(free_changes, axis=1) < 1e-10 * lengths
+        covariance[is_fixed] = 0
+        covariance[:, is_fixed] = 0
+        rounding = 1e-12 * np.abs(gradients) @ np.abs(parameters)
+        estimates[is_fixed & (np.abs(estimates) <= rounding)] = 0
+
+        is_open = self.directions.leave_open(gradients / lengths[:, None])
+        covariance[is_open] = np.nan
+        covariance[:, is_open] = np.nan
+        return np.where(is_open, np.nan, estimates), covariance

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from bicens._arrays import Floats
-from bicens._inference.design_errors import KeptDesign
+from bicens._inference.kept_design import KeptDesign
 from bicens._results.regression import MANY_DEGREES
 
 NOT_CONVERGED = "The fit did not converge, so these numbers should not be used."

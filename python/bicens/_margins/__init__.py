@@ -1,1 +1,1 @@
-"""The engine of `icreg` and `copula`: margins g(S(t | x)) = s(t) + xβ, alone or in pairs."""
+"""The models of `icreg` and `copula`: g(S(t | x)) = s(t) + xβ for each margin."""

@@ -1,155 +1,167 @@
 """What the results of `icreg` and `copula` share."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
-import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from bicens._durations.fit import Description, LikelihoodFit, exponentiated
+from bicens._durations.plots import has_too_many_baselines, plot_survival
 from bicens._errors import DataError, listing
-from bicens._formulas.coding import Coding
-from bicens._frames.tables import Data
+from bicens._frames.tables import Data, label
 from bicens._inference.hypothesis import HypothesisTest
-from bicens._inference.restrictions import RestrictionsLike
-from bicens._margins import baselines, model_checks, plots, predict, ratio_tests, report, scan
-from bicens._margins.fitted_model import FittedModel
-from bicens._results.regression import RegressionFit, fitting
-from bicens._results.summary import Summary
-from bicens._runtime.options import check_choice, option
+from bicens._margins import model_checks
+from bicens._margins.baseline_tables import baseline_table
+from bicens._margins.fitted_margins import FittedMargins
+from bicens._margins.marginal_model import MarginalModel
+from bicens._margins.scans.scan import score_tests
+from bicens._margins.splines.lines import log_time_ratios
+from bicens._margins.steps.fitted_steps import nonparametric_survival
+from bicens._results.glance import glance_table
+from bicens._results.regression import coefficient_table, fitting
+from bicens._runtime.options import check_choice, either, option
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# A summary tests the fit of so many units at most, and warns of it below this p-value.
-_MOST_TESTED = 20_000
-_REJECTED = 0.001
-_SHOWN = 3
+_EFFECTS = {
+    "ph": "log hazard ratios",
+    "po": "log odds ratios of having failed",
+    "probit": "probits",
+}
+_MODELS = {"ph": "proportional hazards", "po": "proportional odds", "probit": "probit"}
+_PROPORTIONALITY = "Proportionality"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class MarginFit(RegressionFit):
-    """What the fits of `icreg` and `copula` share, for annotations.
+class MarginFit(LikelihoodFit):
+    """A MarginFit is the result of `icreg` or of `copula`. The name serves in annotations.
 
     Example:
         >>> isinstance(bc.icreg(eyes, ("left", "right")), bc.MarginFit)
         True
     """
 
-    loglik: float
-    """Σ weight × log chance, or log density where a time is exact and the baseline smooth.
-
-    With `baseline="cox"` on exact and right-censored times, it is the partial log-likelihood.
-    """
-    _solved: FittedModel
-    _settings: report.Settings
-    _notes: tuple[str, ...]
-
-    def summary(self) -> Summary:
-        """The fit as text, or as HTML in a notebook. Up to 20,000 units, it tests the model.
-
-        Example:
-            >>> "Proportionality" in bc.icreg(eyes, ("left", "right"), "x + z").summary()
-            True
-        """
-        notes = [*self._cautions, *self._notes]
-        checks = self._checks
-        if (least := min((it.p_value for it in checks.values()), default=1)) < _REJECTED:
-            verdict = f"The data reject this model (p = {least:.2g}), so its estimates may mislead."
-            notes.insert(0, " ".join([verdict, *self._faults]))
-        tables = {f"Coefficients ({report.EFFECTS[self._solved.link]})": self.tidy()}
-        title, own = self._own_report()
-        statistics = self.glance().row(0, named=True)
-        return report.summary(
-            title, self._solved, self._settings, statistics, tables | own, notes, checks
-        )
-
-    @abstractmethod
-    def _own_report(self) -> tuple[str, dict[str, pl.DataFrame]]:
-        """The summary's title, and its further tables."""
+    _fitted: MarginalModel
+    _MOST_CHECKED: ClassVar[float] = 20_000
 
     @abstractmethod
     def _remedies(self) -> tuple[str, str]:
-        """What to try where effects change with time, and where something else does not fit."""
+        """Return what to try where effects change with time, and where something else is amiss."""
 
-    @cached_property
-    def _faults(self) -> list[str]:
-        """Say what is at fault in a rejected model, and what to do about it."""
-        of_drift, of_misfit = self._remedies()
-        rejecting = [name for name, test in self._checks.items() if test.p_value < _REJECTED]
-        faults = model_checks.fault_of_baseline(self._solved, self._settings.baseline)
-        if "Proportionality" in rejecting:
-            named = listing(model_checks.drifting_terms(self._solved), _SHOWN)
+    def _glance(self, own: Mapping[str, object]) -> pl.DataFrame:
+        """Return the row of `glance`, with the estimator's own columns after the counts."""
+        statistics = {**self._statistics(), **own, "link": self._fitted.link}
+        first = ("n_obs", "n_dropped", "n_events", "loglik", "aic", "bic", "n_parameters", *own)
+        floats = ["kendall"] if "kendall" in own else []
+        return glance_table(statistics, (*first, "baseline", "link"), floats)
+
+    def _describe_margins(
+        self, title: str, tables: Mapping[str, pl.DataFrame], n_pairs: float | None = None
+    ) -> Description:
+        """Return the parts of the summary that describe the times, the link and the baselines."""
+        fitted = self._fitted
+        reading = fitted.reading
+        form = self._settings.baseline
+        baseline = fitted.describe_baseline(form)
+        if reading.baseline_by is not None:
+            baseline += f", by {label(reading.baseline_by)}"
+        facts = {
+            "Rows": self.n_obs,
+            "Pairs": n_pairs,
+            "Members": reading.describe_axes() if len(reading.axes) > 1 else None,
+            "Times": ", ".join(f"{count:,.10g} {kind}" for kind, count in reading.kinds.items()),
+            "Delayed entry": None if fitted.units.entry is None else True,
+            "Model": _MODELS[fitted.link],
+            "Baseline": baseline,
+        }
+        return Description(
+            title,
+            facts,
+            _EFFECTS[fitted.link],
+            {**tables, **fitted.baseline_tables(form)},
+            likelihood="Log-likelihood" if fitted.estimates_baselines else "Partial log-likelihood",
+        )
+
+    def _tests_in_summary(self) -> dict[str, Callable[[], HypothesisTest]]:
+        """Return the test of fit and, if there are free coefficients, that of proportionality."""
+        tests = super()._tests_in_summary()
+        if self._fitted.subspace.dimension:
+            tests[_PROPORTIONALITY] = self.test_proportionality
+        return tests
+
+    def _advice_on_rejection(self) -> Sequence[str]:
+        """Name the baseline, the drifting terms or the missing terms that are at fault."""
+        fitted = self._fitted
+        form = self._settings.baseline
+        for_drift, for_misfit = self._remedies()
+        faults = fitted.faults_of_baseline(form)
+        if _PROPORTIONALITY in self._rejections:
+            named = listing(model_checks.drifting_terms(fitted), model_checks.MOST_NAMED)
             other_link = f"another {option('link')}"
-            if self._settings.baseline in ("cox", "linear"):
+            if form in ("cox", "linear"):
                 other_link += f" with {option('baseline', 'spline')}"
             faults.append(
-                f"The effect of {named} changes with time. Try {other_link}, or {of_drift}"
+                f"The effect of {named} changes with time. Try {other_link}, or {for_drift}"
             )
-        faults += model_checks.faults_of_formula(self._solved)
-        if faults:
-            return faults
-        return ["Neither the baseline nor any one term's form accounts for that.", of_misfit]
+        faults += model_checks.faults_of_formula(fitted)
+        no_fault = "Neither the baseline nor any one term's form accounts for that."
+        return faults or [no_fault, for_misfit]
 
-    @cached_property
-    def _checks(self) -> dict[str, HypothesisTest]:
-        tests = {
-            "Goodness of fit": self.goodness_of_fit,
-            "Proportionality": self.test_proportionality,
-        }
-        found = {}
-        for name, test in tests.items() if len(self._solved.units) <= _MOST_TESTED else ():
-            with suppress(DataError):
-                found[name] = test()
-        return found
-
-    def hazard_ratios(self, level: float = 0.95) -> pl.DataFrame:
-        """Under `link="ph"`, the factor by which one more unit of each term multiplies the hazard.
-
-        Example:
-            >>> bc.icreg(eyes, ("left", "right"), "x + z").hazard_ratios().columns
-            ['term', 'hazard_ratio', 'conf_low', 'conf_high', 'p_value']
-        """
-        return self._ratios("ph", "hazard_ratio", level)
+    def _require_link(self, link: str, ratios: str) -> None:
+        """Refuse ratios that the coefficients are not the logs of."""
+        if self._fitted.link != link:
+            raise DataError(
+                f"The coefficients are {_EFFECTS[self._fitted.link]}. For {ratios}, fit the model "
+                f"with {option('link', link)}."
+            )
 
     def odds_ratios(self, level: float = 0.95) -> pl.DataFrame:
-        """Under `link="po"`, the same for the odds of having failed, by any time.
+        """Return the factor by which one more unit of each term multiplies the odds of failure.
+
+        The fit must have `link="po"`, under which that factor is the same at every time.
 
         Example:
             >>> bc.icreg(eyes, ("left", "right"), "x + z", link="po").odds_ratios().columns[1]
             'odds_ratio'
         """
-        return self._ratios("po", "odds_ratio", level)
+        self._require_link("po", "odds ratios")
+        return exponentiated(self.tidy(level), "odds_ratio")
 
     def time_ratios(self, level: float = 0.95) -> pl.DataFrame:
-        """With a linear baseline, the same for every quantile of the time.
+        """Return the factor by which one more unit of each term multiplies the time.
+
+        The baseline must be linear, so that the factor is the same for every quantile.
 
         Example:
             >>> fit = bc.icreg(eyes, ("left", "right"), "x + z", baseline="weibull")
             >>> round(fit.time_ratios()["time_ratio"][0], 1)
             0.7
         """
-        baseline = self._settings.baseline
-        logs = baselines.log_time_ratios(self._solved, baseline, self._degrees, level)
-        return _exponentiated(logs, "time_ratio")
-
-    def _ratios(self, link: str, name: str, level: float) -> pl.DataFrame:
-        if (own := self._solved.link) != link:
+        if self._settings.baseline != "linear":
             raise DataError(
-                f"The coefficients are {report.EFFECTS[own]}. For {name.replace('_', ' ')}s, "
-                f"fit the model with {option('link', link)}."
+                "Only a baseline that is linear in log time gives one time ratio for all times. "
+                f"Fit {option('baseline', 'weibull')}, 'loglogistic' or 'lognormal'"
+                + either(", or compare predict(of='quantile').", ".")
             )
-        return _exponentiated(self.tidy(level), name)
+        if (column := self._fitted.reading.baseline_by) is not None:
+            raise DataError(
+                f"Each value of {label(column)!r} has its own shape, and so its own time ratios. "
+                f"Make it a covariate, or fit the groups apart with {option('by')}."
+            )
+        assert isinstance(self._fitted, FittedMargins)
+        logs, errors = log_time_ratios(self._fitted)
+        table = coefficient_table(self._terms, logs, errors, level, self._degrees, self._is_survey)
+        return exponentiated(table, "time_ratio")
 
     @fitting
     def baseline(
         self, times: Any = None, *, centred: bool = False, level: float = 0.95
     ) -> pl.DataFrame:
-        """Each baseline's survival and cumulative hazard, to which the error and limits belong.
+        """Return each baseline's survival and cumulative hazard, with the hazard's interval.
 
         Args:
             times: By default, every step of a nonparametric baseline, and otherwise a few
@@ -161,30 +173,7 @@ class MarginFit(RegressionFit):
             >>> bc.icreg(eyes, ("left", "right"), "x + z").baseline([1, 2]).columns
             ['time', 'survival', 'cumulative_hazard', 'std_error', 'conf_low', 'conf_high']
         """
-        return baselines.baseline_table(self._solved, times, centred, level)
-
-    @fitting
-    def simulate(self, data: Data, seed: int | np.random.Generator | None = None) -> pl.DataFrame:
-        """The data with exact times drawn for each row, in columns named after the times.
-
-        A time is infinite if the fitted survival never falls far enough. A nonparametric
-        baseline gives only the ends of its steps.
-
-        Example:
-            >>> bc.icreg(eyes, ("left", "right"), "x").simulate({"x": [0, 1]}, seed=1).columns
-            ['x', 't1']
-        """
-        return predict.simulate(self._solved, data, seed)
-
-    @fitting
-    def lr_test(self, restrictions: RestrictionsLike) -> HypothesisTest:
-        """Test linear restrictions on the coefficients by refitting under them.
-
-        Example:
-            >>> bc.icreg(eyes, ("left", "right"), "x + z").lr_test("x, z").df
-            2
-        """
-        return ratio_tests.coefficient_test(self._solved, restrictions, self._degrees)
+        return baseline_table(self._fitted, times, centred=centred, level=level)
 
     @fitting
     def test_proportionality(self) -> HypothesisTest:
@@ -194,7 +183,7 @@ class MarginFit(RegressionFit):
             >>> bc.icreg(eyes, ("left", "right"), "x + z").test_proportionality().df
             2
         """
-        return model_checks.proportionality_test(self._solved)
+        return model_checks.proportionality_test(self._fitted)
 
     @fitting
     def goodness_of_fit(self) -> HypothesisTest:
@@ -207,7 +196,7 @@ class MarginFit(RegressionFit):
             >>> bc.copula(eyes, ("left", "right"), pair="id").goodness_of_fit().null
             'the model gives the joint distribution of the times'
         """
-        return model_checks.goodness_of_fit(self._solved)
+        return model_checks.goodness_of_fit(self._fitted)
 
     def score_tests(
         self, data: Data | NDArray[Any], columns: Sequence[Any] | None = None
@@ -229,7 +218,7 @@ class MarginFit(RegressionFit):
             >>> fit.score_tests(eyes, ["z", "x"])["p_value"].round(4).to_list()
             [0.0, None]
         """
-        return scan.score_tests(self._solved, data, columns)
+        return score_tests(self._fitted, data, columns)
 
     def plot(
         self,
@@ -243,8 +232,8 @@ class MarginFit(RegressionFit):
 
         Args:
             ax: The axes to draw in; by default, new ones.
-            kind: "survival" by default, or "coefficients" where `terms` picks some of them or a
-                Cox model has too many baselines to draw.
+            kind: "survival" by default, or "coefficients" where `terms` picks some of them or the
+                model has too many baselines to draw.
             by: A term with few values, such as the treatment, each of which gets its curves.
             terms: The coefficients to show.
 
@@ -252,14 +241,15 @@ class MarginFit(RegressionFit):
             >>> bc.icreg(eyes, ("left", "right"), "x + z").plot(by="x").get_ylabel()
             'survival'
         """
-        has_no_curves = not by and plots.has_too_many_baselines(self._solved) and bool(self._terms)
-        kind = kind or ("coefficients" if terms or has_no_curves else "survival")
+        if kind is None:
+            has_no_curves = not by and has_too_many_baselines(self._fitted.reading)
+            kind = "coefficients" if terms or (has_no_curves and self._terms) else "survival"
         check_choice("kind", kind, ("survival", "coefficients"))
-        if by if kind == "coefficients" else terms:
+        if (by and kind == "coefficients") or (terms and kind == "survival"):
             raise DataError("by= goes with kind='survival', and terms= with kind='coefficients'.")
         if kind == "coefficients":
             return super().plot(ax, terms=terms)
-        return plots.plot_survival({"": self._solved}, ax, by)
+        return plot_survival({"": self._fitted}, ax, by, nonparametric_survival)
 
     @classmethod
     def _plot_groups(
@@ -270,21 +260,10 @@ class MarginFit(RegressionFit):
         terms: Sequence[str] | None = None,
         by: str | None = None,
     ) -> "Axes":
+        """Draw the groups' survival curves together, or their coefficients if `terms` are given."""
         if terms and by:
             raise DataError("by= splits survival curves, and terms= draws coefficients. Give one.")
         if terms:
             return super()._plot_groups(fits, ax, terms=terms)
-        return plots.plot_survival({name: fit._solved for name, fit in fits.items()}, ax, by)
-
-    def _codings(self) -> Sequence[Coding]:
-        return self._solved.reading.codings
-
-    def _prediction_type(self, of: str | None) -> pl.DataType:
-        # An expression declares its type before it sees the rows, so it allows for far ones.
-        dtype = self._solved.reading.scale.widest_dtype
-        return dtype if of == "quantile" and dtype == pl.Duration else pl.Float64()
-
-
-def _exponentiated(logs: pl.DataFrame, name: str) -> pl.DataFrame:
-    ratio, limits = pl.col("estimate").alias(name), pl.col("conf_low", "conf_high")
-    return logs.select("term", ratio.exp(), limits.exp(), "p_value")
+        models = {name: fit._fitted for name, fit in fits.items()}
+        return plot_survival(models, ax, by, nonparametric_survival)

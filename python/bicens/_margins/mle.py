@@ -1,30 +1,34 @@
-"""Maximum likelihood where the baselines are splines or lines."""
+"""Maximum likelihood by Newton's method, where the baselines are splines or lines."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
 from bicens._arrays import Bools, Floats
+from bicens._durations.sample import DurationSample
 from bicens._inference.newton import Derivatives, Maximum, maximise
+from bicens._likelihood.contributions import log_likelihood
 from bicens._likelihood.covariance import Directions
-from bicens._margins.likelihood import MarginLikelihood
+from bicens._likelihood.parameters import Block
+from bicens._margins.likelihood import contributions_by_block
 from bicens._margins.model import MarginModel
-from bicens._margins.sample import MarginSample
-from bicens._margins.spline import Spline
+from bicens._margins.splines.spline import spline_in
 
 MAX_ITER = 200
-# A large sample starts from the fit of every so many of its units.
-_LARGE, _STRIDE = 60_000, 16
+# A sample of more units than this starts from a pilot fit of one unit in every so many.
+_LARGE = 60_000
+_PILOT_STRIDE = 16
 # The Newton steps on one scale before the other is tried. Healthy fits take about 10.
-_TURN = 50
+_STEPS_IN_TURN = 50
 
 
 @dataclass(frozen=True)
 class MarginEstimate:
+    """A MarginEstimate is the place where the solver of a full likelihood stopped."""
+
     model: MarginModel
-    full: Floats
+    parameters: Floats
     loglik: float
     converged: bool
     n_iter: int
@@ -32,73 +36,79 @@ class MarginEstimate:
     leftover: Floats | None = None
     """The variance that the directions leave to each parameter, where steps are very many."""
     holds_dependence: bool = False
+    """Whether the copula's parameters were held fixed, and not estimated."""
+
+    @property
+    def blocks(self) -> dict[Block, Floats]:
+        """Return the estimates by the names of their blocks."""
+        return self.model.layout.split(self.parameters)
 
 
-def rough_start(model: MarginModel, units: MarginSample) -> Floats:
-    """No effects, and lines so gentle that no time is very unlikely."""
-    full = np.zeros(model.size)
-    for margin in model.margins:
-        for curve, span in zip(margin.curves, margin.spans, strict=True):
-            assert isinstance(curve, Spline)
-            reach = np.log(curve.latest - curve.origin) - curve.centre
-            slope = 2 / max(reach, (curve.knots[-1] - curve.knots[0]) / 4)
-            full[span] = curve.line(-1.0, slope)
-    return full
+def rough_start(model: MarginModel) -> Floats:
+    """Return parameters with no effects, and baselines under which no time is very unlikely."""
+    blocks = model.baselines_by_block
+    return model.layout.join({block: spline_in(model, block).rough_start() for block in blocks})
 
 
 def solve(
-    model: MarginModel, units: MarginSample, start: Floats, max_iter: int = MAX_ITER
+    model: MarginModel, units: DurationSample, start: Floats, max_iter: int = MAX_ITER
 ) -> MarginEstimate:
+    """Maximise the likelihood. In a large sample, a pilot fit first improves the start."""
     if len(units) > _LARGE:
-        rough = solve(model, units.take(slice(None, None, _STRIDE)), start, max_iter)
-        if rough.converged and not rough.directions.flat.size:
-            # An increment of zero might leave an exact time without density.
-            start = rough.full + 1e-3 * (start - rough.full)
-    return climb(model, units, start, max_iter)
+        pilot = solve(model, units.take(slice(None, None, _PILOT_STRIDE)), start, max_iter)
+        if pilot.converged and not pilot.directions.flat.size:
+            # An increment of zero might leave an exact time outside the pilot without density.
+            start = pilot.parameters + 1e-3 * (start - pilot.parameters)
+    return maximise_from(model, units, start, max_iter)
 
 
-def climb(
+def maximise_from(
     model: MarginModel,
-    units: MarginSample,
+    units: DurationSample,
     start: Floats,
     max_iter: int = MAX_ITER,
     *,
     holds_dependence: bool = False,
 ) -> MarginEstimate:
-    likelihood, subspace = MarginLikelihood(model, units), model.subspace
-    rest = np.eye(model.size - model.n_coefficients)
-    jacobian = np.asarray(linalg.block_diag(subspace.basis, rest))
-    offset = np.pad(subspace.offset, (0, len(rest)))
+    """Maximise the likelihood from `start`, within the model's constraints.
+
+    The parameters are offset + jacobian × free ones. With `holds_dependence`, the copula's stay as
+    they are in `start`.
+    """
+    subspace = model.subspace
+    n_others = model.size - model.n_coefficients
+    is_free = np.arange(model.size) >= model.n_coefficients
+    offset = np.pad(subspace.offset, (0, n_others))
     if holds_dependence:
-        jacobian = jacobian[:, : model.dependence.start - model.size]
+        is_free[model.dependence] = False
         offset[model.dependence] = start[model.dependence]
+    of_coefficients = np.pad(subspace.basis, ((0, n_others), (0, 0)))
+    jacobian = np.hstack([of_coefficients, np.eye(model.size)[:, is_free]])
+    is_bounded = np.append(np.zeros(subspace.dimension, bool), model.non_negative[is_free])
+    blocks = contributions_by_block(model, units)
 
-    def objective(point: Floats) -> Derivatives:
-        at = likelihood.derivatives(offset + jacobian @ point)
-        return Derivatives(at.value, at.gradient @ jacobian, jacobian.T @ at.hessian @ jacobian)
+    def objective(free: Floats) -> Derivatives:
+        whole = log_likelihood(blocks, offset + jacobian @ free)
+        hessian = jacobian.T @ whole.hessian @ jacobian
+        return Derivatives(whole.value, whole.gradient @ jacobian, hessian)
 
-    bounded = model.non_negative[: jacobian.shape[1]]
-    top = _maximise_in_turns(objective, (start - offset) @ jacobian, bounded, units.size, max_iter)
-    directions = Directions(jacobian[:, :0], jacobian)
-    if top.derivatives.is_finite():
-        directions = Directions.of(top, bounded, jacobian, units.size, frees_bounds=True)
-    full = offset + jacobian @ top.point
+    free_start = (start - offset) @ jacobian
+    maximum = _maximise_in_turns(objective, free_start, is_bounded, units.size, max_iter)
     return MarginEstimate(
         model,
-        full,
-        top.derivatives.value,
-        top.converged,
-        top.n_iter,
-        directions,
-        None,
-        holds_dependence,
+        offset + jacobian @ maximum.point,
+        maximum.derivatives.value,
+        maximum.converged,
+        maximum.n_iter,
+        Directions.of(maximum, is_bounded, jacobian, units.size, frees_bounds=True),
+        holds_dependence=holds_dependence,
     )
 
 
 def _maximise_in_turns(
     objective: Callable[[Floats], Derivatives],
     start: Floats,
-    bounded: Bools,
+    is_bounded: Bools,
     size: float,
     max_iter: int,
 ) -> Maximum:
@@ -111,13 +121,17 @@ def _maximise_in_turns(
     n_iter = 0
     log_scale = True
     while True:
-        allowed = min(_TURN, max_iter - n_iter)
-        top = maximise(
-            objective, start, size=size, non_negative=bounded, max_iter=allowed, log_scale=log_scale
+        maximum = maximise(
+            objective,
+            start,
+            size=size,
+            non_negative=is_bounded,
+            max_iter=min(_STEPS_IN_TURN, max_iter - n_iter),
+            log_scale=log_scale,
         )
-        n_iter += top.n_iter
-        is_stuck = top.n_iter == 0 and not log_scale
-        if top.converged or is_stuck or n_iter >= max_iter:
-            return replace(top, n_iter=n_iter)
-        start = top.point
+        n_iter += maximum.n_iter
+        is_stuck = maximum.n_iter == 0 and not log_scale
+        if maximum.converged or is_stuck or n_iter >= max_iter:
+            return replace(maximum, n_iter=n_iter)
+        start = maximum.point
         log_scale = not log_scale

@@ -1,155 +1,110 @@
-"""Where a model's parameters lie, and the Rust core's terms of its likelihood.
+"""The form of a model of margins: its link, baselines, constraints and copula."""
 
-The *full* parameters are all coefficients, then each margin's baselines, then the dependence.
-"""
-
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate, pairwise
-from typing import Literal, NamedTuple, TypeAlias
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bicens import _core
-from bicens._arrays import Bools, Floats
+from bicens._arrays import Bools
 from bicens._inference.restrictions import AffineSubspace
-from bicens._margins.spline import Spline
-from bicens._margins.step_function import Steps
-from bicens._runtime.native import core
-
-Link: TypeAlias = Literal["ph", "po", "probit"]
-Curve: TypeAlias = Spline | Steps
-# AFTER + BEFORE is BETWEEN.
-UNKNOWN, AFTER, BEFORE, BETWEEN, EXACT = range(5)
-# Where the core puts each second derivative.
-_TRIANGLE = [[max(i, j) * (max(i, j) + 1) // 2 + min(i, j) for j in range(6)] for i in range(6)]
-
-
-class Family(NamedTuple):
-    """A copula as the core knows it. Each parameter is 0 at independence."""
-
-    core_name: str
-    slots: tuple[int, ...]
-    """Which of the core's two parameters are free."""
-    is_bounded: bool = True
-    """Whether independence is on the boundary."""
-
-
-FAMILIES = {
-    "clayton": Family("bb1", (0,)),
-    "frank": Family("frank", (0,), False),
-    "gumbel": Family("bb1", (1,)),
-    "joe": Family("joe", (0,)),
-    "gaussian": Family("gaussian", (0,), False),
-    "bb1": Family("bb1", (0, 1)),
-    "independent": Family("independent", ()),
-}
-
-
-class LinearPredictors(NamedTuple):
-    """One member's times: s + xβ at the first finite limit, and the rise or slope of s there."""
-
-    kinds: NDArray[np.uint8]
-    levels: Floats
-    rises: Floats
-
-
-class Terms(NamedTuple):
-    """Each unit's log chance, and its derivatives in the levels, rises and dependence."""
-
-    values: Floats
-    gradients: list[Floats]
-    hessians: list[list[Floats]]
+from bicens._likelihood.parameters import DEPENDENCE, Block, ParameterLayout
+from bicens._margins.baseline import Baseline
+from bicens._margins.kernel import FAMILIES, Link
+from bicens._results.storage import Stored
 
 
 @dataclass(frozen=True)
-class Margin:
-    coefficients: slice
-    curves: tuple[Curve, ...]
-    start: int
-    """Where the first curve's parameters begin."""
+class MarginModel(Stored):
+    """A MarginModel says that g(S(t | x)) = s(t) + xβ in each margin, and which copula joins them.
 
-    @property
-    def spans(self) -> list[slice]:
-        ends = accumulate((curve.size for curve in self.curves), initial=self.start)
-        return [slice(*each) for each in pairwise(ends)]
+    There is one margin for both members of a pair, or one for each. The parameters are each
+    margin's coefficients, each of its baselines, and the dependence; `layout` finds them by name.
+    """
 
-    @property
-    def levels(self) -> slice:
-        return slice(self.start, self.start + sum(curve.size for curve in self.curves))
-
-
-@dataclass(frozen=True)
-class MarginModel:
     link: Link
-    margins: tuple[Margin, ...]
-    """One for both members of a pair, or one for each."""
+    n_terms: tuple[int, ...]
+    """The number of coefficients in each margin."""
+    baselines: tuple[tuple[Baseline, ...], ...]
+    """Each margin's baselines, with one for each stratum."""
     subspace: AffineSubspace
+    """The coefficients that the constraints allow."""
     family: str = "independent"
 
     @classmethod
-    def of(
-        cls, link: Link, widths: Sequence[int], curves: Sequence[Sequence[Curve]]
+    def unconstrained(
+        cls, link: Link, n_terms: Sequence[int], baselines: Sequence[Sequence[Baseline]]
     ) -> "MarginModel":
-        margins, start = [], sum(widths)
-        for ends, own in zip(pairwise(accumulate(widths, initial=0)), curves, strict=True):
-            margins.append(Margin(slice(*ends), tuple(own), start))
-            start = margins[-1].levels.stop
-        return cls(link, tuple(margins), AffineSubspace.whole(sum(widths)))
+        """Return the model of independent times whose coefficients are all free."""
+        whole = AffineSubspace.whole(sum(n_terms))
+        return cls(link, tuple(n_terms), tuple(map(tuple, baselines)), whole)
 
-    def margin(self, member: int) -> Margin:
-        return self.margins[member % len(self.margins)]
-
-    def members_of(self, margin: int, n_members: int) -> list[int]:
-        return list(range(margin, n_members, len(self.margins)))
-
-    def joined_by(self, family: str) -> "MarginModel":
-        return replace(self, family=family)
+    @cached_property
+    def layout(self) -> ParameterLayout:
+        """Return the places of the coefficients, the baselines and the dependence."""
+        sizes = {Block("coefficients", margin): size for margin, size in enumerate(self.n_terms)}
+        sizes |= {block: baseline.size for block, baseline in self.baselines_by_block.items()}
+        sizes[DEPENDENCE] = len(FAMILIES[self.family].slots)
+        return ParameterLayout(sizes)
 
     @property
-    def has_steps(self) -> bool:
-        return isinstance(self.margins[0].curves[0], Steps)
+    def baselines_by_block(self) -> dict[Block, Baseline]:
+        """Return every baseline, under the name of its parameters."""
+        return {
+            Block("baseline", margin, stratum): baseline
+            for margin, baselines in enumerate(self.baselines)
+            for stratum, baseline in enumerate(baselines)
+        }
+
+    @property
+    def n_margins(self) -> int:
+        """Return the number of distinct margins."""
+        return len(self.baselines)
+
+    def margin_of(self, member: int) -> int:
+        """Return the margin that describes one member of a pair."""
+        return member % self.n_margins
+
+    def members_of(self, margin: int, n_members: int) -> list[int]:
+        """Return the members of a unit that have this margin."""
+        return list(range(margin, n_members, self.n_margins))
+
+    def joined_by(self, family: str) -> "MarginModel":
+        """Return the same margins under another copula."""
+        return replace(self, family=family)
+
+    def with_baselines(self, changed: Mapping[Block, Baseline]) -> "MarginModel":
+        """Return the model with some of its baselines replaced."""
+        baselines = [list(of_margin) for of_margin in self.baselines]
+        for block, baseline in changed.items():
+            baselines[block.predictor][block.stratum] = baseline
+        return replace(self, baselines=tuple(map(tuple, baselines)))
 
     @property
     def n_coefficients(self) -> int:
-        return self.margins[0].start
+        """Return the number of coefficients in all margins."""
+        return sum(self.n_terms)
 
     @property
     def dependence(self) -> slice:
-        start = self.margins[-1].levels.stop
-        return slice(start, start + len(FAMILIES[self.family].slots))
+        """Return where the copula's parameters lie."""
+        return self.layout[DEPENDENCE]
 
     @property
     def size(self) -> int:
-        return int(self.dependence.stop)
+        """Return the number of all the parameters."""
+        return self.layout.size
 
     @property
     def n_free(self) -> int:
+        """Return the number of parameters that the constraints leave free."""
         return self.size - self.n_coefficients + self.subspace.dimension
 
     @property
     def non_negative(self) -> Bools:
-        """Among the free parameters, where the baselines are splines."""
-        family = FAMILIES[self.family]
-        curves = (it for margin in self.margins for it in margin.curves if isinstance(it, Spline))
-        return np.concatenate(
-            [
-                np.zeros(self.subspace.dimension, bool),
-                *(curve.non_negative for curve in curves),
-                np.full(len(family.slots), family.is_bounded),
-            ]
-        )
-
-    def terms(self, full: Floats, members: Sequence[LinearPredictors]) -> Terms:
-        family, parameters = FAMILIES[self.family], np.zeros(2)
-        parameters[list(family.slots)] = full[self.dependence]
-        with core() as runner:
-            found = _core.log_chances(
-                self.link, (family.core_name, parameters.tolist()), members, runner
-            )
-        width = 2 if len(members) == 1 else 6
-        lines = list(found.reshape((width + 1) * (width + 2) // 2, -1))
-        used = [0, 1] if width == 2 else [0, 1, 2, 3, *(4 + slot for slot in family.slots)]
-        hessians = [[lines[1 + width + _TRIANGLE[i][j]] for j in used] for i in used]
-        return Terms(lines[0], [lines[1 + i] for i in used], hessians)
+        """Say which of the parameters cannot be negative."""
+        is_bounded = np.zeros(self.size, bool)
+        for block, baseline in self.baselines_by_block.items():
+            is_bounded[self.layout[block]] = baseline.non_negative
+        is_bounded[self.dependence] = FAMILIES[self.family].is_bounded
+        return is_bounded

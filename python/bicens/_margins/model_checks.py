@@ -1,122 +1,131 @@
-"""The tests of a fitted model, and the search for what is at fault when they reject it."""
+"""The tests of a model of margins, and the search for what is at fault when they reject it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import combinations
 
 import numpy as np
 
 from bicens._arrays import Floats
+from bicens._durations.residual_tests import PROPORTIONALITY_NULL
+from bicens._durations.sample import quantiles
 from bicens._errors import DataError, listing
 from bicens._inference.hypothesis import HypothesisTest
-from bicens._margins import residual_tests
-from bicens._margins.baseline_cautions import free_baseline
-from bicens._margins.baseline_misfit import baseline_test
-from bicens._margins.cox import score_tests
-from bicens._margins.cox.fitted import FittedCox
-from bicens._margins.fitted import FittedMargins
-from bicens._margins.fitted_model import FittedModel
-from bicens._margins.report import LINEAR_BASELINES
-from bicens._runtime.options import option
+from bicens._margins.marginal_model import MarginalModel
 
 # A term is named if its own p-value, times the number of those tried, is below this.
-_NAMED = 0.01
+_AT_FAULT = 0.01
 # Products are tried among so many terms at most, since their number grows with its square.
 _MOST_CROSSED = 12
-_SHOWN = 3
-_DRIFT_NULL = "the covariates' effects do not change with time"
-_DRIFT_METHOD = "Score test for effects that drift with time"
+MOST_NAMED = 3
+# The test of fit makes one more period of time for every so many events.
+_EVENTS_FOR_A_CUT = 40
 
 
-def proportionality_test(fitted: FittedModel) -> HypothesisTest:
+def proportionality_test(fitted: MarginalModel) -> HypothesisTest:
     """Test that no free coefficient changes with time, on the scale of the link."""
     if not fitted.subspace.dimension:
         raise DataError("The fit has no free coefficient whose proportionality could be tested.")
     fitted.check_regular("test of proportionality")
     basis = fitted.subspace.basis
     covariates = [
-        basis[fitted.coefficients_of(place)].T @ member.covariates
-        for place, member in enumerate(fitted.units.members)
+        basis[fitted.coefficients_of(member)].T @ regressors.covariates
+        for member, regressors in enumerate(fitted.regressors)
     ]
     return _added_terms_test(fitted, covariates, drift=True)
 
 
-def goodness_of_fit(fitted: FittedModel) -> HypothesisTest:
-    """Compare the events that the data imply with those that the model expects, in a few cells."""
+def goodness_of_fit(fitted: MarginalModel) -> HypothesisTest:
+    """Compare the events that the data imply with those that the model expects, in a few cells.
+
+    A pair's cells divide the plane of both times. A single time's periods are crossed with thirds
+    of the linear predictor.
+    """
     fitted.check_regular("test of fit")
-    null = "the model gives the distribution of the time"
-    if len(fitted.units.members) > 1:
-        null = "the model gives the joint distribution of the times"
-    method = "Chi-square test on cell residuals"
-    if isinstance(fitted, FittedCox):
-        return score_tests.goodness_of_fit(fitted, null, method)
-    assert isinstance(fitted, FittedMargins)
-    return residual_tests.goodness_of_fit(fitted, null, method)
+    n_members = fitted.units.n_members
+    edges = [_period_edges(fitted, member % fitted.n_margins) for member in range(n_members)]
+    if n_members == 1:
+        null = "the model gives the distribution of the time"
+        return fitted.cell_test(edges, _risk_groups(fitted), null)
+    null = "the model gives the joint distribution of the times"
+    return fitted.cell_test(edges, np.ones((len(fitted.units), 1)), null)
 
 
-def drifting_terms(fitted: FittedModel) -> list[str]:
+def _period_edges(fitted: MarginalModel, margin: int) -> Floats:
+    """Return the times, from −∞ to ∞, that cut a margin's time into a few periods with events."""
+    times = fitted.marginal_sample(margin)
+    per_weight = fitted.per_weight
+    n_events = times.design.weights @ np.isfinite(times.limits.right[0]) * per_weight
+    share_ended = n_events / (times.size * per_weight)
+    most_cuts = 3 if fitted.n_margins == 1 else 2
+    n_cuts = int(np.clip(n_events / _EVENTS_FOR_A_CUT, 1, most_cuts))
+    cuts = np.arange(1, n_cuts + 1)
+    # Where few have ended, the events are shared among the other cells and survivors fill the last.
+    shares_of_events = np.minimum(cuts / (n_cuts + 1) / share_ended, cuts / (n_cuts + 0.3))
+    inner_edges = quantiles(*times.event_limits(), shares_of_events)
+    return np.unique(np.append(inner_edges, [-np.inf, np.inf]))
+
+
+def _risk_groups(fitted: MarginalModel) -> Floats:
+    """Return indicators of the thirds of a single time's linear predictor, as units × groups."""
+    weights = fitted.design.weights
+    effects = fitted.parameters[fitted.coefficients_of(0)] @ fitted.regressors[0].covariates
+    # Rounding makes equal covariates fall on the same side of a cut.
+    risks = np.round(effects, 9)
+    order = np.argsort(risks)
+    cuts = quantiles(risks[order], np.cumsum(weights[order]) / weights.sum(), np.array([1, 2]) / 3)
+    second_highest = risks[risks < risks.max()].max(initial=risks.min())
+    cuts = np.unique(cuts.clip(max=second_highest))
+    return np.eye(len(cuts) + 1)[np.searchsorted(cuts, risks)]
+
+
+def drifting_terms(fitted: MarginalModel) -> list[str]:
     """Return the terms whose effects change with time, the plainest first. There is always one."""
-    candidates = zip(fitted.reading.terms, _term_columns(fitted), strict=True)
-    found = _tests_of(fitted, candidates, drift=True)
-    return _significant(found) or list(found)[:1]
+    candidates = zip(fitted.terms, _term_columns(fitted), strict=True)
+    tests = _test_each(fitted, candidates, drift=True)
+    return _significant(tests) or list(tests)[:1]
 
 
-def fault_of_baseline(fitted: FittedModel, form: str) -> list[str]:
-    """Return a sentence with its remedy if a smooth baseline has the wrong shape, or else none."""
-    if not isinstance(fitted, FittedMargins):
-        return []
-    try:
-        test = baseline_test(fitted.estimate, fitted.units)
-    except DataError:
-        return []
-    if test.p_value >= _NAMED:
-        return []
-    if form == "linear":
-        name = LINEAR_BASELINES[fitted.link]
-        remedy = f"Use {option('baseline', 'spline')}, which is flexible."
-    else:
-        name = "spline"
-        remedy = (
-            f"Leave {option('df')} out, or raise it. {free_baseline(fitted.estimate, fitted.units)}"
-        )
-    return [f"The {name} baseline has the wrong shape (p = {test.p_value:.2g}). {remedy}"]
-
-
-def faults_of_formula(fitted: FittedModel) -> list[str]:
+def faults_of_formula(fitted: MarginalModel) -> list[str]:
     """Return a sentence for the squares that the model lacks, and one for the products."""
-    terms = fitted.reading.terms
     faults = []
-    columns = zip(terms, _term_columns(fitted), strict=True)
+    columns = zip(fitted.terms, _term_columns(fitted), strict=True)
     squares = ((term, column**2) for term, column in columns)
-    if curved := _significant(_tests_of(fitted, squares, drift=False)):
+    if curved := _significant(_test_each(fitted, squares, drift=False)):
         faults.append(
-            f"The effect of {listing(curved, _SHOWN)} is not linear: transform it, or add its "
+            f"The effect of {listing(curved, MOST_NAMED)} is not linear: transform it, or add its "
             "square or a spline in it."
         )
-    if len(terms) > _MOST_CROSSED:
+    if len(fitted.terms) > _MOST_CROSSED:
         return faults
-    pairs = combinations(zip(terms, _term_columns(fitted), strict=True), 2)
-    products = ((f"{one!r} with {other!r}", a * b) for (one, a), (other, b) in pairs)
-    if crossed := _significant(_tests_of(fitted, products, drift=False)):
-        faults.append(f"Add the interaction of {listing(crossed, _SHOWN, str)}.")
+    pairs = combinations(zip(fitted.terms, _term_columns(fitted), strict=True), 2)
+    products = (
+        (f"{term!r} with {other!r}", column * other_column)
+        for (term, column), (other, other_column) in pairs
+    )
+    if crossed := _significant(_test_each(fitted, products, drift=False)):
+        faults.append(f"Add the interaction of {listing(crossed, MOST_NAMED, str)}.")
     return faults
 
 
-def _term_columns(fitted: FittedModel) -> Iterator[Floats]:
+def _term_columns(fitted: MarginalModel) -> Iterator[Floats]:
     """Yield each term's centred values as members × units, with 0 in another margin's members."""
-    from_standardised = np.linalg.inv(fitted.reading.to_user_units).T
-    members = list(enumerate(fitted.units.members))
-    for line in from_standardised:
-        unit_line = line / np.linalg.norm(line)
-        yield np.array(
-            [unit_line[fitted.coefficients_of(at)] @ it.covariates for at, it in members]
-        )
+    for loadings in np.linalg.inv(fitted.reading.to_user_units).T:
+        unit_loadings = loadings / np.linalg.norm(loadings)
+        by_member = [
+            unit_loadings[fitted.coefficients_of(member)] @ regressors.covariates
+            for member, regressors in enumerate(fitted.regressors)
+        ]
+        yield np.array(by_member)
 
 
-def _tests_of(
-    fitted: FittedModel, candidates: Iterator[tuple[str, Floats]], *, drift: bool
+def _test_each(
+    fitted: MarginalModel, candidates: Iterator[tuple[str, Floats]], *, drift: bool
 ) -> dict[str, HypothesisTest]:
-    """Test each candidate alone. Those that the model holds already are left out."""
+    """Test each named column alone, and return the tests with the strongest first.
+
+    A column that the model holds already is left out.
+    """
     tests = {}
     for name, column in candidates:
         with suppress(DataError):
@@ -125,16 +134,16 @@ def _tests_of(
 
 
 def _significant(tests: dict[str, HypothesisTest]) -> list[str]:
-    return [name for name, test in tests.items() if test.p_value * len(tests) < _NAMED]
+    """Return the names of the tests that reject after Bonferroni's correction."""
+    return [name for name, test in tests.items() if test.p_value * len(tests) < _AT_FAULT]
 
 
 def _added_terms_test(
-    fitted: FittedModel, covariates: list[Floats], *, drift: bool
+    fitted: MarginalModel, covariates: Sequence[Floats], *, drift: bool
 ) -> HypothesisTest:
-    """Test further covariates, which are terms × units for each member."""
-    null = _DRIFT_NULL if drift else "the added terms have no effect"
-    method = _DRIFT_METHOD if drift else "Score test"
-    if isinstance(fitted, FittedCox):
-        return score_tests.added_terms_test(fitted, covariates[0], null, method, drift=drift)
-    assert isinstance(fitted, FittedMargins)
-    return residual_tests.added_terms_test(fitted, covariates, null, method, drift=drift)
+    """Test further covariates, or their drift with time. They are terms × units for each member."""
+    if drift:
+        method = "Score test for effects that drift with time"
+        return fitted.added_terms_test(covariates, PROPORTIONALITY_NULL, method, drift=True)
+    null = "the added terms have no effect"
+    return fitted.added_terms_test(covariates, null, "Score test", drift=False)

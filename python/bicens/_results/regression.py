@@ -1,5 +1,6 @@
 """What every regression fit offers."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import wraps
@@ -12,14 +13,15 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 from bicens._arrays import Bools, Floats
 from bicens._errors import DataError
 from bicens._inference.delta_method import linearise
-from bicens._inference.design_errors import KeptDesign
 from bicens._inference.hypothesis import HypothesisTest, chi_square_test, hotelling
+from bicens._inference.kept_design import KeptDesign
 from bicens._inference.restrictions import RestrictionsLike, parse_restrictions
 from bicens._inference.whitening import whitener
 from bicens._inference.wild_bootstrap import MOST_CLUSTERS, wild_test
 from bicens._results import maketables
 from bicens._results.fit import Fit
 from bicens._results.plots import BLUE, GREY, PALETTE, axes_or_new, line_style, plain
+from bicens._results.summary import Summary
 from bicens._runtime.blas import Arguments, Result, bounded_blas
 from bicens._runtime.options import check_choice, check_count, check_fraction, option
 from bicens._runtime.progress import Progress
@@ -86,6 +88,16 @@ class RegressionFit(Fit):
             0.08
         """
         return dict(zip(self._terms, self._errors().tolist(), strict=True))
+
+    @abstractmethod
+    def summary(self, level: float = 0.95) -> Summary:
+        """Return the fit as text, or as HTML in a notebook, with intervals at this level.
+
+        Example:
+            >>> rows = {"y": [0, 0, 1, 3, 2, 5], "x": [1, 2, 3, 4, 5, 6]}
+            >>> "conf_low" in bc.tobit(rows, "y ~ x", censored=(0, None)).summary(level=0.9)
+            True
+        """
 
     def tidy(self, level: float = 0.95) -> pl.DataFrame:
         """A row per term, with its statistic, p-value and confidence interval.

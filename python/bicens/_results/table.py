@@ -179,7 +179,9 @@ def _statistic_rows(
     glances = [fit.glance().row(0, named=True) for fit in fits]
     known = list(dict.fromkeys(name for glance in glances for name in glance))
     if statistics is None:
-        statistics = [name for name in ("n_obs", "loglik") if name in known]
+        statistics = ["n_obs"]
+        if any(glance["loglik"] is not None for glance in glances):
+            statistics.append("loglik")
     rows = []
     for name in _checked_names(statistics, known, "statistic"):
         is_count = name == "n_obs"

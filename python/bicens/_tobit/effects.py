@@ -8,8 +8,8 @@ import polars as pl
 from bicens._arrays import Floats
 from bicens._formulas.coding import Coding
 from bicens._frames.rows import Rows
-from bicens._limited.outcome import CensoredOutcome
 from bicens._tobit.means import MEANS, Limits
+from bicens._tobit.outcome import CensoredOutcome
 
 # As a part of the scale.
 _STEP = 1e-5

@@ -12,11 +12,10 @@ from bicens._errors import ConvergenceWarning, DataError, warn
 from bicens._formulas.parsing import Equation, parse_equation
 from bicens._frames.numbering import THE_DATA
 from bicens._frames.tables import Column, Data, Frame, as_frame, column_names
-from bicens._inference.effective_size import degrees_of_freedom
-from bicens._inference.sandwich import VcovKind, choose_vcov, describe_vcov
+from bicens._inference.restrictions import RestrictionsLike, parse_restrictions
+from bicens._inference.sandwich import VcovKind, choose_vcov
+from bicens._likelihood.errors import with_errors
 from bicens._limited.flags import FlagsLike, parse_flags
-from bicens._limited.normal_likelihood import maximise_tobit
-from bicens._limited.outcome import CensoredOutcome
 from bicens._limited.regions import Box, Limit, Regions, RowKind
 from bicens._limited.regression import Regression
 from bicens._limited.source import LimitedRequest, Source
@@ -33,6 +32,9 @@ from bicens._sample.roster import Clustering
 from bicens._sample.weights import WeightChoice
 from bicens._tobit.effects import average_slopes, has_flags_for_limits, row_limits
 from bicens._tobit.fit import TobitFit
+from bicens._tobit.fitted_tobit import MAX_ITER, fit_tobit
+from bicens._tobit.likelihood import NormalLikelihood
+from bicens._tobit.outcome import CensoredOutcome
 
 # With fewer rows for each of several terms, the estimate of the scale is too small to ignore.
 _ROWS_PER_TERM, _SEVERAL_TERMS = 5, 5
@@ -46,6 +48,7 @@ def tobit(
     censored: Box | tuple[Limit, Limit] | None = ...,
     truncated: Box | tuple[Limit, Limit] | None = ...,
     censored_flag: FlagsLike | None = ...,
+    constraints: RestrictionsLike | None = ...,
     weights: Column | None = ...,
     weight_type: WeightChoice = ...,
     vcov: VcovKind | None = ...,
@@ -64,6 +67,7 @@ def tobit(
     censored: Box | tuple[Limit, Limit] | None = ...,
     truncated: Box | tuple[Limit, Limit] | None = ...,
     censored_flag: FlagsLike | None = ...,
+    constraints: RestrictionsLike | None = ...,
     weights: Column | None = ...,
     weight_type: WeightChoice = ...,
     vcov: VcovKind | None = ...,
@@ -81,6 +85,7 @@ def tobit(
     censored: Box | tuple[Limit, Limit] | None = None,
     truncated: Box | tuple[Limit, Limit] | None = None,
     censored_flag: FlagsLike | None = None,
+    constraints: RestrictionsLike | None = None,
     weights: Column | None = None,
     weight_type: WeightChoice = None,
     vcov: VcovKind | None = None,
@@ -88,7 +93,7 @@ def tobit(
     strata: Column | None = None,
     replicates: Replicates | None = None,
     replicate_scale: ReplicateScale | None = None,
-    max_iter: int = 100,
+    max_iter: int = MAX_ITER,
     by: By | None = None,
 ) -> TobitFit | GroupFits[TobitFit]:
     """Regress an outcome with normal errors that is censored or truncated, at one limit or two.
@@ -104,6 +109,7 @@ def tobit(
             one side and censored on the other.
         censored_flag: A column that is true in the rows censored at their limit, whatever value
             they record.
+        constraints: Linear equations in the coefficients, such as "x = z".
         weights: A column of row weights.
         weight_type: "frequency" counts repeated rows, and "sampling" marks survey weights.
             By default they count rows, with a warning if they look like a survey's.
@@ -146,7 +152,7 @@ def tobit(
     ).prepared({THE_DATA: frame}, in_groups=by is not None)
     surveyed = request.has_sampling_weights
     kind = choose_vcov(vcov, sampling_weights=surveyed, clustered=request.has_design)
-    estimate = partial(_estimate, equation, request, kind, max_iter)
+    estimate = partial(_estimate, equation, request, constraints, kind, max_iter)
     if by is None:
         return estimate(frame)
     return fit_groups(estimate, {THE_DATA: frame}, by, list(request.inputs_of(THE_DATA).values()))
@@ -186,14 +192,29 @@ def _regions(
 
 @fitting
 def _estimate(
-    equation: Equation, request: LimitedRequest, kind: VcovKind, max_iter: int, frame: Frame
+    equation: Equation,
+    request: LimitedRequest,
+    constraints: RestrictionsLike | None,
+    kind: VcovKind,
+    max_iter: int,
+    frame: Frame,
 ) -> TobitFit:
+    """Fit one table, or one of its groups, and keep the warnings for the summary."""
     with keeping_cautions() as cautions:
-        fit = _fit(equation, Source.open({THE_DATA: frame}, request), kind, max_iter)
+        source = Source.open({THE_DATA: frame}, request)
+        fit = _fit(equation, source, constraints, kind, max_iter)
+    source.forget()
     return replace(fit, _cautions=tuple(cautions))
 
 
-def _fit(equation: Equation, source: Source, kind: VcovKind, max_iter: int) -> TobitFit:
+def _fit(
+    equation: Equation,
+    source: Source,
+    constraints: RestrictionsLike | None,
+    kind: VcovKind,
+    max_iter: int,
+) -> TobitFit:
+    """Code the formula, maximise the likelihood, and find the errors and the marginal effects."""
     regions = source.request.regions
     if not source.totals[RowKind.MASTER]:
         raise DataError(
@@ -202,36 +223,42 @@ def _fit(equation: Equation, source: Source, kind: VcovKind, max_iter: int) -> T
         )
     with np.errstate(all="ignore"):
         codings, pilot = build_codings([equation.outcome, equation.regressors], source)
+        regressors = codings[1]
         regression = Regression.of("", equation, codings, pilot)
-        outcome = CensoredOutcome.of(codings[0], codings[1], regions, pilot)
+        outcome = CensoredOutcome.of(codings[0], regressors, regions, pilot)
         truncation = replace(outcome, bounds=regions.box[0]) if regions.box else None
         if truncation is not None:
             _check_sides(source, outcome, truncation)
-        solution = maximise_tobit(source, regression, outcome, kind, max_iter, truncation)
-        parts = ((it.rows, it.weights, row_limits(it.rows, outcome, truncation)) for it in source)
-        is_flagged = has_flags_for_limits(pilot, outcome)
-        slopes = {} if is_flagged else average_slopes(parts, codings[1], solution.estimates)
+        likelihood = NormalLikelihood(source, regression, outcome, truncation)
+        fitted = fit_tobit(likelihood, tuple(regressors.names), constraints, max_iter)
+        fitted, errors = with_errors(fitted, kind)
+        estimates, covariance = fitted.with_scale()
+        slopes = {}
+        if not has_flags_for_limits(pilot, outcome):
+            pieces = (
+                (piece.rows, piece.weights, row_limits(piece.rows, outcome, truncation))
+                for piece in source
+            )
+            slopes = average_slopes(pieces, regressors, estimates)
     source.check_limits()
-    if not solution.converged:
-        warn(
-            f"tobit stopped after {solution.n_iter} steps without converging. Raise max_iter, or "
-            "check that there are more uncensored rows than terms."
-            + " A truncated outcome may also be too far from normal to have a maximum."
-            * bool(truncation),
-            ConvergenceWarning,
-        )
+    estimate = fitted.estimate
+    if not estimate.converged:
+        _warn_of_no_convergence(estimate.n_iter, is_truncated=truncation is not None)
+    facts = {"Model": equation.text, **regions.describe()}
+    if constraints is not None:
+        facts["Constraints"] = parse_restrictions(constraints, fitted.terms).text
     return TobitFit(
         n_obs=as_count(source.counts.sum()),
-        converged=solution.converged,
-        vcov=solution.vcov[:-1, :-1],
-        loglik=solution.loglik,
-        scale=float(solution.estimates[-1]),
-        _terms=tuple(codings[1].names),
-        _estimates=solution.estimates[:-1],
-        _degrees=_degrees(source, codings[1].names, solution.counts),
-        _design=solution.design,
-        _full_vcov=solution.vcov,
-        _regressors=codings[1],
+        converged=estimate.converged,
+        vcov=covariance[:-1, :-1],
+        loglik=estimate.loglik,
+        scale=float(estimates[-1]),
+        _terms=fitted.terms,
+        _estimates=estimates[:-1],
+        _degrees=_degrees(source, fitted.subspace.dimension - 1, fitted.terms, errors.degrees),
+        _design=errors.design,
+        _full_vcov=covariance,
+        _regressors=regressors,
         _outcome=outcome,
         _truncation=truncation,
         _slopes=slopes,
@@ -239,14 +266,23 @@ def _fit(equation: Equation, source: Source, kind: VcovKind, max_iter: int) -> T
         _statistics={
             "n_censored": as_count(source.counts[RowKind.CENSORED]),
             "n_dropped": source.n_dropped,
-            "n_iter": solution.n_iter,
+            "n_iter": estimate.n_iter,
+            "n_parameters": fitted.subspace.dimension,
         },
-        _facts={
-            "Model": equation.text,
-            **regions.describe(),
-            "Covariance": describe_vcov(kind, source.scheme),
-        },
+        _facts=facts | {"Covariance": errors.description},
+        _with_rows=lambda: fitted,
     )
+
+
+def _warn_of_no_convergence(n_iter: int, *, is_truncated: bool) -> None:
+    """Warn that the solver stopped short of a maximum, with the likely causes."""
+    text = (
+        f"tobit stopped after {n_iter} steps without converging. Raise max_iter, or check that "
+        "there are more uncensored rows than terms."
+    )
+    if is_truncated:
+        text += " A truncated outcome may also be too far from normal to have a maximum."
+    warn(text, ConvergenceWarning)
 
 
 def _check_sides(source: Source, outcome: CensoredOutcome, truncation: CensoredOutcome) -> None:
@@ -261,16 +297,22 @@ def _check_sides(source: Source, outcome: CensoredOutcome, truncation: CensoredO
         )
 
 
-def _degrees(source: Source, terms: Sequence[str], counts: Floats | None) -> Floats:
-    exact = source.effective_rows(RowKind.MASTER)
-    if len(terms) >= _SEVERAL_TERMS and exact < _ROWS_PER_TERM * len(terms):
+def _degrees(
+    source: Source, n_free: int, terms: Sequence[str], of_sandwich: Floats | None
+) -> Floats:
+    """Return each term's degrees of freedom, and warn if the uncensored rows are too few.
+
+    They are the uncensored rows less the `n_free` coefficients, or the sandwich's own if those are
+    fewer. A survey keeps the design's.
+    """
+    n_exact = source.effective_rows(RowKind.MASTER)
+    if n_free >= _SEVERAL_TERMS and n_exact < _ROWS_PER_TERM * n_free:
         caution(
-            f"There are in effect {exact:,.0f} uncensored rows for {len(terms):,} terms. With "
+            f"There are in effect {n_exact:,.0f} uncensored rows for {n_free:,} terms. With "
             f"under {_ROWS_PER_TERM} for each, the scale and the errors are too small. Use fewer "
             "terms."
         )
-    degrees: Floats = np.full(len(terms), max(exact - len(terms), 1))
-    if counts is None:
-        return degrees
-    own = degrees_of_freedom(terms, counts, scheme=source.scheme)
-    return np.minimum(degrees, own) if source.scheme.degrees is None else own
+    residual: Floats = np.full(len(terms), max(n_exact - n_free, 1))
+    if of_sandwich is None:
+        return residual
+    return np.minimum(residual, of_sandwich) if source.scheme.degrees is None else of_sandwich

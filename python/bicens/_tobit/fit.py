@@ -1,8 +1,8 @@
 """The result of `tobit`."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal, Self
 
 import numpy as np
 import polars as pl
@@ -13,17 +13,23 @@ from bicens._formulas.coding import Coding, rows_to_predict
 from bicens._frames.numbering import THE_DATA
 from bicens._frames.rows import Rows
 from bicens._frames.tables import Column, Data, as_frame
-from bicens._limited.outcome import CensoredOutcome
+from bicens._inference.hypothesis import HypothesisTest
+from bicens._inference.restrictions import RestrictionsLike
+from bicens._likelihood.ratio_tests import coefficient_test
 from bicens._limited.prediction import linear_index, prediction_table, row_degrees
 from bicens._limited.report import student_note
 from bicens._results.expressions import of_covariate_expressions
-from bicens._results.regression import RegressionFit, coefficient_table
+from bicens._results.glance import glance_table, information_criteria
+from bicens._results.regression import RegressionFit, coefficient_table, fitting
+from bicens._results.storage import NOT_STORED
 from bicens._results.summary import Summary
 from bicens._runtime.keywords import also_spelled
 from bicens._runtime.options import check_choice
 from bicens._sample.chunks import narrow
 from bicens._tobit.effects import average_slopes, row_limits
+from bicens._tobit.fitted_tobit import FittedTobit
 from bicens._tobit.means import MEANS, Mean
+from bicens._tobit.outcome import CensoredOutcome
 from bicens._tobit.report import summarise_tobit
 
 
@@ -52,6 +58,8 @@ class TobitFit(RegressionFit):
     _truncation: CensoredOutcome | None = None
     _slopes: Mapping[str, Floats] | None = None
     """From `average_slopes` on the fitted rows. Earlier releases did not store them."""
+    _with_rows: Callable[[], FittedTobit] | None = field(default=None, metadata=NOT_STORED)
+    """Returns the model with its rows, for a refit. A fit that was stored has None."""
 
     @of_covariate_expressions
     @also_spelled(of="kind")
@@ -149,23 +157,46 @@ class TobitFit(RegressionFit):
             >>> bc.tobit(rows, "y ~ x", censored=(0, None)).glance()["n_censored"][0]
             2
         """
-        size = len(self._terms) + 1
-        penalties = {"aic": 2.0, "bic": float(np.log(self.n_obs))}
+        statistics = {"n_obs": self.n_obs, **self._statistics}
+        # Fits that were stored without this count have no constraints.
+        n_parameters = statistics.pop("n_parameters", len(self._terms) + 1)
+        size = self.n_obs if self._is_simple else None
         row = {
-            "n_obs": self.n_obs,
-            **self._statistics,
+            **statistics,
             "loglik": self.loglik,
-            **{
-                name: size * penalty - 2 * self.loglik if self._is_simple else None
-                for name, penalty in penalties.items()
-            },
+            **information_criteria(self.loglik, n_parameters, size),
             "scale": self.scale,
             "scale_std_error": float(np.sqrt(self._full_vcov[-1, -1])),
             "converged": self.converged,
+            "n_parameters": n_parameters,
+            "vcov": self._facts["Covariance"],
         }
-        return pl.DataFrame([row], schema_overrides=dict.fromkeys(penalties, pl.Float64))
+        return glance_table(row)
 
-    def summary(self) -> Summary:
+    @fitting
+    def lr_test(self, restrictions: RestrictionsLike) -> HypothesisTest:
+        """Test linear restrictions on the coefficients by refitting under them.
+
+        Under weights or clusters the likelihood ratio gets Rao and Scott's correction. The refit
+        reads the rows again, which a stored fit does not hold.
+
+        Example:
+            >>> rows = {"y": [0, 0, 1, 3, 2, 5], "x": [1, 2, 3, 4, 5, 6]}
+            >>> bc.tobit(rows, "y ~ x", censored=(0, None)).lr_test("x").df
+            1
+        """
+        if self._with_rows is None:
+            raise DataError(
+                "This tobit fit was stored, and so holds no rows for lr_test to refit. Use "
+                "wald_test, or fit the model again."
+            )
+        fitted = self._with_rows()
+        with np.errstate(all="ignore"):
+            test = coefficient_test(fitted, restrictions, self._degrees)
+        fitted.likelihood.source.forget()
+        return test
+
+    def summary(self, level: float = 0.95) -> Summary:
         """The fit as text, or as HTML in a notebook.
 
         Example:
@@ -175,10 +206,24 @@ class TobitFit(RegressionFit):
         """
         glance = self.glance().row(0, named=True)
         notes = [*self._cautions, *student_note(self._degrees, self._design)]
-        return summarise_tobit(self._facts, glance, self.tidy(), notes)
+        return summarise_tobit(self._facts, glance, self.tidy(level), notes)
 
     def _codings(self) -> Sequence[Coding]:
         return [self._regressors]
+
+    def _without_rows(self) -> Self:
+        """Return the fit without the rows that `lr_test` would read."""
+        return replace(self, _with_rows=None)
+
+    def _refitting(self, refit: Callable[[], Self]) -> Self:
+        """Return the fit with a `lr_test` that calls `refit` to get the rows back."""
+
+        def with_rows() -> FittedTobit:
+            whole = refit()
+            assert whole._with_rows is not None
+            return whole._with_rows()
+
+        return replace(self, _with_rows=with_rows)
 
     def _rows(self, data: Data, with_limits: bool) -> tuple[Rows, int]:
         frame, bounds = as_frame(data), self._outcome.bounds

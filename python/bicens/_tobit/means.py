@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from bicens._arrays import Floats
-from bicens._limited.normal_likelihood import log_between, log_density
+from bicens._tobit.likelihood import log_between, log_density
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bicens._arrays import Floats, Ints
+from bicens._durations.sample import DurationSample, Regressors
 from bicens._errors import DataError
 from bicens._inference.design_variance import RowGroups, row_groups
 from bicens._likelihood.covariance import Covariance
 from bicens._margins.cox.likelihood import CoxTerms
 from bicens._margins.cox.risk_sets import EventTimes
-from bicens._margins.sample import MarginSample, Member
 from bicens._runtime.native import core
 
 # Under a design, each distinct time that predictions start from takes a pass over the sample.
@@ -37,7 +37,7 @@ class CoxBaseline:
         self,
         slots: EventTimes,
         terms: CoxTerms,
-        units: MarginSample,
+        units: DurationSample,
         coefficients: Floats,
         covariance: Covariance,
         *,
@@ -47,38 +47,38 @@ class CoxBaseline:
         self._terms = terms
         self._units = units
         self._coefficients = coefficients
-        self._precision = covariance
+        self._covariance = covariance
         self._uses_sandwich = uses_sandwich
         with core() as runner:
             parts = terms.native.baseline_hazard(runner)
         self._references, self.cumulative, self._variances, self._risks, self._own_events = parts
 
-    def risks(self, member: Member) -> Floats:
+    def risks(self, member: Regressors) -> Floats:
         """Return the factors by which these rows' hazards exceed `cumulative`."""
         references = self._references[self.slots.openings[member.strata]]
         with np.errstate(over="ignore"):
             return np.exp(self._coefficients @ member.covariates - references)
 
-    def hazards_between(self, member: Member, first: Ints, last: Ints) -> Floats:
+    def hazards_between(self, member: Regressors, first: Ints, last: Ints) -> Floats:
         """Return each row's cumulative hazard after one slot, up to and including another."""
         gained = self.cumulative[last] - self.cumulative[first]
         with np.errstate(invalid="ignore"):
             return np.where(gained > 0, self.risks(member) * gained, 0.0)
 
-    def errors(self, member: Member, wanted: HazardSum) -> Floats:
+    def errors(self, member: Regressors, wanted: HazardSum) -> Floats:
         """Return the standard error of each sum of hazards, or NaN if the data leave it open."""
         slots = wanted.slots
         factors = wanted.factors * self.risks(member)
         total = (factors * self.cumulative[slots]).sum(axis=0)
         gradients = total * member.covariates - (factors * self._slopes[:, slots]).sum(axis=1)
-        of_coefficients = self._precision.errors(gradients.T) ** 2
+        of_coefficients = self._covariance.errors(gradients.T) ** 2
         if not self._uses_sandwich:
             earlier = np.minimum(slots[:, None], slots[None])
             of_steps = np.einsum("jn,kn,jkn->n", factors, factors, self._variances[earlier])
             return np.asarray(np.sqrt(of_coefficients + np.maximum(of_steps, 0)))
 
         of_steps = np.einsum("jn,kn,jkn->n", factors, factors, self._design_covariances(slots))
-        moves = self._precision.directions.determined.T @ gradients
+        moves = self._covariance.directions.determined.T @ gradients
         of_scores, with_scores = self._score_covariances
         between = (factors * with_scores[:, slots]).sum(axis=1)
         variances = of_steps + ((2 * between + of_scores @ moves) * moves).sum(axis=0)
@@ -87,7 +87,7 @@ class CoxBaseline:
 
     @cached_property
     def _slopes(self) -> Floats:
-        return self._terms.hazard_slopes(self._units.members[0].covariates)
+        return self._terms.hazard_slopes(self._units.regressors[0].covariates)
 
     @cached_property
     def _score_covariances(self) -> tuple[Floats, Floats]:
@@ -95,8 +95,8 @@ class CoxBaseline:
 
         The scores are along the determined directions, and so are the estimate's influences.
         """
-        directions = self._precision.directions.determined
-        scores = self._terms.score_residuals(directions.T @ self._units.members[0].covariates)
+        directions = self._covariance.directions.determined
+        scores = self._terms.score_residuals(directions.T @ self._units.regressors[0].covariates)
         loadings = np.zeros(scores.shape)
         for part in row_groups(self._units.design, corrected=False):
             loadings += part.covariance_loadings(scores)
@@ -105,7 +105,7 @@ class CoxBaseline:
     @cached_property
     def _parts_within_strata(self) -> list[RowGroups]:
         """A row moves only its own stratum's hazard, so its group can be split by stratum."""
-        strata = self._units.members[0].strata
+        strata = self._units.regressors[0].strata
         return [part.within(strata) for part in row_groups(self._units.design, corrected=False)]
 
     @cached_property
@@ -141,7 +141,7 @@ class CoxBaseline:
         for number in range(n_passes):
             chosen = self.slots.openings[:-1].copy()
             chosen[strata[passes == number]] = starts[passes == number]
-            influences = self._influences(chosen[self._units.members[0].strata])[None]
+            influences = self._influences(chosen[self._units.regressors[0].strata])[None]
             loadings = np.zeros(influences.shape)
             for part in self._parts_within_strata:
                 loadings += part.covariance_loadings(influences)

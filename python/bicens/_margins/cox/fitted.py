@@ -1,20 +1,25 @@
 """A fitted Cox model: its estimate with errors, and its answers to the shared questions."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import ClassVar
 
 import numpy as np
 
 from bicens._arrays import Floats, Ints
-from bicens._inference.design_errors import Errors, likelihood_errors
+from bicens._durations.duration_model import LogEstimates
+from bicens._durations.reading import Reading
+from bicens._durations.rectangles import Rectangles
+from bicens._durations.sample import DurationSample, Regressors
 from bicens._inference.design_variance import total_variances
 from bicens._inference.effective_size import effective_counts
-from bicens._inference.replication import not_converged
+from bicens._inference.hypothesis import HypothesisTest
+from bicens._inference.replication import Refit, not_converged
 from bicens._inference.restrictions import AffineSubspace
 from bicens._inference.sandwich import VcovKind
 from bicens._likelihood.covariance import Covariance
-from bicens._likelihood.rectangles import Rectangles
+from bicens._margins.cox import score_tests
 from bicens._margins.cox.baseline import CoxBaseline, HazardSum
 from bicens._margins.cox.likelihood import (
     CoxEstimate,
@@ -23,12 +28,12 @@ from bicens._margins.cox.likelihood import (
     maximise_partial_likelihood,
 )
 from bicens._margins.cox.risk_sets import EventTimes, Ties
-from bicens._margins.fitted_model import FittedModel, FollowedPeriod
+from bicens._margins.cox.shifts import CoxShifts
+from bicens._margins.kernel import Link
+from bicens._margins.marginal_model import FollowedPeriod, MarginalModel
 from bicens._margins.mle import MAX_ITER
-from bicens._margins.model import Link
-from bicens._margins.reading import Reading
-from bicens._margins.sample import MarginSample, Member
-from bicens._margins.step_function import smoothing_reach
+from bicens._margins.scans.shifts import Shifts
+from bicens._margins.steps.step_function import smoothing_half_width
 from bicens._results.storage import Stored
 from bicens._sample.design import Design
 
@@ -37,15 +42,19 @@ _LONG_GAP = 0.02
 
 
 @dataclass(frozen=True)
-class FittedCox(FittedModel, Stored):
+class FittedCox(MarginalModel, Stored):
     """A Cox model at its maximum. Its baseline follows from the rows, when it is first needed."""
 
-    units: MarginSample
+    units: DurationSample
     reading: Reading
     estimate: CoxEstimate
     covariance: Covariance
     ties: Ties
     vcov: VcovKind
+    has_steps: ClassVar[bool] = True
+    estimates_baselines: ClassVar[bool] = False
+    # As in coxph, clusters bring no factor G / (G − 1). A survey has its own, as in svycoxph.
+    corrects_for_few_clusters: ClassVar[bool] = False
 
     @property
     def link(self) -> Link:
@@ -56,34 +65,30 @@ class FittedCox(FittedModel, Stored):
         return self.estimate.subspace
 
     @property
-    def has_steps(self) -> bool:
-        return True
-
-    @property
     def n_parameters(self) -> int:
         return self.subspace.dimension
 
     @property
     def covariates(self) -> Floats:
         """Return the standardised covariates, as terms × rows."""
-        return self.units.members[0].covariates
+        return self.units.regressors[0].covariates
 
     @cached_property
     def likelihood(self) -> CoxLikelihood:
         return CoxLikelihood(EventTimes.of(self.units), self.units.design, self.ties)
 
     @cached_property
-    def terms(self) -> CoxTerms:
+    def row_terms(self) -> CoxTerms:
         """Return the likelihood's terms at the estimate."""
-        return CoxTerms(self.likelihood, self.full @ self.covariates)
+        return CoxTerms(self.likelihood, self.parameters @ self.covariates)
 
     @cached_property
     def baseline(self) -> CoxBaseline:
         return CoxBaseline(
             self.likelihood.slots,
-            self.terms,
+            self.row_terms,
             self.units,
-            self.full,
+            self.parameters,
             self.covariance,
             uses_sandwich=self.vcov == "sandwich",
         )
@@ -92,26 +97,81 @@ class FittedCox(FittedModel, Stored):
         return maximise_partial_likelihood(self.likelihood, self.covariates, subspace, MAX_ITER)
 
     def scores_along(self, directions: Floats) -> Iterator[Floats]:
-        yield self.terms.score_residuals(directions.T @ self.covariates).T
+        yield self.row_terms.score_residuals(directions.T @ self.covariates).T
 
-    def log_survival(self, margin: int, member: Member, times: Floats) -> Floats:
+    def replicate_refit(self) -> Refit:
+        """Return the function that maximises the partial likelihood under new weights."""
+        weights_alone = Design(self.design.counts, self.design.sampling_weights)
+        slots = self.likelihood.slots
+        return partial(_refit, slots, self.covariates, weights_alone, self.ties, self.estimate)
+
+    def prediction_degrees(self, of_baselines: Floats) -> float:
+        """Return the degrees of freedom of the baselines' common level.
+
+        The scores of that level are the martingale residuals.
+        """
+        residuals = self.row_terms.martingale_residuals[:, None]
+        variances = total_variances(self.design, residuals)
+        counts = effective_counts([residuals], self.design, variances)
+        return max(float(counts[0]) - 1, 1.0)
+
+    def criteria_size(self) -> float | None:
+        """Return the number of events, which is the size of a partial likelihood, as in R."""
+        return self.n_events if self.has_simple_design else None
+
+    def describe_baseline(self, form: str) -> str:
+        """Name the model, with its rule for ties."""
+        return f"Cox, with {self.ties.capitalize()}'s ties"
+
+    def added_terms_test(
+        self, covariates: Sequence[Floats], null: str, method: str, *, drift: bool
+    ) -> HypothesisTest:
+        """Return the score test of further covariates, or of their drift with time."""
+        return score_tests.added_terms_test(self, covariates[0], null, method, drift=drift)
+
+    def cell_test(self, edges: Sequence[Floats], groups: Floats, null: str) -> HypothesisTest:
+        """Return Schoenfeld's test of the events in these periods and groups."""
+        return score_tests.cell_test(self, edges[0], groups, null)
+
+    def shifts(self) -> Shifts:
+        """Return the derivatives of the partial likelihood in a shift of each row's level."""
+        return CoxShifts(self)
+
+    def compared_covariates(self) -> Floats:
+        """Return the covariates less their means in the risk sets that each row is in."""
+        expected = self.row_terms.expected
+        exposures = self.row_terms.information_rows(self.covariates)
+        return exposures / np.where(expected > 0, expected, 1)
+
+    def compared_covariance(self) -> Floats:
+        """Return the information at zero for each row, which sums the risk sets' covariances."""
+        at_zero = self.likelihood.derivatives(np.zeros(len(self.units)), self.covariates)
+        return -at_zero.hessian / self.units.size
+
+    def log_survival(self, margin: int, regressors: Sequence[Regressors], times: Floats) -> Floats:
+        """Return minus each row's cumulative hazard at its own time."""
+        (member,) = regressors
         slots = self.baseline.slots
         last = slots.slots_at(member.strata, times)
         return -self.baseline.hazards_between(member, slots.openings[member.strata], last)
 
-    def log_survival_errors(self, margin: int, member: Member, times: Floats) -> Floats:
+    def log_survival_errors(
+        self, margin: int, regressors: Sequence[Regressors], times: Floats
+    ) -> Floats:
+        """Return the standard errors of the cumulative hazards."""
+        (member,) = regressors
         slots = self.baseline.slots.slots_at(member.strata, times)
         return self.baseline.errors(member, HazardSum(slots[None], np.ones((1, len(times)))))
 
-    def log_probability(
-        self, members: Sequence[Member], event: Rectangles, known: Rectangles
-    ) -> tuple[Floats, Floats]:
+    def log_conditional_probability(
+        self, regressors: Sequence[Regressors], event: Rectangles, known: Rectangles
+    ) -> LogEstimates:
         """Return log P(t < T ≤ b | a < T ≤ b), with its standard error.
 
         If A is the hazard in (a, t] and B that in (t, b], it is
         −A + log(1 − exp(−B)) − log(1 − exp(−A − B)).
         """
-        (member,) = members
+        (member,) = regressors
         start, middle, end = (
             self.baseline.slots.slots_at(member.strata, limits[0])
             for limits in (known.left, event.left, known.right)
@@ -121,7 +181,7 @@ class FittedCox(FittedModel, Stored):
         has_end = np.isfinite(known.right[0])
         if not has_end.any():
             wanted = HazardSum(np.array([start, middle]), np.array([ones, -ones]))
-            return -before, self.baseline.errors(member, wanted)
+            return LogEstimates(-before, self.baseline.errors(member, wanted))
         after = np.where(has_end, self.baseline.hazards_between(member, middle, end), np.inf)
         logs = -before + np.log(np.expm1(-after) / np.expm1(-before - after))
         in_whole = 1 / np.expm1(before + after)
@@ -130,20 +190,22 @@ class FittedCox(FittedModel, Stored):
         is_certain = event.left[0] <= known.left[0]
         factors[:, is_certain | (after == 0)] = 0
         errors = self.baseline.errors(member, HazardSum(np.array([start, middle, end]), factors))
-        return np.where(is_certain, 0.0, logs), errors
+        return LogEstimates(np.where(is_certain, 0.0, logs), errors)
 
     def log_hazard(
-        self, members: Sequence[Member], place: int, times: Floats, known: Rectangles
+        self, regressors: Sequence[Regressors], axis: int, times: Floats, known: Rectangles
     ) -> Floats:
-        return self._smoothed_hazard(members[0], times, known)[0]
+        return self._smoothed_hazard(regressors[0], times, known)[0]
 
     def log_hazard_errors(
-        self, members: Sequence[Member], place: int, times: Floats, known: Rectangles
+        self, regressors: Sequence[Regressors], axis: int, times: Floats, known: Rectangles
     ) -> Floats:
-        return self.baseline.errors(members[0], self._smoothed_hazard(members[0], times, known)[1])
+        return self.baseline.errors(
+            regressors[0], self._smoothed_hazard(regressors[0], times, known)[1]
+        )
 
     def _smoothed_hazard(
-        self, member: Member, times: Floats, known: Rectangles
+        self, member: Regressors, times: Floats, known: Rectangles
     ) -> tuple[Floats, HazardSum]:
         """Return the log of the mean hazard over the nearest steps, and its derivatives.
 
@@ -152,15 +214,15 @@ class FittedCox(FittedModel, Stored):
         slots = self.baseline.slots
         own = slots.slots_at(member.strata, times)
         n_steps = np.diff(slots.openings)[member.strata] - 1
-        reach = smoothing_reach(n_steps)
+        half_width = smoothing_half_width(n_steps)
         # The chord runs from one step to another, in the period of follow-up that holds the time.
         # It must not span a time when nobody was at risk, or take in a mass at the very start.
         _, starts, ends = self._periods
         period = self._periods_at(member.strata, times)
         before = slots.slots_at(member.strata, starts[period])
         before -= (slots.times[before] == starts[period]) & ~slots.is_opening[before]
-        first = np.maximum(own - reach, before + 1)
-        last = np.minimum(own + reach, slots.slots_at(member.strata, ends[period]))
+        first = np.maximum(own - half_width, before + 1)
+        last = np.minimum(own + half_width, slots.slots_at(member.strata, ends[period]))
         has_chord = first < last
         first = np.where(has_chord, first, before)
         start = np.where(has_chord, slots.times[first], starts[period])
@@ -182,9 +244,9 @@ class FittedCox(FittedModel, Stored):
         return logs - np.log(-np.expm1(-remaining)), wanted
 
     def times_reaching(
-        self, members: Sequence[Member], place: int, known: Rectangles, logs: Floats
+        self, regressors: Sequence[Regressors], axis: int, known: Rectangles, logs: Floats
     ) -> Floats:
-        (member,) = members
+        (member,) = regressors
         slots = self.baseline.slots
         cumulative = self.baseline.cumulative
         start = slots.slots_at(member.strata, known.left[0])
@@ -196,10 +258,10 @@ class FittedCox(FittedModel, Stored):
         times = np.where(never, np.inf, slots.times[reached - never])
         return np.where(np.isnan(target), np.nan, times)
 
-    def draw_times(self, members: Sequence[Member], random: np.random.Generator) -> Floats:
-        count = len(members[0].strata)
+    def draw_times(self, regressors: Sequence[Regressors], random: np.random.Generator) -> Floats:
+        count = len(regressors[0].strata)
         unknown = Rectangles(np.full((1, count), -np.inf), np.full((1, count), np.inf))
-        return self.times_reaching(members, 0, unknown, -random.exponential(size=count))[None]
+        return self.times_reaching(regressors, 0, unknown, -random.exponential(size=count))[None]
 
     def follow_up(self, margin: int, strata: Ints, times: Floats) -> FollowedPeriod:
         period_strata, starts, ends = self._periods
@@ -219,7 +281,7 @@ class FittedCox(FittedModel, Stored):
     @cached_property
     def _periods(self) -> tuple[Ints, Floats, Floats]:
         """Return the stratum, start and end of each period in which some row is always at risk."""
-        strata = self.units.members[0].strata
+        strata = self.units.regressors[0].strata
         exits = self.units.limits.left[0].clip(0)
         latest = np.zeros(strata.max() + 1)
         np.maximum.at(latest, strata, exits)
@@ -244,50 +306,18 @@ class FittedCox(FittedModel, Stored):
 
 
 def fit_cox(
-    units: MarginSample,
+    units: DurationSample,
     reading: Reading,
     subspace: AffineSubspace,
     ties: Ties,
     vcov: VcovKind,
     max_iter: int,
-) -> tuple[FittedCox, Errors]:
-    """Maximise the partial likelihood, and find the coefficients' errors under the design."""
-    design = units.design
-    covariates = units.members[0].covariates
-    slots = EventTimes.of(units)
-    likelihood = CoxLikelihood(slots, design, ties)
+) -> FittedCox:
+    """Maximise the partial likelihood. The fit has the covariance of the observed information."""
+    likelihood = CoxLikelihood(EventTimes.of(units), units.design, ties)
+    covariates = units.regressors[0].covariates
     estimate = maximise_partial_likelihood(likelihood, covariates, subspace, max_iter)
-    determined = estimate.directions.determined
-    identity = np.eye(determined.shape[1])
-    fitted = FittedCox(
-        units, reading, estimate, Covariance(estimate.directions, identity), ties, vcov
-    )
-    bare_design = Design(design.counts, design.sampling_weights)
-    errors = likelihood_errors(
-        design,
-        vcov,
-        scores=partial(fitted.scores_along, determined),
-        inverse_information=identity,
-        refit=partial(_refit, slots, covariates, bare_design, ties, estimate),
-        terms=reading.terms,
-        gradients=fitted.varying_term_gradients() @ determined,
-        # As in coxph, clusters bring no factor G / (G − 1). A survey has its own, as in svycoxph.
-        corrected=False,
-    )
-    degrees = _degrees_of_predictions(fitted) if vcov == "sandwich" else np.inf
-    is_survey = design.scheme.degrees is not None
-    precision = Covariance(estimate.directions, errors.covariance, degrees, is_survey)
-    return replace(fitted, covariance=precision), errors
-
-
-def _degrees_of_predictions(fitted: FittedCox) -> float:
-    """Return those of the baselines' common level, whose scores are the martingale residuals."""
-    design = fitted.units.design
-    if design.scheme.degrees is not None:
-        return design.scheme.degrees
-    residuals = fitted.terms.martingale_residuals[:, None]
-    counts = effective_counts([residuals], design, total_variances(design, residuals))
-    return max(float(counts[0]) - 1, 1.0)
+    return FittedCox(units, reading, estimate, Covariance.observed(estimate.directions), ties, vcov)
 
 
 def _refit(
@@ -301,12 +331,12 @@ def _refit(
     """Return how far a replicate's weights move the estimate, along its determined directions."""
     if (weights < 0).any():
         # A risk set may then have no positive weight, so one Newton step stands in for the refit.
-        terms = CoxTerms(CoxLikelihood(slots, design, ties), estimate.full @ covariates)
+        terms = CoxTerms(CoxLikelihood(slots, design, ties), estimate.parameters @ covariates)
         return terms.score_residuals(estimate.directions.determined.T @ covariates) @ weights
     likelihood = CoxLikelihood(slots, Design(design.counts, weights / design.counts), ties)
     found = maximise_partial_likelihood(
-        likelihood, covariates, estimate.subspace, MAX_ITER, estimate.full
+        likelihood, covariates, estimate.subspace, MAX_ITER, estimate.parameters
     )
     if not found.converged or found.directions.flat.shape[1] > estimate.directions.flat.shape[1]:
         raise not_converged()
-    return estimate.directions.coordinates(found.full - estimate.full)
+    return estimate.directions.coordinates(found.parameters - estimate.parameters)

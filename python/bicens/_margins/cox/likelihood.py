@@ -94,7 +94,7 @@ class CoxEstimate:
     """The maximum of a partial likelihood, whose only parameters are the coefficients."""
 
     subspace: AffineSubspace
-    full: Floats
+    parameters: Floats
     """The coefficients of the standardised covariates."""
     loglik: float
     converged: bool
@@ -121,9 +121,7 @@ def maximise_partial_likelihood(
     first = np.zeros(subspace.dimension) if start is None else (start - subspace.offset) @ basis
     top = maximise(objective, first, size=size, max_iter=max_iter, longest_step=_LONGEST_STEP)
     unbounded = np.zeros(subspace.dimension, bool)
-    directions = Directions(basis[:, :0], basis)
-    if top.derivatives.is_finite():
-        directions = Directions.of(top, unbounded, basis, size)
+    directions = Directions.of(top, unbounded, basis, size)
     # The last step is under a millionth of an error, but shows in a small coefficient's digits.
     moves = basis.T @ directions.determined
     last_step = top.derivatives.gradient @ moves

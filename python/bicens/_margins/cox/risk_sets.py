@@ -12,7 +12,7 @@ import numpy as np
 
 from bicens import _core
 from bicens._arrays import Bools, Floats, Ints
-from bicens._margins.sample import MarginSample
+from bicens._durations.sample import DurationSample
 from bicens._runtime.native import core
 
 Ties: TypeAlias = Literal["efron", "breslow"]
@@ -27,7 +27,7 @@ _WIDEST = 100
 _LAST_DIGITS = 1e-14
 
 
-def is_right_censored(units: MarginSample) -> bool:
+def is_right_censored(units: DurationSample) -> bool:
     """Say whether every time is exact or right-censored, as the partial likelihood needs."""
     left = units.limits.left
     right = units.limits.right
@@ -50,9 +50,9 @@ class EventTimes:
     has_event: Bools
 
     @classmethod
-    def of(cls, units: MarginSample) -> "EventTimes":
+    def of(cls, units: DurationSample) -> "EventTimes":
         """Find the slots. A row is at risk after its entry, up to and including its own time."""
-        strata = units.members[0].strata
+        strata = units.regressors[0].strata
         has_event = np.isfinite(units.limits.right[0])
         exit_ranks, entry_ranks, distinct = _rank_times(units)
         if units.limits.closed[0] != "right":
@@ -128,7 +128,7 @@ def _latest_tied(times: Floats, all_times: Floats) -> Floats:
     return latest
 
 
-def _rank_times(units: MarginSample) -> tuple[Ints, Ints | None, Floats]:
+def _rank_times(units: DurationSample) -> tuple[Ints, Ints | None, Floats]:
     """Return the ranks of the rows' times and entries, and the time of each rank, from −∞ up."""
     n_rows = len(units)
     entries = [] if units.entry is None else [units.entry[0]]

@@ -3,25 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations_with_replacement
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from bicens._arrays import Floats
+from bicens._durations.residual_tests import CELL_TEST, LEAST_EXPECTED, sandwich_test, testable_axes
+from bicens._durations.sample import Regressors
 from bicens._inference.hypothesis import HypothesisTest, chi_square_test
 from bicens._inference.whitening import whitener
-from bicens._margins.cox.fitted import FittedCox
 from bicens._margins.cox.likelihood import CoxLikelihood, CoxTerms
 from bicens._margins.cox.risk_sets import EventTimes
-from bicens._margins.residual_tests import (
-    LEAST_EXPECTED,
-    period_edges,
-    risk_groups,
-    sandwich_test,
-    testable_axes,
-)
-from bicens._margins.sample import Member
 from bicens._runtime.native import core
+
+if TYPE_CHECKING:
+    from bicens._margins.cox.fitted import FittedCox
 
 # Below this share of its second moment, a term's information is rounding.
 _NO_INFORMATION = 1e-9
@@ -35,7 +31,7 @@ class TimedTerms(NamedTuple):
 
 
 def added_terms_test(
-    fitted: FittedCox, covariates: Floats, null: str, method: str, *, drift: bool
+    fitted: "FittedCox", covariates: Floats, null: str, method: str, *, drift: bool
 ) -> HypothesisTest:
     """Test further covariates, or with `drift` their products with a function of time.
 
@@ -45,27 +41,27 @@ def added_terms_test(
     return _score_test(fitted, [TimedTerms(covariates, importances)], null, method)
 
 
-def goodness_of_fit(fitted: FittedCox, null: str, method: str) -> HypothesisTest:
-    """Compare observed and expected events in periods of time, for thirds of the linear predictor.
+def cell_test(fitted: "FittedCox", edges: Floats, groups: Floats, null: str) -> HypothesisTest:
+    """Compare observed and expected events in periods of time, for groups of rows.
 
     This is Schoenfeld's (1980) test: the score test of an indicator for each such cell.
     """
     units = fitted.units
-    groups = risk_groups(fitted).T
-    periods = np.searchsorted(period_edges(fitted, 0)[1:], fitted.likelihood.slots.times)
+    groups = groups.T
+    periods = np.searchsorted(edges[1:], fitted.likelihood.slots.times)
     cells = []
     for period in np.unique(periods):
         importances = (periods == period).astype(np.float64)
         expected = groups @ (units.design.weights * _terms_under(fitted, importances).expected)
         cells.append(TimedTerms(groups[expected * units.per_weight >= LEAST_EXPECTED], importances))
-    return _score_test(fitted, cells, null, method)
+    return _score_test(fitted, cells, null, CELL_TEST)
 
 
-def _kaplan_meier(fitted: FittedCox) -> Floats:
+def _kaplan_meier(fitted: "FittedCox") -> Floats:
     """Return the pooled survival just before each slot's time, less its mean at the events."""
     units = fitted.units
-    pooled = Member(fitted.covariates, np.zeros(len(units), np.int64))
-    slots = EventTimes.of(replace(units, members=(pooled,)))
+    pooled = Regressors(fitted.covariates, np.zeros(len(units), np.int64))
+    slots = EventTimes.of(replace(units, regressors=(pooled,)))
     terms = CoxTerms(CoxLikelihood(slots, units.design, "breslow"), np.zeros(len(units)))
     with core() as runner:
         cumulative_hazard = terms.native.baseline_hazard(runner)[1]
@@ -77,12 +73,12 @@ def _kaplan_meier(fitted: FittedCox) -> Floats:
     return centred
 
 
-def _terms_under(fitted: FittedCox, importances: Floats) -> CoxTerms:
-    return CoxTerms(fitted.likelihood, fitted.full @ fitted.covariates, importances)
+def _terms_under(fitted: "FittedCox", importances: Floats) -> CoxTerms:
+    return CoxTerms(fitted.likelihood, fitted.parameters @ fitted.covariates, importances)
 
 
 def _score_test(
-    fitted: FittedCox, added: Sequence[TimedTerms], null: str, method: str
+    fitted: "FittedCox", added: Sequence[TimedTerms], null: str, method: str
 ) -> HypothesisTest:
     """Test that the added terms have no effect, allowing for the estimated coefficients."""
     design = fitted.units.design
@@ -101,11 +97,11 @@ def _score_test(
         distance = whitener(axes.T @ variance_left @ axes) @ axes.T @ score
         return chi_square_test(float(distance @ distance), len(distance), null, method)
     residuals = whitening @ np.vstack([own.score_residuals(it.covariates) for own, it in pairs])
-    residuals -= fitted.terms.score_residuals(explained @ directions.T @ fitted.covariates)
+    residuals -= fitted.row_terms.score_residuals(explained @ directions.T @ fitted.covariates)
     return sandwich_test(residuals.T @ axes, design, null, method)
 
 
-def _information(fitted: FittedCox, added: Sequence[TimedTerms]) -> Floats:
+def _information(fitted: "FittedCox", added: Sequence[TimedTerms]) -> Floats:
     """Return the information of the added terms, with zeros for those that have none."""
     ends = np.cumsum([len(it.covariates) for it in added])
     spans = [slice(end - len(it.covariates), end) for end, it in zip(ends, added, strict=True)]

@@ -1,0 +1,1 @@
+"""What follows any regression on durations: predictions, residual tests, summaries and plots."""

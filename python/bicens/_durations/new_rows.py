@@ -1,0 +1,100 @@
+"""The regressors of new rows, for predictions and simulation."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from bicens._arrays import Bools, Ints
+from bicens._durations.pairing import labels_of, pair_up
+from bicens._durations.reading import Reading
+from bicens._durations.sample import Regressors
+from bicens._errors import DataError, listing
+from bicens._formulas.coding import rows_to_predict
+from bicens._frames.rows import all_rows
+from bicens._frames.tables import Frame, column_names, refuse_rows, select
+
+
+class NewRows(NamedTuple):
+    """The rows of a new table, each as a unit of the model."""
+
+    regressors: tuple[Regressors, ...]
+    is_complete: Bools
+    """Whether a row has every value that is needed. The others have covariates of zero."""
+
+
+def read_new_rows(reading: Reading, frame: Frame, is_needed: Sequence[bool]) -> NewRows:
+    """Return each row's regressors for every member or shock, of which only some are needed.
+
+    Where a row is one member of a pair, the first member is the row's own. Its partner is the other
+    row of its pair, or is like it if the data have no column of pairs.
+    """
+    if len(reading.codings) == len(is_needed):
+        return _read_predictors(reading, frame, is_needed)
+    (own,), is_complete = _read_predictors(reading, frame, [True])
+    pairs = find_pairs(reading, frame) if is_needed[1] else None
+    if pairs is None:
+        return NewRows((own, own), is_complete)
+    is_lone = np.zeros(len(own), bool)
+    is_lone[pairs[0, pairs[1] < 0]] = True
+    refuse_rows(
+        is_lone,
+        "The column of pairs",
+        "has no partner, whose covariates the prediction needs",
+        "Give both rows of each pair, or drop that column for partners that are alike.",
+    )
+    partners = np.empty(len(own), np.int64)
+    partners[pairs] = pairs[::-1]
+    return NewRows((own, own.take(partners)), is_complete & is_complete[partners])
+
+
+def find_pairs(reading: Reading, frame: Frame) -> Ints | None:
+    """Return the two rows of each pair as `pair_up` does, or None if the data lack that column."""
+    pair = reading.pair
+    assert pair is not None
+    needed = pair.meta.root_names() if isinstance(pair, pl.Expr) else [pair]
+    if not set(needed) <= set(column_names(frame)):
+        return None
+    labels = labels_of(select(frame, [pair])[0], pair)
+    is_missing = labels.is_null().to_numpy()
+    refuse_rows(is_missing, f"Column {labels.name!r}", "is null", "Give each row its pair.")
+    return pair_up(labels, all_rows(frame, []))
+
+
+def _read_predictors(reading: Reading, frame: Frame, is_needed: Sequence[bool]) -> NewRows:
+    """Code and standardise the covariates of each linear predictor that is needed."""
+    needed = [coding for coding, wanted in zip(reading.codings, is_needed, strict=True) if wanted]
+    columns = dict.fromkeys(name for coding in needed for name in coding.columns)
+    rows, n_rows = rows_to_predict(frame, columns)
+    if not n_rows:
+        raise DataError("The data have no rows. Give at least one, even without covariates.")
+    has_covariates = np.zeros(n_rows, bool)
+    has_covariates[rows.index] = True
+    strata = _read_strata(reading, frame, n_rows)
+    regressors = []
+    for coding, standardiser, wanted in zip(
+        reading.codings, reading.standardisers, is_needed, strict=True
+    ):
+        covariates = np.zeros((len(coding.names), n_rows))
+        if wanted and len(rows):
+            covariates[:, has_covariates] = standardiser.apply(coding.dense(rows).T)
+        regressors.append(Regressors(covariates, strata))
+    return NewRows(tuple(regressors), has_covariates)
+
+
+def _read_strata(reading: Reading, frame: Frame, n_rows: int) -> Ints:
+    """Return the number of each row's baseline, and refuse a value that the fit did not have."""
+    if reading.baseline_by is None or reading.strata is None:
+        return np.zeros(n_rows, np.int64)
+    known = reading.strata.to_list()
+    labels = labels_of(select(frame, [reading.baseline_by])[0], reading.baseline_by)
+    numbers = {value: number for number, value in enumerate(known)}
+    strata = np.array([numbers.get(value, -1) for value in labels.to_list()])
+    refuse_rows(
+        strata < 0,
+        f"Column {labels.name!r}",
+        "has a value for which the fit has no baseline",
+        f"Use one of {listing(known)}.",
+    )
+    return strata

@@ -1,0 +1,242 @@
+"""Survival, hazards and quantiles for rows of covariates, from any model of durations."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from bicens._arrays import Bools, Floats
+from bicens._durations.duration_model import DurationModel, LogEstimates, Quantity
+from bicens._durations.new_rows import read_new_rows
+from bicens._durations.prediction_tables import (
+    hazard_table,
+    probability_table,
+    quantile_table,
+    warn_of_no_width,
+    warn_of_single_step,
+)
+from bicens._durations.prediction_times import (
+    AXES,
+    GivenLimits,
+    broadcast,
+    given_limits,
+    known_rectangles,
+    read_times,
+    time_column,
+)
+from bicens._durations.rectangles import Rectangles
+from bicens._durations.sample import Regressors, block_slices, take_units
+from bicens._errors import DataError
+from bicens._frames.tables import Data, as_frame
+from bicens._runtime.options import check_choice
+from bicens._times.scales import Scale
+
+QUANTITIES = ("survival", "hazard", "quantile")
+# An interval for survival that spans this power runs in effect from 0 to 1.
+_VAGUE_POWER = 1e9
+
+
+def predict_pair(
+    fitted: DurationModel,
+    data: Data,
+    first: Any,
+    second: Any,
+    given: Mapping[str, Any] | None,
+    of: Quantity,
+    level: float,
+) -> pl.DataFrame:
+    """Check the arguments that every model of a pair takes, and return the predictions."""
+    if first is None and second is None:
+        if of != "quantile":
+            raise DataError("Give a time to predict at, as first=, second= or both.")
+        first = 0.5
+    if of in ("hazard", "quantile") and first is not None and second is not None:
+        raise DataError(
+            f"A {of} is one member's. Give first= or second=, and the other's fate in given=."
+        )
+    asked = dict(zip(AXES, (first, second), strict=True))
+    return predict(fitted, data, asked, given_limits(given), of, level)
+
+
+def predict(
+    fitted: DurationModel,
+    data: Data,
+    asked: Mapping[str, Any],
+    given: Sequence[GivenLimits],
+    of: Quantity,
+    level: float,
+) -> pl.DataFrame:
+    """Return a table with a prediction for each row of the data and each time that is asked for.
+
+    Args:
+        fitted: The model.
+        data: The covariates, and any columns of times.
+        asked: For each axis, the name of its column in the result and its times, or None. For
+            quantiles these are the shares that have ended.
+        given: For each axis, the limits within which its time is known to lie.
+        of: The quantity to predict.
+        level: The confidence level.
+    """
+    check_choice("of", of, QUANTITIES)
+    critical = fitted.covariance.critical_value(level)
+    frame = as_frame(data)
+    scale = fitted.reading.scale
+    asked_scale = Scale() if of == "quantile" else scale
+    is_asked = [times is not None for times in asked.values()]
+    is_given = [any(limit is not None for limit in limits) for limits in given]
+    is_needed = fitted.regressors_needed(np.logical_or(is_asked, is_given).tolist())
+    regressors, is_complete = read_new_rows(fitted.reading, frame, is_needed)
+
+    arguments = [read_times(times, frame, asked_scale) for times in asked.values()]
+    for side in (0, 1):
+        arguments += [read_times(limits[side], frame, scale) for limits in given]
+    points, left, right = np.split(broadcast(arguments, len(is_complete)), 3)
+    known = known_rectangles(left, right, allows_zero=fitted.allows_events_at_zero)
+    rows = np.repeat(np.arange(len(is_complete)), len(known) // len(is_complete))
+    (usable,) = np.nonzero(is_complete[rows] & ~np.isnan(points[is_asked]).any(axis=0))
+
+    keys = [pl.Series("row", rows)]
+    for name, column, has_column in zip(asked, points, is_asked, strict=True):
+        if has_column:
+            keys.append(time_column("share" if of == "quantile" else name, column, asked_scale))
+    points = np.where(np.isnan(points), -np.inf, points)
+    axis = is_asked.index(True)
+    if of == "quantile":
+        _check_shares(points[axis, usable], known.right[axis])
+
+    results = np.full((4 if of == "quantile" else 2, len(rows)), np.nan)
+    for block in block_slices(len(usable)):
+        some = usable[block]
+        batch = _Batch(fitted, take_units(regressors, rows[some]), known.take(some), axis)
+        with np.errstate(all="ignore"):
+            results[:, some] = batch.predict(of, points[:, some], critical)
+
+    if of == "quantile":
+        points[axis] = results[0]
+    # Only the strata say where the data end, and the covariates would be costly to repeat.
+    strata = [Regressors(part.covariates[:0], part.strata) for part in regressors]
+    is_unknown = fitted.check_extrapolation(
+        take_units(strata, rows[usable]), points[:, usable], known.take(usable), of
+    )
+    results[:, usable[is_unknown]] = np.nan
+
+    if of == "quantile":
+        warn_of_single_step((results[2] == results[3]) & ~_is_at_known_time(results[0], known))
+        return quantile_table(keys, results, len(usable), scale)
+    estimates, log_errors = results
+    if of == "hazard":
+        has_no_width = (estimates == 0) | ((log_errors == 0) & (estimates > 0))
+        warn_of_no_width(has_no_width, fitted.certainty_cause)
+        return hazard_table(keys, estimates, log_errors, len(usable), critical)
+    is_certain = np.isin(estimates, (0, 1)) | (log_errors == 0)
+    warn_of_no_width(is_certain & _is_in_doubt(points, known), fitted.certainty_cause)
+    return probability_table(keys, estimates, log_errors, len(usable), critical)
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """A batch of predictions has a unit for each, and what is known of that unit's times."""
+
+    fitted: DurationModel
+    regressors: Sequence[Regressors]
+    known: Rectangles
+    axis: int
+    """The axis whose hazard or quantile is meant."""
+
+    def predict(self, of: Quantity, points: Floats, critical: float) -> list[Floats]:
+        """Return the quantiles' four columns, or else the estimates and the errors of their logs.
+
+        `points` is axes × predictions, with −∞ on an axis of which nothing is asked.
+        """
+        if of == "quantile":
+            return self.quantiles(points[self.axis], critical)
+        logs, errors = self.survival(points) if of == "survival" else self.hazard(points[self.axis])
+        return [np.exp(logs), errors]
+
+    def survival(self, times: Floats) -> LogEstimates:
+        """Return the log probability of outlasting the times, with an infinite error if unknown."""
+        event, is_possible = self.known.outlasting(times)
+        logs, errors = self.fitted.log_conditional_probability(self.regressors, event, self.known)
+        logs = np.where(is_possible, np.minimum(logs, 0), -np.inf)
+        return LogEstimates(logs, _infinite_if_unknown(errors))
+
+    def hazard(self, times: Floats) -> LogEstimates:
+        """Return the log hazard at the times, with an infinite error if it is unknown."""
+        usable_times = np.where(self._is_at_risk(times), times, 1.0)
+        errors = self.fitted.log_hazard_errors(self.regressors, self.axis, usable_times, self.known)
+        return LogEstimates(self._log_hazard(times), _infinite_if_unknown(errors))
+
+    def quantiles(self, shares: Floats, critical: float) -> list[Floats]:
+        """Return the quantiles, their errors, and their lower and upper limits.
+
+        The limits are the times at which the curve meets the limits of survival at the quantile.
+        The error is that of log survival there, divided by the hazard.
+        """
+
+        def reaching(logs: Floats) -> Floats:
+            return self.fitted.times_reaching(self.regressors, self.axis, self.known, logs)
+
+        wanted_logs = np.log1p(-shares)
+        times = reaching(wanted_logs)
+        is_found = np.isfinite(times)
+        points = np.full(self.known.left.shape, -np.inf)
+        points[self.axis] = np.where(is_found, times, 1.0)
+        logs, log_errors = self.survival(points)
+        errors = log_errors / np.exp(self._log_hazard(points[self.axis]))
+
+        powers = np.exp(critical * log_errors / -logs)
+        lower = np.minimum(reaching(wanted_logs / powers), times)
+        upper = np.maximum(reaching(wanted_logs * powers), times)
+        # Where survival may be anything from 0 to 1, so may the quantile be any time.
+        is_vague = powers > _VAGUE_POWER
+        lower = np.where(is_vague, np.maximum(self.known.left[self.axis], 0), lower)
+        upper = np.where(is_vague, np.inf, upper)
+        return [np.where(is_found, column, np.nan) for column in (times, errors, lower, upper)]
+
+    def _is_at_risk(self, times: Floats) -> Bools:
+        """Say which times lie strictly within what is known of the axis."""
+        earliest = np.maximum(self.known.left[self.axis], 0)
+        is_at_risk: Bools = (times > earliest) & (times < self.known.right[self.axis])
+        return is_at_risk
+
+    def _log_hazard(self, times: Floats) -> Floats:
+        """Return the log hazard at the times, or NaN where the unit is not at risk."""
+        is_at_risk = self._is_at_risk(times)
+        usable_times = np.where(is_at_risk, times, 1.0)
+        logs = self.fitted.log_hazard(self.regressors, self.axis, usable_times, self.known)
+        return np.where(is_at_risk, logs, np.nan)
+
+
+def _infinite_if_unknown(errors: Floats) -> Floats:
+    """Replace NaN by ∞, which marks a prediction that the data do not determine."""
+    return np.where(np.isnan(errors), np.inf, errors)
+
+
+def _is_in_doubt(times: Floats, known: Rectangles) -> Bools:
+    """Say where what is known does not already settle whether the times are outlasted."""
+    is_after_start = (times > np.maximum(known.left, 0)).any(axis=0)
+    is_before_end = (times < known.right).all(axis=0)
+    is_in_doubt: Bools = is_after_start & is_before_end
+    return is_in_doubt
+
+
+def _is_at_known_time(times: Floats, known: Rectangles) -> Bools:
+    """Say where a time is the partner's exact one, at which a common shock makes a true jump."""
+    return np.asarray((known.exact & (known.left == times)).any(axis=0))
+
+
+def _check_shares(shares: Floats, known_right: Floats) -> None:
+    """Refuse quantiles at impossible shares, or of a time that is known to have ended."""
+    is_impossible = (shares <= 0) | (shares >= 1)
+    if is_impossible.any():
+        raise DataError(
+            "With of='quantile', ask for shares between 0 and 1, such as 0.5 for the median, and "
+            f"not {shares[is_impossible][0]:g}."
+        )
+    if np.isfinite(known_right).any():
+        raise DataError(
+            "A quantile can be given that its own time exceeds a limit, as in (5, None), but not "
+            "that it has ended. Leave out the right limit."
+        )

@@ -1,0 +1,88 @@
+"""The record of how a regression read its table, by which new rows are read too."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import polars as pl
+
+from bicens._arrays import Floats, Ints
+from bicens._durations.standardising import Standardiser, to_user_units
+from bicens._formulas.coding import Coding
+from bicens._frames.tables import Column
+from bicens._inference.restrictions import AffineSubspace, RestrictionsLike, parse_restrictions
+from bicens._times.scales import Scale
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """A Reading says how the table became covariates and times, and which rows were used.
+
+    A model has one or more *linear predictors*, such as its margins or its shocks. Each has a
+    name, a coding of its formula, and a standardiser.
+    """
+
+    predictors: tuple[str, ...]
+    """The name that prefixes each predictor's terms. It is empty if there is only one."""
+    codings: tuple[Coding, ...]
+    standardisers: tuple[Standardiser, ...]
+    axes: tuple[str, ...]
+    """The name of each time."""
+    scale: Scale
+    n_obs: float
+    n_dropped: int
+    dropped: Mapping[str, int]
+    """The number of rows that were left out for a missing value, by column."""
+    pair: Column | None = None
+    """The column that pairs the rows, if a row is one member of a pair."""
+    baseline_by: Column | None = None
+    strata: pl.Series | None = None
+    """The sorted values of `baseline_by`."""
+    positions: Ints | None = None
+    """Each member's row of the table, or −1, as members × units. None if equal rows were merged."""
+    n_rows: int | None = None
+    """The number of rows in the table, where `positions` are known."""
+    kinds: Mapping[str, float] = field(default_factory=dict)
+    """The number of times of each kind, such as "exact", if they were counted."""
+    identifiers: Mapping[str, int] | None = None
+    """Checksums of the table's identifiers, by column. Fits stored without them have None."""
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """Return the names of all the coefficients, such as "x" or "first.x"."""
+        return tuple(
+            f"{predictor}.{name}" if predictor else name
+            for predictor, coding in zip(self.predictors, self.codings, strict=True)
+            for name in coding.names
+        )
+
+    @property
+    def n_terms(self) -> tuple[int, ...]:
+        """Return the number of coefficients in each predictor."""
+        return tuple(len(coding.names) for coding in self.codings)
+
+    @property
+    def to_user_units(self) -> Floats:
+        """Return the matrix that takes the standardised coefficients to the user's."""
+        return to_user_units(self.standardisers)
+
+    @property
+    def n_baselines(self) -> int:
+        """Return how many baselines each predictor has."""
+        return 1 if self.strata is None else len(self.strata)
+
+    @property
+    def unit(self) -> str:
+        """Return the words that follow a time in a message."""
+        return " days" if self.scale.dtype == pl.Duration else ""
+
+    def describe_axes(self) -> str:
+        """Return the words that say which time is the first of a pair, and which the second."""
+        first, second = self.axes
+        return f"first = {first}, second = {second}"
+
+    def subspace(self, constraints: RestrictionsLike | None) -> AffineSubspace:
+        """Return the standardised coefficients that satisfy the user's constraints, if any."""
+        whole = AffineSubspace.whole(len(self.terms))
+        if constraints is None:
+            return whole
+        return whole.under(parse_restrictions(constraints, self.terms), self.to_user_units)

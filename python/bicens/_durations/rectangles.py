@@ -1,0 +1,71 @@
+"""What is known of one or more durations: an interval for each."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bicens._arrays import Bools, Floats, Ints
+from bicens._times.kinds import Closed
+
+
+@dataclass(frozen=True)
+class Rectangles:
+    """Rectangles holds the limits of some units' times, as axes × rectangles.
+
+    Open ends are infinite, and equal limits are an exact time.
+    """
+
+    left: Floats
+    right: Floats
+    closed: tuple[Closed, Closed] = ("right", "right")
+    """The side on which each axis's intervals hold their limit."""
+
+    @classmethod
+    def beyond(cls, times: Floats) -> "Rectangles":
+        """Return the rectangles in which every time exceeds these, which are axes × units."""
+        return cls(times, np.full(times.shape, np.inf))
+
+    def __len__(self) -> int:
+        return int(self.left.shape[1])
+
+    @property
+    def exact(self) -> Bools:
+        """Say whether each time is known exactly, as axes × rectangles."""
+        exact: Bools = self.left == self.right
+        return exact
+
+    @property
+    def tied(self) -> Bools:
+        """Say for each pair whether both its times are exact and equal."""
+        tied: Bools = self.exact.all(axis=0) & (self.left[0] == self.left[1])
+        return tied
+
+    def take(self, which: Ints | slice) -> "Rectangles":
+        """Return some of the rectangles."""
+        return replace(self, left=self.left[:, which], right=self.right[:, which])
+
+    def with_limits(self, axis: int, left: Floats, right: Floats) -> "Rectangles":
+        """Return the rectangles with other limits on one axis."""
+        changed = replace(self, left=self.left.copy(), right=self.right.copy())
+        changed.left[axis] = left
+        changed.right[axis] = right
+        return changed
+
+    def contain(self, axis: int, times: Floats) -> Bools:
+        """Say whether each rectangle's interval on one axis holds the time beside it."""
+        left = self.left[axis]
+        right = self.right[axis]
+        closed = self.closed[axis]
+        is_after_left = times > left if closed == "right" else times >= left
+        is_before_right = times < right if closed == "left" else times <= right
+        is_inside: Bools = np.where(left == right, times == left, is_after_left & is_before_right)
+        return is_inside
+
+    def outlasting(self, times: Floats) -> tuple["Rectangles", Bools]:
+        """Return the part of each rectangle beyond some times, and whether there is such a part.
+
+        The times are axes × rectangles, or axes × 1. A rectangle without one is left as it was.
+        """
+        exists = np.asarray((times < self.right).all(axis=0))
+        left = np.where(exists, np.maximum(self.left, times), self.left)
+        return replace(self, left=left), exists

@@ -1,0 +1,101 @@
+"""Likelihood ratio tests of the baselines' form."""
+
+import numpy as np
+
+from bicens._errors import DataError
+from bicens._gmoph.breaks import events_on_grid, refuse_unreached
+from bicens._gmoph.fitted_shocks import FittedShocks
+from bicens._gmoph.mle import Solution
+from bicens._gmoph.model import FORMS, Form, ShockModel
+from bicens._gmoph.null_moments import contrast_covariances, moments_at_null
+from bicens._gmoph.sample import SHOCKS
+from bicens._gmoph.starts import at_least_as_high
+from bicens._inference.hypothesis import HypothesisTest, chi_square_test
+from bicens._inference.null_distributions import (
+    check_inequalities,
+    chi_bar_p_value,
+)
+from bicens._likelihood.ratio_tests import (
+    CHI_BAR_TEST,
+    RATIO_TEST,
+    corrected_for_design,
+    likelihood_ratio,
+)
+from bicens._runtime.options import check_choice
+
+BASELINE_NULLS = {
+    "weibull": "Weibull",
+    "exponential": "constant",
+    "proportional": "proportional to each other",
+    "increasing": "increasing",
+    "decreasing": "decreasing",
+}
+
+
+def baseline_test(fitted: FittedShocks, kind: str, shock: str | None) -> HypothesisTest:
+    """A form of the baselines against free ones, whatever form the fit itself has."""
+    sample, model = fitted.sample, fitted.model
+    tested = _tested_shocks(kind, shock)
+    pieces = model.layout.pieces
+    refuse_unreached(pieces, sample.rectangles)
+    if kind == "weibull" and (sample.rectangles.right == 0).any():
+        raise DataError(
+            "A Weibull hazard gives an exact time of 0 no density. Give those rows the interval "
+            "from 0 in which they ended, and refit."
+        )
+    forms: tuple[Form, ...] = tuple(FORMS[kind] if each else "free" for each in tested)
+    shaped = tuple(each and kind == "weibull" for each in tested)
+    restricted = model.with_baselines(forms, shaped)
+    # Off the grid a Weibull hazard is no step function, so the steps multiply a power of time.
+    keeps_shape = not events_on_grid(sample.rectangles, pieces)
+    free = model.with_baselines(("free",) * 3, shaped if keeps_shape else (False,) * 3)
+    if len(pieces) < 2 or (kind == "weibull" and free.size <= restricted.size):
+        raise DataError(
+            f"{len(pieces)} break{'s' * (len(pieces) > 1)} cannot tell a baseline that is "
+            f"{BASELINE_NULLS[kind]} from any other. Fit the model with more breaks."
+        )
+    subject = "the baseline hazards are" if shock is None else f"the baseline of {shock!r} is"
+    text = f"{subject} {BASELINE_NULLS[kind]}"
+    if kind in ("increasing", "decreasing"):
+        return _monotone_test(fitted, restricted, free, text)
+    null, statistic = ratio(fitted, restricted, free)
+    test = chi_square_test(statistic, free.size - restricted.size, text, RATIO_TEST)
+    if fitted.has_simple_design:
+        return test
+    return corrected_for_design(test, moments_at_null(sample, null, free), fitted.scheme.degrees)
+
+
+def _tested_shocks(kind: str, shock: str | None) -> list[bool]:
+    check_choice("kind", kind, BASELINE_NULLS)
+    if shock is not None:
+        check_choice("shock", shock, SHOCKS)
+        if kind == "proportional":
+            raise DataError("Proportional baselines concern all three shocks. Leave out shock=.")
+    return [shock in (None, name) for name in SHOCKS]
+
+
+def _monotone_test(
+    fitted: FittedShocks, restricted: ShockModel, free: ShockModel, text: str
+) -> HypothesisTest:
+    """The law is taken where the hazards are constant, which is least favourable to the null."""
+    layout, rows = free.layout, []
+    rises = np.diff(np.diag(1 / layout.pieces.widths), axis=0)
+    for form, levels in zip(restricted.forms, layout.levels, strict=True):
+        if form != "free":
+            rows.append(np.zeros((len(rises), layout.size)))
+            rows[-1][:, levels] = rises if form == "increasing" else -rises
+    contrasts = np.concatenate(rows)
+    check_inequalities(len(contrasts))
+    null, statistic = ratio(fitted, restricted, free)
+    tangents = free.expand(np.ones(free.size))[1]
+    covariances = contrast_covariances(fitted.sample, null, tangents, contrasts @ tangents)
+    degrees = fitted.sample.design.scheme.degrees
+    p_value = chi_bar_p_value(statistic, *covariances, null_is_orthant=True, degrees=degrees)
+    return HypothesisTest(statistic, len(contrasts), p_value, text, CHI_BAR_TEST)
+
+
+def ratio(fitted: FittedShocks, restricted: ShockModel, free: ShockModel) -> tuple[Solution, float]:
+    """Return the fit under the null, and twice the gain in log-likelihood from freeing it."""
+    null = fitted.maximise(restricted)
+    alternative = at_least_as_high(fitted.sample, fitted.maximise(free), null)
+    return null, likelihood_ratio(null, alternative)

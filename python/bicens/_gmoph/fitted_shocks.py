@@ -1,0 +1,345 @@
+"""A fitted model of the three shocks, and its answers to the questions that all models share."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bicens._arrays import Bools, Floats
+from bicens._durations.duration_model import Quantity
+from bicens._durations.few_events import EventRows
+from bicens._durations.full_likelihood import CornerProbabilities, FullLikelihoodModel, corners
+from bicens._durations.reading import Reading
+from bicens._durations.rectangles import Rectangles
+from bicens._durations.roots import find_roots
+from bicens._durations.sample import DurationSample, Regressors
+from bicens._gmoph import extrapolation, hazards
+from bicens._gmoph.breaks import events_on_grid
+from bicens._gmoph.exposures import Exposures
+from bicens._gmoph.likelihood import Likelihood
+from bicens._gmoph.min_chi2 import ChiSquare
+from bicens._gmoph.mle import Solution, maximise_over
+from bicens._gmoph.model import ParameterIndex, ShockModel
+from bicens._gmoph.null_moments import moments_at_null
+from bicens._gmoph.sample import ModelMatrices, PairSample
+from bicens._gmoph.starts import at_least_as_high, search
+from bicens._inference.replication import Refit, not_converged
+from bicens._inference.restrictions import AffineSubspace, Restrictions
+from bicens._likelihood.covariance import Covariance
+from bicens._likelihood.fitted_model import Optimum, ScoreMoments
+from bicens._sample.design import Design
+
+# The number of the shock that ends both durations.
+COMMON = 2
+# A quantile is sought within a factor of e to this power, on each side of the last break.
+_WIDEST_LOG_TIME = 60.0
+
+
+@dataclass(frozen=True)
+class FittedShocks(FullLikelihoodModel):
+    """FittedShocks is An's (1996) model at its estimate, by either of his methods.
+
+    Three independent shocks end the first duration, the second, or both. So the joint survival is
+    S(s, t) = exp(−H₁(s) − H₂(t) − H₃(max(s, t))), where Hₖ(t) = exp(xβₖ) Λₖ(t).
+    """
+
+    sample: PairSample
+    reading: Reading
+    estimate: Solution
+    covariance: Covariance
+    chi_square: ChiSquare | None
+    """The minimised statistic, or None if the fit is by maximum likelihood."""
+
+    @property
+    def model(self) -> ShockModel:
+        """Return the form of the model."""
+        return self.estimate.model
+
+    @property
+    def layout(self) -> ParameterIndex:
+        """Return where each shock's parameters lie."""
+        return self.model.layout
+
+    @property
+    def subspace(self) -> AffineSubspace:
+        """Return the standardised coefficients that the user's constraints allow."""
+        return self.model.subspace
+
+    @property
+    def design(self) -> Design:
+        """Return the weights and the design of the distinct rows."""
+        return self.sample.design
+
+    @property
+    def regressors(self) -> Sequence[Regressors]:
+        """Return each shock's covariates in the distinct rows."""
+        return [Regressors.unstratified(matrix) for matrix in self.sample.matrices]
+
+    @property
+    def n_events(self) -> float:
+        """Return how many durations are known to have ended."""
+        n_ended = np.isfinite(self.sample.rectangles.right).sum(axis=0)
+        return float(self.design.counts @ self.sample.by_row(n_ended))
+
+    @property
+    def n_parameters(self) -> int:
+        """Return the number of free parameters."""
+        return self.model.size
+
+    @property
+    def loglik(self) -> float:
+        """Return the log-likelihood at the estimate, even where that minimises a chi-square."""
+        if self.chi_square is None:
+            return self.estimate.loglik
+        terms = Likelihood(self.sample, self.layout).terms(self.parameters)
+        return float(self.design.weights @ terms)
+
+    @property
+    def information_per_weight(self) -> float:
+        """Return the factor for independent pairs, which minimum chi-square has applied already."""
+        return self.per_weight if self.chi_square is None else 1.0
+
+    @property
+    def allows_events_at_zero(self) -> bool:
+        """Say whether an event at 0 has a density, as it has unless a hazard is Weibull."""
+        return not any(self.layout.shaped)
+
+    @property
+    def certainty_cause(self) -> str:
+        """Return a clause that says why some predictions are certain, with {} for their number."""
+        return "No event was placed so as to bear on {} of the predictions"
+
+    def maximise(self, model: ShockModel) -> Solution:
+        """Return the maximum likelihood estimate of a model of these pairs, starting from this."""
+        if model is self.model and self.chi_square is None:
+            return self.estimate
+        start = self.parameters
+        if not self.estimate.converged or self.undetermined_terms.any():
+            # Parameters that ran off to infinity would be too far away to come back from.
+            start = start.clip(-1, 1)
+            start[: self.layout.n_coefficients] = 0
+        return search(self.sample, model, start)[0]
+
+    def by_likelihood(self) -> "FittedShocks":
+        """Return the same model at its maximum likelihood estimate, on which the tests rest."""
+        if self.chi_square is None:
+            return self
+        estimate = self.maximise(self.model)
+        covariance = Covariance.observed(estimate.directions)
+        return FittedShocks(self.sample, self.reading, estimate, covariance, None)
+
+    def refit(self, subspace: AffineSubspace) -> Solution:
+        """Maximise the likelihood with the coefficients held in a subspace."""
+        return self.maximise(replace(self.model, subspace=subspace))
+
+    def alternative_to(self, null: Optimum) -> Solution:
+        """Return the maximum likelihood estimate, making sure that it is no lower than `null`."""
+        assert isinstance(null, Solution)
+        return at_least_as_high(self.sample, self.maximise(self.model), null)
+
+    def score_moments(self, restrictions: Restrictions, null: Optimum) -> ScoreMoments:
+        """Return the moments of the scores at the null, which need no error of any term."""
+        assert isinstance(null, Solution)
+        return moments_at_null(self.sample, null, self.model)
+
+    def scores_along(self, directions: Floats) -> Iterator[Floats]:
+        """Yield the rows' unweighted scores along some directions, in blocks."""
+        for scores in Likelihood(self.sample, self.layout).scores(self.parameters):
+            yield scores @ directions
+
+    def replicate_refit(self) -> Refit:
+        """Return the function that refits under new weights, starting from the estimate."""
+        sample = replace(self.sample, design=self.design.unclustered())
+        return partial(_change_under_weights, sample, self.estimate)
+
+    def baseline_gradients(self) -> Floats:
+        """Return the direction that scales all the hazards alike, which is their overall level."""
+        scaling = np.zeros(self.layout.size)
+        for levels in self.layout.levels:
+            scaling[levels] = self.parameters[levels]
+        determined = self.estimate.directions.determined
+        return np.asarray(np.linalg.lstsq(determined, scaling, rcond=None)[0][None], np.float64)
+
+    def event_rows(self) -> list[EventRows]:
+        """Return each shock's rows. The common one may have struck where both durations ended."""
+        has_ended = np.isfinite(self.sample.rectangles.right).astype(np.int64)
+        first, second = self.sample.by_row(has_ended).astype(np.float64)
+        shocks = zip(
+            self.reading.codings,
+            self.reading.standardisers,
+            self.sample.matrices,
+            (first, second, first * second),
+            strict=True,
+        )
+        return [
+            EventRows(coding, standardiser, covariates, self.design, has_event)
+            for coding, standardiser, covariates, has_event in shocks
+        ]
+
+    def regressors_needed(self, is_involved: Sequence[bool]) -> list[bool]:
+        """Say that every prediction needs the covariates of all three shocks."""
+        return [True] * 3
+
+    def log_probability(
+        self, regressors: Sequence[Regressors], region: Rectangles
+    ) -> tuple[Floats, Floats]:
+        """Return the log probability of each pair's region, and its gradient."""
+        likelihood = self._likelihood_of(regressors, region)
+        logs = likelihood.terms(self.parameters)
+        gradients = np.concatenate(list(likelihood.scores(self.parameters)))
+        is_possible = np.isfinite(logs)
+        gradients[~is_possible] = 0
+        return np.where(is_possible, logs, -np.inf), gradients
+
+    def _likelihood_of(self, regressors: Sequence[Regressors], region: Rectangles) -> Likelihood:
+        """Return the likelihood of new pairs that each have their own region."""
+        return Likelihood(PairSample.unmerged(region, _matrices(regressors)), self.layout)
+
+    def log_hazard(
+        self, regressors: Sequence[Regressors], axis: int, times: Floats, known: Rectangles
+    ) -> Floats:
+        """Return one duration's log hazard, or NaN at the very instant when the other ended.
+
+        The common shock gives that instant a probability of its own, and so no hazard rate.
+        """
+
+        def log_probability(right: Floats) -> Floats:
+            region = known.with_limits(axis, times, right)
+            return self._likelihood_of(regressors, region).terms(self.parameters)
+
+        logs = log_probability(times) - log_probability(known.right[axis])
+        other = 1 - axis
+        return np.where(known.exact[other] & (known.left[other] == times), np.nan, logs)
+
+    def times_reaching(
+        self, regressors: Sequence[Regressors], axis: int, known: Rectangles, logs: Floats
+    ) -> Floats:
+        """Return the first times at which one duration's conditional log survival falls to `logs`.
+
+        The search is on the log of the cumulative hazard against log time, which is nearly a line.
+        """
+        log_known = self._likelihood_of(regressors, known).terms(self.parameters)
+
+        def excess(log_times: Floats) -> tuple[Floats, Floats]:
+            times = np.exp(log_times)
+            beyond = known.with_limits(axis, np.maximum(times, known.left[axis]), known.right[axis])
+            log_beyond = self._likelihood_of(regressors, beyond).terms(self.parameters)
+            cumulative = np.maximum(log_known - log_beyond, 1e-300)
+            rates = np.exp(self.log_hazard(regressors, axis, times, known))
+            # Where no hazard has accrued the slope is of no use, and NaN makes the search bisect.
+            slopes = np.where(cumulative > 1e-12, times * rates / cumulative, np.nan)
+            return np.log(cumulative / -logs), slopes
+
+        centre = np.log(self.layout.pieces.unit)
+        highest = centre + _WIDEST_LOG_TIME
+        log_times = find_roots(excess, centre - _WIDEST_LOG_TIME, highest, len(logs))
+        times = np.where(log_times > highest - 1, np.inf, np.exp(log_times))
+        # A search can only come near the jump at the instant when the other duration ended.
+        partner = known.left[1 - axis]
+        is_at_jump = known.exact[1 - axis] & np.isclose(times, partner, rtol=1e-8, atol=0)
+        return np.where(np.isfinite(log_known + logs), np.where(is_at_jump, partner, times), np.nan)
+
+    def draw_times(self, regressors: Sequence[Regressors], random: np.random.Generator) -> Floats:
+        """Draw the times of the three shocks, and return the first that ends each duration."""
+        layout = self.layout
+        with np.errstate(all="ignore"):
+            risks = layout.risks(self.parameters, _matrices(regressors))
+            cumulative_hazards = random.exponential(size=risks.shape) / risks
+            shocks = [
+                hazards.times_reaching(cumulative, layout.pieces, self.parameters[baseline])
+                for cumulative, baseline in zip(cumulative_hazards, layout.baselines, strict=True)
+            ]
+        durations: Floats = np.minimum(shocks[:COMMON], shocks[COMMON])
+        return durations
+
+    def check_extrapolation(
+        self, regressors: Sequence[Regressors], times: Floats, known: Rectangles, of: Quantity
+    ) -> Bools:
+        """Warn of times after the last event or inside a piece. No prediction need be null."""
+        for axis, asked in enumerate(times):
+            limits = np.array([asked, known.left[axis], known.right[axis]])
+            extrapolation.check_late_times(self, axis, limits)
+            if of != "hazard":
+                extrapolation.check_times_within_pieces(self, axis, asked)
+        return np.zeros(times.shape[1], bool)
+
+    def corner_probabilities(
+        self, units: slice, edges: Sequence[Floats], group_weights: Floats
+    ) -> tuple[CornerProbabilities, CornerProbabilities]:
+        """Return the probabilities of outlasting the corners, given what was seen and nothing."""
+        seen = self.sample.take(units)
+        anything = Rectangles.beyond(np.full((2, 1), -np.inf))
+        unseen = replace(seen, rectangles=anything, run_starts=np.array([0, len(seen)]))
+        return self._corners_given(seen, edges), self._corners_given(unseen, edges)
+
+    def _corners_given(self, known: PairSample, edges: Sequence[Floats]) -> CornerProbabilities:
+        """Return the probabilities of outlasting each corner, given each row's rectangle."""
+        log_known = Likelihood(known, self.layout).terms(self.parameters)
+        probabilities = np.zeros((*map(len, edges), len(known)))
+        for corner, times in corners(edges):
+            beyond, is_possible = known.rectangles.outlasting(times)
+            logs = Likelihood(replace(known, rectangles=beyond), self.layout).terms(self.parameters)
+            is_counted = known.by_row(is_possible.astype(np.int64))
+            probabilities[corner] = is_counted * np.exp(logs - log_known)
+        return CornerProbabilities(probabilities)
+
+    def marginal_sample(self, margin: int) -> DurationSample:
+        """Return one duration's times, with the covariates of its own shock and the common one."""
+        rectangles = self.sample.rectangles
+        rows = self.sample.by_row(np.arange(len(rectangles)))
+        limits = Rectangles(
+            rectangles.left[None, margin, rows], rectangles.right[None, margin, rows]
+        )
+        regressors = self.regressors
+        design = Design(self.design.counts, self.design.sampling_weights)
+        return DurationSample((regressors[margin], regressors[COMMON]), limits, None, design)
+
+    def log_survival(self, margin: int, regressors: Sequence[Regressors], times: Floats) -> Floats:
+        """Return minus the cumulative hazards of a duration's own shock and the common one."""
+        risks, baselines = self._margin_hazards(margin, regressors, times)
+        logs: Floats = -(risks * baselines).sum(axis=0)
+        return logs
+
+    def mean_survival(self, margin: int, units: DurationSample, times: Floats) -> Floats:
+        """Return one duration's survival at these times, averaged over all the units."""
+        risks, baselines = self._margin_hazards(margin, units.regressors, times)
+        shares = units.design.weights / units.size
+        return np.array([np.exp(-at_time @ risks) @ shares for at_time in baselines.T])
+
+    def _margin_hazards(
+        self, margin: int, regressors: Sequence[Regressors], times: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return exp(xβ) as shocks × units and Λ as shocks × times, for a duration's two shocks."""
+        risks = []
+        baselines = []
+        for shock, own in zip((margin, COMMON), regressors, strict=True):
+            risks.append(np.exp(self.parameters[self.coefficients_of(shock)] @ own.covariates))
+            baselines.append(
+                self.layout.hazards(self.parameters, shock, Exposures.up_to(times)).values
+            )
+        return np.array(risks), np.array(baselines)
+
+    def curve_name(self, margin: int) -> str:
+        """Return the name of one duration's fitted curve in a legend."""
+        return f"{self.reading.axes[margin]}, fitted"
+
+    def inspection_grid(self) -> Floats | None:
+        """Return the breaks if every event is known only to lie between two of them."""
+        pieces = self.layout.pieces
+        return pieces.breaks if events_on_grid(self.sample.rectangles, pieces) else None
+
+
+def _matrices(regressors: Sequence[Regressors]) -> ModelMatrices:
+    """Return each shock's covariates, as terms × rows."""
+    return tuple(shock.covariates for shock in regressors)
+
+
+def _change_under_weights(sample: PairSample, estimate: Solution, weights: Floats) -> Floats:
+    """Return how far a replicate's weights move the estimate, along its determined directions."""
+    sample = sample.reweighted(weights)
+    objective = Likelihood(sample, estimate.model.layout).derivatives
+    refitted = maximise_over(objective, estimate.model, estimate.maximum.point, sample.size)
+    if not refitted.converged:
+        raise not_converged()
+    return estimate.directions.coordinates(refitted.parameters - estimate.parameters)

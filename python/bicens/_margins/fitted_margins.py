@@ -1,0 +1,193 @@
+"""A model of margins that was fitted by the full likelihood, whatever its baselines."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bicens._arrays import Floats, Ints
+from bicens._durations.full_likelihood import CornerProbabilities, FullLikelihoodModel, corners
+from bicens._durations.reading import Reading
+from bicens._durations.rectangles import Rectangles
+from bicens._durations.residual_tests import cell_test
+from bicens._durations.sample import DurationSample, Regressors, take_units
+from bicens._inference.design_variance import summed_by
+from bicens._inference.hypothesis import HypothesisTest
+from bicens._inference.restrictions import AffineSubspace
+from bicens._likelihood.contributions import AnyMatrix
+from bicens._likelihood.covariance import Covariance
+from bicens._margins import inversion, score_tests
+from bicens._margins.baseline import Baseline
+from bicens._margins.kernel import Link
+from bicens._margins.likelihood import scores_along
+from bicens._margins.marginal_model import FollowedPeriod, MarginalModel
+from bicens._margins.mle import MarginEstimate
+from bicens._margins.model import MarginModel
+from bicens._margins.predictors import region_contribution
+from bicens._margins.scans.shifts import FullLikelihoodShifts, Shifts
+
+
+@dataclass(frozen=True)
+class FittedMargins(MarginalModel, FullLikelihoodModel):
+    """FittedMargins is a fit whose baselines are parameters, beside the coefficients and copula.
+
+    `FittedSplines` and `FittedSteps` add the solver and the words that go with their baselines.
+    """
+
+    units: DurationSample
+    reading: Reading
+    estimate: MarginEstimate
+    covariance: Covariance
+
+    @property
+    def model(self) -> MarginModel:
+        """Return the form of the model."""
+        return self.estimate.model
+
+    @property
+    def link(self) -> Link:
+        """Return the scale on which the covariates add."""
+        return self.model.link
+
+    @property
+    def subspace(self) -> AffineSubspace:
+        """Return the standardised coefficients that the user's constraints allow."""
+        return self.model.subspace
+
+    @property
+    def n_parameters(self) -> int:
+        """Return the number of free parameters."""
+        return self.model.n_free
+
+    def named_baselines(self, margin: int) -> tuple[Baseline, ...]:
+        """Return a baseline for each value of `baseline_by`, without those of late entrants."""
+        return self.model.baselines[margin][: self.reading.n_baselines]
+
+    def scores_along(self, directions: Floats) -> Iterator[Floats]:
+        """Yield the units' unweighted scores along some directions, in blocks."""
+        return scores_along(self.model, self.units, self.parameters, directions)
+
+    def baseline_gradients(self) -> Floats:
+        """Return the gradient of the first baseline's value in the middle of the data."""
+        gradient = np.zeros((1, self.model.size))
+        for block, baseline in self.model.baselines_by_block.items():
+            if baseline.size:
+                gradient[0, self.model.layout[block].start + baseline.middle_parameter] = 1
+                break
+        return np.asarray(gradient @ self.estimate.directions.determined)
+
+    def log_probability(
+        self, regressors: Sequence[Regressors], region: Rectangles
+    ) -> tuple[Floats, AnyMatrix]:
+        """Return the log probability of each unit's region, and its gradient."""
+        contribution = region_contribution(self.model, regressors, region)
+        return contribution.log_probabilities(self.parameters)
+
+    def log_survival(self, margin: int, regressors: Sequence[Regressors], times: Floats) -> Floats:
+        """Return the log of one margin's survival, for each row at its own time."""
+        return log_survival(self.estimate, margin, regressors[0], times)[0]
+
+    def log_survival_errors(
+        self, margin: int, regressors: Sequence[Regressors], times: Floats
+    ) -> Floats:
+        """Return the delta-method standard errors of `log_survival`."""
+        return self.errors(log_survival(self.estimate, margin, regressors[0], times)[1])
+
+    def times_reaching(
+        self, regressors: Sequence[Regressors], axis: int, known: Rectangles, logs: Floats
+    ) -> Floats:
+        """Return the first times at which one member's conditional log survival falls to `logs`."""
+        return inversion.times_reaching(self.estimate, regressors, axis, known, logs)
+
+    def draw_times(self, regressors: Sequence[Regressors], random: np.random.Generator) -> Floats:
+        """Draw exact times from the fitted model, as members × units."""
+        return inversion.draw_times(self.estimate, regressors, random)
+
+    def follow_up(self, margin: int, strata: Ints, times: Floats) -> FollowedPeriod:
+        """Return the stretch from each baseline's origin to the last time that it has seen."""
+        baselines = self.model.baselines[self.model.margin_of(margin)]
+        starts = np.array([baseline.origin for baseline in baselines])
+        ends = np.array([baseline.last_seen for baseline in baselines])
+        has_ended = np.array([own.is_after(end) for own, end in zip(baselines, ends, strict=True)])
+        no_gap = np.zeros(len(strata), bool)
+        return FollowedPeriod(starts[strata], ends[strata], has_ended[strata], no_gap)
+
+    def added_terms_test(
+        self, covariates: Sequence[Floats], null: str, method: str, *, drift: bool
+    ) -> HypothesisTest:
+        """Return the score test of further covariates, or of their drift with time."""
+        return score_tests.added_terms_test(self, covariates, null, method, drift=drift)
+
+    def cell_test(self, edges: Sequence[Floats], groups: Floats, null: str) -> HypothesisTest:
+        """Test the residuals in the cells that these edges and groups make."""
+        return cell_test(self, edges, groups, null)
+
+    def corner_probabilities(
+        self, units: slice, edges: Sequence[Floats], group_weights: Floats
+    ) -> tuple[CornerProbabilities, CornerProbabilities]:
+        """Return the probabilities of outlasting the corners, given what was seen and at entry."""
+        block = self.units.take(units)
+        return (
+            self._corners_given(block.limits, block.regressors, edges, group_weights),
+            self._corners_given(block.truncation_region, block.regressors, edges, group_weights),
+        )
+
+    def _corners_given(
+        self,
+        known: Rectangles,
+        regressors: Sequence[Regressors],
+        edges: Sequence[Floats],
+        group_weights: Floats,
+    ) -> CornerProbabilities:
+        """Return the probabilities of outlasting each corner given `known`, with gradients."""
+        shape = tuple(map(len, edges))
+        probabilities = np.zeros((*shape, len(known)))
+        gradients = np.zeros((*shape, self.model.size, group_weights.shape[1]))
+        log_known, known_gradients = self.log_probability(regressors, known)
+        for corner, times in corners(edges):
+            beyond, is_possible = known.outlasting(times)
+            probabilities[corner] = is_possible
+            (rows,) = np.nonzero(is_possible & (times > known.left).any(axis=0))
+            if not len(rows):
+                continue
+            logs, log_gradients = self.log_probability(
+                take_units(regressors, rows), beyond.take(rows)
+            )
+            conditional = np.exp(logs - log_known[rows])
+            probabilities[corner][rows] = conditional
+            weights = conditional[:, None] * group_weights[rows]
+            gradients[corner] = (log_gradients - known_gradients[rows]).T @ weights
+        return CornerProbabilities(probabilities, gradients)
+
+    def shifts(self) -> Shifts:
+        """Return the derivatives of the likelihood in a shift of each member's level."""
+        return FullLikelihoodShifts(self.estimate, self.units)
+
+    def compared_covariates(self) -> Floats | None:
+        """Return the covariates less their means in each row's stratum, if there are strata."""
+        if self.reading.strata is None:
+            return None
+        (rows,) = self.units.regressors
+        sizes = np.bincount(rows.strata).clip(1)
+        means = summed_by(rows.strata, len(sizes), rows.covariates.T) / sizes[:, None]
+        centred: Floats = rows.covariates - means[rows.strata].T
+        return centred
+
+    def compared_covariance(self) -> Floats | None:
+        """Return the covariance of the covariates within the strata, if there are any."""
+        centred = self.compared_covariates()
+        return None if centred is None else centred @ centred.T / len(self.units)
+
+    def leaves_baseline_open(self) -> bool:
+        """Say whether the likelihood is flat in some change of a baseline."""
+        flat = self.estimate.directions.flat[self.model.layout.positions("baseline")]
+        return bool(np.abs(flat).max(initial=0) > 1e-4)
+
+
+def log_survival(
+    estimate: MarginEstimate, margin: int, regressors: Regressors, times: Floats
+) -> tuple[Floats, AnyMatrix]:
+    """Return the log of one margin's survival, and its gradient as rows × parameters."""
+    region = Rectangles.beyond(times[None])
+    contribution = region_contribution(estimate.model, [regressors], region, first_margin=margin)
+    return contribution.log_probabilities(estimate.parameters)

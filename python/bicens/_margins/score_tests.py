@@ -1,0 +1,83 @@
+"""Score tests of further covariates in a full likelihood, and of effects that drift with time."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import expit
+
+from bicens._arrays import Floats
+from bicens._durations.residual_tests import Residuals, moment_test
+from bicens._durations.sample import DurationSample, block_slices
+from bicens._inference.hypothesis import HypothesisTest
+from bicens._margins.kernel import BETWEEN, EXACT, Kinds, level_of, rise_of
+from bicens._margins.likelihood import contributions
+from bicens._margins.predictors import kernel_of
+
+if TYPE_CHECKING:
+    from bicens._margins.fitted_margins import FittedMargins
+
+
+def added_terms_test(
+    fitted: "FittedMargins", covariates: Sequence[Floats], null: str, method: str, *, drift: bool
+) -> HypothesisTest:
+    """Test further covariates, which are terms × units for each member.
+
+    With `drift`, each is multiplied by the logistic function of the baseline s(t).
+    """
+    blocks = []
+    for rows in block_slices(len(fitted.units)):
+        added = [of_member[:, rows].T for of_member in covariates]
+        blocks.append(_added_scores(fitted, fitted.units.take(rows), added, drift=drift))
+    return moment_test(fitted, Residuals.joined(blocks), null, method)
+
+
+def _added_scores(
+    fitted: "FittedMargins", units: DurationSample, added: Sequence[Floats], *, drift: bool
+) -> Residuals:
+    """Return the units' scores in further covariates, which are units × terms for each member."""
+    parameters = fitted.parameters
+    n_terms = added[0].shape[1]
+    scores = np.zeros((len(units), n_terms))
+    slopes = np.zeros((len(parameters), n_terms))
+    for contribution in contributions(fitted.model, units):
+        predictors = contribution.predictor_values(parameters)
+        terms = contribution.kernel(predictors)
+        weights = contribution.row_weights(units.design.weights)
+        for member, covariates in enumerate(added):
+            # A unit of the added term changes the member's predictors by so much.
+            changes: Mapping[str, Floats | float] = {level_of(member): 1.0}
+            if drift:
+                coefficients = parameters[fitted.coefficients_of(member)]
+                effects = coefficients @ units.regressors[member].covariates
+                kinds = kernel_of(contribution).kinds[member]
+                changes = _changes_by_drift(member, kinds, predictors, effects)
+            first_derivatives = _along(changes, terms.gradients)
+            scores += (contribution.factor * first_derivatives)[:, None] * covariates
+            mixed = {name: _along(changes, second) for name, second in terms.hessians.items()}
+            slopes -= contribution.to_parameters(mixed).T @ (weights[:, None] * covariates)
+    return Residuals(scores, slopes)
+
+
+def _along(changes: Mapping[str, Floats | float], derivatives: Mapping[str, Floats]) -> Floats:
+    """Return each row's derivative in the direction of these changes of its predictors."""
+    total: Floats = np.sum([change * derivatives[name] for name, change in changes.items()], axis=0)
+    return total
+
+
+def _changes_by_drift(
+    member: int, kinds: Kinds, predictors: Mapping[str, Floats], effects: Floats
+) -> dict[str, Floats]:
+    """Return what adding expit(s(t)) to s(t) does to a member's level and to its rise.
+
+    `effects` are the rows' xβ, which the level holds beside s.
+    """
+    baseline = predictors[level_of(member)] - effects
+    rises = predictors[rise_of(member)]
+    at_first_limit = expit(baseline)
+    across_interval = np.where(kinds == BETWEEN, expit(baseline + rises) - at_first_limit, 0)
+    at_exact_time = at_first_limit * (1 - at_first_limit) * rises
+    return {
+        level_of(member): at_first_limit,
+        rise_of(member): np.where(kinds == EXACT, at_exact_time, across_interval),
+    }

@@ -1,0 +1,174 @@
+"""Fits the margins with smooth baselines, and lets a default spline grow where the data ask."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bicens._durations.reading import Reading
+from bicens._durations.sample import DurationSample
+from bicens._errors import DataError
+from bicens._likelihood.parameters import Block
+from bicens._margins.mle import MAX_ITER, MarginEstimate, rough_start, solve
+from bicens._margins.model import MarginModel
+from bicens._margins.options import MarginOptions
+from bicens._margins.splines.cautions import STILL_OFF, caution_of_shape
+from bicens._margins.splines.knots import BaselineTimes, baseline_times
+from bicens._margins.splines.misfit import Misfit, find_misfits, joint_p_value
+from bicens._margins.splines.spline import Spline, spline_in
+from bicens._runtime.options import option
+
+_MOST_PARAMETERS = 1500
+# Bounds on the p-value of a further bend. Growth starts only on strong evidence, so that healthy
+# fits are left alone. Once it has, a knot too many does less harm than a knot too few.
+_START_GROWING = 0.01
+_KEEP_GROWING = 0.5
+_MOST_ROUNDS = 8
+# A large sample is first checked on one unit in every few, and in full only below this p-value.
+_SUSPECT = 0.1
+_FEWEST_SCREENED = 10_000
+_LONGEST_STRIDE = 6
+
+
+def fit_margins(options: MarginOptions, units: DurationSample, reading: Reading) -> MarginEstimate:
+    """Fit the margins with smooth baselines, taking any members of a pair as independent.
+
+    Where `df` was left out and the data reject a spline, it gets more knots. A caution names any
+    baseline that cannot follow the data even then.
+    """
+    df = 1 if options.baseline == "linear" else options.df
+    baselines = baseline_times(units, len(reading.codings))
+    estimate = _fit_splines(options, units, reading, baselines, df)
+    if df is None and not estimate.converged and estimate.n_iter >= MAX_ITER:
+        return _with_fewer_knots(options, units, reading, baselines, estimate)
+    if df is not None or not estimate.converged or _passes_screen(estimate, units):
+        return estimate
+    misfits = find_misfits(estimate, units, baselines, _START_GROWING)
+    # More knots would only chase the heaps of rounded times, which have a warning of their own.
+    if joint_p_value(misfits) >= _START_GROWING or units.has_rounded_times:
+        return estimate
+    estimate, misfits = _grow(estimate, units, misfits, options.max_iter)
+    if joint_p_value(misfits) < STILL_OFF:
+        misfits = find_misfits(estimate, units, baselines, STILL_OFF)
+    caution_of_shape(estimate, units, reading, misfits)
+    return estimate
+
+
+def _fit_splines(
+    options: MarginOptions,
+    units: DurationSample,
+    reading: Reading,
+    baselines: list[BaselineTimes],
+    df: int | None,
+) -> MarginEstimate:
+    """Fit splines with this `df`, or with the default for each baseline's events."""
+    # Hazards before the first entry do not enter the likelihood, so a spline starts there.
+    starts_late = df != 1 and options.link == "ph" and len(units.regressors) == 1
+    curves: list[list[Spline]] = [[] for _ in reading.codings]
+    for baseline in baselines:
+        origin = (
+            max(float(baseline.sample.truncation_region.left.min()), 0.0) if starts_late else 0.0
+        )
+        curves[baseline.margin].append(baseline.first_spline(df, origin))
+    model = MarginModel.unconstrained(options.link, reading.n_terms, curves)
+    if model.size > _MOST_PARAMETERS:
+        raise DataError(
+            f"The model has {model.size:,} parameters, and the limit is {_MOST_PARAMETERS:,}. "
+            f"Use fewer terms or baselines, or a smaller {option('df')}."
+        )
+    model = replace(model, subspace=reading.subspace(options.constraints))
+    return solve(model, units, rough_start(model), options.max_iter)
+
+
+def _with_fewer_knots(
+    options: MarginOptions,
+    units: DurationSample,
+    reading: Reading,
+    baselines: list[BaselineTimes],
+    failed: MarginEstimate,
+) -> MarginEstimate:
+    """Return the largest smaller spline that converges and fits about as well, or else `failed`.
+
+    Where all events fall in a short stretch, knots lie where survival is 0, and their increments
+    creep on without changing the likelihood.
+    """
+    largest = min(spline.size for spline in failed.model.baselines_by_block.values()) - 1
+    for df in range(largest - 1, 1, -1):
+        estimate = _fit_splines(options, units, reading, baselines, df)
+        lost = (failed.loglik - estimate.loglik) * units.per_weight
+        if estimate.converged and lost <= 2 * (failed.model.size - estimate.model.size):
+            return estimate
+    return failed
+
+
+def _passes_screen(estimate: MarginEstimate, units: DurationSample) -> bool:
+    """Say whether a share of a large sample shows so little misfit that the rest need no check."""
+    stride = min(len(units) // _FEWEST_SCREENED, _LONGEST_STRIDE)
+    if stride < 2 or len(estimate.model.baselines[0]) > 1:
+        return False
+    # Units are taken in the order of their values, so the order of the rows does not matter.
+    # The irrational factor keeps units that differ from tying.
+    keys = np.zeros(len(units))
+    for place, member in enumerate(units.regressors):
+        left = units.limits.left[place].clip(0)
+        right = np.nan_to_num(units.limits.right[place], posinf=-1.0)
+        keys += left + np.pi * right + 1e-6 * member.covariates.sum(axis=0)
+    some = units.take(np.argsort(keys)[stride // 2 :: stride])
+    misfits = find_misfits(estimate, some, baseline_times(some, estimate.model.n_margins))
+    return len(misfits) == estimate.model.n_margins and joint_p_value(misfits) > _SUSPECT
+
+
+def _grow(
+    estimate: MarginEstimate, units: DurationSample, misfits: list[Misfit], max_iter: int
+) -> tuple[MarginEstimate, list[Misfit]]:
+    """Give more knots to each doubtful baseline, until none is left or the data allow no more.
+
+    A spline first gets denser everywhere, and after that only where it is still off. Return the
+    last fit that converged, with the misfits that remain in it.
+    """
+    baselines = [misfit.baseline for misfit in misfits]
+    are_dense: set[Block] = set()
+    for _ in range(_MOST_ROUNDS):
+        larger = {}
+        for misfit in misfits:
+            if joint_p_value([misfit]) >= _KEEP_GROWING:
+                continue
+            baseline = misfit.baseline
+            key = baseline.block
+            old = spline_in(estimate.model, key)
+            new = _refined(misfit, old) if key in are_dense else baseline.denser(old)
+            are_dense.add(key)
+            if new.size > old.size or new.degree == 1 < old.degree:
+                larger[key] = new
+        grown = _refit(estimate, units, larger, max_iter) if larger else None
+        if grown is None:
+            break
+        estimate = grown
+        misfits = find_misfits(estimate, units, baselines)
+    return estimate, misfits
+
+
+def _refined(misfit: Misfit, spline: Spline) -> Spline:
+    """Add knots at the worst of the doubtful times that has room for any."""
+    for time in misfit.times_below(_KEEP_GROWING):
+        refined = misfit.baseline.refined(spline, time)
+        if refined.size > spline.size:
+            return refined
+    return spline
+
+
+def _refit(
+    estimate: MarginEstimate,
+    units: DurationSample,
+    splines: dict[Block, Spline],
+    max_iter: int,
+) -> MarginEstimate | None:
+    """Fit again with other splines for some margins and strata. None unless that fits better."""
+    larger = estimate.model.with_baselines(splines)
+    if larger.size > _MOST_PARAMETERS:
+        return None
+    values = estimate.blocks
+    for block, spline in splines.items():
+        values[block] = spline.following(spline_in(estimate.model, block), values[block])
+    start = larger.layout.join(values)
+    grown = solve(larger, units, start, max_iter)
+    return grown if grown.converged and grown.loglik > estimate.loglik else None

@@ -1,0 +1,1 @@
+"""Baselines that are any increasing step function, fitted by the full likelihood."""

@@ -1,0 +1,84 @@
+"""A fit whose baselines are step functions, by the full likelihood."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from bicens._arrays import Floats, Ints
+from bicens._durations.duration_model import survival_from_start
+from bicens._durations.sample import DurationSample, Regressors
+from bicens._inference.replication import Refit
+from bicens._inference.restrictions import AffineSubspace
+from bicens._likelihood.contributions import AnyMatrix
+from bicens._margins.fitted_margins import FittedMargins, log_survival
+from bicens._margins.likelihood import scores
+from bicens._margins.mle import MarginEstimate
+from bicens._margins.steps.solver import half_open, solve_steps
+from bicens._margins.steps.step_function import Steps
+
+
+@dataclass(frozen=True)
+class FittedSteps(FittedMargins):
+    """FittedSteps is the semiparametric fit of Finkelstein (1986), under any link."""
+
+    has_steps: ClassVar[bool] = True
+
+    def refit(self, subspace: AffineSubspace) -> MarginEstimate:
+        """Find the steps and the coefficients again, with those held in a subspace."""
+        return solve_steps(self.link, subspace, self.units).estimate
+
+    def replicate_refit(self) -> Refit:
+        """Return the function that takes one Newton step under new weights.
+
+        A refit would put its steps elsewhere, and under a negative weight it has no maximum.
+        """
+        units = replace(self.units, design=self.design.unclustered())
+        return partial(_one_step, units, self.estimate)
+
+    def errors(self, gradients: AnyMatrix) -> Floats:
+        """Return the delta-method errors, with the variance of the steps between the anchors."""
+        errors = super().errors(gradients)
+        leftover = self.estimate.leftover
+        if leftover is None:
+            return errors
+        design_effect = self.covariance.matrix.diagonal().mean()
+        return np.asarray(np.sqrt(errors**2 + design_effect * (gradients**2 @ leftover)))
+
+    def criteria_size(self) -> None:
+        """Return None, since the number of steps is no count of parameters."""
+
+    def baseline_times(self, margin: int) -> tuple[Ints, Floats]:
+        """Return the finite end of every step, with its stratum."""
+        ends = [steps.ends for steps in self.named_baselines(margin) if isinstance(steps, Steps)]
+        strata = np.repeat(np.arange(len(ends)), list(map(len, ends)))
+        times = np.concatenate(ends)
+        return strata[np.isfinite(times)], times[np.isfinite(times)]
+
+    def describe_baseline(self, form: str) -> str:
+        """Name the model, with the number of its steps."""
+        name = "Cox, by the full likelihood" if form == "cox" else "nonparametric"
+        return f"{name}, with {self.model.size - self.model.n_coefficients:,} steps"
+
+
+def _one_step(units: DurationSample, estimate: MarginEstimate, weights: Floats) -> Floats:
+    """Return how far one Newton step under new weights goes along the determined directions."""
+    gradient = scores(estimate.model, units, estimate.parameters).T @ weights
+    return np.asarray(gradient @ estimate.directions.determined)
+
+
+def nonparametric_survival(units: DurationSample, times: Floats) -> Floats:
+    """Return the survival of single times without covariates or a model, from the first time on.
+
+    This is Turnbull's (1976) estimate, and so Kaplan and Meier's on right-censored times.
+    """
+    bare = half_open(replace(units, regressors=(_no_covariates(len(units)),)))
+    estimate = solve_steps("ph", AffineSubspace.whole(0), bare).estimate
+    logs = log_survival(estimate, 0, _no_covariates(len(times)), times)[0]
+    return survival_from_start(logs, times)
+
+
+def _no_covariates(n_units: int) -> Regressors:
+    """Return the regressors of units that have no covariates and one baseline."""
+    return Regressors.unstratified(np.zeros((0, n_units)))
