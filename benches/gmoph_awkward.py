@@ -248,7 +248,7 @@ def yardstick(cells: list[str], samples: int) -> None:
     """The size of the likelihood ratio test in the true model, on the samples of `independence`."""
     from bicens._gmoph.hazards import Pieces
     from bicens._gmoph.mle import solve
-    from bicens._gmoph.model import ShockModel, ParameterIndex
+    from bicens._gmoph.model import ParameterIndex, ShockModel
     from bicens._gmoph.reading import PairRequest, parse_formulas, read_study
     from bicens._inference.restrictions import AffineSubspace
     from bicens._times.kinds import as_time

@@ -13,11 +13,11 @@ import numpy as np
 import polars as pl
 
 import bicens as bc
-from bicens._npmle import comparison, mantel_cox, score_test
+from bicens._comparison import compare, mantel_cox, score_test
 
 # Where a test chooses to permute, these are enough to show its size.
 score_test.DEFAULT_PERMUTATIONS = mantel_cox.DEFAULT_PERMUTATIONS = 99
-comparison.DEFAULT_PERMUTATIONS = 19
+compare.DEFAULT_PERMUTATIONS = 19
 
 Columns = dict[str, Any]
 Design = Callable[[np.random.Generator, float], Columns]

@@ -13,6 +13,7 @@ LAYERS = [
     {"__init__"},
     {
         "_npmle",
+        "_comparison",
         "_incidence",
         "_dabrowska",
         "_gmoph",

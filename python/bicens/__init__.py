@@ -29,6 +29,7 @@ from bicens._times.kinds import CurrentStatus, Exact, Interval, RightCensored, S
 from bicens._times.visits import intervals
 
 if TYPE_CHECKING:
+    from bicens._comparison.compare import compare_groups
     from bicens._copula.estimate import copula
     from bicens._copula.fit import CopulaFit
     from bicens._durations.fit import LikelihoodFit
@@ -45,7 +46,6 @@ if TYPE_CHECKING:
     from bicens._inference.hypothesis import HypothesisTest
     from bicens._margins.fit import MarginFit
     from bicens._npmle.coarsening import group
-    from bicens._npmle.comparison import compare_groups
     from bicens._results.regression import RegressionFit
     from bicens._results.table import table
     from bicens._tobit.estimate import tobit
@@ -65,7 +65,7 @@ _LAZY = {
     "RegressionFit": "_results.regression",
     "SamePopulationTest": "_gmm.population",
     "TobitFit": "_tobit.fit",
-    "compare_groups": "_npmle.comparison",
+    "compare_groups": "_comparison.compare",
     "copula": "_copula.estimate",
     "cumulative_incidence": "_incidence.estimate",
     "gmm": "_gmm.estimate",

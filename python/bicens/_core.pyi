@@ -21,7 +21,6 @@ __all__ = [
     "fit_steps",
     "gram",
     "likelihood_limits",
-    "log_chances",
     "log_probabilities",
     "maximal_intersections",
     "maximisers",
@@ -204,12 +203,6 @@ def dabrowska_masses(positions: _Atoms, weights: _Floats, runner: _Runner) -> _F
     The result is flat, with these four for each line of `weights`.
     """
 
-def log_chances(
-    link_name: str,
-    copula: tuple[str, Sequence[float]],
-    members: Sequence[tuple[NDArray[np.uint8], _Floats, _Floats]],
-    runner: _Runner,
-) -> _Floats: ...
 def log_probabilities(
     link_name: str,
     family_name: str,

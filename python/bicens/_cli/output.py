@@ -19,7 +19,7 @@ from bicens._frames.dates import spell_durations
 from bicens._frames.text import is_text
 from bicens._results.fit import Fit
 from bicens._results.groups import stack
-from bicens._results.plots import axes_or_new, plain
+from bicens._results.plots import axes_or_new, literal_label
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -122,7 +122,7 @@ class GroupReports:
         figure.set_size_inches(5.6 * n_columns, 4.4 * n_rows)
         for panel, (key, report) in enumerate(self.reports.items(), start=1):
             ax = report.fit.plot(ax=figure.add_subplot(n_rows, n_columns, panel))
-            ax.set_title(plain(group_name(self.keys.columns, key)))
+            ax.set_title(literal_label(group_name(self.keys.columns, key)))
         return figure
 
 

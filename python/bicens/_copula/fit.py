@@ -24,7 +24,7 @@ from bicens._frames.tables import Data
 from bicens._inference.hypothesis import HypothesisTest
 from bicens._margins.fit import MarginFit
 from bicens._margins.fitted_margins import FittedMargins
-from bicens._results.expressions import of_covariate_expressions
+from bicens._results.expressions import accepts_covariate_expressions
 from bicens._results.fit import as_count
 from bicens._results.regression import fitting
 from bicens._runtime.options import option
@@ -108,7 +108,7 @@ class CopulaFit(MarginFit):
             )
         return dependence.compare_families(self._fitted)
 
-    @of_covariate_expressions
+    @accepts_covariate_expressions
     @fitting
     def predict(
         self,

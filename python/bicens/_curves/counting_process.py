@@ -22,9 +22,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bicens._arrays import Floats, Ints
-from bicens._curves.running_sums import covering_sums, tally
+from bicens._curves.running_sums import covering_sums, sums_by_step
 from bicens._curves.units import Units
-from bicens._inference.design_variance import own_squares, variance_parts
+from bicens._inference.design_variance import row_square_factors, variance_parts
 from bicens._runtime.native import RankedSample
 
 # A variance below this share of the terms that were summed for it is their rounding error.
@@ -92,7 +92,7 @@ def sweep_variances(
 
     def design_stretches() -> Iterator[_Stretches]:
         """Yield the stretches of each sum of squares that makes up the design's variance."""
-        squares = own_squares(design)
+        squares = row_square_factors(design)
         if squares is not None:
             yield from sweep.row_stretches(units.totals(squares))
         for sign, pooling, factors in variance_parts(design.scheme):
@@ -160,7 +160,7 @@ class _Sweep:
         def accumulate(on_entering: Floats, on_leaving: Floats) -> Floats:
             """Return one entry of each stretch's state: the sum of its group's changes so far."""
             changes = np.concatenate([weights * on_entering, weights * on_leaving])
-            running = np.append(0.0, np.cumsum(tally(stretch_of_change, changes, len(keys))))
+            running = np.append(0.0, np.cumsum(sums_by_step(stretch_of_change, changes, len(keys))))
             within_group: Floats = running[1:] - running[first_of_group]
             return within_group
 

@@ -6,7 +6,7 @@ import polars as pl
 from bicens._arrays import Bools
 from bicens._curves.axes import CAUSE
 from bicens._curves.distribution import Distribution
-from bicens._curves.risk import first_unwatched_atom, is_right_censored
+from bicens._curves.risk import first_gap_in_risk_set, is_right_censored
 from bicens._errors import ConvergenceWarning, DataWarning, warn
 from bicens._runtime.native import Spans
 from bicens._runtime.options import either, option
@@ -190,7 +190,7 @@ def _consistent_alternative(fitted: Distribution) -> str:
 
 def _empty_risk_set_message(fitted: Distribution) -> str | None:
     """Return a warning if the risk set runs empty before later rows enter, or else None."""
-    atom = first_unwatched_atom(fitted.sample)
+    atom = first_gap_in_risk_set(fitted.sample)
     if atom is None:
         return None
     axis = fitted.axes[0]

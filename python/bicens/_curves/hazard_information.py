@@ -22,7 +22,7 @@ from bicens._curves.hazard_inverse import HazardInverse
 from bicens._curves.joint_information import check_work
 from bicens._curves.maximisers import Maximisers, check_matrix
 from bicens._curves.orthants import Function, blocks, upper_corners
-from bicens._curves.risk import first_unwatched_atom
+from bicens._curves.risk import first_gap_in_risk_set
 from bicens._curves.running_sums import count_up_to
 from bicens._curves.units import Units
 from bicens._runtime.native import Spans
@@ -148,7 +148,7 @@ class HazardInformation:
         of_survival = self._survival_covariance(steps)
         mass_with_survival = of_survival[before] - of_survival[after]
         covariance: Floats = mass_with_survival[:, before] - mass_with_survival[:, after]
-        gap_atom = first_unwatched_atom(self._sample)
+        gap_atom = first_gap_in_risk_set(self._sample)
         if gap_atom is not None:
             is_after_gap = regions[:, 0, 1] > gap_atom
             covariance[is_after_gap] = np.nan

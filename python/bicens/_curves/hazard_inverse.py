@@ -15,7 +15,7 @@ from scipy import linalg, sparse
 from bicens._arrays import Floats, Ints
 from bicens._curves.joint_information import check_work, ill_conditioned
 from bicens._curves.maximisers import MOST_IN_A_MATRIX
-from bicens._curves.running_sums import covering_sums, tally
+from bicens._curves.running_sums import covering_sums, sums_by_step
 
 # The inverse is stored if it has no more entries than the first, or the second for each hazard.
 _FEW_ENTRIES = 1_000_000
@@ -42,13 +42,13 @@ class HazardInverse:
         """Sum the rows' curvatures by the run of hazards, first ≤ j < end, that each holds."""
         is_link = end - first != 1
         self._n_hazards = n_hazards
-        self._single_curvatures = tally(first[~is_link], curvatures[~is_link], n_hazards)
+        self._single_curvatures = sums_by_step(first[~is_link], curvatures[~is_link], n_hazards)
         """For each hazard, this is what the rows that hold it alone add to the diagonal."""
         # Equal links are merged, and sorted by their first hazard.
         keys = first[is_link] * (n_hazards + 1) + end[is_link]
         keys, link_of_row = np.unique(keys, return_inverse=True)
         self._link_first, self._link_end = np.divmod(keys, n_hazards + 1)
-        self._link_curvatures = tally(link_of_row, curvatures[is_link], len(keys))
+        self._link_curvatures = sums_by_step(link_of_row, curvatures[is_link], len(keys))
         self._n_links = len(keys)
 
     @cached_property
@@ -169,8 +169,8 @@ class HazardInverse:
         running = np.append(0.0, np.cumsum(vector))
         # Each link adds curvature × (a · vector) to all of its hazards.
         by_link = self._link_curvatures * (running[self._link_end] - running[self._link_first])
-        opening = tally(self._link_first, by_link, self._n_hazards)
-        closing = tally(self._link_end, by_link, self._n_hazards)
+        opening = sums_by_step(self._link_first, by_link, self._n_hazards)
+        closing = sums_by_step(self._link_end, by_link, self._n_hazards)
         return self._single_curvatures * vector + np.cumsum(opening - closing)
 
     def _conjugate_gradients(self, target: Floats, tolerance: float) -> Floats:

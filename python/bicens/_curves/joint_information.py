@@ -16,7 +16,7 @@ from bicens._curves.maximisers import Maximisers, check_matrix
 from bicens._curves.orthants import Function, blocks, in_orthants, upper_corners
 from bicens._errors import DataError
 from bicens._inference.sandwich import sandwich
-from bicens._runtime.native import Spans, likelihood_instead
+from bicens._runtime.native import Spans, likelihood_advice
 from bicens._sample.design import Design
 
 # This bounds the number of multiplications, so that the variances take about a minute at most.
@@ -119,7 +119,7 @@ def ill_conditioned() -> DataError:
     """Return the error to raise when an information matrix cannot be inverted."""
     return DataError(
         "The information matrix is too ill-conditioned to invert, as happens when weights "
-        "differ by many orders of magnitude. " + likelihood_instead()
+        "differ by many orders of magnitude. " + likelihood_advice()
     )
 
 

@@ -18,7 +18,7 @@ from bicens._curves.restricted_mean import restricted_means
 from bicens._curves.risk import risk_table
 from bicens._curves.tidy import Inference, TableOptions, default_grid, grid_table, with_free_axes
 from bicens._errors import DataError
-from bicens._results.expressions import of_time_expressions
+from bicens._results.expressions import accepts_time_expressions
 from bicens._results.plots import axes_or_new
 from bicens._results.storage import Stored
 from bicens._runtime.blas import bounding_blas
@@ -49,7 +49,7 @@ class Marginal(Stored):
         """Return the name of the axis."""
         return self._axis.name
 
-    @of_time_expressions
+    @accepts_time_expressions
     def survival(self, t: object, *, strict: bool = False) -> Any:
         """Return P(T > t), or P(T ≥ t) if `strict`, as a float or an array of the shape of `t`.
 
@@ -59,7 +59,7 @@ class Marginal(Stored):
         """
         return self._function(t, "survival", strict)
 
-    @of_time_expressions
+    @accepts_time_expressions
     def cdf(self, t: object, *, strict: bool = False) -> Any:
         """Return P(T ≤ t), or P(T < t) if `strict`, as a float or an array of the shape of `t`.
 

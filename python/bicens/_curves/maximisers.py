@@ -28,9 +28,9 @@ from bicens._curves.orthants import (
     in_orthants,
     orthant_sums,
 )
-from bicens._curves.risk import first_unwatched_atom
+from bicens._curves.risk import first_gap_in_risk_set
 from bicens._errors import DataError
-from bicens._runtime.native import Estimate, RankedSample, Spans, core, likelihood_instead
+from bicens._runtime.native import Estimate, RankedSample, Spans, core, likelihood_advice
 
 # The core lists at most this many regions that can have mass, to bound its memory.
 MOST_REGIONS = 5_000_000
@@ -91,7 +91,7 @@ class Maximisers:
     @cached_property
     def are_unique(self) -> bool:
         """Say whether all maximisers give the regions the same masses."""
-        return first_unwatched_atom(self.sample) is None and not can_move(self.exchanges)
+        return first_gap_in_risk_set(self.sample) is None and not can_move(self.exchanges)
 
     def bounds(self, points: Ints, of: Function) -> tuple[Floats, Floats]:
         """Return the least and the most mass that a maximiser can put in each point's orthant.
@@ -103,7 +103,7 @@ class Maximisers:
         lower = lower - self._exchange_gains(least_corners, points, of, -1)
         upper = orthant_sums(most_corners, self.masses, points, of)
         upper = upper + self._exchange_gains(most_corners, points, of, 1)
-        gap_atom = first_unwatched_atom(self.sample)
+        gap_atom = first_gap_in_risk_set(self.sample)
         if gap_atom is not None:
             # Any part of the survivors may have had their events while nobody was at risk.
             is_after_gap = points[:, 0] >= gap_atom
@@ -215,7 +215,7 @@ def _is_product_limit(sample: RankedSample, estimate: Estimate) -> bool:
 def check_matrix(count: int, what: str = "regions") -> None:
     """Refuse a dense square matrix over too many "regions" or "points", as `what` says."""
     if count > MOST_IN_A_MATRIX:
-        remedy = likelihood_instead() if what == "regions" else "Ask for fewer."
+        remedy = likelihood_advice() if what == "regions" else "Ask for fewer."
         raise DataError(
             f"This needs a matrix over {count:,} {what}, and the limit is {MOST_IN_A_MATRIX:,}. "
             + remedy

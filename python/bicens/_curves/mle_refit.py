@@ -13,7 +13,7 @@ from bicens._curves.diagnostics import finely_spread_axis, warn_if_finely_spread
 from bicens._curves.distribution import Distribution
 from bicens._curves.estimand import Estimand, Refit, as_numbers
 from bicens._errors import DataError
-from bicens._runtime.native import Estimate, RankedSample, SolverSettings, core, explain
+from bicens._runtime.native import Estimate, RankedSample, SolverSettings, core, explain_failure
 
 if TYPE_CHECKING:
     from bicens._core import _Fit
@@ -94,5 +94,5 @@ def _refitted(counts: Floats, fit: "_Fit | _core.Failure") -> Refitted | DataErr
 def _replicate_error(failure: _core.Failure) -> DataError:
     """Return the error of a replicate that has no maximiser, and raise any other failure."""
     if not isinstance(failure, _core.NoMaximiser):
-        raise explain(failure)
+        raise explain_failure(failure)
     return DataError("The likelihood has no maximiser: the risk set runs empty.")

@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 
 from bicens._arrays import Bools, Floats, Ints
 from bicens._errors import BicensError, DataError
-from bicens._runtime.native import likelihood_instead
+from bicens._runtime.native import likelihood_advice
 
 # Probabilities that differ by less than this are taken as equal.
 NEGLIGIBLE = 1e-9
@@ -131,7 +131,7 @@ def largest_gains(programs: Sequence[LinearProgram]) -> Floats:
         raise DataError(
             f"The bounds need {len(programs):,} linear programs with {sum(n_entries):,} entries, "
             f"and the limit is {MOST_PROGRAM_ENTRIES:,}. Ask for fewer points. "
-            + likelihood_instead()
+            + likelihood_advice()
         )
     batch_numbers = np.cumsum(n_entries) // _ENTRIES_IN_A_BATCH
     batch_starts = np.flatnonzero(np.diff(batch_numbers)) + 1

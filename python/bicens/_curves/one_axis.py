@@ -15,7 +15,7 @@ from bicens._arrays import Bools, Floats, Ints
 from bicens._curves.distribution import Distribution
 from bicens._curves.estimand import warn_of_survey_weights
 from bicens._curves.likelihood_intervals import likelihood_interval, likelihood_limits
-from bicens._curves.risk import first_unwatched_atom
+from bicens._curves.risk import first_gap_in_risk_set
 from bicens._curves.tidy import (
     TableOptions,
     is_at_an_end,
@@ -233,7 +233,7 @@ def _change_atoms(fitted: Distribution, position: int) -> Ints:
     """
     spans = [fitted.maximisers.regions[:, position], fitted.estimate.regions[:, position]]
     span_ends = np.concatenate(spans).ravel().astype(np.int64)
-    gap_atom = first_unwatched_atom(fitted.sample)
+    gap_atom = first_gap_in_risk_set(fitted.sample)
     if gap_atom is not None:
         span_ends = np.append(span_ends, gap_atom)
     at_limits = span_ends // 2 * 2

@@ -20,7 +20,7 @@ from bicens._curves.estimand import (
 from bicens._curves.units import Units, critical_value
 from bicens._curves.weightings import Resampling, Weightings, weightings
 from bicens._errors import ConvergenceWarning, DataError, holding_warnings, warn
-from bicens._inference.replication import no_weight, usable_replicates
+from bicens._inference.replication import no_weight_error, usable_replicates
 from bicens._results.storage import Stored
 from bicens._runtime.batches import map_chunks
 from bicens._runtime.native import RankedSample
@@ -234,7 +234,7 @@ def _refit_chunk(
     if has_weight.all():
         return list(compute(counts))
     results = iter(compute(counts[has_weight]) if has_weight.any() else ())
-    return [next(results) if is_refitted else no_weight() for is_refitted in has_weight]
+    return [next(results) if is_refitted else no_weight_error() for is_refitted in has_weight]
 
 
 def _in_shape(values: Floats, shape: tuple[int, ...]) -> Floats:

@@ -9,7 +9,7 @@ from bicens._curves.distribution import Distribution
 from bicens._curves.estimand import Estimand
 from bicens._curves.mle_refit import mle_refit
 from bicens._curves.orthants import blocks
-from bicens._curves.risk import first_unwatched_atom, origin
+from bicens._curves.risk import first_gap_in_risk_set, origin
 from bicens._curves.tables import Uncertainty, estimate_errors, results_table
 from bicens._curves.tidy import TableOptions
 from bicens._curves.units import sample_variances
@@ -64,7 +64,7 @@ def _extreme_times(fitted: Distribution, position: int) -> tuple[Floats, Floats]
     """Return the earliest and the latest time at which each region's mass can lie."""
     axis = fitted.axes[position]
     earliest, latest = axis.times_at(fitted.maximisers.regions[:, position]).T
-    unwatched = first_unwatched_atom(fitted.sample)
+    unwatched = first_gap_in_risk_set(fitted.sample)
     if unwatched is not None:
         # Any later mass could have fallen in the stretch where nobody was at risk.
         earliest = np.minimum(earliest, axis.values[unwatched // 2])

@@ -11,7 +11,7 @@ from bicens._curves.grids import check_names
 from bicens._runtime.native import RankedSample, Spans
 
 
-def first_unwatched_atom(sample: RankedSample) -> int | None:
+def first_gap_in_risk_set(sample: RankedSample) -> int | None:
     """Return the first atom at which nobody is known to be at risk, though rows enter later.
 
     Only delayed entry can leave such a gap in the risk set. Without a gap, the result is None.

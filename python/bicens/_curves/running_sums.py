@@ -8,7 +8,7 @@ from bicens._arrays import Floats, Ints
 _COST_OF_A_SEARCH = 16
 
 
-def tally(steps: Ints, values: Floats, n_steps: int) -> Floats:
+def sums_by_step(steps: Ints, values: Floats, n_steps: int) -> Floats:
     """Return the sum of the rows' values at each step from 0 to `n_steps` − 1, and no later."""
     return np.bincount(steps, values, n_steps)[:n_steps].astype(np.float64, copy=False)
 
@@ -32,14 +32,14 @@ def covering_sums(start: Ints | None, stop: Ints | None, values: Floats, n_steps
     """
     if stop is None:
         assert start is not None
-        return np.cumsum(tally(start, values, n_steps))
+        return np.cumsum(sums_by_step(start, values, n_steps))
     if start is None:
-        by_stop = tally(stop, values, n_steps + 1)
+        by_stop = sums_by_step(stop, values, n_steps + 1)
         return np.cumsum(by_stop[::-1])[::-1][1:]
 
     def running_balance(parts: Floats) -> Floats:
         """Add each row's part at its start, remove it at its stop, and return the running sum."""
-        return np.cumsum(tally(start, parts, n_steps) - tally(stop, parts, n_steps))
+        return np.cumsum(sums_by_step(start, parts, n_steps) - sums_by_step(stop, parts, n_steps))
 
     # Adding and subtracting a number above the total rounds each value to a grid on which all sums
     # are exact. What that leaves is so small that its own rounding errors do not matter.

@@ -13,7 +13,7 @@ from bicens._curves.diagnostics import cautions
 from bicens._curves.distribution import Distribution
 from bicens._curves.units import Units
 from bicens._errors import BicensError, DataError, warn
-from bicens._runtime.native import Estimate, RankedSample, SolverSettings, core, explain
+from bicens._runtime.native import Estimate, RankedSample, SolverSettings, core, explain_failure
 from bicens._sample.design import Design
 from bicens._sample.observations import Observations
 from bicens._times.intervals import Intervals, warn_near_tie
@@ -186,7 +186,7 @@ def _join_optional(parts: Sequence[Floats | None]) -> Floats | None:
 def _explain(failure: _core.Failure, intervals: Intervals) -> BicensError:
     """Return the error for a failure of the core, with the user's time where a risk set empties."""
     if not isinstance(failure, _core.NoMaximiser):
-        return explain(failure)
+        return explain_failure(failure)
     assert intervals.entry is not None
     values = np.unique(
         np.concatenate([intervals.left, intervals.right, intervals.entry, [-np.inf]])

@@ -18,7 +18,7 @@ from bicens._dabrowska import plots, report
 from bicens._dabrowska.correlation import correlation, dependence
 from bicens._dabrowska.surface import Surface
 from bicens._dabrowska.tidy import grid_table
-from bicens._results.expressions import of_time_expressions
+from bicens._results.expressions import accepts_time_expressions
 from bicens._results.fit import Fit, as_count
 from bicens._results.plots import axes_or_new
 from bicens._results.summary import Summary
@@ -58,7 +58,7 @@ class DabrowskaFit(Fit):
         """Return the total size of the estimate's negative masses, which is 0 if it has none."""
         return self._surface.negative_mass
 
-    @of_time_expressions
+    @accepts_time_expressions
     def survival(self, s: object, t: object, *, strict: bool = False) -> Any:
         """Return P(first > s and second > t), with NumPy broadcasting.
 
@@ -74,7 +74,7 @@ class DabrowskaFit(Fit):
         points, shape = points_at(self._surface.axes, (s, t), strict=strict)
         return shaped(self._surface.at(points, "survival"), shape)
 
-    @of_time_expressions
+    @accepts_time_expressions
     def cdf(self, s: object, t: object, *, strict: bool = False) -> Any:
         """Return P(first ≤ s and second ≤ t), with NumPy broadcasting.
 

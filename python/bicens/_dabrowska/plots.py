@@ -9,7 +9,7 @@ from bicens._arrays import Bools, Floats
 from bicens._curves.axes import positions_of
 from bicens._curves.plots.canvas import Curve
 from bicens._curves.plots.curves import curve_label
-from bicens._curves.plots.joint import blues, draw_grid, legend_above
+from bicens._curves.plots.joint import blues, draw_time_axes, legend_above
 from bicens._curves.plots.ruler import Ruler
 from bicens._curves.tidy import TableOptions, point_table
 from bicens._dabrowska.surface import Surface
@@ -48,7 +48,7 @@ def plot_survival(surface: Surface, pair: tuple[int, int], ax: "Axes") -> None:
     is_extrapolated = surface.is_extrapolated(points, estimate).reshape(table.shape)
     if is_extrapolated.any():
         _hatch_extrapolated(ax, edges[0], edges[1], is_extrapolated)
-    draw_grid(rulers, ax)
+    draw_time_axes(rulers, ax)
 
 
 def _hatch_extrapolated(ax: "Axes", x_edges: Floats, y_edges: Floats, is_hatched: Bools) -> None:

@@ -221,7 +221,7 @@ class DurationModel(FittedModel):
 
     def subspace_under(self, restrictions: Restrictions) -> AffineSubspace:
         """Return the standardised coefficients that satisfy both the constraints and these."""
-        return self.subspace.to_test(restrictions, self.reading.to_user_units)
+        return self.subspace.under_null(restrictions, self.reading.to_user_units)
 
     def ratio_degrees(self, restrictions: Restrictions, term_degrees: Floats | None) -> float:
         """Return Wald's degrees of freedom where few clusters bear on a test, and otherwise ∞."""

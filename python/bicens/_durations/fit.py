@@ -144,7 +144,7 @@ class LikelihoodFit(RegressionFit):
             True
         """
         description = self._describe(level)
-        tables = {f"Coefficients ({description.coefficients})": self.tidy(level)}
+        tables = {f"Coefficients ({description.coefficients})": self._summary_table(level)}
         tables |= description.tables
         facts = {
             **description.facts,
@@ -235,6 +235,11 @@ class LikelihoodFit(RegressionFit):
         """
         self._require_link("ph", "hazard ratios")
         return exponentiated(self.tidy(level), "hazard_ratio")
+
+    @property
+    def _ratio_name(self) -> str | None:
+        """Return what the exponentials of the coefficients are."""
+        return "hazard ratio"
 
     def _require_link(self, link: str, ratios: str) -> None:
         """Refuse ratios that need another link. A model without a choice of link refuses none."""

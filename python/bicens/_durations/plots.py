@@ -11,7 +11,7 @@ from bicens._durations.duration_model import DurationModel
 from bicens._durations.reading import Reading
 from bicens._durations.sample import DurationSample
 from bicens._errors import DataError
-from bicens._results.plots import GREY, MOST_CURVES, PALETTE, axes_or_new, line_style, plain
+from bicens._results.plots import GREY, MOST_CURVES, PALETTE, axes_or_new, line_style, literal_label
 from bicens._runtime.options import check_choice
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def plot_survival(
         grid = fitted.inspection_grid()
         times = _times_to_draw(units, grid)
         survival = fitted.mean_survival(margin, units, times)
-        text = plain(_joined(label, name) or "fitted")
+        text = literal_label(_joined(label, name) or "fitted")
         handles += ax.plot(times, survival, color=colour, linestyle=dashes, label=text)
         if grid is None:
             ax.step(times, reference(units, times), ":", where="post", color=colour)

@@ -218,8 +218,7 @@ def _is_in_doubt(times: Floats, known: Rectangles) -> Bools:
     """Say where what is known does not already settle whether the times are outlasted."""
     is_after_start = (times > np.maximum(known.left, 0)).any(axis=0)
     is_before_end = (times < known.right).all(axis=0)
-    is_in_doubt: Bools = is_after_start & is_before_end
-    return is_in_doubt
+    return np.asarray(is_after_start & is_before_end)
 
 
 def _is_at_known_time(times: Floats, known: Rectangles) -> Bools:

@@ -14,7 +14,7 @@ from bicens._durations.duration_model import DurationModel
 from bicens._durations.full_likelihood import FullLikelihoodModel
 from bicens._durations.sample import block_slices
 from bicens._errors import DataError
-from bicens._inference.hypothesis import HypothesisTest, chi_square_test, under_design
+from bicens._inference.hypothesis import HypothesisTest, chi_square_test, with_survey_degrees
 from bicens._inference.sandwich import score_covariance
 from bicens._inference.whitening import generalised_inverse, whitener
 from bicens._sample.design import Design
@@ -158,7 +158,7 @@ def wald_test_of_sums(
     distance = whitener(score_covariance([influences], design)) @ estimate
     refuse_saturated(len(distance))
     test = chi_square_test(float(distance @ distance), len(distance), null, method)
-    return under_design(test, design.scheme.degrees, influences.shape[1])
+    return with_survey_degrees(test, design.scheme.degrees, influences.shape[1])
 
 
 def refuse_saturated(df: int) -> None:

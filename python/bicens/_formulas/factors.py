@@ -11,10 +11,10 @@ import polars as pl
 from bicens._arrays import Floats, Ints
 from bicens._errors import DataError, first_line, listing
 from bicens._formulas.arithmetic import as_number, in_standard_type, is_levels
-from bicens._formulas.former import compute_as_fitted
 from bicens._formulas.parsing import Factor
 from bicens._formulas.row_wise import State as State
 from bicens._formulas.row_wise import translate
+from bicens._formulas.unchecked_terms import compute_as_fitted
 from bicens._frames.numbers import as_float64
 from bicens._frames.rows import Rows
 

@@ -9,10 +9,10 @@ from typing import Any
 
 from bicens._errors import DataError, warn
 from bicens._formulas.algebra import Side, read_side
-from bicens._formulas.former import was_function
 from bicens._formulas.row_wise import translate
 from bicens._formulas.syntax import scan_brackets
 from bicens._formulas.transforms import MOST_COLUMNS, SETTINGS, SPLINES
+from bicens._formulas.unchecked_terms import was_function
 
 # This matches Stata's i.x, c.x and b2.x, and its lags, leads and differences such as L.x.
 _STATA_PREFIX = re.compile(r"(?:i|c|i?b\d+|[LFDlfd]\d*)\.(.+)")

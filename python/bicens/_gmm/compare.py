@@ -68,7 +68,7 @@ def compare(
                 columns[name] = fitted.estimates
                 columns[f"{name}_se"] = np.sqrt(np.abs(np.diag(fitted.vcov)))
         columns["gain"] = 1 - columns["combined_se"] / columns["refreshment_se"]
-    source.forget()
+    source.clear_caches()
     return Comparison(columns, tuple(failures))
 
 

@@ -17,7 +17,7 @@ from bicens._gmm.linear import LinearMoments
 from bicens._gmm.solve import GmmSettings, solve
 from bicens._gmm.stack import MomentStack
 from bicens._inference.hypothesis import chi_square_test, hotelling
-from bicens._inference.least_squares import inverse_root
+from bicens._inference.least_squares import inverse_cholesky
 from bicens._inference.whitening import whitener
 from bicens._limited.linear import Products
 from bicens._limited.regression import Regression
@@ -182,20 +182,20 @@ def _project(regression: Regression, products: Products) -> _Projection:
     (X̂'X̂)⁻¹, scaled to have 1 at j, gives the residual of that regressor in 2SLS on the others.
     """
     # These are the coordinates of X̂ in an orthonormal basis of the instruments.
-    fitted = inverse_root(products.zz) @ products.zx
+    fitted = inverse_cholesky(products.zz) @ products.zx
     total_squares = np.diag(products.xx)
     explained_by_all = (fitted**2).sum(axis=0)
     explained_by_exogenous = np.zeros(len(total_squares))
     is_exogenous = np.isin(regression.z.names, regression.x.names)
     if is_exogenous.any():
-        root = inverse_root(products.zz[np.ix_(is_exogenous, is_exogenous)])
+        root = inverse_cholesky(products.zz[np.ix_(is_exogenous, is_exogenous)])
         explained_by_exogenous = ((root @ products.zx[is_exogenous]) ** 2).sum(axis=0)
     explained_by_excluded = explained_by_all - explained_by_exogenous
     partial_r2 = explained_by_excluded / (total_squares - explained_by_exogenous)
     inverse_factor = np.linalg.inv(np.linalg.qr(fitted, mode="r"))
     fitted_inverse = inverse_factor @ inverse_factor.T
     fitted_diagonal = np.diag(fitted_inverse)
-    observed_diagonal = (inverse_root(products.xx) ** 2).sum(axis=0)
+    observed_diagonal = (inverse_cholesky(products.xx) ** 2).sum(axis=0)
     return _Projection(
         partial_r2=partial_r2,
         shea_r2=observed_diagonal / fitted_diagonal,

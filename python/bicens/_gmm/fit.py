@@ -16,10 +16,10 @@ from bicens._gmm.first_stage import FirstStageRows, first_stage_table
 from bicens._gmm.plots import plot_comparison
 from bicens._gmm.population import SamePopulationTest
 from bicens._gmm.report import summarise_gmm
-from bicens._inference.hypothesis import HypothesisTest, chi_square_test, under_design
+from bicens._inference.hypothesis import HypothesisTest, chi_square_test, with_survey_degrees
 from bicens._limited.prediction import linear_index, prediction_table, row_degrees
 from bicens._limited.report import student_note
-from bicens._results.expressions import of_covariate_expressions
+from bicens._results.expressions import accepts_covariate_expressions
 from bicens._results.glance import glance_table
 from bicens._results.regression import RegressionFit
 from bicens._results.summary import Summary
@@ -95,7 +95,7 @@ class GmmFit(RegressionFit):
                 f"Fitting with {option('method', 'two-step')} shows why."
             )
         test = chi_square_test(self._j_statistic, self._j_df, _J_NULL, _J_METHOD)
-        return under_design(test, self._design.scheme.degrees if self._design else None)
+        return with_survey_degrees(test, self._design.scheme.degrees if self._design else None)
 
     def first_stage(self) -> pl.DataFrame:
         """Return the strength of the instruments, with a row for each endogenous regressor.
@@ -143,7 +143,7 @@ class GmmFit(RegressionFit):
             warn(failure)
         return pl.DataFrame({"term": pl.Series(self._terms), **comparison.columns}).fill_nan(None)
 
-    @of_covariate_expressions
+    @accepts_covariate_expressions
     def predict(self, data: Data, equation: str | None = None, level: float = 0.95) -> pl.DataFrame:
         """Predict x'θ in each row, with its error and interval. A system needs `equation`.
 

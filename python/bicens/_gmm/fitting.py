@@ -107,7 +107,7 @@ def _assemble_fit(
     settings = problem.settings
     coefficients = solution.coefficients(stack.model)
     first_stage_rows = first_stage(stack)
-    source.forget()
+    source.clear_caches()
     assert solution.effective_counts is not None
     degrees = degrees_of_freedom(
         coefficients.terms, solution.effective_counts, scheme=source.scheme

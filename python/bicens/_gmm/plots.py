@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats
-from bicens._results.plots import BLUE, GREEN, GREY, ORANGE, VERMILION, axes_or_new, plain
+from bicens._results.plots import BLUE, GREEN, GREY, ORANGE, VERMILION, axes_or_new, literal_label
 from bicens._results.regression import normal_quantile, term_axes
 
 if TYPE_CHECKING:
@@ -54,8 +54,8 @@ def plot_quantiles(quantiles: Floats, column: str, ax: "Axes | None") -> "Axes":
     ends = [finite.min(), finite.max()] if finite.size else []
     ax.plot(ends, ends, color=GREY, linewidth=0.8)
     ax.plot(refreshment, master, "o", color=BLUE, markersize=4, alpha=0.7)
-    ax.set_xlabel(f"{plain(column)} in the refreshment sample")
-    ax.set_ylabel(f"{plain(column)} in the master sample")
+    ax.set_xlabel(f"{literal_label(column)} in the refreshment sample")
+    ax.set_ylabel(f"{literal_label(column)} in the master sample")
     ax.set_title("Percentiles within the master's limits")
     ax.set_aspect("equal")
     return ax

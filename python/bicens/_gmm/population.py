@@ -16,7 +16,7 @@ from bicens._arrays import Bools, Floats, Ints
 from bicens._errors import DataError
 from bicens._gmm.frequencies import Values, cut_points, percentiles, pool, sortable_values, tabulate
 from bicens._gmm.plots import plot_quantiles
-from bicens._inference.hypothesis import HypothesisTest, chi_square_test, under_design
+from bicens._inference.hypothesis import HypothesisTest, chi_square_test, with_survey_degrees
 from bicens._inference.matrix import Matrix
 from bicens._inference.sandwich import ScoreVariance, sandwich
 from bicens._inference.whitening import whitener
@@ -109,10 +109,12 @@ def same_population(source: Source, columns: Sequence[str]) -> SamePopulationTes
     joint = _score_test(scores, covariance, np.ones(len(scores), dtype=bool))
     if not joint.df or joint.df >= (n_clusters or math.inf) - 1:
         raise DataError("There are too few rows, values or clusters to compare the samples.")
-    joint = under_design(joint, degrees)
+    joint = with_survey_degrees(joint, degrees)
     column_of_score = np.repeat([*columns, "(share censored)"], [*map(len, cuts.values()), 1])
     tests = {
-        str(name): under_design(_score_test(scores, covariance, column_of_score == name), degrees)
+        str(name): with_survey_degrees(
+            _score_test(scores, covariance, column_of_score == name), degrees
+        )
         for name in dict.fromkeys(column_of_score)
     }
     quantiles = {

@@ -15,7 +15,7 @@ from bicens._gmm.moment_model import MomentModel
 from bicens._gmm.reweighting import are_shares
 from bicens._gmm.solve import GmmSettings, GmmSolution, minimise
 from bicens._gmm.stack import MomentStack
-from bicens._inference.replication import not_converged
+from bicens._inference.replication import not_converged_error
 
 
 def with_replicate_covariance(
@@ -60,6 +60,6 @@ def _refit(
         refitted = minimum.point
         converged = minimum.converged
     if not converged:
-        raise not_converged()
+        raise not_converged_error()
     change: Floats = refitted - estimate
     return change

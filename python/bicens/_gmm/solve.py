@@ -20,7 +20,7 @@ from bicens._inference.least_squares import (
     Minimum,
     first_redundant,
     gauss_newton,
-    inverse_root,
+    inverse_cholesky,
     left_inverse,
 )
 from bicens._inference.sandwich import sandwich
@@ -236,7 +236,7 @@ def _optimal_root(stack: MomentStack, point: Floats, moment_covariance: Floats) 
             "repeated moment does this, as does a level with one row or cluster. Leave it out, or "
             f"{fallback}"
         )
-    return inverse_root(moment_covariance)
+    return inverse_cholesky(moment_covariance)
 
 
 def _check_identified(stack: MomentStack, jacobian: Floats) -> None:

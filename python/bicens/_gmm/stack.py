@@ -161,7 +161,7 @@ class MomentStack:
         of_moments = self._among_moments(score_variance)
         of_point = sandwich(influence, of_moments)
         of_terms = model.restore(theta, of_point[: len(theta), : len(theta)]).vcov
-        design = KeptDesign.of(source.scheme, information.beside(score_variance, loadings))
+        design = KeptDesign.of(source.scheme, information.with_scores(score_variance, loadings))
         return Covariances(of_moments, of_point, counts.result(np.diag(of_terms)), design)
 
     def on_source(self, source: Source, model: MomentModel) -> "MomentStack":

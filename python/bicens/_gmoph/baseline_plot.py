@@ -7,7 +7,7 @@ import numpy as np
 from bicens._gmoph.exposures import Exposures
 from bicens._gmoph.fitted_shocks import FittedShocks
 from bicens._gmoph.shock_table import baseline_hazard
-from bicens._results.plots import PALETTE, axes_or_new, plain
+from bicens._results.plots import PALETTE, axes_or_new, literal_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +24,7 @@ def plot_baselines(fitted: FittedShocks, ax: "Axes | None") -> "Axes":
         hazard, errors = baseline_hazard(fitted, shock, Exposures.up_to(times), centred=True)
         hazard = np.where(np.isfinite(hazard), hazard, np.nan)
         reach = np.exp(np.minimum(fitted.covariance.critical_value(0.95) * errors, 20))
-        ax.plot(times, hazard, color=colour, label=plain(label))
+        ax.plot(times, hazard, color=colour, label=literal_label(label))
         ax.fill_between(times, hazard / reach, hazard * reach, color=colour, alpha=0.2, linewidth=0)
         highest = max(highest, np.nanmax(hazard))
     # One wide band would otherwise flatten all three curves.

@@ -18,7 +18,7 @@ from bicens._gmoph.shock_table import baseline_overflows, baseline_table
 from bicens._gmoph.together import predict_together
 from bicens._inference.hypothesis import HypothesisTest
 from bicens._margins.steps.fitted_steps import nonparametric_survival
-from bicens._results.expressions import of_covariate_expressions
+from bicens._results.expressions import accepts_covariate_expressions
 from bicens._results.glance import glance_table
 from bicens._results.regression import fitting
 from bicens._runtime.options import check_choice, either
@@ -97,7 +97,7 @@ class GmophFit(LikelihoodFit):
             )
         return baseline_table(self._fitted, centred=centred, level=level)
 
-    @of_covariate_expressions
+    @accepts_covariate_expressions
     @fitting
     def predict(
         self,

@@ -24,7 +24,7 @@ from bicens._gmoph.model import ParameterIndex, ShockModel
 from bicens._gmoph.null_moments import moments_at_null
 from bicens._gmoph.sample import ModelMatrices, PairSample
 from bicens._gmoph.starts import at_least_as_high, search
-from bicens._inference.replication import Refit, not_converged
+from bicens._inference.replication import Refit, not_converged_error
 from bicens._inference.restrictions import AffineSubspace, Restrictions
 from bicens._likelihood.covariance import Covariance
 from bicens._likelihood.fitted_model import Optimum, ScoreMoments
@@ -341,5 +341,5 @@ def _change_under_weights(sample: PairSample, estimate: Solution, weights: Float
     objective = Likelihood(sample, estimate.model.layout).derivatives
     refitted = maximise_over(objective, estimate.model, estimate.maximum.point, sample.size)
     if not refitted.converged:
-        raise not_converged()
+        raise not_converged_error()
     return estimate.directions.coordinates(refitted.parameters - estimate.parameters)

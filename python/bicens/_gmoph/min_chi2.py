@@ -108,7 +108,8 @@ def _tabulate(
         raise DataError(
             f"Minimum chi-square needs many pairs for each value of the covariates, at least "
             f"{least} on average, but {pairs:,.0f} pairs have {len(first_rows):,} values. "
-            f"{_finest_term(sample, reading)}Use {_mle()}, or bin covariates and times more coarsely."
+            f"{_finest_term(sample, reading)}Use {_mle()}, or bin covariates and times more "
+            "coarsely."
         )
     if least * len(first_rows) * layout.size > _MOST_REGRESSOR_CELLS:
         raise DataError(

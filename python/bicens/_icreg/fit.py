@@ -11,7 +11,7 @@ from bicens._durations.predict import predict
 from bicens._errors import DataError
 from bicens._frames.tables import Data
 from bicens._margins.fit import MarginFit
-from bicens._results.expressions import of_covariate_expressions
+from bicens._results.expressions import accepts_covariate_expressions
 from bicens._results.regression import fitting
 from bicens._runtime.options import option
 
@@ -38,7 +38,7 @@ class IcregFit(MarginFit):
         """
         return self._glance({})
 
-    @of_covariate_expressions
+    @accepts_covariate_expressions
     @fitting
     def predict(
         self,

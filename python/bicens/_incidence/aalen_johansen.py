@@ -9,7 +9,7 @@ from bicens._curves.diagnostics import is_exact
 from bicens._curves.distribution import Distribution
 from bicens._curves.orthants import distinct_spans
 from bicens._curves.risk import is_right_censored
-from bicens._curves.running_sums import covering_sums, tally
+from bicens._curves.running_sums import covering_sums, sums_by_step
 from bicens._curves.units import Units
 from bicens._errors import DataError
 from bicens._runtime.native import Estimate, RankedSample
@@ -128,7 +128,7 @@ class AalenJohansen:
         regions, region_of_event = distinct_spans(rows.take(events, axis=0))
         mass_per_weight = self._survival_before * self._inverse_at_risk
         event_masses = mass_per_weight[self._exit_step[events]] * self._weights[events]
-        masses = tally(region_of_event, event_masses, len(regions))
+        masses = sums_by_step(region_of_event, event_masses, len(regions))
         probabilities = self.survival[self._exit_step]
         probabilities[events] = masses[region_of_event]
         if self._entry_step is not None:
@@ -143,7 +143,7 @@ class AalenJohansen:
     def _hazards(self, is_counted: Bools) -> Floats:
         """Return the weight of the marked events at each step, over the weight at risk."""
         event_weights = self._weights * is_counted
-        return tally(self._exit_step, event_weights, self._n_steps) * self._inverse_at_risk
+        return sums_by_step(self._exit_step, event_weights, self._n_steps) * self._inverse_at_risk
 
 
 def _reciprocal(values: Floats) -> Floats:

@@ -9,7 +9,7 @@ import polars as pl
 from bicens._arrays import Bools, Floats, Ints
 from bicens._curves.distribution import Distribution
 from bicens._curves.estimand import Estimand, Refit
-from bicens._curves.risk import first_unwatched_atom
+from bicens._curves.risk import first_gap_in_risk_set
 from bicens._curves.tables import Uncertainty, estimate_errors, results_table
 from bicens._curves.tidy import (
     NOT_DETERMINED,
@@ -77,7 +77,7 @@ def _closed_form_tables(
 
 def _end_of_observation(sample: RankedSample, curve: AalenJohansen) -> int:
     """Return the first atom at which nobody is known to be at risk."""
-    unwatched = first_unwatched_atom(sample)
+    unwatched = first_gap_in_risk_set(sample)
     if unwatched is not None:
         return unwatched
     last_start = int(sample.rows[:, 0, 0].max())

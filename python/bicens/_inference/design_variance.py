@@ -5,7 +5,7 @@ wᵢ uᵢ. With strata alone, they are the strata's totals. With replicate weigh
 changes Σ (wᵣᵢ − wᵢ) uᵢ that the replicates make. Independent rows have no sums.
 
 The variance then has two kinds of term. `variance_parts` gives the squares of the sums, and
-`own_squares` gives the squares of single rows, which count where rows were drawn one by one.
+`row_square_factors` gives the squares of single rows, which count where rows were drawn one by one.
 The formulas are in docs/methods/designs.md.
 """
 
@@ -34,7 +34,7 @@ def variance_parts(scheme: Scheme, *, corrected: bool = True) -> list[SumOfSquar
 
     - A stratum of n clusters adds n / (n − 1) × Σ (t − mean)², which is the difference of two
       parts: n / (n − 1) × Σ t² − (Σ t)² / (n − 1). In a stratum of single rows, the first of
-      those comes from `own_squares`.
+      those comes from `row_square_factors`.
     - Replicate weights alone give Σ scale × t².
     - G clusters outside a survey give G / (G − 1) × Σ t², or only Σ t² unless `corrected`.
     - Two clusterings give the first one's variance, plus the second's, less that of their
@@ -63,7 +63,7 @@ def variance_parts(scheme: Scheme, *, corrected: bool = True) -> list[SumOfSquar
     return [*clusterings, intersections]
 
 
-def own_squares(design: Design) -> Floats | None:
+def row_square_factors(design: Design) -> Floats | None:
     """Return the factor of each row's squared value in the variance of a total.
 
     The factor is w for a frequency weight and w² for a sampling weight, times n / (n − 1) in a
@@ -108,7 +108,7 @@ def total_variances(design: Design, values: Floats) -> Floats:
         sums = design.replicates @ values - design.weights @ values
     else:
         sums = np.empty((0, values.shape[1]))
-    row_factors = own_squares(design)
+    row_factors = row_square_factors(design)
     from_rows = 0.0 if row_factors is None else row_factors @ values**2
     return variances_of_sums(design.scheme, sums, from_rows)
 
@@ -148,7 +148,7 @@ def row_groups(design: Design, *, corrected: bool = True) -> list[RowGroups]:
     `corrected` means what it does in `variance_parts`.
     """
     parts = []
-    row_factors = own_squares(design)
+    row_factors = row_square_factors(design)
     if row_factors is not None:
         parts.append(RowGroups(1, np.arange(len(design)), np.sqrt(row_factors)))
     for sign, pools, factors in variance_parts(design.scheme, corrected=corrected):

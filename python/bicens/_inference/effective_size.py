@@ -142,7 +142,7 @@ def add_influences(
     step = max(_ENTRIES_AT_ONCE // max(first_loadings.shape[1], 1), _FEWEST_ROWS_AT_ONCE)
     for start in range(0, n_stored, step):
         stored = slice(start, start + step)
-        parts = [matrix.stored_times(loadings, stored) for matrix, loadings in blocks]
+        parts = [matrix.multiply_stored_rows(loadings, stored) for matrix, loadings in blocks]
         influences = parts[0] if len(parts) == 1 else np.sqrt(sum(part**2 for part in parts))
         # These are the rows that the stored rows of this batch stand for.
         in_batch: slice | Bools

@@ -69,7 +69,9 @@ def referred_to_f(
     return replace(test, p_value=float(fdtrc(numerator, denominator, ratio)), method=method)
 
 
-def under_design(test: HypothesisTest, degrees: float | None, size: int = 0) -> HypothesisTest:
+def with_survey_degrees(
+    test: HypothesisTest, degrees: float | None, size: int = 0
+) -> HypothesisTest:
     """Refer a chi-square test to Hotelling's law if a survey's `degrees` of freedom are given.
 
     `size` is the number of sums whose covariance the test has estimated, if that is more than its

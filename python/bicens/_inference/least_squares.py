@@ -15,7 +15,7 @@ _SHORT_STEP = 1e-4
 _MOST_HALVINGS = 40
 
 
-def inverse_root(positive: Floats) -> Floats:
+def inverse_cholesky(positive: Floats) -> Floats:
     """Return L⁻¹, the inverse of the lower Cholesky factor of a positive definite matrix L Lᵀ."""
     factor = linalg.cholesky(positive, lower=True)
     root: Floats = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)

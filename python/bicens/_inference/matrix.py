@@ -47,7 +47,7 @@ class Matrix:
         sparse_columns = None if self.sparse is None else self.sparse[stored_rows]
         return Matrix(self.dense[stored_rows], sparse_columns, patterns)
 
-    def stored_times(self, loadings: Floats, stored_rows: slice) -> Floats:
+    def multiply_stored_rows(self, loadings: Floats, stored_rows: slice) -> Floats:
         """Multiply some of the stored rows by `loadings`, which is columns × quantities."""
         n_dense = self.dense.shape[1]
         product: Floats = self.dense[stored_rows] @ loadings[:n_dense]

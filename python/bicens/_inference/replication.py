@@ -54,12 +54,12 @@ def usable_replicates(
     return values, usable_scales * inflation
 
 
-def no_weight() -> DataError:
+def no_weight_error() -> DataError:
     """Return the error of a replicate that gives the fitted rows no weight."""
     return DataError("It gives these rows no weight.")
 
 
-def not_converged() -> DataError:
+def not_converged_error() -> DataError:
     """Return the error of a replicate whose refit did not converge."""
     return DataError("Its fit did not converge.")
 
@@ -72,12 +72,12 @@ def _try_refits(refit: Refit, replicates: Sequence[Floats]) -> list[Floats | Dat
         for weights in replicates:
             try:
                 if weights.sum() <= 0:
-                    raise no_weight()
+                    raise no_weight_error()
                 deviation = refit(weights)
-                results.append(deviation if np.isfinite(deviation).all() else not_converged())
+                results.append(deviation if np.isfinite(deviation).all() else not_converged_error())
             except DataError as error:
                 # A new error has no traceback, which would keep the refit's arrays in memory.
                 results.append(DataError(str(error)))
             except np.linalg.LinAlgError:
-                results.append(not_converged())
+                results.append(not_converged_error())
     return results

@@ -243,7 +243,7 @@ class AffineSubspace:
             raise contradiction(restrictions)
         return restricted
 
-    def to_test(self, restrictions: Restrictions, to_user_units: Floats) -> "AffineSubspace":
+    def under_null(self, restrictions: Restrictions, to_user_units: Floats) -> "AffineSubspace":
         """Return the subspace of a null hypothesis, which must be smaller than this one.
 
         The arguments are those of `under`.

@@ -14,7 +14,7 @@ import numpy as np
 
 from bicens._arrays import Floats
 from bicens._errors import DataError
-from bicens._inference.design_variance import n_sums, own_squares, variance_parts
+from bicens._inference.design_variance import n_sums, row_square_factors, variance_parts
 from bicens._inference.matrix import Matrix
 from bicens._inference.whitening import whitener
 from bicens._runtime.options import check_choice, option
@@ -81,9 +81,9 @@ def blocks_with_designs(blocks: ScoreBlocks, design: Design) -> Iterator[tuple[F
 class ScoreVariance:
     """This class accumulates the variance of Σ weight × score under the design, block by block.
 
-    The formulas are those of `variance_parts` and `own_squares`, with outer products in place of
-    squares. Scores are centred only within the strata of a survey. Replicate weights are used only
-    where there are no clusters or strata.
+    The formulas are those of `variance_parts` and `row_square_factors`, with outer products in
+    place of squares. Scores are centred only within the strata of a survey. Replicate weights are
+    used only where there are no clusters or strata.
     """
 
     def __init__(self, widths: Sequence[int], scheme: Scheme) -> None:
@@ -98,7 +98,7 @@ class ScoreVariance:
     def add(self, design: Design, scores: Sequence[ScoreColumns]) -> None:
         """Add a block of rows, given their design and each set of columns of their scores."""
         nonzero = {index: columns for index, columns in enumerate(scores) if columns is not None}
-        row_factors = own_squares(design)
+        row_factors = row_square_factors(design)
         if row_factors is not None:
             self._add_products(self._row_products, nonzero, row_factors)
         if not self._scheme.is_independent:

@@ -88,7 +88,7 @@ class ClusterInformation:
                 members = matrix.take(rows)
                 self._products[cluster, span, span] += members.cross(members, weights[rows])
 
-    def beside(self, variance: ScoreVariance, loadings: Floats) -> ClusterScores | None:
+    def with_scores(self, variance: ScoreVariance, loadings: Floats) -> ClusterScores | None:
         """Return the clusters' information with their scores, or None if nothing was accumulated.
 
         The scores come from `variance`, to which the same rows must have been added. `loadings`
@@ -105,7 +105,7 @@ class ClusterInformation:
         return ClusterScores(sums, information, loadings)
 
 
-def wild_test(
+def wild_bootstrap_test(
     test: HypothesisTest,
     scheme: Scheme,
     clusters: ClusterScores,

@@ -92,6 +92,6 @@ def _sandwich(fitted: FittedModel, errors: Errors) -> tuple[Floats, float, Error
     errors = replace(
         errors,
         degrees=degrees_of_freedom(fitted.terms, effective_counts[:n_terms], scheme=scheme),
-        design=KeptDesign.of(scheme, information.beside(variance, influences[:, :n_terms])),
+        design=KeptDesign.of(scheme, information.with_scores(variance, influences[:, :n_terms])),
     )
     return covariance, degrees, errors

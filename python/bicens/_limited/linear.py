@@ -14,7 +14,7 @@ from bicens._formulas.collinearity import refuse_collinear
 from bicens._inference.least_squares import (
     block_diagonal,
     first_redundant,
-    inverse_root,
+    inverse_cholesky,
     left_inverse,
 )
 from bicens._limited.regions import RowKind
@@ -134,7 +134,7 @@ def _two_stage_least_squares(regression: Regression, products: Products) -> Firs
         refuse_collinear(products.zz, regression.z.names, f"The instruments{of_equation}")
     if not np.isfinite(products.yy):
         raise DataError(f"The outcome{of_equation} is too large to square. Rescale it.")
-    root = inverse_root(products.zz)
+    root = inverse_cholesky(products.zz)
     projected = root @ products.zx
     if has_instruments:
         # A projection that is mere rounding error must not pass for an independent column.

@@ -256,7 +256,7 @@ class Source:
         assert self.scheme.scales is not None
         return replicate_covariance(refit, list(np.hstack(self.replicates())), self.scheme.scales)
 
-    def forget(self) -> None:
+    def clear_caches(self) -> None:
         """Free the matrices that the pieces in memory have kept."""
         for frame in self.frames.values():
             if isinstance(frame, tuple):

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import polars as pl
@@ -111,6 +112,11 @@ class MarginFit(LikelihoodFit):
         no_fault = "Neither the baseline nor any one term's form accounts for that."
         return faults or [no_fault, for_misfit]
 
+    @property
+    def _ratio_name(self) -> str | None:
+        """Return what the exponentials of the coefficients are. Probits have no such meaning."""
+        return {"ph": "hazard ratio", "po": "odds ratio"}.get(self._fitted.link)
+
     def _require_link(self, link: str, ratios: str) -> None:
         """Refuse ratios that the coefficients are not the logs of."""
         if self._fitted.link != link:
@@ -199,7 +205,11 @@ class MarginFit(LikelihoodFit):
         return model_checks.goodness_of_fit(self._fitted)
 
     def score_tests(
-        self, data: Data | NDArray[Any], columns: Sequence[Any] | None = None
+        self,
+        data: Data | NDArray[Any] | str | PathLike[str],
+        columns: Sequence[Any] | None = None,
+        *,
+        id: Any = None,
     ) -> pl.DataFrame:
         """Test many columns, each as one more covariate, without refitting.
 
@@ -218,7 +228,7 @@ class MarginFit(LikelihoodFit):
             >>> fit.score_tests(eyes, ["z", "x"])["p_value"].round(4).to_list()
             [0.0, None]
         """
-        return score_tests(self._fitted, data, columns)
+        return score_tests(self._fitted, data, columns, id)
 
     def plot(
         self,

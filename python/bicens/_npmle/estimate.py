@@ -8,11 +8,11 @@ import polars as pl
 
 from bicens import _core
 from bicens._curves.axes import interval_columns
+from bicens._curves.request import request_for
 from bicens._curves.solving import Solved, core_columns, distribution, pool, solve
 from bicens._errors import DataError
 from bicens._frames.tables import Column, Data, as_frame
 from bicens._npmle.fit import NpmleFit
-from bicens._npmle.request import request_for
 from bicens._results.group_fitting import FitEach, fit_by_group
 from bicens._results.groups import GroupFits, Outcome
 from bicens._runtime.batches import map_chunks

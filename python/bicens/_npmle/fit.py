@@ -23,7 +23,7 @@ from bicens._curves.tidy import Inference, TableOptions, grid_table
 from bicens._curves.weightings import Resampling
 from bicens._npmle import report
 from bicens._npmle.plots import plot
-from bicens._results.expressions import of_time_expressions
+from bicens._results.expressions import accepts_time_expressions
 from bicens._results.fit import Fit, as_count
 from bicens._results.plots import axes_or_new
 from bicens._results.summary import Summary
@@ -88,7 +88,7 @@ class NpmleFit(Fit):
             columns += axis.columns(estimate.regions[:, position])
         return pl.DataFrame([*columns, pl.Series("mass", estimate.masses.copy())])
 
-    @of_time_expressions
+    @accepts_time_expressions
     def survival(self, *t: object, strict: bool = False) -> Any:
         """Return P(every time > its t), with NumPy broadcasting.
 
@@ -100,7 +100,7 @@ class NpmleFit(Fit):
         """
         return self._function(t, "survival", strict)
 
-    @of_time_expressions
+    @accepts_time_expressions
     def cdf(self, *t: object, strict: bool = False) -> Any:
         """Return P(every time ≤ its t), with NumPy broadcasting.
 

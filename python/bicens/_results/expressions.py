@@ -35,7 +35,7 @@ class Predicting(Protocol[Options]):
     ) -> pl.DataFrame: ...
 
 
-def of_time_expressions(method: Method) -> Method:
+def accepts_time_expressions(method: Method) -> Method:
     """Decorate a method of times, such as `survival`, so that any time may be an expression.
 
     The result is then an expression too, which is null in the rows where a time is missing.
@@ -54,7 +54,7 @@ def of_time_expressions(method: Method) -> Method:
     return cast(Method, accepting)
 
 
-def of_covariate_expressions(
+def accepts_covariate_expressions(
     method: Callable[Concatenate[Any, Data, Options], pl.DataFrame],
 ) -> Predicting[Options]:
     """Decorate `predict`, so that an expression of the covariates may take the place of the table.

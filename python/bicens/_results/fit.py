@@ -1,7 +1,7 @@
 """The base class of all fits declares the methods that every estimator's result offers."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import polars as pl
 
@@ -64,6 +64,10 @@ class Fit(Stored, ABC):
         Example:
             >>> ax = marriage.plot()
         """
+
+    def _without_data(self) -> Self:
+        """Return the fit as `save(rows=False)` stores it, with `NoRows` in the place of its rows."""
+        return self
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: n_obs={self.n_obs}, converged={self.converged}>"

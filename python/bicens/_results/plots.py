@@ -63,7 +63,7 @@ class _UnderscoredLabel(str):
         return prefix != "_" and super().startswith(prefix, *span)
 
 
-def plain(text: str) -> str:
+def literal_label(text: str) -> str:
     """Return users' text so that matplotlib neither reads it as mathematics nor hides it."""
     escaped = text.replace("$", r"\$")
     return _UnderscoredLabel(escaped) if escaped.startswith("_") else escaped

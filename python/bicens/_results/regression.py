@@ -17,10 +17,10 @@ from bicens._inference.hypothesis import HypothesisTest, chi_square_test, hotell
 from bicens._inference.kept_design import KeptDesign
 from bicens._inference.restrictions import RestrictionsLike, parse_restrictions
 from bicens._inference.whitening import whitener
-from bicens._inference.wild_bootstrap import MOST_CLUSTERS, wild_test
+from bicens._inference.wild_bootstrap import MOST_CLUSTERS, wild_bootstrap_test
 from bicens._results import maketables
 from bicens._results.fit import Fit
-from bicens._results.plots import BLUE, GREY, PALETTE, axes_or_new, line_style, plain
+from bicens._results.plots import BLUE, GREY, PALETTE, axes_or_new, line_style, literal_label
 from bicens._results.summary import Summary
 from bicens._runtime.blas import Arguments, Result, bounded_blas
 from bicens._runtime.options import check_choice, check_count, check_fraction, option
@@ -170,7 +170,7 @@ class RegressionFit(Fit):
                     f"model with {option('cluster')}. With over {MOST_CLUSTERS:,} clusters, or a "
                     "million clusters × parameters², use the ordinary test."
                 )
-            return wild_test(
+            return wild_bootstrap_test(
                 test, kept.scheme, kept.clusters, parsed.matrix, distance, n_boot, seed
             )
         degrees = degrees_of_test(self._degrees, used, len(matrix), is_survey=self._is_survey)
@@ -233,8 +233,17 @@ class RegressionFit(Fit):
             colour, marker = line_style(place)[0], "os^D"[place // len(PALETTE)]
             ax.hlines(rows, own["conf_low"].to_numpy(), own["conf_high"].to_numpy(), color=colour)
             keys += ax.plot(own["estimate"].to_numpy(), rows, marker, color=colour)
-        ax.legend(keys, list(map(plain, fits)), frameon=False)
+        ax.legend(keys, list(map(literal_label, fits)), frameon=False)
         return ax
+
+    def _summary_table(self, level: float) -> pl.DataFrame:
+        """Return the table of coefficients as the summary prints it."""
+        return self.tidy(level)
+
+    @property
+    def _ratio_name(self) -> str | None:
+        """Return what the exponentials of the coefficients are, or None if they are no ratios."""
+        return None
 
     @property
     def _predicts_row_by_row(self) -> bool:
@@ -367,7 +376,9 @@ def term_axes(table: pl.DataFrame, ax: "Axes | None") -> tuple["Axes", pl.DataFr
     if slopes.height:
         ax.axvline(0, color=GREY, linewidth=0.8)
     size = float(np.clip(300 / shown.height, 3, 10))
-    ax.set_yticks(range(shown.height), [plain(term) for term in shown["term"]], fontsize=size)
+    ax.set_yticks(
+        range(shown.height), [literal_label(term) for term in shown["term"]], fontsize=size
+    )
     ax.set_ylim(shown.height - 0.5, -0.5)
     ax.set_xlabel("coefficient and 95% interval")
     return ax, shown

@@ -14,7 +14,7 @@ from bicens._results.groups import GroupFits, Outcome
 from bicens._results.regression import RegressionFit
 from bicens._runtime.batches import map_in_processes
 from bicens._runtime.blas import bounded_blas
-from bicens._runtime.parallel import Resources, resources, using
+from bicens._runtime.parallel import Resources, resources, using_resources
 from bicens._sample.keys import By
 from bicens._sample.partition import GroupRows, split
 
@@ -76,7 +76,11 @@ def _fit(estimate: Callable[..., AnyFit], group: GroupRows) -> AnyFit:
                 "merge it with another group."
             )
     # BLAS gets one thread wherever the fit runs, so that even the rounding is the same.
-    with using(Resources(threads=1, progress=False)), bounded_blas(), renumbered(group.numbers):
+    with (
+        using_resources(Resources(threads=1, progress=False)),
+        bounded_blas(),
+        renumbered(group.numbers),
+    ):
         return estimate(*group.frames.values())
 
 

@@ -33,6 +33,7 @@ PLACES = {
     "hypothesis test": "_inference.hypothesis.HypothesisTest",
     "derivatives": "_inference.newton.Derivatives",
     "maximum": "_inference.newton.Maximum",
+    "no rows": "_results.no_rows.NoRows",
     "group fits": "_results.groups.GroupFits",
     "ranked sample": "_runtime.native.RankedSample",
     "solver settings": "_runtime.native.SolverSettings",

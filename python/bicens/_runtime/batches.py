@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 from bicens._errors import first_line, warn
 from bicens._runtime.options import command_line, is_command_line
-from bicens._runtime.parallel import Resources, resources, thread_count, using
+from bicens._runtime.parallel import Resources, resources, thread_count, using_resources
 from bicens._runtime.progress import Progress
 
 Item = TypeVar("Item")
@@ -203,7 +203,7 @@ class _Job:
     def __call__(self) -> list[Any]:
         """Run the task on one thread, since the executor decides how many cores are busy."""
         wording = command_line() if self._from_command else nullcontext()
-        with using(Resources(threads=1, progress=False)), wording:
+        with using_resources(Resources(threads=1, progress=False)), wording:
             return self._task(self._chunk)
 
     def __reduce__(self) -> tuple[Any, ...]:

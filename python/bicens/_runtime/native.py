@@ -77,10 +77,10 @@ def core() -> Iterator[Runner]:
         with Progress("iterations") as progress:
             yield thread_count(), progress.report_from_core
     except _core.Failure as failure:
-        raise explain(failure) from None
+        raise explain_failure(failure) from None
 
 
-def explain(failure: _core.Failure) -> BicensError:
+def explain_failure(failure: _core.Failure) -> BicensError:
     """Return the error that tells the user of a failure in the core, with a remedy if any."""
     if not isinstance(failure, _core.TooLarge):
         return BicensError(f"The solver failed, which is a fault in bicens: {failure}")
@@ -90,12 +90,12 @@ def explain(failure: _core.Failure) -> BicensError:
         "rows": "Pass a LazyFrame, whose equal rows are counted as they are read.",
         "row visits in each search": "Fit two times at once.",
     }
-    other_remedy = f"A fit by the default solver needs no such list. {likelihood_instead()}"
+    other_remedy = f"A fit by the default solver needs no such list. {likelihood_advice()}"
     remedy = remedies.get(what, other_remedy)
     return DataError(f"The number of {what} exceeds the limit of {limit:,}. {remedy}")
 
 
-def likelihood_instead() -> str:
+def likelihood_advice() -> str:
     """Return the advice to use likelihood intervals, where bounds or information cost too much."""
     return (
         f"Intervals from {option('inference', 'likelihood')} have no such limit, and hold the "

@@ -70,12 +70,12 @@ def parallel(
         executor=outer.executor if executor is None else executor,
         progress=outer.progress if progress is None else bool(progress),
     )
-    with using(chosen):
+    with using_resources(chosen):
         yield
 
 
 @contextmanager
-def using(chosen: Resources) -> Iterator[None]:
+def using_resources(chosen: Resources) -> Iterator[None]:
     """Put exactly these resources in force within the block, whatever an outer block has set."""
     token = _CURRENT.set(chosen)
     try:

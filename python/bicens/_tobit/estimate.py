@@ -203,7 +203,7 @@ def _estimate(
     with keeping_cautions() as cautions:
         source = Source.open({THE_DATA: frame}, request)
         fit = _fit(equation, source, constraints, kind, max_iter)
-    source.forget()
+    source.clear_caches()
     return replace(fit, _cautions=tuple(cautions))
 
 

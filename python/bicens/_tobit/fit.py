@@ -18,7 +18,7 @@ from bicens._inference.restrictions import RestrictionsLike
 from bicens._likelihood.ratio_tests import coefficient_test
 from bicens._limited.prediction import linear_index, prediction_table, row_degrees
 from bicens._limited.report import student_note
-from bicens._results.expressions import of_covariate_expressions
+from bicens._results.expressions import accepts_covariate_expressions
 from bicens._results.glance import glance_table, information_criteria
 from bicens._results.regression import RegressionFit, coefficient_table, fitting
 from bicens._results.storage import NOT_STORED
@@ -61,7 +61,7 @@ class TobitFit(RegressionFit):
     _with_rows: Callable[[], FittedTobit] | None = field(default=None, metadata=NOT_STORED)
     """Returns the model with its rows, for a refit. A fit that was stored has None."""
 
-    @of_covariate_expressions
+    @accepts_covariate_expressions
     @also_spelled(of="kind")
     def predict(
         self,
@@ -193,7 +193,7 @@ class TobitFit(RegressionFit):
         fitted = self._with_rows()
         with np.errstate(all="ignore"):
             test = coefficient_test(fitted, restrictions, self._degrees)
-        fitted.likelihood.source.forget()
+        fitted.likelihood.source.clear_caches()
         return test
 
     def summary(self, level: float = 0.95) -> Summary:

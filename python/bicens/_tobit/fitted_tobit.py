@@ -10,7 +10,7 @@ from bicens._arrays import Floats
 from bicens._errors import DataError
 from bicens._formulas.collinearity import independent_columns
 from bicens._inference.newton import Derivatives, maximise
-from bicens._inference.replication import not_converged
+from bicens._inference.replication import not_converged_error
 from bicens._inference.restrictions import (
     AffineSubspace,
     Restrictions,
@@ -131,7 +131,7 @@ def _restricted(
     """Return the part of a subspace in which β satisfies further restrictions."""
     matrix = likelihood.homogeneous(restrictions.matrix, restrictions.values)
     homogeneous = replace(restrictions, matrix=matrix, values=np.zeros(len(matrix)))
-    restricted = subspace.to_test(homogeneous, np.eye(matrix.shape[1]))
+    restricted = subspace.under_null(homogeneous, np.eye(matrix.shape[1]))
     # Equations that no β satisfies leave only τ = 0.
     if np.linalg.norm(restricted.basis[-1]) < 1e-10:
         raise contradiction(restrictions)
@@ -175,7 +175,7 @@ def _change_under_weights(
     reweighted = likelihood.on(likelihood.source.reweighted(weights))
     refitted = _maximise(reweighted, estimate.subspace, max_iter, estimate.parameters)
     if not refitted.converged:
-        raise not_converged()
+        raise not_converged_error()
     if not independent_columns(refitted.information).all():
         raise DataError("Its rows do not identify every term.")
     # With the factor τ / τ′, the delta method turns this change into exactly that of (β, σ).

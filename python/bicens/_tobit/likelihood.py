@@ -16,7 +16,7 @@ from scipy.special import erfcx, log_ndtr
 from bicens._arrays import Floats
 from bicens._errors import DataError
 from bicens._formulas.collinearity import independent_columns
-from bicens._inference.least_squares import inverse_root
+from bicens._inference.least_squares import inverse_cholesky
 from bicens._inference.matrix import Matrix
 from bicens._inference.newton import Derivatives
 from bicens._likelihood.fitted_model import ScoreBlock
@@ -75,7 +75,7 @@ class NormalLikelihood:
                 "Check that none of them is computed from it."
             )
         total = source.totals.sum()
-        of_gamma = inverse_root(products.xx.sum(axis=0) / total).T
+        of_gamma = inverse_cholesky(products.xx.sum(axis=0) / total).T
         self.scaling: Floats = block_diag(of_gamma, np.sqrt(total / sum_of_squares))
 
     def on(self, source: Source) -> "NormalLikelihood":

@@ -222,7 +222,7 @@ mod _core {
     #[pymodule_export]
     use super::profile::likelihood_limits;
     #[pymodule_export]
-    use super::regression::{fit_steps, log_chances, log_probabilities, solve_steps};
+    use super::regression::{fit_steps, log_probabilities, solve_steps};
     #[pymodule_export]
     use super::{bootstrap, fit, gram, maximal_intersections, maximisers, refit, row_sums};
 

@@ -81,26 +81,6 @@ pub fn log_probabilities<'py>(
     Ok(lines.into_pyarray(py))
 }
 
-/// Returns `log_probabilities` for a copula whose parameters are the same in every row.
-#[pyfunction]
-pub fn log_chances<'py>(
-    py: Python<'py>,
-    link_name: &str,
-    copula: (String, [f64; 2]),
-    members: Vec<Times<'py>>,
-    runner: Runner,
-) -> PyResult<Floats<'py>> {
-    use numpy::{PyArrayMethods, PyUntypedArrayMethods};
-    let (family_name, parameters) = copula;
-    let dependence = match &members[..] {
-        [(kinds, ..), _] => {
-            parameters.map(|value| vec![value; kinds.len()].into_pyarray(py).readonly()).into()
-        }
-        _ => Vec::new(),
-    };
-    log_probabilities(py, link_name, &family_name, members, dependence, runner)
-}
-
 /// A `Member` borrows the columns of one time, which have a value for each row.
 struct Member<'a> {
     /// Holds the position in `KINDS` of each row's kind of censoring.

@@ -17,7 +17,7 @@ from bicens._curves.axes import Axis
 from bicens._curves.plots.ruler import DECORATION, Ruler
 from bicens._curves.risk import is_right_censored, origin, risk_table
 from bicens._errors import DataError
-from bicens._results.plots import GREY, line_style, plain
+from bicens._results.plots import GREY, line_style, literal_label
 from bicens._runtime.native import RankedSample
 
 if TYPE_CHECKING:
@@ -162,7 +162,9 @@ def _draw_curve(
     start_height = 1.0 if curve.is_falling else 0.0
     x = np.append(start_time, x)
     y = np.append(start_height, steps["estimate"])
-    (line,) = ax.step(x, y, where="post", color=colour, linestyle=dashes, label=plain(curve.label))
+    (line,) = ax.step(
+        x, y, where="post", color=colour, linestyle=dashes, label=literal_label(curve.label)
+    )
     setattr(line, _CURVE_ATTRIBUTE, curve)
 
     if marks is None:
@@ -256,7 +258,7 @@ def _write_numbers_at_risk(ax: "Axes", ruler: Ruler, rows: Sequence[_DrawnCurve]
     for row, (curve, line) in enumerate(rows, start=1):
         # A row that serves several curves takes none of their colours.
         colour = line.get_color() if curve.counted == curve.label else "black"
-        write(plain(curve.counted or ""), row, None, color=colour)
+        write(literal_label(curve.counted or ""), row, None, color=colour)
         # The time's own name could be that of a count.
         axis = replace(curve.axis, name="time")
         table = risk_table(axis, curve.sample, curve.position, ticks, is_weighted=False)

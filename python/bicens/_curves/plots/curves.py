@@ -16,7 +16,7 @@ from bicens._curves.plots.canvas import Curve, draw_curves
 from bicens._curves.plots.ruler import Ruler, bin_edges
 from bicens._curves.tidy import Inference, TableOptions
 from bicens._errors import DataError
-from bicens._results.plots import PALETTE, plain
+from bicens._results.plots import PALETTE, literal_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -93,7 +93,7 @@ def plot_masses(fitted: Distribution, positions: Sequence[int], ax: "Axes") -> N
         dashes = (4 * index, (4, 4))
         ax.axvline(ruler.place(median)[0], color=colour, linestyle=dashes, lw=1)
         axis = fitted.axes[position]
-        labels.append(plain(f"{axis.name}, median {_median_text(axis, median[0])}"))
+        labels.append(literal_label(f"{axis.name}, median {_median_text(axis, median[0])}"))
     ax.legend(bars, labels, frameon=False)
     ruler.draw(ax, "x", None if len(positions) == 1 else "time")
     ax.set_ylabel("mass, at each interval's right limit")

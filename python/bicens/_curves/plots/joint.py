@@ -53,7 +53,7 @@ def plot_mass(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> None:
     mesh = ax.pcolormesh(*edges, occupied, cmap=blues(palest=0.25), norm=PowerNorm(0.5, 0))
     label = "mass, at each region's upper corner"
     ax.figure.colorbar(mesh, ax=ax, label=label, ticks=MaxNLocator(5, steps=[1, 2, 5, 10]))
-    draw_grid(rulers, ax)
+    draw_time_axes(rulers, ax)
 
 
 def plot_survival(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> None:
@@ -87,7 +87,7 @@ def plot_survival(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> No
         ax.pcolor(*edges, np.ma.masked_where(~is_wide, estimate), **hatch)  # type: ignore[arg-type]
         label = f"maximisers differ by more than {_WIDE_BOUNDS}"
         legend_above(ax, [Patch(hatch="///", facecolor="none", edgecolor=ORANGE, label=label)])
-    draw_grid(rulers, ax)
+    draw_time_axes(rulers, ax)
 
 
 def plot_rectangles(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> None:
@@ -121,7 +121,7 @@ def plot_rectangles(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> 
         Patch(color=VERMILION, label="maximal intersections"),
     ]
     legend_above(ax, keys)
-    draw_grid(rulers, ax)
+    draw_time_axes(rulers, ax)
 
 
 def _draw_rectangles(
@@ -168,7 +168,7 @@ def legend_above(ax: "Axes", keys: list["Patch"]) -> None:
     ax.legend(handles=keys, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
 
 
-def draw_grid(rulers: list[Ruler], ax: "Axes") -> None:
+def draw_time_axes(rulers: list[Ruler], ax: "Axes") -> None:
     """Draw the two time axes, with the first ruler horizontal and the second vertical."""
     rulers[0].draw(ax, "x")
     rulers[1].draw(ax, "y")

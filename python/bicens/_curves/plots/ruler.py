@@ -7,7 +7,7 @@ import numpy as np
 
 from bicens._arrays import Floats
 from bicens._curves.axes import Axis
-from bicens._results.plots import GREY, plain
+from bicens._results.plots import GREY, literal_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -89,7 +89,7 @@ class Ruler:
             ax.tick_params(axis="x", labelrotation=20)
         margin = 0.015 * (self.high - self.low)
         set_limits(start - margin, end + margin)
-        plot_axis.set_label_text(plain(label or self.axis.name))
+        plot_axis.set_label_text(literal_label(label or self.axis.name))
 
     def _finite_ticks(self) -> tuple[list[float], list[str]]:
         """Return round ticks on the finite scale, and their labels in the user's own values."""

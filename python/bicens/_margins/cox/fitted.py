@@ -15,7 +15,7 @@ from bicens._durations.sample import DurationSample, Regressors
 from bicens._inference.design_variance import total_variances
 from bicens._inference.effective_size import effective_counts
 from bicens._inference.hypothesis import HypothesisTest
-from bicens._inference.replication import Refit, not_converged
+from bicens._inference.replication import Refit, not_converged_error
 from bicens._inference.restrictions import AffineSubspace
 from bicens._inference.sandwich import VcovKind
 from bicens._likelihood.covariance import Covariance
@@ -338,5 +338,5 @@ def _refit(
         likelihood, covariates, estimate.subspace, MAX_ITER, estimate.parameters
     )
     if not found.converged or found.directions.flat.shape[1] > estimate.directions.flat.shape[1]:
-        raise not_converged()
+        raise not_converged_error()
     return estimate.directions.coordinates(found.parameters - estimate.parameters)

@@ -15,7 +15,6 @@ from scipy.special import log_ndtr, stdtr
 
 from bicens._arrays import Bools, Floats
 from bicens._errors import DataError, listing, warn
-from bicens._frames.tables import Data
 from bicens._inference.design_variance import total_variances
 from bicens._margins.marginal_model import MarginalModel
 from bicens._margins.scans.added_columns import AddedColumns
@@ -30,7 +29,7 @@ _COLLINEAR, _MOSTLY_MISSING, _SMALL = 1e-9, 0.2, 1e-3
 
 
 def score_tests(
-    fitted: MarginalModel, data: Data | NDArray[Any], columns: Sequence[Any] | None
+    fitted: MarginalModel, data: Any, columns: Sequence[Any] | None, ids: Any = None
 ) -> pl.DataFrame:
     fitted.check_regular("scan")
     added, design = AddedColumns(data, columns, fitted.reading), fitted.units.design

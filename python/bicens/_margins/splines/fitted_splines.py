@@ -10,7 +10,7 @@ import polars as pl
 from bicens._arrays import Floats, Ints
 from bicens._durations.sample import DurationSample, quantiles
 from bicens._errors import DataError
-from bicens._inference.replication import Refit, not_converged
+from bicens._inference.replication import Refit, not_converged_error
 from bicens._inference.restrictions import AffineSubspace
 from bicens._margins.fitted_margins import FittedMargins
 from bicens._margins.mle import MarginEstimate, maximise_from, rough_start, solve
@@ -98,5 +98,5 @@ def _change_under_weights(
         holds_dependence=estimate.holds_dependence,
     )
     if not refitted.converged:
-        raise not_converged()
+        raise not_converged_error()
     return estimate.directions.coordinates(refitted.parameters - estimate.parameters)

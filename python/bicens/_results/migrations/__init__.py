@@ -53,7 +53,7 @@ def _stand_in(tag: str, number: int) -> type:
         def __setstate__(self, state: dict[str, Any]) -> None:
             record = _migrated(Record(tag, state), number)
             if base is Retired:
-                vars(self).update(record.fields)
+                self.__dict__.update(record.fields)
                 return
             kind = class_of(record.tag)
             # What an earlier class had cached was stored beside its fields, and is left out.

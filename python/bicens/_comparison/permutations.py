@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bicens._arrays import Floats, Ints
+from bicens._comparison.labelled_rows import MOST_UNITS, LabelledRows, are_whole, rows_by_code
 from bicens._errors import DataError
-from bicens._npmle.group_rows import MOST_UNITS, LabelledRows, are_whole, rows_by_code
 from bicens._runtime.batches import map_chunks
 from bicens._runtime.options import option
 

@@ -8,11 +8,11 @@ import pytest
 from scipy import stats
 
 import bicens as bc
+from bicens._comparison.permutations import deal_many
+from bicens._comparison.reading import read_compared
+from bicens._comparison.scores import pooled_scores
+from bicens._curves.request import request_for
 from bicens._frames.tables import as_frame
-from bicens._npmle.group_reading import read_compared
-from bicens._npmle.permutations import deal_many
-from bicens._npmle.request import request_for
-from bicens._npmle.scores import pooled_scores
 from bicens._sample.design import Design
 from bicens._sample.observations import Observations
 

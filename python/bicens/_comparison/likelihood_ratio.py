@@ -13,15 +13,15 @@ import numpy as np
 
 from bicens import _core
 from bicens._arrays import Floats
+from bicens._comparison.labelled_rows import rows_by_code
+from bicens._comparison.permutations import check_permutable, deal, deal_many
+from bicens._comparison.reading import Compared
 from bicens._curves.resampling import chunk_size
 from bicens._curves.solving import distribution, solve
 from bicens._errors import BicensError, ConvergenceWarning, warn
 from bicens._inference.hypothesis import HypothesisTest
-from bicens._npmle.group_reading import Compared
-from bicens._npmle.group_rows import rows_by_code
-from bicens._npmle.permutations import check_permutable, deal, deal_many
 from bicens._runtime.batches import map_chunks
-from bicens._runtime.native import Estimate, RankedSample, SolverSettings, core, explain
+from bicens._runtime.native import Estimate, RankedSample, SolverSettings, core, explain_failure
 from bicens._sample.merging import merge_rows
 from bicens._sample.observations import Observations
 
@@ -171,6 +171,6 @@ def _refit(stratum: _Stratum, counts: Floats) -> _Logliks:
     with core() as runner:
         for result in _core.refit(stratum.sample, stratum.pooled, counts, SolverSettings(), runner):
             if isinstance(result, _core.Failure):
-                raise explain(result)
+                raise explain_failure(result)
             fits.append(Estimate(*result))
     return _Logliks(np.array([fit.loglik for fit in fits]), max(fit.gap for fit in fits))

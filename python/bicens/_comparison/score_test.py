@@ -11,11 +11,11 @@ import numpy as np
 from scipy.special import chdtrc
 
 from bicens._arrays import Floats
+from bicens._comparison.design_effect import design_effect
+from bicens._comparison.labelled_rows import LabelledRows, QuadraticForm, are_whole
+from bicens._comparison.permutations import DEFAULT_PERMUTATIONS, Relabelling, permutation_p_value
+from bicens._comparison.scores import Kind, pooled_scores
 from bicens._inference.hypothesis import HypothesisTest, chi_square_test, referred_to_f
-from bicens._npmle.design_effect import design_effect
-from bicens._npmle.group_rows import LabelledRows, QuadraticForm, are_whole
-from bicens._npmle.permutations import DEFAULT_PERMUTATIONS, Relabelling, permutation_p_value
-from bicens._npmle.scores import Kind, pooled_scores
 
 NAMES = {"logrank": "Log-rank test", "wilcoxon": "Wilcoxon test"}
 # By Cochran's rule, the χ² law needs this many expected events, or their like, in every group.

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.special import chdtrc
 
 from bicens._arrays import Floats
+from bicens._comparison.labelled_rows import LabelledRows
+from bicens._comparison.scores import Scores, pooled_scores
 from bicens._curves.orthants import blocks
 from bicens._errors import holding_warnings
-from bicens._npmle.group_rows import LabelledRows
-from bicens._npmle.scores import Scores, pooled_scores
 
 # A group's survival may differ from the pooled one freely at up to this many knots.
 _MOST_KNOTS = 40

@@ -22,11 +22,11 @@ from scipy.linalg import solve_banded
 from scipy.sparse.linalg import LinearOperator, cg
 
 from bicens._arrays import Floats, Ints
+from bicens._comparison.labelled_rows import rows_by_code
+from bicens._comparison.risk_sets import warn_of_near_ties
 from bicens._curves.axes import Axis
 from bicens._curves.solving import distribution, solve
 from bicens._errors import BicensError, ConvergenceWarning, warn
-from bicens._npmle.group_rows import rows_by_code
-from bicens._npmle.risk_sets import warn_of_near_ties
 from bicens._runtime.native import Estimate, SolverSettings
 from bicens._sample.design import Design
 from bicens._sample.observations import Observations

@@ -9,15 +9,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from bicens._arrays import Floats
+from bicens._comparison.design_effect import GroupInfluences
+from bicens._comparison.reading import Compared
+from bicens._comparison.score_test import NAMES
+from bicens._comparison.scores import Kind, pooled_scores
+from bicens._comparison.small_strata import SmallStrata, check_split_strata
 from bicens._inference.effective_size import degrees_of_freedom, effective_counts
-from bicens._inference.hypothesis import HypothesisTest, chi_square_test, under_design
+from bicens._inference.hypothesis import HypothesisTest, chi_square_test, with_survey_degrees
 from bicens._inference.sandwich import score_covariance
 from bicens._inference.whitening import whitener
-from bicens._npmle.design_effect import GroupInfluences
-from bicens._npmle.group_reading import Compared
-from bicens._npmle.score_test import NAMES
-from bicens._npmle.scores import Kind, pooled_scores
-from bicens._npmle.small_strata import SmallStrata, check_split_strata
 
 # A sum whose terms have a smaller mean square than this is rounding error.
 _NO_SCORE = 1e-20
@@ -75,4 +75,4 @@ def design_test(compared: Compared, kind: Kind) -> HypothesisTest:
     group_degrees = degrees_of_freedom(compared.names, group_counts, scheme=design.scheme)
     degrees = min(design.scheme.degrees or np.inf, max(group_degrees.min(), df))
     test = chi_square_test(float(standardised @ standardised), df, compared.null, method)
-    return under_design(test, degrees)
+    return with_survey_degrees(test, degrees)

@@ -5,21 +5,21 @@ from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
+from bicens._comparison.censoring_check import censoring_p_value
+from bicens._comparison.design_test import design_test
+from bicens._comparison.labelled_rows import LabelledRows
+from bicens._comparison.likelihood_ratio import likelihood_ratio_test
+from bicens._comparison.mantel_cox import default_permutations, mantel_cox_test
+from bicens._comparison.permutations import DEFAULT_PERMUTATIONS
+from bicens._comparison.reading import Compared, read_compared
+from bicens._comparison.risk_sets import is_right_censored
+from bicens._comparison.score_test import score_test
+from bicens._comparison.scores import Kind
+from bicens._curves.request import request_for
 from bicens._curves.resampling import resolve_seed
 from bicens._errors import DataError, warn
 from bicens._frames.tables import Column, Data, as_frame, label
 from bicens._inference.hypothesis import HypothesisTest
-from bicens._npmle.censoring_check import censoring_p_value
-from bicens._npmle.design_test import design_test
-from bicens._npmle.group_reading import Compared, read_compared
-from bicens._npmle.group_rows import LabelledRows
-from bicens._npmle.likelihood_ratio import likelihood_ratio_test
-from bicens._npmle.mantel_cox import default_permutations, mantel_cox_test
-from bicens._npmle.permutations import DEFAULT_PERMUTATIONS
-from bicens._npmle.request import request_for
-from bicens._npmle.risk_sets import is_right_censored
-from bicens._npmle.score_test import score_test
-from bicens._npmle.scores import Kind
 from bicens._runtime.blas import bounding_blas
 from bicens._runtime.options import check_choice, check_count, option
 from bicens._sample.keys import By

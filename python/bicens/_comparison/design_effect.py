@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bicens._arrays import Floats, Ints
+from bicens._comparison.labelled_rows import LabelledRows, QuadraticForm
+from bicens._comparison.risk_sets import RiskSets, is_right_censored
+from bicens._comparison.scores import Scores
+from bicens._comparison.small_strata import SmallStrata
 from bicens._curves.orthants import blocks
 from bicens._inference.matrix import Matrix
 from bicens._inference.sandwich import ScoreVariance
-from bicens._npmle.group_rows import LabelledRows, QuadraticForm
-from bicens._npmle.risk_sets import RiskSets, is_right_censored
-from bicens._npmle.scores import Scores
-from bicens._npmle.small_strata import SmallStrata
 
 # On one degree of freedom, an effect whose log is smaller leaves a 5% test between 3.7% and 6.5%.
 _MATERIAL_EFFECT = 0.12

@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import bicens as bc
+from bicens._comparison.labelled_rows import LabelledRows
+from bicens._comparison.score_test import pooled_scores
 from bicens._frames.tables import as_frame
-from bicens._npmle.group_rows import LabelledRows
-from bicens._npmle.score_test import pooled_scores
 from bicens._sample.design import Design
 from bicens._sample.observations import read_observations
 from bicens._sample.reading import Request

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bicens as bc
-from bicens._npmle import mantel_cox, risk_sets
+from bicens._comparison import mantel_cox, risk_sets
 
 TIME = bc.RightCensored("t", "event")
 LATE = bc.RightCensored("t", "event", entry="entry")

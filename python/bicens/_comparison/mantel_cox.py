@@ -11,13 +11,13 @@ import numpy as np
 from scipy.special import gammainc
 
 from bicens._arrays import Floats, Ints
+from bicens._comparison.labelled_rows import LabelledRows, are_whole
+from bicens._comparison.permutations import DEFAULT_PERMUTATIONS, Relabelling, permutation_p_value
+from bicens._comparison.reading import Compared
+from bicens._comparison.risk_sets import RiskSets
 from bicens._errors import listing, warn
 from bicens._inference.hypothesis import HypothesisTest, chi_square_test
 from bicens._inference.whitening import whitener
-from bicens._npmle.group_reading import Compared
-from bicens._npmle.group_rows import LabelledRows, are_whole
-from bicens._npmle.permutations import DEFAULT_PERMUTATIONS, Relabelling, permutation_p_value
-from bicens._npmle.risk_sets import RiskSets
 from bicens._runtime.options import option
 
 NAME = "Mantel–Cox log-rank test"

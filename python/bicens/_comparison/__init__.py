@@ -1,0 +1,1 @@
+"""These modules test whether groups share one distribution of the times."""

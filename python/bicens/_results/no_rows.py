@@ -1,0 +1,35 @@
+"""What stands in the place of a fit's data after it was saved without them."""
+
+from typing import Any, NoReturn
+
+from bicens._errors import DataError
+
+
+class NoRows:
+    """NoRows answers the few facts that were kept of some data, and refuses every other question.
+
+    So a method that needs the rows fails with one clear error, wherever it first touches them.
+    """
+
+    def __init__(self, **facts: Any) -> None:
+        vars(self).update(facts)
+
+    def __getattr__(self, name: str) -> Any:
+        # Python itself asks for special methods, as when it pickles, and expects this error.
+        if name.startswith("__"):
+            raise AttributeError(name)
+        refuse_without_rows()
+
+    def __len__(self) -> int:
+        refuse_without_rows()
+
+    def __getitem__(self, key: object) -> Any:
+        refuse_without_rows()
+
+
+def refuse_without_rows() -> NoReturn:
+    """Raise the error for a result that needs the rows which a fit was saved without."""
+    raise DataError(
+        "This needs the fit's rows, and it was saved with rows=False. Compute the result before "
+        "saving, save the fit with its rows, or fit the model again."
+    )
