@@ -85,9 +85,7 @@ def test_whole_survey_weights_are_doubted_where_times_are_whole_months(n, n_mont
     ids=["icreg", "tobit"],
 )
 def test_survey_weights_are_doubted_in_groups_that_are_each_too_small_to_show_it(fit, table):
-    rows = survey(300, 60, {"a": 2}).with_columns(
-        t=pl.col("t") + np.random.default_rng(1).random(300), arm=pl.int_range(300) % 4
-    )
+    rows = survey(300, 60, {"a": 2}).with_columns(arm=pl.int_range(300) % 4)
     rows = table(rows.with_columns(pl.col("t").clip(upper_bound=50)))
     with pytest.warns(bc.DataWarning, match="4 of 4 groups.*weight_type='sampling'"):
         fits = fit(rows, weights="w", by="arm")

@@ -25,7 +25,7 @@ from bicens._errors import DataError, first_line, warn
 from bicens._formulas.coding import Block, Coding, Part
 from bicens._formulas.factors import Labels, State, compute, evaluate
 from bicens._formulas.parsing import Factor, Formula
-from bicens._frames.numbering import THE_DATA, numbered
+from bicens._frames.numbering import THE_DATA, within_rows
 from bicens._frames.numbers import check_categories
 from bicens._frames.rows import Rows
 
@@ -80,7 +80,7 @@ class CodingBuilder:
             value = evaluate(factor, rows, self._state)
             if isinstance(value, Labels):
                 if not factor.is_code and rows.frame.schema[factor.text] == pl.String:
-                    with numbered({THE_DATA: rows.index}, rows.sample):
+                    with within_rows({THE_DATA: rows.index}, rows.sample):
                         check_categories(rows.frame[factor.text])
                 self._levels[factor.text] = dict.fromkeys(value.levels)
                 self._orders[factor.text] = value.order

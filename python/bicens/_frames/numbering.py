@@ -1,7 +1,7 @@
 """The numbering of rows in messages, while code works on a subset or on merged rows.
 
 A message must name the row of the user's own table. So code that passes on only some rows says
-which they are, with `numbered`, and code that writes a message asks `row_number`.
+which they are, with `within_rows`, and code that writes a message asks `row_number`.
 """
 
 from collections.abc import Iterator, Mapping
@@ -16,21 +16,23 @@ THE_DATA = "the data"
 _NUMBERS: ContextVar[Mapping[str, Ints] | None] = ContextVar("row_numbers", default=None)
 
 
-def numbered(
+def within_rows(
     numbers: Mapping[str, Ints], within: str | None = None
 ) -> AbstractContextManager[None]:
     """Return a context in which row i of each sample is row `numbers[sample][i]` outside it.
 
     Such contexts may be nested. `within` is what the sample is called outside, if that differs.
     """
-    return renumbered({name: row_numbers(rows, within or name) for name, rows in numbers.items()})
+    return within_user_rows(
+        {name: row_numbers(rows, within or name) for name, rows in numbers.items()}
+    )
 
 
 @contextmanager
-def renumbered(numbers: Mapping[str, Ints]) -> Iterator[None]:
+def within_user_rows(numbers: Mapping[str, Ints]) -> Iterator[None]:
     """Within this block, let row i of each sample be row `numbers[sample][i]` of the user's table.
 
-    Unlike `numbered`, this replaces any numbering that is already in force.
+    Unlike `within_rows`, this replaces any numbering that is already in force.
     """
     token = _NUMBERS.set(numbers)
     try:

@@ -8,7 +8,7 @@ import polars as pl
 
 from bicens._arrays import Bools, Floats, Ints
 from bicens._errors import DataError, warn
-from bicens._frames.numbering import THE_DATA, numbered, row_number
+from bicens._frames.numbering import THE_DATA, row_number, within_rows
 from bicens._frames.numbers import read_numbers
 from bicens._frames.tables import Frame, select
 
@@ -49,7 +49,7 @@ class Rows:
 
     def numbers(self, series: pl.Series) -> Floats:
         """Return a column of these rows as floats. An error names the row in the user's data."""
-        with numbered({THE_DATA: self.index}, self.sample):
+        with within_rows({THE_DATA: self.index}, self.sample):
             return read_numbers(series)
 
     def refuse(self, bad: Bools, where: str, cause: str, remedy: str) -> None:

@@ -162,7 +162,7 @@ def gmm(
         replicate_scale=replicate_scale,
         extras={name: name for name in shared} | known,
         flags=parse_flags(censored_flag, regions),
-    ).prepared(samples, in_groups=by is not None)
+    ).prepared(samples, by=by)
     problem = GmmProblem(
         specification=specification,
         request=request,

@@ -11,7 +11,7 @@ from bicens._errors import DataError
 from bicens._gmoph.hazards import Pieces
 from bicens._gmoph.sample import PairSample
 from bicens._runtime.options import either
-from bicens._times.breaks import read_breaks, snap
+from bicens._times.breaks import read_breaks, snap_to_targets
 from bicens._times.scales import Scale
 
 # Monthly for over forty years. A Newton step costs the cube of this.
@@ -42,7 +42,7 @@ def given_breaks(breaks: Any, limits: Floats, scale: Scale) -> Floats:
         )
     if (extreme := is_extreme(numbers)).any():
         raise DataError(f"The break {numbers[extreme][0]:g} is {EXTREME}. Leave it out.")
-    return np.unique(snap(numbers[numbers > 0], limits, scale))
+    return np.unique(snap_to_targets(numbers[numbers > 0], limits, scale))
 
 
 def refuse_unreached(pieces: Pieces, rectangles: Rectangles) -> None:

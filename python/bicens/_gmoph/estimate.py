@@ -175,7 +175,7 @@ def gmoph(
         table = condense(frame, request, by, request.is_worth_merging, find_rows=True)
         by = [pl.col(key).alias(name) for key, name in table.keys.items()] or None
     read = cast(PairRequest, table.request)
-    read = read.prepared({THE_DATA: table.frame}, in_groups=by is not None)
+    read = read.prepared({THE_DATA: table.frame}, by=by)
     estimate = partial(_estimate, read, breaks, method, baseline, constraints, kind, max_iter)
     with table.numbered():
         if by is None:

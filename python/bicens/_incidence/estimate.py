@@ -26,7 +26,7 @@ from bicens._sample.reading import Request
 from bicens._sample.replicates import Replicates, ReplicateScale
 from bicens._sample.roster import Clustering
 from bicens._sample.weights import WeightChoice
-from bicens._times.completed import doubt_last_unit
+from bicens._times.completed import last_unit_warning
 from bicens._times.kinds import Exact, TimeLike, as_time
 
 
@@ -146,7 +146,7 @@ def _check_causes(
     if isinstance(request.times[0], Exact):
         # Reading could not make this check, since only the causes show which rows are censored.
         for group in censored_groups:
-            caution(doubt_last_unit(group.times[0], group.design.counts))
+            caution(last_unit_warning(group.times[0], group.design.counts))
 
 
 def _codes_present(groups: Sequence[Observations]) -> Floats:

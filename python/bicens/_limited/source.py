@@ -22,10 +22,10 @@ from bicens._limited.patterns import Patterns, find_patterns
 from bicens._limited.regions import IN_MASTER, IN_REFRESHMENT, Regions, RowKind, flag_advice
 from bicens._runtime import progress
 from bicens._runtime.cautions import caution
-from bicens._sample.chunks import chunks, narrow
+from bicens._sample.chunks import chunks, select_inputs
 from bicens._sample.design import Design
 from bicens._sample.reading import Reader, Request
-from bicens._sample.replicates import doubt_scale
+from bicens._sample.replicates import replicate_scale_warning
 from bicens._sample.roster import Roster
 from bicens._sample.scheme import Scheme
 
@@ -133,7 +133,8 @@ class Source:
         """
         in_memory = in_memory or request.replicates is not None
         narrowed = {
-            name: narrow(frame, request.inputs_of(name), name) for name, frame in samples.items()
+            name: select_inputs(frame, request.inputs_of(name), name)
+            for name, frame in samples.items()
         }
         _check_types(narrowed, request)
         reader = Reader(request)
@@ -167,7 +168,7 @@ class Source:
                 frames[name] = frame.lazy()
         source = cls(request, frames, totals, counts, squares, heaps, reader.n_dropped, roster)
         if request.replicates is not None:
-            caution(doubt_scale(source.replicates(), totals.sum()))
+            caution(replicate_scale_warning(source.replicates(), totals.sum()))
         return source
 
     def __iter__(self) -> Iterator[Piece]:

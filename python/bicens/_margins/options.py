@@ -94,7 +94,7 @@ def fit_table(
     by: By | None,
 ) -> AnyFit | GroupFits[AnyFit]:
     """Read the columns that the request needs, and fit the whole table or each of its groups."""
-    request = request.prepared({THE_DATA: frame}, in_groups=by is not None)
+    request = request.prepared({THE_DATA: frame}, by=by)
     of_times = [column for time in request.times for column in columns_of(time)]
     needed = [*of_times, *request.inputs.values()]
     if by is not None:

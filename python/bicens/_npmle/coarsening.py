@@ -14,7 +14,7 @@ from bicens._frames.tables import Data, as_frame, collect
 from bicens._runtime.native import SolverSettings
 from bicens._sample.design import Design
 from bicens._sample.observations import Observations
-from bicens._times.breaks import read_breaks, snap, widen
+from bicens._times.breaks import read_breaks, snap_to_targets, widen
 from bicens._times.intervals import Intervals, read_intervals
 from bicens._times.kinds import Closed, TimeLike
 from bicens._times.scales import Scale
@@ -67,8 +67,8 @@ def group(
         # A limit that differs from a break only by rounding must count as lying on it.
         snapped = replace(
             axis,
-            left=snap(axis.left, edges, axis.scale),
-            right=snap(axis.right, edges, axis.scale),
+            left=snap_to_targets(axis.left, edges, axis.scale),
+            right=snap_to_targets(axis.right, edges, axis.scale),
             entry=None,
         )
         left, right = _widen_to_breaks(snapped, edges)

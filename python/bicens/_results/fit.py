@@ -66,7 +66,7 @@ class Fit(Stored, ABC):
         """
 
     def _without_data(self) -> Self:
-        """Return the fit as `save(rows=False)` stores it, with `NoRows` in the place of its rows."""
+        """Return the fit as `save(rows=False)` stores it, with `NoRows` in place of its rows."""
         return self
 
     def __repr__(self) -> str:

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from bicens._errors import DataError, holding_warnings
 from bicens._formulas.base_levels import warn_of_base_levels
-from bicens._frames.numbering import renumbered
+from bicens._frames.numbering import within_user_rows
 from bicens._frames.tables import Column, Frame
 from bicens._results.group_fitting import FitEach, fit_by_group
 from bicens._results.groups import GroupFits, Outcome
@@ -79,7 +79,7 @@ def _fit(estimate: Callable[..., AnyFit], group: GroupRows) -> AnyFit:
     with (
         using_resources(Resources(threads=1, progress=False)),
         bounded_blas(),
-        renumbered(group.numbers),
+        within_user_rows(group.numbers),
     ):
         return estimate(*group.frames.values())
 

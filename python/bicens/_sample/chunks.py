@@ -15,7 +15,7 @@ from bicens._frames.tables import Column, Frame, column_names, query_for, select
 CHUNK_ROWS = 200_000
 
 
-def narrow(frame: Frame, inputs: Mapping[str, Column], sample: str) -> Frame:
+def select_inputs(frame: Frame, inputs: Mapping[str, Column], sample: str) -> Frame:
     """Return a frame with a column for each input, named by its key. A LazyFrame stays lazy.
 
     `sample` is what a message calls the data.

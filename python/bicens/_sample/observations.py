@@ -10,18 +10,18 @@ import polars as pl
 
 from bicens._arrays import Ints
 from bicens._errors import DataError
-from bicens._frames.numbering import THE_DATA, numbered
+from bicens._frames.numbering import THE_DATA, within_rows
 from bicens._frames.rows import Rows
 from bicens._frames.tables import Frame
 from bicens._runtime.cautions import caution
-from bicens._sample.chunks import narrow
+from bicens._sample.chunks import select_inputs
 from bicens._sample.design import Design
 from bicens._sample.keys import By, Groups
 from bicens._sample.partition import Partition
 from bicens._sample.reading import Reader, Request
-from bicens._sample.replicates import doubt_scale
+from bicens._sample.replicates import replicate_scale_warning
 from bicens._sample.streaming import Condensed, condense, repeats_rows
-from bicens._times.completed import doubt_last_unit
+from bicens._times.completed import last_unit_warning
 from bicens._times.intervals import Intervals, parse_intervals, select_times
 
 Read = TypeVar("Read")
@@ -56,20 +56,20 @@ def read_table(frame: pl.DataFrame, request: Request) -> tuple[Observations, Row
     request = request.prepared({THE_DATA: frame})
     time_columns = select_times(frame, request.times)
     inputs = request.inputs
-    other_columns = narrow(frame, inputs, THE_DATA) if inputs else pl.DataFrame()
+    other_columns = select_inputs(frame, inputs, THE_DATA) if inputs else pl.DataFrame()
     assert isinstance(other_columns, pl.DataFrame)
     reader = Reader(request)
     (rows,) = reader.read([Rows(other_columns, np.arange(frame.height))], THE_DATA)
     has_all_rows = len(rows) == frame.height
     if not has_all_rows:
         time_columns = [column.gather(rows.index) for column in time_columns]
-    with nullcontext() if has_all_rows else numbered({THE_DATA: rows.index}):
+    with nullcontext() if has_all_rows else within_rows({THE_DATA: rows.index}):
         times = [request.checked(time) for time in parse_intervals(time_columns, request.times)]
     design = request.design(rows, reader.roster())
     for time in times:
-        caution(doubt_last_unit(time, design.counts))
+        caution(last_unit_warning(time, design.counts))
     if design.replicates is not None:
-        caution(doubt_scale([design.replicates], design.weights.sum()))
+        caution(replicate_scale_warning([design.replicates], design.weights.sum()))
     return Observations(times, design, request.doubt(rows, times)), rows
 
 
@@ -152,7 +152,7 @@ def _group_by_group(table: Condensed) -> Partition[Observations]:
 def _one_group(frame: pl.DataFrame, request: Request, rows: Ints) -> Observations | DataError:
     """Read these rows alone, or return the error that names the bad one by its place in `frame`."""
     try:
-        with numbered({THE_DATA: rows}):
+        with within_rows({THE_DATA: rows}):
             return read_table(frame[rows], request)[0]
     except DataError as error:
         return error

@@ -11,7 +11,7 @@ from bicens._arrays import Ints
 from bicens._errors import DataError
 from bicens._frames.numbering import row_numbers
 from bicens._frames.tables import Column, Frame, collect, column_names, find_column, label
-from bicens._sample.chunks import narrow
+from bicens._sample.chunks import select_inputs
 from bicens._sample.keys import By, find_groups, key_columns, read_keys
 
 Group = TypeVar("Group")
@@ -88,7 +88,7 @@ def _keys_and_columns(
     kept_names = names if needed is None else columns_read(needed, names)
     kept: dict[str, Column] = {name: name for name in kept_names}
     aliased_keys = {f"(key {place})": column for place, column in enumerate(by_columns)}
-    table = collect(narrow(frame, kept | aliased_keys, sample_name), streaming=True)
+    table = collect(select_inputs(frame, kept | aliased_keys, sample_name), streaming=True)
     keys = read_keys(table, list(aliased_keys), list(map(label, by_columns)))
     return keys, pl.DataFrame([table[name] for name in kept])
 

@@ -20,7 +20,7 @@ from bicens._frames.rows import Rows, drop_incomplete, report_dropped
 from bicens._frames.tables import Column, Frame, check_column, collect, label
 from bicens._runtime.options import check_choice, option
 from bicens._sample import replicates as replication
-from bicens._sample.chunks import chunks, narrow
+from bicens._sample.chunks import chunks, select_inputs
 from bicens._sample.design import Design
 from bicens._sample.keys import By, key_columns
 from bicens._sample.replicates import Replicates, ReplicateScale
@@ -35,7 +35,7 @@ from bicens._sample.roster import (
     read_labels,
 )
 from bicens._sample.scheme import Scheme
-from bicens._sample.weights import MANY_ROWS, WEIGHT_TYPES, WeightChoice, doubt_weights
+from bicens._sample.weights import MANY_ROWS, WEIGHT_TYPES, WeightChoice, survey_weights_warning
 from bicens._times.intervals import Intervals, columns_of
 from bicens._times.kinds import Time
 
@@ -120,7 +120,7 @@ class Request:
             return request
         builder = _RosterBuilder(request)
         for name, frame in samples.items():
-            for rows in chunks(narrow(frame, request.design_inputs, name), name):
+            for rows in chunks(select_inputs(frame, request.design_inputs, name), name):
                 builder.add(rows)
         return replace(request, whole=builder.roster())
 
@@ -134,7 +134,9 @@ class Request:
         of_times = [column for time in self.times for column in columns_of(time)]
         columns = [*of_times, *self.columns, *keys, *self.extras.values()]
         inputs = {str(position): column for position, column in enumerate(columns)}
-        table = collect(narrow(frame, inputs | {WEIGHTS: self.weights}, sample), streaming=True)
+        table = collect(
+            select_inputs(frame, inputs | {WEIGHTS: self.weights}, sample), streaming=True
+        )
         try:
             weights = read_numbers(table[WEIGHTS])
         except DataError:
@@ -144,9 +146,7 @@ class Request:
         values = table.drop(WEIGHTS).filter(is_weighted)
         values = values.with_columns(pl.selectors.temporal().to_physical())
         name = label(self.weights)
-        return doubt_weights(
-            weights[is_weighted], None, name, values, len(of_times), lacks_keys=not keys
-        )
+        return survey_weights_warning(weights[is_weighted], None, name, values, len(of_times))
 
     @property
     def inputs(self) -> dict[str, Column]:
@@ -167,7 +167,7 @@ class Request:
     @property
     def replicate_inputs(self) -> dict[str, Column]:
         """Return the columns of replicate weights, by their internal names."""
-        columns = enumerate(replication.listed(self.replicates))
+        columns = enumerate(replication.replicate_columns(self.replicates))
         return {replication.replicate_key(position): column for position, column in columns}
 
     @property
@@ -248,7 +248,9 @@ class Request:
         codes = roster.codes(self.labels(rows)) if roster.levels else None
         replicates = None
         if self.replicates is not None:
-            replicates = replication.read_replicates(rows, replication.listed(self.replicates))
+            replicates = replication.read_replicates(
+                rows, replication.replicate_columns(self.replicates)
+            )
             if counts is not None:
                 replicates *= counts
         return replace(
@@ -271,7 +273,7 @@ class Request:
             others = dict.fromkeys([*self.columns, *self.keys, *self.extras])
             values = [*limits, *(rows.frame[name] for name in others)]
             table = pl.DataFrame({str(position): series for position, series in enumerate(values)})
-        return doubt_weights(rows.weights, None, label(self.weights), table, len(limits))
+        return survey_weights_warning(rows.weights, None, label(self.weights), table, len(limits))
 
     def labels(self, rows: Rows) -> pl.DataFrame:
         """Return the labels of the rows' strata and clusters."""
@@ -318,7 +320,7 @@ class _RosterBuilder:
 
     def __init__(self, request: Request) -> None:
         self._request = request
-        self._replicate_columns = replication.listed(request.replicates)
+        self._replicate_columns = replication.replicate_columns(request.replicates)
         n_replicates = len(self._replicate_columns)
         self.label_counts = LabelCounts()
         self._replicate_products = np.zeros((n_replicates, n_replicates))

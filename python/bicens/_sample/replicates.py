@@ -32,10 +32,10 @@ def expand_replicates(frame: Frame, replicates: Replicates) -> Sequence[Column]:
                 "give a list with an expression for each."
             )
         return column_names(frame.lazy().select(chosen))
-    return listed(replicates)
+    return replicate_columns(replicates)
 
 
-def listed(replicates: Replicates | None) -> list[Column]:
+def replicate_columns(replicates: Replicates | None) -> list[Column]:
     """Return the argument `replicates` as a list, without expanding any pattern."""
     if replicates is None:
         return []
@@ -105,7 +105,7 @@ def replicate_degrees(products: Floats) -> int:
     return max(rank - 1, 0)
 
 
-def doubt_scale(replicates: Sequence[Floats], total: float) -> str | None:
+def replicate_scale_warning(replicates: Sequence[Floats], total: float) -> str | None:
     """Return a warning if the replicate weights are not on the scale of the rows' own weights.
 
     `replicates` holds a matrix of replicates × rows for each block of rows, and `total` is the sum

@@ -11,7 +11,7 @@ import polars as pl
 
 from bicens._arrays import Ints
 from bicens._frames.flags import is_plain_column
-from bicens._frames.numbering import THE_DATA, numbered
+from bicens._frames.numbering import THE_DATA, within_rows
 from bicens._frames.tables import (
     Column,
     Frame,
@@ -23,7 +23,7 @@ from bicens._frames.tables import (
 )
 from bicens._sample.keys import By, Groups, find_groups, key_columns, read_keys, same_names
 from bicens._sample.reading import COUNTS, Request
-from bicens._sample.replicates import listed
+from bicens._sample.replicates import replicate_columns
 from bicens._sample.roster import Clustering, TwoWay
 from bicens._times.kinds import Time
 
@@ -113,7 +113,9 @@ class Condensed:
 
     def numbered(self) -> AbstractContextManager[None]:
         """Return a context within which messages name the rows of the user's data."""
-        return nullcontext() if self.first_rows is None else numbered({THE_DATA: self.first_rows})
+        return (
+            nullcontext() if self.first_rows is None else within_rows({THE_DATA: self.first_rows})
+        )
 
 
 def condense(
@@ -143,7 +145,9 @@ def condense(
     if len(keys) < len(columns):
         raise same_names(list(keys))
     within = list(keys) if within_groups else []
-    replicates = [named_columns.name(column, within) for column in listed(request.replicates)]
+    replicates = [
+        named_columns.name(column, within) for column in replicate_columns(request.replicates)
+    ]
     request = replace(
         request,
         times=tuple(named_columns.name_time(time, within) for time in request.times),

@@ -24,27 +24,24 @@ _FILLED = 0.25
 _REGULAR = 0.9
 
 
-def doubt_weights(
+def survey_weights_warning(
     weights: Floats | None,
     weight_type: WeightChoice,
     name: str,
     values: pl.DataFrame | None = None,
     n_limits: int = 0,
-    *,
-    lacks_keys: bool = False,
 ) -> str | None:
     """Return a warning if weights that count rows only by default look like a survey's.
 
     `values` has the model's columns in the same rows, of which the first `n_limits` are the
-    limits of its times. Without it, whole weights are trusted. If it `lacks_keys` that tell the
-    cells of a table apart, then rows that repeat each other are no sign of individuals.
+    limits of its times. Without it, whole weights are trusted.
     """
     if weights is None or weight_type is not None:
         return None
     is_fractional = np.abs(weights - np.rint(weights)) > 1e-9 * weights
     if is_fractional.any():
         evidence = f"are not whole numbers (one is {weights[is_fractional].min():.10g})"
-    elif values is not None and _are_inflation_factors(weights, values, n_limits, lacks_keys):
+    elif values is not None and _are_inflation_factors(weights, values, n_limits):
         evidence = (
             f"average {weights.mean():,.0f} on rows that look like individuals, not table cells"
         )
@@ -58,9 +55,7 @@ def doubt_weights(
     )
 
 
-def _are_inflation_factors(
-    weights: Floats, values: pl.DataFrame, n_limits: int, lacks_keys: bool
-) -> bool:
+def _are_inflation_factors(weights: Floats, values: pl.DataFrame, n_limits: int) -> bool:
     """Say whether large whole weights belong to individuals, and not to the cells of a table.
 
     A table of counts has some small cells. If it has none, it lists most combinations of its times
@@ -76,8 +71,6 @@ def _are_inflation_factors(
         return False
     if any(map(_is_measured, columns)):
         return True
-    if lacks_keys:
-        return False
     repeats = pl.DataFrame(columns).group_by(pl.all()).len()["len"].to_numpy()
     # Entry k is the number of rows whose combination of values occurs k times.
     rows_by_repeats = np.bincount(repeats, repeats)

@@ -38,7 +38,7 @@ def read_breaks(breaks: Any, scale: Scale, most: int = MOST_BREAKS) -> Floats:
     return numbers[np.isfinite(numbers)]
 
 
-def snap(times: Floats, targets: Floats, scale: Scale) -> Floats:
+def snap_to_targets(times: Floats, targets: Floats, scale: Scale) -> Floats:
     """Move each time onto a target that differs only by rounding, as 0.6 does from 3 × 0.2.
 
     Two whole numbers never differ by rounding, and nor do times of an exact type such as dates.

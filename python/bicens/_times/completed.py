@@ -40,7 +40,7 @@ def through_last_unit(left: Floats, right: Floats, scale: Scale, where: str) -> 
     return right + 1
 
 
-def doubt_last_unit(time: "Intervals", counts: Floats) -> str | None:
+def last_unit_warning(time: "Intervals", counts: Floats) -> str | None:
     """Return a warning if the unit in which follow-up ended counts for events alone.
 
     Someone interviewed at 24 who married at 24 is an event of that year. One who has not married is

@@ -149,7 +149,7 @@ def tobit(
         replicates=replicates,
         replicate_scale=replicate_scale,
         flags=flags,
-    ).prepared({THE_DATA: frame}, in_groups=by is not None)
+    ).prepared({THE_DATA: frame}, by=by)
     surveyed = request.has_sampling_weights
     kind = choose_vcov(vcov, sampling_weights=surveyed, clustered=request.has_design)
     estimate = partial(_estimate, equation, request, constraints, kind, max_iter)

@@ -25,7 +25,7 @@ from bicens._results.storage import NOT_STORED
 from bicens._results.summary import Summary
 from bicens._runtime.keywords import also_spelled
 from bicens._runtime.options import check_choice
-from bicens._sample.chunks import narrow
+from bicens._sample.chunks import select_inputs
 from bicens._tobit.effects import average_slopes, row_limits
 from bicens._tobit.fitted_tobit import FittedTobit
 from bicens._tobit.means import MEANS, Mean
@@ -232,7 +232,7 @@ class TobitFit(RegressionFit):
             others = [name for name in self._outcome.coding.columns if name != bounds.column]
             inputs |= {name: name for name in others} | bounds.inputs
             inputs |= self._truncation.bounds.inputs if self._truncation else {}
-        return rows_to_predict(narrow(frame, inputs, THE_DATA) if inputs else frame, inputs)
+        return rows_to_predict(select_inputs(frame, inputs, THE_DATA) if inputs else frame, inputs)
 
 
 def _within_zero_and_one(table: pl.DataFrame) -> pl.DataFrame:
