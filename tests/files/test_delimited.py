@@ -160,7 +160,7 @@ def test_paths(tmp_path):
     path = tmp_path / "ages [1]*.DTA"
     path.write_text(TEXT)
     assert bc.read(path).to_dict(as_series=False) == CLEAN
-    for bad, message in [(tmp_path, "Cannot open"), (tmp_path / "x", "no file"), (3, "a path")]:
+    for bad, message in [(tmp_path, "no Parquet"), (tmp_path / "x", "no file"), (3, "a path")]:
         with pytest.raises(bc.DataError, match=message):
             bc.read(bad)
 

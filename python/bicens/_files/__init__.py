@@ -2,9 +2,10 @@
 
 `source` loads the bytes and recognises the format. Text files and workbooks become cells of text,
 whose types are then worked out. The other formats store the types of their columns.
+`parquet_parts` joins the Parquet files of a folder or a pattern into one table.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from os import PathLike
 from typing import IO, Any
@@ -14,6 +15,7 @@ import polars as pl
 from bicens._errors import DataError, warn
 from bicens._files import binary, delimited, r_columns, workbooks
 from bicens._files.odd_rows import check_rows
+from bicens._files.parquet_parts import ParquetParts
 from bicens._files.source import FORMATS, FileContent
 from bicens._files.table_position import TablePosition
 from bicens._frames.date_patterns import is_pattern
@@ -49,6 +51,8 @@ def read(
 
     Args:
         path: A path, "-" for standard input, or an open file. It may be zip, gzip, bzip2 or xz.
+            A folder, or a pattern such as "data/*.parquet", is read as one table of Parquet files,
+            and folders such as `year=2020` within it become columns.
         format: "csv", "parquet", "arrow", "excel", "stata", "spss", "por", "sas", "xport" or "r".
         encoding: The text encoding, such as "cp1251".
         separator: The character between fields; " " is any run of spaces.
@@ -69,38 +73,49 @@ def read(
     missing_codes = None if missing is None else [str(code).strip() for code in _as_list(missing)]
     layout = TablePosition(header_line, tuple(_as_list(skip_lines)))
     _check_options(format, decimal, dates, layout)
-    source = FileContent.open(path, format, None if table is None else str(table))
+    table = None if table is None else str(table)
     format_options = {
         "encoding": encoding,
         "separator": separator,
         "header_line": header_line,
         "skip_lines": layout.skip_lines or None,
         "sheet": sheet,
-        "table": source.table,
     }
-    _check_applicable(source, [name for name, value in format_options.items() if value is not None])
-
     usual_decimal: str | None = "."
     cells = None
-    if source.format == "csv":
-        cells, separator = delimited.read_cells(source, encoding, separator, layout)
-        usual_decimal = _USUAL_DECIMALS.get(separator)
-        frame = cells.table
-    elif source.format == "excel":
-        cells = workbooks.read_cells(source, sheet, layout, decimal)
-        frame = cells.table
-    elif source.format == "r":
-        frame = r_columns.read_table(source, encoding, missing_codes or ())
+    parts = ParquetParts.find(path)
+    if parts is not None:
+        name = parts.name
+        if format not in (None, "parquet"):
+            raise DataError(
+                f"Only Parquet files are read from a folder or a pattern such as {name!r}. Name "
+                f"one file, or leave out {option('format', format)}."
+            )
+        _check_applicable(name, "parquet", format_options | {"table": table})
+        frame = parts.read([str(column) for column in _as_list(text)])
     else:
-        frame = binary.read_table(source, encoding, missing_codes or ())
+        source = FileContent.open(path, format, table)
+        name = source.name
+        _check_applicable(name, source.format, format_options | {"table": source.table})
+        if source.format == "csv":
+            cells, separator = delimited.read_cells(source, encoding, separator, layout)
+            usual_decimal = _USUAL_DECIMALS.get(separator)
+            frame = cells.table
+        elif source.format == "excel":
+            cells = workbooks.read_cells(source, sheet, layout, decimal)
+            frame = cells.table
+        elif source.format == "r":
+            frame = r_columns.read_table(source, encoding, missing_codes or ())
+        else:
+            frame = binary.read_table(source, encoding, missing_codes or ())
 
-    kept_as_text = _find_text_columns(_as_list(text), frame.columns, source.name)
+    kept_as_text = _find_text_columns(_as_list(text), frame.columns, name)
     # In a format that stores types, text stays text unless the user says how values are spelled.
     if cells is not None or decimal or dates or missing_codes:
         spelling = Spelling(decimal, dates, missing_codes, usual_decimal, period_labels=True)
         frame = _parse_text(frame, kept_as_text, spelling)
     if cells is not None:
-        check_rows(frame, cells, source.name, kept_as_text)
+        check_rows(frame, cells, name, kept_as_text)
     if missing_codes:
         frame = frame.with_columns(binary.without_codes(column, missing_codes) for column in frame)
     return frame
@@ -130,8 +145,8 @@ def _check_options(format: object, decimal: object, dates: object, layout: Table
         )
 
 
-def _check_applicable(source: FileContent, given: Sequence[str]) -> None:
-    """Warn of each option in `given` that has no effect on a file of this format.
+def _check_applicable(file_name: str, format: str, given: Mapping[str, object]) -> None:
+    """Warn of each option with a value in `given` that has no effect on a file of this format.
 
     A needless `table` is an error, since the user would get other data than they asked for.
     """
@@ -143,16 +158,16 @@ def _check_applicable(source: FileContent, given: Sequence[str]) -> None:
         "por": (),
         "xport": ("encoding", "table"),
         "r": ("encoding", "table"),
-    }.get(source.format, ("encoding",))
-    for name in given:
-        if name in applicable:
+    }.get(format, ("encoding",))
+    for name, value in given.items():
+        if value is None or name in applicable:
             continue
         if name == "table":
             remedy = f"Leave {option('table')} out"
-            if source.format == "excel":
+            if format == "excel":
                 remedy += f", and choose a sheet with {option('sheet')}"
-            raise DataError(f"{source.name} has no table {source.table!r}. {remedy}.")
-        warn(f"{option(name)} has no effect on {source.name}, whose format is {source.format}.")
+            raise DataError(f"{file_name} has no table {value!r}. {remedy}.")
+        warn(f"{option(name)} has no effect on {file_name}, whose format is {format}.")
 
 
 def _find_text_columns(asked: Sequence[str], columns: Sequence[str], file_name: str) -> set[str]:
