@@ -18,13 +18,15 @@ TOP_CODED = '--formula "log(age) ~ C(law) + white" --censored-above age=limit'
 COMMANDS = {
     "npmle": "marriage.csv --time husband_left,husband_right --time wife_left,wife_right "
     "--weights count --at 21 --at 19 --bounds --inference likelihood",
-    "dabrowska": "followed.csv --time l1,r1 --time l2,r2 --at 1 --at 1 --inference information",
+    "dabrowska": "followed.csv --time l1,r1 --time l2,r2 --at 1 --at 1 --inference information "
+    "--quantiles 0.5 --restricted-mean 1 --risk-table 0,1",
     "cumulative_incidence": "exits.csv --exact months --cause exit --at 6",
     "icreg": "eyes.csv --time left,right --formula x+z --cluster id --baseline nonparametric",
     "copula": "eyes.csv --time left,right --formula x+z --pair id --family clayton",
-    "gmoph": "shocks.parquet --time l1,r1 --time l2,r2 --formula x --by z",
+    "gmoph": "shocks --time l1,r1 --time l2,r2 --formula x --by z",
     "gmm": f"master.csv refreshment.csv {TOP_CODED} --compare",
     "tobit": f"master.csv {TOP_CODED}",
+    "compare_groups": "eyes.csv --time left,right --by z --cluster id",
     "intervals": "visits.csv --id id --time day --occurred positive",
 }
 
@@ -33,7 +35,7 @@ def write_samples() -> None:
     bc.datasets.marriage().write_csv("marriage.csv")
     bc.simulate.rightcens(200).write_csv("followed.csv")
     bc.simulate.eyes(200)[0].write_csv("eyes.csv")
-    bc.simulate.shocks(4000)[0].write_parquet("shocks.parquet")
+    bc.simulate.shocks(4000)[0].write_parquet("shocks", partition_by="z")
     for name, sample in zip(("master", "refreshment"), bc.simulate.census(4000, 1000), strict=True):
         sample.write_csv(f"{name}.csv")
     Path("exits.csv").write_text("months,exit\n2,job\n3,\n5,school\n8,job\n")

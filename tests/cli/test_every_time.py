@@ -32,6 +32,7 @@ N_TIMES = {
     "copula": 2,
     "icreg": 1,
     "cumulative_incidence": 1,
+    "compare_groups": 2,
 }
 
 
@@ -90,11 +91,15 @@ def test_a_command_takes_the_time_or_refuses_it_in_its_own_words(command, form, 
         line += ["--cause", "why_by_then" if "--current" in form else "why"]
     elif command in ("icreg", "copula", "gmoph"):
         line += ["--formula", "x"]
+    elif command == "compare_groups":
+        line += ["--by", "x", "--within", "kind"]
+    else:
+        line += ["--quantiles", "0.25", "--restricted-mean", "3", "--risk-table", "1,2"]
     status = main(line)
     printed = capsys.readouterr()
     assert status == (command == "dabrowska" and not FORMS[form]), printed.err
     assert not re.search(PYTHON_CODE, printed.err)
-    assert status or re.search(r"\b300\b", printed.out)
+    assert status or re.search("df = 2" if "--by" in line else r"\b300\b", printed.out)
 
 
 @pytest.mark.parametrize(

@@ -93,6 +93,17 @@ def test_the_level_reaches_every_table(command, run):
             assert [row[limit] for row in result[name]] == pytest.approx(table[limit].to_list())
 
 
+@pytest.mark.parametrize("command", COMMANDS)
+def test_the_level_reaches_the_printed_summary(command, run):
+    coefficients = json.loads(run(command, "--json")[1])["coefficients"]
+    # A row's limits are printed side by side.
+    printed = " ".join(run(command, "--level 0.9")[1].split())
+    for row in coefficients:
+        half_width = Z_90 * row["std_error"]
+        assert f"{row['estimate'] - half_width:.5g} {row['estimate'] + half_width:.5g}" in printed
+        assert f"{row['conf_low']:.5g} {row['conf_high']:.5g}" not in printed
+
+
 def test_the_level_reaches_each_group(run):
     assert run("tobit", "--level 0.9 --by white --out table.csv")[0] == 0
     assert_90_percent_limits(pl.read_csv("table.csv"))

@@ -75,3 +75,12 @@ def test_the_cox_model_takes_its_ties_and_groups(tmp_path, capsys):
     for ties in ("breslow", "efron"):
         fits = bc.icreg(rows, TIME, "z", baseline="cox", ties=ties, by="x")
         assert np.allclose(found, fits.tidy()["estimate"]) == (ties == "breslow")
+
+
+@pytest.mark.parametrize("command", ["icreg", "copula --pair id"])
+def test_a_baseline_that_sets_the_link_gives_no_warning_without_one(command, shell):
+    bc.simulate.eyes(200)[0].write_csv("eyes.csv")
+    line = f"{command} eyes.csv --time left,right --formula x --baseline lognormal"
+    status, printed, messages = shell(line)
+    assert (status, messages) == (0, "")
+    assert printed == shell(f"{line} --link probit")[1]

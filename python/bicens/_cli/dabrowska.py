@@ -7,6 +7,7 @@ import polars as pl
 
 import bicens
 from bicens._cli import options as shared
+from bicens._cli import summaries
 from bicens._cli.designs import add_design_options, design_keywords
 from bicens._cli.groups import report_fits
 from bicens._cli.output import GroupReports, Report
@@ -42,6 +43,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     ranks = parser.add_argument_group("rank correlations", "Either adds them, with intervals.")
     ranks.add_argument("--dependence", action="store_true", help="over all times")
     ranks.add_argument("--upto", metavar="T[,T]", help="among the pairs with both times at most T")
+    summaries.add_summary_options(parser)
 
 
 def run(options: argparse.Namespace) -> Report | GroupReports:
@@ -58,12 +60,13 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
             f"Dabrowska's estimator takes two times, not {len(times)}. Give --right-censored for "
             "each, or once with --pair-by. For any other number, use bicens npmle."
         )
+    summaries.check_summary_options(options, len(times))
     fit = bicens.dabrowska(data, *times, by=options.by, **design_keywords(options))
     return report_fits(fit, report, options)
 
 
 def report(fit: DabrowskaFit, options: argparse.Namespace) -> Report:
-    """Report one fit's estimates on a grid of times, and its rank correlations if asked."""
+    """Report one fit's estimates on a grid of times, and the further tables asked for."""
     resampling = {name: getattr(options, name) for name in ("level", "n_boot", "seed")}
     grids = map(shared.column_list, options.at) if options.at else _default_grids(fit)
     estimates = fit.tidy(
@@ -81,6 +84,10 @@ def report(fit: DabrowskaFit, options: argparse.Namespace) -> Report:
         tables["dependence"] = fit.dependence(upto, inference=inference, **resampling)
         caption = f"Rank correlations up to {options.upto}" if limits else "Rank correlations"
         paragraphs.append(text_table(caption, tables["dependence"]))
+    summary_tables = summaries.summary_tables(fit, options)
+    paragraphs += summaries.summary_paragraphs(summary_tables)
+    # --out writes the first table.
+    tables = tables | summary_tables if options.at else summary_tables | tables
     return Report(fit, tables, paragraphs)
 
 

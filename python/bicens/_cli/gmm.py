@@ -62,8 +62,6 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="add the naive, refreshment-only and tobit estimates",
     )
-    # Scripts may abbreviate --compare to --co, which is ambiguous beside --constraints.
-    parser.add_argument("--co", action="store_true", dest="compare", help=argparse.SUPPRESS)
     tests = regressions.add_test_options(parser, [_SAME_POPULATION], ": that the two samples agree")
     tests.add_argument(
         f"--{_SAME_POPULATION}",

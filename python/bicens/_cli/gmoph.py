@@ -36,8 +36,6 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         parser, _TESTS, "; the last five are forms of the baselines"
     )
     regressions.add_restrictions_option(tests, "--lr", "likelihood ratio")
-    # Scripts may abbreviate --lr to --l, which argparse would find ambiguous beside --level.
-    tests.add_argument("--l", action="append", dest="lr", help=argparse.SUPPRESS)
 
 
 def run(options: argparse.Namespace) -> Report | GroupReports:

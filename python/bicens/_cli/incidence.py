@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, get_args
 
 import bicens
 from bicens._cli import options as shared
+from bicens._cli import summaries
 from bicens._cli.designs import add_design_options, design_keywords
 from bicens._cli.groups import report_fits
 from bicens._cli.output import GroupReports, Report
@@ -39,6 +40,11 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     table.add_argument("--bounds", action="store_true", help="add bounds over every maximiser")
     table.add_argument("--inference", choices=get_args(Inference), help="add intervals")
     shared.add_interval_options(table)
+    counts = parser.add_argument_group(
+        "numbers at risk",
+        "They are printed, and --out writes them unless --at is given.",
+    )
+    summaries.add_risk_table_option(counts)
 
 
 def run(options: argparse.Namespace) -> Report | GroupReports:
@@ -47,6 +53,7 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
     time, *others = shared.times(options)
     if others:
         raise DataError("Give one time: that of the first event of any cause.")
+    summaries.check_summary_options(options, 1)
     fit = bicens.cumulative_incidence(
         data,
         time,
@@ -61,11 +68,16 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
 
 
 def report(fit: "IncidenceFit", options: argparse.Namespace) -> Report:
-    """Report one fit's incidences and numbers at risk. The incidences are printed only if asked."""
+    """Report one fit's incidences and numbers at risk. Each is printed only if asked for."""
     names = ("strict", "bounds", "inference", "level", "n_boot", "seed")
     settings: dict[str, Any] = {name: getattr(options, name) for name in names}
     times = shared.column_list(options.at) if options.at else None
-    tables = {"incidence": fit.tidy(times, **settings), "at_risk": fit.risk_table(times)}
+    incidence = {"incidence": fit.tidy(times, **settings)}
+    at_risk = {"at_risk": fit.risk_table(options.risk_table[0] if options.risk_table else times)}
     is_asked = options.at or options.strict or options.bounds or options.inference
-    paragraphs = [text_table("Estimates", tables["incidence"])] if is_asked else []
+    paragraphs = [text_table("Estimates", incidence["incidence"])] if is_asked else []
+    if options.risk_table:
+        paragraphs += summaries.summary_paragraphs(at_risk)
+    # --out writes the first table.
+    tables = at_risk | incidence if options.risk_table and not options.at else incidence | at_risk
     return Report(fit, tables, paragraphs)

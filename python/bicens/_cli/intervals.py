@@ -1,11 +1,10 @@
 """Turn a row per visit into a row per subject, with the limits of the event's time."""
 
 import argparse
-from pathlib import Path
 
 from bicens._cli import options as shared
 from bicens._cli.columns import rows_with_code
-from bicens._cli.output import TableReport
+from bicens._cli.output import TableReport, add_table_options
 from bicens._cli.time_options import add_reversals_option
 from bicens._frames.tables import Column, as_expression, find_column
 from bicens._times.visits import intervals
@@ -25,11 +24,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--time", dest="visit", required=True, metavar="COLUMN", help="when the visit took place"
     )
     add_reversals_option(parser)
-    parser.add_argument(
-        "--out", type=Path, metavar="FILE", help="write .csv, .tsv or .parquet, and print no table"
-    )
-    parser.add_argument("--json", action="store_true", help="print one JSON object instead of CSV")
-    parser.set_defaults(plot=None)
+    add_table_options(parser, "print no table, and write it as", "CSV")
 
 
 def run(options: argparse.Namespace) -> TableReport:

@@ -1,16 +1,26 @@
 """Parse the command line, run one command, and turn its errors and warnings into messages."""
 
 import argparse
-import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import bicens
-from bicens._cli import copula, dabrowska, gmm, gmoph, icreg, incidence, intervals, npmle, tobit
+from bicens._cli import (
+    compare_groups,
+    copula,
+    dabrowska,
+    gmm,
+    gmoph,
+    icreg,
+    incidence,
+    intervals,
+    npmle,
+    tobit,
+)
 from bicens._cli.groups import add_group_option
 from bicens._cli.output import GroupReports, add_output_options, check_output, deliver, group_name
-from bicens._cli.terminal import print_message, print_output
+from bicens._cli.parser import CommandParser
+from bicens._cli.terminal import print_message
 from bicens._errors import BicensError
 from bicens._runtime.options import check_fraction, command_line
 
@@ -24,8 +34,13 @@ _COMMANDS = {
     "gmm": gmm,
     "tobit": tobit,
 }
-# These make a table and no fit, so they have no groups and no plot.
-_TABLE_COMMANDS = {"intervals": intervals}
+# These make a table and no fit, so they have nothing to plot, to save, or to fit by group.
+_TABLE_COMMANDS = {"compare_groups": compare_groups, "intervals": intervals}
+
+# Scripts abbreviate flags, and a new flag must not make an abbreviation ambiguous. So these give
+# way to the others: --ri is --right-censored, and only --ris is --risk-table.
+_YIELDING_FLAGS = ("--quantiles", "--restricted-mean", "--risk-table")
+_YIELDING_FLAGS_OF_COMMAND = {"gmoph": ("--level",), "gmm": ("--constraints",)}
 
 # These are the exit statuses. argparse itself exits with 2 on wrong usage.
 _FAILED = 1
@@ -67,27 +82,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0 if report.converged else _NOT_CONVERGED
 
 
-class _CommandParser(argparse.ArgumentParser):
-    """A _CommandParser prints its help in the same way as the commands print their results."""
-
-    def _print_message(self, message: str, file: Any = None) -> None:
-        """Print the help or a usage message.
-
-        argparse's own method hides a failure to write, and stops at a character such as ±.
-        """
-        if file is sys.stdout:
-            print_output(message)
-        else:
-            super()._print_message(message, file)
-
-
 def _build_parser() -> argparse.ArgumentParser:
     """Build the parser of `bicens`, with a subcommand for each module of a command."""
-    parser = _CommandParser(prog="bicens", description=bicens.__doc__)
+    parser = CommandParser(prog="bicens", description=bicens.__doc__)
     parser.add_argument("--version", action="version", version=f"bicens {bicens.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, module in (_COMMANDS | _TABLE_COMMANDS).items():
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        command.yielding_flags = (*_YIELDING_FLAGS, *_YIELDING_FLAGS_OF_COMMAND.get(name, ()))
         module.add_options(command)
         if name in _COMMANDS:
             add_group_option(command)

@@ -7,6 +7,7 @@ import polars as pl
 
 import bicens
 from bicens._cli import options as shared
+from bicens._cli import summaries
 from bicens._cli.designs import add_design_options, design_keywords
 from bicens._cli.groups import report_fits
 from bicens._cli.output import GroupReports, Report
@@ -45,14 +46,17 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     shared.add_interval_options(table)
     table.add_argument("--m", type=int, help="resample only this many observations")
+    summaries.add_summary_options(parser)
 
 
 def run(options: argparse.Namespace) -> Report | GroupReports:
     """Read the file, estimate the distribution, and report the fit or each group's fit."""
     data = shared.load_or_scan(options.file, options)
+    times = shared.times(options)
+    summaries.check_summary_options(options, len(times))
     fit = bicens.npmle(
         data,
-        *shared.times(options),
+        *times,
         method=options.method,
         support=options.support,
         tol=options.tol,
@@ -64,19 +68,27 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
 
 
 def report(fit: NpmleFit, options: argparse.Namespace) -> Report:
-    """Report one fit's masses, and its table of estimates if that is asked for or small."""
+    """Report one fit's masses, the summaries asked for, and its estimates if asked for or few."""
     masses = fit.masses()
     of = options.of or "survival"
-    if any((options.of, options.at, options.strict, options.bounds, options.inference, options.m)):
+    summary_tables = summaries.summary_tables(fit, options)
+    tables = summary_tables | {"masses": masses}
+    paragraphs = summaries.summary_paragraphs(summary_tables)
+    # Beside quantiles or means, the choice of intervals is for those, and asks for no other table.
+    has_other_intervals = options.quantiles or options.restricted_mean
+    asks_for_intervals = (options.inference or options.m) and not has_other_intervals
+    if any((options.of, options.at, options.strict, options.bounds, asks_for_intervals)):
         estimates = _table_of_estimates(fit, options)
-        text = text_table(f"Estimates ({of})", estimates)
-        return Report(fit, {of: estimates, "masses": masses}, [text])
+        paragraphs.insert(0, text_table(f"Estimates ({of})", estimates))
+        if options.at or not summary_tables:
+            return Report(fit, {of: estimates} | tables, paragraphs)
+        return Report(fit, tables | {of: estimates}, paragraphs)
     n_points = 1
     for axis in fit.axes:
         n_points *= masses[f"{axis}_right"].n_unique()
     if options.json and n_points <= _MOST_POINTS_UNASKED:
-        return Report(fit, {"masses": masses, of: fit.tidy()})
-    return Report(fit, {"masses": masses})
+        tables[of] = fit.tidy()
+    return Report(fit, tables, paragraphs)
 
 
 def _table_of_estimates(fit: NpmleFit, options: argparse.Namespace) -> pl.DataFrame:

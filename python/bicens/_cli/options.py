@@ -16,6 +16,7 @@ from bicens._errors import DataError
 from bicens._files import read
 from bicens._files.archives import most_cells
 from bicens._files.binary import count_cells
+from bicens._files.parquet_parts import ParquetParts, is_parquet
 from bicens._files.source import FORMATS
 from bicens._frames.tables import Frame
 from bicens._runtime.options import command_line, option
@@ -58,7 +59,8 @@ def add_file_options(parser: argparse.ArgumentParser, *names: str) -> None:
             name,
             type=partial(_File.given_as, name),
             metavar=name.upper(),
-            help="a CSV, Parquet, Arrow, Excel, R, Stata, SPSS or SAS file; - is standard input",
+            help="a CSV, Parquet, Arrow, Excel, R, Stata, SPSS or SAS file, or a folder or quoted "
+            "pattern of Parquet files; - is standard input",
         )
     parser.set_defaults(file_arguments=names)
     description = "Each is worked out from the file unless given."
@@ -84,22 +86,24 @@ def load(path: str, options: argparse.Namespace) -> pl.DataFrame:
 
 
 def load_or_scan(path: str, options: argparse.Namespace) -> Frame:
-    """Return a lazy scan of a large Parquet file, and load any other file.
+    """Return a lazy scan of a large Parquet file or of a folder or pattern, and load other files.
 
-    A file is also loaded if an option for reading or reshaping needs the whole table.
+    Those are loaded too if an option for reading or reshaping needs the whole table.
     """
-    file = Path(path)
     has_read_options = any(getattr(options, name) for name in _READ_OPTIONS)
-    if not needs_whole_table(options) and not has_read_options and file.is_file():
-        with file.open("rb") as stream:
-            is_parquet = stream.read(5) == b"PAR1\x15"
-        if is_parquet:
-            query = pl.scan_parquet(file, glob=False)
-            n_bytes = file.stat().st_size
-            # A damaged file goes on to `load`, which says what is wrong with it.
-            with suppress(pl.exceptions.PolarsError, OSError):
-                if n_bytes >= _BYTES_WORTH_A_SCAN or count_cells(query) > most_cells(n_bytes):
-                    return query
+    if has_read_options or (hasattr(options, "time") and needs_whole_table(options)):
+        return load(path, options)
+    parts = ParquetParts.find(path)
+    if parts is not None:
+        return parts.scan()
+    file = Path(path)
+    if is_parquet(file):
+        query = pl.scan_parquet(file, glob=False)
+        n_bytes = file.stat().st_size
+        # A damaged file goes on to `load`, which says what is wrong with it.
+        with suppress(pl.exceptions.PolarsError, OSError):
+            if n_bytes >= _BYTES_WORTH_A_SCAN or count_cells(query) > most_cells(n_bytes):
+                return query
     return load(path, options)
 
 

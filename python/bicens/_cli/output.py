@@ -5,9 +5,10 @@ import json
 import math
 import os
 import shutil
+import sys
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ import polars as pl
 
 from bicens._cli.terminal import print_output
 from bicens._errors import DataError
+from bicens._files.parquet_parts import ParquetParts
 from bicens._frames.dates import spell_durations
 from bicens._frames.text import is_text
 from bicens._results.fit import Fit
@@ -23,6 +25,8 @@ from bicens._results.plots import axes_or_new, literal_label
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from bicens._inference.hypothesis import HypothesisTest
 
 # --plot draws a panel for each group, and more panels than these could not be read.
 MOST_PANELS = 16
@@ -150,6 +154,26 @@ class TableReport:
         return self.table
 
 
+@dataclass(frozen=True)
+class HypothesisReport:
+    """A HypothesisReport holds the result of a command that only runs a test."""
+
+    test: "HypothesisTest"
+    converged = True
+
+    def as_text(self) -> str:
+        """Return the test's name, null hypothesis, statistic and p-value as text."""
+        return str(self.test)
+
+    def as_object(self) -> dict[str, object]:
+        """Return the object that --json prints: the fields of the test."""
+        return _json_rows(self.main_table())[0]
+
+    def main_table(self) -> pl.DataFrame:
+        """Return the table that --out writes, with the test as its only row."""
+        return pl.DataFrame([asdict(self.test)], schema_overrides={"df": pl.Int64})
+
+
 def group_name(columns: Sequence[str], key: Hashable) -> str:
     """Return a group's name for headings and messages, such as "sex = f, cohort = 1950"."""
     values = _key_by_column(columns, key).items()
@@ -174,9 +198,22 @@ def add_output_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_table_options(parser: argparse.ArgumentParser, out_help: str, printed: str) -> None:
+    """Add --out and --json to a command that makes no fit.
+
+    `out_help` comes before the list of formats in the help, and `printed` names the usual output.
+    """
+    parser.add_argument(
+        "--out", type=Path, metavar="FILE", help=f"{out_help} .csv, .tsv or .parquet"
+    )
+    parser.add_argument(
+        "--json", action="store_true", help=f"print one JSON object instead of {printed}"
+    )
+    parser.set_defaults(plot=None)
+
+
 def check_output(options: argparse.Namespace) -> None:
     """Refuse a file that cannot be written, before the time is spent on a fit."""
-    inputs = [Path(getattr(options, name)) for name in getattr(options, "file_arguments", ())]
     for name, suffixes in _SUFFIXES.items():
         path = getattr(options, name)
         if path is None:
@@ -191,8 +228,27 @@ def check_output(options: argparse.Namespace) -> None:
             raise DataError(f"Cannot write {path}: it is a folder. Give --{name} a file name.")
         if not os.access(folder, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
             raise DataError(f"Cannot write {path}: it or its folder is read-only.")
-        if path.exists() and any(file.exists() and path.samefile(file) for file in inputs):
+        if path.exists() and _is_input(path, options):
             raise DataError(f"--{name} {path} would overwrite the data. Choose another name.")
+
+
+def _is_input(path: Path, options: argparse.Namespace) -> bool:
+    """Say whether the command reads this existing file, under any name or as part of a folder."""
+    for name in (*options.file_arguments, "scan"):
+        argument = getattr(options, name, None)
+        if argument is None:
+            continue
+        parts = ParquetParts.find(argument)
+        for file in [argument] if parts is None else parts.files:
+            # An input that cannot be opened gets its error when it is read.
+            with suppress(OSError, ValueError, RuntimeError, AttributeError):
+                if file == "-":
+                    status = os.fstat(sys.stdin.fileno())
+                else:
+                    status = Path(file).expanduser().stat()
+                if os.path.samestat(status, path.stat()):
+                    return True
+    return False
 
 
 def deliver(report: Report | GroupReports, options: argparse.Namespace) -> None:
@@ -249,7 +305,7 @@ def _as_csv(table: pl.DataFrame, separator: str) -> str:
     names = _escape_formulas(pl.Series(table.columns))
     columns = []
     for series, name in zip(table, names, strict=True):
-        written = _escape_formulas(series) if is_text(series) else _times_as_text(series)
+        written = _escape_formulas(series) if is_text(series) else times_as_text(series)
         columns.append(written.alias(name))
     return pl.DataFrame(columns).write_csv(separator=separator)
 
@@ -261,7 +317,7 @@ def _escape_formulas(labels: pl.Series) -> pl.Series:
     return ("'" + text).zip_with(is_formula.fill_null(False), text)
 
 
-def _times_as_text(series: pl.Series) -> pl.Series:
+def times_as_text(series: pl.Series) -> pl.Series:
     """Write durations and datetimes as text that loses no digit and that `read` takes back.
 
     A column of any other type is returned as it is.
@@ -282,5 +338,5 @@ def _json_rows(table: pl.DataFrame) -> list[dict[str, object]]:
             name: None if isinstance(value, float) and not math.isfinite(value) else value
             for name, value in row.items()
         }
-        for row in table.with_columns(map(_times_as_text, table)).to_dicts()
+        for row in table.with_columns(map(times_as_text, table)).to_dicts()
     ]
