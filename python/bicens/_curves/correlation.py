@@ -146,7 +146,7 @@ def _warn_if_undetermined(
     open_below = masses[is_kept & is_open_below].sum()
     if kind == "pearson" and open_below > _TRACE:
         doubts.append(f"a mass of {open_below:.3g} has no lower limit, and counts at its upper one")
-    if not fitted.maximisers.are_unique:
+    if not fitted.is_unique:
         doubts.append("other masses fit the data as well, and may give another value")
     if doubts:
         warn(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from bicens._arrays import Floats, Ints
 from bicens._curves.axes import Axis
 from bicens._curves.orthants import Function, probabilities
 from bicens._curves.units import Units
+from bicens._results.no_rows import NoRows
 from bicens._runtime.native import Estimate, RankedSample, SolverSettings, Spans
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ class Distribution:
 
     axes: tuple[Axis, ...]
     sample: RankedSample
+    """The distinct rows. In a fit that was saved without them, a `NoRows` stands here."""
     estimate: Estimate
     settings: SolverSettings
     weight_type: str
@@ -48,6 +50,21 @@ class Distribution:
     def converged(self) -> bool:
         """Say whether the optimality gap is within the tolerance."""
         return self.estimate.gap <= self.settings.tol
+
+    @property
+    def has_rows(self) -> bool:
+        """Say whether the fit has its rows, which it lacks after it was saved without them."""
+        return not isinstance(self.sample, NoRows)
+
+    @property
+    def kept(self) -> Any:
+        """Return the facts about the rows that a fit which lacks them has kept, as attributes."""
+        return self.sample
+
+    @property
+    def is_unique(self) -> bool:
+        """Say whether every maximiser gives each maximal intersection the same mass."""
+        return self.maximisers.are_unique if self.has_rows else bool(self.kept.is_unique)
 
     def at(self, points: Ints, of: Function) -> Floats:
         """Return the survival or distribution function at each point (points × axes, in atoms)."""
@@ -80,9 +97,9 @@ class Distribution:
         The data determine P(T < right), but no atom of the fit lies at that last instant.
         """
         axes = list(self.axes)
-        rows = self.sample.rows.copy()
         regions = self.estimate.regions.copy()
-        entry = self.sample.entry
+        rows = self.sample.rows.copy() if self.has_rows else regions[:0]
+        entry = self.sample.entry if self.has_rows else None
         for position, axis in enumerate(self.axes):
             ends = np.concatenate([rows[:, position, 1], regions[:, position, 1]])
             open_ends = axis.times_at(ends[ends % 2 == 0])
@@ -93,12 +110,9 @@ class Distribution:
             regions[:, position] = _closed_spans(regions[:, position], axis, finer)
             if entry is not None and position == 0:
                 entry = (finer.atoms(axis.times_at(entry)) + entry % 2).astype(entry.dtype)
-        return replace(
-            self,
-            axes=tuple(axes),
-            sample=self.sample._replace(rows=rows, entry=entry),
-            estimate=self.estimate._replace(regions=regions),
-        )
+        sample = self.sample._replace(rows=rows, entry=entry) if self.has_rows else self.sample
+        estimate = self.estimate._replace(regions=regions)
+        return replace(self, axes=tuple(axes), sample=sample, estimate=estimate)
 
     @cached_property
     def maximisers(self) -> "Maximisers":

@@ -108,7 +108,9 @@ class Marginal(Stored):
         plan = BootstrapOptions(n_boot, seed, m, rate)
         request = TableOptions("cdf", bounds=True, inference=inference, level=level, plan=plan)
         columns = {"estimate": one_axis.quantiles(self._fitted, self._position, wanted)}
-        columns |= one_axis.quantile_ranges(self._fitted, self._position, wanted, request)
+        # A fit without its rows has no bounds, and still gives the estimates if asked for no more.
+        if self._fitted.has_rows or inference is not None:
+            columns |= one_axis.quantile_ranges(self._fitted, self._position, wanted, request)
         times = (self._axis.scale.to_series(name, values) for name, values in columns.items())
         return pl.DataFrame([pl.Series("probability", wanted), *times])
 

@@ -123,9 +123,12 @@ def curve(fitted: Distribution, position: int, request: TableOptions) -> pl.Data
     """Return the table from which a curve is drawn, with a row wherever the curve can change.
 
     It has the estimate, its bounds, any confidence limits, and `time` as a number. Likelihood
-    intervals each need their own fits, so only some of the rows get one.
+    intervals each need their own fits, so only some of the rows get one. A fit without its rows
+    gives the estimate alone.
     """
     fitted = fitted.for_limits(strict=True)
+    if not fitted.has_rows:
+        return _estimated_curve(fitted, position, request)
     atoms = _change_atoms(fitted, position)
     if request.inference == "likelihood":
         band_atoms = _likelihood_band_atoms(fitted, position, atoms)
@@ -145,6 +148,14 @@ def curve(fitted: Distribution, position: int, request: TableOptions) -> pl.Data
     else:
         table = point_table(fitted, points, replace(request, bounds=True))
     return table.with_columns(time=fitted.axes[position].times_at(atoms))
+
+
+def _estimated_curve(fitted: Distribution, position: int, request: TableOptions) -> pl.DataFrame:
+    """Return the estimate and `time` at each limit of a region, which needs none of the rows."""
+    axis = fitted.axes[position]
+    times = np.unique(axis.times_at(fitted.estimate.regions[:, position]))
+    points = with_free_axes(fitted, [position], axis.atoms(times)[:, None], request.of)
+    return point_table(fitted, points, request).with_columns(time=times).filter(times < np.inf)
 
 
 def _with_band(table: pl.DataFrame, band: Floats) -> pl.DataFrame:

@@ -40,6 +40,24 @@ def restricted_means(
     start = origin(axis)
     if not len(horizons) or not (np.isfinite(horizons) & (horizons > start)).all():
         raise DataError(f"upto must be a finite time after the start, or several, not {upto!r}.")
+    if fitted.has_rows or request.inference is not None:
+        table = _table_with_bounds(fitted, position, horizons, request)
+    else:
+        table = results_table(_estimated_areas(fitted, position, horizons))
+    table = table.insert_column(0, pl.Series("upto", horizons))
+    if axis.scale.dtype != pl.Duration:
+        return table
+    numbers = table.drop("reason", strict=False)
+    return table.with_columns(
+        axis.scale.to_series(column.name, column.to_numpy()) for column in numbers
+    )
+
+
+def _table_with_bounds(
+    fitted: Distribution, position: int, horizons: Floats, request: TableOptions
+) -> pl.DataFrame:
+    """Return the mean at each horizon with its bounds, and with its errors if they are asked."""
+    start = origin(fitted.axes[position])
     areas = _areas(fitted, position, horizons)
     lower, estimate, upper = areas
     errors = None
@@ -50,14 +68,7 @@ def restricted_means(
         errors = Uncertainty(std_error, np.maximum(low, start), np.minimum(high, horizons))
         errors.drop_limits(cannot_vary)
         reasons = [(_NOT_DETERMINED, np.isnan(low + high)), (_CANNOT_VARY, cannot_vary)]
-    table = results_table(estimate, errors, (lower, upper), reasons)
-    table = table.insert_column(0, pl.Series("upto", horizons))
-    if axis.scale.dtype != pl.Duration:
-        return table
-    numbers = table.drop("reason", strict=False)
-    return table.with_columns(
-        axis.scale.to_series(column.name, column.to_numpy()) for column in numbers
-    )
+    return results_table(estimate, errors, (lower, upper), reasons)
 
 
 def _extreme_times(fitted: Distribution, position: int) -> tuple[Floats, Floats]:
@@ -87,10 +98,15 @@ def _mean_held_at(horizons: Floats, times: Floats, masses: Floats) -> Floats:
     return np.minimum(means, horizons)
 
 
+def _estimated_areas(fitted: Distribution, position: int, horizons: Floats) -> Floats:
+    """Return the estimated mean at each horizon, which counts each mass at its right limit."""
+    ends = fitted.axes[position].times_at(fitted.estimate.regions[:, position, 1])
+    return _mean_held_at(horizons, ends, fitted.estimate.masses)
+
+
 def _areas(fitted: Distribution, position: int, horizons: Floats) -> Floats:
     """Return the lower bounds, the estimates and the upper bounds of the mean (3 × horizons)."""
-    ends = fitted.axes[position].times_at(fitted.estimate.regions[:, position, 1])
-    estimate = _mean_held_at(horizons, ends, fitted.estimate.masses)
+    estimate = _estimated_areas(fitted, position, horizons)
     earliest, latest = _extreme_times(fitted, position)
     maximisers = fitted.maximisers
     lower = _mean_held_at(horizons, earliest, maximisers.masses)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 import polars as pl
 from numpy.typing import ArrayLike
@@ -18,6 +18,7 @@ from bicens._dabrowska import plots, report
 from bicens._dabrowska.correlation import correlation, dependence
 from bicens._dabrowska.surface import Surface
 from bicens._dabrowska.tidy import grid_table
+from bicens._errors import DataError
 from bicens._results.expressions import accepts_time_expressions
 from bicens._results.fit import Fit, as_count
 from bicens._results.plots import axes_or_new
@@ -283,3 +284,11 @@ class DabrowskaFit(Fit):
         ax = axes_or_new(ax)
         draw_curves(ax, curves, "survival", marks, at_risk)
         return ax
+
+    def _without_data(self) -> NoReturn:
+        """Refuse to leave out the rows, since the estimate has no other form."""
+        raise DataError(
+            "A fit of dabrowska cannot be saved with rows=False: every value of the estimate is "
+            "computed from the pairs themselves. Save the fit with its rows, or write its table "
+            "on a grid, as in fit.tidy(first_times, second_times).write_parquet(path)."
+        )

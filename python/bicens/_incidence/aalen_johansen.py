@@ -22,6 +22,8 @@ _HAZARD_ROUNDING = 1e-12
 
 def has_closed_form(fitted: Distribution) -> bool:
     """Say whether all times are exact or right-censored, so the MLE is Aalen and Johansen's."""
+    if not fitted.has_rows:
+        return bool(fitted.kept.right_censored[0])
     return is_right_censored(fitted.axes[0], fitted.sample.rows[:, 0])
 
 

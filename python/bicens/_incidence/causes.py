@@ -206,9 +206,12 @@ def with_cause_first(fitted: Distribution, code: int, n_causes: int) -> Distribu
         return changed
 
     values = np.r_[-np.inf, 1 : n_causes + 1, np.inf]
+    sample = fitted.sample
+    if fitted.has_rows:
+        sample = sample._replace(rows=renumbered(sample.rows))
     return replace(
         fitted,
         axes=(fitted.axes[0], replace(fitted.axes[1], values=values)),
-        sample=fitted.sample._replace(rows=renumbered(fitted.sample.rows)),
+        sample=sample,
         estimate=fitted.estimate._replace(regions=renumbered(fitted.estimate.regions)),
     )

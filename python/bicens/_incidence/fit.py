@@ -1,7 +1,7 @@
 """This module holds `IncidenceFit`, the result of `cumulative_incidence`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from bicens._curves.risk import risk_table
 from bicens._curves.tidy import Inference, TableOptions, default_grid, pointing_to_strict
 from bicens._curves.units import design_facts
 from bicens._curves.weightings import Resampling
+from bicens._curves.without_rows import without_rows
 from bicens._incidence.aalen_johansen import has_closed_form
 from bicens._incidence.causes import codes_of
 from bicens._incidence.plots import incidence_curves
@@ -198,16 +199,10 @@ class IncidenceFit(Fit):
             "Log-likelihood": fitted.estimate.loglik,
             "Converged": self.converged,
         }
-        facts |= design_facts(fitted.weight_type, fitted.units)
-        tables = {
-            "Observations by kind": censoring_counts(fitted).head(1),
-            "Causes": self._at_last_event(),
-        }
-        notes = [fitted.doubt] if fitted.doubt else []
-        notes += [message for message, _ in cautions(fitted)]
-        if fitted.sample.entry is not None:
-            notes.append("With delayed entry, incidence is among those who reach the first entry.")
-        return summarise("Cumulative incidence", facts, tables, notes)
+        of_rows = self._facts_of_rows() if fitted.has_rows else vars(fitted.kept)
+        tables = {"Observations by kind": of_rows["censoring"], "Causes": self._at_last_event()}
+        facts |= of_rows["design"]
+        return summarise("Cumulative incidence", facts, tables, of_rows["notes"])
 
     def plot(
         self,
@@ -250,6 +245,27 @@ class IncidenceFit(Fit):
         draw_curves(ax, curves, "cumulative incidence", marks, at_risk)
         return ax
 
+    def _without_data(self) -> "IncidenceFit":
+        """Return the fit with its masses, and with only the totals that its summary shows."""
+        if not self._fitted.has_rows:
+            return self
+        facts = self._facts_of_rows()
+        facts["event_counts"] = self._event_counts()
+        return replace(self, _fitted=without_rows(self._fitted, **facts))
+
+    def _facts_of_rows(self) -> dict[str, Any]:
+        """Return the summary's lines on the `design`, its table of `censoring`, and its `notes`."""
+        fitted = self._fitted
+        notes = [fitted.doubt] if fitted.doubt else []
+        notes += [message for message, _ in cautions(fitted)]
+        if fitted.sample.entry is not None:
+            notes.append("With delayed entry, incidence is among those who reach the first entry.")
+        return {
+            "design": design_facts(fitted.weight_type, fitted.units),
+            "censoring": censoring_counts(fitted).head(1),
+            "notes": notes,
+        }
+
     @property
     def _codes(self) -> range:
         """Return the numbers of the causes, which count from 1."""
@@ -269,6 +285,8 @@ class IncidenceFit(Fit):
 
     def _event_counts(self) -> list[float]:
         """Return the number of events of each cause."""
+        if not self._fitted.has_rows:
+            return list(self._fitted.kept.event_counts)
         sample = self._fitted.sample
         codes = codes_of(self._fitted, sample.rows).astype(np.int64)
         counts = np.bincount(codes, sample.counts, len(self._causes) + 1)

@@ -9,6 +9,7 @@ from bicens._arrays import Ints
 from bicens._curves.diagnostics import finely_spread_axis
 from bicens._curves.distribution import Distribution
 from bicens._curves.plots.canvas import Curve
+from bicens._curves.plots.curves import band_level
 from bicens._curves.tidy import Inference, TableOptions
 from bicens._incidence.aalen_johansen import has_closed_form
 from bicens._incidence.tidy import incidence_tables
@@ -35,7 +36,8 @@ def incidence_curves(
         check_choice("causes", name, names)
     codes = [names.index(name) + 1 for name in chosen]
     atoms = _step_atoms(fitted)
-    request = TableOptions("cdf", bounds=not has_closed_form(fitted))
+    level = band_level(fitted, level)
+    request = TableOptions("cdf", bounds=fitted.has_rows and not has_closed_form(fitted))
     tables = [
         table.with_columns(time=axis.times_at(atoms), atom=atoms)
         for table in incidence_tables(fitted, codes, len(names), atoms, request)
@@ -61,7 +63,7 @@ def _step_atoms(fitted: Distribution) -> Ints:
     limits = fitted.estimate.regions[:, 0].astype(np.int64).ravel() // 2 * 2
     last_atom = 2 * len(axis.values) - 2
     atoms: Ints = np.unique(np.minimum([limits, limits + 1], last_atom))
-    if has_closed_form(fitted):
+    if has_closed_form(fitted) or not fitted.has_rows:
         # No bounds are drawn, so the finite limits themselves are enough.
         atoms = atoms[(atoms % 2 == 0) & np.isfinite(axis.times_at(atoms))]
     return atoms

@@ -38,7 +38,7 @@ def incidence_tables(
     """Return a table for each of the causes with these numbers, with a row for each time."""
     if request.inference == "likelihood" and fitted.sample.entry is not None:
         raise DataError(f"With delayed entry, use {option('inference', 'information')}.")
-    if request.inference != "likelihood" and has_closed_form(fitted):
+    if request.inference != "likelihood" and fitted.has_rows and has_closed_form(fitted):
         return _closed_form_tables(fitted, codes, atoms, request)
     points = np.column_stack([atoms, np.full(len(atoms), _FIRST_CAUSE)])
     return [

@@ -1,7 +1,7 @@
 """This module holds `NpmleFit`, the result of `npmle`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -21,6 +21,7 @@ from bicens._curves.plots.curves import plot_curves
 from bicens._curves.resampling import Bootstrap, BootstrapOptions, bootstrap_statistic
 from bicens._curves.tidy import Inference, TableOptions, grid_table
 from bicens._curves.weightings import Resampling
+from bicens._curves.without_rows import without_rows
 from bicens._npmle import report
 from bicens._npmle.plots import plot
 from bicens._results.expressions import accepts_time_expressions
@@ -73,7 +74,7 @@ class NpmleFit(Fit):
     @bounding_blas
     def unique(self) -> bool:
         """Say whether every maximiser gives each maximal intersection the same mass."""
-        return self._fitted.maximisers.are_unique
+        return self._fitted.is_unique
 
     def masses(self) -> pl.DataFrame:
         """Return the regions that have mass, with each axis's limits and closed ends, and `mass`.
@@ -346,12 +347,20 @@ class NpmleFit(Fit):
         plot_curves(chosen, ax, "survival", level, marks, at_risk)
         return ax
 
+    @bounding_blas
+    def _without_data(self) -> "NpmleFit":
+        """Return the fit with its masses, and with only the totals that its summary shows."""
+        fitted = self._fitted
+        if not fitted.has_rows:
+            return self
+        return replace(self, _fitted=without_rows(fitted, **report.facts_to_keep(fitted)))
+
     def _statistics(self) -> dict[str, object]:
         """Return the fields of `glance`."""
         fitted = self._fitted
         return {
             "n_obs": self.n_obs,
-            "n_distinct": len(fitted.sample.rows),
+            "n_distinct": report.n_distinct(fitted),
             "n_regions": len(fitted.estimate.masses),
             "loglik": self.loglik,
             "gap": self.gap,

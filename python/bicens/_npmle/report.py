@@ -1,5 +1,7 @@
 """This module writes the summary of a nonparametric MLE."""
 
+from typing import Any
+
 import polars as pl
 
 from bicens._curves.diagnostics import (
@@ -15,6 +17,8 @@ from bicens._results.summary import Summary, summarise
 from bicens._runtime.options import either, option
 
 _CONVENTIONS = {"right": "(left, right]", "left": "[left, right)", "both": "[left, right]"}
+_UNIQUE = "yes"
+_NOT_UNIQUE = "no: other masses fit as well"
 # A summary lists at most this many masses, so that it fits on a screen.
 _REGIONS_SHOWN = 10
 # The check of uniqueness visits every maximal intersection. With more distinct rows than this, it
@@ -26,24 +30,55 @@ def summary(fitted: Distribution, n_obs: float, masses: pl.DataFrame) -> Summary
     """Summarise the solver's result, the kinds of censoring and the largest masses."""
     estimate = fitted.estimate
     settings = fitted.settings
+    if fitted.has_rows:
+        uniqueness = _uniqueness(fitted)
+        design = design_facts(fitted.weight_type, fitted.units)
+        censoring = censoring_counts(fitted)
+        # After a caution, no interval is to be trusted until it has been dealt with.
+        notes = _notes(fitted) + (_cautions(fitted) or [_next_step(fitted)])
+    else:
+        uniqueness = fitted.kept.uniqueness
+        design = fitted.kept.design
+        censoring = fitted.kept.censoring
+        notes = fitted.kept.notes
     facts = {
         "Observations": n_obs,
-        "Distinct rows": len(fitted.sample.rows),
+        "Distinct rows": n_distinct(fitted),
         "Intervals": _conventions(fitted),
         "Log-likelihood": estimate.loglik,
         "Solver": f"{settings.method} on {settings.support} support, {estimate.n_iter} iterations",
         "Converged": fitted.converged,
         "Optimality gap": f"{estimate.gap:.1e} (tolerance {settings.tol:g})",
         "Regions with mass": masses.height,
-        "Masses unique": _uniqueness(fitted),
+        "Masses unique": uniqueness,
     }
-    facts |= design_facts(fitted.weight_type, fitted.units)
+    facts |= design
     caption = "Masses"
     if masses.height > _REGIONS_SHOWN:
         caption = f"The {_REGIONS_SHOWN} largest masses"
         masses = masses.sort("mass", descending=True, maintain_order=True).head(_REGIONS_SHOWN)
-    tables = {"Observations by kind": censoring_counts(fitted), caption: masses}
-    return summarise("Nonparametric maximum likelihood", facts, tables, _notes(fitted))
+    tables = {"Observations by kind": censoring, caption: masses}
+    return summarise("Nonparametric maximum likelihood", facts, tables, notes)
+
+
+def n_distinct(fitted: Distribution) -> int:
+    """Return the number of distinct rows that were fitted."""
+    return len(fitted.sample.rows) if fitted.has_rows else int(fitted.kept.n_distinct)
+
+
+def facts_to_keep(fitted: Distribution) -> dict[str, Any]:
+    """Return all that `summary` and `glance` take from the rows, for a fit that will lack them."""
+    uniqueness = _uniqueness(fitted)
+    facts: dict[str, Any] = {
+        "n_distinct": n_distinct(fitted),
+        "uniqueness": uniqueness,
+        "design": design_facts(fitted.weight_type, fitted.units),
+        "censoring": censoring_counts(fitted),
+        "notes": _notes(fitted) + _cautions(fitted),
+    }
+    if uniqueness in (_UNIQUE, _NOT_UNIQUE):
+        facts["is_unique"] = uniqueness == _UNIQUE
+    return facts
 
 
 def _conventions(fitted: Distribution) -> str:
@@ -61,13 +96,13 @@ def _uniqueness(fitted: Distribution) -> str:
     if len(fitted.axes) > 1 and len(fitted.sample.rows) > _MOST_ROWS_CHECKED:
         return "not checked at this size; the fit's `unique` does so"
     try:
-        return "yes" if fitted.maximisers.are_unique else "no: other masses fit as well"
+        return _UNIQUE if fitted.is_unique else _NOT_UNIQUE
     except DataError:
         return "not known: there are too many regions to check"
 
 
 def _notes(fitted: Distribution) -> list[str]:
-    """Return the notes beneath the summary: how to read the fit, and its cautions or next step."""
+    """Return the notes beneath the summary that say how to read the fit."""
     notes = [
         "The data do not say where mass lies inside a region: estimates count it at the upper "
         "corner, and the bounds give the range over every maximiser."
@@ -80,9 +115,12 @@ def _notes(fitted: Distribution) -> list[str]:
         )
     if fitted.doubt:
         notes.append(fitted.doubt)
-    # After a caution, no interval is to be trusted until it has been dealt with.
-    warnings = [message for message, _ in cautions(fitted)]
-    return notes + (warnings or [_next_step(fitted)])
+    return notes
+
+
+def _cautions(fitted: Distribution) -> list[str]:
+    """Return the messages of the warnings that the fit gave."""
+    return [message for message, _ in cautions(fitted)]
 
 
 def _next_step(fitted: Distribution) -> str:

@@ -17,6 +17,7 @@ from bicens._curves.axes import Axis
 from bicens._curves.plots.ruler import DECORATION, Ruler
 from bicens._curves.risk import is_right_censored, origin, risk_table
 from bicens._errors import DataError
+from bicens._results.no_rows import NoRows, refuse_without_rows
 from bicens._results.plots import GREY, line_style, literal_label
 from bicens._runtime.native import RankedSample
 
@@ -47,7 +48,7 @@ class Curve:
     level: float | None
     """This is the level of the confidence limits, or None if there are none."""
     axis: Axis
-    sample: RankedSample
+    sample: RankedSample | NoRows
     position: int
     """This is the position of `axis` among the sample's axes."""
     counted: str | None
@@ -56,6 +57,8 @@ class Curve:
     @property
     def censoring_times(self) -> Floats:
         """Return the distinct times of right censoring, or none if there is any other censoring."""
+        if isinstance(self.sample, NoRows):
+            return np.empty(0)
         spans = self.sample.rows[:, self.position]
         left, right = self.axis.times_at(spans).T
         is_marked = (right == np.inf) & (left > -np.inf) & is_right_censored(self.axis, spans)
@@ -65,7 +68,10 @@ class Curve:
     def times(self) -> Floats:
         """Return the times to be shown, which for right-censored data begin with follow-up."""
         times = self.table["time"].to_numpy()
-        if len(self.censoring_times):
+        if isinstance(self.sample, NoRows):
+            if self.sample.right_censored[self.position] and not self.sample.has_entry:
+                times = np.append(times, origin(self.axis))
+        elif len(self.censoring_times):
             entry = self.sample.entry
             first_entry = -np.inf if entry is None else self.axis.times_at(entry).min()
             times = np.append(times, max(origin(self.axis), first_entry))
@@ -89,6 +95,8 @@ def draw_curves(
     """
     if not curves:
         raise DataError("axes must name at least one time to draw.")
+    if (marks or at_risk) and any(isinstance(curve.sample, NoRows) for curve in curves):
+        refuse_without_rows()
     drawn = [
         _DrawnCurve(getattr(line, _CURVE_ATTRIBUTE), line)
         for line in ax.lines
@@ -117,7 +125,11 @@ def draw_curves(
     ax.set(ylim=(-0.02, 1.02), ylabel=ylabel)
     _draw_legend(ax, drawn)
 
-    risk_rows = [pair for pair in drawn if pair.curve.counted is not None]
+    risk_rows = [
+        pair
+        for pair in drawn
+        if pair.curve.counted is not None and not isinstance(pair.curve.sample, NoRows)
+    ]
     if at_risk is None and is_first_call:
         at_risk = _suits_numbers_at_risk(ax, all_curves, len(risk_rows))
     elif at_risk is None:
@@ -261,6 +273,7 @@ def _write_numbers_at_risk(ax: "Axes", ruler: Ruler, rows: Sequence[_DrawnCurve]
         write(literal_label(curve.counted or ""), row, None, color=colour)
         # The time's own name could be that of a count.
         axis = replace(curve.axis, name="time")
+        assert not isinstance(curve.sample, NoRows)
         table = risk_table(axis, curve.sample, curve.position, ticks, is_weighted=False)
         for tick, count in zip(ticks, table["n_at_risk"], strict=True):
             write(f"{count:,.0f}", row, tick)

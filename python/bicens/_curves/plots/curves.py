@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 # With many more bins than this, the bars would be too thin to read.
 _MOST_BINS = 40
+# Every plot has a band at this level unless the user chooses otherwise.
+_DEFAULT_LEVEL = 0.95
 
 
 def plot_curves(
@@ -40,8 +42,11 @@ def plot_curves(
     """
     curves = []
     for group, (fitted, positions) in fits.items():
-        inference: Inference = "likelihood" if finely_spread_axis(fitted) else "information"
-        request = TableOptions(of, inference=inference, level=level) if level else TableOptions(of)
+        fit_level = band_level(fitted, level)
+        request = TableOptions(of)
+        if fit_level:
+            inference: Inference = "likelihood" if finely_spread_axis(fitted) else "information"
+            request = TableOptions(of, inference=inference, level=fit_level)
         for position in positions:
             axis = fitted.axes[position]
             label = curve_label(group, axis.name, len(positions))
@@ -49,7 +54,7 @@ def plot_curves(
                 label=label,
                 table=one_axis.curve(fitted, position, request),
                 is_falling=of == "survival",
-                level=level,
+                level=fit_level,
                 axis=axis,
                 sample=fitted.sample,
                 position=position,
@@ -58,6 +63,11 @@ def plot_curves(
             curves.append(curve)
     ylabel = "survival" if of == "survival" else "cumulative probability"
     draw_curves(ax, curves, ylabel, marks, at_risk)
+
+
+def band_level(fitted: Distribution, level: float | None) -> float | None:
+    """Return the level of a curve's band, or None if a fit without rows was asked for no other."""
+    return None if level == _DEFAULT_LEVEL and not fitted.has_rows else level
 
 
 def curve_label(group: str, axis: str, n_axes: int) -> str:

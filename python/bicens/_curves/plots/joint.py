@@ -80,8 +80,10 @@ def plot_survival(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> No
     mesh = ax.pcolormesh(*edges, estimate, cmap=blues(palest=0), vmin=0, vmax=1)
     ax.figure.colorbar(mesh, ax=ax, label="joint survival")
 
-    lower, upper = fitted.bounds(points, "survival")
-    is_wide = (upper - lower > _WIDE_BOUNDS).reshape(estimate.shape)
+    is_wide = np.zeros(estimate.shape, dtype=np.bool_)
+    if fitted.has_rows:
+        lower, upper = fitted.bounds(points, "survival")
+        is_wide = (upper - lower > _WIDE_BOUNDS).reshape(estimate.shape)
     if is_wide.any():
         hatch = {"hatch": "///", "facecolor": "none", "edgecolor": ORANGE, "linewidth": 0}
         ax.pcolor(*edges, np.ma.masked_where(~is_wide, estimate), **hatch)  # type: ignore[arg-type]
