@@ -22,6 +22,7 @@ from bicens._npmle.estimate import maximal_intersections, npmle
 from bicens._npmle.fit import NpmleFit
 from bicens._results.fit import Fit
 from bicens._results.groups import GroupFits
+from bicens._results.storage import load
 from bicens._results.summary import Summary
 from bicens._runtime.parallel import parallel
 from bicens._sample.roster import TwoWay
@@ -119,6 +120,7 @@ __all__ = [
     "group",
     "icreg",
     "intervals",
+    "load",
     "maximal_intersections",
     "npmle",
     "pairs",

@@ -1,9 +1,9 @@
-"""Writes a pickle of each kind of fit, with the results that it gives, for later versions to open.
+"""Writes a pickle of each kind of fit and a few saved files, for later versions to open.
 
 Usage: python tests/data/write_fits.py
 
-Run it once for each new format, and keep the folders of the earlier ones. It never replaces a
-pickle that is there.
+Run it once for each new format, and keep the folders of the earlier ones. It records the
+results that each file gives, and never replaces a pickle or a saved file that is there.
 """
 
 import json
@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+import pytest
 
 import bicens as bc
 
@@ -33,6 +34,9 @@ POINTS = {
     "npmle_three_axes": [1.0, 1.0, 1.0],
     "npmle_entry": [1.0],
 }
+# These fits are also written by `save`, with their rows and without.
+SAVED = ("npmle_design", "npmle_dates", "groups", "gmoph", "gmm", "tobit_levels", "icreg", "copula")
+SAVED_WITHOUT_ROWS = ("npmle", "gmoph_groups", "icreg", "icreg_partial", "copula")
 
 
 def mean_and_variance(frame, theta):
@@ -260,15 +264,46 @@ def _plain(value):
     )
 
 
+def assert_gives(found, recorded, where):
+    """Later versions may add results and columns, but must give all the recorded ones."""
+    if isinstance(recorded, dict):
+        for key, value in recorded.items():
+            assert key in found, f"{where}: {key}"
+            assert_gives(found[key], value, f"{where}: {key}")
+    elif isinstance(recorded, list):
+        for one, other in zip(found, recorded, strict=True):
+            assert_gives(one, other, where)
+    elif isinstance(recorded, float):
+        assert found == pytest.approx(recorded, rel=1e-6, abs=1e-9, nan_ok=True), where
+    else:
+        assert found == recorded, where
+
+
 def write(folder):
     folder.mkdir(exist_ok=True)
     for name, fit in fits().items():
         if not (path := folder / f"{name}.pickle").exists():
             path.write_bytes(pickle.dumps(fit))
+        if name in SAVED and not (path := folder / f"{name}.bicens").exists():
+            fit.save(path)
+        if name in SAVED_WITHOUT_ROWS and not (path := folder / f"{name}.no_rows.bicens").exists():
+            fit.save(path, rows=False)
     if not (path := folder / "values.pkl").exists():
         path.write_bytes(pickle.dumps(values()))
-    lines = (f"{json.dumps(name)}: {json.dumps(each)}" for name, each in read(folder).items())
-    (folder / "results.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    _write_results(folder / "results.json", read(folder))
+    _write_results(folder / "saved_results.json", read_saved(folder))
+
+
+def _write_results(path, by_name):
+    lines = (f"{json.dumps(name)}: {json.dumps(answers)}" for name, answers in by_name.items())
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def read_saved(folder):
+    return {
+        path.stem: results(path.stem.removesuffix(".no_rows"), bc.load(path))
+        for path in sorted(folder.glob("*.bicens"))
+    }
 
 
 def read(folder):

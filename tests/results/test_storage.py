@@ -16,6 +16,7 @@ import bicens as bc
 from batch_samples import LIMITS, samples
 from bicens._results import migrations, storage, tags
 from data import write_fits
+from data.write_fits import assert_gives
 
 DATA = Path(write_fits.__file__).parent
 
@@ -35,21 +36,6 @@ def packages_named(fit):
 
     Watching(io.BytesIO(fit.__reduce__()[1][1]), storage.FORMAT).load()
     return named - sys.stdlib_module_names
-
-
-def assert_gives(found, recorded, where):
-    """Later versions may add results and columns, but must give all the recorded ones."""
-    if isinstance(recorded, dict):
-        for key, value in recorded.items():
-            assert key in found, f"{where}: {key}"
-            assert_gives(found[key], value, f"{where}: {key}")
-    elif isinstance(recorded, list):
-        for one, other in zip(found, recorded, strict=True):
-            assert_gives(one, other, where)
-    elif isinstance(recorded, float):
-        assert found == pytest.approx(recorded, rel=1e-6, abs=1e-9, nan_ok=True), where
-    else:
-        assert found == recorded, where
 
 
 @pytest.mark.parametrize(

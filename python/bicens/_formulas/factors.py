@@ -81,6 +81,9 @@ def codes_in(levels: Sequence[Any], labels: Labels, factor: Factor, rows: Rows) 
 
 def compute(factor: Factor, rows: Rows, state: State) -> Any:
     """Return a factor's column, or whatever its code gives, without checking the values."""
+    # A saved file's code is checked only where it stands in a Factor.
+    if type(factor) is not Factor:
+        raise DataError("This fit's formula is damaged. Fit the model again.")
     if not factor.is_code:
         return _to_array(rows.frame[factor.text], keep_integers=False)
     # Integers make better names for levels: C(x)[T.2], and not C(x)[T.2.0].

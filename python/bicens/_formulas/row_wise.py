@@ -79,7 +79,7 @@ def translate(text: str) -> Code:
     tree = parse_code(text)
     if not any(_free_names(tree)):
         raise DataError(f"The term {text!r} reads no column. It must give one value for each row.")
-    translator = _Translator(text)
+    translator = Translator(text)
     run = translator.step(tree)
     _refuse_inner_categorical(text, tree)
     names = tuple(dict.fromkeys(translator.names))
@@ -99,10 +99,11 @@ def _refuse_inner_categorical(text: str, tree: ast.expr) -> None:
         )
 
 
-class _Translator:
-    """A _Translator turns the nodes of a term's syntax tree into steps.
+class Translator:
+    """A Translator turns the nodes of a term's syntax tree into steps.
 
-    On the way, it collects the other fields of the term's `Code`.
+    On the way, it collects the other fields of the term's `Code`. All code that is evaluated as
+    Python passes through `constant` or `learned_setting`, where safe_terms.py checks it.
     """
 
     def __init__(self, text: str) -> None:
@@ -115,7 +116,7 @@ class _Translator:
     def step(self, node: ast.expr) -> Step:
         """Return the step that computes a node, and refuse a node that may read other rows."""
         if not any(_free_names(node)):
-            value = self._constant(node)
+            value = self.constant(node)
             if np.ndim(value) or isinstance(value, set | dict):
                 raise DataError(
                     f"The term {self._text!r} has {write_code(node)} in place of a column or of "
@@ -152,7 +153,7 @@ class _Translator:
     def _operator(self, op: ast.AST, *operands: ast.expr) -> Step:
         """Return the step that applies an operator to one or two operands."""
         if isinstance(op, ast.In | ast.NotIn):
-            choices = self._constant(operands[1])
+            choices = self.constant(operands[1])
             invert = isinstance(op, ast.NotIn)
             return _compose(lambda value: is_in(value, choices, invert), self.step(operands[0]))
         if type(op) not in _OPERATORS:
@@ -195,12 +196,12 @@ class _Translator:
                 return _compose(lambda value: value[key], self.step(owner))
         if any(_free_names(owner)):
             raise self._not_row_wise(write_code(node))
-        table = np.asarray(self._constant(owner))
+        table = np.asarray(self.constant(owner))
         return _compose(lambda positions: table[positions], self.step(index))
 
     def _index(self, node: ast.expr) -> Any:
         """Return the value of a constant index, which may hold slices."""
-        return self._constant(ast.Subscript(parse_code("np.s_"), node, ast.Load()))
+        return self.constant(ast.Subscript(parse_code("np.s_"), node, ast.Load()))
 
     def _call(self, node: ast.Call) -> Step:
         """Return the step for a call of a transform, or of a known function or method."""
@@ -215,7 +216,7 @@ class _Translator:
         if name in SETTINGS:
             return self._transform(name, node, keywords)
         if isinstance(node.func, ast.Call) and dotted_name(node.func.func) == "np.vectorize":
-            vectorized = vocabulary.vectorized(self._constant(node.func))
+            vectorized = vocabulary.vectorized(self.constant(node.func))
             return self._bind(vectorized, arguments, keywords)
 
         of_list = bool(arguments) and isinstance(arguments[0], ast.List | ast.Tuple)
@@ -263,7 +264,7 @@ class _Translator:
             return _compose(lambda *values: list(values), *map(self.step, node.elts))
         if parameter[0] not in "-*":
             return self.step(node)
-        value = self._constant(node)
+        value = self.constant(node)
         return lambda columns, state: value
 
     def _transform(self, name: str, node: ast.Call, keywords: dict[str, ast.expr]) -> Step:
@@ -288,10 +289,10 @@ class _Translator:
         for key, setting in (by_position | keywords).items():
             columns_read = _columns_in_setting(setting) if key in LEARNED_SETTINGS else []
             if columns_read:
-                learned[key] = setting
+                learned[key] = self.learned_setting(setting)
                 self.names += columns_read
             else:
-                fixed[key] = self._constant(setting)
+                fixed[key] = self.constant(setting)
         try:
             self.width = max(self.width, basis_width(name, fixed))
         except DataError as error:
@@ -312,7 +313,11 @@ class _Translator:
 
         return run
 
-    def _constant(self, node: ast.expr) -> Any:
+    def learned_setting(self, node: ast.expr) -> ast.expr:
+        """Return the code of a setting that will be computed from whole columns, as Python."""
+        return node
+
+    def constant(self, node: ast.expr) -> Any:
         """Return the value of a node, and refuse one that reads a column or draws at random."""
         for name in _free_names(node):
             if name not in CONSTANTS and not hasattr(builtins, name):

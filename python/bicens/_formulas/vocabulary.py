@@ -53,7 +53,7 @@ _SPECIAL_FUNCTIONS = {
     "np.where": RowFunction(choose, "condition x y"),
 }
 # These functions of NumPy's work row by row, although they are not ufuncs.
-_NUMPY = {
+NUMPY_FUNCTIONS = {
     **dict.fromkeys(("round", "around", "ones_like", "zeros_like", "asarray", "array"), "a"),
     **dict.fromkeys(("digitize", "interp", "nan_to_num", "sinc", "fix", "i0", "real"), "x"),
     **dict.fromkeys(("float64", "float32", "double", "int64", "int32", "int_", "bool_"), "x"),
@@ -71,8 +71,8 @@ _NUMPY = {
     "emath.logn": "n x",
 }
 # Across several columns these stay within a row, if `axis` says so.
-_SUMMARIES = {"sum", "prod", "mean", "median", "std", "var", "min", "max", "argmin", "argmax"}
-_SUMMARIES |= {"any", "all", "amin", "amax", "ptp", "average", "count_nonzero", "linalg.norm"}
+SUMMARIES = {"sum", "prod", "mean", "median", "std", "var", "min", "max", "argmin", "argmax"}
+SUMMARIES |= {"any", "all", "amin", "amax", "ptp", "average", "count_nonzero", "linalg.norm"}
 # These methods of pandas' stand for operators.
 _OPERATOR_METHODS = {
     "add": np.add,
@@ -179,8 +179,8 @@ def find_function(name: str, axis: object, of_list: bool) -> RowFunction | None:
         # A ufunc with a signature, such as matmul, works on whole vectors.
         return None if function.signature or function.nout > 1 else _elementwise(function)
     call = partial(_call_on_arrays, function)
-    if path in _NUMPY or re.fullmatch(r"(char|strings)\.\w+|polynomial\..+vander", path):
-        return RowFunction(call, _NUMPY.get(path, "x"))
+    if path in NUMPY_FUNCTIONS or re.fullmatch(r"(char|strings)\.\w+|polynomial\..+vander", path):
+        return RowFunction(call, NUMPY_FUNCTIONS.get(path, "x"))
     if path == "stack" and of_list and axis == 1:
         return RowFunction(call, "*arrays")
     is_reduction = path.endswith(".reduce")
@@ -188,7 +188,7 @@ def find_function(name: str, axis: object, of_list: bool) -> RowFunction | None:
         axis = 0
     # A list of columns is columns × rows, and a matrix is rows × columns.
     axis_of_columns = 0 if of_list else 1
-    if (is_reduction or path.removeprefix("nan") in _SUMMARIES) and axis == axis_of_columns:
+    if (is_reduction or path.removeprefix("nan") in SUMMARIES) and axis == axis_of_columns:
         return RowFunction(call, "*a" if of_list else "a")
     return None
 
@@ -215,7 +215,7 @@ def find_method(name: str, axis: object) -> RowFunction | None:
         return _elementwise(_OPERATOR_METHODS[name])
     if name == "isin":
         return RowFunction(lambda value, values: is_in(value, values), "self")
-    if name in _SUMMARIES and axis == 1:
+    if name in SUMMARIES and axis == 1:
         return RowFunction(getattr(np, name), "self")
     if name in _METHODS or (name.startswith(("dt.", "str.")) and name not in _ACROSS_ROWS):
         return RowFunction(partial(_call_method, name), f"self {_METHODS.get(name, '')}")

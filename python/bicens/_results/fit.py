@@ -1,7 +1,7 @@
 """The base class of all fits declares the methods that every estimator's result offers."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import polars as pl
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 # Subclasses are frozen dataclasses with `repr=False`.
 class Fit(Stored, ABC):
-    """Every estimator returns a Fit, which is immutable and can be pickled.
+    """Every estimator returns a Fit, which is immutable and can be saved or pickled.
 
     Example:
         >>> def size(fit: bc.Fit) -> float:
@@ -64,10 +64,6 @@ class Fit(Stored, ABC):
         Example:
             >>> ax = marriage.plot()
         """
-
-    def _without_data(self) -> Self:
-        """Return the fit as `save(rows=False)` stores it, with `NoRows` in place of its rows."""
-        return self
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: n_obs={self.n_obs}, converged={self.converged}>"

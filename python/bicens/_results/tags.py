@@ -83,6 +83,15 @@ PLACES = {
     "tobit fit": "_tobit.fit.TobitFit",
 }
 TAGS = {f"bicens.{place}": tag for tag, place in PLACES.items()}
+# The arrays of these records hold rows of the data, so `save(rows=False)` never writes them.
+ROW_TAGS = {"ranked sample", "units", "design", "rectangles", "margin member", "gmoph sample"}
+# These results never store rows, so `save(rows=False)` has nothing to leave out of them.
+ROWLESS_TAGS = {"bootstrap", "gmm fit", "tobit fit"}
+
+
+def tag_of(named: Any) -> str | None:
+    """Return the tag of a class or function, or None if it has none."""
+    return TAGS.get(f"{named.__module__}.{named.__qualname__}")
 
 
 def find(place: str) -> Any:

@@ -28,13 +28,13 @@ class Reader(pickle.Unpickler):
 
     def persistent_load(self, tag: str) -> Any:
         """Return what builds the objects that are stored under a tag."""
-        return _builder(tag, self._number)
+        return builder(tag, self._number)
 
     def find_class(self, module: str, name: str) -> Any:
         """Find a class by its module, which is how format 1 names those of bicens."""
         place = f"{module.removeprefix('bicens.')}.{name}"
         if self._number == 1 and place in format_1.TAGS:
-            return _builder(format_1.TAGS[place], 1)
+            return builder(format_1.TAGS[place], 1)
         return super().find_class(module, name)
 
 
@@ -64,7 +64,7 @@ def _stand_in(tag: str, number: int) -> type:
     return StandIn
 
 
-def _builder(tag: str, number: int) -> Any:
+def builder(tag: str, number: int) -> Any:
     """Return today's class or function for a tag, or a stand-in if its fields have changed."""
     if any(tag in conversions for step, conversions in _CHAIN.items() if step >= number):
         return _stand_in(tag, number)

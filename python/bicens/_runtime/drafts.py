@@ -1,0 +1,26 @@
+"""This module writes a file as a draft, so that a failure leaves any earlier file whole."""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+@contextmanager
+def draft_of(path: Path) -> Iterator[Path]:
+    """Yield the path of a draft beside `path`, which takes its place only if nothing fails."""
+    target = path.resolve()
+    draft = target.with_name(f".bicens-{os.urandom(8).hex()}{path.suffix.lower()}")
+    draft.touch(exist_ok=False)
+    try:
+        # The permissions come first, so that a private file's draft is never open to others.
+        if target.is_file():
+            shutil.copymode(target, draft)
+        yield draft
+        # Without this, a power cut could leave an empty file in the place of the earlier one.
+        with draft.open("rb+") as written:
+            os.fsync(written.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
