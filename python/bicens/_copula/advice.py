@@ -1,4 +1,4 @@
-"""The ways out that the warnings of `copula` name, in the words that suit each fit."""
+"""This module words the remedies in the warnings of `copula`, to suit each fit."""
 
 from bicens._durations.sample import DurationSample
 from bicens._margins.model import MarginModel

@@ -1,4 +1,4 @@
-"""The strength of a pair's dependence: its measures, its test, and the families compared."""
+"""This module measures and tests a pair's dependence, and compares the families' fits."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -34,6 +34,7 @@ from bicens._results.glance import information_criteria
 from bicens._runtime.options import option
 
 _NULL = "the times are independent given the covariates"
+# A standard error below this share of its parameter's size is only rounding error.
 _ROUNDING = 1e-8
 
 
@@ -43,38 +44,49 @@ def dependence_table(fitted: FittedMargins, level: float) -> pl.DataFrame:
     Each interval is symmetric in artanh τ, and then cut off where the family's range ends. It is
     null where the fit has no usable variance of the dependence.
     """
-    reach, model = fitted.covariance.critical_value(level), fitted.model
-    point, covariance = fitted.parameters[model.dependence], _covariance(fitted)
-    at_limit = _weakest_kept(fitted, reach) if is_perfect(fitted.estimate) else None
+    model = fitted.model
+    critical_value = fitted.covariance.critical_value(level)
+    point = fitted.parameters[model.dependence]
+    covariance = _dependence_covariance(fitted)
+    weakest = _weakest_allowed(fitted, critical_value) if is_perfect(fitted.estimate) else None
     has_variance = not is_perfect(fitted.estimate) and _is_usable(covariance, point)
 
     def error(function: Callable[[Floats], float]) -> float:
+        """Return the delta-method standard error of a function of the copula's parameters."""
         slopes = central_slopes(function, point)
         return float(np.sqrt(np.maximum(slopes @ covariance @ slopes, 0)))
 
     def row(
         term: str, family: str, measure: Measure, parameter: Callable[[Floats], float]
     ) -> list[object]:
+        """Return the name, estimate, error and interval of one `DependenceQuantity`."""
         if family == "independent":
             return [term, 0.0, 0.0, 0.0, 0.0]
-        own, value = MEASURES[family], parameter(point)
+        measures = MEASURES[family]
+        value = parameter(point)
 
-        def pivot(at: Floats) -> float:
-            return float(np.arctanh(own.kendall(parameter(at))))
+        def pivot(parameters: Floats) -> float:
+            """Return artanh τ, the scale on which the interval is symmetric."""
+            return float(np.arctanh(measures.kendall(parameter(parameters))))
 
-        if at_limit is not None:
-            ends = [parameter(it) for it in (at_limit, point * np.inf)]
+        if weakest is not None:
+            # The interval of a perfect dependence runs to the end of the family's range.
+            ends = [parameter(weakest), parameter(point * np.inf)]
             return [term, measure(value), None, *sorted(map(measure, ends))]
         if not has_variance:
             return [term, measure(value), None, None, None]
-        limits = np.tanh(pivot(point) + np.array([-1, 1]) * reach * error(pivot))
-        limits = limits.clip(0 if FAMILIES[family].is_bounded else -1)
-        is_inside = value != 0 or not FAMILIES[family].is_bounded
-        spread = error(lambda at: measure(parameter(at))) if is_inside else None
-        return [term, measure(value), spread, *(measure(own.parameter(it)) for it in limits)]
+        is_bounded = FAMILIES[family].is_bounded
+        half_width = critical_value * error(pivot)
+        kendall_limits = np.tanh(pivot(point) + np.array([-half_width, half_width]))
+        kendall_limits = kendall_limits.clip(0 if is_bounded else -1)
+        limits = [measure(measures.parameter(kendall)) for kendall in kendall_limits]
+        if is_bounded and value == 0:
+            return [term, measure(value), None, *limits]
+        std_error = error(lambda parameters: measure(parameter(parameters)))
+        return [term, measure(value), std_error, *limits]
 
     numbers = dict.fromkeys(("estimate", "std_error", "conf_low", "conf_high"), pl.Float64)
-    rows = [row(*it) for it in quantities(model.family)]
+    rows = [row(*quantity) for quantity in quantities(model.family)]
     return pl.DataFrame(rows, schema={"term": pl.String} | numbers, orient="row")
 
 
@@ -84,12 +96,15 @@ def _is_usable(covariance: Floats, point: Floats) -> bool:
     return bool(np.isfinite(covariance).all() and is_visible.all())
 
 
-def _weakest_kept(fitted: FittedMargins, reach: float) -> Floats | None:
-    """Find the weakest dependence that the likelihood ratio allows, when the estimate is perfect.
+def _weakest_allowed(fitted: FittedMargins, critical_value: float) -> Floats | None:
+    """Return the copula's parameters at the weakest dependence that a likelihood ratio allows.
 
-    It gives None for a fit whose likelihood or errors could not be evaluated.
+    This is the end of the interval of a perfect estimate. It is None for a fit whose likelihood or
+    errors could not be evaluated.
     """
-    model, units, sign = fitted.model, fitted.units, np.sign(kendall_of(fitted.estimate))
+    model = fitted.model
+    units = fitted.units
+    sign = np.sign(kendall_of(fitted.estimate))
     # The margins' mean design effect stands in for that of the dependence, which has no score.
     variances = fitted.covariance.matrix.diagonal()
     if not (np.isfinite(fitted.estimate.loglik) and variances.sum() > 0):
@@ -97,38 +112,47 @@ def _weakest_kept(fitted: FittedMargins, reach: float) -> Floats | None:
     weight = 1.0 if units.design.is_simple else 1 / variances.mean()
 
     def parameters(size: float) -> Floats:
+        """Return the copula's parameters for a τ of this size, with the estimate's sign."""
         return np.array(parameters_with(model.family, sign * size))
 
     def excess(size: float) -> float:
+        """Return the likelihood ratio statistic at this size of τ, less its critical value."""
         start = model.layout.join(fitted.estimate.blocks | {DEPENDENCE: parameters(size)})
         held = maximise_from(model, units, start, holds_dependence=True)
         statistic = 2 * weight * (fitted.estimate.loglik - held.loglik)
         # The root finder needs a finite value where the dependence makes some pair impossible.
-        return float(np.fmin(statistic, 1 / _ROUNDING)) - reach**2
+        return float(np.fmin(statistic, 1 / _ROUNDING)) - critical_value**2
 
     if excess(0.0) <= 0:
         return parameters(0.0)
     return parameters(PERFECT if excess(PERFECT) > 0 else brentq(excess, 0, PERFECT, xtol=1e-4))
 
 
-def _covariance(fitted: FittedMargins) -> Floats:
-    """That of the dependence. The fit takes a parameter on its boundary as known; this does not."""
-    model, directions = fitted.model, fitted.estimate.directions
+def _dependence_covariance(fitted: FittedMargins) -> Floats:
+    """Return the covariance of the copula's parameters, or NaN if the data leave them open.
+
+    The fit's own covariance takes a parameter on its boundary as known, and this one does not.
+    """
+    model = fitted.model
+    directions = fitted.estimate.directions
     picks = np.eye(model.size)[model.dependence]
     if directions.leave_open(picks).any():
         return np.full((len(picks), len(picks)), np.nan)
     if not _on_boundary(fitted.estimate).any():
         return fitted.covariance.of(picks)
     held = picks[_on_boundary(fitted.estimate)].T
-    return _by_scores(fitted, model, fitted.parameters, np.hstack([directions.determined, held]))[1]
+    moves = np.hstack([directions.determined, held])
+    return _covariances_by_scores(fitted, model, fitted.parameters, moves)[1]
 
 
-def _by_scores(
+def _covariances_by_scores(
     fitted: FittedMargins, model: MarginModel, parameters: Floats, moves: Floats
 ) -> tuple[Floats, Floats]:
-    """The dependence's covariance by the outer product of scores, and under the design.
+    """Return the covariance of the copula's parameters, without the clusters and then with them.
 
-    On a boundary the Hessian need not be definite.
+    The first inverts the outer product of the scores, since on a boundary the Hessian need not be
+    definite. The second is the design's sandwich. `moves` has the directions that count as
+    estimated, as parameters × directions.
     """
     design = fitted.units.design
     scores = np.concatenate(list(scores_along(model, fitted.units, parameters, moves)))
@@ -138,6 +162,7 @@ def _by_scores(
 
 
 def _on_boundary(estimate: MarginEstimate) -> Bools:
+    """Say which of the copula's parameters are at 0, in a family that allows none lower."""
     model = estimate.model
     return np.asarray(
         (estimate.parameters[model.dependence] == 0) & FAMILIES[model.family].is_bounded
@@ -146,30 +171,35 @@ def _on_boundary(estimate: MarginEstimate) -> Bools:
 
 def findings(fitted: FittedMargins) -> list[Finding]:
     """Report a dependence that is perfect, undetermined, or on the boundary of its family."""
-    estimate, family = fitted.estimate, fitted.model.family
+    estimate = fitted.estimate
+    family = fitted.model.family
     if not estimate.converged:
         return []
-    way_out = coefficients_without_family(fitted.model, fitted.units)
+    remedy = coefficients_without_family(fitted.model, fitted.units)
     if is_perfect(estimate):
         text = (
             "The dependence is estimated as perfect: no pair speaks against one time fixing the "
             "other. It has an interval, but no error. The coefficients' errors take it as known. "
-            f"{way_out}"
+            f"{remedy}"
         )
         return [Finding(text, DataWarning)]
     dependence = fitted.model.dependence
-    held = _on_boundary(estimate)
+    on_boundary = _on_boundary(estimate)
     picks = np.eye(fitted.model.size)[dependence]
-    covariance = fitted.covariance.of(picks[~held])
+    covariance = fitted.covariance.of(picks[~on_boundary])
     is_open = estimate.directions.leave_open(picks).any()
-    if is_open or not _is_usable(covariance, fitted.parameters[dependence][~held]):
-        text = f"The data do not determine the dependence. {way_out}"
+    if is_open or not _is_usable(covariance, fitted.parameters[dependence][~on_boundary]):
+        text = f"The data do not determine the dependence. {remedy}"
         return [Finding(text, ConvergenceWarning)]
-    if not held.any():
+    if not on_boundary.any():
         return []
-    if not held.all():
-        same = "gumbel" if held[0] else "clayton"
-        return [Finding(f"One parameter is on its boundary, where bb1 is the {same!r} family.")]
+    if not on_boundary.all():
+        simpler_family = "gumbel" if on_boundary[0] else "clayton"
+        return [
+            Finding(
+                f"One parameter is on its boundary, where bb1 is the {simpler_family!r} family."
+            )
+        ]
     text = (
         f"The dependence is estimated at none, which is the boundary of the {family!r} family. It "
         f"cannot be negative there, as it can with {option('family', 'frank')} or 'gaussian'."
@@ -177,7 +207,8 @@ def findings(fitted: FittedMargins) -> list[Finding]:
     return [Finding(text, DataWarning)]
 
 
-def _margins(fitted: FittedMargins) -> MarginEstimate:
+def _independent_fit(fitted: FittedMargins) -> MarginEstimate:
+    """Return the fit of the same margins under independence."""
     model = fitted.model.joined_by("independent")
     if fitted.model.family == "independent":
         return fitted.estimate
@@ -185,43 +216,55 @@ def _margins(fitted: FittedMargins) -> MarginEstimate:
 
 
 def independence_test(fitted: FittedMargins) -> HypothesisTest:
-    null, design = _margins(fitted), fitted.units.design
+    """Test independence against the fit's family by a likelihood ratio, corrected for any design.
+
+    A fit without a family is tested against Frank's. Where independence is on the family's
+    boundary, the law is a mixture of chi-squares (Self and Liang 1987): half χ²₁ for one parameter.
+    """
+    null = _independent_fit(fitted)
+    design = fitted.units.design
     free = join(null, fitted.units, "frank") if null is fitted.estimate else fitted.estimate
-    statistic, model = likelihood_ratio(null, free), free.model
-    is_bounded, count = FAMILIES[model.family].is_bounded, len(FAMILIES[model.family].slots)
-    test = chi_square_test(statistic, count, _NULL, RATIO_TEST)
-    if count > 1 or not design.is_simple:
+    statistic = likelihood_ratio(null, free)
+    model = free.model
+    is_bounded = FAMILIES[model.family].is_bounded
+    n_parameters = len(FAMILIES[model.family].slots)
+    test = chi_square_test(statistic, n_parameters, _NULL, RATIO_TEST)
+    if n_parameters > 1 or not design.is_simple:
         # At independence these scores are uncorrelated with the margins'.
         moves = np.eye(model.size)[:, model.dependence]
-        at_independence = model.layout.join(null.blocks | {DEPENDENCE: np.zeros(count)})
-        naive, robust = _by_scores(fitted, model, at_independence, moves)
+        at_independence = model.layout.join(null.blocks | {DEPENDENCE: np.zeros(n_parameters)})
+        naive, robust = _covariances_by_scores(fitted, model, at_independence, moves)
         moments = ScoreMoments.of_contrasts(naive, robust)
         needs_f_law = fitted.covariance.is_survey or fitted.has_few_clusters
         test = replace(test, df=len(moments.information))
-        test = corrected_for_design(
-            test, moments, fitted.covariance.degrees if needs_f_law else None
-        )
+        f_degrees = fitted.covariance.degrees if needs_f_law else None
+        test = corrected_for_design(test, moments, f_degrees)
     if not is_bounded:
         return test
     p_value = test.p_value / 2 if statistic > 0 else 1.0
-    if count > 1:
-        own, degrees = None if design.is_simple else robust, design.scheme.degrees
-        p_value = chi_bar_p_value(statistic, naive, own, null_is_orthant=False, degrees=degrees)
+    if n_parameters > 1:
+        under_design = None if design.is_simple else robust
+        degrees = design.scheme.degrees
+        p_value = chi_bar_p_value(
+            statistic, naive, under_design, null_is_orthant=False, degrees=degrees
+        )
     return replace(test, p_value=p_value, method=CHI_BAR_TEST)
 
 
 def compare_families(fitted: FittedMargins) -> pl.DataFrame:
-    margins = _margins(fitted)
+    """Fit every family, and tabulate its log-likelihood, AIC and Kendall's τ, best first."""
+    margins = _independent_fit(fitted)
     rows: list[list[object]] = []
     for family in FAMILIES:
         is_own = family == fitted.model.family
-        found = fitted.estimate if is_own else join(margins, fitted.units, family)
-        if not found.converged:
+        estimate = fitted.estimate if is_own else join(margins, fitted.units, family)
+        if not estimate.converged:
             warn(f"The {family!r} fit did not converge, so its row is null.", ConvergenceWarning)
             rows.append([family, None, None, None])
             continue
-        aic = information_criteria(found.loglik, found.model.n_free, fitted.criteria_size())["aic"]
-        rows.append([family, found.loglik, aic, kendall_of(found)])
+        size = fitted.criteria_size()
+        aic = information_criteria(estimate.loglik, estimate.model.n_free, size)["aic"]
+        rows.append([family, estimate.loglik, aic, kendall_of(estimate)])
     schema = {"family": pl.String} | dict.fromkeys(("loglik", "aic", "kendall"), pl.Float64)
     table = pl.DataFrame(rows, schema=schema, orient="row")
     return table.sort("aic", -pl.col("loglik").round(6), nulls_last=True, maintain_order=True)

@@ -1,4 +1,4 @@
-"""The public function `copula`."""
+"""The public function `copula` checks its arguments, reads the pairs and fits the model."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -109,11 +109,13 @@ def copula(
     max_iter: int = MAX_ITER,
     by: By | None = None,
 ) -> CopulaFit | GroupFits[CopulaFit]:
-    """Regression on a pair of censored times: S(s, t | x) = C(S₁(s | x), S₂(t | x)).
+    """Fit a regression to a pair of censored times: S(s, t | x) = C(S₁(s | x), S₂(t | x)).
 
     Each margin is a model of `icreg`, so the coefficients are marginal effects, and the copula C
     holds the dependence. A member without a partner counts through its margin, unless it entered
     late: being alone may then mean that the partner has failed, so it is left out with a warning.
+    The families are those of Clayton (1978), Frank (1979), Gumbel (1960) and Joe (1993), the
+    Gaussian, and BB1 (Joe 1997).
 
     Args:
         data: The table.
@@ -158,17 +160,18 @@ def copula(
         )
     check_choice("baseline", baseline, SMOOTH_BASELINES)
     if len(times) != (2 if pair is None else 1):
+        hint = f"; name the formula, as in formula={times[-1]!r}" if _ends_in_text(times) else ""
         raise DataError(
             f"copula takes one time with {option('pair')}, where a row is a member, or two times "
-            f"without it, where a row is a pair. It was given {len(times)}"
-            + (f"; name the formula, as in formula={times[-1]!r}." if _ends_in_text(times) else ".")
+            f"without it, where a row is a pair. It was given {len(times)}{hint}."
         )
     if _ends_in_text(times):
         raise DataError(f"Name the formula, as in formula={times[-1]!r}, and the pairs with pair=.")
-    frame, formulas = as_frame(data), _parse_formulas(formula, len(times))
-    first, *others = (it.columns(column_names(frame)) for it in formulas)
-    shared = [name for name in first if all(name in it for it in others)]
-    own = {name: name for it in (first, *others) for name in it if name not in shared}
+    frame = as_frame(data)
+    formulas = _parse_formulas(formula, len(times))
+    by_margin = [terms.columns(column_names(frame)) for terms in formulas]
+    shared = [name for name in by_margin[0] if all(name in columns for columns in by_margin)]
+    unshared = {name: name for columns in by_margin for name in columns if name not in shared}
     warn_of_lone_strata(
         strata,
         (weights, weight_type, cluster, replicates),
@@ -181,7 +184,7 @@ def copula(
         times=tuple(map(as_time, times)),
         formulas=formulas,
         columns=shared,
-        extras=own if pair is None else {PAIR: pair},
+        extras=unshared if pair is None else {PAIR: pair},
         pair=pair,
         is_smooth=True,
         weights=weights,
@@ -191,20 +194,23 @@ def copula(
         replicates=replicates,
         replicate_scale=replicate_scale,
     )
-    surveyed = request.has_sampling_weights
-    kind = choose_vcov(vcov, sampling_weights=surveyed, clustered=request.has_design)
-    options = MarginOptions.checked(baseline, link, df, constraints, kind, max_iter)
+    vcov_kind = choose_vcov(
+        vcov, sampling_weights=request.has_sampling_weights, clustered=request.has_design
+    )
+    options = MarginOptions.checked(baseline, link, df, constraints, vcov_kind, max_iter)
     return fit_table(partial(_estimate, options, family), frame, request, by)
 
 
 def _ends_in_text(times: tuple[object, ...]) -> bool:
+    """Say whether the last positional argument looks like a formula, given in place of a time."""
     return len(times) > 1 and isinstance(times[-1], str) and not isinstance(times[0], str)
 
 
-def _parse_formulas(formula: str | Mapping[str, str], count: int) -> list[Formula]:
+def _parse_formulas(formula: str | Mapping[str, str], n_margins: int) -> list[Formula]:
+    """Return a parsed formula for each margin, from one text or a dict by the margins' names."""
     if not isinstance(formula, Mapping):
-        return [parse_terms(formula, constant=False)] * count
-    if count == 1:
+        return [parse_terms(formula, constant=False)] * n_margins
+    if n_margins == 1:
         raise DataError(
             f"With {option('pair')} both members share one margin, and so one formula. For margins "
             f"that differ, give two times in one row; {either('bicens.pairs', '--pair-by')} "
@@ -221,6 +227,7 @@ def _parse_formulas(formula: str | Mapping[str, str], count: int) -> list[Formul
 def _estimate(
     options: MarginOptions, family: str, request: MarginRequest, frame: pl.DataFrame
 ) -> CopulaFit:
+    """Fit one table or one of its groups: first the margins alone, and then with the copula."""
     assert isinstance(request, CopulaRequest)
     with keeping_cautions() as cautions:
         units, reading = read_pairs(frame, request, family)
@@ -233,16 +240,23 @@ def _estimate(
         estimate = join(margins, units, family, options.max_iter)
         fitted = FittedSplines(units, reading, estimate, Covariance.observed(estimate.directions))
         fitted, errors = with_errors(fitted, options.vcov)
-        found = _findings(margins, fitted) + baseline_findings.findings(fitted, options.max_iter)
+        reports = _findings(margins, fitted)
+        reports += baseline_findings.findings(fitted, options.max_iter)
     return CopulaFit._assemble(
-        fitted, errors, found, cautions, baseline=options.baseline, constraints=options.constraints
+        fitted,
+        errors,
+        reports,
+        cautions,
+        baseline=options.baseline,
+        constraints=options.constraints,
     )
 
 
 def _findings(margins: MarginEstimate, fitted: FittedMargins) -> list[Finding]:
     """Collect what the user must be told of the dependence, and of its effect on the margins."""
-    found = findings(fitted) + margin_findings(margins, fitted)
+    reports = findings(fitted) + margin_findings(margins, fitted)
     families = extrapolation(fitted, above=LARGELY_UNSEEN)
-    if families is not None and (text := families.warning()) is not None:
-        found.append(Finding(text, DataWarning))
-    return found
+    text = None if families is None else families.warning()
+    if text is not None:
+        reports.append(Finding(text, DataWarning))
+    return reports

@@ -1,4 +1,4 @@
-"""Says when Kendall's τ rests on the family's form, because most times were never seen.
+"""This module says when Kendall's τ rests on the family, because most times were not seen.
 
 τ is a mean over the whole of both distributions. Families that agree on the part that was followed
 can differ widely on the rest, and no family's own interval allows for that.
@@ -20,7 +20,8 @@ from bicens._margins.mle import MarginEstimate
 
 # Shares of the times that lie outside the follow-up. Above the first, the families are compared
 # when τ is asked for. That costs a few fits, so only above the second does `copula` do it unasked.
-MOSTLY_UNSEEN, LARGELY_UNSEEN = 1 / 2, 2 / 3
+MOSTLY_UNSEEN = 1 / 2
+LARGELY_UNSEEN = 2 / 3
 # A family fits if its AIC is within this of the best.
 _FITS = 4.0
 # A 95% interval is warned of if it covers less than this, once the family counts as unknown.
@@ -29,11 +30,11 @@ _LEVEL = 0.95
 
 
 class FamilyTau(NamedTuple):
-    """One family's estimate of τ."""
+    """A FamilyTau is one family's estimate of Kendall's τ, with its error and 95% interval."""
 
     family: str
     aic: float
-    """Less that of the fit's own family, and divided by the design effect."""
+    """The AIC less that of the fit's own family, with the deviance divided by the design effect."""
     kendall: float
     error: float
     conf_low: float
@@ -42,22 +43,27 @@ class FamilyTau(NamedTuple):
 
 @dataclass(frozen=True)
 class Extrapolation:
-    """τ under the fit's own family, and under the others."""
+    """An Extrapolation compares τ under the fit's own family with τ under the others."""
 
     unseen: float
+    """The share of the times that lie outside the follow-up."""
     own: FamilyTau
     families: list[FamilyTau]
-    """All of them, best first."""
+    """Every family's estimate, including the fit's own, in order of AIC."""
 
     @property
     def fitting(self) -> list[FamilyTau]:
-        """The families that fit about as well as the best."""
-        return [it for it in self.families if it.aic <= self.families[0].aic + _FITS]
+        """Return the families that fit about as well as the best."""
+        return [family for family in self.families if family.aic <= self.families[0].aic + _FITS]
 
     @property
     def coverage(self) -> float:
-        """The chance that the fit's interval holds τ, averaged over families by Akaike weights."""
-        aic, kendall, error = np.array([(it.aic, it.kendall, it.error) for it in self.families]).T
+        """Return the probability that the fit's interval holds τ, if the family is unknown.
+
+        Each family gives τ a normal law, and these are averaged with Akaike weights, exp(−AIC / 2).
+        """
+        rows = [(family.aic, family.kendall, family.error) for family in self.families]
+        aic, kendall, error = np.array(rows).T
         weights = np.exp((aic[0] - aic) / 2)
         below_high = ndtr((self.own.conf_high - kendall) / error)
         below_low = ndtr((self.own.conf_low - kendall) / error)
@@ -67,10 +73,11 @@ class Extrapolation:
         """Return the text of the warning, or None if the fit's own interval will do."""
         if self.coverage >= _LEAST_COVERAGE:
             return None
-        fitting = sorted(self.fitting, key=lambda it: it.kendall)
-        least, most = fitting[0], fitting[-1]
-        low = min(it.conf_low for it in fitting)
-        high = max(it.conf_high for it in fitting)
+        fitting = sorted(self.fitting, key=lambda family: family.kendall)
+        least = fitting[0]
+        most = fitting[-1]
+        low = min(family.conf_low for family in fitting)
+        high = max(family.conf_high for family in fitting)
         if least is most:
             others = (
                 f"The {most.family!r} family fits best by far, and gives {most.kendall:.2f}, with "
@@ -91,7 +98,7 @@ class Extrapolation:
 
     def tables(self) -> dict[str, pl.DataFrame]:
         """Return the summary's table of the families that fit, if they disagree on τ."""
-        widest_gap = max(abs(it.kendall - self.own.kendall) for it in self.fitting)
+        widest_gap = max(abs(family.kendall - self.own.kendall) for family in self.fitting)
         if widest_gap <= self.own.error and self.warning() is None:
             return {}
         caption = (
@@ -108,15 +115,18 @@ def unseen_share(fitted: FittedMargins) -> float:
     A time does so if it comes after the last look, or before the first. Under delayed entry the
     fit supplies those who ended too early to be sampled.
     """
-    units, model = fitted.units, fitted.model
+    units = fitted.units
+    model = fitted.model
     is_whole = units.is_seen.all(axis=0)
     weights = units.design.weights * is_whole / (units.design.weights @ is_whole)
     has_ended = np.isfinite(units.limits.right).astype(np.float64)
     if units.entry is not None:
-        for place, member in enumerate(units.regressors):
-            logs = log_survival(fitted.estimate, place, member, units.entry[place])[0]
-            has_ended[place] *= np.exp(logs)
-    shares = np.array([1 - has_ended @ weights, (units.limits.left <= 0) @ weights])
+        for position, member in enumerate(units.regressors):
+            logs = log_survival(fitted.estimate, position, member, units.entry[position])[0]
+            has_ended[position] *= np.exp(logs)
+    after_last_look = 1 - has_ended @ weights
+    before_first_look = (units.limits.left <= 0) @ weights
+    shares = np.array([after_last_look, before_first_look])
     if model.n_margins == 1:
         shares = shares.mean(axis=1)
     return float(shares.max())
@@ -128,11 +138,13 @@ def is_left_to_dependence(fitted: FittedMargins) -> bool:
 
 
 def extrapolation(fitted: FittedMargins, above: float) -> Extrapolation | None:
-    """Refit under the other families, if the share of unseen times is `above` the one given.
+    """Refit under the other families if the share of unseen times exceeds `above`.
 
-    It gives None also where τ has no ordinary interval, of which the fit has its own warnings.
+    Return None otherwise, and also where τ has no ordinary interval, of which the fit has its own
+    warnings.
     """
-    estimate, family = fitted.estimate, fitted.model.family
+    estimate = fitted.estimate
+    family = fitted.model.family
     if family == "independent" or not estimate.converged or is_perfect(estimate):
         return None
     unseen = unseen_share(fitted)
@@ -143,7 +155,9 @@ def extrapolation(fitted: FittedMargins, above: float) -> Extrapolation | None:
     naive_error = kendall_error(estimate)
     if not (row["std_error"] and naive_error > 0):
         return None
-    own = FamilyTau(family, 0.0, *list(row.values())[1:])
+    own = FamilyTau(
+        family, 0.0, row["estimate"], row["std_error"], row["conf_low"], row["conf_high"]
+    )
     # Under a design the likelihood ratios and the variances are too large or small by this factor.
     design_effect = 1.0 if fitted.units.design.is_simple else (own.error / naive_error) ** 2
     families = [own]
@@ -153,7 +167,7 @@ def extrapolation(fitted: FittedMargins, above: float) -> Extrapolation | None:
             rival = rival_fit(estimate, fitted.units, name)
             if rival is not None:
                 families.append(_family_tau(rival, fitted, own, design_effect))
-    return Extrapolation(unseen, own, sorted(families, key=lambda it: it.aic))
+    return Extrapolation(unseen, own, sorted(families, key=lambda tau: tau.aic))
 
 
 def _family_tau(

@@ -1,4 +1,4 @@
-"""Reads pairs, and leaves out the members who entered late without their partner.
+"""This module reads pairs, and leaves out the members who entered late without a partner.
 
 A late entrant who is alone is often so because the partner has failed, and under dependence that
 raises its own hazard. Its term would have to be conditioned on the partner's failure, at an entry
@@ -22,18 +22,19 @@ from bicens._margins.units import MarginRequest, read_units
 from bicens._runtime.cautions import caution, keeping_cautions
 from bicens._times.intervals import Intervals
 
-# Fewer partners than this who failed before the other's entry may well be chance.
+# Fewer partners than this who failed before the other's entry may well be a coincidence.
 _FEWEST_EARLY_FAILURES = 3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CopulaRequest(MarginRequest):
-    """What `copula` reads from a table."""
+    """A CopulaRequest says what `copula` reads from a table."""
 
     left_out: Ints = field(default_factory=lambda: np.empty(0, np.int64))
     """The positions of the rows that are not to be read."""
 
     def amended(self, rows: Rows) -> tuple[Rows, list[pl.Series]]:
+        """Drop the rows that are to be left out, and amend the rest as for any margins."""
         return super().amended(rows.take(~np.isin(rows.index, self.left_out)))
 
     def checked(self, time: Intervals) -> Intervals:
@@ -58,12 +59,12 @@ def read_pairs(
     """
     if family == "independent" or all(time.entry is None for time in request.times):
         return read_units(frame, request)
-    with holding_warnings() as held, keeping_cautions():
+    with holding_warnings() as held_warnings, keeping_cautions():
         units, reading = read_units(frame, request)
     is_lone = lone_survivors(units, reading)
     # If all are lone there is no pair at all, which the caller refuses.
     if not is_lone.any() or is_lone.all():
-        return read_units(frame, request) if held else (units, reading)
+        return read_units(frame, request) if held_warnings else (units, reading)
     assert reading.positions is not None
     positions = reading.positions[:, is_lone]
     left_out = np.unique(positions[positions >= 0])
@@ -106,6 +107,7 @@ def lone_survivors(units: DurationSample, reading: Reading) -> Bools:
 
 
 def _warning(units: DurationSample, reading: Reading, left_out: Ints) -> str:
+    """Return the warning that names the rows left out, and says how they might be kept."""
     alone = margins_alone(units, len(reading.codings))
     first_row = row_number(int(left_out[0]), THE_DATA)
     return (

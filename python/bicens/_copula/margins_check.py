@@ -1,6 +1,7 @@
-"""Compares a copula's coefficients with those of the margins alone, as in Hausman's test.
+"""This module compares a copula's coefficients with those of the margins fitted alone.
 
-Under the right family both estimate the same thing. Under a wrong one only the margins alone do.
+Under the right family both estimate the same thing, and under a wrong one only the margins alone
+do. That is the idea of Hausman's (1978) test.
 """
 
 import numpy as np
@@ -22,11 +23,14 @@ from bicens._margins.mle import MarginEstimate
 _SIZE = 0.002
 # A move by a smaller share of the coefficient changes no conclusion, so only the summary has it.
 _MATERIAL = 0.25
+# A message names at most this many terms.
 _MOST_LISTED = 4
+# This is what the exponential of a coefficient is called, under each link that has a name for it.
 _RATIOS = {"ph": "hazard ratio", "po": "odds ratio"}
 # A time counts as censored by its partner's event if that happens in so many pairs, and in this
 # share of those where it could.
-_FEWEST_CUT_SHORT, _NEARLY_ALWAYS = 5, 0.9
+_FEWEST_CUT_SHORT = 5
+_NEARLY_ALWAYS = 0.9
 
 
 def margin_findings(margins: MarginEstimate, fitted: FittedMargins) -> list[Finding]:
@@ -34,7 +38,8 @@ def margin_findings(margins: MarginEstimate, fitted: FittedMargins) -> list[Find
 
     `margins` is the fit of the same model under independence.
     """
-    model, units = fitted.model, fitted.units
+    model = fitted.model
+    units = fitted.units
     if model.family == "independent":
         return []
     is_cut_short = censored_by_partner(units)
@@ -48,36 +53,37 @@ def margin_findings(margins: MarginEstimate, fitted: FittedMargins) -> list[Find
     moved = _moved_terms(margins, fitted)
     if any(is_cut_short) and fitted.reading.pair is None:
         # The two fits then estimate different things, so a move needs no test to matter.
-        text = _of_censored_time(is_cut_short.index(True))
+        text = _describe_censoring(is_cut_short.index(True))
         if not len(moved):
             return [Finding(text)]
-        return [Finding(f"{_of_moves(margins, fitted, moved)} {text}", DataWarning)]
+        return [Finding(f"{_describe_moves(margins, fitted, moved)} {text}", DataWarning)]
     if len(moved):
-        moved = moved[_is_beyond_chance(margins, fitted, moved)]
+        moved = moved[_is_significant(margins, fitted, moved)]
     if not len(moved):
         return []
     before = _coefficients(margins, fitted)[moved]
     after = _coefficients(fitted.estimate, fitted)[moved]
     is_material = (np.abs(after - before) > _MATERIAL * np.abs(before)).any()
-    return [Finding(_of_moves(margins, fitted, moved), DataWarning if is_material else None)]
+    return [Finding(_describe_moves(margins, fitted, moved), DataWarning if is_material else None)]
 
 
 def censored_by_partner(units: DurationSample) -> list[bool]:
     """Say of each member whether its follow-up nearly always stops at its partner's event."""
-    limits, counts = units.limits, units.design.counts
+    limits = units.limits
+    counts = units.design.counts
     answers = []
-    for own, other in ((0, 1), (1, 0)):
-        is_at_risk = limits.exact[other] & (limits.left[own] >= limits.left[other])
-        is_level = limits.left[own] == limits.left[other]
-        n_cut_short = counts @ (is_at_risk & is_level & np.isposinf(limits.right[own]))
-        n_followed_on = counts @ (is_at_risk & ~is_level)
+    for member, partner in ((0, 1), (1, 0)):
+        is_at_risk = limits.exact[partner] & (limits.left[member] >= limits.left[partner])
+        is_same_time = limits.left[member] == limits.left[partner]
+        n_cut_short = counts @ (is_at_risk & is_same_time & np.isposinf(limits.right[member]))
+        n_followed_on = counts @ (is_at_risk & ~is_same_time)
         needed = max(_FEWEST_CUT_SHORT, _NEARLY_ALWAYS * (n_cut_short + n_followed_on))
         answers.append(bool(n_cut_short >= needed))
     return answers
 
 
 def _moved_terms(margins: MarginEstimate, fitted: FittedMargins) -> Ints:
-    """Find the terms that the copula moves by more than their standard error."""
+    """Return the positions of the terms that the copula moves by more than their standard error."""
     estimate = fitted.estimate
     is_regular = margins.converged and estimate.converged and not is_perfect(estimate)
     # Under delayed entry the margins alone are biased, since the partner too had to outlast it.
@@ -92,8 +98,8 @@ def _moved_terms(margins: MarginEstimate, fitted: FittedMargins) -> Ints:
     return np.flatnonzero(is_determined & (errors > 0) & (np.abs(moves) > errors))
 
 
-def _is_beyond_chance(margins: MarginEstimate, fitted: FittedMargins, terms: Ints) -> Bools:
-    """Test that each of these terms has the same limit in both fits.
+def _is_significant(margins: MarginEstimate, fitted: FittedMargins, terms: Ints) -> Bools:
+    """Say which of these terms differ significantly between the two fits.
 
     The variance of a move is that of the difference between each pair's influences on the two
     fits, under the design. Unlike Hausman's own, it does not need either fit to be efficient.
@@ -101,6 +107,7 @@ def _is_beyond_chance(margins: MarginEstimate, fitted: FittedMargins, terms: Int
     gradients = fitted.term_gradients[terms]
 
     def influences(fit: MarginEstimate) -> Floats:
+        """Return each pair's influence on these terms in one fit, as pairs × terms."""
         directions = fit.directions.determined
         loadings = directions @ (gradients[:, : fit.model.size] @ directions).T
         return np.concatenate(list(scores_along(fit.model, fitted.units, fit.parameters, loadings)))
@@ -119,12 +126,14 @@ def _coefficients(fit: MarginEstimate, fitted: FittedMargins) -> Floats:
     return np.asarray(fitted.reading.to_user_units @ fit.parameters[: fit.model.n_coefficients])
 
 
-def _of_moves(margins: MarginEstimate, fitted: FittedMargins, moved: Ints) -> str:
+def _describe_moves(margins: MarginEstimate, fitted: FittedMargins, moved: Ints) -> str:
+    """Return the sentences that say how far the copula moved these terms, and what to do."""
     before = _coefficients(margins, fitted)
     after = _coefficients(fitted.estimate, fitted)
     ratio = _RATIOS.get(fitted.model.link)
 
     def describe(term: int) -> str:
+        """Name one term with its two coefficients, and their ratios if the link has any."""
         text = f"{fitted.reading.terms[term]!r} from {before[term]:.3g} to {after[term]:.3g}"
         if ratio is None:
             return text
@@ -138,10 +147,13 @@ def _of_moves(margins: MarginEstimate, fitted: FittedMargins, moved: Ints) -> st
     )
 
 
-def _of_censored_time(member: int) -> str:
-    own, other = AXES[member], AXES[1 - member]
+def _describe_censoring(member: int) -> str:
+    """Return the sentences that say what a margin means if the partner's event censors it."""
+    censored = AXES[member]
+    censoring = AXES[1 - member]
     return (
-        f"The {own} time is nearly always censored at the event of the {other}, as recurrence is "
-        "at death. Its margin in a copula is that of a world without that event, and rests on the "
-        "family. Fitted alone, it gives the hazard among those who have not had that event."
+        f"The {censored} time is nearly always censored at the event of the {censoring}, as "
+        "recurrence is at death. Its margin in a copula is that of a world without that event, and "
+        "rests on the family. Fitted alone, it gives the hazard among those who have not had that "
+        "event."
     )

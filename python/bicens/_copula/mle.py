@@ -1,4 +1,4 @@
-"""From fitted margins to the maximum likelihood estimate of a copula model."""
+"""This module finds a copula model's maximum likelihood estimate, starting from its margins."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,13 +15,26 @@ from bicens._margins.mle import MAX_ITER, MarginEstimate, maximise_from, rough_s
 from bicens._margins.predictors import region_contribution
 from bicens._runtime.cautions import caution
 
-# Values of τ: the range of starts, where dependence counts as perfect, and where it is then held.
-_WEAKEST, _STRONGEST, PERFECT, _HELD = 0.02, 0.8, 0.999, 0.9995
-# With an error of τ above the first, or so few pairs, the fit also starts from a τ far away.
-_VAGUE, _FEW_PAIRS, _FAR = 0.1, 120, 0.7
-# In a sample of more pairs, a rival family is first tried on about so many, and is given up if it
-# loses so much log-likelihood there. The right family does that with a chance under e⁻⁸.
-_MANY_PAIRS, _TRIAL_PAIRS, _HOPELESS = 10_000, 2_500, 8.0
+# A starting τ is kept between these, away from a family's boundary and from perfect dependence.
+_WEAKEST = 0.02
+_STRONGEST = 0.8
+# Beyond this τ the dependence counts as perfect, and it is then held at the second value.
+PERFECT = 0.999
+_HELD = 0.9995
+# If the error of τ is above this, or the pairs are fewer than this, there may be several maxima.
+_VAGUE = 0.1
+_FEW_PAIRS = 120
+# The fit then also starts from this τ, and from its negative if the family allows.
+_FAR = 0.7
+# A second maximum within this of the highest log-likelihood is not rejected at 5%: it is χ²₁ / 2.
+_AS_GOOD = 1.92
+# In a sample of more pairs than the first, a rival family is first tried on about the second.
+_MANY_PAIRS = 10_000
+_TRIAL_PAIRS = 2_500
+# It is given up if it loses this much log-likelihood there. The right family does so with a
+# probability under e⁻⁸.
+_HOPELESS = 8.0
+# The relative step of a central difference.
 _STEP = 1e-6
 
 
@@ -35,17 +48,20 @@ def join(
         # Alone, the margins of late entrants can run off where those under a copula do not.
         margins = replace(margins, parameters=rough_start(margins.model))
     model = margins.model.joined_by(family)
-    found = solve(model, units, _start(margins, family, _rough_kendall(margins, units)), max_iter)
-    if _is_vague(found, units):
-        signs = [1] if FAMILIES[family].is_bounded else [1, -1]
-        others = [solve(model, units, _start(margins, family, it * _FAR), max_iter) for it in signs]
-        found = _highest([found, *others], units)
-    if not is_perfect(found):
-        return found
+    start = _start(margins, family, _rough_kendall(margins, units))
+    estimate = solve(model, units, start, max_iter)
+    if _is_vague(estimate, units):
+        far_values = [_FAR] if FAMILIES[family].is_bounded else [_FAR, -_FAR]
+        far_starts = [_start(margins, family, kendall) for kendall in far_values]
+        others = [solve(model, units, far_start, max_iter) for far_start in far_starts]
+        estimate = _highest([estimate, *others], units)
+    if not is_perfect(estimate):
+        return estimate
     # No finite parameter is the maximum, so one that is as good takes its place.
-    start = found.parameters.copy()
-    start[found.model.dependence] = parameters_with(family, np.sign(kendall_of(found)) * _HELD)
-    return maximise_from(found.model, units, start, max_iter, holds_dependence=True)
+    start = estimate.parameters.copy()
+    held_kendall = np.sign(kendall_of(estimate)) * _HELD
+    start[estimate.model.dependence] = parameters_with(family, held_kendall)
+    return maximise_from(estimate.model, units, start, max_iter, holds_dependence=True)
 
 
 def rival_fit(
@@ -53,19 +69,19 @@ def rival_fit(
 ) -> MarginEstimate | None:
     """Refit under another family, starting from this fit's margins and its τ.
 
-    It gives None if that family has no ordinary maximum, or is plainly worse in a large sample.
+    Return None if that family has no ordinary maximum, or is plainly worse in a large sample.
     """
     model = estimate.model.joined_by(family)
     start = _start(estimate, family, kendall_of(estimate))
     if len(units) > _MANY_PAIRS:
-        some = units.take(slice(None, None, len(units) // _TRIAL_PAIRS))
-        own = maximise_from(estimate.model, some, estimate.parameters)
-        trial = maximise_from(model, some, start)
-        loss = (own.loglik - trial.loglik) * some.per_weight
-        if own.converged and trial.converged and loss > _HOPELESS:
+        subsample = units.take(slice(None, None, len(units) // _TRIAL_PAIRS))
+        current = maximise_from(estimate.model, subsample, estimate.parameters)
+        trial = maximise_from(model, subsample, start)
+        loss = (current.loglik - trial.loglik) * subsample.per_weight
+        if current.converged and trial.converged and loss > _HOPELESS:
             return None
-    found = maximise_from(model, units, start)
-    return found if found.converged and not is_perfect(found) else None
+    rival = maximise_from(model, units, start)
+    return rival if rival.converged and not is_perfect(rival) else None
 
 
 def _start(estimate: MarginEstimate, family: str, kendall: float) -> Floats:
@@ -77,8 +93,12 @@ def _start(estimate: MarginEstimate, family: str, kendall: float) -> Floats:
 
 
 def _is_vague(estimate: MarginEstimate, units: DurationSample) -> bool:
-    """Whether the data say so little of the dependence that there may be several maxima."""
-    model, parameters = estimate.model, estimate.parameters
+    """Say whether the data say so little of the dependence that there may be several maxima.
+
+    That is so if the pairs are few, or if one standard error of the parameters moves τ far.
+    """
+    model = estimate.model
+    parameters = estimate.parameters
     if not estimate.converged or units.per_weight * units.size < _FEW_PAIRS:
         return True
     moves = estimate.directions.determined[model.dependence] / np.sqrt(units.per_weight)
@@ -88,13 +108,18 @@ def _is_vague(estimate: MarginEstimate, units: DurationSample) -> bool:
 
 
 def _highest(estimates: list[MarginEstimate], units: DurationSample) -> MarginEstimate:
+    """Return the highest estimate that converged, and warn if a distant one fits about as well.
+
+    If none converged, return the first.
+    """
     best = estimates[0]
     for other in estimates[1:]:
         if other.converged and (not best.converged or other.loglik > best.loglik + 1e-6):
             best = other
     for other in estimates:
         is_apart = abs(kendall_of(other) - kendall_of(best)) > _VAGUE
-        if other.converged and is_apart and (best.loglik - other.loglik) * units.per_weight < 1.92:
+        loglik_lost = (best.loglik - other.loglik) * units.per_weight
+        if other.converged and is_apart and loglik_lost < _AS_GOOD:
             caution(
                 f"The {best.model.family!r} likelihood has a second maximum, at τ = "
                 f"{kendall_of(other):.2f}, that fits about as well as the one at "
@@ -106,10 +131,12 @@ def _highest(estimates: list[MarginEstimate], units: DurationSample) -> MarginEs
 
 
 def is_perfect(estimate: MarginEstimate) -> bool:
+    """Say whether τ is so near ±1 that one time in effect fixes the other."""
     return abs(kendall_of(estimate)) > PERFECT
 
 
 def kendall_of(estimate: MarginEstimate) -> float:
+    """Return the Kendall's τ of an estimate."""
     return _kendall_at(estimate.model.family, estimate.parameters[estimate.model.dependence])
 
 
@@ -117,26 +144,33 @@ def kendall_error(estimate: MarginEstimate) -> float:
     """Return the standard error of τ by the observed information. It is 0 on a boundary."""
     dependence = estimate.model.dependence
     slopes = central_slopes(
-        lambda at: _kendall_at(estimate.model.family, at), estimate.parameters[dependence]
+        lambda point: _kendall_at(estimate.model.family, point), estimate.parameters[dependence]
     )
     return float(np.linalg.norm(slopes @ estimate.directions.determined[dependence]))
 
 
 def central_slopes(function: Callable[[Floats], float], point: Floats) -> Floats:
     """Differentiate a function of the dependence's parameters by central differences."""
-    steps = np.diag(_STEP * (1 + np.abs(point)))
-    return np.array([(function(point + it) - function(point - it)) / 2 / it.sum() for it in steps])
+    slopes = []
+    for step in np.diag(_STEP * (1 + np.abs(point))):
+        slopes.append((function(point + step) - function(point - step)) / 2 / step.sum())
+    return np.array(slopes)
 
 
 def _kendall_at(family: str, parameters: Floats) -> float:
-    (kendall,) = (it for it in quantities(family) if it.term == "kendall")
+    """Return Kendall's τ for a family at these values of the copula's parameters."""
+    (kendall,) = (quantity for quantity in quantities(family) if quantity.term == "kendall")
     return float(kendall.measure(kendall.parameter(parameters)))
 
 
 def _rough_kendall(margins: MarginEstimate, units: DurationSample) -> float:
-    """Guess τ from the correlation of the members' residuals, which are their scores in a shift."""
-    both = np.flatnonzero(units.is_seen.all(axis=0))
-    units = units.take(both[:: len(both) // BLOCK_UNITS + 1])
+    """Guess τ from the correlation ρ of the members' residuals, as (2 / π) arcsin ρ.
+
+    A member's residual is its score for a shift in the linear predictor. In a large sample, an even
+    selection of the whole pairs is enough.
+    """
+    whole_pairs = np.flatnonzero(units.is_seen.all(axis=0))
+    units = units.take(whole_pairs[:: len(whole_pairs) // BLOCK_UNITS + 1])
     seen = region_contribution(margins.model, units.regressors, units.limits)
     gradients = seen.terms(margins.parameters).gradients
     residuals = np.array([gradients[level_of(0)], gradients[level_of(1)]])

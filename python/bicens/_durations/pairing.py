@@ -1,4 +1,4 @@
-"""Pairs in the long form: which two rows belong together."""
+"""This module finds which two rows form a pair, where the table has a row for each member."""
 
 import numpy as np
 import polars as pl
@@ -13,36 +13,45 @@ from bicens._sample.roster import read_labels
 
 
 def labels_of(values: pl.Series, column: Column) -> pl.Series:
+    """Check the labels that say which pair each row is in, and name them as the user did."""
     return read_labels(values.to_frame(), {values.name: column}).to_series().alias(label(column))
 
 
 def pair_up(labels: pl.Series, rows: Rows) -> Ints:
-    """2 × pairs: each member's place among the rows, or −1 for the partner of a lone one."""
+    """Return the positions of each pair's members among the rows, as 2 × pairs.
+
+    A member without a partner has −1 in the partner's place. A third member raises a DataError.
+    """
     codes = labels.rank("dense").to_numpy().astype(np.int64) - 1
-    order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
+    order = np.argsort(codes, kind="stable")
+    sizes = np.bincount(codes)
     starts = np.cumsum(sizes) - sizes
     if sizes.max() > 2:
         is_extra = np.zeros(len(codes), bool)
         is_extra[order[starts[sizes > 2] + 2]] = True
-        marginal = either(
+        icreg_call = either(
             f"icreg(..., cluster={labels.name!r})", f"bicens icreg --cluster {labels.name}"
         )
         raise DataError(
             f"Column {labels.name!r}: {rows.name(is_extra)} is a third member of the pair "
             f"{labels[int(is_extra.argmax())]!r}, and a copula joins two. For larger families use "
-            f"{marginal}, whose coefficients mean the same."
+            f"{icreg_call}, whose coefficients mean the same."
         )
     return np.array([order[starts], np.where(sizes > 1, order[starts + sizes - 1], -1)])
 
 
 def check_pair_designs(design: Design, places: Ints, rows: Rows, pair: Column) -> None:
+    """Refuse a pair whose members differ in weight, cluster, stratum or replicate weights.
+
+    `places` comes from `pair_up`, and `design` has a row for each member.
+    """
     first, second = places[:, places[1] >= 0]
-    facts = {
+    properties = {
         "weight": design.weights,
         "cluster or stratum": design.groups,
         "replicate weight": design.replicates,
     }
-    for name, values in facts.items():
+    for name, values in properties.items():
         if values is not None:
             differs = np.zeros(len(rows), bool)
             differs[second] = np.atleast_2d(values[..., first] != values[..., second]).any(axis=0)

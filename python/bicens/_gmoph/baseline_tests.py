@@ -1,4 +1,4 @@
-"""Likelihood ratio tests of the baselines' form."""
+"""This module tests the form of the baselines by likelihood ratios (An 1996, section 5.3)."""
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from bicens._likelihood.ratio_tests import (
 )
 from bicens._runtime.options import check_choice
 
+# The words for each null hypothesis, which complete "the baseline hazards are".
 BASELINE_NULLS = {
     "weibull": "Weibull",
     "exponential": "constant",
@@ -33,8 +34,12 @@ BASELINE_NULLS = {
 
 
 def baseline_test(fitted: FittedShocks, kind: str, shock: str | None) -> HypothesisTest:
-    """A form of the baselines against free ones, whatever form the fit itself has."""
-    sample, model = fitted.sample, fitted.model
+    """Test a form of the baselines against free ones, whatever form the fit itself has.
+
+    `kind` names the form. `shock` names the one shock to test, or is None for all three.
+    """
+    sample = fitted.sample
+    model = fitted.model
     tested = _tested_shocks(kind, shock)
     pieces = model.layout.pieces
     refuse_unreached(pieces, sample.rectangles)
@@ -43,29 +48,31 @@ def baseline_test(fitted: FittedShocks, kind: str, shock: str | None) -> Hypothe
             "A Weibull hazard gives an exact time of 0 no density. Give those rows the interval "
             "from 0 in which they ended, and refit."
         )
-    forms: tuple[Form, ...] = tuple(FORMS[kind] if each else "free" for each in tested)
-    shaped = tuple(each and kind == "weibull" for each in tested)
+    forms: tuple[Form, ...] = tuple(FORMS[kind] if is_tested else "free" for is_tested in tested)
+    shaped = tuple(is_tested and kind == "weibull" for is_tested in tested)
     restricted = model.with_baselines(forms, shaped)
     # Off the grid a Weibull hazard is no step function, so the steps multiply a power of time.
     keeps_shape = not events_on_grid(sample.rectangles, pieces)
     free = model.with_baselines(("free",) * 3, shaped if keeps_shape else (False,) * 3)
     if len(pieces) < 2 or (kind == "weibull" and free.size <= restricted.size):
+        noun = "breaks" if len(pieces) > 1 else "break"
         raise DataError(
-            f"{len(pieces)} break{'s' * (len(pieces) > 1)} cannot tell a baseline that is "
+            f"{len(pieces)} {noun} cannot tell a baseline that is "
             f"{BASELINE_NULLS[kind]} from any other. Fit the model with more breaks."
         )
     subject = "the baseline hazards are" if shock is None else f"the baseline of {shock!r} is"
-    text = f"{subject} {BASELINE_NULLS[kind]}"
+    hypothesis = f"{subject} {BASELINE_NULLS[kind]}"
     if kind in ("increasing", "decreasing"):
-        return _monotone_test(fitted, restricted, free, text)
-    null, statistic = ratio(fitted, restricted, free)
-    test = chi_square_test(statistic, free.size - restricted.size, text, RATIO_TEST)
+        return _monotone_test(fitted, restricted, free, hypothesis)
+    null, statistic = fit_null_and_compare(fitted, restricted, free)
+    test = chi_square_test(statistic, free.size - restricted.size, hypothesis, RATIO_TEST)
     if fitted.has_simple_design:
         return test
     return corrected_for_design(test, moments_at_null(sample, null, free), fitted.scheme.degrees)
 
 
 def _tested_shocks(kind: str, shock: str | None) -> list[bool]:
+    """Check the test's arguments, and say for each of the three shocks whether it is tested."""
     check_choice("kind", kind, BASELINE_NULLS)
     if shock is not None:
         check_choice("shock", shock, SHOCKS)
@@ -75,26 +82,34 @@ def _tested_shocks(kind: str, shock: str | None) -> list[bool]:
 
 
 def _monotone_test(
-    fitted: FittedShocks, restricted: ShockModel, free: ShockModel, text: str
+    fitted: FittedShocks, restricted: ShockModel, free: ShockModel, hypothesis: str
 ) -> HypothesisTest:
-    """The law is taken where the hazards are constant, which is least favourable to the null."""
-    layout, rows = free.layout, []
+    """Test that hazards are monotone, referring the likelihood ratio to a chi-bar-square law.
+
+    The null says that each change of hazard from one piece to the next has a given sign. The law is
+    taken where the hazards are constant, which is least favourable to that null.
+    """
+    layout = free.layout
+    rows = []
     rises = np.diff(np.diag(1 / layout.pieces.widths), axis=0)
     for form, levels in zip(restricted.forms, layout.levels, strict=True):
         if form != "free":
-            rows.append(np.zeros((len(rises), layout.size)))
-            rows[-1][:, levels] = rises if form == "increasing" else -rises
+            of_shock = np.zeros((len(rises), layout.size))
+            of_shock[:, levels] = rises if form == "increasing" else -rises
+            rows.append(of_shock)
     contrasts = np.concatenate(rows)
     check_inequalities(len(contrasts))
-    null, statistic = ratio(fitted, restricted, free)
+    null, statistic = fit_null_and_compare(fitted, restricted, free)
     tangents = free.expand(np.ones(free.size))[1]
     covariances = contrast_covariances(fitted.sample, null, tangents, contrasts @ tangents)
     degrees = fitted.sample.design.scheme.degrees
     p_value = chi_bar_p_value(statistic, *covariances, null_is_orthant=True, degrees=degrees)
-    return HypothesisTest(statistic, len(contrasts), p_value, text, CHI_BAR_TEST)
+    return HypothesisTest(statistic, len(contrasts), p_value, hypothesis, CHI_BAR_TEST)
 
 
-def ratio(fitted: FittedShocks, restricted: ShockModel, free: ShockModel) -> tuple[Solution, float]:
+def fit_null_and_compare(
+    fitted: FittedShocks, restricted: ShockModel, free: ShockModel
+) -> tuple[Solution, float]:
     """Return the fit under the null, and twice the gain in log-likelihood from freeing it."""
     null = fitted.maximise(restricted)
     alternative = at_least_as_high(fitted.sample, fitted.maximise(free), null)

@@ -1,4 +1,4 @@
-"""The breaks between which the baseline hazards are constant."""
+"""This module chooses and checks the breaks between which the baseline hazards are constant."""
 
 from typing import Any
 
@@ -14,27 +14,39 @@ from bicens._runtime.options import either
 from bicens._times.breaks import read_breaks, snap_to_targets
 from bicens._times.scales import Scale
 
-# Monthly for over forty years. A Newton step costs the cube of this.
+# This allows monthly breaks for over forty years. A Newton step costs the cube of their number.
 MOST_BREAKS = 500
-GIVEN, OWN_GRID, QUANTILES = "given", "the data's grid", "quantiles of the event times"
-_SMALL_GRID, _MOST_QUANTILES, _LEAST_OUTLASTING = 12, 30, 5
+# These say where the breaks came from, in the words of the summary.
+GIVEN = "given"
+OWN_GRID = "the data's grid"
+QUANTILES = "quantiles of the event times"
+# Up to this many distinct limits count as a grid, however the intervals lie on them.
+_SMALL_GRID = 12
+# The most breaks that are put at quantiles, which keeps the default fit quick.
+_MOST_QUANTILES = 30
+# The fewest durations that must outlast a break at a quantile, for the next hazard to be finite.
+_LEAST_OUTLASTING = 5
 
 
 def choose_pieces(breaks: Any, sample: PairSample, scale: Scale) -> tuple[Pieces, str]:
-    """The pieces, and where their breaks came from."""
+    """Return the pieces between the user's breaks or the default ones, and the breaks' source."""
     if breaks is not None:
         return Pieces(given_breaks(breaks, _limits(sample.rectangles), scale)), GIVEN
     return default_pieces(sample)
 
 
 def default_pieces(sample: PairSample) -> tuple[Pieces, str]:
+    """Return the pieces of the data's grid, or else of quantiles, and say which they are."""
     if (grid := _own_grid(sample)) is not None:
         return Pieces(grid), OWN_GRID
     return Pieces(_quantiles(sample)), QUANTILES
 
 
 def given_breaks(breaks: Any, limits: Floats, scale: Scale) -> Floats:
-    """The user's breaks, less the 0 and infinity that go without saying."""
+    """Return the user's breaks as sorted numbers, without any 0 or infinity.
+
+    A break that differs only by rounding from one of the data's `limits` is moved onto it.
+    """
     numbers = read_breaks(breaks, scale, MOST_BREAKS)
     if numbers[0] < 0 or numbers[-1] == 0:
         raise DataError(
@@ -46,8 +58,10 @@ def given_breaks(breaks: Any, limits: Floats, scale: Scale) -> Floats:
 
 
 def refuse_unreached(pieces: Pieces, rectangles: Rectangles) -> None:
+    """Raise a DataError if a piece starts after all follow-up has ended."""
     latest = _limits(rectangles).max()
-    if (beyond := pieces.starts >= latest).any():
+    beyond = pieces.starts >= latest
+    if beyond.any():
         raise DataError(
             f"No pair was followed into the interval {pieces.name(int(beyond.argmax()))}, since "
             f"the data end at {latest:g}. Leave out that interval's end, and any later breaks."
@@ -55,11 +69,15 @@ def refuse_unreached(pieces: Pieces, rectangles: Rectangles) -> None:
 
 
 def how_to_group() -> str:
+    """Return the clause that tells the user how to group exact times into intervals."""
     return "turn the times into intervals with " + either("bicens.group()", "--group")
 
 
 def how_to_unround() -> str:
-    """Coarser groups than the rounding's would bias the hazards, if times are censored inside."""
+    """Return the clause that tells the user how to give rounded times as intervals.
+
+    Groups coarser than the rounding's would bias the hazards, if times are censored inside them.
+    """
     return (
         "give each event as the interval that was rounded to it, such as (t − 1, t] for times "
         f"rounded up, or {how_to_group()}, with breaks at the edges of the rounding"
@@ -67,69 +85,81 @@ def how_to_unround() -> str:
 
 
 def on_grid(limits: Floats, pieces: Pieces) -> bool:
-    """Whether every limit is a break or an open end."""
+    """Say whether every limit is a break or an open end."""
     return bool((np.isin(limits, pieces.breaks) | (limits <= 0) | np.isinf(limits)).all())
 
 
 def events_on_grid(rectangles: Rectangles, pieces: Pieces) -> bool:
-    """Whether the data say nothing of when in a piece the events fall."""
+    """Say whether all events are known only to lie between breaks, and not where in a piece."""
     ended = np.isfinite(rectangles.right)
     limits = np.concatenate([rectangles.left[ended], rectangles.right[ended]])
     return on_grid(limits, pieces) and not rectangles.exact.any()
 
 
 def _limits(rectangles: Rectangles) -> Floats:
+    """Return all the finite, positive limits of both durations, with their repeats."""
     limits = np.concatenate([rectangles.left.ravel(), rectangles.right.ravel()])
     inside: Floats = limits[np.isfinite(limits) & (limits > 0)]
     return inside
 
 
 def _own_grid(sample: PairSample) -> Floats | None:
-    """The distinct limits, if they are few or intervals often run from one to the next."""
+    """Return the grid of times at which the pairs were inspected, or None if there is none.
+
+    The events' distinct limits form a grid if they are few, or if at least a third of the events
+    lie between two consecutive ones. Data with an exact time have no grid.
+    """
     rectangles = sample.rectangles
     if rectangles.exact.any():
         return None
     ended = np.isfinite(rectangles.right)
-    left, right = rectangles.left[ended], rectangles.right[ended]
+    left = rectangles.left[ended]
+    right = rectangles.right[ended]
     counts = np.broadcast_to(sample.counts(), ended.shape)[ended]
+    n_events = counts.sum()
     grid = _distinct(np.concatenate([left[left > 0], right]))
-    steps = np.searchsorted(grid, right, "right") - np.searchsorted(grid, left, "right")
-    regular = counts[steps == 1].sum() >= counts.sum() / 3
+    n_spanned = np.searchsorted(grid, right, "right") - np.searchsorted(grid, left, "right")
+    is_small = len(grid) <= min(_SMALL_GRID, n_events)
+    is_regular = counts[n_spanned == 1].sum() >= n_events / 3
     # Intervals of a day are a grid too, but one that most samples are too small to fill.
-    if len(grid) > min(_SMALL_GRID, counts.sum()) and not (
-        regular and len(grid) <= min(MOST_BREAKS, counts.sum() / 3)
-    ):
+    is_filled = len(grid) <= min(MOST_BREAKS, n_events / 3)
+    if not (is_small or (is_regular and is_filled)):
         return None
     # A few more times of censoring are visits that found no event; many are censoring at any time.
-    whole = _distinct(_limits(rectangles))
-    return whole if len(whole) <= min(1.25 * len(grid) + 1, MOST_BREAKS) else grid
+    with_censoring = _distinct(_limits(rectangles))
+    adds_few = len(with_censoring) <= min(1.25 * len(grid) + 1, MOST_BREAKS)
+    return with_censoring if adds_few else grid
 
 
 def _distinct(times: Floats) -> Floats:
+    """Return the sorted distinct times, taking those that agree to twelve digits as one."""
     times = np.unique(times)
     return np.compress(np.append(True, np.diff(times) > 1e-12 * times[1:]), times)
 
 
 def _quantiles(sample: PairSample) -> Floats:
-    """About ∛events breaks among the events' limits, closest where the hazards bend most.
+    """Return about ∛events breaks, at quantiles of the events' limits.
 
-    With fewer, both durations share the baselines' misfit, and the common shock takes it up.
+    The quantiles lie closest at both ends, where the cumulative hazards have most curvature. With
+    fewer breaks, both durations share the baselines' misfit, and the common shock takes it up.
     """
-    left, right = sample.rectangles.left, sample.rectangles.right
+    left = sample.rectangles.left
+    right = sample.rectangles.right
     ended = np.isfinite(right) & (right > 0)
     if not ended.any():
         return np.array([_limits(sample.rectangles).max()])
     counts = np.broadcast_to(sample.counts(), ended.shape)
-    count = int(np.clip(np.rint(np.cbrt(counts[ended].sum())), 1, _MOST_QUANTILES))
-    started = ended & (left > 0) & (left < right)
-    limits = np.concatenate([left[started], right[ended]])
+    n_breaks = int(np.clip(np.rint(np.cbrt(counts[ended].sum())), 1, _MOST_QUANTILES))
+    has_left_limit = ended & (left > 0) & (left < right)
+    limits = np.concatenate([left[has_left_limit], right[ended]])
     order = np.argsort(limits)
-    seen = np.cumsum(
-        np.concatenate([counts[started], (counts * (1 + (left == right)))[ended]])[order]
-    )
+    # An exact time is both limits of its event, so it counts twice.
+    right_counts = np.where(left == right, 2 * counts, counts)
+    limit_counts = np.concatenate([counts[has_left_limit], right_counts[ended]])
+    cumulative_counts = np.cumsum(limit_counts[order])
     # The first is the lowest limit, so that a hazard can be zero until the events begin.
-    shares = (1 - np.cos(np.pi * np.arange(count) / count)) / 2 * (1 - 1e-12)
-    inner = limits[order[np.searchsorted(seen, shares * seen[-1])]]
+    shares = (1 - np.cos(np.pi * np.arange(n_breaks) / n_breaks)) / 2 * (1 - 1e-12)
+    inner = limits[order[np.searchsorted(cumulative_counts, shares * cumulative_counts[-1])]]
     # A last piece that no duration is known to outlast would have an infinite hazard.
     outlasted = [counts[left > time].sum() >= _LEAST_OUTLASTING for time in inner]
     return _distinct(np.append(inner[outlasted], limits.max()))

@@ -1,4 +1,7 @@
-"""Pairs counted by the values of their covariates and by the cells of the grid."""
+"""This module counts pairs by the values of their covariates and by the cells of the grid.
+
+With m breaks, the grid has the (m + 1)² cells of An (1996), equation (8).
+"""
 
 import numpy as np
 
@@ -10,7 +13,10 @@ from bicens._sample.merging import merge_rows
 
 
 def grid_cells(rectangles: Rectangles, pieces: Pieces) -> Ints:
-    """Each time's interval, m being beyond the last break; −1 where it is not one interval."""
+    """Return the number of the grid's interval that each time lies in, as durations × rectangles.
+
+    The number is m beyond the last break, and −1 where the limits are not those of one interval.
+    """
     edges = np.concatenate([[0], pieces.breaks, [np.inf]])
     cells = np.searchsorted(edges, rectangles.left, side="right").clip(1) - 1
     fits = (np.maximum(rectangles.left, 0) == edges[cells]) & (rectangles.right == edges[cells + 1])
@@ -18,14 +24,14 @@ def grid_cells(rectangles: Rectangles, pieces: Pieces) -> Ints:
 
 
 def all_cells(breaks: Floats) -> Rectangles:
-    """The (m + 1)² cells, with the second duration varying fastest."""
+    """Return the (m + 1)² cells as rectangles, with the second duration varying fastest."""
     edges = np.concatenate([[-np.inf], breaks, [np.inf]])
-    at = np.indices((len(breaks) + 1,) * 2).reshape(2, -1)
-    return Rectangles(edges[at], edges[at + 1])
+    cells = np.indices((len(breaks) + 1,) * 2).reshape(2, -1)
+    return Rectangles(edges[cells], edges[cells + 1])
 
 
 def covariate_cells(sample: PairSample) -> tuple[Ints, Ints]:
-    """A number for each row's covariates, and the first row that has each number."""
+    """Number the distinct values of the covariates. Return each row's number, and a row of each."""
     levels = []
     for column in (column for matrix in distinct(sample.matrices) for column in matrix):
         # Standardising may have rounded equal values differently.
@@ -37,7 +43,10 @@ def covariate_cells(sample: PairSample) -> tuple[Ints, Ints]:
 def cell_counts(
     sample: PairSample, cells: Ints, n_pieces: int, groups: Ints, weights: Floats
 ) -> Floats:
-    """Sums of the rows' weights, as covariate cells × first interval × second interval."""
+    """Sum the rows' weights, as covariate cells × first interval × second interval.
+
+    `cells` comes from `grid_cells`, and `groups` has each row's number from `covariate_cells`.
+    """
     side = n_pieces + 1
     positions = groups * side**2 + sample.by_row(cells[0] * side + cells[1])
     counts = np.bincount(positions, weights, (int(groups.max()) + 1) * side**2)

@@ -1,4 +1,4 @@
-"""The public function `gmoph`."""
+"""The public function `gmoph` checks its arguments, reads the pairs and fits the model."""
 
 from collections.abc import Iterable, Mapping
 from functools import partial
@@ -108,7 +108,8 @@ def gmoph(
     """Fit the Marshall–Olkin proportional hazards model to pairs of censored durations.
 
     Three independent shocks end the first duration, the second, or both at once. Each has its own
-    baseline hazard and its own coefficients, named `first.x`, `second.x` and `both.x`.
+    baseline hazard and its own coefficients, named `first.x`, `second.x` and `both.x`. This is
+    An's (1996) generalisation of the model of Marshall and Olkin (1967).
 
     Args:
         data: The table, with a row per pair. A LazyFrame's equal rows are counted as it is read.
@@ -148,11 +149,13 @@ def gmoph(
         "they all share each shock's baseline",
         f"For baselines in each, give it as {option('by')}, or make it a term of the formula.",
     )
-    frame, formulas = as_frame(data), parse_formulas(formula)
+    frame = as_frame(data)
+    formulas = parse_formulas(formula)
     names = column_names(frame)
+    columns = [column for terms in formulas for column in terms.columns(names)]
     request = PairRequest(
         times=(as_time(first), as_time(second)),
-        columns=list(dict.fromkeys(name for each in formulas for name in each.columns(names))),
+        columns=list(dict.fromkeys(columns)),
         weights=weights,
         weight_type=weight_type,
         cluster=cluster,
@@ -167,21 +170,25 @@ def gmoph(
             "Minimum chi-square has its own covariance, for independent pairs. With "
             f"{option('vcov')}, {option('cluster')} or a survey, use {option('method', 'mle')}."
         )
-    surveyed = request.has_sampling_weights
-    kind = choose_vcov(vcov, sampling_weights=surveyed, clustered=request.has_design)
+    vcov_kind = choose_vcov(
+        vcov, sampling_weights=request.has_sampling_weights, clustered=request.has_design
+    )
     if isinstance(frame, pl.DataFrame):
         table = Condensed(frame, request, {})
     else:
         table = condense(frame, request, by, request.is_worth_merging, find_rows=True)
         by = [pl.col(key).alias(name) for key, name in table.keys.items()] or None
-    read = cast(PairRequest, table.request)
-    read = read.prepared({THE_DATA: table.frame}, by=by)
-    estimate = partial(_estimate, read, breaks, method, baseline, constraints, kind, max_iter)
+    table_request = cast(PairRequest, table.request)
+    table_request = table_request.prepared({THE_DATA: table.frame}, by=by)
+    estimate = partial(
+        _estimate, table_request, breaks, method, baseline, constraints, vcov_kind, max_iter
+    )
     with table.numbered():
         if by is None:
             return estimate(table.frame)
-        times = (column for time in read.times for column in columns_of(time))
-        return fit_groups(estimate, {THE_DATA: table.frame}, by, [*times, *read.inputs.values()])
+        times = (column for time in table_request.times for column in columns_of(time))
+        inputs = [*times, *table_request.inputs.values()]
+        return fit_groups(estimate, {THE_DATA: table.frame}, by, inputs)
 
 
 @fitting
@@ -191,7 +198,7 @@ def _estimate(
     method: Literal["mle", "min-chi2"],
     baseline: Baseline,
     constraints: RestrictionsLike | None,
-    kind: VcovKind,
+    vcov_kind: VcovKind,
     max_iter: int,
     frame: pl.DataFrame,
 ) -> GmophFit:
@@ -210,11 +217,11 @@ def _estimate(
         fitted = FittedShocks(sample, reading, solution, covariance, chi_square)
         errors = Errors("generalised least squares")
         if method == "mle":
-            fitted, errors = with_errors(fitted, kind)
+            fitted, errors = with_errors(fitted, vcov_kind)
     return GmophFit._assemble(
         fitted,
         errors,
-        findings(fitted, rivals, max_iter, own_breaks=breaks_from == QUANTILES),
+        findings(fitted, rivals, max_iter, has_quantile_breaks=breaks_from == QUANTILES),
         cautions,
         baseline=baseline,
         constraints=constraints,

@@ -1,4 +1,7 @@
-"""The stretches of time whose hazards give the probability of a pair's rectangle.
+"""The probability of a pair's rectangle follows from the hazards over eight spans of time.
+
+It is the four-term difference of the joint survival function, as in equations (3) and (12) of An
+(1996).
 
 Write G(z) = 1 − exp(−z). The probability of a rectangle factors as
 
@@ -17,16 +20,21 @@ import numpy as np
 from bicens._arrays import Bools, Floats
 from bicens._durations.rectangles import Rectangles
 
+# The number of the shock that ends both durations. Shocks 0 and 1 each end one.
+COMMON = 2
 # The eight spans, by shock: H and X for the first, H and Y for the second, and H, U, X and Y for
 # the common one.
 H1, X1, H2, Y2, H3, U3, X3, Y3 = range(8)
 SPANS_OF_SHOCK = (slice(H1, H2), slice(H2, H3), slice(H3, Y3 + 1))
-SHOCK_OF_SPAN = (0, 0, 1, 1, 2, 2, 2, 2)
+SHOCK_OF_SPAN = (0, 0, 1, 1, COMMON, COMMON, COMMON, COMMON)
 
 
 @dataclass(frozen=True)
 class Exposures:
-    """Stretches of time (start, end]. Where `is_rate`, the hazard rate at `end` is meant."""
+    """Exposures are spans of time (start, end], over which a hazard is to be integrated.
+
+    Where `is_rate`, the hazard rate at `end` is meant instead. The three arrays have one shape.
+    """
 
     start: Floats
     end: Floats
@@ -34,31 +42,43 @@ class Exposures:
 
     @classmethod
     def up_to(cls, times: Floats) -> "Exposures":
+        """Return the spans from 0 to each time, whose hazards are the cumulative ones."""
         return cls.between(np.zeros_like(times), times)
 
     @classmethod
     def between(cls, start: Floats, end: Floats) -> "Exposures":
+        """Return the spans (start, end], of which none stands for a rate."""
         return cls(start, end, np.zeros(end.shape, bool))
 
     def take(self, spans: slice) -> "Exposures":
+        """Return some of the spans, by their positions along the first axis."""
         return Exposures(self.start[spans], self.end[spans], self.is_rate[spans])
 
 
 def spans_of(rectangles: Rectangles) -> Exposures:
-    """The eight spans of each rectangle. One that never ends is left empty: its G is 1."""
-    left, right, exact = np.maximum(rectangles.left, 0), rectangles.right, rectangles.exact
-    corner, overlap_end = left.max(axis=0), right.min(axis=0)
+    """Return the eight spans of each rectangle, as spans × rectangles.
+
+    A span that never ends is left empty, since its G is 1 whatever the hazards are.
+    """
+    left = np.maximum(rectangles.left, 0)
+    right = rectangles.right
+    exact = rectangles.exact
+    corner = left.max(axis=0)
+    overlap_end = right.min(axis=0)
     start, end = np.zeros((2, 8, len(rectangles)))
     is_rate = np.zeros(start.shape, bool)
     end[[H1, H2, H3]] = left[0], left[1], corner
-    start[U3], end[U3] = corner, overlap_end
-    for axis, (own, common) in enumerate(((X1, X3), (Y2, Y3))):
-        start[own], end[own] = left[axis], right[axis]
-        start[common], end[common] = np.maximum(corner, overlap_end), right[axis]
-        together = exact[axis] & rectangles.contain(1 - axis, right[axis])
-        is_rate[U3] |= together
-        is_rate[own] = exact[axis] & ~rectangles.tied
-        is_rate[common] = exact[axis] & ~together & (right[axis] >= right[1 - axis])
-    empty = ~is_rate & ((end <= start) | np.isinf(end))
-    end[empty] = 0
-    return Exposures(np.where(is_rate | empty, end, start), end, is_rate)
+    start[U3] = corner
+    end[U3] = overlap_end
+    for axis, (own_span, common_span) in enumerate(((X1, X3), (Y2, Y3))):
+        start[own_span] = left[axis]
+        end[own_span] = right[axis]
+        start[common_span] = np.maximum(corner, overlap_end)
+        end[common_span] = right[axis]
+        may_end_together = exact[axis] & rectangles.contain(1 - axis, right[axis])
+        is_rate[U3] |= may_end_together
+        is_rate[own_span] = exact[axis] & ~rectangles.tied
+        is_rate[common_span] = exact[axis] & ~may_end_together & (right[axis] >= right[1 - axis])
+    is_empty = ~is_rate & ((end <= start) | np.isinf(end))
+    end[is_empty] = 0
+    return Exposures(np.where(is_rate | is_empty, end, start), end, is_rate)

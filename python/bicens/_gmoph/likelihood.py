@@ -1,8 +1,11 @@
-"""The log-likelihood and its derivatives in the full parameters.
+"""This module gives the log-likelihood of the three shocks, and its first two derivatives.
 
-Derivatives are taken in η and B row by row, as in rows.py. They are summed over the rows that
-share a rectangle, carried to the baselines' features, summed over all rows, and only then carried
-to the baselines' parameters.
+It is equation (12) of An (1996), extended to any rectangles and to exact times. It takes all the
+parameters, and `model.py` applies any restrictions.
+
+Derivatives are taken row by row, in each shock's linear predictor η and each span's baseline hazard
+B (see `rows.py`). They are summed over the rows that share a rectangle, carried to the baselines'
+features (see `spans.py`), summed over all rows, and only then carried to the baselines' parameters.
 """
 
 from collections.abc import Iterator
@@ -22,33 +25,45 @@ from bicens._inference.newton import Derivatives
 from bicens._runtime.parallel import map_in_threads
 
 # Rows are taken in blocks that stay in the processor's cache, and that bound the memory used.
-_BLOCK_ROWS, _BLOCK_CELLS = 8192, 500_000
+_BLOCK_ROWS = 8192
+_BLOCK_CELLS = 500_000
 
 
 @dataclass(frozen=True)
 class _Sums:
-    """One block's part. The Hessian's own blocks are halves, to be added to their transposes."""
+    """_Sums holds one block's part of the weighted log-likelihood and of its derivatives.
+
+    A diagonal block of the Hessian is held as a half, which is to be added to its transpose.
+    """
 
     value: float
     by_feature: Floats
-    """The gradient, and its derivative in the log shapes."""
+    """The gradient in the features, and its derivative in the log shapes, as 2 × features."""
     among_features: Floats
+    """Half the Hessian, as features × features."""
     by_coefficient: Floats
-    """For each: the gradient, and the Hessian with the coefficients and then the features."""
+    """The derivatives, with a column for each coefficient.
+
+    The rows are the gradient, half the Hessian in the coefficients, and that with the features.
+    """
 
 
 class Likelihood:
+    """A Likelihood evaluates the log-likelihood of one sample of pairs at any parameters."""
+
     def __init__(self, sample: PairSample, layout: ParameterIndex) -> None:
-        self.sample, self.layout = sample, layout
+        self.sample = sample
+        self.layout = layout
 
     def terms(self, parameters: Floats) -> Floats:
-        """Each row's log probability, or log density where a time is exact."""
+        """Return each row's log probability, or its log density where a time is exact."""
         features = Features(self.layout, parameters)
         return np.concatenate([rows.at(parameters, features).terms for rows in self._blocks])
 
     def scores(self, parameters: Floats) -> Iterator[Floats]:
-        """Each row's gradient, unweighted, in blocks of rows × parameters."""
-        layout, features = self.layout, Features(self.layout, parameters)
+        """Yield each row's unweighted gradient, in blocks of rows × parameters."""
+        layout = self.layout
+        features = Features(self.layout, parameters)
         for rows in self._blocks:
             block = rows.at(parameters, features)
             by_base = block.by_base(block.risks)
@@ -61,11 +76,19 @@ class Likelihood:
             yield scores.T
 
     def derivatives(self, parameters: Floats) -> Derivatives:
-        features, count = Features(self.layout, parameters), self.layout.n_coefficients
-        size, chain = len(features.values), features.to_parameters
-        value, by_feature, among_features = 0.0, np.zeros((2, size)), np.zeros((size, size))
-        by_coefficient = np.zeros((1 + count + size, count))
-        for sums in map_in_threads(partial(_sum, parameters, features), self._blocks):
+        """Return the weighted log-likelihood with its gradient and Hessian.
+
+        Where the value is not finite, the derivatives mean nothing.
+        """
+        features = Features(self.layout, parameters)
+        n_coefficients = self.layout.n_coefficients
+        n_features = len(features.values)
+        to_parameters = features.to_parameters
+        value = 0.0
+        by_feature = np.zeros((2, n_features))
+        among_features = np.zeros((n_features, n_features))
+        by_coefficient = np.zeros((1 + n_coefficients + n_features, n_coefficients))
+        for sums in map_in_threads(partial(_sum_block, parameters, features), self._blocks):
             value += sums.value
             if not np.isfinite(value):
                 break
@@ -73,29 +96,33 @@ class Likelihood:
             among_features += sums.among_features
             by_coefficient += sums.by_coefficient
         half = np.zeros((self.layout.size,) * 2)
-        half[:count, :count] = by_coefficient[1 : 1 + count]
-        half[count:, :count] = chain(by_coefficient[1 + count :])
-        half[count:, count:] = chain(chain(among_features).T)
-        features.add_bending(half, *by_feature)
-        gradient = np.append(by_coefficient[0], chain(by_feature[0]))
+        half[:n_coefficients, :n_coefficients] = by_coefficient[1 : 1 + n_coefficients]
+        half[n_coefficients:, :n_coefficients] = to_parameters(by_coefficient[1 + n_coefficients :])
+        half[n_coefficients:, n_coefficients:] = to_parameters(to_parameters(among_features).T)
+        features.add_shape_curvature(half, *by_feature)
+        gradient = np.append(by_coefficient[0], to_parameters(by_feature[0]))
         return Derivatives(value, gradient, half + half.T)
 
     @cached_property
     def _blocks(self) -> list[RowBlock]:
-        size = len(self.sample)
-        step = max(min(_BLOCK_ROWS, _BLOCK_CELLS // len(self.layout.pieces)), 1)
+        """Return the rows in blocks, prepared once for all evaluations."""
+        n_rows = len(self.sample)
+        block_size = max(min(_BLOCK_ROWS, _BLOCK_CELLS // len(self.layout.pieces)), 1)
 
         def take(start: int) -> RowBlock:
-            return RowBlock.of(self.sample, self.layout, start, min(start + step, size))
+            """Prepare the block that begins at this row."""
+            return RowBlock.of(self.sample, self.layout, start, min(start + block_size, n_rows))
 
-        return list(map_in_threads(take, range(0, size, step)))
+        return list(map_in_threads(take, range(0, n_rows, block_size)))
 
 
-def _sum(parameters: Floats, features: Features, rows: RowBlock) -> _Sums:
+def _sum_block(parameters: Floats, features: Features, rows: RowBlock) -> _Sums:
+    """Sum the weighted log-likelihood and its derivatives over one block of rows."""
     block = rows.at(parameters, features)
     with np.errstate(all="ignore"):
-        weighted = block.risks * rows.weights
-        by_base, bends = block.by_base(weighted), block.bends()
+        weighted_risks = block.risks * rows.weights
+        by_base = block.by_base(weighted_risks)
+        curvatures = block.curvatures()
         slopes = rows.by_rectangle(by_base).ravel()
         by_feature = np.zeros((2, len(features.values)))
         by_feature[0] = block.hazards.jacobian @ slopes
@@ -104,49 +131,72 @@ def _sum(parameters: Floats, features: Features, rows: RowBlock) -> _Sums:
         return _Sums(
             float((rows.weights * block.terms).sum()),
             by_feature,
-            _among_features(block, weighted, bends),
-            _by_coefficient(block, weighted, by_base, bends),
+            _among_features(block, weighted_risks, curvatures),
+            _by_coefficient(block, weighted_risks, by_base, curvatures),
         )
 
 
-def _among_features(block: BlockTerms, weighted: Floats, bends: list[list[Floats]]) -> Floats:
+def _among_features(
+    block: BlockTerms, weighted_risks: Floats, curvatures: list[list[Floats]]
+) -> Floats:
+    """Return half of one block's Hessian in the features, as features × features.
+
+    The second derivative in two spans' B is the weight, times both shocks' relative risks, times
+    the second derivative of log Q in the totals (U, X or Y) that the spans add to.
+    """
     rows = block.rows
-    products = {(k, j): weighted[k] * block.risks[j] for k in range(3) for j in range(k, 3)}
+    products = {(k, j): weighted_risks[k] * block.risks[j] for k in range(3) for j in range(k, 3)}
     pairs = np.empty((len(INNER_PAIRS), rows.n_rectangles))
     for pair, (one, other) in zip(pairs, INNER_PAIRS, strict=True):
-        bend = products[SHOCK_OF_SPAN[one], SHOCK_OF_SPAN[other]] * bends[SLOT[one]][SLOT[other]]
-        pair[:] = rows.by_rectangle(bend)
+        risk_product = products[SHOCK_OF_SPAN[one], SHOCK_OF_SPAN[other]]
+        pair[:] = rows.by_rectangle(risk_product * curvatures[SLOT[one]][SLOT[other]])
     return rows.spans.half_square(block.hazards, pairs)
 
 
 def _by_coefficient(
-    block: BlockTerms, weighted: Floats, by_base: Floats, bends: list[list[Floats]]
+    block: BlockTerms, weighted_risks: Floats, by_base: Floats, curvatures: list[list[Floats]]
 ) -> Floats:
+    """Return one block's derivatives in the coefficients, laid out as `_Sums.by_coefficient`.
+
+    A row's term depends on η only through exp(η) B. So a derivative in a shock's η is the sum, over
+    that shock's spans, of B times the derivative in B.
+    """
     rows = block.rows
-    coefficients, count = rows.layout.coefficients, rows.layout.n_coefficients
-    sums = np.zeros((1 + count + block.hazards.jacobian.shape[0], count))
-    gradient, half, with_features = sums[0], sums[1 : 1 + count], sums[1 + count :]
+    coefficients = rows.layout.coefficients
+    n_coefficients = rows.layout.n_coefficients
+    sums = np.zeros((1 + n_coefficients + block.hazards.jacobian.shape[0], n_coefficients))
+    gradient = sums[0]
+    half = sums[1 : 1 + n_coefficients]
+    with_features = sums[1 + n_coefficients :]
     for shock, matrix in enumerate(rows.matrices):
         if not len(matrix):
             continue
-        at, own = coefficients[shock], SPANS_OF_SHOCK[shock]
-        gradient[at] = matrix @ np.einsum("sr,sr->r", by_base[own], block.base[own])
+        columns = coefficients[shock]
+        own_spans = SPANS_OF_SHOCK[shock]
+        gradient[columns] = matrix @ np.einsum(
+            "sr,sr->r", by_base[own_spans], block.base[own_spans]
+        )
         spans = [*SLOT, BEFORE[shock]]
-        mixed = block.by_base_and_index(shock, weighted, by_base, bends)
-        with_features[:, at] = _to_features(block, spans, mixed, matrix)
-        by_indices = np.zeros((shock + 1, len(block.terms)))
+        mixed = block.by_base_and_index(shock, weighted_risks, by_base, curvatures)
+        with_features[:, columns] = _to_features(block, spans, mixed, matrix)
+        by_predictors = np.zeros((shock + 1, len(block.terms)))
         for span, row in zip(spans, mixed, strict=True):
             if SHOCK_OF_SPAN[span] <= shock:
-                by_indices[SHOCK_OF_SPAN[span]] += row * block.base[span]
-        by_indices[shock] /= 2
-        for other, bend in enumerate(by_indices):
-            half[coefficients[other], at] = (rows.matrices[other] * bend) @ matrix.T
+                by_predictors[SHOCK_OF_SPAN[span]] += row * block.base[span]
+        by_predictors[shock] /= 2
+        for other, curvature in enumerate(by_predictors):
+            half[coefficients[other], columns] = (rows.matrices[other] * curvature) @ matrix.T
     return sums
 
 
 def _to_features(block: BlockTerms, spans: list[int], by_span: Floats, matrix: Floats) -> Floats:
-    """Each row's derivatives in these spans times its terms, summed as features × terms."""
-    rows, jacobian = block.rows, block.hazards.jacobian
+    """Return the Hessian between the features and one shock's coefficients, as features × terms.
+
+    `by_span` has the mixed derivatives in that shock's η and the B of `spans`, as spans × rows.
+    `matrix` has the shock's covariates, as terms × rows.
+    """
+    rows = block.rows
+    jacobian = block.hazards.jacobian
     shape = len(SHOCK_OF_SPAN), rows.n_rectangles
     if rows.n_rectangles < len(block.terms):
         summed = np.zeros((*shape, len(matrix)))
@@ -163,7 +213,10 @@ def _to_features(block: BlockTerms, spans: list[int], by_span: Floats, matrix: F
 
 
 def _spans_by_rows(by_base: Floats, run_starts: Ints) -> sparse.csr_array:
-    """Each row's eight values, in the places of its own rectangle's spans."""
+    """Spread derivatives of spans × rows into a sparse matrix of (spans × rectangles) × rows.
+
+    Each row's eight values go to the places of its own rectangle's spans.
+    """
     n_spans, n_rows = by_base.shape
     starts = np.append(np.arange(n_spans)[:, None] * n_rows + run_starts[:-1], by_base.size)
     return sparse.csr_array((by_base.ravel(), np.tile(np.arange(n_rows), n_spans), starts))

@@ -1,4 +1,10 @@
-"""The minimum chi-square estimator: An's (18)–(28), with the errors' full covariance."""
+"""This module has the minimum chi-square estimator of An (1996), equations (18) to (28).
+
+For each value of the covariates, certain ratios of survival probabilities on the grid depend on one
+shock in one piece. The log(−log) of such a ratio is xβ plus the log of that piece's increment.
+These linear equations are fitted by generalised least squares. Unlike the paper, this uses the full
+covariance of their errors, since they share risk sets.
+"""
 
 from dataclasses import dataclass
 
@@ -9,6 +15,7 @@ from bicens._durations.reading import Reading
 from bicens._errors import DataError
 from bicens._gmoph.breaks import how_to_group
 from bicens._gmoph.contingency import cell_counts, covariate_cells, grid_cells
+from bicens._gmoph.exposures import COMMON
 from bicens._gmoph.mle import Solution, maximise_over
 from bicens._gmoph.model import ParameterIndex, ShockModel
 from bicens._gmoph.sample import SHOCKS, PairSample
@@ -21,12 +28,16 @@ from bicens._sample.design import Design
 
 # Each covariate cell has a covariance matrix with about this to the fourth power entries.
 MOST_BREAKS = 40
+# The most entries in the stacked equations' regressors, which bounds the memory used.
 _MOST_REGRESSOR_CELLS = 100_000_000
+# The user is warned if more than this share of the equations are dropped.
 _MANY_DROPPED = 0.1
 
 
 @dataclass(frozen=True)
 class ChiSquare:
+    """A ChiSquare holds the minimised statistic, and the numbers of equations used and dropped."""
+
     statistic: float
     df: int
     n_equations: int
@@ -35,17 +46,24 @@ class ChiSquare:
 
 @dataclass(frozen=True)
 class _Equations:
-    """Each says that a signed sum of log survivals is one shock's hazard over one piece."""
+    """_Equations say that signed sums of log survivals each equal a shock's hazard in a piece."""
 
     signs: Floats
-    """Equations × the (m + 1)² points of the grid."""
+    """The sign of each log survival, as equations × the (m + 1)² points of the grid."""
     shocks: Ints
+    """The shock of each equation."""
     pieces: Ints
+    """The piece of each equation."""
 
 
 def minimise_chi_square(
     sample: PairSample, reading: Reading, model: ShockModel, max_iter: int
 ) -> tuple[Solution, ChiSquare]:
+    """Fit the model by minimum chi-square, and return the estimate with its statistic.
+
+    With free baselines this is An's equation (28). Other forms are not linear in the log
+    increments, so Newton's method maximises −χ²/2, starting from that unrestricted solution.
+    """
     layout = model.layout
     counts, squares, first_rows = _tabulate(sample, reading, layout)
     equations = _equations(len(layout.pieces))
@@ -54,69 +72,82 @@ def minimise_chi_square(
         for table, squared, row in zip(counts, squares, first_rows, strict=True)
     ]
     stacked = np.concatenate(blocks)
-    regressors, outcomes = stacked[:, :-1], stacked[:, -1]
+    regressors = stacked[:, :-1]
+    outcomes = stacked[:, -1]
     _refuse_empty_pieces(regressors, layout)
 
     def objective(parameters: Floats) -> Derivatives:
+        """Return −χ²/2 with its gradient and an approximate (Gauss–Newton) Hessian."""
         logs, jacobian = _log_increments(parameters, layout)
-        residuals, slopes = outcomes - regressors @ logs, regressors @ jacobian
-        gradient, hessian = residuals @ slopes, -slopes.T @ slopes
-        for levels in layout.levels:  # the bend of the log, without which steps in logs fall short
+        residuals = outcomes - regressors @ logs
+        slopes = regressors @ jacobian
+        gradient = residuals @ slopes
+        hessian = -slopes.T @ slopes
+        # Without the second derivative of the log, steps on the log scale would fall short.
+        for levels in layout.levels:
             hessian[levels, levels] -= np.diag(gradient[levels] / parameters[levels])
         return Derivatives(-float(residuals @ residuals) / 2, gradient, hessian)
 
     start = np.linalg.lstsq(regressors, outcomes, rcond=None)[0].astype(np.float64)
     for levels, baseline in zip(layout.levels, layout.baselines, strict=True):
-        start[levels], start[baseline.stop - 1] = np.exp(start[levels]), 0
+        start[levels] = np.exp(start[levels])
+        start[baseline.stop - 1] = 0
     size = sample.size * sample.per_weight
     solution = maximise_over(objective, model, model.start_near(start), size, max_iter=max_iter)
-    possible = len(counts) * len(equations.signs)
-    dropped = possible - len(outcomes)
-    if dropped > _MANY_DROPPED * possible:
+    n_possible = len(counts) * len(equations.signs)
+    n_dropped = n_possible - len(outcomes)
+    if n_dropped > _MANY_DROPPED * n_possible:
         caution(
-            f"{dropped:,} of the {possible:,} minimum chi-square equations were dropped because "
-            f"their cells are empty, so the rest rely on few pairs. Use {_mle()}."
+            f"{n_dropped:,} of the {n_possible:,} minimum chi-square equations were dropped "
+            f"because their cells are empty, so the rest rely on few pairs. Use {_mle_option()}."
         )
     df = len(outcomes) - int(np.linalg.matrix_rank(solution.maximum.derivatives.hessian))
-    return solution, ChiSquare(max(-2 * solution.loglik, 0.0), df, len(outcomes), dropped)
+    return solution, ChiSquare(max(-2 * solution.loglik, 0.0), df, len(outcomes), n_dropped)
 
 
 def _tabulate(
     sample: PairSample, reading: Reading, layout: ParameterIndex
 ) -> tuple[Floats, Floats, Ints]:
-    """For each covariate cell: weights and their squares on the grid, and one of its rows."""
+    """Count the pairs on the grid, after refusing data that the method cannot take.
+
+    Return the sums of the weights and of their squares, each as covariate cells × first interval ×
+    second interval, and one row of each covariate cell.
+    """
     pieces = layout.pieces
     if len(pieces) > MOST_BREAKS:
         raise DataError(
             f"Minimum chi-square takes at most {MOST_BREAKS} breaks, not {len(pieces)}. "
-            f"Group the times more coarsely, or use {_mle()}."
+            f"Group the times more coarsely, or use {_mle_option()}."
         )
     cells = grid_cells(sample.rectangles, pieces)
     if (cells < 0).any():
-        axis, at = np.argwhere(cells < 0)[0]
-        left, right = sample.rectangles.left[axis, at], sample.rectangles.right[axis, at]
+        axis, rectangle = np.argwhere(cells < 0)[0]
+        left = sample.rectangles.left[axis, rectangle]
+        right = sample.rectangles.right[axis, rectangle]
         seen = f"the exact time {left:g}" if left == right else f"({max(left, 0):g}, {right:g}]"
         raise DataError(
             "Minimum chi-square needs every time in one interval between breaks, or beyond the "
-            f"last, but {reading.axes[axis]} has {seen}. Use {_mle()}, which takes any times. "
-            "If "
-            f"they are exact, and none is censored before the last break, you can {how_to_group()}."
+            f"last, but {reading.axes[axis]} has {seen}. Use {_mle_option()}, which takes any "
+            "times. If they are exact, and none is censored before the last break, you can "
+            f"{how_to_group()}."
         )
     groups, first_rows = covariate_cells(sample)
-    pairs, least = sample.size * sample.per_weight, max((len(pieces) + 1) ** 2, 10)
-    if pairs < least * len(first_rows):
+    n_pairs = sample.size * sample.per_weight
+    fewest_per_cell = max((len(pieces) + 1) ** 2, 10)
+    if n_pairs < fewest_per_cell * len(first_rows):
         raise DataError(
             f"Minimum chi-square needs many pairs for each value of the covariates, at least "
-            f"{least} on average, but {pairs:,.0f} pairs have {len(first_rows):,} values. "
-            f"{_finest_term(sample, reading)}Use {_mle()}, or bin covariates and times more "
-            "coarsely."
+            f"{fewest_per_cell} on average, but {n_pairs:,.0f} pairs have {len(first_rows):,} "
+            f"values. {_finest_term(sample, reading)}Use {_mle_option()}, or bin covariates and "
+            "times more coarsely."
         )
-    if least * len(first_rows) * layout.size > _MOST_REGRESSOR_CELLS:
+    if fewest_per_cell * len(first_rows) * layout.size > _MOST_REGRESSOR_CELLS:
         raise DataError(
             f"The covariates take {len(first_rows):,} values, which makes too many minimum "
-            f"chi-square equations to hold. {_finest_term(sample, reading)}Use {_mle()}."
+            f"chi-square equations to hold. {_finest_term(sample, reading)}Use {_mle_option()}."
         )
-    design, n_pieces = sample.design, len(pieces)
+    design = sample.design
+    n_pieces = len(pieces)
     return (
         cell_counts(sample, cells, n_pieces, groups, design.weights),
         cell_counts(sample, cells, n_pieces, groups, design.squares),
@@ -124,7 +155,8 @@ def _tabulate(
     )
 
 
-def _mle() -> str:
+def _mle_option() -> str:
+    """Name the option that asks for maximum likelihood, for a message."""
     return option("method", "mle")
 
 
@@ -140,35 +172,51 @@ def _finest_term(sample: PairSample, reading: Reading) -> str:
 
 
 def _equations(m: int) -> _Equations:
+    """List An's equations (18) to (20) for a grid of m breaks. There are m(m + 2) of them."""
+    # An entry has the shock, the piece, and the points whose log survivals are added or subtracted.
     listed = []
     for i in range(1, m + 1):
-        listed += [(0, i, [(i - 1, j)], [(i, j)]) for j in range(i, m + 1)]
-        listed += [(1, i, [(j, i - 1)], [(j, i)]) for j in range(i, m + 1)]
-        listed.append((2, i, [(i, i), (i - 1, i - 1)], [(i - 1, i), (i, i - 1)]))
+        piece = i - 1
+        listed += [(0, piece, [(i - 1, j)], [(i, j)]) for j in range(i, m + 1)]
+        listed += [(1, piece, [(j, i - 1)], [(j, i)]) for j in range(i, m + 1)]
+        listed.append((COMMON, piece, [(i, i), (i - 1, i - 1)], [(i - 1, i), (i, i - 1)]))
     signs = np.zeros((len(listed), m + 1, m + 1))
-    for row, (_, _, plus, minus) in zip(signs, listed, strict=True):
-        row[tuple(zip(*plus, strict=True))], row[tuple(zip(*minus, strict=True))] = 1, -1
-    shocks, pieces = np.array([(shock, i - 1) for shock, i, _, _ in listed]).T
+    for equation, (_, _, added, subtracted) in zip(signs, listed, strict=True):
+        for point in added:
+            equation[point] = 1
+        for point in subtracted:
+            equation[point] = -1
+    shocks, pieces = np.array([(shock, piece) for shock, piece, _, _ in listed]).T
     return _Equations(signs.reshape(len(listed), -1), shocks, pieces)
 
 
 def _regressors(
     equations: _Equations, layout: ParameterIndex, matrices: tuple[Floats, ...], row: int
 ) -> Floats:
+    """Return the right-hand sides of An's (23) to (25), as equations × parameters.
+
+    An equation has the covariates of `row` under its shock's coefficients, and 1 under its piece.
+    """
     matrix = np.zeros((len(equations.signs), layout.size))
     for shock, covariates in enumerate(matrices):
-        (own,) = np.nonzero(equations.shocks == shock)
-        matrix[own, layout.coefficients[shock]] = covariates[:, row]
-        matrix[own, layout.levels[shock].start + equations.pieces[own]] = 1
+        (of_shock,) = np.nonzero(equations.shocks == shock)
+        matrix[of_shock, layout.coefficients[shock]] = covariates[:, row]
+        matrix[of_shock, layout.levels[shock].start + equations.pieces[of_shock]] = 1
     return matrix
 
 
 def _whitened(equations: _Equations, counts: Floats, squares: Floats, regressors: Floats) -> Floats:
-    """One covariate cell's regressors and then outcome, with uncorrelated errors of variance 1."""
+    """Return one covariate cell's equations, transformed to uncorrelated errors of variance 1.
+
+    The columns are the regressors and then the outcome, which is the log of the empirical hazard.
+    An equation is dropped if it has an empty risk set, no positive hazard, or no variance of its
+    own.
+    """
     beyond = counts[::-1, ::-1].cumsum(axis=0).cumsum(axis=1)[::-1, ::-1].ravel()
     at_risk = np.where(beyond > 0, beyond, 1)
     hazards = equations.signs @ np.log(at_risk)
-    defined = (np.abs(equations.signs) @ (beyond == 0) == 0) & (hazards > 1e-12)
+    n_empty_risk_sets = np.abs(equations.signs) @ (beyond == 0)
+    defined = (n_empty_risk_sets == 0) & (hazards > 1e-12)
     # A pair in grid cell (i, j) adds to every risk set up to (i, j). Summing its squared influence
     # gives Cov(log S_ab, log S_cd) = (S_max(a,c),max(b,d) / (S_ab S_cd) − 1) / N.
     by_risk_set = equations.signs[defined] / at_risk / hazards[defined, None]
@@ -180,18 +228,24 @@ def _whitened(equations: _Equations, counts: Floats, squares: Floats, regressors
 
 
 def _refuse_empty_pieces(regressors: Floats, layout: ParameterIndex) -> None:
+    """Raise a DataError if no equation is left for some shock in some piece."""
     for shock, levels in zip(SHOCKS, layout.levels, strict=True):
-        if (empty := ~regressors[:, levels].any(axis=0)).any():
+        empty = ~regressors[:, levels].any(axis=0)
+        if empty.any():
             raise DataError(
                 f"Minimum chi-square has no equation for the shock {shock!r} in the interval "
                 f"{layout.pieces.name(int(empty.argmax()))}: no pair outlasted it, or the hazard "
-                f"there is estimated at zero or less. Use {_mle()}, or coarser groups."
+                f"there is estimated at zero or less. Use {_mle_option()}, or coarser groups."
             )
 
 
 def _log_increments(parameters: Floats, layout: ParameterIndex) -> tuple[Floats, Floats]:
-    """The parameters in which the equations are linear, and their derivatives."""
-    logs, jacobian = parameters.copy(), np.eye(layout.size)
+    """Return the parameters with log increments in place of the levels, and their Jacobian.
+
+    The equations are linear in these.
+    """
+    logs = parameters.copy()
+    jacobian = np.eye(layout.size)
     for shock, (levels, baseline) in enumerate(zip(layout.levels, layout.baselines, strict=True)):
         increments = layout.hazards(parameters, shock, layout.pieces.spans)
         logs[levels] = np.log(increments.values)

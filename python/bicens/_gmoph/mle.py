@@ -1,4 +1,4 @@
-"""Maximum likelihood for any restricted model."""
+"""This module maximises the likelihood of any model of the shocks (An 1996, section 3)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import numpy as np
 
 from bicens._arrays import Floats
 from bicens._errors import DataError
+from bicens._gmoph.exposures import COMMON
 from bicens._gmoph.hazards import Pieces
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.model import ShockModel
@@ -16,11 +17,15 @@ from bicens._inference.newton import Derivatives, Maximum, maximise
 from bicens._likelihood.covariance import Directions
 from bicens._results.storage import Stored
 
-# The early steps are as good on a pilot sample, which stops at this gain in log-likelihood.
-_PILOT_ROWS, _PILOT_STRIDE, _PILOT_GAIN = 8000, 30, 0.01
+# The early Newton steps are as good on a pilot sample. It has at least this many rows.
+_PILOT_ROWS = 8000
+# In a very large sample, the pilot has one row in this many.
+_PILOT_STRIDE = 30
+# The pilot fit stops once a step promises less than this gain in log-likelihood.
+_PILOT_GAIN = 0.01
 # A pilot's hazard beyond this has run off to infinity, too far to come back from.
 _RUNAWAY = 1e3
-# In standard deviations of a covariate, or in logs of a hazard.
+# The longest Newton step, in a standardised coefficient or in the log of a hazard.
 _LONGEST_STEP = 2.0
 
 
@@ -68,7 +73,7 @@ class Solution(Stored):
 def solve(
     sample: PairSample, model: ShockModel, near: Floats | None = None, max_iter: int = 200
 ) -> Solution:
-    """Maximise the likelihood, starting near the given full parameters if there are any."""
+    """Maximise the likelihood. `near` may give values of all the parameters to start from."""
     start = first_guess(sample, model) if near is None else model.start_near(near)
     likelihood = Likelihood(sample, model.layout)
     solution = maximise_over(likelihood.derivatives, model, start, sample.size, max_iter=max_iter)
@@ -88,13 +93,18 @@ def maximise_over(
     tol: float = 1e-14,
     max_iter: int = 200,
 ) -> Solution:
-    """Maximise a function of the full parameters over a model's free ones."""
+    """Maximise a function of all the parameters over a model's free ones, by Newton's method.
+
+    `start` holds free parameters. `size` is the rows' total weight, and `tol` is the gain for each
+    unit of it below which the search stops.
+    """
 
     def restricted(free: Floats) -> Derivatives:
+        """Return the objective with its derivatives in the free parameters, by the chain rule."""
         parameters, jacobian = model.expand(free)
-        at = objective(parameters)
-        hessian = jacobian.T @ at.hessian @ jacobian + model.curvature(at.gradient)
-        return Derivatives(at.value, at.gradient @ jacobian, hessian)
+        whole = objective(parameters)
+        hessian = jacobian.T @ whole.hessian @ jacobian + model.curvature(whole.gradient)
+        return Derivatives(whole.value, whole.gradient @ jacobian, hessian)
 
     maximum = maximise(
         restricted,
@@ -109,40 +119,59 @@ def maximise_over(
 
 
 def arnold_rates(sample: PairSample) -> Floats:
-    """Arnold's estimator of constant hazards, An's (7): who ended first, over time at risk.
+    """Return Arnold's (1968) estimates of three constant hazards: An (1996), equation (7).
+
+    Each is the number of pairs in which that shock came first, over the total time to the first
+    event, times (N − 1) / N.
 
     It is defined for exact times. To give any data a start, a bounded interval stands in by its
     middle, and a pair censored before either ended adds time at risk alone.
     """
-    left, right = np.maximum(sample.rectangles.left, 0), sample.rectangles.right
-    ended, counts = np.isfinite(right), sample.counts()
+    left = np.maximum(sample.rectangles.left, 0)
+    right = sample.rectangles.right
+    ended = np.isfinite(right)
+    counts = sample.counts()
     times = np.where(ended, (left + right) / 2, left)
     # A missing time says nothing of when its partner's risk ended.
     times = np.where(ended | (times > 0), times, times[::-1])
     earliest = times.min(axis=0)
     first, second = ended & (times == earliest)
     events = np.array([first & ~second, second & ~first, first & second]) @ counts
-    pairs, at_risk = counts.sum(), earliest @ counts
-    rates: Floats = events * max(1 - 1 / pairs, 0.5) / (at_risk or times.max(axis=0) @ counts or 1)
+    n_pairs = counts.sum()
+    time_at_risk = earliest @ counts
+    if time_at_risk == 0:
+        # Every pair has a time of 0, so the later times give the scale, if there are any.
+        time_at_risk = times.max(axis=0) @ counts or 1
+    rates: Floats = events * max(1 - 1 / n_pairs, 0.5) / time_at_risk
     return rates
 
 
 def busiest_piece(sample: PairSample, pieces: Pieces) -> int:
-    """The piece that most events can lie in, where a shared baseline is surest to be positive."""
-    left, right = np.maximum(sample.rectangles.left, 0), sample.rectangles.right
+    """Return the piece that holds the middles of most events' intervals.
+
+    A baseline that the shocks share is surest to be positive there.
+    """
+    left = np.maximum(sample.rectangles.left, 0)
+    right = sample.rectangles.right
     ended = np.isfinite(right)
-    holding = np.searchsorted(pieces.breaks[:-1], (left + right)[ended] / 2)
-    return int(np.bincount(holding, np.broadcast_to(sample.counts(), ended.shape)[ended]).argmax())
+    piece_of_event = np.searchsorted(pieces.breaks[:-1], (left + right)[ended] / 2)
+    counts = np.broadcast_to(sample.counts(), ended.shape)[ended]
+    return int(np.bincount(piece_of_event, counts).argmax())
 
 
 def first_guess(sample: PairSample, model: ShockModel) -> Floats:
-    layout, rates = model.layout, arnold_rates(sample)
+    """Return free parameters to start from: Arnold's constant hazards, and no effects.
+
+    In a large sample, a fit to a pilot sample improves them.
+    """
+    layout = model.layout
+    rates = arnold_rates(sample)
     if not sample.rectangles.exact.any():
         # Pairs that end in the same interval need not have ended together.
-        rates += rates[2] / 2 * np.array([1, 1, -1])
-    rates = (
-        np.maximum(rates, rates.sum() / 20) if rates.any() else np.full(3, 1 / layout.pieces.unit)
-    )
+        rates += rates[COMMON] / 2 * np.array([1, 1, -1])
+    # No shock may start at zero, where some row might have no probability.
+    floor = rates.sum() / 20
+    rates = np.maximum(rates, floor) if rates.any() else np.full(3, 1 / layout.pieces.unit)
     parameters = np.zeros(layout.size)
     for levels, rate in zip(layout.levels, rates, strict=True):
         parameters[levels] = rate * layout.pieces.unit * layout.pieces.widths
@@ -150,34 +179,41 @@ def first_guess(sample: PairSample, model: ShockModel) -> Floats:
     if len(sample) < 3 * _PILOT_ROWS:
         return start
     thinned = pilot_sample(sample, layout.pieces, max(_PILOT_ROWS, len(sample) // _PILOT_STRIDE))
-    objective, size = Likelihood(thinned, layout).derivatives, sample.size
+    objective = Likelihood(thinned, layout).derivatives
+    size = sample.size
     tol = _PILOT_GAIN / (size * sample.per_weight)
     pilot = maximise_over(objective, model, start, size, tol, max_iter=30)
     if not pilot.converged or (np.abs(pilot.parameters[: layout.n_coefficients]) >= 3).any():
         return start
-    point, inside = pilot.maximum.point, model.start_near(pilot.parameters)
+    point = pilot.maximum.point
+    interior = model.start_near(pilot.parameters)
     # A level of zero might leave some row outside the pilot without probability.
-    return point + 1e-4 * (inside - point) if point.max() < _RUNAWAY else inside
+    return point + 1e-4 * (interior - point) if point.max() < _RUNAWAY else interior
 
 
 def pilot_sample(sample: PairSample, pieces: Pieces, rows: int) -> PairSample:
-    """About so many rows, weighted to stand for all.
+    """Return a systematic sample of about so many rows, weighted to stand for all.
 
     The slow steps are those of hazards that few pairs show. So the longest durations get more
     than their part of the rows, as do rare kinds of pair, by who ended first and in which pieces.
     """
-    left, right = sample.rectangles.left, sample.rectangles.right
-    times, weights = np.where(np.isfinite(right), right, left), sample.design.weights
-    order = (right[0] > right[1]).astype(np.int64) + (right[0] >= right[1])
-    kinds = sample.by_row(3 * np.searchsorted(pieces.breaks[:-1], times) + order)
+    left = sample.rectangles.left
+    right = sample.rectangles.right
+    times = np.where(np.isfinite(right), right, left)
+    weights = sample.design.weights
+    # This is 0 if the first duration ended first, 1 if neither did, and 2 if the second did.
+    who_ended_first = np.select([right[0] > right[1], right[0] == right[1]], [2, 1], 0)
+    kinds = sample.by_row(3 * np.searchsorted(pieces.breaks[:-1], times) + who_ended_first)
     totals = [np.bincount(kind, weights) for kind in kinds]
     n_kinds = sum(map(np.count_nonzero, totals))
     rarest = np.minimum(totals[0][kinds[0]], totals[1][kinds[1]])
-    reached = kinds.max(axis=0) // 3
-    at_risk = np.cumsum(np.bincount(reached, weights)[::-1])[::-1][reached]
+    last_piece = kinds.max(axis=0) // 3
+    at_risk = np.cumsum(np.bincount(last_piece, weights)[::-1])[::-1][last_piece]
     stood_for = np.minimum(np.minimum(2 * n_kinds * rarest, 4 * at_risk), sample.size)
-    chances = np.minimum(rows * weights / stood_for, 1)
-    # At even steps through the kinds, so that each has nearly its expected weight.
-    by_kind, kept = np.lexsort(kinds.astype(np.int16)), np.empty(len(weights), bool)
-    kept[by_kind] = np.diff(np.floor(np.cumsum(chances[by_kind]) + 0.5), prepend=0) > 0
-    return sample.reweighted(kept * weights / chances)
+    probabilities = np.minimum(rows * weights / stood_for, 1)
+    # Rows are taken at even steps through the kinds, so each kind has nearly its expected weight.
+    by_kind = np.lexsort(kinds.astype(np.int16))
+    kept = np.empty(len(weights), bool)
+    n_taken = np.floor(np.cumsum(probabilities[by_kind]) + 0.5)
+    kept[by_kind] = np.diff(n_taken, prepend=0) > 0
+    return sample.reweighted(kept * weights / probabilities)

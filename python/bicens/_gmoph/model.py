@@ -1,7 +1,8 @@
-"""Restricted models, as maps from their free parameters to those of the likelihood.
+"""A model of the shocks is a map from its free parameters to all those of the likelihood.
 
-The likelihood takes the three shocks' coefficients and then their three baselines: the *full*
-parameters. Each baseline form, constraint and null hypothesis is a map into that one space.
+The likelihood takes the three shocks' coefficients, and then their three baselines. Shock k has the
+hazard exp(xβₖ) λₖ(t), as in An (1996), equation (5). Each form of baseline, constraint and null
+hypothesis is a map into that one space.
 """
 
 from dataclasses import dataclass, replace
@@ -78,18 +79,21 @@ class ParameterIndex(Stored):
         return [slice(baseline.start, baseline.stop - 1) for baseline in self.baselines]
 
     def hazards(self, parameters: Floats, shock: int, spans: Exposures) -> Hazards:
+        """Return one shock's baseline hazard over some spans, with its derivatives."""
         return hazards(spans, self.pieces, parameters[self.baselines[shock]], self.shaped[shock])
 
     def risks(self, parameters: Floats, matrices: tuple[Floats, ...]) -> Floats:
-        """exp(covariates × coefficients), as shocks × rows."""
-        return np.exp(
-            [parameters[at] @ x for at, x in zip(self.coefficients, matrices, strict=True)]
-        )
+        """Return the relative risks exp(xβ), as shocks × rows. Each matrix is terms × rows."""
+        shocks = zip(self.coefficients, matrices, strict=True)
+        return np.exp([parameters[terms] @ covariates for terms, covariates in shocks])
 
 
 @dataclass(frozen=True)
 class ShockModel(Stored):
-    """Its free parameters are the subspace's, then the hazards' non-negative ones, then log shapes.
+    """A ShockModel gives each baseline a form, and holds the coefficients in a subspace.
+
+    Its free parameters are the subspace's, then the hazards' non-negative ones, then the log
+    shapes.
 
     The non-negative ones multiply the columns of a matrix for each shock. Proportional shocks each
     have one multiplier, and then share a profile that is fixed at 1 in the `anchor` piece.
@@ -103,15 +107,17 @@ class ShockModel(Stored):
     """The increments, summing to 1, of which an "outlined" baseline is a multiple."""
 
     def with_baselines(self, forms: tuple[Form, ...], shaped: tuple[bool, ...]) -> "ShockModel":
+        """Return this model with other forms of the baselines, with or without Weibull shapes."""
         return replace(self, forms=forms, layout=replace(self.layout, shaped=shaped))
 
     @property
     def size(self) -> int:
+        """Return the number of free parameters."""
         return int(self._profile.stop) + sum(self.layout.shaped)
 
     @cached_property
     def hazard_parameters(self) -> list[slice]:
-        """Where each shock's own non-negative parameters lie among the free ones."""
+        """Return where each shock's own non-negative parameters lie among the free ones."""
         sizes = [self._columns(form).shape[1] for form in self.forms]
         return [
             slice(*ends) for ends in pairwise(accumulate(sizes, initial=self.subspace.dimension))
@@ -119,12 +125,13 @@ class ShockModel(Stored):
 
     @property
     def non_negative(self) -> Bools:
+        """Say which of the free parameters cannot be negative."""
         positions = np.arange(self.size)
         bounded: Bools = (positions >= self.subspace.dimension) & (positions < self._profile.stop)
         return bounded
 
     def expand(self, free: Floats) -> tuple[Floats, Floats]:
-        """The full parameters, and their derivatives in the free ones."""
+        """Return all the parameters, and their Jacobian as parameters × free parameters."""
         jacobian = self._linear_part.copy()
         parameters = jacobian @ free
         parameters[: self.layout.n_coefficients] += self.subspace.offset
@@ -137,23 +144,32 @@ class ShockModel(Stored):
         return parameters, jacobian
 
     def curvature(self, gradient: Floats) -> Floats:
-        """What the map's own bending adds to a Hessian, given the gradient in full parameters."""
+        """Return what the second derivatives of `expand` add to a Hessian in the free parameters.
+
+        `gradient` is in all the parameters. Only proportional baselines add anything, since their
+        levels are products of a multiplier and a profile.
+        """
         half = np.zeros((self.size, self.size))
         for levels, multiplier in self._proportional_shocks():
             half[multiplier, self._profile] = np.delete(gradient[levels], self.anchor)
         return half + half.T
 
     def start_near(self, parameters: Floats) -> Floats:
-        """Free parameters, none on the boundary, whose model is close to the given one."""
-        layout, widths = self.layout, self.layout.pieces.widths
-        levels = np.array(
-            [
-                parameters[layout.levels[shock]]
-                if layout.shaped[shock]
-                else hazards(layout.pieces.spans, layout.pieces, parameters[at], True).values
-                for shock, at in enumerate(layout.baselines)
-            ]
-        )
+        """Return free parameters, none on a boundary, whose model is close to `parameters`.
+
+        Those are values of all the parameters, and may come from a model of another form.
+        """
+        layout = self.layout
+        widths = self.layout.pieces.widths
+        by_shock = []
+        for shock, baseline in enumerate(layout.baselines):
+            if layout.shaped[shock]:
+                by_shock.append(parameters[layout.levels[shock]])
+            else:
+                # This model has no shape here, so the increments absorb any that was given.
+                increments = hazards(layout.pieces.spans, layout.pieces, parameters[baseline], True)
+                by_shock.append(increments.values)
+        levels = np.array(by_shock)
         # A level that ran off to infinity would be too far away to come back from.
         levels = np.where(layout.shaped, levels.T, np.minimum(levels.T, 5)).T
         levels = np.maximum(levels, 0.02 * levels.sum() * widths.min() / 3)
@@ -161,24 +177,31 @@ class ShockModel(Stored):
         parts = [
             self.subspace.basis.T @ (parameters[: layout.n_coefficients] - self.subspace.offset)
         ]
-        for form, own in zip(self.forms, levels, strict=True):
-            parts.append(_fit_form(form, own / widths, own.sum(), widths, profile))
+        for form, of_shock in zip(self.forms, levels, strict=True):
+            parts.append(_fit_form(form, of_shock / widths, of_shock.sum(), widths, profile))
         if "proportional" in self.forms:
             parts.append(np.delete(profile, self.anchor))
         return np.concatenate([*parts, parameters[self._shape_positions]])
 
     @cached_property
     def _profile(self) -> slice:
+        """Return where the profile of proportional baselines lies among the free parameters.
+
+        It has a value for each piece but the anchor, and is empty if no baseline is proportional.
+        """
         start = self.hazard_parameters[-1].stop
-        return slice(start, start + ("proportional" in self.forms) * (len(self.layout.pieces) - 1))
+        size = len(self.layout.pieces) - 1 if "proportional" in self.forms else 0
+        return slice(start, start + size)
 
     @property
     def _shape_positions(self) -> list[int]:
+        """Return the positions of the estimated log shapes among all the parameters."""
         shocks = zip(self.layout.baselines, self.layout.shaped, strict=True)
         return [baseline.stop - 1 for baseline, shaped in shocks if shaped]
 
     @cached_property
     def _linear_part(self) -> Floats:
+        """Return the matrix of `expand`, as parameters × free parameters, but for the profile."""
         blocks = [np.pad(self._columns(form), ((0, 1), (0, 0))) for form in self.forms]
         matrix = np.zeros((self.layout.size, self.size))
         matrix[:, : self._profile.start] = linalg.block_diag(self.subspace.basis, *blocks)
@@ -186,10 +209,15 @@ class ShockModel(Stored):
         return matrix
 
     def _proportional_shocks(self) -> list[tuple[slice, int]]:
+        """Return for each proportional shock the positions of its levels and of its multiplier."""
         shocks = zip(self.forms, self.layout.levels, self.hazard_parameters, strict=True)
-        return [(levels, own.start) for form, levels, own in shocks if form == "proportional"]
+        return [(levels, free.start) for form, levels, free in shocks if form == "proportional"]
 
     def _columns(self, form: Form) -> Floats:
+        """Return the matrix, as pieces × parameters, that turns a form's parameters into levels.
+
+        The parameters of a monotone form are the steps in its hazard rate.
+        """
         widths = self.layout.pieces.widths[:, None]
         match form:
             case "free":
@@ -208,6 +236,10 @@ class ShockModel(Stored):
 
 
 def _fit_form(form: Form, rates: Floats, total: float, widths: Floats, profile: Floats) -> Floats:
+    """Return one form's non-negative parameters for a baseline close to the given one.
+
+    That baseline has a hazard rate for each piece, and its levels sum to `total`.
+    """
     least_step = 0.05 * total / len(rates)
     match form:
         case "free":

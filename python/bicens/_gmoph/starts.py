@@ -1,43 +1,54 @@
-"""The best of several maxima. They arise where few events place a shock among the covariates."""
+"""This module seeks the highest of the likelihood's maxima, by starting from several places.
+
+Several maxima arise where few events say how the common shock depends on the covariates.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from bicens._arrays import Floats
+from bicens._gmoph.exposures import COMMON
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.mle import Solution, first_guess, maximise_over, solve
 from bicens._gmoph.model import ShockModel
 from bicens._gmoph.sample import PairSample
 from bicens._likelihood.ratio_tests import rounding_of
 
-# Distinct rows × parameters, and parameters, up to which further starts cost a second or two.
-_CHEAP_CELLS, _CHEAP_PARAMETERS = 200_000, 150
-# The standard error of a standardised coefficient or log shape above which there can be others.
+# Further starts are tried only where they cost a second or two. These bound the distinct rows
+# times the parameters, and the parameters alone.
+_CHEAP_CELLS = 200_000
+_CHEAP_PARAMETERS = 150
+# Other maxima are likely only if a standardised coefficient or log shape has an error above this.
 _LOOSE = 0.25
-_MOST_DIRECTIONS, _REACH = 4, 2.0
+# The most directions to try. Each gives two starts, at this distance on either side.
+_MOST_DIRECTIONS = 4
+_START_DISTANCE = 2.0
 # If this many further starts all agree with the first, the rest are not tried.
 _FIRST_ROUND = 4
-# Further starts stop early. Values this close, in log-likelihood, count as one maximum.
-_ROUGH, _SAME = 1e-6, 0.02
+# Further starts stop at this looser tolerance, and only the best is then refined.
+_ROUGH = 1e-6
+# Log-likelihoods that are this close count as one maximum.
+_SAME = 0.02
 
 
 def search(
     sample: PairSample, model: ShockModel, near: Floats | None = None, max_iter: int = 200
 ) -> tuple[Solution, list[Solution]]:
-    """The highest maximum that several starts reach, and the other ones, highest first."""
+    """Return the highest maximum that several starts reach, and the others from high to low."""
     first = solve(sample, model, near, max_iter)
     if not first.converged or not _is_worth_searching(sample, first):
         return first, []
-    objective, found = Likelihood(sample, model.layout).derivatives, [first]
-    for tried, start in enumerate(_starts(sample, first)):
-        if tried == _FIRST_ROUND and len(found) == 1:
+    objective = Likelihood(sample, model.layout).derivatives
+    maxima = [first]
+    for n_tried, start in enumerate(_starts(sample, first)):
+        if n_tried == _FIRST_ROUND and len(maxima) == 1:
             break
         other = maximise_over(objective, model, start, sample.size, _ROUGH, min(max_iter, 60))
-        gaps = (abs(other.loglik - each.loglik) * sample.per_weight for each in found)
+        gaps = (abs(other.loglik - maximum.loglik) * sample.per_weight for maximum in maxima)
         if other.converged and min(gaps) > _SAME:
-            found.append(other)
-    best, *rivals = sorted(found, key=lambda each: -each.loglik)
+            maxima.append(other)
+    best, *rivals = sorted(maxima, key=lambda maximum: -maximum.loglik)
     if best is not first:
         best = maximise_over(objective, model, best.maximum.point, sample.size, max_iter=max_iter)
     return best, rivals
@@ -51,42 +62,58 @@ def at_least_as_high(sample: PairSample, alternative: Solution, null: Solution) 
 
 
 def _is_worth_searching(sample: PairSample, solution: Solution) -> bool:
+    """Say whether further starts are cheap, and the common shock is vague enough to need them."""
     layout = solution.model.layout
     if layout.size > _CHEAP_PARAMETERS or len(sample) * layout.size > _CHEAP_CELLS:
         return False
-    if not len(bending := _bending(solution.model)):
+    moves = _common_shock_moves(solution.model)
+    if not len(moves):
         return False
     directions = solution.directions
-    variances = ((bending @ directions.determined) ** 2).sum(axis=1) / sample.per_weight
-    return bool((directions.leave_open(bending) | (variances > _LOOSE**2)).any())
+    variances = ((moves @ directions.determined) ** 2).sum(axis=1) / sample.per_weight
+    return bool((directions.leave_open(moves) | (variances > _LOOSE**2)).any())
 
 
-def _bending(model: ShockModel) -> Floats:
-    """Unit moves of the common shock's coefficients and shape, which the other shocks can mask."""
+def _common_shock_moves(model: ShockModel) -> Floats:
+    """Return a unit vector for each free coefficient of the common shock, and for its shape.
+
+    The other shocks can mask these parameters. The result is moves × parameters.
+    """
     layout = model.layout
-    if model.forms[2] == "absent":
+    if model.forms[COMMON] == "absent":
         return np.zeros((0, layout.size))
-    moves = np.eye(layout.size)
-    free = np.linalg.norm(model.subspace.basis[layout.coefficients[2]], axis=1) > 1e-10
-    return np.concatenate([moves[layout.coefficients[2]][free], moves[-1:][: layout.shaped[2]]])
+    identity = np.eye(layout.size)
+    coefficients = layout.coefficients[COMMON]
+    is_free = np.linalg.norm(model.subspace.basis[coefficients], axis=1) > 1e-10
+    moves: Floats = identity[coefficients][is_free]
+    if layout.shaped[COMMON]:
+        # The common shock's log shape is the last of all the parameters.
+        return np.concatenate([moves, identity[-1:]])
+    return moves
 
 
 def _starts(sample: PairSample, solution: Solution) -> Iterator[Floats]:
-    """The common shock put at each end of some directions among its covariates."""
-    model, bending = solution.model, _bending(solution.model)
+    """Yield starts that put the common shock at each end of some directions among its covariates.
+
+    Each start keeps the shock's mean hazard at that of the first guess.
+    """
+    model = solution.model
+    moves = _common_shock_moves(solution.model)
     layout = model.layout
     plain = model.expand(first_guess(sample, model))[0]
-    directions = np.eye(len(bending))
-    if len(bending) > 1:
-        mixed = np.random.default_rng(0).standard_normal((_MOST_DIRECTIONS, len(bending)))
+    directions = np.eye(len(moves))
+    if len(moves) > 1:
+        mixed = np.random.default_rng(0).standard_normal((_MOST_DIRECTIONS, len(moves)))
         mixed[:2, :2] = [[1, 1], [1, -1]]
         mixed /= np.linalg.norm(mixed, axis=1, keepdims=True)
-        directions = np.concatenate([directions[: _MOST_DIRECTIONS * (len(bending) < 4)], mixed])
-    for move in directions[:_MOST_DIRECTIONS] @ bending:
-        for side in (_REACH, -_REACH):
+        # The axes come first, unless they are so many that no mixed direction would be tried.
+        directions = np.concatenate([directions, mixed]) if len(moves) < _MOST_DIRECTIONS else mixed
+    for move in directions[:_MOST_DIRECTIONS] @ moves:
+        for side in (_START_DISTANCE, -_START_DISTANCE):
             parameters = plain + side * move
             # An extreme covariate can overflow. Such a start is infeasible, and comes to nothing.
             with np.errstate(all="ignore"):
-                parameters[layout.levels[2]] /= layout.risks(parameters, sample.matrices)[2].mean()
+                mean_risk = layout.risks(parameters, sample.matrices)[COMMON].mean()
+                parameters[layout.levels[COMMON]] /= mean_risk
                 start = model.start_near(parameters)
             yield start

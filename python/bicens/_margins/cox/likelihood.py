@@ -1,6 +1,11 @@
-"""The partial likelihood and its maximum. `rust/regression/src/cox` has the formulas.
+"""This module evaluates and maximises the partial likelihood of Cox (1972).
 
-Matrices of covariates have a line for each covariate, and a column for each row of the sample.
+Without ties its log is Σ wᵢ (ηᵢ − log Σ wⱼ exp(ηⱼ)), where η is the linear predictor, i runs over
+the events, and j over the rows at risk at i's time. Tied events follow Efron (1977) or Breslow
+(1974), and `rust/regression/src/cox` has those formulas.
+
+Matrices of covariates are covariates × rows. A *slot* is an event time in a stratum (see
+`risk_sets.py`).
 """
 
 from collections.abc import Callable
@@ -18,12 +23,12 @@ from bicens._sample.design import Design
 
 # No standardised coefficient moves further in one step, which would overshoot a skewed covariate.
 _LONGEST_STEP = 5.0
-# In standard errors.
+# A last Newton step of fewer standard errors than this is not worth taking.
 _NEGLIGIBLE_STEP = 1e-9
 
 
 class CoxLikelihood:
-    """The partial likelihood of one sample, as a function of the rows' linear predictors."""
+    """A CoxLikelihood is one sample's partial likelihood, given the rows' linear predictors."""
 
     def __init__(self, slots: EventTimes, design: Design, ties: Ties) -> None:
         self.slots = slots
@@ -39,7 +44,7 @@ class CoxLikelihood:
 
 
 class CoxTerms:
-    """The partial likelihood at given linear predictors, and what follows from it there.
+    """CoxTerms holds the partial likelihood at given linear predictors, with its derivatives.
 
     With `importances` g(t), one for each slot, the scores are those of the covariates x g(t). The
     information between x g(t) and z h(t) is that of x and z under the importances g(t) h(t).
@@ -58,7 +63,7 @@ class CoxTerms:
         self.martingale_residuals: Floats = observed - self.expected
 
     def score(self, covariates: Floats) -> Floats:
-        """Return the slope of the log-likelihood in each covariate's coefficient."""
+        """Return the score of each covariate's coefficient, Σ wᵢ xᵢ × (martingale residual i)."""
         return covariates @ (self.weights * self.martingale_residuals)
 
     def information(self, first: Floats, second: Floats) -> Floats:
@@ -69,29 +74,30 @@ class CoxTerms:
 
     def information_rows(self, covariates: Floats) -> Floats:
         """Return the cᵢ for which Σ wᵢ zᵢ cᵢ is the information between a covariate and any z."""
-        return _for_each_line(self.native.information_rows, covariates)
+        return _call_core(self.native.information_rows, covariates)
 
     def score_residuals(self, covariates: Floats) -> Floats:
         """Return each row's unweighted part of the score (Lin and Wei 1989)."""
-        return _for_each_line(self.native.score_residuals, covariates)
+        return _call_core(self.native.score_residuals, covariates)
 
     def hazard_slopes(self, covariates: Floats) -> Floats:
         """Return how fast each slot's cumulative baseline hazard falls with each coefficient."""
-        return _for_each_line(self.native.hazard_slopes, covariates)
+        return _call_core(self.native.hazard_slopes, covariates)
 
     def hazard_responses(self, loadings: Floats) -> Floats:
         """Return Σ loadingᵢ × (row i's influence on the cumulative hazard), for each slot."""
-        return _for_each_line(self.native.hazard_responses, loadings / self.weights)
+        return _call_core(self.native.hazard_responses, loadings / self.weights)
 
 
-def _for_each_line(method: Callable[[Floats, Runner], Floats], lines: Floats) -> Floats:
+def _call_core(method: Callable[[Floats, Runner], Floats], matrix: Floats) -> Floats:
+    """Call a method of the Rust core, which treats each row of a matrix separately."""
     with core() as runner:
-        return method(np.ascontiguousarray(lines), runner)
+        return method(np.ascontiguousarray(matrix), runner)
 
 
 @dataclass(frozen=True)
 class CoxEstimate:
-    """The maximum of a partial likelihood, whose only parameters are the coefficients."""
+    """A CoxEstimate is the maximum of a partial likelihood, whose parameters are coefficients."""
 
     subspace: AffineSubspace
     parameters: Floats
@@ -114,22 +120,32 @@ def maximise_partial_likelihood(
     size = float(likelihood.weights.sum())
 
     def objective(point: Floats) -> Derivatives:
+        """Return the log-likelihood with its derivatives in the subspace's coordinates."""
         predictors = (subspace.offset + basis @ point) @ covariates
-        at = likelihood.derivatives(predictors, covariates)
-        return Derivatives(at.value, at.gradient @ basis, basis.T @ at.hessian @ basis)
+        whole = likelihood.derivatives(predictors, covariates)
+        return Derivatives(whole.value, whole.gradient @ basis, basis.T @ whole.hessian @ basis)
 
-    first = np.zeros(subspace.dimension) if start is None else (start - subspace.offset) @ basis
-    top = maximise(objective, first, size=size, max_iter=max_iter, longest_step=_LONGEST_STEP)
+    free_start = (
+        np.zeros(subspace.dimension) if start is None else (start - subspace.offset) @ basis
+    )
+    maximum = maximise(
+        objective, free_start, size=size, max_iter=max_iter, longest_step=_LONGEST_STEP
+    )
     unbounded = np.zeros(subspace.dimension, bool)
-    directions = Directions.of(top, unbounded, basis, size)
+    directions = Directions.of(maximum, unbounded, basis, size)
     # The last step is under a millionth of an error, but shows in a small coefficient's digits.
     moves = basis.T @ directions.determined
-    last_step = top.derivatives.gradient @ moves
-    if top.converged and np.abs(last_step).max(initial=0) > _NEGLIGIBLE_STEP:
-        point = top.point + moves @ last_step
-        top = replace(top, point=point, derivatives=objective(point))
-        directions = Directions.of(top, unbounded, basis, size)
-    coefficients = subspace.offset + basis @ top.point
+    last_step = maximum.derivatives.gradient @ moves
+    if maximum.converged and np.abs(last_step).max(initial=0) > _NEGLIGIBLE_STEP:
+        point = maximum.point + moves @ last_step
+        maximum = replace(maximum, point=point, derivatives=objective(point))
+        directions = Directions.of(maximum, unbounded, basis, size)
+    coefficients = subspace.offset + basis @ maximum.point
     return CoxEstimate(
-        subspace, coefficients, top.derivatives.value, top.converged, top.n_iter, directions
+        subspace,
+        coefficients,
+        maximum.derivatives.value,
+        maximum.converged,
+        maximum.n_iter,
+        directions,
     )

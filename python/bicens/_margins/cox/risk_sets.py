@@ -1,4 +1,4 @@
-"""The event times of each stratum, and which rows are at risk at each.
+"""This module lists the event times of each stratum, and the rows that are at risk at each.
 
 The event times of all strata lie in one list of *slots*, so that any number of strata cost no more
 than one. Each stratum begins with an opening slot, which stands for all time before its first
@@ -37,7 +37,7 @@ def is_right_censored(units: DurationSample) -> bool:
 
 @dataclass(frozen=True)
 class EventTimes:
-    """The slots of a sample, and each row's place among them."""
+    """EventTimes holds the slots of a sample, and each row's place among them."""
 
     times: Floats
     """Each slot's time, which is −∞ in an opening slot."""
@@ -48,6 +48,7 @@ class EventTimes:
     exits: Ints
     """For each row, the last slot in which it is at risk."""
     has_event: Bools
+    """Whether each row ends in an event, which is then in the slot of its exit."""
 
     @classmethod
     def of(cls, units: DurationSample) -> "EventTimes":
@@ -57,19 +58,19 @@ class EventTimes:
         exit_ranks, entry_ranks, distinct = _rank_times(units)
         if units.limits.closed[0] != "right":
             # A row in [t, ∞) may have ended at t, so it is not known to have outlasted t.
-            exit_ranks = np.maximum(exit_ranks - ~has_event, 0)
+            exit_ranks = np.where(has_event, exit_ranks, np.maximum(exit_ranks - 1, 0))
 
         # A key orders the rows by stratum, and then by time. Rank 0 is the opening of a stratum.
         first_keys = np.arange(strata.max() + 1) * len(distinct)
-        own_first_keys = first_keys[strata]
-        exit_keys = own_first_keys + exit_ranks
+        stratum_keys = first_keys[strata]
+        exit_keys = stratum_keys + exit_ranks
         slot_keys, exits = _slots_of(exit_keys, has_event, first_keys)
         openings = np.searchsorted(slot_keys, first_keys)
         entries = openings[strata]
         if entry_ranks is not None:
-            entries = np.searchsorted(slot_keys, own_first_keys + entry_ranks, "right") - 1
+            entries = np.searchsorted(slot_keys, stratum_keys + entry_ranks, "right") - 1
             # An event is at risk at its own time, even if its entry is within rounding of that.
-            entries = np.minimum(entries, exits - has_event)
+            entries = np.minimum(entries, np.where(has_event, exits - 1, exits))
         times = distinct[slot_keys % len(distinct)]
         return cls(times, np.append(openings, len(times)), entries, exits, has_event)
 
@@ -107,6 +108,8 @@ class EventTimes:
 
         A row with a whole count is that many tied events, as if it were repeated. If some count
         is not whole, every row is one event that carries its weight, as in R's `coxph`.
+        Efron's (1977) method takes the tied events out of the risk set in equal shares. Breslow's
+        (1974) keeps them all in, which is the same as a number of 1 in every slot.
         """
         n_tied = np.ones(len(self.times))
         if ties == "efron":
@@ -138,7 +141,8 @@ def _rank_times(units: DurationSample) -> tuple[Ints, Ints | None, Floats]:
     is_new = np.append(True, ordered[1:] > _latest_tied(ordered[:-1], ordered))
     ranks = np.empty(len(values), np.int64)
     ranks[order] = np.cumsum(is_new) - 1
-    return ranks[:n_rows], ranks[n_rows:-1] if entries else None, ordered[is_new]
+    entry_ranks = ranks[n_rows:-1] if entries else None
+    return ranks[:n_rows], entry_ranks, ordered[is_new]
 
 
 def _slots_of(exit_keys: Ints, has_event: Bools, first_keys: Ints) -> tuple[Ints, Ints]:

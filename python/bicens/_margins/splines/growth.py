@@ -1,4 +1,4 @@
-"""Fits the margins with smooth baselines, and lets a default spline grow where the data ask."""
+"""This module fits smooth baselines, and lets a default spline grow where the data ask."""
 
 from dataclasses import replace
 
@@ -17,14 +17,17 @@ from bicens._margins.splines.misfit import Misfit, find_misfits, joint_p_value
 from bicens._margins.splines.spline import Spline, spline_in
 from bicens._runtime.options import option
 
+# The most parameters in a model. A Newton step costs the cube of their number.
 _MOST_PARAMETERS = 1500
-# Bounds on the p-value of a further bend. Growth starts only on strong evidence, so that healthy
-# fits are left alone. Once it has, a knot too many does less harm than a knot too few.
+# These bound the p-value of a further change of slope. Growth starts only on strong evidence, so
+# that healthy fits are left alone. Once it has, a knot too many does less harm than one too few.
 _START_GROWING = 0.01
 _KEEP_GROWING = 0.5
+# The most times that knots are added and the model is fitted again.
 _MOST_ROUNDS = 8
 # A large sample is first checked on one unit in every few, and in full only below this p-value.
 _SUSPECT = 0.1
+# That first check takes at least this many units, and at least one unit in so many.
 _FEWEST_SCREENED = 10_000
 _LONGEST_STRIDE = 6
 
@@ -63,13 +66,13 @@ def _fit_splines(
     """Fit splines with this `df`, or with the default for each baseline's events."""
     # Hazards before the first entry do not enter the likelihood, so a spline starts there.
     starts_late = df != 1 and options.link == "ph" and len(units.regressors) == 1
-    curves: list[list[Spline]] = [[] for _ in reading.codings]
+    splines: list[list[Spline]] = [[] for _ in reading.codings]
     for baseline in baselines:
-        origin = (
-            max(float(baseline.sample.truncation_region.left.min()), 0.0) if starts_late else 0.0
-        )
-        curves[baseline.margin].append(baseline.first_spline(df, origin))
-    model = MarginModel.unconstrained(options.link, reading.n_terms, curves)
+        origin = 0.0
+        if starts_late:
+            origin = max(float(baseline.sample.truncation_region.left.min()), 0.0)
+        splines[baseline.margin].append(baseline.first_spline(df, origin))
+    model = MarginModel.unconstrained(options.link, reading.n_terms, splines)
     if model.size > _MOST_PARAMETERS:
         raise DataError(
             f"The model has {model.size:,} parameters, and the limit is {_MOST_PARAMETERS:,}. "
@@ -91,11 +94,11 @@ def _with_fewer_knots(
     Where all events fall in a short stretch, knots lie where survival is 0, and their increments
     creep on without changing the likelihood.
     """
-    largest = min(spline.size for spline in failed.model.baselines_by_block.values()) - 1
-    for df in range(largest - 1, 1, -1):
+    failed_df = min(spline.size for spline in failed.model.baselines_by_block.values()) - 1
+    for df in range(failed_df - 1, 1, -1):
         estimate = _fit_splines(options, units, reading, baselines, df)
-        lost = (failed.loglik - estimate.loglik) * units.per_weight
-        if estimate.converged and lost <= 2 * (failed.model.size - estimate.model.size):
+        loglik_lost = (failed.loglik - estimate.loglik) * units.per_weight
+        if estimate.converged and loglik_lost <= 2 * (failed.model.size - estimate.model.size):
             return estimate
     return failed
 
@@ -108,12 +111,12 @@ def _passes_screen(estimate: MarginEstimate, units: DurationSample) -> bool:
     # Units are taken in the order of their values, so the order of the rows does not matter.
     # The irrational factor keeps units that differ from tying.
     keys = np.zeros(len(units))
-    for place, member in enumerate(units.regressors):
-        left = units.limits.left[place].clip(0)
-        right = np.nan_to_num(units.limits.right[place], posinf=-1.0)
+    for position, member in enumerate(units.regressors):
+        left = units.limits.left[position].clip(0)
+        right = np.nan_to_num(units.limits.right[position], posinf=-1.0)
         keys += left + np.pi * right + 1e-6 * member.covariates.sum(axis=0)
-    some = units.take(np.argsort(keys)[stride // 2 :: stride])
-    misfits = find_misfits(estimate, some, baseline_times(some, estimate.model.n_margins))
+    subsample = units.take(np.argsort(keys)[stride // 2 :: stride])
+    misfits = find_misfits(estimate, subsample, baseline_times(subsample, estimate.model.n_margins))
     return len(misfits) == estimate.model.n_margins and joint_p_value(misfits) > _SUSPECT
 
 
@@ -133,12 +136,13 @@ def _grow(
             if joint_p_value([misfit]) >= _KEEP_GROWING:
                 continue
             baseline = misfit.baseline
-            key = baseline.block
-            old = spline_in(estimate.model, key)
-            new = _refined(misfit, old) if key in are_dense else baseline.denser(old)
-            are_dense.add(key)
-            if new.size > old.size or new.degree == 1 < old.degree:
-                larger[key] = new
+            block = baseline.block
+            old = spline_in(estimate.model, block)
+            new = _refined(misfit, old) if block in are_dense else baseline.denser(old)
+            are_dense.add(block)
+            has_become_piecewise_linear = new.degree == 1 and old.degree > 1
+            if new.size > old.size or has_become_piecewise_linear:
+                larger[block] = new
         grown = _refit(estimate, units, larger, max_iter) if larger else None
         if grown is None:
             break
@@ -148,7 +152,7 @@ def _grow(
 
 
 def _refined(misfit: Misfit, spline: Spline) -> Spline:
-    """Add knots at the worst of the doubtful times that has room for any."""
+    """Return the spline with knots added at the worst doubtful time that has room for any."""
     for time in misfit.times_below(_KEEP_GROWING):
         refined = misfit.baseline.refined(spline, time)
         if refined.size > spline.size:
@@ -162,7 +166,7 @@ def _refit(
     splines: dict[Block, Spline],
     max_iter: int,
 ) -> MarginEstimate | None:
-    """Fit again with other splines for some margins and strata. None unless that fits better."""
+    """Refit with other splines for some baselines. Return None unless that fits better."""
     larger = estimate.model.with_baselines(splines)
     if larger.size > _MOST_PARAMETERS:
         return None

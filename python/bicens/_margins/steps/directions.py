@@ -1,4 +1,4 @@
-"""The directions in which the data determine step baselines and their coefficients.
+"""This module finds the directions in which the data determine steps and their coefficients.
 
 Inverting the information of every step would cost the square of their number. So the errors are
 exact at some steps, the *anchors*, and are interpolated between those.
@@ -18,8 +18,10 @@ from bicens._likelihood.covariance import FLAT, Directions
 from bicens._margins.model import MarginModel
 from bicens._runtime.native import core
 
+# These bound the number of anchors in all the baselines together. Each costs one linear solve.
 _FEWEST_ANCHORS = 32
 _MOST_ANCHORS = 256
+# However many baselines there are, each gets this many anchors to interpolate between.
 _FEWEST_IN_CURVE = 8
 # The anchors are so few that the matrix of steps × anchors has about this many cells.
 _MOST_CELLS = 4_000_000
@@ -28,15 +30,16 @@ _MOST_DENSE_CURVES = 8
 
 
 class StepCurvature(NamedTuple):
-    """The negative Hessian of the log-likelihood, as the Rust core gives it."""
+    """StepCurvature is the negative Hessian of the log-likelihood, as the Rust core gives it."""
 
     diagonal: Floats
+    """The diagonal of the block of the steps."""
     edges: Floats
     """For each pair of steps that an interval joins: the two, and their difference's weight."""
     cross: Floats
-    """Steps × coefficients, flattened."""
+    """The block of steps × coefficients, flattened."""
     block: Floats
-    """Coefficients × coefficients, flattened."""
+    """The block of coefficients × coefficients, flattened."""
 
 
 def step_directions(
@@ -49,34 +52,36 @@ def step_directions(
     while the coefficients are held.
     """
     basis = model.subspace.basis
-    width = basis.shape[1]
+    n_free = basis.shape[1]
     spans = _spans_of_steps(model)
     anchors = _anchors(spans, units.design.n_clusters or 0)
     # The baselines do not interact, so one system serves an anchor of each.
-    targets = np.zeros((width + max(map(len, anchors)), len(curvature.diagonal)))
-    targets[:width] = curvature.cross.reshape(len(curvature.diagonal), width).T
-    for span, own in zip(spans, anchors, strict=True):
-        targets[width + np.arange(len(own)), span.start + own] = 1
+    targets = np.zeros((n_free + max(map(len, anchors)), len(curvature.diagonal)))
+    targets[:n_free] = curvature.cross.reshape(len(curvature.diagonal), n_free).T
+    for span, baseline_anchors in zip(spans, anchors, strict=True):
+        targets[n_free + np.arange(len(baseline_anchors)), span.start + baseline_anchors] = 1
     with core() as runner:
         solved = _core.solve_steps(curvature.diagonal, curvature.edges, targets.ravel(), runner)
     solved = solved.reshape(targets.shape)
     if not np.isfinite(solved).all() or not np.isfinite(curvature.block).all():
         return Directions(np.zeros((model.size, 0)), np.ones((model.size, 1))), None
 
-    adjusting = solved[:width].T
-    information = curvature.block.reshape(width, width) - targets[:width] @ adjusting
-    values, vectors = np.linalg.eigh(information)
-    profile = np.vstack([basis, -adjusting]) @ vectors
-    kept = values > FLAT * units.size
-    held = []
-    for span, own in zip(spans, anchors, strict=True):
-        responses = solved[width : width + len(own), span].T
-        held.append(responses @ whitener(responses[own]).T)
-    determined = _side_by_side(profile[:, kept] / np.sqrt(values[kept]), held)
+    adjusting = solved[:n_free].T
+    information = curvature.block.reshape(n_free, n_free) - targets[:n_free] @ adjusting
+    eigenvalues, eigenvectors = np.linalg.eigh(information)
+    profile = np.vstack([basis, -adjusting]) @ eigenvectors
+    is_determined = eigenvalues > FLAT * units.size
+    of_baselines = []
+    for span, baseline_anchors in zip(spans, anchors, strict=True):
+        responses = solved[n_free : n_free + len(baseline_anchors), span].T
+        of_baselines.append(responses @ whitener(responses[baseline_anchors]).T)
+    determined = _side_by_side(
+        profile[:, is_determined] / np.sqrt(eigenvalues[is_determined]), of_baselines
+    )
     leftover = None
     if sum(map(len, anchors)) < len(curvature.diagonal):
-        leftover = np.concatenate([np.zeros(len(basis)), *map(_leftover, held, anchors)])
-    return Directions(determined, profile[:, ~kept]), leftover
+        leftover = np.concatenate([np.zeros(len(basis)), *map(_leftover, of_baselines, anchors)])
+    return Directions(determined, profile[:, ~is_determined]), leftover
 
 
 def _spans_of_steps(model: MarginModel) -> list[slice]:
@@ -86,20 +91,20 @@ def _spans_of_steps(model: MarginModel) -> list[slice]:
     return [slice(span.start - first, span.stop - first) for span in spans]
 
 
-def _side_by_side(profile: Floats, held: list[Floats]) -> Floats:
+def _side_by_side(profile: Floats, of_baselines: list[Floats]) -> Floats:
     """Return the coefficients' directions, and beside them each baseline's on its own steps."""
-    n_coefficients = len(profile) - sum(map(len, held))
-    blocks = [np.zeros((n_coefficients, 0)), *held]
-    if len(held) <= _MOST_DENSE_CURVES:
+    n_coefficients = len(profile) - sum(map(len, of_baselines))
+    blocks = [np.zeros((n_coefficients, 0)), *of_baselines]
+    if len(of_baselines) <= _MOST_DENSE_CURVES:
         return np.hstack([profile, linalg.block_diag(*blocks)])
     of_steps = sparse.block_diag([sparse.coo_array(block) for block in blocks])
     # `Directions` takes a sparse matrix in the place of an array.
     return cast(Floats, sparse.csr_array(sparse.hstack([sparse.coo_array(profile), of_steps])))
 
 
-def _leftover(held: Floats, anchors: Ints) -> Floats:
+def _leftover(directions: Floats, anchors: Ints) -> Floats:
     """Interpolate a baseline's variance between its anchors. Return what each step lacks of it."""
-    variances = np.einsum("ij,ij->i", held, held)
+    variances = np.einsum("ij,ij->i", directions, directions)
     if not len(anchors):
         return np.zeros(len(variances))
     ranks = logit(np.linspace(0, 1, len(variances) + 2)[1:-1])
@@ -109,18 +114,21 @@ def _leftover(held: Floats, anchors: Ints) -> Floats:
 
 
 def _anchors(spans: list[slice], n_clusters: int) -> list[Ints]:
-    """Choose each baseline's anchors. They lie closest at its ends, where errors change fastest."""
-    total = max(spans[-1].stop, 1)
+    """Choose each baseline's anchors, as positions among its steps.
+
+    They lie closest at the baseline's ends, where the errors change fastest.
+    """
+    n_all_steps = max(spans[-1].stop, 1)
     # Each anchor takes a number for every step, and for a while one for every cluster.
-    affordable = _MOST_CELLS // max(total, n_clusters // 8)
-    share = np.clip(affordable, _FEWEST_ANCHORS, _MOST_ANCHORS) / total
+    affordable = _MOST_CELLS // max(n_all_steps, n_clusters // 8)
+    share = np.clip(affordable, _FEWEST_ANCHORS, _MOST_ANCHORS) / n_all_steps
     anchors = []
     for span in spans:
         n_steps = span.stop - span.start
-        count = max(round(share * n_steps), _FEWEST_IN_CURVE)
+        n_anchors = max(round(share * n_steps), _FEWEST_IN_CURVE)
         steps = np.arange(n_steps)
-        if count < n_steps:
-            places = np.sin(np.linspace(0, np.pi / 2, count)) ** 2
+        if n_anchors < n_steps:
+            places = np.sin(np.linspace(0, np.pi / 2, n_anchors)) ** 2
             places = places**1.5 / (places**1.5 + (1 - places) ** 1.5)
             steps = np.unique(np.rint(places * (n_steps - 1)).astype(np.int64))
         anchors.append(steps)

@@ -1,4 +1,4 @@
-"""Chooses among the step baselines that fit equally well under delayed entry.
+"""This module chooses among the step baselines that fit equally well under delayed entry.
 
 If one row leaves as another with the same risk enters, the hazard can rise just before that time
 or just after it, and the likelihood is the same. Its Hessian is then singular, though the
@@ -33,6 +33,7 @@ def postpone_flat_steps(
         upper: Each row's upper limit, likewise.
         curvatures: The diagonal of the negative Hessian in the distinct finite levels.
     """
+    # A run of equal levels is one node of a graph, whose edges are the events.
     begins_node = np.append(True, levels[1:] != levels[:-1])
     nodes = np.cumsum(begins_node) - 1
     values = levels[begins_node]
@@ -57,7 +58,10 @@ def postpone_flat_steps(
 
 
 def _lower_together(values: Floats, members: Ints) -> None:
-    """Take the same cumulative hazard from these levels, until one of them meets that before."""
+    """Subtract one cumulative hazard from these levels, until one meets the level before it.
+
+    `values` holds all the distinct levels, and is changed in place. `members` are positions in it.
+    """
     hazards = np.exp(values[members])
     rises = hazards - np.exp(values[members - 1])
     rises[np.isin(members - 1, members)] = np.inf

@@ -1,7 +1,8 @@
-"""Maximum likelihood where each baseline is any increasing step function.
+"""This module maximises the likelihood where each baseline is any increasing step function.
 
-The likelihood is highest with steps only in the *atoms*: intervals from a left limit to the next
-right limit or entry. The Rust core finds which of those rise, and by how much.
+As in Turnbull (1976), the likelihood is highest with steps only in the *atoms*: intervals from a
+left limit to the next right limit or entry. The Rust core finds which of those rise, and by how
+much. A *level* is the baseline's value between two atoms, on the scale of the link.
 """
 
 from dataclasses import dataclass, replace
@@ -30,7 +31,8 @@ def half_open(units: DurationSample) -> DurationSample:
     """Return the same sets of times as (left, right], in which an exact time is one float wide."""
     limits = units.limits
     closed = limits.closed[0]
-    left, right = limits.left, limits.right
+    left = limits.left
+    right = limits.right
     left_moves = limits.exact | (closed != "right")
     right_moves = ~limits.exact & np.isfinite(right) & (closed == "left")
     moved = Rectangles(
@@ -44,16 +46,18 @@ def half_open(units: DurationSample) -> DurationSample:
     return replace(units, limits=moved, entry=entry)
 
 
-class _Chain(NamedTuple):
-    """One baseline's atoms, and how many of them end by each row's left, right and entry."""
+class _Segment(NamedTuple):
+    """A _Segment is a stretch of one stratum's baseline, over which it rises from −∞ to ∞."""
 
     atoms: Steps
     rows: Ints
+    """The units that are at risk in this stretch."""
     places: Ints
+    """How many atoms end by each row's left limit, right limit and entry, as 3 × rows."""
 
 
-class _Climb(NamedTuple):
-    """Where the Rust solver stopped."""
+class _Stop(NamedTuple):
+    """A _Stop is the place where the Rust solver stopped."""
 
     levels: Floats
     coefficients: Floats
@@ -65,73 +69,102 @@ class _Climb(NamedTuple):
 
 @dataclass(frozen=True)
 class StepFit:
+    """A StepFit is an estimate with step baselines, and the units as that estimate takes them."""
+
     estimate: MarginEstimate
     units: DurationSample
-    """After a time at which all at risk fail, later entrants are in a stratum of their own."""
+    """The units. Those who enter after all at risk have failed have a stratum of their own."""
     gaps: list[float]
-    """The last such time of each stratum that has one."""
+    """For each stratum that was cut in that way, the first entry into its last segment."""
 
 
 def solve_steps(
     link: Link, subspace: AffineSubspace, units: DurationSample, max_iter: int = MAX_ITER
 ) -> StepFit:
-    (member,), weights = units.regressors, units.design.weights
+    """Maximise the likelihood over the coefficients in `subspace` and each stratum's steps.
+
+    The units must have one member, and limits from `half_open`. Atoms that get no rise are left out
+    of the estimate's baselines.
+    """
+    (member,) = units.regressors
+    weights = units.design.weights
     order = np.argsort(member.strata, kind="stable")
     strata = np.split(order, np.cumsum(np.bincount(member.strata))[:-1])
-    parts = [_chains(link, units, rows) for rows in strata]
-    chains = [part[0] for part in parts] + [chain for part in parts for chain in part[1:]]
-    starts = [_start(link, chain, weights[chain.rows]) for chain in chains]
-    firsts = np.cumsum([0, *map(len, starts)])
-    places, codes = np.empty((3, len(units)), np.int64), np.empty(len(units), np.int64)
-    for code, chain in enumerate(chains):
-        places[:, chain.rows], codes[chain.rows] = chain.places + firsts[code], code
-    free = np.ascontiguousarray(member.covariates.T @ subspace.basis)
-    rows = [np.ascontiguousarray(weights), subspace.offset @ member.covariates, free.ravel()]
+    by_stratum = [_segments_of(link, units, rows) for rows in strata]
+    # Each stratum's first segment keeps the stratum's number, and the later ones follow them all.
+    segments = [of_stratum[0] for of_stratum in by_stratum]
+    segments += [segment for of_stratum in by_stratum for segment in of_stratum[1:]]
+    starts = [_starting_levels(link, segment, weights[segment.rows]) for segment in segments]
+
+    # The core takes the levels of all the segments in one array.
+    first_levels = np.cumsum([0, *map(len, starts)])
+    places = np.empty((3, len(units)), np.int64)
+    segment_of_unit = np.empty(len(units), np.int64)
+    for number, segment in enumerate(segments):
+        places[:, segment.rows] = segment.places + first_levels[number]
+        segment_of_unit[segment.rows] = number
+    free_covariates = np.ascontiguousarray(member.covariates.T @ subspace.basis)
+    offsets = subspace.offset @ member.covariates
+    rows = [np.ascontiguousarray(weights), offsets, free_covariates.ravel()]
     limits = list(places)
 
-    def climb(levels: Floats, coefficients: Floats, max_iter: int) -> _Climb:
+    def maximise(levels: Floats, coefficients: Floats, max_iter: int) -> _Stop:
+        """Run the core's solver from this start. With no iterations, it only evaluates there."""
         with core() as runner:
-            found = _core.fit_steps(link, limits, rows, (levels, coefficients), max_iter, runner)
-        return _Climb(*found[:-1], StepCurvature(*found[-1]))
+            result = _core.fit_steps(link, limits, rows, (levels, coefficients), max_iter, runner)
+        return _Stop(*result[:-1], StepCurvature(*result[-1]))
 
-    top = climb(np.concatenate(starts), np.zeros(subspace.dimension), max_iter)
-    while top.converged and units.entry is not None:
-        curvatures = top.curvature.diagonal
-        moved = postpone_flat_steps(link, top.levels, places[0], places[1], curvatures)
+    stop = maximise(np.concatenate(starts), np.zeros(subspace.dimension), max_iter)
+    while stop.converged and units.entry is not None:
+        curvatures = stop.curvature.diagonal
+        moved = postpone_flat_steps(link, stop.levels, places[0], places[1], curvatures)
         if moved is None:
             break
-        top = top._replace(levels=moved, curvature=climb(moved, top.coefficients, 0).curvature)
-    levels, coefficients, loglik, converged, n_iter, curvature = top
-    curves, parameters = [], [subspace.offset + subspace.basis @ coefficients]
-    for chain, own in zip(chains, np.split(levels, firsts[1:-1]), strict=True):
-        atoms, rises = chain.atoms, own[1:] > own[:-1]
-        curves.append(replace(atoms, starts=atoms.starts[rises], ends=atoms.ends[rises]))
-        parameters.append(own[1:][rises][:-1])
-    model = MarginModel(link, (len(subspace.offset),), (tuple(curves),), subspace)
-    directions, leftover = step_directions(model, curvature, units)
-    return StepFit(
-        MarginEstimate(
-            model, np.concatenate(parameters), loglik, converged, n_iter, directions, leftover
-        ),
-        replace(units, regressors=(Regressors(member.covariates, codes),)),
-        [part[-1].atoms.origin for part in parts if len(part) > 1],
+        curvature = maximise(moved, stop.coefficients, 0).curvature
+        stop = stop._replace(levels=moved, curvature=curvature)
+
+    baselines = []
+    blocks = [subspace.offset + subspace.basis @ stop.coefficients]
+    for segment, levels in zip(segments, np.split(stop.levels, first_levels[1:-1]), strict=True):
+        atoms = segment.atoms
+        rises = levels[1:] > levels[:-1]
+        baselines.append(replace(atoms, starts=atoms.starts[rises], ends=atoms.ends[rises]))
+        # The level after the last rise is ∞, and so is no parameter.
+        blocks.append(levels[1:][rises][:-1])
+    model = MarginModel(link, (len(subspace.offset),), (tuple(baselines),), subspace)
+    directions, leftover = step_directions(model, stop.curvature, units)
+    parameters = np.concatenate(blocks)
+    estimate = MarginEstimate(
+        model, parameters, stop.loglik, stop.converged, stop.n_iter, directions, leftover
     )
+    segmented = replace(units, regressors=(Regressors(member.covariates, segment_of_unit),))
+    gaps = [of_stratum[-1].atoms.origin for of_stratum in by_stratum if len(of_stratum) > 1]
+    return StepFit(estimate, segmented, gaps)
 
 
-def _chains(link: Link, units: DurationSample, rows: Ints) -> list[_Chain]:
-    """One stratum's baseline, cut wherever it rises to ∞ before some row enters."""
-    left, right = units.limits.left[0, rows], units.limits.right[0, rows]
+def _segments_of(link: Link, units: DurationSample, rows: Ints) -> list[_Segment]:
+    """Find one stratum's atoms, and cut them wherever the baseline rises to ∞ before an entry.
+
+    That happens at an atom that no row at risk is known to have outlasted.
+    """
+    left = units.limits.left[0, rows]
+    right = units.limits.right[0, rows]
     entry = np.full(len(rows), -np.inf) if units.entry is None else units.entry[0, rows]
-    lefts, closers = np.unique(left), np.unique(np.append(right, entry[entry > -np.inf]))
-    following = closers[np.searchsorted(closers, lefts, "right")]
+    # An atom runs to a right limit or an entry, from the last left limit before it.
+    left_limits = np.unique(left)
+    closers = np.unique(np.append(right, entry[entry > -np.inf]))
+    following = closers[np.searchsorted(closers, left_limits, "right")]
     is_last = np.append(following[1:] > following[:-1], True)
-    starts, ends = lefts[is_last], following[is_last]
+    starts = left_limits[is_last]
+    ends = following[is_last]
     places = np.searchsorted(ends, [left, right, entry], "right").astype(np.int64)
     # An atom in which no row can have ended gets no step, unless it is the last.
-    needed = _overlap(places[0], places[1], len(ends), np.isfinite(right)) > 0
+    needed = _covering_weight(places[0], places[1], len(ends), np.isfinite(right)) > 0
     needed[-1] = True
-    starts, ends, places = starts[needed], ends[needed], np.append(0, np.cumsum(needed))[places]
-    outlasted = _overlap(places[2], places[0], len(ends), np.ones(len(rows)))
+    starts = starts[needed]
+    ends = ends[needed]
+    places = np.append(0, np.cumsum(needed))[places]
+    outlasted = _covering_weight(places[2], places[0], len(ends), np.ones(len(rows)))
     cuts = np.flatnonzero(outlasted[:-1] == 0) + 1
     origin = max(float(entry.min()), 0.0)
     if link != "ph":
@@ -143,44 +176,59 @@ def _chains(link: Link, units: DurationSample, rows: Ints) -> list[_Chain]:
             )
         if origin > 0:
             # Unlike a hazard ratio, these effects depend on how many failed before any entry.
-            starts, ends, places = np.append(0, starts), np.append(origin, ends), places + 1
-        return [_Chain(Steps(starts, ends, 0.0), rows, places)]
-    chains, segments = [], np.searchsorted(cuts, places[2], "right")
-    for at, (first, stop) in enumerate(zip([0, *cuts], [*cuts, len(ends)], strict=True)):
-        own = segments == at
-        atoms = Steps(starts[first:stop], ends[first:stop], max(float(entry[own].min()), 0.0))
-        chains.append(_Chain(atoms, rows[own], places[:, own].clip(max=stop) - first))
-    return chains
+            starts = np.append(0, starts)
+            ends = np.append(origin, ends)
+            places = places + 1
+        return [_Segment(Steps(starts, ends, 0.0), rows, places)]
+    segments = []
+    segment_of_row = np.searchsorted(cuts, places[2], "right")
+    for number, (first, stop) in enumerate(zip([0, *cuts], [*cuts, len(ends)], strict=True)):
+        in_segment = segment_of_row == number
+        first_entry = max(float(entry[in_segment].min()), 0.0)
+        atoms = Steps(starts[first:stop], ends[first:stop], first_entry)
+        segment_places = places[:, in_segment].clip(max=stop) - first
+        segments.append(_Segment(atoms, rows[in_segment], segment_places))
+    return segments
 
 
-def _overlap(first: Ints, stop: Ints, count: int, weights: Floats | Bools) -> Floats:
-    """For each atom, the weight of the ranges that hold it."""
+def _covering_weight(first: Ints, stop: Ints, count: int, weights: Floats | Bools) -> Floats:
+    """Return for each of `count` atoms the weight of the ranges [first, stop) that hold it."""
     changes = np.bincount(first, weights, count + 1) - np.bincount(stop, weights, count + 1)
     return np.cumsum(changes[:count], dtype=np.float64)
 
 
-def _start(link: Link, chain: _Chain, weights: Floats) -> Floats:
-    """Levels from −∞ to ∞: a product limit, with each event shared among few atoms."""
-    (lower, upper, entry), count = chain.places, len(chain.atoms.ends)
-    # The fewest atoms that meet every row.
-    soonest = np.full(count + 1, count)
+def _starting_levels(link: Link, segment: _Segment, weights: Floats) -> Floats:
+    """Return levels from −∞ to ∞ to start from, by a rough product-limit estimate.
+
+    Only a few atoms rise, which between them give every row a positive probability. Each event is
+    shared equally among those in its interval.
+    """
+    lower, upper, entry = segment.places
+    n_atoms = len(segment.atoms.ends)
+    # A greedy pass chooses the fewest atoms such that every row's interval holds one.
+    soonest = np.full(n_atoms + 1, n_atoms)
     np.minimum.at(soonest, lower, upper)
     soonest_after = np.minimum.accumulate(soonest[::-1])[::-1].tolist()
-    chosen, reached = np.zeros(count, bool), 1
-    while reached < count:
-        chosen[reached - 1], reached = True, soonest_after[reached]
+    chosen = np.zeros(n_atoms, bool)
+    reached = 1
+    while reached < n_atoms:
+        chosen[reached - 1] = True
+        reached = soonest_after[reached]
     chosen[-1] = True
-    before, ended = np.append(0, np.cumsum(chosen)), upper < count
-    shares = weights * ended / (before[upper] - before[lower])
-    events = _overlap(lower, upper, count, shares) * chosen
-    outlasting = _overlap(entry, lower, count, weights)
-    outlasting += _overlap(lower, upper, count, weights * ended) / 2
+    n_chosen_before = np.append(0, np.cumsum(chosen))
+    ended = upper < n_atoms
+    shares = weights * ended / (n_chosen_before[upper] - n_chosen_before[lower])
+    events = _covering_weight(lower, upper, n_atoms, shares) * chosen
+    outlasting = _covering_weight(entry, lower, n_atoms, weights)
+    outlasting += _covering_weight(lower, upper, n_atoms, weights * ended) / 2
     with np.errstate(all="ignore"):
         jumps = np.log1p(events / outlasting)[:-1]
-    hazards = np.cumsum(np.where(chosen[:-1], np.nan_to_num(jumps, nan=0.1).clip(1e-9, 2), 0))
+    # Every chosen atom must rise, and none without bound.
+    jumps = np.nan_to_num(jumps, nan=0.1).clip(1e-9, 2)
+    cumulative_hazards = np.cumsum(np.where(chosen[:-1], jumps, 0))
     levels = {
-        "ph": np.log(hazards),
-        "po": hazards + np.log(-np.expm1(-hazards)),
-        "probit": -ndtri_exp(-hazards),
+        "ph": np.log(cumulative_hazards),
+        "po": cumulative_hazards + np.log(-np.expm1(-cumulative_hazards)),
+        "probit": -ndtri_exp(-cumulative_hazards),
     }[link]
     return np.concatenate([[-np.inf], levels, [np.inf]])
