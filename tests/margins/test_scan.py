@@ -86,3 +86,18 @@ def test_doubtful_columns_are_refused_or_warned_of():
         fit.score_tests(EYES, "right")
     with pytest.warns(bc.DataWarning, match="every negative value is missing"):
         fit.score_tests((EYES.select("g").to_numpy() - 1).astype(np.int8))
+
+
+@pytest.mark.parametrize("codes", [(-9, -1), (-9, 9), (9, 99)])
+def test_two_codes_for_a_missing_genotype_in_one_column_are_both_found(codes):
+    fit = bc.icreg(EYES, TIME, "x", baseline="weibull")
+    doses = EYES["g"].to_numpy().astype(float)
+    doses[:20] = np.nan
+    expected = fit.score_tests({"g": doses})
+    doses[:20] = codes * 10
+    with pytest.warns(bc.DataWarning, match=f"but for {codes[0]} or {codes[1]},"):
+        assert fit.score_tests({"g": doses}).equals(expected)
+    # Beside a value that is neither a dose nor a code, the column is no genotype.
+    doses[20] = 5
+    shifted = fit.score_tests({"g": doses, "shifted": doses + 1000})["statistic"]
+    assert shifted[0] == pytest.approx(shifted[1])

@@ -1,4 +1,4 @@
-"""The regressors of new rows, for predictions and simulation."""
+"""This module reads the regressors of new rows, for predictions and simulation."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,9 +17,10 @@ from bicens._frames.tables import Frame, column_names, refuse_rows, select
 
 
 class NewRows(NamedTuple):
-    """The rows of a new table, each as a unit of the model."""
+    """NewRows holds the rows of a new table, each as a unit of the model."""
 
     regressors: tuple[Regressors, ...]
+    """The covariates and baselines of each member of a unit, or of each shock."""
     is_complete: Bools
     """Whether a row has every value that is needed. The others have covariates of zero."""
 
@@ -27,16 +28,16 @@ class NewRows(NamedTuple):
 def read_new_rows(reading: Reading, frame: Frame, is_needed: Sequence[bool]) -> NewRows:
     """Return each row's regressors for every member or shock, of which only some are needed.
 
-    Where a row is one member of a pair, the first member is the row's own. Its partner is the other
-    row of its pair, or is like it if the data have no column of pairs.
+    Where a row is one member of a pair, that row is the first member. The second is the other row
+    of its pair, or a copy of the first if the data have no column of pairs.
     """
     if len(reading.codings) == len(is_needed):
         return _read_predictors(reading, frame, is_needed)
-    (own,), is_complete = _read_predictors(reading, frame, [True])
+    (member,), is_complete = _read_predictors(reading, frame, [True])
     pairs = find_pairs(reading, frame) if is_needed[1] else None
     if pairs is None:
-        return NewRows((own, own), is_complete)
-    is_lone = np.zeros(len(own), bool)
+        return NewRows((member, member), is_complete)
+    is_lone = np.zeros(len(member), bool)
     is_lone[pairs[0, pairs[1] < 0]] = True
     refuse_rows(
         is_lone,
@@ -44,9 +45,9 @@ def read_new_rows(reading: Reading, frame: Frame, is_needed: Sequence[bool]) -> 
         "has no partner, whose covariates the prediction needs",
         "Give both rows of each pair, or drop that column for partners that are alike.",
     )
-    partners = np.empty(len(own), np.int64)
+    partners = np.empty(len(member), np.int64)
     partners[pairs] = pairs[::-1]
-    return NewRows((own, own.take(partners)), is_complete & is_complete[partners])
+    return NewRows((member, member.take(partners)), is_complete & is_complete[partners])
 
 
 def find_pairs(reading: Reading, frame: Frame) -> Ints | None:
@@ -84,17 +85,22 @@ def _read_predictors(reading: Reading, frame: Frame, is_needed: Sequence[bool]) 
 
 
 def _read_strata(reading: Reading, frame: Frame, n_rows: int) -> Ints:
-    """Return the number of each row's baseline, and refuse a value that the fit did not have."""
-    if reading.baseline_by is None or reading.strata is None:
+    """Return the number of each row's baseline, and refuse values that the fit did not have."""
+    if reading.strata is None:
         return np.zeros(n_rows, np.int64)
-    known = reading.strata.to_list()
-    labels = labels_of(select(frame, [reading.baseline_by])[0], reading.baseline_by)
+    columns = reading.baseline_columns
+    labels = list(map(labels_of, select(frame, columns), columns))
+    if reading.crossed_values is None:
+        known = reading.strata.to_list()
+        given = labels[0].to_list()
+        where = f"Column {labels[0].name!r}"
+        cause = "has a value for which the fit has no baseline"
+    else:
+        known = reading.crossed_values.rows()
+        given = list(zip(*(column.to_list() for column in labels), strict=True))
+        where = f"Columns {listing([column.name for column in labels])}"
+        cause = "has a combination of values for which the fit has no baseline"
     numbers = {value: number for number, value in enumerate(known)}
-    strata = np.array([numbers.get(value, -1) for value in labels.to_list()])
-    refuse_rows(
-        strata < 0,
-        f"Column {labels.name!r}",
-        "has a value for which the fit has no baseline",
-        f"Use one of {listing(known)}.",
-    )
+    strata = np.array([numbers.get(value, -1) for value in given])
+    refuse_rows(strata < 0, where, cause, f"Use one of {listing(known)}.")
     return strata

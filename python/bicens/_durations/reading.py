@@ -1,4 +1,4 @@
-"""The record of how a regression read its table, by which new rows are read too."""
+"""A regression records how it read its table, so that it can read new rows in the same way."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,6 +8,7 @@ import polars as pl
 from bicens._arrays import Floats, Ints
 from bicens._durations.standardising import Standardiser, to_user_units
 from bicens._formulas.coding import Coding
+from bicens._frames.identifiers import PackedIds
 from bicens._frames.tables import Column
 from bicens._inference.restrictions import AffineSubspace, RestrictionsLike, parse_restrictions
 from bicens._times.scales import Scale
@@ -24,19 +25,32 @@ class Reading:
     predictors: tuple[str, ...]
     """The name that prefixes each predictor's terms. It is empty if there is only one."""
     codings: tuple[Coding, ...]
+    """How each predictor's formula turns a table into covariates."""
     standardisers: tuple[Standardiser, ...]
+    """How each predictor's covariates are standardised for the solver."""
     axes: tuple[str, ...]
     """The name of each time."""
     scale: Scale
+    """How the user's times, which may be dates or durations, map to numbers."""
     n_obs: float
+    """The number of rows that were used, with frequency weights counted as repeats."""
     n_dropped: int
+    """The number of rows that were left out."""
     dropped: Mapping[str, int]
     """The number of rows that were left out for a missing value, by column."""
     pair: Column | None = None
     """The column that pairs the rows, if a row is one member of a pair."""
     baseline_by: Column | None = None
+    """The column whose values each have a baseline, or the joined names of several such columns.
+
+    It serves for messages. To read a table, use `baseline_columns`.
+    """
     strata: pl.Series | None = None
-    """The sorted values of `baseline_by`."""
+    """The sorted values of `baseline_by`. Those of several columns are joined, as in "a, 1"."""
+    crossed_columns: tuple[Column, ...] = ()
+    """The columns of `baseline_by`, if there are several."""
+    crossed_values: pl.DataFrame | None = None
+    """The values of the `crossed_columns`, with a row for each of the `strata`."""
     positions: Ints | None = None
     """Each member's row of the table, or −1, as members × units. None if equal rows were merged."""
     n_rows: int | None = None
@@ -45,6 +59,10 @@ class Reading:
     """The number of times of each kind, such as "exact", if they were counted."""
     identifiers: Mapping[str, int] | None = None
     """Checksums of the table's identifiers, by column. Fits stored without them have None."""
+    ids: Mapping[str, PackedIds] | None = None
+    """The ids of all the table's rows, by column, for scans. They are confidential data."""
+    guessed_ids: tuple[str, ...] = ()
+    """The names of the columns that were taken for ids only by their place and distinct values."""
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -71,8 +89,15 @@ class Reading:
         return 1 if self.strata is None else len(self.strata)
 
     @property
+    def baseline_columns(self) -> tuple[Column, ...]:
+        """Return the columns that together choose a row's baseline, of which there may be none."""
+        if self.baseline_by is None:
+            return ()
+        return self.crossed_columns or (self.baseline_by,)
+
+    @property
     def unit(self) -> str:
-        """Return the words that follow a time in a message."""
+        """Return the unit that follows a time in a message: " days" for durations, or nothing."""
         return " days" if self.scale.dtype == pl.Duration else ""
 
     def describe_axes(self) -> str:

@@ -1,4 +1,4 @@
-"""The public function `icreg`."""
+"""This module holds `icreg`, which checks its options and chooses the likelihood to maximise."""
 
 from functools import partial
 from typing import Literal, TypeAlias, overload
@@ -32,12 +32,12 @@ from bicens._margins.splines.fitted_splines import FittedSplines
 from bicens._margins.splines.growth import fit_margins
 from bicens._margins.steps.fitted_steps import FittedSteps
 from bicens._margins.steps.solver import half_open, solve_steps
-from bicens._margins.units import BASELINE_BY, MarginRequest, read_units
+from bicens._margins.units import MarginRequest, baseline_inputs, read_units
 from bicens._results.groups import GroupFits
 from bicens._results.regression import fitting
 from bicens._runtime.cautions import caution, keeping_cautions
 from bicens._runtime.options import check_choice, option
-from bicens._sample.keys import By
+from bicens._sample.keys import By, key_columns
 from bicens._sample.reading import warn_of_lone_strata
 from bicens._sample.replicates import Replicates, ReplicateScale
 from bicens._sample.roster import Clustering
@@ -60,7 +60,7 @@ def icreg(
     link: Link | None = ...,
     df: int | None = ...,
     ties: Ties | None = ...,
-    baseline_by: Column | None = ...,
+    baseline_by: By | None = ...,
     constraints: RestrictionsLike | None = ...,
     vcov: VcovKind | None = ...,
     cluster: Clustering | None = ...,
@@ -82,7 +82,7 @@ def icreg(
     link: Link | None = ...,
     df: int | None = ...,
     ties: Ties | None = ...,
-    baseline_by: Column | None = ...,
+    baseline_by: By | None = ...,
     constraints: RestrictionsLike | None = ...,
     vcov: VcovKind | None = ...,
     cluster: Clustering | None = ...,
@@ -103,7 +103,7 @@ def icreg(
     link: Link | None = None,
     df: int | None = None,
     ties: Ties | None = None,
-    baseline_by: Column | None = None,
+    baseline_by: By | None = None,
     constraints: RestrictionsLike | None = None,
     vcov: VcovKind | None = None,
     cluster: Clustering | None = None,
@@ -115,7 +115,7 @@ def icreg(
     max_iter: int = MAX_ITER,
     by: By | None = None,
 ) -> IcregFit | GroupFits[IcregFit]:
-    """Regression on one censored time: g(S(t | x)) = s(t) + xβ.
+    """Fit a regression of one censored time: g(S(t | x)) = s(t) + xβ.
 
     A positive coefficient means earlier events. With `cluster`, this is the marginal model for
     pairs and larger families, which assumes nothing about their dependence.
@@ -134,6 +134,7 @@ def icreg(
             50 events and 5 for 1,000, and grows if the data reject that spline.
         ties: How Cox's partial likelihood takes tied events: "efron", the default, or "breslow".
         baseline_by: The column whose values each have their own baseline, as `strata()` in R.
+            With a list of columns, each combination of their values has one.
         constraints: Linear equations in the coefficients, such as "x = z".
         vcov: "observed", "opg" or "sandwich". The default is "observed", or "sandwich" with
             a design or sampling weights.
@@ -167,12 +168,13 @@ def icreg(
         )
     frame = as_frame(data)
     terms = parse_terms(formula, constant=False)
+    baseline_columns = _baseline_columns(baseline_by)
     request = MarginRequest(
         times=(as_time(time),),
         formulas=[terms],
         columns=terms.columns(column_names(frame)),
-        extras={} if baseline_by is None else {BASELINE_BY: baseline_by},
-        baseline_by=baseline_by,
+        extras=baseline_inputs(baseline_columns),
+        baseline_by=baseline_columns,
         is_smooth=baseline in SMOOTH_BASELINES,
         weights=weights,
         weight_type=weight_type,
@@ -181,10 +183,22 @@ def icreg(
         replicates=replicates,
         replicate_scale=replicate_scale,
     )
-    surveyed = request.has_sampling_weights
-    kind = choose_vcov(vcov, sampling_weights=surveyed, clustered=request.has_design)
-    options = MarginOptions.checked(baseline, link, df, constraints, kind, max_iter)
+    vcov_kind = choose_vcov(
+        vcov, sampling_weights=request.has_sampling_weights, clustered=request.has_design
+    )
+    options = MarginOptions.checked(baseline, link, df, constraints, vcov_kind, max_iter)
     return fit_table(partial(_estimate, options, ties), frame, request, by)
+
+
+def _baseline_columns(baseline_by: By | None) -> tuple[Column, ...]:
+    """Return the columns of `baseline_by`, which may be one column or a list of them."""
+    if baseline_by is None:
+        return ()
+    if isinstance(baseline_by, list | tuple) and not baseline_by:
+        raise DataError(
+            f"{option('baseline_by')} names no column. Give at least one, or leave it out."
+        )
+    return tuple(key_columns(baseline_by))
 
 
 @fitting
@@ -227,12 +241,15 @@ def _maximise(
 
 def _check_baselines(units: DurationSample, reading: Reading, *, is_smooth: bool) -> None:
     """Refuse values of `baseline_by` that the full likelihood cannot take."""
-    if (strata := reading.strata) is None:
+    strata = reading.strata
+    if strata is None:
         return
     if len(strata) > _MOST_BASELINES:
+        subject = "The combination" if reading.crossed_columns else "Column"
         raise DataError(
-            f"Column {strata.name!r} has {len(strata):,} values, and {option('baseline_by')} takes "
-            f"at most {_MOST_BASELINES} in a full likelihood. {instead_of_many_baselines(units)}"
+            f"{subject} {strata.name!r} has {len(strata):,} values, and {option('baseline_by')} "
+            f"takes at most {_MOST_BASELINES} in a full likelihood. "
+            f"{instead_of_many_baselines(units)}"
         )
     events = np.bincount(units.regressors[0].strata, np.isfinite(units.limits.right[0]))
     if is_smooth and not events.all():

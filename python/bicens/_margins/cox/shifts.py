@@ -1,4 +1,4 @@
-"""What one more covariate would do to a partial likelihood, for scans of many columns."""
+"""This module gives a scan the derivatives of Cox's partial likelihood in an added covariate."""
 
 from typing import TYPE_CHECKING
 
@@ -6,18 +6,23 @@ import numpy as np
 
 from bicens._arrays import Floats, Ints
 from bicens._inference.newton import Derivatives, maximise
-from bicens._margins.scans.shifts import Shifts
+from bicens._margins.scans.shifts import LONGEST_SHIFT, Shifts
 
 if TYPE_CHECKING:
     from bicens._margins.cox.fitted import FittedCox
 
 # A likelihood ratio is refined until it is about this near its maximum.
 _RATIO_TOLERANCE = 1e-6
+# The search has one parameter and a concave objective, so it needs far fewer steps than this.
 _MOST_STEPS = 30
 
 
 class CoxShifts(Shifts):
-    """The counterpart of `Shifts`. Values of columns are members × units × columns."""
+    """CoxShifts takes the derivatives in a shift from the risk sets of a partial likelihood.
+
+    A row's slope is its martingale residual, and its curvature is its expected number of events.
+    The values of the added columns are 1 × units × columns, since a unit has one member.
+    """
 
     def __init__(self, fitted: "FittedCox") -> None:
         self._fitted = fitted
@@ -27,38 +32,46 @@ class CoxShifts(Shifts):
         self.crosses = [self._terms.information_rows(fitted.covariates).T]
 
     def taken_by_risk_sets(self, block: Floats, rows: Ints) -> Floats:
-        """Return the part of Σ w × expected × z² that is due to the means of the risk sets."""
+        """Return the part of Σ w × expected × z² that is due to the means of the risk sets.
+
+        Here w is a row's weight and z an added column. `block` is the table's rows × columns, and
+        `rows` has each unit's row of it, as 1 × units.
+        """
         columns = np.ascontiguousarray(block.take(rows[0], axis=0).T)
-        about_zero = self._terms.expected * columns - self._terms.information_rows(columns)
-        taken: Floats = (columns * about_zero) @ self._terms.weights
+        of_means = self._terms.expected * columns - self._terms.information_rows(columns)
+        taken: Floats = (columns * of_means) @ self._terms.weights
         return taken
 
     def residuals(self, values: Floats, changes: Floats) -> Floats:
         """Return the units' scores in each column, less those along the coefficients' `changes`."""
-        return self._terms.score_residuals(self._net(values, changes)).T
+        return self._terms.score_residuals(self._adjusted(values, changes)).T
 
     def likelihood_ratios(
         self, values: Floats, changes: Floats, score: Floats, information: Floats
     ) -> Floats:
-        """Maximise along each column, while the coefficients follow it to first order."""
-        return np.array([self._likelihood_ratio(it) for it in self._net(values, changes)])
+        """Return each column's likelihood ratio, with coefficients that follow to first order."""
+        columns = self._adjusted(values, changes)
+        return np.array([self._likelihood_ratio(column) for column in columns])
 
-    def _net(self, values: Floats, changes: Floats) -> Floats:
-        net: Floats = values[0].T - changes.T @ self._fitted.covariates
-        return net
+    def _adjusted(self, values: Floats, changes: Floats) -> Floats:
+        """Return the columns less their regression on the fit's covariates, as columns × units."""
+        adjusted: Floats = values[0].T - changes.T @ self._fitted.covariates
+        return adjusted
 
     def _likelihood_ratio(self, column: Floats) -> float:
+        """Return twice the largest gain in log partial likelihood from one adjusted column."""
         predictors = self._fitted.parameters @ self._fitted.covariates
 
         def objective(effect: Floats) -> Derivatives:
+            """Return the log partial likelihood and its derivatives in the column's effect."""
             return self._fitted.likelihood.derivatives(predictors + effect * column, column[None])
 
-        top = maximise(
+        maximum = maximise(
             objective,
             np.zeros(1),
             size=1.0,
             tol=_RATIO_TOLERANCE,
             max_iter=_MOST_STEPS,
-            longest_step=2 / np.abs(column).max(),
+            longest_step=LONGEST_SHIFT / np.abs(column).max(),
         )
-        return 2 * max(top.derivatives.value - self._terms.loglik, 0.0)
+        return 2 * max(maximum.derivatives.value - self._terms.loglik, 0.0)

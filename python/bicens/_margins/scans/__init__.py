@@ -1,1 +1,1 @@
-"""Score tests of many added columns against one fit, as in a genome-wide scan."""
+"""These modules test many added columns against one fit, as in a genome-wide scan."""

@@ -1,6 +1,8 @@
-"""The columns of a scan, as blocks of floats."""
+"""This module turns the source of a scan into blocks of floats, and finds their missing values."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,140 +12,122 @@ from numpy.typing import NDArray
 from bicens._arrays import Bools, Floats
 from bicens._durations.reading import Reading
 from bicens._errors import DataError, listing, warn
-from bicens._frames.identifiers import changed_identifiers
-from bicens._frames.numbers import read_numbers
-from bicens._frames.tables import Column, Data, Frame, as_frame, column_names, label, select
+from bicens._frames.tables import as_frame
+from bicens._margins.scans.plink import BedSource
+from bicens._margins.scans.sources import MatchedTableSource, MatrixSource, Source, TableSource
 
-# A slab is read at once, and a block of it is worked on while it stays in the cache.
-_SLAB_CELLS, _BLOCK_CELLS, _NARROWEST = 32_000_000, 65_536, 4
-# What programs write for a missing genotype. PLINK's is −9, and EIGENSOFT's 9.
+# A *slab* of at most this many cells is read from the source at once, which bounds the memory.
+_SLAB_CELLS = 32_000_000
+# A *block* of a slab is small enough to stay in the processor's cache while it is worked on.
+_BLOCK_CELLS = 65_536
+# A block has at least this many columns, however long they are, so that matrix products pay.
+_NARROWEST_BLOCK = 4
+# Programs write these codes for a missing genotype. PLINK's is −9, and EIGENSOFT's is 9.
 _MISSING_CODES = (-9, -1, 9, -99, 99, -127, -128, -999, 255)
 
 
-class AddedColumns:
-    """The columns to scan, whose rows must be those of the table in the `reading`."""
+def open_source(data: Any, columns: Sequence[Any] | None, ids: Any, reading: Reading) -> Source:
+    """Return the reader for what the user gave to scan: a .bed file, a matrix or a table.
 
-    def __init__(
-        self, data: Data | NDArray[Any], columns: Sequence[Any] | None, reading: Reading
-    ) -> None:
-        assert reading.n_rows is not None
-        self._n_rows = reading.n_rows
-        if isinstance(columns, str | pl.Expr):
-            columns = [columns]
-        if isinstance(data, np.ndarray):
-            self._matrix: NDArray[Any] | None = _checked(data)
-            self._places, self.names = _of_matrix(data.shape[1], columns)
-            self._check_height(len(data))
-        else:
-            self._matrix, self._frame = None, as_frame(data)
-            self._columns = _of_table(self._frame, columns)
-            self.names = pl.Series("term", list(map(label, self._columns)), pl.String)
-            self._identifiers = reading.identifiers or {}
-
-    def blocks(self) -> Iterator[tuple[Floats, Bools | None]]:
-        """The values, with 0 where one is missing, and where that is, if anywhere."""
-        slab_width = max(_SLAB_CELLS // self._n_rows // (8 if self._matrix is None else 1), 1)
-        width = max(_BLOCK_CELLS // self._n_rows, _NARROWEST)
-        coded: dict[str, float] = {}
-        for start in range(0, len(self.names), slab_width):
-            slab = self._slab(slice(start, start + slab_width))
-            for at in range(0, slab.shape[1], width):
-                part = slab[:, at : at + width]
-                missing = np.ma.getmask(part)
-                part = np.ma.getdata(part)
-                if part.dtype == np.int8 or part.dtype.kind == "f":
-                    missing = missing | (part < 0 if part.dtype == np.int8 else np.isnan(part))
-                known = np.where(missing, 0, part) if np.any(missing) else part
-                for column, code in _missing_codes(known):
-                    coded[self.names[start + at + column]] = code
-                    missing = np.broadcast_to(missing, part.shape).copy()
-                    missing[:, column] |= known[:, column] == code
-                    known = np.where(missing, 0, known)
-                yield known.astype(np.float64), np.asarray(missing) if np.any(missing) else None
-        _warn_of_codes(coded)
-        if self._matrix is None:
-            _warn_of_order(changed_identifiers(self._identifiers, self._frame))
-
-    def _slab(self, which: slice) -> NDArray[Any]:
-        if self._matrix is not None:
-            columns = which if self._places is None else self._places[which]
-            return np.array(self._matrix[:, columns], subok=np.ma.isMA(self._matrix))
-        series = select(self._frame, self._columns[which])
-        self._check_height(len(series[0]))
-        return np.array([read_numbers(it) for it in series]).T
-
-    def _check_height(self, height: int) -> None:
-        if height != self._n_rows:
+    `ids` is the user's `id=`. Without it, only the people of a .bed file are matched by id.
+    """
+    if isinstance(columns, str | pl.Expr):
+        columns = [columns]
+    if isinstance(data, str | PathLike) and Path(data).suffix.lower() == ".bed":
+        return BedSource(Path(data), columns, ids, reading)
+    if isinstance(data, np.ndarray):
+        if ids is not None:
             raise DataError(
-                f"The data to scan have {height:,} rows; the fitted table had {self._n_rows:,}. "
-                "Give the same rows in the same order, with any that the fit left out; in the long "
-                "form, repeat a person's row for each member."
+                "A matrix has no ids to match with id=. Scan a table that has a column of ids, or "
+                "put the matrix in the order of the fitted table's rows and leave id= out."
             )
+        return MatrixSource(data, columns, reading)
+    if ids is None:
+        return TableSource(as_frame(data), columns, reading)
+    return MatchedTableSource(as_frame(data), columns, ids, reading)
 
 
-def _missing_codes(block: NDArray[Any]) -> Iterator[tuple[int, float]]:
-    """Yield each column whose values are doses from 0 to 2 but for one code, and that code."""
+def read_blocks(source: Source) -> Iterator[tuple[Floats, Bools | None]]:
+    """Yield consecutive columns as rows × columns, each block with the mask of its missing values.
+
+    A missing value is 0 in the block, and the mask is None if there are none. The warnings about
+    the source come after the last block.
+    """
+    names = source.names
+    slab_width = max(_SLAB_CELLS // source.cells_per_column, 1)
+    block_width = max(_BLOCK_CELLS // source.n_rows, _NARROWEST_BLOCK)
+    codes_by_name: dict[str, list[float]] = {}
+    for slab_start in range(0, len(names), slab_width):
+        slab = source.read(slice(slab_start, slab_start + slab_width))
+        for block_start in range(0, slab.shape[1], block_width):
+            values, is_missing = _split_missing(slab[:, block_start : block_start + block_width])
+            codes_by_column = _find_missing_codes(values)
+            if codes_by_column:
+                is_coded = np.zeros(values.shape, bool)
+                for column, codes in codes_by_column.items():
+                    codes_by_name[names[slab_start + block_start + column]] = codes
+                    is_coded[:, column] = np.isin(values[:, column], codes)
+                values = np.where(is_coded, 0, values)
+                is_missing = is_coded if is_missing is None else is_coded | is_missing
+            yield values.astype(np.float64), is_missing
+    _warn_of_codes(codes_by_name)
+    source.warn_of_order()
+
+
+def _split_missing(block: NDArray[Any]) -> tuple[NDArray[Any], Bools | None]:
+    """Return a block with 0 for its missing values, and their mask, or None if there are none.
+
+    A value is missing if it is masked, NaN, or a negative int8.
+    """
+    values = np.ma.getdata(block)
+    is_missing = np.ma.getmask(block)
+    if values.dtype == np.int8:
+        is_missing = is_missing | (values < 0)
+    elif values.dtype.kind == "f":
+        is_missing = is_missing | np.isnan(values)
+    if not np.any(is_missing):
+        return values, None
+    return np.where(is_missing, 0, values), np.asarray(is_missing)
+
+
+def _find_missing_codes(block: NDArray[Any]) -> dict[int, list[float]]:
+    """Return the codes for a missing genotype in each column that has any, by its position.
+
+    Such a column holds doses from 0 to 2, and nothing else but the usual codes.
+    """
     if block.min() >= 0 and block.max() <= 2:
-        return
-    lowest, highest = block.min(axis=0), block.max(axis=0)
-    codes = np.where(lowest < 0, lowest, highest)
-    for column in np.flatnonzero(np.isin(codes, _MISSING_CODES)).tolist():
-        code = float(codes[column])
-        doses = block[block[:, column] != code, column]
-        if not len(doses) or doses.min() < 0 or doses.max() > 2:
-            continue
-        # −1, 0 and 1 may be a centred dose, and 0 and 99 an indicator on another scale.
-        if code == -9 or (doses.max() == 2 if code == -1 else doses.max() > 0):
-            yield column, code
+        return {}
+    lowest = block.min(axis=0)
+    extremes = np.where(lowest < 0, lowest, block.max(axis=0))
+    codes_by_column = {}
+    for column in np.flatnonzero(np.isin(extremes, _MISSING_CODES)).tolist():
+        values = block[:, column]
+        is_dose = (values >= 0) & (values <= 2)
+        others = np.unique(values[~is_dose]).tolist()
+        if is_dose.any() and set(others).issubset(_MISSING_CODES):
+            largest_dose = values[is_dose].max()
+            codes = [float(code) for code in others if _means_missing(code, largest_dose)]
+            if codes:
+                codes_by_column[column] = codes
+    return codes_by_column
 
 
-def _warn_of_codes(coded: Mapping[str, float]) -> None:
-    if coded:
-        codes = " or ".join(f"{code:g}" for code in sorted(set(coded.values())))
+def _means_missing(code: float, largest_dose: float) -> bool:
+    """Say whether a usual code stands for a missing genotype, beside doses up to this size."""
+    if code == -1:
+        # Without a 2, the values −1, 0 and 1 may be a centred dose.
+        return largest_dose == 2
+    # Values such as 0 and 99 alone may be an indicator on another scale.
+    return code == -9 or largest_dose > 0
+
+
+def _warn_of_codes(codes_by_name: Mapping[str, Sequence[float]]) -> None:
+    """Warn that these codes in these columns were taken for missing genotypes."""
+    if codes_by_name:
+        distinct = sorted({code for codes in codes_by_name.values() for code in codes})
+        listed = " or ".join(f"{code:g}" for code in distinct)
         warn(
-            f"The values of {listing(list(coded), 5)} lie from 0 to 2 but for {codes}, which was "
-            "taken for a missing genotype and given the mean. Make such codes null to confirm "
-            "that. If they are real values, add a constant such as 10 to those columns."
+            f"The values of {listing(list(codes_by_name), 5)} lie from 0 to 2 but for {listed}, "
+            "which was taken for a missing genotype and given the mean. Make such codes null to "
+            "confirm that. If they are real values, add a constant such as 10 to those columns."
         )
-
-
-def _warn_of_order(changed: Sequence[str]) -> None:
-    if changed:
-        warn(
-            f"Column {changed[0]!r} does not hold the same values, in the same order, as in the "
-            "fitted table. A scan matches rows by their position, so its tests are then of the "
-            f"wrong people. Join the columns to the fitted table on {changed[0]!r}, keep that "
-            "table's order, and scan the result."
-        )
-
-
-def _of_table(frame: Frame, columns: Sequence[Column] | None) -> list[Column]:
-    expanded: list[Column] = []
-    for column in column_names(frame) if columns is None else columns:
-        is_selector = isinstance(column, pl.Expr) and pl.selectors.is_selector(column)
-        expanded += column_names(frame.select(column)) if is_selector else [column]
-    return expanded
-
-
-def _checked(matrix: NDArray[Any]) -> NDArray[Any]:
-    if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
-        raise DataError(
-            "A matrix to scan holds numbers, as rows × columns. This one has the shape "
-            f"{matrix.shape} and holds {matrix.dtype}."
-        )
-    return matrix
-
-
-def _of_matrix(width: int, columns: Sequence[Any] | None) -> tuple[NDArray[Any] | None, pl.Series]:
-    """Which columns, if not all, and their names."""
-    if columns is None:
-        return None, pl.Series("term", np.arange(width)).cast(pl.String)
-    given = np.asarray(columns)
-    if given.dtype.kind in "iu" and given.ndim == 1 and ((given >= 0) & (given < width)).all():
-        return given, pl.Series("term", given).cast(pl.String)
-    if given.dtype.kind in "UO" and given.shape == (width,):
-        return None, pl.Series("term", given.astype(str))
-    raise DataError(
-        f"For a matrix, columns is a name for each of its {width:,} columns, or the positions of "
-        "some of them, from 0."
-    )

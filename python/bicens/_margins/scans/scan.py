@@ -1,11 +1,11 @@
-"""Score tests of many added columns, each against the same fit.
+"""This module makes score tests of many added columns, each against the same fit.
 
-A column shifts each member's level. So its score and information need only the rows' first and
-second derivatives in that shift, and a block of columns is a few matrix products.
+A column shifts each member's linear predictor. So its score and information need only the rows'
+first and second derivatives in that shift, and a block of columns takes a few matrix products.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -17,128 +17,210 @@ from bicens._arrays import Bools, Floats
 from bicens._errors import DataError, listing, warn
 from bicens._inference.design_variance import total_variances
 from bicens._margins.marginal_model import MarginalModel
-from bicens._margins.scans.added_columns import AddedColumns
+from bicens._margins.scans.added_columns import open_source, read_blocks
+from bicens._margins.scans.sources import Source
 from bicens._runtime.blas import bounded_blas
 from bicens._runtime.progress import Progress
 
-# With fewer effective events a column is rare: far in its tail, the score's law is not χ².
+# With fewer effective events a column is rare: far in its tail, its statistic is not χ².
 RARE_EVENTS = 100
 # A rare column's p-value is refined from this statistic on, at which p is 0.01.
-_REFINED = 6.63
-_COLLINEAR, _MOSTLY_MISSING, _SMALL = 1e-9, 0.2, 1e-3
+_REFINED_FROM = 6.63
+# A column is collinear with the fit's terms if they leave less than this share of its information.
+_COLLINEAR = 1e-9
+# A larger share of missing values than this brings a warning.
+_MANY_MISSING = 0.2
+# A rare column whose p-value cannot be refined brings a warning if that is below this.
+_SMALL_P = 1e-3
+
+
+class _ColumnTests(NamedTuple):
+    """_ColumnTests holds the parts of the score tests, each with a value for every column."""
+
+    means: Floats
+    """The weighted mean of the values that are not missing."""
+    missing_shares: Floats
+    """The weighted share of the values that are missing."""
+    score: Floats
+    """The derivative of the log-likelihood in the column's coefficient, at zero."""
+    information: Floats
+    """The information that the fit's parameters leave, or NaN if they leave none."""
+    variance: Floats
+    """The variance of the score, which is the information unless there is a design."""
+    events: Floats
+    """The effective number of events that bear on the column."""
+    refined: Floats
+    """The likelihood ratio of a rare column with a large statistic, and NaN for any other."""
 
 
 def score_tests(
     fitted: MarginalModel, data: Any, columns: Sequence[Any] | None, ids: Any = None
 ) -> pl.DataFrame:
+    """Return a table with the score test of each column of `data` as one more covariate.
+
+    The statistic is score² / variance, and the estimate is score / information. `ids` is the
+    user's `id=`.
+    """
     fitted.check_regular("scan")
-    added, design = AddedColumns(data, columns, fitted.reading), fitted.units.design
-    found, done = np.empty((7, len(added.names))), 0
-    progress = Progress("columns", len(added.names))
-    with bounded_blas(), progress, np.errstate(all="ignore"):
-        scanner = _Scanner(fitted)
-        for block, missing in added.blocks():
-            found[:, done : (done := done + block.shape[1])] = scanner.test(block, missing)
-            progress.advance(block.shape[1])
-        means, lacking, score, information, variance, events, refined = found
-        statistic, is_rare = score**2 / variance, events < RARE_EVENTS
-        root, degrees = (
-            -np.sqrt(np.where(np.isnan(refined), statistic, refined)),
-            design.scheme.degrees,
-        )
-        logs = np.log(2) + (log_ndtr(root) if degrees is None else np.log(stdtr(degrees, root)))
-        table = {
-            "estimate": score / information,
-            "std_error": np.sqrt(variance) / information,
+    source = open_source(data, columns, ids, fitted.reading)
+    design = fitted.units.design
+    with bounded_blas(), np.errstate(all="ignore"):
+        tests = _test_columns(fitted, source)
+        statistic = tests.score**2 / tests.variance
+        tested_statistic = np.where(np.isnan(tests.refined), statistic, tests.refined)
+        log_p = _log_p_values(tested_statistic, design.scheme.degrees)
+        results = {
+            "estimate": tests.score / tests.information,
+            "std_error": np.sqrt(tests.variance) / tests.information,
             "statistic": statistic,
-            "p_value": np.exp(logs),
-            "neg_log10_p": np.abs(logs) / np.log(10),
+            "p_value": np.exp(log_p),
+            "neg_log10_p": np.abs(log_p) / np.log(10),
         }
-    _check_values(added.names, means, lacking)
-    if not design.is_simple and (count := int((is_rare & (logs < np.log(_SMALL))).sum())):
+    _check_values(source, tests)
+    is_rare = tests.events < RARE_EVENTS
+    n_doubtful = np.count_nonzero(is_rare & (log_p < np.log(_SMALL_P)))
+    if n_doubtful and not design.is_simple:
         warn(
-            f"{count:,} columns with p < {_SMALL} are marked rare. Under sampling weights or "
-            "clusters such p-values can be far too small. Pool rare variants, or for pairs scan a "
-            "copula fit, which refines them."
+            f"{n_doubtful:,} columns with p < {_SMALL_P} are marked rare. Under sampling weights "
+            "or clusters such p-values can be far too small. Pool rare variants, or for pairs scan "
+            "a copula fit, which refines them."
         )
-    tests = pl.DataFrame({"term": added.names} | table, nan_to_null=True)
-    return tests.with_columns(rare=pl.when(pl.col("statistic").is_not_null()).then(is_rare))
+    table = source.terms.hstack(pl.DataFrame(results, nan_to_null=True))
+    return table.with_columns(rare=pl.when(pl.col("statistic").is_not_null()).then(is_rare))
 
 
-def _check_values(names: pl.Series, means: Floats, lacking: Floats) -> None:
-    if (infinite := ~np.isfinite(means)).any():
+def _test_columns(fitted: MarginalModel, source: Source) -> _ColumnTests:
+    """Test all the columns of a source, a block at a time."""
+    n_columns = len(source.names)
+    parts = np.empty((len(_ColumnTests._fields), n_columns))
+    progress = Progress("columns", n_columns)
+    with progress:
+        scanner = _Scanner(fitted)
+        start = 0
+        for block, is_missing in read_blocks(source):
+            width = block.shape[1]
+            parts[:, start : start + width] = scanner.test(block, is_missing)
+            start += width
+            progress.advance(width)
+    return _ColumnTests(*parts)
+
+
+def _log_p_values(statistic: Floats, degrees: float | None) -> Floats:
+    """Return the log of each p-value, by χ²(1), or by F(1, degrees) in a survey."""
+    lower = -np.sqrt(statistic)
+    log_tail = log_ndtr(lower) if degrees is None else np.log(stdtr(degrees, lower))
+    log_p: Floats = np.log(2) + log_tail
+    return log_p
+
+
+def _check_values(source: Source, tests: _ColumnTests) -> None:
+    """Refuse a column with an infinite value, and warn of those with many missing values."""
+    is_infinite = ~np.isfinite(tests.means)
+    if is_infinite.any():
         raise DataError(
-            f"Column {names[int(infinite.argmax())]!r} holds an infinite value. Make it null, and "
-            "it takes the mean."
+            f"Column {source.names[int(is_infinite.argmax())]!r} holds an infinite value. Make it "
+            "null, and it takes the mean."
         )
-    if doubted := names.filter((lacking > _MOSTLY_MISSING) & (lacking < 1 - 1e-9)).to_list():
-        warn(
-            f"Over a fifth of the values are missing in {listing(doubted, 5)}, and took the mean. "
-            "In an int8 matrix every negative value is missing: code genotypes as 0, 1 and 2."
-        )
+    # A column that is wholly missing has no test, which its nulls already show.
+    has_many = (tests.missing_shares > _MANY_MISSING) & (tests.missing_shares < 1 - 1e-9)
+    if has_many.any():
+        names = listing(source.names.filter(has_many).to_list(), 5)
+        message = f"Over a fifth of the values are missing in {names}, and took the mean."
+        warn(f"{message} {source.advice_on_missing}".rstrip())
 
 
 class _Scanner:
-    """The weighted derivatives in a shift, laid out by the rows of the table."""
+    """A _Scanner holds a fit's weighted derivatives in a shift, summed by the rows of its table."""
 
     def __init__(self, fitted: MarginalModel) -> None:
-        units, positions = fitted.units, fitted.reading.positions
-        assert positions is not None
-        self._shifts = shifts = fitted.shifts()
-        self._design, self._is_simple = units.design, units.design.is_simple
-        self._per_weight, self._rows = units.per_weight, positions.clip(0)
-        self._directions, weights = fitted.estimate.directions.determined, units.design.weights
+        units = fitted.units
+        positions = fitted.reading.positions
+        n_rows = fitted.reading.n_rows
+        assert positions is not None and n_rows is not None
+        shifts = fitted.shifts()
+        weights = units.design.weights
+        self._shifts = shifts
+        self._design = units.design
+        self._is_simple = units.design.is_simple
+        self._per_weight = units.per_weight
+        # An absent partner is given row 0, to which it adds only zeros.
+        self._rows = positions.clip(0)
+        # The product of this matrix with its transpose is the inverse of the fit's information.
+        self._directions = fitted.estimate.directions.determined
 
-        def by_row(values: Sequence[Any] | NDArray[Any]) -> Any:
-            shape, places = (fitted.reading.n_rows or 0, len(units)), np.arange(len(units) + 1)
-            members = zip(self._rows, values, strict=True)
-            sums = [sparse.csc_array((weights, at, places), shape=shape) @ it for at, it in members]
+        def sum_by_row(of_members: Sequence[Any] | NDArray[Any]) -> Any:
+            """Add each member's weighted values, which are by unit, into the rows of the table."""
+            column_starts = np.arange(len(units) + 1)
+            sums = []
+            for rows, values in zip(self._rows, of_members, strict=True):
+                to_rows = sparse.csc_array((weights, rows, column_starts), (n_rows, len(units)))
+                sums.append(to_rows @ values)
             return sum(sums[1:], sums[0])
 
-        self._slope, self._cross = by_row(shifts.slopes), by_row(shifts.crosses).T
-        shares = by_row(units.is_seen.astype(float))
-        self._shares, self._unused = shares / shares.sum(), np.flatnonzero(shares == 0)
-        self._bend = by_row(shifts.curvatures.diagonal().T)
-        self._mixed = 2 * weights * shifts.curvatures[0, -1] if len(positions) > 1 else None
+        self._slopes = sum_by_row(shifts.slopes)
+        self._crosses = sum_by_row(shifts.crosses).T
+        self._curvatures = sum_by_row(shifts.curvatures.diagonal().T)
+        row_weights = sum_by_row(units.is_seen.astype(float))
+        self._shares = row_weights / row_weights.sum()
+        self._unused_rows = np.flatnonzero(row_weights == 0)
+        is_paired = len(positions) > 1
+        self._pair_curvatures = 2 * weights * shifts.curvatures[0, -1] if is_paired else None
 
-    def test(self, block: Floats, missing: Bools | None) -> list[Floats]:
-        """For each column: its mean and missing share; its score, with the information and the
-        variance of that; its effective events; and a refined statistic, or NaN."""
-        means, lacking = self._centre(block, missing)
-        score, explained = self._slope @ block, self._directions.T @ (self._cross @ block)
-        powers = block * block
-        own, spread = self._bend @ powers, np.sqrt(self._shares @ powers)
-        information = own - (explained * explained).sum(axis=0)
+    def test(self, block: Floats, is_missing: Bools | None) -> _ColumnTests:
+        """Test each column of a block, which is the table's rows × columns and is overwritten.
+
+        For a centred column z, the score is Σ slope × z. Its information is Σ curvature × z², plus
+        the terms between a pair's members, less what the fit's parameters and risk sets explain.
+        """
+        means, missing_shares = self._centre(block, is_missing)
+        score = self._slopes @ block
+        explained = self._directions.T @ (self._crosses @ block)
+        squares = block * block
+        gross_information = self._curvatures @ squares
+        deviations = np.sqrt(self._shares @ squares)
+        information = gross_information - (explained * explained).sum(axis=0)
         information -= self._shifts.taken_by_risk_sets(block, self._rows)
-        if self._mixed is not None:
+        if self._pair_curvatures is not None:
             products = block.take(self._rows[0], axis=0)
             products *= block.take(self._rows[1], axis=0)
-            information += self._mixed @ products
-        varies = (spread > 1e-12 * np.abs(means)) & (information > _COLLINEAR * own)
-        information[~varies] = np.nan
-        # For a level's indicator, this is the number of events expected in it.
-        events = information * own / (self._bend @ np.square(powers, out=powers)) * self._per_weight
-        variance, refined = information, np.full(len(score), np.nan)
-        if not self._is_simple:
+            information += self._pair_curvatures @ products
+        varies = deviations > 1e-12 * np.abs(means)
+        is_testable = varies & (information > _COLLINEAR * gross_information)
+        information[~is_testable] = np.nan
+        # For the indicator of a small group, this is the number of events expected in the group.
+        fourth_powers = np.square(squares, out=squares)
+        fourth_moment = self._curvatures @ fourth_powers
+        events = information * gross_information / fourth_moment * self._per_weight
+        variance = information
+        refined = np.full(len(score), np.nan)
+        if self._is_simple:
+            is_large = score**2 > _REFINED_FROM * variance
+            rare = np.flatnonzero((events < RARE_EVENTS) & is_large)
+            if rare.size:
+                scales = deviations[rare]
+                refined[rare] = self._shifts.likelihood_ratios(
+                    block[:, rare][self._rows] / scales,
+                    self._directions @ explained[:, rare] / scales,
+                    score[rare] / scales,
+                    information[rare] / scales**2,
+                )
+        else:
             changes = self._directions @ explained
             residuals = self._shifts.residuals(block.take(self._rows, axis=0), changes)
-            variance = np.where(varies, total_variances(self._design, residuals), np.nan)
-        elif (at := np.flatnonzero((events < RARE_EVENTS) & (score**2 > _REFINED * variance))).size:
-            unit = spread[at]
-            refined[at] = self._shifts.likelihood_ratios(
-                block[:, at][self._rows] / unit,
-                self._directions @ explained[:, at] / unit,
-                score[at] / unit,
-                information[at] / unit**2,
-            )
-        return [means, lacking, score, information, variance, events, refined]
+            variance = np.where(is_testable, total_variances(self._design, residuals), np.nan)
+        return _ColumnTests(means, missing_shares, score, information, variance, events, refined)
 
-    def _centre(self, block: Floats, missing: Bools | None) -> tuple[Floats, Floats]:
-        """In place, with a missing value at the mean."""
-        block[self._unused] = 0
-        lacking = np.zeros(block.shape[1]) if missing is None else self._shares @ missing
-        means = self._shares @ block / np.maximum(1 - lacking, 1e-12)
+    def _centre(self, block: Floats, is_missing: Bools | None) -> tuple[Floats, Floats]:
+        """Centre each column in place, and return its weighted mean and its missing share.
+
+        A missing value ends at zero, as if it had been the mean.
+        """
+        block[self._unused_rows] = 0
+        missing_shares = np.zeros(block.shape[1])
+        if is_missing is not None:
+            missing_shares = self._shares @ is_missing
+        means = self._shares @ block / np.maximum(1 - missing_shares, 1e-12)
         block -= means
-        if missing is not None:
-            np.putmask(block, missing, 0)
-        return means, lacking
+        if is_missing is not None:
+            np.putmask(block, is_missing, 0)
+        return means, missing_shares

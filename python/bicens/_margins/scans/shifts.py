@@ -1,7 +1,8 @@
-"""What shifting each member's level does to the likelihood, as an added covariate would.
+"""This module gives a scan the derivatives of a likelihood in an added covariate.
 
-The values of the added columns are members × units × columns throughout. `changes` is how the
-parameters follow each column's coefficient, as parameters × columns.
+A covariate *shifts* each member's *level*, which is its linear predictor. Throughout, `values` are
+those of the added columns, as members × units × columns. `changes` is how far each parameter falls
+as a column's coefficient rises by one, as parameters × columns.
 """
 
 from abc import ABC, abstractmethod
@@ -19,9 +20,12 @@ from bicens._margins.predictors import kernel_of
 
 # The *carriers* of a column lie at least so many standard deviations from its mean.
 _CARRIER = 1.5
+# The search for a likelihood ratio ends after this many steps, or when twice the gain that is left
+# is below this tolerance.
 _MOST_STEPS = 12
+_RATIO_TOLERANCE = 1e-5
 # No step of the search for a likelihood ratio shifts any level by more than this.
-_LONGEST_SHIFT = 2.0
+LONGEST_SHIFT = 2.0
 
 
 class Shifts(ABC):
@@ -42,23 +46,26 @@ class Shifts(ABC):
     def likelihood_ratios(
         self, values: Floats, changes: Floats, score: Floats, information: Floats
     ) -> Floats:
-        """Return nearly the likelihood ratio that a refit with each standardised column gives."""
+        """Approximate the likelihood ratio that a refit with each standardised column gives."""
 
     def taken_by_risk_sets(self, block: Floats, rows: Ints) -> Floats | float:
-        """Return the information in each column that ties between units take away.
+        """Return the information in each column that is lost to the means of the risk sets.
 
         `block` is the table's rows × columns, and `rows` has each member's row of it. Only a
-        partial likelihood ties its units together.
+        partial likelihood has risk sets, so any other loses nothing.
         """
         return 0.0
 
 
 class _Evaluated(NamedTuple):
-    """One contribution to the likelihood, with its predictors at the fit."""
+    """An _Evaluated is one contribution to the likelihood, with its predictors at the fit."""
 
     factor: Floats
+    """The multiplier of each unit's term, such as −1 for the probability of its entry."""
     kernel: MarginKernel
+    """The function from the predictors to each unit's term and its derivatives."""
     predictors: dict[str, Floats]
+    """The value of each linear predictor in each unit, by the predictor's name."""
 
 
 class FullLikelihoodShifts(Shifts):
@@ -67,7 +74,7 @@ class FullLikelihoodShifts(Shifts):
     def __init__(self, estimate: MarginEstimate, units: DurationSample) -> None:
         self._units = units
         self._levels = [level_of(member) for member in range(units.n_members)]
-        self._values = np.zeros(len(units))
+        self._logliks = np.zeros(len(units))
         self._evaluated = []
         self.slopes = np.zeros((units.n_members, len(units)))
         self.curvatures = np.zeros((units.n_members, units.n_members, len(units)))
@@ -77,14 +84,15 @@ class FullLikelihoodShifts(Shifts):
             predictors = contribution.predictor_values(estimate.parameters)
             terms = contribution.kernel(predictors)
             self._evaluated.append(_Evaluated(factor, kernel_of(contribution), predictors))
-            self._values += factor * terms.values
-            own = [scale_rows(contribution.to_parameters(terms.gradients), factor)]
+            self._logliks += factor * terms.values
+            # The scores come first, and then each member's mixed derivatives.
+            parts = [scale_rows(contribution.to_parameters(terms.gradients), factor)]
             for member, level in enumerate(self._levels):
                 second = terms.hessians[level]
                 self.slopes[member] += factor * terms.gradients[level]
                 self.curvatures[member] -= factor * [second[other] for other in self._levels]
-                own.append(scale_rows(contribution.to_parameters(second), -factor))
-            matrices.append(own)
+                parts.append(scale_rows(contribution.to_parameters(second), -factor))
+            matrices.append(parts)
         totals = [sum(others, first) for first, *others in zip(*matrices, strict=True)]
         self._scores, *self.crosses = totals
 
@@ -96,9 +104,10 @@ class FullLikelihoodShifts(Shifts):
     def likelihood_ratios(
         self, values: Floats, changes: Floats, score: Floats, information: Floats
     ) -> Floats:
-        """Maximise along each column, with exact terms for its carriers and a quadratic for others.
+        """Return twice the largest gain in log-likelihood from each standardised column.
 
-        The search is Newton's method, which halves any step that loses.
+        The terms of a column's carriers are exact, and the sum of all others is taken as quadratic
+        in its effect. The search is Newton's method, which halves any step that loses.
         """
         values = values * self._units.is_seen[:, :, None]
         units, columns = np.nonzero((np.abs(values) > _CARRIER).any(axis=0))
@@ -106,19 +115,20 @@ class FullLikelihoodShifts(Shifts):
         weights = self._units.design.weights[units]
 
         def by_column(of_carriers: Floats) -> Floats:
+            """Return the weighted sum of a quantity over the carriers of each column."""
             return np.asarray(np.bincount(columns, weights * of_carriers, len(score)), np.float64)
 
         carried_score = by_column((self.slopes[:, units] * carried).sum(axis=0))
         curvatures = np.einsum("abn,an,bn->n", self.curvatures[:, :, units], carried, carried)
         other_score = score - carried_score
         other_information = np.maximum(information - by_column(curvatures), 1e-6 * information)
-        longest = _LONGEST_SHIFT / np.abs(values).max(axis=(0, 1))
+        longest_steps = LONGEST_SHIFT / np.abs(values).max(axis=(0, 1))
 
         effects = np.zeros(len(score))
         best_gains = np.zeros(len(score))
         steps = score / information
         for _ in range(_MOST_STEPS):
-            trials = effects + steps.clip(-longest, longest)
+            trials = effects + steps.clip(-longest_steps, longest_steps)
             gains, slopes, second = map(by_column, self._shifted(units, carried, trials[columns]))
             gains += trials * (other_score - trials * other_information / 2)
             slopes += other_score - trials * other_information
@@ -127,7 +137,7 @@ class FullLikelihoodShifts(Shifts):
             steps = np.where(is_better, newton_steps, (trials - effects) / 2)
             effects = np.where(is_better, trials, effects)
             best_gains = np.where(is_better, gains, best_gains)
-            if (steps**2 * information < 1e-5).all():
+            if (steps**2 * information < _RATIO_TOLERANCE).all():
                 break
         return 2 * best_gains
 
@@ -138,7 +148,7 @@ class FullLikelihoodShifts(Shifts):
 
         `carried` has the units' values of their columns, as members × units.
         """
-        gains = -self._values[units]
+        gains = -self._logliks[units]
         slopes = np.zeros(len(units))
         second = np.zeros(len(units))
         values = dict(zip(self._levels, carried, strict=True))
