@@ -41,3 +41,4 @@ def test_predictions_equal_those_of_the_table():
     ]:
         found = streamed(rows, fit.predict(pl.all(), **options))
         assert_allclose(found, fit.predict(rows, **options)["estimate"])
+        assert streamed(rows, fit.predict(pl.struct(pl.all()), **options)).equals(found)

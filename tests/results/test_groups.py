@@ -152,3 +152,21 @@ def test_a_key_cannot_hide_a_column_of_results():
     fits = bc.npmle(*samples("npmle"), *TIMES, by=pl.col("g").alias("loglik"))
     with pytest.raises(bc.DataError, match="named as a column of results"):
         fits.glance()
+
+
+def test_groups_saved_without_rows_keep_no_message_that_may_quote_them(tmp_path):
+    fit = bc.npmle({"t": [1, 2]}, bc.Exact("t"))
+    outcomes = [
+        Outcome(fit, (bc.ConvergenceWarning("row 3 holds 123.5"),)),
+        Outcome.failed(bc.DataError("row 4 holds 123.5")),
+    ]
+    with pytest.warns(UserWarning, match="123.5"):
+        fits = gather(pl.DataFrame({"g": ["a", "b"]}), outcomes)
+    fits.save(tmp_path / "fits.bicens", rows=False)
+    bare = bc.load(tmp_path / "fits.bicens")
+    assert b"123.5" not in pickle.dumps(bare) and "123.5" in str(fits.failures["b"])
+    assert type(bare.failures["b"]) is bc.DataError
+    assert list(map(type, bare.warnings["a"])) == [bc.ConvergenceWarning]
+    assert bare["a"].survival(1) == 0.5
+    with pytest.raises(bc.DataError, match="rows=False"):
+        bare.restricted_mean(2)

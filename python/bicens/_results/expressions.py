@@ -5,7 +5,7 @@ of rows after another, with each expression replaced by its column of values.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, wraps
 from typing import Any, Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar, cast, overload
 
@@ -20,6 +20,8 @@ Options = ParamSpec("Options")
 
 # A method is given at most this many rows in one call, which bounds the memory of its arrays.
 _ROWS_AT_ONCE = 1_000_000
+# The columns that hold the values of a call's expressions have names that begin with this.
+_PLACEHOLDER_PREFIX = "(expression "
 
 
 class Predicting(Protocol[Options]):
@@ -46,9 +48,10 @@ def accepts_time_expressions(method: Method) -> Method:
         """Call the method, or return an expression that will call it."""
         if not any(isinstance(time, pl.Expr) for time in (*times, *named.values())):
             return method(self, *times, **named)
-        call = _DeferredCall.of(self, method.__name__, times, named)
-        compute = partial(_evaluate_at_times, call)
-        expression = _batch_expression(call.inputs, compute, pl.Float64(), is_row_by_row=True)
+        refuse_several_times(times, named)
+        call = DeferredCall.of(method.__name__, times, named)
+        compute = partial(_evaluate_at_times, self, call)
+        expression = batch_expression(call.inputs, compute, pl.Float64(), is_row_by_row=True)
         return expression.alias(method.__name__)
 
     return cast(Method, accepting)
@@ -67,10 +70,11 @@ def accepts_covariate_expressions(
         """Call the method, or return an expression that will call it."""
         if not isinstance(data, pl.Expr):
             return method(self, data, *arguments, **keywords)
-        call = _DeferredCall.of(self, method.__name__, arguments, keywords)
-        compute = partial(_predict_rows, call)
+        refuse_several_times(arguments, keywords)
+        call = DeferredCall.of(method.__name__, arguments, keywords)
+        compute = partial(predict_estimates, self, call)
         dtype = self._prediction_type(keywords.get("of"))
-        return _batch_expression([data, *call.inputs], compute, dtype, self._predicts_row_by_row)
+        return batch_expression([data, *call.inputs], compute, dtype, self._predicts_row_by_row)
 
     return cast("Predicting[Options]", accepting)
 
@@ -83,14 +87,12 @@ class _Placeholder(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _DeferredCall:
+class DeferredCall:
     """A deferred call records a method and its arguments, to be run when polars has their values.
 
     It is a record and not a closure, so that a query that holds it can be pickled.
     """
 
-    fit: object
-    """The object whose method is called."""
     method: str
     """The name of the method."""
     arguments: tuple[object, ...]
@@ -102,26 +104,25 @@ class _DeferredCall:
 
     @classmethod
     def of(
-        cls, fit: object, method: str, arguments: Sequence[object], keywords: Mapping[str, object]
-    ) -> "_DeferredCall":
-        """Record a call. Refuse an array among its arguments, since a row has only one result."""
-        for value in (*arguments, *keywords.values()):
-            if not isinstance(value, pl.Expr | Mapping | tuple) and np.ndim(cast(Any, value)) > 0:
-                raise _several_times_error()
+        cls, method: str, arguments: Sequence[object], keywords: Mapping[str, object]
+    ) -> "DeferredCall":
+        """Record a call, with a placeholder for each expression among its arguments."""
         inputs: list[pl.Expr] = []
 
         def register(expression: pl.Expr) -> _Placeholder:
             """Add an expression to the inputs, and return its placeholder."""
-            name = f"(expression {len(inputs) + 1})"
+            name = f"{_PLACEHOLDER_PREFIX}{len(inputs) + 1})"
             inputs.append(expression.alias(name))
             return _Placeholder(name)
 
         plain_arguments = _replace_nested(arguments, pl.Expr, register)
         plain_keywords = _replace_nested(keywords, pl.Expr, register)
-        return cls(fit, method, plain_arguments, plain_keywords, inputs)
+        return cls(method, plain_arguments, plain_keywords, inputs)
 
-    def run(self, leading: Sequence[object], get_column: Callable[[str], object]) -> Any:
-        """Call the method with the `leading` arguments, followed by the recorded ones.
+    def run(
+        self, fit: object, leading: Sequence[object], get_column: Callable[[str], object]
+    ) -> Any:
+        """Call a fit's method with the `leading` arguments, followed by the recorded ones.
 
         Each placeholder is replaced by what `get_column` returns for its name.
         """
@@ -132,7 +133,14 @@ class _DeferredCall:
 
         arguments = _replace_nested(self.arguments, _Placeholder, fill)
         keywords = _replace_nested(self.keywords, _Placeholder, fill)
-        return getattr(self.fit, self.method)(*leading, *arguments, **keywords)
+        return getattr(fit, self.method)(*leading, *arguments, **keywords)
+
+
+def refuse_several_times(arguments: Sequence[object], keywords: Mapping[str, object]) -> None:
+    """Refuse an array among the arguments of an expression, since a row has only one result."""
+    for value in (*arguments, *keywords.values()):
+        if not isinstance(value, pl.Expr | Mapping | tuple) and np.ndim(cast(Any, value)) > 0:
+            raise _several_times_error()
 
 
 def _replace_nested(value: Any, kind: type, change: Callable[[Any], object]) -> Any:
@@ -149,22 +157,31 @@ def _replace_nested(value: Any, kind: type, change: Callable[[Any], object]) -> 
     return value
 
 
-def _evaluate_at_times(call: _DeferredCall, rows: pl.DataFrame) -> pl.Series:
+def _evaluate_at_times(fit: object, call: DeferredCall, rows: pl.DataFrame) -> pl.Series:
     """Run a method of times on a batch of rows. A row with a null or NaN time gets null."""
     complete = rows.with_row_index().fill_nan(None).drop_nulls()
     values = np.full(rows.height, np.nan)
     if complete.height:
-        values[complete["index"].to_numpy()] = call.run([], complete.get_column)
+        values[complete["index"].to_numpy()] = call.run(fit, [], complete.get_column)
     return pl.Series(values, nan_to_null=True)
 
 
-def _predict_rows(call: _DeferredCall, rows: pl.DataFrame) -> pl.Series:
-    """Run `predict` on a batch of rows, and return its estimates."""
-    predictions: pl.DataFrame = call.run([rows], pl.col)
-    return predictions["estimate"]
+def predict_estimates(fit: object, call: DeferredCall, rows: pl.DataFrame) -> pl.Series:
+    """Run `predict` on a batch of rows, and return one estimate for each.
+
+    A fit that has the method `_estimates_of` is spared the work of the errors.
+    """
+    # A placeholder becomes its column's name, which is read without starting a query.
+    if hasattr(fit, "_estimates_of"):
+        estimates: pl.Series = replace(call, method="_estimates_of").run(fit, [rows], str)
+    else:
+        estimates = call.run(fit, [rows], str)["estimate"]
+    if len(estimates) != rows.height:
+        raise _several_times_error()
+    return estimates
 
 
-def _batch_expression(
+def batch_expression(
     inputs: Sequence[pl.Expr],
     compute: Callable[[pl.DataFrame], pl.Series],
     dtype: pl.DataType,
@@ -193,6 +210,10 @@ def _compute_batch(
     if packed.is_empty():
         return pl.Series(dtype=pl.Array(dtype, 1))
     rows = packed.struct.unnest()
+    # The covariates may come as several columns, or packed by `pl.struct` into one.
+    given = [name for name in rows.columns if not name.startswith(_PLACEHOLDER_PREFIX)]
+    if len(given) == 1 and rows.schema[given[0]] == pl.Struct:
+        rows = rows.unnest(given)
     parts = rows.iter_slices(_ROWS_AT_ONCE) if is_row_by_row else [rows]
     values = pl.concat([compute(part) for part in parts])
     if len(values) != rows.height:

@@ -51,7 +51,7 @@ def fit_by_group(
         Outcome.failed(group) if isinstance(group, DataError) else next(fitted)
         for group in partition.groups
     ]
-    return gather(partition.keys, outcomes)
+    return gather(partition.keys, outcomes, partition.key_sources)
 
 
 def _fit_each(fit: Callable[[Any], Fit], groups: Sequence[Any]) -> list[Outcome]:
@@ -59,7 +59,9 @@ def _fit_each(fit: Callable[[Any], Fit], groups: Sequence[Any]) -> list[Outcome]
     return [Outcome.of(fit, group) for group in groups]
 
 
-def gather(keys: pl.DataFrame, outcomes: Sequence[Outcome]) -> GroupFits[Any]:
+def gather(
+    keys: pl.DataFrame, outcomes: Sequence[Outcome], key_sources: tuple[str, ...] | None = None
+) -> GroupFits[Any]:
     """Sort the groups' outcomes into fits, failures and warnings, and raise if none has a fit."""
     fits: dict[Hashable, Any] = {}
     failures: dict[Hashable, Exception] = {}
@@ -81,7 +83,7 @@ def gather(keys: pl.DataFrame, outcomes: Sequence[Outcome]) -> GroupFits[Any]:
         _warn_by_category(warnings, len(all_keys))
     if failures:
         keys = keys.filter(pl.Series([key in fits for key in all_keys]))
-    return GroupFits(keys, fits, failures, warnings)
+    return GroupFits(keys, fits, failures, warnings, key_sources)
 
 
 def _warn_of_failures(failures: Mapping[Hashable, Exception], n_groups: int) -> None:

@@ -2,17 +2,19 @@
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, Self, TypeVar, overload
 
 import numpy as np
 import polars as pl
 
 from bicens._errors import BicensError, DataError, holding_warnings, listing
+from bicens._frames.tables import Data
 from bicens._results.fit import Fit
+from bicens._results.group_warnings import GroupWarnings
 from bicens._results.plots import MOST_CURVES
 from bicens._results.storage import Stored
 from bicens._results.summary import Summary, summarise
@@ -20,6 +22,7 @@ from bicens._runtime.options import either
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from numpy.typing import ArrayLike
 
 AnyFit = TypeVar("AnyFit", bound=Fit)
 
@@ -27,6 +30,8 @@ AnyFit = TypeVar("AnyFit", bound=Fit)
 _GROUPS_SHOWN = 30
 # A larger number would overflow a Float32.
 _LARGEST_FLOAT32 = 1e38
+# This takes the place of a group's error or warning in fits that are saved without their rows.
+_WITHHELD = "This message was left out with the rows, which it may quote. Fit again to see it."
 
 
 class Outcome(NamedTuple):
@@ -76,14 +81,21 @@ class GroupFits(Stored, Mapping[Any, AnyFit], Generic[AnyFit]):
     _fits: dict[Hashable, AnyFit]
     _failures: dict[Hashable, Exception]
     _warnings: dict[Hashable, tuple[Warning, ...]]
+    _key_sources: tuple[str, ...] | None = None
+    """The column in which new rows give each key. None stands for the keys' own names."""
 
     def __getitem__(self, key: Any) -> AnyFit:
         """Return a group's fit. The key may be spelled as it was before the table was converted."""
-        if key not in self._fits and key not in self._failures:
-            key = self._spelled_keys.get(_spelling(key), key)
+        key = self._own_key(key)
         if key in self._failures:
             raise KeyError(f"Group {key!r} has no fit: {self._failures[key]}")
         return self._fits[key]
+
+    def _own_key(self, key: Any) -> Any:
+        """Return the group's key that equals this one or is spelled like it, or else this one."""
+        if key in self._fits or key in self._failures:
+            return key
+        return self._spelled_keys.get(_spelling(key), key)
 
     @cached_property
     def _spelled_keys(self) -> dict[Hashable, Hashable]:
@@ -130,6 +142,129 @@ class GroupFits(Stored, Mapping[Any, AnyFit], Generic[AnyFit]):
         """
         return stack(self._keys, [fit.glance() for fit in self.values()])
 
+    @overload
+    def predict(  # type: ignore[overload-overlap, unused-ignore]
+        self,
+        data: pl.Expr,
+        *arguments: Any,
+        unknown: Literal["error", "null"] = ...,
+        **keywords: Any,
+    ) -> pl.Expr: ...
+    @overload
+    def predict(
+        self, data: Data, *arguments: Any, unknown: Literal["error", "null"] = ..., **keywords: Any
+    ) -> pl.DataFrame: ...
+    def predict(
+        self,
+        data: Data,
+        *arguments: Any,
+        unknown: Literal["error", "null"] = "error",
+        **keywords: Any,
+    ) -> pl.DataFrame | pl.Expr:
+        """Predict for each row with the regression of its own group.
+
+        A table gives the table of the fits' `predict`, in the order of `data`, whose rows the
+        column `row` numbers. An expression gives an expression for the estimates.
+
+        Args:
+            data: The keys and the covariates, as a table or as an expression such as
+                `pl.struct("site", "x")`.
+            arguments: The further arguments of one fit's `predict`.
+            unknown: What becomes of a row whose group has no fit, or that has a level which its
+                group's fit never saw. It is an "error", or "null" with one warning for all.
+            keywords: The keywords of one fit's `predict`.
+
+        Example:
+            >>> fits = bc.icreg(eyes, ("left", "right"), "x", baseline="weibull", by="eye")
+            >>> fits.predict({"eye": [2, 1], "x": [0, 0]}, [1, 2])["row"].to_list()
+            [0, 0, 1, 1]
+        """
+        self._require(
+            "predict",
+            "These fits have no covariates, and so no predict(). For the same times in every row, "
+            "join your table to fits.tidy(times) on the keys. For a column of times in one group, "
+            "use fits[key].survival(pl.col('t')).",
+        )
+        # Routing needs the formulas and so pandas, which model-free fits do without.
+        from bicens._results import routing
+
+        if isinstance(data, pl.Expr):
+            return routing.predict_expression(self, data, arguments, keywords, unknown)
+        return routing.predict_table(self, data, arguments, keywords, unknown)
+
+    def quantiles(
+        self,
+        probabilities: "ArrayLike" = (0.25, 0.5, 0.75),
+        *,
+        axis: str | int | None = None,
+        **keywords: Any,
+    ) -> pl.DataFrame:
+        """Stack the tables of `Marginal.quantiles` for groups from `npmle` or `dabrowska`.
+
+        `axis` chooses the time, if the fits have several.
+
+        Example:
+            >>> rows = {"g": [1, 1, 1, 2, 2, 2], "t": [1, 2, 3, 4, 5, 6]}
+            >>> bc.npmle(rows, bc.Exact("t"), by="g").quantiles([0.5])["estimate"].to_list()
+            [2.0, 5.0]
+        """
+        tables = _call_each(self._marginals(axis), "quantiles", probabilities, **keywords)
+        return stack(self._keys, tables)
+
+    def restricted_mean(
+        self,
+        upto: object,
+        *,
+        contrast: Literal["difference", "ratio"] | None = None,
+        axis: str | int | None = None,
+        level: float = 0.95,
+        **keywords: Any,
+    ) -> pl.DataFrame:
+        """Return each group's mean of min(T, upto), or its contrast with the first group's.
+
+        The groups must come from `npmle` or `dabrowska`.
+
+        Args:
+            upto: The horizon, or several.
+            contrast: "difference" or "ratio" gives a row for each later group, with a p-value. Its
+                error allows for the clusters, strata or replicates that the groups share.
+            axis: The time, if the fits have several.
+            level: The intervals' confidence level.
+            keywords: The other keywords of `Marginal.restricted_mean`.
+
+        Example:
+            >>> rows = {"g": [1, 1, 1, 2, 2, 2], "t": [1, 2, 3, 2, 4, 6]}
+            >>> fits = bc.npmle(rows, bc.Exact("t"), by="g")
+            >>> fits.restricted_mean(6, contrast="ratio")["estimate"].round(3).to_list()
+            [2.0]
+        """
+        from bicens._results.group_contrasts import check_contrast, contrast_tables
+
+        marginals = self._marginals(axis)
+        if contrast is not None:
+            check_contrast(contrast, len(self), keywords.get("inference", "information"))
+        means = _call_each(marginals, "restricted_mean", upto, level=level, **keywords)
+        if contrast is None:
+            return stack(self._keys, means)
+        tables = contrast_tables(marginals, means, upto, contrast, level, self._labels()[0])
+        return stack(self._keys[1:], tables)
+
+    def dependence(self, *arguments: Any, **keywords: Any) -> pl.DataFrame:
+        """Stack the tables of `dependence` for groups from `copula` or `dabrowska`.
+
+        Example:
+            >>> halves = (pl.col("id") % 2).alias("half")
+            >>> fits = bc.copula(eyes, ("left", "right"), pair="id", family="clayton", by=halves)
+            >>> fits.dependence().columns[:3]
+            ['half', 'term', 'estimate']
+        """
+        self._require(
+            "dependence",
+            "Groups have dependence() if they come from copula or dabrowska. For npmle, use "
+            "fits[key].correlation().",
+        )
+        return stack(self._keys, _call_each(self._fits, "dependence", *arguments, **keywords))
+
     def summary(self) -> Summary:
         """Summarise the first groups' statistics, why any group failed, and the groups' warnings.
 
@@ -165,18 +300,71 @@ class GroupFits(Stored, Mapping[Any, AnyFit], Generic[AnyFit]):
                 f"A picture can tell {MOST_CURVES} groups apart, and there are {len(self):,}. "
                 "Draw some with fits[key].plot(ax), or draw the table of tidy()."
             )
-        labels = [
-            ", ".join(f"{name} = {value}" for name, value in key.items())
-            for key in self._keys.iter_rows(named=True)
-        ]
+        labels = self._labels()
         fits = dict(zip(labels, self.values(), strict=True))
         first_fit = fits[labels[0]]
         drawn: Axes = first_fit._plot_groups(fits, ax, **keywords)
         return drawn
 
+    def _labels(self) -> list[str]:
+        """Return a label for each fitted group, such as "sex = f, urban = True"."""
+        return [
+            ", ".join(f"{name} = {value}" for name, value in key.items())
+            for key in self._keys.iter_rows(named=True)
+        ]
+
+    def _require(self, method: str, refusal: str) -> None:
+        """Raise a DataError with the text `refusal` unless the fits have this method."""
+        if not hasattr(next(iter(self.values())), method):
+            raise DataError(refusal)
+
+    def _marginals(self, axis: str | int | None) -> dict[Hashable, Any]:
+        """Return each group's `Marginal` of one time, which must be named if there are several."""
+        self._require(
+            "marginal",
+            "Groups have quantiles and restricted means if they come from npmle or dabrowska. For "
+            "a regression, use predict(), as with of='quantile'. For incidence, use tidy().",
+        )
+        fits: dict[Hashable, Any] = self._fits
+        axes = next(iter(fits.values())).axes
+        if axis is None and len(axes) > 1:
+            raise DataError(
+                f"The fits have the times {listing(axes)}. Choose one, as in axis={axes[0]!r}."
+            )
+        return {key: fit.marginal(0 if axis is None else axis) for key, fit in fits.items()}
+
+    def _without_data(self) -> Self:
+        """Return the groups as `save(rows=False)` stores them.
+
+        Errors and warnings may quote cells of the data, so only their categories are kept.
+        """
+        warnings = {
+            key: tuple(category(_WITHHELD) for category in dict.fromkeys(map(type, given)))
+            for key, given in self._warnings.items()
+        }
+        return replace(
+            self,
+            _fits={key: fit._without_data() for key, fit in self._fits.items()},
+            _failures={key: type(error)(_WITHHELD) for key, error in self._failures.items()},
+            _warnings=warnings,
+        )
+
     def _repr_html_(self) -> str:
         """Return the summary as HTML, for a notebook."""
         return self.summary()._repr_html_()
+
+
+def _call_each(
+    results: Mapping[Hashable, object], method: str, *arguments: Any, **keywords: Any
+) -> list[pl.DataFrame]:
+    """Call a method of each group's result, and give each kind of warning once for all groups."""
+    warnings = GroupWarnings()
+    tables = []
+    for key, result in results.items():
+        with warnings.of_group(key):
+            tables.append(getattr(result, method)(*arguments, **keywords))
+    warnings.give()
+    return tables
 
 
 def _spelling(key: object) -> Hashable:

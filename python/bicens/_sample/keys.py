@@ -10,7 +10,7 @@ import polars as pl
 from bicens._arrays import Ints
 from bicens._errors import DataError
 from bicens._frames.numbers import warn_of_like_labels
-from bicens._frames.tables import Column, Frame, select
+from bicens._frames.tables import Column, Frame, check_column, column_names, label, select
 from bicens._runtime.options import either, option
 
 By: TypeAlias = Column | Sequence[Column]
@@ -55,6 +55,28 @@ def key_columns(by: By) -> list[Column]:
     if not columns:
         raise DataError("by names no column. Give at least one, or leave it out.")
     return columns  # type: ignore[return-value]
+
+
+def key_source(key: Column, names: Sequence[str]) -> str:
+    """Return the name of the column in which new rows must give a key of `by`.
+
+    A computed key is not computed again, since an expression such as a split at the median would
+    mean something else in other rows. It is given under its own name. If that is among the fitted
+    table's `names`, it gains the ending "_key", so that the raw column is never taken for the key.
+    """
+    check_column(key)
+    if isinstance(key, str):
+        return key
+    if key.meta.undo_aliases().meta.is_column():
+        return key.meta.root_names()[0]
+    name = label(key)
+    return f"{name}_key" if name in {*names, *key.meta.root_names()} else name
+
+
+def key_sources(by: By, frame: Frame) -> tuple[str, ...]:
+    """Return the `key_source` of each key by which this table is split."""
+    names = column_names(frame)
+    return tuple(key_source(key, names) for key in key_columns(by))
 
 
 def key_values(keys: pl.DataFrame) -> list[Hashable]:

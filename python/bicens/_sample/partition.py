@@ -12,7 +12,7 @@ from bicens._errors import DataError
 from bicens._frames.numbering import row_numbers
 from bicens._frames.tables import Column, Frame, collect, column_names, find_column, label
 from bicens._sample.chunks import select_inputs
-from bicens._sample.keys import By, find_groups, key_columns, read_keys
+from bicens._sample.keys import By, find_groups, key_columns, key_sources, read_keys
 
 Group = TypeVar("Group")
 
@@ -25,6 +25,8 @@ class Partition(Generic[Group]):
     """The key columns, with a row for each group."""
     groups: Sequence[Group | DataError]
     """Each group's rows, or the error that kept them from being read."""
+    key_sources: tuple[str, ...] | None = None
+    """The column in which new rows must give each key, if the fits can predict for such rows."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,8 @@ def split(
             frames[group][name] = ordered_table[part]
             numbers[group][name] = ordered_numbers[part]
         start += table.height
-    return Partition(stacked.keys, list(map(GroupRows, frames, numbers)))
+    sources = key_sources(by, next(iter(samples.values())))
+    return Partition(stacked.keys, list(map(GroupRows, frames, numbers)), sources)
 
 
 def columns_read(columns: Iterable[Column | None], names: list[str]) -> list[str]:

@@ -21,7 +21,15 @@ from bicens._frames.tables import (
     label,
     query_for,
 )
-from bicens._sample.keys import By, Groups, find_groups, key_columns, read_keys, same_names
+from bicens._sample.keys import (
+    By,
+    Groups,
+    find_groups,
+    key_columns,
+    key_source,
+    read_keys,
+    same_names,
+)
 from bicens._sample.reading import COUNTS, Request
 from bicens._sample.replicates import replicate_columns
 from bicens._sample.roster import Clustering, TwoWay
@@ -58,6 +66,12 @@ class _NamedColumns:
             name += "′"
         self._columns[name] = expression
         return name
+
+    def name_key(self, key: Column) -> str:
+        """Add a key of `by` to the query, under the name by which new rows will give it."""
+        source = key_source(key, self._names)
+        is_plain = isinstance(key, str) or key.meta.undo_aliases().meta.is_column()
+        return self.name(source if is_plain else as_expression(key, self._names).alias(source))
 
     def name_time(self, time: Time, within: Sequence[str] = ()) -> Time:
         """Add a time's columns to the query, and return the same time in their new names."""
@@ -141,9 +155,9 @@ def condense(
     for name in request.columns:
         named_columns.name(name)
     columns = [] if by is None else key_columns(by)
-    keys = {named_columns.name(column): label(column) for column in columns}
+    keys = {named_columns.name_key(column): label(column) for column in columns}
     if len(keys) < len(columns):
-        raise same_names(list(keys))
+        raise same_names(list(map(label, columns)))
     within = list(keys) if within_groups else []
     replicates = [
         named_columns.name(column, within) for column in replicate_columns(request.replicates)
