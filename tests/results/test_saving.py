@@ -214,6 +214,8 @@ def test_bad_arguments_are_refused(fits, path):
         fits["tobit"].save(path, rows="no")
     with pytest.raises(bc.DataError, match="Cannot write"):
         fits["tobit"].save(path / "absent" / "fit.bicens")
+    with pytest.raises(bc.DataError, match="not an ordinary file"):
+        fits["tobit"].save(path.parent)
     with pytest.raises(bc.DataError, match="Cannot read"):
         bc.load(path)
     with pytest.raises(bc.DataError, match="must name a file"):
