@@ -15,6 +15,8 @@ from scipy import stats
 
 import bicens as bc
 from awkward import covers, main
+from bicens._margins.splines.knots import baseline_times
+from bicens._margins.splines.spline import spline_in
 
 EFFECT = 0.5
 GRID = np.geomspace(1e-9, 1e4, 30_001)
@@ -92,12 +94,10 @@ def draw(law, n, seen, rng, *, skewed=False, family=1, entry=False):
 
 def has_grown(fit):
     """Say whether any baseline differs from the one that the number of events alone gives."""
-    from bicens._margins.splines.knots import baseline_times
-
-    solved = fit._fitted
-    for baseline in baseline_times(solved.units, len(solved.model.margins)):
-        curve = solved.model.margins[baseline.margin].curves[baseline.stratum]
-        if not np.array_equal(curve.knots, baseline.first_spline(None, curve.origin).knots):
+    fitted = fit._fitted
+    for baseline in baseline_times(fitted.units, fitted.model.n_margins):
+        spline = spline_in(fitted.model, baseline.block)
+        if not np.array_equal(spline.knots, baseline.first_spline(None, spline.origin).knots):
             return True
     return False
 

@@ -249,7 +249,7 @@ def yardstick(cells: list[str], samples: int) -> None:
     from bicens._gmoph.hazards import Pieces
     from bicens._gmoph.mle import solve
     from bicens._gmoph.model import ParameterIndex, ShockModel
-    from bicens._gmoph.reading import PairRequest, parse_formulas, read_study
+    from bicens._gmoph.reading import PairRequest, parse_formulas, read_pairs
     from bicens._inference.restrictions import AffineSubspace
     from bicens._times.kinds import as_time
 
@@ -267,9 +267,9 @@ def yardstick(cells: list[str], samples: int) -> None:
             # On this clock the margins are Weibull, with shapes near 1.
             since = (pl.col(*TIMES[0], *TIMES[1]) - drawn.delay).clip(0)
             clocked = pairs.with_columns(since ** float(np.mean(drawn.shapes[:2])))
-            sample = read_study(clocked, request).sample
+            sample = read_pairs(clocked, request)[0]
             null = solve(sample, absent)
-            gain = solve(sample, present, null.parameters).value - null.value
+            gain = solve(sample, present, null.parameters).loglik - null.loglik
             rejected.append(2 * gain > chdtri(1, 0.1))
         print(f"| {cell} | {percent(pl.Series(rejected))} |", flush=True)
 
@@ -284,14 +284,14 @@ def maxima(cells: list[str], samples: int) -> None:
         design = replace(drawn, n=150, common=log_uniform(rng, 0.05, 0.25))
         with listening() as said:
             fit = design.fit(design.draw(rng))
-        sample, model = fit._fitted.study.sample, fit._fitted.solution.model
+        sample, model = fit._fitted.sample, fit._fitted.model
         objective, single = Likelihood(sample, model.layout).derivatives, solve(sample, model)
         centre, best = model.start_near(single.parameters), fit.loglik
         for moves in rng.standard_normal((15, len(centre))):
             start = np.where(model.non_negative, centre * np.exp(moves), moves)
-            best = max(best, maximise_over(objective, model, start, sample.size, 1e-6, 60).value)
+            best = max(best, maximise_over(objective, model, start, sample.size, 1e-6, 60).loglik)
         missed = best > fit.loglik + 0.05
-        outcomes.append((best > single.value + 0.05, missed, missed and not said))
+        outcomes.append((best > single.loglik + 0.05, missed, missed and not said))
     labels = ("one start misses", "the fit misses", "the fit misses without a warning")
     for label, total in zip(labels, np.sum(outcomes, axis=0), strict=True):
         print(f"{label}: {total} of {samples}")
