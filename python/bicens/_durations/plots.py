@@ -1,4 +1,4 @@
-"""Fitted survival, drawn against the nonparametric estimate."""
+"""This module draws fitted survival against the nonparametric estimate."""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
@@ -6,12 +6,23 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 import polars as pl
 
-from bicens._arrays import Floats
+from bicens._arrays import Floats, Ints
 from bicens._durations.duration_model import DurationModel
 from bicens._durations.reading import Reading
 from bicens._durations.sample import DurationSample
+from bicens._durations.standardising import Standardiser
 from bicens._errors import DataError
-from bicens._results.plots import GREY, MOST_CURVES, PALETTE, axes_or_new, line_style, literal_label
+from bicens._formulas.coding import Block, Coding
+from bicens._formulas.term_names import plain_name
+from bicens._results.plots import (
+    COMPACT_LEGEND,
+    GREY,
+    MOST_CURVES,
+    PALETTE,
+    axes_or_new,
+    line_style,
+    literal_label,
+)
 from bicens._runtime.options import check_choice
 
 if TYPE_CHECKING:
@@ -28,8 +39,17 @@ class _Group(NamedTuple):
     """Some single times of one margin, which get a fitted and a nonparametric curve."""
 
     name: str
+    """The value that these times share, such as "rx = Lev". It is empty if they are all."""
     margin: int
     units: DurationSample
+
+
+class _Split(NamedTuple):
+    """A split puts each of some single times into one of a few named groups."""
+
+    codes: Ints
+    """The position of each time's group among the names."""
+    names: list[str]
 
 
 def plot_survival(
@@ -52,7 +72,11 @@ def plot_survival(
         grid = fitted.inspection_grid()
         times = _times_to_draw(units, grid)
         survival = fitted.mean_survival(margin, units, times)
-        text = literal_label(_joined(label, name) or "fitted")
+        time_name = time_names(fitted.reading)[margin] if fitted.n_margins > 1 else ""
+        if label or name:
+            text = literal_label(_joined(label, time_name, name))
+        else:
+            text = literal_label(_joined(time_name, "fitted"))
         handles += ax.plot(times, survival, color=colour, linestyle=dashes, label=text)
         if grid is None:
             ax.step(times, reference(units, times), ":", where="post", color=colour)
@@ -65,7 +89,7 @@ def plot_survival(
         key.set(linestyle="", marker="o", fillstyle="none")
     handles.append(key)
     # Left to find the labels, matplotlib would skip a name that starts with an underscore.
-    ax.legend(handles, [str(handle.get_label()) for handle in handles], frameon=False)
+    ax.legend(handles, [str(handle.get_label()) for handle in handles], **COMPACT_LEGEND)
     ax.set_ylim(0, 1.02)
     ax.margins(x=0)
     ax.set_xlabel(time_label(fitted.reading))
@@ -73,9 +97,17 @@ def plot_survival(
     return ax
 
 
-def time_label(reading: Reading) -> str:
-    """Return the label of an axis of time."""
-    return "time in days" if reading.scale.dtype == pl.Duration else "time"
+def time_names(reading: Reading) -> list[str]:
+    """Return the name of each time for a figure."""
+    return list(reading.axes)
+
+
+def time_label(reading: Reading, default: str = "time") -> str:
+    """Return the label of an axis of time: the name of its only time, or else the `default`."""
+    names = time_names(reading)
+    has_own_name = len(names) == 1 and names[0] != "t1"
+    name = literal_label(names[0]) if has_own_name else default
+    return f"{name} in days" if reading.scale.dtype == pl.Duration else name
 
 
 def has_too_many_baselines(reading: Reading) -> bool:
@@ -96,38 +128,77 @@ def _groups(fitted: DurationModel, by: str | None) -> Iterator[_Group]:
     """Yield each margin's single times, split by the values of a term or else by baseline."""
     reading = fitted.reading
     codings = reading.codings[: fitted.n_margins]
+    strata = None if has_too_many_baselines(reading) else reading.strata
     if by is not None:
-        terms = dict.fromkeys(name for coding in codings for name in coding.names)
-        check_choice("by", by, list(terms))
+        choices = [name for coding in codings for name in (*_factor_blocks(coding), *coding.names)]
+        if strata is not None:
+            choices.append(strata.name)
+        check_choice("by", by, dict.fromkeys(choices))
     for margin, coding in enumerate(codings):
         units = fitted.marginal_sample(margin)
         units = units.take(np.flatnonzero(units.is_seen[0]))
         regressors = units.regressors[0]
-        values = np.zeros(len(units))
-        names = {0.0: ""}
+        standardiser = reading.standardisers[margin]
+        factors = _factor_blocks(coding)
         if by is not None and by in coding.names:
-            standardiser = reading.standardisers[margin]
             values = standardiser.original(regressors.covariates, coding.names.index(by))
-            names = _names_of_values(by, values)
-        elif reading.strata is not None and not has_too_many_baselines(reading):
-            values = regressors.strata.astype(np.float64)
-            labels = enumerate(reading.strata)
-            names = {float(code): f"{reading.strata.name} = {label}" for code, label in labels}
-        for value, name in names.items():
-            rows = np.flatnonzero(values == value)
+            split = _split_by_value(by, values)
+        elif by is not None and by in factors:
+            split = _split_by_level(factors[by], coding, standardiser, regressors.covariates)
+        elif strata is not None:
+            split = _Split(regressors.strata, [f"{strata.name} = {value}" for value in strata])
+        else:
+            split = _Split(np.zeros(len(units), np.int64), [""])
+        for code, name in enumerate(split.names):
+            rows = np.flatnonzero(split.codes == code)
             if len(rows):
-                yield _Group(_joined(fitted.curve_name(margin), name), margin, units.take(rows))
+                yield _Group(name, margin, units.take(rows))
 
 
-def _names_of_values(term: str, values: Floats) -> dict[float, str]:
-    """Return the legend's words for each value of a term, if they are few enough to draw."""
-    distinct = np.unique(values).tolist()
-    if len(distinct) > len(PALETTE):
+def _factor_blocks(coding: Coding) -> dict[str, Block]:
+    """Return the block of each categorical factor's main effect, by C(stage) and also by stage."""
+    blocks = {
+        block.parts[0].factor.text: block
+        for block in coding.blocks
+        if block.categorical and len(block.parts) == 1
+    }
+    return {plain_name(text): block for text, block in blocks.items()} | blocks
+
+
+def _split_by_value(term: str, values: Floats) -> _Split:
+    """Split times by their values of one column of covariates."""
+    distinct, codes = np.unique(values, return_inverse=True)
+    _check_few_values(term, len(distinct))
+    return _Split(codes, [f"{term} = {value:g}" for value in distinct])
+
+
+def _split_by_level(
+    block: Block, coding: Coding, standardiser: Standardiser, covariates: Floats
+) -> _Split:
+    """Split times by the levels of a factor, given their standardised covariates as terms × rows.
+
+    A fit keeps no labels for its rows, so a row has the level whose contrasts are nearest its own.
+    """
+    (part,) = block.parts
+    assert part.contrasts is not None
+    term = plain_name(part.factor.text)
+    levels = coding.levels[part.factor.text]
+    _check_few_values(term, len(levels))
+    columns = [standardiser.original(covariates, coding.names.index(name)) for name in block.names]
+    values = np.column_stack(columns)
+    contrasts = block.scale * part.contrasts.toarray()
+    distances = [np.abs(values - of_level).sum(axis=1) for of_level in contrasts]
+    labels = [f"{level:.15g}" if isinstance(level, float) else str(level) for level in levels]
+    return _Split(np.argmin(distances, axis=0), [f"{term} = {label}" for label in labels])
+
+
+def _check_few_values(term: str, n_values: int) -> None:
+    """Refuse a term that has more values than a plot has colours."""
+    if n_values > len(PALETTE):
         raise DataError(
-            f"The term {term!r} has {len(distinct):,} values, and a plot can tell "
+            f"The term {term!r} has {n_values:,} values, and a plot can tell "
             f"{len(PALETTE)} apart. Choose a term with fewer, or draw predict()'s table."
         )
-    return {value: f"{term} = {value:g}" for value in distinct}
 
 
 def _joined(*names: str) -> str:

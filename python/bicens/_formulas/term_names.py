@@ -1,15 +1,36 @@
-"""The term of a formula to which each coefficient belongs, such as rx for rx[T.Lev]."""
+"""A term of a formula, such as rx, stands for all its coefficients, such as rx[T.Lev].
+
+This module reads the terms, and labels for figures, from the names of the coefficients.
+"""
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 # A factor's level or a spline's column stands in brackets, at the end of its part of the name.
-_COLUMN_LABEL = re.compile(r"\[.*?\](?=:|$)")
+_COLUMN_LABEL = re.compile(r"(?<=\S)\[(?P<label>.*?)\](?=:|$)", re.DOTALL)
+_QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`""")
+# This matches a column that C() makes categorical, after the prefix of any equation or member.
+_CATEGORICAL = re.compile(
+    r"(?P<prefix>[^(]*\.)?C\((?:`(?P<quoted>[^`]+)`|(?P<bare>[\w.]+))(?:,.*)?\)", re.DOTALL
+)
+# This matches code that I() or C() only wraps, which a label reads better without.
+_WRAPPED_CODE = re.compile(r"^(?P<prefix>(?:[^(]*\.)?)[IC]\((?P<code>[^,()]+)\)$")
+# A model of two times prefixes each coefficient with its member or its shock.
+_MEMBER = re.compile(r"^(?:first|second|both)\.")
+
+
+class _Factor(NamedTuple):
+    """A coefficient's name is a product of these factors, with colons between them."""
+
+    text: str
+    label: str | None
+    """What stands in the brackets after the text, such as "T.Lev", or None if there are none."""
 
 
 def term_of(column: str) -> str:
     """Return the name of a coefficient's term, which is its own name without levels."""
-    return _COLUMN_LABEL.sub("", column) or column
+    return ":".join(factor.text for factor in _factors(column))
 
 
 def columns_by_term(columns: Sequence[str]) -> dict[str, list[int]]:
@@ -18,3 +39,94 @@ def columns_by_term(columns: Sequence[str]) -> dict[str, list[int]]:
     for position, column in enumerate(columns):
         positions.setdefault(term_of(column), []).append(position)
     return positions
+
+
+def columns_by_name(columns: Sequence[str]) -> dict[str, list[int]]:
+    """Return the positions of the coefficients for every name by which a user may ask for them.
+
+    A name has the first of these meanings that applies: a coefficient; a term; a term without its
+    C(), as stage is for C(stage); and a term in every member or shock, as x is for first.x and
+    second.x.
+    """
+    terms = [term_of(column) for column in columns]
+    plain_terms = [plain_name(term) for term in terms]
+    positions: dict[str, list[int]] = {}
+    for names in (
+        columns,
+        terms,
+        plain_terms,
+        [_MEMBER.sub("", term) for term in terms],
+        [_MEMBER.sub("", term) for term in plain_terms],
+    ):
+        taken = set(positions)
+        for position, name in enumerate(names):
+            if name not in taken:
+                positions.setdefault(name, []).append(position)
+    return positions
+
+
+def plain_name(term: str) -> str:
+    """Return a term's name with the column itself in the place of each C(column, …)."""
+    return ":".join(_without_c(factor.text) for factor in _factors(term))
+
+
+def levels_of(column: str) -> tuple[str, ...]:
+    """Return the levels in a coefficient's name, such as ("Lev",) for rx[T.Lev]:age."""
+    return tuple(_level(factor.label) for factor in _factors(column) if factor.label is not None)
+
+
+def readable_label(column: str) -> str:
+    """Return a coefficient's label for a figure, such as "rx: Lev × age" for rx[T.Lev]:age."""
+    parts = []
+    for text, label in _factors(column):
+        name = _WRAPPED_CODE.sub(r"\g<prefix>\g<code>", _without_c(text))
+        parts.append(name if label is None else f"{name}: {_level(label)}")
+    return " × ".join(parts)
+
+
+def _level(label: str) -> str:
+    """Return a level without the mark of a treatment contrast. Other contrasts keep theirs.
+
+    A whole number loses the ".0" that a column of floats gives it.
+    """
+    level = label.removeprefix("T.")
+    return level.removesuffix(".0") if re.fullmatch(r"-?\d+\.0", level) else level
+
+
+def _without_c(text: str) -> str:
+    """Return the column of a factor such as C(stage), with any prefix, or else the factor."""
+    match = _CATEGORICAL.fullmatch(text)
+    if match is None:
+        return text
+    return (match["prefix"] or "") + (match["quoted"] or match["bare"])
+
+
+def _factors(column: str) -> list[_Factor]:
+    """Split a coefficient's name into its factors.
+
+    Colons and brackets within a call's parentheses, as in C(g, levels=["a"]), belong to the code.
+    """
+    factors = []
+    start = 0
+    position = 0
+    depth = 0
+    while position < len(column):
+        character = column[position]
+        if depth and (quoted := _QUOTED.match(column, position)):
+            position = quoted.end()
+            continue
+        if not depth and (bracketed := _COLUMN_LABEL.match(column, position)):
+            factors.append(_Factor(column[start:position], bracketed["label"]))
+            position = bracketed.end()
+            start = position + 1
+        elif not depth and character == ":":
+            factors.append(_Factor(column[start:position], None))
+            start = position + 1
+        elif character == "(":
+            depth += 1
+        elif character == ")":
+            depth = max(depth - 1, 0)
+        position += 1
+    if start <= len(column):
+        factors.append(_Factor(column[start:], None))
+    return factors

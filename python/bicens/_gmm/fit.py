@@ -17,7 +17,13 @@ from bicens._gmm.plots import plot_comparison
 from bicens._gmm.population import SamePopulationTest
 from bicens._gmm.report import summarise_gmm
 from bicens._inference.hypothesis import HypothesisTest, chi_square_test, with_survey_degrees
-from bicens._limited.prediction import linear_index, prediction_table, row_degrees
+from bicens._limited.prediction import (
+    frame_to_predict,
+    linear_index,
+    prediction_table,
+    row_degrees,
+    with_optional_data,
+)
 from bicens._limited.report import student_note
 from bicens._results.expressions import accepts_covariate_expressions
 from bicens._results.glance import glance_table
@@ -143,9 +149,14 @@ class GmmFit(RegressionFit):
             warn(failure)
         return pl.DataFrame({"term": pl.Series(self._terms), **comparison.columns}).fill_nan(None)
 
+    @with_optional_data
     @accepts_covariate_expressions
-    def predict(self, data: Data, equation: str | None = None, level: float = 0.95) -> pl.DataFrame:
+    def predict(
+        self, data: Data | None = None, equation: str | None = None, level: float = 0.95
+    ) -> pl.DataFrame:
         """Predict x'θ in each row, with its error and interval. A system needs `equation`.
+
+        An equation without covariates needs no `data`, and then gives one row.
 
         Example:
             >>> master, refreshment = bc.simulate.census(5000, 1000)
@@ -161,7 +172,7 @@ class GmmFit(RegressionFit):
         coding = self._regressors[str(equation)]
         span = self._terms_of(str(equation))
         vcov = self.vcov[span, span]
-        rows, n_rows = rows_to_predict(data, coding.columns)
+        rows, n_rows = rows_to_predict(frame_to_predict(data, coding.columns), coding.columns)
         index, variance = linear_index(coding, rows, self._estimates[span], vcov)
         term_degrees = None if self._degrees is None else self._degrees[span]
         degrees = row_degrees(coding, rows, vcov, term_degrees, self._is_survey)
@@ -207,7 +218,7 @@ class GmmFit(RegressionFit):
             self._nuisance, schema=["parameter", "estimate", "std_error"], orient="row"
         )
         tables = {
-            "Coefficients": self.tidy(level),
+            "Coefficients": self._summary_table(level),
             "Nuisance parameters": nuisance.fill_nan(None),
             "First stage": self.first_stage(),
         }
@@ -225,8 +236,12 @@ class GmmFit(RegressionFit):
             >>> ax = fit.plot(compare=True)
         """
         if compare:
-            return plot_comparison(self._rows_of(terms, self.compare()), ax)
+            return plot_comparison(self.compare(), terms, ax)
         return super().plot(ax, terms=terms)
+
+    def _first_stage_f(self) -> Mapping[str, float | None]:
+        """Return each endogenous regressor's conditional F, which for a lone one is its F."""
+        return dict(self.first_stage().select("term", "conditional_f").iter_rows())
 
     def _terms_of(self, equation: str) -> slice:
         """Return the positions of one equation's terms among those of the whole system."""

@@ -1,13 +1,24 @@
 """This module draws the comparison of estimators, and the QQ plot of the two samples."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats
-from bicens._results.plots import BLUE, GREEN, GREY, ORANGE, VERMILION, axes_or_new, literal_label
-from bicens._results.regression import normal_quantile, term_axes
+from bicens._results.forest import mark_no_effect, marker_size, term_axes
+from bicens._results.plots import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    VERMILION,
+    axes_or_new,
+    legend_above,
+    literal_label,
+)
+from bicens._results.regression import normal_quantile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,25 +32,30 @@ _ESTIMATORS = {
 }
 
 
-def plot_comparison(comparison: pl.DataFrame, ax: "Axes | None") -> "Axes":
+def plot_comparison(
+    comparison: pl.DataFrame, terms: Sequence[str] | None, ax: "Axes | None"
+) -> "Axes":
     """Draw each estimator's coefficients and 95% intervals, from the table of `compare()`."""
-    ax, shown = term_axes(comparison, ax)
+    ax, shown = term_axes(comparison, terms, ax)
+    mark_no_effect(ax, shown, 0)
     present = [name for name in _ESTIMATORS if shown[name].is_not_null().any()]
     rows = np.arange(shown.height)
+    keys = []
     for position, name in enumerate(present):
         label, colour, marker = _ESTIMATORS[name]
         # The estimators lie side by side, centred on their term's line.
         offset = 0.16 * (position - (len(present) - 1) / 2)
-        ax.errorbar(
+        bars = ax.errorbar(
             shown[name].to_numpy(),
             rows + offset,
             xerr=normal_quantile(0.95) * shown[f"{name}_se"].to_numpy(),
             fmt=marker,
             color=colour,
-            markersize=float(np.clip(60 / shown.height, 1.5, 5)),
+            markersize=marker_size(shown.height * len(present)),
             label=label,
         )
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+        keys.append(bars.lines[0])
+    legend_above(ax, keys, [_ESTIMATORS[name][0] for name in present])
     return ax
 
 
@@ -56,6 +72,6 @@ def plot_quantiles(quantiles: Floats, column: str, ax: "Axes | None") -> "Axes":
     ax.plot(refreshment, master, "o", color=BLUE, markersize=4, alpha=0.7)
     ax.set_xlabel(f"{literal_label(column)} in the refreshment sample")
     ax.set_ylabel(f"{literal_label(column)} in the master sample")
-    ax.set_title("Percentiles within the master's limits")
+    ax.set_title("Percentiles within the master's limits", fontsize="medium")
     ax.set_aspect("equal")
     return ax

@@ -6,7 +6,7 @@ A fit under restrictions searches the affine subspace of the coefficients that s
 import ast
 import difflib
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import TypeAlias
@@ -15,10 +15,12 @@ import numpy as np
 
 from bicens._arrays import Bools, Floats
 from bicens._errors import DataError, listing
+from bicens._formulas.term_names import columns_by_name, levels_of
 
 RestrictionsLike: TypeAlias = str | Sequence[str]
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_PLACEHOLDER = re.compile(r"_(\d+)")
 _HOW_TO_WRITE = "Write linear equations in the terms, such as 'a = b, 2 * c = 1'."
 # An entry that elimination has cut to this share of what was added into it is rounding error.
 _CANCELLATION = 1e-12
@@ -46,30 +48,37 @@ class Restrictions:
 def parse_restrictions(restrictions: RestrictionsLike, terms: Sequence[str]) -> Restrictions:
     """Read equations separated by commas. "a" means a = 0, and "a = b = c" is two equations.
 
-    Terms are written as the fit names them, with or without backticks. An equation that follows
-    from earlier ones is left out.
+    Coefficients are written as the fit names them, with or without backticks. A term's name stands
+    for each of its coefficients. An equation that follows from earlier ones is left out.
     """
     parts = [restrictions] if isinstance(restrictions, str) else restrictions
     if not isinstance(parts, Sequence) or not all(isinstance(part, str) for part in parts):
         raise DataError(f"Restrictions are text, not {restrictions!r}. {_HOW_TO_WRITE}")
     text = ", ".join(parts)
+    positions = columns_by_name(terms)
+    names = list(positions)
     # Each of these linear forms must equal zero.
-    forms = []
-    for equation in _with_placeholders(text, terms).split(","):
+    forms: list[Floats] = []
+    for equation in _with_placeholders(text, names, terms).split(","):
         if not equation.strip():
             continue
-        sides = [_read_side(side, len(terms), text) for side in re.split("==?", equation)]
-        if len(sides) == 1:
-            forms.append(sides[0])
-        else:
-            forms.extend(left - right for left, right in pairwise(sides))
+        written = re.split("==?", equation)
+        for of_coefficients in _for_each_coefficient(written, positions, terms, text):
+            sides = [_read_side(side, len(terms), text) for side in of_coefficients]
+            if len(sides) == 1:
+                forms.append(sides[0])
+            else:
+                forms.extend(left - right for left, right in pairwise(sides))
     independent = _independent_equations(forms, text)
     return Restrictions(matrix=independent[:, :-1], values=-independent[:, -1], text=text)
 
 
-def _with_placeholders(text: str, terms: Sequence[str]) -> str:
-    """Replace term i by `_i`, since a term's name may hold brackets, commas and signs."""
-    longest_first = sorted(terms, key=len, reverse=True)
+def _with_placeholders(text: str, names: Sequence[str], terms: Sequence[str]) -> str:
+    """Replace name i by `_i`, since a name may hold brackets, commas and signs.
+
+    The `names` begin with the coefficients' own, which are `terms`.
+    """
+    longest_first = sorted(names, key=len, reverse=True)
     # Without terms, the pattern (?!) matches nothing.
     any_term = "|".join(map(re.escape, longest_first)) or "(?!)"
     token = re.compile(
@@ -83,17 +92,58 @@ def _with_placeholders(text: str, terms: Sequence[str]) -> str:
     while position < len(text):
         match = token.match(text, position)
         if match is None:
-            raise _unknown_term(text, position, terms)
+            raise _unknown_term(text, position, names, terms)
         term = match["quoted"] or match["bare"]
         if term:
-            pieces.append(f" _{terms.index(term)} ")
+            pieces.append(f" _{names.index(term)} ")
         else:
             pieces.append(match["arithmetic"] or " ")
         position = match.end()
     return "".join(pieces)
 
 
-def _unknown_term(text: str, position: int, terms: Sequence[str]) -> DataError:
+def _for_each_coefficient(
+    sides: Sequence[str], positions: Mapping[str, list[int]], terms: Sequence[str], text: str
+) -> list[list[str]]:
+    """Return the equations that one equation stands for, with placeholders of coefficients only.
+
+    A name of several coefficients must be a whole side. Each other side is a number, which all of
+    them equal, or a name with the same levels, which they equal level by level.
+    """
+    names = list(positions)
+    names_by_side = [[names[int(index)] for index in _PLACEHOLDER.findall(side)] for side in sides]
+    used = [name for of_side in names_by_side for name in of_side]
+    widest = max(used, key=lambda name: len(positions[name]), default=None)
+    if widest is None:
+        return [list(sides)]
+    columns = [terms[position] for position in positions[widest]]
+    if len(columns) > 1:
+        opening = (
+            f"In the restrictions {text!r}, {widest!r} stands for {len(columns)} coefficients "
+            f"({listing(columns)})"
+        )
+        remedy = f"Name the coefficients themselves, or write {widest!r} alone to set all to zero."
+        for side, of_side in zip(sides, names_by_side, strict=True):
+            if of_side and not _PLACEHOLDER.fullmatch(side.strip()):
+                raise DataError(
+                    f"{opening}, so it has no one meaning in a sum or a product, or beside one. "
+                    f"{remedy}"
+                )
+        levels = list(map(levels_of, columns))
+        for name in used:
+            if [levels_of(terms[position]) for position in positions[name]] != levels:
+                raise DataError(f"{opening}, and {name!r} has no like ones to equal. {remedy}")
+
+    def with_coefficient(side: str, place: int) -> str:
+        """Return a side in which each name is replaced by its coefficient at this place."""
+        return _PLACEHOLDER.sub(lambda match: f"_{positions[names[int(match[1])]][place]}", side)
+
+    return [[with_coefficient(side, place) for side in sides] for place in range(len(columns))]
+
+
+def _unknown_term(
+    text: str, position: int, names: Sequence[str], terms: Sequence[str]
+) -> DataError:
     """Return the error for the unreadable word at this position, and suggest a similar term."""
     word = re.split(r"[\s=,+*/-]", text[position:])[0].strip("`")
     if word.startswith(("<", ">", "^")):
@@ -102,6 +152,7 @@ def _unknown_term(text: str, position: int, terms: Sequence[str]) -> DataError:
     if not re.search(r"\w", word):
         return DataError(f"Cannot read {word!r} in the restrictions {text!r}. {_HOW_TO_WRITE}")
     nearest = difflib.get_close_matches(word, terms, n=1)
+    nearest = nearest or difflib.get_close_matches(word, names, n=1)
     shown = listing(terms) or "none"
     hint = f"Did you mean {nearest[0]!r}?" if nearest else f"The terms are: {shown}."
     return DataError(f"The restrictions {text!r} name {word!r}, which is not a term. {hint}")

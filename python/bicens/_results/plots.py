@@ -1,10 +1,12 @@
 """All plots share these colours, axes and labels. matplotlib is imported only on first use."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from bicens._errors import DataError, missing_extra
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 # These colours are from Okabe and Ito's palette, which stays distinct under colour blindness.
@@ -17,6 +19,17 @@ GREY = "#666666"
 _DASHES = ("-", "--", "-.", ":")
 # Beyond this many curves, two would have the same colour and dashes.
 MOST_CURVES = len(PALETTE) * len(_DASHES)
+# With these options, a legend leaves room for the data in a figure as wide as a journal's column.
+COMPACT_LEGEND: dict[str, Any] = {
+    "frameon": False,
+    "fontsize": "small",
+    "handlelength": 1.5,
+    "handletextpad": 0.5,
+    "labelspacing": 0.25,
+}
+# So many characters of a legend fit across such a figure, and each key takes the room of so many.
+_LEGEND_WIDTH = 50
+_KEY_WIDTH = 5
 
 
 def axes_or_new(ax: "Axes | None") -> "Axes":
@@ -43,6 +56,24 @@ def line_style(place: int) -> tuple[str, str]:
     """
     cycle, colour = divmod(place, len(PALETTE))
     return PALETTE[colour], _DASHES[cycle % len(_DASHES)]
+
+
+def legend_above(ax: "Axes", keys: Sequence["Artist"], labels: Sequence[str]) -> None:
+    """Put a compact legend above the axes, where it hides nothing.
+
+    It ends at their right edge, so that it can extend over the labels on their left.
+    """
+    n_columns = max(_LEGEND_WIDTH // (max(map(len, labels)) + _KEY_WIDTH), 1)
+    ax.legend(
+        keys,
+        labels,
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=n_columns,
+        borderaxespad=0,
+        columnspacing=1,
+        **COMPACT_LEGEND,
+    )
 
 
 class _UnderscoredLabel(str):

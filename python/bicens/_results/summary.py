@@ -10,7 +10,17 @@ import polars as pl
 # Notes are wrapped at this many characters.
 _WIDTH = 88
 # These spellings replace our signs on a terminal that cannot show them.
-_IN_ASCII = {"±": "+/-", "×": "x", "–": "-", "−": "-", "…": "...", "√": "root ", "′": "'"}
+_IN_ASCII = {
+    "±": "+/-",
+    "×": "x",
+    "–": "-",
+    "−": "-",
+    "…": "...",
+    "√": "root ",
+    "′": "'",
+    "μ": "mu",
+    "σ": "sigma",
+}
 
 
 class Summary(str):

@@ -1,66 +1,78 @@
 """The function `table` lays regression fits side by side, as text, Markdown, HTML or LaTeX."""
 
-import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from html import escape
-from typing import Literal
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias
 
-from bicens._errors import DataError, listing, warn
-from bicens._results.latex import literal
-from bicens._results.regression import RegressionFit
+import polars as pl
+
+from bicens._errors import DataError, listing
+from bicens._formulas.term_names import columns_by_name, levels_of, term_of
+from bicens._results.regression import RegressionFit, coefficient_table
 from bicens._results.summary import Summary
+from bicens._results.table_formats import WRITERS, Grid, write_html
 from bicens._runtime.options import check_choice, check_count
+
+FitOrComparison: TypeAlias = RegressionFit | pl.DataFrame
 
 # A p-value gets the stars of the first level here that it lies below.
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"))
-# Markdown reads these as markup. An underscore between letters or digits is never emphasis.
-_MARKDOWN_MARKUP = re.compile(r"[\\`*\[\]<>|$~&]|(?<![^\W_])_|_(?![^\W_])")
-# This matches a cell that holds a number, such as "1.25**" or "(3.10e-05)".
-_NUMBER_CELL = re.compile(
-    r"(?P<opening>\(?)(?P<mantissa>-?[\d.]+)(?:e(?P<exponent>[-+]\d+))?(?P<closing>\)?)"
-    r"(?P<stars>\**)"
-)
+_LEVEL = 0.95
+_FIRST_STAGE = "first_stage_f"
+# From this size on, a ratio is written with an exponent.
+_LARGE_RATIO = 1e6
 
 
 @dataclass(frozen=True)
-class _Grid:
-    """A grid holds the cells of a table, before they are written in any format.
+class _Column:
+    """A column holds what the table can show of one fit, or of one estimator in a comparison."""
 
-    The header and the first column can hold any text of the user's, so writers must escape them.
-    """
+    tidy: pl.DataFrame
+    fit: RegressionFit | None = None
+    """The fit, or None for an estimator of `compare()`, which has only estimates and errors."""
+    glance: Mapping[str, Any] = field(default_factory=dict)
+    first_stage: Mapping[str, float | None] = field(default_factory=dict)
+    """The first stage's F statistic, by endogenous regressor."""
 
-    header: list[str]
-    """An empty cell, followed by the heading of each fit."""
-    body: list[list[str]]
-    """Two rows for each term: its label and estimates, and then its standard errors."""
-    footer: list[list[str]]
-    """A row for each statistic: its name, and then its value in each fit."""
-    note: str
-    """The sentences that go under the table."""
+
+@dataclass(frozen=True)
+class _Style:
+    """A style holds the options of `table` that say how a coefficient is shown."""
+
+    digits: int
+    stars: bool
+    exponentiate: bool
+    intervals: bool
 
 
 def table(
-    fits: Mapping[str, RegressionFit] | Sequence[RegressionFit] | RegressionFit,
+    fits: Mapping[str, FitOrComparison] | Sequence[FitOrComparison] | FitOrComparison,
     *,
     format: Literal["text", "markdown", "html", "latex"] = "text",
     terms: Sequence[str] | Mapping[str, str] | None = None,
     statistics: Sequence[str] | None = None,
     digits: int = 3,
     stars: bool = False,
+    exponentiate: bool = False,
+    intervals: bool = False,
 ) -> Summary:
-    """Lay regression fits side by side, with standard errors under the coefficients.
+    """Lay regression fits side by side, with standard errors or intervals under the coefficients.
 
     The result is a string, which a notebook displays as HTML when the format is "text" or "html".
 
     Args:
-        fits: The fits by column heading, or a list of fits to number.
+        fits: The fits by column heading, or a list of fits to number. The table of a `gmm`
+            fit's `compare()` gives a column for each of its estimators.
         format: "text", "markdown", "html" or "latex". LaTeX needs only the booktabs package:
             symbols and accents become commands, and a script such as Chinese brings a warning.
-        terms: The terms to show, in order, or a dict from term to label. By default, all.
-        statistics: Columns of `glance()` for the last rows. By default `n_obs` and `loglik`.
+        terms: The terms to show, in order, or a dict from term to label. By default, all. A
+            factor's name stands for all its coefficients.
+        statistics: Columns of `glance()` for the last rows, or `first_stage_f`. By default
+            `n_obs`, and `loglik` and `first_stage_f` where a fit has them.
         digits: The number of decimals. A number too small to show in them gets an exponent.
         stars: Whether to mark p-values below 0.05, 0.01 and 0.001.
+        exponentiate: Whether to show hazard ratios or odds ratios in the place of their logs.
+        intervals: Whether to show 95% confidence intervals in the place of standard errors.
 
     Example:
         >>> pairs, _ = bc.simulate.shocks(2000)
@@ -72,54 +84,122 @@ def table(
         <BLANKLINE>
         Standard errors in parentheses.
     """
-    check_choice("format", format, _WRITERS)
+    check_choice("format", format, WRITERS)
     check_count("digits", digits, minimum=0)
-    named = _by_heading(fits)
-    grid = _Grid(
-        header=["", *named],
-        body=_coefficient_rows(list(named.values()), terms, digits, stars),
-        footer=_statistic_rows(list(named.values()), statistics, digits),
-        note=_note(named, stars),
+    by_heading = _columns_by_heading(fits)
+    columns = list(by_heading.values())
+    style = _Style(digits, stars, exponentiate, intervals)
+    footer = _statistic_rows(columns, statistics, digits)
+    sentences = _explanation(by_heading, style)
+    shows_first_stage = any(label.startswith(_FIRST_STAGE) for label, *_ in footer)
+    if shows_first_stage and any(len(column.first_stage) > 1 for column in columns):
+        sentences.append("With several endogenous regressors, F is the conditional one.")
+    grid = Grid(
+        header=["", *by_heading],
+        body=_coefficient_rows(columns, terms, style),
+        footer=footer,
+        note=" ".join([*sentences, *_doubts(by_heading)]),
     )
-    text = _WRITERS[format](grid)
-    html = _write_html(grid) if format in ("text", "html") else ""
+    text = WRITERS[format](grid)
+    html = write_html(grid) if format in ("text", "html") else ""
     return Summary(text, html)
 
 
-def _by_heading(fits: object) -> dict[str, RegressionFit]:
-    """Return the fits by the headings of their columns, and check that all are regressions.
+def _columns_by_heading(fits: object) -> dict[str, _Column]:
+    """Return the table's columns by their headings, and check that all come from regressions.
 
     Fits that come without headings are numbered (1), (2) and so on.
     """
+    is_lone_and_unnamed = False
     if not isinstance(fits, Mapping):
         listed = fits if isinstance(fits, list | tuple) else [fits]
         fits = {f"({number})": fit for number, fit in enumerate(listed, start=1)}
+        is_lone_and_unnamed = len(listed) == 1
     if not fits:
         raise DataError("There are no fits to show. Give a dict such as {'name': fit}.")
-    named = {}
+    columns = {}
     for heading, fit in fits.items():
-        if not isinstance(fit, RegressionFit):
+        if isinstance(fit, RegressionFit):
+            glance = fit.glance().row(0, named=True)
+            columns[str(heading)] = _Column(fit.tidy(_LEVEL), fit, glance, fit._first_stage_f())
+            continue
+        estimators = _estimators_of(fit) if isinstance(fit, pl.DataFrame) else {}
+        if not estimators:
             raise DataError(
                 f"Column {heading!r} of the table is a {type(fit).__name__}, which has no "
-                "coefficients. Give the fits of regressions, such as icreg or gmm."
+                "coefficients. Give the fits of regressions, such as icreg or gmm, or the table "
+                "of a gmm fit's compare()."
             )
-        named[str(heading)] = fit
-    return named
+        for name, column in estimators.items():
+            columns[name if is_lone_and_unnamed else f"{heading} {name}"] = column
+    return columns
 
 
-def _note(fits: Mapping[str, RegressionFit], stars: bool) -> str:
-    """Return the note that explains the table, and names any fit that should not be trusted."""
-    sentences = ["Standard errors in parentheses."]
-    if stars:
+def _estimators_of(comparison: pl.DataFrame) -> dict[str, _Column]:
+    """Return a column for each estimator in the table of `compare()` that has any estimates."""
+    if "term" not in comparison.columns:
+        return {}
+    terms = tuple(comparison["term"])
+    columns = {}
+    for name in comparison.columns:
+        if f"{name}_se" in comparison.columns and comparison[name].is_not_null().any():
+            estimates = comparison[name].to_numpy()
+            errors = comparison[f"{name}_se"].to_numpy()
+            columns[name] = _Column(coefficient_table(terms, estimates, errors, _LEVEL))
+    return columns
+
+
+def _explanation(columns: Mapping[str, _Column], style: _Style) -> list[str]:
+    """Return the sentences that say what the table's numbers and stars are."""
+    sentences = [_name_ratios(columns)] if style.exponentiate else []
+    if style.intervals:
+        sentences.append(f"{_LEVEL:.0%} confidence intervals in parentheses.")
+    elif style.exponentiate:
+        sentences.append("Their standard errors, by the delta method, in parentheses.")
+    else:
+        sentences.append("Standard errors in parentheses.")
+    if style.stars:
         legend = ", ".join(f"{mark} p < {level}" for level, mark in reversed(_STARS))
         sentences.append(f"{legend}.")
+    has_comparison = any(column.fit is None for column in columns.values())
+    if has_comparison and (style.stars or style.intervals):
+        sentences.append("The compared estimators use the normal law.")
+    return sentences
+
+
+def _name_ratios(columns: Mapping[str, _Column]) -> str:
+    """Return a sentence that says which ratios the columns hold. Refuse a column that has none."""
+    headings_by_ratio: dict[str, list[str]] = {}
+    for heading, column in columns.items():
+        ratio = None if column.fit is None else column.fit._ratio_name
+        if ratio is None:
+            raise DataError(
+                f"The coefficients of column {heading!r} are not log hazard ratios or log odds "
+                "ratios, so exponentiate=True would give numbers without such a meaning. Leave it "
+                "out, or give that fit a table of its own. A log-normal fit has time_ratios(), "
+                "and combine() transforms any coefficient."
+            )
+        headings_by_ratio.setdefault(f"{ratio}s", []).append(heading)
+    if len(headings_by_ratio) == 1:
+        (text,) = headings_by_ratio
+    else:
+        text = "; ".join(
+            f"{ratios} in {', '.join(headings)}" for ratios, headings in headings_by_ratio.items()
+        )
+    return f"{text[0].upper()}{text[1:]}."
+
+
+def _doubts(columns: Mapping[str, _Column]) -> list[str]:
+    """Return the sentences that name any fits which should not be trusted."""
+    fits = {heading: column.fit for heading, column in columns.items() if column.fit is not None}
+    sentences = []
     not_converged = [heading for heading, fit in fits.items() if not fit.converged]
     if not_converged:
         sentences.append(f"Not converged: {', '.join(not_converged)}.")
     with_cautions = [heading for heading, fit in fits.items() if fit._cautions]
     if with_cautions:
         sentences.append(f"See the warnings in the summary of: {', '.join(with_cautions)}.")
-    return " ".join(sentences)
+    return sentences
 
 
 def _checked_names(
@@ -133,34 +213,76 @@ def _checked_names(
     return names
 
 
-def _coefficient_rows(
-    fits: list[RegressionFit],
-    terms: Sequence[str] | Mapping[str, str] | None,
-    digits: int,
-    stars: bool,
-) -> list[list[str]]:
-    """Return a row of estimates and a row of standard errors for each term that is shown.
+def _labels_by_coefficient(
+    columns: Sequence[_Column], terms: Sequence[str] | Mapping[str, str] | None
+) -> dict[str, str]:
+    """Return the label of each coefficient that is shown, in the order of the table's rows."""
+    names_by_fit = [column.tidy["term"].to_list() for column in columns]
+    if terms is None:
+        return {name: name for names in names_by_fit for name in names}
+    coefficients_by_name: dict[str, list[str]] = {}
+    for names in names_by_fit:
+        for name, positions in columns_by_name(names).items():
+            coefficients_by_name.setdefault(name, []).extend(names[row] for row in positions)
+    labels = {}
+    for name in _checked_names(terms, list(coefficients_by_name), "term"):
+        coefficients = coefficients_by_name[name]
+        has_one_term = len(set(map(term_of, coefficients))) == 1
+        for coefficient in coefficients:
+            if not isinstance(terms, Mapping):
+                labels[coefficient] = coefficient
+            elif coefficient == name:
+                labels[coefficient] = str(terms[name])
+            else:
+                # The levels alone would not tell first.rx[T.Lev] from second.rx[T.Lev].
+                levels = " × ".join(levels_of(coefficient)) if has_one_term else coefficient
+                labels.setdefault(coefficient, f"{terms[name]}: {levels or coefficient}")
+    return labels
 
-    A fit that lacks a term has blank cells there.
+
+def _coefficient_rows(
+    columns: Sequence[_Column], terms: Sequence[str] | Mapping[str, str] | None, style: _Style
+) -> list[list[str]]:
+    """Return a row of estimates, and one of errors or intervals, for each coefficient shown.
+
+    A fit that lacks a coefficient has blank cells there.
     """
-    tidy_tables = [{row["term"]: row for row in fit.tidy().to_dicts()} for fit in fits]
-    known = list(dict.fromkeys(term for by_term in tidy_tables for term in by_term))
-    shown = known if terms is None else _checked_names(terms, known, "term")
+    tables = [_as_ratios(column.tidy) if style.exponentiate else column.tidy for column in columns]
+    rows_by_term = [{row["term"]: row for row in tidy.to_dicts()} for tidy in tables]
     rows = []
-    for term in shown:
-        label = str(terms[term]) if isinstance(terms, Mapping) else term
-        estimates = [label]
-        errors = [""]
-        for by_term in tidy_tables:
-            coefficient = by_term.get(term, {})
-            estimate = _format_number(coefficient.get("estimate"), digits)
-            if stars:
-                estimate += _stars(coefficient.get("p_value"))
-            estimates.append(estimate)
-            error = coefficient.get("std_error")
-            errors.append("" if error is None else f"({_format_number(error, digits)})")
-        rows += [estimates, errors]
+    for term, label in _labels_by_coefficient(columns, terms).items():
+        cells = [_coefficient_cells(by_term.get(term, {}), style) for by_term in rows_by_term]
+        estimates, uncertainties = zip(*cells, strict=True)
+        rows += [[label, *estimates], ["", *uncertainties]]
     return rows
+
+
+def _as_ratios(tidy: pl.DataFrame) -> pl.DataFrame:
+    """Exponentiate the estimates and limits of `tidy`. The error of exp(β) is exp(β) times β's."""
+    return tidy.with_columns(
+        pl.col("estimate", "conf_low", "conf_high").exp(),
+        std_error=pl.col("estimate").exp() * pl.col("std_error"),
+    )
+
+
+def _coefficient_cells(coefficient: Mapping[str, Any], style: _Style) -> tuple[str, str]:
+    """Return the cell of an estimate, and that of its error or interval, from a row of `tidy`."""
+
+    def number(name: str) -> str:
+        """Format one of the row's values."""
+        value = coefficient.get(name)
+        if style.exponentiate and value is not None and value >= _LARGE_RATIO:
+            return _with_exponent(value, style.digits)
+        return _format_number(value, style.digits)
+
+    estimate = number("estimate")
+    if style.stars:
+        estimate += _stars(coefficient.get("p_value"))
+    if coefficient.get("std_error") is None:
+        return estimate, ""
+    if style.intervals:
+        return estimate, f"({number('conf_low')}, {number('conf_high')})"
+    return estimate, f"({number('std_error')})"
 
 
 def _stars(p_value: float | None) -> str:
@@ -173,20 +295,34 @@ def _stars(p_value: float | None) -> str:
 
 
 def _statistic_rows(
-    fits: list[RegressionFit], statistics: Sequence[str] | None, digits: int
+    columns: Sequence[_Column], statistics: Sequence[str] | None, digits: int
 ) -> list[list[str]]:
-    """Return a row for each statistic that is shown, with its value in each fit's `glance`."""
-    glances = [fit.glance().row(0, named=True) for fit in fits]
-    known = list(dict.fromkeys(name for glance in glances for name in glance))
+    """Return a row for each statistic that is shown, with its value in each fit's `glance`.
+
+    The first stage's F has a row for each endogenous regressor.
+    """
+    known = list(dict.fromkeys(name for column in columns for name in column.glance))
+    endogenous = list(dict.fromkeys(term for column in columns for term in column.first_stage))
+    if endogenous:
+        known.append(_FIRST_STAGE)
     if statistics is None:
-        statistics = ["n_obs"]
-        if any(glance["loglik"] is not None for glance in glances):
-            statistics.append("loglik")
+        statistics = [
+            name
+            for name in ("n_obs", "loglik")
+            if any(column.glance.get(name) is not None for column in columns)
+        ]
+        if endogenous:
+            statistics.append(_FIRST_STAGE)
     rows = []
     for name in _checked_names(statistics, known, "statistic"):
-        is_count = name == "n_obs"
-        cells = [_format_number(glance.get(name), digits, is_count) for glance in glances]
-        rows.append([name, *cells])
+        if name == _FIRST_STAGE:
+            for term in endogenous:
+                cells = [_format_number(column.first_stage.get(term), digits) for column in columns]
+                rows.append([f"{name}: {term}", *cells])
+        else:
+            is_count = name == "n_obs"
+            values = [column.glance.get(name) for column in columns]
+            rows.append([name, *(_format_number(value, digits, is_count) for value in values)])
     return rows
 
 
@@ -200,117 +336,11 @@ def _format_number(value: object, digits: int, is_count: bool = False) -> str:
     if is_count and value.is_integer():
         return f"{value:.0f}"
     if 0 < abs(value) < 10.0**-digits:
-        decimals = max(digits - 1, 0)
-        return f"{value:.{decimals}e}"
+        return _with_exponent(value, digits)
     return f"{value:.{digits}f}"
 
 
-def _padded(rows: list[list[str]]) -> list[list[str]]:
-    """Put each cell on one line and pad it, so that labels align left and other columns right."""
-    rows = [[" ".join(cell.splitlines()) for cell in row] for row in rows]
-    label_width, *widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [[label.ljust(label_width), *map(str.rjust, cells, widths)] for label, *cells in rows]
-
-
-def _write_text(grid: _Grid) -> str:
-    """Write the table as plain text, with a rule under each of its sections."""
-    header, *rows = map("  ".join, _padded([grid.header, *grid.body, *grid.footer]))
-    body = rows[: len(grid.body)]
-    footer = rows[len(grid.body) :]
-    rule = "-" * len(header)
-    lines: list[str] = []
-    for section in ([header], body, footer):
-        if section:
-            lines.extend(line.rstrip() for line in section)
-            lines.append(rule)
-    return "\n".join([*lines, grid.note])
-
-
-def _write_markdown(grid: _Grid) -> str:
-    """Write the table in Markdown, with its note as a paragraph below."""
-
-    def escaped(text: str) -> str:
-        """Put a backslash before each character that Markdown would read as markup."""
-        return _MARKDOWN_MARKUP.sub(r"\\\g<0>", text)
-
-    def line(row: list[str]) -> str:
-        """Join a row's cells between vertical bars."""
-        return f"| {' | '.join(row)} |"
-
-    cells = [grid.header, *grid.body, *grid.footer]
-    header, *rows = _padded([list(map(escaped, row)) for row in cells])
-    # A colon marks the side to which a column is aligned.
-    label_dashes, *other_dashes = ["-" * (len(cell) + 1) for cell in header]
-    alignments = [f":{label_dashes}", *(f"{dashes}:" for dashes in other_dashes)]
-    rule = f"|{'|'.join(alignments)}|"
-    return "\n".join([line(header), rule, *map(line, rows), "", escaped(grid.note)])
-
-
-def _write_html(grid: _Grid) -> str:
-    """Write the table in HTML, with its note as a caption below."""
-
-    def section(name: str, rows: list[list[str]], tag: str) -> str:
-        """Write rows within the element `name`, with the cells after each label in `tag`."""
-        lines = []
-        for label, *cells in rows:
-            heading = f'<th style="text-align:left">{escape(label)}</th>'
-            values = [f'<{tag} style="text-align:right">{escape(cell)}</{tag}>' for cell in cells]
-            lines.append(f"<tr>{heading}{''.join(values)}</tr>\n")
-        return f"<{name}>\n{''.join(lines)}</{name}>\n"
-
-    # The classes keep a notebook's MathJax from typesetting dollar signs in users' labels.
-    return (
-        '<table class="tex2jax_ignore mathjax_ignore">\n'
-        f'<caption style="caption-side:bottom">{escape(grid.note)}</caption>\n'
-        + section("thead", [grid.header], "th")
-        + section("tbody", grid.body, "td")
-        + section("tfoot", grid.footer, "td")
-        + "</table>"
-    )
-
-
-def _write_latex(grid: _Grid) -> str:
-    """Write the table as a LaTeX tabular with booktabs' rules. Warn of text that it cannot set."""
-
-    def line(cells: Iterable[str]) -> str:
-        """Join a row's cells, and end the row."""
-        return " & ".join(cells) + r" \\"
-
-    n_columns = len(grid.header)
-    alignments = "l" + "r" * (n_columns - 1)
-    lines = [rf"\begin{{tabular}}{{{alignments}}}", r"\toprule", line(map(literal, grid.header))]
-    for section in (grid.body, grid.footer):
-        if section:
-            lines.append(r"\midrule")
-        for label, *cells in section:
-            lines.append(line([literal(label), *map(_latex_cell, cells)]))
-    note = rf"\multicolumn{{{n_columns}}}{{l}}{{\footnotesize {literal(grid.note)}}}"
-    text = "\n".join([*lines, r"\bottomrule", note, r"\end{tabular}"])
-    not_ascii = list(dict.fromkeys(re.findall(r"[^\x00-\x7f]+", text)))
-    if not_ascii:
-        warn(
-            f"The table has {listing(not_ascii, 5)}, which pdflatex cannot set without a package. "
-            "Load one for that language, use XeLaTeX or LuaLaTeX with a font that has it, or give "
-            "other headings and labels."
-        )
-    return text
-
-
-def _latex_cell(cell: str) -> str:
-    """Set a number as mathematics, with its power of ten and its stars, and other cells as text."""
-    number = _NUMBER_CELL.fullmatch(cell)
-    if number is None:
-        return literal(cell)
-    power = rf" \times 10^{{{int(number['exponent'])}}}" if number["exponent"] else ""
-    value = number["opening"] + number["mantissa"] + power + number["closing"]
-    stars = number["stars"]
-    # The braces keep the stars from being a second superscript.
-    return f"${{{value}}}^{{{stars}}}$" if stars else f"${value}$"
-
-
-_WRITERS: dict[str, Callable[[_Grid], str]] = {
-    "text": _write_text,
-    "markdown": _write_markdown,
-    "html": _write_html,
-    "latex": _write_latex,
-}
+def _with_exponent(value: float, digits: int) -> str:
+    """Format a number with an exponent and this many significant digits, or at least one."""
+    decimals = max(digits - 1, 0)
+    return f"{value:.{decimals}e}"

@@ -21,7 +21,11 @@ LINE_NAMES = {"ph": "Weibull", "po": "log-logistic", "probit": "log-normal"}
 
 
 def line_table(fitted: "FittedMargins") -> pl.DataFrame:
-    """Return each line's shape and scale with their errors, where the covariates are zero."""
+    """Return each line's shape and scale with their errors, where the covariates are zero.
+
+    A log-normal line also has the mean of log time, μ = log(scale), and its standard deviation,
+    σ = 1 / shape.
+    """
     tables = []
     for block in fitted.model.baselines_by_block:
         shape_gradient = _shape_gradient(fitted, block)
@@ -32,15 +36,22 @@ def line_table(fitted: "FittedMargins") -> pl.DataFrame:
         shape = shape_gradient @ fitted.parameters
         level = level_gradient @ fitted.parameters
         with np.errstate(all="ignore"):
-            scale = np.exp(spline_in(fitted.model, block).centre - level / shape)
+            log_scale = spline_in(fitted.model, block).centre - level / shape
             log_scale_gradient = (level * shape_gradient / shape - level_gradient) / shape
-            errors = fitted.errors(np.array([shape_gradient, log_scale_gradient])) * [1, scale]
+            gradients = np.array([shape_gradient, log_scale_gradient])
+            shape_error, log_scale_error = fitted.errors(gradients)
+            scale = np.exp(log_scale)
+            rows = {"shape": (shape, shape_error), "scale": (scale, scale * log_scale_error)}
+            if fitted.link == "probit":
+                rows["μ of log time"] = (log_scale, log_scale_error)
+                rows["σ of log time"] = (1 / shape, shape_error / shape**2)
+        estimates, errors = np.array(list(rows.values())).T
         columns = {
-            "term": ["shape", "scale"],
-            "estimate": np.where(np.isnan(errors), np.nan, [shape, scale]),
+            "term": list(rows),
+            "estimate": np.where(np.isnan(errors), np.nan, estimates),
             "std_error": errors,
         }
-        keys = baseline_keys(fitted.reading, block.predictor, np.full(2, block.stratum))
+        keys = baseline_keys(fitted.reading, block.predictor, np.full(len(rows), block.stratum))
         tables.append(pl.DataFrame([*keys, *pl.DataFrame(columns, nan_to_null=True)]))
     return pl.concat(tables)
 
