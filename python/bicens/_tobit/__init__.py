@@ -1,1 +1,1 @@
-"""Censored normal regression: the usual estimate from a master sample alone."""
+"""This package fits censored normal regression, the usual estimate from a master sample alone."""

@@ -1,4 +1,4 @@
-"""How a tobit's means change with its index, averaged over rows."""
+"""This module averages the slopes of a tobit's means over rows, for its marginal effects."""
 
 from collections.abc import Iterable, Sequence
 
@@ -11,19 +11,20 @@ from bicens._frames.rows import Rows
 from bicens._tobit.means import MEANS, Limits
 from bicens._tobit.outcome import CensoredOutcome
 
-# As a part of the scale.
+# Central differences move the index by this share of the scale.
 _STEP = 1e-5
 
 
 def row_limits(rows: Rows, outcome: CensoredOutcome, truncation: CensoredOutcome | None) -> Limits:
-    least, most = np.full((2, len(rows)), [[-np.inf], [np.inf]])
-    return Limits(
-        *outcome.limits(rows), *(truncation.limits(rows) if truncation else (least, most))
-    )
+    """Return each row's limits of censoring and of truncation, on the scale of the outcome."""
+    if truncation is None:
+        unlimited = np.full(len(rows), np.inf)
+        return Limits(*outcome.limits(rows), -unlimited, unlimited)
+    return Limits(*outcome.limits(rows), *truncation.limits(rows))
 
 
 def has_flags_for_limits(rows: Rows, outcome: CensoredOutcome) -> bool:
-    """Flags do not say where the limit of an uncensored row lies."""
+    """Say whether a Boolean column stands for a limit, so that uncensored rows have none known."""
     return any(rows.frame[key].dtype == pl.Boolean for key in outcome.bounds.inputs)
 
 
@@ -33,23 +34,30 @@ def average_slopes(
     estimates: Floats,
     kinds: Sequence[str] = tuple(MEANS),
 ) -> dict[str, Floats]:
-    """For each kind of mean: its average slope in the index, then that slope's derivatives.
+    """Return the weighted average of ∂m/∂μ over the rows, for each kind of mean m at index μ.
 
-    `parts` are rows with their weights and limits. `estimates` end with the scale, as do the
-    derivatives.
+    `parts` are blocks of rows with their weights and limits, and `estimates` are β followed by σ.
+    Each result holds the average slope, and then its derivatives with respect to β and σ, which are
+    found by central differences.
     """
-    scale, step = float(estimates[-1]), _STEP * float(estimates[-1])
-    sums, total = np.zeros((len(kinds), len(estimates) + 1)), 0.0
+    coefficients = estimates[:-1]
+    scale = float(estimates[-1])
+    step = _STEP * scale
+    sums = {kind: np.zeros(1 + len(estimates)) for kind in kinds}
+    total_weight = 0.0
     for rows, weights, limits in parts:
         matrix = regressors.sparse(rows)
-        index, total = np.asarray(matrix @ estimates[:-1]), total + weights.sum()
-        for own, kind in zip(sums, kinds, strict=True):
+        index = np.asarray(matrix @ coefficients)
+        total_weight += weights.sum()
+        for kind, of_kind in sums.items():
             with np.errstate(all="ignore"):
-                above, below = (MEANS[kind](index + by, scale, limits) for by in (step, -step))
-            own[0] += weights @ (above.in_index + below.in_index) / 2
-            own[1:-1] += np.asarray(matrix.T @ (weights * (above.in_index - below.in_index))) / (
-                2 * step
-            )
-            # Mixed derivatives are the same in either order.
-            own[-1] += weights @ (above.in_scale - below.in_scale) / (2 * step)
-    return dict(zip(kinds, sums / total, strict=True))
+                above = MEANS[kind](index + step, scale, limits)
+                below = MEANS[kind](index - step, scale, limits)
+            slopes = (above.in_index + below.in_index) / 2
+            curvatures = (above.in_index - below.in_index) / (2 * step)
+            # Mixed derivatives are the same in either order, so a step in μ serves for σ too.
+            slopes_in_scale = (above.in_scale - below.in_scale) / (2 * step)
+            of_kind[0] += weights @ slopes
+            of_kind[1:-1] += np.asarray(matrix.T @ (weights * curvatures))
+            of_kind[-1] += weights @ slopes_in_scale
+    return {kind: of_kind / total_weight for kind, of_kind in sums.items()}

@@ -1,4 +1,4 @@
-"""The public function `tobit`."""
+"""The public function `tobit` checks its options, reads the rows and assembles the fit."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -36,8 +36,10 @@ from bicens._tobit.fitted_tobit import MAX_ITER, fit_tobit
 from bicens._tobit.likelihood import NormalLikelihood
 from bicens._tobit.outcome import CensoredOutcome
 
-# With fewer rows for each of several terms, the estimate of the scale is too small to ignore.
-_ROWS_PER_TERM, _SEVERAL_TERMS = 5, 5
+# With fewer uncensored rows than this for each term, the scale is noticeably underestimated.
+_ROWS_PER_TERM = 5
+# A model with fewer terms than this gets no warning of that, since Student's t covers it.
+_SEVERAL_TERMS = 5
 
 
 @overload
@@ -109,7 +111,8 @@ def tobit(
             one side and censored on the other.
         censored_flag: A column that is true in the rows censored at their limit, whatever value
             they record.
-        constraints: Linear equations in the coefficients, such as "x = z".
+        constraints: Linear equations in the coefficients, such as "x = z". A factor's name
+            stands for each of its coefficients.
         weights: A column of row weights.
         weight_type: "frequency" counts repeated rows, and "sampling" marks survey weights.
             By default they count rows, with a warning if they look like a survey's.
@@ -129,7 +132,8 @@ def tobit(
         ['Intercept', 'white']
     """
     check_count("max_iter", max_iter)
-    frame, equation = as_frame(data), parse_equation(formula)
+    frame = as_frame(data)
+    equation = parse_equation(formula)
     if equation.instruments is not None:
         raise DataError("tobit takes no instruments. Use gmm with a refreshment sample.")
     names = column_names(frame)
@@ -150,8 +154,9 @@ def tobit(
         replicate_scale=replicate_scale,
         flags=flags,
     ).prepared({THE_DATA: frame}, by=by)
-    surveyed = request.has_sampling_weights
-    kind = choose_vcov(vcov, sampling_weights=surveyed, clustered=request.has_design)
+    kind = choose_vcov(
+        vcov, sampling_weights=request.has_sampling_weights, clustered=request.has_design
+    )
     estimate = partial(_estimate, equation, request, constraints, kind, max_iter)
     if by is None:
         return estimate(frame)
@@ -161,11 +166,14 @@ def tobit(
 def _regions(
     censored: object,
     truncated: object,
-    outcome: Sequence[str],
-    read: Sequence[str],
-    names: Sequence[str],
+    outcome_columns: Sequence[str],
+    model_columns: Sequence[str],
+    table_columns: Sequence[str],
 ) -> Regions:
-    """Limits on one column. If it is only truncated, it is censored nowhere."""
+    """Read the options `censored` and `truncated`. Truncation must be of the outcome's own column.
+
+    A column that is only truncated gets infinite censoring limits, so that every fit has some.
+    """
     if censored is None and truncated is None:
         raise DataError(
             "tobit needs the limits of one column"
@@ -174,14 +182,18 @@ def _regions(
                 ": give --censored or --truncated.",
             )
         )
-    regions = Regions.parse(censored, truncated, outcome).respelled(read, names)
+    regions = Regions.parse(censored, truncated, outcome_columns)
+    regions = regions.respelled(model_columns, table_columns)
     if not regions.truncates:
         return regions
-    box = replace(regions, censored=regions.box).respelled(read, names).censored
-    nowhere = (replace(it, lower=-np.inf, upper=np.inf, role="censoring") for it in box)
-    regions = replace(regions, censored=regions.censored or tuple(nowhere), box=box)
-    columns = regions.limited_columns
-    if not box or len(columns) > 1 or columns[0] not in outcome:
+    # Only censoring limits are respelled, so the limits of truncation pass through in their place.
+    box = replace(regions, censored=regions.box).respelled(model_columns, table_columns).censored
+    no_censoring = tuple(
+        replace(limits, lower=-np.inf, upper=np.inf, role="censoring") for limits in box
+    )
+    regions = replace(regions, censored=regions.censored or no_censoring, box=box)
+    limited = regions.limited_columns
+    if not box or len(limited) > 1 or limited[0] not in outcome_columns:
         raise DataError(
             f"tobit's {either('truncated=', '--truncated')} takes (lower, upper) limits on the "
             "outcome's own column, which is also the one that may be censored. Selection on "
@@ -286,12 +298,14 @@ def _warn_of_no_convergence(n_iter: int, *, is_truncated: bool) -> None:
 
 
 def _check_sides(source: Source, outcome: CensoredOutcome, truncation: CensoredOutcome) -> None:
+    """Refuse a row that has limits of both censoring and truncation on the same side."""
     for piece in source:
-        ends = np.isfinite(row_limits(piece.rows, outcome, truncation))
-        where = f"Column {outcome.bounds.column!r}"
+        limits = row_limits(piece.rows, outcome, truncation)
+        both_below = np.isfinite(limits.censored_below) & np.isfinite(limits.truncated_below)
+        both_above = np.isfinite(limits.censored_above) & np.isfinite(limits.truncated_above)
         piece.rows.refuse(
-            (ends[0] & ends[2]) | (ends[1] & ends[3]),
-            where,
+            both_below | both_above,
+            f"Column {outcome.bounds.column!r}",
             "is both censored and truncated on the same side",
             "Keep the censoring limit alone if no row is absent, or else use gmm.",
         )

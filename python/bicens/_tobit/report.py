@@ -1,4 +1,4 @@
-"""The summary of tobit."""
+"""This module lays out the summary of a tobit fit."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -15,7 +15,8 @@ def summarise_tobit(
     coefficients: pl.DataFrame,
     notes: Sequence[str],
 ) -> Summary:
-    shown = {
+    """Return the summary: the `facts`, the counts and scale from `glance`, the table and notes."""
+    lines = {
         **facts,
         "Observations": f"{glance['n_obs']:,}, of which {glance['n_censored']:,} censored",
         **dropped_facts(glance),
@@ -29,4 +30,4 @@ def summarise_tobit(
         notes.append(
             "Tobit assumes normal errors of constant variance. gmm, with a clean sample, does not."
         )
-    return summarise("Tobit regression", shown, {"Coefficients": coefficients}, notes)
+    return summarise("Tobit regression", lines, {"Coefficients": coefficients}, notes)
