@@ -123,6 +123,19 @@ def test_with_few_events_the_default_takes_the_statistics_permutation_law():
     assert test.p_value == pytest.approx(exact, abs=0.04)
 
 
+def test_a_tiny_group_that_makes_the_default_permute_is_named():
+    tiny = pl.when(pl.int_range(200) == 0).then(9).otherwise("g")
+    rows = follow_up(0, 200).with_columns(g=tiny)
+    with pytest.warns(bc.DataWarning, match="in group '9', .*Merge.*survdiff.*'mantel-cox'"):
+        warned = bc.compare_groups(rows, TIME, by="g", seed=1)
+    # Each way out is quiet.
+    assert bc.compare_groups(rows, TIME, by="g", n_permutations=999, seed=1) == warned
+    assert bc.compare_groups(rows, TIME, by="g", method="mantel-cox").df == 3
+    assert bc.compare_groups(rows, TIME, by=pl.col("g").clip(0, 2)).df == 2
+    with pytest.warns(bc.DataWarning, match="in group '9', .*Merge.*n_permutations=999"):
+        bc.compare_groups(rows, ("entry", "t"), by="g", seed=1)
+
+
 def test_a_rare_group_among_too_many_rows_to_permute_is_named(monkeypatch):
     monkeypatch.setattr(mantel_cox, "_MOST_PERMUTED", 5)
     rare = pl.when(pl.int_range(200) < 2).then(pl.lit("rare")).otherwise(pl.lit("common"))

@@ -153,7 +153,8 @@ def _run_test(
         _check_likelihood_ratio(rows)
     if method == "likelihood" or (method == "auto" and _suits_likelihood_ratio(rows)):
         return likelihood_ratio_test(compared, n_permutations or DEFAULT_PERMUTATIONS, seed)
-    return score_test(rows, kind, n_permutations, seed, compared.null)
+    names = compared.names if method == "auto" else []
+    return score_test(rows, kind, n_permutations, seed, compared.null, names)
 
 
 def _check_mantel_cox(times: list[Intervals]) -> None:

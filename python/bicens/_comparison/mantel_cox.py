@@ -12,7 +12,13 @@ from scipy.special import gammainc
 
 from bicens._arrays import Floats, Ints
 from bicens._comparison.labelled_rows import LabelledRows, are_whole
-from bicens._comparison.permutations import DEFAULT_PERMUTATIONS, Relabelling, permutation_p_value
+from bicens._comparison.permutations import (
+    DEFAULT_PERMUTATIONS,
+    FEWEST_EVENTS,
+    Relabelling,
+    permutation_p_value,
+    warn_of_tiny_groups,
+)
 from bicens._comparison.reading import Compared
 from bicens._comparison.risk_sets import RiskSets
 from bicens._errors import listing, warn
@@ -21,8 +27,6 @@ from bicens._inference.whitening import whitener
 from bicens._runtime.options import option
 
 NAME = "Mantel–Cox log-rank test"
-# The χ² law needs every group's share of the events to be at least this many.
-_FEWEST_EVENTS = 5
 # Each permutation sweeps distinct rows × groups. More than this many are not permuted unasked.
 _MOST_PERMUTED = 100_000
 # A variance below this share of the events is what rounding left of fractional counts.
@@ -53,25 +57,30 @@ def mantel_cox_test(compared: Compared, n_permutations: int | None, seed: int) -
 def default_permutations(compared: Compared) -> int | None:
     """Return the number of permutations that "auto" takes, or None if it keeps the χ² law.
 
-    It permutes if some group's share of the events is small. If the rows are then too many or their
-    counts fractional, it warns instead.
+    It permutes if some group's share of the events is small, and names a group that is tiny beside
+    the others. If the rows are too many or their counts fractional, it keeps the law and warns.
     """
     (time,) = compared.observations.times
     events = compared.observations.design.counts * (time.left == time.right)
     shares = _shares_of_events(compared, events)
-    sparse_groups = np.flatnonzero(shares < _FEWEST_EVENTS)
+    sparse_groups = np.flatnonzero(shares < FEWEST_EVENTS)
     if not len(sparse_groups) or not events.any():
         _warn_of_brief_groups(compared, events)
         return None
     rows = LabelledRows.of(compared.observations, compared.groups, compared.strata)
     if rows.can_be_permuted and len(rows.counts) * len(shares) <= _MOST_PERMUTED:
+        other_remedy = (
+            f"For the χ² law's p-value, as R's survdiff reports it, give "
+            f"{option('method', 'mantel-cox')}; it can be too small here."
+        )
+        warn_of_tiny_groups(compared.names, shares, other_remedy)
         return DEFAULT_PERMUTATIONS
     remedy = "Merge such groups or leave them out"
     if rows.can_be_permuted:
         remedy += f", or give {option('n_permutations', DEFAULT_PERMUTATIONS)}"
     names = compared.names
     warn(
-        f"Fewer than {_FEWEST_EVENTS} events are expected in the groups "
+        f"Fewer than {FEWEST_EVENTS} events are expected in the groups "
         f"{listing([names[group] for group in sparse_groups])}, so the χ² law can give too small "
         f"a p-value. {remedy}."
     )
@@ -100,7 +109,7 @@ def _warn_of_brief_groups(compared: Compared, events: Floats) -> None:
     gives the Poisson probability of as many events.
     """
     observed = np.bincount(compared.groups, events)
-    has_few_events = (observed > 0) & (observed < _FEWEST_EVENTS)
+    has_few_events = (observed > 0) & (observed < FEWEST_EVENTS)
     if not has_few_events.any():
         return
     risk_sets = RiskSets.of(compared.observations.times[0], compared.strata)

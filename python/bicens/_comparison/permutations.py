@@ -12,12 +12,14 @@ import numpy as np
 
 from bicens._arrays import Floats, Ints
 from bicens._comparison.labelled_rows import MOST_UNITS, LabelledRows, are_whole, rows_by_code
-from bicens._errors import DataError
+from bicens._errors import DataError, listing, warn
 from bicens._runtime.batches import map_chunks
 from bicens._runtime.options import option
 
 # With the observed labels these make 1,000, so that the p-value is a multiple of 0.001.
 DEFAULT_PERMUTATIONS = 999
+# By Cochran's rule, the χ² law needs this many expected events, or their like, in every group.
+FEWEST_EVENTS = 5
 # Dealing costs about as much as shuffling this many units for each row, and for each stratum.
 _UNITS_FOR_A_ROW = 4
 _UNITS_FOR_A_STRATUM = 500
@@ -37,6 +39,24 @@ def check_permutable(counts: Floats) -> None:
             f"compare_groups permutes at most {MOST_UNITS:,} observations. Use "
             f"{option('method', 'logrank')} without {option('n_permutations')}."
         )
+
+
+def warn_of_tiny_groups(names: Sequence[str], events: Floats, other_remedy: str) -> None:
+    """Name the groups whose few expected `events` made a test permute in place of the χ² law.
+
+    If no group has twice the events that the law needs, the whole sample is small. No group is then
+    to blame, and there is no warning. `other_remedy` is a sentence that ends the message.
+    """
+    if events.max() < 2 * FEWEST_EVENTS:
+        return
+    tiny = [name for name, expected in zip(names, events, strict=True) if expected < FEWEST_EVENTS]
+    subject = f"group {tiny[0]!r}" if len(tiny) == 1 else f"each of the groups {listing(tiny)}"
+    warn(
+        f"Fewer than {FEWEST_EVENTS} events are expected in {subject}, too few for the χ² law, so "
+        f"the p-value comes from {DEFAULT_PERMUTATIONS} permutations. It is valid, but a tiny "
+        "group can hide a difference between the others. Merge such a group with another, or "
+        f"leave it out. {other_remedy}"
+    )
 
 
 def deal(counts: Floats, sizes: Sequence[int], random: np.random.Generator) -> Floats:

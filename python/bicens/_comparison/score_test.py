@@ -13,25 +13,36 @@ from scipy.special import chdtrc
 from bicens._arrays import Floats
 from bicens._comparison.design_effect import design_effect
 from bicens._comparison.labelled_rows import LabelledRows, QuadraticForm, are_whole
-from bicens._comparison.permutations import DEFAULT_PERMUTATIONS, Relabelling, permutation_p_value
+from bicens._comparison.permutations import (
+    DEFAULT_PERMUTATIONS,
+    FEWEST_EVENTS,
+    Relabelling,
+    permutation_p_value,
+    warn_of_tiny_groups,
+)
 from bicens._comparison.scores import Kind, pooled_scores
 from bicens._inference.hypothesis import HypothesisTest, chi_square_test, referred_to_f
+from bicens._runtime.options import option
 
 NAMES = {"logrank": "Log-rank test", "wilcoxon": "Wilcoxon test"}
-# By Cochran's rule, the χ² law needs this many expected events, or their like, in every group.
-_FEWEST_EVENTS = 5
 # A statistic below this is zero, apart from rounding.
 _ROUNDING = 1e-9
 
 
 def score_test(
-    rows: LabelledRows, kind: Kind, n_permutations: int | None, seed: int, null: str
+    rows: LabelledRows,
+    kind: Kind,
+    n_permutations: int | None,
+    seed: int,
+    null: str,
+    names: Sequence[str] = (),
 ) -> HypothesisTest:
     """Compare the groups' sums of scores with their permutation variance.
 
     The p-value is that of the statistic over its design effect, if there is one. It comes from
     permutations if they are asked for, and from the F law if the effect is a sandwich's. Otherwise
-    it comes from the χ² law, unless a group has few events and the rows can be permuted.
+    it comes from the χ² law, unless a group has few events and the rows can be permuted. If
+    the groups' `names` are given, a warning then says which are tiny.
     """
     scores_by_axis = [
         pooled_scores(rows.observations, position, kind, rows.strata)
@@ -58,10 +69,13 @@ def score_test(
         if effect is not None and effect.denominator_df < np.inf:
             test = chi_square_test(statistic, df, null, method)
             return referred_to_f(test, corrected / df, effect.numerator_df, effect.denominator_df)
-        has_few_events = rows.group_sizes.min() / kurtosis < _FEWEST_EVENTS
+        has_few_events = rows.group_sizes.min() / kurtosis < FEWEST_EVENTS
         if not (has_few_events and are_whole(rows.counts)):
             return HypothesisTest(statistic, df, float(chdtrc(df, corrected)), null, method)
         n_permutations = DEFAULT_PERMUTATIONS
+        if names:
+            confirm = f"To keep this test, give {option('n_permutations', n_permutations)}."
+            warn_of_tiny_groups(names, rows.group_sizes / kurtosis, confirm)
 
     n_groups = len(rows.group_sizes)
     task = partial(_permuted_statistics, standardised, n_groups, form, Relabelling(rows, seed))
