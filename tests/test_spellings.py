@@ -75,7 +75,7 @@ def test_a_regression_plots_some_terms_and_counts_its_iterations(name):
 def test_axes_picks_the_times_to_draw(estimator):
     fit = estimator(bc.simulate.rightcens(40), *TIMES)
     plain, turned = fit.plot(kind="survival"), fit.plot(kind="survival", axes=("t2", 0))
-    assert (turned.get_xlabel(), turned.get_ylabel()) == ("t2", "t1")
+    assert (turned.get_xlabel(), turned.get_ylabel()) == ("time (l2, r2)", "time (l1, r1)")
     np.testing.assert_allclose(
         turned.collections[0].get_array(), plain.collections[0].get_array().T
     )

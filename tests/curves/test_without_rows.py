@@ -171,3 +171,14 @@ def test_a_correlation_needs_no_rows():
 def test_dabrowska_refuses_because_its_estimate_is_its_rows():
     with pytest.raises(bc.DataError, match="computed from the pairs themselves"):
         bc.dabrowska(ROWS, TIME, bc.Exact("u"))._without_data()
+
+
+@pytest.mark.parametrize("cause", [(), ("cause",)], ids=["npmle", "incidence"])
+def test_a_saved_file_gives_the_same_estimates_and_labels(cause, tmp_path):
+    estimator = bc.cumulative_incidence if cause else bc.npmle
+    fit = estimator(ROWS, TIME, *cause, **DESIGN)
+    fit.save(tmp_path / "fit.bicens", rows=False)
+    opened = bc.load(tmp_path / "fit.bicens")
+    assert_frame_equal(opened.tidy(), fit.tidy())
+    assert opened.summary() == stripped(fit).summary()
+    assert opened.plot(new_axes()).get_xlabel() == "t"

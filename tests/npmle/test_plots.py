@@ -59,7 +59,7 @@ def test_odd_fits_and_names_can_be_drawn(rows, kind):
 def test_the_default_suits_the_number_of_axes():
     fit = bc.npmle(twin.tied_rows(0, 30, 3), *twin.times(3))
     assert fit.plot().get_ylabel() == "survival"
-    assert fit.plot(axes=(2, 0)).get_xlabel() == "t3"
+    assert fit.plot(axes=(2, 0)).get_xlabel() == "time (l3, r3)"
     with pytest.raises(bc.DataError, match="two different axes"):
         fit.plot(kind="mass")
 

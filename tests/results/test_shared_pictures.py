@@ -19,7 +19,7 @@ def new_axes():
 def test_a_second_curve_leaves_the_first_whole():
     ax = new_axes()
     for key, fit in bc.npmle(ROWS, TIME, by="g").items():
-        fit.plot(ax, label=f"arm {key}")
+        fit.plot(ax, label=f"arm {key}", bounds=True)
     assert ax.get_xlim()[1] > 30
     assert [it.get_xdata()[0] > 30 for it in ax.lines if it.get_linestyle() == ":"] == [True]
     assert len({it.get_color() for it in ax.lines if it.get_drawstyle() == "steps-post"}) == 2
@@ -38,8 +38,11 @@ def test_groups_of_every_kind_share_a_picture():
     eyes = bc.simulate.eyes(100)[0].with_columns(g=pl.col("x").cast(int))
     for fits, expected in [
         (bc.npmle(ROWS, TIME, by="g"), ["g = 0", "g = 1"]),
-        (bc.dabrowska(ROWS, TIME, bc.Exact("k"), by="g"), ["g = 0: t1", "g = 0: t2"]),
-        (bc.cumulative_incidence(ROWS, TIME, "k", by="g"), ["g = 0: 1", "g = 0: 2", "g = 1: 1"]),
+        (bc.dabrowska(ROWS, TIME, bc.Exact("k"), by="g"), ["g = 0: t", "g = 0: k"]),
+        (
+            bc.cumulative_incidence(ROWS, TIME, "k", by="g"),
+            ["g = 0: k = 1", "g = 0: k = 2", "g = 1: k = 1"],
+        ),
         (bc.tobit(ROWS, "k ~ t", censored=(0, None), by="g"), ["g = 0", "g = 1"]),
         (bc.icreg(eyes, ("left", "right"), baseline="weibull", by="g"), ["g = 0", "g = 1"]),
     ]:

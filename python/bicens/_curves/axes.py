@@ -40,6 +40,13 @@ class Axis:
     """This says which ends of the observed intervals are closed: "left", "right" or "both"."""
     values: Floats
     """These are the distinct limits in increasing order, from −∞ to ∞."""
+    title: str = ""
+    """These words come from the time's columns, and stand for a name such as t1 in pictures."""
+
+    @property
+    def label(self) -> str:
+        """Return what a picture calls this time."""
+        return self.title or self.name
 
     @property
     def infinite_atom(self) -> int:

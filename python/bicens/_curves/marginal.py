@@ -11,7 +11,8 @@ from bicens._arrays import Floats
 from bicens._curves import one_axis
 from bicens._curves.axes import Axis, points_at
 from bicens._curves.distribution import Distribution
-from bicens._curves.orthants import Function, distinct_spans
+from bicens._curves.life_table import life_table
+from bicens._curves.orthants import FUNCTIONS, Function, distinct_spans
 from bicens._curves.plots import curves
 from bicens._curves.resampling import BootstrapOptions
 from bicens._curves.restricted_mean import restricted_means
@@ -178,7 +179,7 @@ class Marginal(Stored):
         self,
         grid: object = None,
         *,
-        of: Function = "survival",
+        of: Function | Literal["hazard"] = "survival",
         strict: bool = False,
         bounds: bool = False,
         inference: Inference | None = None,
@@ -188,13 +189,17 @@ class Marginal(Stored):
         m: int | None = None,
         rate: float | None = None,
     ) -> pl.DataFrame:
-        """Return the curve as a table. The keywords are those of `NpmleFit.tidy`.
+        """Return the curve or its life table. The keywords are those of `NpmleFit.tidy`.
 
         Example:
             >>> bc.npmle({"t": [1, 2]}, bc.Exact("t")).marginal(0).tidy().rows()
             [(1.0, 0.5), (2.0, 0.0)]
         """
         plan = BootstrapOptions(n_boot, seed, m, rate)
+        check_choice("of", of, (*FUNCTIONS, "hazard"))
+        if of == "hazard":
+            request = TableOptions("survival", bounds, inference, level, plan, strict)
+            return life_table(self._fitted, self._position, grid, request)
         request = TableOptions(of, bounds, inference, level, plan, strict)
         return grid_table(self._fitted, [self._position], [grid], request)
 
@@ -208,8 +213,9 @@ class Marginal(Stored):
         label: str | None = None,
         marks: bool | None = None,
         at_risk: bool | None = None,
+        bounds: bool | None = None,
     ) -> "Axes":
-        """Draw the curve with its undetermined stretches and a band, or the masses and median.
+        """Draw the curve with its band, or the masses and median.
 
         Args:
             ax: Where to draw. Curves that are there already stay, and share the scale and legend.
@@ -219,10 +225,12 @@ class Marginal(Stored):
             marks: Whether to mark right-censored times. By default, if there are at most 200.
             at_risk: Whether to put the numbers at risk beneath. By default they are there for
                 right-censored data, if the figure has a layout engine to make room.
+            bounds: Whether to shade what the data do not determine, with the open tail at ∞. By
+                default a Kaplan–Meier curve just ends with follow-up, and any other is shaded.
 
         Example:
-            >>> bc.npmle(bc.simulate.survey(500), ("l1", "r1")).marginal(0).plot().get_xlabel()
-            't1'
+            >>> bc.npmle({"age": [19, 22, 26]}, bc.Exact("age")).marginal(0).plot().get_xlabel()
+            'age'
         """
         check_choice("kind", kind, ("survival", "cdf", "mass"))
         ax = axes_or_new(ax)
@@ -230,7 +238,7 @@ class Marginal(Stored):
             curves.plot_masses(self._fitted, [self._position], ax)
         else:
             fits = {label or "": (self._fitted, [self._position])}
-            curves.plot_curves(fits, ax, kind, level, marks, at_risk)
+            curves.plot_curves(fits, ax, kind, level, marks, at_risk, bounds)
         return ax
 
     @property

@@ -1,5 +1,6 @@
 """This module counts who is at risk at each time, and finds gaps in which nobody is."""
 
+from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
@@ -71,13 +72,21 @@ def risk_table(
             "censored": by_period(left, is_censored, "left")[:-1],
         }
 
+    counts = count_columns(sample, totals, is_weighted)
+    check_names([axis], counts.columns)
+    return pl.DataFrame([axis.scale.to_series(axis.name, times), *counts])
+
+
+def count_columns(
+    sample: RankedSample, totals: Callable[[Floats], dict[str, Floats]], is_weighted: bool
+) -> pl.DataFrame:
+    """Return the `totals` of the rows' counts as `n_` columns, and of their weights if asked."""
     dtype = np.int64 if (sample.counts % 1 == 0).all() else np.float64
     columns = {f"n_{name}": total.astype(dtype) for name, total in totals(sample.counts).items()}
     if is_weighted:
         weighted = totals(sample.counts * sample.weights)
         columns |= {f"weighted_{name}": total for name, total in weighted.items()}
-    check_names([axis], columns)
-    return pl.DataFrame([axis.scale.to_series(axis.name, times), *pl.DataFrame(columns)])
+    return pl.DataFrame(columns)
 
 
 def is_right_censored(axis: Axis, spans: Spans) -> bool:

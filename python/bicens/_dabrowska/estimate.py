@@ -1,7 +1,9 @@
 """This module holds the public function `dabrowska`."""
 
+from dataclasses import replace
 from typing import overload
 
+from bicens._curves.titles import with_titles
 from bicens._dabrowska.fit import DabrowskaFit
 from bicens._dabrowska.reading import RightCensoredPairs, surface_of
 from bicens._frames.tables import Column, Data, as_frame
@@ -94,7 +96,8 @@ def dabrowska(
 
     def fit(observations: Observations) -> DabrowskaFit:
         """Fit the whole sample, or one group."""
-        return DabrowskaFit._of(surface_of(observations, request.weight_type or "frequency"))
+        surface = surface_of(observations, request.weight_type or "frequency")
+        return DabrowskaFit._of(replace(surface, axes=with_titles(surface.axes, request.times)))
 
     if by is None:
         return fit(read_observations(as_frame(data), request))

@@ -251,7 +251,7 @@ class DabrowskaFit(Fit):
         Example:
             >>> fit = bc.dabrowska(bc.simulate.rightcens(200), ("l1", "r1"), ("l2", "r2"))
             >>> fit.plot().get_ylabel()
-            't2'
+            'time (l2, r2)'
         """
         check_choice("kind", kind, ("survival", "marginals"))
         positions = positions_of(self._surface.axes, axes)

@@ -9,7 +9,8 @@ from bicens._arrays import Bools, Floats
 from bicens._curves.axes import positions_of
 from bicens._curves.plots.canvas import Curve
 from bicens._curves.plots.curves import curve_label
-from bicens._curves.plots.joint import blues, draw_time_axes, legend_above
+from bicens._curves.plots.joint import blues, draw_time_axes
+from bicens._curves.plots.legends import legend_above
 from bicens._curves.plots.ruler import Ruler
 from bicens._curves.tidy import TableOptions, point_table
 from bicens._dabrowska.surface import Surface
@@ -65,8 +66,8 @@ def _hatch_extrapolated(ax: "Axes", x_edges: Floats, y_edges: Floats, is_hatched
     ax.fill_between(
         x_edges, bottoms, tops, step="post", hatch="///", facecolor="none", edgecolor=ORANGE, lw=0
     )
-    label = "no pair is seen to outlive both times"
-    legend_above(ax, [Patch(hatch="///", facecolor="none", edgecolor=ORANGE, label=label)])
+    key = Patch(hatch="///", facecolor="none", edgecolor=ORANGE)
+    legend_above(ax, [key], ["no pair is seen to outlive both"])
 
 
 def marginal_curves(
@@ -84,6 +85,6 @@ def marginal_curves(
         if len(times) > _MOST_STEPS:
             times = times[np.linspace(0, len(times) - 1, _MOST_STEPS).astype(int)]
         table = point_table(margin, axis.atoms(times)[:, None], request).with_columns(time=times)
-        label = curve_label(group, axis.name, len(positions))
-        curves.append(Curve(label, table, True, level, axis, margin.sample, 0, label))
+        label = curve_label(group, axis.label, len(positions))
+        curves.append(Curve(label, table, True, level, axis, margin.sample, 0, label, group))
     return curves

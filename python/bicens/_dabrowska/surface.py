@@ -169,7 +169,8 @@ class Surface(Stored):
         # Reading has already warned of near ties and few clusters.
         with holding_warnings():
             (solved,) = solve(settings, [observations])
-            return distribution(solved, observations, settings, self.weight_type)
+            margin = distribution(solved, observations, settings, self.weight_type)
+        return replace(margin, axes=(replace(margin.axes[0], title=axis.title),))
 
     def _survival(self, positions: Ints, points: Ints, counts: Floats) -> Floats:
         """Return the unclipped survival (replicates × points) of rows at these positions."""

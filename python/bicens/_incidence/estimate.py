@@ -10,8 +10,9 @@ from bicens._arrays import Floats
 from bicens._curves.axes import CAUSE, Axis
 from bicens._curves.distribution import Distribution
 from bicens._curves.solving import checked_distribution, distribution, pool, rank, solve
+from bicens._curves.titles import with_titles
 from bicens._errors import DataError
-from bicens._frames.tables import Column, Data, Frame, as_frame
+from bicens._frames.tables import Column, Data, Frame, as_frame, label
 from bicens._incidence import causes
 from bicens._incidence.aalen_johansen import AalenJohansen
 from bicens._incidence.fit import IncidenceFit
@@ -131,7 +132,9 @@ def cumulative_incidence(
         observations = causes.censored_at_exit(observations, request)
         observations = causes.with_open_causes(observations, present_codes)
         fitted = _maximise(observations, settings, request.weight_type)
-        return IncidenceFit._of(fitted, present_labels)
+        (time_axis,) = with_titles(fitted.axes[:1], request.times[:1])
+        cause_axis = replace(fitted.axes[1], title=label(cause))
+        return IncidenceFit._of(replace(fitted, axes=(time_axis, cause_axis)), present_labels)
 
     return fit(readable[0]) if partition is None else fit_by_group(partition, fit)
 

@@ -242,7 +242,7 @@ class IncidenceFit(Fit):
             names = [str(cause) for cause in fit.causes]
             curves += incidence_curves(fit._fitted, names, causes, group, level)
         ax = axes_or_new(ax)
-        draw_curves(ax, curves, "cumulative incidence", marks, at_risk)
+        draw_curves(ax, curves, "cumulative incidence", marks, at_risk, fits_height=True)
         return ax
 
     def _without_data(self) -> "IncidenceFit":

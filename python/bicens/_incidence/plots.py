@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Ints
+from bicens._curves.axes import Axis
 from bicens._curves.diagnostics import finely_spread_axis
 from bicens._curves.distribution import Distribution
 from bicens._curves.plots.canvas import Curve
@@ -50,11 +51,21 @@ def incidence_curves(
         ]
     curves: list[Curve] = []
     for name, table in zip(chosen, tables, strict=True):
-        label = f"{group}: {name}" if group else name
+        cause = _cause_label(fitted.axes[1], name)
+        label = f"{group}: {cause}" if group else cause
         # The causes share their numbers at risk, so only the first curve shows them.
         at_risk_label = None if curves else group
-        curves.append(Curve(label, table, False, level, axis, fitted.sample, 0, at_risk_label))
+        finite = table.filter(pl.col("time") < np.inf)
+        curves.append(
+            Curve(label, finite, False, level, axis, fitted.sample, 0, at_risk_label, group)
+        )
     return curves
+
+
+def _cause_label(causes: Axis, name: str) -> str:
+    """Return a cause's words in the legend. A mere code is put after the name of its column."""
+    is_code = not any(character.isalpha() for character in name)
+    return f"{causes.title} = {name}" if is_code and causes.title else name
 
 
 def _step_atoms(fitted: Distribution) -> Ints:

@@ -1,6 +1,7 @@
 """This module holds the public functions `npmle` and `maximal_intersections`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Literal, NamedTuple, TypeAlias, overload
 
@@ -10,6 +11,7 @@ from bicens import _core
 from bicens._curves.axes import interval_columns
 from bicens._curves.request import request_for
 from bicens._curves.solving import Solved, core_columns, distribution, pool, solve
+from bicens._curves.titles import with_titles
 from bicens._errors import DataError
 from bicens._frames.tables import Column, Data, as_frame
 from bicens._npmle.fit import NpmleFit
@@ -131,7 +133,7 @@ def npmle(
     def fit(sample: _SolvedSample) -> NpmleFit:
         """Return the fit of a solved sample and give its warnings, or raise its error."""
         fitted = distribution(sample.solved, sample.observations, settings, request.weight_type)
-        return NpmleFit._of(fitted)
+        return NpmleFit._of(replace(fitted, axes=with_titles(fitted.axes, request.times)))
 
     if by is not None:
         partition = read_groups(as_frame(data), request, by)

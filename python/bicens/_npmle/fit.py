@@ -9,11 +9,12 @@ import polars as pl
 from numpy.typing import ArrayLike
 
 from bicens._arrays import Floats
-from bicens._curves.axes import points_at, position_of, positions_of
+from bicens._curves.axes import check_one_for_each, points_at, position_of, positions_of
 from bicens._curves.correlation import correlation
 from bicens._curves.diagnostics import warn_if_finely_spread
 from bicens._curves.distribution import Distribution
 from bicens._curves.estimand import warn_of_survey_weights
+from bicens._curves.life_table import life_table
 from bicens._curves.marginal import Marginal, shaped
 from bicens._curves.mle_refit import mle_statistic
 from bicens._curves.orthants import FUNCTIONS, Function
@@ -22,6 +23,7 @@ from bicens._curves.resampling import Bootstrap, BootstrapOptions, bootstrap_sta
 from bicens._curves.tidy import Inference, TableOptions, grid_table
 from bicens._curves.weightings import Resampling
 from bicens._curves.without_rows import without_rows
+from bicens._errors import DataError
 from bicens._npmle import report
 from bicens._npmle.plots import plot
 from bicens._results.expressions import accepts_time_expressions
@@ -136,7 +138,7 @@ class NpmleFit(Fit):
     def tidy(
         self,
         *grids: object,
-        of: Function = "survival",
+        of: Function | Literal["hazard"] = "survival",
         strict: bool = False,
         bounds: bool = False,
         inference: Inference | None = None,
@@ -150,7 +152,10 @@ class NpmleFit(Fit):
 
         Args:
             grids: The times on each axis. None, or no grids, takes those where the estimate steps.
-            of: "survival" or "cdf".
+            of: "survival", "cdf" or, for one time, "hazard". That gives a life table, with a row
+                for each period between the grid's times, which by default are the data's limits.
+                The hazard is the probability of the event in the period, given none before it, and
+                is not a rate. The numbers at risk, of events and of censorings stand beside it.
             strict: Gives P(T ≥ t) or P(T < t), which is what completed years determine.
             bounds: Adds `lower_bound` and `upper_bound`, over every maximiser.
             inference: Adds `std_error`, `conf_low` and `conf_high`. "likelihood" gives an interval
@@ -168,8 +173,15 @@ class NpmleFit(Fit):
             >>> table = marriage.tidy([16, 17], [18], inference="information")
             >>> table["std_error"].round(3).to_list()
             [0.056, None]
+            >>> years = bc.npmle({"year": [1, 1, 2, 3]}, bc.Exact("year")).tidy(of="hazard")
+            >>> years.select("t1_right", "n_at_risk", "n_events", "estimate").rows()
+            [(1.0, 4, 2, 0.5), (2.0, 2, 1, 0.5), (3.0, 1, 1, 1.0)]
         """
+        check_choice("of", of, (*FUNCTIONS, "hazard"))
         plan = BootstrapOptions(n_boot, seed, m, rate)
+        if of == "hazard":
+            request = TableOptions("survival", bounds, inference, level, plan, strict)
+            return self._life_table(grids, request)
         request = TableOptions(of, bounds, inference, level, plan, strict)
         return grid_table(self._fitted, range(len(self.axes)), grids, request)
 
@@ -306,6 +318,7 @@ class NpmleFit(Fit):
         label: str | None = None,
         marks: bool | None = None,
         at_risk: bool | None = None,
+        bounds: bool | None = None,
     ) -> "Axes":
         """Draw the fit. Open tails are set apart from the finite scale.
 
@@ -320,12 +333,14 @@ class NpmleFit(Fit):
             label: The name of the marginal curves in the legend.
             marks: Whether marginal curves mark right-censored times, as in `Marginal.plot`.
             at_risk: Whether marginal curves have the numbers at risk beneath them.
+            bounds: Whether marginal curves shade what the data do not determine, with the open tail
+                at ∞. By default a Kaplan–Meier curve does not, and any other does.
 
         Example:
             >>> marriage.plot(kind="survival").get_ylabel()
             'wife'
         """
-        return plot(self._fitted, ax, kind, axes, level, label, marks, at_risk)
+        return plot(self._fitted, ax, kind, axes, level, label, marks, at_risk, bounds)
 
     @classmethod
     @bounding_blas
@@ -338,13 +353,14 @@ class NpmleFit(Fit):
         level: float | None = 0.95,
         marks: bool | None = None,
         at_risk: bool | None = None,
+        bounds: bool | None = None,
     ) -> "Axes":
         """Draw the marginal survival curves of several fits in one picture, under their labels."""
         chosen = {
             name: (fit._fitted, positions_of(fit._fitted.axes, axes)) for name, fit in fits.items()
         }
         ax = axes_or_new(ax)
-        plot_curves(chosen, ax, "survival", level, marks, at_risk)
+        plot_curves(chosen, ax, "survival", level, marks, at_risk, bounds)
         return ax
 
     @bounding_blas
@@ -354,6 +370,17 @@ class NpmleFit(Fit):
         if not fitted.has_rows:
             return self
         return replace(self, _fitted=without_rows(fitted, **report.facts_to_keep(fitted)))
+
+    def _life_table(self, grids: Sequence[object], request: TableOptions) -> pl.DataFrame:
+        """Return the life table of a fit of one time, and refuse a fit of several."""
+        if len(self.axes) > 1:
+            raise DataError(
+                f"A hazard belongs to one time, and this fit has {len(self.axes)}. Choose one, as "
+                f"in fit.marginal({self.axes[0]!r}).tidy(of='hazard'), or fit that time alone."
+            )
+        grids = grids or [None]
+        check_one_for_each(self._fitted.axes, grids, "grid")
+        return life_table(self._fitted, 0, grids[0], request)
 
     def _statistics(self) -> dict[str, object]:
         """Return the fields of `glance`."""

@@ -29,6 +29,7 @@ def plot(
     label: str | None,
     marks: bool | None,
     at_risk: bool | None,
+    bounds: bool | None,
 ) -> "Axes":
     """Draw the picture of this kind, on new axes unless `ax` is given. See `NpmleFit.plot`."""
     positions = positions_of(fitted.axes, axes)
@@ -42,7 +43,7 @@ def plot(
     elif kind in ("marginals", "survival"):
         fits = {label or "": (fitted, positions)}
         ax = axes_or_new(ax)
-        curves.plot_curves(fits, ax, "survival", level, marks, at_risk)
+        curves.plot_curves(fits, ax, "survival", level, marks, at_risk, bounds)
     else:
         check_choice("kind", kind, ("mass", "marginal-masses"))
         ax = axes_or_new(ax)

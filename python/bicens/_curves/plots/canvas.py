@@ -4,6 +4,7 @@ Each line remembers its curve. A later call can thus redraw the time axis, the l
 numbers at risk for all the curves that the picture holds.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -14,11 +15,12 @@ import polars as pl
 
 from bicens._arrays import Floats
 from bicens._curves.axes import Axis
+from bicens._curves.plots.legends import is_narrow, legend_clear_of_data
 from bicens._curves.plots.ruler import DECORATION, Ruler
 from bicens._curves.risk import is_right_censored, origin, risk_table
 from bicens._errors import DataError
 from bicens._results.no_rows import NoRows, refuse_without_rows
-from bicens._results.plots import GREY, line_style, literal_label
+from bicens._results.plots import GREY, MOST_CURVES, PALETTE, line_style, literal_label
 from bicens._runtime.native import RankedSample
 
 if TYPE_CHECKING:
@@ -32,6 +34,13 @@ _INTERVAL_ALPHA = 0.13
 _MOST_MARKS = 200
 # More rows of numbers at risk than this would crowd the picture, so they too need a request.
 _MOST_RISK_ROWS = 6
+# A narrow picture has room for this many rows, with names of this many characters.
+_MOST_NARROW_RISK_ROWS = 4
+_LONGEST_NARROW_NAME = 18
+# The time axis starts at 0 if that lengthens it by less than this share.
+_NEAR_ORIGIN = 0.25
+# The rows of numbers at risk lie this many times their font's size apart.
+_RISK_ROW_HEIGHT = 1.25
 # A line keeps its curve under this attribute, for the calls that follow.
 _CURVE_ATTRIBUTE = "bicens_curve"
 
@@ -53,6 +62,8 @@ class Curve:
     """This is the position of `axis` among the sample's axes."""
     counted: str | None
     """This names the curve's row of numbers at risk. It is None if another curve has that row."""
+    group: str
+    """This is the label of the curve's fit, which may have several curves. It can be empty."""
 
     @property
     def censoring_times(self) -> Floats:
@@ -69,13 +80,24 @@ class Curve:
         """Return the times to be shown, which for right-censored data begin with follow-up."""
         times = self.table["time"].to_numpy()
         if isinstance(self.sample, NoRows):
-            if self.sample.right_censored[self.position] and not self.sample.has_entry:
+            if self.sample.right_censored[self.position] and not self.has_entry:
                 times = np.append(times, origin(self.axis))
         elif len(self.censoring_times):
             entry = self.sample.entry
             first_entry = -np.inf if entry is None else self.axis.times_at(entry).min()
             times = np.append(times, max(origin(self.axis), first_entry))
+        finite = times[np.isfinite(times)]
+        is_near_origin = len(finite) and finite.min() < _NEAR_ORIGIN * np.ptp(finite)
+        if is_near_origin and not self.has_entry:
+            times = np.append(times, origin(self.axis))
         return times[times > -np.inf]
+
+    @property
+    def has_entry(self) -> bool:
+        """Say whether the rows entered late, so that the curve says nothing of earlier times."""
+        if isinstance(self.sample, NoRows):
+            return bool(self.sample.has_entry)
+        return self.sample.entry is not None
 
 
 class _DrawnCurve(NamedTuple):
@@ -86,12 +108,19 @@ class _DrawnCurve(NamedTuple):
 
 
 def draw_curves(
-    ax: "Axes", curves: Sequence[Curve], ylabel: str, marks: bool | None, at_risk: bool | None
+    ax: "Axes",
+    curves: Sequence[Curve],
+    ylabel: str,
+    marks: bool | None,
+    at_risk: bool | None,
+    *,
+    fits_height: bool = False,
 ) -> None:
     """Add the curves, and redraw the time axis, legend and numbers at risk for all that are there.
 
     `marks` asks for a mark at each censoring time, and `at_risk` for the numbers at risk. Where
-    either is None, it is drawn if it suits the data and the figure.
+    either is None, it is drawn if it suits the data and the figure. The vertical axis runs from 0
+    to 1 or, with `fits_height`, only as high as the curves and their bands.
     """
     if not curves:
         raise DataError("axes must name at least one time to draw.")
@@ -115,15 +144,16 @@ def draw_curves(
         artist.remove()
 
     new_curves_ruler = _ruler_for(curves)
-    for curve in curves:
-        line = _draw_curve(ax, new_curves_ruler, curve, len(drawn), marks)
+    for curve, style_number in zip(curves, _style_numbers(curves, len(drawn)), strict=True):
+        line = _draw_curve(ax, new_curves_ruler, curve, style_number, marks)
         drawn.append(_DrawnCurve(curve, line))
     ruler = _ruler_for(all_curves)
     _shade_open_tails(ax, ruler, drawn)
-    has_one_name = len({curve.axis.name for curve in all_curves}) == 1
+    has_one_name = len({curve.axis.label for curve in all_curves}) == 1
     ruler.draw(ax, "x", None if has_one_name else "time")
-    ax.set(ylim=(-0.02, 1.02), ylabel=ylabel)
-    _draw_legend(ax, drawn)
+    top = _top(all_curves) if fits_height else 1.0
+    ax.set(ylim=(-0.02 * top, 1.02 * top), ylabel=ylabel)
+    _keep_enough_ticks(ax)
 
     risk_rows = [
         pair
@@ -131,11 +161,50 @@ def draw_curves(
         if pair.curve.counted is not None and not isinstance(pair.curve.sample, NoRows)
     ]
     if at_risk is None and is_first_call:
-        at_risk = _suits_numbers_at_risk(ax, all_curves, len(risk_rows))
+        at_risk = _suits_numbers_at_risk(ax, all_curves, risk_rows)
     elif at_risk is None:
         at_risk = had_numbers_at_risk
     if at_risk:
-        _write_numbers_at_risk(ax, ruler, risk_rows)
+        _write_numbers_at_risk(ax, ruler, risk_rows, drawn)
+    _draw_legend(ax, drawn)
+
+
+def _style_numbers(curves: Sequence[Curve], n_drawn: int) -> list[int]:
+    """Return each curve's number for `line_style`, given how many the picture holds already.
+
+    Where several groups have several curves each, a group has a colour and its curves differ in
+    their dashes. Otherwise, or if there are too few of either, each curve takes the next style.
+    """
+    sizes = Counter(curve.group for curve in curves)
+    n_colours = len(PALETTE)
+    has_enough_dashes = max(sizes.values()) * n_colours <= MOST_CURVES
+    if n_drawn or not 1 < len(sizes) <= n_colours or not has_enough_dashes:
+        return list(range(n_drawn, n_drawn + len(curves)))
+    return [
+        colour + n_colours * dashes
+        for colour, size in enumerate(sizes.values())
+        for dashes in range(size)
+    ]
+
+
+def _keep_enough_ticks(ax: "Axes") -> None:
+    """Keep four ticks on a low frame's vertical axis, unless the user has chosen another scale."""
+    from matplotlib.ticker import AutoLocator
+
+    locator = ax.yaxis.get_major_locator()
+    if isinstance(locator, AutoLocator):
+        locator.set_params(min_n_ticks=4)
+
+
+def _top(curves: Sequence[Curve]) -> float:
+    """Return a height a little above every estimate and upper confidence limit, but at most 1."""
+    heights = [
+        curve.table[name].fill_null(0.0).to_numpy().max(initial=0.0)
+        for curve in curves
+        for name in ("estimate", "conf_high")
+        if name in curve.table.columns
+    ]
+    return min(1.05 * float(max(heights)), 1.0) or 1.0
 
 
 def _scale_key(axis: Axis) -> object:
@@ -170,7 +239,7 @@ def _draw_curve(
         ax.fill_between(x, lower, upper, step="post", color=colour, alpha=_BOUNDS_ALPHA, lw=0)
 
     # The curve begins before its first step.
-    start_time = max(curve.times.min(initial=x[0]), ruler.low)
+    start_time = max(curve.times.min(initial=x[0]), ruler.low) if curve.has_entry else ruler.low
     start_height = 1.0 if curve.is_falling else 0.0
     x = np.append(start_time, x)
     y = np.append(start_height, steps["estimate"])
@@ -183,8 +252,9 @@ def _draw_curve(
         marks = len(censoring_times) <= _MOST_MARKS
     if marks and len(censoring_times):
         heights = y[np.searchsorted(x, censoring_times, "right") - 1]
+        size = 14 if is_narrow(ax) else 30
         ax.scatter(
-            censoring_times, heights, s=30, marker="|", color=colour, linewidths=0.9, zorder=3
+            censoring_times, heights, s=size, marker="|", color=colour, linewidths=0.9, zorder=3
         )
     return line
 
@@ -218,7 +288,10 @@ def _shade_open_tails(ax: "Axes", ruler: Ruler, drawn: Sequence[_DrawnCurve]) ->
 
 
 def _draw_legend(ax: "Axes", drawn: Sequence[_DrawnCurve]) -> None:
-    """Draw a legend with an entry for each line, and for each kind of shading in the picture."""
+    """Draw a legend with an entry for each line, and for each kind of shading in the picture.
+
+    A lone line that is named after its axis needs no entry.
+    """
     from matplotlib.patches import Patch
 
     curves = [pair.curve for pair in drawn]
@@ -231,11 +304,45 @@ def _draw_legend(ax: "Axes", drawn: Sequence[_DrawnCurve]) -> None:
             alphas[f"{100 * curve.level:g}% interval"] = _INTERVAL_ALPHA
     colour = lines[0].get_color() if len(lines) == 1 else GREY
     patches = [Patch(color=colour, alpha=alpha, linewidth=0) for alpha in alphas.values()]
+    if _is_lone_and_unnamed(drawn):
+        lines = []
+    elif is_narrow(ax):
+        lines = _keys_of_colours_and_dashes(drawn) or lines
     line_labels = [str(line.get_label()) for line in lines]
-    ax.legend([*lines, *patches], [*line_labels, *alphas], frameon=False)
+    if lines or patches:
+        legend_clear_of_data(ax, [*lines, *patches], [*line_labels, *alphas])
 
 
-def _suits_numbers_at_risk(ax: "Axes", curves: Sequence[Curve], n_rows: int) -> bool:
+def _keys_of_colours_and_dashes(drawn: Sequence[_DrawnCurve]) -> list["Line2D"]:
+    """Return a short legend's keys: one for each group's colour, and one for each kind of dashes.
+
+    There are none unless colours stand for groups, and dashes for the curves within a group.
+    """
+    from matplotlib.lines import Line2D
+
+    colours = dict.fromkeys((curve.group, line.get_color()) for curve, line in drawn)
+    dashes = dict.fromkeys(
+        (curve.label.removeprefix(f"{curve.group}: "), line.get_linestyle())
+        for curve, line in drawn
+    )
+    n_dashes = len({style for _, style in dashes})
+    if not 1 < n_dashes == len(dashes) or len(colours) * n_dashes != len(drawn):
+        return []
+    keys = [Line2D([], [], color=colour, label=literal_label(name)) for name, colour in colours]
+    for name, style in dashes:
+        keys.append(Line2D([], [], color="black", linestyle=style, label=literal_label(name)))
+    return keys
+
+
+def _is_lone_and_unnamed(drawn: Sequence[_DrawnCurve]) -> bool:
+    """Say whether the picture has one curve, whose label only repeats that of the time axis."""
+    curve = drawn[0].curve
+    return len(drawn) == 1 and curve.label == curve.axis.label
+
+
+def _suits_numbers_at_risk(
+    ax: "Axes", curves: Sequence[Curve], rows: Sequence[_DrawnCurve]
+) -> bool:
     """Say whether to show the numbers at risk unasked.
 
     They are shown for a few curves of right-censored times, if the figure has room for them.
@@ -244,11 +351,22 @@ def _suits_numbers_at_risk(ax: "Axes", curves: Sequence[Curve], n_rows: int) -> 
     figure = ax.get_figure(root=True)
     has_room = figure is not None and figure.get_layout_engine() is not None
     has_censoring = any(len(curve.censoring_times) for curve in curves)
-    return has_censoring and n_rows <= _MOST_RISK_ROWS and has_room
+    if is_narrow(ax):
+        longest_name = max((len(row.curve.counted or "") for row in rows), default=0)
+        has_room &= len(rows) <= _MOST_NARROW_RISK_ROWS and longest_name <= _LONGEST_NARROW_NAME
+    return has_censoring and len(rows) <= _MOST_RISK_ROWS and has_room
 
 
-def _write_numbers_at_risk(ax: "Axes", ruler: Ruler, rows: Sequence[_DrawnCurve]) -> None:
-    """Write a table under the picture, with each curve's number at risk at each finite tick."""
+def _write_numbers_at_risk(
+    ax: "Axes", ruler: Ruler, rows: Sequence[_DrawnCurve], drawn: Sequence[_DrawnCurve]
+) -> None:
+    """Write a table under the picture, with the number at risk at each finite tick for `rows`.
+
+    `drawn` holds all the picture's curves, some of which may share a row.
+    """
+    from matplotlib.font_manager import FontProperties
+
+    font_size = FontProperties(size="small").get_size_in_points()
     ticks = np.array([tick for tick in ax.get_xticks() if ruler.low <= tick <= ruler.high])
 
     def write(text: str, row: int, tick: float | None, **style: object) -> None:
@@ -257,7 +375,7 @@ def _write_numbers_at_risk(ax: "Axes", ruler: Ruler, rows: Sequence[_DrawnCurve]
         annotation = ax.annotate(
             text,
             xy=(0 if tick is None else tick, 0),
-            xytext=(-18 if is_in_margin else 0, -4 - 13 * row),
+            xytext=(-2 * font_size if is_in_margin else 0, -4 - _RISK_ROW_HEIGHT * font_size * row),
             xycoords=("axes fraction" if is_in_margin else "data", ax.xaxis.label),
             textcoords="offset points",
             annotation_clip=False,
@@ -267,10 +385,15 @@ def _write_numbers_at_risk(ax: "Axes", ruler: Ruler, rows: Sequence[_DrawnCurve]
         annotation.set(ha=alignment, va="top", fontsize="small", **style)
 
     write("At risk", 0, None, fontweight="bold")
-    for row, (curve, line) in enumerate(rows, start=1):
-        # A row that serves several curves takes none of their colours.
-        colour = line.get_color() if curve.counted == curve.label else "black"
-        write(literal_label(curve.counted or ""), row, None, color=colour)
+    # A single row without a name stands beside the heading.
+    is_unnamed = len(rows) == 1 and (not rows[0].curve.counted or _is_lone_and_unnamed(drawn))
+    for row, (curve, line) in enumerate(rows, start=0 if is_unnamed else 1):
+        # A row that serves curves of several colours takes none of them.
+        colours = {pair.line.get_color() for pair in drawn if pair.curve.group == curve.group}
+        has_colour = curve.counted == curve.label or len(colours) == 1
+        if not is_unnamed:
+            colour = line.get_color() if has_colour else "black"
+            write(literal_label(curve.counted or ""), row, None, color=colour)
         # The time's own name could be that of a count.
         axis = replace(curve.axis, name="time")
         assert not isinstance(curve.sample, NoRows)

@@ -1,10 +1,12 @@
 """This module draws the marginal distributions of a fit, as step curves or as bars of mass."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
+import polars as pl
 
 from bicens._arrays import Floats
 from bicens._curves import one_axis
@@ -13,9 +15,12 @@ from bicens._curves.diagnostics import finely_spread_axis
 from bicens._curves.distribution import Distribution
 from bicens._curves.orthants import Function
 from bicens._curves.plots.canvas import Curve, draw_curves
+from bicens._curves.plots.legends import legend_clear_of_data
 from bicens._curves.plots.ruler import Ruler, bin_edges
+from bicens._curves.risk import is_right_censored
 from bicens._curves.tidy import Inference, TableOptions
 from bicens._errors import DataError
+from bicens._results.no_rows import NoRows, refuse_without_rows
 from bicens._results.plots import PALETTE, literal_label
 
 if TYPE_CHECKING:
@@ -34,12 +39,17 @@ def plot_curves(
     level: float | None,
     marks: bool | None,
     at_risk: bool | None,
+    bounds: bool | None,
 ) -> None:
     """Draw the survival or cdf of some axes of each fit, with pointwise intervals at `level`.
 
     `fits` maps a group's label, which may be empty, to its fit and the positions of the axes to
     draw. The intervals come from the information where that is valid, and else from the likelihood.
+    `bounds` says whether to shade what is not determined. None does so unless all the curves are
+    like Kaplan and Meier's.
     """
+    if bounds and not all(fitted.has_rows for fitted, _ in fits.values()):
+        refuse_without_rows()
     curves = []
     for group, (fitted, positions) in fits.items():
         fit_level = band_level(fitted, level)
@@ -49,7 +59,7 @@ def plot_curves(
             request = TableOptions(of, inference=inference, level=fit_level)
         for position in positions:
             axis = fitted.axes[position]
-            label = curve_label(group, axis.name, len(positions))
+            label = curve_label(group, axis.label, len(positions))
             curve = Curve(
                 label=label,
                 table=one_axis.curve(fitted, position, request),
@@ -59,10 +69,32 @@ def plot_curves(
                 sample=fitted.sample,
                 position=position,
                 counted=label,
+                group=group,
             )
             curves.append(curve)
+    if bounds is None:
+        bounds = not all(map(_is_determined_in_follow_up, curves))
+    if not bounds:
+        curves = [replace(curve, table=_without_bounds(curve.table)) for curve in curves]
     ylabel = "survival" if of == "survival" else "cumulative probability"
     draw_curves(ax, curves, ylabel, marks, at_risk)
+
+
+def _is_determined_in_follow_up(curve: Curve) -> bool:
+    """Say whether the times are right-censored, and the bounds differ only after the last one."""
+    if isinstance(curve.sample, NoRows):
+        return True
+    if not is_right_censored(curve.axis, curve.sample.rows[:, curve.position]):
+        return False
+    last_time = curve.axis.values[-2]
+    followed = curve.table.filter(pl.col("time") < last_time)
+    return bool((followed["lower_bound"] == followed["upper_bound"]).all())
+
+
+def _without_bounds(table: pl.DataFrame) -> pl.DataFrame:
+    """Return a curve's table without its bounds, and without its row for ∞."""
+    finite = table.filter(pl.col("time") < np.inf)
+    return finite.drop("lower_bound", "upper_bound", strict=False)
 
 
 def band_level(fitted: Distribution, level: float | None) -> float | None:
@@ -103,10 +135,10 @@ def plot_masses(fitted: Distribution, positions: Sequence[int], ax: "Axes") -> N
         dashes = (4 * index, (4, 4))
         ax.axvline(ruler.place(median)[0], color=colour, linestyle=dashes, lw=1)
         axis = fitted.axes[position]
-        labels.append(literal_label(f"{axis.name}, median {_median_text(axis, median[0])}"))
-    ax.legend(bars, labels, frameon=False)
+        labels.append(literal_label(f"{axis.label}, median {_median_text(axis, median[0])}"))
     ruler.draw(ax, "x", None if len(positions) == 1 else "time")
-    ax.set_ylabel("mass, at each interval's right limit")
+    ax.set_ylabel("mass, at right limits")
+    legend_clear_of_data(ax, [series[0] for series in bars], labels)
 
 
 def _median_text(axis: Axis, median: float) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 from bicens import _core
 from bicens._arrays import Floats
 from bicens._curves.distribution import Distribution
+from bicens._curves.plots.legends import legend_above
 from bicens._curves.plots.ruler import Ruler, bin_edges
 from bicens._curves.tidy import with_free_axes
 from bicens._errors import DataError
@@ -19,7 +20,6 @@ from bicens._runtime.native import core
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.colors import Colormap
-    from matplotlib.patches import Patch
 
 # A map of masses has about this many bins on each axis at most, so that each can be seen.
 _MOST_BINS = 40
@@ -51,7 +51,7 @@ def plot_mass(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> None:
     occupied = np.ma.masked_less(table.T, 1e-9)
     # A square-root scale keeps one large mass, often the tail's, from hiding the rest.
     mesh = ax.pcolormesh(*edges, occupied, cmap=blues(palest=0.25), norm=PowerNorm(0.5, 0))
-    label = "mass, at each region's upper corner"
+    label = "mass, at upper corners"
     ax.figure.colorbar(mesh, ax=ax, label=label, ticks=MaxNLocator(5, steps=[1, 2, 5, 10]))
     draw_time_axes(rulers, ax)
 
@@ -87,8 +87,8 @@ def plot_survival(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> No
     if is_wide.any():
         hatch = {"hatch": "///", "facecolor": "none", "edgecolor": ORANGE, "linewidth": 0}
         ax.pcolor(*edges, np.ma.masked_where(~is_wide, estimate), **hatch)  # type: ignore[arg-type]
-        label = f"maximisers differ by more than {_WIDE_BOUNDS}"
-        legend_above(ax, [Patch(hatch="///", facecolor="none", edgecolor=ORANGE, label=label)])
+        key = Patch(hatch="///", facecolor="none", edgecolor=ORANGE)
+        legend_above(ax, [key], [f"not determined to within {_WIDE_BOUNDS}"])
     draw_time_axes(rulers, ax)
 
 
@@ -118,11 +118,8 @@ def plot_rectangles(fitted: Distribution, pair: tuple[int, int], ax: "Axes") -> 
     fill = max(opacity / 12, 0.004)
     _draw_rectangles(ax, rulers, observed, BLUE, fill=fill, outline=opacity, width=0.8)
     _draw_rectangles(ax, rulers, maximal, VERMILION, fill=0.55, outline=1.0, width=4 * opacity)
-    keys = [
-        Patch(facecolor=(BLUE, 0.2), edgecolor=BLUE, label="observations"),
-        Patch(color=VERMILION, label="maximal intersections"),
-    ]
-    legend_above(ax, keys)
+    keys = [Patch(facecolor=(BLUE, 0.2), edgecolor=BLUE), Patch(color=VERMILION)]
+    legend_above(ax, keys, ["observations", "maximal intersections"])
     draw_time_axes(rulers, ax)
 
 
@@ -163,11 +160,6 @@ def blues(palest: float) -> "Colormap":
     from matplotlib.colors import ListedColormap
 
     return ListedColormap(colormaps["Blues"](np.linspace(palest, 1, 256)))
-
-
-def legend_above(ax: "Axes", keys: list["Patch"]) -> None:
-    """Put the legend above the frame, since inside a picture that fills it a legend hides data."""
-    ax.legend(handles=keys, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
 
 
 def draw_time_axes(rulers: list[Ruler], ax: "Axes") -> None:

@@ -1,12 +1,15 @@
 """This module lays out a plot's time axis: a finite scale, and bands beside it for −∞ and ∞."""
 
 from dataclasses import dataclass
+from datetime import date
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+import polars as pl
 
 from bicens._arrays import Floats
 from bicens._curves.axes import Axis
+from bicens._curves.plots.legends import is_narrow
 from bicens._results.plots import GREY, literal_label
 
 if TYPE_CHECKING:
@@ -15,6 +18,10 @@ if TYPE_CHECKING:
 # These are the widths of the gap before a band and of the band, as shares of the finite scale.
 _GAP = 0.05
 _BAND = 0.07
+# These bound the gaps between ticks. Dates have longer labels, and so fewer ticks.
+_MOST_GAPS = 7
+_MOST_GAPS_OF_DATES = 4
+_MONTHS_BETWEEN_TICKS = (1, 2, 3, 6, 12, 24, 60, 120, 240, 600)
 # This id marks what must be drawn anew when another curve changes the scale.
 DECORATION = "bicens-scale"
 
@@ -67,7 +74,7 @@ class Ruler:
         plot_axis = ax.xaxis if side == "x" else ax.yaxis
         draw_line = ax.axvline if side == "x" else ax.axhline
         set_limits = ax.set_xlim if side == "x" else ax.set_ylim
-        ticks, tick_labels = self._finite_ticks()
+        ticks, tick_labels = self._finite_ticks(side == "x" and is_narrow(ax))
 
         def add_band(band: Floats, divider: float, text: str) -> None:
             """Draw the dotted line at `divider`, and give the band a tick with this text."""
@@ -89,20 +96,40 @@ class Ruler:
             ax.tick_params(axis="x", labelrotation=20)
         margin = 0.015 * (self.high - self.low)
         set_limits(start - margin, end + margin)
-        plot_axis.set_label_text(literal_label(label or self.axis.name))
+        plot_axis.set_label_text(literal_label(label or self.axis.label))
 
-    def _finite_ticks(self) -> tuple[list[float], list[str]]:
+    def _finite_ticks(self, are_few: bool) -> tuple[list[float], list[str]]:
         """Return round ticks on the finite scale, and their labels in the user's own values."""
         from matplotlib.ticker import MaxNLocator
 
         scale = self.axis.scale
-        locator = MaxNLocator(7 if scale.is_float else 4, steps=[1, 2, 5, 10])
+        most_gaps = _MOST_GAPS if scale.is_float else _MOST_GAPS_OF_DATES
+        if are_few:
+            most_gaps -= 1
+        locator = MaxNLocator(most_gaps, steps=[1, 2, 5, 10])
         candidates = locator.tick_values(self.low, self.high)
         ticks = [tick for tick in candidates if self.low <= tick <= self.high]
         if scale.is_float:
             # Adding zero turns −0 into 0.
             return ticks, [f"{tick + 0.0:.10g}" for tick in np.round(ticks, 12)]
+        if scale.dtype == pl.Date:
+            ticks = self._first_days_of_months(most_gaps + 1) or ticks
         return ticks, [str(scale.to_values(tick)) for tick in ticks]
+
+    def _first_days_of_months(self, most: int) -> list[float]:
+        """Return from two to `most` ticks at the starts of evenly spaced months, or else none."""
+        scale = self.axis.scale
+        first = scale.to_values(self.low)
+        last = scale.to_values(self.high)
+        if not (isinstance(first, date) and isinstance(last, date)):
+            return []
+        # Months are counted from the year 0, and the first month has begun before the scale does.
+        months = range(12 * first.year + first.month, 12 * last.year + last.month)
+        for step in _MONTHS_BETWEEN_TICKS:
+            days = [date(month // 12, month % 12 + 1, 1) for month in months if month % step == 0]
+            if 2 <= len(days) <= most:
+                return [float(tick) for tick in scale.to_numbers(days)]
+        return []
 
 
 def bin_edges(times: Floats, most: int) -> Floats:
