@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from scipy import stats
 
 import bicens as bc
 
@@ -72,7 +73,8 @@ def attempt(estimator, *arguments, **options):
             fit = estimator(*arguments, **options)
         except bc.BicensError:
             return None
-        assert fit.summary() and fit.glance().height == 1 and fit.tidy().width
+        if not isinstance(fit, bc.HypothesisTest):
+            assert fit.summary() and fit.glance().height == 1 and fit.tidy().width
         return fit
 
 
@@ -258,19 +260,235 @@ def check_gmm(rng):
     return True
 
 
-@pytest.mark.parametrize("check", [check_npmle, check_gmoph, check_gmm])
+def followed(rng, n_times=1):
+    """Draw a few tied times, each with a flag of its event, and a binary x and weights."""
+    n = pick(rng, [0, 1, 2, 5, 30, 30, 30, 30])
+    columns = {"w": rng.integers(1, 4, n), "x": rng.integers(0, 2, n)}
+    for axis in range(1, n_times + 1):
+        columns[f"t{axis}"] = rng.integers(1, 7, n)
+        columns[f"e{axis}"] = rng.random(n) < 0.7
+    return {name: cells.astype(float).tolist() for name, cells in columns.items()}
+
+
+def risk_sets(columns, axis=1):
+    """Yield each time of an event, with the weight of each row's event and of its being at risk."""
+    weights = np.array(weights_of(columns))
+    times = np.array([exact(cell, -INF) for cell in columns[f"t{axis}"]])
+    is_event = np.array([exact(cell, 0) != 0 for cell in columns[f"e{axis}"]])
+    for time in sorted(set(times[is_event & (weights > 0)]) - {-INF}):
+        yield time, weights * (is_event & (times == time)), weights * (times >= time)
+
+
+def is_ordinary(*numbers):
+    """Say whether numbers are so moderate that a twin in floats keeps its digits."""
+    return all(not is_absent(number) and abs(number) < 20 for number in numbers)
+
+
+COUNTED = {"weights": "w", "weight_type": "frequency"}
+FOLLOWED = bc.RightCensored("t1", "e1")
+
+
+def check_dabrowska(rng):
+    """Each margin is Kaplan and Meier's."""
+    columns = spoil(rng, followed(rng, 2))
+    times = FOLLOWED, bc.RightCensored("t2", "e2")
+    fit = attempt(bc.dabrowska, contain(rng, columns), *times, **COUNTED)
+    if fit is None:
+        return False
+    for axis in (1, 2):
+        survival = 1
+        for time, events, at_risk in risk_sets(columns, axis):
+            survival *= 1 - events.sum() / at_risk.sum()
+            found = fit.marginal(axis - 1).survival(float(time))
+            assert found == pytest.approx(float(survival), abs=1e-7)
+    return True
+
+
+def check_incidence(rng):
+    """The first cause has Aalen and Johansen's sum."""
+    columns = followed(rng)
+    causes = [int(event * (1 + x)) for event, x in zip(columns["e1"], columns["x"], strict=True)]
+    columns = spoil(rng, columns | {"cause": causes})
+    fit = attempt(bc.cumulative_incidence, contain(rng, columns), FOLLOWED, "cause", **COUNTED)
+    if fit is None or not fit.converged or columns["cause"] != causes or 1 not in fit.causes:
+        return False
+    survival = 1
+    incidence = 0
+    for time, events, at_risk in risk_sets(columns):
+        incidence += survival * events[np.equal(causes, 1)].sum() / at_risk.sum()
+        survival *= 1 - events.sum() / at_risk.sum()
+        found = fit.tidy([float(time)]).filter(cause=1)["estimate"].item()
+        assert found == pytest.approx(float(incidence), abs=1e-7)
+    return True
+
+
+def check_compare_groups(rng):
+    """The statistic is that of a hypergeometric table at each time."""
+    columns = spoil(rng, followed(rng))
+    data = contain(rng, columns)
+    test = attempt(bc.compare_groups, data, FOLLOWED, by="x", method="mantel-cox", **COUNTED)
+    if test is None:
+        return False
+    assert 0 <= test.p_value <= 1
+    if any(cell not in (0, 1) for cell in columns["x"]):
+        return False
+    is_second = np.equal(columns["x"], 1)
+    excess = 0
+    variance = 0
+    for _, events, at_risk in risk_sets(columns):
+        n_events = events.sum()
+        size = at_risk.sum()
+        share = at_risk[is_second].sum() / size
+        excess += events[is_second].sum() - n_events * share
+        variance += n_events * share * (1 - share) * (size - n_events) / max(size - 1, 1)
+    if not variance or not is_ordinary(*weights_of(columns)):
+        return False
+    assert test.statistic == pytest.approx(float(excess**2 / variance), rel=1e-6, abs=1e-9)
+    return True
+
+
+def check_partial_likelihood(rng):
+    """The value is Breslow's partial log-likelihood at the reported coefficient."""
+    columns = spoil(rng, followed(rng))
+    data = contain(rng, columns)
+    fit = attempt(bc.icreg, data, FOLLOWED, "x", baseline="cox", ties="breslow", **COUNTED)
+    if fit is None or not fit.converged or list(fit.coef) != ["x"]:
+        return False
+    columns = complete(columns, "x")
+    x = np.array([float(exact(cell)) for cell in columns["x"]])
+    times = [exact(cell, 0) for cell in columns["t1"]]
+    if not is_ordinary(fit.coef["x"], *x, *times, *weights_of(columns)):
+        return False
+    index = fit.coef["x"] * x
+    loglik = sum(
+        events @ index - events.sum() * math.log(at_risk @ np.exp(index))
+        for _, events, at_risk in risk_sets(columns)
+    )
+    assert fit.loglik == pytest.approx(loglik, rel=1e-6)
+    return True
+
+
+def visited(rng, n_times):
+    """Draw times that visits at 1, 2, 3 and 4 bracket, with a binary x and weights."""
+    n = pick(rng, [0, 1, 2, 5, 40, 40, 40, 40])
+    columns = {"w": rng.integers(1, 4, n), "x": rng.integers(0, 2, n)}
+    frailty = rng.gamma(2, 0.5, n)
+    for axis in range(1, n_times + 1):
+        left = np.floor(rng.exponential(2, n) / frailty).clip(max=4)
+        columns[f"l{axis}"] = left
+        columns[f"r{axis}"] = np.where(left < 4, left + 1, INF)
+    return spoil(rng, {name: cells.astype(float).tolist() for name, cells in columns.items()})
+
+
+def survival_at_limits(fit, columns, axis, margin=None):
+    """Return each row's survival at its two limits, or None where the twin does not apply."""
+    rows = intervals(columns, axis)
+    slope = fit.coef.get(f"{margin}.x" if margin else "x")
+    x = [float(exact(cell)) for cell in columns["x"]]
+    on_grid = all(left < right and {left, right} <= {-INF, *range(5), INF} for left, right in rows)
+    if not (on_grid and is_ordinary(slope, *x, *weights_of(columns))):
+        return None
+    with warnings.catch_warnings(action="ignore", category=bc.DataWarning):
+        table = fit.baseline([1, 2, 3, 4])
+    hazards = (table.filter(margin=margin) if margin else table)["cumulative_hazard"].to_list()
+    if not is_ordinary(*hazards):
+        return None
+    at_limit = {-INF: 0, 0: 0, INF: INF} | dict(enumerate(hazards, 1))
+    baselines = np.array([[at_limit[limit] for limit in row] for row in rows]).T
+    return np.exp(-baselines * np.exp(slope * np.array(x)))
+
+
+def assert_loglik(fit, columns, probabilities):
+    weights = np.array(weights_of(columns), float)
+    counts = weights > 0
+    assert fit.loglik == pytest.approx(weights[counts] @ np.log(probabilities[counts]), rel=1e-6)
+
+
+def check_icreg(rng):
+    """The likelihood is that of the reported baseline and coefficient."""
+    columns = visited(rng, 1)
+    baseline = pick(rng, ["spline", "weibull", "nonparametric"])
+    fit = attempt(bc.icreg, contain(rng, columns), ("l1", "r1"), "x", baseline=baseline, **COUNTED)
+    if fit is None or not fit.converged:
+        return False
+    columns = complete(columns, "x")
+    survival = survival_at_limits(fit, columns, 1)
+    if survival is not None:
+        assert_loglik(fit, columns, survival[0] - survival[1])
+    return survival is not None
+
+
+def check_copula(rng):
+    """The likelihood is the mass that Frank's copula gives each rectangle."""
+    columns = visited(rng, 2)
+    times = ("l1", "r1"), ("l2", "r2")
+    data = contain(rng, columns)
+    fit = attempt(bc.copula, data, *times, formula="x", baseline="weibull", **COUNTED)
+    if fit is None or not fit.converged or any(map(is_absent, columns["x"])):
+        return False
+    first = survival_at_limits(fit, columns, 1, "first")
+    second = survival_at_limits(fit, columns, 2, "second")
+    with warnings.catch_warnings(action="ignore", category=bc.DataWarning):
+        theta = fit.dependence()["estimate"][0]
+    if first is None or second is None or not is_ordinary(theta) or not theta:
+        return False
+    products = np.expm1(-theta * first[:, None]) * np.expm1(-theta * second)
+    joint = -np.log1p(products / np.expm1(-theta)) / theta
+    assert_loglik(fit, columns, joint[0, 0] - joint[0, 1] - joint[1, 0] + joint[1, 1])
+    return True
+
+
+def check_tobit(rng):
+    """The likelihood is that of the reported line and scale."""
+    n = pick(rng, [0, 1, 2, 5, 30, 30, 30, 30])
+    x = rng.integers(0, 4, n).astype(float)
+    y = np.round(x + 2 * rng.standard_normal(n), 1).clip(max=2)
+    columns = spoil(rng, {"y": y.tolist(), "x": x.tolist(), "limit": [2.0] * n, "w": [1.0] * n})
+    data = contain(rng, columns)
+    fit = attempt(bc.tobit, data, "y ~ x", censored={"y": (None, "limit")}, **COUNTED)
+    if fit is None or not fit.converged or list(fit.coef) != ["Intercept", "x"]:
+        return False
+    columns = complete(columns, "y", "x")
+    y, x, limit = (
+        np.array([float(exact(cell, INF)) for cell in columns[name]])
+        for name in ("y", "x", "limit")
+    )
+    if not is_ordinary(*y, *x, *weights_of(columns), math.log(fit.scale)):
+        return False
+    law = stats.norm(fit.coef["Intercept"] + fit.coef["x"] * x, fit.scale)
+    assert_loglik(fit, columns, np.where(y < limit, law.pdf(y), law.sf(limit)))
+    return True
+
+
+# Each check has the part of the seeds that keeps it quick.
+CHECKS = {
+    check_npmle: 1,
+    check_dabrowska: 1 / 2,
+    check_incidence: 1 / 2,
+    check_compare_groups: 1,
+    check_icreg: 1 / 2,
+    check_partial_likelihood: 1 / 2,
+    check_copula: 1 / 4,
+    check_gmoph: 1,
+    check_gmm: 1,
+    check_tobit: 1 / 2,
+}
+
+
+@pytest.mark.parametrize("check", CHECKS)
 def test_odd_frames_give_a_correct_fit_or_a_bicens_error(check):
     verified, faults = 0, []
-    for seed in SEEDS:
+    seeds = SEEDS[: math.ceil(len(SEEDS) * CHECKS[check])]
+    for seed in seeds:
         try:
             verified += check(np.random.default_rng(seed))
         except (Exception, pl.exceptions.PanicException) as error:
             error.add_note(f"seed {seed}")
             faults.append(error)
     if faults:
-        raise BaseExceptionGroup(f"{len(faults)} of {len(SEEDS)} frames went wrong", faults)
+        raise BaseExceptionGroup(f"{len(faults)} of {len(seeds)} frames went wrong", faults)
     # Refusing everything would pass otherwise.
-    assert verified >= len(SEEDS) / 12
+    assert verified >= len(seeds) / 12
 
 
 @pytest.mark.parametrize(

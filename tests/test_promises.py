@@ -9,10 +9,13 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 import pytest
+from scipy import stats
 
 import bicens as bc
 from batch_samples import LIMITS, TIMES
 from bicens._sample import chunks
+from every_estimator import COUPLES as SURVEYED
+from every_estimator import FIRST, LIKELIHOODS, PAIRS, REGRESSIONS
 from gmm_samples import TOP, censored_pair
 
 
@@ -204,6 +207,106 @@ def test_a_result_is_immutable_and_opens_whole(name):
     for each in (fit, opened):
         with pytest.raises(dataclasses.FrozenInstanceError):
             setattr(each, dataclasses.fields(each)[0].name, 0)
+
+
+@cache
+def regression(name, constraints=None):
+    return REGRESSIONS[name](SURVEYED, constraints=constraints)
+
+
+@pytest.mark.filterwarnings("ignore:The copula moves")
+@pytest.mark.parametrize("name", REGRESSIONS)
+def test_every_regression_takes_constraints(name):
+    first, second = list(regression(name).coef)[-2:]
+    tied = regression(name, f"{first} = 2 * {second} + 0.5")
+    assert tied.coef[first] == pytest.approx(2 * tied.coef[second] + 0.5)
+    assert tied.se[first] == pytest.approx(2 * tied.se[second])
+    assert "Constraints" in tied.summary()
+    assert tied.glance()["n_parameters"][0] == regression(name).glance()["n_parameters"][0] - 1
+    # Holding a term at its estimate moves no other term.
+    held = regression(name, f"{first} = {regression(name).coef[first]}")
+    assert held.coef == pytest.approx(regression(name).coef, abs=1e-6)
+    assert held.se[first] == 0
+
+
+@pytest.mark.parametrize("name", LIKELIHOODS)
+def test_every_regression_with_a_likelihood_has_the_ratio_test(name):
+    fit = regression(name)
+    first, second = list(fit.coef)[-2:]
+    null = f"{first} = 0.3, {second} = 0.1"
+    ratio = 2 * (fit.loglik - regression(name, null).loglik)
+    test = fit.lr_test(null)
+    assert (test.statistic, test.df) == (pytest.approx(ratio), 2)
+    assert test.p_value == pytest.approx(stats.chi2.sf(ratio, 2), rel=1e-5)
+
+
+# Beside the coefficients, these count the baselines, the dependence, the scale and gmm's share.
+N_PARAMETERS = {
+    "spline": 2 + 3,
+    "weibull with entry": 2 + 2,
+    "steps": 2 + 5,
+    "partial likelihood": 2,
+    "copula": 2 + 4 + 1,
+    "gmoph": 2 + 15,
+    "tobit": 3 + 1,
+    "gmm": 3 + 1,
+}
+
+
+@pytest.mark.parametrize("name", REGRESSIONS)
+def test_every_regression_has_the_common_statistics(name):
+    fit = regression(name)
+    glance = fit.glance()
+    types = dict.fromkeys(["n_obs", "n_dropped", "n_parameters", "n_iter"], pl.Int64)
+    types |= dict.fromkeys(["loglik", "aic", "bic"], pl.Float64)
+    types |= {"vcov": pl.String, "converged": pl.Boolean}
+    assert {column: glance.schema.get(column) for column in types} == types
+    count = N_PARAMETERS[name]
+    assert glance.select("n_obs", "n_dropped", "n_parameters").row(0) == (600, 0, count)
+    criteria = glance.select("loglik", "aic", "bic").row(0)
+    if name not in LIKELIHOODS:
+        assert criteria == (None, None, None)
+        return
+    if name == "steps":
+        # The steps grow in number with the sample, so no criterion counts them.
+        assert criteria == (fit.loglik, None, None)
+        return
+    # As in R, the size of a partial likelihood is its number of events.
+    size = SURVEYED["ended1"].sum() if name == "partial likelihood" else 600
+    deviance = -2 * fit.loglik
+    expected = (fit.loglik, deviance + 2 * count, deviance + np.log(size) * count)
+    assert criteria == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("name", REGRESSIONS)
+def test_every_regressions_summary_takes_a_level(name):
+    fit = regression(name)
+    term = list(fit.coef)[-1]
+    lines = [line.split() for line in str(fit.summary(level=0.5)).splitlines()]
+    row = next(words for words in lines if words[:1] == [term])
+    limits = stats.norm.interval(0.5, fit.coef[term], fit.se[term])
+    assert [float(word) for word in row[-2:]] == pytest.approx(limits, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", REGRESSIONS)
+def test_a_table_shows_the_kind_of_errors_of_every_regression(name):
+    fits = [regression(name), REGRESSIONS[name](SURVEYED, cluster="cluster")]
+    table = bc.table(fits, format="markdown", terms=[], statistics=["vcov"])
+    row = next(line for line in table.splitlines() if "clusters" in line)
+    plain, clustered = (cell.strip() for cell in row.split("|")[2:4])
+    assert plain == ("robust" if name == "gmm" else "observed information")
+    assert clustered == "clustered (60 clusters)"
+
+
+@pytest.mark.parametrize(("baseline", "own_link"), [("loglogistic", "po"), ("lognormal", "probit")])
+@pytest.mark.parametrize("fit", [partial(bc.icreg, time=FIRST, formula="x"), PAIRS["copula"]])
+def test_a_link_that_is_asked_for_is_not_replaced_in_silence(fit, baseline, own_link):
+    with pytest.warns(bc.DataWarning, match=f"its own link, '{own_link}', which takes the place"):
+        replaced = fit(SURVEYED, baseline=baseline, link="ph")
+    assert replaced.glance()["link"].item() == own_link
+    assert replaced.coef == fit(SURVEYED, baseline="linear", link=own_link).coef
+    with pytest.raises(bc.DataError, match="has its own link, 'ph'"):
+        fit(SURVEYED, baseline="weibull", link=own_link)
 
 
 def test_every_estimator_is_here():
