@@ -47,6 +47,7 @@ nav:
       - Two samples (gmm): gmm.md
       - One censored sample (tobit): tobit.md
   - Results:
+      - After a regression: diagnostics.md
       - Tables for a paper: tables.md
       - Batches: batches.md
       - Storing fits: storing.md

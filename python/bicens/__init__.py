@@ -1,4 +1,4 @@
-"""Estimators for censored pairs."""
+"""bicens estimates the distributions and regressions of censored times, alone or in pairs."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from bicens._copula.estimate import copula
     from bicens._copula.fit import CopulaFit
     from bicens._durations.fit import LikelihoodFit
+    from bicens._durations.proportionality import ProportionalityTest
     from bicens._gmm.estimate import gmm
     from bicens._gmm.fit import GmmFit
     from bicens._gmm.moments import Moments
@@ -63,6 +64,7 @@ _LAZY = {
     "MarginFit": "_margins.fit",
     "IncidenceFit": "_incidence.fit",
     "Moments": "_gmm.moments",
+    "ProportionalityTest": "_durations.proportionality",
     "RegressionFit": "_results.regression",
     "SamePopulationTest": "_gmm.population",
     "TobitFit": "_tobit.fit",
@@ -101,6 +103,7 @@ __all__ = [
     "MissingExtraError",
     "Moments",
     "NpmleFit",
+    "ProportionalityTest",
     "RegressionFit",
     "RightCensored",
     "SamePopulationTest",

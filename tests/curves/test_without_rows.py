@@ -182,3 +182,12 @@ def test_a_saved_file_gives_the_same_estimates_and_labels(cause, tmp_path):
     assert_frame_equal(opened.tidy(), fit.tidy())
     assert opened.summary() == stripped(fit).summary()
     assert opened.plot(new_axes()).get_xlabel() == "t"
+
+
+def test_a_marginal_is_saved_without_the_rows_of_its_fit(tmp_path):
+    curve = bc.npmle({"t": [1, 2, 3, 4]}, bc.Exact("t")).marginal(0)
+    curve.save(tmp_path / "curve.bicens", rows=False)
+    opened = bc.load(tmp_path / "curve.bicens")
+    assert opened.survival(1) == pytest.approx(0.75)
+    with pytest.raises(bc.DataError, match="rows=False"):
+        opened.restricted_mean(3)

@@ -15,7 +15,8 @@ from cox_samples import CASES, table
 FOLDER = Path(__file__).parent
 HOW = (
     "coxph, or svycoxph for a survey, on the tables of tests/cox_samples.py, with whole counts as "
-    "repeated rows; survfit for the curves of two rows; cox.zph's global test. See r/coxph.R."
+    "repeated rows; survfit for the curves of two rows; cox.zph; residuals; concordance. "
+    "See r/coxph.R."
 )
 
 

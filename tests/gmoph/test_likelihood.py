@@ -57,7 +57,7 @@ def test_weighted_gradient_and_hessian_match_finite_differences(shaped):
     sample, layout, full = problem(EVERY_KIND * 3, shaped)
     # Random weights keep an error in one kind of row from cancelling against another.
     weights = np.random.default_rng(1).uniform(0.2, 2, len(sample))
-    merged = merge(sample.rectangles, sample.matrices, Design(weights))
+    merged, _ = merge(sample.rectangles, sample.matrices, Design(weights))
     assert len(merged.rectangles) == len(EVERY_KIND)
     for rows in (merged, replace(sample, design=Design(weights))):
         derivatives = Likelihood(rows, layout).derivatives
@@ -69,7 +69,7 @@ def test_weighted_gradient_and_hessian_match_finite_differences(shaped):
 
 def test_blocks_may_split_a_run_of_rows(monkeypatch):
     sample, layout, full = problem(EVERY_KIND[::5] * 5)
-    model = Likelihood(merge(sample.rectangles, sample.matrices, sample.design), layout)
+    model = Likelihood(merge(sample.rectangles, sample.matrices, sample.design)[0], layout)
     whole, scores = model.derivatives(full), next(model.scores(full))
     monkeypatch.setattr(likelihood, "_BLOCK_ROWS", 13)
     model = Likelihood(model.sample, layout)

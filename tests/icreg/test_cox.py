@@ -10,7 +10,6 @@ from scipy import special, stats
 
 import bicens as bc
 import cox_twin
-from bicens._margins.cox import baseline
 
 FOLLOWED = bc.RightCensored("time", "event")
 LATE = bc.RightCensored("time", "event", entry="start")
@@ -65,7 +64,7 @@ def test_matched_pairs_give_the_ratio_of_the_discordant_ones():
     )
     assert fit.baseline().height == 12000
     assert len(pickle.dumps(fit)) < 1_000_000
-    assert fit.plot().get_xlabel().startswith("coefficient")
+    assert fit.plot().get_xlabel().startswith("hazard ratio")
 
 
 @pytest.mark.parametrize("count", [3, 300, 5000, 10**12])
@@ -188,7 +187,7 @@ def test_many_predictions_at_once_are_those_made_one_by_one(options):
 
 def test_too_many_starting_times_under_a_design_are_refused(monkeypatch):
     rows = sample(300, grid=50)
-    monkeypatch.setattr(baseline, "MOST_ROW_PASSES", 3000)
+    monkeypatch.setattr("bicens._margins.cox.influences.MOST_ROW_PASSES", 3000)
     with pytest.raises(bc.DataError, match=r"allows 10 at once\. Round the times"):
         cox(rows, cluster="c2").predict(rows, 2, given=(pl.col("c") / 20, None))
 

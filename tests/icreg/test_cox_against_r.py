@@ -83,3 +83,43 @@ def test_a_scan_gives_coxphs_score_test(name, ties):
     codes = table(name)[CASES[name].formula].rank("dense").to_numpy()
     found = fitted(name, ties, "1").score_tests(np.array([codes]).T)
     assert found["statistic"].item() == six_digits(ANSWERS[name][ties]["score"])
+
+
+# R's residuals are by row, so they compare only where it was not given repeated rows for counts.
+UNREPEATED = [name for name in CASES if name not in ("larynx, counts", "rotterdam, large counts")]
+
+
+def digest(columns, by):
+    values = columns.to_numpy()
+    return [*(values**2).sum(axis=0), *(np.cos(by.to_numpy()) @ values)]
+
+
+@pytest.mark.parametrize("name", UNREPEATED)
+def test_the_residuals_are_coxphs(name, ties):
+    fit, expected = fitted(name, ties), ANSWERS[name][ties]["diagnostics"]
+    found = fit.residuals()
+    for kind in ("martingale", "deviance"):
+        assert digest(found.select(kind), found["row"] + 1) == six_digits(expected[kind])
+    found = fit.residuals("dfbeta")
+    assert digest(found.drop("row"), found["row"] + 1) == six_digits(expected["dfbeta"])
+    found = fit.residuals("schoenfeld").drop_nulls()
+    assert digest(found.drop("row", "time"), found["time"]) == six_digits(expected["schoenfeld"])
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_concordance_is_rs(name, ties):
+    estimate, error = ANSWERS[name][ties]["diagnostics"]["concordance"]
+    found = fitted(name, ties).concordance()
+    assert found["estimate"].item() == six_digits(estimate)
+    if name in INDEPENDENT and "fractional" not in name:
+        assert found["std_error"].item() == six_digits(error)
+
+
+@pytest.mark.parametrize("name", [it for it in INDEPENDENT if "fractional" not in it])
+def test_each_terms_test_of_proportionality_is_cox_zphs(name, ties):
+    expected = ANSWERS[name][ties]["diagnostics"]["zph"]
+    if expected is None:
+        pytest.skip("All the events come at one time, so R has no test either.")
+    by_term = fitted(name, ties).test_proportionality().by_term
+    found = dict(by_term.select("term", "statistic").iter_rows())
+    assert [found[term] for term in CASES[name].formula.split(" + ")] == six_digits(expected)

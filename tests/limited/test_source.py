@@ -74,7 +74,7 @@ def test_a_pickle_does_not_start_a_scan():
     table = fit.compare()
     copy = pickle.loads(pickle.dumps(fit))
     assert_frame_equal(copy.compare(), table)
-    with pytest.raises(bc.DataError, match="before pickling"):
+    with pytest.raises(bc.DataError, match="before storing"):
         copy.test_same_population()
 
 

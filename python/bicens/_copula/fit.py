@@ -1,9 +1,10 @@
-"""The result of `copula`."""
+"""This module holds `CopulaFit`, the result of `copula`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import polars as pl
 
@@ -19,20 +20,21 @@ from bicens._copula.mle import kendall_of
 from bicens._durations.duration_model import Quantity
 from bicens._durations.fit import Description
 from bicens._durations.predict import predict_pair
-from bicens._errors import holding_warnings, warn
+from bicens._errors import DataError, holding_warnings, warn
 from bicens._frames.tables import Data
 from bicens._inference.hypothesis import HypothesisTest
 from bicens._margins.fit import MarginFit
 from bicens._margins.fitted_margins import FittedMargins
 from bicens._results.expressions import accepts_covariate_expressions
 from bicens._results.fit import as_count
+from bicens._results.no_rows import NoRows
 from bicens._results.regression import fitting
 from bicens._runtime.options import option
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class CopulaFit(MarginFit):
-    """What `copula` returns. It keeps its rows, so that its tests can refit.
+    """A CopulaFit is what `copula` returns. It keeps its rows, so that its tests can refit.
 
     Example:
         >>> bc.copula(eyes, ("left", "right"), formula="x + z", pair="id")
@@ -40,9 +42,11 @@ class CopulaFit(MarginFit):
     """
 
     _fitted: FittedMargins
+    _dependence_warning: str | None = None
+    """What `dependence` must warn of, in a fit that has no rows to find that out from."""
 
     def glance(self) -> pl.DataFrame:
-        """One row of fit statistics. `n_obs` counts rows, and `bic` pairs.
+        """Return one row of fit statistics. `n_obs` counts rows, and `bic` pairs.
 
         Example:
             >>> fit = bc.copula(eyes, ("left", "right"), pair="id")
@@ -59,7 +63,7 @@ class CopulaFit(MarginFit):
 
     @fitting
     def dependence(self, level: float = 0.95) -> pl.DataFrame:
-        """The family's parameter, Kendall's τ given the covariates, and the tails' dependence.
+        """Return the family's parameter, Kendall's τ given the covariates, and tail dependence.
 
         `lower_tail` is that of late times, and `upper_tail` of early ones. The Gaussian `theta` is
         its correlation, and bb1 adds `delta`. Intervals keep within the family's range. An
@@ -74,10 +78,21 @@ class CopulaFit(MarginFit):
             ['theta', 'kendall', 'lower_tail', 'upper_tail']
         """
         table = dependence.dependence_table(self._fitted, level)
-        families = self._extrapolation if is_left_to_dependence(self._fitted) else None
-        if families is not None and (text := families.warning()) is not None:
+        if (text := self._warning_of_dependence()) is not None:
             warn(text)
         return table
+
+    def _warning_of_dependence(self) -> str | None:
+        """Return the warning of an extrapolated τ, unless `copula` gave it or none is needed."""
+        if isinstance(self._fitted.units, NoRows):
+            return self._dependence_warning
+        families = self._extrapolation if is_left_to_dependence(self._fitted) else None
+        return None if families is None else families.warning()
+
+    @fitting
+    def _without_data(self) -> Self:
+        """Return the fit without its rows, keeping the warning that only they can give."""
+        return replace(super()._without_data(), _dependence_warning=self._warning_of_dependence())
 
     @fitting
     def test_independence(self) -> HypothesisTest:
@@ -91,7 +106,7 @@ class CopulaFit(MarginFit):
 
     @fitting
     def compare_families(self) -> pl.DataFrame:
-        """The same margins refitted under every family, best first.
+        """Refit the same margins under every family, and return a table with the best first.
 
         Under clusters or sampling weights `aic` is null, and the order is that of `loglik`.
 
@@ -112,27 +127,29 @@ class CopulaFit(MarginFit):
     @fitting
     def predict(
         self,
-        data: Data,
+        data: Data | None = None,
         first: Any = None,
         second: Any = None,
         *,
         of: Quantity = "survival",
         given: Mapping[str, tuple[Any, Any]] | None = None,
+        upto: Any = None,
         level: float = 0.95,
     ) -> pl.DataFrame:
-        """Survival, hazards or quantiles, with errors and intervals, for each row of covariates.
+        """Return survival, hazards, quantiles or means, with intervals, for rows of covariates.
 
         In the long form, "first" is the row's own member and "second" its partner: the other row
         of its pair, or a member like itself if `data` lack the column of pairs.
 
         Args:
-            data: The covariates. A row that lacks one gets null.
+            data: The covariates. A row that lacks one gets null. A model without any needs none.
             first: The first member's times: one for all rows, a list, or a column. For quantiles,
-                the shares that have ended, by default a half.
+                the shares that have ended, by default a half. For a mean, its horizon.
             second: The same for the second. With both, survival is joint, and lists are paired.
-            of: "survival", "hazard" or "quantile".
+            of: "survival", or one member's "hazard", "quantile" or "mean".
             given: What is known, as (left, right] limits for "first" or "second": `(5, None)` has
                 lasted beyond 5, `(None, 5)` ended by 5, and `(5, 5)` ended at 5.
+            upto: Another name for the horizon of the first member's mean.
             level: The confidence level.
 
         Example:
@@ -141,20 +158,23 @@ class CopulaFit(MarginFit):
             >>> fit.predict({"x": [1]}, first=[1.5, 2], given=known).columns
             ['row', 'first', 'estimate', 'std_error', 'conf_low', 'conf_high']
         """
-        return predict_pair(self._fitted, data, first, second, given, of, level)
+        return predict_pair(self._fitted, data, first, second, given, of, upto, level)
 
     @property
     def _n_pairs(self) -> float:
         """Return the number of pairs, with frequency weights as repeats."""
-        return as_count(self._fitted.design.counts.sum())
+        return as_count(self._fitted.units.count)
 
     @property
     def _predicts_row_by_row(self) -> bool:
-        """In the long form, a row's partner may be anywhere in the table."""
+        """Say whether a row holds its own pair. In the long form, its partner may be anywhere."""
         return len(self._fitted.reading.codings) > 1
 
     @cached_property
     def _extrapolation(self) -> Extrapolation | None:
+        """Return τ under the other families, if most times lie outside the follow-up."""
+        if isinstance(self._fitted.units, NoRows):
+            return None
         return extrapolation(self._fitted, above=MOSTLY_UNSEEN)
 
     @fitting
@@ -163,19 +183,23 @@ class CopulaFit(MarginFit):
         family = self._fitted.model.family
         tables = {}
         if family != "independent":
-            tables["Dependence"] = dependence.dependence_table(self._fitted, level)
+            # On a boundary the interval needs the rows, which the fit may have been saved without.
+            with suppress(DataError):
+                tables["Dependence"] = dependence.dependence_table(self._fitted, level)
         if self._extrapolation is not None:
             tables |= self._extrapolation.tables()
         return self._describe_margins(f"Copula regression ({family})", tables, self._n_pairs)
 
     def _remedies(self) -> tuple[str, str]:
-        model, units = self._fitted.model, self._fitted.units
-        return advice.separate_baselines(model, units), self._remedy_for_misfit
+        """Return what to try where effects change with time, and where something else is amiss."""
+        for_drift = advice.separate_baselines(self._fitted.model, self._fitted.units)
+        return for_drift, self._remedy_for_misfit
 
     @cached_property
     def _remedy_for_misfit(self) -> str:
         """Name the family that fits better, if one does, and then the way out that needs none."""
-        model, units = self._fitted.model, self._fitted.units
+        model = self._fitted.model
+        units = self._fitted.units
         comparison = advice.comparison_of_families()
         with holding_warnings():
             best = self.compare_families()["family"][0]

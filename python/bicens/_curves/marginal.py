@@ -1,7 +1,7 @@
 """This module holds `Marginal`, the distribution of one time of a fit."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import polars as pl
@@ -18,8 +18,10 @@ from bicens._curves.resampling import BootstrapOptions
 from bicens._curves.restricted_mean import restricted_means
 from bicens._curves.risk import risk_table
 from bicens._curves.tidy import Inference, TableOptions, default_grid, grid_table, with_free_axes
+from bicens._curves.without_rows import without_rows
 from bicens._errors import DataError
 from bicens._results.expressions import accepts_time_expressions
+from bicens._results.no_rows import NoRows
 from bicens._results.plots import axes_or_new
 from bicens._results.storage import Stored
 from bicens._runtime.blas import bounding_blas
@@ -44,6 +46,12 @@ class Marginal(Stored):
 
     def __repr__(self) -> str:
         return f"<Marginal of {self.name!r}>"
+
+    def _without_data(self) -> Self:
+        """Return the marginal of the joint fit's masses alone."""
+        if isinstance(self._fitted.sample, NoRows):
+            return self
+        return replace(self, _fitted=without_rows(self._fitted, notes=[]))
 
     @property
     def name(self) -> str:

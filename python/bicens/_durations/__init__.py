@@ -1,1 +1,1 @@
-"""What follows any regression on durations: predictions, residual tests, summaries and plots."""
+"""This package holds what follows any regression on durations, from predictions to plots."""

@@ -1,4 +1,4 @@
-"""What predictions, residual tests, summaries and plots ask of a regression on durations.
+"""This module says what predictions, tests, summaries and plots ask of a model of durations.
 
 An *axis* is one of the times of a unit: there is one for `icreg`, and two for a pair. A *margin*
 is the distribution of such a time alone, which both members of a pair may share.
@@ -6,25 +6,34 @@ is the distribution of such a time alone, which both members of a pair may share
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from bicens._arrays import Bools, Floats
 from bicens._durations.few_events import EventRows
+from bicens._durations.quadrature import Nodes, Panels
 from bicens._durations.reading import Reading
 from bicens._durations.rectangles import Rectangles
-from bicens._durations.sample import DurationSample, Regressors, take_units, units_per_weight
+from bicens._durations.sample import (
+    DurationSample,
+    Regressors,
+    block_slices,
+    take_units,
+    units_per_weight,
+)
+from bicens._errors import DataError
 from bicens._inference.effective_size import EffectiveCounts
 from bicens._inference.matrix import Matrix
 from bicens._inference.replication import Refit, replicate_covariance
 from bicens._inference.restrictions import AffineSubspace, Restrictions
 from bicens._inference.sandwich import blocks_with_designs
 from bicens._likelihood.fitted_model import FittedModel, ScoreBlock, Scores
+from bicens._results.no_rows import NoRows
 from bicens._sample.design import Design
 from bicens._sample.scheme import Scheme
 
-Quantity: TypeAlias = Literal["survival", "hazard", "quantile"]
+Quantity: TypeAlias = Literal["survival", "hazard", "quantile", "mean"]
 
 # A corrected ratio keeps its size under the χ² law if there are so many clusters, and at least the
 # second number of them bear on the terms tested. Otherwise it needs the F law, as Wald's test does.
@@ -40,6 +49,25 @@ class LogEstimates(NamedTuple):
     logs: Floats
     errors: Floats
     """The errors of the logs, with NaN where the data do not determine a prediction."""
+
+
+class HazardLimits(NamedTuple):
+    """The cumulative hazard since entry at each time's left limit, and at its right one."""
+
+    lower: Floats
+    upper: Floats
+    has_event: Bools
+    """Whether the right limit is finite. Its hazard may be infinite all the same."""
+
+
+class AveragedSurvival(NamedTuple):
+    """A sum of survival at some times for each of some rows, and the error of their average."""
+
+    values: Floats
+    influences: Floats
+    """How far a unit of each fitted unit's weight moves the average, through the estimates."""
+    unexplained_variance: float
+    """Any variance that the influences leave out, or NaN if the data do not determine the sum."""
 
 
 class DurationModel(FittedModel):
@@ -65,6 +93,11 @@ class DurationModel(FittedModel):
     @abstractmethod
     def n_events(self) -> float:
         """Return how many of the fitted times are known to have ended."""
+
+    @property
+    @abstractmethod
+    def total_weight(self) -> float:
+        """Return the sum of the units' weights."""
 
     @property
     @abstractmethod
@@ -123,6 +156,34 @@ class DurationModel(FittedModel):
     @abstractmethod
     def draw_times(self, regressors: Sequence[Regressors], random: np.random.Generator) -> Floats:
         """Draw exact times from the fitted model, as axes × units."""
+
+    @abstractmethod
+    def panels(self, axis: int) -> Panels:
+        """Return the panels over which one axis's survival is integrated."""
+
+    @abstractmethod
+    def survival_sums(
+        self, regressors: Sequence[Regressors], axis: int, known: Rectangles, nodes: Nodes
+    ) -> tuple[Floats, Floats]:
+        """Return weight × S(time | known) as units × nodes, and the error of each unit's sum."""
+
+    @abstractmethod
+    def averaged_survival(
+        self, margin: int, regressors: Sequence[Regressors], shares: Floats, nodes: Nodes
+    ) -> AveragedSurvival:
+        """Return each row's Σ weight × S(time), and what the error of their average needs.
+
+        The regressors are like `marginal_sample`'s, the rows' `shares` sum to 1, and all the rows
+        have the same nodes.
+        """
+
+    @abstractmethod
+    def schoenfeld_residuals(self, margin: int, times: DurationSample) -> Floats:
+        """Return those of a margin's standardised covariates, as terms × its marginal sample."""
+
+    @abstractmethod
+    def without_rows(self) -> Self:
+        """Return a model that predicts as this one does, and holds nothing of any one unit."""
 
     @abstractmethod
     def check_extrapolation(
@@ -196,12 +257,67 @@ class DurationModel(FittedModel):
         """Say which regressors a prediction needs, given which axes it involves."""
         return list(is_involved)
 
+    def predictors_of(self, margin: int) -> list[int]:
+        """Return the linear predictors whose regressors are in a margin's `marginal_sample`."""
+        return [margin]
+
+    def check_influences(self, result: str) -> None:
+        """Refuse a result that rests on the units' influences, unless the fit is a maximum."""
+        if not self.estimate.converged:
+            raise DataError(
+                f"There is no {result} for a fit that did not converge. Its summary says what to "
+                "change."
+            )
+
+    def influences(self, gradients: Floats) -> Floats:
+        """Return how far a unit of each unit's weight moves some quantities: units × quantities.
+
+        That is the unit's score times the inverse information times the quantities' `gradients`.
+        """
+        directions = self.estimate.directions.determined
+        responses = directions @ (gradients @ directions).T
+        return np.concatenate(list(self.scores_along(responses)))
+
+    def cumulative_hazards(self, margin: int, units: DurationSample, times: Floats) -> Floats:
+        """Return the cumulative hazard of each of a margin's units, at a time of its own."""
+        hazards = np.empty(len(units))
+        for block in block_slices(len(units)):
+            regressors = take_units(units.regressors, block)
+            with np.errstate(all="ignore"):
+                hazards[block] = -self.log_survival(margin, regressors, times[block])
+        return np.where(np.isposinf(times), np.inf, hazards)
+
+    def hazard_limits(self, margin: int, times: DurationSample) -> HazardLimits:
+        """Return the cumulative hazards at the limits of a margin's `marginal_sample`."""
+        limits = times.limits
+        lower = self.cumulative_hazards(margin, times, limits.left[0])
+        upper = self.cumulative_hazards(margin, times, limits.right[0])
+        at_entry = (
+            0 if times.entry is None else self.cumulative_hazards(margin, times, times.entry[0])
+        )
+        return HazardLimits(lower - at_entry, upper - at_entry, np.isfinite(limits.right[0]))
+
+    def ordered_sample(self, margin: int) -> DurationSample:
+        """Return a margin's times in the order that the model gives them, with the same ties."""
+        return self.marginal_sample(margin)
+
+    def risk_scores(self, margin: int, times: DurationSample) -> Floats:
+        """Return a number for each of a margin's times that rises with its predicted risk."""
+        return self.parameters[self.coefficients_of(margin)] @ times.regressors[0].covariates
+
+    def _design_without_rows(self) -> Any:
+        """Return what stands in for the design in a model without its rows."""
+        design = self.design
+        return NoRows(
+            scheme=design.scheme, is_simple=design.is_simple, n_clusters=design.n_clusters
+        )
+
     def criteria_size(self) -> float | None:
         """Return the sample size of the BIC, or None where information criteria have no meaning.
 
         Under sampling weights or clusters the likelihood is only a working one.
         """
-        return float(self.design.weights.sum()) if self.has_simple_design else None
+        return self.total_weight if self.has_simple_design else None
 
     def scores(self, directions: Floats) -> Scores:
         """Return the units' scores along the directions, each block with its part of the design."""
@@ -250,8 +366,7 @@ class DurationModel(FittedModel):
         """
         own = units.regressors[0]
         weights = units.design.weights
-        linear_predictors = self.parameters[self.coefficients_of(margin)] @ own.covariates
-        order = np.lexsort([linear_predictors, own.strata])
+        order = np.lexsort([self.risk_scores(margin, units), own.strata])
         shares = np.cumsum(weights[order]) / weights.sum()
         typical = order[np.searchsorted(shares, (np.arange(_TYPICAL_UNITS) + 0.5) / _TYPICAL_UNITS)]
         regressors = take_units(units.regressors, typical.repeat(len(times)))
@@ -259,10 +374,6 @@ class DurationModel(FittedModel):
         curves = survival_from_start(logs.reshape(_TYPICAL_UNITS, -1), times)
         mean: Floats = curves.mean(axis=0)
         return mean
-
-    def curve_name(self, margin: int) -> str:
-        """Return the name of a margin's curve in a legend. A model's only margin needs none."""
-        return self.reading.predictors[margin]
 
     def inspection_grid(self) -> Floats | None:
         """Return the only times at which the data show survival, if they are grouped."""

@@ -1,4 +1,4 @@
-"""The number of events on which each coefficient rests, and the warning where they are few."""
+"""This module counts the events on which each coefficient rests, and warns where they are few."""
 
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple

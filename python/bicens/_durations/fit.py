@@ -1,16 +1,19 @@
-"""What the results of all regressions on durations share."""
+"""This module holds `LikelihoodFit`, the methods that all regressions on durations share."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 import polars as pl
 
+from bicens._durations.adjusted import Averaged, Contrast, adjusted
+from bicens._durations.concordance import concordance
 from bicens._durations.duration_model import DurationModel
+from bicens._durations.residuals import ResidualKind, residuals
 from bicens._durations.simulate import simulate
 from bicens._errors import ConvergenceWarning, DataError, warn
 from bicens._formulas.coding import Coding
@@ -22,6 +25,7 @@ from bicens._likelihood.findings import Finding
 from bicens._likelihood.ratio_tests import coefficient_test
 from bicens._results.fit import as_count
 from bicens._results.glance import information_criteria
+from bicens._results.no_rows import NoRows
 from bicens._results.regression import RegressionFit, fitting
 from bicens._results.summary import Summary, summarise
 
@@ -173,7 +177,9 @@ class LikelihoodFit(RegressionFit):
         checks: dict[str, HypothesisTest | str] = {}
         for label, test in self._tests_in_summary().items():
             checks[label] = "cannot be tested"
-            if len(self._fitted.design) > self._MOST_CHECKED:
+            if isinstance(self._fitted.design, NoRows):
+                checks[label] = "not tested, since the fit was saved without its rows"
+            elif len(self._fitted.design) > self._MOST_CHECKED:
                 checks[label] = f"not tested in so large a sample; {test.__name__}() tests it"
             elif self._fitted.estimate.converged:
                 with suppress(DataError):
@@ -269,6 +275,87 @@ class LikelihoodFit(RegressionFit):
         """
         return coefficient_test(self._fitted, restrictions, self._degrees)
 
+    @fitting
+    def residuals(self, kind: ResidualKind = "martingale") -> pl.DataFrame:
+        """Return residuals for each fitted row, in the table's order. `row` is its position there.
+
+        A pair in one row has the columns of each member, such as `first.martingale`.
+
+        Args:
+            kind: By default the result has `linear_predictor`, and the `martingale`, `deviance`
+                and `cox_snell` residuals. The other kinds have a column for each coefficient.
+                "dfbeta" is how much it falls when the row, or its pair, is left out. "schoenfeld"
+                is an event's covariate less the mean of those at risk, beside the event's `time`.
+
+        Example:
+            >>> fit = bc.icreg(eyes, ("left", "right"), "x + z")
+            >>> fit.residuals().columns
+            ['row', 'linear_predictor', 'martingale', 'deviance', 'cox_snell']
+            >>> fit.residuals("dfbeta").columns
+            ['row', 'x', 'z']
+        """
+        return residuals(self._fitted, kind)
+
+    @fitting
+    def concordance(self, level: float = 0.95) -> pl.DataFrame:
+        """Return Harrell's concordance, over the pairs of times whose order is known.
+
+        It is the share of those pairs in which the earlier had the higher risk. The row is like
+        those of `tidy`, and its test is against a half. Each of two margins has a row.
+
+        Example:
+            >>> fit = bc.icreg(eyes, ("left", "right"), "x + z")
+            >>> round(fit.concordance()["estimate"].item(), 1)
+            0.6
+        """
+        return concordance(self._fitted, level)
+
+    @fitting
+    def adjusted(
+        self,
+        values: Mapping[str, Any] | None = None,
+        at: Any = None,
+        *,
+        of: Averaged = "survival",
+        upto: Any = None,
+        contrast: Contrast | None = None,
+        level: float = 0.95,
+    ) -> pl.DataFrame:
+        """Return the mean prediction of the fitted rows, with some columns set alike in all.
+
+        The errors include the variation of the covariates, and follow the fit's design. Where a
+        pair has two margins, `member` says which is meant.
+
+        Args:
+            values: The values to give each of some columns, as in `{"arm": ["control", "new"]}`.
+                Every combination has its rows. Without any, the rows stay as they are.
+            at: The time, or a list of times.
+            of: "survival", "risk" (one less survival), or the restricted "mean".
+            upto: The horizon of the mean, or a list of horizons.
+            contrast: "difference" or "ratio" compares each later combination with the first, and
+                adds a p-value.
+            level: The confidence level.
+
+        Example:
+            >>> fit = bc.icreg(eyes, ("left", "right"), "x + z", cluster="id")
+            >>> fit.adjusted({"x": [0, 1]}, 1).columns
+            ['x', 'time', 'estimate', 'std_error', 'conf_low', 'conf_high']
+            >>> fit.adjusted({"x": [0, 1]}, of="mean", upto=2, contrast="difference").height
+            1
+        """
+        if upto is not None and (of != "mean" or at is not None):
+            raise DataError("upto= is the horizon of a mean. It goes with of='mean', and no at=.")
+        return adjusted(self._fitted, values, at if upto is None else upto, of, contrast, level)
+
+    def _without_data(self) -> Self:
+        """Return the fit with a model that holds no rows, and without the clusters' scores."""
+        design = self._design
+        if design is not None and design.clusters is not None:
+            design = replace(design, clusters=cast(Any, NoRows()))
+        if isinstance(self._fitted.design, NoRows):
+            return self
+        return replace(self, _fitted=self._fitted.without_rows(), _design=design)
+
     def _codings(self) -> Sequence[Coding]:
         """Return how each of the fit's formulas was coded."""
         return self._fitted.reading.codings
@@ -277,7 +364,7 @@ class LikelihoodFit(RegressionFit):
         """Return the type of an expression's predictions."""
         # An expression declares its type before it sees the rows, so it allows for far ones.
         dtype = self._fitted.reading.scale.widest_dtype
-        return dtype if of == "quantile" and dtype == pl.Duration else pl.Float64()
+        return dtype if of in ("quantile", "mean") and dtype == pl.Duration else pl.Float64()
 
 
 def exponentiated(logs: pl.DataFrame, name: str) -> pl.DataFrame:

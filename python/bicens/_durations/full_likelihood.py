@@ -1,4 +1,4 @@
-"""Predictions from a model whose baselines are parameters, by the delta method.
+"""A model whose baselines are parameters predicts by the delta method, as this module does.
 
 Such a model need only give the log probability of a rectangle and its gradient. Conditional
 survival, hazards and quantiles all follow from that.
@@ -9,12 +9,14 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from bicens._arrays import Floats
-from bicens._durations.duration_model import DurationModel, LogEstimates
+from bicens._durations.duration_model import AveragedSurvival, DurationModel, LogEstimates
+from bicens._durations.quadrature import Nodes
 from bicens._durations.rectangles import Rectangles
-from bicens._durations.sample import Regressors
-from bicens._likelihood.contributions import AnyMatrix
+from bicens._durations.sample import Regressors, block_slices, take_units
+from bicens._likelihood.contributions import AnyMatrix, as_dense
 
 
 class CornerProbabilities(NamedTuple):
@@ -38,6 +40,12 @@ class FullLikelihoodModel(DurationModel):
         An exact time contributes a density. The gradients are units × parameters. A region that
         is impossible gets −∞ and a gradient of zero.
         """
+
+    @abstractmethod
+    def log_survival_with_gradients(
+        self, margin: int, regressors: Sequence[Regressors], times: Floats
+    ) -> tuple[Floats, AnyMatrix]:
+        """Return `log_survival`, and its gradients as rows × parameters."""
 
     @abstractmethod
     def corner_probabilities(
@@ -71,6 +79,51 @@ class FullLikelihoodModel(DurationModel):
     ) -> Floats:
         """Return the delta-method standard errors of `log_hazard`."""
         return self.errors(self._log_hazard(regressors, axis, times, known)[1])
+
+    def survival_sums(
+        self, regressors: Sequence[Regressors], axis: int, known: Rectangles, nodes: Nodes
+    ) -> tuple[Floats, Floats]:
+        """Return weight × S(time | known) as units × nodes, and each sum's delta-method error."""
+        units, places = np.nonzero(nodes.weights)
+        at_nodes = known.take(units)
+        beyond = at_nodes.with_limits(axis, nodes.times[units, places], at_nodes.right[axis])
+        log_known, known_gradients = self.log_probability(regressors, known)
+        parts = np.zeros(nodes.weights.shape)
+        if not len(units):
+            return parts, np.zeros(len(known))
+        logs, log_gradients = self.log_probability(take_units(regressors, units), beyond)
+        parts[units, places] = nodes.weights[units, places] * np.exp(logs - log_known[units])
+        # The errors are of the mean survival over the span, whose gradient has a length near 1.
+        spans = np.maximum(nodes.weights.sum(axis=1), 1e-300)
+        spans = np.minimum(spans, np.maximum(100 * parts.sum(axis=1), 1e-300))
+        shares = parts / spans[:, None]
+        cells = (shares[units, places], (units, np.arange(len(units))))
+        summing = sparse.csr_array(cells, shape=(len(known), len(units)))
+        gradients = as_dense(summing @ log_gradients)
+        gradients -= shares.sum(axis=1)[:, None] * as_dense(known_gradients)
+        return parts, spans * self.errors(gradients)
+
+    def averaged_survival(
+        self, margin: int, regressors: Sequence[Regressors], shares: Floats, nodes: Nodes
+    ) -> AveragedSurvival:
+        """Return each row's Σ weight × S(time), and the influences on their average."""
+        ((times,), (weights,)) = nodes
+        values = np.empty(len(shares))
+        gradient = np.zeros((1, len(self.parameters)))
+        for block in block_slices(len(shares), len(times)):
+            rows = np.arange(block.start, block.stop)
+            at_nodes = take_units(regressors, rows.repeat(len(times)))
+            logs, log_gradients = self.log_survival_with_gradients(
+                margin, at_nodes, np.tile(times, len(rows))
+            )
+            parts = np.exp(logs).reshape(len(rows), -1) * weights
+            values[block] = parts.sum(axis=1)
+            gradient += log_gradients.T @ (shares[block, None] * parts).ravel()
+        span = max(weights.sum(), 1e-300)
+        scaled = gradient / span
+        unexplained = self.errors(scaled) ** 2 - self.covariance.errors(scaled) ** 2
+        influences = self.influences(gradient)[:, 0]
+        return AveragedSurvival(values, influences, float(np.maximum(unexplained[0], 0) * span**2))
 
     def _log_hazard(
         self, regressors: Sequence[Regressors], axis: int, times: Floats, known: Rectangles

@@ -1,4 +1,4 @@
-"""Survival, hazards and quantiles for rows of covariates, from any model of durations."""
+"""This module predicts survival, hazards, quantiles and means from any model of durations."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,11 +9,12 @@ import polars as pl
 
 from bicens._arrays import Bools, Floats
 from bicens._durations.duration_model import DurationModel, LogEstimates, Quantity
+from bicens._durations.means import predict_means
 from bicens._durations.new_rows import read_new_rows
 from bicens._durations.prediction_tables import (
     hazard_table,
     probability_table,
-    quantile_table,
+    time_table,
     warn_of_no_width,
     warn_of_single_step,
 )
@@ -26,33 +27,37 @@ from bicens._durations.prediction_times import (
     read_times,
     time_column,
 )
+from bicens._durations.reading import Reading
 from bicens._durations.rectangles import Rectangles
 from bicens._durations.sample import Regressors, block_slices, take_units
-from bicens._errors import DataError
-from bicens._frames.tables import Data, as_frame
+from bicens._errors import DataError, listing
+from bicens._frames.tables import Data, Frame, as_frame
 from bicens._runtime.options import check_choice
 from bicens._times.scales import Scale
 
-QUANTITIES = ("survival", "hazard", "quantile")
+QUANTITIES = ("survival", "hazard", "quantile", "mean")
+# A batch gives so many rows of results for each quantity.
+_N_RESULTS = {"survival": 2, "hazard": 2, "quantile": 4, "mean": 5}
 # An interval for survival that spans this power runs in effect from 0 to 1.
 _VAGUE_POWER = 1e9
 
 
 def predict_pair(
     fitted: DurationModel,
-    data: Data,
+    data: Data | None,
     first: Any,
     second: Any,
     given: Mapping[str, Any] | None,
     of: Quantity,
+    upto: Any,
     level: float,
 ) -> pl.DataFrame:
     """Check the arguments that every model of a pair takes, and return the predictions."""
-    if first is None and second is None:
-        if of != "quantile":
-            raise DataError("Give a time to predict at, as first=, second= or both.")
-        first = 0.5
-    if of in ("hazard", "quantile") and first is not None and second is not None:
+    if second is None:
+        first = default_points(first, of, upto, "as first=, second= or both")
+    elif upto is not None:
+        raise DataError("The second member's mean is up to the time in second=. Leave out upto=.")
+    if of != "survival" and first is not None and second is not None:
         raise DataError(
             f"A {of} is one member's. Give first= or second=, and the other's fate in given=."
         )
@@ -60,9 +65,25 @@ def predict_pair(
     return predict(fitted, data, asked, given_limits(given), of, level)
 
 
+def default_points(asked: Any, of: Quantity, upto: Any, how: str) -> Any:
+    """Return the times, shares or horizons to predict at. `how` says how times are to be given."""
+    check_choice("of", of, QUANTITIES)
+    if upto is not None and (of != "mean" or asked is not None):
+        raise DataError(
+            "upto= is the horizon of a mean. It goes with of='mean', and no other time."
+        )
+    if asked is not None:
+        return asked
+    if of == "mean":
+        return np.inf if upto is None else upto
+    if of == "quantile":
+        return 0.5
+    raise DataError(f"Give a time to predict at, {how}.")
+
+
 def predict(
     fitted: DurationModel,
-    data: Data,
+    data: Data | None,
     asked: Mapping[str, Any],
     given: Sequence[GivenLimits],
     of: Quantity,
@@ -72,16 +93,16 @@ def predict(
 
     Args:
         fitted: The model.
-        data: The covariates, and any columns of times.
+        data: The covariates, and any columns of times. None stands for one row without any.
         asked: For each axis, the name of its column in the result and its times, or None. For
-            quantiles these are the shares that have ended.
+            quantiles these are the shares that have ended, and for means the horizons.
         given: For each axis, the limits within which its time is known to lie.
         of: The quantity to predict.
         level: The confidence level.
     """
     check_choice("of", of, QUANTITIES)
     critical = fitted.covariance.critical_value(level)
-    frame = as_frame(data)
+    frame = table_to_predict(fitted.reading, data)
     scale = fitted.reading.scale
     asked_scale = Scale() if of == "quantile" else scale
     is_asked = [times is not None for times in asked.values()]
@@ -104,17 +125,22 @@ def predict(
     points = np.where(np.isnan(points), -np.inf, points)
     axis = is_asked.index(True)
     if of == "quantile":
-        _check_shares(points[axis, usable], known.right[axis])
+        _check_shares(points[axis, usable])
+    if of in ("quantile", "mean") and np.isfinite(known.right[axis]).any():
+        raise DataError(
+            f"A {of} can be given that its own time exceeds a limit, as in (5, None), but not that "
+            "it has ended. Leave out the right limit."
+        )
 
-    results = np.full((4 if of == "quantile" else 2, len(rows)), np.nan)
+    results = np.full((_N_RESULTS[of], len(rows)), np.nan)
     for block in block_slices(len(usable)):
         some = usable[block]
         batch = _Batch(fitted, take_units(regressors, rows[some]), known.take(some), axis)
         with np.errstate(all="ignore"):
             results[:, some] = batch.predict(of, points[:, some], critical)
 
-    if of == "quantile":
-        points[axis] = results[0]
+    if of in ("quantile", "mean"):
+        points[axis] = results[0] if of == "quantile" else results[-1]
     # Only the strata say where the data end, and the covariates would be costly to repeat.
     strata = [Regressors(part.covariates[:0], part.strata) for part in regressors]
     is_unknown = fitted.check_extrapolation(
@@ -124,7 +150,11 @@ def predict(
 
     if of == "quantile":
         warn_of_single_step((results[2] == results[3]) & ~_is_at_known_time(results[0], known))
-        return quantile_table(keys, results, len(usable), scale)
+        return time_table(keys, results, len(usable), scale, "survival does not fall so far")
+    if of == "mean":
+        warn_of_no_width((results[1] == 0) & _is_in_doubt(points, known), fitted.certainty_cause)
+        cause = "the mean is infinite, its horizon is beyond the follow-up"
+        return time_table(keys, results[:-1], len(usable), fitted.reading.continuous_scale, cause)
     estimates, log_errors = results
     if of == "hazard":
         has_no_width = (estimates == 0) | ((log_errors == 0) & (estimates > 0))
@@ -143,15 +173,22 @@ class _Batch:
     regressors: Sequence[Regressors]
     known: Rectangles
     axis: int
-    """The axis whose hazard or quantile is meant."""
+    """The axis whose hazard, quantile or mean is meant."""
 
     def predict(self, of: Quantity, points: Floats, critical: float) -> list[Floats]:
-        """Return the quantiles' four columns, or else the estimates and the errors of their logs.
+        """Return the columns of quantiles or means, or else estimates and the errors of their logs.
 
         `points` is axes × predictions, with −∞ on an axis of which nothing is asked.
         """
         if of == "quantile":
             return self.quantiles(points[self.axis], critical)
+        if of == "mean":
+            horizons = points[self.axis]
+            return list(
+                predict_means(
+                    self.fitted, self.regressors, self.axis, self.known, horizons, critical
+                )
+            )
         logs, errors = self.survival(points) if of == "survival" else self.hazard(points[self.axis])
         return [np.exp(logs), errors]
 
@@ -209,6 +246,18 @@ class _Batch:
         return np.where(is_at_risk, logs, np.nan)
 
 
+def table_to_predict(reading: Reading, data: Data | None) -> Frame:
+    """Return the user's table, or one of a single row if the model reads no column."""
+    if data is not None and not (isinstance(data, Mapping) and not data):
+        return as_frame(data)
+    if reading.columns:
+        raise DataError(
+            f"A prediction needs a table with the values of {listing(reading.columns)}. For the "
+            "average over the fitted rows, use adjusted()."
+        )
+    return pl.DataFrame({"(anyone)": [0]})
+
+
 def _infinite_if_unknown(errors: Floats) -> Floats:
     """Replace NaN by ∞, which marks a prediction that the data do not determine."""
     return np.where(np.isnan(errors), np.inf, errors)
@@ -226,16 +275,11 @@ def _is_at_known_time(times: Floats, known: Rectangles) -> Bools:
     return np.asarray((known.exact & (known.left == times)).any(axis=0))
 
 
-def _check_shares(shares: Floats, known_right: Floats) -> None:
-    """Refuse quantiles at impossible shares, or of a time that is known to have ended."""
+def _check_shares(shares: Floats) -> None:
+    """Refuse quantiles at shares that are not between 0 and 1."""
     is_impossible = (shares <= 0) | (shares >= 1)
     if is_impossible.any():
         raise DataError(
             "With of='quantile', ask for shares between 0 and 1, such as 0.5 for the median, and "
             f"not {shares[is_impossible][0]:g}."
-        )
-    if np.isfinite(known_right).any():
-        raise DataError(
-            "A quantile can be given that its own time exceeds a limit, as in (5, None), but not "
-            "that it has ended. Leave out the right limit."
         )

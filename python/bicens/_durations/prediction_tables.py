@@ -1,4 +1,4 @@
-"""The tables of predictions, with their intervals and their warnings."""
+"""This module lays out the tables of predictions, and gives their intervals and warnings."""
 
 from collections.abc import Sequence
 
@@ -31,12 +31,20 @@ def probability_table(
     log_errors = np.where(estimates < _NEGLIGIBLE, np.nan, log_errors)
     estimates = np.where(np.isinf(log_errors), np.nan, estimates)
     cause = "they rest on what the data do not determine"
-    _warn_of_nulls(estimates, n_asked, f"{cause}, or on a condition that the fit holds impossible")
+    warn_of_nulls(estimates, n_asked, f"{cause}, or on a condition that the fit holds impossible")
+    limits = probability_limits(estimates, log_errors, critical)
+    with np.errstate(invalid="ignore"):
+        return _table(keys, (estimates, estimates * log_errors, *limits))
+
+
+def probability_limits(
+    estimates: Floats, log_errors: Floats, critical: float
+) -> tuple[Floats, Floats]:
+    """Return confidence limits that are symmetric in log(−log p), and so stay between 0 and 1."""
     with np.errstate(all="ignore"):
         powers = np.exp(critical * log_errors / -np.log(estimates))
         powers = np.where(estimates < 1, powers, 1)
-        values = (estimates, estimates * log_errors, estimates**powers, estimates ** (1 / powers))
-    return _table(keys, values)
+        return estimates**powers, estimates ** (1 / powers)
 
 
 def hazard_table(
@@ -47,23 +55,22 @@ def hazard_table(
     The arguments are as in `probability_table`.
     """
     hazards = np.where(np.isposinf(log_errors), np.nan, hazards)
-    _warn_of_nulls(hazards, n_asked, "none is at risk there, or the data do not determine it")
+    warn_of_nulls(hazards, n_asked, "none is at risk there, or the data do not determine it")
     with np.errstate(over="ignore", invalid="ignore"):
         factors = np.exp(critical * log_errors)
         values = (hazards, hazards * log_errors, hazards / factors, hazards * factors)
     return _table(keys, values)
 
 
-def quantile_table(
-    keys: list[pl.Series], values: Floats, n_asked: int, scale: Scale
+def time_table(
+    keys: list[pl.Series], values: Floats, n_asked: int, scale: Scale, cause: str
 ) -> pl.DataFrame:
-    """Tabulate quantiles in the user's type of time.
+    """Tabulate quantiles or means as times on this scale. `cause` explains any that is null.
 
-    `values` has a row each for the quantiles, their errors, and their lower and upper limits.
+    `values` has a row each for the estimates, their errors, and their lower and upper limits.
     """
     values = np.where(np.isposinf(values[1]), np.nan, values)
-    cause = "survival does not fall so far, or the data do not determine it"
-    _warn_of_nulls(values[0], n_asked, cause)
+    warn_of_nulls(values[0], n_asked, f"{cause}, or the data do not determine it")
     columns = [time_column(name, row, scale) for name, row in zip(_COLUMNS, values, strict=True)]
     return pl.DataFrame([*keys, *columns])
 
@@ -91,7 +98,7 @@ def warn_of_single_step(has_no_width: Bools) -> None:
         )
 
 
-def _warn_of_nulls(estimates: Floats, n_asked: int, cause: str) -> None:
+def warn_of_nulls(estimates: Floats, n_asked: int, cause: str) -> None:
     """Warn if fewer estimates were found than were asked for."""
     n_found = int(np.count_nonzero(~np.isnan(estimates)))
     if n_found < n_asked:

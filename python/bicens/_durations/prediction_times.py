@@ -1,4 +1,4 @@
-"""The times at which predictions are asked for, and what is given as known."""
+"""This module reads the times at which predictions are asked for, and what is given as known."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -37,6 +37,8 @@ def read_times(times: Any, data: Data, scale: Scale) -> Floats:
     """Return a column's times as rows × 1, any other times as 1 × times, and None as NaN."""
     if times is None:
         return np.full((1, 1), np.nan)
+    if isinstance(times, float) and times == np.inf:
+        return np.full((1, 1), np.inf)
     if isinstance(times, str | pl.Expr):
         numbers = scale.to_numbers(select(as_frame(data), [times])[0])[:, None]
     else:

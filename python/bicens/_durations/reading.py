@@ -1,16 +1,21 @@
 """A regression records how it read its table, so that it can read new rows in the same way."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import polars as pl
 
 from bicens._arrays import Floats, Ints
+from bicens._durations.fitted_rows import FittedRows
 from bicens._durations.standardising import Standardiser, to_user_units
 from bicens._formulas.coding import Coding
 from bicens._frames.identifiers import PackedIds
 from bicens._frames.tables import Column
 from bicens._inference.restrictions import AffineSubspace, RestrictionsLike, parse_restrictions
+from bicens._results.no_rows import NoRows
+from bicens._times.intervals import Intervals
+from bicens._times.kinds import Time
 from bicens._times.scales import Scale
 
 
@@ -38,6 +43,8 @@ class Reading:
     """The number of rows that were left out."""
     dropped: Mapping[str, int]
     """The number of rows that were left out for a missing value, by column."""
+    fitted_rows: FittedRows | None = None
+    """What ties the units to the table's rows. A gmoph fit in format 1 or 2 has None."""
     pair: Column | None = None
     """The column that pairs the rows, if a row is one member of a pair."""
     baseline_by: Column | None = None
@@ -63,6 +70,8 @@ class Reading:
     """The ids of all the table's rows, by column, for scans. They are confidential data."""
     guessed_ids: tuple[str, ...] = ()
     """The names of the columns that were taken for ids only by their place and distinct values."""
+    figure_names: tuple[str, ...] | None = None
+    """The name of each time in figures. Fits stored without them have None."""
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -111,3 +120,37 @@ class Reading:
         if constraints is None:
             return whole
         return whole.under(parse_restrictions(constraints, self.terms), self.to_user_units)
+
+    @property
+    def stratifying_columns(self) -> list[str]:
+        """Return the names of the table's columns on which a row's baseline depends."""
+        names: list[str] = []
+        for column in self.baseline_columns:
+            names += [column] if isinstance(column, str) else column.meta.root_names()
+        return list(dict.fromkeys(names))
+
+    @property
+    def columns(self) -> list[str]:
+        """Return the names of all the columns that a prediction reads."""
+        in_terms = [name for coding in self.codings for name in coding.columns]
+        return list(dict.fromkeys([*in_terms, *self.stratifying_columns]))
+
+    @property
+    def continuous_scale(self) -> Scale:
+        """Return the scale for times that are computed, and so need not be whole numbers."""
+        return self.scale if self.scale.dtype == pl.Duration else Scale()
+
+    def without_rows(self) -> "Reading":
+        """Return the record without what it holds of single rows: their numbers and their ids."""
+        absent: Any = NoRows()
+        return replace(self, fitted_rows=absent, positions=absent, identifiers=None, ids=None)
+
+
+def figure_names(times: Sequence[Time], axes: Sequence[Intervals]) -> tuple[str, ...]:
+    """Return each time's own name, or else those of its columns, such as "left–right"."""
+    names = tuple(
+        time.name or "–".join(axis.columns[: len(time._time_columns())])
+        for time, axis in zip(times, axes, strict=True)
+    )
+    are_distinct = len(set(names)) == len(names)
+    return names if are_distinct else tuple(axis.name for axis in axes)

@@ -1,4 +1,4 @@
-"""What is known of one or more durations: an interval for each."""
+"""A rectangle holds what is known of one or more durations, which is an interval for each."""
 
 from dataclasses import dataclass, replace
 
@@ -50,6 +50,16 @@ class Rectangles:
         changed.left[axis] = left
         changed.right[axis] = right
         return changed
+
+    def half_open(self) -> "Rectangles":
+        """Return single times as the same sets (left, right]. An exact one is one float wide."""
+        closed = self.closed[0]
+        moves_left = self.exact | (closed != "right")
+        moves_right = ~self.exact & np.isfinite(self.right) & (closed == "left")
+        return Rectangles(
+            np.where(moves_left, np.nextafter(self.left, -np.inf), self.left),
+            np.where(moves_right, np.nextafter(self.right, -np.inf), self.right),
+        )
 
     def contain(self, axis: int, times: Floats) -> Bools:
         """Say whether each rectangle's interval on one axis holds the time beside it."""

@@ -1,4 +1,4 @@
-"""Tests that residuals have mean zero, which allow for the estimates and for the design.
+"""This module tests that residuals have mean zero, allowing for the estimates and the design.
 
 They are the conditional moment tests of Newey (1985) and Tauchen (1985). A score test is one, with
 the scores of the added parameters as its residuals.
@@ -19,7 +19,6 @@ from bicens._inference.sandwich import score_covariance
 from bicens._inference.whitening import generalised_inverse, whitener
 from bicens._sample.design import Design
 
-PROPORTIONALITY_NULL = "the covariates' effects do not change with time"
 CELL_TEST = "Chi-square test on cell residuals"
 # A cell is tested if it expects so many events.
 LEAST_EXPECTED = 10
@@ -46,25 +45,34 @@ class Residuals(NamedTuple):
         return cls(values, np.sum(slopes, axis=0) if slopes else None)
 
 
-def moment_test(
-    fitted: DurationModel, residuals: Residuals, null: str, method: str
-) -> HypothesisTest:
-    """Test that the residuals have mean zero, although the parameters were estimated.
+class MomentTests:
+    """MomentTests tests that residuals have mean zero, although the parameters were estimated.
 
     Estimation takes from each residual its projection on the scores. The statistic is Wald's for
     the sum of what is left, with the covariance that the design gives it.
     """
-    independent = fitted.design.unclustered()
-    directions = fitted.estimate.directions.determined
-    whitening = whitener(score_covariance([residuals.values], independent)).T
-    values = residuals.values @ whitening
-    if residuals.slopes is None:
-        projection = _regression_on_scores(fitted, values)
-    else:
-        projection = directions.T @ residuals.slopes @ whitening
-    values -= np.concatenate(list(fitted.scores_along(directions @ projection)))
-    axes = testable_axes(score_covariance([values], independent))
-    return sandwich_test(values @ axes, fitted.design, null, method)
+
+    def __init__(self, fitted: DurationModel, residuals: Residuals, null: str, method: str) -> None:
+        self._design = fitted.design
+        self._null = null
+        self._method = method
+        directions = fitted.estimate.directions.determined
+        if residuals.slopes is None:
+            projection = _regression_on_scores(fitted, residuals.values)
+        else:
+            projection = directions.T @ residuals.slopes
+        taken = np.concatenate(list(fitted.scores_along(directions @ projection)))
+        self._net = residuals.values - taken
+        self._covariance = score_covariance([residuals.values], self._design.unclustered())
+
+    def test(self, combinations: Floats | None = None) -> HypothesisTest:
+        """Test some combinations of the residuals (moments × combinations), or else all of them."""
+        if combinations is None:
+            combinations = np.eye(len(self._covariance))
+        whitening = combinations @ whitener(combinations.T @ self._covariance @ combinations).T
+        whitened = self._net @ whitening
+        axes = testable_axes(score_covariance([whitened], self._design.unclustered()))
+        return sandwich_test(whitened @ axes, self._design, self._null, self._method)
 
 
 def _regression_on_scores(fitted: DurationModel, values: Floats) -> Floats:
@@ -120,7 +128,7 @@ def cell_test(
     is_tested = np.sum(expected, axis=0) * fitted.per_weight >= LEAST_EXPECTED
     values, slopes = Residuals.joined(blocks)
     residuals = Residuals(values[:, is_tested], None if slopes is None else slopes[:, is_tested])
-    return moment_test(fitted, residuals, null, CELL_TEST)
+    return MomentTests(fitted, residuals, null, CELL_TEST).test()
 
 
 def _cells_from_corners(by_corner: Floats, n_members: int, *, shares_margin: bool) -> Floats:

@@ -1,4 +1,4 @@
-"""The roots of many increasing functions at once."""
+"""This module finds the roots of many increasing functions at once."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""The data as a likelihood reads them. A *unit* is a single time, or a pair of *members*."""
+"""This module holds the data of a likelihood. A *unit* is one time, or a pair of *members*."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,10 +15,14 @@ BLOCK_UNITS = 16_384
 _FEW_VALUES = 25
 
 
-def block_slices(count: int) -> Iterator[slice]:
-    """Yield the consecutive blocks in which `count` units are worked on."""
-    for start in range(0, count, BLOCK_UNITS):
-        yield slice(start, min(start + BLOCK_UNITS, count))
+def block_slices(count: int, width: int = 1) -> Iterator[slice]:
+    """Yield the consecutive blocks in which `count` units are worked on.
+
+    A unit that needs the memory of `width` ordinary ones makes the blocks shorter.
+    """
+    length = max(BLOCK_UNITS // max(width, 1), 1)
+    for start in range(0, count, length):
+        yield slice(start, min(start + length, count))
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,11 @@ class DurationSample:
         return float(self.design.weights.sum())
 
     @property
+    def count(self) -> float:
+        """Return the number of units, with frequency weights as repeats."""
+        return float(self.design.counts.sum())
+
+    @property
     def n_events(self) -> float:
         """Return how many times are known to have ended, with frequency weights as repeats."""
         return float((np.isfinite(self.limits.right) @ self.design.counts).sum())
@@ -127,15 +136,16 @@ class DurationSample:
         counts = self.design.counts
         sampling_weights = self.design.sampling_weights
         if self.n_members == 1:
-            limits = Rectangles(self.limits.left, self.limits.right)
             design = Design(counts, sampling_weights)
-            return DurationSample(self.regressors, limits, self.entry, design)
+            return DurationSample(self.regressors, self.limits, self.entry, design)
         regressors = Regressors(
             np.hstack([self.regressors[member].covariates for member in members]),
             np.hstack([self.regressors[member].strata for member in members]),
         )
         limits = Rectangles(
-            self.limits.left[members].reshape(1, -1), self.limits.right[members].reshape(1, -1)
+            self.limits.left[members].reshape(1, -1),
+            self.limits.right[members].reshape(1, -1),
+            (self.limits.closed[members[0]],) * 2,
         )
         entry = None if self.entry is None else self.entry[members].reshape(1, -1)
         if sampling_weights is not None:

@@ -1,4 +1,4 @@
-"""Exact times drawn from any fitted model of durations, for rows of covariates."""
+"""This module draws exact times from any fitted model of durations, for rows of covariates."""
 
 import numpy as np
 import polars as pl
@@ -11,7 +11,6 @@ from bicens._durations.sample import Regressors, take_units
 from bicens._errors import DataError
 from bicens._frames.tables import Data, as_frame, collect
 from bicens._runtime.options import check_count
-from bicens._times.scales import Scale
 
 
 def simulate(
@@ -32,10 +31,10 @@ def simulate(
     else:
         times = _draw_members(fitted, frame, regressors[0], random)
         times[:, ~is_complete] = np.nan
-    # Drawn times are continuous, so only a Duration keeps the type of the fitted ones.
-    scale = reading.scale if reading.scale.dtype == pl.Duration else Scale()
     columns = zip(reading.axes, times, strict=True)
-    return frame.with_columns(time_column(name, drawn, scale) for name, drawn in columns)
+    return frame.with_columns(
+        time_column(name, drawn, reading.continuous_scale) for name, drawn in columns
+    )
 
 
 def _draw_members(

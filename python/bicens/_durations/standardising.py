@@ -1,4 +1,4 @@
-"""Covariates on a common scale, and the way back to the user's units."""
+"""This module puts covariates on a common scale, and takes estimates back to the user's units."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

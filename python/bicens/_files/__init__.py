@@ -1,4 +1,4 @@
-"""The `read` function, which turns a file of any supported format into a polars frame.
+"""The function `read` turns a file of any supported format into a polars frame.
 
 `source` loads the bytes and recognises the format. Text files and workbooks become cells of text,
 whose types are then worked out. The other formats store the types of their columns.

@@ -1,4 +1,4 @@
-"""The unpacking of compressed files and zip archives, with limits on how far a file may expand."""
+"""This module unpacks compressed files and zip archives, and limits how far a file may expand."""
 
 import io
 import re

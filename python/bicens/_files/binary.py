@@ -1,4 +1,4 @@
-"""Readers of the formats that store their own types: Parquet, Arrow, Stata, SPSS and SAS."""
+"""This module reads the formats that store their own types: Parquet, Arrow, Stata, SPSS and SAS."""
 
 import io
 import re

@@ -1,4 +1,4 @@
-"""The reader of CSV and other delimited text, which gives a table whose cells are all text."""
+"""This module reads CSV and other delimited text into a table whose cells are all text."""
 
 import re
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Checks for rows and cells of a table that are not data: units, repeated names, totals, notes."""
+"""This module finds rows and cells that are not data: units, repeated names, totals and notes."""
 
 import re
 from collections.abc import Collection, Sequence

@@ -1,4 +1,4 @@
-"""The conversion of an R table's columns to the polars types that match their R classes."""
+"""This module converts an R table's columns to the polars types that match their R classes."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

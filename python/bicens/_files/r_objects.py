@@ -1,4 +1,4 @@
-"""The parsing of R's .rds and .rda files through rdata, and the search for a table in them."""
+"""This module parses R's .rds and .rda files through rdata, and looks for a table in them."""
 
 import math
 import re

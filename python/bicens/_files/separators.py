@@ -1,4 +1,4 @@
-"""The choice of the character that separates the fields of a text file."""
+"""This module chooses the character that separates the fields of a text file."""
 
 import re
 from collections import Counter

@@ -1,4 +1,4 @@
-"""The loading of a file's bytes, the recognition of their format, and their decoding as text."""
+"""This module loads a file's bytes, recognises their format, and decodes them as text."""
 
 import codecs
 import io

@@ -1,4 +1,4 @@
-"""The conversion of the numbers that Stata, SPSS, SAS and R store into dates and durations."""
+"""This module turns the numbers that Stata, SPSS, SAS and R store into dates and durations."""
 
 import re
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The labels of totals and other summaries, and tests of whether a row's numbers are such."""
+"""This module knows the labels of totals and other summaries, and checks such rows' numbers."""
 
 import math
 import re

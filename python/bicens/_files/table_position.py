@@ -1,4 +1,4 @@
-"""The search for a table's header among the rows of a file, and the naming of its columns."""
+"""This module finds a table's header among the rows of a file, and names its columns."""
 
 import re
 from collections import Counter

@@ -1,4 +1,4 @@
-"""The splitting of delimited text into rows that know their line numbers, by the csv module."""
+"""This module splits delimited text into rows that know their line numbers, by the csv module."""
 
 import csv
 import re

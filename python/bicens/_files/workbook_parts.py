@@ -1,4 +1,4 @@
-"""The measuring and mending of a zipped workbook (xlsx, xlsb or ods) before fastexcel opens it.
+"""This module measures and mends a zipped workbook (xlsx, xlsb or ods) before it is opened.
 
 fastexcel lays a sheet out as one rectangle from A1, and ends the process if that does not fit in
 memory. So each sheet is first measured from the files within the archive, which are called parts.

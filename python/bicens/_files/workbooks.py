@@ -1,4 +1,4 @@
-"""The reader of spreadsheets, which gives a table whose cells are all text.
+"""This module reads a spreadsheet into a table whose cells are all text.
 
 Each cell is spelled so that nothing is lost. The columns then get their types by the same rules as
 those of a text file, since a sheet may mix stored numbers with numbers that were typed as text.

@@ -1,1 +1,1 @@
-"""The conversion of any table to typed columns, and rows that remember where they came from."""
+"""This package turns any table into typed columns, and rows that remember where they came from."""

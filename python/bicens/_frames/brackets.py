@@ -1,4 +1,4 @@
-"""The parsing of brackets, which are ranges written in one cell: 15-24, (2, 5], 6+ or <0.5."""
+"""This module parses brackets, which are ranges written in one cell: 15-24, (2, 5], 6+ or <0.5."""
 
 import re
 from typing import NamedTuple

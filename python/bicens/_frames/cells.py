@@ -1,4 +1,4 @@
-"""The cleaning of cells of text, and tests of whether they look like numbers, dates or ranges."""
+"""This module cleans cells of text, and tests whether they look like numbers, dates or ranges."""
 
 import re
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The replacement of Unicode's many digits, signs and spaces by those of ASCII."""
+"""This module replaces Unicode's many digits, signs and spaces by those of ASCII."""
 
 import unicodedata
 from functools import cache

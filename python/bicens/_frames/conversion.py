@@ -1,4 +1,4 @@
-"""The conversion of pandas columns, NumPy arrays and lists to polars, with no value changed.
+"""This module converts pandas columns, NumPy arrays and lists to polars, and changes no value.
 
 polars' own conversions need pyarrow, ignore masks, and round or null the odd value in a mixed list.
 """

@@ -1,4 +1,4 @@
-"""The reading of dates by a strptime pattern, and the patterns to suggest for two-digit years."""
+"""This module reads dates by a strptime pattern, and suggests patterns for two-digit years."""
 
 import re
 from datetime import UTC, datetime

@@ -1,4 +1,4 @@
-"""The parsing of dates, datetimes, months, quarters and durations that are written as text."""
+"""This module parses dates, datetimes, months, quarters and durations that are written as text."""
 
 import re
 from collections.abc import Iterable

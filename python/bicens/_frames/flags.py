@@ -1,4 +1,4 @@
-"""The reading of yes-or-no columns, and checks that a flag's name agrees with how it is used."""
+"""This module reads yes-or-no columns, and checks that a flag's name agrees with its use."""
 
 from collections.abc import Callable
 from typing import TypeAlias

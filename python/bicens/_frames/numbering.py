@@ -1,4 +1,4 @@
-"""The numbering of rows in messages, while code works on a subset or on merged rows.
+"""This module keeps rows' numbers right in messages, while code works on some or merged rows.
 
 A message must name the row of the user's own table. So code that passes on only some rows says
 which they are, with `within_rows`, and code that writes a message asks `row_number`.

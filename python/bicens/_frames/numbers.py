@@ -1,4 +1,4 @@
-"""The reading of columns as floats, and checks on text that is to be used as categories."""
+"""This module reads columns as floats, and checks text that is to be used as categories."""
 
 import numpy as np
 import polars as pl

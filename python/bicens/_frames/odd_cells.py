@@ -1,4 +1,4 @@
-"""The message that names the cell which keeps a column from being numbers or dates."""
+"""This module names the cell that keeps a column from being numbers or dates."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""The `pairs` function, which reshapes a table with a row per member to one with a row per pair."""
+"""The function `pairs` reshapes a table with a row per member to one with a row per pair."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""Subsets of the user's rows, and the leaving out of rows that lack a needed value."""
+"""This module takes subsets of the user's rows, and leaves out rows that lack a needed value."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace

@@ -1,4 +1,4 @@
-"""The conversion of any table to a polars frame, and the selection of its columns."""
+"""This module converts any table to a polars frame, and selects its columns."""
 
 import difflib
 import unicodedata

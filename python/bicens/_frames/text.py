@@ -1,4 +1,4 @@
-"""The parsing of columns of text as the numbers, dates or booleans that they spell.
+"""This module parses columns of text as the numbers, dates or booleans that they spell.
 
 A column changes type only if every cell agrees. It may have two readings, under two conventions:
 the decimal marks "." and ",", or the orders "dmy" and "mdy". Then the other columns of the table

@@ -22,8 +22,8 @@ class Deferred(Generic[Result]):
         self._scans = scans
         self._result: Result | None = None
         self._failure = (
-            f"This fit was made from a LazyFrame and has been pickled, so {name} has no rows to "
-            "read. Call it once before pickling, and the result is kept."
+            f"This fit was made from a LazyFrame and has been stored, so {name} has no rows to "
+            "read. Call it once before storing it, and the result is kept."
         )
 
     @fitting

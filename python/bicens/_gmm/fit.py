@@ -22,7 +22,6 @@ from bicens._limited.prediction import (
     linear_index,
     prediction_table,
     row_degrees,
-    with_optional_data,
 )
 from bicens._limited.report import student_note
 from bicens._results.expressions import accepts_covariate_expressions
@@ -149,7 +148,6 @@ class GmmFit(RegressionFit):
             warn(failure)
         return pl.DataFrame({"term": pl.Series(self._terms), **comparison.columns}).fill_nan(None)
 
-    @with_optional_data
     @accepts_covariate_expressions
     def predict(
         self, data: Data | None = None, equation: str | None = None, level: float = 0.95

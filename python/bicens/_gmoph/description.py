@@ -1,4 +1,4 @@
-"""The parts of a summary that are `gmoph`'s own, and its advice where the data reject it."""
+"""This module gives `gmoph`'s own parts of a summary, and its advice where the data reject it."""
 
 from bicens._durations.fit import Description
 from bicens._gmoph.breaks import GIVEN

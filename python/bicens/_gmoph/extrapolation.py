@@ -10,7 +10,6 @@ import numpy as np
 
 from bicens._arrays import Bools, Floats
 from bicens._errors import warn
-from bicens._gmoph.breaks import events_on_grid
 from bicens._gmoph.exposures import COMMON, Exposures
 
 if TYPE_CHECKING:
@@ -26,17 +25,10 @@ _CLEAR = 2.5
 SLACK = 1 + 1e-6
 
 
-def last_events(fitted: "FittedShocks") -> Floats:
-    """Return for each duration the latest right limit of an event, or 0 if it has no event."""
-    right = fitted.sample.rectangles.right
-    latest: Floats = np.where(np.isfinite(right), right, 0).max(axis=1)
-    return latest
-
-
 def check_late_times(fitted: "FittedShocks", axis: int, times: Floats) -> None:
     """Warn if any finite one of these times is beyond one duration's last event."""
     name = fitted.reading.axes[axis]
-    last = last_events(fitted)[axis]
+    last = fitted.extent.last_events[axis]
     latest = times.max(initial=0, where=np.isfinite(times))
     if latest > last * SLACK:
         warn(
@@ -49,12 +41,12 @@ def check_late_times(fitted: "FittedShocks", axis: int, times: Floats) -> None:
 def check_times_within_pieces(fitted: "FittedShocks", axis: int, asked: Floats) -> None:
     """Warn where survival at the `asked` times rests on a constant hazard within a piece."""
     name = fitted.reading.axes[axis]
-    last = last_events(fitted)[axis]
+    last = fitted.extent.last_events[axis]
     inside = np.unique(asked[(asked > 0) & (asked <= last)])
     if not len(inside) or fitted.model.forms[axis] == "constant":
         return
     inside = inside[:: len(inside) // _MOST_CHECKED + 1]
-    earliest = _earliest_limit(fitted, axis)
+    earliest = fitted.extent.earliest_limits[axis]
     if inside[0] * SLACK < earliest:
         warn(
             f"The time {_shown(fitted, inside[0])} is before the earliest limit of {name}, at "
@@ -67,7 +59,7 @@ def check_times_within_pieces(fitted: "FittedShocks", axis: int, asked: Floats) 
         time = inside[misses_trend.argmax()]
         pieces = fitted.layout.pieces
         piece = min(int(np.searchsorted(pieces.breaks, time)), len(pieces) - 1)
-        grouped = events_on_grid(fitted.sample.rectangles, pieces)
+        grouped = fitted.extent.is_on_grid
         remedy = "baseline='weibull' if test_baseline('weibull') allows it"
         warn(
             f"The prediction at {_shown(fitted, time)} takes the hazard of {name} as constant in "
@@ -78,27 +70,13 @@ def check_times_within_pieces(fitted: "FittedShocks", axis: int, asked: Floats) 
 
 def warn_of_ties_after_the_data(fitted: "FittedShocks", upto: float) -> None:
     """Warn that the probability of ending together by `upto` counts times after the last event."""
-    last = _shown(fitted, last_events(fitted).max())
+    last = _shown(fitted, fitted.extent.last_events.max())
     when = "ever" if np.isinf(upto) else f"by {_shown(fitted, upto)}"
     warn(
         f"The probability of ending together {when} counts times beyond the last event, at {last}. "
         "It carries the fitted hazards on, which the data cannot check and the intervals do not "
         "allow for. Give upto= a time within the data."
     )
-
-
-def _earliest_limit(fitted: "FittedShocks", axis: int) -> float:
-    """Return the time before which the data cannot show a trend in one duration's hazard.
-
-    That is its earliest positive limit. It is 0 if any time is exact, or if the events lie on a
-    grid of several pieces, where `_misses_the_trend` judges the first piece.
-    """
-    rectangles = fitted.sample.rectangles
-    pieces = fitted.layout.pieces
-    if rectangles.exact[axis].any() or (len(pieces) > 1 and events_on_grid(rectangles, pieces)):
-        return 0
-    limits = np.concatenate([rectangles.left[axis], rectangles.right[axis]])
-    return float(limits[limits > 0].min())
 
 
 def _shown(fitted: "FittedShocks", time: float) -> str:
@@ -145,7 +123,7 @@ def _misses_the_trend(fitted: "FittedShocks", axis: int, times: Floats) -> Bools
         log_slopes = gradients[:3] / cumulative[:3, :, None]
         by_power = misfit(logs, log_slopes, _lagrange_weights(np.log(knots[:3])))
         by_parabola = misfit(cumulative, gradients, _lagrange_weights(knots))
-    grouped = events_on_grid(fitted.sample.rectangles, pieces)
+    grouped = fitted.extent.is_on_grid
     in_first = np.hypot(*by_power) > _MATERIAL if grouped else is_clear(*by_power)
     in_later = is_clear(*by_power) & is_clear(*by_parabola)
     return np.where(times <= pieces.breaks[0], in_first, in_later)

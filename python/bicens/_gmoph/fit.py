@@ -1,4 +1,4 @@
-"""The result of `gmoph`."""
+"""This module holds `GmophFit`, the result of `gmoph`."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,7 +8,8 @@ import polars as pl
 
 from bicens._durations.fit import Description, LikelihoodFit
 from bicens._durations.plots import plot_survival
-from bicens._durations.predict import QUANTITIES, predict_pair
+from bicens._durations.predict import QUANTITIES, predict_pair, table_to_predict
+from bicens._durations.proportionality import ProportionalityTest
 from bicens._errors import DataError, warn
 from bicens._frames.tables import Data
 from bicens._gmoph import baseline_tests, description, independence, specification_tests
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class GmophFit(LikelihoodFit):
-    """What `gmoph` returns. It keeps its distinct rows, so that its tests can refit.
+    """A GmophFit is what `gmoph` returns. It keeps its distinct rows, so that its tests can refit.
 
     Example:
         >>> pairs, _ = bc.simulate.shocks(2000)
@@ -50,7 +51,7 @@ class GmophFit(LikelihoodFit):
         return description.advice(self._fitted, self._settings.baseline, self._breaks_from)
 
     def glance(self) -> pl.DataFrame:
-        """One row of fit statistics.
+        """Return one row of fit statistics.
 
         Example:
             >>> fit = bc.gmoph(bc.simulate.shocks(2000)[0], ("l1", "r1"), ("l2", "r2"), "x + z")
@@ -76,7 +77,7 @@ class GmophFit(LikelihoodFit):
         return glance_table(statistics, order)
 
     def baseline(self, *, centred: bool = False, level: float = 0.95) -> pl.DataFrame:
-        """Each shock's hazard in each interval, and cumulated to the interval's end.
+        """Return each shock's hazard in each interval, and cumulated to the interval's end.
 
         `std_error`, `conf_low` and `conf_high` belong to `cumulative_hazard`. An increment on the
         boundary has `at_zero` true and no error. A Weibull fit adds `shape` and its error.
@@ -101,32 +102,32 @@ class GmophFit(LikelihoodFit):
     @fitting
     def predict(
         self,
-        data: Data,
+        data: Data | None = None,
         first: Any = None,
         second: Any = None,
         *,
         given: Mapping[str, tuple[Any, Any]] | None = None,
-        of: Literal["survival", "hazard", "quantile", "together"] = "survival",
+        of: Literal["survival", "hazard", "quantile", "mean", "together"] = "survival",
         upto: Any = None,
         level: float = 0.95,
     ) -> pl.DataFrame:
-        """Return survival, hazards or quantiles, with errors and intervals, for rows of covariates.
+        """Return survival, hazards, quantiles or means, with intervals, for rows of covariates.
 
         The result has a row for each row of `data` and each time; `row` says which. A time
         beyond the last event brings a warning.
 
         Args:
-            data: The covariates. A row that lacks one gets null.
+            data: The covariates. A row that lacks one gets null. A model without any needs none.
             first: The time that the first duration must exceed: one for all rows, a list, or a
-                column. For quantiles, the shares that have ended, by default a half. Leave it out
-                to ask of the second duration alone.
+                column. For quantiles, the shares that have ended, by default a half. For a mean,
+                its horizon. Leave it out to ask of the second duration alone.
             second: The same for the second duration. Two lists are paired.
             given: What is known, as (left, right] limits for "first" or "second": `(5, None)` has
                 lasted beyond 5, `(None, 5)` ended by 5, and `(5, 5)` ended at 5.
-            of: "survival"; one duration's "hazard" or "quantile"; or "together" for the
+            of: "survival"; one duration's "hazard", "quantile" or "mean"; or "together" for the
                 probability that both end at the same instant.
             upto: With "together", the time by which they must do so. The default, ever, carries
-                the last piece's hazards beyond the data.
+                the last piece's hazards beyond the data. With "mean", it is the first's horizon.
             level: The confidence level.
 
         Example:
@@ -141,10 +142,14 @@ class GmophFit(LikelihoodFit):
         if of == "together":
             if any(argument is not None for argument in (first, second, given)):
                 raise DataError("of='together' takes upto=, and not first=, second= or given=.")
-            return predict_together(self._fitted, data, upto, level)
-        if upto is not None:
-            raise DataError(f"upto= goes with of='together'. For a {of}, give first= or second=.")
-        return predict_pair(self._fitted, data, first, second, given, of, level)
+            return predict_together(
+                self._fitted, table_to_predict(self._fitted.reading, data), upto, level
+            )
+        if upto is not None and of != "mean":
+            raise DataError(
+                f"upto= goes with of='together' or of='mean'. For a {of}, give first= or second=."
+            )
+        return predict_pair(self._fitted, data, first, second, given, of, upto, level)
 
     @fitting
     def test_independence(self) -> HypothesisTest:
@@ -174,12 +179,13 @@ class GmophFit(LikelihoodFit):
         return baseline_tests.baseline_test(self._fitted, kind, shock)
 
     @fitting
-    def test_proportionality(self, breaks: Iterable[Any] | None = None) -> HypothesisTest:
+    def test_proportionality(self, breaks: Iterable[Any] | None = None) -> ProportionalityTest:
         """Test that the coefficients stay the same when the times are grouped more coarsely.
 
         `breaks` are some of the fit's own, by default the first half. Where pairs are censored
         between them or miss visits, regrouping would bias the estimates, and the test is instead
-        a score test for coefficients that change at those breaks.
+        a score test for coefficients that change at those breaks. The result's `by_term` has a test
+        for each term alone.
 
         Example:
             >>> fit = bc.gmoph(bc.simulate.shocks(2000)[0], ("l1", "r1"), ("l2", "r2"), "x + z")

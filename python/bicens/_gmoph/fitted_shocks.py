@@ -1,8 +1,9 @@
-"""A fitted model of the three shocks, and its answers to the questions that all models share."""
+"""The fitted model of the three shocks answers here the questions that all models share."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,13 +11,15 @@ from bicens._arrays import Bools, Floats
 from bicens._durations.duration_model import Quantity
 from bicens._durations.few_events import EventRows
 from bicens._durations.full_likelihood import CornerProbabilities, FullLikelihoodModel, corners
+from bicens._durations.quadrature import Panels
 from bicens._durations.reading import Reading
 from bicens._durations.rectangles import Rectangles
 from bicens._durations.roots import find_roots
 from bicens._durations.sample import DurationSample, Regressors
+from bicens._errors import DataError
 from bicens._gmoph import extrapolation, hazards
-from bicens._gmoph.breaks import events_on_grid
-from bicens._gmoph.exposures import Exposures
+from bicens._gmoph.exposures import COMMON, Exposures
+from bicens._gmoph.extent import Extent
 from bicens._gmoph.likelihood import Likelihood
 from bicens._gmoph.min_chi2 import ChiSquare
 from bicens._gmoph.mle import Solution, maximise_over
@@ -28,16 +31,19 @@ from bicens._inference.replication import Refit, not_converged_error
 from bicens._inference.restrictions import AffineSubspace, Restrictions
 from bicens._likelihood.covariance import Covariance
 from bicens._likelihood.fitted_model import Optimum, ScoreMoments
+from bicens._results.no_rows import NoRows
+from bicens._results.storage import Stored
+from bicens._runtime.options import option
 from bicens._sample.design import Design
 
-# The number of the shock that ends both durations.
-COMMON = 2
+# A mean is integrated over so many even panels, up to twice the last break.
+_EVEN_PANELS = 40
 # A quantile is sought within a factor of e to this power, on each side of the last break.
 _WIDEST_LOG_TIME = 60.0
 
 
 @dataclass(frozen=True)
-class FittedShocks(FullLikelihoodModel):
+class FittedShocks(FullLikelihoodModel, Stored):
     """FittedShocks is An's (1996) model at its estimate, by either of his methods.
 
     Three independent shocks end the first duration, the second, or both. So the joint survival is
@@ -50,6 +56,13 @@ class FittedShocks(FullLikelihoodModel):
     covariance: Covariance
     chi_square: ChiSquare | None
     """The minimised statistic, or None if the fit is by maximum likelihood."""
+    kept_extent: Extent | None = None
+    """The extent of the data, in a model without its rows."""
+
+    @cached_property
+    def extent(self) -> Extent:
+        """Return how far the data reach, which the checks of predictions need."""
+        return self.kept_extent or Extent.of(self.sample.rectangles, self.layout.pieces)
 
     @property
     def model(self) -> ShockModel:
@@ -79,8 +92,12 @@ class FittedShocks(FullLikelihoodModel):
     @property
     def n_events(self) -> float:
         """Return how many durations are known to have ended."""
-        n_ended = np.isfinite(self.sample.rectangles.right).sum(axis=0)
-        return float(self.design.counts @ self.sample.by_row(n_ended))
+        return self.sample.n_events
+
+    @property
+    def total_weight(self) -> float:
+        """Return the sum of the pairs' weights."""
+        return self.sample.size
 
     @property
     def n_parameters(self) -> int:
@@ -176,6 +193,51 @@ class FittedShocks(FullLikelihoodModel):
             EventRows(coding, standardiser, covariates, self.design, has_event)
             for coding, standardiser, covariates, has_event in shocks
         ]
+
+    def without_rows(self) -> Self:
+        """Return the model with a few counts, and the extent of the data, in place of its rows."""
+        sample: Any = NoRows(
+            size=self.sample.size,
+            n_events=self.sample.n_events,
+            design=self._design_without_rows(),
+        )
+        reading = self.reading.without_rows()
+        return replace(self, sample=sample, reading=reading, kept_extent=self.extent)
+
+    def check_influences(self, result: str) -> None:
+        """Refuse a result that rests on the scores, unless the fit maximises their likelihood."""
+        super().check_influences(result)
+        if self.chi_square is not None:
+            raise DataError(
+                f"There is no {result} for a fit by minimum chi-square, in which a row has no "
+                f"score of its own. Use {option('method', 'mle')}."
+            )
+
+    def schoenfeld_residuals(self, margin: int, times: DurationSample) -> Floats:
+        """Refuse these residuals, which would need to know which shock each event was."""
+        raise DataError(
+            "gmoph has no Schoenfeld residuals, since the data seldom say which shock ended a "
+            "duration. Use test_proportionality().by_term, or icreg on each duration."
+        )
+
+    def predictors_of(self, margin: int) -> list[int]:
+        """Return the two shocks that can end a duration."""
+        return [margin, COMMON]
+
+    def risk_scores(self, margin: int, times: DurationSample) -> Floats:
+        """Return the log cumulative hazard of each of a margin's times, at the middle break.
+
+        Two shocks end a duration, so the order of the risks can differ a little at other times.
+        """
+        breaks = self.layout.pieces.breaks
+        middle = np.full(len(times), breaks[len(breaks) // 2])
+        return np.log(np.maximum(self.cumulative_hazards(margin, times, middle), 1e-300))
+
+    def panels(self, axis: int) -> Panels:
+        """Return panels that end at the breaks, and are fine enough for a steep Weibull hazard."""
+        pieces = self.layout.pieces
+        even = np.linspace(0, 2 * pieces.unit, _EVEN_PANELS + 1)
+        return Panels.of_smooth_curve(np.append(pieces.breaks, even), pieces.unit)
 
     def regressors_needed(self, is_involved: Sequence[bool]) -> list[bool]:
         """Say that every prediction needs the covariates of all three shocks."""
@@ -289,7 +351,9 @@ class FittedShocks(FullLikelihoodModel):
         rectangles = self.sample.rectangles
         rows = self.sample.by_row(np.arange(len(rectangles)))
         limits = Rectangles(
-            rectangles.left[None, margin, rows], rectangles.right[None, margin, rows]
+            rectangles.left[None, margin, rows],
+            rectangles.right[None, margin, rows],
+            (rectangles.closed[margin],) * 2,
         )
         regressors = self.regressors
         design = Design(self.design.counts, self.design.sampling_weights)
@@ -297,9 +361,22 @@ class FittedShocks(FullLikelihoodModel):
 
     def log_survival(self, margin: int, regressors: Sequence[Regressors], times: Floats) -> Floats:
         """Return minus the cumulative hazards of a duration's own shock and the common one."""
-        risks, baselines = self._margin_hazards(margin, regressors, times)
+        risks, baselines = self._margin_hazards(
+            margin, regressors, np.nan_to_num(times, posinf=0).clip(0)
+        )
         logs: Floats = -(risks * baselines).sum(axis=0)
-        return logs
+        return np.where(np.isposinf(times), -np.inf, logs)
+
+    def log_survival_with_gradients(
+        self, margin: int, regressors: Sequence[Regressors], times: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the log of one duration's survival, and its gradients."""
+        own, common = regressors
+        other = Regressors.unstratified(np.zeros((self.layout.n_terms[1 - margin], len(times))))
+        limits = np.full((2, len(times)), -np.inf)
+        limits[margin] = times
+        shocks = [own, other, common] if margin == 0 else [other, own, common]
+        return self.log_probability(shocks, Rectangles.beyond(limits))
 
     def mean_survival(self, margin: int, units: DurationSample, times: Floats) -> Floats:
         """Return one duration's survival at these times, averaged over all the units."""
@@ -320,14 +397,10 @@ class FittedShocks(FullLikelihoodModel):
             )
         return np.array(risks), np.array(baselines)
 
-    def curve_name(self, margin: int) -> str:
-        """Return the name of one duration's fitted curve in a legend."""
-        return f"{self.reading.axes[margin]}, fitted"
-
     def inspection_grid(self) -> Floats | None:
         """Return the breaks if every event is known only to lie between two of them."""
         pieces = self.layout.pieces
-        return pieces.breaks if events_on_grid(self.sample.rectangles, pieces) else None
+        return pieces.breaks if self.extent.is_on_grid else None
 
 
 def _matrices(regressors: Sequence[Regressors]) -> ModelMatrices:

@@ -1,4 +1,4 @@
-"""The moments of the scores under a null hypothesis, which give its likelihood ratio's law.
+"""This module gives the scores' moments under a null, which set its likelihood ratio's law.
 
 The outer product of the scores serves as the information, since the Hessian of the larger model
 need not be definite at the null.

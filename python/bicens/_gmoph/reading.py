@@ -1,4 +1,4 @@
-"""From the user's table to a validated sample."""
+"""This module reads the user's table into a validated sample of pairs."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from bicens._arrays import Floats
-from bicens._durations.reading import Reading
+from bicens._durations.fitted_rows import FittedRows
+from bicens._durations.reading import Reading, figure_names
 from bicens._durations.rectangles import Rectangles
 from bicens._durations.standardising import Standardiser, standardiser_of
 from bicens._durations.valid_times import (
@@ -35,15 +35,21 @@ from bicens._times.intervals import Intervals, name_columns
 MOST_COEFFICIENTS = 1500
 # If nearly all rows differ, counting equal ones would cost more than it saves.
 _MOSTLY_DISTINCT = 0.95
+# With fewer ties than this, rounding cannot be told from a common shock.
+_FEWEST_TIES = 10
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PairRequest(Request):
+    """A PairRequest says what `gmoph` reads from a table."""
+
     formulas: list[Formula]
-    """One for each shock."""
+    """The formula of each shock."""
     zero_allowed: bool
+    """Whether the baselines give an event at exactly 0 a density."""
 
     def checked(self, time: Intervals) -> Intervals:
+        """Return the time, and refuse it if it is no duration or has a delayed entry."""
         check_durations(time, self.zero_allowed, option("baseline", "piecewise"))
         if time.entry is not None:
             refuse_rows(
@@ -57,6 +63,7 @@ class PairRequest(Request):
         return time
 
     def is_worth_merging(self, query: pl.LazyFrame) -> bool:
+        """Say whether a lazy table's equal rows should be counted as it is read."""
         # A transform such as bs() takes its state from every row.
         if any(factor.is_stateful for formula in self.formulas for factor in formula.factors):
             return False
@@ -64,6 +71,7 @@ class PairRequest(Request):
 
 
 def parse_formulas(formula: str | Mapping[str, str]) -> list[Formula]:
+    """Return each shock's formula, from one for all three or from a dict by shock."""
     by_shock = formula if isinstance(formula, Mapping) else dict.fromkeys(SHOCKS, formula)
     if unknown := [key for key in by_shock if key not in SHOCKS]:
         raise DataError(
@@ -73,31 +81,43 @@ def parse_formulas(formula: str | Mapping[str, str]) -> list[Formula]:
 
 
 def read_pairs(frame: pl.DataFrame, request: PairRequest) -> tuple[PairSample, Reading]:
+    """Return the table's distinct rows with standardised covariates, and how they were read."""
     observations, rows = read_table(frame, request)
-    axes, design = observations.times, observations.design
+    axes = observations.times
+    design = observations.design
     _check_information(axes)
     caution(observations.doubt)
-    repeats = None if (design.counts == 1).all() else design.counts
-    sample, codings, standardisers = _code(
-        request.formulas, rows, repeats, _rectangles(axes), design
-    )
+    codings = _codings(request.formulas, rows, design)
+    # Shocks with the same formula share one coding, and so one matrix.
+    distinct = {id(coding): coding for coding in codings}
+    raw = {key: np.ascontiguousarray(coding.dense(rows).T) for key, coding in distinct.items()}
+    of_shocks = tuple(raw[id(coding)] for coding in codings)
+    sample, merged_rows = merge(_rectangles(axes), of_shocks, design)
+    sample, standardisers = _standardised(sample, codings)
     _warn_of_rounded_times(sample)
+    fitted_rows = FittedRows.of_merged(frame, rows.index, merged_rows, design.weights, codings)
+    if request.counts is not None:
+        fitted_rows = FittedRows(None, interacting=fitted_rows.interacting)
     return sample, Reading(
         predictors=SHOCKS,
         codings=codings,
         standardisers=standardisers,
         axes=tuple(axis.name for axis in axes),
+        figure_names=figure_names(request.times, axes),
         scale=axes[0].scale,
         n_obs=as_count(design.counts.sum()),
         n_dropped=rows.n_dropped,
         dropped=rows.dropped,
+        fitted_rows=fitted_rows,
     )
 
 
 def _check_information(axes: list[Intervals]) -> None:
+    """Refuse times from which no hazard could be estimated."""
     check_one_clock(axes)
     for axis in axes:
-        if not ((axis.left > 0) | ((axis.right > 0) & (axis.right < np.inf))).any():
+        has_positive_limit = (axis.left > 0) | ((axis.right > 0) & (axis.right < np.inf))
+        if not has_positive_limit.any():
             raise DataError(
                 f"{axis.where}: the time is missing or zero in every row used. "
                 "gmoph needs both durations of at least some pairs."
@@ -110,63 +130,66 @@ def _check_information(axes: list[Intervals]) -> None:
 
 
 def _rectangles(axes: list[Intervals]) -> Rectangles:
-    left, right = np.array([axis.left for axis in axes]), np.array([axis.right for axis in axes])
+    """Return the two times' limits as a rectangle for each row."""
+    left = np.array([axis.left for axis in axes])
+    right = np.array([axis.right for axis in axes])
     return Rectangles(left, right, (axes[0].closed, axes[1].closed))
 
 
-def _code(
-    formulas: list[Formula],
-    rows: Rows,
-    repeats: Floats | None,
-    rectangles: Rectangles,
-    design: Design,
-) -> tuple[PairSample, tuple[Coding, ...], tuple[Standardiser, ...]]:
-    texts = [formula.text for formula in formulas]
-    by_text = dict(zip(texts, formulas, strict=True))
-    codings = {text: build_coding(formula, rows, repeats) for text, formula in by_text.items()}
-    _check_width([codings[text] for text in texts])
-    raw = {text: np.ascontiguousarray(coding.dense(rows).T) for text, coding in codings.items()}
-    sample = merge(rectangles, tuple(raw[text] for text in texts), design)
-    standardisers, matrices = {}, {}
-    for text, coding in codings.items():
-        matrix = sample.matrices[texts.index(text)]
-        where = "The terms" + f" of {SHOCKS[texts.index(text)]!r}" * (len(codings) > 1)
-        standardisers[text] = standardiser_of(matrix, sample.design.weights, coding.names, where)
-        matrices[text] = standardisers[text].apply(matrix)
-    return (
-        replace(sample, matrices=tuple(matrices[text] for text in texts)),
-        tuple(codings[text] for text in texts),
-        tuple(standardisers[text] for text in texts),
-    )
-
-
-def _check_width(codings: list[Coding]) -> None:
-    if (count := sum(len(coding.names) for coding in codings)) > MOST_COEFFICIENTS:
+def _codings(formulas: list[Formula], rows: Rows, design: Design) -> tuple[Coding, ...]:
+    """Return each shock's coding, and refuse formulas that have too many coefficients in all."""
+    repeats = None if (design.counts == 1).all() else design.counts
+    distinct = {formula.text: formula for formula in formulas}
+    by_text = {text: build_coding(formula, rows, repeats) for text, formula in distinct.items()}
+    codings = tuple(by_text[formula.text] for formula in formulas)
+    n_coefficients = sum(len(coding.names) for coding in codings)
+    if n_coefficients > MOST_COEFFICIENTS:
         raise DataError(
-            f"The formulas give the three shocks {count:,} coefficients, and the limit is "
+            f"The formulas give the three shocks {n_coefficients:,} coefficients, and the limit is "
             f"{MOST_COEFFICIENTS:,}. Merge levels, or leave terms out of some shocks."
         )
+    return codings
+
+
+def _standardised(
+    sample: PairSample, codings: tuple[Coding, ...]
+) -> tuple[PairSample, tuple[Standardiser, ...]]:
+    """Return the sample with standardised covariates, and each shock's standardiser."""
+    has_one_formula = all(coding is codings[0] for coding in codings)
+    standardisers = {}
+    matrices = {}
+    for shock, coding, matrix in zip(SHOCKS, codings, sample.matrices, strict=True):
+        if id(coding) not in standardisers:
+            where = "The terms" if has_one_formula else f"The terms of {shock!r}"
+            standardiser = standardiser_of(matrix, sample.design.weights, coding.names, where)
+            standardisers[id(coding)] = standardiser
+            matrices[id(coding)] = standardiser.apply(matrix)
+    sample = replace(sample, matrices=tuple(matrices[id(coding)] for coding in codings))
+    return sample, tuple(standardisers[id(coding)] for coding in codings)
 
 
 def _warn_of_rounded_times(sample: PairSample) -> None:
-    """Only the common shock can make exact times tie, so ties from rounding inflate it."""
-    both = sample.rectangles.exact.all(axis=0)
-    times, counts = sample.rectangles.left[:, both], sample.counts()[both]
+    """Warn of exact times that tie through rounding, since every tie counts as a common shock."""
+    are_both_exact = sample.rectangles.exact.all(axis=0)
+    times = sample.rectangles.left[:, are_both_exact]
+    counts = sample.counts()[are_both_exact]
     gaps = np.abs(times[0] - times[1])
-    if (near := (gaps > 0) & (gaps < 1e-13 * times[0])).any():
-        one, other = times[:, near.argmax()].tolist()
+    is_near_tie = (gaps > 0) & (gaps < 1e-13 * times[0])
+    if is_near_tie.any():
+        one, other = times[:, is_near_tie.argmax()].tolist()
         caution(
             f"A pair's exact times {one!r} and {other!r} differ only by rounding, but do not "
             "count as ending together. If they are meant to be equal, round both columns."
         )
-    if (ties := counts @ (gaps == 0)) < 10:
+    n_ties = counts @ (gaps == 0)
+    if n_ties < _FEWEST_TIES:
         return
     values, positions = np.unique(times.ravel(), return_inverse=True)
-    first, second = (np.bincount(at, counts, len(values)) for at in positions.reshape(2, -1))
-    by_chance = (first @ second - ties) / counts.sum()
-    if by_chance > ties / 10:
+    first, second = (np.bincount(own, counts, len(values)) for own in positions.reshape(2, -1))
+    n_by_chance = (first @ second - n_ties) / counts.sum()
+    if n_by_chance > n_ties / 10:
         caution(
-            f"{ties:,.0f} pairs have equal exact times, and about {by_chance:,.0f} would by "
+            f"{n_ties:,.0f} pairs have equal exact times, and about {n_by_chance:,.0f} would by "
             "chance, because the times are rounded. Every tie counts as a common shock, which "
             f"overstates it: {how_to_unround()}."
         )

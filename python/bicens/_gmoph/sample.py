@@ -1,4 +1,4 @@
-"""The data as the likelihood reads them: equal rows merged, and covariates standardised."""
+"""This module holds the data of the likelihood, with equal rows merged and covariates scaled."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ ModelMatrices: TypeAlias = tuple[Floats, ...]
 
 @dataclass(frozen=True)
 class PairSample:
-    """Rows in runs that share a rectangle, so that baselines are computed once for each run."""
+    """A PairSample holds rows in runs that share a rectangle, whose baselines are computed once."""
 
     rectangles: Rectangles
     run_starts: Ints
@@ -29,26 +29,35 @@ class PairSample:
 
     @classmethod
     def unmerged(cls, rectangles: Rectangles, matrices: ModelMatrices) -> "PairSample":
-        rows = len(rectangles)
-        return cls(rectangles, np.arange(rows + 1), matrices, Design.of(rows))
+        """Return the sample of independent rows that each have their own rectangle."""
+        n_rows = len(rectangles)
+        return cls(rectangles, np.arange(n_rows + 1), matrices, Design.of(n_rows))
 
     def __len__(self) -> int:
         return int(self.run_starts[-1])
 
     @property
     def size(self) -> float:
+        """Return the total weight of the rows."""
         return float(self.design.weights.sum())
 
     @property
+    def n_events(self) -> float:
+        """Return how many durations are known to have ended, with frequency weights as repeats."""
+        n_ended = np.isfinite(self.rectangles.right).sum(axis=0)
+        return float(self.design.counts @ self.by_row(n_ended))
+
+    @property
     def per_weight(self) -> float:
-        """How many independent pairs a unit of weight is worth: 1 for frequency weights."""
+        """Return how many independent pairs a unit of weight is worth."""
         return units_per_weight(self.design)
 
     def counts(self) -> Floats:
-        """How many independent pairs each rectangle's rows are worth."""
+        """Return how many independent pairs each rectangle's rows are worth."""
         return np.add.reduceat(self.design.weights, self.run_starts[:-1]) * self.per_weight
 
     def by_row(self, by_rectangle: Ints) -> Ints:
+        """Repeat each rectangle's values, along the last axis, for every row of its run."""
         return np.repeat(by_rectangle, np.diff(self.run_starts), axis=-1)
 
     def take(self, rows: slice) -> "PairSample":
@@ -63,7 +72,10 @@ class PairSample:
         )
 
     def reweighted(self, weights: Floats) -> "PairSample":
-        """Without the rows of weight zero, which a refit may well make impossible."""
+        """Return the rows with new weights, as if independent.
+
+        Rows of weight zero are left out, since a refit may well make them impossible.
+        """
         (kept,) = np.nonzero(weights)
         starts = np.searchsorted(kept, self.run_starts)
         (runs,) = np.nonzero(np.diff(starts))
@@ -76,22 +88,28 @@ class PairSample:
 
 
 def each_distinct(function: Callable[[Floats], Floats], matrices: ModelMatrices) -> ModelMatrices:
+    """Apply a function to each shock's matrix, but only once to one that several shocks share."""
     results = {id(matrix): function(matrix) for matrix in distinct(matrices)}
     return tuple(results[id(matrix)] for matrix in matrices)
 
 
 def distinct(matrices: ModelMatrices) -> list[Floats]:
+    """Return the shocks' matrices, with one that several share only once."""
     return list({id(matrix): matrix for matrix in matrices}.values())
 
 
-def merge(rectangles: Rectangles, matrices: ModelMatrices, design: Design) -> PairSample:
+def merge(
+    rectangles: Rectangles, matrices: ModelMatrices, design: Design
+) -> tuple[PairSample, Ints]:
+    """Return the sample in which equal rows are one, and the merged row of each original one."""
     columns = [column for matrix in distinct(matrices) for column in matrix]
     columns += [key.astype(np.float64) for key in design.keys]
-    runs, run_rows = merge_rows(len(rectangles), [*rectangles.left, *rectangles.right])
-    codes, first = merge_rows(len(rectangles), columns, within=runs)
-    return PairSample(
-        rectangles.take(run_rows),
-        np.append(0, np.cumsum(np.bincount(runs[first]))),
-        each_distinct(lambda matrix: matrix.take(first, axis=1), matrices),
-        design.merged(codes, first),
+    runs, first_of_runs = merge_rows(len(rectangles), [*rectangles.left, *rectangles.right])
+    merged_rows, first_rows = merge_rows(len(rectangles), columns, within=runs)
+    sample = PairSample(
+        rectangles.take(first_of_runs),
+        np.append(0, np.cumsum(np.bincount(runs[first_rows]))),
+        each_distinct(lambda matrix: matrix.take(first_rows, axis=1), matrices),
+        design.merged(merged_rows, first_rows),
     )
+    return sample, merged_rows

@@ -1,4 +1,4 @@
-"""Each shock's baseline hazard with its errors, and the table of all three."""
+"""This module gives each shock's baseline hazard with its errors, and the table of all three."""
 
 import numpy as np
 import polars as pl

@@ -1,4 +1,4 @@
-"""The tests of proportional hazards and of fit, from An (1996) and for data off his grid."""
+"""This module tests proportional hazards and fit, as An (1996) does and for data off his grid."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from bicens._arrays import Floats
+from bicens._durations import proportionality
+from bicens._durations.proportionality import ProportionalityTest, TestOfChanges
 from bicens._durations.rectangles import Rectangles
 from bicens._durations.residual_tests import (
     LEAST_EXPECTED,
-    PROPORTIONALITY_NULL,
+    MomentTests,
     Residuals,
     cell_test,
-    moment_test,
     refuse_saturated,
     wald_test_of_sums,
 )
@@ -23,10 +24,12 @@ from bicens._gmoph.contingency import all_cells, cell_counts, covariate_cells, g
 from bicens._gmoph.fitted_shocks import FittedShocks
 from bicens._gmoph.hazards import Pieces
 from bicens._gmoph.likelihood import Likelihood
-from bicens._gmoph.mle import Solution, solve
+from bicens._gmoph.mle import solve
 from bicens._gmoph.model import ParameterIndex, ShockModel
 from bicens._gmoph.sample import PairSample
 from bicens._inference.hypothesis import HypothesisTest, chi_square_test
+from bicens._inference.sandwich import score_covariance
+from bicens._inference.whitening import generalised_inverse
 from bicens._times.breaks import widen
 
 _FITS = "the model gives the joint distribution of the durations"
@@ -36,13 +39,10 @@ _MOST_CELLS = 1_000_000
 _MOST_CUTS = 3
 
 
-def proportionality_test(fitted: FittedShocks, breaks: Iterable[Any] | None) -> HypothesisTest:
-    sample, pieces = fitted.sample, fitted.layout.pieces
-    if not fitted.model.subspace.dimension:
-        raise DataError("The fit has no free coefficient whose proportionality could be tested.")
-    if (open_terms := fitted.undetermined_terms).any():
-        term = fitted.terms[int(open_terms.argmax())]
-        raise DataError(f"There is no estimate of {term!r} to test. Fit the model without it.")
+def proportionality_test(fitted: FittedShocks, breaks: Iterable[Any] | None) -> ProportionalityTest:
+    """Test that the coefficients are the same before and after some of the fit's breaks."""
+    proportionality.check_testable(fitted)
+    pieces = fitted.layout.pieces
     if breaks is None:
         coarse = pieces.breaks[: len(pieces) // 2]
     else:
@@ -54,16 +54,16 @@ def proportionality_test(fitted: FittedShocks, breaks: Iterable[Any] | None) -> 
             "Choose among those, or fit the model with more."
         )
     fitted = fitted.by_likelihood()
-    solution = fitted.estimate
-    if _coarsens_without_bias(sample.rectangles, coarse):
-        return _regrouping_test(sample, solution, Pieces(coarse))
-    cuts = coarse[-1:] if breaks is None else coarse[coarse < pieces.breaks[-1]]
-    periods = np.concatenate(list(_scores_before(sample, solution, cuts)))
-    method = "Score test for effects that differ between periods"
-    return moment_test(fitted, Residuals(periods), PROPORTIONALITY_NULL, method)
+    if _coarsens_without_bias(fitted.sample.rectangles, coarse):
+        test_of = _regrouping_test(fitted, Pieces(coarse))
+    else:
+        cuts = coarse[-1:] if breaks is None else coarse[coarse < pieces.breaks[-1]]
+        test_of = _score_test(fitted, cuts)
+    return proportionality.proportionality_test(fitted, test_of)
 
 
 def goodness_of_fit(fitted: FittedShocks) -> HypothesisTest:
+    """Return the minimised chi-square, or Pearson's on a full table, or the test on residuals."""
     if (chi_square := fitted.chi_square) is not None:
         refuse_saturated(chi_square.df)
         return chi_square_test(chi_square.statistic, chi_square.df, _FITS, "Minimum chi-square")
@@ -74,64 +74,112 @@ def goodness_of_fit(fitted: FittedShocks) -> HypothesisTest:
 
 
 def _coarsens_without_bias(rectangles: Rectangles, coarse: Floats) -> bool:
-    """Whether every pair was seen at every coarse break until it ended or left at one.
+    """Say whether every pair was seen at every coarse break, until it ended or left at one.
 
     Otherwise regrouping keeps the events of an interval but forgets some of its survivors.
     """
-    left, right = rectangles.left, rectangles.right
+    left = rectangles.left
+    right = rectangles.right
     straddles = np.searchsorted(coarse, right) > np.searchsorted(coarse, left, side="right")
     leaves_between = (left > 0) & (left < coarse[-1]) & ~np.isin(left, coarse)
     return not np.where(np.isfinite(right), straddles, leaves_between).any()
 
 
-def _regrouping_test(sample: PairSample, fine: Solution, pieces: Pieces) -> HypothesisTest:
-    """Ryu's test, An's (31), with the variance from the two fits' influence functions."""
+def _in_free_coefficients(fitted: FittedShocks, changes: Floats) -> Floats:
+    """Return the part of these changes that the constraints allow, in their free coordinates."""
+    free = fitted.subspace.basis.T @ changes
+    return np.where(np.abs(free) < 1e-10, 0.0, free)
+
+
+def _regrouping_test(fitted: FittedShocks, pieces: Pieces) -> TestOfChanges:
+    """Return Ryu's test, which compares the coefficients with those from coarser groups.
+
+    This is An's (31), with the variance of the difference from the two fits' influences.
+    """
+    sample = fitted.sample
     left, right = widen(sample.rectangles.left, sample.rectangles.right, pieces.breaks)
     regrouped = replace(sample, rectangles=Rectangles(left, right))
-    subspace, layout = fine.model.subspace, ParameterIndex(fine.model.layout.n_terms, pieces)
-    coarse = solve(regrouped, ShockModel(layout, subspace, ("free",) * 3))
-    changes = _influence(regrouped, coarse) - _influence(sample, fine)
-    free = slice(subspace.dimension)
-    difference = coarse.maximum.point[free] - fine.maximum.point[free]
+    layout = ParameterIndex(fitted.layout.n_terms, pieces)
+    estimate = solve(regrouped, ShockModel(layout, fitted.subspace, ("free",) * 3))
+    coarse = replace(fitted, sample=regrouped, estimate=estimate)
+    influences = _influences_on_coefficients(coarse) - _influences_on_coefficients(fitted)
+    free = slice(fitted.subspace.dimension)
+    difference = estimate.maximum.point[free] - fitted.estimate.maximum.point[free]
+    precision = generalised_inverse(score_covariance([influences], sample.design))[0]
     method = "Ryu's test by coarser grouping"
-    return wald_test_of_sums(difference, changes, sample.design, PROPORTIONALITY_NULL, method)
+
+    def test_of(changes: Floats) -> HypothesisTest:
+        """Test the generalised least squares estimate of the difference along these changes."""
+        loadings = precision @ _in_free_coefficients(fitted, changes)
+        return wald_test_of_sums(
+            difference @ loadings,
+            influences @ loadings,
+            sample.design,
+            proportionality.NULL,
+            method,
+        )
+
+    return test_of
 
 
-def _influence(sample: PairSample, solution: Solution) -> Floats:
-    """What each row does to the free coefficients."""
-    directions, model = solution.directions, solution.model
-    gradients = np.zeros((model.subspace.dimension, model.layout.size))
-    gradients[:, : model.layout.n_coefficients] = model.subspace.basis.T
-    if not solution.converged or directions.leave_open(gradients).any():
+def _influences_on_coefficients(fitted: FittedShocks) -> Floats:
+    """Return each row's influence on the free coefficients, as rows × those."""
+    gradients = np.zeros((fitted.subspace.dimension, fitted.layout.size))
+    gradients[:, : fitted.layout.n_coefficients] = fitted.subspace.basis.T
+    if not fitted.estimate.converged or fitted.estimate.directions.leave_open(gradients).any():
         raise DataError(
             "The coarser breaks leave too few events to estimate every coefficient. "
             "Give the test more or later breaks, or fit fewer terms."
         )
-    response = directions.determined @ (gradients @ directions.determined).T
-    scores = Likelihood(sample, model.layout).scores(solution.parameters)
-    return np.concatenate([block @ response for block in scores])
+    return fitted.influences(gradients)
 
 
-def _scores_before(sample: PairSample, solution: Solution, cuts: Floats) -> Iterator[Floats]:
-    """Rows' scores for changes in the coefficients that hold only up to each cut."""
-    layout, parameters, stop = solution.model.layout, solution.parameters, 0
-    before = layout.pieces.breaks <= cuts[:, None]
-    for scores in Likelihood(sample, layout).scores(parameters):
-        rows = slice(stop, stop := stop + len(scores))
-        by_shock = [
-            ((before * parameters[levels]) @ scores[:, levels].T)[:, None] * matrix[:, rows]
-            for levels, matrix in zip(layout.levels, sample.matrices, strict=True)
-        ]
-        free = solution.model.subspace.basis.T @ np.concatenate(by_shock, axis=1)
+def _score_test(fitted: FittedShocks, cuts: Floats) -> TestOfChanges:
+    """Return the score test of changes in the coefficients that hold only up to each cut."""
+    residuals = Residuals(np.concatenate(list(_scores_before(fitted, cuts))))
+    method = "Score test for effects that differ between periods"
+    tests = MomentTests(fitted, residuals, proportionality.NULL, method)
+    each_cut = np.eye(len(cuts))
+
+    def test_of(changes: Floats) -> HypothesisTest:
+        """Test these changes, before each of the cuts."""
+        combinations = np.kron(each_cut, _in_free_coefficients(fitted, changes))
+        return tests.test(combinations.astype(np.float64))
+
+    return test_of
+
+
+def _scores_before(fitted: FittedShocks, cuts: Floats) -> Iterator[Floats]:
+    """Yield blocks of the rows' scores in such changes, as rows × (cuts × free coefficients).
+
+    Such a change multiplies the hazards of the pieces before its cut, so its score is a covariate
+    times the sum of level × score over those pieces.
+    """
+    layout = fitted.layout
+    is_before = layout.pieces.breaks <= cuts[:, None]
+    start = 0
+    for scores in Likelihood(fitted.sample, layout).scores(fitted.parameters):
+        rows = slice(start, start + len(scores))
+        start = rows.stop
+        by_shock = []
+        for levels, covariates in zip(layout.levels, fitted.sample.matrices, strict=True):
+            of_multiple = (is_before * fitted.parameters[levels]) @ scores[:, levels].T
+            by_shock.append(of_multiple[:, None] * covariates[:, rows])
+        free = fitted.subspace.basis.T @ np.concatenate(by_shock, axis=1)
         yield free.reshape(-1, len(scores)).T
 
 
 def _pearson_test(fitted: FittedShocks) -> HypothesisTest | None:
-    """On the full table, if the data make one that meets Cochran's rule."""
-    sample, layout = fitted.sample, fitted.layout
-    cells, grid = grid_cells(sample.rectangles, layout.pieces), all_cells(layout.pieces.breaks)
+    """Return Pearson's test on the table of covariates and cells, or None if the data make none.
+
+    The table must meet Cochran's rule: no expected count under 1, and at most a fifth under 5.
+    """
+    sample = fitted.sample
+    layout = fitted.layout
+    cells = grid_cells(sample.rectangles, layout.pieces)
     if (cells < 0).any() or not sample.design.is_simple:
         return None
+    grid = all_cells(layout.pieces.breaks)
     groups, first_rows = covariate_cells(sample)
     if len(grid) * len(first_rows) > min(sample.size / 4, _MOST_CELLS):
         return None
@@ -142,19 +190,20 @@ def _pearson_test(fitted: FittedShocks) -> HypothesisTest | None:
         grid.take(np.tile(np.arange(len(grid)), len(first_rows))),
         tuple(matrix[:, rows] for matrix in sample.matrices),
     )
-    chances = np.exp(Likelihood(table, layout).terms(fitted.parameters)).reshape(observed.shape)
-    expected = chances * observed.sum(axis=1, keepdims=True)
+    probabilities = np.exp(Likelihood(table, layout).terms(fitted.parameters))
+    expected = probabilities.reshape(observed.shape) * observed.sum(axis=1, keepdims=True)
     if expected.min() < 1 or (expected < 5).mean() > 0.2:
         return None
-    df = observed.size - len(observed) - fitted.covariance.directions.determined.shape[1]
+    df = observed.size - len(observed) - fitted.covariance.directions.n_determined
     refuse_saturated(df)
     statistic = float(((observed - expected) ** 2 / expected).sum())
     return chi_square_test(statistic, df, _FITS, "Pearson's chi-square test")
 
 
 def _cuts(sample: PairSample, pieces: Pieces) -> Floats:
-    """A few evenly spread breaks, among those that enough pairs were seen to outlast."""
-    outlasted, counts = sample.rectangles.left.min(axis=0), sample.counts()
+    """Return a few evenly spread breaks, among those that enough pairs were seen to outlast."""
+    outlasted = sample.rectangles.left.min(axis=0)
+    counts = sample.counts()
     usable = [time for time in pieces.breaks if counts @ (outlasted >= time) >= LEAST_EXPECTED]
     if len(usable) <= _MOST_CUTS:
         return np.array(usable or pieces.breaks[:1])

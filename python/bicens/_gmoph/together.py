@@ -14,7 +14,7 @@ from bicens._durations.prediction_tables import probability_table
 from bicens._errors import DataError
 from bicens._frames.tables import Data, as_frame
 from bicens._gmoph.exposures import COMMON, Exposures
-from bicens._gmoph.extrapolation import SLACK, last_events, warn_of_ties_after_the_data
+from bicens._gmoph.extrapolation import SLACK, warn_of_ties_after_the_data
 from bicens._gmoph.fitted_shocks import FittedShocks
 from bicens._gmoph.sample import ModelMatrices
 
@@ -36,7 +36,7 @@ def predict_together(fitted: FittedShocks, data: Data, upto: Any, level: float) 
     matrices = tuple(shock.covariates[:, is_complete] for shock in regressors)
     estimates = np.full(len(is_complete), np.nan)
     log_errors = np.full(len(is_complete), np.nan)
-    last_event = last_events(fitted).max()
+    last_event = fitted.extent.last_events.max()
     with np.errstate(all="ignore"):
         estimates[is_complete], log_errors[is_complete] = together(fitted, matrices, float(horizon))
         if horizon > last_event * SLACK:

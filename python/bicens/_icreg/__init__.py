@@ -1,1 +1,1 @@
-"""Regression on one censored time."""
+"""This package holds `icreg`, the regression on one censored time."""

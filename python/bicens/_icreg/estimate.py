@@ -17,7 +17,7 @@ from bicens._inference.sandwich import VcovKind, choose_vcov
 from bicens._likelihood.covariance import Covariance
 from bicens._likelihood.errors import with_errors
 from bicens._margins.baseline_findings import findings, instead_of_many_baselines
-from bicens._margins.cox.fitted import fit_cox
+from bicens._margins.cox.fitted_cox import fit_cox
 from bicens._margins.cox.risk_sets import TIES, Ties, is_right_censored
 from bicens._margins.kernel import Link
 from bicens._margins.marginal_model import MarginalModel

@@ -1,13 +1,16 @@
-"""The result of `icreg`."""
+"""This module holds `IcregFit`, the result of `icreg`."""
 
 from dataclasses import dataclass
+from datetime import timedelta
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from bicens._durations.duration_model import Quantity
 from bicens._durations.fit import Description
-from bicens._durations.predict import predict
+from bicens._durations.predict import default_points, predict
 from bicens._errors import DataError
 from bicens._frames.tables import Data
 from bicens._margins.fit import MarginFit
@@ -18,7 +21,7 @@ from bicens._runtime.options import option
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class IcregFit(MarginFit):
-    """What `icreg` returns. It keeps its rows, so that its tests can refit.
+    """An IcregFit is what `icreg` returns. It keeps its rows, so that its tests can refit.
 
     Example:
         >>> bc.icreg(eyes, ("left", "right"), "x + z")
@@ -42,23 +45,26 @@ class IcregFit(MarginFit):
     @fitting
     def predict(
         self,
-        data: Data,
+        data: Data | None = None,
         at: Any = None,
         *,
         of: Quantity = "survival",
         given: tuple[Any, Any] | None = None,
+        upto: Any = None,
         level: float = 0.95,
     ) -> pl.DataFrame:
-        """Survival, hazards or quantiles, with errors and intervals, for each row of covariates.
+        """Return survival, hazards, quantiles or means, with intervals, for rows of covariates.
 
         The result has a row for each row of `data` and each of `at`; `row` says which.
 
         Args:
-            data: The covariates. A row that lacks one gets null.
+            data: The covariates. A row that lacks one gets null. A model without any needs none.
             at: The times: one for all rows, a list, or a column. For quantiles, the shares that
                 have ended, by default a half.
-            of: "survival", "hazard" or "quantile". The hazard of a step baseline is smoothed.
+            of: "survival", "hazard", "quantile" or "mean". A step baseline's hazard is smoothed.
             given: What is known, as (left, right] limits: `(60, None)` has lasted beyond 60.
+            upto: The horizon of a restricted mean, given as times are. Only a smooth baseline has
+                a mean without one.
             level: The confidence level.
 
         Example:
@@ -68,23 +74,35 @@ class IcregFit(MarginFit):
             >>> fit.predict({"x": [0, 1]}, of="quantile").height
             2
         """
-        if at is None and of != "quantile":
-            raise DataError("Give the times to predict at, as in predict(data, [1, 2, 5]).")
+        if at is None and not self._fitted.reading.columns and _are_times(data):
+            # A model without covariates may be asked as predict([1, 2]).
+            at = data
+            data = None
+        points = default_points(at, of, upto, "as in predict(data, [1, 2, 5])")
         limits = (None, None) if given is None else given
         if not isinstance(limits, tuple | list) or len(limits) != 2:
             raise DataError(
                 "given is a pair of limits, as in (5, None) for a time known to exceed 5, not "
                 f"{given!r}."
             )
-        return predict(self._fitted, data, {"time": 0.5 if at is None else at}, [limits], of, level)
+        asked = {"upto" if of == "mean" else "time": points}
+        return predict(self._fitted, data, asked, [limits], of, level)
 
     def _describe(self, level: float) -> Description:
         """Return the summary's title and facts."""
         return self._describe_margins("Regression on a censored time", {})
 
     def _remedies(self) -> tuple[str, str]:
+        """Return what to try where effects change with time, and where something else is amiss."""
         of_drift = f"give that covariate's values their own baselines with {option('baseline_by')}."
         of_misfit = f"Look for a missing covariate, or try another {option('link')}."
         if self._fitted.units.design.n_clusters is None:
             of_misfit += f" Rows that are not independent need {option('cluster')}."
         return of_drift, of_misfit
+
+
+def _are_times(value: object) -> bool:
+    """Say whether a value is one time or a list of times, and so no table."""
+    if isinstance(value, list | tuple | np.ndarray | pl.Series | range):
+        return len(value) > 0 and _are_times(value[0]) and np.ndim(value[0]) == 0
+    return isinstance(value, Real | timedelta | np.timedelta64)

@@ -1,4 +1,4 @@
-"""What a regression's fit keeps of its design."""
+"""This module holds what a regression's fit keeps of its design."""
 
 from dataclasses import dataclass
 

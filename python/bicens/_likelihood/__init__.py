@@ -1,1 +1,1 @@
-"""What follows any likelihood: its parameters, errors, ratio tests and findings."""
+"""This package holds what follows any likelihood: parameters, errors, ratio tests and findings."""

@@ -1,4 +1,4 @@
-"""A log-likelihood as a sum of contributions, and its derivatives by the chain rule.
+"""This module sums a log-likelihood's contributions, and differentiates it by the chain rule.
 
     log-likelihood = Σ weight[unit] × factor × kernel(predictors)
 

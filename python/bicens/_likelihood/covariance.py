@@ -1,4 +1,4 @@
-"""How well the data determine the parameters, and which combinations they leave open."""
+"""This module says how well the data determine the parameters, and what they leave open."""
 
 from dataclasses import dataclass
 

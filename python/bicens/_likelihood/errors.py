@@ -1,4 +1,4 @@
-"""The covariance of a maximum likelihood estimate, under any design.
+"""This module gives the covariance of a maximum likelihood estimate, under any design.
 
 Along the determined directions the observed information is the identity. So the sandwich of Huber
 (1967) and White (1982) is there just the variance of the total score, which the design decides.

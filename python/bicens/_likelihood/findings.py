@@ -1,4 +1,4 @@
-"""What a user must be told about a fit, and the failures that any likelihood can meet."""
+"""A finding is something that a user must be told about a fit. Any likelihood can meet these."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

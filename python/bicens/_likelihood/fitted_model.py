@@ -1,4 +1,4 @@
-"""What errors, ratio tests and findings ask of a fitted model, whatever its likelihood."""
+"""This module says what errors, ratio tests and findings ask of any fitted likelihood."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence

@@ -1,4 +1,4 @@
-"""Names for the blocks of a vector of parameters, so that no code counts positions."""
+"""This module names the blocks of a vector of parameters, so that no code counts positions."""
 
 from collections.abc import Mapping
 from typing import Literal, NamedTuple

@@ -1,4 +1,4 @@
-"""Likelihood ratio tests, with Rao and Scott's (1984) correction for weights and clusters."""
+"""This module tests by the likelihood ratio, with Rao and Scott's (1984) correction for designs."""
 
 from bicens._arrays import Floats
 from bicens._errors import ConvergenceWarning, warn

@@ -1,8 +1,6 @@
 """This module predicts the linear index x'β for new rows, with standard errors and intervals."""
 
 from collections.abc import Iterable, Iterator
-from functools import wraps
-from typing import Any, cast
 
 import numpy as np
 import polars as pl
@@ -12,22 +10,10 @@ from bicens._errors import DataError, listing
 from bicens._formulas.coding import Coding
 from bicens._frames.rows import Rows
 from bicens._frames.tables import Column, Data, Frame, as_frame
-from bicens._results.expressions import Method
 from bicens._results.regression import MANY_DEGREES, student_quantiles
 
 # A block of rows × terms has at most this many cells, which bounds the memory of a prediction.
 _CELLS_AT_ONCE = 4_000_000
-
-
-def with_optional_data(predict: Method) -> Method:
-    """Let `predict` be called without `data`, which `accepts_covariate_expressions` requires."""
-
-    @wraps(predict)
-    def accepting(self: object, data: Any = None, *arguments: Any, **keywords: Any) -> Any:
-        """Call the method, with None for any data that were left out."""
-        return predict(self, data, *arguments, **keywords)
-
-    return cast(Method, accepting)
 
 
 def frame_to_predict(data: Data | None, inputs: Iterable[Column]) -> Frame:

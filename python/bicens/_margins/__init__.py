@@ -1,1 +1,1 @@
-"""The models of `icreg` and `copula`: g(S(t | x)) = s(t) + xβ for each margin."""
+"""This package holds the model of `icreg` and `copula`: g(S(t | x)) = s(t) + xβ for each margin."""

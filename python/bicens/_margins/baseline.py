@@ -1,4 +1,4 @@
-"""What the likelihood asks of a baseline s(t), whatever its form."""
+"""This module says what the likelihood asks of a baseline s(t), whatever its form."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar

@@ -1,4 +1,4 @@
-"""What a fit of margins must say of itself, most of which concerns its baselines."""
+"""This module gives the findings of a fit of margins, most of which concern its baselines."""
 
 import numpy as np
 

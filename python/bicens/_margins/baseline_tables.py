@@ -1,4 +1,4 @@
-"""The table of the baselines' survival and cumulative hazard."""
+"""This module lays out the table of the baselines' survival and cumulative hazard."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""What the results of `icreg` and `copula` share."""
+"""This module holds `MarginFit`, the methods that the results of `icreg` and `copula` share."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -10,7 +10,8 @@ import polars as pl
 from numpy.typing import NDArray
 
 from bicens._durations.fit import Description, LikelihoodFit, exponentiated
-from bicens._durations.plots import has_too_many_baselines, plot_survival
+from bicens._durations.plots import has_too_many_baselines, plot_survival, time_names
+from bicens._durations.proportionality import ProportionalityTest
 from bicens._errors import DataError, listing
 from bicens._frames.tables import Data, label
 from bicens._inference.hypothesis import HypothesisTest
@@ -100,8 +101,8 @@ class MarginFit(LikelihoodFit):
         form = self._settings.baseline
         for_drift, for_misfit = self._remedies()
         faults = fitted.faults_of_baseline(form)
-        if _PROPORTIONALITY in self._rejections:
-            named = listing(model_checks.drifting_terms(fitted), model_checks.MOST_NAMED)
+        if isinstance(drift := self._rejections.get(_PROPORTIONALITY), ProportionalityTest):
+            named = listing(model_checks.drifting_terms(drift), model_checks.MOST_NAMED)
             other_link = f"another {option('link')}"
             if form in ("cox", "linear"):
                 other_link += f" with {option('baseline', 'spline')}"
@@ -116,6 +117,14 @@ class MarginFit(LikelihoodFit):
     def _ratio_name(self) -> str | None:
         """Return what the exponentials of the coefficients are. Probits have no such meaning."""
         return {"ph": "hazard ratio", "po": "odds ratio"}.get(self._fitted.link)
+
+    @property
+    def _member_names(self) -> Mapping[str, str]:
+        """Return the name of each member's time, by the prefix of its terms, if they have any."""
+        reading = self._fitted.reading
+        if len(reading.axes) == 1:
+            return {}
+        return dict(zip(reading.predictors, time_names(reading), strict=False))
 
     def _require_link(self, link: str, ratios: str) -> None:
         """Refuse ratios that the coefficients are not the logs of."""
@@ -140,7 +149,8 @@ class MarginFit(LikelihoodFit):
     def time_ratios(self, level: float = 0.95) -> pl.DataFrame:
         """Return the factor by which one more unit of each term multiplies the time.
 
-        The baseline must be linear, so that the factor is the same for every quantile.
+        The baseline must be linear, so that the factor is the same for every quantile. The interval
+        is symmetric in its log, and `std_error` is that of the factor itself.
 
         Example:
             >>> fit = bc.icreg(eyes, ("left", "right"), "x + z", baseline="weibull")
@@ -161,7 +171,8 @@ class MarginFit(LikelihoodFit):
         assert isinstance(self._fitted, FittedMargins)
         logs, errors = log_time_ratios(self._fitted)
         table = coefficient_table(self._terms, logs, errors, level, self._degrees, self._is_survey)
-        return exponentiated(table, "time_ratio")
+        ratio_errors = (table["estimate"].exp() * table["std_error"]).alias("std_error")
+        return exponentiated(table, "time_ratio").with_columns(ratio_errors)
 
     @fitting
     def baseline(
@@ -182,8 +193,10 @@ class MarginFit(LikelihoodFit):
         return baseline_table(self._fitted, times, centred=centred, level=level)
 
     @fitting
-    def test_proportionality(self) -> HypothesisTest:
+    def test_proportionality(self) -> ProportionalityTest:
         """Test that the coefficients do not change with time, on the scale of the link.
+
+        The result's `by_term` has a test for each term alone.
 
         Example:
             >>> bc.icreg(eyes, ("left", "right"), "x + z").test_proportionality().df
@@ -218,10 +231,18 @@ class MarginFit(LikelihoodFit):
         `statistic` is not χ² far into its tail, and a small `p_value` comes from a likelihood
         ratio instead; under clusters or sampling weights it is only marked.
 
+        The results for a .bed file also have `chromosome`, `position`, `counted_allele` and
+        `other_allele`. Its people are matched by id, and a warning names any who are absent.
+
         Args:
-            data: The fitted table's rows, in order: a table, or a matrix, which may be
-                memory-mapped. In an int8 matrix, negative values are missing.
+            data: The path of a PLINK .bed file, which needs the extra "plink"; a table; or a
+                matrix, which may be memory-mapped and in which a negative int8 is missing. A
+                matrix, or a table without `id`, has the fitted table's rows in order.
             columns: Names or a selector; by default, all. For a matrix, positions or all names.
+                For a .bed file, the ids or positions of variants.
+            id: The fitted table's column of people's ids, or its values. They are matched as text
+                with the IIDs of a .bed file, or with a table's column of that name or else "IID".
+                For a .bed file the default is the one column of ids that matches it.
 
         Example:
             >>> fit = bc.icreg(eyes, ("left", "right"), "x")
@@ -244,7 +265,7 @@ class MarginFit(LikelihoodFit):
             ax: The axes to draw in; by default, new ones.
             kind: "survival" by default, or "coefficients" where `terms` picks some of them or the
                 model has too many baselines to draw.
-            by: A term with few values, such as the treatment, each of which gets its curves.
+            by: A factor, or a term with few values, each level of which gets its curves.
             terms: The coefficients to show.
 
         Example:

@@ -1,4 +1,4 @@
-"""A model of margins that was fitted by the full likelihood, whatever its baselines."""
+"""This module holds a model of margins that was fitted by the full likelihood."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ import numpy as np
 
 from bicens._arrays import Floats, Ints
 from bicens._durations.full_likelihood import CornerProbabilities, FullLikelihoodModel, corners
+from bicens._durations.proportionality import TestOfChanges
 from bicens._durations.reading import Reading
 from bicens._durations.rectangles import Rectangles
 from bicens._durations.residual_tests import cell_test
@@ -25,6 +26,7 @@ from bicens._margins.mle import MarginEstimate
 from bicens._margins.model import MarginModel
 from bicens._margins.predictors import region_contribution
 from bicens._margins.scans.shifts import FullLikelihoodShifts, Shifts
+from bicens._margins.schoenfeld import schoenfeld_residuals
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,16 @@ class FittedMargins(MarginalModel, FullLikelihoodModel):
         """Return the delta-method standard errors of `log_survival`."""
         return self.errors(log_survival(self.estimate, margin, regressors[0], times)[1])
 
+    def log_survival_with_gradients(
+        self, margin: int, regressors: Sequence[Regressors], times: Floats
+    ) -> tuple[Floats, AnyMatrix]:
+        """Return the log of one margin's survival, and its gradients."""
+        return log_survival(self.estimate, margin, regressors[0], times)
+
+    def schoenfeld_residuals(self, margin: int, times: DurationSample) -> Floats:
+        """Return the expectations of Schoenfeld's residuals, given what was seen."""
+        return schoenfeld_residuals(self, margin, times)
+
     def times_reaching(
         self, regressors: Sequence[Regressors], axis: int, known: Rectangles, logs: Floats
     ) -> Floats:
@@ -114,7 +126,7 @@ class FittedMargins(MarginalModel, FullLikelihoodModel):
 
     def added_terms_test(
         self, covariates: Sequence[Floats], null: str, method: str, *, drift: bool
-    ) -> HypothesisTest:
+    ) -> TestOfChanges:
         """Return the score test of further covariates, or of their drift with time."""
         return score_tests.added_terms_test(self, covariates, null, method, drift=drift)
 

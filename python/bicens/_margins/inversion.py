@@ -1,4 +1,4 @@
-"""The times at which a fitted survival falls to a given value: quantiles, and random draws.
+"""This module finds the times at which survival falls to given values, for quantiles and draws.
 
 Survival is a function of the level s(t) + xβ alone. So the level is found first, and the baseline
 then says at which time it is reached.

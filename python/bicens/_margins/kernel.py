@@ -1,4 +1,4 @@
-"""The log probability of what was seen of one time or of a pair, from the Rust core.
+"""This module asks the Rust core for the log probability of what was seen of a time or a pair.
 
 A time enters through two predictors. Its *level* is s + xβ at its first finite limit. Its *rise*
 is what s gains up to the second limit or, for an exact time, the slope of s. A pair has a further

@@ -1,4 +1,4 @@
-"""The full log-likelihood of the units: the probability of what was seen, given that they entered.
+"""The full likelihood of the units is the probability of what was seen, given that they entered.
 
 A time in (l, r] contributes log(S(l) − S(r)), and an exact one its log density. A unit that entered
 late at e is divided by S(e). For a pair, S is the joint survival C(S₁, S₂) of its copula.

@@ -1,11 +1,12 @@
-"""What `icreg` and `copula` ask of a fitted model, beyond what any model of durations answers.
+"""This module says what `icreg` and `copula` ask of a fit, beyond what all duration models answer.
 
 `FittedMargins` answers for the full likelihood, and `FittedCox` for the partial one.
 """
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 import polars as pl
@@ -13,11 +14,13 @@ import polars as pl
 from bicens._arrays import Bools, Floats, Ints
 from bicens._durations.duration_model import DurationModel, Quantity
 from bicens._durations.few_events import EventRows
+from bicens._durations.proportionality import TestOfChanges
 from bicens._durations.rectangles import Rectangles
 from bicens._durations.sample import DurationSample, Regressors
 from bicens._errors import warn
 from bicens._inference.hypothesis import HypothesisTest
 from bicens._margins.kernel import Link
+from bicens._results.no_rows import NoRows
 from bicens._sample.design import Design
 
 if TYPE_CHECKING:
@@ -73,10 +76,11 @@ class MarginalModel(DurationModel):
     @abstractmethod
     def added_terms_test(
         self, covariates: Sequence[Floats], null: str, method: str, *, drift: bool
-    ) -> HypothesisTest:
-        """Return the score test of further covariates, which are terms × units for each member.
+    ) -> TestOfChanges:
+        """Return the score test of any combinations of further covariates.
 
-        With `drift`, each is multiplied by an increasing function of time.
+        Those are terms × units for each member. With `drift`, each is multiplied by an increasing
+        function of time.
         """
 
     @abstractmethod
@@ -124,6 +128,25 @@ class MarginalModel(DurationModel):
     def n_events(self) -> float:
         """Return how many of the fitted times are known to have ended."""
         return self.units.n_events
+
+    @property
+    def total_weight(self) -> float:
+        """Return the sum of the units' weights."""
+        return self.units.size
+
+    def without_rows(self) -> Self:
+        """Return the model with a few counts in the place of its units."""
+        units = self.units
+        kept = NoRows(
+            n_members=units.n_members,
+            n_events=units.n_events,
+            size=units.size,
+            count=units.count,
+            entry=None if units.entry is None else NoRows(),
+            design=self._design_without_rows(),
+        )
+        stripped: Self = replace(cast(Any, self), units=kept, reading=self.reading.without_rows())
+        return stripped
 
     @property
     def certainty_cause(self) -> str:

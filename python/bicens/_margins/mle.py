@@ -1,4 +1,4 @@
-"""Maximum likelihood by Newton's method, where the baselines are splines or lines."""
+"""This module maximises the likelihood by Newton's method, where baselines are splines or lines."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""The form of a model of margins: its link, baselines, constraints and copula."""
+"""This module holds the form of a model of margins: its link, baselines, constraints and copula."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -1,13 +1,15 @@
-"""The tests of a model of margins, and the search for what is at fault when they reject it."""
+"""This module tests a model of margins, and looks for what is at fault when the tests reject it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import combinations
 
 import numpy as np
+import polars as pl
 
 from bicens._arrays import Floats
-from bicens._durations.residual_tests import PROPORTIONALITY_NULL
+from bicens._durations import proportionality
+from bicens._durations.proportionality import ProportionalityTest
 from bicens._durations.sample import quantiles
 from bicens._errors import DataError, listing
 from bicens._inference.hypothesis import HypothesisTest
@@ -22,17 +24,17 @@ MOST_NAMED = 3
 _EVENTS_FOR_A_CUT = 40
 
 
-def proportionality_test(fitted: MarginalModel) -> HypothesisTest:
+def proportionality_test(fitted: MarginalModel) -> ProportionalityTest:
     """Test that no free coefficient changes with time, on the scale of the link."""
-    if not fitted.subspace.dimension:
-        raise DataError("The fit has no free coefficient whose proportionality could be tested.")
-    fitted.check_regular("test of proportionality")
-    basis = fitted.subspace.basis
+    proportionality.check_testable(fitted)
+    every = np.eye(len(fitted.terms))
     covariates = [
-        basis[fitted.coefficients_of(member)].T @ regressors.covariates
+        every[fitted.coefficients_of(member)].T @ regressors.covariates
         for member, regressors in enumerate(fitted.regressors)
     ]
-    return _added_terms_test(fitted, covariates, drift=True)
+    method = "Score test for effects that drift with time"
+    test_of = fitted.added_terms_test(covariates, proportionality.NULL, method, drift=True)
+    return proportionality.proportionality_test(fitted, test_of)
 
 
 def goodness_of_fit(fitted: MarginalModel) -> HypothesisTest:
@@ -79,11 +81,11 @@ def _risk_groups(fitted: MarginalModel) -> Floats:
     return np.eye(len(cuts) + 1)[np.searchsorted(cuts, risks)]
 
 
-def drifting_terms(fitted: MarginalModel) -> list[str]:
+def drifting_terms(test: ProportionalityTest) -> list[str]:
     """Return the terms whose effects change with time, the plainest first. There is always one."""
-    candidates = zip(fitted.terms, _term_columns(fitted), strict=True)
-    tests = _test_each(fitted, candidates, drift=True)
-    return _significant(tests) or list(tests)[:1]
+    by_term = test.by_term.drop_nulls().sort("p_value", -pl.col("statistic"))
+    significant = by_term.filter(pl.col("p_value") * by_term.height < _AT_FAULT)
+    return significant["term"].to_list() or by_term["term"].head(1).to_list()
 
 
 def faults_of_formula(fitted: MarginalModel) -> list[str]:
@@ -91,7 +93,7 @@ def faults_of_formula(fitted: MarginalModel) -> list[str]:
     faults = []
     columns = zip(fitted.terms, _term_columns(fitted), strict=True)
     squares = ((term, column**2) for term, column in columns)
-    if curved := _significant(_test_each(fitted, squares, drift=False)):
+    if curved := _significant(_test_each(fitted, squares)):
         faults.append(
             f"The effect of {listing(curved, MOST_NAMED)} is not linear: transform it, or add its "
             "square or a spline in it."
@@ -103,7 +105,7 @@ def faults_of_formula(fitted: MarginalModel) -> list[str]:
         (f"{term!r} with {other!r}", column * other_column)
         for (term, column), (other, other_column) in pairs
     )
-    if crossed := _significant(_test_each(fitted, products, drift=False)):
+    if crossed := _significant(_test_each(fitted, products)):
         faults.append(f"Add the interaction of {listing(crossed, MOST_NAMED, str)}.")
     return faults
 
@@ -120,30 +122,22 @@ def _term_columns(fitted: MarginalModel) -> Iterator[Floats]:
 
 
 def _test_each(
-    fitted: MarginalModel, candidates: Iterator[tuple[str, Floats]], *, drift: bool
+    fitted: MarginalModel, candidates: Iterator[tuple[str, Floats]]
 ) -> dict[str, HypothesisTest]:
     """Test each named column alone, and return the tests with the strongest first.
 
     A column that the model holds already is left out.
     """
+    null = "the added term has no effect"
     tests = {}
     for name, column in candidates:
         with suppress(DataError):
-            tests[name] = _added_terms_test(fitted, list(column[:, None]), drift=drift)
+            covariates = list(column[:, None])
+            test_of = fitted.added_terms_test(covariates, null, "Score test", drift=False)
+            tests[name] = test_of(np.eye(1))
     return dict(sorted(tests.items(), key=lambda item: -item[1].statistic))
 
 
 def _significant(tests: dict[str, HypothesisTest]) -> list[str]:
     """Return the names of the tests that reject after Bonferroni's correction."""
     return [name for name, test in tests.items() if test.p_value * len(tests) < _AT_FAULT]
-
-
-def _added_terms_test(
-    fitted: MarginalModel, covariates: Sequence[Floats], *, drift: bool
-) -> HypothesisTest:
-    """Test further covariates, or their drift with time. They are terms × units for each member."""
-    if drift:
-        method = "Score test for effects that drift with time"
-        return fitted.added_terms_test(covariates, PROPORTIONALITY_NULL, method, drift=True)
-    null = "the added terms have no effect"
-    return fitted.added_terms_test(covariates, null, "Score test", drift=False)

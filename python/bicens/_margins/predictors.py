@@ -1,4 +1,4 @@
-"""The design matrices that take the parameters to each time's level and rise."""
+"""This module builds the design matrices that take the parameters to each time's level and rise."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Score tests of further covariates in a full likelihood, and of effects that drift with time."""
+"""This module tests a full likelihood against further covariates, and effects that drift."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -7,9 +7,9 @@ import numpy as np
 from scipy.special import expit
 
 from bicens._arrays import Floats
-from bicens._durations.residual_tests import Residuals, moment_test
+from bicens._durations.proportionality import TestOfChanges
+from bicens._durations.residual_tests import MomentTests, Residuals
 from bicens._durations.sample import DurationSample, block_slices
-from bicens._inference.hypothesis import HypothesisTest
 from bicens._margins.kernel import BETWEEN, EXACT, Kinds, level_of, rise_of
 from bicens._margins.likelihood import contributions
 from bicens._margins.predictors import kernel_of
@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 
 def added_terms_test(
     fitted: "FittedMargins", covariates: Sequence[Floats], null: str, method: str, *, drift: bool
-) -> HypothesisTest:
-    """Test further covariates, which are terms × units for each member.
+) -> TestOfChanges:
+    """Return the test of further covariates, which are terms × units for each member.
 
     With `drift`, each is multiplied by the logistic function of the baseline s(t).
     """
@@ -29,7 +29,7 @@ def added_terms_test(
     for rows in block_slices(len(fitted.units)):
         added = [of_member[:, rows].T for of_member in covariates]
         blocks.append(_added_scores(fitted, fitted.units.take(rows), added, drift=drift))
-    return moment_test(fitted, Residuals.joined(blocks), null, method)
+    return MomentTests(fitted, Residuals.joined(blocks), null, method).test
 
 
 def _added_scores(

@@ -8,9 +8,10 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Bools, Floats, Ints
+from bicens._durations.fitted_rows import FittedRows
 from bicens._durations.pairing import check_pair_designs, labels_of, pair_up
 from bicens._durations.prediction_times import AXES
-from bicens._durations.reading import Reading
+from bicens._durations.reading import Reading, figure_names
 from bicens._durations.rectangles import Rectangles
 from bicens._durations.sample import DurationSample, Regressors, look_rounded
 from bicens._durations.standardising import Standardiser, standardiser_of
@@ -140,10 +141,12 @@ def read_units(frame: pl.DataFrame, request: MarginRequest) -> tuple[DurationSam
         codings=tuple(codings),
         standardisers=tuple(standardisers),
         axes=tuple(axis.name for axis in axes),
+        figure_names=figure_names(request.times, axes),
         scale=axes[0].scale,
         n_obs=as_count(design.counts.sum()),
         n_dropped=rows.n_dropped,
         dropped=rows.dropped,
+        fitted_rows=FittedRows.of_members(frame, positions, codings),
         pair=request.pair,
         baseline_by=strata.baseline_by,
         strata=strata.labels,

@@ -33,7 +33,7 @@ class Predicting(Protocol[Options]):
     ) -> pl.Expr: ...
     @overload
     def __call__(
-        self, data: Data, *arguments: Options.args, **keywords: Options.kwargs
+        self, data: Data | None = None, *arguments: Options.args, **keywords: Options.kwargs
     ) -> pl.DataFrame: ...
 
 
@@ -66,7 +66,7 @@ def accepts_covariate_expressions(
     """
 
     @wraps(method)
-    def accepting(self: Any, data: Any, *arguments: Any, **keywords: Any) -> Any:
+    def accepting(self: Any, data: Any = None, *arguments: Any, **keywords: Any) -> Any:
         """Call the method, or return an expression that will call it."""
         if not isinstance(data, pl.Expr):
             return method(self, data, *arguments, **keywords)

@@ -1,4 +1,4 @@
-"""The columns that the `glance` of every regression has."""
+"""This module gives the columns that the `glance` of every regression has."""
 
 from collections.abc import Mapping, Sequence
 

@@ -1,4 +1,4 @@
-"""What stands in the place of a fit's data after it was saved without them."""
+"""This module holds what stands in the place of a fit's data after it was saved without them."""
 
 from typing import Any, NoReturn
 

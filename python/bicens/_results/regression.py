@@ -20,7 +20,6 @@ from bicens._inference.wild_bootstrap import MOST_CLUSTERS, wild_bootstrap_test
 from bicens._results import maketables
 from bicens._results.fit import Fit
 from bicens._results.forest import plot_forest
-from bicens._results.plots import MOST_CURVES
 from bicens._results.summary import Summary
 from bicens._results.wald import discrepancies, large_sample_wald_test
 from bicens._runtime.blas import Arguments, Result, bounded_blas
@@ -207,12 +206,7 @@ class RegressionFit(Fit):
             >>> rows = {"y": [0, 0, 1, 3, 2, 5], "x": [1, 2, 3, 4, 5, 6]}
             >>> ax = bc.tobit(rows, "y ~ x", censored={"y": (0, None)}).plot()
         """
-        ratio_name = self._ratio_name
-        reading = getattr(getattr(self, "_fitted", None), "reading", None)
-        if not terms and reading is not None and reading.n_baselines > MOST_CURVES:
-            # The default picture of a model with too many baselines to draw is of coefficients.
-            ratio_name = None
-        return plot_forest({"": self.tidy()}, terms, ratio_name, ax, self._member_names)
+        return plot_forest({"": self.tidy()}, terms, self._ratio_name, ax, self._member_names)
 
     @classmethod
     def _plot_groups(

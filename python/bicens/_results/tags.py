@@ -1,4 +1,4 @@
-"""The names under which stored fits know their classes and the functions that rebuild values.
+"""Stored fits know their classes, and the functions that rebuild values, by the tags listed here.
 
 A tag never changes. When its class is renamed or moved, change only the place beside it.
 """
@@ -52,6 +52,7 @@ PLACES = {
     "standardiser": "_durations.standardising.Standardiser",
     "gmoph fit": "_gmoph.fit.GmophFit",
     "gmoph fitted": "_gmoph.fitted_shocks.FittedShocks",
+    "gmoph extent": "_gmoph.extent.Extent",
     "gmoph chi-square": "_gmoph.min_chi2.ChiSquare",
     "gmoph solution": "_gmoph.mle.Solution",
     "gmoph parameters": "_gmoph.model.ParameterIndex",
@@ -70,7 +71,13 @@ PLACES = {
     "margin solved": "_margins.splines.fitted_splines.FittedSplines",
     "fitted steps": "_margins.steps.fitted_steps.FittedSteps",
     "cox estimate": "_margins.cox.likelihood.CoxEstimate",
-    "cox fitted": "_margins.cox.fitted.FittedCox",
+    "cox fitted": "_margins.cox.fitted_cox.FittedCox",
+    "cox baseline": "_margins.cox.baseline.CoxBaseline",
+    "cox periods": "_margins.cox.periods.Periods",
+    "cox event times": "_margins.cox.risk_sets.EventTimes",
+    "cox design moments": "_margins.cox.influences.DesignMoments",
+    "fitted rows": "_durations.fitted_rows.FittedRows",
+    "proportionality test": "_durations.proportionality.ProportionalityTest",
     "margin settings": "_durations.fit.Settings",
     "icreg fit": "_icreg.fit.IcregFit",
     "copula fit": "_copula.fit.CopulaFit",
@@ -84,7 +91,15 @@ PLACES = {
 }
 TAGS = {f"bicens.{place}": tag for tag, place in PLACES.items()}
 # The arrays of these records hold rows of the data, so `save(rows=False)` never writes them.
-ROW_TAGS = {"ranked sample", "units", "design", "rectangles", "margin member", "gmoph sample"}
+ROW_TAGS = {
+    "fitted rows",
+    "ranked sample",
+    "units",
+    "design",
+    "rectangles",
+    "margin member",
+    "gmoph sample",
+}
 # These results never store rows, so `save(rows=False)` has nothing to leave out of them.
 ROWLESS_TAGS = {"bootstrap", "gmm fit", "tobit fit"}
 

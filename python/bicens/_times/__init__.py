@@ -1,1 +1,1 @@
-"""The descriptions of censored times, their reading into arrays of limits, and their scales."""
+"""This package describes censored times, reads their limits, and keeps their scales."""

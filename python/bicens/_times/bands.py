@@ -1,4 +1,4 @@
-"""The reading of a column of brackets, such as 15-24, (2, 5] and 6+, as the limits of a time.
+"""This module reads a column of brackets, such as 15-24, (2, 5] and 6+, as the limits of a time.
 
 Each cell may say for itself which of its ends it includes, or may leave that open. An axis has one
 convention for all its rows, so this module chooses that convention and restates the cells in it.

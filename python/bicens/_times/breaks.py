@@ -1,4 +1,4 @@
-"""The reading of breaks, and the widening of times to the intervals between breaks."""
+"""This module reads breaks, and widens times to the intervals between breaks."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,4 @@
-"""The reading and checking of times in completed units, where an age of k means [k, k + 1)."""
+"""This module reads and checks times in completed units, where an age of k means [k, k + 1)."""
 
 from typing import TYPE_CHECKING
 

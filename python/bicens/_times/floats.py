@@ -1,4 +1,4 @@
-"""Tests of whether floats hold given numbers exactly, and conversions that keep their order."""
+"""This module tests whether floats hold given numbers exactly, and converts them in order."""
 
 import math
 from decimal import Decimal

@@ -1,4 +1,4 @@
-"""The reading of each described time from a table, as validated arrays of left and right limits."""
+"""This module reads each described time from a table, as arrays of left and right limits."""
 
 import math
 from collections.abc import Sequence

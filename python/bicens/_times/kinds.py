@@ -1,4 +1,4 @@
-"""The public classes that say which columns hold a censored time, and how to read them."""
+"""These public classes say which columns hold a censored time, and how to read them."""
 
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass

@@ -1,4 +1,4 @@
-"""The map between times as the user holds them and the floats that the estimators work on.
+"""A scale maps times as the user holds them to the floats that the estimators work on.
 
 Floats, and integers that floats hold exactly, are their own numbers. Every other type is a count of
 ticks (days, microseconds, hundredths), and its number is (ticks − origin) / step / steps_per_unit.

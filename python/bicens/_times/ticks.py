@@ -1,4 +1,4 @@
-"""The conversion of exact types of time to and from whole counts of ticks.
+"""This module converts exact types of time to and from whole counts of ticks.
 
 A tick is the smallest unit of a type: a day for a Date, a microsecond for the usual Datetime, a
 hundredth for a Decimal with two places, and 1 for an integer.

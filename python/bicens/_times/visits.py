@@ -1,4 +1,4 @@
-"""The `intervals` function, which turns a table of visits into the limits of each event's time."""
+"""The function `intervals` turns a table of visits into the limits of each event's time."""
 
 from collections.abc import Sequence
 from typing import Any, Literal

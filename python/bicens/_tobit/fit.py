@@ -21,7 +21,6 @@ from bicens._limited.prediction import (
     linear_index,
     prediction_table,
     row_degrees,
-    with_optional_data,
 )
 from bicens._limited.report import student_note
 from bicens._results.expressions import accepts_covariate_expressions
@@ -76,7 +75,6 @@ class TobitFit(RegressionFit):
     _with_rows: Callable[[], FittedTobit] | None = field(default=None, metadata=NOT_STORED)
     """A function that returns the model with its rows, for a refit. A stored fit has None."""
 
-    @with_optional_data
     @accepts_covariate_expressions
     @also_spelled(of="kind")
     def predict(

@@ -1,4 +1,4 @@
-"""The tobit model at its maximum, and its answers to the questions that all likelihoods share."""
+"""The fitted tobit model answers here the questions that all likelihoods share."""
 
 from dataclasses import dataclass, replace
 from functools import partial

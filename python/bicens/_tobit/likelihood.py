@@ -1,4 +1,4 @@
-"""The censored normal likelihood of Tobin (1958), in Olsen's (1978) γ = β/σ and τ = 1/σ.
+"""This is Tobin's (1958) censored normal likelihood, in Olsen's (1978) γ = β/σ and τ = 1/σ.
 
 With e = τ y − x′γ, an exact row contributes log τ + log φ(e). A row at its lower limit contributes
 log Φ(e), and one at its upper limit log Φ(−e). That sum is concave. Truncation divides each row's

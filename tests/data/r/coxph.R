@@ -15,6 +15,24 @@ if (weight_type == "frequency" && all(rows$w == round(rows$w))) {
 response <- if (has("start")) "Surv(start, time, event)" else "Surv(time, event)"
 model <- as.formula(paste(response, "~", arguments[2], if (has("matched")) "+ strata(matched)"))
 
+# A column of residuals is recorded as its sum of squares, and its sum against a wave in `by`.
+digest <- function(values, by = seq_len(NROW(values))) {
+  values <- unname(as.matrix(values))
+  I(c(colSums(values^2), colSums(values * cos(by))))
+}
+diagnostics <- function(plain, fit) {
+  schoenfeld <- residuals(plain, "schoenfeld", weighted = FALSE)
+  events <- rows[rows$event == 1, ]
+  times <- events$time[if (has("matched")) order(events$matched, events$time) else order(events$time)]
+  found <- concordance(if (has("stratum")) plain else fit)
+  list(
+    martingale = digest(residuals(plain)), deviance = digest(residuals(plain, "deviance")),
+    dfbeta = digest(residuals(plain, "dfbeta", weighted = TRUE)), schoenfeld = digest(schoenfeld, times),
+    concordance = I(c(found$concordance, sqrt(found$var))),
+    zph = tryCatch(I(unname(head(cox.zph(plain)$table[, "chisq"], -1))), error = function(e) NA)
+  )
+}
+
 answers <- function(ties) {
   call <- list(model, data = quote(rows), ties = ties, eps = 1e-13, toler.chol = 1e-14, model = TRUE)
   if (has("w")) call$weights <- quote(w)
@@ -37,7 +55,8 @@ answers <- function(ties) {
   list(
     coef = I(unname(coef(fit))), se = I(unname(sqrt(diag(vcov(fit))))), loglik = plain$loglik[2],
     null_loglik = plain$loglik[1], score = plain$score, aic = AIC(plain), bic = BIC(plain),
-    zph = tryCatch(cox.zph(plain)$table["GLOBAL", "chisq"], error = function(e) NA), curves = curves
+    zph = tryCatch(cox.zph(plain)$table["GLOBAL", "chisq"], error = function(e) NA), curves = curves,
+    diagnostics = diagnostics(plain, fit)
   )
 }
 versions <- list(R = paste(getRversion()), survival = paste(packageVersion("survival")), survey = paste(packageVersion("survey")))

@@ -1,167 +1,174 @@
-"""The baseline hazard of a Cox model, and the errors of what is predicted from it.
+"""This module holds a Cox model's baseline hazard, in a form that predicts without the rows."""
 
-A prediction depends on the fit through a few cumulative hazards H(t) = exp(xβ) Λ(t) of one row.
-Its error has a part from β and a part from the steps of Λ. For independent rows those parts are
-uncorrelated (Tsiatis 1981). Under a design they come from the rows' influences (Lin 2000).
-"""
-
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from bicens._arrays import Floats, Ints
 from bicens._durations.sample import DurationSample, Regressors
-from bicens._errors import DataError
-from bicens._inference.design_variance import RowGroups, row_groups
-from bicens._likelihood.covariance import Covariance
 from bicens._margins.cox.likelihood import CoxTerms
+from bicens._margins.cox.periods import Periods
 from bicens._margins.cox.risk_sets import EventTimes
+from bicens._margins.steps.step_function import smoothing_half_width
 from bicens._runtime.native import core
-
-# Under a design, each distinct time that predictions start from takes a pass over the sample.
-MOST_ROW_PASSES = 2_000_000_000
 
 
 class HazardSum(NamedTuple):
-    """For each prediction, Σⱼ factorⱼ × H(slotⱼ). Both arrays are j × predictions."""
+    """A sum Σⱼ factorⱼ × H(slotⱼ) for each prediction. Both arrays are j × predictions.
+
+    A prediction depends on the fit only through its row's cumulative hazards H(t) = exp(xβ) Λ(t).
+    So to first order its error is that of such a sum, whose factors are its derivatives.
+    """
 
     slots: Ints
     factors: Floats
 
 
+@dataclass(frozen=True)
 class CoxBaseline:
-    """Breslow's (1972) estimate of the cumulative baseline hazard, with Efron's ties if asked."""
+    """CoxBaseline is Breslow's (1972) cumulative baseline hazard Λ, with Efron's ties if asked."""
 
-    def __init__(
-        self,
-        slots: EventTimes,
-        terms: CoxTerms,
-        units: DurationSample,
-        coefficients: Floats,
-        covariance: Covariance,
-        *,
-        uses_sandwich: bool,
-    ) -> None:
-        self.slots = slots
-        self._terms = terms
-        self._units = units
-        self._coefficients = coefficients
-        self._covariance = covariance
-        self._uses_sandwich = uses_sandwich
+    slots: EventTimes
+    periods: Periods
+    coefficients: Floats
+    references: Floats
+    """The linear predictor to which Λ belongs in each slot: the largest in its stratum."""
+    cumulative: Floats
+    """The value of Λ in each slot."""
+    variances: Floats
+    """The variance of Λ in each slot, for independent rows and known coefficients."""
+    slopes: Floats
+    """How fast Λ falls with each coefficient, as coefficients × slots."""
+
+    @classmethod
+    def of(
+        cls, units: DurationSample, slots: EventTimes, terms: CoxTerms, coefficients: Floats
+    ) -> "CoxBaseline":
+        """Estimate the baseline from the likelihood's terms at these coefficients."""
         with core() as runner:
-            parts = terms.native.baseline_hazard(runner)
-        self._references, self.cumulative, self._variances, self._risks, self._own_events = parts
+            references, cumulative, variances, *_ = terms.native.baseline_hazard(runner)
+        slopes = terms.hazard_slopes(units.regressors[0].covariates)
+        return cls(
+            slots, Periods.of(units), coefficients, references, cumulative, variances, slopes
+        )
 
-    def risks(self, member: Regressors) -> Floats:
+    def without_rows(self) -> "CoxBaseline":
+        """Return the baseline without each row's place among the event times."""
+        none = np.zeros(0, np.int64)
+        slots = replace(self.slots, entries=none, exits=none, has_event=np.zeros(0, bool))
+        return replace(self, slots=slots)
+
+    def risks(self, rows: Regressors) -> Floats:
         """Return the factors by which these rows' hazards exceed `cumulative`."""
-        references = self._references[self.slots.openings[member.strata]]
+        references = self.references[self.slots.openings[rows.strata]]
         with np.errstate(over="ignore"):
-            return np.exp(self._coefficients @ member.covariates - references)
+            return np.exp(self.coefficients @ rows.covariates - references)
 
-    def hazards_between(self, member: Regressors, first: Ints, last: Ints) -> Floats:
-        """Return each row's cumulative hazard after one slot, up to and including another."""
+    def hazards_between(self, rows: Regressors, first: Ints, last: Ints) -> Floats:
+        """Return each row's cumulative hazard after one slot, up to and including another.
+
+        The slots may have further leading axes, such as one for the nodes of an integral.
+        """
         gained = self.cumulative[last] - self.cumulative[first]
         with np.errstate(invalid="ignore"):
-            return np.where(gained > 0, self.risks(member) * gained, 0.0)
+            return np.where(gained > 0, self.risks(rows) * gained, 0.0)
 
-    def errors(self, member: Regressors, wanted: HazardSum) -> Floats:
-        """Return the standard error of each sum of hazards, or NaN if the data leave it open."""
-        slots = wanted.slots
-        factors = wanted.factors * self.risks(member)
-        total = (factors * self.cumulative[slots]).sum(axis=0)
-        gradients = total * member.covariates - (factors * self._slopes[:, slots]).sum(axis=1)
-        of_coefficients = self._covariance.errors(gradients.T) ** 2
-        if not self._uses_sandwich:
-            earlier = np.minimum(slots[:, None], slots[None])
-            of_steps = np.einsum("jn,kn,jkn->n", factors, factors, self._variances[earlier])
-            return np.asarray(np.sqrt(of_coefficients + np.maximum(of_steps, 0)))
+    def coefficient_gradients(self, rows: Regressors, wanted: HazardSum) -> Floats:
+        """Return the derivatives of each sum in β, as coefficients × predictions.
 
-        of_steps = np.einsum("jn,kn,jkn->n", factors, factors, self._design_covariances(slots))
-        moves = self._covariance.directions.determined.T @ gradients
-        of_scores, with_scores = self._score_covariances
-        between = (factors * with_scores[:, slots]).sum(axis=1)
-        variances = of_steps + ((2 * between + of_scores @ moves) * moves).sum(axis=0)
-        # Two clusterings can give a negative variance, which is turned round as in a matrix.
-        return np.where(np.isnan(of_coefficients), np.nan, np.sqrt(np.abs(variances)))
-
-    @cached_property
-    def _slopes(self) -> Floats:
-        return self._terms.hazard_slopes(self._units.regressors[0].covariates)
-
-    @cached_property
-    def _score_covariances(self) -> tuple[Floats, Floats]:
-        """Return the design's covariance of the scores, and theirs with each slot's hazard.
-
-        The scores are along the determined directions, and so are the estimate's influences.
+        They allow for the change that β makes in Λ.
         """
-        directions = self._covariance.directions.determined
-        scores = self._terms.score_residuals(directions.T @ self._units.regressors[0].covariates)
-        loadings = np.zeros(scores.shape)
-        for part in row_groups(self._units.design, corrected=False):
-            loadings += part.covariance_loadings(scores)
-        return scores @ loadings.T, self._terms.hazard_responses(loadings)
+        factors = wanted.factors * self.risks(rows)
+        totals = (factors * self.cumulative[wanted.slots]).sum(axis=0)
+        through_baseline = np.einsum("jn,cjn->cn", factors, self.slopes[:, wanted.slots])
+        gradients: Floats = totals * rows.covariates - through_baseline
+        return gradients
 
-    @cached_property
-    def _parts_within_strata(self) -> list[RowGroups]:
-        """A row moves only its own stratum's hazard, so its group can be split by stratum."""
-        strata = self._units.regressors[0].strata
-        return [part.within(strata) for part in row_groups(self._units.design, corrected=False)]
+    def step_variances(self, rows: Regressors, wanted: HazardSum) -> Floats:
+        """Return each sum's variance for known β and independent rows (Tsiatis 1981).
 
-    @cached_property
-    def _design_variances(self) -> Floats:
-        """Return the design's variance of each slot's cumulative hazard, with β held."""
-        variances = np.zeros(len(self.cumulative))
-        for sign, groups, loadings in self._parts_within_strata:
-            with core() as runner:
-                variances += sign * self._terms.native.squared_influences(groups, loadings, runner)
+        The steps of Λ are then uncorrelated, and each enters with the factors of all later slots.
+        """
+        order = np.argsort(wanted.slots, axis=0)
+        slots = np.take_along_axis(wanted.slots, order, axis=0)
+        factors = np.take_along_axis(wanted.factors, order, axis=0) * self.risks(rows)
+        later_factors = np.cumsum(factors[::-1], axis=0)[::-1]
+        gains = np.diff(self.variances[slots], axis=0, prepend=0)
+        variances: Floats = (later_factors**2 * gains).sum(axis=0)
         return variances
 
-    def _design_covariances(self, slots: Ints) -> Floats:
-        """Return the design's covariances among each prediction's slots, as j × k × predictions."""
-        earlier = np.minimum(slots[:, None], slots[None])
-        later = np.maximum(slots[:, None], slots[None])
-        covariances = np.where(earlier == later, self._design_variances[later], 0.0)
-        is_needed = (earlier < later) & ~self.slots.is_opening[earlier]
-        covariances[is_needed] = self._cross_covariances(earlier[is_needed], later[is_needed])
-        return covariances
+    def log_probability(
+        self, rows: Regressors, start: Floats, time: Floats, end: Floats
+    ) -> tuple[Floats, HazardSum]:
+        """Return log P(time < T ≤ end | start < T ≤ end), and its derivatives in the hazards.
 
-    def _cross_covariances(self, earlier: Ints, later: Ints) -> Floats:
-        """Return the design's covariance of the hazards in pairs of slots of the same stratum.
-
-        One pass over the sample serves one of the earlier slots from every stratum.
+        If A is the hazard in (start, time] and B that in (time, end], the log probability is
+        −A + log(1 − exp(−B)) − log(1 − exp(−A − B)).
         """
-        starts, places = np.unique(earlier, return_inverse=True)
-        strata = self.slots.strata[starts]
-        passes = np.arange(len(starts)) - np.searchsorted(strata, strata)
-        n_passes = int(passes.max(initial=-1)) + 1
-        self._check_passes(n_passes)
-        covariances = np.empty(len(earlier))
-        pass_of_pair = passes[places]
-        for number in range(n_passes):
-            chosen = self.slots.openings[:-1].copy()
-            chosen[strata[passes == number]] = starts[passes == number]
-            influences = self._influences(chosen[self._units.regressors[0].strata])[None]
-            loadings = np.zeros(influences.shape)
-            for part in self._parts_within_strata:
-                loadings += part.covariance_loadings(influences)
-            pairs = pass_of_pair == number
-            covariances[pairs] = self._terms.hazard_responses(loadings)[0, later[pairs]]
-        return covariances
+        slots = np.array([self.slots.slots_at(rows.strata, limit) for limit in (start, time, end)])
+        before = self.hazards_between(rows, slots[0], slots[1])
+        has_end = np.isfinite(end)
+        if not has_end.any():
+            ones = np.ones(len(before))
+            return -before, HazardSum(slots[:2], np.array([ones, -ones]))
+        after = np.where(has_end, self.hazards_between(rows, slots[1], slots[2]), np.inf)
+        logs = -before + np.log(np.expm1(-after) / np.expm1(-before - after))
+        in_whole = 1 / np.expm1(before + after)
+        in_after = 1 / np.expm1(after)
+        factors = np.array([1 + in_whole, -1 - in_after, in_after - in_whole])
+        is_certain = time <= start
+        factors[:, is_certain | (after == 0)] = 0
+        return np.where(is_certain, 0.0, logs), HazardSum(slots, factors)
 
-    def _influences(self, slots: Ints) -> Floats:
-        """Return how far a unit of each row's weight moves the cumulative hazard in its slot."""
-        entries = self.slots.entries
-        exits = self.slots.exits
-        exposure = self._variances[slots.clip(entries, exits)] - self._variances[entries]
-        influences: Floats = self._own_events * (exits <= slots) - self._risks * exposure
-        return influences
+    def smoothed_log_hazard(
+        self, rows: Regressors, times: Floats, ends: Floats
+    ) -> tuple[Floats, HazardSum]:
+        """Return the log of the mean hazard over the nearest steps, and its derivatives.
 
-    def _check_passes(self, n_passes: int) -> None:
-        most = MOST_ROW_PASSES // (len(self._units) * len(self._parts_within_strata))
-        if n_passes > max(most, 2):
-            raise DataError(
-                f"These predictions start from {n_passes:,} different times, and under a design "
-                f"this sample allows {most:,} at once. Round the times in given=, or those of the "
-                "hazards, to fewer values."
-            )
+        For a row that is known to fail by its end, the hazard is divided by its probability of
+        failing between the time and that end.
+        """
+        slots = self.slots
+        strata = rows.strata
+        current = slots.slots_at(strata, times)
+        half_widths = smoothing_half_width(np.diff(slots.openings)[strata] - 1)
+        # The chord runs from one step to another, in the period of follow-up that holds the time.
+        # It must not span a time when nobody was at risk, or take in a mass at the very start.
+        period = self.periods.holding(strata, times)
+        period_start = self.periods.starts[period]
+        before = slots.slots_at(strata, period_start)
+        before -= (slots.times[before] == period_start) & ~slots.is_opening[before]
+        first = np.maximum(current - half_widths, before + 1)
+        last = np.minimum(current + half_widths, slots.slots_at(strata, self.periods.ends[period]))
+        has_chord = first < last
+        first = np.where(has_chord, first, before)
+        chord_start = np.where(has_chord, slots.times[first], period_start)
+        chord_end = np.maximum(slots.times[last], times)
+        gained = self.hazards_between(rows, first, last)
+        # Before the first event, the steps that follow would lend a hazard that was never seen.
+        logs = np.where(current > before, np.log(gained / (chord_end - chord_start)), -np.inf)
+        logs[times < period_start] = np.nan
+        wanted = HazardSum(np.array([first, last]), np.array([-1 / gained, 1 / gained]))
+        if np.isposinf(ends).all():
+            return logs, wanted
+        latest = slots.slots_at(strata, ends)
+        remaining = self.hazards_between(rows, current, latest)
+        remaining[np.isposinf(ends)] = np.inf
+        slopes = 1 / np.expm1(remaining)
+        wanted = HazardSum(
+            np.vstack([wanted.slots, current, latest]), np.vstack([wanted.factors, slopes, -slopes])
+        )
+        return logs - np.log(-np.expm1(-remaining)), wanted
+
+    def times_reaching(self, rows: Regressors, starts: Floats, logs: Floats) -> Floats:
+        """Return the first event times at which log survival since `starts` falls to `logs`."""
+        slots = self.slots
+        at_start = self.cumulative[slots.slots_at(rows.strata, starts)]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # The slack keeps the rounding of a sum from deciding a tie.
+            targets = at_start - logs * (1 - 1e-9) / self.risks(rows)
+        last_short = slots.last_at_most(self.cumulative, rows.strata, targets)
+        is_reached = last_short + 1 < slots.openings[rows.strata + 1]
+        times = np.where(is_reached, slots.times[last_short + is_reached], np.inf)
+        return np.where(np.isnan(targets), np.nan, times)

@@ -9,7 +9,7 @@ from bicens._inference.newton import Derivatives, maximise
 from bicens._margins.scans.shifts import LONGEST_SHIFT, Shifts
 
 if TYPE_CHECKING:
-    from bicens._margins.cox.fitted import FittedCox
+    from bicens._margins.cox.fitted_cox import FittedCox
 
 # A likelihood ratio is refined until it is about this near its maximum.
 _RATIO_TOLERANCE = 1e-6

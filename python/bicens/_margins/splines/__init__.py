@@ -1,1 +1,1 @@
-"""Smooth baselines: monotone splines in log time, and the choice of their knots."""
+"""This package fits smooth baselines, which are monotone splines in log time, and chooses knots."""

@@ -1,4 +1,4 @@
-"""A fit whose baselines are splines or lines."""
+"""This module holds a fitted model whose baselines are splines or lines."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats, Ints
+from bicens._durations.quadrature import Panels
 from bicens._durations.sample import DurationSample, quantiles
 from bicens._errors import DataError
 from bicens._inference.replication import Refit, not_converged_error
@@ -17,10 +18,14 @@ from bicens._margins.mle import MarginEstimate, maximise_from, rough_start, solv
 from bicens._margins.splines.cautions import free_baseline
 from bicens._margins.splines.lines import LINE_NAMES, line_table
 from bicens._margins.splines.misfit import baseline_test
+from bicens._margins.splines.spline import spline_in
 from bicens._runtime.options import option
 
 # A table of a smooth baseline shows it at these quantiles of the events' limits.
 _SHOWN_SHARES = np.array([0.1, 0.25, 0.5, 0.75, 0.9, 1])
+# Between these values of s(t), survival falls from 1 to 0 for any usual covariates.
+_PANEL_LEVELS = np.arange(-10.0, 9.0)
+_MOST_FEATURES = 200
 # A summary lists the shapes and scales of at most so many lines.
 _MOST_LISTED = 12
 # The baseline is named as the fault of a rejected model below this p-value.
@@ -51,6 +56,21 @@ class FittedSplines(FittedMargins):
         times = np.unique(quantiles(limits, shares, _SHOWN_SHARES))
         n_baselines = self.reading.n_baselines
         return np.repeat(np.arange(n_baselines), len(times)), np.tile(times, n_baselines)
+
+    def panels(self, axis: int) -> Panels:
+        """Return panels that end at the knots, and wherever a baseline has risen by one more."""
+        margin = self.model.margin_of(axis)
+        features: list[Floats] = []
+        for block, parameters in self.estimate.blocks.items():
+            if block.kind == "baseline" and block.predictor == margin:
+                spline = spline_in(self.model, block)
+                features += [np.array([spline.origin]), spline.origin + np.exp(spline.knots)]
+                features.append(spline.first_reaching(_PANEL_LEVELS, parameters))
+        cuts = np.unique(np.concatenate(features))
+        # Many baselines share the panels, which are then fine enough for each.
+        cuts = cuts[:: len(cuts) // _MOST_FEATURES + 1]
+        last_seen = max(baseline.last_seen for baseline in self.model.baselines[margin])
+        return Panels.of_smooth_curve(cuts, last_seen)
 
     def describe_baseline(self, form: str) -> str:
         """Name the distribution of a line, or give the degrees of freedom of the splines."""

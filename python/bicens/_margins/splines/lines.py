@@ -1,4 +1,4 @@
-"""What a baseline that is a line in log time says: its shape, its scale and time ratios.
+"""This module gives the shape, scale and time ratios of a baseline that is a line in log time.
 
 The line s(t) = shape × log(t / scale) makes the model one of accelerated failure times. It is held
 as a spline with two parameters: its value at a centre, and its rise between its two knots.

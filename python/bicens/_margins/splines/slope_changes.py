@@ -1,4 +1,4 @@
-"""What further changes of slope in a fitted smooth baseline would do to the likelihood.
+"""This module finds what further changes of slope in a smooth baseline would add to the fit.
 
 A change of size γ at the time c turns the baseline s(t) into s(t) + γ max(s(t) − s(c), 0), and so
 multiplies its slope after c by 1 + γ.

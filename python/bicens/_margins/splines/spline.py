@@ -1,4 +1,4 @@
-"""A smooth baseline s(t): a monotone spline in log time.
+"""A smooth baseline s(t) is a monotone spline in log time.
 
 The model is that of Royston and Parmar (2002), but with B-splines whose coefficients cannot fall.
 """

@@ -1,1 +1,1 @@
-"""Baselines that are any increasing step function, fitted by the full likelihood."""
+"""This package fits baselines that are any increasing step function, by the full likelihood."""

@@ -1,4 +1,4 @@
-"""A fit whose baselines are step functions, by the full likelihood."""
+"""This module holds a fitted model whose baselines are step functions, by the full likelihood."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,6 +8,7 @@ import numpy as np
 
 from bicens._arrays import Floats, Ints
 from bicens._durations.duration_model import survival_from_start
+from bicens._durations.quadrature import Panels
 from bicens._durations.sample import DurationSample, Regressors
 from bicens._inference.replication import Refit
 from bicens._inference.restrictions import AffineSubspace
@@ -55,6 +56,10 @@ class FittedSteps(FittedMargins):
         strata = np.repeat(np.arange(len(ends)), list(map(len, ends)))
         times = np.concatenate(ends)
         return strata[np.isfinite(times)], times[np.isfinite(times)]
+
+    def panels(self, axis: int) -> Panels:
+        """Return the stretches between the ends of the steps, on which survival is constant."""
+        return Panels.of_steps(self.baseline_times(axis)[1])
 
     def describe_baseline(self, form: str) -> str:
         """Name the model, with the number of its steps."""

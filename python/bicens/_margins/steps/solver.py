@@ -13,7 +13,6 @@ from scipy.special import ndtri_exp
 
 from bicens import _core
 from bicens._arrays import Bools, Floats, Ints
-from bicens._durations.rectangles import Rectangles
 from bicens._durations.sample import DurationSample, Regressors
 from bicens._errors import DataError
 from bicens._inference.restrictions import AffineSubspace
@@ -31,19 +30,11 @@ def half_open(units: DurationSample) -> DurationSample:
     """Return the same sets of times as (left, right], in which an exact time is one float wide."""
     limits = units.limits
     closed = limits.closed[0]
-    left = limits.left
-    right = limits.right
-    left_moves = limits.exact | (closed != "right")
-    right_moves = ~limits.exact & np.isfinite(right) & (closed == "left")
-    moved = Rectangles(
-        np.where(left_moves, np.nextafter(left, -np.inf), left),
-        np.where(right_moves, np.nextafter(right, -np.inf), right),
-    )
     entry = units.entry
     if entry is not None and closed == "left" and not limits.exact.any():
         # As `Intervals.includes_entry` says, such rows are at risk at their entry itself.
         entry = np.nextafter(entry, -np.inf)
-    return replace(units, limits=moved, entry=entry)
+    return replace(units, limits=limits.half_open(), entry=entry)
 
 
 class _Segment(NamedTuple):

@@ -1,4 +1,4 @@
-"""A baseline s(t) that is a step function."""
+"""This module holds a baseline s(t) that is a step function."""
 
 from dataclasses import dataclass
 from typing import ClassVar

@@ -1,4 +1,4 @@
-"""The chain of migrations that opens what earlier releases stored.
+"""This package opens what earlier releases stored, by a chain of migrations.
 
 Each format has a module that converts its records into those of the next format. A stored record
 passes through every later conversion in turn, and only then becomes an object of today's class.

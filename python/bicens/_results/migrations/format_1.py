@@ -1,4 +1,4 @@
-"""The conversions from format 1, which names classes by the modules that they were in."""
+"""This module converts from format 1, which names classes by the modules that they were in."""
 
 import sys
 from types import ModuleType

@@ -1,4 +1,4 @@
-"""The conversions from format 2 to format 3, in which all regressions on durations share a fit."""
+"""This module converts format 2 to format 3, in which all regressions on durations share a fit."""
 
 from dataclasses import replace
 
@@ -15,9 +15,12 @@ def _margin_model(record: Record) -> Record:
 
 
 def _margin_reading(record: Record) -> Record:
-    """Give the margins their names."""
+    """Give the margins their names, and take the rows' numbers from their positions."""
     has_two_margins = len(record.fields["codings"]) == 2
-    return record.updated(predictors=("first", "second") if has_two_margins else ("",))
+    return record.updated(
+        predictors=("first", "second") if has_two_margins else ("",),
+        fitted_rows=class_of("fitted rows")(record.fields["positions"]),
+    )
 
 
 def _fitted_margins(record: Record) -> Record:

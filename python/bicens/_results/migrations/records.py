@@ -1,4 +1,4 @@
-"""The form in which a migration sees a stored object, and the commonest conversions."""
+"""A migration sees a stored object as a record. The commonest conversions are here too."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias

@@ -1,0 +1,76 @@
+"""This module tests proportionality, for all the terms together and for each alone."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+import polars as pl
+
+from bicens._arrays import Floats
+from bicens._durations.duration_model import DurationModel
+from bicens._errors import DataError
+from bicens._formulas.term_names import columns_by_term
+from bicens._inference.hypothesis import HypothesisTest
+
+NULL = "the covariates' effects do not change with time"
+# From some changes in the standardised coefficients, as coefficients × changes, to their test.
+TestOfChanges: TypeAlias = Callable[[Floats], HypothesisTest]
+
+
+@dataclass(frozen=True)
+class ProportionalityTest(HypothesisTest):
+    """A ProportionalityTest is the joint test that no effect changes with time, with each term's.
+
+    Example:
+        >>> bc.icreg(eyes, ("left", "right"), "x + z").test_proportionality().df
+        2
+    """
+
+    _tests: Mapping[str, HypothesisTest | None] = field(repr=False, compare=False)
+    """The test of each term alone, or None if the data leave nothing of it to test."""
+
+    @property
+    def by_term(self) -> pl.DataFrame:
+        """Return the test of each term alone. All the columns of a factor are tested together.
+
+        Example:
+            >>> bc.icreg(eyes, ("left", "right"), "x + z").test_proportionality().by_term.columns
+            ['term', 'statistic', 'df', 'p_value']
+        """
+        rows = [
+            (term, None, None, None)
+            if test is None
+            else (term, test.statistic, test.df, test.p_value)
+            for term, test in self._tests.items()
+        ]
+        schema = {"term": pl.String, "statistic": pl.Float64, "df": pl.Int64, "p_value": pl.Float64}
+        return pl.DataFrame(rows, schema=schema, orient="row")
+
+
+def check_testable(fitted: DurationModel) -> None:
+    """Refuse a fit that has no coefficient whose proportionality could be tested."""
+    if not fitted.subspace.dimension:
+        raise DataError("The fit has no free coefficient whose proportionality could be tested.")
+    if (is_open := fitted.undetermined_terms).any():
+        raise DataError(
+            f"There is no estimate of {fitted.terms[int(is_open.argmax())]!r} to test, since the "
+            "fit has no finite maximum. Fit the model without it."
+        )
+    fitted.check_regular("test of proportionality")
+
+
+def proportionality_test(fitted: DurationModel, test_of: TestOfChanges) -> ProportionalityTest:
+    """Test all the changes that the constraints allow, and then those of each term alone."""
+    joint = test_of(fitted.subspace.basis)
+    changes = np.linalg.inv(fitted.reading.to_user_units).astype(np.float64)
+    changes /= np.linalg.norm(changes, axis=0)
+    tests: dict[str, HypothesisTest | None] = {}
+    for term, columns in columns_by_term(fitted.terms).items():
+        tests[term] = None
+        with suppress(DataError):
+            tests[term] = test_of(changes[:, columns])
+    return ProportionalityTest(
+        joint.statistic, joint.df, joint.p_value, joint.null, joint.method, tests
+    )

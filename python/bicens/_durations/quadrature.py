@@ -1,0 +1,78 @@
+"""This module turns a restricted mean, ∫ S(t) dt, into a weighted sum of survival at some times."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bicens._arrays import Floats
+
+# A step function with more steps than this is integrated over the second number of panels.
+_MOST_STEPS = 2000
+_PANELS_OF_MANY_STEPS = 500
+# Gauss and Legendre's rule has so many points in each panel of a smooth curve.
+_POINTS_IN_PANEL = 4
+# Panels double in length from this power of 2 times the last time seen. For a mean without a
+# horizon, they go on to the second power.
+_FIRST_DOUBLING = -12
+_LAST_DOUBLING = 60
+
+
+class Nodes(NamedTuple):
+    """The times and weights of the sums Σ weight × S(time), as predictions × nodes."""
+
+    times: Floats
+    weights: Floats
+
+
+class Panels(NamedTuple):
+    """Panels cut time into stretches on each of which survival is constant, or else smooth."""
+
+    cuts: Floats
+    """The increasing times at which one panel ends and the next begins."""
+    n_points: int
+    """The number of nodes in each panel."""
+
+    @classmethod
+    def of_steps(cls, steps: Floats) -> "Panels":
+        """Return the panels of a curve that falls only at these times.
+
+        The sum is exact for up to 2,000 steps. Beyond that a panel holds several, and its middle
+        stands for it.
+        """
+        cuts = np.unique(steps[np.isfinite(steps)])
+        if len(cuts) > _MOST_STEPS:
+            by_events = cuts[np.linspace(0, len(cuts) - 1, _PANELS_OF_MANY_STEPS // 2).astype(int)]
+            by_time = np.linspace(cuts[0], cuts[-1], _PANELS_OF_MANY_STEPS // 2)
+            cuts = np.union1d(by_events, by_time)
+        return cls(cuts, 1)
+
+    @classmethod
+    def of_smooth_curve(cls, features: Floats, last_seen: float) -> "Panels":
+        """Return the panels of a curve that bends little between the times in `features`."""
+        doublings = last_seen * 2.0 ** np.arange(_FIRST_DOUBLING, _LAST_DOUBLING + 1)
+        is_useful = (features > doublings[0]) & (features < doublings[-1])
+        return cls(np.union1d(doublings, features[is_useful]), _POINTS_IN_PANEL)
+
+    def within(self, start: float, stop: float) -> "Panels":
+        """Return the panels without the cuts that lie outside a stretch of time."""
+        return self._replace(cuts=self.cuts[(self.cuts > start) & (self.cuts < stop)])
+
+    @property
+    def n_nodes(self) -> int:
+        """Return the number of nodes in a sum that has no cuts of its own."""
+        return (len(self.cuts) + 1) * self.n_points
+
+    def nodes(self, starts: Floats, stops: Floats, own_cuts: Floats | None = None) -> Nodes:
+        """Return the nodes of each prediction's integral from its start to its finite stop.
+
+        `own_cuts` are further cuts of each, as predictions × cuts. Each row of times is sorted.
+        """
+        cuts = np.broadcast_to(self.cuts, (len(starts), len(self.cuts)))
+        if own_cuts is not None:
+            cuts = np.sort(np.hstack([cuts, own_cuts]), axis=1)
+        edges = np.column_stack([starts, cuts.clip(starts[:, None], stops[:, None]), stops])
+        half_widths = np.diff(edges, axis=1)[:, :, None] / 2
+        points, weights = np.polynomial.legendre.leggauss(self.n_points)
+        times = edges[:, :-1, None] + half_widths * (1 + points)
+        shape = (len(starts), -1)
+        return Nodes(times.reshape(shape), (half_widths * weights).reshape(shape))
