@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 import numpy as np
 import polars as pl
 
-from bicens._arrays import Ints
+from bicens._arrays import Floats, Ints
 from bicens._errors import DataError, DataWarning, holding_warnings, listing, warn
 from bicens._frames.numbering import THE_DATA, within_user_rows
 from bicens._frames.tables import Data, as_frame, collect, select, similar_columns
@@ -134,34 +134,23 @@ class _Scorer:
         """Return an estimate for each row, and give the warnings that no earlier batch gave."""
         router = _Router(self.fits, self.unknown, knows_rows=not self.is_streamed)
         step = _ROWS_SORTED_AT_ONCE if self.is_row_by_row else batch.height
-        blocks = [
-            self._estimates(router, batch.slice(start, step), start)
-            for start in range(0, batch.height, step)
-        ]
+        estimates = np.full(batch.height, np.nan)
+        for start in range(0, batch.height, step):
+            for positions, values in router.route(batch.slice(start, step), self._predict, start):
+                estimates[start + positions] = values
         messages = router.messages()
         with self._lock:
             new_kinds = [kind for kind in messages if kind not in self._kinds_warned]
             self._kinds_warned.update(new_kinds)
         for kind in new_kinds:
             warn(str(messages[kind]), type(messages[kind]))
-        return pl.concat(blocks)
+        column = pl.Series("estimate", estimates, nan_to_null=True)
+        return column.cast(pl.Int64).cast(self.dtype) if self.dtype == pl.Duration else column
 
-    def _estimates(self, router: "_Router", block: pl.DataFrame, start: int) -> pl.Series:
-        """Return the estimates of a block of rows that begins at row `start` of its batch."""
-
-        def predict(fit: RegressionFit, rows: pl.DataFrame) -> pl.Series:
-            """Return one fit's estimates for these rows."""
-            return predict_estimates(fit, self.call, rows).cast(self.dtype)
-
-        # The first estimate is a null, which every row takes unless a fit gives it another.
-        estimates = [pl.Series("estimate", [None], self.dtype)]
-        places = np.zeros(block.height, np.uint32)
-        n_estimates = 1
-        for positions, values in router.route(block, predict, start):
-            places[positions] = np.arange(n_estimates, n_estimates + len(values))
-            n_estimates += len(values)
-            estimates.append(values)
-        return pl.concat(estimates, rechunk=True).gather(places)
+    def _predict(self, fit: RegressionFit, rows: pl.DataFrame) -> Floats:
+        """Return one fit's estimates as floats, with NaN for null and durations in their ticks."""
+        estimates = predict_estimates(fit, self.call, rows).cast(self.dtype)
+        return np.asarray(estimates.to_physical().to_numpy(), np.float64)
 
 
 class _Router:
