@@ -35,3 +35,12 @@ def test_the_coefficient_plot_lists_the_terms():
 def test_a_name_may_start_with_an_underscore():
     fit = bc.gmoph(exponential_pairs(200), bc.Exact("t1", name="_left"), EXACT[1])
     assert fit.plot(kind="survival").get_legend().get_texts()[0].get_text() == "_left, fitted"
+
+
+def test_the_coefficient_plot_calls_the_shocks_by_their_times():
+    rows = shocks().rename(
+        {"l1": "his_left", "r1": "his_right", "l2": "her_left", "r2": "her_right"}
+    )
+    fit = bc.gmoph(rows, ("his_left", "his_right"), ("her_left", "her_right"), "x")
+    labels = fit.plot(kind="coefficients").get_yticklabels()
+    assert [label.get_text() for label in labels] == ["his, x", "her, x", "both, x"]

@@ -7,7 +7,7 @@ ends are open or closed. A *point* has one atom on each axis.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -19,7 +19,9 @@ from bicens._arrays import Floats, Ints
 from bicens._errors import DataError
 from bicens._runtime.native import Spans
 from bicens._runtime.options import check_points
+from bicens._times.kinds import Time
 from bicens._times.scales import Scale
+from bicens._times.titles import time_titles
 
 # This names the second axis of a fit of competing causes. No time can be given it by mistake.
 CAUSE = "(cause)"
@@ -174,3 +176,9 @@ def points_at(
     check_points(broadcast[0].size, "points")
     points = np.stack([axis_atoms.ravel() for axis_atoms in broadcast], axis=1)
     return points, broadcast[0].shape
+
+
+def with_titles(axes: Sequence[Axis], times: Sequence[Time]) -> tuple[Axis, ...]:
+    """Return the axes with the words by which pictures call their times."""
+    titles = time_titles(times, [axis.name for axis in axes])
+    return tuple(replace(axis, title=title) for axis, title in zip(axes, titles, strict=True))

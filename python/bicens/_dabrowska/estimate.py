@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import overload
 
-from bicens._curves.titles import with_titles
+from bicens._curves.axes import with_titles
 from bicens._dabrowska.fit import DabrowskaFit
 from bicens._dabrowska.reading import RightCensoredPairs, surface_of
 from bicens._frames.tables import Column, Data, as_frame

@@ -13,6 +13,7 @@ import polars as pl
 from bicens._durations.adjusted import Averaged, Contrast, adjusted
 from bicens._durations.concordance import concordance
 from bicens._durations.duration_model import DurationModel
+from bicens._durations.plots import time_names
 from bicens._durations.residuals import ResidualKind, residuals
 from bicens._durations.simulate import simulate
 from bicens._errors import ConvergenceWarning, DataError, warn
@@ -28,6 +29,7 @@ from bicens._results.glance import information_criteria
 from bicens._results.no_rows import NoRows
 from bicens._results.regression import RegressionFit, fitting
 from bicens._results.summary import Summary, summarise
+from bicens._times.titles import only_lists_columns
 
 GOODNESS_OF_FIT = "Goodness of fit"
 # The tests reject a little too readily, so a summary's verdict asks for a p-value below this.
@@ -355,6 +357,15 @@ class LikelihoodFit(RegressionFit):
         if isinstance(self._fitted.design, NoRows):
             return self
         return replace(self, _fitted=self._fitted.without_rows(), _design=design)
+
+    @property
+    def _member_names(self) -> Mapping[str, str]:
+        """Return the name of each member's time by the prefix of its terms, if they are short."""
+        reading = self._fitted.reading
+        names = time_names(reading)
+        if len(names) == 1 or any(map(only_lists_columns, names)):
+            return {}
+        return dict(zip(reading.predictors, [*names, "both"], strict=False))
 
     def _codings(self) -> Sequence[Coding]:
         """Return how each of the fit's formulas was coded."""

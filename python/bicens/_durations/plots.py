@@ -99,7 +99,7 @@ def plot_survival(
 
 def time_names(reading: Reading) -> list[str]:
     """Return the name of each time for a figure."""
-    return list(reading.figure_names or reading.axes)
+    return list(reading.titles or reading.axes)
 
 
 def time_label(reading: Reading, default: str = "time") -> str:

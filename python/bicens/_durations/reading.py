@@ -1,6 +1,6 @@
 """A regression records how it read its table, so that it can read new rows in the same way."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,8 +14,6 @@ from bicens._frames.identifiers import PackedIds
 from bicens._frames.tables import Column
 from bicens._inference.restrictions import AffineSubspace, RestrictionsLike, parse_restrictions
 from bicens._results.no_rows import NoRows
-from bicens._times.intervals import Intervals
-from bicens._times.kinds import Time
 from bicens._times.scales import Scale
 
 
@@ -70,7 +68,7 @@ class Reading:
     """The ids of all the table's rows, by column, for scans. They are confidential data."""
     guessed_ids: tuple[str, ...] = ()
     """The names of the columns that were taken for ids only by their place and distinct values."""
-    figure_names: tuple[str, ...] | None = None
+    titles: tuple[str, ...] | None = None
     """The name of each time in figures. Fits stored without them have None."""
 
     @property
@@ -144,13 +142,3 @@ class Reading:
         """Return the record without what it holds of single rows: their numbers and their ids."""
         absent: Any = NoRows()
         return replace(self, fitted_rows=absent, positions=absent, identifiers=None, ids=None)
-
-
-def figure_names(times: Sequence[Time], axes: Sequence[Intervals]) -> tuple[str, ...]:
-    """Return each time's own name, or else those of its columns, such as "left–right"."""
-    names = tuple(
-        time.name or "–".join(axis.columns[: len(time._time_columns())])
-        for time, axis in zip(times, axes, strict=True)
-    )
-    are_distinct = len(set(names)) == len(names)
-    return names if are_distinct else tuple(axis.name for axis in axes)

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from bicens._durations.fitted_rows import FittedRows
-from bicens._durations.reading import Reading, figure_names
+from bicens._durations.reading import Reading
 from bicens._durations.rectangles import Rectangles
 from bicens._durations.standardising import Standardiser, standardiser_of
 from bicens._durations.valid_times import (
@@ -30,6 +30,7 @@ from bicens._sample.observations import read_table
 from bicens._sample.reading import Request
 from bicens._sample.streaming import repeats_rows
 from bicens._times.intervals import Intervals, name_columns
+from bicens._times.titles import time_titles
 
 # A Newton step costs the cube of this.
 MOST_COEFFICIENTS = 1500
@@ -103,7 +104,7 @@ def read_pairs(frame: pl.DataFrame, request: PairRequest) -> tuple[PairSample, R
         codings=codings,
         standardisers=standardisers,
         axes=tuple(axis.name for axis in axes),
-        figure_names=figure_names(request.times, axes),
+        titles=time_titles(request.times, [axis.name for axis in axes]),
         scale=axes[0].scale,
         n_obs=as_count(design.counts.sum()),
         n_dropped=rows.n_dropped,

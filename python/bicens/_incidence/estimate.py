@@ -7,10 +7,9 @@ from typing import overload
 import numpy as np
 
 from bicens._arrays import Floats
-from bicens._curves.axes import CAUSE, Axis
+from bicens._curves.axes import CAUSE, Axis, with_titles
 from bicens._curves.distribution import Distribution
 from bicens._curves.solving import checked_distribution, distribution, pool, rank, solve
-from bicens._curves.titles import with_titles
 from bicens._errors import DataError
 from bicens._frames.tables import Column, Data, Frame, as_frame, label
 from bicens._incidence import causes

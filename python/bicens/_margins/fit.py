@@ -10,7 +10,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from bicens._durations.fit import Description, LikelihoodFit, exponentiated
-from bicens._durations.plots import has_too_many_baselines, plot_survival, time_names
+from bicens._durations.plots import has_too_many_baselines, plot_survival
 from bicens._durations.proportionality import ProportionalityTest
 from bicens._errors import DataError, listing
 from bicens._frames.tables import Data, label
@@ -117,14 +117,6 @@ class MarginFit(LikelihoodFit):
     def _ratio_name(self) -> str | None:
         """Return what the exponentials of the coefficients are. Probits have no such meaning."""
         return {"ph": "hazard ratio", "po": "odds ratio"}.get(self._fitted.link)
-
-    @property
-    def _member_names(self) -> Mapping[str, str]:
-        """Return the name of each member's time, by the prefix of its terms, if they have any."""
-        reading = self._fitted.reading
-        if len(reading.axes) == 1:
-            return {}
-        return dict(zip(reading.predictors, time_names(reading), strict=False))
 
     def _require_link(self, link: str, ratios: str) -> None:
         """Refuse ratios that the coefficients are not the logs of."""

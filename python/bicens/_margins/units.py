@@ -11,7 +11,7 @@ from bicens._arrays import Bools, Floats, Ints
 from bicens._durations.fitted_rows import FittedRows
 from bicens._durations.pairing import check_pair_designs, labels_of, pair_up
 from bicens._durations.prediction_times import AXES
-from bicens._durations.reading import Reading, figure_names
+from bicens._durations.reading import Reading
 from bicens._durations.rectangles import Rectangles
 from bicens._durations.sample import DurationSample, Regressors, look_rounded
 from bicens._durations.standardising import Standardiser, standardiser_of
@@ -32,6 +32,7 @@ from bicens._sample.observations import read_table
 from bicens._sample.reading import Request
 from bicens._sample.roster import TwoWay
 from bicens._times.intervals import Intervals
+from bicens._times.titles import time_titles
 
 # This is the internal name of the column of pairs.
 PAIR = "(pair)"
@@ -141,7 +142,7 @@ def read_units(frame: pl.DataFrame, request: MarginRequest) -> tuple[DurationSam
         codings=tuple(codings),
         standardisers=tuple(standardisers),
         axes=tuple(axis.name for axis in axes),
-        figure_names=figure_names(request.times, axes),
+        titles=time_titles(request.times, [axis.name for axis in axes]),
         scale=axes[0].scale,
         n_obs=as_count(design.counts.sum()),
         n_dropped=rows.n_dropped,

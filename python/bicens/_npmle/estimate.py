@@ -8,10 +8,9 @@ from typing import Literal, NamedTuple, TypeAlias, overload
 import polars as pl
 
 from bicens import _core
-from bicens._curves.axes import interval_columns
+from bicens._curves.axes import interval_columns, with_titles
 from bicens._curves.request import request_for
 from bicens._curves.solving import Solved, core_columns, distribution, pool, solve
-from bicens._curves.titles import with_titles
 from bicens._errors import DataError
 from bicens._frames.tables import Column, Data, as_frame
 from bicens._npmle.fit import NpmleFit

@@ -2,20 +2,26 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 
-from bicens._curves.axes import Axis
 from bicens._frames.tables import label
 from bicens._times.kinds import Time
 
+# The title of a time whose two columns share no word begins so, and then lists them.
+_LISTING = "time ("
 
-def with_titles(axes: Sequence[Axis], times: Sequence[Time]) -> tuple[Axis, ...]:
-    """Give each axis whose time has no name a title from its columns, if those tell it apart."""
+
+def time_titles(times: Sequence[Time], fallbacks: Sequence[str]) -> tuple[str, ...]:
+    """Return each time's name or a title from its columns, or its fallback if two are alike."""
     titles = [time.name or _title(time) for time in times]
     return tuple(
-        replace(axis, title=title) if titles.count(title) == 1 else axis
-        for axis, title in zip(axes, titles, strict=True)
+        title if titles.count(title) == 1 else fallback
+        for title, fallback in zip(titles, fallbacks, strict=True)
     )
+
+
+def only_lists_columns(title: str) -> bool:
+    """Say whether a title is no more than a list of columns, and so too long for a short label."""
+    return title.startswith(_LISTING)
 
 
 def _title(time: Time) -> str:
@@ -30,4 +36,4 @@ def _title(time: Time) -> str:
     shared = [word for word in first_words if word in second_words]
     if any(not word.isdigit() for word in shared):
         return " ".join(shared)
-    return f"time ({', '.join(names)})"
+    return f"{_LISTING}{', '.join(names)})"
