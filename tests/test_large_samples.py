@@ -58,6 +58,8 @@ SMALL_SIZES = {
     ("_margins", 10_000): 200,  # units from which a spline is first checked on a part
     ("_margins.scans", 32_000_000): 3000,  # cells that a scan reads at once
     ("_margins.scans", 65_536): 1,  # cells that it tests at once
+    ("_margins.scans.added_columns", 4): 2,  # the fewest columns that it tests at once
+    ("_results.routing", 2_000_000): 70,  # rows that an expression sorts into groups at once
     ("_results.expressions", 1_000_000): 70,  # rows in a call from an expression
     ("_sample.chunks", 200_000): 170,  # rows in a chunk of a lazy frame
     ("_sample.observations", 500_000): 100,  # rows from which polars merges equal ones
@@ -109,7 +111,8 @@ def small_sizes():
 def test_every_block_size_is_in_the_table():
     listed = {found for size in [*SMALL_SIZES, *LEFT_ALONE] for found in constants_at(*size)}
     named = {(module, name) for module, name, _ in CONSTANTS if NAMED_AS_A_SIZE.search(name)}
-    assert not named - listed
+    unlisted = sorted(f"{module.__name__}.{name}" for module, name in named - listed)
+    assert not unlisted, "Give each of these a small value in SMALL_SIZES."
 
 
 ROWS = with_jackknife(COUPLES.with_columns(half=pl.col("cluster") % 2), "cluster", "stratum")
@@ -226,3 +229,11 @@ def test_small_tasks_change_no_likelihood_interval():
     expected = intervals()
     with small_sizes():
         assert_same({"intervals": intervals()}, {"intervals": expected})
+
+
+def test_small_blocks_change_no_prediction_by_the_fit_of_each_rows_group():
+    fits = FITS["tobit"](ROWS, by="half")
+    by_group = [fits[half].predict(ROWS)["estimate"] for half in (0, 1)]
+    with small_sizes():
+        found = ROWS.select(fits.predict(pl.col("half", "x", "z"))).to_series()
+    np.testing.assert_allclose(found, np.choose(ROWS["half"], by_group))
