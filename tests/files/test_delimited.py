@@ -259,3 +259,9 @@ def test_bands_and_months_may_name_columns():
 @pytest.mark.parametrize("cells", [["Jan 2020", "Feb 2020"], ["(2, 5]", "(5, 9]"], ["1 to 4"]])
 def test_one_column_whose_cells_hold_separators(cells):
     assert read("\n".join(["seen", *cells])) == {"seen": cells}
+
+
+def test_spaces_are_dropped_after_a_quoted_field_and_kept_inside_it():
+    table = read('t,note,more\n1,"say ""hi"" , then go" ,a\n\n2,"b"  ,"c" \n')
+    assert table["note"] == ['say "hi" , then go', "b"]
+    assert table["more"] == ["a", "c"]

@@ -28,8 +28,7 @@ def split_rows(
     which its row begins.
     """
     if strict and separator != " ":
-        # Spaces after a closing quote are harmless, but the strict parser refuses them.
-        text = re.sub(rf'" +(?=[{re.escape(separator)}\n]|\Z)', '"', text)
+        text = _without_spaces_after_quotes(text, separator)
     row_line = first_line
     next_line = first_line
 
@@ -56,6 +55,17 @@ def split_rows(
         except csv.Error:
             raise csv.Error(row_line) from None
     return rows
+
+
+def _without_spaces_after_quotes(text: str, separator: str) -> str:
+    """Remove the spaces after each quoted field: harmless, but refused by the strict parser."""
+    boundary = rf"[{re.escape(separator)}\n]"
+    spaces = rf" +(?={boundary}|\Z)"
+    if not re.search(f'"{spaces}', text):
+        return text
+    # Each quoted field is matched whole, so that the spaces after a doubled quote inside it stay.
+    quoted_field = rf'(?:\A|(?<={boundary})) *+"(?:[^"]++|"")*+"'
+    return re.sub(f"({quoted_field})(?:{spaces})?", r"\1", text)
 
 
 def split_rows_strictly(text: str, separator: str, first_line: int, file_name: str) -> list[Row]:

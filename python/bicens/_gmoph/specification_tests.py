@@ -58,6 +58,11 @@ def proportionality_test(fitted: FittedShocks, breaks: Iterable[Any] | None) -> 
         test_of = _regrouping_test(fitted, Pieces(coarse))
     else:
         cuts = coarse[-1:] if breaks is None else coarse[coarse < pieces.breaks[-1]]
+        if not len(cuts):
+            raise DataError(
+                "The test compares the periods before and after each break, and nothing lies after "
+                "the fit's last one. Give an earlier break."
+            )
         test_of = _score_test(fitted, cuts)
     return proportionality.proportionality_test(fitted, test_of)
 

@@ -5,7 +5,7 @@ of rows after another, with each expression replaced by its column of values.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial, wraps
 from typing import Any, Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar, cast, overload
 
@@ -167,15 +167,9 @@ def _evaluate_at_times(fit: object, call: DeferredCall, rows: pl.DataFrame) -> p
 
 
 def predict_estimates(fit: object, call: DeferredCall, rows: pl.DataFrame) -> pl.Series:
-    """Run `predict` on a batch of rows, and return one estimate for each.
-
-    A fit that has the method `_estimates_of` is spared the work of the errors.
-    """
+    """Run `predict` on a batch of rows, and return one estimate for each."""
     # A placeholder becomes its column's name, which is read without starting a query.
-    if hasattr(fit, "_estimates_of"):
-        estimates: pl.Series = replace(call, method="_estimates_of").run(fit, [rows], str)
-    else:
-        estimates = call.run(fit, [rows], str)["estimate"]
+    estimates: pl.Series = call.run(fit, [rows], str)["estimate"]
     if len(estimates) != rows.height:
         raise _several_times_error()
     return estimates
