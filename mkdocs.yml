@@ -28,6 +28,7 @@ nav:
   - Start:
       - Choosing an estimator: index.md
       - From R and Stata: migrating.md
+      - The command line: commands.md
       - Glossary: glossary.md
   - Data:
       - Reading data: input.md

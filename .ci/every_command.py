@@ -21,12 +21,14 @@ COMMANDS = {
     "dabrowska": "followed.csv --time l1,r1 --time l2,r2 --at 1 --at 1 --inference information "
     "--quantiles 0.5 --restricted-mean 1 --risk-table 0,1",
     "cumulative_incidence": "exits.csv --exact months --cause exit --at 6",
-    "icreg": "eyes.csv --time left,right --formula x+z --cluster id --baseline nonparametric",
+    "icreg": "eyes.csv --time left,right --formula x+z --cluster id --baseline nonparametric "
+    "--save eyes.bicens --no-rows",
+    "predict": "eyes.bicens eyes.csv --at 1,2 --keep id",
     "copula": "eyes.csv --time left,right --formula x+z --pair id --family clayton",
     "gmoph": "shocks --time l1,r1 --time l2,r2 --formula x --by z",
     "gmm": f"master.csv refreshment.csv {TOP_CODED} --compare",
     "tobit": f"master.csv {TOP_CODED}",
-    "compare_groups": "eyes.csv --time left,right --by z --cluster id",
+    "compare_groups": "eyes.csv --time left,right --by x --cluster id",
     "intervals": "visits.csv --id id --time day --occurred positive",
 }
 

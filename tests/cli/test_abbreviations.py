@@ -19,6 +19,7 @@ AGES = "a b --formula y~x"
         (f"gmm {AGES}", "--co", "--compare"),
         (f"gmm {AGES}", "--con x", "--constraints x"),
         (f"gmm {AGES}", "--sa", "--same-population"),
+        (f"icreg {TIMES}", "--sc g", "--scan g"),
         (f"icreg {TIMES}", "--n 5", "--n-boot 5"),
         (f"dabrowska {TIMES}", "--co", "--completed"),
     ],

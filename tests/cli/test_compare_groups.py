@@ -8,7 +8,7 @@ import pytest
 
 import bicens as bc
 
-EYES = bc.simulate.eyes(60)[0].with_columns(site=pl.col("id") % 3, w=1.0 + pl.col("id") % 4 / 3)
+EYES = bc.simulate.eyes(200)[0].with_columns(site=pl.col("id") % 3, w=1.0 + pl.col("id") % 4 / 3)
 
 
 def test_the_log_rank_statistic_is_the_one_derived_by_hand(shell):
@@ -37,8 +37,8 @@ def test_the_log_rank_statistic_is_the_one_derived_by_hand(shell):
 )
 def test_the_flags_reach_the_test(flags, keywords, shell):
     EYES.write_parquet("eyes.parquet")
-    line = f"compare_groups eyes.parquet --time left,right --by z --seed 1 --json {flags}"
-    expected = bc.compare_groups(EYES, ("left", "right"), by="z", seed=1, **keywords)
+    line = f"compare_groups eyes.parquet --time left,right --by x --seed 1 --json {flags}"
+    expected = bc.compare_groups(EYES, ("left", "right"), by="x", seed=1, **keywords)
     assert json.loads(shell(line)[1]) == pytest.approx(asdict(expected))
 
 
@@ -46,5 +46,5 @@ def test_mistakes_are_explained_with_flags(shell):
     EYES.write_parquet("eyes.parquet")
     line = "compare_groups eyes.parquet --time left,right"
     assert shell(line)[0] == 2
-    status, _, message = shell(f"{line} --by z --method mantel-cox")
+    status, _, message = shell(f"{line} --by x --method mantel-cox")
     assert (status, "--method logrank" in message) == (1, True)

@@ -84,3 +84,31 @@ def test_a_baseline_that_sets_the_link_gives_no_warning_without_one(command, she
     status, printed, messages = shell(line)
     assert (status, messages) == (0, "")
     assert printed == shell(f"{line} --link probit")[1]
+
+
+@pytest.mark.parametrize("columns", ["x,eye", "x --baseline-by eye", "'x, and eye'"])
+def test_several_columns_give_a_baseline_to_each_combination(columns, shell):
+    crossed = (2 * pl.col("x") + pl.col("eye")).alias("x, and eye")
+    eyes = bc.simulate.eyes(200)[0].with_columns(crossed)
+    eyes.write_csv("eyes.csv")
+    line = "icreg eyes.csv --time left,right --formula z --baseline weibull --json"
+    result = json.loads(shell(f"{line} --baseline-by {columns}")[1])
+    expected = bc.icreg(eyes, ("left", "right"), "z", baseline="weibull", baseline_by=crossed)
+    assert result["loglik"] == pytest.approx(expected.loglik)
+
+
+def test_a_scan_matches_the_people_of_a_plink_file_by_id(shell):
+    bed_reader = pytest.importorskip("bed_reader")
+    eyes = bc.simulate.eyes(200)[0].rename({"id": "barcode"})
+    eyes.write_csv("eyes.csv")
+    eyes.select("x").write_csv("same_rows.csv")
+    people = eyes.filter(eye=1).reverse()
+    ids = {"iid": people["barcode"].cast(pl.String).to_list()}
+    bed_reader.to_bed("study.bed", people.select("x").to_numpy().astype("int8"), ids)
+    line = "icreg eyes.csv --time left,right --baseline weibull --json --scan"
+    by_id, by_position = (
+        json.loads(shell(f"{line} {scan}")[1])["score_tests"][0]["statistic"]
+        for scan in ("study.bed --scan-id barcode", "same_rows.csv")
+    )
+    assert by_id == pytest.approx(by_position)
+    assert "would overwrite" in shell(f"{line} study.bed --save study.fam")[2]

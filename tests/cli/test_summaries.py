@@ -79,9 +79,24 @@ def test_competing_causes_have_a_risk_table(shell):
         ("--risk-table 1 --risk-table 2", 1, "--risk-table 12,24"),
         ("--restricted-mean 4 --inference likelihood", 1, "--inference likelihood"),
         ("--restricted-mean soon", 1, "soon"),
+        ("--restricted-mean 4 --contrast ratio", 1, "--by arm"),
+        ("--restricted-mean 4 --contrast ratio --by d --inference bootstrap", 1, "--inference"),
     ],
 )
 def test_mistakes_are_explained(flags, status, words, shell):
     ROWS.write_csv("rows.csv")
     result = shell(f"npmle {ONE} {flags}")
     assert (result[0], words in result[2]) == (status, True)
+
+
+def test_the_contrast_of_two_plain_means_is_the_one_derived_by_hand(shell):
+    pl.DataFrame({"g": [1, 1, 1, 2, 2, 2], "t": [1, 2, 3, 2, 4, 6]}).write_csv("g.csv")
+    line = "npmle g.csv --exact t --by g --restricted-mean 6 --contrast"
+    result = json.loads(shell(f"{line} difference --json --out out.csv")[1])
+    (row,) = result["contrasts"]
+    assert (row["g"], row["reference"], row["estimate"]) == (2, "g = 1", pytest.approx(4 - 2))
+    # The variance of a mean is the sum of the squared deviations over n².
+    assert row["std_error"] == pytest.approx(((2 + 8) / 9) ** 0.5)
+    assert pl.read_csv("out.csv").columns == list(row)
+    assert "Contrasts of restricted means" in shell(f"{line} ratio --out out.csv")[1]
+    assert pl.read_csv("out.csv")["estimate"].item() == pytest.approx(4 / 2)

@@ -37,6 +37,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> Report | GroupReports:
     """Read the file, fit the copula model, and report the fit or each group's fit."""
     data = shared.load_or_scan(options.file, options)
+    margins.read_scan_ids(data, options)
     margin_formulas = {margin: getattr(options, f"{margin}_formula") for margin in _MARGINS}
     formula = options.formula
     if any(text is not None for text in margin_formulas.values()):

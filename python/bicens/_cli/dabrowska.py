@@ -53,6 +53,11 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
             "Dabrowska's estimator does not take delayed entry. Use bicens npmle on each time "
             "alone, with its --entry."
         )
+    if options.no_rows:
+        raise DataError(
+            "Dabrowska's estimate is computed from the pairs themselves, and cannot be saved "
+            "without them. Leave out --no-rows, or write its table on a grid with --at and --out."
+        )
     data = shared.load_or_scan(options.file, options)
     times = shared.times(options)
     if len(times) != 2:
@@ -62,7 +67,7 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
         )
     summaries.check_summary_options(options, len(times))
     fit = bicens.dabrowska(data, *times, by=options.by, **design_keywords(options))
-    return report_fits(fit, report, options)
+    return summaries.with_contrasts(report_fits(fit, report, options), options)
 
 
 def report(fit: DabrowskaFit, options: argparse.Namespace) -> Report:

@@ -61,4 +61,4 @@ def report_fits(
         key, error = next(iter(failures.items()))
         raise DataError(f"Every group failed. {group_name(columns, key)}: {error}")
     keys = result._keys.filter(pl.Series([key in reports for key in outcomes]))
-    return GroupReports(keys, reports, failures)
+    return GroupReports(result, keys, reports, failures)

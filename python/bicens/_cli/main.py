@@ -15,6 +15,7 @@ from bicens._cli import (
     incidence,
     intervals,
     npmle,
+    predict,
     tobit,
 )
 from bicens._cli.groups import add_group_option
@@ -35,11 +36,19 @@ _COMMANDS = {
     "tobit": tobit,
 }
 # These make a table and no fit, so they have nothing to plot, to save, or to fit by group.
-_TABLE_COMMANDS = {"compare_groups": compare_groups, "intervals": intervals}
+_TABLE_COMMANDS = {"compare_groups": compare_groups, "predict": predict, "intervals": intervals}
 
 # Scripts abbreviate flags, and a new flag must not make an abbreviation ambiguous. So these give
 # way to the others: --ri is --right-censored, and only --ris is --risk-table.
-_YIELDING_FLAGS = ("--quantiles", "--restricted-mean", "--risk-table")
+_YIELDING_FLAGS = (
+    "--quantiles",
+    "--restricted-mean",
+    "--risk-table",
+    "--save",
+    "--no-rows",
+    "--contrast",
+    "--scan-id",
+)
 _YIELDING_FLAGS_OF_COMMAND = {"gmoph": ("--level",), "gmm": ("--constraints",)}
 
 # These are the exit statuses. argparse itself exits with 2 on wrong usage.

@@ -13,6 +13,7 @@ from bicens._cli.designs import design_keywords
 from bicens._cli.output import Report
 from bicens._errors import DataError
 from bicens._files import read
+from bicens._frames.tables import Frame, select
 from bicens._results.summary import text_table
 
 if TYPE_CHECKING:
@@ -53,7 +54,11 @@ def add_options(
     group.add_argument(
         "--scan",
         metavar="FILE",
-        help="score tests of each column of a table or .npy matrix that has the same rows",
+        help="score tests of each column of a table or .npy matrix that has the same rows, or of "
+        "each variant of a PLINK .bed file",
+    )
+    group.add_argument(
+        "--scan-id", metavar="COLUMN", help="the ids by which --scan's rows are matched to the data"
     )
     results = parser.add_argument_group("results")
     results.add_argument("--at", metavar="T,T,...", help="the times of the baseline's table")
@@ -66,6 +71,15 @@ def add_options(
         "--time-ratios", action="store_true", help="add those of a baseline that is linear"
     )
     return model
+
+
+def read_scan_ids(data: Frame, options: argparse.Namespace) -> None:
+    """Replace the name in `options.scan_id` by that column of the data, which a scan needs."""
+    if options.scan_id is None:
+        return
+    if options.scan is None:
+        raise DataError("--scan-id applies only to --scan. Add --scan FILE, or leave it out.")
+    (options.scan_id,) = select(data, [options.scan_id])
 
 
 def model_keywords(options: argparse.Namespace) -> dict[str, Any]:
@@ -117,7 +131,7 @@ def report(
         tables = {**summary_tables, "baseline_hazards": baseline, "coefficients": coefficients}
     tables |= printed
     if options.scan is not None:
-        score_tests = fit.score_tests(_read_scan_columns(options.scan))
+        score_tests = fit.score_tests(_read_scan_columns(options.scan), id=options.scan_id)
         tables = {"score_tests": score_tests} | tables
         strongest = score_tests.sort("neg_log10_p", descending=True, nulls_last=True).head(10)
         caption = f"Score tests, the strongest of {score_tests.height:,}"
@@ -128,7 +142,12 @@ def report(
 
 
 def _read_scan_columns(path: str) -> Any:
-    """Read the columns that --scan tests: a table, or a .npy matrix that stays on the disk."""
+    """Read the columns that --scan tests: a table, or a .npy matrix that stays on the disk.
+
+    The path of a .bed file is returned as it is, since the scan streams that file itself.
+    """
+    if path.lower().endswith(".bed"):
+        return path
     if not path.lower().endswith(".npy"):
         return read(path)
     try:

@@ -64,7 +64,7 @@ def run(options: argparse.Namespace) -> Report | GroupReports:
         by=options.by,
         **design_keywords(options),
     )
-    return report_fits(fit, report, options)
+    return summaries.with_contrasts(report_fits(fit, report, options), options)
 
 
 def report(fit: NpmleFit, options: argparse.Namespace) -> Report:

@@ -4,10 +4,9 @@ import argparse
 import json
 import math
 import os
-import shutil
 import sys
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,8 +19,10 @@ from bicens._files.parquet_parts import ParquetParts
 from bicens._frames.dates import spell_durations
 from bicens._frames.text import is_text
 from bicens._results.fit import Fit
-from bicens._results.groups import stack
+from bicens._results.groups import GroupFits, stack
 from bicens._results.plots import axes_or_new, literal_label
+from bicens._results.summary import text_table
+from bicens._runtime.drafts import draft_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -79,10 +80,14 @@ class Report:
 class GroupReports:
     """GroupReports holds the report or the error of each group of --by."""
 
+    fit: GroupFits[Any]
+    """The fits of all the groups, which --save writes."""
     keys: pl.DataFrame
     """The keys of the groups that have a report, with a row for each in the order of `reports`."""
     reports: Mapping[Hashable, Report]
     failures: Mapping[Hashable, Exception]
+    contrasts: pl.DataFrame | None = None
+    """The contrasts of the groups' restricted means, if --contrast asked for them."""
 
     @property
     def converged(self) -> bool:
@@ -90,18 +95,23 @@ class GroupReports:
         return all(report.converged for report in self.reports.values())
 
     def as_text(self) -> str:
-        """Return each group's text under a heading that names the group."""
-        return "\n\n\n".join(
+        """Return each group's text under a heading that names the group, and any contrasts."""
+        sections = [
             f"[{group_name(self.keys.columns, key)}]\n\n{report.as_text()}"
             for key, report in self.reports.items()
-        )
+        ]
+        if self.contrasts is not None:
+            sections.append(text_table("Contrasts of restricted means", self.contrasts))
+        return "\n\n\n".join(sections)
 
     def as_object(self) -> dict[str, object]:
         """Return the object that --json prints: each group's key, with its report or its error."""
         failed = [_key_by_column(self.keys.columns, key) for key in self.failures]
         failed_keys = _json_rows(pl.DataFrame(failed, schema=self.keys.schema))
+        contrasts = {} if self.contrasts is None else {"contrasts": _json_rows(self.contrasts)}
         return {
             "by": self.keys.columns,
+            **contrasts,
             "groups": [
                 {"key": key} | report.as_object()
                 for key, report in zip(_json_rows(self.keys), self.reports.values(), strict=True)
@@ -113,7 +123,9 @@ class GroupReports:
         }
 
     def main_table(self) -> pl.DataFrame:
-        """Stack the groups' main tables, with the keys as further columns."""
+        """Return the contrasts, or else the groups' main tables stacked beside their keys."""
+        if self.contrasts is not None:
+            return self.contrasts
         return stack(self.keys, [report.main_table() for report in self.reports.values()])
 
     def figure(self) -> "Figure":
@@ -186,12 +198,18 @@ def _key_by_column(columns: Sequence[str], key: Any) -> dict[str, object]:
 
 
 def add_output_options(parser: argparse.ArgumentParser) -> None:
-    """Add --out, --plot and --json."""
+    """Add --out, --plot, --save, --no-rows and --json."""
     parser.add_argument(
         "--out", type=Path, metavar="FILE", help="write the main table as .csv, .tsv or .parquet"
     )
     parser.add_argument(
         "--plot", type=Path, metavar="FILE", help="draw the fit as .png, .pdf or .svg"
+    )
+    parser.add_argument(
+        "--save", type=Path, metavar="FILE", help="store the fit, for bicens predict or for Python"
+    )
+    parser.add_argument(
+        "--no-rows", action="store_true", help="leave the data's rows out of the file of --save"
     )
     parser.add_argument(
         "--json", action="store_true", help="print one JSON object instead of the summary"
@@ -209,37 +227,52 @@ def add_table_options(parser: argparse.ArgumentParser, out_help: str, printed: s
     parser.add_argument(
         "--json", action="store_true", help=f"print one JSON object instead of {printed}"
     )
-    parser.set_defaults(plot=None)
+    parser.set_defaults(plot=None, save=None, no_rows=False)
 
 
 def check_output(options: argparse.Namespace) -> None:
     """Refuse a file that cannot be written, before the time is spent on a fit."""
-    for name, suffixes in _SUFFIXES.items():
+    if options.no_rows and options.save is None:
+        raise DataError("--no-rows applies only to --save. Add --save FILE, or leave it out.")
+    flags_by_file: dict[Path, str] = {}
+    for name in ("out", "plot", "save"):
         path = getattr(options, name)
         if path is None:
             continue
-        if path.suffix.lower() not in suffixes:
-            listed = f"{', '.join(suffixes[:-1])} or {suffixes[-1]}"
-            raise DataError(f"--{name} must end in {listed}, not {path.suffix or path.name!r}.")
-        folder = path.resolve().parent
-        if not folder.is_dir():
-            raise DataError(f"Cannot write {path}: there is no folder {folder}. Create it first.")
-        if path.is_dir():
-            raise DataError(f"Cannot write {path}: it is a folder. Give --{name} a file name.")
-        if not os.access(folder, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
-            raise DataError(f"Cannot write {path}: it or its folder is read-only.")
+        _check_destination(path, name)
         if path.exists() and _is_input(path, options):
             raise DataError(f"--{name} {path} would overwrite the data. Choose another name.")
+        other = flags_by_file.setdefault(path.resolve(), name)
+        if other != name:
+            raise DataError(f"--{other} and --{name} both name {path}. Give each its own file.")
+
+
+def _check_destination(path: Path, name: str) -> None:
+    """Refuse a path that the option called `name` cannot write to."""
+    suffixes = _SUFFIXES.get(name)
+    if suffixes and path.suffix.lower() not in suffixes:
+        listed = f"{', '.join(suffixes[:-1])} or {suffixes[-1]}"
+        raise DataError(f"--{name} must end in {listed}, not {path.suffix or path.name!r}.")
+    folder = path.resolve().parent
+    if not folder.is_dir():
+        raise DataError(f"Cannot write {path}: there is no folder {folder}. Create it first.")
+    if path.is_dir():
+        raise DataError(f"Cannot write {path}: it is a folder. Give --{name} a file name.")
+    if str(path) == "-" or (path.exists() and not path.is_file()):
+        raise DataError(
+            f"Cannot write {path}: it is a pipe or a device. Give --{name} a file name."
+        )
+    if not os.access(folder, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
+        raise DataError(f"Cannot write {path}: it or its folder is read-only.")
 
 
 def _is_input(path: Path, options: argparse.Namespace) -> bool:
     """Say whether the command reads this existing file, under any name or as part of a folder."""
-    for name in (*options.file_arguments, "scan"):
+    for name in (*options.file_arguments, "scan", "fit"):
         argument = getattr(options, name, None)
         if argument is None:
             continue
-        parts = ParquetParts.find(argument)
-        for file in [argument] if parts is None else parts.files:
+        for file in _files_read(argument):
             # An input that cannot be opened gets its error when it is read.
             with suppress(OSError, ValueError, RuntimeError, AttributeError):
                 if file == "-":
@@ -251,8 +284,18 @@ def _is_input(path: Path, options: argparse.Namespace) -> bool:
     return False
 
 
+def _files_read(argument: str) -> Sequence[str | Path]:
+    """Return the files that an input stands for: a folder's, a PLINK set's, or just itself."""
+    parts = ParquetParts.find(argument)
+    if parts is not None:
+        return parts.files
+    if argument.lower().endswith(".bed"):
+        return [argument, *(Path(argument).with_suffix(suffix) for suffix in (".fam", ".bim"))]
+    return [argument]
+
+
 def deliver(report: Report | GroupReports, options: argparse.Namespace) -> None:
-    """Print the report, and write the files of --out and --plot.
+    """Print the report, and write the files of --out, --plot and --save.
 
     The files are written as drafts, which take their places only after the report is printed.
     """
@@ -260,34 +303,24 @@ def deliver(report: Report | GroupReports, options: argparse.Namespace) -> None:
     text = json.dumps(report.as_object(), default=str) if options.json else report.as_text()
     with ExitStack() as files:
         if options.out:
-            draft = files.enter_context(_draft_of(options.out))
-            _write_table(report.main_table(), draft)
+            draft = files.enter_context(draft_of(options.out))
+            try:
+                _write_table(report.main_table(), draft)
+            except pl.exceptions.PolarsError as error:
+                raise DataError(f"Cannot write {options.out}: {error}") from error
         if options.plot:
             os.environ.setdefault("MPLBACKEND", "agg")
             figure = report.figure()
-            draft = files.enter_context(_draft_of(options.plot))
+            draft = files.enter_context(draft_of(options.plot))
             figure.savefig(draft, dpi=150)
+        if options.save:
+            draft = files.enter_context(draft_of(options.save))
+            report.fit.save(draft, rows=not options.no_rows)
         try:
             print_output(text + "\n", is_data=isinstance(report, TableReport))
         except BrokenPipeError:  # Someone who reads only the first lines still wants the files.
             files.close()
             raise
-
-
-@contextmanager
-def _draft_of(path: Path) -> Iterator[Path]:
-    """Yield the path of a draft beside `path`, which takes its place only if nothing fails."""
-    target = path.resolve()
-    draft = target.with_name(f".bicens-{os.getpid()}{path.suffix.lower()}")
-    try:
-        yield draft
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    except pl.exceptions.PolarsError as error:
-        raise DataError(f"Cannot write {path}: {error}") from error
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _write_table(table: pl.DataFrame, path: Path) -> None:

@@ -2,12 +2,13 @@
 
 import argparse
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
 from bicens._cli.columns import column_list
-from bicens._cli.output import times_as_text
+from bicens._cli.output import GroupReports, Report, times_as_text
 from bicens._errors import DataError
 from bicens._results.summary import text_table
 
@@ -23,7 +24,7 @@ _CAPTIONS = {
 
 
 def add_summary_options(parser: argparse.ArgumentParser) -> None:
-    """Add --quantiles, --restricted-mean and --risk-table."""
+    """Add --quantiles, --restricted-mean, --contrast and --risk-table."""
     group = parser.add_argument_group(
         "summaries of each time",
         "Each is printed, and --out writes the first, unless --at asks for estimates. "
@@ -42,6 +43,11 @@ def add_summary_options(parser: argparse.ArgumentParser) -> None:
         type=column_list,
         metavar="T,T,...",
         help="the mean time without the event, up to each of these times",
+    )
+    group.add_argument(
+        "--contrast",
+        choices=("difference", "ratio"),
+        help="with --by, set each group's restricted mean against the first's; --out writes these",
     )
     add_risk_table_option(group)
 
@@ -68,6 +74,8 @@ def check_summary_options(options: argparse.Namespace, n_axes: int) -> None:
                 f"{'axis' if n_axes == 1 else 'axes'}. Give it once, or once for each axis, with "
                 f"commas between its times: {flag} 12,24."
             )
+    if getattr(options, "contrast", None):
+        _check_contrast(options)
     if not getattr(options, "restricted_mean", None):
         return
     if options.inference == "likelihood" or getattr(options, "m", None) is not None:
@@ -75,6 +83,41 @@ def check_summary_options(options: argparse.Namespace, n_axes: int) -> None:
             "--restricted-mean goes with neither --inference likelihood nor --m. Leave them out, "
             "or ask for the mean in a command of its own."
         )
+
+
+def _check_contrast(options: argparse.Namespace) -> None:
+    """Refuse --contrast without groups and means to contrast, or with intervals by resampling."""
+    if not options.by or not options.restricted_mean:
+        raise DataError(
+            "--contrast compares the groups' restricted means. Give both, as in --by arm "
+            "--restricted-mean 60."
+        )
+    if options.inference not in (None, "information"):
+        raise DataError(
+            "--contrast takes its errors from the rows' influences, since groups that are "
+            "resampled one by one would lose their covariance. Leave out --inference."
+        )
+
+
+def with_contrasts(
+    report: Report | GroupReports, options: argparse.Namespace
+) -> Report | GroupReports:
+    """Return the groups' report with the contrasts of their restricted means, if asked for."""
+    if options.contrast is None or not isinstance(report, GroupReports):
+        return report
+    fits = report.fit
+    if len(fits) < 2:
+        failed = "".join(f" Group {key!r} failed: {error}" for key, error in fits.failures.items())
+        raise DataError(f"--contrast needs two fitted groups, and there is one.{failed}")
+    if "axis" in report.keys.columns:
+        raise DataError("The key 'axis' is named as a column of results. Rename it in the file.")
+    tables = {}
+    for position, axis in enumerate(next(iter(fits.values())).axes):
+        horizons = _times_of_axis(options.restricted_mean, position)
+        tables[axis] = fits.restricted_mean(
+            horizons, contrast=options.contrast, axis=axis, level=options.level
+        )
+    return replace(report, contrasts=_stack_axes(tables))
 
 
 def summary_tables(

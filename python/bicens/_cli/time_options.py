@@ -183,12 +183,12 @@ def _describe_time(time: _TimeOption, options: argparse.Namespace) -> Time:
         *time.columns,
         closed=None if closed_is_for_others else options.closed,
         completed=completed,
-        infinity=None if options.infinity is None else _parse_value(options.infinity, options),
+        infinity=None if options.infinity is None else parse_value(options.infinity, options),
         entry=options.entry,
     )
 
 
-def _parse_value(text: str, options: argparse.Namespace) -> Any:
+def parse_value(text: str, options: argparse.Namespace) -> Any:
     """Parse a number, date or duration from the command line. Other text is returned as it is."""
     date_order = next((order for order in options.dates if order in ("dmy", "mdy")), None)
     columns = parse_columns([pl.Series("value", [text])], Spelling(".", date_order))
@@ -227,15 +227,21 @@ def _visits_to_intervals(visits: pl.DataFrame, options: argparse.Namespace) -> p
     return table
 
 
-def _pair_members(long: pl.DataFrame, options: argparse.Namespace) -> pl.DataFrame:
-    """Turn a row per member into a row per pair, and point the times to the members' columns."""
-    *ids, member = column_list(options.pair_by) or [""]
+def pair_rows(long: pl.DataFrame, pair_by: str) -> pl.DataFrame:
+    """Turn a row per member into a row per pair, by the columns that --pair-by names."""
+    *ids, member = column_list(pair_by) or [""]
     if not ids:
         raise DataError(
             "--pair-by takes the column of the pair and the column of the member, as in "
-            f"--pair-by id,eye, not {options.pair_by!r}."
+            f"--pair-by id,eye, not {pair_by!r}."
         )
-    wide = pairs(long, id=ids, member=member)
+    return pairs(long, id=ids, member=member)
+
+
+def _pair_members(long: pl.DataFrame, options: argparse.Namespace) -> pl.DataFrame:
+    """Turn a row per member into a row per pair, and point the times to the members' columns."""
+    wide = pair_rows(long, options.pair_by)
+    member = column_list(options.pair_by)[-1]
     suffixes = list(member_suffixes(select(long, [member])[0]).values())
     options.time = [
         member_time
