@@ -74,3 +74,9 @@ def test_areds_gives_a_joint_table_of_likelihood_intervals_and_no_warning(tmp_pa
     assert capsys.readouterr().err == ""
     table = pl.read_csv(out)
     assert table["estimate"].is_between(table["conf_low"], table["conf_high"], "none").sum() == 4
+
+
+def test_a_life_table_has_the_hazards_that_are_counted_by_hand(shell):
+    pl.DataFrame({"t": [1, 2, 2, 3, 4], "ended": [1, 1, 0, 1, 0]}).write_csv("lives.csv")
+    shell("npmle lives.csv --right-censored t,ended --of hazard --at 0,2,4 --out table.csv")
+    assert pl.read_csv("table.csv")["estimate"].to_list() == pytest.approx([2 / 5, 1 / 2])

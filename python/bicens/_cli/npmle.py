@@ -34,7 +34,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "table of estimates",
         "With any of these, the table is printed, and --out writes it instead of the masses.",
     )
-    table.add_argument("--of", choices=("survival", "cdf"), help="the function (default: survival)")
+    table.add_argument(
+        "--of",
+        choices=("survival", "cdf", "hazard"),
+        help="the function (default: survival); hazard gives the life table of one time, "
+        "whose breaks are in --at",
+    )
     table.add_argument(
         "--at", action="append", metavar="T,T,...", help="the times on one axis; repeat it for each"
     )

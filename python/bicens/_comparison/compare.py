@@ -21,7 +21,7 @@ from bicens._errors import DataError, warn
 from bicens._frames.tables import Column, Data, as_frame, label
 from bicens._inference.hypothesis import HypothesisTest
 from bicens._runtime.blas import bounding_blas
-from bicens._runtime.options import check_choice, check_count, option
+from bicens._runtime.options import check_choice, check_count, keyword, option
 from bicens._sample.keys import By
 from bicens._sample.reading import warn_of_lone_strata
 from bicens._sample.replicates import Replicates, ReplicateScale
@@ -203,10 +203,11 @@ def _warn_of_small_strata(compared: Compared) -> None:
     rows = LabelledRows.of(observations, compared.groups, compared.strata)
     if censoring_p_value(rows) < _LEVEL_TO_WARN:
         warn(
-            "The groups are censored differently, and the strata of within= are small. That "
-            "alone can make a stratified test of interval-censored times reject. If the groups "
-            "are balanced in the strata, as in matched sets, give that column as cluster= in "
-            "place of within=. Otherwise use a few large strata, or adjust for covariates in icreg."
+            f"The groups are censored differently, and the strata of {keyword('within')} are "
+            "small. That alone can make a stratified test of interval-censored times reject. If "
+            "the groups are balanced in the strata, as in matched sets, give that column as "
+            f"{keyword('cluster')} in place of {keyword('within')}. Otherwise use a few large "
+            "strata, or adjust for covariates in icreg."
         )
 
 

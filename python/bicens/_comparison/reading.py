@@ -8,6 +8,7 @@ import polars as pl
 from bicens._arrays import Bools, Ints
 from bicens._errors import DataError, warn
 from bicens._frames.tables import Column, Frame, as_expression, collect, column_names, label
+from bicens._runtime.options import keyword
 from bicens._sample.keys import By, key_columns
 from bicens._sample.observations import Observations, read_together
 from bicens._sample.reading import Request
@@ -74,7 +75,8 @@ def read_compared(frame: Frame, request: Request, by: By, within: By | None) -> 
         raise DataError(
             f"No stratum of {within_label} holds more than one group of {', '.join(keys.columns)}, "
             "so there is nothing to compare within it. Use coarser strata or, if whole clusters "
-            "were assigned to the groups, give that column as cluster= in place of within=."
+            f"were assigned to the groups, give that column as {keyword('cluster')} in place of "
+            f"{keyword('within')}."
         )
     strata = codes_by_row(cell_strata)
     kept_rows = np.flatnonzero(is_mixed[strata])

@@ -14,6 +14,7 @@ import numpy as np
 from bicens._arrays import Bools, Floats, Ints
 from bicens._errors import DataError, warn
 from bicens._inference.design_variance import summed_by
+from bicens._runtime.options import keyword
 from bicens._sample.design import Design
 
 # In a stratum with this many units, the sandwich misses only a few percent.
@@ -69,8 +70,8 @@ def check_split_strata(strata: Ints, design: Design) -> None:
         is_split = _independent_units(strata, design) > 1
         if design.scheme.crossed is not None and (is_split & (sizes < _LARGE)).any():
             raise DataError(
-                f"Under two clusterings, a stratum of within= with fewer than {_LARGE} rows must "
-                "lie in one cluster of each. Give one clustering, or use coarser strata."
+                f"Under two clusterings, a stratum of {keyword('within')} with fewer than {_LARGE} "
+                "rows must lie in one cluster of each. Give one clustering, or use coarser strata."
             )
         # Clusters that each lie in one stratum link no two strata.
         n_cells = len(np.unique(_cell_codes(strata, design.clusters)))
@@ -82,9 +83,9 @@ def check_split_strata(strata: Ints, design: Design) -> None:
         return
     if sizes[is_split & (sizes < _TINY)].sum() > sizes.sum() / 4:
         warn(
-            f"The design's clusters cut across strata of within= that have fewer than {_TINY} "
-            "rows, so the test can reject too often. Use coarser strata, or clusters that hold "
-            "whole strata."
+            f"The design's clusters cut across strata of {keyword('within')} that have fewer than "
+            f"{_TINY} rows, so the test can reject too often. Use coarser strata, or clusters that "
+            "hold whole strata."
         )
 
 

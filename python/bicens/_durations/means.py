@@ -11,6 +11,7 @@ from bicens._durations.quadrature import Nodes
 from bicens._durations.rectangles import Rectangles
 from bicens._durations.sample import Regressors, block_slices, take_units
 from bicens._errors import DataError
+from bicens._runtime.options import keyword
 
 # A mean without a horizon is taken as infinite if its last panel holds this share of it.
 _UNSETTLED = 1e-6
@@ -48,7 +49,7 @@ def predict_means(
     if is_unbounded.any() and panels.n_points == 1:
         raise DataError(
             "A step baseline says nothing beyond the last time seen, so a mean needs a horizon. "
-            "Give upto=, or use a smooth baseline."
+            f"Give {keyword('upto')}, or use a smooth baseline."
         )
     stops = np.where(is_unbounded, np.maximum(panels.cuts.max(initial=0), starts), horizons)
     panels = panels.within(starts.min(), stops.max())

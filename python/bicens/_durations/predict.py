@@ -32,7 +32,7 @@ from bicens._durations.rectangles import Rectangles
 from bicens._durations.sample import Regressors, block_slices, take_units
 from bicens._errors import DataError, listing
 from bicens._frames.tables import Data, Frame, as_frame
-from bicens._runtime.options import check_choice
+from bicens._runtime.options import check_choice, keyword
 from bicens._times.scales import Scale
 
 QUANTITIES = ("survival", "hazard", "quantile", "mean")
@@ -70,7 +70,8 @@ def default_points(asked: Any, of: Quantity, upto: Any, how: str) -> Any:
     check_choice("of", of, QUANTITIES)
     if upto is not None and (of != "mean" or asked is not None):
         raise DataError(
-            "upto= is the horizon of a mean. It goes with of='mean', and no other time."
+            f"{keyword('upto')} is the horizon of a mean. It goes with of='mean', and no other "
+            "time."
         )
     if asked is not None:
         return asked

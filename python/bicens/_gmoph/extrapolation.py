@@ -11,6 +11,7 @@ import numpy as np
 from bicens._arrays import Bools, Floats
 from bicens._errors import warn
 from bicens._gmoph.exposures import COMMON, Exposures
+from bicens._runtime.options import keyword
 
 if TYPE_CHECKING:
     from bicens._gmoph.fitted_shocks import FittedShocks
@@ -75,7 +76,7 @@ def warn_of_ties_after_the_data(fitted: "FittedShocks", upto: float) -> None:
     warn(
         f"The probability of ending together {when} counts times beyond the last event, at {last}. "
         "It carries the fitted hazards on, which the data cannot check and the intervals do not "
-        "allow for. Give upto= a time within the data."
+        f"allow for. Give {keyword('upto')} a time within the data."
     )
 
 

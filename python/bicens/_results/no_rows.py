@@ -3,6 +3,7 @@
 from typing import Any, NoReturn
 
 from bicens._errors import DataError
+from bicens._runtime.options import either
 
 
 class NoRows:
@@ -30,6 +31,6 @@ class NoRows:
 def refuse_without_rows() -> NoReturn:
     """Raise the error for a result that needs the rows which a fit was saved without."""
     raise DataError(
-        "This needs the fit's rows, and it was saved with rows=False. Compute the result before "
-        "saving, save the fit with its rows, or fit the model again."
+        f"This needs the fit's rows, and it was saved with {either('rows=False', '--no-rows')}. "
+        "Compute the result before saving, save the fit with its rows, or fit the model again."
     )

@@ -27,7 +27,7 @@ from bicens._results.group_warnings import GroupWarnings
 from bicens._results.regression import RegressionFit
 from bicens._results.unseen_levels import find_unseen, with_partners, without_levels
 from bicens._runtime.blas import bounded_blas
-from bicens._runtime.options import check_choice
+from bicens._runtime.options import check_choice, either, option
 from bicens._sample.keys import find_groups, read_keys
 
 if TYPE_CHECKING:
@@ -240,7 +240,8 @@ class _Router:
         """Return the words that follow a row's name, for a key that has no fit."""
         names = ", ".join(keys.columns)
         if key in self._fits.failures:
-            return f"has {names} = {key!r}, a group whose fit failed for the reason in `failures`"
+            reason = either(" for the reason in `failures`", "")
+            return f"has {names} = {key!r}, a group whose fit failed{reason}"
         types = "".join(f" ({difference})" for difference in self._other_types(keys))
         return f"has {names} = {key!r}, which is not among the fitted groups{types}"
 
@@ -311,5 +312,5 @@ class _Router:
         if self._first_unknown is not None and not self._allows_unknown:
             raise DataError(
                 f"{self._describe_unknown()}. Correct such rows, leave them out, or give "
-                "unknown='null' to predict null for them."
+                f"{option('unknown', 'null')} to predict null for them."
             )

@@ -22,6 +22,7 @@ from bicens._results.saved import archive
 from bicens._results.saved.reading import EntryReader
 from bicens._results.saved.writing import EntryWriter
 from bicens._results.tags import ROWLESS_TAGS, tag_of
+from bicens._runtime.options import either
 
 FORMAT = 3
 # The metadata of a dataclass's field that stays behind when its object is stored.
@@ -73,8 +74,9 @@ class Stored:
         if is_overridden or tag_of(kind) in ROWLESS_TAGS:
             return self
         raise DataError(
-            f"A {kind.__name__} cannot be saved with rows=False, because it cannot do without its "
-            "rows. Save it with them, and treat the file as you treat the data."
+            f"A {kind.__name__} cannot be saved with {either('rows=False', '--no-rows')}, because "
+            "it cannot do without its rows. Save it with them, and treat the file as you treat "
+            "the data."
         )
 
     def __reduce__(self) -> tuple[Any, ...]:

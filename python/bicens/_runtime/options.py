@@ -92,6 +92,11 @@ def option(name: str, value: object = None) -> str:
     return either(f"{name}={value!r}", f"{flag} {typed}")
 
 
+def keyword(name: str) -> str:
+    """Spell an option without a value, in a sentence that asks for one: `upto=` or `--upto`."""
+    return either(f"{name}=", option(name))
+
+
 def read_option(name: str, value: object) -> str:
     """Spell an option of `read`, for a message that may be raised long after the file was read."""
     return either(f"bicens.read(..., {option(name, value)})", option(name, value))

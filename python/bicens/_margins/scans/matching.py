@@ -15,6 +15,7 @@ from bicens._durations.reading import Reading
 from bicens._errors import DataError, listing, warn
 from bicens._frames.identifiers import ids_as_text, named_identifiers, unpack_ids
 from bicens._frames.tables import as_frame, name_rows, similar_columns
+from bicens._runtime.options import either, option
 
 # PLINK gives this name to the id of a person.
 _PLINK_ID = "IID"
@@ -99,7 +100,7 @@ def obvious_ids(reading: Reading, people: pl.Series, families: pl.Series, where:
             raise DataError(
                 f"Both {chosen.name!r} and {rival.name!r} of the fitted table match {where}, but "
                 f"they name different people, such as {chosen[row]!r} and {rival[row]!r}. Say "
-                f"which is the person's id, as in id={chosen.name!r}."
+                f"which is the person's id, as in {_as_id(chosen.name)}."
             )
     is_guessed = all(ids.name in reading.guessed_ids for ids in candidates)
     used_ids = chosen.filter(is_used).drop_nulls()
@@ -108,8 +109,8 @@ def obvious_ids(reading: Reading, people: pl.Series, families: pl.Series, where:
         warn(
             f"The rows were matched with {where} by column {chosen.name!r}, whose values "
             f"({_list_ids(used_ids.unique(maintain_order=True))}) {doubt}. If they are not "
-            "people's ids, the tests are of the wrong people: give each row's person with id=. "
-            f"If they are, confirm that with id={chosen.name!r}."
+            "people's ids, the tests are of the wrong people: give each row's person with "
+            f"{either('id=', '--scan-id')}. If they are, confirm that with {_as_id(chosen.name)}."
         )
     return chosen
 
@@ -223,3 +224,8 @@ def _doubt_of(
 def _list_ids(ids: pl.Series) -> str:
     """List the first few ids for a message, with a count of the rest."""
     return listing(ids.to_list(), _MOST_NAMED)
+
+
+def _as_id(column: str) -> str:
+    """Spell the option that names this column as the ids, as the user would type it."""
+    return either(f"id={column!r}", option("scan_id", column))

@@ -15,6 +15,7 @@ import numpy as np
 from bicens._core import VERSION
 from bicens._errors import DataError
 from bicens._runtime.drafts import draft_of
+from bicens._runtime.options import either
 
 HEADER = "format.json"
 ENTRIES = "fit.json"
@@ -50,8 +51,9 @@ def write_archive(path: Path, number: int, entries: list[Any], arrays: list[byte
     for name, size in ((ENTRIES, len(text)), (ARRAYS, n_array_bytes)):
         if size > MOST_BYTES[name]:
             raise DataError(
-                f"This fit is too large to save: {_excess(name, size)}. Save it with rows=False, "
-                "save fewer groups in each file, or pickle it."
+                f"This fit is too large to save: {_excess(name, size)}. Save it with "
+                f"{either('rows=False', '--no-rows')}, save fewer groups in each file, or pickle "
+                "it."
             )
     with draft_of(path) as draft, zipfile.ZipFile(draft, "w") as archive:
         # A ZipInfo has a fixed date, so the same fit always gives the same file.
