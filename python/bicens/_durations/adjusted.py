@@ -1,8 +1,12 @@
 """This module averages survival, risk or restricted means over the sample, with covariates set.
 
-This is direct standardisation, or the g-formula. The average θ = Σ wᵢ m(xᵢ) / Σ wᵢ varies with the
-estimates and with the covariates that were sampled. So a unit's influence on it is its influence
+This is direct standardisation, or the g-formula. The average is θ = Σ wᵢ m(xᵢ) / Σ wᵢ, where wᵢ is
+a row's weight and m(xᵢ) its prediction. It varies with the estimates and with the covariates that
+were sampled. So a unit's influence on θ (the derivative of θ in its weight) is its influence
 through the estimates, plus (m(xᵢ) − θ) / Σ w, and the design gives the variance of their total.
+
+A *scenario* is one combination of values that some columns are given in every row. A *unit* is one
+time or one pair of times, and a *margin* is the distribution of a single time.
 """
 
 from collections.abc import Mapping, Sequence
@@ -31,18 +35,19 @@ Averaged: TypeAlias = Literal["survival", "risk", "mean"]
 Contrast: TypeAlias = Literal["difference", "ratio"]
 
 _NUMBERS = ("estimate", "std_error", "conf_low", "conf_high")
-# Rows look like pieces of people's follow-up if this share of the late ones continue another row.
+# The data are taken for start–stop rows if at least this share of the late entries fall at a time
+# at which another row is censored.
 _NEARLY_ALL = 0.95
 
 
 class _Average(NamedTuple):
-    """One average over the sample, with what its error needs."""
+    """One average over the sample, with the parts from which its variance is computed."""
 
     estimate: float
     influences: Floats
-    """How far a unit of each fitted unit's weight moves the estimate."""
+    """The influence function: the derivative of the estimate in each fitted unit's weight."""
     unexplained_variance: float
-    """Any variance that the influences leave out, or NaN if the data do not determine it."""
+    """The variance to add to that of the influence function, or NaN if θ is not identified."""
 
 
 def adjusted(
@@ -97,7 +102,11 @@ def _of_margin(
     contrast: Contrast | None,
     level: float,
 ) -> Floats:
-    """Return one margin's numbers, as scenarios × times × the columns of the table."""
+    """Return one margin's averages or contrasts, as scenarios × times × statistics.
+
+    The statistics are the estimate, its standard error and its confidence limits. Contrasts also
+    have a p-value, and omit the first scenario, which is their reference.
+    """
     sample = fitted.marginal_sample(margin)
     _warn_of_split_rows(sample)
     # A member of a pair of whom nothing is known may have no covariates either.
@@ -138,7 +147,12 @@ def _average(
     regressors: Sequence[Regressors],
     nodes: Nodes,
 ) -> _Average:
-    """Average Σ weight × S(time) over these rows of a margin's times, with the given regressors."""
+    """Return the weighted mean over `rows` of Σₖ vₖ S(tₖ | x), with its influence function.
+
+    S is the margin's survival, and `nodes` holds the times t and their weights v: one time for a
+    survival probability, or a quadrature rule for a restricted mean. `regressors` holds the
+    covariates x of those rows of `sample` under one scenario.
+    """
     weights = sample.design.weights[rows]
     shares = weights / weights.sum()
     with np.errstate(all="ignore"):
@@ -163,7 +177,10 @@ def _errors(fitted: DurationModel, influences: Floats, unexplained: Floats) -> F
 def _levels(
     fitted: DurationModel, averages: Sequence[_Average], of: Averaged, time: float, level: float
 ) -> Floats:
-    """Return the averages with their errors and limits, as columns × scenarios."""
+    """Return the averages themselves, not contrasted, as 4 × scenarios.
+
+    The rows are the estimates, standard errors, and lower and upper confidence limits.
+    """
     estimates, influences, unexplained = map(np.array, zip(*averages, strict=True))
     errors = _errors(fitted, influences, unexplained)
     critical = fitted.covariance.critical_value(level)
@@ -219,9 +236,10 @@ def _contrasts(
 def _check_extrapolation(
     fitted: DurationModel, margin: int, settings: Sequence[Sequence[Regressors]], times: Floats
 ) -> Floats:
-    """Warn of times outside the data, and say for each scenario and time if it must be null.
+    """Warn of times outside the follow-up, and return a scenarios × times mask of null averages.
 
-    An average is null if any of the baselines that it uses has ended by then.
+    An average is null if any stratum that it covers has no baseline estimate at that time.
+    `settings` holds the rows' regressors under each scenario.
     """
     strata = [np.unique(regressors[0].strata) for regressors in settings]
     every = np.concatenate(strata).repeat(len(times))

@@ -1,8 +1,9 @@
-"""Harrell's concordance says how often the one who ended first had the higher predicted risk.
+"""Harrell's concordance says how often the earlier of two events had the higher predicted risk.
 
-Two times are compared if their order is known: one had ended by a time at which the other was
-still at risk, in the same stratum. Equal risks count a half (Harrell and others 1982). The error is
-the infinitesimal jackknife's, with the coefficients taken as known, as in R's `concordance`.
+Two observations are *comparable* if their order is known: one had ended by a time at which the
+other was still at risk, in the same stratum. They are *concordant* if the earlier has the higher
+predicted risk, and equal risks count a half (Harrell and others 1982). The standard error is the
+infinitesimal jackknife's, with the coefficients taken as known, as in R's `concordance`.
 """
 
 from typing import NamedTuple
@@ -19,14 +20,22 @@ from bicens._results.regression import coefficient_table
 
 
 class _Pairs(NamedTuple):
-    """The weight of the times that each time is compared with, and of those in the right order."""
+    """For each observation, the total weight of the others with which it forms a pair."""
 
     compared: Floats
+    """The total weight of the observations that are comparable with it."""
     concordant: Floats
+    """The total weight of those that are also concordant with it, with tied risks counted a half.
+    """
 
 
 def concordance(fitted: DurationModel, level: float) -> pl.DataFrame:
-    """Return a row like those of `tidy` for each margin. Its test is against a half."""
+    """Return the concordance with its standard error, interval and test against 0.5.
+
+    The table has the columns of `tidy`, and a row for each margin (the distribution of a single
+    time, of which a model of pairs may have two). The estimate is Σ wᵢwⱼ over the concordant pairs
+    divided by Σ wᵢwⱼ over the comparable ones, where w are the observations' weights.
+    """
     names = []
     estimates = []
     errors = []
@@ -57,9 +66,12 @@ def concordance(fitted: DurationModel, level: float) -> pl.DataFrame:
 
 
 def _pairs_of(times: DurationSample, risks: Floats) -> _Pairs:
-    """Return what each time is compared with, whether it is the earlier of the two or the later.
+    """Return for each observation the total weights of those comparable and concordant with it.
 
-    A time is at risk at t if it is known to outlast t, less if it had not yet entered by then.
+    With intervals (left, right], i is known to precede j if entry[j] < right[i] ≤ left[j]. An
+    observation's totals cover both the pairs in which it is the earlier and those in which it is
+    the later. Late entry is handled by subtraction: the pairs with right[i] ≤ left[j] are summed,
+    and then those with right[i] ≤ entry[j] are taken away. `risks` are the predicted risk scores.
     """
     limits = times.limits.half_open()
     ends = limits.right[0]
@@ -83,10 +95,11 @@ def _pairs_of(times: DurationSample, risks: Floats) -> _Pairs:
 def _sums_beyond(
     strata: Ints, keys: Floats, thresholds: Floats, ranks: Ints, weights: Floats
 ) -> Floats:
-    """Sum the weights of the rows in each row's stratum whose keys reach its threshold.
+    """For each i, sum weights[j] over the j in its stratum with keys[j] ≥ thresholds[i].
 
-    The result is 2 × rows: the sums over all of those, and over those of a lower rank, where an
-    equal rank counts a half.
+    The result is 2 × observations. Its first row holds those sums. Its second holds the same sums
+    over only the j with ranks[j] < ranks[i], plus half the weight of those with ranks[j] =
+    ranks[i].
     """
     values, places = np.unique(np.append(keys, thresholds), return_inverse=True)
     own_keys, own_thresholds = np.split(np.tile(strata, 2) * len(values) + places, 2)
@@ -101,11 +114,15 @@ def _sums_beyond(
 def _weights_below(
     ranks: Ints, weights: Floats, starts: Ints, stops: Ints, thresholds: Ints
 ) -> Floats:
-    """Sum the weights of the ranks below each threshold, within its own range of positions.
+    """For each i, sum weights[j] over starts[i] ≤ j < stops[i] with ranks[j] < thresholds[i].
 
-    A rank that equals the threshold counts a half. This is a query of a wavelet matrix, in time
-    n log n. For each bit from the highest, the rows whose bit is 0 are moved before the others. A
-    range then follows the rows that agree with its threshold so far, and counts those below it.
+    A rank that equals the threshold adds half its weight.
+
+    All the sums together take time n log n, by a wavelet matrix, which compares ranks with
+    thresholds one binary digit at a time, from the highest. Where a threshold's digit is 1, the
+    entries of its range whose digit is 0 are smaller, and their weights are added. The entries are
+    then sorted stably by that digit, and each range narrows to those whose digit equals its
+    threshold's. After the last digit a range holds only ties.
     """
     totals = np.zeros(len(thresholds))
     for bit in reversed(range(int(ranks.max()).bit_length())):

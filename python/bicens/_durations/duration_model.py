@@ -1,7 +1,16 @@
-"""This module says what predictions, tests, summaries and plots ask of a model of durations.
+"""This module defines the interface that every fitted regression on durations implements.
 
-An *axis* is one of the times of a unit: there is one for `icreg`, and two for a pair. A *margin*
-is the distribution of such a time alone, which both members of a pair may share.
+Predictions, tests, summaries and plots use a model only through this interface. Its words are:
+
+A *unit* is one observation of the likelihood: a single time, or a pair of times, which are then its
+*members*. An *axis* is the position of a time in its unit: there is one for `icreg`, and two for a
+pair. A *margin* is the distribution of one member's time alone, which both members may share. A
+*shock* is one of the three latent times of the Marshall–Olkin model, `gmoph`, which end the first
+member, the second, or both. Each margin or shock has a *linear predictor*.
+
+The *parameters* are the coefficients of the standardised covariates, followed by any others, such
+as the baseline's. A *direction* is a vector in the space of the parameters, and the score *along*
+it is the inner product of the score with that vector. S(t) is the survival function.
 """
 
 from abc import abstractmethod
@@ -35,11 +44,13 @@ from bicens._sample.scheme import Scheme
 
 Quantity: TypeAlias = Literal["survival", "hazard", "quantile", "mean"]
 
-# A corrected ratio keeps its size under the χ² law if there are so many clusters, and at least the
-# second number of them bear on the terms tested. Otherwise it needs the F law, as Wald's test does.
+# With fewer clusters than this, the Rao–Scott corrected likelihood ratio statistic rejects too
+# often against the χ² distribution, so it is referred to an F distribution, as Wald's statistic is.
 _MANY_CLUSTERS = 50
+# The F distribution is also used if a tested restriction has fewer effective clusters than this, as
+# when a covariate is non-zero in only a few of many clusters.
 _FEWEST_BEARING = 30
-# A mean curve is the average of those of so many typical units.
+# The number of representative units whose curves `mean_survival` averages, which bounds its cost.
 _TYPICAL_UNITS = 100
 
 
@@ -48,7 +59,7 @@ class LogEstimates(NamedTuple):
 
     logs: Floats
     errors: Floats
-    """The errors of the logs, with NaN where the data do not determine a prediction."""
+    """The standard errors of the logs, with NaN where the data do not identify a prediction."""
 
 
 class HazardLimits(NamedTuple):
@@ -61,20 +72,33 @@ class HazardLimits(NamedTuple):
 
 
 class AveragedSurvival(NamedTuple):
-    """A sum of survival at some times for each of some rows, and the error of their average."""
+    """The result of `DurationModel.averaged_survival`.
+
+    It holds a prediction for each row, and the two parts of the variance of the rows' weighted
+    average that come from estimating the model.
+    """
 
     values: Floats
+    """For each row, Σₖ wₖ S(tₖ | the row's covariates) over the nodes' times t and weights w."""
     influences: Floats
-    """How far a unit of each fitted unit's weight moves the average, through the estimates."""
+    """The influence function: the derivative of the average in each fitted unit's weight.
+
+    It counts only the effect through the estimated parameters, with the averaged rows held fixed.
+    """
     unexplained_variance: float
-    """Any variance that the influences leave out, or NaN if the data do not determine the sum."""
+    """The variance to add to that of the influence function, where the model's errors are wider.
+
+    It is NaN if the data do not identify the average.
+    """
 
 
 class DurationModel(FittedModel):
     """A DurationModel is a fitted model of one or two durations, given covariates.
 
-    In its methods, `regressors` has an entry for each member or shock, and arrays of times have a
-    value for each of those units. `known` is what is known of each unit's times.
+    In its methods, `regressors` holds the covariates and baseline strata of some units, with an
+    entry for each member or shock. Arrays of times have a value for each of those units. `known` is
+    the event on which a prediction is conditional: for each unit and axis, an interval in which the
+    time is known to lie.
     """
 
     reading: Reading
@@ -107,11 +131,18 @@ class DurationModel(FittedModel):
     @property
     @abstractmethod
     def certainty_cause(self) -> str:
-        """Return a clause that says why some predictions are certain, with {} for their number."""
+        """Return the model's explanation of predictions whose standard error is zero.
+
+        It is the opening clause of a warning, with {} where the number of those predictions goes.
+        """
 
     @abstractmethod
     def scores_along(self, directions: Floats) -> Iterator[Floats]:
-        """Yield the units' unweighted scores along some directions, in blocks of units × those."""
+        """Yield the units' unweighted score vectors multiplied by the matrix `directions`.
+
+        `directions` is parameters × directions. Each array that is yielded covers a block of
+        consecutive fitted units, as units × directions.
+        """
 
     @abstractmethod
     def replicate_refit(self) -> Refit:
@@ -119,39 +150,58 @@ class DurationModel(FittedModel):
 
     @abstractmethod
     def event_rows(self) -> list[EventRows]:
-        """Return the rows and events behind each linear predictor."""
+        """Return each linear predictor's covariates, weights and event indicators, row by row.
+
+        They serve to warn of coefficients that are estimated from very few events.
+        """
 
     @abstractmethod
     def marginal_sample(self, margin: int) -> DurationSample:
-        """Return the single times that have this margin, with the regressors that it depends on."""
+        """Return the observed times that follow one margin, as a sample of single times.
+
+        Each comes with the regressors on which the margin depends. If both members of a pair share
+        the margin, all the first members come before all the second ones.
+        """
 
     @abstractmethod
     def log_survival(self, margin: int, regressors: Sequence[Regressors], times: Floats) -> Floats:
-        """Return the log of one margin's survival, for regressors like `marginal_sample`'s."""
+        """Return log S(time | covariates) under one margin, with a time for each unit.
+
+        `regressors` has an entry for each linear predictor in `predictors_of(margin)`.
+        """
 
     @abstractmethod
     def log_conditional_probability(
         self, regressors: Sequence[Regressors], event: Rectangles, known: Rectangles
     ) -> LogEstimates:
-        """Return log P(event | known), where the two differ only in their left limits."""
+        """Return log P(times in `event` | times in `known`) for each unit, with standard errors.
+
+        `event` is `known` with later left limits, so this is a conditional survival probability.
+        """
 
     @abstractmethod
     def log_hazard(
         self, regressors: Sequence[Regressors], axis: int, times: Floats, known: Rectangles
     ) -> Floats:
-        """Return the log of one axis's hazard, at times that lie within what is known of it."""
+        """Return the log hazard of one axis at each unit's time, conditional on `known`.
+
+        Each time must lie inside the unit's interval in `known` on that axis.
+        """
 
     @abstractmethod
     def log_hazard_errors(
         self, regressors: Sequence[Regressors], axis: int, times: Floats, known: Rectangles
     ) -> Floats:
-        """Return the standard errors of `log_hazard`, or NaN where the data leave it open."""
+        """Return the standard errors of `log_hazard`, or NaN where the data do not identify it."""
 
     @abstractmethod
     def times_reaching(
         self, regressors: Sequence[Regressors], axis: int, known: Rectangles, logs: Floats
     ) -> Floats:
-        """Return the first times at which one axis's conditional log survival falls to `logs`."""
+        """Return quantiles: for each unit, the first t with log P(T > t | known) ≤ `logs`.
+
+        T is the unit's time on the given axis.
+        """
 
     @abstractmethod
     def draw_times(self, regressors: Sequence[Regressors], random: np.random.Generator) -> Floats:
@@ -159,27 +209,36 @@ class DurationModel(FittedModel):
 
     @abstractmethod
     def panels(self, axis: int) -> Panels:
-        """Return the panels over which one axis's survival is integrated."""
+        """Return the intervals of time in which to integrate one axis's survival numerically."""
 
     @abstractmethod
     def survival_sums(
         self, regressors: Sequence[Regressors], axis: int, known: Rectangles, nodes: Nodes
     ) -> tuple[Floats, Floats]:
-        """Return weight × S(time | known) as units × nodes, and the error of each unit's sum."""
+        """Return the terms of each unit's quadrature sum Σₖ wₖ S(tₖ | known), and its uncertainty.
+
+        `nodes` holds the times t and weights w, and the sum approximates an area under the survival
+        curve of one axis. The results are the terms wₖ S(tₖ | known), as units × nodes, and the
+        standard error of each unit's sum.
+        """
 
     @abstractmethod
     def averaged_survival(
         self, margin: int, regressors: Sequence[Regressors], shares: Floats, nodes: Nodes
     ) -> AveragedSurvival:
-        """Return each row's Σ weight × S(time), and what the error of their average needs.
+        """Return each row's Σₖ wₖ S(tₖ), and the influence function of their weighted average.
 
-        The regressors are like `marginal_sample`'s, the rows' `shares` sum to 1, and all the rows
-        have the same nodes.
+        `nodes` holds the times t and weights w, which all rows share. One node of weight 1 gives a
+        survival probability, and quadrature nodes give a restricted mean. `shares` are the rows'
+        weights in the average, and sum to 1. `regressors` is as in `log_survival`.
         """
 
     @abstractmethod
     def schoenfeld_residuals(self, margin: int, times: DurationSample) -> Floats:
-        """Return those of a margin's standardised covariates, as terms × its marginal sample."""
+        """Return the Schoenfeld residuals of a margin's standardised covariates.
+
+        `times` is the margin's `marginal_sample`, and the result is terms × times.
+        """
 
     @abstractmethod
     def without_rows(self) -> Self:
@@ -189,7 +248,7 @@ class DurationModel(FittedModel):
     def check_extrapolation(
         self, regressors: Sequence[Regressors], times: Floats, known: Rectangles, of: Quantity
     ) -> Bools:
-        """Warn of predictions that reach outside the data, and mark those that must be null.
+        """Warn of predictions outside the follow-up, and return a mask of those that must be null.
 
         `times` is axes × predictions, with −∞ on an axis of which nothing is asked.
         """
@@ -218,12 +277,15 @@ class DurationModel(FittedModel):
 
     @property
     def per_weight(self) -> float:
-        """Return how many independent units a unit of weight is worth."""
+        """Return the effective sample size divided by the total weight, which is Kish's Σw / Σw².
+
+        It is 1 without sampling weights.
+        """
         return units_per_weight(self.design)
 
     @property
     def information_per_weight(self) -> float:
-        """Return the factor that turns the information into that of independent units."""
+        """Return the factor that rescales the weighted information to the effective sample size."""
         return self.per_weight
 
     @property
@@ -238,12 +300,12 @@ class DurationModel(FittedModel):
 
     @property
     def allows_events_at_zero(self) -> bool:
-        """Say whether a prediction may be given that a time ended at exactly 0."""
+        """Say whether a prediction may be conditional on an event at exactly time 0."""
         return False
 
     @property
     def has_few_clusters(self) -> bool:
-        """Say whether there are too few clusters for the χ² law of a corrected ratio."""
+        """Say whether the sample is clustered and has fewer than 50 clusters."""
         n_clusters = self.design.n_clusters
         return n_clusters is not None and n_clusters < _MANY_CLUSTERS
 
@@ -254,15 +316,22 @@ class DurationModel(FittedModel):
         return slice(sum(n_terms[:predictor]), sum(n_terms[: predictor + 1]))
 
     def regressors_needed(self, is_involved: Sequence[bool]) -> list[bool]:
-        """Say which regressors a prediction needs, given which axes it involves."""
+        """Say for each member or shock whether a prediction needs its covariates.
+
+        `is_involved` says for each axis whether the prediction asks about its time or is
+        conditional on it.
+        """
         return list(is_involved)
 
     def predictors_of(self, margin: int) -> list[int]:
-        """Return the linear predictors whose regressors are in a margin's `marginal_sample`."""
+        """Return the indices of the linear predictors on which a margin's survival depends."""
         return [margin]
 
     def check_influences(self, result: str) -> None:
-        """Refuse a result that rests on the units' influences, unless the fit is a maximum."""
+        """Raise a DataError unless the fit converged, as influence functions assume it did.
+
+        `result` names what the user asked for, such as "dfbeta", for the message.
+        """
         if not self.estimate.converged:
             raise DataError(
                 f"There is no {result} for a fit that did not converge. Its summary says what to "
@@ -270,16 +339,17 @@ class DurationModel(FittedModel):
             )
 
     def influences(self, gradients: Floats) -> Floats:
-        """Return how far a unit of each unit's weight moves some quantities: units × quantities.
+        """Return the influence functions of some functions of the parameters, as units × functions.
 
-        That is the unit's score times the inverse information times the quantities' `gradients`.
+        An entry is the derivative of a function's estimate in a unit's weight: the unit's score ×
+        the inverse information × the function's gradient. `gradients` is functions × parameters.
         """
         directions = self.estimate.directions.determined
         responses = directions @ (gradients @ directions).T
         return np.concatenate(list(self.scores_along(responses)))
 
     def cumulative_hazards(self, margin: int, units: DurationSample, times: Floats) -> Floats:
-        """Return the cumulative hazard of each of a margin's units, at a time of its own."""
+        """Return H(times[i] | covariates of unit i), the cumulative hazard under one margin."""
         hazards = np.empty(len(units))
         for block in block_slices(len(units)):
             regressors = take_units(units.regressors, block)
@@ -288,7 +358,10 @@ class DurationModel(FittedModel):
         return np.where(np.isposinf(times), np.inf, hazards)
 
     def hazard_limits(self, margin: int, times: DurationSample) -> HazardLimits:
-        """Return the cumulative hazards at the limits of a margin's `marginal_sample`."""
+        """Return H(left) − H(entry) and H(right) − H(entry) for each observed interval.
+
+        H is the fitted cumulative hazard, and `times` is the margin's `marginal_sample`.
+        """
         limits = times.limits
         lower = self.cumulative_hazards(margin, times, limits.left[0])
         upper = self.cumulative_hazards(margin, times, limits.right[0])
@@ -298,7 +371,11 @@ class DurationModel(FittedModel):
         return HazardLimits(lower - at_entry, upper - at_entry, np.isfinite(limits.right[0]))
 
     def ordered_sample(self, margin: int) -> DurationSample:
-        """Return a margin's times in the order that the model gives them, with the same ties."""
+        """Return the sample of a margin's times that the concordance compares.
+
+        It is `marginal_sample`, unless a model overrides this so that the order and the ties of the
+        times are those that its likelihood uses.
+        """
         return self.marginal_sample(margin)
 
     def risk_scores(self, margin: int, times: DurationSample) -> Floats:
@@ -306,7 +383,7 @@ class DurationModel(FittedModel):
         return self.parameters[self.coefficients_of(margin)] @ times.regressors[0].covariates
 
     def _design_without_rows(self) -> Any:
-        """Return what stands in for the design in a model without its rows."""
+        """Return a placeholder for the design that keeps its summary facts and none of its rows."""
         design = self.design
         return NoRows(
             scheme=design.scheme, is_simple=design.is_simple, n_clusters=design.n_clusters
@@ -336,18 +413,32 @@ class DurationModel(FittedModel):
         return replicate_covariance(self.replicate_refit(), list(replicates), scales)
 
     def subspace_under(self, restrictions: Restrictions) -> AffineSubspace:
-        """Return the standardised coefficients that satisfy both the constraints and these."""
+        """Return the affine subspace of standardised coefficients that a null hypothesis allows.
+
+        Its points satisfy both the fit's constraints and the tested `restrictions`.
+        """
         return self.subspace.under_null(restrictions, self.reading.to_user_units)
 
     def ratio_degrees(self, restrictions: Restrictions, term_degrees: Floats | None) -> float:
-        """Return Wald's degrees of freedom where few clusters bear on a test, and otherwise ∞."""
+        """Return the denominator degrees of freedom for a corrected likelihood ratio test.
+
+        The Rao–Scott corrected statistic is referred to an F distribution with the Wald test's
+        degrees of freedom under a survey design, with fewer than 50 clusters, or if a restriction
+        has fewer than 30 effective clusters. Otherwise the result is ∞, which means the χ²
+        distribution. `term_degrees` are the degrees of freedom of the single coefficients.
+        """
         needs_f_law = (
             self.covariance.is_survey or self.has_few_clusters or self._rests_on_few(restrictions)
         )
         return super().ratio_degrees(restrictions, term_degrees) if needs_f_law else np.inf
 
     def _rests_on_few(self, restrictions: Restrictions) -> bool:
-        """Say whether the covariates and weights alone put a test's burden on few clusters."""
+        """Say whether any restriction rests on fewer than 30 effective clusters.
+
+        The effective number is small when a few clusters supply most of the variance of the
+        restriction's estimate. Here a unit's part in it is judged from its weight and covariates
+        alone, not from its outcome.
+        """
         responses = self.responses_to(restrictions)
         n_restrictions = responses.shape[1]
         shifts = np.zeros((len(self.design), n_restrictions))
@@ -376,7 +467,7 @@ class DurationModel(FittedModel):
         return mean
 
     def inspection_grid(self) -> Floats | None:
-        """Return the only times at which the data show survival, if they are grouped."""
+        """Return the inspection times that all units share in grouped data, or else None."""
         return None
 
 

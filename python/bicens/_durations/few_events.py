@@ -1,4 +1,11 @@
-"""This module counts the events on which each coefficient rests, and warns where they are few."""
+"""This module counts the events on which each coefficient rests, and warns where they are few.
+
+A term's *effective events* are the number of events that a rare group would need for its log hazard
+ratio to have as nearly quadratic a log-likelihood as the term's coefficient has. With few, Wald's
+intervals and tests are unreliable. Throughout, Δ is the change in a row's linear predictor when the
+coefficient rises by one standard error and the other coefficients follow by their regression on it.
+Sums of Δ run over the rows, with their weights.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -17,13 +24,14 @@ from bicens._sample.design import Design
 if TYPE_CHECKING:
     from bicens._durations.duration_model import DurationModel
 
+# A term with fewer effective events than this gets a warning.
 FEWEST_EVENTS = 5
 # For a normal covariate, (Σ Δ² / Σ |Δ|³)² is this factor over the square of the median of |Δ|.
 _MEDIAN_FACTOR = np.pi / 8 * 0.6745**2
 
 
 class EventRows(NamedTuple):
-    """The rows behind one linear predictor, which is that of a margin or of a shock."""
+    """The covariates, weights and event indicators of the rows that estimate a linear predictor."""
 
     coding: Coding
     standardiser: Standardiser
@@ -48,7 +56,9 @@ class EventRows(NamedTuple):
 def few_events(
     fitted: "DurationModel", predictors: Sequence[EventRows], remedies: str
 ) -> list[Finding]:
-    """Name the terms on which too few events bear, and the levels that lack them, if any.
+    """Return a warning that names the terms with under 5 effective events, or an empty list.
+
+    The warning also counts the events in the sparse levels of those terms' factors.
 
     `predictors` are in the order of their coefficients. `remedies` ends the sentence that begins
     "Test it with lr_test, …".
@@ -75,10 +85,11 @@ def few_events(
 
 
 def _responses_to_one_error(fitted: "DurationModel") -> Floats:
-    """Return how the standardised coefficients follow when each term moves by its standard error.
+    """Return the change in the standardised coefficients when a term rises by a standard error.
 
-    The result is terms × coefficients, by the information of independent units. A term without an
-    error has zeros.
+    Row j is Cov(βⱼ, standardised coefficients) / SE(βⱼ), for the coefficient βⱼ in the user's
+    units. The result is terms × coefficients. The covariance is the inverse information, as if the
+    units were independent. A term without a standard error has zeros.
     """
     to_user_units = fitted.reading.to_user_units
     directions = fitted.estimate.directions.determined[: len(to_user_units)]
@@ -90,12 +101,15 @@ def _responses_to_one_error(fitted: "DurationModel") -> Floats:
 
 
 def effective_events(predictor: EventRows, responses: Floats) -> Floats:
-    """Return for a rare level the events in it, and for any term the number as informative.
+    """Return the effective number of events of each of a linear predictor's terms.
 
-    Moving a coefficient by its standard error moves the rows' log hazards by Δ, and E events make
-    that 1/√E. The likelihood is as far from quadratic as Σ |Δ|³ / Σ Δ² is large. A few far values
-    of a skewed covariate make it large too, though the usual interval then covers well. So a term
-    that seems to have few events is judged again without them.
+    It is (Σ Δ² / Σ |Δ|³)², which for the indicator of a rare level is about the number of events in
+    that level. `responses` is the predictor's block of `_responses_to_one_error`.
+
+    A few far values of a skewed covariate make this number small too, though the usual interval
+    then covers well. So a term that seems to have few events is judged again in a way that ignores
+    far values: an indicator by the part of Δ that the indicators explain, and any other term by the
+    median of |Δ|.
     """
     events = _events_by_moments(predictor, responses)
     doubted = np.flatnonzero(events < FEWEST_EVENTS)
@@ -115,7 +129,10 @@ def effective_events(predictor: EventRows, responses: Floats) -> Floats:
 
 
 def _events_by_moments(predictor: EventRows, responses: Floats) -> Floats:
-    """Return (Σ Δ² / Σ |Δ|³)² for each row of `responses`, or ∞ where it moves nothing."""
+    """Return (Σ Δ² / Σ |Δ|³)² for each row of `responses`, or ∞ where every Δ is zero.
+
+    A row of `responses` is a change in the coefficients, and Δ is its product with the covariates.
+    """
     weights = predictor.design.weights
     squares = np.zeros(len(responses))
     cubes = np.zeros(len(responses))
@@ -151,7 +168,10 @@ def _median(values: Floats, weights: Floats) -> float:
 
 
 def _sparse_levels(predictor: EventRows, flagged: list[int]) -> Iterator[str]:
-    """Yield, in words, the events of each level that has few, in the flagged terms' factors."""
+    """Yield a phrase such as "3 in the level 'a' of 'stage'" for each level with under 10 events.
+
+    Only the factors and indicators that have a column among the `flagged` terms are examined.
+    """
     terms = range(0)
     for block in predictor.coding.blocks:
         terms = range(terms.stop, terms.stop + len(block.names))

@@ -32,7 +32,8 @@ from bicens._results.summary import Summary, summarise
 from bicens._times.titles import only_lists_columns
 
 GOODNESS_OF_FIT = "Goodness of fit"
-# The tests reject a little too readily, so a summary's verdict asks for a p-value below this.
+# The tests of fit reject a little too readily, so a summary says that the data reject the model
+# only at a p-value below this.
 REJECTED = 0.001
 
 
@@ -46,7 +47,7 @@ class Settings:
 
 
 class Description(NamedTuple):
-    """The parts of a summary that are an estimator's own."""
+    """The parts of a summary that differ from one estimator to another."""
 
     title: str
     facts: Mapping[str, object]
@@ -91,7 +92,10 @@ class LikelihoodFit(RegressionFit):
         constraints: RestrictionsLike | None,
         **own_fields: Any,
     ) -> Self:
-        """Give the warnings among the findings, and return the fit.
+        """Build the user's fit from the fitted model, and issue the warnings among the `findings`.
+
+        A finding is a sentence about the fit. Those that are not warnings become the summary's
+        notes.
 
         `cautions` are the warnings that were given while the model was fitted.
         """
@@ -130,7 +134,7 @@ class LikelihoodFit(RegressionFit):
 
     @abstractmethod
     def _describe(self, level: float) -> Description:
-        """Return the estimator's own parts of the summary."""
+        """Return the title, facts, tables and notes that this estimator adds to the summary."""
 
     @abstractmethod
     def _advice_on_rejection(self) -> Sequence[str]:
@@ -246,11 +250,14 @@ class LikelihoodFit(RegressionFit):
 
     @property
     def _ratio_name(self) -> str | None:
-        """Return what the exponentials of the coefficients are."""
+        """Return the name of an exponentiated coefficient, such as "hazard ratio"."""
         return "hazard ratio"
 
     def _require_link(self, link: str, ratios: str) -> None:
-        """Refuse ratios that need another link. A model without a choice of link refuses none."""
+        """Raise a DataError if the fit's link is not `link`, which the named `ratios` need.
+
+        This default does nothing, and serves the models that have no choice of link.
+        """
 
     @fitting
     def simulate(self, data: Data, seed: int | np.random.Generator | None = None) -> pl.DataFrame:
@@ -372,7 +379,7 @@ class LikelihoodFit(RegressionFit):
         return self._fitted.reading.codings
 
     def _prediction_type(self, of: str | None) -> pl.DataType:
-        """Return the type of an expression's predictions."""
+        """Return the polars type of a prediction of the quantity `of` inside an expression."""
         # An expression declares its type before it sees the rows, so it allows for far ones.
         dtype = self._fitted.reading.scale.widest_dtype
         return dtype if of in ("quantile", "mean") and dtype == pl.Duration else pl.Float64()

@@ -1,4 +1,8 @@
-"""A fit keeps a little of the user's rows beyond its likelihood, for residuals and averages."""
+"""This module records which rows of the user's table each unit of a fit came from.
+
+A *unit* is one observation of the likelihood: a single time, a pair of times (its *members*), or
+several equal rows merged into one. Residuals and adjusted averages need the way back to the rows.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -27,16 +31,20 @@ class FittedRows:
     weights: Floats | None = None
     """The weight of each of those rows, unless all are 1."""
     interacting: pl.DataFrame | None = None
-    """The columns that some term combines with others, with a row for each unit or member.
+    """The columns that enter interactions, with a row for each unit or member.
 
-    Setting one covariate changes such a term by an amount that its values alone do not show.
+    When `adjusted` sets x, it needs the original z to recompute a term such as x:z.
     """
 
     @classmethod
     def of_members(
         cls, frame: pl.DataFrame, positions: Ints, codings: Sequence[Coding]
     ) -> "FittedRows":
-        """Return the record of units whose members are at these positions in the table in hand."""
+        """Return the record for units that were not merged.
+
+        `positions` is members × units, and holds each member's row in `frame`, or −1 if it has
+        none.
+        """
         numbers = np.where(positions < 0, -1, row_numbers(positions.clip(0)))
         # A margin that both members share has the first members and then the second ones.
         in_margin = positions.ravel() if len(codings) == 1 else positions[0]

@@ -2,6 +2,12 @@
 
 Such a model need only give the log probability of a rectangle and its gradient. Conditional
 survival, hazards and quantiles all follow from that.
+
+A *unit* is one time or a pair of times, and a *rectangle* or *region* is an interval for each of
+its times (its *axes*). `known` is the rectangle on which a prediction is conditional. `nodes` holds
+the times and weights of a sum Σ weight × S(time), such as a quadrature rule for the area under the
+survival curve S. A *corner* is a point (s, t) of a grid of times, and a pair *outlasts* it if T₁ >
+s and T₂ > t. For a single time, a corner is just one time.
 """
 
 from abc import abstractmethod
@@ -51,14 +57,20 @@ class FullLikelihoodModel(DurationModel):
     def corner_probabilities(
         self, units: slice, edges: Sequence[Floats], group_weights: Floats
     ) -> tuple[CornerProbabilities, CornerProbabilities]:
-        """Return the probabilities of outlasting the corners, given what was seen and beforehand.
+        """Return each unit's joint survival at the corners of a grid, with and without its outcome.
+
+        The first result is conditional on the unit's observed intervals. The second is what the
+        model predicts before they are observed.
 
         `units` is a block of the fitted units, `edges` has each member's times from −∞ to ∞, and
         `group_weights` is units × groups.
         """
 
     def errors(self, gradients: AnyMatrix) -> Floats:
-        """Return errors by the delta method; NaN for a quantity that the data do not determine."""
+        """Return delta-method standard errors from gradients that are quantities × parameters.
+
+        A quantity that the data do not identify gets NaN.
+        """
         return self.covariance.errors(gradients)
 
     def log_conditional_probability(
@@ -106,7 +118,12 @@ class FullLikelihoodModel(DurationModel):
     def averaged_survival(
         self, margin: int, regressors: Sequence[Regressors], shares: Floats, nodes: Nodes
     ) -> AveragedSurvival:
-        """Return each row's Σ weight × S(time), and the influences on their average."""
+        """Return each row's Σ weight × S(time), and the influence function of their average.
+
+        The average weights the rows by `shares`. Its influence function is its derivative in each
+        fitted unit's weight. If a subclass's `errors` exceed those of the plain delta method, the
+        excess variance is returned too.
+        """
         ((times,), (weights,)) = nodes
         values = np.empty(len(shares))
         gradient = np.zeros((1, len(self.parameters)))

@@ -1,4 +1,8 @@
-"""This module predicts means, which are areas under survival curves, with or without a horizon."""
+"""This module predicts means, which are areas under survival curves, with or without a horizon.
+
+A mean is E[min(T, horizon) | known], where `known` holds the intervals in which a unit's times are
+known to lie. The area is integrated numerically over consecutive intervals of time, the *panels*.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,7 +19,8 @@ from bicens._runtime.options import keyword
 
 # A mean without a horizon is taken as infinite if its last panel holds this share of it.
 _UNSETTLED = 1e-6
-# Such a mean counts as reaching to the time by which this share of its area has accrued.
+# In the check for extrapolation, a mean without a horizon is taken to depend on survival up to the
+# time by which this share of its area has accrued.
 _NEARLY_ALL = 0.99
 
 
@@ -81,7 +86,10 @@ def predict_means(
 
 
 def _end_of_area(nodes: Nodes, parts: Floats) -> Floats:
-    """Return the time by which nearly all of each prediction's area has accrued."""
+    """Return the time by which 99% of the area under each survival curve has accrued.
+
+    `parts` holds the terms of the quadrature sums, as predictions × nodes.
+    """
     accrued = np.cumsum(parts, axis=1)
     last = (accrued < _NEARLY_ALL * accrued[:, -1:]).sum(axis=1)
     ends: Floats = nodes.times[np.arange(len(last)), last]

@@ -1,4 +1,9 @@
-"""This module reads the regressors of new rows, for predictions and simulation."""
+"""This module reads the regressors of new rows, for predictions and simulation.
+
+*Regressors* are the standardised covariates and the baseline stratum of one linear predictor. A
+model has a predictor for each *member* of a pair, or for each *shock* (latent time) of the
+Marshall–Olkin model. The fit's `Reading` records how its formulas turn a table into covariates.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -26,7 +31,10 @@ class NewRows(NamedTuple):
 
 
 def read_new_rows(reading: Reading, frame: Frame, is_needed: Sequence[bool]) -> NewRows:
-    """Return each row's regressors for every member or shock, of which only some are needed.
+    """Return the regressors of each row of a new table, for every member or shock.
+
+    `is_needed` says which members or shocks the prediction uses. The table may lack the covariates
+    that only the others read.
 
     Where a row is one member of a pair, that row is the first member. The second is the other row
     of its pair, or a copy of the first if the data have no column of pairs.
@@ -51,7 +59,10 @@ def read_new_rows(reading: Reading, frame: Frame, is_needed: Sequence[bool]) -> 
 
 
 def find_pairs(reading: Reading, frame: Frame) -> Ints | None:
-    """Return the two rows of each pair as `pair_up` does, or None if the data lack that column."""
+    """Return the row numbers of each pair's members, as 2 × pairs, with −1 for a missing partner.
+
+    The result is None if the table lacks the column that identifies the pairs.
+    """
     pair = reading.pair
     assert pair is not None
     needed = pair.meta.root_names() if isinstance(pair, pl.Expr) else [pair]

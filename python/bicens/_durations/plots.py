@@ -1,4 +1,9 @@
-"""This module draws fitted survival against the nonparametric estimate."""
+"""This module draws fitted survival against the nonparametric estimate.
+
+A *margin* is the distribution of one time alone, and its *single times* are the observations that
+follow it, taken one by one even if they came in pairs. A *grid* is the inspection times that all
+rows share, where the data are grouped.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
@@ -28,7 +33,8 @@ from bicens._runtime.options import check_choice
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# From single times and a grid, to their survival on that grid without a model.
+# A function that takes a sample of single times and the times to draw at, and returns the
+# nonparametric estimate of survival at the latter.
 ReferenceCurve: TypeAlias = Callable[[DurationSample, Floats], Floats]
 
 # A fitted curve is drawn through so many points.
@@ -116,7 +122,7 @@ def has_too_many_baselines(reading: Reading) -> bool:
 
 
 def _times_to_draw(units: DurationSample, grid: Floats | None) -> Floats:
-    """Return even steps from the first entry to the last limit, with any grid among them."""
+    """Return equally spaced times from the first entry to the last finite limit, and any `grid`."""
     origin = max(float(units.truncation_region.left.min()), 0.0)
     if grid is not None:
         return np.union1d(np.linspace(origin, grid[-1], _N_POINTS), grid)
@@ -156,7 +162,10 @@ def _groups(fitted: DurationModel, by: str | None) -> Iterator[_Group]:
 
 
 def _factor_blocks(coding: Coding) -> dict[str, Block]:
-    """Return the block of each categorical factor's main effect, by C(stage) and also by stage."""
+    """Return the block of columns that codes each categorical main effect, by the factor's name.
+
+    A factor is listed under both spellings, such as "C(stage)" and "stage".
+    """
     blocks = {
         block.parts[0].factor.text: block
         for block in coding.blocks

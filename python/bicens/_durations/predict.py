@@ -1,4 +1,10 @@
-"""This module predicts survival, hazards, quantiles and means from any model of durations."""
+"""This module predicts survival, hazards, quantiles and means from any model of durations.
+
+A *unit* is one time or a pair of times, and an *axis* is the position of a time in its unit.
+`known` holds, for each unit and axis, the interval in which the time is known to lie, and every
+prediction is conditional on it. A quantile's *share* is its probability, such as 0.5 for the
+median.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -36,9 +42,10 @@ from bicens._runtime.options import check_choice, keyword
 from bicens._times.scales import Scale
 
 QUANTITIES = ("survival", "hazard", "quantile", "mean")
-# A batch gives so many rows of results for each quantity.
+# The number of arrays that `_Batch.predict` returns for each quantity.
 _N_RESULTS = {"survival": 2, "hazard": 2, "quantile": 4, "mean": 5}
-# An interval for survival that spans this power runs in effect from 0 to 1.
+# The confidence limits of a survival probability S are S^k and S^(1/k). If k exceeds this, they are
+# in effect 0 and 1.
 _VAGUE_POWER = 1e9
 
 
@@ -177,7 +184,11 @@ class _Batch:
     """The axis whose hazard, quantile or mean is meant."""
 
     def predict(self, of: Quantity, points: Floats, critical: float) -> list[Floats]:
-        """Return the columns of quantiles or means, or else estimates and the errors of their logs.
+        """Return the predictions of one quantity, as a list of arrays with a value for each unit.
+
+        Survival and hazards give the estimates and the standard errors of their logs. Quantiles and
+        means give the estimates, standard errors, and lower and upper confidence limits, and means
+        add the latest time on which they depend. `critical` is the intervals' critical value.
 
         `points` is axes × predictions, with −∞ on an axis of which nothing is asked.
         """
@@ -194,23 +205,24 @@ class _Batch:
         return [np.exp(logs), errors]
 
     def survival(self, times: Floats) -> LogEstimates:
-        """Return the log probability of outlasting the times, with an infinite error if unknown."""
+        """Return log P(T > times | known) and its standard error, or ∞ if not identified."""
         event, is_possible = self.known.outlasting(times)
         logs, errors = self.fitted.log_conditional_probability(self.regressors, event, self.known)
         logs = np.where(is_possible, np.minimum(logs, 0), -np.inf)
         return LogEstimates(logs, _infinite_if_unknown(errors))
 
     def hazard(self, times: Floats) -> LogEstimates:
-        """Return the log hazard at the times, with an infinite error if it is unknown."""
+        """Return the log hazard at the times and its standard error, or ∞ if not identified."""
         usable_times = np.where(self._is_at_risk(times), times, 1.0)
         errors = self.fitted.log_hazard_errors(self.regressors, self.axis, usable_times, self.known)
         return LogEstimates(self._log_hazard(times), _infinite_if_unknown(errors))
 
     def quantiles(self, shares: Floats, critical: float) -> list[Floats]:
-        """Return the quantiles, their errors, and their lower and upper limits.
+        """Return the quantiles, their standard errors, and their lower and upper confidence limits.
 
-        The limits are the times at which the curve meets the limits of survival at the quantile.
-        The error is that of log survival there, divided by the hazard.
+        A confidence interval is formed for survival at the quantile, on the log(−log) scale, and
+        the limits are the times at which the fitted curve falls to its two ends. The standard error
+        is that of log survival at the quantile, divided by the hazard there.
         """
 
         def reaching(logs: Floats) -> Floats:
@@ -234,7 +246,7 @@ class _Batch:
         return [np.where(is_found, column, np.nan) for column in (times, errors, lower, upper)]
 
     def _is_at_risk(self, times: Floats) -> Bools:
-        """Say which times lie strictly within what is known of the axis."""
+        """Say which times are positive and strictly inside the unit's `known` interval."""
         earliest = np.maximum(self.known.left[self.axis], 0)
         is_at_risk: Bools = (times > earliest) & (times < self.known.right[self.axis])
         return is_at_risk
@@ -265,7 +277,7 @@ def _infinite_if_unknown(errors: Floats) -> Floats:
 
 
 def _is_in_doubt(times: Floats, known: Rectangles) -> Bools:
-    """Say where what is known does not already settle whether the times are outlasted."""
+    """Say for which predictions `known` alone does not make P(T > times | known) 0 or 1."""
     is_after_start = (times > np.maximum(known.left, 0)).any(axis=0)
     is_before_end = (times < known.right).all(axis=0)
     return np.asarray(is_after_start & is_before_end)

@@ -78,7 +78,8 @@ def time_table(
 def warn_of_no_width(has_no_width: Bools, cause: str) -> None:
     """Warn of predictions that the fit takes as certain only because it saw no event there.
 
-    `cause` is the model's `certainty_cause`.
+    `has_no_width` marks the predictions whose confidence interval is a single point. `cause` is the
+    model's explanation, with {} where their number goes.
     """
     if count := int(has_no_width.sum()):
         warn(

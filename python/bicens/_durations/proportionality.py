@@ -1,4 +1,8 @@
-"""This module tests proportionality, for all the terms together and for each alone."""
+"""This module tests proportionality, for all the terms together and for each alone.
+
+A *change* is a direction in which the standardised coefficients might drift with time. Each model
+supplies the test that there is no drift in given directions, and this module chooses them.
+"""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -15,7 +19,8 @@ from bicens._formulas.term_names import columns_by_term
 from bicens._inference.hypothesis import HypothesisTest
 
 NULL = "the covariates' effects do not change with time"
-# From some changes in the standardised coefficients, as coefficients × changes, to their test.
+# A function that takes directions, as coefficients × changes, and tests that the coefficients do
+# not drift with time in any of them.
 TestOfChanges: TypeAlias = Callable[[Floats], HypothesisTest]
 
 
@@ -62,7 +67,11 @@ def check_testable(fitted: DurationModel) -> None:
 
 
 def proportionality_test(fitted: DurationModel, test_of: TestOfChanges) -> ProportionalityTest:
-    """Test all the changes that the constraints allow, and then those of each term alone."""
+    """Test that no coefficient varies with time, jointly and then for each term alone.
+
+    The joint test covers every direction that the fit's constraints leave free. A term for which
+    `test_of` raises a DataError gets no test.
+    """
     joint = test_of(fitted.subspace.basis)
     changes = np.linalg.inv(fitted.reading.to_user_units).astype(np.float64)
     changes /= np.linalg.norm(changes, axis=0)

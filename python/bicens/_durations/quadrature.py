@@ -1,4 +1,8 @@
-"""This module turns a restricted mean, ∫ S(t) dt, into a weighted sum of survival at some times."""
+"""This module turns a restricted mean, ∫ S(t) dt, into a weighted sum of survival at some times.
+
+Time is divided at *cuts* into intervals, the *panels*. Each panel gets a Gauss–Legendre rule, whose
+times and weights are the *nodes*.
+"""
 
 from typing import NamedTuple
 
@@ -6,14 +10,16 @@ import numpy as np
 
 from bicens._arrays import Floats
 
-# A step function with more steps than this is integrated over the second number of panels.
+# A step function with up to this many steps is integrated exactly, with a panel for each step.
 _MOST_STEPS = 2000
+# A step function with more steps is integrated over about this many panels, to bound the cost.
 _PANELS_OF_MANY_STEPS = 500
-# Gauss and Legendre's rule has so many points in each panel of a smooth curve.
+# The number of Gauss–Legendre nodes in each panel of a smooth curve.
 _POINTS_IN_PANEL = 4
-# Panels double in length from this power of 2 times the last time seen. For a mean without a
-# horizon, they go on to the second power.
+# A smooth curve is cut at 2ᵏ × the last observed time. This is the lowest k, so that panels are
+# short near 0, where the hazard may change fast.
 _FIRST_DOUBLING = -12
+# This is the highest k, at which the integral for a mean without a horizon stops.
 _LAST_DOUBLING = 60
 
 
@@ -48,7 +54,10 @@ class Panels(NamedTuple):
 
     @classmethod
     def of_smooth_curve(cls, features: Floats, last_seen: float) -> "Panels":
-        """Return the panels of a curve that bends little between the times in `features`."""
+        """Return panels that double in length, cut also at `features`, such as a spline's knots.
+
+        `last_seen` is the last observed time, which sets the scale.
+        """
         doublings = last_seen * 2.0 ** np.arange(_FIRST_DOUBLING, _LAST_DOUBLING + 1)
         is_useful = (features > doublings[0]) & (features < doublings[-1])
         return cls(np.union1d(doublings, features[is_useful]), _POINTS_IN_PANEL)
@@ -59,7 +68,7 @@ class Panels(NamedTuple):
 
     @property
     def n_nodes(self) -> int:
-        """Return the number of nodes in a sum that has no cuts of its own."""
+        """Return the number of nodes in one integral, not counting any from `own_cuts`."""
         return (len(self.cuts) + 1) * self.n_points
 
     def nodes(self, starts: Floats, stops: Floats, own_cuts: Floats | None = None) -> Nodes:

@@ -21,8 +21,9 @@ from bicens._times.scales import Scale
 class Reading:
     """A Reading says how the table became covariates and times, and which rows were used.
 
-    A model has one or more *linear predictors*, such as its margins or its shocks. Each has a
-    name, a coding of its formula, and a standardiser.
+    A model has one or more *linear predictors*: one for each margin (the distribution of a single
+    time), or for each shock (latent time) of the Marshall–Olkin model. Each has a name, a coding of
+    its formula, and a standardiser. A *unit* is one time, or a pair of times, its *members*.
     """
 
     predictors: tuple[str, ...]

@@ -1,4 +1,7 @@
-"""A rectangle holds what is known of one or more durations, which is an interval for each."""
+"""A rectangle holds what is known of one or more durations, which is an interval for each.
+
+A rectangle belongs to one *unit*, which is a single time or a pair. It has an *axis* for each time.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -52,7 +55,11 @@ class Rectangles:
         return changed
 
     def half_open(self) -> "Rectangles":
-        """Return single times as the same sets (left, right]. An exact one is one float wide."""
+        """Return the intervals of single times rewritten in the form (left, right].
+
+        A limit that is included or excluded otherwise moves down to the next floating-point number.
+        So an exact time t becomes (the float before t, t].
+        """
         closed = self.closed[0]
         moves_left = self.exact | (closed != "right")
         moves_right = ~self.exact & np.isfinite(self.right) & (closed == "left")
@@ -62,7 +69,7 @@ class Rectangles:
         )
 
     def contain(self, axis: int, times: Floats) -> Bools:
-        """Say whether each rectangle's interval on one axis holds the time beside it."""
+        """Say for each i whether rectangle i's interval on one axis contains times[i]."""
         left = self.left[axis]
         right = self.right[axis]
         closed = self.closed[axis]
@@ -72,9 +79,10 @@ class Rectangles:
         return is_inside
 
     def outlasting(self, times: Floats) -> tuple["Rectangles", Bools]:
-        """Return the part of each rectangle beyond some times, and whether there is such a part.
+        """Intersect each rectangle with {T > times}, and say whether the intersection is non-empty.
 
-        The times are axes × rectangles, or axes × 1. A rectangle without one is left as it was.
+        `times` is axes × rectangles, or axes × 1. A rectangle whose intersection is empty is
+        returned unchanged.
         """
         exists = np.asarray((times < self.right).all(axis=0))
         left = np.where(exists, np.maximum(self.left, times), self.left)

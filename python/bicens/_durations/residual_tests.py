@@ -2,6 +2,11 @@
 
 They are the conditional moment tests of Newey (1985) and Tauchen (1985). A score test is one, with
 the scores of the added parameters as its residuals.
+
+A *unit* is one time, or a pair of times (its *members*). A *moment* is one column of residuals. A
+*cell* is a period of time, or for pairs a period for each member, and its *corners* are the times
+that bound it. Residuals are *whitened* when they are transformed to have the identity as
+covariance.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,9 +25,10 @@ from bicens._inference.whitening import generalised_inverse, whitener
 from bicens._sample.design import Design
 
 CELL_TEST = "Chi-square test on cell residuals"
-# A cell is tested if it expects so many events.
+# A cell is tested only if the model expects at least this many events in it.
 LEAST_EXPECTED = 10
-# A residual of which estimation leaves less than this share is mostly second-order noise.
+# A combination of residuals is not tested if less than this share of its variance remains after its
+# projection on the scores is removed, since the remainder is mostly second-order noise.
 _LEAST_LEFT = 0.02
 
 
@@ -32,7 +38,7 @@ class Residuals(NamedTuple):
     values: Floats
     """The residuals, as units × moments."""
     slopes: Floats | None = None
-    """How fast their weighted sums fall with the parameters, as parameters × moments.
+    """Minus the derivatives of the residuals' weighted sums, as parameters × moments.
 
     If this is None, it is estimated by the residuals' covariance with the scores.
     """
@@ -132,7 +138,11 @@ def cell_test(
 
 
 def _cells_from_corners(by_corner: Floats, n_members: int, *, shares_margin: bool) -> Floats:
-    """Turn probabilities of outlasting corners into those of cells, along the first axis."""
+    """Turn survival probabilities at a grid's corners into the probabilities of its cells.
+
+    The first `n_members` axes of `by_corner` index the corners, and are differenced. They become
+    one axis of cells in the result, and the other axes stay as they are.
+    """
     if n_members == 1:
         return -np.diff(by_corner, axis=0)
     cells: Floats = np.diff(np.diff(by_corner, axis=0), axis=1)
@@ -146,7 +156,11 @@ def _cells_from_corners(by_corner: Floats, n_members: int, *, shares_margin: boo
 
 
 def testable_axes(variance_left: Floats) -> Floats:
-    """Return the combinations of whitened residuals of which estimation leaves enough to test."""
+    """Return the eigenvectors of `variance_left` whose eigenvalues exceed 0.02, as columns.
+
+    `variance_left` is the covariance of whitened residuals after their projection on the scores is
+    removed. An eigenvalue is thus the share of variance that estimating the parameters leaves.
+    """
     shares, axes = np.linalg.eigh(variance_left)
     is_testable = shares > _LEAST_LEFT
     refuse_saturated(int(is_testable.sum()))

@@ -3,6 +3,9 @@
 Under the model, a time's cumulative hazard H(T) since its entry is a unit exponential. So an
 interval (l, r] says that this exponential lies in (a, b] = (H(l), H(r)], and the residuals are
 expectations given that (Farrington 2000). On right-censored times they are the usual ones.
+
+A *unit* is one time, a pair of times, or several equal rows merged into one. A *margin* is the
+distribution of a single time.
 """
 
 from collections.abc import Mapping
@@ -61,7 +64,7 @@ def _aligned(numbers: Ints, columns: Mapping[str, Floats], fitted: DurationModel
 
 
 def _by_row(fitted: DurationModel, by_unit: Floats) -> Floats:
-    """Return values that are along their last axis by unit, for each of the fitted rows."""
+    """Expand the last axis from units to rows, repeating a merged unit's value for each row."""
     rows = fitted.reading.fitted_rows
     return by_unit if rows is None or rows.units is None else by_unit[..., rows.units]
 
@@ -122,7 +125,9 @@ def expected_hazards(limits: HazardLimits) -> Floats:
 
 
 def _deviances(limits: HazardLimits) -> Floats:
-    """Return twice what each time's log-likelihood would gain from its own multiple c of H.
+    """Return each time's deviance: twice the log-likelihood gained by the best rescaling of H.
+
+    The saturated model multiplies the cumulative hazard H by a factor c that is free for each time.
 
     An interval has the log-likelihood log(e^(−ca) − e^(−cb)), which is highest at
     c = log(b / a) / (b − a). An exact time has log c − ca, and a censored one −ca.

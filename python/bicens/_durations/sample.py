@@ -1,4 +1,8 @@
-"""This module holds the data of a likelihood. A *unit* is one time, or a pair of *members*."""
+"""This module holds the data of a likelihood. A *unit* is one time, or a pair of *members*.
+
+A unit's *limits* are the ends of the intervals in which its times were seen to lie, and its *entry*
+is the time of left truncation. A *shock* is one of the latent times of the Marshall–Olkin model.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,9 +13,10 @@ from bicens._arrays import Bools, Floats, Ints
 from bicens._durations.rectangles import Rectangles
 from bicens._sample.design import Design
 
-# Units and predictions are worked on in blocks of so many, which bounds the memory.
+# The number of units or predictions that are worked on at once, which bounds the memory.
 BLOCK_UNITS = 16_384
-# Exact times that tie as often as they would on so few values are taken for rounded.
+# Exact times are taken for rounded if more than one pair of them in this many is tied, as if they
+# had only this many values. Fewer exact times than this are never taken for rounded.
 _FEW_VALUES = 25
 
 
@@ -89,7 +94,7 @@ class DurationSample:
 
     @property
     def per_weight(self) -> float:
-        """Return how many independent units a unit of weight is worth."""
+        """Return the effective sample size divided by the total weight."""
         return units_per_weight(self.design)
 
     @property
@@ -106,7 +111,7 @@ class DurationSample:
 
     @property
     def truncation_region(self) -> Rectangles:
-        """Return what was known of the times before the units were followed."""
+        """Return the intervals (entry, ∞), on which the likelihood is conditional."""
         unbounded = np.full(self.limits.left.shape, np.inf)
         return Rectangles(-unbounded if self.entry is None else self.entry, unbounded)
 
@@ -154,7 +159,10 @@ class DurationSample:
         return DurationSample((regressors,), limits, entry, design)
 
     def event_limits(self) -> tuple[Floats, Floats]:
-        """Return the events' positive limits, sorted, and the share of their weight up to each."""
+        """Return the sorted ends of the events' intervals, and their cumulative shares of weight.
+
+        Right-censored times, and ends that are not positive, are left out.
+        """
         limits = np.array([self.limits.left, self.limits.right])
         is_kept = np.isfinite(self.limits.right) & (limits > 0)
         times = limits[is_kept]
@@ -166,7 +174,7 @@ class DurationSample:
 
 
 def units_per_weight(design: Design) -> float:
-    """Return how many independent units a unit of weight is worth, by Kish's Σ w / Σ w².
+    """Return the effective sample size divided by the total weight, which is Kish's Σ w / Σ w².
 
     It is 1 for frequency weights.
     """

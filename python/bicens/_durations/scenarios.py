@@ -1,4 +1,8 @@
-"""This module gives the fitted rows as they would be if some columns were set to given values."""
+"""This module gives the fitted rows as they would be if some columns were set to given values.
+
+A *scenario* is a table of one row that holds those values. `adjusted` averages predictions under
+it.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -86,7 +90,11 @@ def with_values(
 def _table_to_code(
     reading: Reading, needed: list[str], rows: Ints, scenario: pl.DataFrame
 ) -> pl.DataFrame:
-    """Return the scenario's row, or each fitted row with it if a term reads other columns too."""
+    """Return the table from which to recompute the terms that the scenario changes.
+
+    If the scenario sets all the `needed` columns, that is its one row. Otherwise it is the fitted
+    `rows` of the other needed columns, each joined to the scenario's values.
+    """
     others = [name for name in needed if name not in scenario.columns]
     if not others:
         return scenario
