@@ -2,6 +2,15 @@
 
 Known moments m(Z) are the paper's Example 4.5. The augmenting moments h(X) 1[B] (R − K) are an
 addition: within the censored region B, both samples have the same mean of the uncensored h(X).
+
+Z is a row, θ the model's parameters and g(Z, θ) its moments. A known moment m(Z) has a population
+mean of zero. h(X) is the terms that read no censored column, and B the region at or beyond a
+censoring limit. R is 1 in the refreshment (clean) sample and 0 in the master (the censored or
+truncated one), and K is the refreshment sample's share of the rows in B.
+
+A row's kind (`RowKind`) says which sample it is in and where it lies relative to the limits. A
+piece is a chunk of rows of one kind. Under truncation, "the region" is the part of the population
+that the master sees, and a master row is exposed if truncation could have hidden it.
 """
 
 from collections.abc import Mapping, Sequence
@@ -70,7 +79,10 @@ def covariate_builder(
 
 
 class KnownSums:
-    """KnownSums gathers the known moments m(Z), whose rows are reweighted like those of g."""
+    """KnownSums holds the weighted sums of the known moments m(Z), within each kind of row.
+
+    The sums are kept apart because each kind is later multiplied by its reweighting factor.
+    """
 
     def __init__(self, names: Sequence[str]) -> None:
         """Start with no rows. The rows hold each moment in a column of its name."""
@@ -196,10 +208,11 @@ def _add_cross_products(
 
 
 def _unrepresented_groups(builder: MatrixBuilder, refreshment: Floats, pooled: Floats) -> list[str]:
-    """Return the names of the 0/1 columns that both samples identify, but not the refreshment's.
+    """Return the names of the 0/1 columns of h that mark a group with no refreshment row.
 
-    Such a column marks a group, such as a cell of an interaction, that only the master has. The
-    arguments are cross-products of (1, h), in the refreshment sample and in both together.
+    Such a column is linearly independent of the earlier 0/1 columns in the two samples pooled, but
+    not in the refreshment sample alone. It may mark a cell of an interaction. `refreshment` and
+    `pooled` are Σ weight × (1, h)(1, h)' in the refreshment sample and in both together.
     """
     # An indicator equals its square, so its sum is its sum of squares.
     is_indicator = np.isclose(pooled[0], np.diag(pooled), rtol=1e-12, atol=0)

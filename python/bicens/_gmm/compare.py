@@ -1,4 +1,8 @@
-"""This module computes the estimates that either sample gives alone, to set beside the combined."""
+"""This module computes the estimates that either sample gives alone, to set beside the combined.
+
+The master is the censored or truncated sample, and the refreshment sample is the clean one. The
+combined estimate is that of `gmm`, which uses both.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass

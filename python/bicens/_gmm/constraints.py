@@ -2,6 +2,12 @@
 
 The solver sees only the parameters that are left free. There are as many moments as before, so each
 constraint adds one overidentifying moment.
+
+θ holds the parameters of the model's moments g(Z, θ), where Z is a row. They may be reordered and
+centred, so they differ from the user's terms β. φ holds the free parameters. A row's kind says
+which sample it is in and where it lies relative to the limits, `factors` has the multiplier of g
+for each kind, and a piece is a chunk of rows of one kind. The first step is the estimate that does
+not use the optimal weights of the moments.
 """
 
 from collections.abc import Sequence
@@ -19,7 +25,7 @@ from bicens._inference.sandwich import ScoreColumns, sandwich
 from bicens._limited.linear import FirstStep
 from bicens._limited.source import Piece
 
-# What is left of a sum is rounding error if it is below this share of the sizes of its parts.
+# A sum counts as zero if it is below this share of the sum of its terms' absolute values.
 _CANCELLATION = 1e-12
 
 
@@ -111,7 +117,7 @@ class ConstrainableModel(MomentModel, Protocol):
     def constrained_first_step(
         self, factors: Floats, free: FreeParameters, near: Floats | None
     ) -> FirstStep:
-        """Take the first step in the free parameters, to which `near` and the result refer."""
+        """Return the first-step estimate of φ. `near` is a starting value of φ, or None."""
 
 
 class ConstrainedModel:
@@ -131,7 +137,7 @@ class ConstrainedModel:
         return self.unconstrained.moments
 
     def add(self, piece: Piece) -> None:
-        """Take in a piece of rows with exact values."""
+        """Pass a piece of uncensored rows to the unconstrained model, which accumulates them."""
         self.unconstrained.add(piece)
 
     def first_step(self, factors: Floats, near: Floats | None = None) -> FirstStep:

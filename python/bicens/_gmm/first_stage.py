@@ -2,6 +2,10 @@
 
 A first stage is the regression of such a regressor on all the instruments. It is fitted to both
 samples with the same reweighting as the model, so it describes the population.
+
+The excluded instruments are those that are not also regressors. A row's kind says which sample it
+is in and where it lies relative to the limits. `Products` holds an equation's weighted
+cross-products, within each kind, of the instruments z, the regressors x and the outcome y.
 """
 
 from collections.abc import Mapping
@@ -23,9 +27,10 @@ from bicens._limited.linear import Products
 from bicens._limited.regression import Regression
 from bicens._runtime.cautions import caution
 
-# Instruments are weak if F is below the first of these, or below the second for each instrument.
-# The second is needed since the bias of 2SLS, in standard errors, grows as √(instruments / F).
+# Instruments are weak if the first-stage F is below this.
 _LEAST_F = 20
+# With k excluded instruments for m endogenous regressors, they are also weak if F is below this
+# multiple of k − m + 1. The bias of 2SLS, in standard errors, grows as √(instruments / F).
 _LEAST_F_PER_INSTRUMENT = 5
 _SCHEMA = {
     "term": pl.String,
@@ -42,10 +47,10 @@ FirstStageRows: TypeAlias = tuple[tuple[str | float, ...], ...]
 
 
 class _Projection(NamedTuple):
-    """A projection of an equation's regressors on its instruments gives these for each of them."""
+    """A _Projection holds statistics of each regressor's projection on the instruments."""
 
     partial_r2: Floats
-    """The share that the excluded instruments explain of what the exogenous regressors leave."""
+    """The R² of the excluded instruments, once the exogenous regressors are partialled out."""
     shea_r2: Floats
     """The partial R² of Shea (1997), which also allows for the other endogenous regressors."""
     residual_weights: Floats
@@ -82,7 +87,9 @@ def first_stage(stack: MomentStack) -> FirstStageRows:
 def _first_stage_of_equation(
     stack: MomentStack, regression: Regression, products: Products
 ) -> FirstStageRows:
-    """Return the rows of one equation, which has k excluded instruments for m endogenous terms.
+    """Return a row of first-stage statistics for each endogenous regressor of one equation.
+
+    The equation has k excluded instruments and m endogenous regressors.
 
     F is the Wald statistic of the excluded instruments over k. The conditional F of Sanderson and
     Windmeijer (2016) takes the regressor's residual from 2SLS on the others as the outcome of the

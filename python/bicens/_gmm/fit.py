@@ -1,4 +1,9 @@
-"""This module has the result of `gmm`."""
+"""This module has the result of `gmm`.
+
+The master is the censored or truncated sample, and the refreshment sample is the clean one. The
+nuisance parameters by which rows are reweighted are K, the refreshment sample's share of the rows,
+and under truncation b, the share of the population that the master sees.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -265,7 +270,11 @@ class GmmFit(RegressionFit):
         comparison: Callable[[], Comparison] | None,
         population: Callable[[], SamePopulationTest] | None,
     ) -> Self:
-        """Return the fit with these functions behind `compare` and `test_same_population`."""
+        """Return a copy whose `compare` and `test_same_population` call the given functions.
+
+        Each function is called on first use. With None, the method has no result and raises an
+        error.
+        """
         return replace(
             self,
             _comparison=Deferred("compare()", comparison, scans=False),

@@ -1,4 +1,11 @@
-"""This module carries out one gmm fit, from the two samples to the frozen result."""
+"""This module carries out one gmm fit, from the two samples to the frozen result.
+
+The master is the censored or truncated sample, and the refreshment sample is the clean one. A row's
+kind says which sample it is in and where it lies relative to the limits. To code a model is to
+learn from the rows how its terms become numeric columns. The stack is the vector of all the
+moments: the model's, those of the nuisance parameters (the shares by which rows are reweighted),
+and any known or augmenting ones.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -63,7 +70,10 @@ def fit_samples(problem: GmmProblem, refreshment: Frame, master: Frame) -> GmmFi
 def _stack_moments(
     problem: GmmProblem, source: Source, coded: CodedModel, reweighting: Reweighting
 ) -> MomentStack:
-    """Sum the rows for every block of moments in one pass, and warn of unrepresented groups."""
+    """Accumulate all the moments' sums in one pass over the rows, and return their stack.
+
+    Warn of any group of master rows whose censored or truncated part has no refreshment row.
+    """
     model = coded.new_model()
     known = KnownSums(problem.known_moments)
     censored = None

@@ -14,7 +14,8 @@ from bicens._limited.source import Source
 # The values of a column are either floats or text.
 Values: TypeAlias = NDArray[Any]
 
-# Beyond this many in a sample, a column's neighbouring numbers are pooled, to bound the memory.
+# The most distinct numbers kept for a column of one sample. Beyond it, neighbouring numbers are
+# pooled, to bound the memory.
 _MOST_VALUES = 200_000
 # A bin must expect this many rows of the smaller sample, for the chi-square law to hold.
 _LEAST_EXPECTED = 10

@@ -1,4 +1,12 @@
-"""This module finds levels of a factor whose hidden part the refreshment sample does not show."""
+"""This module finds levels of a factor whose hidden part the refreshment sample does not show.
+
+A factor is a categorical term, and its levels are its categories. The master is the censored or
+truncated sample, and the hidden part is what its limits conceal, which only the clean refreshment
+sample can show. A row's kind (`RowKind`) says which sample it is in and where it lies relative to
+the limits, and a piece is a chunk of rows of one kind. Under truncation, "the region" is the part
+of the population that the master sees, and a master row is exposed if truncation could have hidden
+it.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -60,7 +68,11 @@ class Levels:
         )
 
     def _check_censored(self, factor: Factor) -> None:
-        """Refuse a level with hidden master rows but no refreshment row, or none beyond a limit."""
+        """Refuse a level whose hidden master rows have no refreshment rows to stand for them.
+
+        That is a censored or truncated level found in the master only, or a level with censored
+        master rows but no refreshment row at or beyond the limit.
+        """
         master_only = self._levels_where(factor, present=IN_MASTER, absent=IN_REFRESHMENT)
         is_censored = any(RowKind.CENSORED in self._kinds[factor][level] for level in master_only)
         if master_only and (self._regions.truncates or is_censored):
@@ -81,7 +93,7 @@ class Levels:
             )
 
     def _check_truncated(self, factor: Factor) -> None:
-        """Refuse a level that is exposed to truncation but has no refreshment row outside.
+        """Refuse a level with exposed master rows but no refreshment row outside the region.
 
         If the truncating expression reads the factor's column, it may take in the whole level by
         design. That gives a warning, or nothing if the expression reads no other column.

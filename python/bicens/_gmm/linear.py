@@ -1,6 +1,10 @@
 """This module gives linear equations their moments g = z (y − x'θ), from their cross-products.
 
 These are the paper's Examples 4.2 to 4.4: a regression, instrumental variables and a system.
+
+The paper is Devereux and Tripathi (2005). z is a row's instruments, x its regressors, y its outcome
+and w its weight. A row's kind says which sample it is in and where it lies relative to the limits,
+`factors` has the multiplier of g for each kind, and a piece is a chunk of rows of one kind.
 """
 
 from collections.abc import Iterator, Sequence
@@ -76,7 +80,7 @@ class LinearMoments(LinearModel):
     def typical_scores(
         self, piece: Piece, theta: Floats, total: float
     ) -> list[tuple[Matrix, float]]:
-        """Return each equation's instruments, and its root mean square residual in such rows.
+        """Return each equation's instruments in a piece, and its root mean square residual.
 
         The mean is over all rows of the piece's kind, whose weights sum to `total`.
         """

@@ -1,4 +1,8 @@
-"""This module warns where the clusters or the hidden rows are too few for the moments."""
+"""This module warns where the clusters or the hidden rows are too few for the moments.
+
+Hidden rows are the rows of the clean refreshment sample that the master sample would have censored
+or truncated. Extra, or overidentifying, moments are those beyond the number of parameters.
+"""
 
 from bicens._gmm.reweighting import FEW_HIDDEN
 from bicens._limited.regions import RowKind
@@ -6,9 +10,12 @@ from bicens._limited.source import Source
 from bicens._runtime.cautions import caution
 from bicens._runtime.options import option
 
-# Below these, the coverage of 95% intervals falls under about 92% in benches/gmm_awkward.py.
+# The hidden rows needed for each term. Below this and the next two bounds, the coverage of 95%
+# intervals falls under about 92% in benches/gmm_awkward.py.
 HIDDEN_ROWS_PER_TERM = 3
+# The further hidden rows needed for each overidentifying moment.
 HIDDEN_ROWS_PER_EXTRA_MOMENT = 10
+# The clusters, or a survey's degrees of freedom, needed for each overidentifying moment.
 CLUSTERS_PER_EXTRA_MOMENT = 10
 
 

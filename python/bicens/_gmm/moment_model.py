@@ -1,4 +1,9 @@
-"""This module says what the solver needs from a model with moments g(Z, θ)."""
+"""This module says what the solver needs from a model with moments g(Z, θ).
+
+Z is a row and θ the parameters. A row's kind says which of the two samples it is in and where it
+lies relative to the limits. A piece is a chunk of rows of one kind. "The paper" is Devereux and
+Tripathi (2005).
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
@@ -39,7 +44,7 @@ class MomentModel(Protocol):
         """Return the names of the elements of g, in blocks: one for each equation."""
 
     def add(self, piece: Piece) -> None:
-        """Take in a piece of rows with exact values. Each is added once, before the first step."""
+        """Accumulate a piece of uncensored rows. Each is added once, before the first step."""
 
     def first_step(self, factors: Floats, near: Floats | None = None) -> FirstStep:
         """Estimate θ without the moments' covariance.

@@ -1,4 +1,10 @@
-"""This module evaluates and differentiates the user's moment function on rows with exact values."""
+"""This module evaluates and differentiates the user's moment function on rows with exact values.
+
+The function is g(Z, θ), of a row Z and the parameters θ. Exact values are those that are not
+recorded as censored. A row's kind says which sample it is in and where it lies relative to the
+limits, `factors` has the multiplier of g for each kind, and a piece is a chunk of rows of one kind.
+A moment's spread is √Σ weight × (factor × g)², summed over the rows.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -19,16 +25,16 @@ from bicens._limited.linear import FirstStep
 from bicens._limited.regions import RowKind
 from bicens._limited.source import Piece
 
-# A central difference should move the moments by about this share of their size.
+# The step of a central difference should change the moments by about this share of their size.
 _RELATIVE_CHANGE = 1e-5
-# A step is accepted if it moves them by between 1/30 of that share and 30 times it.
+# A step is accepted if the change is within this factor of `_RELATIVE_CHANGE`, either way.
 _ACCEPTED_RATIO = 30
 # Each trial rescales the step by up to 1,000, so this many cover any sensible units.
 _MOST_TRIAL_STEPS = 12
 
 
 class _Evaluation(NamedTuple):
-    """An evaluation is kept with the bytes of its θ, since the solver asks for it repeatedly."""
+    """An _Evaluation caches a result with its θ, which the solver asks for repeatedly."""
 
     theta: bytes
     values: Floats
@@ -61,7 +67,7 @@ class NonlinearMoments:
         self._last_derivatives: _Evaluation | None = None
 
     def add(self, piece: Piece) -> None:
-        """Give a piece the next rows of the frame."""
+        """Record which rows of the combined frame a piece will occupy."""
         start = sum(len(earlier.rows) for earlier in self._spans)
         self._spans[piece] = slice(start, start + len(piece.rows))
 

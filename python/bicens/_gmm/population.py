@@ -1,6 +1,11 @@
 """This module tests whether the two samples come from one population, where both can see it.
 
 The paper compares the samples by QQ plots, in its Figure 1. The formal test is an addition.
+
+The paper is Devereux and Tripathi (2005). The master is the censored or truncated sample, and the
+refreshment sample is the clean one. Exact rows are those of either sample that lie inside all the
+limits. A piece is a chunk of rows from one sample and one side of the limits. A cut is the boundary
+between two bins of a column.
 """
 
 import math

@@ -1,6 +1,9 @@
 """This module finds the covariance of a GMM estimate by refitting it under replicate weights.
 
 Every refit keeps the weight matrix W that the full sample gave the moments.
+
+The stack is the vector of all the fit's moments. An estimate holds the model's parameters θ, and
+then the shares by which the two samples are reweighted.
 """
 
 from collections.abc import Callable
@@ -41,9 +44,10 @@ def _refit(
     settings: GmmSettings,
     weights: Floats,
 ) -> Floats:
-    """Return how far the full sample's `estimate` moves under one replicate's row `weights`.
+    """Refit under one replicate's row `weights`, and return that estimate less `estimate`.
 
-    `root` is that of the optimal weights of the moments, or None for a one-step estimate.
+    `root` satisfies W = root' root for the full sample's optimal weights, and is None for a
+    one-step estimate.
     """
     stack = full_stack.on_source(full_stack.source.reweighted(weights), new_model())
     shares = stack.reweighting.start

@@ -10,6 +10,10 @@ g(Z, θ) depends on nuisance parameters, each of which has a moment of its own:
 So K is the refreshment sample's share, under censoring among the rows in B, and b is the
 probability of T. Unlike (4.7), the factor tells the samples apart by R, which stays right when a
 clean value ties with its limit. With both, the factors multiply and the share in B is K_censored.
+
+The master is the censored or truncated sample, and the refreshment sample is the clean one. A row's
+kind (`RowKind`) says which sample it is in and whether it lies in B and in T. g(Z, θ) is the
+model's moments at a row Z. Equation numbers are those of Devereux and Tripathi (2005).
 """
 
 from dataclasses import dataclass
@@ -24,7 +28,7 @@ from bicens._limited.regions import IN_REFRESHMENT, RowKind
 from bicens._limited.source import Source
 from bicens._runtime.cautions import caution
 
-# With fewer refreshment rows than this where the master is blind, the errors are unreliable.
+# With fewer refreshment rows than this in B, or outside T, the standard errors are unreliable.
 FEW_HIDDEN = 30
 # If both samples should have this many rows at a limit, it is no accident that the master has none.
 _EXPECTED_AT_LIMIT = 10

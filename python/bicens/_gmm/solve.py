@@ -3,6 +3,10 @@
 With m the summed moments, G their jacobian and S their covariance, GMM minimises m'Wm. The optimal
 weights are W = S⁻¹. They are held as a `root` with W = root' root, which makes the problem one of
 least squares in root · m. The estimate has the covariance A S A', where A = (G'WG)⁻¹ G'W.
+
+The stack is the vector of all the moments. A point holds the model's parameters θ, and then the
+nuisance parameters, which are the shares by which the two samples are reweighted. The first step is
+the estimate that does not use S. J is Hansen's statistic, the minimum of m'S⁻¹m.
 """
 
 from dataclasses import dataclass
@@ -57,7 +61,10 @@ class GmmSolution:
     n_steps: int
     """The number of weightings of the moments, the first step's included."""
     effective_counts: Floats | None
-    """The effective number of clusters or rows behind each of the user's terms, if asked for."""
+    """For each of the user's terms, the effective number of clusters or rows, if asked for.
+
+    It sets the degrees of freedom of the term's standard error.
+    """
     design: KeptDesign | None
     """The scheme and the clusters' scores, if the counts were asked for and there is a design."""
     root: Floats | None
@@ -71,7 +78,9 @@ class GmmSolution:
 
 
 def solve(stack: MomentStack, settings: GmmSettings, *, with_counts: bool = False) -> GmmSolution:
-    """Estimate θ and the nuisance parameters. `with_counts` adds what small-sample tests need.
+    """Estimate θ and the nuisance parameters, with their covariance and J.
+
+    `with_counts` adds each term's effective number of clusters or rows, and the clusters' scores.
 
     The first step sets the nuisance parameters to their sample shares, and lets the model find θ.
     That is the answer if there are no more moments than parameters, or the method is "one-step".

@@ -1,4 +1,9 @@
-"""This module parses the user's model, and then codes it on the rows of the two samples."""
+"""This module parses the user's model, and then codes it on the rows of the two samples.
+
+To code a formula is to learn from the rows how its terms become numeric columns, such as which
+levels a categorical term has. The result is a `Coding`. h(X) is the terms that read no censored
+column, from which `augment` makes extra moments. The master is the censored or truncated sample.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass

@@ -9,6 +9,12 @@ factor of the row's kind, its blocks are, in order:
     h(X) 1[B] (R − K)      the augmenting moments
 
 Everything here is a weighted sum over the rows, and not a mean.
+
+The paper is Devereux and Tripathi (2005). Z is a row. Its kind says which sample it is in and where
+it lies relative to the limits, and a piece is a chunk of rows of one kind. R is 1 in the clean
+refreshment sample and 0 in the master. B is the censored region, and h(X) the terms that read no
+censored column. K is the refreshment sample's share of the rows (in the last block, of those in B),
+and b the share of the population that a truncated master sees.
 """
 
 from collections.abc import Callable
@@ -29,14 +35,14 @@ from bicens._limited.source import Piece, Source
 
 
 class Covariances(NamedTuple):
-    """The Covariances of a fit are those of its moments and its estimate, with their support."""
+    """Covariances holds the covariance of a fit's summed moments, and that of its estimate."""
 
     of_moments: Floats
     """The covariance S of the summed moments, moments × moments."""
     of_point: Floats
     """The sandwich covariance of θ and the nuisance parameters."""
     effective_counts: Floats | None = None
-    """The effective number of clusters or rows behind each of the user's terms."""
+    """For each of the user's terms, the effective number of clusters or rows."""
     design: KeptDesign | None = None
     """The scheme and the clusters' scores, which the fit keeps for its tests."""
 
@@ -145,7 +151,10 @@ class MomentStack:
         information = ClusterInformation(self._block_widths, source.scheme, realised=False)
 
         def add_piece(piece: Piece, scores: list[ScoreColumns]) -> None:
-            """Add a piece to the counts and the information, with typical errors for its own."""
+            """Add a piece's rows to the effective counts and to the clusters' information.
+
+            The counts use the typical size of a residual in place of each row's own residual.
+            """
             factor = factors[piece.kind]
             if factor:
                 typical = model.typical_scores(piece, theta, source.totals[piece.kind])
@@ -198,7 +207,11 @@ class MomentStack:
     def _score_variance(
         self, point: Floats, also: Callable[[Piece, list[ScoreColumns]], None] | None = None
     ) -> ScoreVariance:
-        """Gather the variance of the scores in one pass, and hand each piece's scores to `also`."""
+        """Accumulate the variance of the summed scores, in one pass over the rows.
+
+        A row's scores are its values of ρ, with the redundant columns of h included. If `also` is
+        given, it is called with each piece and its scores.
+        """
         theta, nuisance = self.split(point)
         factors = self.reweighting.factors(nuisance)
         variance = ScoreVariance(self._block_widths, self.source.scheme)

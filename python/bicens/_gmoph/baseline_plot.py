@@ -13,7 +13,7 @@ from bicens._results.plots import COMPACT_LEGEND, PALETTE, axes_or_new, literal_
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# A curve is drawn through so many evenly spaced points, and through the breaks.
+# The number of evenly spaced times at which a curve is drawn, in addition to the breaks.
 _N_POINTS = 201
 # A band's half width on the log scale is cut to this, so that its exponential stays finite.
 _WIDEST_LOG_BAND = 20

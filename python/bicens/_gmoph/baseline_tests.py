@@ -1,4 +1,8 @@
-"""This module tests the form of the baselines by likelihood ratios (An 1996, section 5.3)."""
+"""This module tests the form of the baselines by likelihood ratios (An 1996, section 5.3).
+
+Each of the three shocks has a baseline hazard. A piece is the interval between two consecutive
+breaks, and a "free" baseline has a separate non-negative hazard in every piece.
+"""
 
 import numpy as np
 
@@ -110,7 +114,10 @@ def _monotone_test(
 def fit_null_and_compare(
     fitted: FittedShocks, restricted: ShockModel, free: ShockModel
 ) -> tuple[Solution, float]:
-    """Return the fit under the null, and twice the gain in log-likelihood from freeing it."""
+    """Fit both models, and return the restricted fit and the likelihood ratio statistic.
+
+    The statistic is twice the log-likelihood of `free` less twice that of `restricted`.
+    """
     null = fitted.maximise(restricted)
     alternative = at_least_as_high(fitted.sample, fitted.maximise(free), null)
     return null, likelihood_ratio(null, alternative)

@@ -1,4 +1,9 @@
-"""This module chooses and checks the breaks between which the baseline hazards are constant."""
+"""This module chooses and checks the breaks between which the baseline hazards are constant.
+
+A piece is the interval between two consecutive breaks. The limits of a duration are the ends of the
+interval (left, right] in which it is known to lie, and a pair's two intervals form its rectangle.
+The data have a grid if the pairs were inspected at common times.
+"""
 
 from typing import Any
 
@@ -36,7 +41,11 @@ def choose_pieces(breaks: Any, sample: PairSample, scale: Scale) -> tuple[Pieces
 
 
 def default_pieces(sample: PairSample) -> tuple[Pieces, str]:
-    """Return the pieces of the data's grid, or else of quantiles, and say which they are."""
+    """Return the default pieces, and the summary's words for where their breaks came from.
+
+    The breaks are the data's grid of inspection times if there is one, and otherwise quantiles of
+    the events' limits.
+    """
     if (grid := _own_grid(sample)) is not None:
         return Pieces(grid), OWN_GRID
     return Pieces(_quantiles(sample)), QUANTILES
@@ -85,7 +94,7 @@ def how_to_unround() -> str:
 
 
 def on_grid(limits: Floats, pieces: Pieces) -> bool:
-    """Say whether every limit is a break or an open end."""
+    """Say whether every limit is a break, is at most 0, or is infinite."""
     return bool((np.isin(limits, pieces.breaks) | (limits <= 0) | np.isinf(limits)).all())
 
 

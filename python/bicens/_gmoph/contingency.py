@@ -1,6 +1,9 @@
 """This module counts pairs by the values of their covariates and by the cells of the grid.
 
 With m breaks, the grid has the (m + 1)² cells of An (1996), equation (8).
+
+Each duration lies in one of the m intervals that end at a break, or beyond the last break. A
+covariate cell is the set of rows that have the same values of all the covariates.
 """
 
 import numpy as np
@@ -31,7 +34,7 @@ def all_cells(breaks: Floats) -> Rectangles:
 
 
 def covariate_cells(sample: PairSample) -> tuple[Ints, Ints]:
-    """Number the distinct values of the covariates. Return each row's number, and a row of each."""
+    """Return the number of each row's covariate cell, and the index of one row in each cell."""
     levels = []
     for column in (column for matrix in distinct(sample.matrices) for column in matrix):
         # Standardising may have rounded equal values differently.

@@ -6,7 +6,7 @@ from bicens._gmoph.fitted_shocks import FittedShocks
 from bicens._gmoph.shock_table import baseline_overflows, baseline_table
 from bicens._runtime.options import either, option
 
-# A summary lists the breaks and the hazards of at most so many pieces.
+# The most pieces (intervals between breaks) whose breaks and hazards a summary lists in full.
 _MOST_LISTED = 12
 
 
@@ -47,7 +47,11 @@ def describe(fitted: FittedShocks, baseline: str, breaks_from: str) -> Descripti
 
 
 def advice(fitted: FittedShocks, baseline: str, breaks_from: str) -> list[str]:
-    """Return the causes of misfit that the user can remove, and then the one that no fit can."""
+    """Return the sentences of advice that follow a test's rejection of the model.
+
+    They name the options that may have caused the misfit, and then the usual cause, which no option
+    removes: dependence other than ending at the same instant.
+    """
     remedies = []
     if baseline != "piecewise":
         remedies.append(f"free the baselines with {option('baseline', 'piecewise')}")

@@ -202,7 +202,7 @@ def _estimate(
     max_iter: int,
     frame: pl.DataFrame,
 ) -> GmophFit:
-    """Fit one table, or one of its groups."""
+    """Fit the model to one table, or to one `by` group, and return the finished result."""
     with keeping_cautions() as cautions:
         sample, reading = read_pairs(frame, request)
         pieces, breaks_from = choose_pieces(breaks, sample, reading.scale)

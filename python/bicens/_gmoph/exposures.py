@@ -11,6 +11,9 @@ H is the three shocks' hazard up to the rectangle's lower corner, U the common s
 two intervals overlap, and X and Y all other hazard that ends the first or the second duration
 inside its interval. Nothing is subtracted, so narrow intervals lose no digits. At an exact time,
 a rate takes the place of G, and exp(−U) is 1.
+
+A pair's rectangle is (left₁, right₁] × (left₂, right₂], the intervals in which its two durations
+are known to lie. A span is an interval of time over which one shock's hazard is integrated.
 """
 
 from dataclasses import dataclass
@@ -22,10 +25,12 @@ from bicens._durations.rectangles import Rectangles
 
 # The number of the shock that ends both durations. Shocks 0 and 1 each end one.
 COMMON = 2
-# The eight spans, by shock: H and X for the first, H and Y for the second, and H, U, X and Y for
-# the common one.
+# The positions of the eight spans. The letter is the total (H, U, X or Y) to which the span adds,
+# and the digit is its shock: 1 ends the first duration, 2 the second, and 3 both.
 H1, X1, H2, Y2, H3, U3, X3, Y3 = range(8)
+# The positions of the spans that belong to each shock.
 SPANS_OF_SHOCK = (slice(H1, H2), slice(H2, H3), slice(H3, Y3 + 1))
+# The shock, numbered from 0, to which each span belongs.
 SHOCK_OF_SPAN = (0, 0, 1, 1, COMMON, COMMON, COMMON, COMMON)
 
 

@@ -1,4 +1,4 @@
-"""This module records how far the data of a fit reach in time."""
+"""This module records the range of times that the data of a fit cover."""
 
 from dataclasses import dataclass
 
@@ -27,7 +27,7 @@ class Extent:
 
     @classmethod
     def of(cls, rectangles: Rectangles, pieces: Pieces) -> "Extent":
-        """Find the extent of these times."""
+        """Return the extent of the pairs' observed intervals, given the breaks of the fit."""
         is_on_grid = events_on_grid(rectangles, pieces)
         last_events = np.where(np.isfinite(rectangles.right), rectangles.right, 0).max(axis=1)
         limits = np.hstack([rectangles.left, rectangles.right])

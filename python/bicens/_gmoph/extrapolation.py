@@ -2,6 +2,9 @@
 
 Those are times after the last event, before the first limit, or inside a piece over which the
 hazard is taken as constant.
+
+A piece is the interval between two consecutive breaks, and a limit is an end of an observed
+interval. `axis` is 0 for the first duration and 1 for the second.
 """
 
 from typing import TYPE_CHECKING
@@ -16,11 +19,12 @@ from bicens._runtime.options import keyword
 if TYPE_CHECKING:
     from bicens._gmoph.fitted_shocks import FittedShocks
 
-# Of more distinct times than this, an even selection is checked for a trend.
+# The most distinct times that are checked for a trend. Of more, an even selection is checked.
 _MOST_CHECKED = 200
-# A trend counts only if it moves the prediction by this many of the prediction's standard errors.
+# A trend matters only if it changes the prediction by more than this multiple of the prediction's
+# standard error.
 _MATERIAL = 1.2
-# The move must also be this many of its own standard errors.
+# That change is significant only if it exceeds this multiple of its own standard error.
 _CLEAR = 2.5
 # Times within this factor of a limit count as equal to it, since it may have been a Float32.
 SLACK = 1 + 1e-6
@@ -106,7 +110,7 @@ def _misses_the_trend(fitted: "FittedShocks", axis: int, times: Floats) -> Bools
     gradients = gradients.reshape(*knots.shape, -1)
 
     def misfit(values: Floats, slopes: Floats, weights: Floats) -> Floats:
-        """Return the size of the fitted value less the interpolated one, and its standard error.
+        """Return |fitted − interpolated| at each time, and that difference's standard error.
 
         Both are in standard errors of the fitted value. The first row of `values` and `slopes`
         belongs to the times, and the others to the breaks that `weights` interpolates.

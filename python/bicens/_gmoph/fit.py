@@ -47,7 +47,7 @@ class GmophFit(LikelihoodFit):
         return description.describe(self._fitted, self._settings.baseline, self._breaks_from)
 
     def _advice_on_rejection(self) -> Sequence[str]:
-        """Name the causes of misfit that the user can remove, and the one that no fit can."""
+        """Return the sentences of advice that follow a test's rejection of the model."""
         return description.advice(self._fitted, self._settings.baseline, self._breaks_from)
 
     def glance(self) -> pl.DataFrame:

@@ -1,4 +1,12 @@
-"""The fitted model of the three shocks answers here the questions that all models share."""
+"""This module holds the fitted shock model, from which predictions, residuals and tests come.
+
+`FittedShocks` implements the interface that all models of durations share. Shock 0 ends the first
+duration, shock 1 the second, and shock 2 (the common shock) both. `margin` and `axis` are 0 for the
+first duration and 1 for the second. A rectangle, or region, is a pair of intervals (left, right],
+one for each duration. A piece is the interval between two consecutive breaks, and a level is the
+parameter that multiplies a shock's baseline hazard in one piece. A unit is a row of the sample. A
+direction is a vector of changes in the parameters.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -36,7 +44,8 @@ from bicens._results.storage import Stored
 from bicens._runtime.options import option
 from bicens._sample.design import Design
 
-# A mean is integrated over so many even panels, up to twice the last break.
+# The number of equal subintervals, from 0 to twice the last break, over which survival is
+# integrated to give a mean.
 _EVEN_PANELS = 40
 # A quantile is sought within a factor of e to this power, on each side of the last break.
 _WIDEST_LOG_TIME = 60.0
@@ -48,10 +57,14 @@ class FittedShocks(FullLikelihoodModel, Stored):
 
     Three independent shocks end the first duration, the second, or both. So the joint survival is
     S(s, t) = exp(−H₁(s) − H₂(t) − H₃(max(s, t))), where Hₖ(t) = exp(xβₖ) Λₖ(t).
+
+    Λₖ is the cumulative baseline hazard of shock k. The methods are maximum likelihood and minimum
+    chi-square.
     """
 
     sample: PairSample
     reading: Reading
+    """How the table was read: the durations' names, and the coding and scaling of the terms."""
     estimate: Solution
     covariance: Covariance
     chi_square: ChiSquare | None
@@ -61,7 +74,7 @@ class FittedShocks(FullLikelihoodModel, Stored):
 
     @cached_property
     def extent(self) -> Extent:
-        """Return how far the data reach, which the checks of predictions need."""
+        """Return the range of times that the data cover, for warnings of extrapolation."""
         return self.kept_extent or Extent.of(self.sample.rectangles, self.layout.pieces)
 
     @property
@@ -114,7 +127,11 @@ class FittedShocks(FullLikelihoodModel, Stored):
 
     @property
     def information_per_weight(self) -> float:
-        """Return the factor for independent pairs, which minimum chi-square has applied already."""
+        """Return the factor that turns the maximised function's curvature into information.
+
+        For maximum likelihood it is the number of independent pairs per unit of weight. For minimum
+        chi-square it is 1, since the chi-square is already on that scale.
+        """
         return self.per_weight if self.chi_square is None else 1.0
 
     @property
@@ -128,7 +145,7 @@ class FittedShocks(FullLikelihoodModel, Stored):
         return "No event was placed so as to bear on {} of the predictions"
 
     def maximise(self, model: ShockModel) -> Solution:
-        """Return the maximum likelihood estimate of a model of these pairs, starting from this."""
+        """Fit another model to the same pairs by maximum likelihood, starting from this fit."""
         if model is self.model and self.chi_square is None:
             return self.estimate
         start = self.parameters
@@ -151,17 +168,26 @@ class FittedShocks(FullLikelihoodModel, Stored):
         return self.maximise(replace(self.model, subspace=subspace))
 
     def alternative_to(self, null: Optimum) -> Solution:
-        """Return the maximum likelihood estimate, making sure that it is no lower than `null`."""
+        """Return the unrestricted maximum likelihood fit, for a likelihood ratio against `null`.
+
+        If its log-likelihood is below that of `null`, it is found again, starting from `null`.
+        """
         assert isinstance(null, Solution)
         return at_least_as_high(self.sample, self.maximise(self.model), null)
 
     def score_moments(self, restrictions: Restrictions, null: Optimum) -> ScoreMoments:
-        """Return the moments of the scores at the null, which need no error of any term."""
+        """Return the information and the variance of the total score, at the null estimate.
+
+        `restrictions` is not used, since the model of `null` already holds them.
+        """
         assert isinstance(null, Solution)
         return moments_at_null(self.sample, null, self.model)
 
     def scores_along(self, directions: Floats) -> Iterator[Floats]:
-        """Yield the rows' unweighted scores along some directions, in blocks."""
+        """Yield the rows' unweighted scores times `directions`, in blocks of rows.
+
+        `directions` is parameters × directions, and each block is rows × directions.
+        """
         for scores in Likelihood(self.sample, self.layout).scores(self.parameters):
             yield scores @ directions
 
@@ -171,7 +197,11 @@ class FittedShocks(FullLikelihoodModel, Stored):
         return partial(_change_under_weights, sample, self.estimate)
 
     def baseline_gradients(self) -> Floats:
-        """Return the direction that scales all the hazards alike, which is their overall level."""
+        """Return the change in the parameters that multiplies all baseline hazards by one factor.
+
+        The result is a single row, with that change's coordinates along the directions that the
+        data identify.
+        """
         scaling = np.zeros(self.layout.size)
         for levels in self.layout.levels:
             scaling[levels] = self.parameters[levels]
@@ -179,7 +209,11 @@ class FittedShocks(FullLikelihoodModel, Stored):
         return np.asarray(np.linalg.lstsq(determined, scaling, rcond=None)[0][None], np.float64)
 
     def event_rows(self) -> list[EventRows]:
-        """Return each shock's rows. The common one may have struck where both durations ended."""
+        """Return each shock's covariates, with a 0/1 mark of the rows where it may have struck.
+
+        Shocks 0 and 1 may have struck where their duration ended, and the common shock where both
+        ended.
+        """
         has_ended = np.isfinite(self.sample.rectangles.right).astype(np.int64)
         first, second = self.sample.by_row(has_ended).astype(np.float64)
         shocks = zip(
@@ -205,7 +239,10 @@ class FittedShocks(FullLikelihoodModel, Stored):
         return replace(self, sample=sample, reading=reading, kept_extent=self.extent)
 
     def check_influences(self, result: str) -> None:
-        """Refuse a result that rests on the scores, unless the fit maximises their likelihood."""
+        """Raise a DataError if the rows' influence functions are not available.
+
+        A fit by minimum chi-square has none. `result` names what the user asked for.
+        """
         super().check_influences(result)
         if self.chi_square is not None:
             raise DataError(
@@ -225,16 +262,20 @@ class FittedShocks(FullLikelihoodModel, Stored):
         return [margin, COMMON]
 
     def risk_scores(self, margin: int, times: DurationSample) -> Floats:
-        """Return the log cumulative hazard of each of a margin's times, at the middle break.
+        """Return each row's log cumulative hazard of one duration, at the middle break.
 
-        Two shocks end a duration, so the order of the risks can differ a little at other times.
+        This ranks the rows by risk. Two shocks end a duration, so the ranking can differ a little
+        at other times.
         """
         breaks = self.layout.pieces.breaks
         middle = np.full(len(times), breaks[len(breaks) // 2])
         return np.log(np.maximum(self.cumulative_hazards(margin, times, middle), 1e-300))
 
     def panels(self, axis: int) -> Panels:
-        """Return panels that end at the breaks, and are fine enough for a steep Weibull hazard."""
+        """Return the subintervals of time over which survival is integrated to give a mean.
+
+        Every break ends one, and they are short enough for a steep Weibull hazard.
+        """
         pieces = self.layout.pieces
         even = np.linspace(0, 2 * pieces.unit, _EVEN_PANELS + 1)
         return Panels.of_smooth_curve(np.append(pieces.breaks, even), pieces.unit)
@@ -280,6 +321,9 @@ class FittedShocks(FullLikelihoodModel, Stored):
         """Return the first times at which one duration's conditional log survival falls to `logs`.
 
         The search is on the log of the cumulative hazard against log time, which is nearly a line.
+
+        For each row this is the least t with log P(T > t, given the rectangle `known`) ≤ `logs`,
+        where T is the duration `axis`. It is infinite if survival never falls so far.
         """
         log_known = self._likelihood_of(regressors, known).terms(self.parameters)
 
@@ -318,7 +362,10 @@ class FittedShocks(FullLikelihoodModel, Stored):
     def check_extrapolation(
         self, regressors: Sequence[Regressors], times: Floats, known: Rectangles, of: Quantity
     ) -> Bools:
-        """Warn of times after the last event or inside a piece. No prediction need be null."""
+        """Warn of predictions after the last event, or that rest on a hazard's being constant.
+
+        Return a mask of the predictions to report as null, which for this model is all False.
+        """
         for axis, asked in enumerate(times):
             limits = np.array([asked, known.left[axis], known.right[axis]])
             extrapolation.check_late_times(self, axis, limits)
@@ -329,14 +376,18 @@ class FittedShocks(FullLikelihoodModel, Stored):
     def corner_probabilities(
         self, units: slice, edges: Sequence[Floats], group_weights: Floats
     ) -> tuple[CornerProbabilities, CornerProbabilities]:
-        """Return the probabilities of outlasting the corners, given what was seen and nothing."""
+        """Return P(T₁ > s, T₂ > t) for some rows, at each s in edges[0] and t in edges[1].
+
+        The first result is conditional on the row's observed rectangle, and the second on its
+        covariates alone. `group_weights` is not used.
+        """
         seen = self.sample.take(units)
         anything = Rectangles.beyond(np.full((2, 1), -np.inf))
         unseen = replace(seen, rectangles=anything, run_starts=np.array([0, len(seen)]))
         return self._corners_given(seen, edges), self._corners_given(unseen, edges)
 
     def _corners_given(self, known: PairSample, edges: Sequence[Floats]) -> CornerProbabilities:
-        """Return the probabilities of outlasting each corner, given each row's rectangle."""
+        """Return P(T₁ > s, T₂ > t) given each row's rectangle, as edges[0] × edges[1] × rows."""
         log_known = Likelihood(known, self.layout).terms(self.parameters)
         probabilities = np.zeros((*map(len, edges), len(known)))
         for corner, times in corners(edges):
@@ -360,7 +411,10 @@ class FittedShocks(FullLikelihoodModel, Stored):
         return DurationSample((regressors[margin], regressors[COMMON]), limits, None, design)
 
     def log_survival(self, margin: int, regressors: Sequence[Regressors], times: Floats) -> Floats:
-        """Return minus the cumulative hazards of a duration's own shock and the common one."""
+        """Return the log of one duration's marginal survival, at each row's time.
+
+        It is minus the sum of the cumulative hazards of that duration's shock and the common one.
+        """
         risks, baselines = self._margin_hazards(
             margin, regressors, np.nan_to_num(times, posinf=0).clip(0)
         )
@@ -409,7 +463,10 @@ def _matrices(regressors: Sequence[Regressors]) -> ModelMatrices:
 
 
 def _change_under_weights(sample: PairSample, estimate: Solution, weights: Floats) -> Floats:
-    """Return how far a replicate's weights move the estimate, along its determined directions."""
+    """Refit under one replicate's weights, and return that estimate less the full sample's.
+
+    The difference is given by its coordinates along the directions that the data identify.
+    """
     sample = sample.reweighted(weights)
     objective = Likelihood(sample, estimate.model.layout).derivatives
     refitted = maximise_over(objective, estimate.model, estimate.maximum.point, sample.size)

@@ -1,9 +1,13 @@
 """This module integrates one shock's baseline hazard over spans of time, with derivatives.
 
-A baseline is a level for each piece and then the log of a shape α. With time in units of the last
-break, the hazard in piece j is level_j × α t^(α − 1) / width_j. So at α = 1 the levels are the
-hazard's increments, and levels in proportion to the widths give a Weibull hazard. The first
-is the piecewise constant hazard of An (1996), equation (15).
+A piece is the interval between two consecutive breaks, and a span is any interval (start, end]. A
+baseline's parameters are one non-negative multiplier for each piece, called its level, and then the
+log of a shape α. With time in units of the last break, the hazard in piece j is level_j × α t^(α −
+1) / width_j.
+
+At α = 1 this is the piecewise constant hazard of An (1996), equation (15), and each level is the
+cumulative hazard's increment over its piece. Levels in proportion to the widths give a Weibull
+hazard.
 """
 
 from dataclasses import dataclass

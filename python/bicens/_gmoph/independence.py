@@ -2,6 +2,9 @@
 
 Under the null the common shock's coefficients mean nothing, so the alternative is a common shock
 without covariates. Its hazard is on a boundary, so the likelihood ratio has a chi-bar-square law.
+
+A baseline is "free" if it has a separate hazard, called a level, in each piece (the interval
+between two consecutive breaks). The default breaks are those that `gmoph` would choose itself.
 """
 
 from dataclasses import replace
@@ -23,7 +26,7 @@ from bicens._likelihood.ratio_tests import CHI_BAR_TEST, likelihood_ratio
 from bicens._runtime.options import option
 
 _NULL = "the durations are independent given the covariates"
-# A rejection at this level is checked on free baselines.
+# A p-value below this significance level is checked by a second test, with free baselines.
 _LEVEL = 0.05
 # The user is warned if that check does not reject, and its p-value is this many times as large.
 _MUCH_WEAKER = 10

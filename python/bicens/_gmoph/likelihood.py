@@ -6,6 +6,13 @@ parameters, and `model.py` applies any restrictions.
 Derivatives are taken row by row, in each shock's linear predictor η and each span's baseline hazard
 B (see `rows.py`). They are summed over the rows that share a rectangle, carried to the baselines'
 features (see `spans.py`), summed over all rows, and only then carried to the baselines' parameters.
+
+A rectangle is the pair of intervals in which a row's two durations lie. Its log probability is −H +
+log Q(U, X, Y), where H, U, X and Y are sums of exp(η) B over eight spans of time that the rectangle
+defines (see `exposures.py`). A baseline's features are its cumulative hazard at the start of each
+interval between breaks, and then its parameters. A name such as `by_base` or `by_feature` means a
+derivative with respect to B or to the features. "Half" of a Hessian is a matrix A such that the
+Hessian is A + Aᵀ.
 """
 
 from collections.abc import Iterator
@@ -24,8 +31,9 @@ from bicens._gmoph.spans import INNER_PAIRS, Features
 from bicens._inference.newton import Derivatives
 from bicens._runtime.parallel import map_in_threads
 
-# Rows are taken in blocks that stay in the processor's cache, and that bound the memory used.
+# The most rows in a block, so that a block's arrays stay in the processor's cache.
 _BLOCK_ROWS = 8192
+# The most rows × breaks in a block, which bounds the memory used.
 _BLOCK_CELLS = 500_000
 
 
@@ -42,9 +50,10 @@ class _Sums:
     among_features: Floats
     """Half the Hessian, as features × features."""
     by_coefficient: Floats
-    """The derivatives, with a column for each coefficient.
+    """The derivatives that involve the coefficients, with a column for each coefficient.
 
-    The rows are the gradient, half the Hessian in the coefficients, and that with the features.
+    The first row is the gradient. Then come half the Hessian among the coefficients, and the mixed
+    second derivatives in the features and the coefficients.
     """
 
 

@@ -4,6 +4,10 @@ For each value of the covariates, certain ratios of survival probabilities on th
 shock in one piece. The log(−log) of such a ratio is xβ plus the log of that piece's increment.
 These linear equations are fitted by generalised least squares. Unlike the paper, this uses the full
 covariance of their errors, since they share risk sets.
+
+The grid is the m breaks, and a piece is the interval between two consecutive ones. A piece's
+increment is the baseline hazard integrated over it, and its level is the parameter that multiplies
+the hazard there. A covariate cell is the set of rows with the same values of all the covariates.
 """
 
 from dataclasses import dataclass
@@ -26,7 +30,7 @@ from bicens._runtime.cautions import caution
 from bicens._runtime.options import option
 from bicens._sample.design import Design
 
-# Each covariate cell has a covariance matrix with about this to the fourth power entries.
+# The most breaks, m. The covariance of each covariate cell's equations has about m⁴ entries.
 MOST_BREAKS = 40
 # The most entries in the stacked equations' regressors, which bounds the memory used.
 _MOST_REGRESSOR_CELLS = 100_000_000
@@ -242,7 +246,7 @@ def _refuse_empty_pieces(regressors: Floats, layout: ParameterIndex) -> None:
 def _log_increments(parameters: Floats, layout: ParameterIndex) -> tuple[Floats, Floats]:
     """Return the parameters with log increments in place of the levels, and their Jacobian.
 
-    The equations are linear in these.
+    The minimum chi-square equations are linear in the coefficients and the log increments.
     """
     logs = parameters.copy()
     jacobian = np.eye(layout.size)

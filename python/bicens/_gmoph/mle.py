@@ -1,4 +1,10 @@
-"""This module maximises the likelihood of any model of the shocks (An 1996, section 3)."""
+"""This module maximises the likelihood of any model of the shocks (An 1996, section 3).
+
+A piece is the interval between two consecutive breaks, and a level is the parameter that multiplies
+a shock's baseline hazard in one piece. "All the parameters" are every shock's coefficients, levels
+and log Weibull shape. A model's free parameters are those that the solver varies, and
+`ShockModel.expand` maps them to all the parameters.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,7 +23,8 @@ from bicens._inference.newton import Derivatives, Maximum, maximise
 from bicens._likelihood.covariance import Directions
 from bicens._results.storage import Stored
 
-# The early Newton steps are as good on a pilot sample. It has at least this many rows.
+# The least size of the pilot sample, a subsample on which the early Newton steps are cheaper and
+# about as good.
 _PILOT_ROWS = 8000
 # In a very large sample, the pilot has one row in this many.
 _PILOT_STRIDE = 30
@@ -31,13 +38,13 @@ _LONGEST_STEP = 2.0
 
 @dataclass(frozen=True)
 class Solution(Stored):
-    """A Solution is the place where the solver stopped, for one model of the shocks."""
+    """A Solution holds a model of the shocks and its estimate, whether converged or not."""
 
     model: ShockModel
     maximum: Maximum
     """The maximum, in the model's free parameters."""
     size: float
-    """The total weight of the rows, against which a direction counts as flat."""
+    """The total weight of the rows, which sets the scale below which curvature counts as zero."""
 
     @property
     def loglik(self) -> float:
@@ -46,7 +53,7 @@ class Solution(Stored):
 
     @property
     def converged(self) -> bool:
-        """Say whether the place is a maximum."""
+        """Say whether Newton's method converged to a maximum."""
         return self.maximum.converged
 
     @property
@@ -66,7 +73,7 @@ class Solution(Stored):
 
     @cached_property
     def directions(self) -> Directions:
-        """Return the changes in the parameters that the data determine, and the others."""
+        """Return the directions in parameter space that the data do and do not identify."""
         return Directions.of(self.maximum, self.model.non_negative, self.jacobian, self.size)
 
 
@@ -192,10 +199,12 @@ def first_guess(sample: PairSample, model: ShockModel) -> Floats:
 
 
 def pilot_sample(sample: PairSample, pieces: Pieces, rows: int) -> PairSample:
-    """Return a systematic sample of about so many rows, weighted to stand for all.
+    """Return a systematic sample of about `rows` rows, weighted to stand for all the rows.
 
-    The slow steps are those of hazards that few pairs show. So the longest durations get more
-    than their part of the rows, as do rare kinds of pair, by who ended first and in which pieces.
+    Hazards that few pairs inform take the most Newton steps. So long durations are oversampled, as
+    are rare kinds of pair, where a kind is defined by which duration ended first and by the piece
+    in which a duration ended or was censored. Each weight is divided by the row's probability of
+    inclusion.
     """
     left = sample.rectangles.left
     right = sample.rectangles.right

@@ -3,6 +3,12 @@
 The likelihood takes the three shocks' coefficients, and then their three baselines. Shock k has the
 hazard exp(xβₖ) λₖ(t), as in An (1996), equation (5). Each form of baseline, constraint and null
 hypothesis is a map into that one space.
+
+A piece is the interval between two consecutive breaks, and a level is the parameter that multiplies
+a shock's baseline hazard in one piece. A form restricts a shock's levels. They are unrestricted
+("free"); give a "constant", "increasing" or "decreasing" hazard; are a multiple of an estimated
+profile that the shocks share ("proportional") or of a fixed one ("outlined"); or are all zero
+("absent").
 """
 
 from dataclasses import dataclass, replace
@@ -36,7 +42,7 @@ FORMS: dict[str, Form] = {
 
 @dataclass(frozen=True)
 class ParameterIndex(Stored):
-    """A ParameterIndex says where each shock's coefficients and baseline lie.
+    """A ParameterIndex says where each shock's parameters lie in the vector of all parameters.
 
     A baseline's parameters are a level for each piece, and then the log of a Weibull shape.
     """
@@ -48,7 +54,7 @@ class ParameterIndex(Stored):
 
     @cached_property
     def _layout(self) -> ParameterLayout:
-        """Return the places of all the blocks."""
+        """Return the positions of each shock's block of coefficients and block of baseline."""
         sizes = {Block("coefficients", shock): size for shock, size in enumerate(self.n_terms)}
         sizes |= {Block("baseline", shock): len(self.pieces) + 1 for shock in range(3)}
         return ParameterLayout(sizes)
@@ -92,11 +98,12 @@ class ParameterIndex(Stored):
 class ShockModel(Stored):
     """A ShockModel gives each baseline a form, and holds the coefficients in a subspace.
 
-    Its free parameters are the subspace's, then the hazards' non-negative ones, then the log
-    shapes.
+    Its free parameters are, in order: the coefficients' coordinates in the subspace, each shock's
+    non-negative hazard parameters, the profile of any proportional baselines, and the log shapes.
 
-    The non-negative ones multiply the columns of a matrix for each shock. Proportional shocks each
-    have one multiplier, and then share a profile that is fixed at 1 in the `anchor` piece.
+    A shock's levels are the matrix of `_columns` times its hazard parameters. A proportional shock
+    instead has one multiplier, and its levels are that multiplier times the profile, which is fixed
+    at 1 in the piece numbered `anchor`.
     """
 
     layout: ParameterIndex
@@ -201,7 +208,10 @@ class ShockModel(Stored):
 
     @cached_property
     def _linear_part(self) -> Floats:
-        """Return the matrix of `expand`, as parameters × free parameters, but for the profile."""
+        """Return the matrix of the linear part of `expand`, as parameters × free parameters.
+
+        The columns of the profile are zero, since proportional baselines are not linear in it.
+        """
         blocks = [np.pad(self._columns(form), ((0, 1), (0, 0))) for form in self.forms]
         matrix = np.zeros((self.layout.size, self.size))
         matrix[:, : self._profile.start] = linalg.block_diag(self.subspace.basis, *blocks)

@@ -1,4 +1,7 @@
-"""This module gives the scores' moments under a null, which set its likelihood ratio's law.
+"""This module gives the information and the variance of the score, at a null estimate.
+
+Together they set the null distribution of a likelihood ratio statistic. Tangents are the
+derivatives of all the likelihood's parameters in the free parameters of one model.
 
 The outer product of the scores serves as the information, since the Hessian of the larger model
 need not be definite at the null.
@@ -16,7 +19,7 @@ from bicens._likelihood.fitted_model import ScoreMoments
 
 
 def moments_at_null(sample: PairSample, null: Solution, alternative: ShockModel) -> ScoreMoments:
-    """Return the moments of the scores at the null, with the changes that each model allows."""
+    """Return the information and the score's variance at `null`, and both models' tangents."""
     alternative = alternative.with_baselines(alternative.forms, null.model.layout.shaped)
     # Only proportional baselines have tangents that depend on the point at which they are taken.
     point = np.ones(alternative.size)
@@ -30,10 +33,10 @@ def moments_at_null(sample: PairSample, null: Solution, alternative: ShockModel)
 def contrast_covariances(
     sample: PairSample, null: Solution, tangents: Floats, contrasts: Floats
 ) -> tuple[Floats, Floats | None]:
-    """Return some contrasts' covariance by the information, and by the sandwich if it differs.
+    """Return the model-based and the sandwich covariance of some contrasts, at the null.
 
-    `tangents` is parameters × free parameters of the alternative, and `contrasts` is contrasts ×
-    those free parameters.
+    The sandwich is None for a simple design, where the two agree. `tangents` is parameters × free
+    parameters of the alternative, and `contrasts` is contrasts × those free parameters.
     """
     information, variance = _information_and_variance(sample, null)
     information = sandwich(tangents.T, information)

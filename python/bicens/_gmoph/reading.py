@@ -1,4 +1,9 @@
-"""This module reads the user's table into a validated sample of pairs."""
+"""This module reads the user's table into a validated sample of pairs.
+
+A `Reading` records how the table was read, so that new rows can be read alike. A coding turns a
+formula's terms into numeric columns, and a standardiser centres and scales those columns. A
+rectangle is the pair of intervals (left, right] in which a row's two durations lie.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -32,9 +37,10 @@ from bicens._sample.streaming import repeats_rows
 from bicens._times.intervals import Intervals, name_columns
 from bicens._times.titles import time_titles
 
-# A Newton step costs the cube of this.
+# The most coefficients in all three shocks. A Newton step costs the cube of their number.
 MOST_COEFFICIENTS = 1500
-# If nearly all rows differ, counting equal ones would cost more than it saves.
+# If more than this share of a lazy table's rows are distinct, counting equal ones would cost more
+# than it saves.
 _MOSTLY_DISTINCT = 0.95
 # With fewer ties than this, rounding cannot be told from a common shock.
 _FEWEST_TIES = 10

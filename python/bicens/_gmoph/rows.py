@@ -3,6 +3,12 @@
 A row's term is −H + log Q, where Q = G(U) + exp(−U) G(X) G(Y), as `exposures.py` explains. Each of
 H, U, X and Y sums φ × B over some of the eight spans. Here φ = exp(η) is the shock's relative risk,
 η its linear predictor (or index), and B its baseline hazard over the span.
+
+A row's rectangle is the pair of intervals in which its two durations lie, and a span is an interval
+of time that the rectangle defines. G(z) = 1 − exp(−z). H is the hazard up to the rectangle's lower
+corner, U the common shock's where the two intervals overlap, and X and Y all other hazard that ends
+the first or the second duration inside its interval. A span's slot is whichever of U, X and Y it
+adds to.
 """
 
 from dataclasses import dataclass
@@ -25,7 +31,7 @@ SLOT = {X1: _X, Y2: _Y, U3: _U, X3: _X, Y3: _Y}
 
 @dataclass(frozen=True)
 class RowBlock:
-    """A RowBlock holds consecutive rows, with all about them that no parameter changes."""
+    """A RowBlock holds consecutive rows, and what can be computed without the parameters."""
 
     layout: ParameterIndex
     run_starts: Ints
@@ -126,7 +132,7 @@ class BlockTerms:
         ]
 
     def by_base(self, risks: Floats) -> Floats:
-        """Return the derivatives of each row's term in its eight B, as spans × rows.
+        """Return the derivative of each row's log-likelihood in each span's B, as spans × rows.
 
         They are weighted if `risks` has been multiplied by the weights.
         """

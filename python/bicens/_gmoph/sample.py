@@ -1,4 +1,8 @@
-"""This module holds the data of the likelihood, with equal rows merged and covariates scaled."""
+"""This module holds the data of the likelihood, with equal rows merged and covariates scaled.
+
+A rectangle is the pair of intervals (left, right] in which a row's two durations lie. A run is a
+stretch of consecutive rows that have the same rectangle.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,7 +23,10 @@ ModelMatrices: TypeAlias = tuple[Floats, ...]
 
 @dataclass(frozen=True)
 class PairSample:
-    """A PairSample holds rows in runs that share a rectangle, whose baselines are computed once."""
+    """A PairSample holds the pairs' rectangles, covariates and weights, with the rows in runs.
+
+    Each run's rectangle is stored once, so that its baseline hazards are computed once.
+    """
 
     rectangles: Rectangles
     run_starts: Ints
@@ -49,11 +56,11 @@ class PairSample:
 
     @property
     def per_weight(self) -> float:
-        """Return how many independent pairs a unit of weight is worth."""
+        """Return the factor that turns a sum of weights into a number of independent pairs."""
         return units_per_weight(self.design)
 
     def counts(self) -> Floats:
-        """Return how many independent pairs each rectangle's rows are worth."""
+        """Return each run's total weight, rescaled by `per_weight` to a number of pairs."""
         return np.add.reduceat(self.design.weights, self.run_starts[:-1]) * self.per_weight
 
     def by_row(self, by_rectangle: Ints) -> Ints:
@@ -101,7 +108,7 @@ def distinct(matrices: ModelMatrices) -> list[Floats]:
 def merge(
     rectangles: Rectangles, matrices: ModelMatrices, design: Design
 ) -> tuple[PairSample, Ints]:
-    """Return the sample in which equal rows are one, and the merged row of each original one."""
+    """Merge equal rows, and return the sample with each original row's position in it."""
     columns = [column for matrix in distinct(matrices) for column in matrix]
     columns += [key.astype(np.float64) for key in design.keys]
     runs, first_of_runs = merge_rows(len(rectangles), [*rectangles.left, *rectangles.right])

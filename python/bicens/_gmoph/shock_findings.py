@@ -1,4 +1,8 @@
-"""This module tells the user where a fit met a boundary, and what it could not estimate."""
+"""This module tells the user where a fit met a boundary, and what it could not estimate.
+
+A finding is a warning or a note for the summary. A piece is the interval between two consecutive
+breaks. A rival is a lower local maximum of the likelihood, reached from other starting values.
+"""
 
 from collections.abc import Sequence
 
@@ -39,8 +43,8 @@ def findings(
 def _of_rivals(fitted: FittedShocks, rivals: Sequence[Solution]) -> list[Finding]:
     """Report that the likelihood has several maxima, if it has.
 
-    That is a warning if the data cannot reject a maximum that some coefficient's interval leaves
-    out, and otherwise a note.
+    The report is a warning if some rival is within 1.96² / 2 of the best log-likelihood and yet has
+    a coefficient outside the fit's 95% interval. Otherwise it is a note.
     """
     if not rivals:
         return []

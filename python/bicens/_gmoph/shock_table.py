@@ -1,4 +1,8 @@
-"""This module gives each shock's baseline hazard with its errors, and the table of all three."""
+"""This module tabulates the three shocks' baseline hazards, with their standard errors.
+
+A piece is the interval between two consecutive breaks, and its increment is the hazard integrated
+over it.
+"""
 
 import numpy as np
 import polars as pl
@@ -8,7 +12,7 @@ from bicens._gmoph.exposures import Exposures
 from bicens._gmoph.fitted_shocks import FittedShocks
 from bicens._gmoph.sample import SHOCKS
 
-# An undetermined increment this large has run off to infinity.
+# An integrated hazard that the data do not identify is reported as infinite if it exceeds this.
 _UNBOUNDED = 10.0
 # The exponential of a linear predictor beyond this is near the limits of a float.
 _LARGEST_LOG_RISK = 600
@@ -40,7 +44,10 @@ def baseline_hazard(
 
 
 def baseline_table(fitted: FittedShocks, *, centred: bool, level: float) -> pl.DataFrame:
-    """Return each shock's hazard in each piece and up to its end, with intervals in the log."""
+    """Return the table of each shock's increments and cumulative hazards, a row per piece.
+
+    The confidence limits belong to the cumulative hazard, and are symmetric in its log.
+    """
     layout = fitted.layout
     pieces = layout.pieces
     scale = fitted.reading.scale
@@ -82,7 +89,7 @@ def baseline_overflows(fitted: FittedShocks) -> bool:
 
 
 def _weibull_shape(fitted: FittedShocks, shock: int) -> tuple[float, float]:
-    """Return a shock's Weibull shape and its standard error, or NaN if the data leave it open."""
+    """Return a shock's Weibull shape and its standard error, both NaN if it is not identified."""
     position = fitted.layout.baselines[shock].stop - 1
     log_error = float(fitted.errors(np.eye(1, fitted.layout.size, position))[0])
     shape = np.nan if np.isnan(log_error) else float(np.exp(fitted.parameters[position]))

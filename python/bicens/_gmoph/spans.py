@@ -1,9 +1,16 @@
-"""This module gives the baselines' hazards over many rectangles' spans, by a sparse matrix.
+"""This module integrates the baseline hazards over many spans of time, by a sparse matrix.
 
-A span holds parts of at most two pieces, and between them whole ones, which are a difference of
-two cumulative hazards. So it has at most four entries, however many pieces there are. They are
-in the *features* of a baseline: the cumulative hazard where each piece starts, and then its own
-parameters.
+A rectangle is the pair of intervals in which a row's two durations lie. It defines eight spans,
+each an interval over which one shock's baseline hazard is integrated to give a value B. Three spans
+lead up to the rectangle. The other five are the inner spans, in whose B the log-likelihood is not
+linear. A piece is the interval between two consecutive breaks, and its level is the parameter that
+multiplies the hazard there.
+
+The *features* of a baseline are its cumulative hazard at the start of each piece, its levels, and
+its log Weibull shape. A span covers parts of at most two pieces, and between them whole pieces,
+whose hazard is a difference of two cumulative hazards. So B is a combination of at most four
+features, however many pieces there are. A sparse matrix's pattern is the positions of its stored
+entries.
 """
 
 from dataclasses import dataclass
@@ -250,7 +257,7 @@ class _WeibullEntries:
 
 
 def _totals(places: NDArray[np.int32], values: Floats, size: int) -> Floats:
-    """Sum the values that share a place, into an array of floats of this size."""
+    """Return `size` floats, of which the i-th is the sum of values[j] over places[j] = i."""
     # With no values, bincount gives integers.
     return np.bincount(places, values, size).astype(np.float64, copy=False)
 

@@ -1,4 +1,11 @@
-"""This module tests proportional hazards and fit, as An (1996) does and for data off his grid."""
+"""This module tests proportional hazards and fit, as An (1996) does and for data off his grid.
+
+The grid is the fit's breaks, and a piece is the interval between two consecutive ones. A level is
+the parameter that multiplies a shock's baseline hazard in one piece. A cut is a break at which a
+test divides time. `changes` is a matrix of coefficients × directions, whose columns are the changes
+in the coefficients that a test looks for. The free coefficients are the coordinates that remain
+under the user's constraints.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -33,9 +40,9 @@ from bicens._inference.whitening import generalised_inverse
 from bicens._times.breaks import widen
 
 _FITS = "the model gives the joint distribution of the durations"
-# Pearson's table has at most so many cells.
+# The most cells in the table of Pearson's test, which bounds the memory used.
 _MOST_CELLS = 1_000_000
-# The test on residuals cuts each duration at so many breaks at most.
+# The most breaks at which the test on residuals divides each duration.
 _MOST_CUTS = 3
 
 
@@ -91,15 +98,20 @@ def _coarsens_without_bias(rectangles: Rectangles, coarse: Floats) -> bool:
 
 
 def _in_free_coefficients(fitted: FittedShocks, changes: Floats) -> Floats:
-    """Return the part of these changes that the constraints allow, in their free coordinates."""
+    """Project the columns of `changes` onto the coefficients that the constraints leave free.
+
+    The result is free coefficients × directions, with rounding errors set to zero.
+    """
     free = fitted.subspace.basis.T @ changes
     return np.where(np.abs(free) < 1e-10, 0.0, free)
 
 
 def _regrouping_test(fitted: FittedShocks, pieces: Pieces) -> TestOfChanges:
-    """Return Ryu's test, which compares the coefficients with those from coarser groups.
+    """Return the function that performs Ryu's test along any given `changes`.
 
-    This is An's (31), with the variance of the difference from the two fits' influences.
+    The test compares the coefficients with those refitted to times grouped into the coarser
+    `pieces`. This is An's (31), with the variance of the difference taken from the two fits'
+    influence functions.
     """
     sample = fitted.sample
     left, right = widen(sample.rectangles.left, sample.rectangles.right, pieces.breaks)
@@ -114,7 +126,7 @@ def _regrouping_test(fitted: FittedShocks, pieces: Pieces) -> TestOfChanges:
     method = "Ryu's test by coarser grouping"
 
     def test_of(changes: Floats) -> HypothesisTest:
-        """Test the generalised least squares estimate of the difference along these changes."""
+        """Test that the two fits' coefficients do not differ along the columns of `changes`."""
         loadings = precision @ _in_free_coefficients(fitted, changes)
         return wald_test_of_sums(
             difference @ loadings,
@@ -128,7 +140,7 @@ def _regrouping_test(fitted: FittedShocks, pieces: Pieces) -> TestOfChanges:
 
 
 def _influences_on_coefficients(fitted: FittedShocks) -> Floats:
-    """Return each row's influence on the free coefficients, as rows × those."""
+    """Return the free coefficients' influence function, as rows × free coefficients."""
     gradients = np.zeros((fitted.subspace.dimension, fitted.layout.size))
     gradients[:, : fitted.layout.n_coefficients] = fitted.subspace.basis.T
     if not fitted.estimate.converged or fitted.estimate.directions.leave_open(gradients).any():
@@ -140,14 +152,17 @@ def _influences_on_coefficients(fitted: FittedShocks) -> Floats:
 
 
 def _score_test(fitted: FittedShocks, cuts: Floats) -> TestOfChanges:
-    """Return the score test of changes in the coefficients that hold only up to each cut."""
+    """Return the function that performs a score test along any given `changes`.
+
+    The alternative is that the coefficients before each cut differ from those after it.
+    """
     residuals = Residuals(np.concatenate(list(_scores_before(fitted, cuts))))
     method = "Score test for effects that differ between periods"
     tests = MomentTests(fitted, residuals, proportionality.NULL, method)
     each_cut = np.eye(len(cuts))
 
     def test_of(changes: Floats) -> HypothesisTest:
-        """Test these changes, before each of the cuts."""
+        """Test that no cut has a change in the coefficients along a column of `changes`."""
         combinations = np.kron(each_cut, _in_free_coefficients(fitted, changes))
         return tests.test(combinations.astype(np.float64))
 
@@ -155,10 +170,11 @@ def _score_test(fitted: FittedShocks, cuts: Floats) -> TestOfChanges:
 
 
 def _scores_before(fitted: FittedShocks, cuts: Floats) -> Iterator[Floats]:
-    """Yield blocks of the rows' scores in such changes, as rows × (cuts × free coefficients).
+    """Yield the rows' scores for adding δ to a coefficient before a cut, at δ = 0.
 
-    Such a change multiplies the hazards of the pieces before its cut, so its score is a covariate
-    times the sum of level × score over those pieces.
+    Each block is rows × (cuts × free coefficients). Adding δ multiplies the levels before the cut
+    by exp(xδ), so its score is the covariate x times the sum, over the pieces before the cut, of
+    the level times the level's score.
     """
     layout = fitted.layout
     is_before = layout.pieces.breaks <= cuts[:, None]

@@ -1,6 +1,9 @@
 """This module seeks the highest of the likelihood's maxima, by starting from several places.
 
 Several maxima arise where few events say how the common shock depends on the covariates.
+
+The common shock is the one that ends both durations. A start is a vector of starting values for
+Newton's method.
 """
 
 from collections.abc import Iterator
@@ -15,14 +18,17 @@ from bicens._gmoph.model import ShockModel
 from bicens._gmoph.sample import PairSample
 from bicens._likelihood.ratio_tests import rounding_of
 
-# Further starts are tried only where they cost a second or two. These bound the distinct rows
-# times the parameters, and the parameters alone.
+# Further starts are tried only if the distinct rows times the parameters are at most this, so that
+# they cost a second or two.
 _CHEAP_CELLS = 200_000
+# For the same reason, further starts are tried only with at most this number of parameters.
 _CHEAP_PARAMETERS = 150
-# Other maxima are likely only if a standardised coefficient or log shape has an error above this.
+# Other maxima are likely only if a standardised coefficient or the log shape of the common shock
+# has a standard error above this.
 _LOOSE = 0.25
-# The most directions to try. Each gives two starts, at this distance on either side.
+# The most directions in the common shock's parameters to try. Each gives two starts.
 _MOST_DIRECTIONS = 4
+# The distance of those two starts from the first guess, one on either side of it.
 _START_DISTANCE = 2.0
 # If this many further starts all agree with the first, the rest are not tried.
 _FIRST_ROUND = 4
@@ -55,14 +61,17 @@ def search(
 
 
 def at_least_as_high(sample: PairSample, alternative: Solution, null: Solution) -> Solution:
-    """Return the fit of the larger model, found again from the null's if that one is higher."""
+    """Return `alternative`, refitted from the null estimate if its likelihood is the lower.
+
+    The alternative model contains the null, so a lower likelihood marks a local maximum.
+    """
     if alternative.loglik < null.loglik - rounding_of(null.loglik):
         return solve(sample, alternative.model, null.parameters)
     return alternative
 
 
 def _is_worth_searching(sample: PairSample, solution: Solution) -> bool:
-    """Say whether further starts are cheap, and the common shock is vague enough to need them."""
+    """Say whether further starts are cheap, and the common shock is imprecisely estimated."""
     layout = solution.model.layout
     if layout.size > _CHEAP_PARAMETERS or len(sample) * layout.size > _CHEAP_CELLS:
         return False
@@ -93,9 +102,10 @@ def _common_shock_moves(model: ShockModel) -> Floats:
 
 
 def _starts(sample: PairSample, solution: Solution) -> Iterator[Floats]:
-    """Yield starts that put the common shock at each end of some directions among its covariates.
+    """Yield starts that displace the common shock's coefficients and shape from the first guess.
 
-    Each start keeps the shock's mean hazard at that of the first guess.
+    Each of a few directions gives two starts, one on either side. The common shock's baseline is
+    rescaled, so that its hazard averaged over the rows stays that of the first guess.
     """
     model = solution.model
     moves = _common_shock_moves(solution.model)

@@ -1,6 +1,10 @@
 """This module predicts the probability that both durations end at the same instant.
 
 It is the integral of h₃(t) exp(−H₁(t) − H₂(t) − H₃(t)), as in Remark 2 of An (1996).
+
+Hₖ is the cumulative hazard of shock k. Shocks 1 and 2 each end one duration, and the common shock,
+with the hazard rate h₃, ends both. The integral is summed over steps: intervals of time in which
+the three hazards keep their ratios.
 """
 
 from typing import Any

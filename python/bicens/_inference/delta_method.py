@@ -9,8 +9,8 @@ from bicens._arrays import Floats
 from bicens._errors import DataError
 from bicens._runtime.options import check_choice
 
-# A difference steps by this share of the coefficient's standard error, over which any function
-# that suits the delta method is nearly linear.
+# The step of a central difference is this share of the coefficient's standard error. Over so short
+# a step, any function that suits the delta method is nearly linear.
 _STEP_IN_ERRORS = 1e-4
 # A step is at least this share of the coefficient itself, so that rounding does not swallow it.
 _SMALLEST_STEP = 1e-7

@@ -7,6 +7,10 @@ changes Σ (wᵣᵢ − wᵢ) uᵢ that the replicates make. Independent rows ha
 The variance then has two kinds of term. `variance_parts` gives the squares of the sums, and
 `row_square_factors` gives the squares of single rows, which count where rows were drawn one by one.
 The formulas are in docs/methods/designs.md.
+
+Here wᵢ is the weight of row i, uᵢ its value, and wᵣᵢ its weight in replicate r. A `Design` holds
+the rows' weights, clusters and strata. Its `Scheme` holds what is not specific to rows: the numbers
+of clusters, the sizes of the strata, and each replicate's factor, called its scale.
 """
 
 from typing import NamedTuple
@@ -124,7 +128,10 @@ class RowGroups(NamedTuple):
     """The multiplier of each row's value: its weight times the root of its group's factor."""
 
     def within(self, codes: Ints) -> "RowGroups":
-        """Split each group by these codes, for values that are zero outside one code's rows."""
+        """Return this part with each group split into subgroups of rows that have the same code.
+
+        `codes` has an integer for each row. The result serves for totals over the rows of one code.
+        """
         n_codes = int(codes.max()) + 1
         _, subgroups = np.unique(self.groups * n_codes + codes, return_inverse=True)
         return self._replace(groups=subgroups)

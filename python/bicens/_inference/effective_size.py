@@ -6,7 +6,11 @@ is as precise as a sum over (Σ γ)² / Σ γ² equal clusters. This is the appr
 
 What a cluster does add is no guide to γ_g, since a term that fits one cluster's mean makes that
 cluster's score zero. So γ_g is built from the influences of the cluster's rows. A row's influence
-on a term is how far the row would move that term's estimate if its weight were 1.
+on a term is its influence function: the derivative of the term's estimate in the row's weight.
+
+That derivative is the row's unweighted score times the inverse information. A pattern is a
+distinct row of a matrix, stored once for all the rows that equal it. A slot is an accumulator that
+holds one cluster's sums, or those of several if the clusters are very many.
 """
 
 from collections.abc import Sequence
@@ -22,9 +26,10 @@ from bicens._runtime.cautions import caution
 from bicens._sample.design import Design
 from bicens._sample.scheme import Scheme
 
-# A term with fewer effective clusters or rows than these brings a caution. Student's t keeps
-# intervals honest well below them, but it cannot mend the standard errors that tables print.
+# A term with fewer effective clusters than this brings a warning. Student's t keeps the intervals'
+# coverage well below it, but cannot mend the standard errors that tables print.
 FEWEST_CLUSTERS = 6
+# Without clusters, a term with fewer effective rows than this brings the same warning.
 FEWEST_ROWS = 2.25
 # Beyond this many, clusters share slots. That bounds the memory, and hardly moves a small count.
 _MOST_SLOTS = 1021

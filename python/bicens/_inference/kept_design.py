@@ -1,4 +1,4 @@
-"""This module holds what a regression's fit keeps of its design."""
+"""This module holds what a fit keeps of its sampling design, for its intervals and tests."""
 
 from dataclasses import dataclass
 
@@ -11,10 +11,11 @@ class KeptDesign:
     """A KeptDesign holds what intervals and tests need of the design once the rows are gone."""
 
     scheme: Scheme
+    """The design's structure of clusters, strata and replicates, without its rows."""
     clusters: ClusterScores | None
     """Each cluster's scores, if the clusters are few enough for a wild bootstrap."""
 
     @classmethod
     def of(cls, scheme: Scheme, clusters: ClusterScores | None) -> "KeptDesign | None":
-        """Return what to keep, which is nothing if the rows are independent."""
+        """Return a KeptDesign of the scheme and the scores, or None if the rows are independent."""
         return None if scheme.is_independent else cls(scheme, clusters)

@@ -9,7 +9,8 @@ from scipy import linalg
 from bicens._arrays import Floats
 from bicens._formulas.collinearity import independent_columns
 
-# A step shorter than this many standard errors is taken on trust, since rounding hides its gain.
+# A step shorter than this many standard errors is accepted without a fall in the sum of squares,
+# which rounding would hide.
 _SHORT_STEP = 1e-4
 # The line search gives up after this many halvings, which shorten a step by a factor of 10¹².
 _MOST_HALVINGS = 40

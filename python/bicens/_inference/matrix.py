@@ -1,4 +1,8 @@
-"""A matrix of covariates or scores keeps its dummies sparse, and stores equal rows once."""
+"""A matrix of covariates or scores keeps its dummies sparse, and stores equal rows once.
+
+The stored rows are the rows that are held in memory. Where rows repeat, each distinct one (a
+pattern) is stored once, and `patterns` gives each row's position among the stored rows.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING

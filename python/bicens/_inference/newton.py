@@ -1,8 +1,9 @@
 """Newton's method maximises a smooth objective, some of whose parameters cannot be negative.
 
-A non-negative parameter moves on the log scale while it is well inside its range, where scales
-and the coefficients that trade off against them lie along straight ridges. Near zero it moves on
-its own scale, so that it reaches the boundary exactly and can leave it again.
+A non-negative parameter is updated on the log scale while it is well above zero. A factor such as a
+baseline hazard trades off against coefficients along a ridge that is straight in its log, so steps
+there converge faster. Near zero the parameter is updated on its original scale, so that it can
+reach the boundary exactly and leave it again.
 """
 
 from collections.abc import Callable
@@ -49,7 +50,7 @@ class Maximum:
     derivatives: Derivatives
     """The objective and its derivatives at that point."""
     converged: bool
-    """Whether one more step promised less than the tolerance."""
+    """Whether the gradient times the next Newton step was within the tolerance."""
     n_iter: int
     """The number of steps that were taken."""
 

@@ -1,6 +1,10 @@
 """These functions give the p-values of likelihood ratios that do not follow a chi-square law.
 
 That happens when the hypotheses involve inequalities, and under survey weights or clusters.
+
+A likelihood ratio here is the test statistic: twice the difference of two log-likelihoods. A
+contrast is a linear combination of the parameters, and the orthant is the set where every contrast
+is at least 0. A draw is one simulated vector of contrasts.
 """
 
 from dataclasses import replace
@@ -16,14 +20,17 @@ from bicens._inference.whitening import whitener
 
 # A test may have this many inequalities, since a draw costs about the cube of their number.
 MOST_INEQUALITIES = 300
-# The number of draws is this budget over that cube, within the two limits that follow.
+# The number of draws is this budget divided by the cube of the number of inequalities.
 _SIMULATION_BUDGET = 4e9
+# The fewest draws, whatever the budget gives, which bounds the simulation's error.
 _FEWEST_DRAWS = 400
+# The most draws, whatever the budget gives, which keeps small tests quick.
 _MOST_DRAWS = 2000
 # Simulating the statistic itself is noisier than simulating a mixture's weights, so it takes this
 # many times the draws.
 _ROBUST_DRAWS_FACTOR = 3
-# With up to this many inequalities, projecting draws one by one would spend its time in calls.
+# With at most this number of inequalities, all draws are projected together, since projecting them
+# one by one would spend most of its time in Python's calls.
 _MOST_BATCHED_INEQUALITIES = 16
 # Pivoting can cycle, so the draws that this many rounds leave unsolved are projected one by one.
 _PIVOTING_ROUNDS = 8

@@ -33,10 +33,11 @@ def replicate_covariance(refit: Refit, weights: Sequence[Floats], scales: Floats
 def usable_replicates(
     results: Sequence[Floats | DataError], scales: Floats
 ) -> tuple[Floats, Floats]:
-    """Return the results (replicates × values) and scales of the replicates that have an estimate.
+    """Return the results (replicates × values) and scales of the replicates that succeeded.
 
-    Their scales are raised so that the total is unchanged. A failed replicate brings a caution, and
-    it is an error if the failures hold half of the total.
+    A scale is the factor of a replicate's squared deviation in the variance. The scales that remain
+    are multiplied by one number, so that their sum is that of all the scales. A failed replicate
+    brings a warning, and a DataError is raised if the failures have at least half of that sum.
     """
     failed = np.array([isinstance(result, DataError) for result in results])
     if failed.any():

@@ -1,6 +1,10 @@
 """Linear restrictions on coefficients are read from text such as "a = b, 2 * c = 1".
 
 A fit under restrictions searches the affine subspace of the coefficients that satisfy them.
+
+A linear form is an array with a multiplier for each coefficient and then a constant. A placeholder
+such as `_3` stands for a name while the text is parsed. A name is that of one coefficient, or of a
+term, such as a factor, that has a coefficient for each of its levels.
 """
 
 import ast
@@ -22,7 +26,8 @@ RestrictionsLike: TypeAlias = str | Sequence[str]
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _PLACEHOLDER = re.compile(r"_(\d+)")
 _HOW_TO_WRITE = "Write linear equations in the terms, such as 'a = b, 2 * c = 1'."
-# An entry that elimination has cut to this share of what was added into it is rounding error.
+# In Gaussian elimination, an entry counts as zero if it is at most this share of the sum of the
+# absolute values from which it was computed.
 _CANCELLATION = 1e-12
 # A singular value below this is taken as zero. The matrices have rows or columns of unit length.
 _RANK_TOLERANCE = 1e-10

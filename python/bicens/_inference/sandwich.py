@@ -4,6 +4,11 @@ Let H be the observed information, and V the variance of the weighted total of t
 The "observed" covariance is H⁻¹, the "opg" (outer product of gradients) is V⁻¹, and the "sandwich"
 is H⁻¹ V H⁻¹ (Huber 1967; White 1982). With V taken under the design, the sandwich also holds for
 sampling weights, clusters and strata (Binder 1983).
+
+A `Design` holds the rows' weights, clusters, strata and replicate weights, and its `Scheme` their
+structure without the rows. The design's *sums* are the totals of weight × score in each cluster, or
+else in each stratum, or else the change that each replicate makes in the grand total. Scores may
+come in several sets of columns, such as one for each equation.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence

@@ -19,19 +19,22 @@ from bicens._inference.whitening import generalised_inverse
 from bicens._sample.design import Design
 from bicens._sample.scheme import Scheme
 
-# A fit keeps no scores for the bootstrap beyond the next three limits. With more clusters than
-# this, the ordinary test is as good.
+# The most clusters for which a fit keeps scores for the bootstrap. With more, the ordinary test is
+# as good.
 MOST_CLUSTERS = 200
-# Two clusterings may have this many intersections, each of which costs time in every draw.
+# The most intersections of two clusterings for which scores are kept. Each costs time in every
+# draw.
 _MOST_INTERSECTIONS = 2000
-# The clusters' information may hold this many numbers, since a stored fit carries them all.
+# The most numbers in the clusters' information matrices, all of which a stored fit carries.
 _MOST_STORED_VALUES = 1_000_000
-# An error that a cluster's rows share is not information, so this share of their mean score's outer
-# product is removed. Removing all of it would leave a cluster of one row with no information.
+# A random effect that a cluster's rows share inflates Σ weight × score × scoreᵀ. So this share of
+# the part that is due to their mean score is removed. Removing all of it would leave a cluster of
+# one row with no information.
 _CENTRING = 0.9
 # With fewer clusters than this, signs give at most 32 distinct statistics, which is too coarse for
 # a test at 5%. The six weights of Webb (2023) then take their place.
 _FEWEST_FOR_SIGNS = 7
+# Webb's six equally likely multipliers, which have mean 0 and variance 1.
 _WEBB_WEIGHTS = np.concatenate([-np.sqrt([0.5, 1, 1.5]), np.sqrt([0.5, 1, 1.5])])
 # A block of draws holds about this many numbers, which bounds the memory.
 _VALUES_AT_ONCE = 2_000_000
@@ -41,7 +44,7 @@ _TIE_TOLERANCE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class ClusterScores:
-    """A fit keeps its clusters' scores and information, which are all that the bootstrap needs."""
+    """ClusterScores holds each cluster's score and information, for the wild bootstrap."""
 
     sums: Floats
     """Each cluster's Σ weight × score at the estimate, as clusters × scores."""

@@ -1,4 +1,8 @@
-"""A flag is a column that marks the censored rows, whose values need then not equal their limit."""
+"""A flag is a column that marks the censored rows, whose values need then not equal their limit.
+
+`Rows` is a chunk of the table, with the columns that the fit reads. A limit is the value at which a
+column is censored from below or from above.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace

@@ -17,10 +17,13 @@ from bicens._limited.regions import ColumnLimits, flag_advice
 _FEWEST_ROWS = 5
 # With more distinct limits than this, they are taken to vary freely from row to row.
 _MOST_LIMITS = 1000
-# Distances from the limit are counted by their binary exponent. These span those of all floats.
+# Distances from the limit are counted in bins, by their binary exponent. This is the exponent of
+# the smallest positive float, and so of the first bin.
 _LOWEST_EXPONENT = -1074
+# The number of those bins, which is enough for the exponent of any float.
 _N_EXPONENTS = 2100
-# A value is just short of its limit within 2⁻⁷, or about 1%, of the distance that holds most rows.
+# A value is near its limit if its distance is under about 2⁻⁷, or 1%, of the 95th percentile of the
+# rows' distances. This is that number of halvings.
 _HALVINGS = 7
 
 
@@ -33,7 +36,10 @@ class _Heap(NamedTuple):
 
 
 class _NearestRow(NamedTuple):
-    """The row nearest to its limit serves as the example of a heap. Distance orders such rows."""
+    """A _NearestRow is the row closest to its limit, which a warning quotes as an example.
+
+    The distance is the first field, so that `min` picks the nearer of two such rows.
+    """
 
     distance: float
     value: float
@@ -63,9 +69,10 @@ class Heaps:
 
     @property
     def may_miss_rows(self) -> bool:
-        """Say whether values may be top-coded although no row reaches the limit.
+        """Say whether the values may be top-coded below a limit that was given too high.
 
-        They cannot be if there is a single limit, and only one row has the highest value.
+        The answer is no only if the rows have at most one limit, and at most one row has the
+        highest value under it.
         """
         if self._top_values is None or self._top_values["limit"].n_unique() > 1:
             return True

@@ -1,6 +1,10 @@
 """This module reduces linear equations to cross-products, and fits them by least squares.
 
 An equation has an outcome y, p regressors x and q instruments z. Its moments are z (y − x'θ).
+
+w is a row's weight. A row's kind (`RowKind`) says which sample it is in and where it lies relative
+to the limits of censoring and truncation. `factors` has a multiplier of the weights for each kind,
+and a piece is a chunk of rows of one kind. 2SLS is two-stage least squares.
 """
 
 from collections.abc import Sequence
@@ -24,7 +28,10 @@ from bicens._limited.source import Piece
 
 @dataclass(frozen=True)
 class FirstStep:
-    """A FirstStep is an estimate whose weights on the moments do not need their covariance."""
+    """A FirstStep is a GMM estimate under a weight matrix that needs no earlier estimate.
+
+    For a linear equation it is 2SLS. It precedes the step that uses the moments' covariance.
+    """
 
     theta: Floats
     """The parameters that minimise the length of root · Σ g, where g is a row's moments."""

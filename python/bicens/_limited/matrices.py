@@ -1,4 +1,10 @@
-"""This module turns a formula's coding into the matrix of each piece of rows."""
+"""This module builds a formula's design matrix for each piece of rows.
+
+A piece is a chunk of rows from one sample and one side of the limits. A coding says how a formula's
+terms become numeric columns, and has a block for each term. Pilot rows are a few rows from which
+typical values are taken. A pattern is a distinct combination of the covariates, which a matrix
+stores once.
+"""
 
 import numpy as np
 
@@ -9,9 +15,10 @@ from bicens._inference.matrix import Matrix
 from bicens._limited.patterns import Patterns
 from bicens._limited.source import Piece
 
-# Up to this many columns, a categorical term is faster dense.
+# A categorical term with at most this number of columns is stored dense, which is faster.
 _WIDEST_DENSE = 4
-# The median of this many rows is near enough to a column's centre to save its digits.
+# The number of rows whose median is subtracted from a column. That is near enough to its centre to
+# avoid a loss of precision.
 _PILOT_ROWS = 101
 
 

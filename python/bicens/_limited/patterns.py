@@ -1,4 +1,7 @@
-"""Rows with equal covariates share one row of a matrix, which makes dummy regressions cheap."""
+"""Rows with equal covariates share one row of a matrix, which makes dummy regressions cheap.
+
+A pattern is a distinct combination of the covariates' values.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -46,10 +46,11 @@ def linear_index(
 def row_degrees(
     coding: Coding, rows: Rows, vcov: Floats, degrees: Floats | None, is_survey: bool
 ) -> Floats:
-    """Return the degrees of freedom of each row's prediction, from the terms' own `degrees`.
+    """Return the degrees of freedom of each row's prediction, from those of the terms.
 
-    They are the harmonic mean Σ v / Σ (v / ν) over the terms, where a term has ν degrees of freedom
-    and adds v = x² Var(β) to the row's variance. They are infinite where the normal law is used.
+    They are the weighted harmonic mean Σ v / Σ (v / ν) over the terms, where a term has ν `degrees`
+    of freedom and adds v = x² Var(β) to the row's variance. They are infinite where the normal law
+    is used.
     """
     if degrees is None or (degrees.min() >= MANY_DEGREES and not is_survey):
         return np.full(len(rows), np.inf)

@@ -2,6 +2,10 @@
 
 The master is the sample that has the limits, and the refreshment sample is the clean one that gmm
 adds. The only sample of tobit counts as a master.
+
+The censored region is the values at or beyond a censoring limit. The truncation region is the
+values that a master row can have: rows outside it are absent from the master. A box is a region
+given by a lower and an upper limit on each of some columns.
 """
 
 import math
@@ -134,7 +138,10 @@ class ColumnLimits:
         return values
 
     def _limits_from_flags(self, rows: Rows, side: str, flags: pl.Series) -> Floats:
-        """Return the limits that a Boolean stands for: a flagged row's own value, or else none."""
+        """Return the limits where a Boolean column of flags was given in place of a limit.
+
+        A flagged row is censored at its own value, and any other row has an infinite limit.
+        """
         if self.column not in rows.frame.columns:
             raise DataError(
                 f"{flags.name!r} flags the censored rows, and does not say where the limit of a "
@@ -245,7 +252,11 @@ class Regions:
         return np.where(self._is_outside(rows), RowKind.OUTSIDE, kind_if_inside)
 
     def exposed(self, rows: Rows) -> Bools:
-        """Say which rows are exposed to truncation: with other values, they would be absent."""
+        """Say which rows could have been truncated, had their limited columns had other values.
+
+        They are the rows with a finite limit of truncation, or all rows if an expression gives the
+        region.
+        """
         is_exposed = np.full(len(rows), self.visible is not None)
         for bounds in self.box:
             for limit in bounds.limits(rows):

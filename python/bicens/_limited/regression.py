@@ -1,4 +1,8 @@
-"""This module holds one linear equation as matrices of its outcome, regressors and instruments."""
+"""This module holds one linear equation as matrices of its outcome, regressors and instruments.
+
+y is the outcome, x the regressors and z the instruments. A builder makes the matrix of one of them
+for a piece, which is a chunk of rows. A coding says how a formula's terms become numeric columns.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

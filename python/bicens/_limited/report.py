@@ -11,9 +11,10 @@ NOT_CONVERGED = "The fit did not converge, so these numbers should not be used."
 
 
 def student_note(degrees: Floats | None, design: KeptDesign | None) -> list[str]:
-    """Return a note on the terms with unusually few degrees of freedom, in a list of one or none.
+    """Return a list with the note on terms that have few degrees of freedom, or an empty list.
 
-    In a survey the usual number is the design's. Elsewhere it is enough for the normal law.
+    In a survey, few means fewer than the design's. Elsewhere it means fewer than `MANY_DEGREES`,
+    above which the normal law is used.
     """
     if degrees is None:
         return []

@@ -2,6 +2,12 @@
 
 A sample in memory is split into pieces once. A LazyFrame is scanned again on every pass, one chunk
 at a time, so it need never fit in memory.
+
+The master is the censored or truncated sample, and the refreshment sample is the clean one that gmm
+adds. A row's kind (`RowKind`) says which sample it is in and where it lies relative to the limits.
+A piece is the rows of one kind within one chunk, and a pass is one reading of all the rows. A
+design holds rows' weights, clusters, strata and replicate weights, and a roster numbers the
+clusters and strata across all chunks.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -88,7 +94,7 @@ class LimitedRequest(Request):
         return self.inputs | {flag_key(column): flag for column, flag in flags.items()}
 
     def amended(self, rows: Rows) -> tuple[Rows, list[pl.Series]]:
-        """Move flagged values to their limits. Return the rows, and the flags that they need."""
+        """Replace each flagged value by its limit, and return the rows and the flag columns."""
         if rows.sample == REFRESHMENT:
             return rows, []
         flags = []
@@ -112,7 +118,7 @@ class Source:
     counts: Floats
     """The number of observations in each kind. Frequency weights count, sampling weights do not."""
     square_totals: Floats
-    """The sum of the design's `squares` in each kind."""
+    """The sum in each kind of w² for sampling weights w, or of w for frequency weights."""
     heaps: Sequence[Heaps]
     """The master's values that fall short of each censoring limit."""
     n_dropped: int
@@ -234,7 +240,10 @@ class Source:
         return [piece.design.replicates for piece in self if piece.design.replicates is not None]
 
     def reweighted(self, weights: Floats) -> "Source":
-        """Return the same pieces as independent rows with new weights, given in order of a pass."""
+        """Return a source of the same rows, taken as independent, with new weights.
+
+        `weights` has one entry for each row, in the order in which iteration yields the rows.
+        """
         frames: dict[str, tuple[Piece, ...]] = {}
         totals = np.zeros(len(RowKind))
         start = 0

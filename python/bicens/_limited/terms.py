@@ -1,4 +1,10 @@
-"""This module codes the formulas once for all the samples, so that their columns mean the same."""
+"""This module codes the formulas once for all the samples, so that their columns mean the same.
+
+To code a formula is to learn from the rows how its terms become numeric columns: the levels
+(categories) of each factor, and the means or knots of each transform. The result is a `Coding`. A
+row's kind says which sample it is in and where it lies relative to the limits, and a piece is a
+chunk of rows of one kind. The refreshment sample is the clean one, neither censored nor truncated.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias

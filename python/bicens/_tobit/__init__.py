@@ -1,1 +1,1 @@
-"""This package fits censored normal regression, the usual estimate from a master sample alone."""
+"""This package fits tobit: a regression with normal errors and a censored or truncated outcome."""

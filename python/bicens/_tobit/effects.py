@@ -1,4 +1,9 @@
-"""This module averages the slopes of a tobit's means over rows, for its marginal effects."""
+"""This module averages the slopes of a tobit's means over rows, for its marginal effects.
+
+The latent outcome is normal with mean μ = x'β, the index, and standard deviation σ, the scale. The
+kinds of mean are the keys of `MEANS`: the mean as recorded, the mean between the limits, and the
+probability of lying between them.
+"""
 
 from collections.abc import Iterable, Sequence
 
@@ -24,7 +29,10 @@ def row_limits(rows: Rows, outcome: CensoredOutcome, truncation: CensoredOutcome
 
 
 def has_flags_for_limits(rows: Rows, outcome: CensoredOutcome) -> bool:
-    """Say whether a Boolean column stands for a limit, so that uncensored rows have none known."""
+    """Say whether a Boolean column of flags was given in place of a censoring limit.
+
+    The limits of the uncensored rows are then unknown.
+    """
     return any(rows.frame[key].dtype == pl.Boolean for key in outcome.bounds.inputs)
 
 

@@ -38,7 +38,8 @@ from bicens._tobit.outcome import CensoredOutcome
 
 # With fewer uncensored rows than this for each term, the scale is noticeably underestimated.
 _ROWS_PER_TERM = 5
-# A model with fewer terms than this gets no warning of that, since Student's t covers it.
+# The warning of too few uncensored rows needs at least this number of terms. With fewer, Student's
+# t makes up for the small scale.
 _SEVERAL_TERMS = 5
 
 
@@ -316,8 +317,9 @@ def _degrees(
 ) -> Floats:
     """Return each term's degrees of freedom, and warn if the uncensored rows are too few.
 
-    They are the uncensored rows less the `n_free` coefficients, or the sandwich's own if those are
-    fewer. A survey keeps the design's.
+    The residual degrees of freedom are the effective number of uncensored rows less the `n_free`
+    coefficients. `of_sandwich` has each term's degrees of freedom under a sandwich covariance, or
+    is None. A survey uses `of_sandwich`, and any other fit the smaller of the two.
     """
     n_exact = source.effective_rows(RowKind.MASTER)
     if n_free >= _SEVERAL_TERMS and n_exact < _ROWS_PER_TERM * n_free:

@@ -1,4 +1,7 @@
-"""This module has the result of `tobit`."""
+"""This module has the result of `tobit`.
+
+The latent outcome is normal with mean x'β, the index, and standard deviation σ, the scale.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -68,9 +71,10 @@ class TobitFit(RegressionFit):
     _truncation: CensoredOutcome | None = None
     """The outcome's transform with its limits of truncation, or None if there are none."""
     _slopes: Mapping[str, Floats] | None = None
-    """The result of `average_slopes` on the fitted rows.
+    """For each kind of mean, its slope in the index averaged over the fitted rows.
 
-    It is empty if flags stood for the limits, and None in a fit that was stored without it.
+    Each average is followed by its derivatives in β and σ. The mapping is empty if Boolean flags
+    were given in place of limits, and None in a fit that was stored without it.
     """
     _with_rows: Callable[[], FittedTobit] | None = field(default=None, metadata=NOT_STORED)
     """A function that returns the model with its rows, for a refit. A stored fit has None."""

@@ -1,4 +1,10 @@
-"""The fitted tobit model answers here the questions that all likelihoods share."""
+"""This module maximises the tobit likelihood, and holds the fit for covariances and tests.
+
+`FittedTobit` implements the interface that all likelihood models share. β holds the coefficients,
+and σ is the errors' standard deviation. The likelihood's "parameters" are a linear transform of (γ,
+τ), where τ = 1/σ and γ is β less its least-squares estimate, over σ. A direction is a vector of
+changes in those parameters, and a subspace is the set of their values that constraints allow.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -24,11 +30,12 @@ from bicens._likelihood.fitted_model import FittedModel, Scores
 from bicens._sample.scheme import Scheme
 from bicens._tobit.likelihood import NormalLikelihood
 
+# The default limit on the number of Newton steps.
 MAX_ITER = 100
 
 
 class TobitEstimate(NamedTuple):
-    """The place where the solver stopped, in the parameters of `NormalLikelihood`."""
+    """A TobitEstimate is the solver's last iterate, in the parameters of `NormalLikelihood`."""
 
     subspace: AffineSubspace
     parameters: Floats
@@ -89,7 +96,10 @@ class FittedTobit(FittedModel):
         return np.where(is_fixed & is_rounding, 0.0, estimates), covariance
 
     def scores(self, directions: Floats) -> Scores:
-        """Return the rows' scores in (γ, τ), with the matrix that takes them to the directions."""
+        """Return the rows' scores in (γ, τ), and the matrix that gives those along `directions`.
+
+        `directions` is parameters × directions. Scores times the matrix are rows × directions.
+        """
         blocks = self.likelihood.score_blocks(self.parameters)
         loadings = self.likelihood.scaling @ directions
         return Scores(blocks, [len(self.terms), 1], loadings, has_typical_scores=True)
@@ -171,7 +181,10 @@ def _maximise(
 def _change_under_weights(
     likelihood: NormalLikelihood, estimate: TobitEstimate, max_iter: int, weights: Floats
 ) -> Floats:
-    """Return how far a replicate's weights move the estimate, along its determined directions."""
+    """Refit under one replicate's weights, and return that estimate less the full sample's.
+
+    The difference is given by its coordinates along `estimate.directions`.
+    """
     reweighted = likelihood.on(likelihood.source.reweighted(weights))
     refitted = _maximise(reweighted, estimate.subspace, max_iter, estimate.parameters)
     if not refitted.converged:

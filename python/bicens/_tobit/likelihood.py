@@ -3,6 +3,10 @@
 With e = τ y − x′γ, an exact row contributes log τ + log φ(e). A row at its lower limit contributes
 log Φ(e), and one at its upper limit log Φ(−e). That sum is concave. Truncation divides each row's
 likelihood by its probability of being seen, and the sum then need not be.
+
+y is the outcome, x the regressors, and φ and Φ the standard normal density and distribution
+function. An exact row is an uncensored one, and a piece is a chunk of rows that are all exact or
+all censored. A name such as `in_e` means a derivative with respect to e.
 """
 
 from collections.abc import Iterator
@@ -30,9 +34,9 @@ _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 
 class _RowTerms(NamedTuple):
-    """Each row's log-likelihood without its term in log τ, and the derivatives of that.
+    """_RowTerms holds each row's log-likelihood, less any log τ, and its derivatives.
 
-    The derivatives are in e, with τ held, and in τ, with x′γ held.
+    A derivative in e holds τ fixed, and one in τ holds x′γ fixed.
     """
 
     value: Floats
@@ -106,7 +110,11 @@ class NormalLikelihood:
         return Derivatives(float(value), gradient @ self.scaling, scaled_hessian)
 
     def score_blocks(self, parameters: Floats) -> Iterator[ScoreBlock]:
-        """Yield each piece's scores in γ and in τ. Its typical scores come from the curvature."""
+        """Yield each piece's scores in γ and in τ, both as observed and at their typical size.
+
+        The typical score in γ is x times the square root of minus the second derivative in e. It
+        stands in for the observed score where an expected size is needed, as in degrees of freedom.
+        """
         olsen = self.scaling @ parameters
         for piece, x, terms in self._row_terms(olsen):
             of_log_tau = 1 / olsen[-1] if piece.kind == RowKind.MASTER else 0.0

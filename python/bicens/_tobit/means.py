@@ -3,6 +3,9 @@
 The latent outcome is normal with mean μ, the *index*, and standard deviation σ, the *scale*. For
 limits l < u, the formulas write a = (l − μ) / σ, b = (u − μ) / σ and P = Φ(b) − Φ(a). Every array
 has a value for each row.
+
+φ and Φ are the standard normal density and distribution function. The inner limits are the tighter
+of the censoring and the truncation limit on each side.
 """
 
 from typing import NamedTuple
