@@ -1,4 +1,11 @@
-"""This module correlates two times of an MLE, with each region's mass at its upper corner."""
+"""This module correlates two times of an MLE, with each region's mass at its upper corner.
+
+A *region* is an interval (on several axes, a rectangle) on which the estimate can put probability
+mass. Its *upper corner* has its right limit on each axis. A *bracket* is a side of a region that is
+an interval and not an exact time. Mass is in an *open tail* if a right limit is ∞. Times are coded
+as integer *atoms*: atom 2k is an axis's k-th distinct limit, and atom 2k + 1 is the open gap after
+it.
+"""
 
 from collections.abc import Sequence
 

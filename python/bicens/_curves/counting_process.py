@@ -1,10 +1,13 @@
 """This module gives the variances along a whole curve of one right-censored time in one sweep.
 
 A *step* is a number of distinct event times that have passed. For Kaplan and Meier's estimate, a
-restricted mean, and Aalen and Johansen's estimate, a unit of weight in row i moves the value at
-step k by a sum of one or two terms of the form
+restricted mean, and Aalen and Johansen's estimate, the *influence* of row i is the derivative of
+the value at step k in that row's weight. It is a sum of one or two terms of the form
 
     g(k) × [jumpᵢ × 1(leftᵢ ≤ k) − C(min(leftᵢ, k)) + C(min(enteredᵢ, k))].
+
+Row i is at risk in the steps enteredᵢ < k ≤ leftᵢ. jumpᵢ is what its event contributes, C is the
+compensator of a row that is at risk from the start, and g is a factor that all rows share.
 
 The bracket is the row's event less what was expected of it while it was at risk. The whole
 influence can be written as a · u(k), where the *coefficients* u(k) are the same for all rows, and

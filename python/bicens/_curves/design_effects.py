@@ -1,8 +1,16 @@
-"""Design effects scale the cut of a likelihood-ratio interval, in the manner of Rao and Scott.
+"""This module computes design effects for likelihood-ratio intervals, after Rao and Scott.
 
-Each point has its own effect, which is the design's variance of a score over that score's
-information. A row's score is its probability of lying in the point's orthant given its interval,
-less that probability given only its entry. This needs no matrix, however many the regions are.
+A design effect multiplies the critical value of the likelihood ratio statistic. Each point, which
+has a time on each axis, has its own: the design's variance of a score over that score's
+information.
+
+Let A be the event whose probability is estimated at the point: T > t on every axis for the
+survival, or T ≤ t for the cdf. A row's score is P(A given its censoring interval) − P(A given only
+its entry). This needs no matrix, however many the regions are.
+
+A *region* is an interval (on several axes, a rectangle) on which the estimate can put probability
+mass. Times are coded as integer *atoms*: atom 2k is an axis's k-th distinct limit, and atom 2k + 1
+is the open gap after it.
 """
 
 import numpy as np
@@ -59,7 +67,7 @@ def _up_to_median(atoms: Ints, masses: Floats) -> Floats:
     order = np.argsort(atoms, kind="stable")
     cdf = np.cumsum(masses[order])
     median = atoms[order[np.searchsorted(cdf, 0.5)]]
-    # A cut at the last atom would take in every region, and so leave no score.
+    # A cut point at the last atom would take in every region, and so leave no score.
     cut = min(median, atoms.max() - 1)
     return np.where(atoms <= cut, 1.0, 0.0)
 

@@ -2,6 +2,11 @@
 
 The information of independent rows gives each row's influence on an estimate. The estimate's
 variance is then the design's variance of the total Σ weight × influence.
+
+A row's *influence* on an estimate is the derivative of the estimate in that row's weight. A
+*region* is an interval (on several axes, a rectangle) on which the estimate can put probability
+mass. A *point* has one time on each axis, coded as an integer. `Units` holds the clusters, strata
+or replicate weights.
 """
 
 import numpy as np
@@ -40,7 +45,9 @@ class DesignInformation:
         self._units = units
 
     def influences(self, gradients: Floats) -> Floats:
-        """Return how far a unit of weight in each row moves each function, as rows × functions.
+        """Return the derivative of each function of the masses in each row's weight.
+
+        The result is rows × functions.
 
         `gradients` is regions × functions, and holds the functions' derivatives in the masses.
         """
@@ -49,7 +56,8 @@ class DesignInformation:
     def functional_covariance(self, gradients: Floats) -> Floats:
         """Return the covariance matrix of smooth functions of the masses, by the delta method.
 
-        `gradients` is regions × functions. A function without influences gets NaN throughout.
+        `gradients` is regions × functions, and holds the derivatives in the masses. A function with
+        an influence of NaN, as when the data do not identify it, gets a row and a column of NaN.
         """
         check_work(gradients.shape[1], len(self._units.rows), _MOST_WORK / 10)
         influences = self.influences(gradients)
@@ -97,6 +105,10 @@ class DesignInformation:
         return self.functional_covariance(gradients)
 
     def _orthant_gradients(self, points: Ints, of: Function) -> Floats:
-        """Return the function's derivatives in the masses, each 0 or 1, as regions × points."""
+        """Return the derivative of the survival or cdf at each point in each region's mass.
+
+        It is 1 if the mass counts towards that probability, and otherwise 0. The result is regions
+        × points.
+        """
         corners = upper_corners(self._maximisers.regions)
         return in_orthants(corners, points, of).T.astype(np.float64)

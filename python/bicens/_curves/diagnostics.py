@@ -1,4 +1,11 @@
-"""These checks read the pattern of censoring, and warn where a fit cannot be trusted."""
+"""These checks read the pattern of censoring, and warn where a fit cannot be trusted.
+
+An *axis* is one time variable of the fit, and `position` is its index. Times are coded as integer
+*atoms*: atom 2k is an axis's k-th distinct limit, and atom 2k + 1 is the open gap after it. A
+*span* (start, end) is the interval of the atoms start ≤ atom < end. The sample's rows are spans, as
+rows × axes × 2. Censoring times are *finely spread* if there are so many distinct ones that the
+estimate converges more slowly than √n.
+"""
 
 import numpy as np
 import polars as pl
@@ -96,12 +103,16 @@ def finely_spread_axis(fitted: Distribution) -> str | None:
 
 
 def _is_life_table(fitted: Distribution) -> bool:
-    """Say whether most events lie between neighbouring limits, and so are as good as exact."""
+    """Say whether the first time is grouped into periods, as in a life table.
+
+    That is so if nearly all events lie in intervals inside which no other row's left limit falls.
+    Such events are as good as exact.
+    """
     spans = fitted.sample.rows[:, 0]
     counts = fitted.sample.counts
     has_event = fitted.axes[0].times_at(spans[:, 1]) < np.inf
     starts = np.unique(spans[:, 0])
-    # A row that starts inside an event's interval leaves their order open.
+    # A row that starts inside an event's interval leaves the order of the two unknown.
     n_starts_held = np.diff(np.searchsorted(starts, spans), axis=1)[:, 0]
     is_in_one_period = has_event & (n_starts_held == 1)
     return bool(counts @ is_in_one_period >= _LIFE_TABLE_SHARE * (counts @ has_event))

@@ -1,4 +1,10 @@
-"""This module holds the fitted distribution behind a nonparametric MLE and its marginals."""
+"""This module holds the fitted distribution that a nonparametric MLE and its marginals share.
+
+An *axis* is one time variable. Times are coded as integer *atoms*: atom 2k is an axis's k-th
+distinct limit, and atom 2k + 1 is the open gap after it. A *span* (start, end) is the interval of
+the atoms start ≤ atom < end. A *point* has one atom on each axis. A *region* is an interval (on
+several axes, a rectangle) on which the estimate can put probability mass.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -40,7 +46,7 @@ class Distribution:
     doubt: str | None = None
     """The warning that the frequency weights look like a survey's, if they do."""
     units: Units | None = None
-    """The design behind the rows. It is None where they are independent."""
+    """The clusters, strata or replicate weights. It is None where the rows are independent."""
 
     def __reduce__(self) -> tuple[object, ...]:
         """Pickle the fields alone, and so none of the cached properties."""
@@ -58,7 +64,10 @@ class Distribution:
 
     @property
     def kept(self) -> Any:
-        """Return the facts about the rows that a fit which lacks them has kept, as attributes."""
+        """Return the `NoRows` of a fit that was saved without its rows.
+
+        Its attributes are the totals and notes that were kept, such as `n_distinct`.
+        """
         return self.sample
 
     @property
@@ -86,7 +95,11 @@ class Distribution:
         return np.where(upper - lower < _SAME, upper, lower), upper
 
     def for_limits(self, *, strict: bool) -> "Distribution":
-        """Return the form of this fit that answers P(T < t) if `strict`, and else P(T ≤ t)."""
+        """Return a version of this fit on which to evaluate P(T < t) if `strict`, or P(T ≤ t).
+
+        It is the fit itself, unless `strict` is set and some axis has intervals [left, right).
+        Those need an extra atom for the last instant before each right limit.
+        """
         has_open_right_ends = any(axis.closed == "left" for axis in self.axes)
         return self._closed_above if strict and has_open_right_ends else self
 
@@ -130,7 +143,10 @@ class Distribution:
 
     @cached_property
     def information(self) -> "HazardInformation | JointInformation | DesignInformation":
-        """Return the source of this fit's influences and variances, which follows its design."""
+        """Return the object that computes this fit's variances from the observed information.
+
+        It suits the number of axes, and allows for any clusters, strata or replicate weights.
+        """
         from bicens._curves.design_information import DesignInformation
         from bicens._curves.joint_information import JointInformation
 

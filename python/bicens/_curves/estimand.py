@@ -1,8 +1,11 @@
-"""This module says what a model-free estimator must supply in order to get errors and intervals.
+"""This module says what a model-free estimator must supply to get standard errors and intervals.
 
 An estimator describes the numbers that were asked for as an `Estimand`: their values, their
 variances from the rows' influences, and a `Refit` that computes them again under other weights.
 `tables.estimate_errors` and `resampling.resample` do the rest, in the same way for every estimator.
+
+A row's *influence* on an estimate is the derivative of the estimate in that row's weight. A
+*replicate* is one set of resampled counts for the fit's distinct rows.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -31,7 +34,7 @@ class WeightedFit(Protocol):
 
     @property
     def units(self) -> Units | None:
-        """Return the design behind the rows, or None if they are independent."""
+        """Return the clusters, strata or replicate weights, or None for independent rows."""
 
     @property
     def doubt(self) -> str | None:
@@ -39,7 +42,7 @@ class WeightedFit(Protocol):
 
 
 def symmetric_interval(estimate: Floats, std_error: Floats, critical: float) -> Floats:
-    """Return the limits estimate ± critical × std_error, with the lower above the upper."""
+    """Return estimate ± critical × std_error, as an array of the lower limits, then the upper."""
     half_width = critical * std_error
     return np.array([estimate - half_width, estimate + half_width])
 
@@ -67,7 +70,7 @@ class Refit:
 
 @dataclass(frozen=True)
 class Estimand:
-    """An Estimand is an array of numbers that a fit estimates, with the means to their errors."""
+    """An Estimand holds an array of estimates, and functions that give their standard errors."""
 
     fitted: WeightedFit
     values: Floats
@@ -75,7 +78,7 @@ class Estimand:
     refit: Refit
     variances: Callable[[], Floats] | None = None
     """This returns the variance of each value under the design, from the rows' influences on it.
-    It is None for a statistic whose error can be found only by resampling."""
+    It is None for a statistic whose variance can be found only by resampling."""
     interval: IntervalRule = symmetric_interval
     """The rule that turns standard errors into confidence limits."""
     warn_of_slow_rate: Callable[[str], None] | None = None
@@ -84,7 +87,10 @@ class Estimand:
 
 
 def warn_of_survey_weights(fitted: WeightedFit) -> None:
-    """Warn if frequency weights look like a survey's, which changes errors but not estimates."""
+    """Warn if the frequency weights look like a survey's sampling weights.
+
+    Taking one kind for the other changes the standard errors, but not the estimates.
+    """
     if fitted.doubt:
         warn(fitted.doubt)
 

@@ -1,4 +1,9 @@
-"""This module lays out tables with a row for each point of a product of grids."""
+"""This module lays out tables with a row for each point of a product of grids.
+
+An *axis* is one time variable of a fit, and its *grid* lists the times wanted on it. A *point*
+takes one time from each grid. Times are coded as integer *atoms*: atom 2k is an axis's k-th
+distinct limit, and atom 2k + 1 is the open gap after it.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Sequence

@@ -11,6 +11,12 @@ Only the last term is curved, and a right-censored row lacks it. So delayed entr
 the information, and regions are linked only by rows that hold several. With exact and
 right-censored times the information is diagonal: that gives Greenwood's formula, and every variance
 comes from one sweep.
+
+A *region* is an interval on which the estimate can put mass, and a row *holds* the regions inside
+its censoring interval. A row's *influence* on an estimate is the derivative of the estimate in that
+row's weight. Times are coded as integer *atoms*: atom 2k is an axis's k-th distinct limit, and atom
+2k + 1 is the open gap after it. A *sweep* is one pass of running sums over the steps, in
+`counting_process.py`.
 """
 
 import numpy as np
@@ -28,9 +34,9 @@ from bicens._curves.units import Units
 from bicens._runtime.native import Spans
 from bicens._sample.design import Design
 
-# These bound rows × points, where each point needs every row's influence. The first takes about a
-# minute, and the second under a second.
+# This bounds rows × points where each point needs every row's influence, to about a minute.
 _MOST_WORK = 2e9
+# With rows × points up to this, those influences take under a second, which counts as quick.
 _LITTLE_WORK = 2e7
 
 
@@ -74,7 +80,7 @@ class HazardInformation:
         self._inverse = HazardInverse(first, end, curvatures, self._n_hazards)
 
     def is_quick_for(self, n_points: int, units: Units | None = None) -> bool:
-        """Say whether the errors at so many points cost little more than those at a few."""
+        """Say whether standard errors at `n_points` points cost little more than those at a few."""
         if self.is_diagonal:
             return True
         if not self._inverse.is_explicit:
@@ -156,10 +162,11 @@ class HazardInformation:
         return covariance
 
     def influences(self, gradients: Floats) -> Floats:
-        """Return how far a unit of weight in each row moves each function, as rows × functions.
+        """Return the derivative of each function of the masses in each row's weight.
 
-        `gradients` is regions × functions, and holds the functions' derivatives in the masses. The
-        influence is the row's score × the inverse information × the derivatives in the hazards.
+        This is the influence function, as rows × functions. `gradients` is regions × functions, and
+        holds the functions' derivatives in the masses. The influence is the row's score × the
+        inverse information × the derivatives in the hazards.
         """
         n_regions = self._n_hazards + 1
         # Summed by parts, Σ gradient × mass is a constant plus Σ (rise in the gradient) × survival.
@@ -171,10 +178,10 @@ class HazardInformation:
         return influences
 
     def survival_changes(self, weights: sparse.csr_array, points: Ints) -> Floats:
-        """Return how far each column of `weights` moves the survival, as columns × points.
+        """Return Σ weights[i, c] × (row i's influence on the survival), as columns c × points.
 
-        `weights` is rows × columns. The change is that of adding a column to the rows' weights, to
-        first order.
+        `weights` is rows × columns, such as a column for each cluster. The sum is the first-order
+        change in the survival when that column is added to the rows' weights.
         """
         steps = self._steps(points)
         self._inverse.check_solves(weights.shape[1])
@@ -225,7 +232,7 @@ class HazardInformation:
         return Term(jumps, self._diagonal_sums(slopes), multipliers)
 
     def _sweep(self, units: Units | None, terms: list[Term], steps: Ints) -> Floats:
-        """Return the design's variance at each step, for an estimate with this influence."""
+        """Return the design's variance at each step, for an influence that sums the `terms`."""
         exits = np.where(self._has_event, self._end, self._first)
         return sweep_variances(self._sample, units, FollowUp(self._entered, exits), terms, steps)
 

@@ -4,6 +4,10 @@ The information is Σ curvature × a aᵀ over the rows with an event, where a m
 first ≤ j < end that a row holds. A row that holds several hazards is a *link*. The matrix is block
 diagonal, and a *block* is a run of hazards that links join together. Right-censored times join
 none, and partly exact ones can join thousands.
+
+The hazards are the increments of the cumulative hazard, in order of time. A row *holds* those that
+lie inside its censoring interval. Its *curvature* is minus the second derivative of its weighted
+log-likelihood in the sum of those hazards.
 """
 
 from collections.abc import Iterator
@@ -17,8 +21,9 @@ from bicens._curves.joint_information import check_work, ill_conditioned
 from bicens._curves.maximisers import MOST_IN_A_MATRIX
 from bicens._curves.running_sums import covering_sums, sums_by_step
 
-# The inverse is stored if it has no more entries than the first, or the second for each hazard.
+# An inverse with at most this many entries is small enough to store.
 _FEW_ENTRIES = 1_000_000
+# A larger inverse is stored too, if it has at most this many entries for each hazard.
 _FEW_ENTRIES_PER_HAZARD = 20
 # Conjugate gradients stop at this relative residual. A few dozen iterations are usual.
 _RESIDUAL = 1e-11
@@ -72,7 +77,7 @@ class HazardInverse:
         return solutions
 
     def check_solves(self, count: int) -> None:
-        """Refuse more systems than can be solved in a few minutes."""
+        """Raise a DataError if solving `count` linear systems would take over a few minutes."""
         if not self.is_explicit:
             check_work(count, self._n_links + self._n_hazards, _MOST_WORK)
 

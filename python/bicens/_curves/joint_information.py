@@ -6,6 +6,11 @@ is (c − S)ᵀ I⁻ (c − S). Any generalised inverse gives the same, provided
 one used here inverts I on a *basis*, which is a largest set of linearly independent regions.
 
 Unequal sampling weights replace I⁻ by the sandwich I⁻ M I⁻, where M is I with squared weights.
+
+A *region* is an interval (on several axes, a rectangle) on which the estimate can put probability
+mass. c and a are vectors of zeros and ones over the regions. S is *determined* if all maximisers of
+the likelihood agree on it. A *point* has one time on each axis, coded as an integer. L is the
+Cholesky factor of I on the basis, and to *whiten* is to multiply by L⁻¹.
 """
 
 import numpy as np
@@ -74,7 +79,9 @@ class JointInformation:
         return covariance
 
     def influences(self, gradients: Floats) -> Floats:
-        """Return how far a unit of weight in each row moves each function, as rows × functions.
+        """Return the derivative of each function of the masses in each row's weight.
+
+        This is the influence function, as rows × functions.
 
         `gradients` is regions × functions, and holds each function's derivatives c in the masses.
         The influence is aᵀ I⁻ (c − S) / P, where S = Σ c × mass.
@@ -91,7 +98,7 @@ class JointInformation:
         return influences.T
 
     def _orthants(self, points: Ints, of: Function) -> Bools:
-        """Mark the regions that make up the function at each point, as points × regions."""
+        """Mark the regions whose masses add up to the survival or cdf, as points × regions."""
         return in_orthants(upper_corners(self._maximisers.regions), points, of)
 
     def _set_covariance(self, sets: Bools) -> Floats:
@@ -124,7 +131,10 @@ def ill_conditioned() -> DataError:
 
 
 def check_work(n_points: int, work_per_point: float, limit: float) -> None:
-    """Refuse errors at so many points that their work exceeds the limit, and say how many fit."""
+    """Raise a DataError if n_points × work_per_point exceeds `limit`.
+
+    The message says for how many points standard errors can be computed at once.
+    """
     if n_points * work_per_point > limit:
         raise DataError(
             f"On this fit, errors can be had for {int(limit / work_per_point):,} points at once, "

@@ -2,6 +2,10 @@
 
 The hazard of a period is the conditional probability h = 1 − S(end) / S(start) that the event falls
 in it, given that it has not come before. It is not a rate. The periods lie between *breaks*.
+
+An *axis* is one time variable of the fit, and `position` is its index. Times are coded as integer
+*atoms*: atom 2k is an axis's k-th distinct limit, and atom 2k + 1 is the open gap after it. A
+*point* has one atom on each axis.
 """
 
 from functools import partial
@@ -37,8 +41,9 @@ _NO_SURVIVORS = "nobody survives to the start of this period"
 _MOST_DEFAULT_BREAKS = 1000
 # A survival below this is 0, apart from rounding.
 _NO_SURVIVAL = 1e-12
-# These are the codes of `interval_columns` for [left, right) and for (left, right].
+# This is the code by which `interval_columns` knows an interval [left, right).
 _CLOSED_LEFT = 1
+# This is the code by which `interval_columns` knows an interval (left, right].
 _CLOSED_RIGHT = 2
 
 

@@ -5,6 +5,12 @@ within a *cut* of the maximum. The cut is half the χ² quantile. On one right-c
 the interval of Thomas and Grunkemeier (1975). The Rust core finds the most mass that such a
 distribution can put in a set. The upper limit is that mass for the point's orthant, and the lower
 limit is 1 less that mass for the orthant's complement.
+
+The cut is thus the critical value for the fall in the log-likelihood. Under a sampling design it is
+multiplied by a design effect. Times are coded as integer *atoms*: atom 2k is an axis's k-th
+distinct limit, and atom 2k + 1 is the open gap after it. A *point* has one atom on each axis. The
+*orthant* of a point t is the set T > t on every axis for the survival function, and T ≤ t on every
+axis for the cdf.
 """
 
 import math
@@ -121,8 +127,8 @@ def _largest_masses(
     atoms = table[:, :-2]
     is_upper = table[:, -2] == 1
     effect_powers = table[:, -1]
-    # A time inside an open stretch splits that odd atom, so the atom goes to the set whose mass is
-    # maximised. An even atom is the time itself, and always lies before the edge.
+    # A time between two limits splits their gap (an odd atom), so the whole gap goes to the set
+    # whose mass is maximised. An even atom is the time itself, and always lies before the edge.
     maximises_later_side = is_upper if of == "survival" else ~is_upper
     edges = np.where(maximises_later_side[:, None], atoms | 1, atoms + 1)
     orthants = np.repeat(domain, len(table), axis=0)

@@ -1,4 +1,8 @@
-"""This module holds `Marginal`, the distribution of one time of a fit."""
+"""This module holds `Marginal`, the distribution of one time of a fit.
+
+An *axis* is one time variable of the fit. The *bounds* of a quantity are its least and greatest
+values over all distributions that maximise the likelihood. They are not confidence limits.
+"""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -48,7 +52,7 @@ class Marginal(Stored):
         return f"<Marginal of {self.name!r}>"
 
     def _without_data(self) -> Self:
-        """Return the marginal of the joint fit's masses alone."""
+        """Return a copy that keeps the joint fit's masses, but none of its rows."""
         if isinstance(self._fitted.sample, NoRows):
             return self
         return replace(self, _fitted=without_rows(self._fitted, notes=[]))
@@ -255,7 +259,7 @@ class Marginal(Stored):
         return self._fitted.axes[self._position]
 
     def _function(self, t: object, of: Function, strict: bool) -> Any:
-        """Evaluate the survival or distribution function at `t`, with the other axes free."""
+        """Return this time's survival or cdf at `t`, with no condition on the other times."""
         fitted = self._fitted.for_limits(strict=strict)
         atoms, shape = points_at([fitted.axes[self._position]], [t], strict=strict)
         points = with_free_axes(fitted, [self._position], atoms, of)

@@ -1,8 +1,14 @@
 """This module describes all the distributions that maximise the likelihood, and bounds over them.
 
-The maximum fixes every row's probability, but it can leave two things open. The mass of a region
+The maximum fixes every row's probability, but need not identify two things. A region's mass
 may lie anywhere inside it. On several axes, mass may also move between regions, in the *exchanges*
 that `null_space.py` finds. The bounds allow for both, and each is attained by some maximiser.
+
+A *region* is an interval (on several axes, a rectangle) on which the estimate can put probability
+mass. An exchange is a set of regions that can trade mass without changing any row's probability.
+Times are coded as integer *atoms*: atom 2k is an axis's k-th distinct limit, and atom 2k + 1 is the
+open gap after it. A *point* has one atom on each axis. The *orthant* of a point t is the set T > t
+on every axis for the survival function, and T ≤ t on every axis for the cdf.
 """
 
 from dataclasses import dataclass
@@ -36,7 +42,8 @@ from bicens._runtime.native import Estimate, RankedSample, Spans, core, likeliho
 MOST_REGIONS = 5_000_000
 # This bounds the side of a dense matrix, which then takes about 300 MB.
 MOST_IN_A_MATRIX = 6_000
-# The cheap search for pinned masses stops after this many passes, and a matrix settles the rest.
+# The cheap search for masses that all maximisers share stops after this many passes. A matrix
+# factorisation settles the rest.
 _PINNING_PASSES = 10
 
 
@@ -72,7 +79,10 @@ class Maximisers:
             return _core.row_sums(self.sample.rows, self.regions, values, runner)
 
     def gram(self, values: Floats, chosen: Ints) -> Floats:
-        """Return Σ value × a aᵀ over the rows, where a marks a row's regions among the chosen."""
+        """Return Σ values[i] × aᵢ aᵢᵀ over the rows i, as a matrix of chosen × chosen regions.
+
+        aᵢ is 1 for each of the `chosen` regions that lies inside row i's interval, and else 0.
+        """
         check_matrix(len(chosen))
         with core() as runner:
             matrix = _core.gram(self.sample.rows, self.regions[chosen], values, runner)
@@ -85,7 +95,10 @@ class Maximisers:
 
     @property
     def basis(self) -> Ints:
-        """Return a largest set of regions whose columns in rows × regions are independent."""
+        """Return the indices of a largest set of linearly independent regions.
+
+        Each region stands for the column of zeros and ones that marks the rows which hold it.
+        """
         return np.setdiff1d(np.arange(len(self.regions)), self._null_space.redundant)
 
     @cached_property
@@ -132,7 +145,7 @@ class Maximisers:
         return maxima
 
     def matching(self, others: Spans) -> Bools:
-        """Mark which other regions equal which of these, as other regions × these regions."""
+        """Return a matrix whose entry (i, j) says whether others[i] equals self.regions[j]."""
         matches = [
             (others[block, None] == self.regions).all(axis=(2, 3))
             for block in blocks(len(others), self.regions.size)
@@ -140,7 +153,10 @@ class Maximisers:
         return np.concatenate(matches)
 
     def is_determined(self, values: Bools | Floats) -> Bools:
-        """Say, for each row of functions × regions, whether no exchange changes Σ value × mass."""
+        """Say which linear functions Σ value × mass no exchange of mass can change.
+
+        `values` is functions × regions, and the result has an entry for each function.
+        """
         is_determined = np.ones(len(values), dtype=np.bool_)
         for exchange in self.exchanges:
             is_determined &= ~exchange.slopes(values[:, exchange.regions]).any(axis=1)

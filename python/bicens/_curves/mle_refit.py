@@ -1,4 +1,8 @@
-"""This module refits a nonparametric MLE in Rust under other weights, starting from its masses."""
+"""This module refits a nonparametric MLE in Rust under other weights, starting from its masses.
+
+A *replicate* is one resampled data set, given as a new count for each distinct row of the fit. The
+*core* is the Rust extension.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -43,7 +47,7 @@ def mle_refit(fitted: Distribution, statistic: Callable[[Distribution], ArrayLik
 
 
 def mle_statistic(fitted: Distribution, statistic: Callable[[Distribution], ArrayLike]) -> Estimand:
-    """Describe any function of a nonparametric MLE, so that it can be resampled."""
+    """Return an Estimand that holds a statistic of the MLE, and the means to refit it."""
     return Estimand(
         fitted,
         as_numbers(statistic(fitted)),
@@ -53,7 +57,10 @@ def mle_statistic(fitted: Distribution, statistic: Callable[[Distribution], Arra
 
 
 def slow_rate_warning(fitted: Distribution) -> Callable[[str], None] | None:
-    """Return the function that warns of finely spread censoring times, or None if they are not."""
+    """Return a function that warns of convergence slower than √n, or None if the rate is √n.
+
+    The rate is slower where there are many distinct censoring times.
+    """
     return partial(warn_if_finely_spread, fitted) if finely_spread_axis(fitted) else None
 
 
@@ -74,7 +81,11 @@ def _draw_and_solve(
     n_drawn: int,
     numbers: Sequence[int],
 ) -> list[Refitted | DataError]:
-    """Draw and refit `n_drawn` independent rows in Rust, for each of some consecutive numbers."""
+    """Draw bootstrap replicates of `n_drawn` independent rows, and refit each of them in Rust.
+
+    `numbers` are the replicates' indices, which must be consecutive. A replicate whose likelihood
+    has no maximiser gives a DataError.
+    """
     plan = (seed, numbers[0], numbers[-1] + 1, n_drawn)
     with core() as runner:
         results = _core.bootstrap(sample, start, plan, settings, runner)

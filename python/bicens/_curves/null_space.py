@@ -3,6 +3,10 @@
 Let A be the matrix, rows × regions, that marks the regions in each row. The rows' probabilities are
 A × masses, so the masses can move along the null space of A for as long as none turns negative.
 The most that such a move can add to a linear function of the masses solves a linear program.
+
+A *region* is an interval (on several axes, a rectangle) on which the estimate can put probability
+mass. A *maximiser* is any set of masses that attains the maximum of the likelihood. A *direction*
+is a vector in the null space of A.
 """
 
 from collections.abc import Iterator, Sequence
@@ -109,10 +113,11 @@ def _split_into_exchanges(directions: Floats, regions: Ints, masses: Floats) -> 
 
 
 def can_move(exchanges: Sequence[Exchange]) -> bool:
-    """Say whether any exchange leads to a second maximiser.
+    """Say whether the masses can change along some direction while all stay at or above 0.
 
-    A region without mass has none to give, so such regions can block every direction. A move is
-    possible if it leaves all of them as they are, or if it can raise their total mass.
+    If so, the maximiser is not unique. A region without mass has none to give, so such regions can
+    block every direction. A change is possible if it leaves all of them at 0, or if it can raise
+    their total mass.
     """
     programs = []
     for exchange in exchanges:

@@ -3,6 +3,13 @@
 A quantile is the first time at which the cdf reaches a probability. Its confidence limits and its
 bounds invert those of the cdf: the cdf's upper limit gives the quantile's lower one, and the
 reverse. `position` is always that of the axis in the fit.
+
+The *bounds* of a quantity are its least and greatest values over all distributions that maximise
+the likelihood. They are not confidence limits. A *region* is an interval (on several axes, a
+rectangle) on which the estimate can put probability mass. Times are coded as integer *atoms*: atom
+2k is an axis's k-th distinct limit, and atom 2k + 1 is the open gap after it. A *point* has one
+atom on each axis. A *band* holds a curve's pointwise confidence limits. A *likelihood* limit is
+that of a likelihood-ratio interval.
 """
 
 from collections.abc import Callable
@@ -29,8 +36,9 @@ from bicens._runtime.progress import Progress
 
 # A cdf this near a probability counts as reaching it, which allows for the solver's tolerance.
 _TOLERANCE = 1e-8
-# A plot's band has between these numbers of likelihood intervals.
+# A plot's band has at least this many likelihood intervals, so that it follows the curve.
 _FEWEST_BAND_POINTS = 25
+# A plot's band has at most this many likelihood intervals, since each needs its own fits.
 _MOST_BAND_POINTS = 100
 # Within that range, intervals × rows stay below this, so that a plot does not take long.
 _BAND_WORK = 2e6
@@ -164,14 +172,17 @@ def _with_band(table: pl.DataFrame, band: Floats) -> pl.DataFrame:
 
 
 def _has_costly_errors(fitted: Distribution, n_points: int, request: TableOptions) -> bool:
-    """Say whether the errors of a whole curve would take long, as on many partly exact times."""
+    """Say whether standard errors at `n_points` would be slow, as on many partly exact times."""
     if request.inference != "information" or len(fitted.axes) > 1:
         return False
     return not fitted.hazard_information.is_quick_for(n_points, fitted.units)
 
 
 def _rows_with_errors(table: pl.DataFrame) -> Ints:
-    """Return the rows of a table with bounds whose estimate is determined, and is not 0 or 1."""
+    """Return the indices of the table's rows at which the estimate has a standard error.
+
+    They are the rows whose two bounds are equal, and whose estimate is neither 0 nor 1.
+    """
     estimate = table["estimate"].to_numpy()
     is_determined = (table["lower_bound"] == table["upper_bound"]).to_numpy()
     return np.flatnonzero(is_determined & ~is_at_an_end(estimate))
@@ -180,10 +191,10 @@ def _rows_with_errors(table: pl.DataFrame) -> Ints:
 def _interpolated_band(
     fitted: Distribution, points: Ints, table: pl.DataFrame, request: TableOptions
 ) -> Floats:
-    """Return a plot's confidence limits, 2 × points, from the exact errors at some of the points.
+    """Return a plot's confidence limits, 2 × points, from interpolated standard errors.
 
-    Between those, the variance is interpolated as a multiple of the binomial's, S × (1 − S). That
-    multiple changes slowly along the curve.
+    The variance is computed exactly at a few of the points. Between those, it is interpolated as a
+    multiple of the binomial's, S × (1 − S). That multiple changes slowly along the curve.
     """
     band = np.full((2, len(points)), np.nan)
     rows = _rows_with_errors(table)
@@ -206,10 +217,11 @@ def _interpolated_band(
 def _limits_near_crossings(
     fitted: Distribution, points: Ints, probabilities: Floats, request: TableOptions
 ) -> pl.DataFrame:
-    """Return the cdf's table, with confidence limits only on either side of each crossing.
+    """Return the cdf's table, with only the confidence limits that the quantiles need.
 
-    A crossing is where a limit reaches one of the probabilities. Bisection finds it from a few
-    dozen exact errors, and the table keeps the limits that were computed on the way.
+    A *crossing* is the first point at which a confidence limit of the cdf reaches one of the
+    probabilities. Bisection finds it from a few dozen standard errors. The table keeps the limits
+    that were computed on the way, and has null elsewhere.
     """
     table = point_table(fitted, points, replace(request, inference=None))
     rows = _rows_with_errors(table)
@@ -220,7 +232,11 @@ def _limits_near_crossings(
     sides = np.repeat([0, 1], len(probabilities))
 
     def has_crossed(searches: Ints, candidates: Ints) -> Bools:
-        """Fill in the band at these of the `rows`, and say whether each search has its target."""
+        """Say whether each search's confidence limit has reached its probability.
+
+        Search searches[i] is tried at the point rows[candidates[i]]. Any limits that this needs are
+        computed and stored in `band`.
+        """
         tried = rows[candidates]
         new_rows = np.unique(tried[np.isnan(band[0, tried])])
         limits = point_table(fitted, points[new_rows], without_bounds, fill_no_width=False)

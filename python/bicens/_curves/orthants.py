@@ -3,6 +3,10 @@
 The *orthant* of a point t is the set T > t on every axis for the survival function, and T ≤ t on
 every axis for the cdf. All arrays hold atoms, which `axes.py` defines. Regions are
 regions × axes × (start, end), their corners are regions × axes, and points are points × axes.
+
+Times are coded as integer *atoms*: atom 2k is an axis's k-th distinct limit, and atom 2k + 1 is the
+open gap after it. A *region* is a rectangle that can have mass, with the atoms start ≤ atom < end
+on each axis.
 """
 
 import math

@@ -10,7 +10,10 @@ from bicens._times.kinds import TimeLike, as_time
 
 
 def request_for(times: Sequence[TimeLike], **design: Any) -> Request:
-    """Return the request for these times and design keywords. Entry needs a single time."""
+    """Return the Request that names the columns of these times and of the sampling design.
+
+    Delayed entry is refused unless there is only one time.
+    """
     described = tuple(map(as_time, times))
     if len(axis_names(described)) > 1 and any(time.entry is not None for time in described):
         raise DataError(

@@ -1,4 +1,10 @@
-"""This module resamples any model-free estimate, by the bootstrap or by replicate weights."""
+"""This module resamples any model-free estimate, by the bootstrap or by replicate weights.
+
+An `Estimand` holds the estimates and the function that refits them. A *replicate* is one set of new
+counts for the fit's distinct rows, drawn at random or taken from the user's replicate weights.
+`Units` holds the sampling design (clusters, strata or replicate weights), and is None for
+independent rows.
+"""
 
 import secrets
 from collections.abc import Callable, Iterable, Sequence
@@ -98,7 +104,7 @@ class BootstrapOptions:
 
 
 class _Spread(NamedTuple):
-    """A _Spread holds the replicates that have a value, and the error and limits that they give."""
+    """A _Spread holds the successful replicates, and their standard error and confidence limits."""
 
     replicates: Floats
     std_error: Floats
@@ -117,7 +123,7 @@ def resolve_seed(seed: int | None) -> int:
 
 
 def resample(estimand: Estimand, plan: BootstrapOptions, level: float) -> Bootstrap:
-    """Refit under each replicate's weights, and return the estimand's errors and intervals.
+    """Refit under each replicate's weights, and return standard errors and confidence limits.
 
     The bootstrap gives percentile intervals, and replicate weights give symmetric ones.
     """
@@ -224,7 +230,7 @@ def _refit_chunk(
     counts_of: Callable[[Sequence[int]], Floats],
     numbers: Sequence[int],
 ) -> list[Any]:
-    """Refit the replicates with these numbers. One without any weight gets an error instead.
+    """Refit the replicates with these indices, with a DataError for any whose weights are all 0.
 
     A subpopulation can have no weight in a replicate. A formula would then give an estimate of 0,
     whose distance from the true estimate would swamp the standard error.
@@ -269,7 +275,7 @@ def _replication_spread(
     units: Units | None,
     level: float,
 ) -> _Spread:
-    """Return the error √Σ scale × (replicate − estimate)², and its symmetric interval."""
+    """Return the standard error √Σ scale × (replicate − estimate)², and its symmetric interval."""
     values, usable_scales = usable_replicates(results, scales)
     std_error = np.sqrt(np.tensordot(usable_scales, (values - estimate) ** 2, 1))
     low, high = symmetric_interval(estimate, std_error, critical_value(units, level))
@@ -277,7 +283,11 @@ def _replication_spread(
 
 
 def _shrunk(spread: _Spread, estimate: Floats, shrinkage: float) -> _Spread:
-    """Scale the deviations of an m-out-of-n bootstrap by (m / n) ** rate, to suit n rows."""
+    """Rescale the standard error and limits of an m-out-of-n bootstrap to a sample of n rows.
+
+    `shrinkage` is (m / n) ** rate. It multiplies the standard error, and each limit's distance from
+    the estimate.
+    """
     # The limits are not reflected about the estimate: that covers too seldom, and can leave [0, 1].
     return spread._replace(
         std_error=spread.std_error * shrinkage,

@@ -1,4 +1,11 @@
-"""This module estimates the restricted mean E[min(T, horizon)], the area under a survival curve."""
+"""This module estimates the restricted mean E[min(T, horizon)], the area under a survival curve.
+
+An *axis* is one time variable of the fit, and `position` is its index. A *region* is an interval
+(on several axes, a rectangle) on which the estimate can put probability mass. The *bounds* of a
+quantity are its least and greatest values over all distributions that maximise the likelihood. They
+are not confidence limits. An array of *areas* is 3 × horizons: the mean's lower bound, its estimate
+and its upper bound.
+"""
 
 import numpy as np
 import polars as pl
@@ -56,7 +63,7 @@ def restricted_means(
 def _table_with_bounds(
     fitted: Distribution, position: int, horizons: Floats, request: TableOptions
 ) -> pl.DataFrame:
-    """Return the mean at each horizon with its bounds, and with its errors if they are asked."""
+    """Return the mean and its bounds at each horizon, with standard errors and limits if asked."""
     start = origin(fitted.axes[position])
     areas = _areas(fitted, position, horizons)
     lower, estimate, upper = areas
@@ -138,7 +145,10 @@ def _mean_variances(fitted: Distribution, times: Floats, horizons: Floats) -> Fl
 
 
 def _area_variances(fitted: Distribution, position: int, horizons: Floats) -> Floats:
-    """Return the variances of `_areas` (3 × horizons). The estimate has the upper bound's."""
+    """Return the variances of the lower bound, estimate and upper bound, as 3 × horizons.
+
+    The estimate is given the upper bound's variance, since both count mass at its right limit.
+    """
     earliest, latest = _extreme_times(fitted, position)
     of_upper = _mean_variances(fitted, latest, horizons)
     last_horizon = horizons.max()

@@ -1,4 +1,9 @@
-"""This module counts who is at risk at each time, and finds gaps in which nobody is."""
+"""This module counts who is at risk at each time, and finds gaps in which nobody is.
+
+Times are coded as integer *atoms*: atom 2k is an axis's k-th distinct limit, and atom 2k + 1 is the
+open gap after it. A *span* (start, end) is the interval of the atoms start ≤ atom < end. The
+*sample* holds the distinct rows of the data, each with a count and a sampling weight.
+"""
 
 from collections.abc import Callable
 from typing import Literal
@@ -55,9 +60,10 @@ def risk_table(
         """Return the weight at risk, of events and of censorings at each of the times."""
 
         def by_period(limits: Floats, is_counted: Bools, side: Literal["left", "right"]) -> Floats:
-            """Sum the counted rows' weights in each of the periods into which the times cut.
+            """Sum the weights of the counted rows by the period in which their `limits` fall.
 
-            A limit on one of the times goes to the earlier period if `side` is "left".
+            The n sorted times divide the axis into n + 1 periods. A limit on one of the times goes
+            to the earlier period if `side` is "left".
             """
             periods = np.searchsorted(times, limits, side)
             return np.bincount(periods, weights * is_counted, len(times) + 1).astype(np.float64)
@@ -80,7 +86,11 @@ def risk_table(
 def count_columns(
     sample: RankedSample, totals: Callable[[Floats], dict[str, Floats]], is_weighted: bool
 ) -> pl.DataFrame:
-    """Return the `totals` of the rows' counts as `n_` columns, and of their weights if asked."""
+    """Return a life table's columns of counts and, if `is_weighted`, of weighted counts.
+
+    `totals` takes a weight for each row and returns named sums, such as "at_risk". The rows' counts
+    give the columns `n_<name>`, and counts × sampling weights give `weighted_<name>`.
+    """
     dtype = np.int64 if (sample.counts % 1 == 0).all() else np.float64
     columns = {f"n_{name}": total.astype(dtype) for name, total in totals(sample.counts).items()}
     if is_weighted:

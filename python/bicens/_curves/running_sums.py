@@ -1,4 +1,7 @@
-"""These functions count and sum rows by integer steps, each in one pass over the rows."""
+"""These functions count and sum rows by integer steps, each in one pass over the rows.
+
+A *step* is a position from 0 on an ordered grid, such as the distinct event times.
+"""
 
 import numpy as np
 
@@ -9,7 +12,7 @@ _COST_OF_A_SEARCH = 16
 
 
 def sums_by_step(steps: Ints, values: Floats, n_steps: int) -> Floats:
-    """Return the sum of the rows' values at each step from 0 to `n_steps` − 1, and no later."""
+    """Return, for each k < `n_steps`, the sum of values[i] over the i with steps[i] = k."""
     return np.bincount(steps, values, n_steps)[:n_steps].astype(np.float64, copy=False)
 
 

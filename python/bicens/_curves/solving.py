@@ -1,4 +1,10 @@
-"""This module hands observations to the Rust core, and turns its results into distributions."""
+"""This module hands observations to the Rust core, and turns its results into distributions.
+
+An *axis* is one time variable. Times are coded as integer *atoms*: atom 2k is an axis's k-th
+distinct limit, and atom 2k + 1 is the open gap after it. To *rank* rows is to code their limits as
+atoms and merge equal rows. To *pool* them is to merge those with the same times, while `Units`
+keeps their clusters, strata and replicate weights.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -34,7 +40,7 @@ class Pooled(Observations):
     """
 
     units: Units | None = None
-    """The design behind the rows. It is None where they are independent."""
+    """The clusters, strata or replicate weights. It is None where the rows are independent."""
 
 
 def pool(observations: Observations, units: Units | None = None) -> Pooled:
@@ -71,7 +77,10 @@ def _order_by_weights(design: Design) -> Ints:
 
 
 def _distinct_times(observations: Observations) -> tuple[Ints, Ints]:
-    """Return each row's place among the core's distinct times, and one row from each place."""
+    """Number the distinct sets of times in the order in which the core sorts them.
+
+    Return each row's number, and for each number the index of one row that has it.
+    """
     # The core merges only rows of equal weight, so their numbers as weights show where each goes.
     n_rows = len(observations)
     numbered = replace(

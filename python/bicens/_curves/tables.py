@@ -1,4 +1,8 @@
-"""This module gives any model-free estimate its errors and intervals, and lays out their table."""
+"""This module gives a model-free estimate its standard errors and intervals, in a table.
+
+An `Estimand` holds the estimates, with functions for their variances and for refitting them. A
+row's *influence* on an estimate is the derivative of the estimate in that row's weight.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -21,7 +25,7 @@ class Uncertainty(NamedTuple):
 
     @classmethod
     def unknown(cls, n_values: int) -> "Uncertainty":
-        """Return errors and limits that are all NaN, for the caller to fill in."""
+        """Return standard errors and confidence limits that are all NaN, for the caller to fill."""
         return cls(*np.full((3, n_values), np.nan))
 
     def set_limits(self, rows: Bools, low: Floats | float, high: Floats | float) -> None:
@@ -39,9 +43,10 @@ def estimate_errors(
 ) -> Uncertainty:
     """Return the standard error and confidence limits of each of the estimand's values.
 
-    With the inference "information", the errors come from the rows' influences. Otherwise they come
-    from the resampling that `plan` describes. "information" and "replicates" apply the estimand's
-    rule to the errors and a critical value. "bootstrap" and None keep the limits of `resample`.
+    With the inference "information", the standard errors come from the rows' influences. Otherwise
+    they come from the resampling that `plan` describes. For "information" and "replicates",
+    `estimand.interval` turns them into limits. "bootstrap" and None keep the limits of `resample`,
+    widened if necessary to include the estimate.
     """
     if inference == "information":
         assert estimand.variances is not None
@@ -80,7 +85,7 @@ def results_table(
     bounds: tuple[Floats, Floats] | None = None,
     reasons: Sequence[tuple[str, Bools]] | None = None,
 ) -> pl.DataFrame:
-    """Return the estimates beside whichever of their errors, bounds and reasons are given.
+    """Return a table of the estimates, with any standard errors, limits, bounds and reasons.
 
     NaN becomes null. `bounds` are the least and the greatest values over all maximisers of the
     likelihood, and `reasons` are as in `reason_column`.

@@ -1,4 +1,11 @@
-"""This module holds the options of a model-free table, and makes those of a nonparametric MLE."""
+"""This module makes the tables of a nonparametric MLE's survival or cdf.
+
+It also holds `TableOptions`, which every model-free table takes. An *axis* is one time variable of
+the fit, and `position` is its index. Times are coded as integer *atoms*: atom 2k is an axis's k-th
+distinct limit, and atom 2k + 1 is the open gap after it. A *point* has one atom on each axis. The
+*bounds* of a quantity are its least and greatest values over all distributions that maximise the
+likelihood. They are not confidence limits. A value is *determined* if its two bounds are equal.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -99,9 +106,10 @@ def grid_table(
 def pointing_to_strict(
     table: pl.DataFrame, axes: Sequence[Axis], atoms: Ints, request: TableOptions
 ) -> pl.DataFrame:
-    """Recommend `strict` in the reason of a value that is undetermined at an interval's start.
+    """Return the table, with `strict` recommended in `reason` wherever that option would help.
 
-    Intervals [left, right) determine P(T < t) at their limits, but not P(T ≤ t).
+    Intervals [left, right) determine P(T < t) at their limits, but not P(T ≤ t). So the advice goes
+    to the undetermined values whose times lie on such a limit.
     """
     is_left_closed = np.array([axis.closed == "left" for axis in axes])
     if request.strict or "reason" not in table.columns or not is_left_closed.any():
@@ -130,10 +138,11 @@ def with_free_axes(
 def point_table(
     fitted: Distribution, points: Ints, request: TableOptions, *, fill_no_width: bool = True
 ) -> pl.DataFrame:
-    """Return the estimate at each point (points × axes), with the errors and bounds asked for.
+    """Return the estimate at each point (points × axes), with any intervals and bounds asked for.
 
-    A value on which maximisers differ has no standard error. An interval of no width is replaced by
-    the likelihood's or, without `fill_no_width`, by null.
+    A value on which maximisers differ has no standard error. A confidence interval of no width, as
+    at an estimate of 0 or 1, is replaced by the likelihood-ratio interval or, without
+    `fill_no_width`, by null.
     """
     estimate = fitted.at(points, request.of)
     lower = upper = estimate
@@ -167,7 +176,7 @@ def point_table(
 
 
 def _probabilities(fitted: Distribution, points: Ints, of: Function, estimate: Floats) -> Estimand:
-    """Describe the MLE's survival or distribution function at some points, given its `estimate`."""
+    """Return an Estimand of the survival or cdf at the points, whose values are `estimate`."""
     return Estimand(
         fitted,
         estimate,
@@ -189,7 +198,7 @@ def has_no_width(low: Floats, high: Floats) -> Bools:
 
 
 def probability_interval(estimate: Floats, std_error: Floats, critical: float) -> Floats:
-    """Return `logit_interval` for these standard errors and this critical value."""
+    """Return confidence limits for probabilities (2 × points), symmetric in the log odds."""
     return logit_interval(estimate, critical * std_error)
 
 

@@ -1,4 +1,10 @@
-"""This module keeps the design behind a model-free fit, whose own rows are the distinct times."""
+"""This module links a model-free fit's rows to the sampling design from which they came.
+
+A fit works on a *ranked sample*, in which observations with the same times are merged into one row.
+Variances also need each observation's cluster, stratum and replicate weights, which a `Design`
+holds. A *unit* is a row of that design. A row's *influence* on an estimate is the derivative of the
+estimate in that row's weight.
+"""
 
 from dataclasses import dataclass, replace
 from statistics import NormalDist
@@ -31,7 +37,7 @@ class Units:
         return cls(rows[first], design.subpopulation().merged(codes, first))
 
     def regrouped(self, places: Ints) -> "Units":
-        """Return the units of a coarser sample, in which this sample's rows have these places."""
+        """Return the same units for a sample in which row i has been merged into row places[i]."""
         return replace(self, rows=places[self.rows])
 
     def totals(self, weights: Floats) -> Floats:

@@ -1,4 +1,9 @@
-"""This module gives each replicate its counts of the rows, by drawing them or from the user."""
+"""This module gives each replicate its counts of the rows, by drawing them or from the user.
+
+A *replicate* is one resampled data set, given as a new count for each distinct row of the sample.
+`Units` holds the sampling design (clusters, strata or replicate weights), and is None for
+independent rows.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

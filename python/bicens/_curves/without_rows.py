@@ -1,4 +1,10 @@
-"""This module strips a fitted distribution of its rows, for a fit that is saved without them."""
+"""This module strips a fitted distribution of its rows, for a fit that is saved without them.
+
+A *region* is an interval (on several axes, a rectangle) on which the estimate can put probability
+mass. Times are coded as integer *atoms*: atom 2k is an axis's k-th distinct limit, and atom 2k + 1
+is the open gap after it. `NoRows` is the placeholder that stands where the rows were, and keeps a
+few totals.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -27,7 +33,7 @@ def without_rows(fitted: Distribution, notes: list[str], **facts: Any) -> Distri
         spans = regions[:, position]
         limits = axis.times_at(spans)
         coarser = replace(axis, values=np.union1d(limits, [-np.inf, np.inf]))
-        # An odd atom lies just after its limit, on the coarser axis as on the original.
+        # An end in the gap after a limit (an odd atom) stays in the gap after that limit.
         regions[:, position] = coarser.atoms(limits) + spans % 2
         axes.append(coarser)
     right_censored = [
@@ -35,7 +41,7 @@ def without_rows(fitted: Distribution, notes: list[str], **facts: Any) -> Distri
         for position, axis in enumerate(fitted.axes)
     ]
     has_entry = fitted.sample.entry is not None
-    # The doubt of the weights can quote one of them, and concerns only the errors.
+    # The warning about survey weights can quote a row's weight, and concerns only standard errors.
     notes = [*(note for note in notes if note != fitted.doubt), _NOTE]
     sample: Any = NoRows(right_censored=right_censored, has_entry=has_entry, notes=notes, **facts)
     units: Any = None if fitted.units is None else NoRows()

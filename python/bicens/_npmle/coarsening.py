@@ -1,4 +1,9 @@
-"""The public function `group` coarsens times onto breaks, and warns of the bias that can bring."""
+"""The public function `group` coarsens times onto breaks, and warns of the bias that can bring.
+
+The *breaks* are the cut points between the periods. An interval *straddles* a break that lies
+strictly inside it. The *bounds* of a quantity are its least and greatest values over all
+distributions that maximise the likelihood. They are not confidence limits.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -21,8 +26,10 @@ from bicens._times.scales import Scale
 
 # Fewer affected rows than this bring no warning of a bias.
 _MANY_ROWS = 20
-# A bias matters from about twice the survival's standard error, 1 / √n, kept between these two.
+# A bias below this brings no warning, however large the sample.
 _LEAST_BIAS = 0.005
+# A bias above this is worth a warning, however small the sample. Between the two, the threshold for
+# straddling rows is 1 / √n, about twice the survival's standard error.
 _NOTABLE_BIAS = 0.02
 # Every warning of a bias ends with this advice.
 _LEAVE_UNGROUPED = (

@@ -37,7 +37,7 @@ _DEFAULT_MAX_ITER = {"newton": 500, "self-consistent": 100_000}
 
 
 class _SolvedSample(NamedTuple):
-    """A _SolvedSample holds the rows of a sample or a group, and what the core made of them."""
+    """A _SolvedSample pairs a sample's or a group's rows with the Rust solver's result."""
 
     observations: Observations
     solved: Solved
@@ -190,7 +190,11 @@ def _settings(
 def _solve_together(
     settings: SolverSettings, fit_each: FitEach, groups: Sequence[Observations]
 ) -> list[Outcome]:
-    """Solve all the groups in one call to Rust, or in chunks on an executor, and then fit each."""
+    """Maximise every group's likelihood, and return each group's fit or its failure.
+
+    The groups go to Rust in one call, or in chunks on an executor. `fit_each` then turns the
+    solver's results into fits.
+    """
     pooled = [pool(group) for group in groups]
     task = partial(solve, settings)
     solutions = map_chunks(task, pooled, "groups", len(pooled), lambda solved: solved)

@@ -1,4 +1,10 @@
-"""This module holds `NpmleFit`, the result of `npmle`."""
+"""This module holds `NpmleFit`, the result of `npmle`.
+
+An *axis* is one time variable of the fit. A *region* is an interval (on several axes, a rectangle)
+on which the estimate can put probability mass. Its *upper corner* has its right limit on each axis.
+The *bounds* of a quantity are its least and greatest values over all distributions that maximise
+the likelihood. They are not confidence limits.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,9 @@
-"""This module writes the summary of a nonparametric MLE."""
+"""This module writes the summary of a nonparametric MLE.
+
+A *region* is an interval (on several axes, a rectangle) on which the estimate can put probability
+mass. A *maximiser* is any distribution that attains the maximum of the likelihood. A fit that was
+saved without its rows reads its totals from `fitted.kept`.
+"""
 
 from typing import Any
 

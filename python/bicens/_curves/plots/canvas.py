@@ -2,6 +2,11 @@
 
 Each line remembers its curve. A later call can thus redraw the time axis, the legend and the
 numbers at risk for all the curves that the picture holds.
+
+A curve can have two kinds of shading: its confidence interval, and its bounds. The *bounds* of a
+quantity are its least and greatest values over all distributions that maximise the likelihood. They
+are not confidence limits. A `Ruler` lays out the time axis, with a strip at its end that stands for
+∞.
 """
 
 from collections import Counter
@@ -27,15 +32,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
 
-# These are the opacities of the shading between the bounds, and between the confidence limits.
+# This is the opacity of the shading between the bounds.
 _BOUNDS_ALPHA = 0.45
+# This is the opacity of the shading between the confidence limits.
 _INTERVAL_ALPHA = 0.13
 # More censoring marks than this would hide the curve, so they are drawn only on request.
 _MOST_MARKS = 200
 # More rows of numbers at risk than this would crowd the picture, so they too need a request.
 _MOST_RISK_ROWS = 6
-# A narrow picture has room for this many rows, with names of this many characters.
+# A narrow picture has room for this many rows of numbers at risk.
 _MOST_NARROW_RISK_ROWS = 4
+# A narrow picture has room for a name of this many characters beside each of those rows.
 _LONGEST_NARROW_NAME = 18
 # The time axis starts at 0 if that lengthens it by less than this share.
 _NEAR_ORIGIN = 0.25
@@ -47,7 +54,7 @@ _CURVE_ATTRIBUTE = "bicens_curve"
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """A Curve holds an estimated step function and the sample behind it, ready to be drawn."""
+    """A Curve holds an estimated step function to draw, and the sample that it was fitted to."""
 
     label: str
     table: pl.DataFrame
@@ -77,7 +84,11 @@ class Curve:
 
     @property
     def times(self) -> Floats:
-        """Return the times to be shown, which for right-censored data begin with follow-up."""
+        """Return the times that the time axis must cover for this curve.
+
+        They are the times of its table, and the start of follow-up if the data are right-censored
+        or begin near that start.
+        """
         times = self.table["time"].to_numpy()
         if isinstance(self.sample, NoRows):
             if self.sample.right_censored[self.position] and not self.has_entry:
@@ -274,7 +285,11 @@ def _filled_limits(steps: pl.DataFrame, is_falling: bool) -> tuple[pl.Series, pl
 
 
 def _shade_open_tails(ax: "Axes", ruler: Ruler, drawn: Sequence[_DrawnCurve]) -> None:
-    """Shade the last bounds of each curve that runs to ∞, side by side in the band for ∞."""
+    """Shade the survival or cdf that the data leave undetermined after the last finite time.
+
+    Each curve whose table has a row for ∞ gets a bar between its last finite bounds. The bars stand
+    side by side in the strip that stands for ∞.
+    """
     start, end = ruler.upper_band
     slots = pairwise(np.linspace(start, end, len(drawn) + 1))
     for (curve, line), slot in zip(drawn, slots, strict=True):

@@ -1,4 +1,9 @@
-"""This module draws the marginal distributions of a fit, as step curves or as bars of mass."""
+"""This module draws the marginal distributions of a fit, as step curves or as bars of mass.
+
+An *axis* is one time variable of the fit, and `position` is its index. A curve's *band* is its
+pointwise confidence interval. The *bounds* of a quantity are its least and greatest values over all
+distributions that maximise the likelihood. They are not confidence limits.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -98,7 +103,11 @@ def _without_bounds(table: pl.DataFrame) -> pl.DataFrame:
 
 
 def band_level(fitted: Distribution, level: float | None) -> float | None:
-    """Return the level of a curve's band, or None if a fit without rows was asked for no other."""
+    """Return the confidence level of a curve's band, or None to draw no band.
+
+    A fit that was saved without its rows has no intervals, so at the default level it gets no band.
+    Any other level is returned as it is.
+    """
     return None if level == _DEFAULT_LEVEL and not fitted.has_rows else level
 
 

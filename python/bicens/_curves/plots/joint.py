@@ -1,6 +1,11 @@
 """This module draws two times at once: their masses, joint survival, or observed rectangles.
 
 `pair` always holds the positions in the fit of the horizontal axis and of the vertical one.
+
+A *region* is an interval (on several axes, a rectangle) on which the estimate can put probability
+mass. Its *upper corner* has its right limit on each axis. The *bounds* of a quantity are its least
+and greatest values over all distributions that maximise the likelihood. They are not confidence
+limits.
 """
 
 from typing import TYPE_CHECKING

@@ -1,4 +1,8 @@
-"""This module places a legend where it hides no data, even in a picture as narrow as a column."""
+"""This module places a legend where it hides no data, even in a picture as narrow as a column.
+
+The *frame* is the plotting area of the Matplotlib axes. A legend's *keys* are the sample lines and
+patches beside its labels.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal

@@ -1,4 +1,7 @@
-"""This module lays out a plot's time axis: a finite scale, and bands beside it for −∞ and ∞."""
+"""This module lays out a plot's time axis: a finite scale, and bands beside it for −∞ and ∞.
+
+A *band* is a narrow strip beyond one end of the finite scale, in which infinite times are drawn.
+"""
 
 from dataclasses import dataclass
 from datetime import date
@@ -15,12 +18,15 @@ from bicens._results.plots import GREY, literal_label
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# These are the widths of the gap before a band and of the band, as shares of the finite scale.
+# This is the width of the gap before a band, as a share of the finite scale.
 _GAP = 0.05
+# This is the width of a band, as a share of the finite scale.
 _BAND = 0.07
-# These bound the gaps between ticks. Dates have longer labels, and so fewer ticks.
+# A numeric scale has at most this many gaps between ticks, so that labels stay apart.
 _MOST_GAPS = 7
+# Dates have longer labels, and so at most this many gaps between ticks.
 _MOST_GAPS_OF_DATES = 4
+# These are the round spacings of ticks on a scale of dates, tried in this order.
 _MONTHS_BETWEEN_TICKS = (1, 2, 3, 6, 12, 24, 60, 120, 240, 600)
 # This id marks what must be drawn anew when another curve changes the scale.
 DECORATION = "bicens-scale"
