@@ -4,6 +4,10 @@ The rows' intervals alone cannot tell: a group whose events come later has more 
 it is followed just as long. So a few measures of each interval are regressed on the scores of
 the pooled fit's masses. What remains has the mean 0 given the time itself, and so in every group,
 unless the groups' censoring differs. This is Neyman's C(α) test, with the masses as the nuisance.
+
+The *pooled fit* is one time's nonparametric MLE with all groups together. A *knot* is a value of
+its survival. The regressors are the derivatives of each row's log-likelihood as mass moves from one
+side of a knot to the other.
 """
 
 import numpy as np
@@ -24,9 +28,10 @@ _NO_RESIDUAL = 1e-6
 
 
 def censoring_p_value(rows: LabelledRows) -> float:
-    """Test that in each stratum the groups are censored alike, on each axis alone.
+    """Return the p-value of the hypothesis that the groups are censored alike in each stratum.
 
-    Every group and measure has its own z, and the p-value is Bonferroni's for the largest.
+    There is a z statistic for each group, time variable and measure of censoring. The p-value is
+    Bonferroni's for the largest of them.
     """
     one_stratum = np.zeros_like(rows.groups)
     # The test of the groups that follows gives the same warnings about these rows.

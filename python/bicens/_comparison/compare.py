@@ -1,4 +1,8 @@
-"""The public function `compare_groups` reads the groups, and chooses the test that suits them."""
+"""The public function `compare_groups` reads the groups, and chooses the test that suits them.
+
+An *axis* is one time variable, and its *limits* are the ends of its censoring intervals. A *unit*
+is one sampled individual. The *score tests* are the log-rank and Wilcoxon tests.
+"""
 
 from dataclasses import replace
 from typing import Literal, TypeAlias, get_args
@@ -37,11 +41,12 @@ _MOST_LIMITS = 100
 _OBSERVATIONS_PER_LIMIT = 2.5
 # The times count as untied if more than this share of the sample is exact at a point of its own.
 _UNTIED_SHARE = 0.8
-# These are levels for the test of equal censoring. "auto" leaves the likelihood ratio on mere
-# doubt, since the score test is valid either way. A warning needs stronger evidence.
+# "auto" avoids the likelihood ratio if the test of equal censoring has a p-value below this. Weak
+# evidence is enough, since the score test is valid either way.
 _LEVEL_TO_SWITCH = 0.02
+# A warning of unequal censoring needs stronger evidence: a p-value below this.
 _LEVEL_TO_WARN = 0.002
-# Strata are few while their number is below this share of the root of the number of units.
+# Fewer strata than this × √(number of units) are too few for their biases to add up.
 _FEW_STRATA = 0.25
 
 

@@ -3,6 +3,11 @@
 The two agree if the groups are censored and weighted alike. If they are not, the ratio of the true
 variance to the permutation variance is a design effect in the sense of Rao and Scott, by which the
 statistic is divided.
+
+The statistic is a quadratic form in the groups' sums of log-rank or Wilcoxon scores, and its
+*terms* are the standardised contrasts whose squares add up to it. An *axis* is one time variable. A
+*unit* is one sampled individual. A row's *influence* on an estimate is the derivative of the
+estimate in that row's weight.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,7 +26,7 @@ from bicens._inference.sandwich import ScoreVariance
 
 # On one degree of freedom, an effect whose log is smaller leaves a 5% test between 3.7% and 6.5%.
 _MATERIAL_EFFECT = 0.12
-# Below this many events, or their like, an effect cannot be told from sampling error.
+# With fewer effective events (units / kurtosis), an effect cannot be told from sampling error.
 _FEWEST_EVENTS = 20
 # An effect within this many of its standard errors of 1 could well be sampling error.
 _STANDARD_ERRORS = 1.5
@@ -64,7 +69,7 @@ def design_effect(
     effect: DesignEffect | None
     if all(map(is_right_censored, rows.observations.times)) and np.ptp(rows.weights) == 0:
         effect = DesignEffect(_ratio_from_risk_sets(rows, scores_by_axis), form.df, np.inf)
-        # Risk sets give the variance with about half the sandwich's error.
+        # Risk sets give the variance with about half the sandwich's standard error.
         std_error /= 2
     else:
         effect = _effect_from_sandwich(rows, scores_by_axis, whitening, form)
@@ -132,9 +137,10 @@ def _effect_from_sandwich(
 
 
 class GroupInfluences:
-    """GroupInfluences gives how far a unit of weight in a row moves each group's sum of scores.
+    """GroupInfluences gives the derivative of each group's sum of scores in each row's weight.
 
-    A row adds its score to its own group's sum. It also moves the pooled fit, and so every score.
+    It has two parts. A row adds its score to its own group's sum. It also changes the pooled
+    estimate of the survival, on which every score depends.
     """
 
     def __init__(self, scores_by_axis: Sequence[Scores], weights: Floats, groups: Ints) -> None:

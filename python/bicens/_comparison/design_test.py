@@ -1,7 +1,8 @@
 """This module compares groups under a sampling design, by a Wald test of their sums of scores.
 
-Each row has an influence on every group's sum, and the design's variance of the total of those
-influences is the sums' covariance.
+The scores are log-rank or Wilcoxon scores, with one for each row and *axis* (time variable). A
+row's *influence* on a group's sum is the derivative of that sum in the row's weight. The sums'
+covariance is the design's covariance of Σ weight × influence.
 """
 
 from collections.abc import Iterator
@@ -27,7 +28,8 @@ def design_test(compared: Compared, kind: Kind) -> HypothesisTest:
     """Compare the groups' weighted sums of scores with their variance under the design.
 
     The statistic is Uᵀ V⁻ U, where U holds the sums, groups × axes, and V is their covariance. Its
-    p-value allows for the design's degrees of freedom, or for fewer if a group rests on few units.
+    p-value allows for the design's degrees of freedom, or for fewer if some group has a small
+    effective number of clusters or individuals.
     """
     observations = compared.observations
     design = observations.design

@@ -2,6 +2,8 @@
 
 Labels are permuted within strata. A test without strata has all its rows in one. A *unit* is one
 sampled individual, and a row stands for as many units as its count says.
+
+A row's *label* is the number of its group.
 """
 
 from dataclasses import dataclass, replace
@@ -18,9 +20,9 @@ from bicens._sample.design import Design
 from bicens._sample.merging import merge_rows
 from bicens._sample.observations import Observations
 
-# A combination of columns is rounding error if its variance is below the first share of the
-# largest, or below the second number itself.
+# A principal component is rounding error if its variance is below this share of the largest.
 _ROUNDING = 1e-9
+# A principal component is also rounding error if its variance is below this number.
 _NO_VARIANCE = 1e-20
 # A group's sum counts as constant if its variance is below this share of the largest sum's.
 _CONSTANT_SUM = 1e-12

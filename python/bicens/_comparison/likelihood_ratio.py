@@ -3,6 +3,9 @@
 The statistic is 2 × (Σ the groups' log-likelihoods − the pooled one), summed over any strata. Its
 p-value comes from permuting the groups' labels and fitting the groups again. The pooled fit is the
 same under every permutation, so only the sums of the groups' log-likelihoods are compared.
+
+A *unit* is one sampled individual, and a row stands for as many as its count says. A fit's
+*optimality gap* bounds how far its log-likelihood per unit of weight is below the maximum.
 """
 
 from collections.abc import Sequence
@@ -46,11 +49,11 @@ class _Logliks(NamedTuple):
 
     values: Floats
     gap: float
-    """This is the largest optimality gap of the fits behind the values."""
+    """This is the largest optimality gap among the refits."""
 
 
 def likelihood_ratio_test(compared: Compared, n_permutations: int, seed: int) -> HypothesisTest:
-    """Sum the strata's likelihood ratios, and refer that sum to its permutations within them."""
+    """Return the likelihood ratio test, with a p-value from permuting groups within strata."""
     check_permutable(compared.observations.design.counts)
     settings = SolverSettings()
     strata, group_fits = _fit_strata(compared, settings)

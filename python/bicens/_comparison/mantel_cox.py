@@ -55,10 +55,11 @@ def mantel_cox_test(compared: Compared, n_permutations: int | None, seed: int) -
 
 
 def default_permutations(compared: Compared) -> int | None:
-    """Return the number of permutations that "auto" takes, or None if it keeps the χ² law.
+    """Return the number of permutations for the method "auto", or None to use the χ² law.
 
-    It permutes if some group's share of the events is small, and names a group that is tiny beside
-    the others. If the rows are too many or their counts fractional, it keeps the law and warns.
+    It permutes if some group would have fewer than FEWEST_EVENTS events, were the events spread at
+    random over the individuals. A warning then names any group that is tiny beside the others. If
+    the rows are too many to permute or their counts are fractional, it warns and returns None.
     """
     (time,) = compared.observations.times
     events = compared.observations.design.counts * (time.left == time.right)
@@ -88,10 +89,10 @@ def default_permutations(compared: Compared) -> int | None:
 
 
 def _shares_of_events(compared: Compared, events: Floats) -> Floats:
-    """Return the events that each group would have if each stratum's fell on its units at random.
+    """Return each group's expected events, were they spread at random within each stratum.
 
-    `events` has each row's number. Unlike a group's expected events in the test, its share does not
-    shrink as the groups differ more.
+    `events` has each row's number of events. Unlike the log-rank test's expected events, these
+    ignore the time at risk, and so do not shrink as the groups differ more.
     """
     counts = compared.observations.design.counts
     if compared.strata is None:

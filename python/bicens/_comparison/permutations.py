@@ -1,8 +1,10 @@
 """This module permutes the groups' labels within strata, and turns the results into a p-value.
 
-A row can stand for many units. A permutation is made either by shuffling the units one by one, or
-by *dealing*: drawing from hypergeometric laws how many of each row's units go to each group. Both
-give the same law, and dealing is faster where the counts are large.
+A *unit* is one sampled individual, and its *label* is its group. A row can stand for many units.
+
+A permutation is made either by shuffling the units one by one, or by *dealing*: drawing from
+hypergeometric laws how many of each row's units go to each group. Both give the same law, and
+dealing is faster where the counts are large.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,10 +20,11 @@ from bicens._runtime.options import option
 
 # With the observed labels these make 1,000, so that the p-value is a multiple of 0.001.
 DEFAULT_PERMUTATIONS = 999
-# By Cochran's rule, the χ² law needs this many expected events, or their like, in every group.
+# By Cochran's rule, the χ² law needs this many expected events in every group.
 FEWEST_EVENTS = 5
-# Dealing costs about as much as shuffling this many units for each row, and for each stratum.
+# Dealing one row costs about as much as shuffling this many units.
 _UNITS_FOR_A_ROW = 4
+# Dealing one more stratum costs about as much as shuffling this many units.
 _UNITS_FOR_A_STRATUM = 500
 # One task, which may run on a worker, makes at most this many permutations.
 _PERMUTATIONS_IN_A_CHUNK = 100
@@ -42,7 +45,9 @@ def check_permutable(counts: Floats) -> None:
 
 
 def warn_of_tiny_groups(names: Sequence[str], events: Floats, other_remedy: str) -> None:
-    """Name the groups whose few expected `events` made a test permute in place of the χ² law.
+    """Warn that the p-value comes from permutations, and name the groups with few events.
+
+    `events` has each group's expected number.
 
     If no group has twice the events that the law needs, the whole sample is small. No group is then
     to blame, and there is no warning. `other_remedy` is a sentence that ends the message.

@@ -1,4 +1,8 @@
-"""This module reads the rows of a comparison: each row's times, design, group and stratum."""
+"""This module reads the rows of a comparison: each row's times, design, group and stratum.
+
+A *key* is a group's values in the columns of `by`, or a stratum's in those of `within`. A *cell*
+holds the rows of one group in one stratum.
+"""
 
 from dataclasses import dataclass, replace
 

@@ -113,7 +113,7 @@ class RiskSets:
         is_only_block = end - start == self.n_times
 
         def totals_at(times: Ints) -> Floats:
-            """Sum the rows' counts by group and by these times, in a flat table."""
+            """Sum the rows' counts by group and by `times`, in a flattened groups × times table."""
             cells = offsets + (times if is_only_block else np.clip(times, start, end))
             return np.bincount(cells, counts, n_groups * n_columns).astype(np.float64, copy=False)
 

@@ -2,6 +2,10 @@
 
 Each row has a score on each axis, from `scores.py`. The statistic is Uᵀ V⁻ U, where U holds the
 sums of the scores by group and axis, and V is their covariance when the labels are permuted.
+
+An *axis* is one time variable, and a *unit* is one sampled individual. The *design effect* is the
+ratio of the sums' true variance to V. It differs from 1 if the groups are censored or weighted
+differently.
 """
 
 from collections.abc import Sequence
@@ -37,12 +41,13 @@ def score_test(
     null: str,
     names: Sequence[str] = (),
 ) -> HypothesisTest:
-    """Compare the groups' sums of scores with their permutation variance.
+    """Return the test that compares the groups' sums of scores with their permutation variance.
 
-    The p-value is that of the statistic over its design effect, if there is one. It comes from
-    permutations if they are asked for, and from the F law if the effect is a sandwich's. Otherwise
-    it comes from the χ² law, unless a group has few events and the rows can be permuted. If
-    the groups' `names` are given, a warning then says which are tiny.
+    The statistic is divided by any design effect before its p-value is found. The p-value comes
+    from permutations if `n_permutations` is given. Otherwise it comes from the F law if the design
+    effect was estimated by a sandwich variance. Failing that, it comes from the χ² law, unless some
+    group has few events and the counts are whole, in which case the labels are permuted after all.
+    If the groups' `names` are given, a warning then says which are tiny.
     """
     scores_by_axis = [
         pooled_scores(rows.observations, position, kind, rows.strata)

@@ -10,6 +10,11 @@ before region e, has the score
 which is the derivative of its log-likelihood along φ. The log-rank direction is −S Λ, where Λ sums
 the discrete hazards (Sun 1996). The Wilcoxon direction is S (S − 1) (Peto and Peto 1972). In a
 stratified test each stratum has its own fit, and the fits' steps are laid end to end.
+
+The *pooled fit* is the nonparametric MLE with all groups together, and its *regions* are the
+intervals on which it has mass. Times are coded as integer *atoms*: atom 2k is an axis's k-th
+distinct limit, and atom 2k + 1 is the open gap after it. A *span* (start, end) is the interval of
+the atoms start ≤ atom < end.
 """
 
 from dataclasses import dataclass
@@ -75,8 +80,8 @@ class Scores:
         """Return the directions, steps × groups, that allow for the estimation of S.
 
         A group's direction is I⁻¹ ∂U/∂S, where I is the information in S and U is the group's
-        weighted sum of scores. A row's derivative `along` it is how far a unit of weight in that
-        row moves U by moving the pooled fit.
+        weighted sum of scores. Passing it to `along` gives, for each row, the part of the
+        derivative of U in that row's weight that comes from the change in the pooled fit.
         """
         gradients = self._gradients_of_sums(weights, groups)
         information = self._information(weights)
@@ -229,7 +234,7 @@ def _locate_rows(
         starts = estimate.regions[order, 0, 0]
         local_starts.append(starts)
         start_times.append(limits[starts // 2])
-    # An odd atom starts just after its time, on the common axis as on a fit's own.
+    # A region that starts in the gap after a time (an odd atom) does so on the common axis too.
     region_starts = axis.atoms(np.concatenate(start_times)) + np.concatenate(local_starts) % 2
     # These keys put the regions of all fits in one order: by fit, and then by atom.
     n_steps = np.array([len(curve) for curve in curves])

@@ -1,12 +1,17 @@
-"""This module adds what a sandwich misses of the variance of scores from fits of small strata.
+"""This module corrects the sandwich variance of a stratified score test for small strata.
 
-A row's influence is measured against its stratum's own fit, which has absorbed a part of it. In
-matched pairs, the squares of the influences add up to half of the true variance. The missing part
-lies in the products of different rows' influences. Under the null each stratum's total has the
-mean 0, so with many strata those products can be added as they are, as for a second clustering.
-With few they are too noisy, and their expected share is added in their place.
+A row's *influence* is the derivative of the groups' sums of scores in its weight, and the sandwich
+sums the squared influences. Each stratum's scores come from a fit to that stratum alone, which
+shrinks them as a regression shrinks its residuals. In matched pairs, the sandwich is only half of
+the true variance.
 
-The strata here are those of `within`, and not a survey's. Influences are always rows × columns.
+The missing part is the sum of the products of different rows' influences within a stratum. Under
+the null each stratum's total has the mean 0, so with many strata those products are added as they
+are, as if the strata were a second clustering. With few strata they are too noisy, and their
+expected share is added in their place.
+
+The strata here are those of `within`, and not a survey's. A *unit* is one sampled individual.
+Influences are always rows × columns.
 """
 
 import numpy as np
@@ -118,7 +123,7 @@ def _independent_units(strata: Ints, design: Design) -> Ints:
 
 
 def _expected_shortfall(sizes: Ints) -> Floats:
-    """Return what the sandwich misses, over what it has, in strata of so many untied events.
+    """Return true variance / sandwich variance − 1, for strata with `sizes` untied events.
 
     An event among j at risk adds (1 − 1/j) to the log-rank variance, and the square of that to
     the sandwich, both times the variance of the groups' labels. A stratum of size n thus has the

@@ -1,4 +1,9 @@
-"""This module gives rank correlations among the pairs whose times are both within given limits."""
+"""This module gives rank correlations among the pairs whose times are both within given limits.
+
+A `Surface` is Dabrowska's estimate of the joint survival. Times are coded as integer *atoms*: atom
+2k is an axis's k-th distinct limit, and atom 2k + 1 is the open gap after it. The *corner* holds
+the atoms of the two limits in `upto`.
+"""
 
 from functools import partial
 
@@ -30,7 +35,7 @@ def correlation(surface: Surface, kind: str, upto: object) -> float:
 def dependence(
     surface: Surface, upto: object, plan: BootstrapOptions, level: float
 ) -> pl.DataFrame:
-    """Return a table of both rank correlations, with errors and intervals from resampling."""
+    """Return a table of both rank correlations, with standard errors and limits by resampling."""
     check_fraction("level", level)
     corner = _upper_corner(surface, upto)
     refit = Refit(partial(_correlations, surface, corner), _checked)
@@ -75,7 +80,10 @@ def _upper_corner(surface: Surface, upto: object) -> Ints:
 
 
 def _suggested_limits(surface: Surface) -> str:
-    """Suggest an `upto` in words: times of equal rank on both axes, which some pairs outlive."""
+    """Return the text of an `upto` argument for a message, with limits that some pairs outlive.
+
+    The two limits have the same rank among the observed times of their axes.
+    """
     ordered = np.sort(surface.starts, axis=0)
     ranks = [np.searchsorted(ordered[:, axis], surface.starts[:, axis]) for axis in (0, 1)]
     lesser_ranks = np.sort(np.min(ranks, axis=0))
@@ -90,7 +98,7 @@ def _suggested_limits(surface: Surface) -> str:
 
 
 def _estimates(surface: Surface, corner: Ints) -> Floats:
-    """Return the sample's own Kendall and Spearman correlations up to the corner."""
+    """Return Kendall's and Spearman's correlations up to the corner, for the observed counts."""
     return _checked(_correlations(surface, corner, surface.sample.counts[None])[0])
 
 

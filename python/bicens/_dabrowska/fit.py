@@ -1,4 +1,8 @@
-"""This module holds `DabrowskaFit`, the result of `dabrowska`."""
+"""This module holds `DabrowskaFit`, the result of `dabrowska`.
+
+The fit wraps a `Surface`, which keeps the distinct pairs and evaluates the estimate from them. An
+*axis* is one of the two times.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -164,7 +168,7 @@ class DabrowskaFit(Fit):
         seed: int | None = None,
         inference: Resampling | None = None,
     ) -> pl.DataFrame:
-        """Return a table of Kendall's and Spearman's correlations, with errors and intervals.
+        """Return Kendall's and Spearman's correlations, with standard errors and intervals.
 
         The column `term` names the kind. The keywords are those of `correlation` and `bootstrap`.
 

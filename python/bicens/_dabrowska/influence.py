@@ -1,9 +1,15 @@
 """This module finds each row's influence on Dabrowska's estimate, for variances under a design.
 
-Let R(u, v) be the weight whose positions are at least u and v. Then log S(s, t) is a sum of
-± log R(u, v) over the *levels* u ≤ s and v ≤ t, which are 0, an event, or the atom just after one.
-A row's weight moves each term that holds it by ± 1 / R, so its influence is a running sum of those,
-read at the lesser of its own position and the point.
+A row's *influence* on an estimate is the derivative of the estimate in that row's weight. Times are
+coded as integer *atoms*: atom 2k is an axis's k-th distinct limit, and atom 2k + 1 is the open gap
+after it. A row's *position* on an axis is the even atom of its event, or the odd atom in which it
+is censored. A *point* (s, t) has an atom on each axis, and S(s, t) is the joint survival there.
+
+Let R(u, v) be the total weight of the rows whose positions are at least u and v. Then log S(s, t)
+is a sum of ± log R(u, v) over the *levels* u ≤ s and v ≤ t. The levels of an axis are the atom 0,
+each event's atom, and the atom just after each event. The derivative of such a term in a row's
+weight is ± 1 / R(u, v) if the row counts in R(u, v), and otherwise 0. The row's influence on log S
+is thus a running sum of ± 1 / R, up to the lesser of its position and the point on each axis.
 """
 
 from typing import NamedTuple

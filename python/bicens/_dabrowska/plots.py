@@ -1,4 +1,8 @@
-"""This module draws Dabrowska's estimate and its Kaplan–Meier margins."""
+"""This module draws Dabrowska's estimate and its Kaplan–Meier margins.
+
+A `Surface` is the estimate of the joint survival. It is *extrapolated* at a point where it is
+positive, though no pair is seen to outlive both of the point's times.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -19,9 +23,9 @@ from bicens._results.plots import ORANGE
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# These bound the cells along each side of a heat map, and the steps of a curve. A picture cannot
-# show more, and each costs time.
+# A heat map has at most this many cells on a side. More could not be seen, and each costs time.
 _MOST_CELLS = 200
+# A marginal curve is drawn with at most this many steps, for the same reason.
 _MOST_STEPS = 300
 
 

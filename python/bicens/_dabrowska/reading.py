@@ -17,7 +17,11 @@ class RightCensoredPairs(Request):
     """RightCensoredPairs is a request that takes only the times that Dabrowska's estimator can."""
 
     def checked(self, time: Intervals) -> Intervals:
-        """Refuse left or interval censoring and delayed entry, and drop a harmless entry."""
+        """Return the time without its entry, after refusing what the estimator cannot take.
+
+        Left censoring, interval censoring and an entry at or after the first event are refused. An
+        earlier entry changes no risk set, so it is dropped.
+        """
         where = f"The time {time.name!r} (in {', '.join(map(repr, time.columns))})"
         npmle = either("bicens.npmle", "bicens npmle")
         is_exact = time.left == time.right
@@ -43,7 +47,7 @@ class RightCensoredPairs(Request):
 
 
 def surface_of(observations: Observations, weight_type: str) -> Surface:
-    """Rank the observations, and return the estimate that is evaluated from those ranks."""
+    """Return Dabrowska's estimate, which keeps the distinct pairs with their times as ranks."""
     pooled = pool(observations)
     axes, sample = rank(pooled)
     return Surface(axes, sample, weight_type, pooled.doubt, checked_units(pooled))

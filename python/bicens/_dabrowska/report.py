@@ -1,4 +1,9 @@
-"""This module writes the summary of Dabrowska's estimate."""
+"""This module writes the summary of Dabrowska's estimate.
+
+A `Surface` is the estimate of the joint survival. Its second differences, the masses at pairs of
+event times, can be negative. The *negative mass* is the absolute value of the sum of those that
+are.
+"""
 
 import polars as pl
 
@@ -21,7 +26,10 @@ _NEGATIVE_MASS = (
 
 
 def statistics(surface: Surface) -> dict[str, float | None]:
-    """Return the numbers of distinct rows and of double events, and the negative mass if quick."""
+    """Return the numbers of distinct rows and of pairs with both events, and the negative mass.
+
+    The negative mass is None where there are too many event times to compute it quickly.
+    """
     counts = surface.sample.counts
     has_both_events = (surface.positions % 2 == 0).all(axis=1)
     n_cells = len(surface.event_times(0)) * len(surface.event_times(1))

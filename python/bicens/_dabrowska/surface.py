@@ -1,4 +1,11 @@
-"""This module evaluates Dabrowska's estimate from the rows, since all of it would be n × n."""
+"""This module evaluates Dabrowska's estimate on demand, since a full table would be n × n.
+
+The *sample* holds the distinct rows of the data, each with a count and a sampling weight. An *axis*
+is one of the two times. Times are coded as integer *atoms*: atom 2k is an axis's k-th distinct
+limit, and atom 2k + 1 is the open gap after it. A *point* has one atom on each axis. A row's
+*position* on an axis is the even atom of its event, or the odd atom in which it is censored. A
+*replicate* is a set of resampled counts for the rows.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -54,7 +61,7 @@ class Surface(Stored):
     doubt: str | None
     """The warning that the frequency weights look like a survey's, if they do."""
     units: Units | None = None
-    """The design behind the rows. It is None where they are independent."""
+    """The clusters, strata or replicate weights. It is None where the rows are independent."""
 
     @cached_property
     def starts(self) -> Ints:
@@ -63,7 +70,7 @@ class Surface(Stored):
 
     @cached_property
     def positions(self) -> Ints:
-        """Return each event's even atom, or the odd one in which a time is censored (rows × 2)."""
+        """Return each time's atom (rows × 2): even for an event, and odd for a censoring."""
         last_outlived = self.starts - 1
         return np.where(is_exact(self.sample.rows), self.starts, last_outlived | 1)
 
@@ -121,7 +128,7 @@ class Surface(Stored):
         return np.minimum(values, 1.0), variances.reshape(-1, 2)
 
     def estimand(self, statistic: Callable[["Surface"], ArrayLike]) -> Estimand:
-        """Describe any function of the estimate, so that it can be resampled."""
+        """Return an Estimand that holds a statistic of the estimate, and the means to refit it."""
 
         def evaluate(counts: Floats) -> ArrayLike:
             """Return the statistic of the replicate that has these counts."""
@@ -131,10 +138,10 @@ class Surface(Stored):
         return Estimand(self, as_numbers(statistic(self)), Refit(np.asarray, evaluate))
 
     def share_followed(self, points: Ints) -> Floats:
-        """Return the probability that a pair is censored on neither axis by each point.
+        """Return the probability that both censoring times of a pair lie beyond each point.
 
-        This is the same estimate in reverse: moving every time by one atom swaps the roles of
-        events and censorings.
+        This is Dabrowska's estimate for the censoring times. Adding 1 to every atom turns even into
+        odd, and so swaps the roles of events and censorings.
         """
         shares: Floats = self._survival(self.positions + 1, points + 1, self.sample.counts[None])[0]
         return np.minimum(shares, 1.0)
@@ -152,7 +159,10 @@ class Surface(Stored):
         return is_extrapolated
 
     def mass_sums(self, upto: Ints, counts: Floats) -> MassSums:
-        """Summarise the estimate's masses, with both times censored just after the atoms `upto`."""
+        """Return the negative mass, the finite mass and the rank correlations of each replicate.
+
+        Both times are first censored just after the atoms `upto`. `counts` is replicates × rows.
+        """
         positions = _for_core(np.minimum(self.positions, upto | 1))
         with core() as runner:
             sums = _core.dabrowska_masses(positions, counts * self.sample.weights, runner)

@@ -1,4 +1,9 @@
-"""This module tabulates Dabrowska's joint survival or distribution function, with intervals."""
+"""This module tabulates Dabrowska's joint survival or distribution function, with intervals.
+
+A `Surface` is the estimate. A *point* has a time on each of the two axes, coded as an integer: 0
+stands for −∞, and `surface.infinity` for ∞. The *orthant* of a point t is the set T > t on every
+axis for the survival function, and T ≤ t on every axis for the cdf.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -39,11 +44,12 @@ def _default_grid(surface: Surface, position: int) -> Floats:
 
 
 def _point_table(surface: Surface, points: Ints, request: TableOptions) -> pl.DataFrame:
-    """Return the estimate at each point (points × 2), with the errors asked for."""
+    """Return the estimate at each point (points × 2), with any standard errors and limits."""
     of = request.of
     if request.inference is None:
         return results_table(surface.at(points, of))
-    # A cdf that is free on one axis has the error of the other's survival, so ∞ is moved to −∞.
+    # With ∞ on one axis, the cdf is 1 less the other time's survival, and has that survival's
+    # standard error. So ∞ is replaced by −∞.
     is_infinite = points == surface.infinity
     finite_points = np.where(is_infinite, 0, points)
     has_infinity = is_infinite.any(axis=1)
@@ -67,7 +73,7 @@ def _point_table(surface: Surface, points: Ints, request: TableOptions) -> pl.Da
     )
     errors = estimate_errors(estimand, request.inference, request.plan, request.level)
     if request.inference == "bootstrap":
-        # Wilson's limits replace percentiles that rest on too little.
+        # Wilson's limits replace percentiles that rest on few pairs, or have no width.
         is_unreliable = (n_pairs < FEW_PAIRS) | has_no_width(errors.conf_low, errors.conf_high)
         critical = critical_value(surface.units, request.level)
         low, high = estimand.interval(estimate, errors.std_error, critical)[:, is_unreliable]
@@ -105,7 +111,10 @@ def _is_certain(is_lowest: Bools, is_highest: Bools, of: Function) -> Bools:
 
 
 def _supporting_pairs(surface: Surface, points: Ints, of: Function) -> Floats:
-    """Count the pairs seen to be inside each point's orthant, or outside it if those are fewer."""
+    """Return the lesser of the numbers of pairs known to lie inside and outside each orthant.
+
+    Where that number is small, the standard error at the point is unreliable.
+    """
     opposite: Function = "cdf" if of == "survival" else "survival"
     free = surface.infinity if opposite == "cdf" else np.zeros(2, dtype=np.int64)
     outside_on_first = surface.n_known(np.where([True, False], points, free), opposite)

@@ -2,6 +2,9 @@
 
 Each column or piece of code is first replaced by a numbered placeholder such as `_0_`, so that no
 name or quoted text can confuse formulaic's parser.
+
+A *factor* is a column or a piece of code, and a *term* is a product of factors, such as `a:b`. To
+*cross* terms is to form their interactions, as `(a + b)**2` does.
 """
 
 import ast
@@ -23,8 +26,9 @@ _PLACEHOLDER = re.compile(r"_(\d+)_")
 # A factor starts with a name or a brace. Numbers and %in% match too, so that they are kept whole.
 _FACTOR_START = re.compile(r"%in%|`[^`]*`(?:\.\w+)*|[\w.]+|\{")
 _ATTRIBUTES = re.compile(r"(?:\.\w+)*")
-# A power of a sum is expanded product by product, so these bound the time that it takes.
+# A power of a sum is expanded product by product, so this many products bound its time.
 _MOST_PRODUCTS = 200_000
+# A higher exponent is refused before the number of its products is even computed.
 _HIGHEST_POWER = 64
 
 

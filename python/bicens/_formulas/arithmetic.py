@@ -1,9 +1,11 @@
-"""Apply operators and NumPy's elementwise functions with the meaning that they have on paper.
+"""Apply operators and NumPy's elementwise functions with their usual mathematical meaning.
 
 Left alone, NumPy adds booleans as `or`, lets integers overflow, and finds that "1" is never 1.
 A value here is a scalar, an array, or a pandas Series if it holds levels or times. Types are told
 apart by NumPy's letters: b for booleans, i and u for integers, f for floats, m for durations, M for
 dates and times, and O for text and levels. A TypeError carries a clause for the user's message.
+
+*Levels* here means a pandas categorical, which is how a column of text arrives.
 """
 
 import operator

@@ -1,4 +1,8 @@
-"""Warn where the groups of `by=` measure a factor's terms against different base levels."""
+"""Warn where the groups of `by=` measure a factor's terms against different base levels.
+
+A *factor* here is a categorical covariate, and its *base* is its reference level. A `Coding`
+records the levels and contrasts that one group's fit used.
+"""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -21,7 +25,10 @@ class _CodedFactor(NamedTuple):
 
 
 def warn_of_base_levels(codings: Mapping[Hashable, Sequence[Coding]]) -> None:
-    """Warn of each factor whose base level is not the same in all the groups with these keys."""
+    """Warn of each factor whose base level is not the same in all the groups.
+
+    `codings` maps each group's values of `by` to the codings of its formulas.
+    """
     factors: dict[str, dict[Hashable, _CodedFactor]] = {}
     # Groups with the same levels share their blocks, so a large batch has few to look at.
     factors_of_blocks: dict[int, list[tuple[str, _CodedFactor]]] = {}
@@ -37,7 +44,10 @@ def warn_of_base_levels(codings: Mapping[Hashable, Sequence[Coding]]) -> None:
 
 
 def _contrasted_factors(coding: Coding) -> Iterator[tuple[str, _CodedFactor]]:
-    """Yield the text and coding of each factor, unless it is numeric or has a column per level."""
+    """Yield the text, levels and base of each categorical factor that is coded by contrasts.
+
+    A factor with a column for every level has no base, and is skipped.
+    """
     for block in coding.blocks:
         for part in block.parts:
             if part.contrasts is None or part.contrasts.shape[0] == part.contrasts.shape[1]:

@@ -2,6 +2,11 @@
 
 formulaic decides the columns and their names from a single row. coding.py then builds them, which
 keeps dummies sparse and fast, and lets errors name a row.
+
+A *factor* is a column or a piece of code, and a *level* is a value of a categorical factor. A
+*transform* is a function such as center() or bs(), and its *state* is what it learned from the
+fitted rows. A *block* is a run of the matrix's columns, made by multiplying the columns of its
+*parts*, of which it has one for each factor.
 """
 
 import math

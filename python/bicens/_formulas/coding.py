@@ -1,4 +1,10 @@
-"""A Coding is what a formula has learned from data. It gives the same columns for any rows."""
+"""A Coding is what a formula has learned from data. It gives the same columns for any rows.
+
+A *factor* is a column or a piece of code in the formula, numeric or categorical, and a *term* is a
+product of factors. A *level* is a value of a categorical factor. A *basis* is the set of columns
+that a spline or a polynomial makes. It *spans the constant* if some combination of them is
+constant.
+"""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace

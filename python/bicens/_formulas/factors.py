@@ -1,4 +1,9 @@
-"""Compute the values of a formula's factors in some rows, as numbers or as levels."""
+"""Compute the values of a formula's factors in some rows, as numbers or as levels.
+
+A *factor* is a column or a piece of code in a formula, whether numeric or categorical. A *level* is
+a value of a categorical factor. The *state* is a dict of what the fitted rows have fixed, such as
+the mean that center() subtracts.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""Parse formulas into outcomes, regressors and instruments, without looking at any data."""
+"""Parse formulas into outcomes, regressors and instruments, without looking at any data.
+
+A *factor* is a column or a piece of code, and a *term* is a product of factors, such as `a:b`. A
+term's `degree` is its number of factors other than plain numbers, so the constant has the degree 0.
+"""
 
 import math
 import re

@@ -3,6 +3,11 @@
 Besides its own row, a value may depend only on what transforms such as center() have learned. The
 code is translated into steps that are known to keep this rule. So whether a term is allowed depends
 on its code alone, and never on how many rows there are or on how they are read.
+
+A *term* here is a piece of Python in a formula, such as `log(x)`. A *step* is a function that
+computes one node of its syntax tree. A *transform* is a function such as center() or bs() that
+learns from the fitted rows. Its *state* is what it learned, and its *settings* are its arguments
+after the column.
 """
 
 import ast
@@ -314,7 +319,11 @@ class Translator:
         return run
 
     def learned_setting(self, node: ast.expr) -> ast.expr:
-        """Return the code of a setting that will be computed from whole columns, as Python."""
+        """Return the code of a setting that reads whole columns, unchanged.
+
+        The code is later evaluated as Python. The subclass in safe_terms.py overrides this method
+        to check it.
+        """
         return node
 
     def constant(self, node: ast.expr) -> Any:

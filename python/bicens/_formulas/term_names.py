@@ -1,6 +1,10 @@
 """A term of a formula, such as rx, stands for all its coefficients, such as rx[T.Lev].
 
 This module reads the terms, and labels for figures, from the names of the coefficients.
+
+An argument called `column` is the name of a coefficient. In a model of two times, such a name may
+begin with "first." or "second.", for the *member* of the pair that it concerns. In the
+Marshall–Olkin model, those prefixes and "both." name the *shock* that ends one time or both.
 """
 
 import re

@@ -1,4 +1,9 @@
-"""Call formulaic's `C`, and its transforms that learn from the data, with checked arguments."""
+"""Call formulaic's `C`, and its transforms that learn from the data, with checked arguments.
+
+A *transform* is a function in a formula, such as center() or bs(). Its *state* is what it learned
+from the fitted rows, and its *settings* are its arguments after the column. A *basis* is the matrix
+of columns that a spline or a polynomial makes.
+"""
 
 import dataclasses
 from collections.abc import Mapping

@@ -1,7 +1,8 @@
-"""Compute the terms of stored fits whose code row_wise.py never checked.
+"""Compute the terms of the oldest stored fits, whose code formulaic evaluated as plain Python.
 
-The coefficients of such a fit belong to the columns that formulaic made of the code, such as `or`
-for a sum of booleans. So the fit must predict with those same columns.
+Such code is *unchecked*: row_wise.py never verified that it computes each row from that row alone.
+The coefficients of such a fit belong to the columns that formulaic made of the code, in which a sum
+of booleans, for example, is their `or`. So the fit must predict with those same columns.
 """
 
 import builtins
@@ -21,7 +22,7 @@ _FUNCTIONS = {**TRANSFORMS, "sqrt": np.sqrt, "log1p": np.log1p}
 
 
 def was_function(name: str) -> bool:
-    """Return whether unchecked code took the name for a function, if no column had that name."""
+    """Return whether a name in unchecked code means a function, unless a column has that name."""
     return name not in ("hashed", "lag") and (name in _FUNCTIONS or hasattr(builtins, name))
 
 

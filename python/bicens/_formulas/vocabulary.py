@@ -1,6 +1,8 @@
 """These functions and methods may appear in a term, since each computes a row from that row alone.
 
-The tables list the parameters of each, in the notation of `RowFunction.parameters`.
+A *term* here is a piece of Python in a formula, such as `log(x)`. The tables list each function's
+parameters in order. A plain name may be given a column, a name marked "*" a list of columns, and
+"-" holds the place of a parameter that must be a constant.
 """
 
 import re

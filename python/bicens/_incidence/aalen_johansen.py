@@ -1,4 +1,9 @@
-"""This module gives the cumulative incidence of exact and right-censored times in closed form."""
+"""This module gives the cumulative incidence of exact and right-censored times in closed form.
+
+The *sample* holds the distinct rows of the data, each with a count and a sampling weight. Its first
+axis is the time, and its second the cause. Times are coded as integer *atoms*: atom 2k is an axis's
+k-th distinct limit, and atom 2k + 1 is the open gap after it.
+"""
 
 import numpy as np
 
@@ -64,7 +69,7 @@ class AalenJohansen:
         self._survival_before = np.append(1.0, self.survival[:-1])
 
     def steps(self, atoms: Ints) -> Ints:
-        """Return the step at each of these times."""
+        """Return the number of distinct event times at or before each of the atoms."""
         return np.searchsorted(self._event_atoms, atoms, "right")
 
     def incidence(self, of_cause: Bools) -> Floats:
@@ -74,11 +79,12 @@ class AalenJohansen:
         return incidence
 
     def variances(self, of_cause: Bools, steps: Ints, units: Units | None) -> Floats:
-        """Return the infinitesimal jackknife's variance of the incidence F at these steps.
+        """Return the infinitesimal jackknife's variance of one cause's incidence F at these steps.
 
-        A rise in the cause's own hazard at step j adds S(j − 1) to F(k). A rise in the hazard h of
-        all causes takes (F(k) − F(j)) / (1 − h) away, which is its share of all later incidence.
-        The parts that do not depend on k make one term, and the multiple of F(k) makes the other.
+        `of_cause` marks that cause's events, and `units` holds any clusters or strata. The
+        derivative of F(k) in the cause's hazard c(j) is S(j − 1). Its derivative in the hazard h(j)
+        of all causes is −(F(k) − F(j)) / (1 − h(j)). A row's influence on F(k) thus has two terms:
+        `gained` holds the parts that are free of F(k), and `lost` holds the multiple of F(k).
         """
         incidence = self.incidence(of_cause)
         # These are the effects of one event at each step, through the two hazards.
@@ -124,7 +130,11 @@ class AalenJohansen:
         )
 
     def estimate(self) -> Estimate:
-        """Return the masses as the solver would: on each event, and the rest beyond follow-up."""
+        """Return the estimate as probability masses, with its log-likelihood.
+
+        There is a mass on each distinct time and cause of an event. Any survival that remains is a
+        mass on the interval of the last censored row.
+        """
         rows = self._sample.rows
         events = np.flatnonzero(self._is_event)
         regions, region_of_event = distinct_spans(rows.take(events, axis=0))

@@ -1,4 +1,11 @@
-"""This module codes the causes as a second axis: exact after an event, and otherwise unknown."""
+"""This module codes the causes of competing risks as a second censored variable.
+
+The fit is a joint distribution of two *axes*: the time, and the cause's number from 1. The cause is
+exact after an event, and for a censored row it may be any. While the rows are read, the number 0
+stands for no cause. Times are coded as integer *atoms*: atom 2k is an axis's k-th distinct limit,
+and atom 2k + 1 is the open gap after it. A *span* (start, end) is the interval of the atoms start ≤
+atom < end. A *region* is a rectangle of time and cause that can have mass.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -30,7 +37,7 @@ _ENOUGH_FOR_CENSORING = 20
 
 
 def code_causes(frame: Frame, cause: Column, censored: object) -> tuple[pl.Series, pl.Expr]:
-    """Return the causes in order, and each row's number among them from 1, or 0 for none.
+    """Return the sorted causes, and an expression for each row's cause number (0 for none).
 
     `censored` is the label or labels that are no cause, beside null. None stands for 0 and false.
     """
@@ -177,7 +184,11 @@ def censored_at_exit(observations: Observations, request: Request) -> Observatio
 
 
 def with_open_causes(observations: Observations, present: Floats) -> Observations:
-    """Renumber the `present` causes from 1, and let a censored row have any cause."""
+    """Return the rows with the causes renumbered from 1, and a censored row's cause unknown.
+
+    `present` lists, in order, the numbers of the causes that occur. An unknown cause is the
+    interval from −∞ to ∞.
+    """
     time, cause = observations.times
     codes = np.searchsorted(present, cause.left) + 1.0
     is_censored = cause.left == 0

@@ -1,4 +1,9 @@
-"""This module holds the public function `cumulative_incidence`."""
+"""This module holds the public function `cumulative_incidence`.
+
+It estimates the joint distribution of two *axes*: the time, and the cause's number. Times are coded
+as integer *atoms*: atom 2k is an axis's k-th distinct limit, and atom 2k + 1 is the open gap after
+it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -204,7 +209,7 @@ def _third_axis_as_entry(
     rows = sample.rows.copy()
     for position in (0, 2):
         spans = rows[:, position]
-        # An odd atom lies just after its time, on the merged axis as on its own.
+        # An end in the gap after a time (an odd atom) stays in the gap after that time.
         rows[:, position] = time_axis.atoms(axes[position].times_at(spans)) + spans % 2
     entry = rows[:, 2, 0].copy()
     rows[:, 0, 0] = np.maximum(rows[:, 0, 0], entry)

@@ -1,4 +1,7 @@
-"""This module holds `IncidenceFit`, the result of `cumulative_incidence`."""
+"""This module holds `IncidenceFit`, the result of `cumulative_incidence`.
+
+The fit wraps a joint distribution with two axes: the time, and the cause's number from 1.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,10 @@
-"""This module prepares the curves of cumulative incidence, and their bands, for drawing."""
+"""This module prepares the curves of cumulative incidence, and their bands, for drawing.
+
+A *band* is a curve's pointwise confidence interval. The *bounds* of a quantity are its least and
+greatest values over all distributions that maximise the likelihood. They are not confidence limits.
+Times are coded as integer *atoms*: atom 2k is an axis's k-th distinct limit, and atom 2k + 1 is the
+open gap after it.
+"""
 
 from collections.abc import Sequence
 
@@ -16,8 +22,8 @@ from bicens._incidence.aalen_johansen import has_closed_form
 from bicens._incidence.tidy import incidence_tables
 from bicens._runtime.options import check_choice
 
-# These bound the times in a band that has no closed form. The likelihood refits for each time, so
-# it gets fewer.
+# For each kind of inference, a band without a closed form is computed at no more than this many
+# times. The likelihood refits for each time, so it gets fewer.
 _BAND_POINTS = {"information": 300, "likelihood": 25}
 
 

@@ -1,4 +1,8 @@
-"""This module estimates the cumulative incidence again under each replicate's weights."""
+"""This module estimates the cumulative incidence again under each replicate's weights.
+
+A *replicate* is a set of resampled counts for the distinct rows. A *step* is a number of distinct
+event times that have passed.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -18,7 +22,7 @@ from bicens._runtime.native import RankedSample
 def incidence_statistic(
     fitted: Distribution, statistic: Callable[[Distribution], ArrayLike]
 ) -> Estimand:
-    """Describe any function of a fit of competing causes, so that it can be resampled."""
+    """Return an Estimand that holds a statistic of the fit, and the means to refit it."""
     if not has_closed_form(fitted):
         return mle_statistic(fitted, statistic)
     refit = Refit(
@@ -31,7 +35,10 @@ def incidence_statistic(
 def reweighted_incidence(
     sample: RankedSample, of_cause: Bools, steps: Ints, counts: Floats
 ) -> Floats:
-    """Return one cause's incidence (replicates × steps) under counts (replicates × rows)."""
+    """Return one cause's incidence (replicates × steps) under counts (replicates × rows).
+
+    `of_cause` marks the rows whose event has that cause.
+    """
     curves = (AalenJohansen(sample, replicate * sample.weights) for replicate in counts)
     return np.array([curve.incidence(of_cause)[steps] for curve in curves])
 

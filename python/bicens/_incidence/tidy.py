@@ -1,4 +1,10 @@
-"""This module tabulates each cause's cumulative incidence, with errors and bounds."""
+"""This module tabulates each cause's cumulative incidence, with standard errors and bounds.
+
+The *bounds* of a quantity are its least and greatest values over all distributions that maximise
+the likelihood. They are not confidence limits. Times are coded as integer *atoms*: atom 2k is an
+axis's k-th distinct limit, and atom 2k + 1 is the open gap after it. A *step* is a number of
+distinct event times that have passed.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -87,7 +93,11 @@ def _end_of_observation(sample: RankedSample, curve: AalenJohansen) -> int:
 def _withhold_misleading(
     errors: Uncertainty, estimate: Floats, is_undetermined: Bools
 ) -> list[tuple[str, Bools]]:
-    """Blank the errors and limits that would mislead, and return each reason with its rows."""
+    """Set misleading confidence limits to NaN in place, and return each reason with its rows.
+
+    Limits are removed where they have no width, where the estimate is 0 or 1, and where the data do
+    not determine it. In the last case the standard error is removed too.
+    """
     reasons = [
         (_CANNOT_VARY, has_no_width(errors.conf_low, errors.conf_high)),
         (_AT_AN_END, is_at_an_end(estimate)),
@@ -107,7 +117,10 @@ def _errors(
     steps: Ints,
     request: TableOptions,
 ) -> Uncertainty:
-    """Return one cause's errors and limits at `steps`, given its `incidence` at every step."""
+    """Return the standard errors and confidence limits of one cause's incidence at `steps`.
+
+    `of_cause` marks that cause's events, and `incidence` is its estimate at every step.
+    """
     # Times between the same two events share their errors, which are computed once.
     is_asked = np.zeros(len(incidence), dtype=np.bool_)
     is_asked[steps] = True

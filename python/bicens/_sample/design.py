@@ -1,4 +1,8 @@
-"""A Design says how the rows were drawn: their weights, clusters, strata and replicates."""
+"""A Design says how the rows were drawn: their weights, clusters, strata and replicates.
+
+A *unit* is one sampled individual. The `Scheme` describes the clusters and strata of the whole
+sample, of which a Design may hold only some rows.
+"""
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -13,7 +17,7 @@ from bicens._sample.weights import WeightChoice
 
 @dataclass(frozen=True)
 class Design:
-    """A Design says how the rows were drawn, which decides how their scores vary.
+    """A Design holds each row's count, sampling weight, cluster, stratum and replicate weights.
 
     A row stands for `counts` sampled units, each of which has the row's sampling weight.
     """
@@ -48,8 +52,8 @@ class Design:
     def of_sums(cls, weights: Floats, squares: Floats, clusters: Ints | None = None) -> "Design":
         """Return the design of pooled rows, from the sums of their units' weights and squares.
 
-        A row whose units have the sums Σw and Σw² stands for (Σw)² / Σw² units of equal weight Σw²
-        / Σw, since those give the same two sums.
+        A row whose units have the sums Σw and Σw² stands for (Σw)² / Σw² units of equal weight
+        Σw² / Σw, since those give the same two sums.
         """
         if np.array_equal(weights, squares):
             return cls(weights, None, clusters)
@@ -129,7 +133,10 @@ class Design:
         )
 
     def subpopulation(self) -> "Design":
-        """Return the design of rows taken from a larger sample, with their degrees of freedom."""
+        """Return this design with its degrees of freedom recounted from its own rows.
+
+        This suits rows that were taken from a larger sample, and may miss some of its clusters.
+        """
         scheme = self.scheme
         if self.groups is not None:
             scheme = scheme.among(self.groups, self.counts)
@@ -144,7 +151,7 @@ class Design:
 
     @property
     def is_simple(self) -> bool:
-        """Return whether the rows are independent, and count as often as their weights say."""
+        """Return whether the rows are independent, and every sampling weight is 1 or absent."""
         return self.scheme.is_independent and np.array_equal(self.weights, self.squares)
 
     def unclustered(self) -> "Design":

@@ -1,4 +1,8 @@
-"""Find the rows that are equal, so that each distinct row is computed once."""
+"""Find the rows that are equal, so that each distinct row is computed once.
+
+A row's *key* is a 64-bit hash of its values, and its *code* is the number from 0 that it shares
+with the rows equal to it.
+"""
 
 from collections.abc import Sequence
 from typing import Any

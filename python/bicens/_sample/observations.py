@@ -1,4 +1,9 @@
-"""This module reads a sample of censored times into memory, whole or group by group."""
+"""This module reads a sample of censored times into memory, whole or group by group.
+
+A `Request` names the columns to read. A *condensed* table has only those columns, and may have
+equal rows merged into one with a count. A row is *usable* if it has a positive weight and every
+value that the request needs.
+"""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -81,7 +86,10 @@ def read_observations(frame: Frame, request: Request) -> Observations:
 
 
 def read_together(frame: Frame, request: Request, by: By) -> tuple[Observations, Groups]:
-    """Read all rows on one scale, and return the groups that they fall in, which may be empty."""
+    """Read all rows as one sample, and return it with the rows of each group of `by`.
+
+    The groups thus share one scale of time. A group may have no usable row.
+    """
     return _read_condensed(_with_groups, frame, request, by, within_groups=False)
 
 
@@ -98,7 +106,7 @@ def _read_condensed(
     *,
     within_groups: bool = True,
 ) -> Read:
-    """Apply `read` to the table's needed columns, with equal rows merged where that pays.
+    """Apply `read` to the table's needed columns, with equal rows merged where that is faster.
 
     If merged rows hold an error, they are read again, so that its message can name the user's row.
     """

@@ -1,4 +1,8 @@
-"""This module splits one or more samples by the same keys, into the rows of each group."""
+"""This module splits one or more samples by the same keys, into the rows of each group.
+
+A *sample* is one of the tables that an estimator takes, under the name by which messages call it.
+A group's *key* is its values in the columns of `by`.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass

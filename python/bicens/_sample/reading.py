@@ -3,6 +3,11 @@
 A row of weight zero is absent, whatever else it holds. A row that lacks a covariate, its cluster or
 its stratum is left out, and counted. A missing time is an interval like any other. A survey's
 design is that of all rows with labels, whether or not they are fitted.
+
+A *label* is the user's value for a cluster or a stratum. A `Roster` maps labels to integer codes,
+and holds the design's degrees of freedom. A *doubt* is the text of a warning that weights which
+were taken as counts look like a survey's sampling weights. An *internal name*, such as "(weights)",
+is what an input is called once it has been selected from the user's table.
 """
 
 from collections import Counter
@@ -42,8 +47,9 @@ from bicens._times.kinds import Time
 # These are the internal names of the columns of weights, and of the counts of merged rows.
 WEIGHTS = "(weights)"
 COUNTS = "(equal rows)"
-# Within these bounds, the squares of the weights neither vanish nor overflow.
+# Weights that sum to less than this are refused, since their squares could vanish.
 _SMALLEST_TOTAL = 1e-100
+# A weight above this is refused, since sums of its square could overflow.
 _LARGEST_WEIGHT = 1e100
 
 
@@ -72,7 +78,10 @@ class Request:
     counts: str | None = None
     """Where equal rows were merged, the column that says how many each row stands for."""
     keys: Sequence[str] = ()
-    """Where groups are read together, the columns of `by`. They tell a table's cells apart."""
+    """The columns of `by`, where groups are read together.
+
+    The check for survey weights needs them to recognise a table of counts.
+    """
     whole_doubt: str | None = None
     """The warning that the whole table's weights deserve, where only one group is to be read."""
 
@@ -287,10 +296,12 @@ class Request:
 def warn_of_lone_strata(
     strata: Column | None, rest: Sequence[object], effect: str, instead: str
 ) -> None:
-    """Warn of `strata=` without the `rest` of a survey, since R and Stata mean more by the word.
+    """Warn if `strata=` is given with no other sign of a survey.
 
-    `rest` holds the arguments `weights`, `weight_type`, `cluster` and `replicates`. `effect` says
-    what the estimator does all the same, and `instead` what its user may want.
+    Here the word means a survey's sampling strata, but a user of R or Stata may expect a stratified
+    model or test. `rest` holds the arguments `weights`, `weight_type`, `cluster` and `replicates`.
+    `effect` is a clause that says what the estimator does with these strata, and `instead` is a
+    sentence that names the option which the user may want.
     """
     weights, weight_type, cluster, replicates = rest
     if strata is None or cluster is not None or replicates is not None:

@@ -1,4 +1,8 @@
-"""Read replicate weights, and find their columns, their scales and their degrees of freedom."""
+"""Read replicate weights, and find their columns, their scales and their degrees of freedom.
+
+A survey's *replicate weights* are alternative columns of weights. An estimate's variance is Σ scale
+× (replicate's estimate − full estimate)², where the survey gives each replicate's *scale*.
+"""
 
 from collections.abc import Sequence
 from typing import TypeAlias

@@ -1,4 +1,9 @@
-"""Turn the labels of clusters and strata into integer codes and the sample's Scheme."""
+"""Turn the labels of clusters and strata into integer codes and the sample's Scheme.
+
+A *label* is the user's value for a cluster or a stratum, and a *unit* is one sampled individual. A
+`Scheme` holds the numbers of clusters and strata, and the degrees of freedom. A *roster* adds the
+lookup from labels to codes, so that every chunk or group of rows is coded alike.
+"""
 
 import shlex
 from collections.abc import Mapping
@@ -96,7 +101,7 @@ class LabelCounts:
 
 @dataclass(frozen=True, eq=False)
 class Roster:
-    """A Roster holds a sample's scheme, and the labels behind its codes of clusters and strata."""
+    """A Roster holds a sample's scheme, and the labels for which its integer codes stand."""
 
     scheme: Scheme
     levels: tuple[pl.Series, ...] = ()
@@ -148,7 +153,11 @@ class Roster:
         return np.searchsorted(self.cells, cells).astype(np.int64)
 
     def among(self, label_counts: LabelCounts) -> "Roster":
-        """Return the roster of the subpopulation whose labels were counted."""
+        """Return this roster with the degrees of freedom of a subpopulation.
+
+        `label_counts` has the labels of the subpopulation's rows. A label that the whole sample
+        lacks is refused.
+        """
         labels, counts = label_counts.result()
         for distinct in self.levels:
             is_known = labels[distinct.name].cast(distinct.dtype).is_in(distinct.implode())

@@ -1,4 +1,9 @@
-"""A Scheme describes the whole sample, of which a fit may hold only some rows."""
+"""A Scheme describes the whole sample, of which a fit may hold only some rows.
+
+It holds what a design-based variance needs beyond the rows themselves: the numbers of clusters and
+strata, the replicates' scales and the degrees of freedom. A *unit* is one sampled individual. A
+cluster or stratum is *occupied* if the fit has a row in it.
+"""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,8 @@
-"""Reduce large or lazy data to distinct rows with counts, by polars' streaming engine."""
+"""Reduce large or lazy data to distinct rows with counts, by polars' streaming engine.
+
+A `Request` names the columns and expressions that an estimator reads. To *condense* a table is to
+compute those alone and, where it saves time, to merge equal rows. A *key* is a column of `by`.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext

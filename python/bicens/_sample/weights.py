@@ -1,4 +1,8 @@
-"""Weights are counts or sampling weights. This module notices a survey's taken for counts."""
+"""This module warns when weights that are taken as counts look like a survey's sampling weights.
+
+Fractional weights always do. Whole weights do if they are large, and their rows look like
+individuals and not like the cells of a table of counts.
+"""
 
 from typing import Literal, TypeAlias, get_args
 
@@ -13,10 +17,11 @@ WeightType: TypeAlias = Literal["frequency", "sampling"]
 WeightChoice: TypeAlias = WeightType | None
 WEIGHT_TYPES = get_args(WeightType)
 
-# Whole weights are doubted only if there are at least MANY_ROWS of them, their mean is at least
-# _LARGE_MEAN, and at most the share _SELDOM of them are 1 or 2.
+# Whole weights are judged only if there are at least this many, since fewer show no pattern.
 MANY_ROWS = 100
+# Whole weights with a mean below this are trusted as counts.
 _LARGE_MEAN = 10
+# Whole weights are also trusted if more than this share are 1 or 2, as a table's small cells are.
 _SELDOM = 0.02
 # A table of counts lists at least this share of the possible combinations of its values.
 _FILLED = 0.25
@@ -88,7 +93,7 @@ def _are_inflation_factors(weights: Floats, values: pl.DataFrame, n_limits: int)
 
 
 def _is_measured(series: pl.Series) -> bool:
-    """Return whether a column looks measured: its values are mostly distinct, and on no grid."""
+    """Return whether a column looks continuous: mostly distinct values, unevenly spaced."""
     if not series.dtype.is_numeric():
         return False
     distinct = np.unique(series.cast(pl.Float64).to_numpy())
