@@ -33,7 +33,7 @@ def coefficients_without_family(model: MarginModel, units: DurationSample) -> st
 
 
 def separate_baselines(model: MarginModel, units: DurationSample) -> str:
-    """Say how to free a covariate whose effect changes with time, as the end of a sentence."""
+    """Return the end of a sentence that advises on a covariate with a non-proportional effect."""
     if units.entry is None:
         alone = margins_alone(units, model.n_margins)
         return (
@@ -47,5 +47,5 @@ def separate_baselines(model: MarginModel, units: DurationSample) -> str:
 
 
 def comparison_of_families() -> str:
-    """Name the way to ask for the table of all the families."""
+    """Return "compare_families()", or its flag on the command line, for use in a message."""
     return either("compare_families()", "--families")

@@ -1,4 +1,9 @@
-"""This module measures and tests a pair's dependence, and compares the families' fits."""
+"""This module measures and tests a pair's dependence, and compares the families' fits.
+
+τ is Kendall's. The dependence is *perfect* if |τ| exceeds 0.999. It is on the *boundary* if a
+parameter is 0 in a family that allows no negative value. The *margins* are the regressions of the
+two single times.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -97,10 +102,10 @@ def _is_usable(covariance: Floats, point: Floats) -> bool:
 
 
 def _weakest_allowed(fitted: FittedMargins, critical_value: float) -> Floats | None:
-    """Return the copula's parameters at the weakest dependence that a likelihood ratio allows.
+    """Return the copula's parameters at the profile likelihood confidence limit nearest τ = 0.
 
-    This is the end of the interval of a perfect estimate. It is None for a fit whose likelihood or
-    errors could not be evaluated.
+    A perfect dependence has no standard error, so its interval comes from the likelihood ratio. The
+    result is None for a fit whose likelihood or covariance could not be evaluated.
     """
     model = fitted.model
     units = fitted.units
@@ -129,7 +134,7 @@ def _weakest_allowed(fitted: FittedMargins, critical_value: float) -> Floats | N
 
 
 def _dependence_covariance(fitted: FittedMargins) -> Floats:
-    """Return the covariance of the copula's parameters, or NaN if the data leave them open.
+    """Return the covariance of the copula's parameters, or NaN if they are not identified.
 
     The fit's own covariance takes a parameter on its boundary as known, and this one does not.
     """
@@ -148,11 +153,11 @@ def _dependence_covariance(fitted: FittedMargins) -> Floats:
 def _covariances_by_scores(
     fitted: FittedMargins, model: MarginModel, parameters: Floats, moves: Floats
 ) -> tuple[Floats, Floats]:
-    """Return the covariance of the copula's parameters, without the clusters and then with them.
+    """Return the model-based and the sandwich covariance of the copula's parameters.
 
-    The first inverts the outer product of the scores, since on a boundary the Hessian need not be
-    definite. The second is the design's sandwich. `moves` has the directions that count as
-    estimated, as parameters × directions.
+    Both estimate the information by the outer product of the scores, since on a boundary the
+    Hessian need not be definite. The columns of `moves`, which is parameters × directions, span the
+    changes in the parameters that count as estimated.
     """
     design = fitted.units.design
     scores = np.concatenate(list(scores_along(model, fitted.units, parameters, moves)))

@@ -18,9 +18,10 @@ from bicens._margins.fitted_margins import FittedMargins, log_survival
 from bicens._margins.kernel import FAMILIES
 from bicens._margins.mle import MarginEstimate
 
-# Shares of the times that lie outside the follow-up. Above the first, the families are compared
-# when τ is asked for. That costs a few fits, so only above the second does `copula` do it unasked.
+# If more than this share of the times lie outside the follow-up, the families are compared when the
+# user asks for τ.
 MOSTLY_UNSEEN = 1 / 2
+# Above this share, `copula` compares them unasked. It is higher because that costs a few fits.
 LARGELY_UNSEEN = 2 / 3
 # A family fits if its AIC is within this of the best.
 _FITS = 4.0
@@ -110,10 +111,11 @@ class Extrapolation:
 
 
 def unseen_share(fitted: FittedMargins) -> float:
-    """Return the share of the times that lie outside the follow-up, in the margin with most.
+    """Return the share of event times outside the follow-up, among pairs with both members seen.
 
-    A time does so if it comes after the last look, or before the first. Under delayed entry the
-    fit supplies those who ended too early to be sampled.
+    It is the larger of the shares that come after the last inspection and before the first. If the
+    two members have different margins, it is the larger of theirs. Under delayed entry, each event
+    is weighted by the fitted probability of surviving to its entry.
     """
     units = fitted.units
     model = fitted.model
@@ -133,7 +135,11 @@ def unseen_share(fitted: FittedMargins) -> float:
 
 
 def is_left_to_dependence(fitted: FittedMargins) -> bool:
-    """Say whether `copula` has left the comparison of the families until τ is asked for."""
+    """Say whether any warning of an extrapolated τ falls to the method `dependence`.
+
+    That is so unless the family is independence, or so many times are unseen that `copula` compared
+    the families while fitting.
+    """
     return fitted.model.family != "independent" and unseen_share(fitted) <= LARGELY_UNSEEN
 
 

@@ -43,7 +43,7 @@ class CopulaFit(MarginFit):
 
     _fitted: FittedMargins
     _dependence_warning: str | None = None
-    """What `dependence` must warn of, in a fit that has no rows to find that out from."""
+    """The warning of an extrapolated τ, kept for `dependence` in a fit saved without its rows."""
 
     def glance(self) -> pl.DataFrame:
         """Return one row of fit statistics. `n_obs` counts rows, and `bic` pairs.
@@ -191,13 +191,13 @@ class CopulaFit(MarginFit):
         return self._describe_margins(f"Copula regression ({family})", tables, self._n_pairs)
 
     def _remedies(self) -> tuple[str, str]:
-        """Return what to try where effects change with time, and where something else is amiss."""
+        """Return two pieces of advice: for non-proportional effects, and for unexplained misfit."""
         for_drift = advice.separate_baselines(self._fitted.model, self._fitted.units)
         return for_drift, self._remedy_for_misfit
 
     @cached_property
     def _remedy_for_misfit(self) -> str:
-        """Name the family that fits better, if one does, and then the way out that needs none."""
+        """Return advice that names any better family, and what to report if no family fits."""
         model = self._fitted.model
         units = self._fitted.units
         comparison = advice.comparison_of_families()

@@ -22,7 +22,8 @@ from bicens._margins.units import MarginRequest, read_units
 from bicens._runtime.cautions import caution, keeping_cautions
 from bicens._times.intervals import Intervals
 
-# Fewer partners than this who failed before the other's entry may well be a coincidence.
+# Partners without an entry are taken to have failed before enrolment only if at least this many
+# ended before the other member's entry. Fewer may well be a coincidence.
 _FEWEST_EARLY_FAILURES = 3
 
 
@@ -79,7 +80,12 @@ def read_pairs(
 
 
 def lone_survivors(units: DurationSample, reading: Reading) -> Bools:
-    """Mark the pairs of which one member entered late, and the other did not enter at all."""
+    """Mark the pairs of which one member entered late, and the other did not enter at all.
+
+    A partner that has a time but no entry also counts as not having entered, if the pattern shows
+    that such times were recorded in retrospect: other pairs entered whole, all such partners have
+    failed, and at least half of them, and at least three, did so by the other member's entry.
+    """
     if units.entry is None:
         return np.zeros(len(units), bool)
     is_late = units.entry > 0

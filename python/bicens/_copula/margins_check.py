@@ -2,6 +2,9 @@
 
 Under the right family both estimate the same thing, and under a wrong one only the margins alone
 do. That is the idea of Hausman's (1978) test.
+
+A coefficient's *move* is its estimate under the copula less its estimate under independence. A
+member is *cut short* if it is censored at the very time of its partner's event.
 """
 
 import numpy as np
@@ -19,7 +22,8 @@ from bicens._margins.fitted_margins import FittedMargins
 from bicens._margins.likelihood import scores_along
 from bicens._margins.mle import MarginEstimate
 
-# The size of the test, which is shared among the terms. With 50 pairs the true size is about 1%.
+# The significance level of the test, which is divided among the terms. With 50 pairs the true level
+# is about 1%.
 _SIZE = 0.002
 # A move by a smaller share of the coefficient changes no conclusion, so only the summary has it.
 _MATERIAL = 0.25
@@ -27,14 +31,14 @@ _MATERIAL = 0.25
 _MOST_LISTED = 4
 # This is what the exponential of a coefficient is called, under each link that has a name for it.
 _RATIOS = {"ph": "hazard ratio", "po": "odds ratio"}
-# A time counts as censored by its partner's event if that happens in so many pairs, and in this
-# share of those where it could.
+# A time counts as censored by its partner's event only if that happens in at least this many pairs.
 _FEWEST_CUT_SHORT = 5
+# It must also happen in this share of the pairs in which the time was at risk at that event.
 _NEARLY_ALWAYS = 0.9
 
 
 def margin_findings(margins: MarginEstimate, fitted: FittedMargins) -> list[Finding]:
-    """Report the coefficients that the copula has moved, and a time that the other censors.
+    """Report coefficients that differ from those under independence, and censoring by a partner.
 
     `margins` is the fit of the same model under independence.
     """
@@ -83,7 +87,10 @@ def censored_by_partner(units: DurationSample) -> list[bool]:
 
 
 def _moved_terms(margins: MarginEstimate, fitted: FittedMargins) -> Ints:
-    """Return the positions of the terms that the copula moves by more than their standard error."""
+    """Return the positions of the terms whose move exceeds their standard error.
+
+    There are none under delayed entry, or unless both fits have an ordinary maximum.
+    """
     estimate = fitted.estimate
     is_regular = margins.converged and estimate.converged and not is_perfect(estimate)
     # Under delayed entry the margins alone are biased, since the partner too had to outlast it.

@@ -1,4 +1,7 @@
-"""This module finds a copula model's maximum likelihood estimate, starting from its margins."""
+"""This module finds a copula model's maximum likelihood estimate, starting from its margins.
+
+The *margins* are the regressions of the two single times, a *unit* is a pair, and τ is Kendall's.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,21 +18,25 @@ from bicens._margins.mle import MAX_ITER, MarginEstimate, maximise_from, rough_s
 from bicens._margins.predictors import region_contribution
 from bicens._runtime.cautions import caution
 
-# A starting τ is kept between these, away from a family's boundary and from perfect dependence.
+# A starting τ is at least this in a family without negative dependence, to stay off its boundary.
 _WEAKEST = 0.02
+# A starting τ is at most this in size, to stay away from perfect dependence.
 _STRONGEST = 0.8
-# Beyond this τ the dependence counts as perfect, and it is then held at the second value.
+# The dependence counts as perfect if |τ| exceeds this.
 PERFECT = 0.999
+# A perfect dependence is held at this |τ| while the margins are refitted.
 _HELD = 0.9995
-# If the error of τ is above this, or the pairs are fewer than this, there may be several maxima.
+# If the standard error of τ exceeds this, the likelihood may have several maxima.
 _VAGUE = 0.1
+# It may also have several if the effective number of pairs is below this.
 _FEW_PAIRS = 120
 # The fit then also starts from this τ, and from its negative if the family allows.
 _FAR = 0.7
 # A second maximum within this of the highest log-likelihood is not rejected at 5%: it is χ²₁ / 2.
 _AS_GOOD = 1.92
-# In a sample of more pairs than the first, a rival family is first tried on about the second.
+# In a sample of more pairs than this, another family is first tried on a subsample.
 _MANY_PAIRS = 10_000
+# That subsample has about this many pairs.
 _TRIAL_PAIRS = 2_500
 # It is given up if it loses this much log-likelihood there. The right family does so with a
 # probability under e⁻⁸.
@@ -108,7 +115,9 @@ def _is_vague(estimate: MarginEstimate, units: DurationSample) -> bool:
 
 
 def _highest(estimates: list[MarginEstimate], units: DurationSample) -> MarginEstimate:
-    """Return the highest estimate that converged, and warn if a distant one fits about as well.
+    """Return the converged estimate of highest likelihood, and warn of a rival maximum.
+
+    A rival has a τ that differs by over 0.1, and a likelihood ratio test would not reject it.
 
     If none converged, return the first.
     """

@@ -222,7 +222,10 @@ def _estimate(
 def _maximise(
     options: MarginOptions, ties: Ties | None, units: DurationSample, reading: Reading
 ) -> MarginalModel:
-    """Fit the model by the likelihood and the solver that its baseline and its times call for."""
+    """Fit by the partial likelihood, or by the full one with step or spline baselines.
+
+    The partial likelihood serves `baseline="cox"` where every time is exact or right-censored.
+    """
     if options.baseline == "cox" and is_right_censored(units):
         subspace = reading.subspace(options.constraints)
         return fit_cox(units, reading, subspace, ties or "efron", options.vcov, options.max_iter)

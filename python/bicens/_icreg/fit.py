@@ -93,7 +93,7 @@ class IcregFit(MarginFit):
         return self._describe_margins("Regression on a censored time", {})
 
     def _remedies(self) -> tuple[str, str]:
-        """Return what to try where effects change with time, and where something else is amiss."""
+        """Return two pieces of advice: for non-proportional effects, and for unexplained misfit."""
         of_drift = f"give that covariate's values their own baselines with {option('baseline_by')}."
         of_misfit = f"Look for a missing covariate, or try another {option('link')}."
         if self._fitted.units.design.n_clusters is None:

@@ -55,7 +55,7 @@ class Contribution:
     units: Ints | None = None
     """The unit to which each row belongs. If None, each row is the unit of its own number."""
     has_sparse_gradients: bool = False
-    """Whether a row moves so few of many parameters that its gradient is kept sparse."""
+    """Whether gradients are sparse matrices, as each row involves only a few of many parameters."""
 
     def __len__(self) -> int:
         return int(self.predictors[0].matrix.shape[0])
@@ -68,7 +68,7 @@ class Contribution:
         }
 
     def terms(self, parameters: Floats) -> KernelTerms:
-        """Return the kernel's terms at these parameters, without the factor."""
+        """Return the kernel's value and derivatives in each row, not multiplied by `factor`."""
         return self.kernel(self.predictor_values(parameters))
 
     def row_weights(self, unit_weights: Floats) -> Floats:

@@ -1,4 +1,10 @@
-"""This module says how well the data determine the parameters, and what they leave open."""
+"""This module finds which parameters the data identify, and the covariance of their estimates.
+
+A *direction* is a vector in the space of the parameters. The eigenvectors of the observed
+information are of two kinds. A *determined* direction has a positive eigenvalue. A *flat* one has
+an eigenvalue of about zero, so the log-likelihood does not change along it. A function of the
+parameters is *left open*, which means not identified, if it changes along a flat direction.
+"""
 
 from dataclasses import dataclass
 
@@ -15,9 +21,11 @@ from bicens._results.regression import student_quantiles
 FLAT = 1e-10
 # A quantity is left open if a unit step along a flat direction moves it by more than this.
 _LEAST_MOVE = 1e-4
-# Variances are computed for so many cells of gradients at a time, to bound the memory.
+# Variances are computed from at most this many entries of the gradients at a time, to bound the
+# memory.
 _BLOCK_CELLS = 2_000_000
-# Below this slope for each row, nothing holds a parameter at its bound.
+# A parameter at its bound of zero counts as free to leave it if the log-likelihood's derivative in
+# it, per unit of weight, is smaller than this.
 _LEAST_SLOPE = 1e-8
 
 
@@ -90,7 +98,7 @@ class Directions:
 
     @classmethod
     def undetermined(cls, changes: Floats) -> "Directions":
-        """Return the directions of a fit in which none of these changes is determined."""
+        """Return the Directions in which every column of `changes` is flat, and none determined."""
         return cls(changes[:, :0], changes)
 
     @property
@@ -99,7 +107,7 @@ class Directions:
         return int(self.determined.shape[1])
 
     def leave_open(self, gradients: Floats) -> Bools:
-        """Say which quantities the data do not determine.
+        """Say which functions of the parameters change along a flat direction, so are unidentified.
 
         `gradients` is quantities × parameters, and each row should have a length of about 1.
         """
@@ -108,7 +116,10 @@ class Directions:
         return is_open
 
     def coordinates(self, change: Floats) -> Floats:
-        """Return how far a change in the parameters goes along each determined direction."""
+        """Write `change` as a combination of the directions, and return the determined ones' part.
+
+        The result is the a in change = determined @ a + flat @ b.
+        """
         every = np.hstack([self.determined, self.flat])
         lengths = np.linalg.norm(every, axis=0).clip(1e-300)
         coordinates: Floats = np.linalg.pinv(every / lengths) @ change / lengths
@@ -143,7 +154,7 @@ class Covariance:
         return half + half.T
 
     def errors(self, gradients: Floats) -> Floats:
-        """Return the delta-method standard errors, or NaN where the data leave a quantity open.
+        """Return delta-method standard errors, or NaN for a quantity that is not identified.
 
         `gradients` is quantities × parameters.
         """

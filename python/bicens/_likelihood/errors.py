@@ -1,7 +1,8 @@
 """This module gives the covariance of a maximum likelihood estimate, under any design.
 
-Along the determined directions the observed information is the identity. So the sandwich of Huber
-(1967) and White (1982) is there just the variance of the total score, which the design decides.
+Covariances are expressed in the *determined directions*: a basis of the identified changes in the
+parameters, scaled so that the observed information is the identity. In that basis the sandwich of
+Huber (1967) and White (1982) is just the variance of the total score, which the design decides.
 """
 
 from dataclasses import dataclass, replace
@@ -24,7 +25,7 @@ AnyModel = TypeVar("AnyModel", bound=FittedModel)
 
 @dataclass(frozen=True)
 class Errors:
-    """Errors holds what a fit's tables and tests must know of how its errors were found."""
+    """Errors records how a fit's standard errors were estimated, for its tables and tests."""
 
     description: str
     """The kind of covariance, in the words of the summary."""
@@ -35,9 +36,9 @@ class Errors:
 
 
 def with_errors(fitted: AnyModel, kind: VcovKind) -> tuple[AnyModel, Errors]:
-    """Return the model with the covariance of this kind, and the facts of its errors.
+    """Return the model with the covariance estimator `kind`, and the record of that estimator.
 
-    It gives a caution for any term whose sandwich rests on too few clusters or rows.
+    It warns of any term whose sandwich standard error rests on too few clusters or rows.
     """
     directions = fitted.estimate.directions
     errors = Errors(describe_vcov(kind, fitted.scheme))
@@ -55,10 +56,12 @@ def with_errors(fitted: AnyModel, kind: VcovKind) -> tuple[AnyModel, Errors]:
 
 
 def _sandwich(fitted: FittedModel, errors: Errors) -> tuple[Floats, float, Errors]:
-    """Return the design's covariance, the predictions' degrees of freedom, and the terms' facts.
+    """Return the sandwich covariance, the degrees of freedom of predictions, and updated `errors`.
 
-    One pass over the scores gives the covariance, the effective number of clusters behind each
-    term, and the clusters' scores that a wild bootstrap needs.
+    `errors` gains each term's degrees of freedom, and what the fit keeps of its design. One pass
+    over the scores gives the covariance, each term's effective number of clusters, and the
+    clusters' scores that a wild bootstrap needs. Under replicate weights, the covariance of the
+    refits replaces the sandwich.
     """
     scheme = fitted.scheme
     determined = fitted.estimate.directions.determined

@@ -1,4 +1,7 @@
-"""A finding is something that a user must be told about a fit. Any likelihood can meet these."""
+"""This module words the findings that any likelihood can meet: no convergence, and separation.
+
+A *finding* is something that a user must be told about a fit.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +12,7 @@ from bicens._errors import ConvergenceWarning, listing
 from bicens._likelihood.fitted_model import FittedModel
 from bicens._runtime.options import option
 
-# A message names at most so many terms.
+# A message names at most this many terms.
 MOST_NAMED = 6
 # A standardised coefficient beyond this is probably on its way to infinity.
 _VERY_LARGE = 5.0

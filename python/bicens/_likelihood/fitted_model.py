@@ -1,4 +1,11 @@
-"""This module says what errors, ratio tests and findings ask of any fitted likelihood."""
+"""This module defines the interface of a fitted likelihood, for standard errors and tests.
+
+The *parameters* are the coefficients of the standardised covariates, followed by any others. A
+*direction* is a vector in their space, and the score *along* it is the inner product of the score
+with that vector. The *determined* directions are a basis of the changes that the data identify,
+scaled so that the observed information is the identity. The *design* is the weights, clusters,
+strata and replicates of the sample.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
@@ -19,7 +26,7 @@ from bicens._sample.scheme import Scheme
 
 
 class Optimum(Protocol):
-    """An Optimum is the place where a solver stopped."""
+    """An Optimum is a solver's result: the parameters at which it stopped, and their likelihood."""
 
     @property
     def parameters(self) -> Floats:
@@ -39,7 +46,7 @@ class Optimum(Protocol):
 
     @property
     def directions(self) -> Directions:
-        """Return the changes in the parameters that the data determine there, and the others."""
+        """Return the directions that the data identify, and those of flat likelihood."""
 
 
 class ScoreBlock(NamedTuple):
@@ -49,7 +56,7 @@ class ScoreBlock(NamedTuple):
     scores: Sequence[tuple[Matrix, Floats | float]]
     """Each set of columns is a matrix whose rows are multiplied by the factors beside it."""
     typical_scores: Sequence[tuple[Matrix, Floats | float]] | None = None
-    """The same, with each row's typical size in the place of its own error, if that is known."""
+    """The scores with each row's residual replaced by its typical size, if the model knows that."""
 
 
 class Scores(NamedTuple):
@@ -180,14 +187,19 @@ class FittedModel(ABC):
         return sandwich(scores.loadings.T, variance.result())
 
     def baseline_gradients(self) -> Floats:
-        """Return the gradients of the quantities whose degrees of freedom predictions take.
+        """Return the gradients of a few baseline values that stand in for all predictions.
 
-        They are quantities × determined directions. A model without a baseline has none.
+        Under a sandwich, predictions take their degrees of freedom from the effective numbers of
+        clusters of those values. The result is values × determined directions. A model without a
+        baseline has no rows.
         """
         return np.zeros((0, self.estimate.directions.n_determined))
 
     def prediction_degrees(self, of_baselines: Floats) -> float:
-        """Return the degrees of freedom of predictions, from those of `baseline_gradients`."""
+        """Return the degrees of freedom of predictions, which are the least of `of_baselines`.
+
+        `of_baselines` holds the degrees of freedom of the values in `baseline_gradients`.
+        """
         return float(of_baselines.min(initial=np.inf))
 
     def alternative_to(self, null: Optimum) -> Optimum:
@@ -195,9 +207,10 @@ class FittedModel(ABC):
         return self.estimate
 
     def score_moments(self, restrictions: Restrictions, null: Optimum) -> ScoreMoments:
-        """Return the moments that correct the likelihood ratio of these restrictions for a design.
+        """Return the information and score variance for the Rao–Scott correction of a test.
 
-        They are taken at the estimate, where the restrictions' covariance is the sandwich.
+        They are those of the contrasts that the restrictions set to zero, at the unrestricted
+        estimate.
         """
         if self.undetermined_terms[restrictions.used].any():
             raise DataError(
@@ -209,10 +222,11 @@ class FittedModel(ABC):
         return ScoreMoments.of_contrasts(naive, self.score_variance(responses))
 
     def responses_to(self, restrictions: Restrictions) -> Floats:
-        """Return the covariance of the parameters with each restricted contrast.
+        """Return the model-based covariance of the parameters with each restriction's contrast.
 
-        It is by the observed information, as parameters × restrictions, and so says how the
-        parameters follow when that contrast is moved.
+        This is I⁻¹Cᵀ, as parameters × restrictions, where I is the observed information and C holds
+        the contrasts' gradients. A column is the direction in which the estimates move when its
+        contrast is forced away from its estimate.
         """
         directions = self.estimate.directions.determined
         contrasts = restrictions.matrix @ self.term_gradients @ directions
@@ -220,9 +234,10 @@ class FittedModel(ABC):
         return responses
 
     def ratio_degrees(self, restrictions: Restrictions, term_degrees: Floats | None) -> float:
-        """Return the denominator's degrees of freedom for a corrected likelihood ratio.
+        """Return the denominator degrees of freedom of a Rao–Scott corrected likelihood ratio test.
 
-        They are those that Wald's test of the same restrictions has, and infinite for the χ² law.
+        They are those of the Wald test of the same restrictions, and ∞ means the χ² distribution.
+        `term_degrees` are the degrees of freedom of the single coefficients.
         """
         n_restrictions = len(restrictions.matrix)
         is_survey = self.covariance.is_survey

@@ -33,15 +33,16 @@ def coefficient_test(
 def corrected_for_design(
     test: HypothesisTest, moments: ScoreMoments, degrees: float | None
 ) -> HypothesisTest:
-    """Return the test with the p-value that holds under the design.
+    """Apply the Rao–Scott correction for weights and clusters to a likelihood ratio test.
 
-    With finite `degrees` of freedom for the score's variance, the law is F rather than χ².
+    `moments` holds the information and the design's variance of the score. If that variance has
+    finite `degrees` of freedom, the reference distribution is F rather than χ².
     """
     return rao_scott_corrected(test, *moments, degrees)
 
 
 def likelihood_ratio(null: Optimum, alternative: Optimum) -> float:
-    """Return twice the gain in log-likelihood, or 0 if that is within rounding.
+    """Return the statistic 2 (alternative − null log-likelihood), or 0 if it is within rounding.
 
     It warns if either fit did not converge.
     """

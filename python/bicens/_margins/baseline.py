@@ -1,4 +1,7 @@
-"""This module says what the likelihood asks of a baseline s(t), whatever its form."""
+"""This module says what the likelihood asks of a baseline s(t), whatever its form.
+
+The model is g(S(t | x)) = s(t) + xβ, where S is survival and g the link, such as log(−log S).
+"""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar

@@ -1,4 +1,7 @@
-"""This module gives the findings of a fit of margins, most of which concern its baselines."""
+"""This module words the warnings and notes of an `icreg` or `copula` fit, its *findings*.
+
+Most concern the baselines, of which each stratum of `baseline_by` has one.
+"""
 
 import numpy as np
 
@@ -11,9 +14,10 @@ from bicens._margins.cox.risk_sets import is_right_censored
 from bicens._margins.marginal_model import MarginalModel
 from bicens._runtime.options import option
 
-# Estimating a baseline from m events inflates a full likelihood's coefficients by about 1 / m.
-# That is warned of below this m, and wherever it is over this share of a term's standard error.
+# Estimating a baseline from m events inflates a full likelihood's coefficients by about 1 / m. That
+# is warned of if m is below this.
 _FEWEST_EVENTS_A_BASELINE = 20
+# It is also warned of if that bias exceeds this share of some term's standard error.
 _LARGEST_BIAS = 0.5
 
 
@@ -27,7 +31,7 @@ def findings(fitted: MarginalModel, max_iter: int) -> list[Finding]:
 
 
 def instead_of_many_baselines(units: DurationSample) -> str:
-    """Return the way out where the full likelihood has too many baselines for its events."""
+    """Return the sentence that advises a user who has too many baselines for the events."""
     if is_right_censored(units):
         return f"Use {option('baseline', 'cox')}, whose partial likelihood takes any number."
     return (
@@ -49,7 +53,7 @@ def _no_convergence(fitted: MarginalModel, max_iter: int) -> Finding:
 
 
 def _undetermined_terms(fitted: MarginalModel) -> list[Finding]:
-    """Tell the terms that the baselines absorb from those that run off to infinity."""
+    """Report the terms without an estimate, by cause: confounding with strata, or separation."""
     is_undetermined = fitted.undetermined_terms
     is_absorbed = is_undetermined & _absorbed_terms(fitted)
     found = []
@@ -80,7 +84,11 @@ def _absorbed_terms(fitted: MarginalModel) -> Bools:
 
 
 def _few_events(fitted: MarginalModel) -> list[Finding]:
-    """Warn of terms on which too few events bear, among the rows that are compared."""
+    """Warn of coefficients that are estimated from too few effective events.
+
+    Where rows are compared only within strata or risk sets, the count uses the covariates centred
+    within those.
+    """
     remedies = "or merge rare levels"
     predictors = fitted.event_rows()
     found = few_events(fitted, predictors, remedies)
@@ -116,7 +124,7 @@ def _many_baselines(fitted: MarginalModel) -> list[Finding]:
 
 
 def _open_baselines(fitted: MarginalModel) -> list[Finding]:
-    """Note what the data leave open of the baselines."""
+    """Note if part of a baseline is not identified, or if survival is conditional on entry."""
     reading = fitted.reading
     found = []
     if fitted.leaves_baseline_open():

@@ -17,7 +17,10 @@ from bicens._runtime.options import check_points
 def baseline_table(
     fitted: MarginalModel, asked: Any, *, centred: bool, level: float
 ) -> pl.DataFrame:
-    """Return each baseline's survival and cumulative hazard, at the times asked for or at its own.
+    """Return each baseline's survival and cumulative hazard at the times `asked`.
+
+    If `asked` is None, the model chooses the times. The covariates are at their means if `centred`,
+    and otherwise at zero.
 
     The intervals are symmetric in the log of the cumulative hazard.
     """
@@ -66,7 +69,11 @@ def _grid(reading: Reading, asked: Any) -> tuple[Ints, Floats]:
 def _cumulative_hazards(
     fitted: MarginalModel, margin: int, covariates: Floats, strata: Ints, times: Floats
 ) -> tuple[Floats, Floats]:
-    """Return the cumulative hazards of one row of covariates, and their errors; NaN if unknown."""
+    """Return the cumulative hazards of one set of covariates, and their standard errors.
+
+    There is one for each pair of strata[i] and times[i]. Both are NaN where the data do not
+    identify the hazard.
+    """
     hazards = np.empty(len(times))
     errors = np.empty(len(times))
     for block in block_slices(len(times)):

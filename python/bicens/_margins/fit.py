@@ -52,7 +52,7 @@ class MarginFit(LikelihoodFit):
 
     @abstractmethod
     def _remedies(self) -> tuple[str, str]:
-        """Return what to try where effects change with time, and where something else is amiss."""
+        """Return two pieces of advice: for non-proportional effects, and for unexplained misfit."""
 
     def _glance(self, own: Mapping[str, object]) -> pl.DataFrame:
         """Return the row of `glance`, with the estimator's own columns after the counts."""
@@ -119,7 +119,7 @@ class MarginFit(LikelihoodFit):
         return {"ph": "hazard ratio", "po": "odds ratio"}.get(self._fitted.link)
 
     def _require_link(self, link: str, ratios: str) -> None:
-        """Refuse ratios that the coefficients are not the logs of."""
+        """Raise a DataError unless the fit has this `link`, which the named `ratios` need."""
         if self._fitted.link != link:
             raise DataError(
                 f"The coefficients are {_EFFECTS[self._fitted.link]}. For {ratios}, fit the model "

@@ -1,4 +1,10 @@
-"""This module holds a model of margins that was fitted by the full likelihood."""
+"""This module holds a model of margins that was fitted by the full likelihood.
+
+Each *margin*, the distribution of one time alone, follows g(S(t | x)) = s(t) + xβ, with link g and
+baseline s. A *unit* is one time, or a pair of *members* joined by a copula. A *region*, or `known`,
+is an interval for each of a unit's times. A *corner* is a point of a grid of times, with a
+coordinate for each member. `DurationModel` and `MarginalModel` describe the methods' arguments.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -62,7 +68,11 @@ class FittedMargins(MarginalModel, FullLikelihoodModel):
         return self.model.n_free
 
     def named_baselines(self, margin: int) -> tuple[Baseline, ...]:
-        """Return a baseline for each value of `baseline_by`, without those of late entrants."""
+        """Return the baseline of each value of `baseline_by`, in order.
+
+        A step fit may hold further baselines, for rows that entered after everyone at risk had
+        failed. Those are left out.
+        """
         return self.model.baselines[margin][: self.reading.n_baselines]
 
     def scores_along(self, directions: Floats) -> Iterator[Floats]:
@@ -70,7 +80,11 @@ class FittedMargins(MarginalModel, FullLikelihoodModel):
         return scores_along(self.model, self.units, self.parameters, directions)
 
     def baseline_gradients(self) -> Floats:
-        """Return the gradient of the first baseline's value in the middle of the data."""
+        """Return the gradient of the first baseline's value in the middle of the data.
+
+        Predictions take their degrees of freedom from this value. The gradient is a single row, in
+        the basis of the identified parameters in which the information is the identity.
+        """
         gradient = np.zeros((1, self.model.size))
         for block, baseline in self.model.baselines_by_block.items():
             if baseline.size:
@@ -116,7 +130,7 @@ class FittedMargins(MarginalModel, FullLikelihoodModel):
         return inversion.draw_times(self.estimate, regressors, random)
 
     def follow_up(self, margin: int, strata: Ints, times: Floats) -> FollowedPeriod:
-        """Return the stretch from each baseline's origin to the last time that it has seen."""
+        """Return the start and end of follow-up in each of these strata."""
         baselines = self.model.baselines[self.model.margin_of(margin)]
         starts = np.array([baseline.origin for baseline in baselines])
         ends = np.array([baseline.last_seen for baseline in baselines])
@@ -137,7 +151,11 @@ class FittedMargins(MarginalModel, FullLikelihoodModel):
     def corner_probabilities(
         self, units: slice, edges: Sequence[Floats], group_weights: Floats
     ) -> tuple[CornerProbabilities, CornerProbabilities]:
-        """Return the probabilities of outlasting the corners, given what was seen and at entry."""
+        """Return each unit's survival at the corners, given its observed intervals and given entry.
+
+        `edges` has each member's grid of times. `group_weights` is units × groups, and weights the
+        sums whose gradients are returned too.
+        """
         block = self.units.take(units)
         return (
             self._corners_given(block.limits, block.regressors, edges, group_weights),
@@ -172,7 +190,7 @@ class FittedMargins(MarginalModel, FullLikelihoodModel):
         return CornerProbabilities(probabilities, gradients)
 
     def shifts(self) -> Shifts:
-        """Return the derivatives of the likelihood in a shift of each member's level."""
+        """Return the log-likelihood's derivatives in each member's linear predictor, for scans."""
         return FullLikelihoodShifts(self.estimate, self.units)
 
     def compared_covariates(self) -> Floats | None:

@@ -2,6 +2,11 @@
 
 Survival is a function of the level s(t) + xβ alone. So the level is found first, and the baseline
 then says at which time it is reached.
+
+Here s is the baseline, and a *member* is one time of a pair, or the only time. `known` holds the
+intervals in which the times are known to lie. A *kernel* gives the log probability of such
+intervals from each member's level and its *rise*: the increase of s over the interval, or its slope
+at an exact time.
 """
 
 from collections.abc import Mapping, Sequence
@@ -19,6 +24,8 @@ from bicens._margins.predictors import kernel_of, region_contribution
 
 # Beyond this level every link's survival is 0 or 1.
 _WIDEST_LEVEL = 100.0
+# A conditional log survival within this of 0, relative to the log probability of the condition, is
+# rounding error.
 _ROUNDING = 1e-13
 
 

@@ -3,6 +3,9 @@
 A time enters through two predictors. Its *level* is s + xβ at its first finite limit. Its *rise*
 is what s gains up to the second limit or, for an exact time, the slope of s. A pair has a further
 predictor for each parameter of its copula, which may differ from row to row.
+
+The model is g(S(t | x)) = s(t) + xβ, with link g and baseline s. A time's *limits* are the ends of
+the interval in which it was seen, and its *kind* says how it is censored.
 """
 
 from collections.abc import Mapping, Sequence
@@ -97,9 +100,10 @@ class MarginKernel:
 
 
 def _unpack(flat: Floats, names: Sequence[str], wanted: Mapping[str, Floats]) -> KernelTerms:
-    """Return the core's terms, with the derivatives in the `wanted` ones among its variables.
+    """Split the Rust core's flat output into values, gradients and Hessians by predictor.
 
-    The core gives the values, each first derivative, and then the Hessian's lower triangle.
+    `flat` holds, each for all rows, the values, the first derivatives in the order of `names`, and
+    then the Hessian's lower triangle. Only derivatives in the `wanted` predictors are kept.
     """
     n_variables = len(names)
     n_second = n_variables * (n_variables + 1) // 2

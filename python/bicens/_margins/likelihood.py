@@ -2,6 +2,9 @@
 
 A time in (l, r] contributes log(S(l) − S(r)), and an exact one its log density. A unit that entered
 late at e is divided by S(e). For a pair, S is the joint survival C(S₁, S₂) of its copula.
+
+A *unit* is one time or one pair. A score *along* a direction is its inner product with that vector
+of changes in the parameters.
 """
 
 from collections.abc import Iterator
@@ -19,12 +22,15 @@ from bicens._likelihood.contributions import (
 from bicens._margins.model import MarginModel
 from bicens._margins.predictors import region_contribution
 
-# Dense blocks of scores have at most so many cells.
+# A dense block of scores has at most this many entries, which bounds the memory.
 _BLOCK_CELLS = 2_000_000
 
 
 def contributions(model: MarginModel, units: DurationSample) -> list[Contribution]:
-    """Return the parts of the units' log-likelihood. Each has a row for every unit."""
+    """Return the terms log P(what was seen) and, under delayed entry, −log P(entry).
+
+    Each has a row for every unit, and their sum is the log-likelihood.
+    """
     seen = region_contribution(model, units.regressors, units.limits)
     if units.entry is None:
         return [seen]

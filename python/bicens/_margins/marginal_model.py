@@ -1,6 +1,11 @@
 """This module says what `icreg` and `copula` ask of a fit, beyond what all duration models answer.
 
 `FittedMargins` answers for the full likelihood, and `FittedCox` for the partial one.
+
+The model is g(S(t | x)) = s(t) + xβ, with link g and baseline s, for each *margin*: the
+distribution of one time alone. A *unit* is one time, or a pair of *members*. Rows are *compared*
+with each other if they share a stratum or, in a partial likelihood, a risk set. Only differences
+between such rows inform the coefficients.
 """
 
 from abc import abstractmethod
@@ -63,11 +68,14 @@ class MarginalModel(DurationModel):
     def log_survival_errors(
         self, margin: int, regressors: Sequence[Regressors], times: Floats
     ) -> Floats:
-        """Return the standard errors of `log_survival`, or NaN where the data leave it open."""
+        """Return the standard errors of `log_survival`, or NaN where it is not identified."""
 
     @abstractmethod
     def follow_up(self, margin: int, strata: Ints, times: Floats) -> FollowedPeriod:
-        """Return the period of follow-up that bears on each of these times."""
+        """Return, for each stratum and time, the start and end of that stratum's follow-up.
+
+        If follow-up has gaps, the start is that of the period which holds the time.
+        """
 
     @abstractmethod
     def baseline_times(self, margin: int) -> tuple[Ints, Floats]:
@@ -77,10 +85,12 @@ class MarginalModel(DurationModel):
     def added_terms_test(
         self, covariates: Sequence[Floats], null: str, method: str, *, drift: bool
     ) -> TestOfChanges:
-        """Return the score test of any combinations of further covariates.
+        """Return a function that makes score tests for adding covariates to the model.
 
-        Those are terms × units for each member. With `drift`, each is multiplied by an increasing
-        function of time.
+        `covariates` holds the candidates, as terms × units for each member. The function takes a
+        matrix of terms × combinations, and tests that those linear combinations have no effect.
+        With `drift`, each candidate is multiplied by a monotone function of time, which tests
+        proportionality. `null` and `method` label the result.
         """
 
     @abstractmethod
@@ -89,7 +99,7 @@ class MarginalModel(DurationModel):
 
     @abstractmethod
     def shifts(self) -> "Shifts":
-        """Return the derivatives of the likelihood in a shift of each member's level."""
+        """Return the log-likelihood's derivatives in each member's linear predictor, for scans."""
 
     @abstractmethod
     def compared_covariates(self) -> Floats | None:
@@ -100,10 +110,16 @@ class MarginalModel(DurationModel):
 
     @abstractmethod
     def compared_covariance(self) -> Floats | None:
-        """Return the covariance of the standardised covariates among those rows, or None."""
+        """Return the covariance of the standardised covariates within strata or risk sets.
+
+        It is None if every row is compared with every other.
+        """
 
     def faults_of_baseline(self, form: str) -> list[str]:
-        """Return a sentence with its remedy if the baseline has the wrong shape. Steps cannot."""
+        """Return a sentence with a remedy if the data reject the baseline's shape.
+
+        This default returns none, since a step function can take any shape.
+        """
         return []
 
     def baseline_tables(self, form: str) -> dict[str, pl.DataFrame]:
@@ -150,7 +166,10 @@ class MarginalModel(DurationModel):
 
     @property
     def certainty_cause(self) -> str:
-        """Return a clause that says why some predictions are certain, with {} for their number."""
+        """Return the clause of a warning that explains predictions with a standard error of zero.
+
+        It has {} where the number of those predictions goes.
+        """
         where = "where the fitted baseline is flat, or has run to its limit"
         if self.has_steps:
             where = "before the baseline's first step, between two, or after its last"
@@ -176,7 +195,11 @@ class MarginalModel(DurationModel):
     def check_extrapolation(
         self, regressors: Sequence[Regressors], times: Floats, known: Rectangles, of: Quantity
     ) -> Bools:
-        """Warn of times outside the follow-up, and mark those of which steps say nothing."""
+        """Warn of predictions outside the follow-up, and return a mask of those that must be null.
+
+        Only a step baseline gives nulls: after the last time seen, unless survival has reached 0.
+        `times` is members × predictions, and `known` holds the intervals on which they condition.
+        """
         is_unknown = np.zeros(times.shape[1], bool)
         for member, own in enumerate(regressors):
             followed = self.follow_up(member, own.strata, times[member])

@@ -1,4 +1,8 @@
-"""This module maximises the likelihood by Newton's method, where baselines are splines or lines."""
+"""This module maximises the likelihood by Newton's method, where baselines are splines or lines.
+
+A *unit* is one time or one pair. A spline's *increments* are its parameters that must not be
+negative, which keep it increasing.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,8 +20,9 @@ from bicens._margins.model import MarginModel
 from bicens._margins.splines.spline import spline_in
 
 MAX_ITER = 200
-# A sample of more units than this starts from a pilot fit of one unit in every so many.
+# A sample of more units than this starts from a pilot fit to a subsample.
 _LARGE = 60_000
+# The pilot fit takes one unit in this many.
 _PILOT_STRIDE = 16
 # The Newton steps on one scale before the other is tried. Healthy fits take about 10.
 _STEPS_IN_TURN = 50
@@ -25,7 +30,7 @@ _STEPS_IN_TURN = 50
 
 @dataclass(frozen=True)
 class MarginEstimate:
-    """A MarginEstimate is the place where the solver of a full likelihood stopped."""
+    """A MarginEstimate is the result of maximising a full likelihood, converged or not."""
 
     model: MarginModel
     parameters: Floats
@@ -33,8 +38,9 @@ class MarginEstimate:
     converged: bool
     n_iter: int
     directions: Directions
+    """A factor of the inverse information, and the directions in which the likelihood is flat."""
     leftover: Floats | None = None
-    """The variance that the directions leave to each parameter, where steps are very many."""
+    """Each parameter's variance beyond what `directions` give, where steps are very many."""
     holds_dependence: bool = False
     """Whether the copula's parameters were held fixed, and not estimated."""
 
@@ -112,7 +118,9 @@ def _maximise_in_turns(
     size: float,
     max_iter: int,
 ) -> Maximum:
-    """Move the increments on the log scale and on their own scale in turns, until one converges.
+    """Maximise by Newton's method, alternating between the bounded parameters and their logs.
+
+    Each scale gets up to 50 steps in its turn, until one converges.
 
     Where nobody outlasts the last visit, the spline rises there without end while it stays put at
     the other visits. That ridge is straight in the increments, and Newton's method only creeps

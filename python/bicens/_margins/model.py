@@ -1,4 +1,8 @@
-"""This module holds the form of a model of margins: its link, baselines, constraints and copula."""
+"""This module holds the form of a model of margins: its link, baselines, constraints and copula.
+
+A *margin* is the distribution of one time alone, and a *member* is one time of a pair. S is
+survival, g the link, and s the baseline.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,7 @@
-"""This module tests a model of margins, and looks for what is at fault when the tests reject it."""
+"""This module tests a model of margins, and looks for what is at fault when the tests reject it.
+
+A *margin* is the distribution of one time alone. A *unit* is one time, or a pair of *members*.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -17,10 +20,12 @@ from bicens._margins.marginal_model import MarginalModel
 
 # A term is named if its own p-value, times the number of those tried, is below this.
 _AT_FAULT = 0.01
-# Products are tried among so many terms at most, since their number grows with its square.
+# Interactions are tried only in a model with at most this many terms, since their number grows with
+# the square of the terms'.
 _MOST_CROSSED = 12
+# The advice names at most this many terms.
 MOST_NAMED = 3
-# The test of fit makes one more period of time for every so many events.
+# The test of fit has one cut point in time for every this many events, up to two or three.
 _EVENTS_FOR_A_CUT = 40
 
 
@@ -82,14 +87,17 @@ def _risk_groups(fitted: MarginalModel) -> Floats:
 
 
 def drifting_terms(test: ProportionalityTest) -> list[str]:
-    """Return the terms whose effects change with time, the plainest first. There is always one."""
+    """Return the terms whose effects change with time, in order of their p-values.
+
+    They are those significant at 1% after Bonferroni's correction, or else the most significant.
+    """
     by_term = test.by_term.drop_nulls().sort("p_value", -pl.col("statistic"))
     significant = by_term.filter(pl.col("p_value") * by_term.height < _AT_FAULT)
     return significant["term"].to_list() or by_term["term"].head(1).to_list()
 
 
 def faults_of_formula(fitted: MarginalModel) -> list[str]:
-    """Return a sentence for the squares that the model lacks, and one for the products."""
+    """Return advice on the squares and interactions of terms that score tests find missing."""
     faults = []
     columns = zip(fitted.terms, _term_columns(fitted), strict=True)
     squares = ((term, column**2) for term, column in columns)
@@ -124,7 +132,7 @@ def _term_columns(fitted: MarginalModel) -> Iterator[Floats]:
 def _test_each(
     fitted: MarginalModel, candidates: Iterator[tuple[str, Floats]]
 ) -> dict[str, HypothesisTest]:
-    """Test each named column alone, and return the tests with the strongest first.
+    """Score-test adding each candidate column alone, and return the tests, largest first.
 
     A column that the model holds already is left out.
     """

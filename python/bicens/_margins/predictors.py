@@ -1,4 +1,11 @@
-"""This module builds the design matrices that take the parameters to each time's level and rise."""
+"""This module builds the design matrices that take the parameters to each time's level and rise.
+
+The model is g(S(t | x)) = s(t) + xβ, with link g and baseline s. A time is known to lie in an
+interval. Its *level* is s + xβ at the interval's first finite end. Its *rise* is the increase of s
+over the interval or, for an exact time, the slope of s. Both are linear in the parameters. Its
+*kind* says how it is censored. A *region* is an interval for each *member* (time) of a unit, and
+the *kernel* turns levels and rises into the region's log probability.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -99,7 +106,10 @@ def _beside(covariates: Floats, basis: AnyMatrix) -> AnyMatrix:
 def _on_baselines(
     baselines: Sequence[Baseline], regressors: Regressors, left: Floats, right: Floats
 ) -> _TimeMatrices:
-    """Return the matrices of times that each lie on their own stratum's baseline."""
+    """Return the kinds, levels and rises of times in (left, right], each under its stratum.
+
+    The matrices have a block of columns for each stratum's baseline.
+    """
     if len(baselines) == 1:
         return _on_baseline(baselines[0], left, right)
     order = np.argsort(regressors.strata, kind="stable")
@@ -120,9 +130,10 @@ def _on_baselines(
 
 
 def _on_baseline(baseline: Baseline, left: Floats, right: Floats) -> _TimeMatrices:
-    """Return the matrices of times in (left, right] under one baseline.
+    """Return the kinds of times in (left, right], and the baseline's part of level and rise.
 
-    A time that the baseline makes impossible is left as an interval without a rise.
+    A time that the baseline makes impossible becomes an interval with a rise of zero, and so has
+    probability zero.
     """
     is_possible = ~(baseline.is_before(right) | baseline.is_after(left))
     has_left = is_possible & ~baseline.is_before(left)

@@ -14,8 +14,9 @@ from bicens._durations.residuals import expected_hazards
 from bicens._durations.sample import DurationSample, quantiles
 from bicens._inference.design_variance import summed_by
 
-# The periods hold about so many events each, and there are at most so many of them.
+# Each period holds about this many events.
 _EVENTS_IN_PERIOD = 5
+# There are at most this many periods, since each takes a pass over the rows.
 _MOST_PERIODS = 50
 
 
@@ -53,10 +54,12 @@ def _period_ends(times: DurationSample) -> Floats:
 
 
 def _ended_and_exposed(limits: HazardLimits, hazards: Floats) -> tuple[Floats, Floats]:
-    """Return the probability that each event came by a time, and its expected hazard up to then.
+    """Return the probability that each event came by a time, and its expected exposure by then.
 
-    `hazards` are the cumulative hazards u at that time. Given a < H ≤ b, the two results are
-    P(H ≤ u) and E[min(H, u)]. A censored time never ends, and is exposed up to a.
+    Let H be a row's cumulative hazard at its event, which is a unit exponential. `limits` holds the
+    bounds a < H ≤ b that were observed, and `hazards` the cumulative hazard u at the time. Given
+    those bounds, the results are P(H ≤ u) and E[min(H, u)]. For a right-censored row they are 0 and
+    min(a, u).
     """
     within = hazards.clip(limits.lower, limits.upper)
     with np.errstate(invalid="ignore"):

@@ -1,4 +1,10 @@
-"""This module tests a full likelihood against further covariates, and effects that drift."""
+"""This module tests a full likelihood against further covariates, and effects that drift.
+
+The model is g(S(t | x)) = s(t) + xβ, with link g and baseline s. An effect *drifts* if it changes
+with time. A *unit* is one time, or a pair of *members*. The likelihood depends on each time through
+two *predictors*: its *level*, s + xβ at the first finite end of its interval, and its *rise*, the
+increase of s over the interval or its slope at an exact time.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -21,7 +27,9 @@ if TYPE_CHECKING:
 def added_terms_test(
     fitted: "FittedMargins", covariates: Sequence[Floats], null: str, method: str, *, drift: bool
 ) -> TestOfChanges:
-    """Return the test of further covariates, which are terms × units for each member.
+    """Return a function that score-tests adding linear combinations of these covariates.
+
+    `covariates` is terms × units for each member, and the function takes terms × combinations.
 
     With `drift`, each is multiplied by the logistic function of the baseline s(t).
     """
@@ -35,7 +43,11 @@ def added_terms_test(
 def _added_scores(
     fitted: "FittedMargins", units: DurationSample, added: Sequence[Floats], *, drift: bool
 ) -> Residuals:
-    """Return the units' scores in further covariates, which are units × terms for each member."""
+    """Return the units' scores for the coefficients of added covariates, at zero.
+
+    `added` is units × terms for each member. The result also holds minus the derivatives of the
+    total scores in the fitted parameters, by which the test allows for their estimation.
+    """
     parameters = fitted.parameters
     n_terms = added[0].shape[1]
     scores = np.zeros((len(units), n_terms))
@@ -45,7 +57,7 @@ def _added_scores(
         terms = contribution.kernel(predictors)
         weights = contribution.row_weights(units.design.weights)
         for member, covariates in enumerate(added):
-            # A unit of the added term changes the member's predictors by so much.
+            # These are the changes in the predictors per unit of the added term.
             changes: Mapping[str, Floats | float] = {level_of(member): 1.0}
             if drift:
                 coefficients = parameters[fitted.coefficients_of(member)]
@@ -60,7 +72,7 @@ def _added_scores(
 
 
 def _along(changes: Mapping[str, Floats | float], derivatives: Mapping[str, Floats]) -> Floats:
-    """Return each row's derivative in the direction of these changes of its predictors."""
+    """Return Σ changes[name] × derivatives[name] over the predictors, for each row."""
     total: Floats = np.sum([change * derivatives[name] for name, change in changes.items()], axis=0)
     return total
 

@@ -1,4 +1,8 @@
-"""This module reads the table of `icreg` or `copula` into checked units: times, or their pairs."""
+"""This module reads the table of `icreg` or `copula` into checked units: times, or their pairs.
+
+A *member* is one time of a pair. In the *wide form* a row holds both members, and in the long form
+each has its own row.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

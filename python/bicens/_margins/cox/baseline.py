@@ -1,4 +1,9 @@
-"""This module holds a Cox model's baseline hazard, in a form that predicts without the rows."""
+"""This module holds a Cox model's baseline hazard, in a form that predicts without the rows.
+
+Λ is the cumulative baseline hazard, a step function. It is stored by *slot*: each stratum has an
+opening slot, for all time before its first event, and then a slot for each distinct event time.
+`rows` are the covariates and strata of the predictions.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -39,7 +44,7 @@ class CoxBaseline:
     variances: Floats
     """The variance of Λ in each slot, for independent rows and known coefficients."""
     slopes: Floats
-    """How fast Λ falls with each coefficient, as coefficients × slots."""
+    """Minus the derivative of Λ in each coefficient, as coefficients × slots."""
 
     @classmethod
     def of(
@@ -60,7 +65,7 @@ class CoxBaseline:
         return replace(self, slots=slots)
 
     def risks(self, rows: Regressors) -> Floats:
-        """Return the factors by which these rows' hazards exceed `cumulative`."""
+        """Return each row's relative risk exp(xβ − reference), which multiplies `cumulative`."""
         references = self.references[self.slots.openings[rows.strata]]
         with np.errstate(over="ignore"):
             return np.exp(self.coefficients @ rows.covariates - references)
@@ -75,9 +80,10 @@ class CoxBaseline:
             return np.where(gained > 0, self.risks(rows) * gained, 0.0)
 
     def coefficient_gradients(self, rows: Regressors, wanted: HazardSum) -> Floats:
-        """Return the derivatives of each sum in β, as coefficients × predictions.
+        """Return the derivatives in β of the sums Σ factor × H(slot) that `wanted` describes.
 
-        They allow for the change that β makes in Λ.
+        H is exp(xβ) Λ, and the derivatives include the dependence of the estimate of Λ on β. The
+        result is coefficients × predictions.
         """
         factors = wanted.factors * self.risks(rows)
         totals = (factors * self.cumulative[wanted.slots]).sum(axis=0)
@@ -86,7 +92,9 @@ class CoxBaseline:
         return gradients
 
     def step_variances(self, rows: Regressors, wanted: HazardSum) -> Floats:
-        """Return each sum's variance for known β and independent rows (Tsiatis 1981).
+        """Return the variance of each sum in `wanted` for known β and independent rows.
+
+        The formula is that of Tsiatis (1981).
 
         The steps of Λ are then uncorrelated, and each enters with the factors of all later slots.
         """
@@ -124,7 +132,10 @@ class CoxBaseline:
     def smoothed_log_hazard(
         self, rows: Regressors, times: Floats, ends: Floats
     ) -> tuple[Floats, HazardSum]:
-        """Return the log of the mean hazard over the nearest steps, and its derivatives.
+        """Return the log of a smoothed hazard, and its derivatives in the cumulative hazards.
+
+        The hazard is the slope of the chord of H between event times a few before and after the
+        time.
 
         For a row that is known to fail by its end, the hazard is divided by its probability of
         failing between the time and that end.

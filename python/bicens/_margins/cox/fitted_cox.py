@@ -1,4 +1,14 @@
-"""The fitted Cox model answers here the questions that all models share."""
+"""This module holds the fitted Cox model, with its predictions, residuals and standard errors.
+
+`DurationModel` and `MarginalModel` describe the methods' arguments. Λ is the cumulative baseline
+hazard, and H = exp(xβ) Λ a row's cumulative hazard. They are stored by *slot*: an event time in a
+stratum, or the opening of the stratum before its first event. A `HazardSum` is a prediction's
+linearisation, Σ factor × H(slot), from which its standard error follows.
+
+An *influence* is the derivative of an estimate in a row's weight. The *determined directions* are a
+basis of the identified coefficients in which the information is the identity. *Nodes* are the times
+and weights of a sum Σ weight × S(time), such as a restricted mean.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -56,7 +66,7 @@ class FittedCox(MarginalModel, Stored):
     kept_baseline: CoxBaseline | None = None
     """The baseline of a model without its rows."""
     kept_moments: DesignMoments | None = None
-    """The design's moments in a model without its rows, if its errors are a sandwich."""
+    """The sandwich covariances of Λ and the scores, kept in a model without its rows."""
     has_steps: ClassVar[bool] = True
     estimates_baselines: ClassVar[bool] = False
     # As in coxph, clusters bring no factor G / (G − 1). A survey has its own, as in svycoxph.
@@ -89,7 +99,7 @@ class FittedCox(MarginalModel, Stored):
 
     @cached_property
     def row_terms(self) -> CoxTerms:
-        """Return the likelihood's terms at the estimate."""
+        """Return the partial likelihood evaluated at the estimate, with its rows' residuals."""
         return CoxTerms(self.likelihood, self.parameters @ self.covariates)
 
     @cached_property
@@ -106,7 +116,7 @@ class FittedCox(MarginalModel, Stored):
 
     @cached_property
     def _moments(self) -> DesignMoments | None:
-        """Return the design's moments, or None if the errors are not a sandwich."""
+        """Return the design-based covariances of Λ and the scores, or None without a sandwich."""
         if self.vcov != "sandwich" or self.kept_moments is not None:
             return self.kept_moments
         return self._hazard_influences.design_moments(self.covariance.directions.determined)
@@ -133,9 +143,10 @@ class FittedCox(MarginalModel, Stored):
         )
 
     def prediction_degrees(self, of_baselines: Floats) -> float:
-        """Return the degrees of freedom of the baselines' common level.
+        """Return the degrees of freedom of predictions under a sandwich covariance.
 
-        The scores of that level are the martingale residuals.
+        They are one less than the effective number of clusters for a factor that multiplies all the
+        baseline hazards. The scores of that factor are the martingale residuals.
         """
         residuals = self.row_terms.martingale_residuals[:, None]
         variances = total_variances(self.design, residuals)
@@ -161,7 +172,7 @@ class FittedCox(MarginalModel, Stored):
         return score_tests.cell_test(self, edges[0], groups, null)
 
     def shifts(self) -> Shifts:
-        """Return the derivatives of the partial likelihood in a shift of each row's level."""
+        """Return the partial likelihood's derivatives in each row's linear predictor, for scans."""
         return CoxShifts(self)
 
     def compared_covariates(self) -> Floats:
@@ -171,18 +182,24 @@ class FittedCox(MarginalModel, Stored):
         return exposures / np.where(expected > 0, expected, 1)
 
     def compared_covariance(self) -> Floats:
-        """Return the information at zero for each row, which sums the risk sets' covariances."""
+        """Return the information at β = 0 divided by the total weight.
+
+        It sums the covariances of the covariates within the risk sets, over the events.
+        """
         at_zero = self.likelihood.derivatives(np.zeros(len(self.units)), self.covariates)
         return -at_zero.hessian / self.units.size
 
     def hazard_limits(self, margin: int, times: DurationSample) -> HazardLimits:
-        """Return each row's expected events, which allow for Efron's ties, as both its limits."""
+        """Return each row's cumulative hazard from entry to exit, which allows for Efron's ties.
+
+        It is both the lower and the upper limit for an event. A censored row's upper limit is ∞.
+        """
         expected = self.row_terms.expected
         has_event = self.likelihood.slots.has_event
         return HazardLimits(expected, np.where(has_event, expected, np.inf), has_event)
 
     def ordered_sample(self, margin: int) -> DurationSample:
-        """Return the rows with their slots for times, so that times within rounding are tied."""
+        """Return the rows with slot numbers for times, so that near-equal times are tied."""
         slots = self.likelihood.slots
         exits = slots.exits[None].astype(np.float64)
         limits = Rectangles(exits, np.where(slots.has_event, exits, np.inf))
@@ -285,7 +302,10 @@ class FittedCox(MarginalModel, Stored):
     def averaged_survival(
         self, margin: int, regressors: Sequence[Regressors], shares: Floats, nodes: Nodes
     ) -> AveragedSurvival:
-        """Return each row's Σ weight × S(time), and the influences on their average."""
+        """Return each row's Σ weight × S(time), and the influence function of their average.
+
+        The average weights the rows by `shares`. The influences act through both β and Λ.
+        """
         (every,) = regressors
         baseline = self.baseline
         values = np.empty(len(every))
@@ -308,7 +328,11 @@ class FittedCox(MarginalModel, Stored):
     def _sums_as_hazards(
         self, rows: Regressors, starts: Floats, nodes: Nodes
     ) -> tuple[Floats, HazardSum]:
-        """Return weight × S(time | start) as rows × nodes, and the derivatives of its row sums."""
+        """Return the terms weight × S(time | T > start), and the linearisation of their sums.
+
+        The terms are rows × nodes. The `HazardSum` holds the derivatives of each row's sum in its
+        cumulative hazards H.
+        """
         slots = self.baseline.slots
         first = slots.slots_at(rows.strata, starts)
         if len(nodes.times) == 1:
@@ -323,7 +347,11 @@ class FittedCox(MarginalModel, Stored):
         return parts.T, wanted
 
     def _errors(self, rows: Regressors, wanted: HazardSum) -> Floats:
-        """Return the standard error of each sum of hazards, or NaN if the data leave it open."""
+        """Return the standard error of each sum Σ factor × H(slot), or NaN if it is not identified.
+
+        The variance has a part from β and a part from the steps of Λ. Under a sandwich it also has
+        their covariance.
+        """
         baseline = self.baseline
         gradients = baseline.coefficient_gradients(rows, wanted)
         of_coefficients = self.covariance.errors(gradients.T) ** 2
@@ -341,7 +369,10 @@ class FittedCox(MarginalModel, Stored):
         return np.where(np.isnan(of_coefficients), np.nan, np.sqrt(np.abs(variances)))
 
     def _design_covariances(self, moments: DesignMoments, slots: Ints) -> Floats:
-        """Return the design's covariances among each prediction's slots, as j × k × predictions."""
+        """Return the design-based covariance of Λ between every two slots of each prediction.
+
+        `slots` is k × predictions, and the result is k × k × predictions.
+        """
         earlier = np.minimum(slots[:, None], slots[None])
         later = np.maximum(slots[:, None], slots[None])
         covariances = np.where(earlier == later, moments.of_hazards[later], 0.0)
@@ -375,7 +406,7 @@ def _change_under_weights(
     estimate: CoxEstimate,
     weights: Floats,
 ) -> Floats:
-    """Return how far a replicate's weights move the estimate, along its determined directions."""
+    """Refit under replicate weights, and return the change in β in the determined directions."""
     directions = estimate.directions
     if (weights < 0).any():
         # A risk set may then have no positive weight, so one Newton step stands in for the refit.

@@ -2,6 +2,10 @@
 
 Under clusters or sampling weights, the steps of Λ are correlated with each other and with the
 coefficients. Their covariances are those of the totals of the rows' influences (Lin 2000).
+
+Λ is the cumulative baseline hazard, and a row's *influence* is the derivative of an estimate in
+that row's weight. A *slot* is an event time in a stratum. The *determined directions* are a basis
+of the identified coefficients in which the information is the identity.
 """
 
 from dataclasses import dataclass
@@ -17,7 +21,8 @@ from bicens._margins.cox.likelihood import CoxTerms
 from bicens._margins.cox.risk_sets import EventTimes
 from bicens._runtime.native import core
 
-# Under a design, each distinct time that predictions start from takes a pass over the sample.
+# Under a design, each distinct time that predictions start from takes a pass over the sample. This
+# bounds passes × rows, and so the time taken.
 MOST_ROW_PASSES = 2_000_000_000
 
 
@@ -37,10 +42,10 @@ class DesignMoments:
 
 
 class HazardInfluences:
-    """HazardInfluences says how far a unit of each row's weight moves Λ, with β held.
+    """HazardInfluences gives the derivative of Λ in each row's weight, with β held fixed.
 
-    Row i moves Λ(t) by eᵢ 1[exit ≤ t] − rᵢ (V(min(t, exit)) − V(entry)). Here eᵢ is the effect of
-    its own event, rᵢ is its risk, and V is the variance of Λ for independent rows.
+    For row i and Λ(t) it is eᵢ 1[exit ≤ t] − rᵢ (V(min(t, exit)) − V(entry)). Here eᵢ is the effect
+    of its own event, rᵢ is its relative risk, and V is the variance of Λ for independent rows.
     """
 
     def __init__(self, units: DurationSample, slots: EventTimes, terms: CoxTerms) -> None:

@@ -73,7 +73,11 @@ class CoxTerms:
         return first @ weighted_rows.T
 
     def information_rows(self, covariates: Floats) -> Floats:
-        """Return the cᵢ for which Σ wᵢ zᵢ cᵢ is the information between a covariate and any z."""
+        """Return each row's ∫ (xᵢ − x̄(t)) dHᵢ(t) over its time at risk, as covariates × rows.
+
+        Here x̄(t) is the risk-weighted mean of x in the risk set, and Hᵢ the row's cumulative
+        hazard. If cᵢ is the result, Σ wᵢ zᵢ cᵢ is the information between x and any covariate z.
+        """
         return _call_core(self.native.information_rows, covariates)
 
     def score_residuals(self, covariates: Floats) -> Floats:
@@ -81,7 +85,7 @@ class CoxTerms:
         return _call_core(self.native.score_residuals, covariates)
 
     def hazard_slopes(self, covariates: Floats) -> Floats:
-        """Return how fast each slot's cumulative baseline hazard falls with each coefficient."""
+        """Return minus the cumulative baseline hazard's gradient, as coefficients × slots."""
         return _call_core(self.native.hazard_slopes, covariates)
 
     def hazard_responses(self, loadings: Floats) -> Floats:

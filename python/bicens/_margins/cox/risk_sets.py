@@ -21,7 +21,8 @@ TIES: tuple[Ties, ...] = ("efron", "breslow")
 # Times that differ by less than this share of their size are tied. Arithmetic leaves such
 # differences between times that are meant to be equal, as in 2020.3 − 2020 and 0.3.
 _SAME_TIME = 1e-9
-# Their size counts for at most this many times the range of all the times.
+# In that rule, a time's size is capped at this multiple of the range of all the times, so that
+# times far from zero are not all tied.
 _WIDEST = 100
 # Times that differ by less than this share are tied, whatever that range is.
 _LAST_DIGITS = 1e-14
@@ -122,7 +123,10 @@ class EventTimes:
 
 
 def _latest_tied(times: Floats, all_times: Floats) -> Floats:
-    """Return for each time the latest one that counts as tied with it, among `all_times`."""
+    """Return each time plus its tolerance: the largest value that counts as tied with it.
+
+    `all_times` gives the range of the data, which caps the tolerance.
+    """
     finite = all_times[np.isfinite(all_times)]
     spread = np.ptp(finite) if len(finite) else 0.0
     # Far from zero, as on a computer's clock, times that agree to nine digits may be far apart.
@@ -146,7 +150,12 @@ def _rank_times(units: DurationSample) -> tuple[Ints, Ints | None, Floats]:
 
 
 def _slots_of(exit_keys: Ints, has_event: Bools, first_keys: Ints) -> tuple[Ints, Ints]:
-    """Return the sorted keys of the slots, and the last slot at or before each row's exit."""
+    """Return the sorted keys of the slots, and the last slot at or before each row's exit.
+
+    A key is an integer that orders by stratum and then by time. `exit_keys` has one for each row's
+    exit, and `first_keys` one for each stratum's opening. The openings and the exits with an event
+    become slots.
+    """
     keys = np.concatenate([exit_keys, first_keys])
     order = np.argsort(keys)
     ordered = keys[order]

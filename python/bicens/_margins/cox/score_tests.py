@@ -1,4 +1,8 @@
-"""This module tests a Cox model against terms x g(t), whose effects change with time."""
+"""This module tests a Cox model against terms x g(t), whose effects change with time.
+
+Here x is a covariate and g a function of time. The values of g are called *importances*, and there
+is one for each *slot*, which is an event time in a stratum.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -36,7 +40,9 @@ class TimedTerms(NamedTuple):
 def added_terms_test(
     fitted: "FittedCox", covariates: Floats, null: str, method: str, *, drift: bool
 ) -> TestOfChanges:
-    """Return the test of further covariates, or with `drift` of their products with time.
+    """Return a function that score-tests adding combinations of `covariates` (terms × rows).
+
+    With `drift`, their products with time are tested instead.
 
     Time is then measured by the pooled Kaplan–Meier curve, as in Grambsch and Therneau (1994).
     """
@@ -77,7 +83,7 @@ def _kaplan_meier(fitted: "FittedCox") -> Floats:
 
 
 def _terms_under(fitted: "FittedCox", importances: Floats) -> CoxTerms:
-    """Return the likelihood's terms at the estimate, with each event time multiplied by these."""
+    """Evaluate the fitted partial likelihood's scores and information with g = `importances`."""
     return CoxTerms(fitted.likelihood, fitted.parameters @ fitted.covariates, importances)
 
 
@@ -101,7 +107,10 @@ class _ScoreTests:
 
     @cached_property
     def _net_residuals(self) -> Floats:
-        """Return the score residuals less what the coefficients take of them, as terms × rows."""
+        """Return the added terms' efficient score residuals, as terms × rows.
+
+        They are the score residuals less their projection on those of the fitted coefficients.
+        """
         residuals = [terms.score_residuals(covariates) for terms, covariates in self._added]
         taken = self._fitted.row_terms.score_residuals(self._with_coefficients @ self._estimated)
         return np.vstack(residuals) - taken

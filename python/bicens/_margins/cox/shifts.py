@@ -1,4 +1,9 @@
-"""This module gives a scan the derivatives of Cox's partial likelihood in an added covariate."""
+"""This module gives a scan the derivatives of Cox's partial likelihood in an added covariate.
+
+A *scan* score-tests many columns, each as one more covariate. A *shift* is a change in a row's
+linear predictor. `values` holds the added columns. `changes` is how far each fitted coefficient
+falls when a column's coefficient rises by one, as coefficients × columns.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -43,13 +48,19 @@ class CoxShifts(Shifts):
         return taken
 
     def residuals(self, values: Floats, changes: Floats) -> Floats:
-        """Return the units' scores in each column, less those along the coefficients' `changes`."""
+        """Return each column's efficient score residuals, as units × columns.
+
+        They are the score residuals of the column less its regression on the fit's covariates.
+        """
         return self._terms.score_residuals(self._adjusted(values, changes)).T
 
     def likelihood_ratios(
         self, values: Floats, changes: Floats, score: Floats, information: Floats
     ) -> Floats:
-        """Return each column's likelihood ratio, with coefficients that follow to first order."""
+        """Return an approximate likelihood ratio statistic for adding each column.
+
+        The fitted coefficients are not refitted, but move linearly with the column's, by `changes`.
+        """
         columns = self._adjusted(values, changes)
         return np.array([self._likelihood_ratio(column) for column in columns])
 

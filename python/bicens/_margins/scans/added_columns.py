@@ -1,4 +1,8 @@
-"""This module turns the source of a scan into blocks of floats, and finds their missing values."""
+"""This module turns the source of a scan into blocks of floats, and finds their missing values.
+
+A *scan* score-tests many columns, often genotypes, each as one more covariate of a fit. Its
+*source* is the file, matrix or table that holds them. A *dose* is a count of alleles, from 0 to 2.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from os import PathLike

@@ -2,6 +2,9 @@
 
 Ids are compared as text. The *fitted ids* have a value for each row of the fitted table, but only
 the rows that the fit used need to be found.
+
+`people` holds the ids in the file or table whose columns are to be tested, and `where` is what a
+message calls that list. In PLINK's files, IID is a person's id and FID a family's.
 """
 
 from collections.abc import Sequence
@@ -23,7 +26,8 @@ _PLINK_ID = "IID"
 _MOST_NAMED = 5
 # Unless more than this share of a column's ids are found, they are taken for ids of another kind.
 _LEAST_SHARE_FOUND = 0.5
-# An id with more rows than this on average, which a pair of eyes has not, may be that of a group.
+# A person has up to this many rows, as for two eyes. Ids with more on average may be those of
+# groups.
 _ROWS_OF_A_PERSON = 2
 _GIVE_IDS = "Give the id of each row of the fitted table, as in id=table['person']."
 
@@ -76,7 +80,9 @@ def id_column_of(names: Sequence[str], fitted_name: str) -> str:
 
 
 def obvious_ids(reading: Reading, people: pl.Series, families: pl.Series, where: str) -> pl.Series:
-    """Return the kept column of ids that names these `people`, and refuse to choose among several.
+    """Return the fit's column of ids that matches `people`, where the user gave no `id=`.
+
+    It raises a DataError if no column matches, or if several do and name different people.
 
     A column named IID is taken at its word. Any other must have most of its ids among the people.
     `families` holds the people's FIDs, and `where` is what a message calls the people's list.

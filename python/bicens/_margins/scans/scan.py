@@ -2,6 +2,9 @@
 
 A column shifts each member's linear predictor. So its score and information need only the rows'
 first and second derivatives in that shift, and a block of columns takes a few matrix products.
+
+A *member* is one time of a pair, or the only time, and a *unit* is the pair or the single time. A
+column's *effective events* are, for the indicator of a small group, the events expected in it.
 """
 
 from collections.abc import Sequence
@@ -24,7 +27,8 @@ from bicens._runtime.progress import Progress
 
 # With fewer effective events a column is rare: far in its tail, its statistic is not χ².
 RARE_EVENTS = 100
-# A rare column's p-value is refined from this statistic on, at which p is 0.01.
+# A rare column whose score statistic exceeds this, at which p is 0.01, gets its p-value from a
+# likelihood ratio instead. That is called refining it.
 _REFINED_FROM = 6.63
 # A column is collinear with the fit's terms if they leave less than this share of its information.
 _COLLINEAR = 1e-9
@@ -44,7 +48,7 @@ class _ColumnTests(NamedTuple):
     score: Floats
     """The derivative of the log-likelihood in the column's coefficient, at zero."""
     information: Floats
-    """The information that the fit's parameters leave, or NaN if they leave none."""
+    """The efficient information, net of the fit's parameters, or NaN if none is left."""
     variance: Floats
     """The variance of the score, which is the information unless there is a design."""
     events: Floats

@@ -3,6 +3,9 @@
 A covariate *shifts* each member's *level*, which is its linear predictor. Throughout, `values` are
 those of the added columns, as members × units × columns. `changes` is how far each parameter falls
 as a column's coefficient rises by one, as parameters × columns.
+
+A *scan* score-tests many columns, each as one more covariate. A *unit* is one time, or a pair of
+*members*.
 """
 
 from abc import ABC, abstractmethod
@@ -18,11 +21,12 @@ from bicens._margins.likelihood import contributions
 from bicens._margins.mle import MarginEstimate
 from bicens._margins.predictors import kernel_of
 
-# The *carriers* of a column lie at least so many standard deviations from its mean.
+# The *carriers* of a column are the units in which it lies more than this many standard deviations
+# from its mean, such as those with a rare allele.
 _CARRIER = 1.5
-# The search for a likelihood ratio ends after this many steps, or when twice the gain that is left
-# is below this tolerance.
+# The search for a likelihood ratio ends after this many Newton steps.
 _MOST_STEPS = 12
+# It ends sooner once the statistic is expected to rise by less than this.
 _RATIO_TOLERANCE = 1e-5
 # No step of the search for a likelihood ratio shifts any level by more than this.
 LONGEST_SHIFT = 2.0
@@ -40,7 +44,10 @@ class Shifts(ABC):
 
     @abstractmethod
     def residuals(self, values: Floats, changes: Floats) -> Floats:
-        """Return the units' scores in each column less those along `changes`: units × columns."""
+        """Return each unit's efficient score for each added column, as units × columns.
+
+        It is the score for the column's coefficient, less the parameters' scores × `changes`.
+        """
 
     @abstractmethod
     def likelihood_ratios(
@@ -97,7 +104,7 @@ class FullLikelihoodShifts(Shifts):
         self._scores, *self.crosses = totals
 
     def residuals(self, values: Floats, changes: Floats) -> Floats:
-        """Return the units' scores in each column, less those along the parameters' `changes`."""
+        """Return the efficient scores: each column's, less the parameters' scores × `changes`."""
         residuals: Floats = np.einsum("mu,muc->uc", self.slopes, values) - self._scores @ changes
         return residuals
 
@@ -144,9 +151,10 @@ class FullLikelihoodShifts(Shifts):
     def _shifted(
         self, units: Ints, carried: Floats, effects: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        """Return the units' gain in log-likelihood at these effects, and its two derivatives.
+        """Return each unit's gain in log-likelihood when its levels rise by effect × value.
 
-        `carried` has the units' values of their columns, as members × units.
+        The gain's first and second derivatives in the effect follow it. `carried` holds the values
+        of the added column, as members × units, and `effects` has a coefficient for each unit.
         """
         gains = -self._logliks[units]
         slopes = np.zeros(len(units))

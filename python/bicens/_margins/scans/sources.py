@@ -1,4 +1,7 @@
-"""This module reads the columns of a scan from a matrix or a table, a few at a time."""
+"""This module reads the columns of a scan from a matrix or a table, a few at a time.
+
+A *scan* score-tests many columns, each as one more covariate of a fit.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -173,7 +176,10 @@ def _pick_from_matrix(
 def _pick_from_table(
     frame: Frame, columns: Sequence[Column] | None, skipped: str | None = None
 ) -> list[Column]:
-    """Return the columns to scan, with selectors expanded. Only its name picks the `skipped`."""
+    """Return the columns to scan, with polars selectors expanded into names.
+
+    The column `skipped`, which holds the ids, is left out unless `columns` names it explicitly.
+    """
     if columns is None:
         return [name for name in column_names(frame) if name != skipped]
     picked: list[Column] = []

@@ -1,6 +1,10 @@
-"""This module finds the directions in which the data determine steps and their coefficients.
+"""This module factorises the inverse information of a model with step baselines.
 
-Inverting the information of every step would cost the square of their number. So the errors are
+The parameters are the coefficients and the *steps*, which here means the baselines' values between
+their jumps. The factor D, with covariance DDᵀ, has columns called the *determined directions*.
+Directions in which the likelihood is flat are kept apart.
+
+Inverting the information of every step would cost the square of their number. So the variances are
 exact at some steps, the *anchors*, and are interpolated between those.
 """
 
@@ -18,8 +22,9 @@ from bicens._likelihood.covariance import FLAT, Directions
 from bicens._margins.model import MarginModel
 from bicens._runtime.native import core
 
-# These bound the number of anchors in all the baselines together. Each costs one linear solve.
+# The baselines together are allowed at least this many anchors, however large the sample.
 _FEWEST_ANCHORS = 32
+# They are allowed at most this many, since each costs one linear solve.
 _MOST_ANCHORS = 256
 # However many baselines there are, each gets this many anchors to interpolate between.
 _FEWEST_IN_CURVE = 8
@@ -45,11 +50,12 @@ class StepCurvature(NamedTuple):
 def step_directions(
     model: MarginModel, curvature: StepCurvature, units: DurationSample
 ) -> tuple[Directions, Floats | None]:
-    """Return the directions, and the variance that they leave to each step between the anchors.
+    """Return the determined and flat directions, and each parameter's leftover variance.
 
-    The first directions move the coefficients along their profile likelihood, whose curvature is
-    what is left of the coefficients' own once the steps have adjusted. The others move the anchors
-    while the coefficients are held.
+    The first directions change the coefficients, with the steps following so as to maximise the
+    likelihood. They come from the information of the profile likelihood. The others change the
+    anchors while the coefficients are held. The leftover is the part of a step's interpolated
+    variance that the directions do not account for. It is None if every step is an anchor.
     """
     basis = model.subspace.basis
     n_free = basis.shape[1]
@@ -92,7 +98,11 @@ def _spans_of_steps(model: MarginModel) -> list[slice]:
 
 
 def _side_by_side(profile: Floats, of_baselines: list[Floats]) -> Floats:
-    """Return the coefficients' directions, and beside them each baseline's on its own steps."""
+    """Assemble the matrix of determined directions, as parameters × directions.
+
+    Its first columns are `profile`, which change coefficients and steps together. Then comes a
+    block for each baseline, which is zero outside the rows of that baseline's steps.
+    """
     n_coefficients = len(profile) - sum(map(len, of_baselines))
     blocks = [np.zeros((n_coefficients, 0)), *of_baselines]
     if len(of_baselines) <= _MOST_DENSE_CURVES:
@@ -103,7 +113,11 @@ def _side_by_side(profile: Floats, of_baselines: list[Floats]) -> Floats:
 
 
 def _leftover(directions: Floats, anchors: Ints) -> Floats:
-    """Interpolate a baseline's variance between its anchors. Return what each step lacks of it."""
+    """Return for each step of one baseline the variance that its `directions` fail to give it.
+
+    The variance that they give is a row's sum of squares, which is exact at the anchors and too
+    small between them. The true one is estimated by interpolating its log between the anchors.
+    """
     variances = np.einsum("ij,ij->i", directions, directions)
     if not len(anchors):
         return np.zeros(len(variances))

@@ -1,4 +1,9 @@
-"""This module holds a fitted model whose baselines are step functions, by the full likelihood."""
+"""This module holds a fitted model whose baselines are step functions, by the full likelihood.
+
+The parameters are the coefficients and the baselines' values between their jumps. Where those
+values are very many, their variances are exact only at some, the *anchors*. The *determined
+directions* are a basis of the identified parameters in which the information is the identity.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -39,7 +44,10 @@ class FittedSteps(FittedMargins):
         return partial(_one_step, units, self.estimate)
 
     def errors(self, gradients: AnyMatrix) -> Floats:
-        """Return the delta-method errors, with the variance of the steps between the anchors."""
+        """Return delta-method standard errors, adding the variance interpolated between anchors.
+
+        That extra variance is multiplied by the mean design effect.
+        """
         errors = super().errors(gradients)
         leftover = self.estimate.leftover
         if leftover is None:
@@ -68,7 +76,10 @@ class FittedSteps(FittedMargins):
 
 
 def _one_step(units: DurationSample, estimate: MarginEstimate, weights: Floats) -> Floats:
-    """Return how far one Newton step under new weights goes along the determined directions."""
+    """Return the change in the estimate from one Newton step under replicate weights.
+
+    It is expressed in the determined directions, where it equals the weighted total score.
+    """
     gradient = scores(estimate.model, units, estimate.parameters).T @ weights
     return np.asarray(gradient @ estimate.directions.determined)
 

@@ -3,6 +3,10 @@
 If one row leaves as another with the same risk enters, the hazard can rise just before that time
 or just after it, and the likelihood is the same. Its Hessian is then singular, though the
 coefficients are determined. As a step counts from the end of its interval, the later rise is taken.
+
+A *level* is the baseline's value between two jumps, on the scale of the link: under proportional
+hazards, the log cumulative hazard. A set of levels is *flat* if it can be lowered without changing
+the likelihood.
 """
 
 import numpy as np
@@ -12,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from bicens._arrays import Floats, Ints
 from bicens._margins.kernel import Link
 
-# Below this share of the largest curvature, that of a level is rounding.
+# A level's second derivative counts as zero if it is below this share of the largest.
 _NO_CURVATURE = 1e-10
 
 

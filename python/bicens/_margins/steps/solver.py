@@ -3,6 +3,8 @@
 As in Turnbull (1976), the likelihood is highest with steps only in the *atoms*: intervals from a
 left limit to the next right limit or entry. The Rust core finds which of those rise, and by how
 much. A *level* is the baseline's value between two atoms, on the scale of the link.
+
+A *unit* is one observed time, and its *limits* are the ends of the interval that holds it.
 """
 
 from dataclasses import dataclass, replace
@@ -48,7 +50,7 @@ class _Segment(NamedTuple):
 
 
 class _Stop(NamedTuple):
-    """A _Stop is the place where the Rust solver stopped."""
+    """A _Stop is the Rust solver's result: the estimates, their likelihood and its Hessian."""
 
     levels: Floats
     coefficients: Floats
@@ -134,9 +136,11 @@ def solve_steps(
 
 
 def _segments_of(link: Link, units: DurationSample, rows: Ints) -> list[_Segment]:
-    """Find one stratum's atoms, and cut them wherever the baseline rises to ∞ before an entry.
+    """Find the atoms of one stratum's `rows`, and divide them into segments.
 
-    That happens at an atom that no row at risk is known to have outlasted.
+    A segment ends at an atom that no row at risk is known to have outlasted. The fitted survival
+    falls to 0 there, so the rows that enter later need a baseline of their own. Only proportional
+    hazards allows that, and under another link it raises a DataError.
     """
     left = units.limits.left[0, rows]
     right = units.limits.right[0, rows]
@@ -183,7 +187,7 @@ def _segments_of(link: Link, units: DurationSample, rows: Ints) -> list[_Segment
 
 
 def _covering_weight(first: Ints, stop: Ints, count: int, weights: Floats | Bools) -> Floats:
-    """Return for each of `count` atoms the weight of the ranges [first, stop) that hold it."""
+    """For each atom k < `count`, sum weights[i] over the rows with first[i] ≤ k < stop[i]."""
     changes = np.bincount(first, weights, count + 1) - np.bincount(stop, weights, count + 1)
     return np.cumsum(changes[:count], dtype=np.float64)
 

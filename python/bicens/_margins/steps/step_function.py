@@ -1,4 +1,7 @@
-"""This module holds a baseline s(t) that is a step function."""
+"""This module holds a baseline s(t) that is a step function.
+
+The model is g(S(t | x)) = s(t) + xβ, for a link g. A *level* is the value of s between two jumps.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -63,7 +66,11 @@ class Steps(Baseline):
         return self._picking(self._level_at(times), np.ones(len(times)))
 
     def slope(self, times: Floats) -> Sparse:
-        """Return the matrix of a smoothed slope: that of a chord in log time, over nearby steps."""
+        """Return the matrix, as times × levels, that turns the levels into a smoothed s′(t).
+
+        The slope in log time is that of the chord between the levels a few steps before and after
+        t. Dividing it by t gives the slope in time.
+        """
         levels = self._level_at(times)
         half_width = smoothing_half_width(np.array(self.size))
         first = (levels - half_width).clip(0)
@@ -83,7 +90,7 @@ class Steps(Baseline):
         return np.searchsorted(self.ends, times, "right") - 1
 
     def _picking(self, levels: Ints, values: Floats) -> Sparse:
-        """Return the matrix that has each value in its own row, in the column of its level."""
+        """Return the sparse matrix whose row i holds values[i] in column levels[i]."""
         shape = (len(levels), self.size)
         return sparse.csr_array((values, levels, np.arange(len(levels) + 1)), shape=shape)
 

@@ -2,6 +2,9 @@
 
 Each format has a module that converts its records into those of the next format. A stored record
 passes through every later conversion in turn, and only then becomes an object of today's class.
+
+A *tag* is the stable name under which a class or function is stored, and a *record* is a stored
+object's tag and fields. `number` is always the format in which the fit was stored.
 """
 
 import pickle

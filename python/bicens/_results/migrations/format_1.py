@@ -1,4 +1,7 @@
-"""This module converts from format 1, which names classes by the modules that they were in."""
+"""This module converts from format 1, which names classes by the modules that they were in.
+
+Later formats name each class by a *tag*, a stable name that does not depend on its module.
+"""
 
 import sys
 from types import ModuleType
@@ -79,7 +82,10 @@ _FORMER_MODULES = {
 
 
 def _design(record: Record) -> Record:
-    """Turn each row's sum of weights, and of their squares, into its count and its weight."""
+    """Rebuild a design from format 1's fields, each row's sum of weights and of their squares.
+
+    Today's design holds each row's count and sampling weight instead.
+    """
     return Record(record.tag, dict(vars(class_of("design").of_sums(**record.fields))))
 
 

@@ -1,4 +1,8 @@
-"""This module converts format 2 to format 3, in which all regressions on durations share a fit."""
+"""This module converts format 2 to format 3, in which all regressions on durations share a fit.
+
+Each function takes a *record*, which is a stored object's fields and its *tag* (the stable name of
+its class), and returns the record as format 3 has it. `CONVERSIONS` lists them by tag.
+"""
 
 from dataclasses import replace
 
@@ -6,7 +10,7 @@ from bicens._results.migrations.records import Conversion, Record, class_of, ren
 
 
 def _margin_model(record: Record) -> Record:
-    """Replace each margin's positions by its number of terms and its baselines."""
+    """Add the fields `n_terms` and `baselines`, which replace format 2's field `margins`."""
     margins = record.fields["margins"]
     return record.updated(
         n_terms=tuple(margin.coefficients.stop - margin.coefficients.start for margin in margins),
@@ -15,7 +19,7 @@ def _margin_model(record: Record) -> Record:
 
 
 def _margin_reading(record: Record) -> Record:
-    """Give the margins their names, and take the rows' numbers from their positions."""
+    """Add the field `predictors`, the margins' names, and `fitted_rows`, built from `positions`."""
     has_two_margins = len(record.fields["codings"]) == 2
     return record.updated(
         predictors=("first", "second") if has_two_margins else ("",),
@@ -24,14 +28,22 @@ def _margin_reading(record: Record) -> Record:
 
 
 def _fitted_margins(record: Record) -> Record:
-    """Give a fit with step baselines its own class. The tag stays with the splines."""
+    """Rename `precision` to `covariance`, and retag a fit with step baselines "fitted steps".
+
+    Format 2 had one class for step and spline baselines. A fit with splines keeps the old tag.
+    """
     baseline = record.fields["estimate"].model.baselines[0][0]
     tag = "fitted steps" if isinstance(baseline, class_of("steps")) else record.tag
     return Record(tag, record.renamed(precision="covariance").fields)
 
 
 def _fitted_shocks(record: Record) -> Record:
-    """Divide the study into the sample and its reading, and give the solution its size."""
+    """Convert a fitted `gmoph` model, whose field `study` becomes `sample` and `reading`.
+
+    The field `precision` is renamed `covariance`. The field `solution` becomes `estimate`, and
+    gains `size`: the total weight for a maximum likelihood fit, or the effective sample size for a
+    minimum chi-square one.
+    """
     study = record.fields["study"]
     sample = study.sample
     reading = class_of("margin reading")(
@@ -52,7 +64,7 @@ def _fitted_shocks(record: Record) -> Record:
 
 
 def _gmoph_fit(record: Record) -> Record:
-    """Move the choices that every such regression has into its settings."""
+    """Add the fields `_settings` and `_breaks_from`, which replace format 2's field `_choices`."""
     choices = record.fields["_choices"]
     settings = class_of("margin settings")(choices.baseline, choices.errors, choices.constraints)
     return record.updated(_settings=settings, _breaks_from=choices.breaks_from)

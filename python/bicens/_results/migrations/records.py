@@ -1,4 +1,8 @@
-"""A migration sees a stored object as a record. The commonest conversions are here too."""
+"""This module holds the record in which a migration sees a stored object, and common conversions.
+
+A *tag* is the stable name under which a class is stored. A *conversion* turns a record of one
+format into that of the next.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
@@ -26,7 +30,10 @@ Conversion: TypeAlias = Callable[[Record], Record]
 
 
 class Retired:
-    """A Retired object has the fields of a class that is gone, for its owner's conversion."""
+    """A Retired object holds the stored fields of a class that today's code does not have.
+
+    The conversion of the object that contains it reads those fields.
+    """
 
 
 def renaming(**new_names: str) -> Conversion:
@@ -35,7 +42,10 @@ def renaming(**new_names: str) -> Conversion:
 
 
 def retiring(record: Record) -> Record:
-    """Keep the fields of a class that has no successor. Its tag is not among today's."""
+    """Return the record unchanged. This is the conversion of a class that has no successor.
+
+    Listing it for a tag makes the stored object load as a `Retired`, where it would be refused.
+    """
     return record
 
 
