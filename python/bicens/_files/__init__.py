@@ -184,7 +184,11 @@ def _find_text_columns(asked: Sequence[str], columns: Sequence[str], file_name: 
 
 
 def _parse_text(frame: pl.DataFrame, kept_as_text: set[str], spelling: Spelling) -> pl.DataFrame:
-    """Give each column of text, except those in `kept_as_text`, the type that its cells spell."""
+    """Convert each column of text to numbers, dates or booleans, where all its cells allow it.
+
+    The columns in `kept_as_text` are left alone. `spelling` gives the decimal mark, the order of
+    day and month, and the marks of a missing value.
+    """
     texts = [
         column for column in frame if column.dtype == pl.String and column.name not in kept_as_text
     ]

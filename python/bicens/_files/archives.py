@@ -19,14 +19,16 @@ _COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh\d1AY", "lzma": rb"\xfd7zXZ"
 _ZIP_SIGNATURES = (b"PK\3\4", b"PK\5\6")
 # A file packed this many times over is refused, since an archive can contain itself.
 _MOST_LAYERS = 4
-# The bytes or cells allowed for each byte of a file. Real tables seldom shrink twentyfold.
+# A file may expand to this many bytes, or cells, for each of its own bytes. The limit is generous,
+# since compression seldom shrinks a real table even twentyfold.
 _MOST_GROWTH = 100
-# Any file may expand to these sizes, however small it is, because they fit in ordinary memory.
+# Any file may unpack to this many bytes, however small it is, because they fit in ordinary memory.
 _BYTES_ALWAYS_ALLOWED = 100_000_000
+# Any file may expand to this many cells, however small it is, because they too fit in memory.
 _CELLS_ALWAYS_ALLOWED = 100_000_000
 # No file is unpacked in memory beyond this size.
 _MOST_BYTES = 2_000_000_000
-# A cell of text takes several times the memory of a typed one.
+# A cell of text takes about this many times the memory of a typed one.
 _TEXT_CELL_COST = 5
 # The unpacked size is checked after each chunk of this many bytes.
 _CHUNK_BYTES = 1 << 22

@@ -101,7 +101,10 @@ def as_if_from_text(series: pl.Series, *, single_precision: bool = False) -> pl.
 def _collect_within_limit(
     scan: Callable[[io.BytesIO], pl.LazyFrame], source: FileContent
 ) -> pl.DataFrame:
-    """Read a file with one of polars' scanners, unless it declares too many cells for its size."""
+    """Read a Parquet or Arrow file into memory, unless it declares too many cells for its size.
+
+    `scan` is polars' lazy reader of the format. The limit is that of `archives.check_cells`.
+    """
     query = scan(source.stream())
     remedy = f"If it really holds so many, give the estimator polars.{scan.__name__}(path)."
     check_cells(count_cells(query), source.name, source.packed_size, remedy)

@@ -89,6 +89,9 @@ def _blank_comments(body: str, separator: str, first_line: int, width: int, file
     Such a line is in doubt if it has as many fields as a row. If most rows begin with #, it is
     data. Otherwise a space after the # decides, with a warning: in a table of three columns,
     "# 7,18,21" is a comment and "#7,18,21" is data.
+
+    `body` is the text below the header, `first_line` is the line of the file on which it begins,
+    and `width` is the number of fields in the header.
     """
     if "#" not in body or not re.search(f"(?m)^{COMMENT}", body):
         return body
@@ -101,7 +104,10 @@ def _blank_comments(body: str, separator: str, first_line: int, width: int, file
     doubtful_data: list[int] = []
 
     def replacement(match: re.Match[str]) -> str:
-        """Return "" for a comment and the text itself otherwise, and note where each doubt is."""
+        """Return "" if the matched text is a comment, and otherwise the text itself.
+
+        A line that could be either a comment or data has its offset recorded, for the warning.
+        """
         text = match[0]
         if match["line"] is None:
             return text

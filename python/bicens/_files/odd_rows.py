@@ -1,4 +1,9 @@
-"""This module finds rows and cells that are not data: units, repeated names, totals and notes."""
+"""This module finds rows and cells that are not data: units, repeated names, totals and notes.
+
+A *summary* is a row that holds a total, a mean or another statistic of other rows. Its *label* is
+the cell that says so, such as "Total" or "SD". A label is *plain* if it names a total or a mean.
+The *footer* is the run of summaries and notes that ends a table. Rows count from 0.
+"""
 
 import re
 from collections.abc import Collection, Sequence
@@ -307,12 +312,19 @@ class _RowChecks:
         )
 
     def _bears_out_label(self, label: str, row: int) -> bool:
-        """Say whether a row's numbers are the statistic that `label` names, of the rows above."""
+        """Say whether most of a row's numbers equal the statistic that `label` names.
+
+        The statistic, such as the standard deviation for "SD", is computed in each column from all
+        the rows above `row`.
+        """
         statistic = statistic_named(label.strip())
         return statistic is not None and self._mostly_matches(row, slice(row), statistic)
 
     def _count_subtotals(self, rows: Sequence[int]) -> int:
-        """Count those of these rows that summarise the run of other rows before or after them."""
+        """Count how many of `rows` hold the total, mean or median of a neighbouring run of rows.
+
+        A run extends from one of `rows` to the next, or to the top or the bottom of the table.
+        """
         bounds = [-1, *rows, self.frame.height]
         count = 0
         for previous, row, following in zip(bounds, rows, bounds[2:], strict=False):
@@ -322,9 +334,10 @@ class _RowChecks:
         return count
 
     def _mostly_matches(self, row: int, run: slice, statistic: Statistic) -> bool:
-        """Say whether more than half of a row's numbers are this statistic of a run of rows.
+        """Say whether over half of the numbers in `row` equal `statistic` of their columns.
 
-        One column of several is not enough, since it may match by chance.
+        The statistic is computed from the rows in `run`. A match in one column of several is not
+        enough, since it may be chance.
         """
         columns = [column for column in self._filled_columns(row) if column.dtype.is_numeric()]
         n_matches = sum(
@@ -333,7 +346,10 @@ class _RowChecks:
         return n_matches > len(columns) / 2
 
     def _holds_one_statistic(self, row: int, end: int) -> bool:
-        """Say whether every value in a row is the same statistic of the rows above row `end`."""
+        """Say whether one statistic, such as the mean, gives every value in `row`.
+
+        Each known statistic is tried, and is computed in each column from the rows above row `end`.
+        """
         filled = self._filled_columns(row)
         return bool(filled) and any(
             all(matches_statistic(column[:end], column[row], statistic) for column in filled)
@@ -341,7 +357,11 @@ class _RowChecks:
         )
 
     def _looks_computed(self, row: int) -> bool:
-        """Say whether a row has only numbers and gaps, and more decimals than the 50 rows above."""
+        """Say whether a row looks like the result of a formula, and not like an observation.
+
+        It does if it has an empty cell, its other cells are numbers, and one of them has more
+        decimals than any of the 50 cells above it.
+        """
         filled = self._filled_columns(row)
         if len(filled) == self.frame.width:
             return False

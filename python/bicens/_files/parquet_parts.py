@@ -175,7 +175,7 @@ def _is_bookkeeping(name: str) -> bool:
 
 
 def _files_beneath(folder: Path, ancestors: Sequence[Path] = ()) -> Iterator[Path]:
-    """Yield the files of a folder at any depth, without those of bookkeeping.
+    """Yield the files of a folder at any depth, except hidden ones and markers such as _SUCCESS.
 
     `ancestors` are the real paths of the folders above, so that a link to one is not followed.
     """
@@ -263,7 +263,10 @@ def _partition_of(file: Path) -> dict[str, str | None]:
 
 
 def _typed(key: pl.Series) -> pl.Series:
-    """Give a partition's key the first type that reads all its values and keeps them distinct."""
+    """Convert a partition's column of text to integers, booleans, dates or floats.
+
+    The column stays text if the conversion would lose a value, or would merge two, as 01 and 1.
+    """
     values = key.drop_nulls()
     if values.str.contains(r"^[+-]?[0-9]+$").all():
         # Whole numbers that are too large stay text, since a float would round them.

@@ -33,9 +33,10 @@ _ENCODINGS = {
 }
 # These classes of zoo store a month or a quarter as a year with a fraction, such as 2020.25.
 _PERIODS_PER_YEAR = {"yearmon": 12, "yearqtr": 4}
-# Row numbers up to this multiple of the table's length may be what a subset left, and not ids.
+# Integer row names are dropped if none exceeds this multiple of the table's length, since they are
+# then likely to be the row numbers of a larger table. Larger ones are kept as ids.
 _SPARSEST_SUBSET = 100
-# The numbers of these classes are only a part of their values, whose rest is in attributes.
+# These classes keep part of each value in attributes, so their vectors alone would be wrong.
 _PARTIAL_CLASSES = {"Period", "Interval"}
 
 

@@ -21,7 +21,8 @@ _ONE_COLUMN = r"[^\n,;\t|]+(\n+([+-]?\d+(,\d+)?|[+-]?[A-Za-z]+))+\n*"
 _SAMPLE_CHARACTERS = 2_000_000
 # The cells of this many rows are parsed to settle a near tie, since parsing them is slow.
 _ROWS_JUDGED = 20
-# A separator stays in contention if it splits evenly this share of the rows that the best one does.
+# A separator remains a candidate if it splits at least this share as many rows into equal numbers
+# of fields as the best separator does.
 _NEAR_TIE = 0.75
 
 
@@ -106,10 +107,12 @@ def _evenly_split_rows(rows: Sequence[Row], separator: str) -> list[Row]:
 
 
 def _beats_preferred(rows: Sequence[Row], preferred_rows: Sequence[Row], separator: str) -> bool:
-    """Say whether a separator beats one that is preferred, which then lies inside the cells.
+    """Say whether `separator` should replace one that comes earlier in `SEPARATORS`.
 
-    It must split evenly all the lines that the other does, and leave more cells that are values.
-    So the comma wins in "id,drugs a;b,dose" above "1,x;y,20", where the semicolon leaves no number.
+    `rows` and `preferred_rows` are the rows that each of the two splits into equal numbers of
+    fields. `separator` wins if it splits all the lines that the earlier one does, and a larger
+    share of its cells are numbers or dates. So the comma wins in "id,drugs a;b,dose" above
+    "1,x;y,20", where the semicolon leaves no number.
     """
     lines = {row.line for row in rows}
     if not lines >= {row.line for row in preferred_rows}:

@@ -10,7 +10,8 @@ import polars as pl
 
 from bicens._arrays import Floats
 
-# A Statistic gives, from a column's numbers, each value that a row with its label might show.
+# A Statistic takes a column's numbers, and returns the statistic's value under each of its usual
+# definitions, such as the standard deviation with the divisor n − 1 and with the divisor n.
 Statistic: TypeAlias = Callable[[Floats], Sequence[float]]
 
 _TOTAL = (
@@ -20,7 +21,8 @@ _TOTAL = (
 _MEAN = r"(mean|average|avg|median|mittelwert|moyenne|promedio|平均[值値]?|среднее)"
 # The words for a total or a mean, in the commonest languages.
 SUMMARY = rf"({_TOTAL}|{_MEAN})"
-# These are seldom the names of anything else, so they count without a check of the numbers.
+# This matches labels such as "Std. dev." and "variance". They seldom name anything else, so they
+# mark a summary row without a check of its numbers.
 STATISTICAL_TERM = r"(?i)st(an)?d?(ard)?\W*(dev|err).*|variance|skewness|kurtosis|\d\d% ci"
 # A summary's label may go on with one word and a colon, as in "Total (n):".
 _QUALIFIER = r"( \(?\w+\)?)?\s*:?"
@@ -48,7 +50,8 @@ def total_or_average(values: Floats) -> list[float]:
     return [values.sum(), values.mean(), float(np.median(values))]
 
 
-# Labels that may be data (SD is a state, Max a name) count only if the numbers bear them out.
+# Each key is a pattern for the labels of one statistic. Such a label may also be data (SD is a
+# state, and Max a name), so it marks a summary only if the row's numbers equal the statistic.
 STATISTICS: dict[str, Statistic] = {
     rf"{_TOTAL}|all|both|ensemble": lambda values: [values.sum(), values.mean()],
     r"mean|m|average|avg|mittelwert|moyenne|m[eé]dia|promedio": lambda values: [values.mean()],

@@ -1,4 +1,8 @@
-"""This module finds a table's header among the rows of a file, and names its columns."""
+"""This module finds a table's header among the rows of a file, and names its columns.
+
+A *value* here is a cell that looks like a number or a date, and a *row of words* is a row without
+any value. Lines are those of the file, and count from 1.
+"""
 
 import re
 from collections import Counter

@@ -22,7 +22,8 @@ from bicens._files.source import FileContent
 
 # A sheet's rectangle may have this many cells, however few of them hold values.
 _CELLS_ALWAYS_ALLOWED = 5_000_000
-# A larger rectangle may have this many for each value. One stray cell far away makes many more.
+# A larger rectangle may have this many cells for each cell that holds a value. One stray value far
+# from the table makes many more.
 _MOST_CELLS_PER_VALUE = 20
 # This matches the start of an xlsx cell that has an address and a value, as in <c r="B7"><v>.
 _FILLED_CELL = r"""<(?:\w+:)?c\s(?:[^>]*\s)?r=["'][A-Z]+\d+["'](?:[^>]*[^/])?>\s*<[^/]"""
@@ -36,10 +37,13 @@ _AS_DATETIME = rb"\g<1>22"
 _ODS_DURATION = rb'office:time-value="(-?)P(?:(\d+)D)?T?(?:(\d+)H)?(?:(\d+)M)?(?:(\d+)(\.\d+)?S)?"'
 # An ods cell with an error has this empty value, which would hide the error's text.
 _ODS_ERROR = rb'office:string-value=""(?=[^>]*calcext:value-type="error")'
-# The first bytes of a sheet in an xlsb file, and the numbers of the types of record that are read.
+# A sheet of an xlsb file begins with these bytes.
 _XLSB_SHEET_START = b"\x81\x01"
+# This type of xlsb record begins a row.
 _XLSB_ROW = 0
+# These types of xlsb record are cells that hold a value.
 _XLSB_FILLED_CELLS = range(2, 12)
+# This type of xlsb record gives a sheet's name and the id of its link.
 _XLSB_SHEET_ENTRY = 0x9C
 
 

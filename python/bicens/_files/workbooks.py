@@ -96,7 +96,10 @@ def _load_grid(source: FileContent, sheet: str | int | None, decimal: str | None
 
 
 def _measure_by_loading(book: "ExcelReader", sheet: str, n_bytes: int) -> Extent:
-    """Measure a sheet of an xls file, taking it to hold as many values as its bytes could."""
+    """Load a sheet of an xls file, and return its numbers of rows, columns and values.
+
+    The values are not counted. Their number is taken as the most that `n_bytes` of xls can hold.
+    """
     loaded = book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes="string")
     return Extent(loaded.height, loaded.width, n_bytes // _BYTES_OF_AN_XLS_CELL)
 

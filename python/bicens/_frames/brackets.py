@@ -1,4 +1,8 @@
-"""This module parses brackets, which are ranges written in one cell: 15-24, (2, 5], 6+ or <0.5."""
+"""This module parses brackets, which are ranges written in one cell: 15-24, (2, 5], 6+ or <0.5.
+
+A *limit* is the number, date or duration at one end of the range. An end is *open* if it has no
+limit, as the right end of 6+ has none.
+"""
 
 import re
 from typing import NamedTuple

@@ -1,4 +1,8 @@
-"""This module cleans cells of text, and tests whether they look like numbers, dates or ranges."""
+"""This module cleans cells of text, and tests whether they look like numbers, dates or ranges.
+
+A *value* here is a number or a date. A *bracket* is a range written in one cell, such as 15-24 or
+6+. Cells are *normalised* once they are in lower case, with ASCII digits and signs.
+"""
 
 import re
 from collections.abc import Sequence
@@ -71,7 +75,7 @@ def resembles_values(series: pl.Series) -> bool:
 
 
 def holds_brackets(series: pl.Series) -> bool:
-    """Say whether a column of text has a range such as "6+", and else only numbers or dates."""
+    """Say whether a column has a range such as "6+", and nothing but ranges, numbers and dates."""
     cells = without_missing_marks(normalised(series.cast(pl.String))).drop_nulls()
     distinct = cells.unique(maintain_order=True).head(MOST_CELLS_JUDGED)
     return all(map(split_bracket, distinct)) and any(map(is_range, distinct))

@@ -91,7 +91,11 @@ def short_year_patterns(cell: str) -> list[str]:
 
 
 def _clock_pattern(before_clock: str, seconds: str | None, am_pm: str | None) -> str:
-    """Return the pattern for a time of day, from the parts of it that a cell has."""
+    """Return the strptime pattern for a time of day, such as " %H:%M".
+
+    The arguments are text from a cell: what separates the date from the time, the seconds if it has
+    them, and its "am" or "pm" if it has one.
+    """
     pattern = before_clock + ("%I:%M" if am_pm else "%H:%M")
     if seconds:
         pattern += ":%S%.f"

@@ -152,9 +152,9 @@ def period_of(cell: str) -> str | None:
 
 
 def date_kind(cell: str, order: str) -> str | None:
-    """Return whether a cell is a "date", a "month", a "quarter" or a "duration", or else None.
+    """Classify a cell as "date", "month", "quarter" or "duration", or return None if it is none.
 
-    A date with a time of day counts as a "date".
+    A date with a time of day counts as a "date". `order` is "dmy" or "mdy".
     """
     time = _parse_time(cell, order)
     if time is None:
@@ -222,7 +222,7 @@ def _utc_offset(zone: str) -> int:
 
 
 def _clock_nanoseconds(hour: int, match: re.Match[str]) -> int:
-    """Return the nanoseconds in this many hours and in a cell's minutes and seconds."""
+    """Convert a time of day to nanoseconds, from `hour` and the minutes and seconds in `match`."""
     seconds = (hour * 60 + int(match["minute"])) * 60 + int(match["second"] or 0)
     fraction = int((match["fraction"] or "").ljust(9, "0"))
     return seconds * 10**9 + fraction

@@ -1,4 +1,9 @@
-"""This module reads yes-or-no columns, and checks that a flag's name agrees with its use."""
+"""This module reads yes-or-no columns, and checks that a flag's name agrees with its use.
+
+A *flag* is a column that says for each row whether the event happened, or whether the time is
+censored. Its *codes* are the values that it holds, such as 0 and 1, or "yes" and "no". The argument
+`needed` marks the rows whose flag will be used, which are those with a known time.
+"""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -16,7 +21,7 @@ from bicens._frames.text import Spelling, is_text, parse_columns
 from bicens._runtime.cautions import caution
 from bicens._runtime.options import either
 
-# An Advice words the remedy for a column whose codes are refused.
+# An Advice takes a column whose codes are refused, and returns the remedy for the error message.
 Advice: TypeAlias = Callable[[pl.Series], str]
 
 # These are the words that a flag may hold, with the digit that each stands for.
@@ -31,10 +36,10 @@ _RULE_OF_CENSORING = "censored= takes 0 for the event, and whole numbers from 1 
 
 
 def is_plain_column(column: Column) -> bool:
-    """Say whether a column is given by its bare name, with no comparison that states its coding.
+    """Say whether the user gave a column by its name alone, and not as a comparison.
 
-    An expression such as pl.col("CNSR") == 0 shows what its user means, as does a command's
-    NAME=CODE, so neither is doubted.
+    A comparison such as pl.col("CNSR") == 0, or a command's NAME=CODE, states which code marks the
+    event. So it gets no warning when the column's name suggests the opposite coding.
     """
     return "=" not in column if isinstance(column, str) else column.meta.is_column()
 
@@ -67,7 +72,10 @@ def read_censoring(series: pl.Series, needed: Bools) -> Bools:
 
 
 def _is_not_zero(codes: Floats, needed: Bools, name: str) -> Bools:
-    """Mark the codes of the column `name` that are not 0, and refuse a `needed` one that is NaN."""
+    """Return True for each code that is neither 0 nor NaN.
+
+    NaN in a `needed` row raises a DataError that names the column `name`.
+    """
     absent = np.isnan(codes)
     refuse_rows(
         absent & needed,
@@ -163,6 +171,8 @@ def doubt_event_flag(
 
     `name` is what messages call the column, and `way_out` is how to read it the other way round.
     On the command line, `flag` is what must be typed before NAME=CODE, if the user has not yet.
+
+    The result is the text of the warning, or None if there is no cause for one.
     """
     if not (is_plain_column(column) and says_censored(name)):
         return None

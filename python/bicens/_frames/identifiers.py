@@ -25,10 +25,12 @@ _ID_NAME = re.compile(
     r"(?i:#?([fiep]|u?subj|sample|person|patient|pat)?id|.*[ ._]id|id[ ._].*|eid|seqn"
     r"|(sample|subject|person|patient|participant|individual)s?)|.*[a-z](Id|ID)"
 )
-# A few named identifiers are enough to show a change of rows, and each costs a pass over them.
+# At most this many columns are taken as identifiers by their names. A few are enough to show that
+# the rows have changed, and each costs a pass over the table.
 _MOST_IDENTIFIERS = 3
-# An identifier without such a name is looked for in the first columns, by its first rows.
+# An identifier whose name does not match _ID_NAME is looked for in this many leading columns.
 _FIRST_COLUMNS = 3
+# A column is judged by this many leading rows, so that the cost does not grow with the table.
 _FIRST_ROWS = 200
 # Text that is longer than this on average is a remark and not an id. A SHA-256 digest is this long.
 _LONGEST_ID = 64

@@ -2,6 +2,9 @@
 
 A message must name the row of the user's own table. So code that passes on only some rows says
 which they are, with `within_rows`, and code that writes a message asks `row_number`.
+
+A *sample* is one of the tables that an estimator takes, and is known by the name that messages call
+it. The rows *in hand* are those that the running code works on. All positions count from 0.
 """
 
 from collections.abc import Iterator, Mapping
@@ -19,9 +22,11 @@ _NUMBERS: ContextVar[Mapping[str, Ints] | None] = ContextVar("row_numbers", defa
 def within_rows(
     numbers: Mapping[str, Ints], within: str | None = None
 ) -> AbstractContextManager[None]:
-    """Return a context in which row i of each sample is row `numbers[sample][i]` outside it.
+    """Return a context manager that renumbers rows in messages, for code that works on a subset.
 
-    Such contexts may be nested. `within` is what the sample is called outside, if that differs.
+    Within it, row i of each sample stands for row `numbers[sample][i]` of the enclosing code, so
+    such contexts may be nested. `within` is the enclosing code's name for the sample, if that
+    differs.
     """
     return within_user_rows(
         {name: row_numbers(rows, within or name) for name, rows in numbers.items()}

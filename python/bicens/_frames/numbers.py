@@ -12,7 +12,8 @@ from bicens._frames.text import Spelling, is_text, parse_columns, parse_values
 
 # This matches a number with its unit, such as "72.5 kg" or "$40".
 _MEASUREMENT = r"^[$€£¥]?[+-]?\d[\d.,]* ?[^\d\s.,+-][^\d]{0,10}\d?$"
-# Text with fewer such labels may well be categories, as doses are.
+# A column gets a warning only if at least this many of its labels are numbers with a unit. Fewer
+# may well be categories, as doses are.
 _MANY_MEASUREMENTS = 12
 
 
@@ -27,7 +28,7 @@ def read_numbers(series: pl.Series) -> Floats:
 
 
 def as_float64(series: pl.Series) -> pl.Series:
-    """Convert numbers to the doubles that their decimal digits name, so 0.1 is 0.1 in any type.
+    """Convert a numeric column to Float64, keeping each value as it prints in decimal digits.
 
     A plain cast would turn a Float32 of 0.1 into 0.10000000149, which ties with no other 0.1.
     """

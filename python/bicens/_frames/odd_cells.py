@@ -1,4 +1,7 @@
-"""This module names the cell that keeps a column from being numbers or dates."""
+"""This module names the cell that keeps a column from being numbers or dates.
+
+Such a cell is called *odd*. In a column of "21", "35" and "about 30", the last cell is odd.
+"""
 
 import re
 
@@ -55,10 +58,11 @@ def explain_odd_cell(text: pl.Series) -> str:
 def _misfits_of_each_type(
     cells: pl.Series, finite: pl.Series, distinct: pl.Series
 ) -> list[pl.Series]:
-    """Mark, for each way to read a column as numbers or as times, the rows that fail.
+    """Return a Boolean column for each candidate type, which marks the cells that fail to parse.
 
-    `cells` is the normalised column, `finite` is the same with null for infinities, and `distinct`
-    holds those of its cells that are tried as times.
+    The candidates are numbers with either decimal mark, and dates, durations, months and quarters
+    with either order of day and month. `cells` is the column in lower-case ASCII, `finite` is the
+    same with null for infinities, and `distinct` holds those of its cells that are tried as times.
     """
     misfits = []
     for decimal_mark in ".,":

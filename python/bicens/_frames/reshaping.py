@@ -104,7 +104,7 @@ def member_suffixes(members: pl.Series) -> dict[Any, str]:
 
 
 def check_labels(series: pl.Series, consequence: str) -> None:
-    """Raise a DataError unless a column that says whose each row is has a label in every row.
+    """Raise a DataError unless a column of ids or of members has a label in every row.
 
     `consequence` completes the message "row 3 is null, ...".
     """

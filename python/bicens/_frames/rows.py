@@ -77,9 +77,11 @@ def drop_incomplete(
     also: Sequence[pl.Series] = (),
     counts: Floats | None = None,
 ) -> Rows:
-    """Leave out, and count, the rows that lack a value in `columns` (default: all) or `also`.
+    """Leave out the rows that have a missing value, and record in the result how many they were.
 
-    Where equal rows were merged, `counts` says how many of the user's rows each stands for.
+    The values checked are those of `columns`, which are all the frame's by default, and those of
+    the extra columns in `also`. Where equal rows were merged, `counts` says how many of the user's
+    rows each stands for.
     """
 
     def count(marked: Bools) -> int:

@@ -174,7 +174,10 @@ def _nearest_columns(name: str, names: Sequence[str]) -> list[str]:
 
 
 def _spellings(name: str) -> set[str]:
-    """Return a name in lower case, once with its spaces removed and once with underscores."""
+    """Return the two forms of a name by which columns are matched.
+
+    Both are in lower case. "Wife Left" gives "wifeleft" and "wife_left".
+    """
     words = unicodedata.normalize("NFKC", name).casefold().split()
     return {"".join(words), "_".join(words)}
 

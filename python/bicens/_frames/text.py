@@ -1,8 +1,9 @@
 """This module parses columns of text as the numbers, dates or booleans that they spell.
 
-A column changes type only if every cell agrees. It may have two readings, under two conventions:
-the decimal marks "." and ",", or the orders "dmy" and "mdy". Then the other columns of the table
-settle which is meant, or else the user must.
+A *convention* is a decimal mark, "." or ",", or an order of day and month, "dmy" or "mdy". A
+*reading* of a column is the typed column that results from parsing every cell under one convention.
+A column without any reading stays text. One such as "1,234" or "01/02/2020" has two. The other
+columns of the table then settle which is meant, or else the user must.
 """
 
 import re
@@ -174,11 +175,16 @@ def _choose_reading(
 
 
 def _supported_decimal_marks(cell: str, shown: set[str], usual_decimal: str | None) -> set[str]:
-    """Return the decimal marks that the evidence supports, for a cell such as 1.234 or 1,234.
+    """Return the decimal marks under which to parse an ambiguous cell such as 1.234 or 1,234.
 
-    `shown` holds the marks of other columns. They may make the cell's own mark a decimal mark, but
-    make it a thousands separator only if the file's separator says so too. If they show no mark,
-    then 1.234 is a decimal in a file whose usual mark is the point, and all else stays in doubt.
+    The cell is settled only if the result has exactly one mark. `shown` holds the decimal marks
+    that other columns clearly use, and `usual_decimal` is the one that goes with the file's
+    separator.
+
+    If other columns show the mark that is written in the cell, it is a decimal mark. If they show
+    the other mark, the cell's is a thousands separator, but only if `usual_decimal` agrees with
+    them. If they show none, only 1.234 in a file whose usual mark is the point is settled, as a
+    decimal.
     """
     written = "." if "." in cell else ","
     if not shown:

@@ -1,4 +1,8 @@
-"""A forest plot gives each coefficient a line, with its estimate and its 95% interval."""
+"""A forest plot gives each coefficient a line, with its estimate and its 95% interval.
+
+A `tidy` table has a row for each coefficient, with its name in the column `term`. In a model of two
+times, a name begins with a prefix for the member of the pair, as in "first.age".
+"""
 
 import re
 import textwrap
@@ -28,7 +32,7 @@ _VALUES = ("estimate", "conf_low", "conf_high")
 _MARKERS = "os^D"
 # Beyond this log ratio, an axis of ratios could overflow, so the coefficients are drawn instead.
 _LARGEST_LOG = 100
-# So many ticks fit side by side in a journal's column, beside the terms' labels.
+# An axis has at most this many ticks, which fit beside the terms' labels in a journal's column.
 _MOST_TICKS = 5
 # A longer label is wrapped, so that it leaves room for the intervals.
 _LABEL_WIDTH = 22
@@ -45,10 +49,12 @@ def plot_forest(
     ax: "Axes | None",
     member_names: Mapping[str, str] | None = None,
 ) -> "Axes":
-    """Draw some `terms` of one or more `tidy` tables, which are given by their legend's labels.
+    """Draw a forest plot of the coefficients of one or more fits, and return its axes.
 
-    A single table with an empty label gets no legend. With a `ratio_name`, the exponentials of the
-    coefficients are drawn on a log axis. `member_names` are those of `term_axes`.
+    `tables` maps each fit's label in the legend to its `tidy` table. A single table with an empty
+    label gets no legend. `terms` chooses the coefficients, and None means all. With a `ratio_name`,
+    such as "hazard ratio", their exponentials are drawn on a log axis. `member_names` maps prefixes
+    such as "first" to the words that the labels show.
     """
     stacked = pl.concat(tables.values())
     # A group may lack a level, and so a coefficient.
@@ -88,11 +94,12 @@ def term_axes(
     ax: "Axes | None",
     member_names: Mapping[str, str] | None = None,
 ) -> tuple["Axes", pl.DataFrame]:
-    """Return axes with a line for each coefficient of `terms`, and their rows of the table.
+    """Label the y axis with the chosen coefficients, and return the axes and their table rows.
 
-    The intercept would dwarf the rest, so it is left out unless it is alone. A coefficient that is
-    asked for by its own name has that name as its label. In the other labels, `member_names` has
-    the words that replace prefixes such as "first".
+    `terms` chooses the coefficients, and None means all. Intercepts would dwarf the rest, so they
+    are left out unless nothing else is chosen. A coefficient that is asked for by its exact name
+    has that name as its label. In the other labels, `member_names` has the words that replace
+    prefixes such as "first".
     """
     names = [terms] if isinstance(terms, str) else list(terms or ())
     if names:
@@ -123,12 +130,15 @@ def mark_no_effect(ax: "Axes", shown: pl.DataFrame, value: float) -> None:
 
 
 def marker_size(n_markers: int) -> float:
-    """Return a size in points at which so many markers fit above one another."""
+    """Return a marker size, in points, at which `n_markers` markers fit above one another."""
     return float(np.clip(100 / n_markers, 1.5, 5))
 
 
 def _rows_of_names(table: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
-    """Return the rows that these names stand for, from a table with a row for each coefficient."""
+    """Return the rows of a `tidy` table that the user's `names` select, in that order.
+
+    The name of a factor selects all its coefficients.
+    """
     positions = columns_by_name(table["term"].to_list())
     for name in names:
         check_choice("terms", name, positions)

@@ -22,9 +22,10 @@ COMMON_COLUMNS: Mapping[str, type[pl.DataType]] = {
 def glance_table(
     statistics: Mapping[str, object], first: Sequence[str] = (), floats: Sequence[str] = ()
 ) -> pl.DataFrame:
-    """Return the one-row table of these statistics, with any common column that they lack as null.
+    """Return the one-row table of a regression's `glance`, from its statistics by name.
 
-    The columns in `first` lead, in that order. `floats` are the estimator's own that may be null.
+    Any of COMMON_COLUMNS that `statistics` lacks is null. The columns in `first` lead, in that
+    order. `floats` names further columns that are to be Float64 even when they are null.
     """
     names = dict.fromkeys([*first, *statistics, *COMMON_COLUMNS])
     types: dict[str, type[pl.DataType]] = {**COMMON_COLUMNS, **dict.fromkeys(floats, pl.Float64)}
@@ -34,9 +35,10 @@ def glance_table(
 def information_criteria(
     loglik: float, n_parameters: float, size: float | None
 ) -> dict[str, float | None]:
-    """Return Akaike's 2 k − 2 ℓ and Schwarz's k log n − 2 ℓ, by their names in `glance`.
+    """Return AIC = 2 k − 2 ℓ and BIC = k log n − 2 ℓ, under the keys "aic" and "bic".
 
-    A `size` of None stands for a likelihood that is only a working one, and has neither.
+    Here ℓ is `loglik`, k is `n_parameters` and n is the sample `size`. A `size` of None stands for
+    a pseudo-likelihood, for which both criteria are None.
     """
     if size is None:
         return {"aic": None, "bic": None}

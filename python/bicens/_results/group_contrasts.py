@@ -1,12 +1,15 @@
 """This module contrasts each group's restricted mean with that of the first group.
 
-A contrast is a difference of two means, or of their logs. To first order it is a weighted total of
-the influences of both groups' rows, with the first group's negated. Its variance is that of this
-total under the whole sample's design, and so holds the covariance of groups that share clusters,
-strata or replicates.
+A restricted mean is E min(T, horizon), and a contrast is a difference of two such means, or of
+their logs. A row's *influence* is the derivative of a mean in that row's weight. To first order, a
+contrast is a weighted total of the influences of both groups' rows, with the first group's negated.
+Its variance is that of this total under the whole sample's design, and so includes the covariance
+of groups that share clusters, strata or replicate weights.
 
-Censoring may determine a mean only within bounds. The contrast then has bounds too, and its
-interval runs from the lower bound's lower limit to the upper bound's upper one.
+The estimated distribution puts masses on intervals of time, so it may determine a mean only within
+*bounds*: the lower puts each mass at its earliest time, and the upper at its latest. The contrast
+then has bounds too. Its confidence interval runs from the lower confidence limit of the lower bound
+to the upper confidence limit of the upper bound.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
@@ -23,7 +26,7 @@ from bicens._inference.design_variance import total_variances
 from bicens._runtime.options import check_choice
 from bicens._sample.design import Design
 
-# A group's arrays have these columns. The estimate of a mean moves with its upper bound.
+# A group's arrays have these columns. The estimate is given the influences of the upper bound.
 _MEAN_COLUMNS = ("lower_bound", "estimate", "upper_bound")
 _LOWER, _ESTIMATE, _UPPER = range(3)
 # A contrast's lower bound takes the first group's upper bound, and the reverse.
@@ -124,7 +127,7 @@ def contrast_tables(
 
 
 def _check_means(means: Mapping[Hashable, _Means], horizons: Floats, is_ratio: bool) -> None:
-    """Refuse a ratio of means that are not positive, and warn of means without a usable error."""
+    """Refuse a ratio of means that are not positive. Warn of undefined or zero standard errors."""
     for key, group in means.items():
         if is_ratio and not ((group.values >= 0).all() and (group.values[:, _ESTIMATE] > 0).all()):
             raise DataError(
@@ -151,10 +154,11 @@ def _check_means(means: Mapping[Hashable, _Means], horizons: Floats, is_ratio: b
 def _contrast(
     first: _Means, group: _Means, horizons: Floats, is_ratio: bool, level: float
 ) -> dict[str, Floats]:
-    """Return the columns of one group's contrast with the first, with NaN for what is undefined.
+    """Return the estimate, standard error, interval, p-value and bounds of one group's contrast.
 
-    A ratio's interval and test are those of its log. The p-value is the least 1 − level at which
-    the interval leaves out equal means, and so is 1 if the bounds themselves allow those.
+    Each column has a value for every horizon, and NaN where it is undefined. A ratio's interval and
+    test are computed for its log. The p-value is the smallest α at which the 1 − α confidence
+    interval excludes equal means. So it is 1 if the contrast's bounds already include equal means.
     """
     own_means = group.values
     first_means = first.values[:, _OPPOSITE]
@@ -191,9 +195,9 @@ def _contrast(
 
 
 def _errors(first: _Means, group: _Means, horizons: Floats, is_ratio: bool) -> Floats:
-    """Return the errors of a difference of means or of their logs, and of its bounds.
+    """Return the standard errors of a contrast's lower bound, estimate and upper bound.
 
-    The result is horizons × 3, with the columns of _MEAN_COLUMNS.
+    The result is horizons × 3. With `is_ratio`, they are the standard errors of the log ratio.
     """
     design = _joined(first.design, group.design)
     errors = np.empty((len(horizons), 3))
@@ -210,7 +214,10 @@ def _errors(first: _Means, group: _Means, horizons: Floats, is_ratio: bool) -> F
 
 
 def _joined(first: Design, second: Design) -> Design:
-    """Return the design of two groups' rows laid end to end, which share one sample's scheme."""
+    """Return one design for two groups, with the rows of `first` before those of `second`.
+
+    Both groups come from one sample, so they number its clusters and strata alike.
+    """
 
     def end_to_end(name: str) -> Any:
         """Join an attribute of the designs along their rows, unless it is None."""

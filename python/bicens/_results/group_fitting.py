@@ -1,4 +1,8 @@
-"""This module runs `by=` for every estimator: it fits each group, and gathers the results."""
+"""This module runs `by=` for every estimator: it fits each group, and gathers the results.
+
+A group's *key* is its value of the `by` columns. Its *outcome* is its fit, or the exception that
+stopped the fit, together with the warnings that it gave.
+"""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
@@ -17,7 +21,7 @@ from bicens._sample.partition import Partition
 AnyFit = TypeVar("AnyFit", bound=Fit)
 Group = TypeVar("Group")
 
-# It fits some groups one after another, and returns the outcome of each. It never raises.
+# A FitEach fits some groups one after another, and returns the outcome of each. It never raises.
 FitEach: TypeAlias = Callable[[Sequence[Any]], list[Outcome]]
 
 

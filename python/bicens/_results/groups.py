@@ -92,14 +92,18 @@ class GroupFits(Stored, Mapping[Any, AnyFit], Generic[AnyFit]):
         return self._fits[key]
 
     def _own_key(self, key: Any) -> Any:
-        """Return the group's key that equals this one or is spelled like it, or else this one."""
+        """Convert a key that the user gives to the key under which its group is stored.
+
+        The two may differ in type, as 1 and "1" do, since the table's columns were converted. A key
+        that matches no group is returned unchanged.
+        """
         if key in self._fits or key in self._failures:
             return key
         return self._spelled_keys.get(_spelling(key), key)
 
     @cached_property
     def _spelled_keys(self) -> dict[Hashable, Hashable]:
-        """Map each spelling to its key, leaving out any spelling that two keys share."""
+        """Map the text form of each group's key to the key, except where two keys share a form."""
         keys = [*self._fits, *self._failures]
         counts = Counter(map(_spelling, keys))
         return {_spelling(key): key for key in keys if counts[_spelling(key)] == 1}
@@ -227,7 +231,7 @@ class GroupFits(Stored, Mapping[Any, AnyFit], Generic[AnyFit]):
         Args:
             upto: The horizon, or several.
             contrast: "difference" or "ratio" gives a row for each later group, with a p-value. Its
-                error allows for the clusters, strata or replicates that the groups share.
+                standard error allows for the clusters, strata or replicates that the groups share.
             axis: The time, if the fits have several.
             level: The intervals' confidence level.
             keywords: The other keywords of `Marginal.restricted_mean`.
@@ -368,10 +372,11 @@ def _call_each(
 
 
 def _spelling(key: object) -> Hashable:
-    """Return a text form that a key shares with the value that it was converted from.
+    """Return a key as text, so that it matches the same key held in another type.
 
-    The levels of a pandas Categorical become text, NaN becomes null, and a Float32 becomes the
-    double nearest to it.
+    This is needed because converting the user's table can change a key: the levels of a pandas
+    Categorical become text, NaN becomes null, and a Float32 becomes the double nearest to it. A
+    missing key gives None, and a tuple gives a tuple.
     """
     if isinstance(key, tuple):
         return tuple(map(_spelling, key))

@@ -7,9 +7,11 @@ from bicens._runtime.options import either
 
 
 class NoRows:
-    """NoRows answers the few facts that were kept of some data, and refuses every other question.
+    """NoRows replaces the data of a fit that was saved with rows=False.
 
-    So a method that needs the rows fails with one clear error, wherever it first touches them.
+    It has only the attributes that its constructor was given. Asking for any other attribute, for
+    its length or for an item raises a DataError. So a method that needs the rows fails with one
+    clear error, wherever it first touches them.
     """
 
     def __init__(self, **facts: Any) -> None:

@@ -1,10 +1,15 @@
-"""Pickles and saved files hold bicens' objects as records, and other libraries' as plain values.
+"""This module takes objects apart into plain values for storage, and rebuilds them.
 
-The libraries' own pickles name their internals, which change between versions. Each reducer here
-returns what pickle expects: a function that rebuilds the object and the arguments for it, or
-NotImplemented if the object has no plain form. Stored fits call the rebuilding functions by their
-tags in `tags.py`, so the order and meaning of their arguments must not change. Those arguments may
-come from anyone's file, so the functions look up no name that is not listed here.
+It serves both pickles and saved files. One of bicens' own objects is stored as a *record*: its
+class and a dict of its fields. An object of NumPy, polars, SciPy or pandas is stored as numbers,
+text, bytes and lists, because those libraries' own pickles name internals that change between
+versions.
+
+To *reduce* an object is to return what pickle expects: a function that rebuilds it and the
+arguments for that function, or NotImplemented if the object has no plain form. Stored fits call the
+rebuilding functions by their fixed names in `tags.py`, so the order and meaning of their arguments
+must not change. Those arguments may come from anyone's file, so the functions look up no name that
+is not listed here.
 """
 
 import io
@@ -20,7 +25,7 @@ from bicens._errors import warn
 
 # These are the errors with which polars refuses an expression that another version wrote.
 UNREADABLE = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
-# No side of an array may be longer than this, even if another side is empty.
+# No dimension of an array may be longer than this, even if another dimension is empty.
 MOST_SIDE = 2**32
 
 # This matches NumPy's codes for Booleans, numbers, times and text, such as "<f8" and "<M8[s]".
@@ -146,7 +151,7 @@ def array(content: Any, kind: str, shape: tuple[int, ...], order: Any, writeable
 
 
 def _check_sides(shape: tuple[int, ...]) -> None:
-    """Refuse a shape unless its sides are whole numbers within the limit, and NumPy allows them."""
+    """Raise a ValueError if a shape has over 32 dimensions, or one outside 0 to MOST_SIDE."""
     if len(shape) > 32 or not all(0 <= side <= MOST_SIDE for side in shape):
         raise ValueError(f"an array's shape is beyond the limit of {MOST_SIDE:,} on a side")
 

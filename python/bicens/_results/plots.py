@@ -27,8 +27,9 @@ COMPACT_LEGEND: dict[str, Any] = {
     "handletextpad": 0.5,
     "labelspacing": 0.25,
 }
-# So many characters of a legend fit across such a figure, and each key takes the room of so many.
+# This many characters of a legend fit across a figure as wide as a journal's column.
 _LEGEND_WIDTH = 50
+# The sample of line or marker beside each label of a legend is as wide as this many characters.
 _KEY_WIDTH = 5
 
 

@@ -1,4 +1,9 @@
-"""RegressionFit is the base of all fits with coefficients. Their intervals are computed here."""
+"""RegressionFit is the base of all fits with coefficients. Their intervals are computed here.
+
+A *term* is the name of one coefficient. `degrees` are the degrees of freedom of each term's
+standard error, which are few where that standard error rests on few clusters or rows. Tests and
+intervals then use Student's t in place of the normal distribution. In a survey they always do.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -32,8 +37,8 @@ if TYPE_CHECKING:
 
     from bicens._formulas.coding import Coding
 
-# From this many degrees of freedom for each restriction, the large-sample laws are used,
-# except in a survey.
+# A test uses the normal or χ² distribution once it has this many degrees of freedom for each
+# restriction, and t or F below that. A survey always uses t or F.
 MANY_DEGREES = 30
 
 
@@ -58,11 +63,11 @@ class RegressionFit(Fit):
     _estimates: Floats
     """The value of each coefficient."""
     _degrees: Floats | None = None
-    """The degrees of freedom of each term's error. None is infinitely many."""
+    """The degrees of freedom of each term's standard error. None is infinitely many."""
     _cautions: tuple[str, ...] = ()
     """The warnings that the summary repeats."""
     _design: KeptDesign | None = None
-    """What later tests need of the sample's design, or None where the rows are independent."""
+    """The sampling scheme and the clusters' scores, or None where the rows are independent."""
 
     def __post_init__(self) -> None:
         """Make the arrays read-only, since a fit is immutable."""
@@ -105,8 +110,8 @@ class RegressionFit(Fit):
     def tidy(self, level: float = 0.95) -> pl.DataFrame:
         """Return a row for each coefficient, with its statistic, p-value and confidence interval.
 
-        They use the normal law, or Student's t: in a survey, and where a term's error rests on few
-        clusters or rows.
+        They use the normal law, or Student's t: in a survey, and where a standard error rests on
+        few clusters or rows.
 
         Example:
             >>> pairs, _ = bc.simulate.shocks(2000)
@@ -167,7 +172,7 @@ class RegressionFit(Fit):
     def combine(
         self, function: Callable[[Mapping[str, float]], Any], level: float = 0.95
     ) -> pl.DataFrame:
-        """Estimate a smooth function of the coefficients, with its error by the delta method.
+        """Estimate a smooth function of the coefficients, with a delta-method standard error.
 
         The row is like those of `tidy`, and its test is against zero. The error follows the fit's
         design, and is null if a term that is used has none.
@@ -239,7 +244,7 @@ class RegressionFit(Fit):
 
     @property
     def _ratio_name(self) -> str | None:
-        """Return what the exponentials of the coefficients are, or None if they are no ratios."""
+        """Return the name of exp(coefficient), such as "hazard ratio", or None if it has none."""
         return None
 
     @property
@@ -249,7 +254,10 @@ class RegressionFit(Fit):
 
     @property
     def _predicts_row_by_row(self) -> bool:
-        """Say whether an expression of `predict` may be computed on any part of a table."""
+        """Say whether a row's prediction depends on no other row.
+
+        If so, the polars expression that `predict` returns may be computed on a table in batches.
+        """
         return True
 
     def _prediction_type(self, of: str | None) -> pl.DataType:
@@ -271,20 +279,31 @@ class RegressionFit(Fit):
         return maketables.statistic(key, self.glance(), bool(self._cautions))
 
     def _codings(self) -> Sequence["Coding"]:
-        """Return how each of the fit's formulas was coded."""
+        """Return the `Coding` of each formula, which says how a table becomes covariates."""
         return ()
 
     def _without_rows(self) -> Self:
-        """Return a fit that is cheap to send between processes. `_refitting` restores it."""
+        """Return the fit without its rows of data, so that it is cheap to send between processes.
+
+        This default returns the fit unchanged. A class that keeps rows overrides it, and
+        `_refitting` too.
+        """
         return self
 
     def _refitting(self, refit: Callable[[], Self]) -> Self:
-        """Return a fit that calls `refit` when it needs the rows that `_without_rows` dropped."""
+        """Return a fit that calls `refit` when it needs the rows that `_without_rows` dropped.
+
+        `refit` fits the same model again and returns the full fit. This default returns the fit
+        unchanged, since the default `_without_rows` drops nothing.
+        """
         return self
 
     @property
     def _is_survey(self) -> bool:
-        """Say whether intervals use Student's t however many its degrees of freedom."""
+        """Say whether the sample is a survey, whose design has its own degrees of freedom.
+
+        A survey's intervals use Student's t, however many those degrees of freedom are.
+        """
         return self._design is not None and self._design.scheme.degrees is not None
 
     def _errors(self) -> Floats:
@@ -326,9 +345,10 @@ def student_quantiles(level: float, degrees: Floats, is_survey: bool = False) ->
 def degrees_of_test(
     term_degrees: Floats | None, used: Bools, n_restrictions: int, *, is_survey: bool
 ) -> float:
-    """Return the degrees of freedom of a test's covariance: the fewest of the terms that it uses.
+    """Return the denominator degrees of freedom of a Wald test, or infinity for a χ² test.
 
-    They are infinite where there are enough for the large-sample law, except in a survey.
+    They are the smallest of `term_degrees` among the terms that `used` marks. Outside a survey,
+    they count as infinite once they reach MANY_DEGREES × `n_restrictions`.
     """
     degrees = np.inf if term_degrees is None else float(term_degrees[used].min())
     return degrees if is_survey or degrees < MANY_DEGREES * n_restrictions else np.inf
@@ -347,7 +367,11 @@ def coefficient_table(
     degrees: Floats | None = None,
     is_survey: bool = False,
 ) -> pl.DataFrame:
-    """Return the table of `tidy` for these estimates, with null for whatever is undefined."""
+    """Return each term's estimate, standard error, statistic, p-value and confidence interval.
+
+    This is the table of `tidy`. `errors` are the standard errors, and the statistic is estimate /
+    standard error. Whatever is undefined is null.
+    """
     degrees = np.full(len(terms), np.inf) if degrees is None else degrees
     half_widths = student_quantiles(level, degrees, is_survey) * errors
     statistics = estimates / np.where(errors > 0, errors, np.nan)

@@ -48,10 +48,10 @@ def fit_groups(
 def _run_in_processes(
     estimate: Callable[..., RegressionFit], fit_each: FitEach, groups: Sequence[GroupRows]
 ) -> list[Outcome]:
-    """Fit the groups in worker processes where that pays, and return their outcomes.
+    """Fit the groups, in worker processes if that saves time, and return each one's fit or error.
 
-    A fit comes back without its rows. It is given a way to refit here, for the methods that need
-    them.
+    A fit comes back without its rows of data. So each is given a function that fits its group again
+    in this process, which is called only if a method needs the rows.
     """
     n_rows = sum(len(numbers) for group in groups for numbers in group.numbers.values())
     outcomes = map_in_processes(fit_each, groups, "groups", n_rows > _MANY_ROWS)

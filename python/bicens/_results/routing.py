@@ -1,7 +1,8 @@
 """This module sends each new row to the regression of its own group, for `GroupFits.predict`.
 
-A row is *unknown* if its key has no fit, or if it has a level that its group's fit never saw. Such
-a row is an error, or else gets null, with one warning for all of them.
+A row's *key* is its value of the `by` columns, and a *level* is a category of a factor. A row is
+*unknown* if its key has no fit, or if it has a level that its group's fit never saw. The option
+`unknown` says whether such a row is an "error", or gets "null" with one warning for all of them.
 """
 
 import threading
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
     from bicens._results.groups import GroupFits
 
 Result = TypeVar("Result")
-# It takes one group's fit and rows, and returns their predictions.
+# A Predict takes one group's fit and rows, and returns the predictions for those rows.
 Predict: TypeAlias = Callable[[RegressionFit, pl.DataFrame], Result]
 
 _UNKNOWN_RULES = ("error", "null")
@@ -104,7 +105,10 @@ def predict_expression(
 
 
 def _numbered(table: pl.DataFrame, positions: Ints) -> pl.DataFrame:
-    """Return a group's predictions with a first column `row`, of the rows' places in the data."""
+    """Return a group's predictions with a first column `row`, which refers to the whole table.
+
+    `positions` gives the position in the whole table of each of the group's rows.
+    """
     rows = positions[table["row"].to_numpy()] if "row" in table.columns else positions
     return table.drop("row", strict=False).insert_column(0, pl.Series("row", rows))
 
@@ -154,7 +158,11 @@ class _Scorer:
 
 
 class _Router:
-    """A _Router runs each group's fit on its rows, and keeps what is to be said afterwards."""
+    """A _Router predicts each group's rows with its fit, and collects warnings and unknown rows.
+
+    `knows_rows` is False if the rows are a batch whose position in the whole table is not known, so
+    that messages cannot give row numbers.
+    """
 
     def __init__(self, fits: "GroupFits[Any]", unknown: str, *, knows_rows: bool = True) -> None:
         self._fits = fits
@@ -220,15 +228,20 @@ class _Router:
         return read_keys(frame, sources, names)
 
     def _own_keys(self, distinct: pl.DataFrame) -> list[Hashable]:
-        """Return each distinct row of keys as the fits know it, where they know it at all.
+        """Convert each row of `distinct` to the key under which its group's fit is stored.
 
-        Keys of the fitted types must be equal. Keys of other types may also be spelled alike.
+        If the key columns have the types that they had in fitting, the values are used as they are.
+        Otherwise they are also matched as text, so that 1 finds "1". A key without a match is
+        unchanged.
         """
         keys = [row[0] if distinct.width == 1 else row for row in distinct.iter_rows()]
         return list(map(self._fits._own_key, keys)) if self._other_types(distinct) else keys
 
     def _other_types(self, keys: pl.DataFrame) -> list[str]:
-        """Describe each key whose type is not the fitted one. All kinds of text are one type."""
+        """Return a phrase for each key column whose type differs from the one it had in fitting.
+
+        String and Enum count as one type.
+        """
         return [
             f"{new.name!r} holds {new.dtype.base_type()} here, and held {fitted.dtype.base_type()}"
             for new, fitted in zip(keys, self._fits._keys, strict=True)
@@ -237,7 +250,7 @@ class _Router:
         ]
 
     def _why_no_fit(self, key: Hashable, keys: pl.DataFrame) -> str:
-        """Return the words that follow a row's name, for a key that has no fit."""
+        """Return the end of the message "Row 3 ...", which says why this key has no fit."""
         names = ", ".join(keys.columns)
         if key in self._fits.failures:
             reason = either(" for the reason in `failures`", "")
@@ -259,9 +272,12 @@ class _Router:
         rows: pl.DataFrame,
         numbers: Ints,
     ) -> tuple[Ints, Result | None]:
-        """Return which of a group's rows its fit knows, and their predictions if there are any.
+        """Predict for one group's rows, leaving out those with a level that its fit never saw.
 
-        Each refusal for a new level takes out that factor's rows, and the rest are tried again.
+        Return the positions within `rows` of those that are kept, and their predictions, which are
+        None if no row is kept. `attempt` predicts, and `numbers` are the rows' numbers for
+        messages. Each time that the fit refuses a new level, the rows with new levels of that
+        factor are recorded as unknown, and the rest are tried again.
         """
         fit = self._fits._fits[key]
         kept = np.arange(rows.height)

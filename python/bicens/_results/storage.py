@@ -1,8 +1,9 @@
-"""A fit is stored as a saved file or as a pickle. Both carry a format number, and outlast renames.
+"""This module stores a fit as a saved file or as a pickle, and opens it again.
 
-Both know bicens' classes by the tags of `tags.py`, and hold the records and plain values of
-`plain_values.py`. Changing the fields of a class is a new format: raise FORMAT, and add its
-conversions to the chain in `migrations`.
+Both forms carry a format number. Both name bicens' classes by the fixed tags of `tags.py`, so a
+class can be renamed or moved, and both hold objects as `plain_values.py` takes them apart. Changing
+the fields of a class is a new format: raise FORMAT, and add its conversions to the chain in
+`migrations`.
 """
 
 import io
@@ -173,7 +174,11 @@ class _TagWriter(pickle.Pickler):
         return tag_of(value) if isinstance(value, type | FunctionType) else None
 
     def reducer_override(self, value: Any) -> Any:
-        """Return how to rebuild bicens' object from its fields, or another from plain values."""
+        """Return the function and the arguments that rebuild a value when it is unpickled.
+
+        One of bicens' objects is rebuilt from its fields, and an array or a table from plain
+        values. Anything else gives NotImplemented, and is pickled in the usual way.
+        """
         kind = type(value)
         if isinstance(value, Stored) or tag_of(kind) is not None:
             return record, (kind, fields_of(value))

@@ -136,7 +136,7 @@ def _columns_by_heading(fits: object) -> dict[str, _Column]:
 
 
 def _estimators_of(comparison: pl.DataFrame) -> dict[str, _Column]:
-    """Return a column for each estimator in the table of `compare()` that has any estimates."""
+    """Return a column for each estimator that has estimates in a `gmm` fit's `compare()` table."""
     if "term" not in comparison.columns:
         return {}
     terms = tuple(comparison["term"])
@@ -190,7 +190,7 @@ def _name_ratios(columns: Mapping[str, _Column]) -> str:
 
 
 def _doubts(columns: Mapping[str, _Column]) -> list[str]:
-    """Return the sentences that name any fits which should not be trusted."""
+    """Return sentences that name the fits which did not converge, and those with warnings."""
     fits = {heading: column.fit for heading, column in columns.items() if column.fit is not None}
     sentences = []
     not_converged = [heading for heading, fit in fits.items() if not fit.converged]
@@ -243,7 +243,7 @@ def _labels_by_coefficient(
 def _coefficient_rows(
     columns: Sequence[_Column], terms: Sequence[str] | Mapping[str, str] | None, style: _Style
 ) -> list[list[str]]:
-    """Return a row of estimates, and one of errors or intervals, for each coefficient shown.
+    """Return two rows of cells for each coefficient: estimates, then standard errors or intervals.
 
     A fit that lacks a coefficient has blank cells there.
     """
@@ -258,7 +258,10 @@ def _coefficient_rows(
 
 
 def _as_ratios(tidy: pl.DataFrame) -> pl.DataFrame:
-    """Exponentiate the estimates and limits of `tidy`. The error of exp(β) is exp(β) times β's."""
+    """Exponentiate the estimates and confidence limits in a `tidy` table.
+
+    By the delta method, the standard error of exp(β) is exp(β) times that of β.
+    """
     return tidy.with_columns(
         pl.col("estimate", "conf_low", "conf_high").exp(),
         std_error=pl.col("estimate").exp() * pl.col("std_error"),
@@ -266,7 +269,7 @@ def _as_ratios(tidy: pl.DataFrame) -> pl.DataFrame:
 
 
 def _coefficient_cells(coefficient: Mapping[str, Any], style: _Style) -> tuple[str, str]:
-    """Return the cell of an estimate, and that of its error or interval, from a row of `tidy`."""
+    """Format a row of `tidy` as two cells: the estimate, and its standard error or interval."""
 
     def number(name: str) -> str:
         """Format one of the row's values."""

@@ -1,6 +1,9 @@
 """Stored fits know their classes, and the functions that rebuild values, by the tags listed here.
 
 A tag never changes. When its class is renamed or moved, change only the place beside it.
+
+A *tag* is the name that a stored fit holds, and a *place* is the dotted path below `bicens` at
+which the class or function is defined.
 """
 
 from importlib import import_module

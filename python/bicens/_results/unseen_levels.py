@@ -2,6 +2,11 @@
 
 A fit refuses a whole table for one such row. Only after that refusal are the rows sought, so that
 rows without such a level cost nothing. The values of `baseline_by` count as levels too.
+
+A *level* is a category of a factor. A `Coding` records how a formula turned the table into
+covariates, with the levels that it saw, and a `Part` is one factor within it. A `Reading` records
+which columns a regression on durations read, among them those of its pairs and of its baselines'
+strata.
 """
 
 from collections.abc import Iterator, Sequence
@@ -65,9 +70,11 @@ def with_partners(fit: RegressionFit, frame: pl.DataFrame, marked: Bools) -> Boo
 
 
 def without_levels(fit: Any, frame: pl.DataFrame) -> tuple[RegressionFit, pl.DataFrame]:
-    """Return a fit and rows whose prediction has the usual layout, whatever the rows' levels.
+    """Return copies of a fit and of new rows for which `predict` cannot meet an unseen level.
 
-    The covariates become null, and the fit reads neither baselines nor partners.
+    The rows' covariates become null, and the fit ignores its strata and its column of pairs. The
+    predictions serve only as a template, with the right rows and times, for rows that are to get
+    null.
     """
     columns = {name for coding in fit._codings() for name in coding.columns}
     present = {match for name in columns for match in similar_columns(name, frame.columns)}

@@ -1,4 +1,8 @@
-"""The Wald statistic measures how far estimates lie from satisfying linear restrictions."""
+"""The Wald statistic measures how far estimates lie from satisfying linear restrictions.
+
+The restrictions are Rβ = r, where β holds the coefficients, R is `restrictions.matrix`
+(restrictions × terms) and r is `restrictions.values`.
+"""
 
 from collections.abc import Sequence
 
@@ -10,13 +14,16 @@ from bicens._inference.hypothesis import HypothesisTest, chi_square_test
 from bicens._inference.restrictions import Restrictions
 from bicens._inference.whitening import whitener
 
-# Rounding leaves a combination that the fit holds fixed less than this share of the variance that
-# it would have if its terms were perfectly correlated.
+# A restriction counts as having no variance if its variance is below this share of the largest that
+# its terms' standard errors allow. So little can be left by rounding alone.
 _ROUNDING = 1e-13
 
 
 def discrepancies(restrictions: Restrictions, estimates: Floats) -> Floats:
-    """Return Rβ − r, by which the estimates miss each restriction. Unused ones may be NaN."""
+    """Return Rβ − r, by which the estimates miss each restriction.
+
+    An estimate that no restriction involves is ignored, and so may be NaN.
+    """
     used = restrictions.used
     return restrictions.matrix[:, used] @ estimates[used] - restrictions.values
 

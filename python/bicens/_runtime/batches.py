@@ -105,9 +105,12 @@ def map_in_processes(
 
 
 def _until_workers_pay(items: Sequence[Item], threads: int, is_long: bool) -> Iterator[Item]:
-    """Yield items until worker processes would save more time on the rest than their start costs.
+    """Yield items for the caller to run in this process, and stop once workers would be faster.
 
-    The time of an item is the time that the caller takes before it asks for the next one.
+    Each item is timed from its yield until the caller asks for the next. The generator stops when
+    spreading the remaining items over `threads` worker processes would save more time than starting
+    them takes. With `is_long` it stops at once, provided that workers can start and several items
+    remain.
     """
     from bicens._runtime.workers import seconds_to_start
 

@@ -1,4 +1,9 @@
-"""This module defines the records that cross to the Rust core, and explains the core's failures."""
+"""This module defines the records that cross to the Rust core, and explains the core's failures.
+
+The core sees times as *atoms*. On an axis whose distinct limits are v₀ = −∞ < v₁ < … < ∞, atom 2k
+is the time vₖ, and atom 2k + 1 is the open gap up to the next limit. A *unit* is one sampled
+subject, and a row may stand for several with the same times.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,9 +19,8 @@ from bicens._runtime.options import option
 from bicens._runtime.parallel import thread_count
 from bicens._runtime.progress import Progress
 
-# Spans are rectangles of atoms, with the shape rectangles × axes × (start, end). On an axis whose
-# distinct limits are v₀ = −∞ < v₁ < … < ∞, atom 2k is the time vₖ, and atom 2k + 1 is the open
-# stretch up to the next limit.
+# Spans are rectangles, as an array of rectangles × axes × (start, end). On each axis, a rectangle
+# covers the atoms from start up to but not including end.
 Spans: TypeAlias = NDArray[np.uint32]
 # A runner gives the core its number of threads, and the function to which it reports how many
 # iterations and how many fits it has done.
@@ -72,7 +76,11 @@ class Estimate(NamedTuple):
 
 @contextmanager
 def core() -> Iterator[Runner]:
-    """Yield the runner that a call into Rust needs, and raise its failures as bicens' errors."""
+    """Wrap a call into the Rust core, and turn its failures into bicens' errors.
+
+    The block receives the `Runner` to pass to the core: the number of threads, and a function that
+    shows progress.
+    """
     try:
         with Progress("iterations") as progress:
             yield thread_count(), progress.report_from_core
@@ -96,7 +104,11 @@ def explain_failure(failure: _core.Failure) -> BicensError:
 
 
 def likelihood_advice() -> str:
-    """Return the advice to use likelihood intervals, where bounds or information cost too much."""
+    """Return a sentence for error messages, which recommends likelihood-ratio intervals.
+
+    It is for fits that are too large for the information matrix, or for the bounds on an estimate
+    that the likelihood does not identify.
+    """
     return (
         f"Intervals from {option('inference', 'likelihood')} have no such limit, and hold the "
         "bounds."

@@ -43,7 +43,12 @@ class _Pool:
 
     @property
     def is_current(self) -> bool:
-        """Say whether the workers still run, and would find the same files and modules as we do."""
+        """Say whether the workers can be used again for another batch.
+
+        They can if they have not timed out or broken, and since they started this process has
+        neither reloaded a module nor changed its working directory, import path or environment
+        variables.
+        """
         return (
             time.monotonic() - self.last_use < _IDLE_SECONDS
             and not self.executor._flags.broken

@@ -1,7 +1,12 @@
 """This module reads a column of brackets, such as 15-24, (2, 5] and 6+, as the limits of a time.
 
-Each cell may say for itself which of its ends it includes, or may leave that open. An axis has one
-convention for all its rows, so this module chooses that convention and restates the cells in it.
+A cell may show which of its ends it includes, as (2, 5] does. A *bare* band, such as 15-24, has two
+finite limits and does not show it. A *convention* says which ends every interval includes: "right"
+is (a, b], "left" is [a, b) and "both" is [a, b]. The estimators need one convention for all the
+rows of a time, so this module chooses it and restates the cells in it.
+
+A limit's *step* is the unit of its last written digit: 1 for 15, and 0.1 for 2.5. In *completed
+units*, as with ages, 24 means any time in [24, 25).
 """
 
 import re
@@ -138,11 +143,11 @@ class Bands:
     def _doubt_completed_units(
         self, left: Floats, right: Floats, is_bare: Bools, scale: Scale, closed: Closed | None
     ) -> None:
-        """Ask whether a bare band such as 15-24 means [15, 25), as it does in completed years.
+        """Raise or warn if a bare band such as 15-24 may mean [15, 25), as in completed years.
 
         It may if another band begins one step after its end, as 25-34 does, and none begins at its
         end, as 24-34 would. Without `closed`, it also may if it is in whole numbers and no bands
-        share an end. The question is a DataError, or a warning if the user has given `closed`.
+        share an end. This raises a DataError, or only warns if the user has given `closed`.
         """
         after_right = _one_step_up(right, self.right_steps)
         shares_its_end = is_bare & np.isin(right, left[left < right])
@@ -188,7 +193,11 @@ class Bands:
             )
 
     def _refuse_minus_as_open_end(self, left: Floats, right: Floats, is_bare: Bools) -> None:
-        """Refuse a negative number that may be an open band, as -14 and -15 may be beside 15-24."""
+        """Raise a DataError for a cell such as -14 that may mean "up to 14" and not minus 14.
+
+        It may if, without its sign, it equals the start of the lowest bare band or lies one step
+        below it, as -15 and -14 do beside 15-24.
+        """
         lowest_start = left[is_bare].min()
         is_negative_value = (left == right) & (left < 0)
         without_sign = -left
@@ -303,7 +312,11 @@ def _one_step_up(limits: Floats, steps: Floats) -> Floats:
 def _fill_unstated(
     includes_left: Floats, includes_right: Floats, closed: Closed
 ) -> tuple[Floats, Floats]:
-    """Fill in from a convention, where a cell does not say, whether its ends are included."""
+    """Replace NaN in `includes_left` and `includes_right` by what the convention `closed` says.
+
+    Each array is 1 where a row includes that end, 0 where it does not, and NaN where its cell does
+    not show which.
+    """
     default_left, default_right = _INCLUDED_ENDS[closed]
     return (
         np.nan_to_num(includes_left, nan=default_left),
@@ -341,11 +354,12 @@ def _commonest_convention(
 def _restate(
     left: Floats, right: Floats, includes_left: Floats, includes_right: Floats, closed: Closed
 ) -> tuple[Floats, Floats]:
-    """Return limits that overlap under the convention `closed` just as the written cells do.
+    """Adjust limits so that, read under `closed`, the same rows overlap as in the written cells.
 
-    An end that the convention reads wrongly moves to the neighbouring float, but only if another
-    row may meet it there. Under (left, right], the end of "<0.5" moves just below 0.5 if some row
-    is exactly 0.5.
+    Where `closed` would include an end that the cell excludes, or the reverse, that limit moves to
+    the neighbouring float. It moves only if it equals the opposite limit of some row, since no
+    overlap changes otherwise. Under (left, right], the end of "<0.5" moves just below 0.5 if some
+    row is exactly 0.5.
     """
     is_interval = left < right
     convention_left, convention_right = _INCLUDED_ENDS[closed]

@@ -1,4 +1,8 @@
-"""This module reads breaks, and widens times to the intervals between breaks."""
+"""This module reads breaks, and widens times to the intervals between breaks.
+
+*Breaks* are the increasing cut points that the user gives to divide the time axis into intervals. A
+`Scale` converts the user's times, which may be dates or durations, to floats.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -39,9 +43,10 @@ def read_breaks(breaks: Any, scale: Scale, most: int = MOST_BREAKS) -> Floats:
 
 
 def snap_to_targets(times: Floats, targets: Floats, scale: Scale) -> Floats:
-    """Move each time onto a target that differs only by rounding, as 0.6 does from 3 × 0.2.
+    """Replace each time by the nearest of `targets`, if the two differ only by rounding.
 
-    Two whole numbers never differ by rounding, and nor do times of an exact type such as dates.
+    So 3 × 0.2 becomes a target of 0.6. Two whole numbers never differ by rounding, and nor do times
+    of an exact type such as dates.
     """
     if not scale.is_float or not len(targets):
         return times

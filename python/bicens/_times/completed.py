@@ -1,4 +1,7 @@
-"""This module reads and checks times in completed units, where an age of k means [k, k + 1)."""
+"""This module reads and checks times in completed units, where an age of k means [k, k + 1).
+
+A *unit* here is the unit of time in which the data count, such as a year of age.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -14,16 +17,21 @@ from bicens._times.scales import Scale
 if TYPE_CHECKING:
     from bicens._times.intervals import Intervals
 
-# With fewer rows censored at the start of the last unit, its lack of survivors may be chance.
+# The warning about the last unit needs at least this many rows censored at its start. With fewer,
+# it may be chance that nobody is known to outlive that unit.
 _FEWEST_CENSORED = 5
 # Times seem to be in completed units if this share of the events have intervals one unit wide.
 _SHARE_OF_ONE_UNIT = 0.9
-# In a smaller sample, the bias from widening current-status ages is far below the error.
+# The warning about current-status ages needs at least this many rows. In a smaller sample, the bias
+# from widening the ages is far below the standard error.
 _FEWEST_ASKED = 100
 
 
 def through_last_unit(left: Floats, right: Floats, scale: Scale, where: str) -> Floats:
-    """Return the right limits of [left, right + 1), after checking that the limits are whole."""
+    """Return right + 1, since a time in completed units lies in [left, right + 1).
+
+    Limits that are not whole numbers raise a DataError, whose message begins with `where`.
+    """
     # Adding 1 must add one unit. It does not to datetimes, to integers too large for floats (the
     # only ones that keep their type on a scale), or to times that count from a shifted origin.
     if scale.dtype.is_integer() or isinstance(scale.dtype, pl.Datetime) or scale.origin:
@@ -41,7 +49,7 @@ def through_last_unit(left: Floats, right: Floats, scale: Scale, where: str) -> 
 
 
 def last_unit_warning(time: "Intervals", counts: Floats) -> str | None:
-    """Return a warning if the unit in which follow-up ended counts for events alone.
+    """Return a warning if the last year of follow-up counts its events but not its survivors.
 
     Someone interviewed at 24 who married at 24 is an event of that year. One who has not married is
     not known to outlast the year, and so is not at risk in it. The bias is in every year that has

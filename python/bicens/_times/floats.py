@@ -12,10 +12,12 @@ from bicens._arrays import Bools, Floats
 from bicens._errors import DataError
 from bicens._frames.numbers import read_numbers
 
-# Floats hold every integer up to this size, and every decimal with up to this many digits.
+# Floats hold every integer up to this size exactly.
 _LARGEST_EXACT_INTEGER = 2**53
+# A decimal with at most this many significant digits survives conversion to a float and back.
 _EXACT_DIGITS = 15
-# Past this power of ten no limit is near, and an exact fraction could take long to build.
+# A number whose power of ten is this large, in either direction, stays a float. It is far from any
+# time in the data, and its exact fraction could take long to build.
 _LARGEST_EXPONENT = 200
 
 
@@ -33,9 +35,9 @@ def is_plain(series: pl.Series) -> bool:
 
 
 def plain_numbers(times: Any) -> Floats | None:
-    """Convert a scalar, list, range or array to floats quickly, or return None if it needs care.
+    """Convert a scalar, list, range or array to floats, if no value can change by that.
 
-    It needs none if it holds only doubles, and integers that doubles hold exactly.
+    This is the fast path for doubles, and for integers below 2⁵³. Anything else gives None.
     """
     if type(times) is range:
         largest = max(abs(times.start), abs(times.stop), abs(times.step))
@@ -73,9 +75,10 @@ def as_fraction(value: object) -> Fraction | float:
 
 
 def float_for_comparison(value: int | Fraction) -> float:
-    """Return the float by which an exact number is compared with limits that are floats.
+    """Convert an exact number to a float, so that it can be compared with the data's limits.
 
-    That is the nearest float, but a large integer rounds down, so as not to reach a limit above it.
+    The result is the nearest float, except that an integer too large for floats is rounded down.
+    Rounding it up could make it equal to a limit that really lies above it.
     """
     nearest = float(value)
     if value.denominator == 1 and nearest > value:
@@ -84,7 +87,10 @@ def float_for_comparison(value: int | Fraction) -> float:
 
 
 def has_finite_value(series: pl.Series) -> bool:
-    """Say whether a column has a finite value, without which its type says nothing of a time's."""
+    """Say whether a column has any value that is not null, NaN or infinite.
+
+    A column without one holds only open ends, so its type is ignored in choosing that of a time.
+    """
     if series.dtype.is_float():
         return bool(series.is_finite().any())
     return series.null_count() < len(series)

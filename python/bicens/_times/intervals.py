@@ -1,4 +1,9 @@
-"""This module reads each described time from a table, as arrays of left and right limits."""
+"""This module reads each described time from a table, as arrays of left and right limits.
+
+A *described time* is a `Time`, such as `RightCensored("months", "died")`, which names the columns
+that hold it. Each time is one *axis* of the results. A *flag* is a column that says how each row is
+censored, and a `Scale` converts the user's type of time, such as dates, to floats.
+"""
 
 import math
 from collections.abc import Sequence
@@ -128,9 +133,10 @@ def warn_near_tie(intervals: Intervals, smaller: float, larger: float) -> None:
 def _differ_by_rounding(smaller: float, larger: float) -> bool:
     """Say whether two different floats were probably meant to be equal, as 0.1 + 0.2 and 0.3 are.
 
-    They were if they are at most four floats apart. Continuous times come a little less close by
-    chance, but not to a number of few digits. So two floats also count if one has at most six
-    digits, and the other is what subtraction (2020.3 − 2020) or single precision makes of it.
+    Two whole numbers never were. Other numbers were if they are at most four floats apart. They
+    also were if one has at most six significant digits, and the other is its single-precision value
+    or lies within a relative 1e-11 of it, as 2020.3 − 2020 does of 0.3. Continuous times may come
+    that close to each other by chance, but hardly to a number of so few digits.
     """
     gap = larger - smaller
     size = max(abs(smaller), abs(larger))

@@ -1,4 +1,9 @@
-"""These public classes say which columns hold a censored time, and how to read them."""
+"""These public classes say which columns hold a censored time, and how to read them.
+
+Every kind of time becomes a left and a right *limit* in each row. An *open end* is an infinite
+limit. A *flag* is a column that says how each row is censored, and a `Scale` converts the user's
+type of time, such as dates, to floats.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass
@@ -144,7 +149,7 @@ class Interval(Time):
         return self.closed or "right"
 
     def _allowed_infinities(self) -> tuple[float, ...]:
-        """Return the open end of the left limits, and that of the right limits."""
+        """Return −∞ and ∞, which are the infinities that the left and the right column may hold."""
         return -np.inf, np.inf
 
     def _read_limits(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:
@@ -170,7 +175,10 @@ class Interval(Time):
         return left, right
 
     def _open_end_thresholds(self, scale: Scale) -> tuple[float, float]:
-        """Return the low and the high number on `scale` at or beyond which a limit is open."""
+        """Convert the option `infinity` to a low and a high threshold on `scale`.
+
+        A left limit at or below the first becomes −∞, and a right limit at or above the second ∞.
+        """
         if self.infinity is None:
             return -np.inf, np.inf
         try:
@@ -329,7 +337,7 @@ class Surv(Time):
         return (self.status,)
 
     def _allowed_infinities(self) -> tuple[float, ...]:
-        """Return the open end of `time`, and that of `time2`."""
+        """Return −∞ and ∞, which are the infinities that `time` and `time2` may hold."""
         return -np.inf, np.inf
 
     def _read_limits(self, columns: list[pl.Series], scale: Scale) -> tuple[Floats, Floats]:

@@ -1,7 +1,10 @@
 """A scale maps times as the user holds them to the floats that the estimators work on.
 
-Floats, and integers that floats hold exactly, are their own numbers. Every other type is a count of
-ticks (days, microseconds, hundredths), and its number is (ticks − origin) / step / steps_per_unit.
+The float that stands for a time is called its *number*. A float, or an integer that floats hold
+exactly, is its own number. Every other type is *exact*, and is a count of *ticks*, its smallest
+unit: days for a Date, microseconds for the usual Datetime, hundredths for a Decimal of two places.
+Its number is (ticks − origin) / step / steps_per_unit. A *step* is one tick, unless the counts
+would then be too large for floats, when it is a power of ten of them.
 """
 
 import math
@@ -33,9 +36,11 @@ from bicens._times.floats import (
 )
 from bicens._times.ticks import Kind, common_type, from_ticks, kind_of, tick_size, ticks_of
 
-# Below this count of steps, there is a float between any two steps, for a time that lies there.
+# A time may be at most this many steps from the origin. Up to there, some float lies strictly
+# between any two neighbouring steps, and can stand for a time that is asked for between them.
 _MOST_STEPS = 2**52
-# The count must be smaller where steps are then divided into days or whole units, which rounds.
+# Durations and Decimals have this lower limit, since their steps are then divided into days or
+# whole units, which rounds.
 _MOST_DIVIDED_STEPS = 2**50
 # Python's timedelta holds fewer milliseconds than polars' Duration does.
 _MOST_MILLISECONDS = 999_999_999 * 86_400_000
@@ -125,7 +130,11 @@ class Scale:
 
     @property
     def widest_dtype(self) -> pl.DataType:
-        """Return the type for results that nanoseconds, which end at 292 years, cannot hold."""
+        """Return the type for results that are too far from zero for the scale's own type.
+
+        Nanoseconds reach only 292 years, so they give way to microseconds. Other types are
+        unchanged.
+        """
         if isinstance(self.dtype, pl.Duration) and self.dtype.time_unit == "ns":
             return pl.Duration("us")
         if isinstance(self.dtype, pl.Datetime) and self.dtype.time_unit == "ns":
@@ -255,7 +264,7 @@ class Scale:
         return kind_of(self.dtype)
 
     def _are_own_numbers(self, series: pl.Series) -> bool:
-        """Say whether the values of a numeric column are already their numbers on this scale."""
+        """Say whether a numeric column can be put on this scale by a plain conversion to floats."""
         if self.is_float:
             return not inexact_rows(series).any()
         return series.dtype.is_float() and self.dtype == pl.Decimal and self.has_zero

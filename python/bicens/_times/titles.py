@@ -6,12 +6,16 @@ from collections.abc import Sequence
 from bicens._frames.tables import label
 from bicens._times.kinds import Time
 
-# The title of a time whose two columns share no word begins so, and then lists them.
+# If a time's two columns share no word, its title is this text followed by both their names.
 _LISTING = "time ("
 
 
 def time_titles(times: Sequence[Time], fallbacks: Sequence[str]) -> tuple[str, ...]:
-    """Return each time's name or a title from its columns, or its fallback if two are alike."""
+    """Return a title for the plot axis of each time.
+
+    It is the time's name if it has one, and otherwise comes from the names of its columns. Times
+    whose titles would be equal take their entries of `fallbacks` instead.
+    """
     titles = [time.name or _title(time) for time in times]
     return tuple(
         title if titles.count(title) == 1 else fallback

@@ -1,4 +1,8 @@
-"""The function `intervals` turns a table of visits into the limits of each event's time."""
+"""The function `intervals` turns a table of visits into the limits of each event's time.
+
+A visit is *positive* if the event had happened by then, and *negative* if it had not. A *reversal*
+is a negative visit at or after the same subject's first positive one.
+"""
 
 from collections.abc import Sequence
 from typing import Any, Literal

@@ -140,5 +140,5 @@ def _member(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
 
 
 def _excess(name: str, size: int) -> str:
-    """Return the clause that gives a member's size and its limit."""
+    """Return the part of an error message that gives a zip member's size and the limit on it."""
     return f"{name} takes {size:,} bytes, and the limit is {MOST_BYTES[name]:,}"

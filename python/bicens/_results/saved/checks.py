@@ -2,6 +2,11 @@
 
 The Rust core and SciPy trust the shapes of the arrays that they are given, and the positions in
 them. So the records that hold such arrays must agree with themselves before anything is computed.
+
+A *record* is one of bicens' objects as rebuilt from a file, and its *tag* is the fixed name of its
+class in `tags.py`. Model-free fits hold times as *atoms*: atom 2k is the k-th distinct limit on an
+axis, and atom 2k + 1 is the gap after it. A rectangle has a half-open range of atoms, start to end,
+on each axis.
 """
 
 from collections.abc import Callable
@@ -53,7 +58,7 @@ def _are_positions(array: Any, length: int | None, stop: int) -> bool:
 
 
 def _are_spans(spans: Any) -> bool:
-    """Return whether a value is one or more rectangles of atoms, of which none is empty."""
+    """Return whether a value is a non-empty array of rectangles × axes × 2, with start < end."""
     if not _has_shape(spans, None, None, 2, dtype=np.uint32) or spans.size == 0:
         return False
     return bool((spans[:, :, 0] < spans[:, :, 1]).all())
@@ -74,7 +79,10 @@ def _axis(axis: Any) -> bool:
 
 
 def _ranked_sample(sample: Any) -> bool:
-    """Return whether a ranked sample has a count, a weight and any entry for each rectangle."""
+    """Return whether a sample has a count and a weight for each of its rectangles.
+
+    Under delayed entry, each must also have an entry atom that comes before the rectangle's end.
+    """
     if not _are_spans(sample.rows):
         return False
     n_rows = len(sample.rows)
@@ -92,7 +100,11 @@ def _masses(estimate: Any) -> bool:
 
 
 def _sample_on_axes(fitted: Any) -> bool:
-    """Return whether a model-free fit's rows lie on its axes, and are those of its design."""
+    """Return whether a model-free fit's rectangles end within the atoms of its axes.
+
+    If the fit keeps a sampling design, each row of that design must also point to a rectangle that
+    exists.
+    """
     sample = fitted.sample
     if isinstance(sample, NoRows):
         return True
@@ -108,7 +120,11 @@ def _distribution(fitted: Any) -> bool:
 
 
 def _design(design: Any) -> bool:
-    """Return whether a design has each column for each row, and only its scheme's groups."""
+    """Return whether a sampling design's weights, clusters and strata have a value for each row.
+
+    Each row's cluster, or its stratum if there are no clusters, must also exist in the design's
+    sampling scheme.
+    """
     if not _has_shape(design.counts, None, dtype=np.number):
         return False
     n_rows = len(design.counts)
@@ -122,7 +138,10 @@ def _design(design: Any) -> bool:
 
 
 def _scheme(scheme: Any) -> bool:
-    """Return whether each cluster of a scheme lies in a stratum, or two clusters, that exist."""
+    """Return whether a sampling scheme gives each cluster a stratum that exists.
+
+    With two-way clustering, each cell must have a valid cluster in both clusterings.
+    """
     n_clusters = scheme.n_clusters
     strata = scheme.cluster_strata
     if strata is not None and not _are_positions(strata, n_clusters, len(scheme.stratum_sizes)):
@@ -137,7 +156,10 @@ def _rectangles(rectangles: Any) -> bool:
 
 
 def _duration_sample(sample: Any) -> bool:
-    """Return whether a regression's regressors, entries and design have the units of its times."""
+    """Return whether a regression's covariates, strata, entries and design agree with its times.
+
+    All must have the same number of units, which are the subjects or pairs that were fitted.
+    """
     shape = sample.limits.left.shape
     n_units = shape[1]
     for part in sample.regressors:
@@ -149,7 +171,11 @@ def _duration_sample(sample: Any) -> bool:
 
 
 def _pair_sample(sample: Any) -> bool:
-    """Return whether the runs of a sample of pairs divide its rows among its rectangles."""
+    """Return whether a `gmoph` sample's rows are divided among its rectangles without a gap.
+
+    `run_starts` holds the first row of each rectangle and then the number of rows, so it must rise
+    from 0 to that number. Each matrix of covariates must have a column for each row.
+    """
     starts = sample.run_starts
     n_rows = len(sample.design)
     if not _are_positions(starts, len(sample.rectangles) + 1, n_rows + 1):
@@ -159,25 +185,29 @@ def _pair_sample(sample: Any) -> bool:
 
 
 def _subspace(subspace: Any) -> bool:
-    """Return whether the offset and the basis of a subspace have the same coefficients."""
+    """Return whether the offset and basis in β = offset + basis × θ have equally many rows."""
     offset = subspace.offset
     return _has_shape(offset, None) and _has_shape(subspace.basis, len(offset), None)
 
 
 def _cox_estimate(estimate: Any) -> bool:
-    """Return whether a Cox estimate and its directions have its subspace's coefficients."""
+    """Return whether a Cox estimate's arrays have as many coefficients as its constraints do."""
     size = len(estimate.subspace.offset)
     return _has_shape(estimate.parameters, size) and _has_directions(estimate.directions, size)
 
 
 def _margin_estimate(estimate: Any) -> bool:
-    """Return whether an estimate of margins and its directions have its model's parameters."""
+    """Return whether an `icreg` or `copula` estimate has as many parameters as its model does."""
     size = estimate.model.layout.size
     return _has_shape(estimate.parameters, size) and _has_directions(estimate.directions, size)
 
 
 def _has_directions(directions: Any, size: int) -> bool:
-    """Return whether the determined and the flat directions are changes in `size` parameters."""
+    """Return whether both matrices of directions have `size` rows, one for each parameter.
+
+    Their columns are changes in the parameters: `determined` has those that the data identify, and
+    `flat` those along which the log-likelihood is constant.
+    """
     if isinstance(directions, NoRows):
         return True
     return bool(directions.determined.shape[0] == directions.flat.shape[0] == size)

@@ -76,7 +76,10 @@ def from_tree(tree: str, columns: list[pl.Series], text: str) -> pl.Expr:
 
 
 def _checked(node: Any, convert_column: Callable[[Any], Any]) -> Any:
-    """Return a copy of a tree with its literal columns converted, and refuse what is not listed."""
+    """Return a copy of an expression's tree, and raise _NotListed for an operation not allowed.
+
+    The content of each literal column is replaced by what `convert_column` returns for it.
+    """
     if isinstance(node, list):
         return [_checked(child, convert_column) for child in node]
     if not isinstance(node, dict):

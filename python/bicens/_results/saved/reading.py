@@ -1,4 +1,10 @@
-"""This module builds a fit from the entries that `writing` describes, and trusts none of them."""
+"""This module builds a fit from the entries that `writing` describes, and trusts none of them.
+
+An *entry* is a JSON list of a name and its arguments, which describes one value. An argument `[k]`
+refers to the value of the earlier entry k. A *record* is the entry of one of bicens' own objects,
+and its *tag* is the fixed name of the class. The *parts* of a value are the value itself and all
+the values nested within it.
+"""
 
 from collections.abc import Callable
 from types import UnionType
@@ -21,7 +27,8 @@ MOST_DEPTH = 64
 MOST_PARTS = 10**9
 # A dict's keys are hashed on opening, so each may have only this many parts.
 MOST_KEY_PARTS = 1000
-# Arrays and columns may be built from this many times the file's content, should they share some.
+# The arrays and columns that are built may total this many times the size of the file's content.
+# The limit is above 1 because several of them may be built from the same bytes.
 _MOST_COPIES = 4
 
 # These are the only functions that an entry can name, each with the types of its arguments. The
@@ -69,7 +76,11 @@ class EntryReader:
         return self._values[-1]
 
     def _resolve(self, arguments: list[Any]) -> list[Any]:
-        """Return the values of the next entry's arguments, and note the depth and size of it."""
+        """Return the values of an entry's arguments, with each reference `[k]` looked up.
+
+        The entry's depth of nesting and number of parts are recorded, and are refused if they
+        exceed MOST_DEPTH or MOST_PARTS.
+        """
         values = []
         depth = 1
         n_parts = 1
@@ -141,7 +152,10 @@ class EntryReader:
 
 
 def _least_bytes(value: Any) -> int:
-    """Return how many bytes of a file it takes, at least, to hold an array, bytes or a list."""
+    """Return a lower bound on the bytes that an array, a byte string or a list takes in a file.
+
+    Any other value counts as 0.
+    """
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         return value.nbytes
     return len(value) if isinstance(value, bytes | list) else 0
