@@ -1,4 +1,7 @@
 //! This module converts between tuples of NumPy arrays and the core's types.
+//!
+//! Times cross as *atoms*: atom 2k is the k-th distinct limit on an axis, and atom 2k + 1 is the
+//! gap after it. A *span* is a half-open range of atoms, and a rectangle has one on each axis.
 
 use std::ops::Range;
 

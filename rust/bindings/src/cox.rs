@@ -1,5 +1,9 @@
 //! This module gives Python Cox's partial likelihood. Its matrices have a line for each covariate,
 //! and [`bicens_regression::cox`] has the formulas.
+//!
+//! A *line* is one row of such a matrix; the word "row" is kept for the rows of the data. A *slot*
+//! is a position in the list of all strata's event times, in which each stratum begins with an
+//! extra *opening* slot for the time before its first event.
 
 use std::sync::Arc;
 
@@ -93,8 +97,9 @@ impl PartialLikelihood {
         self.0.expected.to_pyarray(py)
     }
 
-    /// Returns each slot's reference predictor, cumulative hazard and variance, and then each row's
-    /// risk score and influence on the hazard through its own event.
+    /// Returns five arrays. For each slot: the linear predictor to which the baseline refers, the
+    /// cumulative baseline hazard, and its variance for known coefficients. For each row: the risk
+    /// score, and the derivative of the hazard in the row's weight that is due to its own event.
     fn baseline_hazard<'py>(&self, py: Python<'py>, runner: Runner) -> PyResult<[Floats<'py>; 5]> {
         let hazard = runner.run(py, |_| Ok(self.0.baseline_hazard()))?;
         Ok([
@@ -106,8 +111,8 @@ impl PartialLikelihood {
         ])
     }
 
-    /// Returns for each slot the sum over groups of their squared influence on the cumulative
-    /// hazard. Each row has a group, and a loading that multiplies its influence.
+    /// Returns for each slot Σ over groups of (Σ loadingᵢ × Aᵢ)², where Aᵢ is the derivative of the
+    /// slot's cumulative hazard in the weight of row i, and the inner sum is over the group's rows.
     fn squared_influences<'py>(
         &self,
         groups: PyReadonlyArray1<'py, i64>,
@@ -133,14 +138,15 @@ impl PartialLikelihood {
         self.for_each_line(method, covariates, self.0.risks.len(), runner)
     }
 
-    /// Returns how fast the cumulative hazard falls with each coefficient, as covariates × slots.
+    /// Returns minus the derivative of the cumulative baseline hazard in each coefficient, as
+    /// covariates × slots.
     fn hazard_slopes<'py>(&self, covariates: Covariates<'py>, runner: Runner) -> Lines<'py> {
         let method = cox::PartialLikelihood::hazard_slopes;
         self.for_each_line(method, covariates, self.0.n_slots(), runner)
     }
 
-    /// Returns the derivative of the cumulative hazard along each line of relative `changes` of the
-    /// rows' weights, as lines × slots.
+    /// Returns the derivative in ε of the cumulative hazard when each weight wᵢ becomes wᵢ (1 + ε
+    /// uᵢ). Each line of `changes` holds one set of uᵢ, and the result is lines × slots.
     fn hazard_responses<'py>(&self, changes: Covariates<'py>, runner: Runner) -> Lines<'py> {
         let method = cox::PartialLikelihood::hazard_responses;
         self.for_each_line(method, changes, self.0.n_slots(), runner)

@@ -1,4 +1,8 @@
 //! This module gives Python Dabrowska's estimator, and the ranked rows that it starts from.
+//!
+//! Atom 2k is the k-th distinct time on an axis, and atom 2k + 1 is the gap after it. A row's
+//! *position* on an axis is the even atom of its event, or the odd atom just after it was censored.
+//! `weights` is a matrix of weightings × rows, and each of its *lines* gives one estimate.
 
 use bicens_core::dabrowska::{self, Pairs};
 use bicens_core::{Control, Result, Sample};
@@ -26,7 +30,8 @@ impl Atoms<'_> {
     }
 }
 
-/// Returns each axis's distinct limits, and the distinct rows on their atoms.
+/// Returns each axis's distinct limits, with any two that may differ only by rounding, and the
+/// distinct rows with atoms in place of their times.
 #[pyfunction]
 pub fn rank_rows<'py>(
     py: Python<'py>,

@@ -2,6 +2,9 @@
 //! the GIL released.
 //!
 //! `python/bicens/_core.pyi` gives the shapes of the tuples that cross here.
+//!
+//! A *row* is the rectangle in which one observation's times lie, and a *region* is a rectangle on
+//! which the estimate can put mass. A row *holds* the regions that lie inside it.
 
 mod convert;
 mod cox;
@@ -34,8 +37,8 @@ type Side<'py> = (Floats<'py>, Floats<'py>, Bound<'py, PyArray1<u8>>);
 
 /// Fits the nonparametric maximum likelihood estimate to each group of consecutive rows.
 ///
-/// Group k ends before row `ends[k]`. It gives each axis's distinct limits, its sample and its fit,
-/// or else its exception in their place.
+/// Group k ends before row `ends[k]`. Its result is a tuple of each axis's distinct limits, the
+/// merged sample and the fit. A group that fails gives its exception in place of that tuple.
 #[pyfunction]
 fn fit<'py>(
     py: Python<'py>,
@@ -71,9 +74,10 @@ fn fit<'py>(
     results.into_iter().map(|result| or_exception(py, result, to_py)).collect()
 }
 
-/// Returns the counts and the fit of each bootstrap replicate, or its exception.
+/// Returns for each bootstrap replicate how often it drew each row and its fit, or its exception.
 ///
-/// `plan` holds the seed, the first replicate, the one after the last, and the units to draw.
+/// `plan` holds the seed, the number of the first replicate, the number after the last, and how
+/// many observations each replicate draws.
 #[pyfunction]
 fn bootstrap<'py>(
     py: Python<'py>,
@@ -99,7 +103,8 @@ fn bootstrap<'py>(
     replicates.into_iter().map(to_py).collect()
 }
 
-/// Returns the fit, or its exception, for each line of `counts` (weightings × the sample's rows).
+/// Fits the sample again under each set of counts, starting from `fit`. `counts` is sets × the
+/// sample's rows. Returns a fit, or an exception, for each set.
 #[pyfunction]
 fn refit<'py>(
     py: Python<'py>,
@@ -159,7 +164,8 @@ fn side(parts: &[Rectangles], axis: usize, ranks: &Ranks) -> (Vec<f64>, Vec<f64>
     side
 }
 
-/// Returns the regions on which any maximiser can put mass, and the refined fit.
+/// Returns the regions on which any maximiser of the likelihood can put mass, and one maximiser
+/// that is computed to a very tight tolerance. More than `limit` regions is an error.
 #[pyfunction]
 fn maximisers<'py>(
     py: Python<'py>,

@@ -6,10 +6,12 @@ use pyo3::prelude::*;
 use crate::convert::{FitArrays, SampleArrays, Spans};
 use crate::runner::Runner;
 
-/// Returns the most mass that each set can hold, and whether its fits converged.
+/// Returns the upper likelihood-ratio confidence limit of each set's probability, and whether the
+/// search for it converged.
 ///
-/// `sets` holds the rectangles, whether each set is the outside of its rectangle, and the domain of
-/// the times. `cuts` is the log-likelihood that may be lost: usually, and for a set without mass.
+/// `sets` holds a rectangle for each set, whether the set is the outside of that rectangle, and the
+/// rectangle of all possible times. `cuts` holds two critical values for the fall in
+/// log-likelihood: the usual one, and the one for a set to which the estimate gives no mass.
 #[pyfunction]
 pub fn likelihood_limits<'py>(
     py: Python<'py>,

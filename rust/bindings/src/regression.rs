@@ -1,5 +1,13 @@
 //! This module gives Python the likelihood of `icreg` and `copula`, and the solver for a step
 //! baseline.
+//!
+//! The model is g(S(t | x)) = s(t) + xβ, with a link g and an increasing baseline s. A *member* is
+//! one of a pair's two times. A time's *level* is s + xβ at its first finite limit. Its *rise* is
+//! the increase of s over its interval or, for an exact time, the slope of s.
+//!
+//! A step baseline is given by its *levels*, the values of s at the data's limits. A *node* is a
+//! run of equal levels, and the *curvature* is the negative Hessian in the nodes and the
+//! coefficients.
 
 use bicens_regression::{Curvature, Edge, Family, Jet, Kind, Link, Problem, Row, Time, ln_joint};
 use numpy::{IntoPyArray, PyReadonlyArray1};
@@ -192,9 +200,10 @@ pub fn fit_steps<'py>(
     Ok((levels, coefficients, solved.loglik, solved.converged, solved.n_iter, parts))
 }
 
-/// Solves the nodes' curvature for each line of `targets`, a flat array of lines × nodes.
+/// Solves H x = b for each b in `targets`, a flat array of right-hand sides × nodes. H is the block
+/// of the negative Hessian that belongs to the nodes.
 ///
-/// `diagonal` and `edges` are as [`fit_steps`] returns them. A line that fails is NaN.
+/// `diagonal` and `edges` give H as [`fit_steps`] returns it. A solve that fails gives NaN.
 #[pyfunction]
 pub fn solve_steps<'py>(
     py: Python<'py>,

@@ -62,8 +62,10 @@ impl Runner {
 /// `Pools` lists thread pools, each under the process that started it and its number of threads.
 type Pools = Vec<((u32, usize), Arc<ThreadPool>)>;
 
-/// Returns the pool of that size, which all Python threads share. A pool of one thread only stands
-/// in for its caller, so each caller has its own: a threaded executor's tasks do not queue for it.
+/// Returns a pool with this many threads.
+///
+/// All Python threads share a pool of two or more. Each has its own pool of one thread, so that the
+/// tasks of a threaded executor do not queue for a single one.
 fn pool(_: Python, threads: usize) -> PyResult<Arc<ThreadPool>> {
     /// All Python threads share these pools. The lock is only taken with the GIL, which a fork also
     /// needs, so no child inherits it locked.

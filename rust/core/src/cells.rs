@@ -1,4 +1,12 @@
 //! This module finds the maximal intersections of each axis, and restates the rows on them.
+//!
+//! Atom 2k is the k-th distinct limit on an axis, and atom 2k + 1 is the gap after it. A *span* is
+//! a half-open range of atoms or of cells. A *cell* is a maximal intersection of one axis, and a
+//! *point* is a choice of one cell on every axis. A row's *share* is its weight over the total
+//! weight, and its *probability* is the mass inside it.
+//!
+//! For a likelihood-ratio limit, a problem has one extra row that is a *union* of disjoint
+//! rectangles, which are called its *pieces*.
 
 use crate::table::Points;
 use crate::{Rectangles, Sample, Span};
@@ -79,13 +87,13 @@ pub(crate) struct Problem {
     pub total_weight: f64,
     /// Says whether each row is a single cell wide on some axis. It is empty with one axis.
     pub thin: Vec<bool>,
-    /// Counts the last rows that are the disjoint pieces of one union. Each of them has the whole
-    /// union's share and probability.
+    /// Says how many rows at the end are the pieces of the union, or is 0 without a union. Each
+    /// piece has the whole union's share and probability.
     pub pieces: usize,
 }
 
 /// Smaller shares are raised to this, which keeps 1 / probability² in range. Raising a share can
-/// only overstate the gradient, so the certificate still holds for the true weights.
+/// only overstate the gradient, so the test of convergence still holds for the true weights.
 const LEAST_SHARE: f64 = 1e-20;
 
 impl Problem {

@@ -1,12 +1,16 @@
 //! This module maximises Turnbull's truncated likelihood, for one axis with delayed entry.
 //!
-//! In the masses it is not concave, but in the cells' cumulative hazards λ ≥ 0 it is:
+//! A *cell* is one of Turnbull's innermost intervals, and a row's *share* is its weight over the
+//! total weight. An *event* here is a row whose interval ends before the last cell. The
+//! log-likelihood is not concave in the cells' masses, but it is in their hazard increments λ ≥ 0:
 //!
-//! Σ rows with a finite right limit: share × log(1 − exp(−Σ λ inside the row)) − Σ cells: risk × λ
+//! ```text
+//! Σ over events of share × log(1 − exp(−Σ λ inside the row)) − Σ over cells of risk × λ
+//! ```
 //!
-//! where a cell's risk is the share of the rows that entered before it and are known to outlive
-//! it. The gradient d of a cell is the first sum's derivative divided by its risk. At the maximum
-//! d ≤ 1, with equality where λ > 0, and the gap is the largest departure from that.
+//! A cell's *risk* is the total share of the rows that entered before it and are known to outlive
+//! it. Its *gradient* d is the first sum's derivative in its λ, divided by its risk. At the maximum
+//! d ≤ 1, with equality where λ > 0, and the *gap* is the largest departure from that.
 
 use crate::cells::Cells;
 use crate::incidence::Incidence;
@@ -67,8 +71,8 @@ pub(crate) fn solve(
     Ok(Fit { regions, masses, log_likelihood, gap, iterations })
 }
 
-/// Returns the cells with a hazard, and the most promising one between each two of them. `excess`
-/// is each cell's gradient less one.
+/// Returns the cells that a Newton step may change: those with a positive hazard and, from each run
+/// of cells without one, the cell of largest `excess` if that is positive. `excess` is d − 1.
 fn working_cells(hazards: &[f64], excess: &[f64]) -> Vec<usize> {
     let cells: Vec<usize> = (0..hazards.len()).collect();
     let stretches = cells.chunk_by(|&a, &b| hazards[a] == 0.0 && hazards[b] == 0.0);
@@ -158,8 +162,9 @@ impl Likelihood {
         })
     }
 
-    /// Returns first hazards, which give each event to one of the fewest cells that meet them all.
-    /// With exact times this is already the product-limit estimate.
+    /// Returns starting hazards. It chooses the fewest cells such that every event's interval
+    /// contains one, and treats each event as exact in such a cell. With exact times this is
+    /// already the product-limit estimate.
     fn start(&self) -> Vec<f64> {
         let mut by_end: Vec<(Span, f64)> =
             self.events.column(0).zip(self.shares.iter().copied()).collect();
@@ -174,8 +179,8 @@ impl Likelihood {
         ended.iter().zip(&self.risks).map(|(ended, risk)| (ended / risk).ln_1p()).collect()
     }
 
-    /// Returns the hazards of another fit, with those of a cold start for the events that it
-    /// misses.
+    /// Returns starting hazards that are taken from another fit. Within any event's interval to
+    /// which that fit gives no hazard, they are taken from [`Self::start`].
     fn start_at(&self, fit: &Fit) -> Vec<f64> {
         let mut hazards = vec![0.0; self.risks.len()];
         let mut beyond = 0.0;
@@ -199,8 +204,9 @@ impl Likelihood {
         hazards
     }
 
-    /// Returns share / (exp(Λ) − 1) for each event, where Λ is the hazard `inside` it. That is what
-    /// it adds to the derivative in each cell that it holds.
+    /// Returns each event's *pull*, share / (exp(Λ) − 1), where Λ is the sum of the hazards
+    /// `inside` its interval. The pull is the derivative of the event's term in each of those
+    /// hazards.
     fn pulls(&self, inside: &[f64]) -> Vec<f64> {
         self.shares.iter().zip(inside).map(|(share, x)| share / x.exp_m1()).collect()
     }

@@ -1,5 +1,9 @@
 //! This module finds what all maximisers of the likelihood have in common, since the masses need
 //! not be unique.
+//!
+//! A region's *gradient* is Σ (row's share of the weight) / (row's probability) over the rows that
+//! contain, or *hold*, it. At a maximum no gradient exceeds one, and only regions with a gradient
+//! of one can have mass. The *gap* is the largest gradient less one.
 
 use crate::cells::{Problem, pulls};
 use crate::incidence::{Incidence, curve_order};
@@ -76,7 +80,8 @@ pub fn gram(
     Ok(matrix)
 }
 
-/// Returns which rows hold which regions, and the region that each of its points stands for.
+/// Returns the incidence of the rows with one point for each region, and the number of the region
+/// that each point stands for.
 ///
 /// A row holds a maximal intersection if it holds any point of it, so one corner is enough.
 fn incidence(

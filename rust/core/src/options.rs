@@ -25,7 +25,7 @@ pub struct Options {
     pub method: Method,
     /// Chooses the regions on which mass is placed.
     pub support: Support,
-    /// Holds the gap at which to stop.
+    /// Holds the gap at which to stop. The log-likelihood is within gap × Σ weight of its maximum.
     pub tolerance: f64,
     /// Limits the number of iterations.
     pub max_iterations: u64,

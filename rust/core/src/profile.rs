@@ -1,10 +1,13 @@
-//! This module finds likelihood-ratio limits: the most mass that a set can hold within a given loss
-//! of likelihood.
+//! This module finds upper likelihood-ratio confidence limits for the probability of a set of
+//! times.
 //!
-//! A row of weight λ on the set is a Lagrange term. The fit with that row has the highest
-//! likelihood among distributions that give the set its mass θ, and both θ and the loss D rise with
-//! λ. By duality, no distribution that loses less than c has more than θ exp((c − D) / λ) there.
-//! The search is for the λ at which D = c, where that bound is attained.
+//! The limit is the largest mass θ that a distribution can give the set while its *loss* D, the
+//! fall in log-likelihood from the maximum, is at most a critical value c, called the *cut*.
+//!
+//! Adding a row of weight λ on the set adds the Lagrange term λ log θ. The fit with that row has
+//! the highest likelihood among distributions that give the set its mass θ, and both θ and D rise
+//! with λ. By duality, no distribution that loses less than c has more than θ exp((c − D) / λ)
+//! there. The search is for the λ at which D = c, where that bound is attained.
 
 use rayon::prelude::*;
 
@@ -17,13 +20,15 @@ use crate::{
 
 /// The search ends when √(D / c) is this near one. The limit's error is of second order in it.
 const CLOSE_ENOUGH: f64 = 1e-3;
-/// A set that can hold all but this much needs no further search. Light rows never stop it.
+/// The search stops once a fit within the cut leaves less than this mass outside the set. The limit
+/// is then 1 for all purposes, and rows of tiny weight could otherwise keep the search going.
 const ALL_BUT: f64 = 1e-10;
 /// The search for one limit gives up after this many fits.
 const MOST_FITS: usize = 80;
 /// A smaller loss for each unit of weight would drown in the rounding of the log-likelihood.
 const LEAST_LOSS: f64 = 1e-12;
-/// The design effect of the whole sample counts as this many units beside a local one.
+/// A set's own design effect may be shrunk towards that of the whole sample, which counts as this
+/// many observations in their weighted mean.
 const PRIOR_UNITS: f64 = 20.0;
 
 /// A `Set` is the part of `domain` that is inside `rectangle`, or outside it.
@@ -37,7 +42,7 @@ pub struct Set<'a> {
     pub domain: &'a [Span],
 }
 
-/// `Cuts` say how much log-likelihood may be lost, were the sampling weights all one.
+/// `Cuts` are critical values for the fall in log-likelihood, before any design effect scales them.
 #[derive(Debug, Clone, Copy)]
 pub struct Cuts {
     /// Applies to a set to which the estimate gives some mass.
@@ -51,7 +56,7 @@ pub struct Cuts {
 pub struct Limit {
     /// Holds the most mass that the set can have.
     pub mass: f64,
-    /// Says whether the search and the fits behind it converged.
+    /// Says whether the search for λ converged, and so did the unrestricted fit and the last fit.
     pub converged: bool,
 }
 
@@ -163,14 +168,16 @@ impl Profile<'_> {
         // This is the squared Hellinger distance, which no one row with little mass can dominate.
         let distance = |row: usize| ((moved[row] - fitted[row]) / 2.0).exp_m1().powi(2) + 1e-20;
         let (local, units) = mean_weight(self.sample, distance);
-        // In a tail it rests on a few units, and heavy ones that the sample missed would raise it.
+        // In a tail, the local design effect rests on a few observations, and heavily weighted ones
+        // that the sample missed would raise it. So it is shrunk to the overall one, but only
+        // upwards.
         let shrunk = (units * local + PRIOR_UNITS * overall) / (units + PRIOR_UNITS);
         Ok(if local.is_finite() { local.max(shrunk) } else { overall })
     }
 }
 
-/// Returns the mean sampling weight, and the effective number of units in that mean. Each unit
-/// counts by its weight times its row's `importance`.
+/// Returns Σ a w / Σ a, the weighted mean of the sampling weights w, and its effective sample size
+/// (Σ a)² / Σ a². The sums are over observations, and a is w × the `importance` of their row.
 fn mean_weight(sample: &Sample, importance: impl Fn(usize) -> f64) -> (f64, f64) {
     let mut sum = 0.0;
     let mut total = 0.0;
@@ -201,7 +208,8 @@ fn touching<'a>(set: &'a Rectangles, region: &[Span]) -> Option<&'a [Span]> {
     set.iter().find(|piece| piece.iter().zip(region).all(|(a, &b)| a.overlaps(b)))
 }
 
-/// Returns the same fit, with the mass of each region that touches the set moved into it.
+/// Returns the fit with each region that overlaps the set shrunk to its part in one piece of the
+/// set. The masses are unchanged, so the set gets as much mass as this fit allows.
 fn drawn_into(fit: &Fit, set: &Rectangles) -> Fit {
     let mut regions = Rectangles::new(set.axes());
     for region in fit.regions.iter() {
@@ -270,8 +278,8 @@ impl Tilted {
     }
 }
 
-/// A `Search` finds the weight at which a rising ratio is one, by secants of its log within a
-/// bracket.
+/// A `Search` finds the weight λ at which the ratio √(D / c), which rises with λ, is one. It takes
+/// secant steps in log ratio against log λ, and bisects if a step would leave the bracket.
 struct Search {
     /// Holds the weight to try next.
     weight: f64,

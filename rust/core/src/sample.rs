@@ -1,4 +1,8 @@
 //! This module ranks the observations, and merges them into distinct rows.
+//!
+//! To *rank* is to replace times by *atoms*: atom 2k is the k-th distinct limit on an axis, and
+//! atom 2k + 1 is the gap after it. A *span* is a half-open range of atoms. A *unit* is one sampled
+//! subject, and a row may stand for several that have the same times and sampling weight.
 
 use rayon::prelude::*;
 

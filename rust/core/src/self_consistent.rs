@@ -1,5 +1,9 @@
 //! This module runs Turnbull's self-consistent iteration on weighted rows, which is equation (3.4)
 //! of Wong and Yu (2006).
+//!
+//! Each candidate region j has a mass sⱼ, and is represented by one *point* inside it. Its
+//! *gradient* dⱼ is Σ (row's share of the weight) / (row's probability) over the rows that contain
+//! it. The *gap* is the largest gradient less one, which is zero at the maximum.
 
 use crate::cells::{Problem, mean_log_likelihood, pulls};
 use crate::incidence::{Incidence, curve_order};

@@ -1,4 +1,9 @@
 //! This module holds what the solvers find, and grows their points into regions.
+//!
+//! A *cell* is a maximal intersection of one axis, and a *point* has a cell on every axis. A
+//! *region* is the rectangle of times over which a point's mass may be spread. Its sides are ranges
+//! of *atoms*, which are the axis's distinct limits and the gaps between them. A point's *gradient*
+//! is Σ (row's share of the weight) / (row's probability) over the rows that contain it.
 
 use crate::cells::Problem;
 use crate::incidence::Incidence;

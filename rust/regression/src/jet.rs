@@ -54,9 +54,11 @@ impl<const N: usize> Jet<N> {
         sum
     }
 
-    /// Returns the same number with derivatives in `M` new variables.
+    /// Returns the same number with derivatives in `M` new variables, by a linear change of
+    /// variables.
     ///
-    /// For each new variable, `moves` names the one old variable that it moves, and the rate.
+    /// Entry m of `moves` is (i, rate): old variable i has the derivative `rate` in new variable m,
+    /// and no other old variable depends on m.
     pub fn restate<const M: usize>(self, moves: [(usize, f64); M]) -> Jet<M> {
         Jet {
             value: self.value,

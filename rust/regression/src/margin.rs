@@ -1,4 +1,8 @@
 //! This module computes the probability of what was observed of one time.
+//!
+//! The model is g(S(t | x)) = z, where S is the survival function and g the link. The *index* z is
+//! s(t) + xβ, with an increasing baseline s. A `Jet` is a number with its first and second
+//! derivatives.
 
 use crate::jet::{Jet, NEGLIGIBLE};
 use crate::normal;

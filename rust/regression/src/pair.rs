@@ -4,6 +4,10 @@
 //! Four corners of a rectangle, added with signs, lose every digit where the intervals are narrow
 //! or the dependence makes the pair unlikely. So a narrow interval is integrated over, and of two
 //! wide ones the later is conditioned on, which leaves small terms that are known in logs.
+//!
+//! A *member* is one of the two times, and S is its survival function. Its *index* is the link of
+//! S, which is the baseline plus xβ. Its *level* is the index at its first finite limit. Its *rise*
+//! is the increase of the index over its interval or, for an exact time, the slope of the index.
 
 use crate::copulas::{Copula, CopulaJet, Family, Probability, Visitor};
 use crate::jet::{Jet, NEGLIGIBLE};

@@ -1,10 +1,16 @@
-//! This module computes variances from each row's *influence*: the derivative of log S in its
-//! weight.
+//! This module computes the variance of Dabrowska's estimate S from each row's *influence*: the
+//! derivative of log S in the row's weight.
 //!
-//! A factor is R × D / (D₁ × D₂), where R is the weight at risk, D outlives both event times, and
-//! D₁ and D₂ outlive one. It adds to a row's influence the inverse of each of these sums that holds
-//! the row, with the sign of its power. So rows of one slot and fate share their influence while
-//! they are at risk, and a row beyond a line has that of a row censored on it.
+//! S is a product with a *factor* for each pair of event times, one on each axis. A factor is R × D
+//! / (D₁ × D₂), where R is the weight at risk at both times, D is the weight that outlives both,
+//! and D₁ and D₂ outlive one. It adds to a row's influence 1 / R and 1 / D, and subtracts 1 / D₁
+//! and 1 / D₂, but only for those sums that include the row.
+//!
+//! The *sweep* passes along the first axis, and a row *leaves* when the sweep passes its first
+//! time. A *slot* is an event time of the second axis with the gap up to the next, and a *line* is
+//! a slot at which results are wanted. Rows still at risk have equal influences if they share a
+//! slot and either all fail in it or are all censored in it. For the estimate on a line, a row in a
+//! later slot has the influence of a row that is censored on that line.
 
 use std::ops::Range;
 
@@ -38,7 +44,7 @@ pub(super) struct Influence {
     squares: Vec<[f64; 2]>,
     /// Holds for each row what `squares` becomes when it leaves. A difference could cancel.
     remaining: Vec<f64>,
-    /// Holds for each line the moments of the rows that have left.
+    /// Holds for each line the moments of the rows that have left, whose influences are final.
     settled: Vec<Moments>,
 }
 
@@ -209,7 +215,8 @@ impl Influence {
         layout.lines.iter().zip(&self.settled).zip(survivals).map(on_line).collect()
     }
 
-    /// Drops the slots that are not kept, each of which passes its term on to the next.
+    /// Drops the slots for which `kept` is false, after adding each one's `outliving` term to the
+    /// terms of the next slot.
     pub fn fold(&mut self, kept: &[bool]) {
         let Terms { outliving, failing } = &mut self.staying;
         for index in (1..kept.len()).filter(|&index| !kept[index - 1]) {
@@ -221,8 +228,8 @@ impl Influence {
     }
 }
 
-/// Returns what a Kaplan–Meier factor adds to the influence of a row that outlives it, and that
-/// fails.
+/// Returns the derivatives of the log of a Kaplan–Meier factor, outlives / (fails + outlives), in
+/// the weight of a row that outlives its event time, and in that of a row that fails then.
 fn margin_terms(fails: f64, outlives: f64) -> [f64; 2] {
     // No row has a part in an empty sum, so its inverse is never needed.
     let inverse = |weight: f64| if weight > 0.0 { 1.0 / weight } else { 0.0 };

@@ -1,9 +1,13 @@
 //! This module sums over the masses of Dabrowska's estimate, which are too many to hold at once.
+//!
+//! S(u, v) is the estimated joint survival, and a *mass* is the probability that it implies at one
+//! pair of event times. Masses can be negative, because S need not be monotone.
 
 use super::{Pairs, Sweep};
 use crate::{Control, Result};
 
-/// A difference of survivals that is within this share of them is rounding.
+/// A mass counts as zero if it is below this share of the survival from which it was computed,
+/// since rounding can explain it.
 const ROUNDING: f64 = 16.0 * f64::EPSILON;
 
 /// `Masses` summarise the signed distribution that the estimate implies.

@@ -1,12 +1,13 @@
 //! This module computes Dabrowska's (1988) estimate of the joint survival of two right-censored
 //! times.
 //!
-//! S(s, t) is the product of both Kaplan–Meier curves and of a factor for every pair of event
-//! times u ≤ s and v ≤ t. One sweep along the first axis visits those pairs, in time that grows
-//! with their number and in memory that grows with the rows.
+//! S(s, t) is the product of both Kaplan–Meier curves and of a factor for every pair of event times
+//! u ≤ s and v ≤ t. One sweep along the first axis visits those pairs, in time that grows with
+//! their number and in memory that grows with the rows.
 //!
-//! A time is given by its *position*: the even atom at which its event happened, or the odd atom
-//! in which it was censored.
+//! Times are given as *atoms*: atom 2k is the k-th distinct time on an axis, and atom 2k + 1 is the
+//! gap after it. A row's *position* on an axis is the atom of its time if it had the event, and
+//! that of the gap after its time if it was censored.
 
 mod influence;
 mod masses;
@@ -55,8 +56,8 @@ impl Pairs<'_> {
     }
 }
 
-/// Returns the estimated probability of outliving both atoms of each point, and its variance if the
-/// pairs have squared weights.
+/// Returns S(s, t) = P(T₁ > s, T₂ > t) at each of the `points`, which are pairs of atoms (s, t).
+/// The result also has variances if the pairs have squared weights.
 pub fn survival(pairs: Pairs, points: &[[u32; 2]], control: &Control) -> Result<Survival> {
     pairs.check()?;
     let mut order: Vec<usize> = (0..points.len()).collect();

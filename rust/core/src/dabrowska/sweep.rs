@@ -1,9 +1,14 @@
 //! This module sweeps along the first axis, and multiplies the factors of Dabrowska's estimate.
 //!
-//! The second axis is cut into *slots*: an event time, with the stretch up to the next. Slot 0 has
-//! no event, and carries the first Kaplan–Meier curve. Each slot keeps the product of its own
-//! factors, so a step touches only the slots below the rows that leave. A *line* is a slot at which
-//! results are wanted. Any other slot is folded into the next once its rows have left.
+//! The joint survival S(u, v) is a product with a *factor* for each pair of event times up to u and
+//! v. A time's *position*, or atom, is 2k for an event at the k-th distinct time, and 2k + 1 for
+//! censoring there. A row *leaves* the risk sets when the sweep passes its first time.
+//!
+//! The second axis is cut into *slots*: an event time, with the gap up to the next. Slot 0 has no
+//! event, and carries the first Kaplan–Meier curve. Each slot keeps the product of its own factors,
+//! so a step touches only the slots below the rows that leave. A *line* is a slot at which results
+//! are wanted. Any other slot is *folded* once its rows have left: its product is multiplied into
+//! the next slot's, and it is dropped.
 //!
 //! Weights are whole multiples of 2⁻⁵² of their total. So sums and differences are exact, and an
 //! empty risk set is exactly zero.

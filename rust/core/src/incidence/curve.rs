@@ -1,4 +1,7 @@
 //! This module orders points so that neighbours in the plane are mostly neighbours in the list.
+//!
+//! A *point* has an integer coordinate, called its cell, on each axis. In this order, the points
+//! inside a rectangle form few runs of consecutive numbers, which makes sums over them cheap.
 
 use crate::table::Points;
 

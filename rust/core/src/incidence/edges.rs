@@ -1,8 +1,10 @@
-//! This module stores many rows on a plane as their upright edges. A sum over a row then takes a
-//! few look-ups during one sweep along x, however many points it holds.
+//! This module stores rectangles on two axes by their left and right edges. The sum of values over
+//! the points in a rectangle then takes a few look-ups during one sweep along x.
 //!
-//! The sum over a row is that over the points left of its right edge, less that for its left edge.
-//! Sums along y are kept in two levels, so an edge costs a constant and a point a square root.
+//! A *row* is one observation's rectangle, and it *holds* the points inside it. The sum over a row
+//! is that over the points left of its right edge, less that for its left edge, both within its
+//! range of y. Running sums along y are kept in two levels, so that reading one takes constant
+//! time, and adding a point takes about the square root of the number of points.
 
 use rayon::prelude::*;
 
@@ -11,7 +13,8 @@ use super::{MANY_POINTS, Summand};
 use crate::table::{Lists, Points};
 use crate::{Rectangles, Span};
 
-/// Each pair is a number of points, and of rows for each, from which on edges beat runs.
+/// Edges are faster than lists of runs if, for one of these pairs (p, r), there are at least p
+/// points and at least r rows for each point.
 const SUITED: [(usize, usize); 2] = [(150, 100), (MANY_POINTS, 5)];
 /// This many places along y share a coarse sum.
 const GROUP: usize = 64;
@@ -162,8 +165,10 @@ impl Edges {
     }
 }
 
-/// `Levels` hold numbers along y at two resolutions. They are either running sums, each as a fine
-/// part plus its group's, or the steps between those, with each group's total.
+/// `Levels` hold a number for each place along y, in a fine and a coarse level. They have two uses.
+///
+/// - As running sums, the sum at y is `fine[y]` plus the `coarse` entry of the group that y is in.
+/// - As steps, `fine[y]` is the increment at y, and `coarse` has each group's total of them.
 struct Levels<T> {
     /// Holds an entry for each place.
     fine: Vec<T>,

@@ -1,8 +1,8 @@
 //! This module converts values to 128-bit fixed point, so that differences of sums are exact and an
 //! empty row's sum is zero.
 
-/// Returns the values as integers, and the value that 1 stands for. That is NaN if any value is not
-/// finite.
+/// Returns integers nᵢ and a factor c such that value i is nᵢ × c, to within c. The factor is NaN
+/// if any value is not finite.
 pub(super) fn to_integers(values: &[f64]) -> (Vec<i128>, f64) {
     let total: f64 = values.iter().map(|value| value.abs()).sum();
     if !total.is_finite() {

@@ -1,5 +1,9 @@
 //! This module sums over the rows that hold two points at once. That gives Aᵀ diag(curvatures) A,
 //! the negative Hessian of the log-likelihood, where `curvatures` has a value for each row.
+//!
+//! A is the incidence matrix of rows × points, with 1 where a row's rectangle contains, or *holds*,
+//! the point. A *run* is a range of consecutive points that a row holds. The last rows may be the
+//! disjoint *pieces* of one union of rectangles, which counts as a single row.
 
 use rayon::prelude::*;
 
@@ -53,7 +57,8 @@ impl Incidence {
         Ok(matrix)
     }
 
-    /// Adds the pairs of points that lie in different pieces of the last row.
+    /// Adds the union's curvature to each entry (j, k) whose points lie in different pieces of it.
+    /// The pairs within one piece are already counted, since each piece is stored as a row.
     fn link_pieces(&self, curvatures: &[f64], matrix: &mut [f64]) {
         if self.pieces < 2 {
             return;

@@ -1,5 +1,8 @@
 //! This module stores rows on a plane of few cells, as whole years give. A sum over a row takes
 //! four look-ups in a table of running sums.
+//!
+//! A *row* is one observation's rectangle, a *cell* is an integer coordinate on one axis, and a
+//! *point* has a cell on both. A row *holds* the points inside it.
 
 use super::Summand;
 use super::exact::{to_float, to_integers};

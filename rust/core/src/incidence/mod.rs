@@ -1,5 +1,10 @@
 //! This module knows which rows hold which points. It multiplies by that incidence matrix A, of
 //! rows × points, without ever storing it.
+//!
+//! A *row* is the rectangle in which one observation's times lie, and a *point* is a location that
+//! can carry mass. The row *holds* the point, and A is 1, if the point lies inside it. A *run* is a
+//! range of consecutively numbered points that one row holds. The last rows may be the disjoint
+//! *pieces* of one union of rectangles, which counts as a single row.
 
 mod curve;
 mod edges;
@@ -36,9 +41,9 @@ impl Summand for i64 {}
 impl Summand for i128 {}
 impl Summand for Wrapping<u64> {}
 
-/// From this many points on, their whole Hessian costs too much to make and factor.
+/// From this many points on, the full Hessian of points × points costs too much to form and factor.
 pub(crate) const MANY_POINTS: usize = 1_200;
-/// The runs of rows that are kept as edges are found for this many rows at a time.
+/// When rows are stored as edges, their runs are found this many rows at a time, to bound memory.
 const BATCH: usize = 1 << 16;
 
 /// An `Incidence` says which rows hold which points.
@@ -88,8 +93,8 @@ impl Incidence {
         Self { points: points.clone(), rows: rows.len(), pieces: 0, form, cached_runs }
     }
 
-    /// Makes one row of the last `pieces` rows. Each of them then gets the sum over all, and must
-    /// be given the same value.
+    /// Declares the last `pieces` rows to be one union. [`Self::row_sums`] then gives each of them
+    /// the sum over the whole union, and [`Self::point_sums`] must be given one value for all.
     pub fn joining(self, pieces: usize) -> Self {
         Self { pieces, ..self }
     }
@@ -163,8 +168,8 @@ impl Incidence {
         }
     }
 
-    /// Returns a number for each point that is equal for points that lie in the same rows, and
-    /// otherwise equal with probability 2⁻⁶⁴.
+    /// Returns for each point a hash of the set of rows that hold it. Points in the same rows get
+    /// the same hash, and any other two do so with probability 2⁻⁶⁴.
     pub fn signatures(&self) -> Vec<u64> {
         let keys: Vec<_> = (0..self.rows as u64).map(|row| Wrapping(scramble(row))).collect();
         self.point_sums(&keys).into_iter().map(|sum| sum.0).collect()

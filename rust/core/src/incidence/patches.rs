@@ -1,5 +1,9 @@
 //! This module computes the Hessian within small sets of points, in memory that grows only with
 //! their number.
+//!
+//! Such a set is a *patch*. Entry (j, k) of the negative Hessian is the sum of `curvatures` over
+//! the rows whose rectangles contain both points. A *run* is a range of consecutive points inside a
+//! row. A *stiff* row has so large a curvature that it is added point by point, to limit rounding.
 
 use rayon::prelude::*;
 
@@ -72,7 +76,9 @@ impl Incidence {
 /// A `Rest` holds the runs of a row that are still to come, and its curvature.
 type Rest<'a> = (&'a [Span], f64);
 
-/// A `Walk` goes from one column of the Hessian to the next, as rows enter and leave.
+/// A `Walk` computes each column of the Hessian from the one before. Column j sums over the rows
+/// that contain point j, so a row *enters* where one of its runs starts, and *leaves* where it
+/// ends.
 struct Walk<'a> {
     /// Lists for each point the rows whose next run starts there.
     entering: Vec<Vec<Rest<'a>>>,

@@ -1,7 +1,8 @@
-//! This module stores rows as runs of consecutive points.
+//! This module stores each row, which is a rectangle, as the points inside it. A *run* is a range
+//! of consecutively numbered points.
 //!
-//! The points are in the order of a space-filling curve. A rectangle then holds a few runs, about
-//! the square root of their number, and sums over it are differences of prefix sums.
+//! The points are in the order of a space-filling curve. Of m points, a rectangle then contains
+//! about √m runs, and the sum over a run is a difference of two prefix sums.
 
 use rayon::prelude::*;
 

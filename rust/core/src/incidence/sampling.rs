@@ -1,5 +1,8 @@
-//! This module samples from many rows, so that the sample's Hessian is like theirs in every
-//! direction.
+//! This module draws a weighted sample of the rows, whose Hessian approximates that of all rows.
+//!
+//! A row is a rectangle on two axes, and its *edges* are its four sides. Its *pull* and *curvature*
+//! are the first derivative, and minus the second, of its term in the log-likelihood with respect
+//! to the mass inside it. A *gap* here is the space between two neighbouring points on one axis.
 
 use rayon::prelude::*;
 
@@ -67,7 +70,8 @@ impl Incidence {
     }
 }
 
-/// Returns whether a sample is small enough to stand in for the rows in sums too.
+/// Returns whether `kept` is at most a quarter of `rows`. Such a sample is worth using in place of
+/// all the rows for products with the Hessian, and not only for the preconditioner.
 pub(crate) fn saves_work(kept: usize, rows: usize) -> bool {
     4 * kept <= rows
 }

@@ -1,11 +1,15 @@
 //! This module finds the runs of points that lie in a rectangle.
+//!
+//! A *row* is such a rectangle, and a *run* is a range of consecutively numbered points. A *cell*
+//! is an integer coordinate on one axis, and its *place* is the number of points with a lower cell.
+//! `boundaries` lists the start and the end of each run in turn.
 
 use crate::table::{Lists, Points};
 use crate::{Rectangles, Span};
 
 /// A leaf of the tree has this many points, one for each bit of a word.
 const LEAF: usize = u64::BITS as usize;
-/// A row with at most this many points across one of its sides has them tried one by one.
+/// If a row's range on some axis covers at most this many points, they are tested one by one.
 const NARROW: u32 = 12;
 
 /// An `Index` arranges points so that those inside a rectangle are found quickly.
@@ -143,7 +147,8 @@ impl Tree {
         }
     }
 
-    /// Adds the boundaries of the row's runs within the nodes from `first` on that are siblings.
+    /// Adds the boundaries of the row's runs within up to `FAN` nodes of this level of the tree,
+    /// from node `first` on. It descends into each node whose box the row only partly covers.
     fn search(&self, row: &[Span], level: usize, first: usize, boundaries: &mut Vec<u32>) {
         let boxes = &self.levels[level];
         let size = LEAF * FAN.pow(level as u32);
@@ -187,7 +192,7 @@ impl Tree {
     }
 }
 
-/// Starts a run, or continues the one that ends there.
+/// Begins a run at `start`. If the last run ends there, its end is removed so that it continues.
 fn toggle(boundaries: &mut Vec<u32>, start: usize) {
     if boundaries.pop_if(|end| *end as usize == start).is_none() {
         boundaries.push(start as u32);

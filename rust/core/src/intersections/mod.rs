@@ -1,4 +1,9 @@
 //! This module lists maximal intersections: the regions that every row either covers or misses.
+//!
+//! A *row* is the rectangle in which one observation's times lie. Its sides are ranges of *atoms*:
+//! atom 2k is the k-th distinct limit on an axis, and atom 2k + 1 is the gap after it. A *cell* is
+//! a maximal intersection of one axis alone. A row's *pull* is its share of the weight divided by
+//! its probability, and a region's *gradient* is the sum of the pulls of the rows that cover it.
 
 mod bits;
 mod plane;
@@ -127,8 +132,10 @@ struct Slicer<'a> {
 }
 
 impl Slicer<'_> {
-    /// Returns the maximal intersections of the rows `crossing`, which all cross one slice, on the
-    /// remaining axes. For each sliced axis, `fixed` is where the following slice starts.
+    /// Returns the maximal intersections within one slice, which fixes a cell on each leading axis.
+    ///
+    /// `crossing` lists the rows that cover those cells. For each leading axis, `fixed` holds the
+    /// atom at which the next cell starts. The recursion fixes one more axis until two are left.
     fn descend(&self, crossing: &[usize], fixed: &[u32]) -> Result<Vec<Vec<Span>>> {
         let axis = fixed.len();
         if axis + 2 == self.rows.axes() {
@@ -143,7 +150,8 @@ impl Slicer<'_> {
         Ok(slices.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
     }
 
-    /// Returns the maximal intersections that grow from those of one slice's plane.
+    /// Finds the maximal intersections on the last two axes within one slice, and returns those
+    /// that [`Self::complete`] extends to maximal intersections on all axes.
     fn sweep(&self, crossing: &[usize], fixed: &[u32]) -> Result<Vec<Vec<Span>>> {
         let sides = crossing.iter().flat_map(|&row| &self.rows[row][fixed.len()..]);
         let plane = Rectangles::from_items(2, sides.copied().collect());

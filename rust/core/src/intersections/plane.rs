@@ -5,6 +5,10 @@
 //! row leaves, the maximal intersections that end there are the fresh stretches inside it that
 //! reach from a start to the next end among the rows being crossed. Like the height map of
 //! Maathuis (2005), it takes O(n²) steps.
+//!
+//! A *row* is one observation's rectangle. It *enters* the sweep at its left side and *leaves* at
+//! its right. A filter gives each row a number called its *pull*, and keeps only the intersections
+//! at which the *gradient*, the sum of the pulls of the rows that cover them, is high enough.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 

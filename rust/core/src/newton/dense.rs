@@ -1,4 +1,9 @@
-//! This module stores the model's matrix H in full, and solves by Cholesky factorisation.
+//! This module stores the negative Hessian H of the Newton step in full, and solves by Cholesky
+//! factorisation.
+//!
+//! H has a row and a column for each *point*, a location that can carry mass. A point is *free* if
+//! the solve may change its mass, and otherwise its entry of the solution is *held* at zero. The
+//! *ridge* is a positive amount that is added to each diagonal entry.
 
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
@@ -34,8 +39,10 @@ impl<'a> Dense<'a> {
     }
 }
 
-/// A `Factor` is the Cholesky factor L on some points. It also solves on fewer, by holding the
-/// others at zero with Lagrange multipliers: projecting out their columns of L⁻¹.
+/// A `Factor` is the Cholesky factor L of H + ridge on a subset of the points.
+///
+/// It can also solve on a smaller subset without factoring again. The points left out are held at
+/// zero by Lagrange multipliers, which amounts to projecting out their columns of L⁻¹.
 struct Factor {
     /// Holds the points that were free when it was made.
     points: Vec<usize>,
@@ -160,7 +167,8 @@ impl Hessian for Dense<'_> {
         product
     }
 
-    /// Solves on the `free` points. The last factor serves if it has them all and not many others.
+    /// Solves (H + ridge) x = `target` on the `free` points. The last factor is used again if it
+    /// covers them all and they are at least three fifths of its points.
     fn solve(
         &mut self,
         ridge: &[f64],

@@ -1,4 +1,9 @@
-//! This module solves linear systems in the Laplacian of a graph whose nodes leak to the ground.
+//! This module solves linear systems whose matrix is a weighted graph's Laplacian plus a
+//! non-negative diagonal.
+//!
+//! The names are those of an electrical network. A link's weight is a conductance, and the diagonal
+//! is each node's conductance to the *ground*. The right-hand side is the current that flows into
+//! each node, and the solution is the nodes' *potentials*.
 
 use approx_chol::input;
 use faer::linalg::solvers::Solve;

@@ -1,9 +1,14 @@
-//! This module multiplies by the model's matrix H without storing it, and preconditions it by its
-//! entries between nearby points.
+//! This module solves with the negative Hessian H of the Newton step without storing it, by
+//! conjugate gradients. The preconditioner uses only the entries between nearby points.
 //!
-//! Seen as a covariance, H screens: given its neighbours, a point says little about far ones. So
-//! its inverse is near a sum with a term for each block of points, the precision of that block
-//! given the nearest earlier points (Vecchia's approximation). The cost is linear in the points.
+//! If H is read as a covariance matrix, a point is nearly independent of far ones, given its
+//! neighbours. So H⁻¹ is near a sum with a term for each block of points: the precision of that
+//! block given the nearest earlier points (Vecchia's approximation). The cost is linear in the
+//! points.
+//!
+//! A *point* is a location that can carry mass, and it is *free* if the solve may change that mass.
+//! A *patch* is a block with its neighbours. The *ridge* is added to the diagonal of H, and the
+//! *gap* measures how far the fit is from the maximum.
 
 use faer::linalg::triangular_solve::solve_upper_triangular_in_place;
 use faer::reborrow::ReborrowMut;
@@ -23,7 +28,7 @@ const BLOCK: usize = 48;
 const NEIGHBOURS: usize = 96;
 /// The ridge is at least this part of the diagonal, which covers the rounding of the entries.
 const LEAST_RIDGE: f64 = 1e-9;
-/// Above this gap, a step found on the sample is as good as any.
+/// While the gap is above this, the Hessian of a sample of the rows is accurate enough for a step.
 const ROUGH_GAP: f64 = 3e-3;
 
 /// A `Local` Hessian is solved by conjugate gradients, with Vecchia's preconditioner.
@@ -51,7 +56,7 @@ struct Patch {
 }
 
 impl<'a> Local<'a> {
-    /// Returns whether this beats making all of H and factoring it.
+    /// Returns whether this method is faster than forming all of H and factoring it.
     pub fn suits(incidence: &Incidence) -> bool {
         let points = incidence.points();
         incidence.has_many_rows() || (points.axes() > 1 && points.len() >= MANY_POINTS)
@@ -197,7 +202,8 @@ impl Hessian for Local<'_> {
         0.1
     }
 
-    /// Goes over from the sample to all rows, if the gap is small enough to need them.
+    /// Discards the sample once the gap is below `ROUGH_GAP`, so that later products use all rows.
+    /// Returns whether it did so.
     fn sharpen(&mut self) -> bool {
         self.model.gap < ROUGH_GAP && self.sample.take().is_some()
     }

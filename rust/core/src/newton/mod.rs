@@ -1,5 +1,10 @@
 //! This module is the default solver. Each iteration adds the points with a high gradient to the
 //! support, takes a Newton step on their masses, and drops those whose mass is zero.
+//!
+//! A *point* is a location that can carry mass, and the *support* is the points that do. A row's
+//! *share* is its weight over the total weight, and its *probability* is the mass inside it. A
+//! point's *gradient* is Σ share / probability over the rows that contain it. The *gap* is the
+//! largest gradient less one, which is zero at the maximum.
 
 pub(crate) mod conjugate;
 mod dense;
@@ -25,9 +30,10 @@ use working::Working;
 
 /// Maximises Σ share × log probability over all distributions.
 ///
-/// `start` may hold any points with positive masses, and need not reach every row.
+/// `start` may hold any points with positive masses, even if some rows contain none of them.
 ///
-/// It stops above the tolerance if the iterations run out, or if rounding allows no smaller gap.
+/// The solver stops when the gap is within the tolerance. It stops earlier if the iterations run
+/// out, or if rounding allows no smaller gap.
 pub(crate) fn solve(
     problem: &Problem,
     start: Option<(Points, Vec<f64>)>,

@@ -1,5 +1,10 @@
 //! This module defines the quadratic model of the log-likelihood, and what solving it asks of its
 //! Hessian.
+//!
+//! The variables are the masses, or hazards, at a set of *points*. A row *holds* the points inside
+//! its rectangle. A point is *free* if a solve may change its variable. The *ridge* is a positive
+//! amount that is added to the diagonal of the negative Hessian H, which may be singular. The *gap*
+//! is the largest violation of the conditions for a maximum.
 
 use super::conjugate::{conjugate_gradients, largest};
 use crate::incidence::Incidence;
@@ -69,8 +74,8 @@ pub(super) trait Hessian {
     /// Discards any factor. It must be called when the ridge changes.
     fn forget(&mut self) {}
 
-    /// Goes over to H itself from the cheaper approximation on which pivoting may begin. Returns
-    /// whether that changed anything.
+    /// Switches from a cheap approximation of H, if one is in use, to H itself. Returns whether it
+    /// switched.
     fn sharpen(&mut self) -> bool {
         false
     }
@@ -90,13 +95,14 @@ impl Model<'_> {
         product
     }
 
-    /// Returns the largest slope that a solve may leave. It need only be small beside the gap,
-    /// since the step is provisional.
+    /// Returns the tolerance for the entries of a linear solve's residual. It need only be small
+    /// beside the gap, since later Newton steps correct what is left.
     pub(super) fn accuracy(&self) -> f64 {
         f64::max(self.gap * self.gap.sqrt().clamp(0.01, 0.03), self.tolerance / 10.0)
     }
 
-    /// Returns a solution of zero if no slope is large enough to be worth a preconditioner.
+    /// Returns the solution zero if `target` is already within [`Self::accuracy`] at every free
+    /// point, and otherwise `None`. That saves building a preconditioner.
     pub(super) fn already_solved(&self, free: &[bool], target: &[f64]) -> Option<Solved> {
         let solved = || Solved { solution: vec![0.0; free.len()], residual: Some(target.to_vec()) };
         (largest_free(target, free) <= self.accuracy()).then(solved)

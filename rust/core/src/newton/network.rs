@@ -1,11 +1,15 @@
-//! This module treats the rows that are lines as an electrical network, in order to solve with
-//! their part of the Hessian.
+//! This module solves with the part of the Hessian that comes from rows with an exact time.
 //!
-//! The matrix is D + Aᵀ C A, where A and C are the lines' incidence and curvatures and D is
-//! diagonal. Each line is a node, tied by a resistance C to the least line around it, or to the
-//! ground. Each point is a resistance D between the upright and the level line that cross there.
-//! The currents through the points solve the system, and the nodes' potentials solve a smaller one,
-//! whose matrix is a Laplacian.
+//! Such a row's rectangle is a *line*. It is *upright* if its first time is exact, and otherwise
+//! *level*. It *holds* the points on it, which are the locations that can carry mass. Lines of one
+//! direction are used only if they are nested or disjoint.
+//!
+//! The matrix is D + Aᵀ C A, where D is diagonal, A is the incidence matrix of lines × points, and
+//! C is the diagonal of the lines' negative second derivatives, or *curvatures*. It is solved as an
+//! electrical network. Each line is a node, tied by a resistance C to the shortest line that
+//! contains it, or else to the ground. Each point is a resistance D between the shortest upright
+//! and the shortest level line that hold it. The currents through the points solve the system, and
+//! the nodes' potentials solve a smaller one, whose matrix is a graph Laplacian.
 
 use super::conjugate::{add_multiple, conjugate_gradients, dot, largest};
 use super::laplacian::{Factor, Laplacian};
@@ -14,12 +18,13 @@ use crate::{Control, Result};
 
 /// The ground is node 0, and the lines are numbered from 1.
 const GROUND: u32 = 0;
-/// A point conducts well if it does so this many times better than its line.
+/// A point conducts well if its conductance 1 / D exceeds its line's 1 / C by this factor.
 const CONDUCTS: f64 = 10.0;
 
 /// A `Network` records how the lines nest, and which of them cross at each point.
 pub(super) struct Network {
-    /// Holds for each node after the ground an earlier one, and the curvature between them.
+    /// Holds for each line the node of the shortest line that contains it, or the ground, and then
+    /// the line's own curvature.
     lines: Vec<(u32, f64)>,
     /// Holds for each point the least line that holds it in each of the two directions.
     ends: Vec<[u32; 2]>,

@@ -1,5 +1,10 @@
 //! This module maximises the quadratic model of the likelihood while keeping every mass
 //! non-negative.
+//!
+//! The model is slopesᵀ step − ½ stepᵀ H step, where H is the negative Hessian in the points'
+//! masses. A point is *free* if its mass is solved for, and is otherwise held at zero. It *enters*
+//! when it becomes free, and *leaves* when it ceases to be. The *gap* measures how far the fit is
+//! from the maximum, and a *stall* is a solve in which conjugate gradients did not converge.
 
 use super::conjugate::dot;
 use super::dense::Dense;
@@ -25,8 +30,8 @@ impl Default for Tuning {
     }
 }
 
-/// A dense factor takes over once the stalls have cost as much as a few of them: after one stall on
-/// this many points, after four on twice as many, and so on up to the most stalls that count.
+/// After s stalls, a dense Cholesky factor replaces conjugate gradients if there are at most this
+/// many × ⌊√s⌋ points. By then the stalls have cost as much as a few dense factors.
 const RESCUED: usize = 600;
 /// Stalls beyond this many are not counted, which bounds the size of a dense factor.
 const MOST_STALLS: usize = 64;

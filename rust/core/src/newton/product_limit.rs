@@ -3,6 +3,9 @@
 //!
 //! It applies whenever each row holds either a single cell, or every cell from some one onwards.
 //! That includes life tables, and the fits behind an upper likelihood limit of the survival.
+//!
+//! A *cell* is one of Turnbull's innermost intervals, and a row *holds* the cells inside its own
+//! interval. A row's *share* is its weight over the total weight.
 
 use crate::cells::Problem;
 use crate::solution::Solution;

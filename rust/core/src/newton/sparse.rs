@@ -1,8 +1,11 @@
-//! This module multiplies by the model's matrix H without storing it, and solves by conjugate
-//! gradients where many times are exact.
+//! This module solves with the negative Hessian H of the Newton step without storing it, by
+//! conjugate gradients. It suits data in which many times are exact.
 //!
-//! Exact times make rows that are points or lines, and these carry most of the curvature. So the
-//! lines, with the diagonal of all other rows, make the preconditioner.
+//! H has a row and a column for each *point*, a location that can carry mass. A row of data with an
+//! exact time contains a single point, or a *line* of points along one axis. Such rows make up most
+//! of H, and the others are called *wide*. So the preconditioner is the lines' part of H, which
+//! `network` solves, plus the diagonal of all other rows. A point is *free* if the solve may change
+//! its mass, and the *ridge* is added to the diagonal of H.
 
 use std::cmp::Reverse;
 
@@ -16,14 +19,17 @@ use crate::{Control, Result};
 const LEAST_POINTS: usize = 250;
 /// On one axis, more points than this are never factored densely.
 const MOST_DENSE: usize = 8_000;
-/// Conjugate gradients win where points and lines make up this much of the average diagonal entry.
+/// Conjugate gradients are used if single points and lines make up at least this share of a
+/// diagonal entry of H, on average over the points.
 const LEAST_CAPTURED: f64 = 0.18;
-/// Above this part, pivoting can begin on the preconditioner.
+/// If that average share exceeds this, the search for a step begins with the preconditioner in
+/// place of H, which is cheaper.
 const MOSTLY_CAPTURED: f64 = 0.9;
-/// For a single solve, a factor still serves when this many points have left or entered.
+/// While the preconditioner stands in for H, its factor is used again until more than this many
+/// points have become free or ceased to be.
 const MOST_CHANGES: usize = 30;
-/// On a line, the preconditioner takes only this part of the diagonal of wide rows: mass moves
-/// mostly between neighbours there, and few wide rows part those.
+/// At a point on a line, the preconditioner takes only this share of the wide rows' diagonal. Mass
+/// moves mostly between neighbours on the line, and few wide rows contain one without the other.
 const PARTING: f64 = 0.03;
 
 /// A `Sparse` Hessian is solved by conjugate gradients, preconditioned by its network of lines.
@@ -120,8 +126,9 @@ impl Hessian for Sparse<'_> {
         product
     }
 
-    /// Returns a higher floor than the default if there are lines. Little else curves the cycles of
-    /// lines, and a long step along them defeats the pivoting.
+    /// Returns a higher least ridge than the default if there are lines. Moving mass around a
+    /// closed loop of crossing lines changes no line's probability, so H is nearly singular in that
+    /// direction, and a long step along it would make the search for the free points fail.
     fn least_damping(&self) -> f64 {
         if self.network.is_empty() { LEAST_DAMPING } else { 0.3 }
     }

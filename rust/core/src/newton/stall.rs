@@ -1,4 +1,8 @@
 //! This module notices when rounding keeps a solver's gap from falling any further.
+//!
+//! The *gap* is the largest violation of the conditions for a maximum, and so is zero there. It is
+//! computed from *gradients*, which are sums over rows of their *pulls*: each row's share of the
+//! weight divided by its probability.
 
 /// Near the maximum, a Newton step shrinks the gap many times over. This many steps in a row that
 /// do not even halve it are taken to be moving within the rounding error.

@@ -1,4 +1,7 @@
 //! This module finds a first set of points that gives every row some mass.
+//!
+//! A *point* is a location that can carry mass, and a *row* is one observation's rectangle. The
+//! log-likelihood is −∞ until every row contains a point with mass.
 
 use super::working::Working;
 use crate::cells::Problem;

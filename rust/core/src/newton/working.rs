@@ -1,5 +1,10 @@
 //! This module restricts the likelihood to a few points, and takes the steps that improve their
 //! masses.
+//!
+//! A *point* is a location that can carry mass, and a row *holds* the points inside its rectangle.
+//! A row's *share* is its weight over the total weight, its *probability* is the mass that it
+//! holds, and its *pull* is share / probability. A point's *gradient* is the sum of the pulls of
+//! the rows that hold it, and the *gap* is the largest gradient less one.
 
 use std::borrow::Cow;
 
@@ -11,10 +16,11 @@ use crate::incidence::{Incidence, Places, STIFF, curve_order, members};
 use crate::table::Points;
 use crate::{Control, Rectangles, Result, Span};
 
-/// A step that takes a row's relative change of probability below this nearly empties the row.
-/// The quadratic model is then not to be trusted.
+/// A step *nearly empties* a row if the relative change in the row's probability is below this,
+/// which is a fall of over 90%. The quadratic model is then not to be trusted.
 const EMPTIED: f64 = -0.9;
-/// At the default tolerance, a point whose gradient is well below one has less mass than this.
+/// A mass below this is a *trace*, which may be dropped. At the default tolerance, a point whose
+/// gradient is well below one has less mass than this.
 const TRACE: f64 = 1e-7;
 
 /// A `Working` set is the likelihood restricted to the support and the candidates for it.
@@ -98,8 +104,9 @@ impl<'a> Working<'a> {
         pulls(&self.shares, &self.probabilities)
     }
 
-    /// Takes one step of the self-consistent iteration. It puts masses that are wrong by orders of
-    /// magnitude right at once, where a Newton step would only double them.
+    /// Multiplies each mass by its gradient, which is one step of the self-consistent (EM)
+    /// iteration. That at once corrects a mass that is too small by orders of magnitude, where a
+    /// Newton step would only double it.
     pub fn rescale(&mut self) {
         let gradient = self.incidence.point_sums(&self.pulls());
         // The floor keeps rounding in the sums from emptying a row.
@@ -119,7 +126,7 @@ impl<'a> Working<'a> {
         let gradient = self.incidence.point_sums(&self.pulls());
         let trace = |(&mass, d): (&f64, f64)| if is_small(mass) && d < 0.99 { mass } else { 0.0 };
         let traces: Vec<f64> = self.masses.iter().zip(gradient).map(trace).collect();
-        // A very light row may live on one.
+        // A row of very small weight may get much of its probability from a trace, which must stay.
         let lost = self.relative_changes(&traces);
         let needy: Vec<i64> = lost.iter().map(|&part| i64::from(part > 1e-3)).collect();
         let mut dropped = false;
@@ -217,8 +224,10 @@ impl<'a> Working<'a> {
 
     /// Returns the step, amended so that the rows which it nearly empties keep some mass.
     ///
-    /// The quadratic model does not know that a row cannot do without mass. Rather than shorten the
-    /// whole step for a light row's sake, this leaves it what it can pay for at its cheapest point.
+    /// The quadratic model misses that log probability falls to −∞ as a row empties. Shortening the
+    /// whole step for one row of small weight would be slow. So one point in each such row keeps
+    /// the mass at which the row's gain balances the other rows' loss, and the point is the one at
+    /// which that mass is largest.
     fn spare_emptied_rows(&self, model: &Model, step: &[f64], changes: &[f64]) -> Vec<f64> {
         let curving = model.hessian_times(&vec![0.0; step.len()], step);
         let cost = |point: usize| f64::max(curving[point] - model.slopes[point], 0.0);
@@ -243,8 +252,11 @@ impl<'a> Working<'a> {
     }
 }
 
-/// Returns the longest part of a step that surely gains. `changes` are relative to the
-/// probabilities.
+/// Returns the first of the step lengths 1, 0.7, 0.7², … that is sure to raise the log-likelihood,
+/// or 0 if none is.
+///
+/// `changes` holds the full step's relative change in each row's probability, and `slope` is the
+/// objective's derivative along the step.
 fn step_length(shares: &[f64], changes: &[f64], slope: f64) -> f64 {
     // The loss is r − log(1 + r). For small r rounding would swamp that, so a bound replaces it.
     let loss = |r: f64| match r {

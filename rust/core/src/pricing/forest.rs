@@ -1,5 +1,10 @@
 //! This module keeps the gradient along one axis while rows enter and leave, with its maximum in
 //! each block of cells.
+//!
+//! The *gradient* here is an integer for each *cell*, or position along the axis. It is stored as
+//! *steps*, the differences between neighbouring cells, and a row adds a constant over a range of
+//! cells. A *block* is a range of cells, and its *record* is the highest gradient seen in it so
+//! far. To *settle* a block is to bring its tree up to date.
 
 /// A `Node` summarises a stretch of steps.
 #[derive(Debug, Clone, Copy, Default)]
@@ -142,8 +147,10 @@ impl Forest {
         nodes[1].highest
     }
 
-    /// Raises each block's record to its highest gradient, and reports those that it raised.
-    /// Returns a rise of the gradient that would break no record.
+    /// Raises each block's record to its highest gradient, and calls `report` with the block and
+    /// the new record wherever it rose.
+    ///
+    /// Returns an amount by which the gradient may still rise anywhere without breaking a record.
     pub fn break_records(
         &mut self,
         records: &mut [i64],
@@ -155,7 +162,8 @@ impl Forest {
             let root = self.roots[block];
             let rise = self.rises[block];
             let mut room = (*record - (below + root.highest)).saturating_sub(rise);
-            // A bound that is loose beside its room would soon bring us back here.
+            // `room` is a lower bound on the distance to the record. The block is settled if that
+            // bound is small beside its own uncertainty, since it would soon need another look.
             if room < rise {
                 let height = below + self.settle(block);
                 if height > *record {

@@ -1,6 +1,11 @@
 //! This module *prices* the points: it finds the largest gradient among them all, and good points
 //! to add to the support, without listing them.
 //!
+//! A *cell* is a maximal intersection of one axis, and a *point* has a cell on every axis. The
+//! *support* is the points that have mass. A row's *pull* is its share of the total weight divided
+//! by its probability. A point's *gradient*, or *height*, is the sum of the pulls of the rows that
+//! contain it. Moving mass to a point raises the likelihood if its gradient exceeds one.
+//!
 //! Pulls are rounded once to 62-bit fixed point. Adding a row and later subtracting it is then
 //! exact, so no digits are lost in a long sweep, and any split of the work gives the same answer.
 
@@ -14,7 +19,8 @@ use crate::{Control, Rectangles, Result};
 use plane::Plane;
 pub(crate) use slices::check_work;
 
-/// From this many points on, saving a step is worth more candidates in each.
+/// From this many support points on, each search offers more candidates, because Newton steps are
+/// then so costly that it pays to need fewer.
 pub(crate) const LARGE_SUPPORT: usize = 600;
 
 /// `Prices` are the result of one search over all points.
@@ -39,7 +45,7 @@ struct Peak<P> {
 struct Search<'a> {
     /// Holds each row's pull, in fixed point.
     pulls: &'a [i64],
-    /// Holds a gradient of one. The highest is at least this, so lower ones need not be found.
+    /// Holds 1 in fixed point. The highest gradient is at least 1, so lower ones need not be found.
     one: i64,
     /// Holds the height that a peak must exceed to be worth locating.
     floor: i64,

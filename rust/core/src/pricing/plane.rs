@@ -1,5 +1,9 @@
 //! This module finds the highest gradient in each block of a plane, by a sweep along x. A *strip*
 //! is the blocks that share a range of x, and a *slab* is the strips that one thread sweeps.
+//!
+//! A *row* is a rectangle with a number called its *pull*. The *gradient*, or *height*, at a point
+//! is the sum of the pulls of the rows that contain it. The *floor* is the height that a point must
+//! exceed to be reported. A *line* is a row that is one cell wide, as an exact time makes it.
 
 use rayon::prelude::*;
 
@@ -10,7 +14,8 @@ use crate::{Result, Span};
 
 /// Each thread should have at least this many corners to pass.
 const PARALLEL_CORNERS: usize = 2_000;
-/// A line uses up this part of its excess at a y that has no crossing line.
+/// In `match_lines`, a chosen point lowers the gradient along its y by this share of its height
+/// above the floor, if no crossing line lies at that y.
 const USED_ELSEWHERE: f64 = 0.05;
 
 /// A `Corner` is where a row's pull starts or stops to count.
@@ -116,12 +121,13 @@ impl Plane {
         Ok(sweep)
     }
 
-    /// Returns a good point on each line. `lines` and `crossing` give their shares at each x and
-    /// each y.
+    /// Returns a point of high gradient, if there is one above the floor, at each x that has a
+    /// line.
     ///
-    /// Their best points would nearly all lie on the same crossing line. So, as in an auction, each
-    /// choice uses up some of its excess along its y, and later lines look elsewhere. A heavy
-    /// crossing line needs many light ones, so each uses a part in proportion to its share.
+    /// `lines` holds the share of the total weight in the lines at each x, and `crossing` that in
+    /// the lines at each y. The highest points would nearly all lie at the same y. So each choice
+    /// lowers the gradient at its y for the later lines, by share / (share + crossing share) of its
+    /// height above the floor. A heavy crossing line thus attracts many light ones.
     pub fn match_lines(
         &self,
         search: Search,
@@ -160,7 +166,8 @@ impl Plane {
 }
 
 impl Sweep {
-    /// Returns the blocks' best points, except those that two neighbouring blocks exceed.
+    /// Returns each block's best point, unless two or more of the four adjacent blocks have higher
+    /// ones.
     pub fn summits(&self) -> impl Iterator<Item = Peak<[u32; 2]>> {
         let peak_of = |x: usize, y: usize| *self.strips.get(x)?.get(y)?;
         let blocks =

@@ -1,5 +1,8 @@
-//! This module prices three or more axes. It fixes a cell on all but the last two, and sweeps the
-//! plane that is left.
+//! This module finds the points of highest gradient when there are three or more axes.
+//!
+//! A *row* is a rectangle with a number called its *pull*, and the *gradient* at a point is the sum
+//! of the pulls of the rows that contain it. A *slice* fixes a coordinate, or *cell*, on all axes
+//! but the last two. The plane that is left is swept as in the case of two axes.
 
 use std::collections::BTreeMap;
 
@@ -50,7 +53,7 @@ struct Slicer<'a> {
     ends: &'a [Vec<u32>],
 }
 
-/// `BlockPeaks` hold the best that some slices have to offer.
+/// `BlockPeaks` hold the highest point of each block, among the slices searched so far.
 #[derive(Default)]
 struct BlockPeaks {
     /// Holds the highest gradient, in fixed point.

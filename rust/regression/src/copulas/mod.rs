@@ -11,7 +11,8 @@ mod joe;
 
 use crate::jet::Jet;
 
-/// A `CopulaJet` carries derivatives in the two margins' indices and the copula's two parameters.
+/// A `CopulaJet` is a number with its first and second derivatives in four variables: each margin's
+/// index, which is its baseline plus xβ, and then the copula's two parameters.
 pub type CopulaJet = Jet<4>;
 
 /// A `Probability` is an argument u of the copula, kept so that both of its tails are precise.

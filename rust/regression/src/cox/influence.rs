@@ -1,15 +1,17 @@
-//! This module computes the design's variance of the cumulative baseline hazard, at every event
-//! time in one sweep.
+//! This module computes the sums of squares for the design-based variance of the cumulative
+//! baseline hazard, at every event time in one sweep.
 //!
-//! With the coefficients held, a unit of row i's weight moves the hazard at t by
+//! Row i's *influence* is the derivative of the cumulative hazard at t in that row's weight, with
+//! the coefficients held fixed. For t after the row's entry it is
 //!
 //! ```text
-//! Aᵢ(t) = eᵢ 1[exit ≤ t] − rᵢ (V(min(t, exit)) − V(entry))    for t after its entry,
+//! Aᵢ(t) = eᵢ 1[exit ≤ t] − rᵢ (V(min(t, exit)) − V(entry)),
 //! ```
 //!
-//! where V is `variances` and eᵢ is `own_events` in [`BaselineHazard`]. A group's total is thus
-//! a + b V(t), and a and b change only where one of its rows enters or leaves. So it is enough to
-//! keep Σ a², Σ a b and Σ b² over the groups up to date.
+//! where rᵢ is the risk score, and V is `variances` and eᵢ is `own_events` in [`BaselineHazard`].
+//! The total over a *group* of rows, such as a cluster, is thus a + b V(t), and a and b change only
+//! where one of its rows enters or leaves. So it is enough to keep Σ a², Σ a b and Σ b² over the
+//! groups up to date. A *slot* is a position in the list of all strata's event times.
 
 use rayon::prelude::*;
 

@@ -13,6 +13,10 @@
 //! That time adds Σ w η − (W / d) Σₖ log(S₀ − fₖ D₀) to the log-likelihood, where fₖ = k / d and
 //! k runs from 0 to d − 1. Every derivative is a sum over the rows of a few cumulative sums over
 //! the times, so that each covariate costs time in proportion to the rows.
+//!
+//! A *slot* is a position in the list of all strata's event times, in which each stratum begins
+//! with an extra *opening* slot for the time before its first event. A slot's *importance* is a
+//! factor on its term in the derivatives, which is 1 except in tests of proportional hazards.
 
 mod influence;
 mod risk_sets;
@@ -63,7 +67,8 @@ impl EventTime {
         self.sums.inverse[0] * self.per_risk
     }
 
-    /// Returns the part of that step which a row escapes by being among the tied events.
+    /// Returns (W / d) Σₖ fₖ / (S₀ − fₖ D₀). Under Efron's method a row with one of the tied events
+    /// is only partly at risk at that time, so its hazard is the full step less this amount.
     fn escaped_hazard(&self) -> f64 {
         self.sums.inverse[1] * self.per_risk
     }
@@ -74,10 +79,10 @@ impl EventTime {
 struct MeanSums {
     /// Holds the mean of the x̄ₖ, times the importance.
     mean: f64,
-    /// Holds Σ x̄ₖ × the kth step of the hazard. It is how fast the step falls with the
-    /// coefficient.
+    /// Holds Σₖ x̄ₖ hₖ, where hₖ = (W / d) / (S₀ − fₖD₀). That is minus the derivative of the
+    /// hazard's step in the coefficient.
     hazard: f64,
-    /// Holds the part of `hazard` which a row escapes by being among the tied events.
+    /// Holds Σₖ fₖ x̄ₖ hₖ, which is taken off `hazard` for a row with one of the tied events.
     escaped: f64,
 }
 
@@ -88,7 +93,8 @@ pub struct BaselineHazard {
     /// Holds its variance in each slot if the coefficients were known: the running sum of (W / d)
     /// Σₖ 1 / (S₀ − fₖD₀)².
     pub variances: Vec<f64>,
-    /// Says for each row how far a unit of its weight raises the hazard through its own event.
+    /// Holds for each row the part of the hazard's derivative in its weight that is due to its own
+    /// event. It is zero for a censored row.
     pub own_events: Vec<f64>,
 }
 
@@ -160,17 +166,18 @@ impl PartialLikelihood {
         }
     }
 
-    /// Writes how fast the cumulative baseline hazard of each slot falls with this coefficient.
+    /// Writes minus the derivative of each slot's cumulative baseline hazard in this covariate's
+    /// coefficient.
     pub fn hazard_slopes(&self, covariate: &[f64], slots: &mut [f64]) {
         let means = self.mean_sums(covariate);
         let running = self.sets.cumulative(|slot| means[slot].hazard);
         slots.iter_mut().zip(running).for_each(|(slot, sum)| *slot = sum.value());
     }
 
-    /// Writes the derivative of each slot's cumulative hazard as the weights wᵢ become wᵢ (1 + ε
-    /// uᵢ).
+    /// Writes the derivative in ε of each slot's cumulative hazard, when the weights become wᵢ(1 +
+    /// εuᵢ).
     ///
-    /// The coefficients are held. `changes` are the uᵢ.
+    /// The coefficients are held fixed. `changes` are the uᵢ.
     pub fn hazard_responses(&self, changes: &[f64], slots: &mut [f64]) {
         let means = self.mean_sums(changes);
         let mut steps: Vec<f64> = means.iter().map(|sums| -sums.hazard).collect();

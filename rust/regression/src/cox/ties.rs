@@ -1,8 +1,13 @@
 //! This module computes the sums over d tied events in Efron's (1977) approximation.
+//!
+//! S₀ is the total of weight × risk score over the rows at risk, and D₀ is that over the tied
+//! events. Before the k-th of them, counting from 0, the fraction f = k / d of D₀ has left the risk
+//! set.
 
 /// The last terms change fastest, so this many are added one by one.
 const ADDED_SINGLY: f64 = 256.0;
-/// An earlier run of terms is shorter than its distance from the end by this factor.
+/// Earlier terms are summed in runs. A run's length is its distance from the last term divided by
+/// this, so that the terms vary little within it.
 const RUNS_TO_END: f64 = 64.0;
 
 /// `TiedSums` are sums over f = 0, 1/d, …, (d − 1)/d of functions of q = 1 − f D₀ / S₀, the share

@@ -1,5 +1,8 @@
 //! This module holds the negative Hessian in a step baseline's nodes and the coefficients, and
 //! solves its linear systems. Vectors hold the nodes and then the coefficients.
+//!
+//! A *node* is a stretch of time over which the baseline is constant, and its *level* is the
+//! baseline's value there. An *edge* joins the nodes at the two limits of a censoring interval.
 
 use super::{add_multiple, dot};
 

@@ -1,12 +1,16 @@
 //! This module finds a Newton step that keeps the baseline increasing. A *jump* is the difference
 //! between a node's level and that of the node before it.
+//!
+//! A *node* is a stretch of time over which the baseline is constant, and its *level* is the
+//! baseline's value there. A jump is *held* if the step is constrained to take it to zero.
 
 use super::curvature::Curvature;
 use super::{add_multiple, dot};
 
 /// Each linear system is solved to this relative tolerance.
 const PRECISION: f64 = 1e-7;
-/// After so many rounds a jump that is held stays held, which ends any cycle.
+/// A held jump may be released only in this many first rounds of the active-set method, which rules
+/// out cycling.
 const FREE_ROUNDS: usize = 4;
 /// A held jump keeps this share of its size if some row would have no probability without it.
 const KEPT: f64 = 0.1;
@@ -105,8 +109,8 @@ impl Quadratic {
     /// Returns the change that an active-set method finds: it holds the jumps that would turn
     /// negative, and solves again, until none does.
     ///
-    /// Unless `bold`, it holds only those at zero. That is slower to drop a jump, but sure to raise
-    /// the likelihood.
+    /// With `bold`, it may hold any jump, and may release one again. Otherwise it holds only jumps
+    /// that are already zero, which is slower to remove a jump but sure to raise the likelihood.
     fn pivot(&self, bold: bool) -> Option<Vec<f64>> {
         let mut held = vec![false; self.levels.len()];
         for round in 0.. {

@@ -1,8 +1,11 @@
 //! This module finds the maximum likelihood estimate where the baseline is any increasing step
 //! function.
 //!
-//! Most steps are zero, so Newton's method works on the *nodes*: runs of equal levels. Each
-//! iteration splits every run where a step would gain most, and lets runs merge again.
+//! The model is g(S(t | x)) = s(t) + xβ, where S is the survival function and g the link. The
+//! *levels* are the values of the baseline s at the data's limits. Most neighbouring levels are
+//! equal at the maximum, so Newton's method works on the *nodes*: runs of equal levels. Each
+//! iteration splits every run where a new jump would raise the likelihood fastest, and lets runs
+//! merge again. The *curvature* is the negative Hessian.
 
 mod curvature;
 mod direction;
@@ -171,8 +174,11 @@ impl Problem<'_> {
         State { levels, coefficients, terms, loglik }
     }
 
-    /// Returns for each run of equal levels the index at which a new step has the largest gradient,
-    /// if that is positive. A step's gradient is the sum of those of the run's levels from it on.
+    /// Returns the indices at which to split the runs of equal levels, at most one for each run.
+    ///
+    /// The derivative of the log-likelihood in a new jump at an index is the sum of its derivatives
+    /// in the levels from that index to the end of the stratum. Each run is split where that is
+    /// largest, if it is positive.
     fn splits(&self, state: &State) -> Vec<usize> {
         let levels = &state.levels;
         let mut gradient_of_level = vec![0.0; levels.len()];
