@@ -60,6 +60,11 @@ def test_a_clustered_cox_fit_keeps_the_errors_of_its_curves(tmp_path):
     fit = bc.icreg(eyes(exact=True), VISITS, "x + z", baseline="cox", cluster="id")
     found = reopened(fit, tmp_path).predict(NEW, [1, 2])
     assert found.to_numpy() == pytest.approx(fit.predict(NEW, [1, 2]).to_numpy())
+    assert (
+        reopened(fit, tmp_path).predict(NEW, of="quantile").equals(fit.predict(NEW, of="quantile"))
+    )
+    with pytest.raises(bc.DataError, match="rows=False"):
+        reopened(fit, tmp_path).predict(NEW, 2, given=(1, None))
 
 
 @pytest.mark.parametrize("options", [{}, {"cluster": "id"}, {"weights": "w"}])

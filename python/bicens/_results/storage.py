@@ -44,7 +44,8 @@ class Stored:
         Args:
             path: The file to write. By custom its name ends in ".bicens".
             rows: Whether to keep the rows of data that the result holds. Without them it still
-                predicts and gives its estimates, and whatever needs the rows says so.
+                predicts and gives its estimates, and whatever needs the rows says so. It is not
+                anonymous: a baseline of steps, above all Cox's, still tells of single people.
 
         Example:
             >>> import pathlib, tempfile

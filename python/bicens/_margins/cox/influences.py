@@ -53,9 +53,8 @@ class HazardInfluences:
         self._slots = slots
         self._terms = terms
         with core() as runner:
-            *_, self._variances, self._risks, self._own_events = terms.native.baseline_hazard(
-                runner
-            )
+            baseline = terms.native.baseline_hazard(runner)
+        *_, self._variances, self._risks, self._own_events = baseline
 
     def on_sums(self, factors: Floats) -> Floats:
         """Return the influences on sums Σ factor × Λ(slot), as sums × rows.
