@@ -154,8 +154,14 @@ def requests(fit, design):
         asked["wild bootstrap"] = partial(
             fit.wald_test, term, inference="bootstrap", n_boot=199, seed=1
         )
-    if design != "independent rows" or not isinstance(fit, bc.LikelihoodFit):
+    if not isinstance(fit, bc.LikelihoodFit):
         return asked
+    asked["adjusted"] = partial(fit.adjusted, {"x": [0, 1]}, 0.5, of="mean", contrast="ratio")
+    asked["means"] = partial(fit.predict, ROWS[:40], 0.5, of="mean")
+    if design != "independent rows":
+        return asked
+    asked["residuals"] = fit.residuals
+    asked["dfbeta"] = partial(fit.residuals, "dfbeta")
     asked["hazards"] = partial(fit.predict, ROWS, 0.5, of="hazard")
     asked["quantiles"] = partial(fit.predict, ROWS[:200], 0.1, of="quantile")
     asked["expression"] = lambda: ROWS.select(fit.predict(pl.col("x", "z", "half"), 0.4))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import polars as pl
 import pytest
-from scipy import stats
+from scipy import optimize
 
 import bicens as bc
 from regression_samples import KINDS, VISITS, eyes, fitted, predicted
@@ -129,7 +129,11 @@ def test_a_whole_mean_is_the_weibulls():
     times = np.random.default_rng(0).weibull(1.5, 300)
     fit = bc.icreg({"t": times}, bc.Exact("t"), "1", baseline="weibull")
     found = fit.predict(of="mean")
-    shape, _, scale = stats.weibull_min.fit(times, floc=0)
+    logs = np.log(times)
+    shape = optimize.brentq(
+        lambda k: np.average(logs, weights=times**k) - 1 / k - logs.mean(), 1, 2
+    )
+    scale = np.mean(times**shape) ** (1 / shape)
     assert found["estimate"].item() == pytest.approx(scale * math.gamma(1 + 1 / shape), rel=1e-5)
     # The sample's mean is nearly efficient for this shape.
     assert found["std_error"].item() == pytest.approx(times.std() / 300**0.5, rel=0.03)

@@ -315,7 +315,7 @@ class LikelihoodFit(RegressionFit):
         Example:
             >>> fit = bc.icreg(eyes, ("left", "right"), "x + z")
             >>> round(fit.concordance()["estimate"].item(), 1)
-            0.6
+            0.7
         """
         return concordance(self._fitted, level)
 

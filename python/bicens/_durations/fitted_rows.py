@@ -23,8 +23,8 @@ class FittedRows:
     numbers: Ints | None
     """Each unit's rows in that table, as members × units, with −1 for a member that has none.
 
-    Where equal rows were merged into units it is 1 × rows. It is None if they were merged as a
-    LazyFrame was read.
+    Where equal rows were merged into units it is 1 × rows. It is then None if those are simply
+    the table's rows in order, or if they were merged as a LazyFrame was read.
     """
     units: Ints | None = None
     """The unit of each row, where equal rows were merged."""
@@ -35,6 +35,13 @@ class FittedRows:
 
     When `adjusted` sets x, it needs the original z to recompute a term such as x:z.
     """
+
+    @property
+    def table_rows(self) -> Ints | None:
+        """Return `numbers` written out in full, or None if the rows are not known."""
+        if self.numbers is None and self.units is not None:
+            return np.arange(len(self.units))[None]
+        return self.numbers
 
     @classmethod
     def of_members(
@@ -70,7 +77,10 @@ class FittedRows:
             interacting = by_unit if by_unit[units].equals(interacting[positions]) else None
         numbers = row_numbers(positions)[None]
         own_weights = None if (weights == 1).all() else weights
-        return cls(_compact(numbers), _compact(units), own_weights, interacting)
+        are_in_order = np.array_equal(numbers[0], np.arange(len(units)))
+        return cls(
+            None if are_in_order else _compact(numbers), _compact(units), own_weights, interacting
+        )
 
 
 def _interacting_columns(frame: pl.DataFrame, codings: Sequence[Coding]) -> pl.DataFrame | None:

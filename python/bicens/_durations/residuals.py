@@ -32,7 +32,8 @@ def residuals(fitted: DurationModel, kind: ResidualKind) -> pl.DataFrame:
     """Return one kind of residual, with the position of each row in the user's table."""
     check_choice("kind", kind, KINDS)
     rows = fitted.reading.fitted_rows
-    if rows is None or rows.numbers is None:
+    table_rows = None if rows is None else rows.table_rows
+    if rows is None or table_rows is None:
         raise DataError(
             "This fit does not know the rows of its table, because equal rows were merged as it "
             "was read from a LazyFrame, or an earlier release stored it. Fit it again on a "
@@ -44,7 +45,7 @@ def residuals(fitted: DurationModel, kind: ResidualKind) -> pl.DataFrame:
         columns = _schoenfeld_residuals(fitted)
     else:
         columns = _by_member(fitted)
-    numbers = rows.numbers.ravel() if fitted.reading.pair is not None else rows.numbers[0]
+    numbers = table_rows.ravel() if fitted.reading.pair is not None else table_rows[0]
     return _aligned(numbers.astype(np.int64), columns, fitted)
 
 
