@@ -126,3 +126,32 @@ def test_times_that_all_overlap_have_no_concordance():
         fit = bc.icreg(rows, VISITS, "x", baseline="weibull")
     with pytest.raises(bc.DataError, match="known order"):
         fit.concordance()
+
+
+def test_under_late_entry_a_true_copulas_residuals_have_mean_zero():
+    random = np.random.default_rng(0)
+    x = random.integers(0, 2, (4000, 2))
+    frailty = random.gamma(1 / 4, size=(4000, 1))
+    times = np.log1p(random.exponential(size=(4000, 2)) / frailty) / 4 / np.exp(x)
+    entry = random.uniform(0, 1.5, (4000, 1)).repeat(2, axis=1)
+    columns = {"id": np.arange(8000) // 2, "x": x, "entry": entry, "t": times}
+    rows = pl.DataFrame({name: values.ravel() for name, values in columns.items()})
+    rows = rows.filter((pl.col("t") > pl.col("entry")).all().over("id"))
+    time = bc.Exact("t", entry="entry")
+    fit = bc.copula(rows, time, formula="x", pair="id", family="clayton", baseline="weibull")
+    # They are unit exponentials, of which about a thousand have each value of x.
+    means = rows.hstack(fit.residuals()).group_by("x").agg(pl.col("cox_snell").mean())
+    assert means["cox_snell"].to_list() == pytest.approx([1, 1], abs=0.1)
+
+
+@pytest.mark.parametrize("baseline", ["weibull", "cox"])
+def test_a_terms_test_of_proportionality_does_not_test_its_constraint(baseline):
+    def tests(constraint):
+        fit = bc.icreg(eyes(exact=True), VISITS, "x + z", baseline=baseline, constraints=constraint)
+        test = fit.test_proportionality()
+        return pytest.approx(test.statistic), test.by_term["statistic"].to_list()
+
+    joint, by_term = tests("x = 2")
+    assert by_term == [None, joint]
+    joint, by_term = tests("x = z")
+    assert by_term == [joint, joint]

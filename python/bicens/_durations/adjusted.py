@@ -16,19 +16,20 @@ import numpy as np
 import polars as pl
 
 from bicens._arrays import Floats, Ints
-from bicens._durations.duration_model import DurationModel
-from bicens._durations.means import area_limits
+from bicens._durations.duration_model import DurationModel, Quantity
+from bicens._durations.means import area_limits, warn_of_wide_steps
 from bicens._durations.prediction_tables import probability_limits, warn_of_no_width, warn_of_nulls
 from bicens._durations.prediction_times import read_times, time_column
 from bicens._durations.quadrature import Nodes
 from bicens._durations.rectangles import Rectangles
-from bicens._durations.sample import DurationSample, Regressors
+from bicens._durations.sample import DurationSample, Regressors, take_units
 from bicens._durations.scenarios import read_scenarios, with_values
 from bicens._errors import DataError, warn
 from bicens._inference.design_variance import total_variances
 from bicens._results.regression import coefficient_table
 from bicens._runtime import progress
 from bicens._runtime.options import check_choice, check_points
+from bicens._sample.design import Design
 from bicens._times.scales import Scale
 
 Averaged: TypeAlias = Literal["survival", "risk", "mean"]
@@ -38,6 +39,10 @@ _NUMBERS = ("estimate", "std_error", "conf_low", "conf_high")
 # The data are taken for start–stop rows if at least this share of the late entries fall at a time
 # at which another row is censored.
 _NEARLY_ALL = 0.95
+# The bias from small strata is estimated from an even selection of at most this many rows.
+_MOST_ROWS_CHECKED = 2000
+# A bias of this many standard errors lowers the coverage of a 95% interval to about 93%.
+_MATERIAL_BIAS = 0.4
 
 
 class _Average(NamedTuple):
@@ -117,26 +122,89 @@ def _of_margin(
         settings.append(
             [with_values(fitted.reading, one, own.take(rows), rows, scenario) for one, own in parts]
         )
-    is_unknown = _check_extrapolation(fitted, margin, settings, times)
-    by_time = []
-    for position, time in enumerate(times):
+    is_unknown = _check_extrapolation(fitted, margin, settings, times, of)
+    early = fitted.with_earliest_events() if of == "mean" else None
+
+    def averages_under(model: DurationModel, time: float) -> list[_Average]:
+        """Return each scenario's average at one time or horizon."""
         nodes = Nodes(np.array([[time]]), np.ones((1, 1)))
         if of == "mean":
-            nodes = fitted.panels(margin).within(0, time).nodes(np.zeros(1), np.array([time]))
-        averages = []
-        for regressors, unknown in zip(settings, is_unknown[:, position], strict=True):
-            progress.step()
-            average = _average(fitted, margin, sample, rows, regressors, nodes)
-            averages.append(average._replace(unexplained_variance=np.nan) if unknown else average)
+            nodes = model.panels(margin).within(0, time).nodes(np.zeros(1), np.array([time]))
+        return [_average(model, margin, sample, rows, own, nodes) for own in settings]
+
+    def statistics(averages: Sequence[_Average], time: float) -> Floats:
+        """Return the statistics of the averages, or of their contrasts, with a row for each."""
         if contrast is None:
-            by_time.append(_levels(fitted, averages, of, time, level))
-        else:
-            by_time.append(_contrasts(fitted, averages, of, contrast, level))
+            return _levels(fitted, averages, of, time, level)
+        return _contrasts(fitted, averages, of, contrast, level)
+
+    by_time = []
+    for time, is_null in zip(times, is_unknown.T, strict=True):
+        averages = [
+            average._replace(unexplained_variance=np.nan) if unknown else average
+            for average, unknown in zip(averages_under(fitted, time), is_null, strict=True)
+        ]
+        found = statistics(averages, time)
+        if early is not None:
+            lowest = [
+                average._replace(estimate=other.estimate)
+                for average, other in zip(averages, averages_under(early, time), strict=True)
+            ]
+            found = _allowing_for_both(found, statistics(lowest, time))
+        by_time.append(found)
+    if fitted.reading.n_baselines > 1:
+        _warn_of_small_strata(fitted, settings[0], sample.design.take(rows), times, of)
     numbers = np.array(by_time).transpose(2, 0, 1)
     warn_of_no_width(
         (numbers[:, :, 1] == 0) & (times > 0) & (contrast is None), fitted.certainty_cause
     )
     return np.where(np.isnan(numbers[:, :, 1:2]), np.nan, numbers)
+
+
+def _allowing_for_both(late: Floats, early: Floats) -> Floats:
+    """Return the statistics under the latest events, widened to allow for the earliest too.
+
+    Each argument has a row for the estimates, standard errors, lower and upper limits, and any
+    p-values.
+    """
+    warn_of_wide_steps(late[0], early[0], late[1])
+    widened = late.copy()
+    widened[2] = np.fmin(late[2], early[2])
+    widened[3:] = np.fmax(late[3:], early[3:])
+    return widened
+
+
+def _warn_of_small_strata(
+    fitted: DurationModel,
+    regressors: Sequence[Regressors],
+    design: Design,
+    times: Floats,
+    of: Averaged,
+) -> None:
+    """Warn if the baselines rest on so few rows each that the average of their curves is biased.
+
+    A curve exp(−H) is too high by about S Var(H) / 2. Averaging over many baselines shrinks the
+    error, but not that bias. It is judged at the latest time, or halfway to a mean's horizon.
+    """
+    time = times.max() / 2 if of == "mean" else times.max()
+    rows = np.arange(0, len(design), len(design) // _MOST_ROWS_CHECKED + 1)
+    some = take_units(regressors, rows)
+    anything = Rectangles.beyond(np.full((1, len(rows)), -np.inf))
+    outlasting = Rectangles.beyond(np.full((1, len(rows)), time))
+    with np.errstate(all="ignore"):
+        logs, log_errors = fitted.log_conditional_probability(some, outlasting, anything)
+        biases = np.nan_to_num(np.exp(logs) * log_errors**2 / 2, posinf=0)
+    bias = np.average(biases, weights=design.weights[rows])
+    survival = np.average(np.nan_to_num(np.exp(logs)), weights=design.weights[rows])
+    # The binomial error of the whole sample is about the least that the average can have.
+    effective_size = design.weights.sum() ** 2 / design.squares.sum()
+    least_error = np.sqrt(survival * (1 - survival) / effective_size)
+    if bias > _MATERIAL_BIAS * least_error > 0:
+        warn(
+            f"Each of the {fitted.reading.n_baselines:,} baselines rests on few rows, which makes "
+            f"the average survival too high, by about {bias:.2g} or more. Merge the values of "
+            "baseline_by into a few. For matched sets, fit with cluster= in its place."
+        )
 
 
 def _average(
@@ -153,6 +221,7 @@ def _average(
     survival probability, or a quadrature rule for a restricted mean. `regressors` holds the
     covariates x of those rows of `sample` under one scenario.
     """
+    progress.step()
     weights = sample.design.weights[rows]
     shares = weights / weights.sum()
     with np.errstate(all="ignore"):
@@ -234,7 +303,11 @@ def _contrasts(
 
 
 def _check_extrapolation(
-    fitted: DurationModel, margin: int, settings: Sequence[Sequence[Regressors]], times: Floats
+    fitted: DurationModel,
+    margin: int,
+    settings: Sequence[Sequence[Regressors]],
+    times: Floats,
+    of: Averaged,
 ) -> Floats:
     """Warn of times outside the follow-up, and return a scenarios × times mask of null averages.
 
@@ -248,7 +321,8 @@ def _check_extrapolation(
     points[margin] = np.resize(times, len(every))
     anything = Rectangles.beyond(np.full(points.shape, -np.inf))
     regressors = [Regressors(np.zeros((0, len(every))), every)] * n_axes
-    is_unknown = fitted.check_extrapolation(regressors, points, anything, "survival")
+    quantity: Quantity = "mean" if of == "mean" else "survival"
+    is_unknown = fitted.check_extrapolation(regressors, points, anything, quantity)
     ends = np.cumsum([len(own) for own in strata])[:-1]
     return np.array([own.any(axis=0) for own in np.split(is_unknown.reshape(-1, len(times)), ends)])
 
@@ -259,7 +333,8 @@ def _warn_of_split_rows(sample: DurationSample) -> None:
         return
     entries = sample.entry[0]
     late, n_entering = np.unique(entries[entries > entries.min()], return_counts=True)
-    exits = np.sort(sample.limits.half_open().left[0, np.isposinf(sample.limits.right[0])])
+    limits = sample.limits
+    exits = np.sort(np.where(np.isfinite(limits.right[0]), limits.right[0], limits.left[0]))
     n_leaving = np.searchsorted(exits, late, "right") - np.searchsorted(exits, late, "left")
     if len(late) and np.minimum(n_entering, n_leaving).sum() >= _NEARLY_ALL * n_entering.sum():
         warn(

@@ -370,6 +370,14 @@ class DurationModel(FittedModel):
         )
         return HazardLimits(lower - at_entry, upper - at_entry, np.isfinite(limits.right[0]))
 
+    def with_earliest_events(self) -> "DurationModel | None":
+        """Return an equally likely model whose events come as early as possible, if there is one.
+
+        A baseline of steps does not know where in an interval its survival falls, and takes the
+        end. The two models therefore bound any area under the curve.
+        """
+        return None
+
     def ordered_sample(self, margin: int) -> DurationSample:
         """Return the sample of a margin's times that the concordance compares.
 

@@ -14,7 +14,7 @@ from bicens._durations.duration_model import DurationModel
 from bicens._durations.quadrature import Nodes
 from bicens._durations.rectangles import Rectangles
 from bicens._durations.sample import Regressors, block_slices, take_units
-from bicens._errors import DataError
+from bicens._errors import DataError, warn
 from bicens._runtime.options import keyword
 
 # A mean without a horizon is taken as infinite if its last panel holds this share of it.
@@ -32,6 +32,8 @@ class Means(NamedTuple):
     """The standard errors, which are infinite where the data do not determine a mean."""
     lower: Floats
     upper: Floats
+    lowest: Floats
+    """The lowest means that fit as well as the estimates. Only wide steps make them differ."""
     latest: Floats
     """The latest time on whose survival each mean rests."""
 
@@ -45,6 +47,41 @@ def predict_means(
     critical: float,
 ) -> Means:
     """Return each unit's mean time up to its horizon, which may be infinite.
+
+    Where the model leaves open when in an interval the events come, the estimate is the highest
+    mean that fits, and the interval reaches down to allow for the lowest.
+    """
+    means = _integrate(fitted, regressors, axis, known, horizons, critical)
+    early = fitted.with_earliest_events()
+    if early is None:
+        return means
+    lowest = _integrate(early, regressors, axis, known, horizons, critical)
+    return means._replace(lower=np.fmin(means.lower, lowest.lower), lowest=lowest.estimates)
+
+
+def warn_of_wide_steps(highest: Floats, lowest: Floats, errors: Floats) -> None:
+    """Warn if the means under the latest and the earliest events differ by a standard error."""
+    with np.errstate(invalid="ignore"):
+        is_open = np.abs(highest - lowest) > np.maximum(errors, 1e-9 * np.abs(highest))
+    if is_open.any():
+        first = np.flatnonzero(is_open)[0]
+        warn(
+            "The data do not say when within its interval each step falls. The estimates take the "
+            f"end, which gives {highest.flat[first]:.4g} where the start gives "
+            f"{lowest.flat[first]:.4g}, and the intervals allow for both. Report the intervals, "
+            "or fit a smooth baseline."
+        )
+
+
+def _integrate(
+    fitted: DurationModel,
+    regressors: Sequence[Regressors],
+    axis: int,
+    known: Rectangles,
+    horizons: Floats,
+    critical: float,
+) -> Means:
+    """Return the means from the areas under one model's survival curves.
 
     For a time known to exceed a, the mean is a + ∫ S(t | known) dt from a to the horizon.
     """
@@ -82,7 +119,8 @@ def predict_means(
             latest[rows] = np.where(is_unbounded[rows], _end_of_area(nodes, parts), stops[rows])
     lower, upper = area_limits(areas, errors, horizons - starts, critical)
     errors = np.where(np.isnan(errors) | np.isnan(areas), np.inf, errors)
-    return Means(starts + areas, errors, starts + lower, starts + upper, latest)
+    estimates = starts + areas
+    return Means(estimates, errors, starts + lower, starts + upper, estimates, latest)
 
 
 def _end_of_area(nodes: Nodes, parts: Floats) -> Floats:

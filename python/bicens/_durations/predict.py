@@ -15,7 +15,7 @@ import polars as pl
 
 from bicens._arrays import Bools, Floats
 from bicens._durations.duration_model import DurationModel, LogEstimates, Quantity
-from bicens._durations.means import predict_means
+from bicens._durations.means import predict_means, warn_of_wide_steps
 from bicens._durations.new_rows import read_new_rows
 from bicens._durations.prediction_tables import (
     hazard_table,
@@ -43,7 +43,7 @@ from bicens._times.scales import Scale
 
 QUANTITIES = ("survival", "hazard", "quantile", "mean")
 # The number of arrays that `_Batch.predict` returns for each quantity.
-_N_RESULTS = {"survival": 2, "hazard": 2, "quantile": 4, "mean": 5}
+_N_RESULTS = {"survival": 2, "hazard": 2, "quantile": 4, "mean": 6}
 # The confidence limits of a survival probability S are S^k and S^(1/k). If k exceeds this, they are
 # in effect 0 and 1.
 _VAGUE_POWER = 1e9
@@ -161,8 +161,9 @@ def predict(
         return time_table(keys, results, len(usable), scale, "survival does not fall so far")
     if of == "mean":
         warn_of_no_width((results[1] == 0) & _is_in_doubt(points, known), fitted.certainty_cause)
-        cause = "the mean is infinite, its horizon is beyond the follow-up"
-        return time_table(keys, results[:-1], len(usable), fitted.reading.continuous_scale, cause)
+        warn_of_wide_steps(results[0], results[4], results[1])
+        cause = "the mean is infinite or nearly so, its horizon is beyond the follow-up"
+        return time_table(keys, results[:4], len(usable), fitted.reading.continuous_scale, cause)
     estimates, log_errors = results
     if of == "hazard":
         has_no_width = (estimates == 0) | ((log_errors == 0) & (estimates > 0))
@@ -188,7 +189,7 @@ class _Batch:
 
         Survival and hazards give the estimates and the standard errors of their logs. Quantiles and
         means give the estimates, standard errors, and lower and upper confidence limits, and means
-        add the latest time on which they depend. `critical` is the intervals' critical value.
+        add the other fields of `Means`. `critical` is the intervals' critical value.
 
         `points` is axes × predictions, with −∞ on an axis of which nothing is asked.
         """

@@ -11,6 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 import polars as pl
+from scipy import linalg
 
 from bicens._arrays import Floats
 from bicens._durations.duration_model import DurationModel
@@ -18,6 +19,8 @@ from bicens._errors import DataError
 from bicens._formulas.term_names import columns_by_term
 from bicens._inference.hypothesis import HypothesisTest
 
+# A coefficient is fixed by the constraints if they allow less of a unit change in it than this.
+_FIXED = 1e-9
 NULL = "the covariates' effects do not change with time"
 # A function that takes directions, as coefficients × changes, and tests that the coefficients do
 # not drift with time in any of them.
@@ -69,17 +72,27 @@ def check_testable(fitted: DurationModel) -> None:
 def proportionality_test(fitted: DurationModel, test_of: TestOfChanges) -> ProportionalityTest:
     """Test that no coefficient varies with time, jointly and then for each term alone.
 
-    The joint test covers every direction that the fit's constraints leave free. A term for which
-    `test_of` raises a DataError gets no test.
+    The joint test covers every direction that the fit's constraints leave free. Terms that they tie
+    together are tested together. A term that they fix, or for which `test_of` raises a DataError,
+    gets no test.
     """
     joint = test_of(fitted.subspace.basis)
-    changes = np.linalg.inv(fitted.reading.to_user_units).astype(np.float64)
-    changes /= np.linalg.norm(changes, axis=0)
+    to_user_units = fitted.reading.to_user_units
+    is_constrained = fitted.subspace.dimension < len(fitted.terms)
+    # These columns are an orthonormal basis of the changes that the constraints allow.
+    allowed = linalg.orth(to_user_units @ fitted.subspace.basis) if is_constrained else None
     tests: dict[str, HypothesisTest | None] = {}
     for term, columns in columns_by_term(fitted.terms).items():
+        changes = np.eye(len(fitted.terms))[:, columns]
+        if allowed is not None:
+            # A change that breaks a constraint would test that constraint, so it is projected.
+            projected = allowed @ allowed.T @ changes
+            changes = linalg.orth(projected[:, np.linalg.norm(projected, axis=0) > _FIXED])
+        standardised = np.linalg.solve(to_user_units, changes).astype(np.float64)
         tests[term] = None
-        with suppress(DataError):
-            tests[term] = test_of(changes[:, columns])
+        if standardised.size:
+            with suppress(DataError):
+                tests[term] = test_of(standardised / np.linalg.norm(standardised, axis=0))
     return ProportionalityTest(
         joint.statistic, joint.df, joint.p_value, joint.null, joint.method, tests
     )

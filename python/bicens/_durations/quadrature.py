@@ -12,13 +12,13 @@ from bicens._arrays import Floats
 
 # A step function with up to this many steps is integrated exactly, with a panel for each step.
 _MOST_STEPS = 2000
-# A step function with more steps is integrated over about this many panels, to bound the cost.
+# A step function with more steps is integrated over 1.5 times this many panels, to bound the cost.
 _PANELS_OF_MANY_STEPS = 500
 # The number of Gauss–Legendre nodes in each panel of a smooth curve.
 _POINTS_IN_PANEL = 4
-# A smooth curve is cut at 2ᵏ × the last observed time. This is the lowest k, so that panels are
-# short near 0, where the hazard may change fast.
-_FIRST_DOUBLING = -12
+# A smooth curve is cut at 2ᵏ × the last observed time, so that panels are short near 0, where the
+# hazard may change fast. The lowest k is that of the curve's first feature, within this range.
+_FIRST_DOUBLINGS = (-300, -12)
 # This is the highest k, at which the integral for a mean without a horizon stops.
 _LAST_DOUBLING = 60
 
@@ -49,7 +49,9 @@ class Panels(NamedTuple):
         if len(cuts) > _MOST_STEPS:
             by_events = cuts[np.linspace(0, len(cuts) - 1, _PANELS_OF_MANY_STEPS // 2).astype(int)]
             by_time = np.linspace(cuts[0], cuts[-1], _PANELS_OF_MANY_STEPS // 2)
-            cuts = np.union1d(by_events, by_time)
+            # A row at high risk has ended within the first steps, so those stay nearly exact.
+            at_first = cuts[np.geomspace(1, len(cuts), _PANELS_OF_MANY_STEPS // 2).astype(int) - 1]
+            cuts = np.unique([by_events, by_time, at_first])
         return cls(cuts, 1)
 
     @classmethod
@@ -58,7 +60,9 @@ class Panels(NamedTuple):
 
         `last_seen` is the last observed time, which sets the scale.
         """
-        doublings = last_seen * 2.0 ** np.arange(_FIRST_DOUBLING, _LAST_DOUBLING + 1)
+        first_feature = features.min(initial=last_seen, where=features > 0)
+        first = np.floor(np.log2(first_feature / last_seen)).clip(*_FIRST_DOUBLINGS)
+        doublings = last_seen * 2.0 ** np.arange(first, _LAST_DOUBLING + 1)
         is_useful = (features > doublings[0]) & (features < doublings[-1])
         return cls(np.union1d(doublings, features[is_useful]), _POINTS_IN_PANEL)
 

@@ -47,6 +47,10 @@ from bicens._sample.design import Design
 # The number of equal subintervals, from 0 to twice the last break, over which survival is
 # integrated to give a mean.
 _EVEN_PANELS = 40
+# Before this share of the first break, even a row at very high risk has hardly begun to end.
+_EARLIEST = 2.0**-12
+# The same share for a Weibull hazard, which may be infinite at 0.
+_EARLIEST_WEIBULL = 2.0**-80
 # A quantile is sought within a factor of e to this power, on each side of the last break.
 _WIDEST_LOG_TIME = 60.0
 
@@ -278,7 +282,8 @@ class FittedShocks(FullLikelihoodModel, Stored):
         """
         pieces = self.layout.pieces
         even = np.linspace(0, 2 * pieces.unit, _EVEN_PANELS + 1)
-        return Panels.of_smooth_curve(np.append(pieces.breaks, even), pieces.unit)
+        earliest = pieces.breaks[0] * (_EARLIEST_WEIBULL if any(self.layout.shaped) else _EARLIEST)
+        return Panels.of_smooth_curve(np.r_[earliest, pieces.breaks, even], pieces.unit)
 
     def regressors_needed(self, is_involved: Sequence[bool]) -> list[bool]:
         """Say that every prediction needs the covariates of all three shocks."""

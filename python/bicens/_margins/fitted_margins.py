@@ -17,7 +17,7 @@ from bicens._durations.proportionality import TestOfChanges
 from bicens._durations.reading import Reading
 from bicens._durations.rectangles import Rectangles
 from bicens._durations.residual_tests import cell_test
-from bicens._durations.sample import DurationSample, Regressors, take_units
+from bicens._durations.sample import DurationSample, Regressors, block_slices, take_units
 from bicens._inference.design_variance import summed_by
 from bicens._inference.hypothesis import HypothesisTest
 from bicens._inference.restrictions import AffineSubspace
@@ -114,6 +114,26 @@ class FittedMargins(MarginalModel, FullLikelihoodModel):
     ) -> tuple[Floats, AnyMatrix]:
         """Return the log of one margin's survival, and its gradients."""
         return log_survival(self.estimate, margin, regressors[0], times)
+
+    def cumulative_hazards(self, margin: int, units: DurationSample, times: Floats) -> Floats:
+        """Return the cumulative hazard of each time in a margin's `marginal_sample`.
+
+        A pair that entered late was seen only because the partner outlasted its own entry too. So
+        the hazard is that of P(T > t, partner > its entry), up to a constant for each unit.
+        """
+        if self.units.n_members == 1 or self.units.entry is None:
+            return super().cumulative_hazards(margin, units, times)
+        members = range(margin, 2, self.n_margins)
+        hazards = []
+        for member, own_times in zip(members, times.reshape(len(members), -1), strict=True):
+            limits = self.units.entry.copy()
+            limits[member] = np.where(np.isposinf(own_times), 0, own_times)
+            for block in block_slices(len(self.units)):
+                regressors = take_units(self.regressors, block)
+                with np.errstate(all="ignore"):
+                    logs, _ = self.log_probability(regressors, Rectangles.beyond(limits[:, block]))
+                hazards.append(-logs)
+        return np.where(np.isposinf(times), np.inf, np.concatenate(hazards))
 
     def schoenfeld_residuals(self, margin: int, times: DurationSample) -> Floats:
         """Return the expectations of Schoenfeld's residuals, given what was seen."""

@@ -24,7 +24,7 @@ from bicens._runtime.options import option
 # A table of a smooth baseline shows it at these quantiles of the events' limits.
 _SHOWN_SHARES = np.array([0.1, 0.25, 0.5, 0.75, 0.9, 1])
 # Between these values of s(t), survival falls from 1 to 0 for any usual covariates.
-_PANEL_LEVELS = np.arange(-10.0, 9.0)
+_PANEL_LEVELS = np.arange(-14.0, 9.0)
 _MOST_FEATURES = 200
 # A summary lists the shapes and scales of at most so many lines.
 _MOST_LISTED = 12

@@ -69,6 +69,13 @@ class FittedSteps(FittedMargins):
         """Return the stretches between the ends of the steps, on which survival is constant."""
         return Panels.of_steps(self.baseline_times(axis)[1])
 
+    def with_earliest_events(self) -> "FittedSteps":
+        """Return the fit in which survival falls at the start of each step's interval."""
+        (own,) = self.model.baselines
+        early = tuple(steps.rising_early() for steps in own if isinstance(steps, Steps))
+        model = replace(self.model, baselines=(early,))
+        return replace(self, estimate=replace(self.estimate, model=model))
+
     def describe_baseline(self, form: str) -> str:
         """Name the model, with the number of its steps."""
         name = "Cox, by the full likelihood" if form == "cox" else "nonparametric"

@@ -3,7 +3,7 @@
 The model is g(S(t | x)) = s(t) + xβ, for a link g. A *level* is the value of s between two jumps.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -84,6 +84,12 @@ class Steps(Baseline):
         """Return the end of the first step whose level reaches each value."""
         # The slack keeps rounding from deciding a tie.
         return self.ends[np.searchsorted(parameters, values - 1e-9)]
+
+    def rising_early(self) -> "Steps":
+        """Return the baseline that rises at the start of each interval, which fits just as well."""
+        earliest = np.nextafter(np.maximum(self.starts, self.origin), np.inf)
+        ends = np.where(np.isfinite(self.ends), np.minimum(earliest, self.ends), np.inf)
+        return replace(self, ends=ends)
 
     def _level_at(self, times: Floats) -> Ints:
         """Return the position of the level that is in force at each time."""
