@@ -55,10 +55,9 @@ def assert_as_matrix(tests, fit=FIT, people=EYES["id"], genotypes=GENOTYPES):
 
 
 FITS = {
-    "pair": lambda: bc.copula(
-        EYES.rename({"id": "who"}), TIME, formula="x", pair="who", baseline="weibull"
-    ),
-    "cluster": lambda: weibull(EYES.rename({"id": "who"}), cluster=pl.col("who")),
+    "pair": lambda: FIT,
+    "cluster": lambda: weibull(EYES, cluster=pl.col("id")),
+    "patient": lambda: weibull(EYES.rename({"id": "PatientID"})),
     "named": lambda: weibull(EYES.lazy()),
     "floats": lambda: weibull(EYES.with_columns(pl.col("id").cast(float))),
     "text": lambda: weibull(EYES.with_columns(pl.col("id").cast(str).cast(pl.Categorical))),
@@ -148,9 +147,33 @@ def test_a_first_column_of_any_name_is_matched_but_numbers_that_may_be_accidents
     path = write_bed(tmp_path, iids=[f"S{person}" for person in SHUFFLED])
     assert_as_matrix(fit.score_tests(path), fit)
     fit = weibull(EYES.select(pl.col("id").alias("ptnum"), *TIME, "x"))
-    assert_as_matrix(fit.score_tests(write_bed(tmp_path, np.arange(150, 0, -1))), fit)
-    with pytest.warns(bc.DataWarning, match="confirm that with id='ptnum'"):
+    with pytest.warns(bc.DataWarning, match="column 'ptnum', .* are plain numbers"):
         assert_as_matrix(fit.score_tests(write_bed(tmp_path)), fit)
+
+
+@pytest.mark.parametrize("name", ["pair", "pair_id", "familyId", "pid"])
+def test_the_numbers_of_pairs_of_twins_are_not_taken_for_people_in_silence(name, tmp_path):
+    twins = EYES.rename({"id": name}).with_columns(twin=pl.int_range(300) + 1)
+    fit = bc.copula(twins, TIME, formula="x", pair=name, baseline="weibull")
+    path = write_bed(tmp_path, np.arange(1, 301))
+    with pytest.warns(bc.DataWarning, match=f"column '{name}', .* plain numbers.* Give id= the"):
+        fit.score_tests(path)
+    assert_as_matrix(fit.score_tests(path, id=twins["twin"]), fit, twins["twin"])
+
+
+def test_row_numbers_are_doubted_even_if_they_match_every_person(tmp_path):
+    path = write_bed(tmp_path, np.arange(300, 0, -1))
+    with pytest.warns(bc.DataWarning, match="column 'rownames', .* plain numbers"):
+        weibull(EYES.drop("id").with_row_index("rownames", 1)).score_tests(path)
+    fit = weibull(EYES.drop("id").with_row_index("id", 1))
+    assert_as_matrix(fit.score_tests(path), fit, np.arange(1, 301))
+
+
+def test_the_advice_lists_every_matching_column_and_picks_none(tmp_path):
+    table = EYES.with_columns(person=pl.int_range(300) + 1, site_id=pl.col("id") % 9)
+    with pytest.raises(bc.DataError, match=r"match are 'id', 'person',? (and )?'site_id'") as error:
+        weibull(table).score_tests(write_bed(tmp_path))
+    assert "id='" not in str(error.value)
 
 
 def test_columns_picks_variants_by_id_or_position(tmp_path):

@@ -25,6 +25,10 @@ _ID_NAME = re.compile(
     r"(?i:#?([fiep]|u?subj|sample|person|patient|pat)?id|.*[ ._]id|id[ ._].*|eid|seqn"
     r"|(sample|subject|person|patient|participant|individual)s?)|.*[a-z](Id|ID)"
 )
+# This matches the names that say whose id a column holds, such as id, eid and patient_id. It leaves
+# out those that may number groups or rows, such as family_id, site_id and pid.
+_PERSON = "(sample|u?subj|subject|person|pat|patient|participant|individual)s?"
+_PERSON_ID_NAME = re.compile(rf"#?([ie]?id|seqn|{_PERSON}([ ._]?id)?|id[ ._]{_PERSON})", re.I)
 # At most this many columns are taken as identifiers by their names. A few are enough to show that
 # the rows have changed, and each costs a pass over the table.
 _MOST_IDENTIFIERS = 3
@@ -39,6 +43,11 @@ _LONGEST_ID = 64
 def named_identifiers(names: Sequence[str]) -> list[str]:
     """Return the first few of these columns whose names say that they identify the rows."""
     return [name for name in names if _ID_NAME.fullmatch(name)][:_MOST_IDENTIFIERS]
+
+
+def is_named_as_person(name: str) -> bool:
+    """Say whether a column's name says that it holds the ids of people, and not of groups."""
+    return _PERSON_ID_NAME.fullmatch(name) is not None
 
 
 def find_identifiers(frame: pl.DataFrame, skipped: Sequence[str]) -> list[str]:

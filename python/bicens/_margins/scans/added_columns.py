@@ -17,6 +17,7 @@ from bicens._arrays import Bools, Floats
 from bicens._durations.reading import Reading
 from bicens._errors import DataError, listing, warn
 from bicens._frames.tables import as_frame
+from bicens._margins.scans.matching import id_option
 from bicens._margins.scans.plink import BedSource
 from bicens._margins.scans.sources import MatchedTableSource, MatrixSource, Source, TableSource
 
@@ -42,8 +43,9 @@ def open_source(data: Any, columns: Sequence[Any] | None, ids: Any, reading: Rea
     if isinstance(data, np.ndarray):
         if ids is not None:
             raise DataError(
-                "A matrix has no ids to match with id=. Scan a table that has a column of ids, or "
-                "put the matrix in the order of the fitted table's rows and leave id= out."
+                f"A matrix has no ids to match with {id_option()}. Scan a table that has a column "
+                "of ids, or put the matrix in the order of the fitted table's rows and leave "
+                f"{id_option()} out."
             )
         return MatrixSource(data, columns, reading)
     if ids is None:

@@ -16,9 +16,14 @@ import polars as pl
 from bicens._arrays import Bools, Ints
 from bicens._durations.reading import Reading
 from bicens._errors import DataError, listing, warn
-from bicens._frames.identifiers import ids_as_text, named_identifiers, unpack_ids
+from bicens._frames.identifiers import (
+    ids_as_text,
+    is_named_as_person,
+    named_identifiers,
+    unpack_ids,
+)
 from bicens._frames.tables import as_frame, name_rows, similar_columns
-from bicens._runtime.options import either, option
+from bicens._runtime.options import either
 
 # PLINK gives this name to the id of a person.
 _PLINK_ID = "IID"
@@ -29,7 +34,11 @@ _LEAST_SHARE_FOUND = 0.5
 # A person has up to this many rows, as for two eyes. Ids with more on average may be those of
 # groups.
 _ROWS_OF_A_PERSON = 2
-_GIVE_IDS = "Give the id of each row of the fitted table, as in id=table['person']."
+
+
+def id_option() -> str:
+    """Spell the option that gives the fitted ids, for Python or for the command line."""
+    return either("id=", "--scan-id")
 
 
 def given_ids(ids: Any, reading: Reading) -> pl.Series:
@@ -46,7 +55,8 @@ def given_ids(ids: Any, reading: Reading) -> pl.Series:
         return unpack_ids(names[0], kept[names[0]])
     if isinstance(ids, pl.Expr) or not (isinstance(ids, pl.Series) or np.ndim(ids) == 1):
         raise DataError(
-            f"id= takes the name of a column or its values, not {type(ids).__name__}. {_GIVE_IDS}"
+            f"id= takes the name of a column or its values, not {type(ids).__name__}. "
+            f"{_ask_for_ids()}"
         )
     if len(ids) != reading.n_rows:
         raise DataError(
@@ -56,7 +66,9 @@ def given_ids(ids: Any, reading: Reading) -> pl.Series:
         )
     values = as_frame({"id": ids}).lazy().collect().to_series()
     if values.dtype.is_nested() or values.dtype == pl.Object:
-        raise DataError(f"id= holds {values.dtype} values. Ids are text or whole numbers.")
+        raise DataError(
+            f"{id_option()} holds {values.dtype} values. Ids are text or whole numbers."
+        )
     name = getattr(ids, "name", None)
     return ids_as_text(values).alias(name if isinstance(name, str) else "")
 
@@ -73,8 +85,8 @@ def id_column_of(names: Sequence[str], fitted_name: str) -> str:
     if len(matches) != 1:
         wanted = " or ".join(map(repr, dict.fromkeys([fitted_name or _PLINK_ID, _PLINK_ID])))
         raise DataError(
-            f"id= needs one column of ids in the table to scan, named {wanted}. Rename that "
-            f"column. The columns are: {listing(names)}."
+            f"{id_option()} needs one column of ids in the table to scan, named {wanted}. Rename "
+            f"that column. The columns are: {listing(names)}."
         )
     return matches[0]
 
@@ -82,14 +94,15 @@ def id_column_of(names: Sequence[str], fitted_name: str) -> str:
 def obvious_ids(reading: Reading, people: pl.Series, families: pl.Series, where: str) -> pl.Series:
     """Return the fit's column of ids that matches `people`, where the user gave no `id=`.
 
-    It raises a DataError if no column matches, or if several do and name different people.
+    It raises a DataError if no column matches, or if several do and name different people. It warns
+    if the match may be an accident, which `_doubt_of` decides.
 
     A column named IID is taken at its word. Any other must have most of its ids among the people.
     `families` holds the people's FIDs, and `where` is what a message calls the people's list.
     """
     kept = reading.ids or {}
     if not kept:
-        raise DataError(f"The fit kept no column of ids to match with {where}. {_GIVE_IDS}")
+        raise DataError(f"The fit kept no column of ids to match with {where}. {_ask_for_ids()}")
     for name, packed in kept.items():
         if name.lstrip("#").upper() == _PLINK_ID:
             return unpack_ids(name, packed)
@@ -98,6 +111,7 @@ def obvious_ids(reading: Reading, people: pl.Series, families: pl.Series, where:
     candidates = [ids for ids in columns if _is_mostly_among(ids.filter(is_used), people)]
     if not candidates:
         raise _too_few_found([ids.filter(is_used) for ids in columns], people, where)
+    names = [ids.name for ids in candidates]
     chosen, *rivals = candidates
     for rival in rivals:
         differs = chosen.ne_missing(rival).to_numpy() & is_used
@@ -105,18 +119,17 @@ def obvious_ids(reading: Reading, people: pl.Series, families: pl.Series, where:
             row = int(differs.argmax())
             raise DataError(
                 f"Both {chosen.name!r} and {rival.name!r} of the fitted table match {where}, but "
-                f"they name different people, such as {chosen[row]!r} and {rival[row]!r}. Say "
-                f"which is the person's id, as in {_as_id(chosen.name)}."
+                f"they name different people, such as {chosen[row]!r} and {rival[row]!r}. "
+                f"{_ask_for_ids()} The columns that match are {listing(names)}, but the right one "
+                "may be another."
             )
-    is_guessed = all(ids.name in reading.guessed_ids for ids in candidates)
     used_ids = chosen.filter(is_used).drop_nulls()
-    doubt = _doubt_of(used_ids, people, families, is_guessed=is_guessed)
+    doubt = _doubt_of(used_ids, names, people, families)
     if doubt is not None:
         warn(
             f"The rows were matched with {where} by column {chosen.name!r}, whose values "
-            f"({_list_ids(used_ids.unique(maintain_order=True))}) {doubt}. If they are not "
-            "people's ids, the tests are of the wrong people: give each row's person with "
-            f"{either('id=', '--scan-id')}. If they are, confirm that with {_as_id(chosen.name)}."
+            f"({_list_ids(used_ids.unique(maintain_order=True))}) {doubt}. If that match is an "
+            f"accident, the tests are of the wrong people. {_ask_for_ids()}"
         )
     return chosen
 
@@ -176,15 +189,15 @@ def _too_few_found(columns: Sequence[pl.Series], people: pl.Series, where: str) 
     for ids in columns:
         distinct = ids.drop_nulls().unique(maintain_order=True)
         absent = distinct.filter(~_is_among(distinct, people))
-        subject = repr(ids.name) if ids.name else "id="
+        subject = repr(ids.name) if ids.name else id_option()
         reports.append(
             f"{len(absent):,} of the {len(distinct):,} in {subject} ({_list_ids(absent)})"
         )
     return DataError(
         f"Half or more of the fit's ids are absent from {where}: {'; '.join(reports)}. The ids "
         f"there are {_list_ids(people)}. Ids are compared as text, so 17 does not find '017'. Give "
-        "id= the ids of the fitted table's rows as they are spelt there, or fit only the people "
-        "who have genotypes."
+        f"{id_option()} the ids of the fitted table's rows as they are spelt there, or fit only "
+        "the people who have genotypes."
     )
 
 
@@ -206,24 +219,25 @@ def _check_repeats(used_ids: pl.Series, people: pl.Series, where: str) -> None:
 
 
 def _doubt_of(
-    ids: pl.Series, people: pl.Series, families: pl.Series, *, is_guessed: bool
+    ids: pl.Series, names: Sequence[str], people: pl.Series, families: pl.Series
 ) -> str | None:
     """Return why ids that the user did not choose may match the `people` by accident, or None.
 
-    Rows, sites, families and people are often all numbered from 1. Ids that account for all the
-    people are trusted. `is_guessed` says that only its place made the column seem to hold ids.
+    Rows, sites, pairs and people are often all numbered from 1, so even a complete match of plain
+    numbers proves nothing. They are trusted only if one of the `names` of the columns that hold
+    them is a name for people's ids. If some of the `people` are not among the ids, then ids of any
+    form are also doubted when they look like those of groups. `families` holds the people's FIDs.
     """
     distinct = ids.unique()
-    if _is_among(people, distinct).all():
-        return None
-    if len(ids) > _ROWS_OF_A_PERSON * len(distinct):
-        return f"each stand for about {len(ids) / len(distinct):.3g} rows"
-    families = families.filter(people.is_first_distinct())
-    shared_families = families.filter(families.is_duplicated())
-    if _is_among(distinct, families).all() and _is_among(distinct, shared_families).any():
-        return "are also the FIDs of families there"
-    if is_guessed and distinct.str.contains(r"^\d+$").all():
-        return "are plain numbers, under a name that does not say that they are ids"
+    if not _is_among(people, distinct).all():
+        if len(ids) > _ROWS_OF_A_PERSON * len(distinct):
+            return f"each stand for about {len(ids) / len(distinct):.3g} rows"
+        families = families.filter(people.is_first_distinct())
+        shared_families = families.filter(families.is_duplicated())
+        if _is_among(distinct, families).all() and _is_among(distinct, shared_families).any():
+            return "are also the FIDs of families there"
+    if distinct.str.contains(r"^\d+$").any() and not any(map(is_named_as_person, names)):
+        return "are plain numbers, under a name that does not say that they are people's ids"
     return None
 
 
@@ -232,6 +246,9 @@ def _list_ids(ids: pl.Series) -> str:
     return listing(ids.to_list(), _MOST_NAMED)
 
 
-def _as_id(column: str) -> str:
-    """Spell the option that names this column as the ids, as the user would type it."""
-    return either(f"id={column!r}", option("scan_id", column))
+def _ask_for_ids() -> str:
+    """Return the sentence that asks the user for the fitted ids. It suggests no column."""
+    return either(
+        "Give id= the column of the fitted table that names each row's person, as id=table[name].",
+        "Give --scan-id the column of the data that names each row's person.",
+    )

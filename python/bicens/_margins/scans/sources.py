@@ -13,11 +13,17 @@ from numpy.typing import NDArray
 
 from bicens._arrays import Ints
 from bicens._durations.reading import Reading
-from bicens._errors import DataError, warn
+from bicens._errors import DataError, listing, warn
 from bicens._frames.identifiers import changed_identifiers, ids_as_text
 from bicens._frames.numbers import read_numbers
 from bicens._frames.tables import Column, Frame, column_names, label, select
-from bicens._margins.scans.matching import given_ids, id_column_of, locate_ids, match_people
+from bicens._margins.scans.matching import (
+    given_ids,
+    id_column_of,
+    id_option,
+    locate_ids,
+    match_people,
+)
 
 # A table's cell is read as a float, and so counts for this many of a genotype's single bytes.
 _CELLS_PER_FLOAT = 8
@@ -58,7 +64,7 @@ class Source(ABC):
                 f"The data to scan have {height:,} rows; the fitted table had {self.n_rows:,}. "
                 "Give the same rows in the same order, with any that the fit left out; in the long "
                 "form, repeat a person's row for each member. A table with a column of ids can be "
-                "matched by id= instead."
+                f"matched by {id_option()} instead."
             )
 
 
@@ -112,9 +118,10 @@ class TableSource(Source):
         if changed:
             warn(
                 f"Column {changed[0]!r} does not hold the same values, in the same order, as in "
-                "the fitted table. Without id=, a scan matches rows by their position, so its "
-                f"tests are then of the wrong people. Give id={changed[0]!r}, with a table that "
-                "has one row for each id."
+                f"the fitted table. Without {id_option()}, a scan matches rows by their position, "
+                f"so its tests are then of the wrong people. Give {id_option()} the column that "
+                "names each row's person, and scan a table that has one row for each person. The "
+                f"columns of ids that differ are: {listing(changed)}."
             )
 
 
