@@ -42,6 +42,27 @@ def test_a_command_that_needs_the_whole_table_reads_a_folder_too(shell):
     assert json.loads(printed)["n_obs"] == 300
 
 
+@pytest.mark.parametrize(
+    ("table", "out", "is_refused"),
+    [
+        ("eyes", "eyes/new.parquet", True),
+        ("eyes", "eyes/site=0/../site=1/new.parquet", True),
+        ("eyes/*", "eyes/site=1/new.parquet", True),
+        ("eyes/*/*.parquet", "eyes/site=1/new.parquet", True),
+        ("eyes/**/*.parquet", "eyes/new.parquet", True),
+        ("wh*.parquet", "what.parquet", True),
+        ("wh*.parquet", "new.parquet", False),
+        ("eyes/*/*.parquet", "eyes/new.parquet", False),
+        ("eyes", "eyes.parquet", False),
+        ("eyes", "eyes/new.csv", False),
+    ],
+)
+def test_a_result_does_not_become_a_part_of_the_input(table, out, is_refused, shell):
+    status, _, message = shell(f"icreg {table} --time left,right --baseline weibull --out {out}")
+    assert (status, "among the files" in message) == (int(is_refused), is_refused)
+    assert Path(out).exists() != is_refused
+
+
 def test_no_part_is_overwritten(shell):
     status, _, message = shell("npmle eyes --time left,right --out eyes/site=1/0.parquet")
     assert (status, "would overwrite" in message) == (1, True)

@@ -112,3 +112,33 @@ def test_a_scan_matches_the_people_of_a_plink_file_by_id(shell):
     )
     assert by_id == pytest.approx(by_position)
     assert "would overwrite" in shell(f"{line} study.bed --save study.fam")[2]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status"),
+    [
+        ("unnamed.csv --cluster code --scan study.bed", 0),
+        ("unnamed.csv --scan study.bed", 1),
+        ("rivals.csv --scan study.bed", 1),
+        ("eyes.csv --scan study.bed --scan-id z", 1),
+        ("eyes.csv --scan reversed.csv", 0),
+        ("eyes.csv --scan short.csv", 1),
+        ("eyes.csv --scan short.csv --scan-id id", 1),
+        ("eyes.csv --scan doses.npy --scan-id id", 1),
+    ],
+)
+def test_messages_about_ids_name_the_flag(arguments, status, shell):
+    bed_reader = pytest.importorskip("bed_reader")
+    EYES.write_csv("eyes.csv")
+    EYES.select(*TIME, "z", code="id").write_csv("unnamed.csv")
+    EYES.with_columns(person=pl.col("id").reverse()).write_csv("rivals.csv")
+    EYES.select("id", "x").reverse().write_csv("reversed.csv")
+    EYES.select("x").head(9).write_csv("short.csv")
+    np.save("doses.npy", EYES.select("x").to_numpy())
+    people = EYES.filter(eye=1)
+    ids = {"iid": people["id"].cast(pl.String).to_list()}
+    bed_reader.to_bed("study.bed", people.select("x").to_numpy().astype("int8"), ids)
+    options = "--time left,right --baseline weibull"
+    assert shell(f"icreg eyes.csv {options} --scan study.bed")[::2] == (0, "")
+    result, _, message = shell(f"icreg {arguments} {options}")
+    assert (result, "--scan-id" in message, "id=" in message) == (status, True, False)

@@ -7,6 +7,7 @@ from typing import Any
 import polars as pl
 
 from bicens._cli.options import column_list
+from bicens._cli.repeats import last_value
 from bicens._errors import DataError
 from bicens._sample.roster import TwoWay
 
@@ -29,11 +30,13 @@ def add_design_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--replicates",
+        action="append",
         metavar="COLUMN,...",
         help=r"the columns of replicate weights, or a pattern such as '^repwt\d+$'",
     )
     group.add_argument(
         "--replicate-scale",
+        action="extend",
         type=_parse_fractions,
         metavar="X,...",
         help="the factor of each replicate's squared deviation, such as 4/80, or one for each",
@@ -44,23 +47,32 @@ def design_keywords(options: argparse.Namespace) -> dict[str, Any]:
     """Return the keywords that give an estimator the design and the weights."""
     cluster = options.cluster
     strata = options.strata
-    replicates = options.replicates
     if options.two_way is not None:
         if len(options.two_way) != 2:
             raise DataError("--two-way takes two columns, as in --two-way state,year.")
         cluster = TwoWay(*options.two_way)
     if options.merge_strata:
         cluster, strata = _merge_strata(options)
-    if replicates is not None and not replicates.startswith("^"):
-        replicates = column_list(replicates)
     return {
         "weights": options.weights,
         "weight_type": options.weight_type,
         "cluster": cluster,
         "strata": strata,
-        "replicates": replicates,
+        "replicates": _replicate_columns(options.replicates),
         "replicate_scale": options.replicate_scale,
     }
+
+
+def _replicate_columns(arguments: list[str] | None) -> str | list[str] | None:
+    """Return the columns of every --replicates, as a list of names or as one pattern."""
+    if arguments is None:
+        return None
+    patterns = [text for text in arguments if text.startswith("^")]
+    if not patterns:
+        return [name for text in arguments for name in column_list(text)]
+    if len(set(arguments)) > 1:
+        raise DataError("--replicates takes names of columns, or one pattern that covers them all.")
+    return patterns[0]
 
 
 def _merge_strata(options: argparse.Namespace) -> tuple[pl.Expr | None, pl.Expr]:
@@ -81,6 +93,9 @@ def _merge_strata(options: argparse.Namespace) -> tuple[pl.Expr | None, pl.Expr]
     if not all("=" in merger for merger in options.merge_strata):
         raise DataError("--merge-strata takes two labels of strata, as in 3=2, or the word all.")
     new_labels = dict(merger.split("=", 1) for merger in options.merge_strata)
+    for old in new_labels:
+        mergers = [merger for merger in options.merge_strata if merger.startswith(f"{old}=")]
+        last_value("--merge-strata", mergers)
     return cluster, strata.replace(new_labels)
 
 

@@ -11,6 +11,7 @@ from bicens._cli import regressions
 from bicens._cli.designs import design_keywords
 from bicens._cli.groups import report_fits
 from bicens._cli.output import GroupReports, Report
+from bicens._cli.repeats import JoinWithCommas
 from bicens._errors import DataError
 from bicens._frames.tables import Frame
 from bicens._times.intervals import axis_names
@@ -99,6 +100,7 @@ def _add_model_options(group: argparse._ArgumentGroup) -> None:
         )
     group.add_argument(
         "--breaks",
+        action=JoinWithCommas,
         metavar="T,T,...",
         help="where the hazards may change (default: the data's grid, or else quantiles)",
     )

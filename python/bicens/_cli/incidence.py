@@ -9,6 +9,7 @@ from bicens._cli import summaries
 from bicens._cli.designs import add_design_options, design_keywords
 from bicens._cli.groups import report_fits
 from bicens._cli.output import GroupReports, Report
+from bicens._cli.repeats import JoinWithCommas
 from bicens._curves.tidy import Inference
 from bicens._errors import DataError
 from bicens._results.summary import text_table
@@ -36,7 +37,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     solver.add_argument("--tol", type=float, default=1e-9, help="the optimality gap to reach")
     solver.add_argument("--max-iter", type=int, default=500, metavar="N", help="the most steps")
     table = parser.add_argument_group("table of estimates", "With any of these, it is printed.")
-    table.add_argument("--at", metavar="T,T,...", help="the times (default: every step)")
+    table.add_argument(
+        "--at", action=JoinWithCommas, metavar="T,T,...", help="the times (default: every step)"
+    )
     table.add_argument("--bounds", action="store_true", help="add bounds over every maximiser")
     table.add_argument("--inference", choices=get_args(Inference), help="add intervals")
     shared.add_interval_options(table)

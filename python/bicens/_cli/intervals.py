@@ -18,7 +18,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--occurred": "whether each event had happened; RESULT=CODE names the code that says so",
     }.items():
         parser.add_argument(
-            flag, required=True, type=shared.column_list, metavar="COLUMN,...", help=text
+            flag,
+            required=True,
+            action="extend",
+            type=shared.column_list,
+            metavar="COLUMN,...",
+            help=text,
         )
     parser.add_argument(
         "--time", dest="visit", required=True, metavar="COLUMN", help="when the visit took place"

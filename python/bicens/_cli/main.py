@@ -21,6 +21,7 @@ from bicens._cli import (
 from bicens._cli.groups import add_group_option
 from bicens._cli.output import GroupReports, add_output_options, check_output, deliver, group_name
 from bicens._cli.parser import CommandParser
+from bicens._cli.repeats import warn_of_repeats
 from bicens._cli.terminal import print_message
 from bicens._errors import BicensError
 from bicens._runtime.options import check_fraction, command_line
@@ -67,6 +68,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), command_line():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_: print_message("warning", message)
+            warn_of_repeats(options)
             check_output(options)
             if options.command in _COMMANDS:
                 check_fraction("level", options.level)

@@ -11,6 +11,7 @@ from bicens._cli import options as shared
 from bicens._cli import regressions
 from bicens._cli.designs import design_keywords
 from bicens._cli.output import Report
+from bicens._cli.repeats import JoinWithCommas
 from bicens._errors import DataError
 from bicens._files import read
 from bicens._frames.tables import Frame, select
@@ -61,7 +62,9 @@ def add_options(
         "--scan-id", metavar="COLUMN", help="the ids by which --scan's rows are matched to the data"
     )
     results = parser.add_argument_group("results")
-    results.add_argument("--at", metavar="T,T,...", help="the times of the baseline's table")
+    results.add_argument(
+        "--at", action=JoinWithCommas, metavar="T,T,...", help="the times of the baseline's table"
+    )
     results.add_argument(
         "--centred",
         action="store_true",

@@ -9,6 +9,7 @@ from typing import Any
 import polars as pl
 
 from bicens._cli.columns import column_list as column_list
+from bicens._cli.repeats import last_value
 from bicens._cli.time_options import add_time_options as add_time_options
 from bicens._cli.time_options import needs_whole_table, reshape_for_times
 from bicens._cli.time_options import times as times
@@ -142,7 +143,7 @@ def _read_keywords(options: argparse.Namespace, prefix: str) -> dict[str, Any]:
     """Return the keywords of `read` for one file.
 
     Where a command takes several files, a value that begins with `prefix`, such as "master:", is
-    for this file alone. It follows the values that are for every file, and so overrides them.
+    for this file alone. It overrides a value that is for every file, or adds to a list of them.
     With one file, `prefix` is empty.
     """
     prefixes = tuple(f"{name}:" for name in options.file_arguments) if prefix else ()
@@ -154,17 +155,20 @@ def _read_keywords(options: argparse.Namespace, prefix: str) -> dict[str, Any]:
             # The same lines of the other file are likely to be data.
             choices = " or ".join(f"--skip-lines {file}{values[0]}" for file in prefixes)
             raise DataError(f"Say which file has the lines to skip: {choices}.")
+        takes_list = name in ("missing", "text", "skip_lines")
         if prefix:
-            values += [
+            for_this_file = [
                 value.removeprefix(prefix) for value in arguments if value.startswith(prefix)
             ]
+            if for_this_file:
+                values = values + for_this_file if takes_list else for_this_file
         if name in ("header_line", "skip_lines"):
             values = [
                 _parse_line_number(name, line) for value in values for line in value.split(",")
             ]
         if values:
-            takes_list = name in ("missing", "text", "skip_lines")
-            keywords[name] = values if takes_list else values[-1]
+            flag = "--" + name.replace("_", "-")
+            keywords[name] = values if takes_list else last_value(flag, values)
     return keywords
 
 

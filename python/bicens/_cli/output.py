@@ -4,18 +4,17 @@ import argparse
 import json
 import math
 import os
-import sys
 from collections.abc import Hashable, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
+from bicens._cli.input_files import is_input, table_joined_by
 from bicens._cli.terminal import print_output
 from bicens._errors import DataError
-from bicens._files.parquet_parts import ParquetParts
 from bicens._frames.dates import spell_durations
 from bicens._frames.text import is_text
 from bicens._results.fit import Fit
@@ -240,8 +239,14 @@ def check_output(options: argparse.Namespace) -> None:
         if path is None:
             continue
         _check_destination(path, name)
-        if path.exists() and _is_input(path, options):
+        if path.exists() and is_input(path, options):
             raise DataError(f"--{name} {path} would overwrite the data. Choose another name.")
+        table = table_joined_by(path, options)
+        if table is not None:
+            raise DataError(
+                f"--{name} {path} would lie among the files of {table!r}, and be read as more of "
+                "its rows. Write it in another folder."
+            )
         other = flags_by_file.setdefault(path.resolve(), name)
         if other != name:
             raise DataError(f"--{other} and --{name} both name {path}. Give each its own file.")
@@ -264,34 +269,6 @@ def _check_destination(path: Path, name: str) -> None:
         )
     if not os.access(folder, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
         raise DataError(f"Cannot write {path}: it or its folder is read-only.")
-
-
-def _is_input(path: Path, options: argparse.Namespace) -> bool:
-    """Say whether the command reads this existing file, under any name or as part of a folder."""
-    for name in (*options.file_arguments, "scan", "fit"):
-        argument = getattr(options, name, None)
-        if argument is None:
-            continue
-        for file in _files_read(argument):
-            # An input that cannot be opened gets its error when it is read.
-            with suppress(OSError, ValueError, RuntimeError, AttributeError):
-                if file == "-":
-                    status = os.fstat(sys.stdin.fileno())
-                else:
-                    status = Path(file).expanduser().stat()
-                if os.path.samestat(status, path.stat()):
-                    return True
-    return False
-
-
-def _files_read(argument: str) -> Sequence[str | Path]:
-    """Return the files that an input stands for: a folder's, a PLINK set's, or just itself."""
-    parts = ParquetParts.find(argument)
-    if parts is not None:
-        return parts.files
-    if argument.lower().endswith(".bed"):
-        return [argument, *(Path(argument).with_suffix(suffix) for suffix in (".fam", ".bim"))]
-    return [argument]
 
 
 def deliver(report: Report | GroupReports, options: argparse.Namespace) -> None:

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Collection
 from typing import Any, NoReturn
 
+from bicens._cli.repeats import KeepLast
 from bicens._cli.terminal import print_output
 
 
@@ -13,6 +14,10 @@ class CommandParser(argparse.ArgumentParser):
 
     yielding_flags: Collection[str] = ()
     """The flags that leave an abbreviation to any other flag that begins with it too."""
+
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(**keywords)
+        self.register("action", None, KeepLast)
 
     def error(self, message: str) -> NoReturn:
         """Exit with a usage message, and with advice if the shell has expanded a pattern."""

@@ -8,6 +8,7 @@ from typing import Any
 import polars as pl
 
 from bicens._cli.columns import column_list
+from bicens._cli.repeats import JoinWithCommas
 from bicens._cli.time_options import parse_value
 from bicens._errors import DataError
 from bicens._frames.tables import find_column
@@ -24,10 +25,20 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "Give times for all rows, or name a column with a time for each. "
         "With --of quantile, give shares in their place (default: 0.5).",
     )
-    group.add_argument("--at", metavar="T,T,...", help="the times, for a fit of icreg")
-    group.add_argument("--first", metavar="T,T,...", help="the times of a pair's first member")
     group.add_argument(
-        "--second", metavar="T,T,...", help="those of the second; with both, survival is joint"
+        "--at", action=JoinWithCommas, metavar="T,T,...", help="the times, for a fit of icreg"
+    )
+    group.add_argument(
+        "--first",
+        action=JoinWithCommas,
+        metavar="T,T,...",
+        help="the times of a pair's first member",
+    )
+    group.add_argument(
+        "--second",
+        action=JoinWithCommas,
+        metavar="T,T,...",
+        help="those of the second; with both, survival is joint",
     )
     group.add_argument("--upto", metavar="T", help="the horizon of --of mean or --of together")
     group.add_argument(

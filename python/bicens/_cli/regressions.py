@@ -11,6 +11,7 @@ import polars as pl
 from bicens._cli.designs import add_design_options
 from bicens._cli.options import add_level_option
 from bicens._cli.output import Report
+from bicens._cli.repeats import JoinWithCommas
 
 if TYPE_CHECKING:
     from bicens._inference.hypothesis import HypothesisTest
@@ -56,7 +57,10 @@ def add_fitting_options(parser: argparse.ArgumentParser, *, max_iter: int, vcov:
 def add_constraints_option(group: argparse._ActionsContainer, example: str) -> None:
     """Add --constraints, whose help shows this example."""
     group.add_argument(
-        "--constraints", metavar="EQUATIONS", help=f"hold, say, {example!r} in the fit"
+        "--constraints",
+        action=JoinWithCommas,
+        metavar="EQUATIONS",
+        help=f"hold, say, {example!r} in the fit; repeat it for more",
     )
 
 
