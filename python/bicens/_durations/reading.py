@@ -67,8 +67,6 @@ class Reading:
     """Checksums of the table's identifiers, by column. Fits stored without them have None."""
     ids: Mapping[str, PackedIds] | None = None
     """The ids of all the table's rows, by column, for scans. They are confidential data."""
-    guessed_ids: tuple[str, ...] = ()
-    """The names of the columns that were taken for ids only by their place and distinct values."""
     titles: tuple[str, ...] | None = None
     """The name of each time in figures. Fits stored without them have None."""
 

@@ -162,7 +162,6 @@ def read_units(frame: pl.DataFrame, request: MarginRequest) -> tuple[DurationSam
         kinds=kinds,
         identifiers=checksums(frame, identifiers),
         ids=pack_ids(frame, [*declared_ids, *identifiers]) or None,
-        guessed_ids=tuple(name for name in identifiers if name not in declared_ids),
     )
 
 
