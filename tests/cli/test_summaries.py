@@ -100,3 +100,15 @@ def test_the_contrast_of_two_plain_means_is_the_one_derived_by_hand(shell):
     assert pl.read_csv("out.csv").columns == list(row)
     assert "Contrasts of restricted means" in shell(f"{line} ratio --out out.csv")[1]
     assert pl.read_csv("out.csv")["estimate"].item() == pytest.approx(4 / 2)
+
+
+@pytest.mark.filterwarnings("always")
+def test_a_contrast_does_not_repeat_the_warnings_of_the_groups(shell):
+    visits = [1 + i / 100 for i in range(200)]
+    left = [visit if i % 3 else 0.0 for i, visit in enumerate(visits)]
+    right = [None if i % 3 else visit for i, visit in enumerate(visits)]
+    pl.DataFrame({"g": [0, 1] * 100, "l": left, "r": right}).write_csv("g.csv")
+    line = "npmle g.csv --time l,r --by g --restricted-mean 2"
+    warnings = shell(line)[2]
+    assert "only approximate" in warnings
+    assert shell(f"{line} --contrast difference")[2] == warnings

@@ -118,3 +118,20 @@ def test_what_a_life_table_cannot_take_is_refused():
         bc.npmle({"t": np.arange(1001)}, bc.Exact("t")).tidy(of="hazard")
     with pytest.raises(bc.DataError, match="rows=False"):
         fit._without_data().tidy(of="hazard")
+
+
+def test_a_period_that_starts_before_the_first_entry_is_null():
+    rows = {"entry": [70] * 4, "t": [72, 77, 79, 85]}
+    fit = bc.npmle(rows, bc.Exact("t", entry="entry"))
+    table = fit.tidy([60, 65, 75, 80], of="hazard", inference="information")
+    assert table["estimate"].to_list() == [None, None, pytest.approx(2 / 3)]
+    assert table["reason"][:2].str.contains("first entry: start a period at 70").all()
+    assert fit.tidy([70, 75], of="hazard")["estimate"].item() == pytest.approx(1 / 4)
+
+
+def test_a_short_wait_for_the_first_entry_is_allowed_only_if_rows_enter_one_by_one():
+    rows = pl.DataFrame({"entry": 60.02 + np.arange(20) / 20, "t": [63, 70] * 10})
+    time = bc.Exact("t", entry="entry")
+    assert bc.npmle(rows, time).tidy([60, 65], of="hazard")["estimate"][0] == pytest.approx(0.5)
+    together = bc.npmle(rows.with_columns(entry=60.02), time)
+    assert together.tidy([60, 65], of="hazard")["estimate"][0] is None

@@ -167,3 +167,89 @@ def test_what_groups_cannot_give_is_refused_with_a_remedy():
         bc.tobit(
             rows.with_columns(pl.col("t").clip(None, 13)), "t ~ w", censored=(None, 13), by="g"
         ).quantiles()
+
+
+@pytest.mark.parametrize("keys", [[0, 0, 0, 1], [1, 1, 1, 0]])
+@pytest.mark.parametrize("contrast", ["difference", "ratio"])
+def test_a_contrast_with_a_group_of_one_has_no_interval(keys, contrast):
+    fits = bc.npmle({"g": keys, "t": [5, 6, 7, 2]}, bc.Exact("t"), by="g")
+    with pytest.warns(bc.DataWarning, match=f"groups {keys[-1]}, .*Merge"):
+        table = fits.restricted_mean(10, contrast=contrast)
+    assert table["std_error", "conf_low", "conf_high", "p_value"].row(0) == (None,) * 4
+    assert table["estimate"].item() is not None
+    assert "too few" in table["reason"].item()
+
+
+def cohorts(entries):
+    """Two groups with the hazard 0.05 at every age, followed from their entries to 90."""
+    t = entries + np.random.default_rng(0).exponential(20, len(entries))
+    g = np.arange(len(entries)) % 2
+    return pl.DataFrame({"g": g, "entry": entries, "t": np.minimum(t, 90), "e": t < 90})
+
+
+AGE = bc.RightCensored("t", "e", entry="entry")
+
+
+@pytest.mark.parametrize("entries", [[60, 70], [70, 60]])
+@pytest.mark.parametrize("contrast", ["difference", "ratio"])
+def test_cohorts_are_contrasted_from_the_later_first_entry(entries, contrast):
+    rows = cohorts(np.tile(entries, 1000))
+    table = bc.npmle(rows, AGE, by="g").restricted_mean([85, 65], contrast=contrast)
+    # Nobody is censored before 85, so the means are plain averages among those who outlive 70.
+    times = [rows.filter(pl.col("t") > 70, g=g)["t"].clip(None, 85).to_numpy() for g in (0, 1)]
+    means = np.array([t.mean() for t in times])
+    errors = np.array([t.std() / np.sqrt(len(t)) for t in times])
+    ratio = means[1] / means[0]
+    expected = {
+        "difference": [70, means[1] - means[0], np.hypot(*errors)],
+        "ratio": [70, ratio, ratio * np.hypot(*errors / means)],
+    }
+    assert_allclose(table["start", "estimate", "std_error"].row(0), expected[contrast], 1e-6)
+    assert table["p_value"][0] > 0.05
+    assert table["estimate"][1] is None
+    assert "no follow-up in common" in table["reason"][1]
+
+
+def test_a_bracket_that_straddles_the_common_start_widens_the_bounds():
+    # Given T > 3, the first group's mean lies between (3 + 4) / 2 and 6, and is estimated as 5.
+    # The second group's lies between (3 + 4) / 2 and (4 + 6) / 2.
+    rows = {"g": [0, 0, 0, 1, 1], "entry": [0, 0, 0, 3, 3], "l": [0, 2, 4, 3, 4]}
+    rows |= {"r": [2, 4, 6, 4, 6]}
+    fits = bc.npmle(rows, bc.Interval("l", "r", entry="entry"), by="g")
+    table = fits.restricted_mean(6, contrast="difference")
+    assert_allclose(table["lower_bound", "estimate", "upper_bound"][0], [[-2.5, 0, 1.5]], atol=1e-6)
+
+
+def test_a_group_that_has_died_out_before_the_other_enters_has_no_contrast():
+    rows = {"g": [0, 0, 1, 1], "entry": [0, 0, 5, 5], "t": [1, 2, 6, 7]}
+    fits = bc.npmle(rows, bc.Exact("t", entry="entry"), by="g")
+    table = fits.restricted_mean(8, contrast="ratio")
+    assert table["estimate", "p_value"].row(0) == (None, None)
+
+
+@pytest.mark.filterwarnings("error")
+def test_summaries_of_different_cohorts_warn_and_the_advice_gives_the_true_median():
+    rows = cohorts(np.tile([60, 70], 1000))
+    fits = bc.npmle(rows, AGE, by="g")
+    for summarise in (fits.quantiles, lambda: fits.restricted_mean(85)):
+        with pytest.warns(bc.DataWarning, match="groups 1 enter later.*outlive 70"):
+            summarise()
+    advised = rows.filter(pl.col("t") > 70).with_columns(pl.col("entry").clip(70))
+    medians = bc.npmle(advised, AGE, by="g").quantiles([0.5])
+    assert_allclose(medians["estimate"], 70 + 20 * np.log(2), atol=2)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(10))
+def test_groups_of_one_cohort_bring_no_warning(seed):
+    fits = bc.npmle(cohorts(np.random.default_rng(seed).uniform(60, 65, 400)), AGE, by="g")
+    fits.restricted_mean(85)
+    assert fits.restricted_mean(85, contrast="difference")["reason"].item() is None
+
+
+def test_completed_years_keep_the_events_of_the_common_first_year():
+    # From the age of 2, both groups have one event in [2, 3) and one in [3, 4).
+    rows = {"g": [0, 0, 0, 1, 1], "entry": [0, 0, 0, 2, 2], "t": [1, 2, 3, 2, 3], "e": [1] * 5}
+    fits = bc.npmle(rows, bc.RightCensored("t", "e", completed=True, entry="entry"), by="g")
+    table = fits.restricted_mean(4, contrast="difference")
+    assert_allclose(table["lower_bound", "estimate", "upper_bound"], [[-1, 0, 1]], atol=1e-6)

@@ -9,7 +9,7 @@ import polars as pl
 
 from bicens._cli.columns import column_list
 from bicens._cli.output import GroupReports, Report, times_as_text
-from bicens._errors import DataError
+from bicens._errors import DataError, holding_warnings
 from bicens._results.summary import text_table
 
 if TYPE_CHECKING:
@@ -114,9 +114,10 @@ def with_contrasts(
     tables = {}
     for position, axis in enumerate(next(iter(fits.values())).axes):
         horizons = _times_of_axis(options.restricted_mean, position)
-        tables[axis] = fits.restricted_mean(
-            horizons, contrast=options.contrast, axis=axis, level=options.level
-        )
+        # Each group's own report has already given the warnings about its mean.
+        with holding_warnings():
+            means = [fit.marginal(axis).restricted_mean(horizons) for fit in fits.values()]
+        tables[axis] = fits._contrasts(means, horizons, options.contrast, axis, options.level)
     return replace(report, contrasts=_stack_axes(tables))
 
 

@@ -17,6 +17,7 @@ from bicens._arrays import Bools, Floats, Ints
 from bicens._curves.axes import Axis, interval_columns
 from bicens._curves.distribution import Distribution
 from bicens._curves.estimand import Estimand
+from bicens._curves.late_entry import first_entry, starts_unobserved
 from bicens._curves.mle_refit import mle_refit, slow_rate_warning
 from bicens._curves.orthants import upper_corners
 from bicens._curves.risk import count_columns, origin
@@ -73,7 +74,7 @@ def life_table(
     periods = interval_columns(axis.name, axis.scale, breaks[:-1], breaks[1:], closed)
     totals = partial(_totals, restated, position, breaks, cuts, strict)
     counts = count_columns(fitted.sample, totals, fitted.weight_type == "sampling")
-    return pl.DataFrame([*periods, *counts, *_hazard_table(restated, points, request)])
+    return pl.DataFrame([*periods, *counts, *_hazard_table(restated, breaks, points, request)])
 
 
 def _breaks(axis: Axis, grid: object) -> Floats:
@@ -152,13 +153,19 @@ def _totals(
     }
 
 
-def _hazard_table(fitted: Distribution, points: Ints, request: TableOptions) -> pl.DataFrame:
-    """Return the hazard between each of the points and the next, and why any value is null."""
+def _hazard_table(
+    fitted: Distribution, breaks: Floats, points: Ints, request: TableOptions
+) -> pl.DataFrame:
+    """Return the hazard between each of the breaks and the next, and why any value is null.
+
+    `points` are the breaks in atoms, as breaks × axes.
+    """
     survival = fitted.at(points, "survival")
     lower, upper = fitted.bounds(points, "survival", survival)
     is_determined = (lower == upper)[:-1] & (lower == upper)[1:]
     has_survivors = survival[:-1] > _NO_SURVIVAL
-    periods = np.flatnonzero(is_determined & has_survivors)
+    is_unobserved = starts_unobserved(fitted, breaks)
+    periods = np.flatnonzero(is_determined & has_survivors & ~is_unobserved)
     hazards = np.full(len(points) - 1, np.nan)
     hazards[periods] = _hazards(fitted, points, periods)
     reasons: list[tuple[str, Bools]] = []
@@ -182,6 +189,10 @@ def _hazard_table(fitted: Distribution, points: Ints, request: TableOptions) -> 
                 column[varying] = values
         reasons += [(_ON_BOUNDARY, np.isnan(errors.std_error)), (_AT_AN_END, is_extreme)]
     reasons += [(_NO_SURVIVORS, ~has_survivors), (NOT_DETERMINED, ~is_determined)]
+    if is_unobserved.any():
+        first = fitted.axes[0].scale.to_values(np.asarray(first_entry(fitted)))
+        too_early = f"not determined before the first entry: start a period at {first} or later"
+        reasons.append((too_early, is_unobserved))
     return results_table(hazards, errors, reasons=reasons)
 
 

@@ -78,7 +78,7 @@ def _table_with_bounds(
     return results_table(estimate, errors, (lower, upper), reasons)
 
 
-def _extreme_times(fitted: Distribution, position: int) -> tuple[Floats, Floats]:
+def extreme_times_of_mass(fitted: Distribution, position: int) -> tuple[Floats, Floats]:
     """Return the earliest and the latest time at which each region's mass can lie."""
     axis = fitted.axes[position]
     earliest, latest = axis.times_at(fitted.maximisers.regions[:, position]).T
@@ -114,7 +114,7 @@ def _estimated_areas(fitted: Distribution, position: int, horizons: Floats) -> F
 def _areas(fitted: Distribution, position: int, horizons: Floats) -> Floats:
     """Return the lower bounds, the estimates and the upper bounds of the mean (3 × horizons)."""
     estimate = _estimated_areas(fitted, position, horizons)
-    earliest, latest = _extreme_times(fitted, position)
+    earliest, latest = extreme_times_of_mass(fitted, position)
     maximisers = fitted.maximisers
     lower = _mean_held_at(horizons, earliest, maximisers.masses)
     upper = _mean_held_at(horizons, latest, maximisers.masses)
@@ -149,7 +149,7 @@ def _area_variances(fitted: Distribution, position: int, horizons: Floats) -> Fl
 
     The estimate is given the upper bound's variance, since both count mass at its right limit.
     """
-    earliest, latest = _extreme_times(fitted, position)
+    earliest, latest = extreme_times_of_mass(fitted, position)
     of_upper = _mean_variances(fitted, latest, horizons)
     last_horizon = horizons.max()
     is_same = np.array_equal(np.minimum(earliest, last_horizon), np.minimum(latest, last_horizon))

@@ -212,7 +212,9 @@ class GroupFits(Stored, Mapping[Any, AnyFit], Generic[AnyFit]):
             >>> bc.npmle(rows, bc.Exact("t"), by="g").quantiles([0.5])["estimate"].to_list()
             [2.0, 5.0]
         """
-        tables = _call_each(self._marginals(axis), "quantiles", probabilities, **keywords)
+        marginals = self._marginals(axis)
+        tables = _call_each(marginals, "quantiles", probabilities, **keywords)
+        _check_starts(marginals)
         return stack(self._keys, tables)
 
     def restricted_mean(
@@ -232,6 +234,8 @@ class GroupFits(Stored, Mapping[Any, AnyFit], Generic[AnyFit]):
             upto: The horizon, or several.
             contrast: "difference" or "ratio" gives a row for each later group, with a p-value. Its
                 standard error allows for the clusters, strata or replicates that the groups share.
+                With delayed entry, both means are conditional on outliving `start`, the later of
+                the two groups' first entries. `reason` says why a value is null.
             axis: The time, if the fits have several.
             level: The intervals' confidence level.
             keywords: The other keywords of `Marginal.restricted_mean`.
@@ -242,15 +246,30 @@ class GroupFits(Stored, Mapping[Any, AnyFit], Generic[AnyFit]):
             >>> fits.restricted_mean(6, contrast="ratio")["estimate"].round(3).to_list()
             [2.0]
         """
-        from bicens._results.group_contrasts import check_contrast, contrast_tables
+        from bicens._results.group_contrasts import check_contrast
 
         marginals = self._marginals(axis)
         if contrast is not None:
             check_contrast(contrast, len(self), keywords.get("inference", "information"))
         means = _call_each(marginals, "restricted_mean", upto, level=level, **keywords)
-        if contrast is None:
-            return stack(self._keys, means)
-        tables = contrast_tables(marginals, means, upto, contrast, level, self._labels()[0])
+        if contrast is not None:
+            return self._contrasts(means, upto, contrast, axis, level)
+        _check_starts(marginals)
+        return stack(self._keys, means)
+
+    def _contrasts(
+        self,
+        means: Sequence[pl.DataFrame],
+        upto: object,
+        contrast: str,
+        axis: str | int | None,
+        level: float,
+    ) -> pl.DataFrame:
+        """Return the table of contrasts, given each group's own table of restricted means."""
+        from bicens._results.group_contrasts import contrast_tables
+
+        reference = self._labels()[0]
+        tables = contrast_tables(self._marginals(axis), means, upto, contrast, level, reference)
         return stack(self._keys[1:], tables)
 
     def dependence(self, *arguments: Any, **keywords: Any) -> pl.DataFrame:
@@ -369,6 +388,13 @@ def _call_each(
             tables.append(getattr(result, method)(*arguments, **keywords))
     warnings.give()
     return tables
+
+
+def _check_starts(marginals: Mapping[Hashable, Any]) -> None:
+    """Warn if delayed entry makes the groups' curves conditional on clearly different times."""
+    from bicens._curves.late_entry import warn_of_different_starts
+
+    warn_of_different_starts({key: marginal._fitted for key, marginal in marginals.items()})
 
 
 def _spelling(key: object) -> Hashable:
