@@ -17,6 +17,7 @@ from bicens._durations.reading import Reading
 from bicens._durations.sample import Regressors
 from bicens._errors import DataError, listing
 from bicens._formulas.coding import rows_to_predict
+from bicens._frames.kept_expressions import refuse_unless_row_wise
 from bicens._frames.rows import all_rows
 from bicens._frames.tables import Frame, column_names, refuse_rows, select
 
@@ -100,6 +101,7 @@ def _read_strata(reading: Reading, frame: Frame, n_rows: int) -> Ints:
     if reading.strata is None:
         return np.zeros(n_rows, np.int64)
     columns = reading.baseline_columns
+    refuse_unless_row_wise(columns, "its baselines' strata")
     labels = list(map(labels_of, select(frame, columns), columns))
     if reading.crossed_values is None:
         known = reading.strata.to_list()

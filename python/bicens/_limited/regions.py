@@ -20,8 +20,9 @@ import polars as pl
 
 from bicens._arrays import Bools, Floats, Ints
 from bicens._errors import DataError
+from bicens._frames.kept_expressions import is_row_wise
 from bicens._frames.rows import Rows
-from bicens._frames.tables import Column, label, similar_columns
+from bicens._frames.tables import Column, Frame, collect, label, query_for, similar_columns
 from bicens._limited.rounding import snap_to_limits
 from bicens._runtime.options import either
 
@@ -190,6 +191,21 @@ class Regions:
             censored.append(replace(bounds, column=spelling or bounds.column))
         return replace(self, censored=tuple(censored))
 
+    def frozen(self, master: Frame) -> "Regions":
+        """Return the regions with each limit such as `pl.col("y").max()` replaced by its number.
+
+        The number is computed in the master, and then holds for a refreshment sample and new rows.
+        """
+
+        def freeze(bounds: ColumnLimits) -> ColumnLimits:
+            """Return one column's limits with numbers in the place of such expressions."""
+            lower = _frozen_limit(bounds.lower, master)
+            upper = _frozen_limit(bounds.upper, master)
+            return replace(bounds, lower=lower, upper=upper)
+
+        censored = tuple(map(freeze, self.censored))
+        return replace(self, censored=censored, box=tuple(map(freeze, self.box)))
+
     @property
     def truncates(self) -> bool:
         """Say whether the master lacks the rows outside some region."""
@@ -323,6 +339,22 @@ def _refuse_beyond(
         row = is_beyond.argmax()
         cause = f"is {values[row]:.15g}, {side} its {bounds.role} limit of {limit[row]:.15g}"
         rows.refuse(is_beyond, f"Column {bounds.column!r}", cause, remedy)
+
+
+def _frozen_limit(limit: float | Column, master: Frame) -> float | Column:
+    """Return the one number to which a limit reduces the master's rows, or else the limit."""
+    if not isinstance(limit, pl.Expr) or is_row_wise(limit):
+        return limit
+    try:
+        query = query_for(master, {"length": limit.len(), "value": limit.first()})
+        lengths, values = collect(query.head(1))
+    except DataError:
+        # Reading the sample meets the same fault, and its message names the sample.
+        return limit
+    if lengths.to_list() != [1] or not values.dtype.is_numeric():
+        return limit
+    value = values.cast(pl.Float64).fill_nan(None).item()
+    return limit if value is None else float(value)
 
 
 def _parse_box(

@@ -136,7 +136,11 @@ class Source:
 
         The pieces of a DataFrame are held. Those of a LazyFrame are held only if `in_memory` asks
         for it, or if there are replicate weights, each of which needs passes of its own.
+        A limit that reduces the master to one number is replaced by that number in the request.
         """
+        master = next((frame for name, frame in samples.items() if name != REFRESHMENT), None)
+        if master is not None:
+            request = replace(request, regions=request.regions.frozen(master))
         in_memory = in_memory or request.replicates is not None
         narrowed = {
             name: select_inputs(frame, request.inputs_of(name), name)

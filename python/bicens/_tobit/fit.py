@@ -13,6 +13,7 @@ import polars as pl
 from bicens._arrays import Floats
 from bicens._errors import DataError
 from bicens._formulas.coding import Coding, rows_to_predict
+from bicens._frames.kept_expressions import refuse_unless_row_wise
 from bicens._frames.numbering import THE_DATA
 from bicens._frames.rows import Rows
 from bicens._frames.tables import Column, Data
@@ -273,6 +274,7 @@ class TobitFit(RegressionFit):
             inputs |= bounds.inputs
             if self._truncation is not None:
                 inputs |= self._truncation.bounds.inputs
+            refuse_unless_row_wise(inputs.values(), "a limit")
         frame = frame_to_predict(data, inputs.values())
         if inputs:
             frame = select_inputs(frame, inputs, THE_DATA)
