@@ -1,6 +1,7 @@
-"""Warn where the groups of `by=` measure a factor's terms against different base levels.
+"""Warn where fits that are shown together measure a factor's terms against different base levels.
 
-A *factor* here is a categorical covariate, and its *base* is its reference level. A `Coding`
+The fits are those of the groups of `by=`, or the columns of a `table`. Both are called groups here.
+A *factor* is a categorical covariate, and its *base* is its reference level. A `Coding`
 records the levels and contrasts that one group's fit used.
 """
 
@@ -24,10 +25,11 @@ class _CodedFactor(NamedTuple):
     """The reference level under treatment contrasts, and all the levels under any others."""
 
 
-def warn_of_base_levels(codings: Mapping[Hashable, Sequence[Coding]]) -> None:
+def warn_of_base_levels(codings: Mapping[Hashable, Sequence[Coding]], noun: str = "group") -> None:
     """Warn of each factor whose base level is not the same in all the groups.
 
-    `codings` maps each group's values of `by` to the codings of its formulas.
+    `codings` maps each group's values of `by`, or its heading in a table, to the codings of its
+    formulas. `noun` is what the warning calls a group.
     """
     factors: dict[str, dict[Hashable, _CodedFactor]] = {}
     # Groups with the same levels share their blocks, so a large batch has few to look at.
@@ -40,7 +42,7 @@ def warn_of_base_levels(codings: Mapping[Hashable, Sequence[Coding]]) -> None:
                 factors.setdefault(text, {})[key] = factor
     for text, by_group in factors.items():
         if len({factor.base for factor in by_group.values()}) > 1:
-            warn(_describe_bases(text, by_group))
+            warn(_describe_bases(text, by_group, noun))
 
 
 def _contrasted_factors(coding: Coding) -> Iterator[tuple[str, _CodedFactor]]:
@@ -60,28 +62,31 @@ def _contrasted_factors(coding: Coding) -> Iterator[tuple[str, _CodedFactor]]:
             yield part.factor.text, _CodedFactor(levels, base)
 
 
-def _describe_bases(text: str, by_group: Mapping[Hashable, _CodedFactor]) -> str:
+def _describe_bases(text: str, by_group: Mapping[Hashable, _CodedFactor], noun: str) -> str:
     """Return a warning that lists which groups use which base, and says how to make them agree."""
     groups: dict[tuple[Any, ...], list[Hashable]] = {}
     for key, factor in by_group.items():
         groups.setdefault(factor.base, []).append(key)
     uses = []
     for base, keys in groups.items():
-        noun = "groups" if len(keys) > 1 else "group"
-        uses.append(f"{listing(base, _SHOWN)} in {noun} {listing(keys, _SHOWN)}")
+        nouns = f"{noun}s" if len(keys) > 1 else noun
+        uses.append(f"{listing(base, _SHOWN)} in {nouns} {listing(keys, _SHOWN)}")
     first, *others = (factor.levels for factor in by_group.values())
     shared = [level for level in first if all(level in levels for levels in others)]
     column = text
     if text.startswith("C("):
         arguments = text.removeprefix("C(").removesuffix(")")
         column = arguments.split(",")[0]
-    remedy = "No level is in every group: merge levels, or compare the groups by their predictions."
+    remedy = f"No level is in every {noun}: merge levels, or compare them by their predictions."
     if shared:
         remedy = (
             f"To measure all against one level, write C({column}, contr.treatment({shared[0]!r})) "
             "in the formula."
         )
+    cause = f"some {noun}s lack a level"
+    if all(len(levels) == len(shared) for levels in (first, *others)):
+        cause = "their levels are in different orders"
     return (
-        f"The terms of {text!r} do not mean the same in every group, because some groups lack a "
-        f"level. They are measured against {'; '.join(uses[:_SHOWN])}. {remedy}"
+        f"The terms of {text!r} do not mean the same in every {noun}, because {cause}. "
+        f"They are measured against {'; '.join(uses[:_SHOWN])}. {remedy}"
     )

@@ -7,9 +7,13 @@ begin with "first." or "second.", for the *member* of the pair that it concerns.
 Marshall–Olkin model, those prefixes and "both." name the *shock* that ends one time or both.
 """
 
+import ast
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
+
+from bicens._errors import DataError
+from bicens._formulas.syntax import parse_code, write_code
 
 # A factor's level or a spline's column stands in brackets, at the end of its part of the name.
 _COLUMN_LABEL = re.compile(r"(?<=\S)\[(?P<label>.*?)\](?=:|$)", re.DOTALL)
@@ -50,23 +54,31 @@ def columns_by_name(columns: Sequence[str]) -> dict[str, list[int]]:
 
     A name has the first of these meanings that applies: a coefficient; a term; a term without its
     C(), as stage is for C(stage); and a term in every member or shock, as x is for first.x and
-    second.x.
+    second.x. Each member is searched by itself, so k stands for both first.k and second.C(k).
     """
     terms = [term_of(column) for column in columns]
-    plain_terms = [plain_name(term) for term in terms]
-    positions: dict[str, list[int]] = {}
-    for names in (
-        columns,
-        terms,
-        plain_terms,
-        [_MEMBER.sub("", term) for term in terms],
-        [_MEMBER.sub("", term) for term in plain_terms],
-    ):
-        taken = set(positions)
-        for position, name in enumerate(names):
-            if name not in taken:
-                positions.setdefault(name, []).append(position)
+    positions = _by_first_meaning(columns, terms, [plain_name(term) for term in terms])
+    for name, in_members in _columns_across_members(terms).items():
+        positions.setdefault(name, in_members)
     return positions
+
+
+def find_name(typed: str, names: Collection[str]) -> str | None:
+    """Return the one of `names` that the user means by `typed`, or None if there is none.
+
+    A name may be typed as in a formula: with other spacing or quotes in its code, with backticks
+    or braces, and with the factors of an interaction in any order.
+    """
+    if typed in names:
+        return typed
+    wanted = _standard_factors(typed)
+    return next((name for name in names if _standard_factors(name) == wanted), None)
+
+
+def member_of(column: str) -> str:
+    """Return the member or shock that begins a name, such as "first", or "" if there is none."""
+    match = _MEMBER.match(column)
+    return match[0].removesuffix(".") if match else ""
 
 
 def plain_name(term: str) -> str:
@@ -86,6 +98,65 @@ def readable_label(column: str) -> str:
         name = _WRAPPED_CODE.sub(r"\g<prefix>\g<code>", _without_c(text))
         parts.append(name if label is None else f"{name}: {_level(label)}")
     return " × ".join(parts)
+
+
+def _by_first_meaning(*meanings: Sequence[str]) -> dict[str, list[int]]:
+    """Return the positions at which each name stands in the first of the lists that has it.
+
+    Each list in `meanings` has a name for every coefficient.
+    """
+    positions: dict[str, list[int]] = {}
+    for names in meanings:
+        taken = set(positions)
+        for position, name in enumerate(names):
+            if name not in taken:
+                positions.setdefault(name, []).append(position)
+    return positions
+
+
+def _columns_across_members(terms: Sequence[str]) -> dict[str, list[int]]:
+    """Return the positions of a term's coefficients in all members, by its name without a member.
+
+    `terms` has the term of each coefficient. Within a member, a name means the term that has its
+    factors, in any order, or else the terms that have them once C() is taken off.
+    """
+    positions_by_member: dict[str, list[int]] = {}
+    for position, term in enumerate(terms):
+        if member_of(term):
+            positions_by_member.setdefault(member_of(term), []).append(position)
+    sorted_names: dict[str, str] = {}
+    positions: dict[str, list[int]] = {}
+    for in_member in positions_by_member.values():
+        written = [_MEMBER.sub("", terms[position]) for position in in_member]
+        plain = [plain_name(term) for term in written]
+        for name in {*written, *plain}:
+            sorted_names[name] = ":".join(sorted(factor.text for factor in _factors(name)))
+        meanings = ([sorted_names[name] for name in names] for names in (written, plain))
+        for name, places in _by_first_meaning(*meanings).items():
+            positions.setdefault(name, []).extend(in_member[place] for place in places)
+    return {
+        name: sorted(positions[sorted_names[name]])
+        for name in sorted(sorted_names, key=lambda name: (positions[sorted_names[name]], name))
+    }
+
+
+def _standard_factors(name: str) -> tuple[str, list[tuple[str, str]]]:
+    """Return a name's member, and the standard text and the label of each factor, sorted."""
+    name = name.strip()
+    factors = _factors(_MEMBER.sub("", name))
+    standard = [(_standard_text(text.strip()), label or "") for text, label in factors]
+    return member_of(name), sorted(standard)
+
+
+def _standard_text(text: str) -> str:
+    """Return a factor's text as a fit writes it, or unchanged if it is not valid code."""
+    if not text.endswith((")", "}", "`")):
+        return text
+    try:
+        tree = parse_code(text[1:-1] if text.startswith("{") else text)
+        return tree.id if isinstance(tree, ast.Name) else write_code(tree)
+    except (DataError, RecursionError):
+        return text
 
 
 def _level(label: str) -> str:

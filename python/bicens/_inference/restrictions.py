@@ -19,12 +19,14 @@ import numpy as np
 
 from bicens._arrays import Bools, Floats
 from bicens._errors import DataError, listing
-from bicens._formulas.term_names import columns_by_name, levels_of
+from bicens._formulas.syntax import scan_brackets
+from bicens._formulas.term_names import columns_by_name, find_name, levels_of
 
 RestrictionsLike: TypeAlias = str | Sequence[str]
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _PLACEHOLDER = re.compile(r"_(\d+)")
+_NAME_GOES_ON = re.compile(r"\s*[(:]")
 _HOW_TO_WRITE = "Write linear equations in the terms, such as 'a = b, 2 * c = 1'."
 # In Gaussian elimination, an entry counts as zero if it is at most this share of the sum of the
 # absolute values from which it was computed.
@@ -53,8 +55,9 @@ class Restrictions:
 def parse_restrictions(restrictions: RestrictionsLike, terms: Sequence[str]) -> Restrictions:
     """Read equations separated by commas. "a" means a = 0, and "a = b = c" is two equations.
 
-    Coefficients are written as the fit names them, with or without backticks. A term's name stands
-    for each of its coefficients. An equation that follows from earlier ones is left out.
+    Coefficients are written as the fit names them or as a formula would, with or without
+    backticks. A term's name stands for each of its coefficients. An equation that follows from
+    earlier ones is left out.
     """
     parts = [restrictions] if isinstance(restrictions, str) else restrictions
     if not isinstance(parts, Sequence) or not all(isinstance(part, str) for part in parts):
@@ -96,6 +99,14 @@ def _with_placeholders(text: str, names: Sequence[str], terms: Sequence[str]) ->
     position = 0
     while position < len(text):
         match = token.match(text, position)
+        # A name that a parenthesis or a colon follows may be only the start of a longer one.
+        if match is None or (match["bare"] and _NAME_GOES_ON.match(text, match.end())):
+            typed = _typed_name(text[position:])
+            name = find_name(typed, names) or find_name(typed.strip("`"), names)
+            if name is not None:
+                pieces.append(f" _{names.index(name)} ")
+                position += len(typed)
+                continue
         if match is None:
             raise _unknown_term(text, position, names, terms)
         term = match["quoted"] or match["bare"]
@@ -105,6 +116,21 @@ def _with_placeholders(text: str, names: Sequence[str], terms: Sequence[str]) ->
             pieces.append(match["arithmetic"] or " ")
         position = match.end()
     return "".join(pieces)
+
+
+def _typed_name(text: str) -> str:
+    """Return the name with which a text begins, up to a sign or a space outside all brackets.
+
+    The spaces around a colon and before a parenthesis belong to the name.
+    """
+    for position, character, depth in scan_brackets(text):
+        if depth < 0 or (depth == 0 and character in "=,+-*/<>^"):
+            return text[:position].rstrip()
+        if depth == 0 and character.isspace():
+            before = text[:position].rstrip()
+            if not before.endswith(":") and not _NAME_GOES_ON.match(text, position):
+                return before
+    return text.rstrip()
 
 
 def _for_each_coefficient(
@@ -150,10 +176,8 @@ def _unknown_term(
     text: str, position: int, names: Sequence[str], terms: Sequence[str]
 ) -> DataError:
     """Return the error for the unreadable word at this position, and suggest a similar term."""
-    word = re.split(r"[\s=,+*/-]", text[position:])[0].strip("`")
-    if word.startswith(("<", ">", "^")):
-        # What follows such a sign without a space, as in "a>0", is not part of a name.
-        word = word[0]
+    # A sign that has no place in an equation, as in "a>0", begins no name and is quoted alone.
+    word = (_typed_name(text[position:]) or text[position]).strip("`")
     if not re.search(r"\w", word):
         return DataError(f"Cannot read {word!r} in the restrictions {text!r}. {_HOW_TO_WRITE}")
     nearest = difflib.get_close_matches(word, terms, n=1)

@@ -1,13 +1,16 @@
 """The function `table` lays regression fits side by side, as text, Markdown, HTML or LaTeX."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
 import polars as pl
 
 from bicens._errors import DataError, listing
-from bicens._formulas.term_names import columns_by_name, levels_of, term_of
+from bicens._formulas.base_levels import warn_of_base_levels
+from bicens._formulas.coding import Block, Coding
+from bicens._formulas.term_names import columns_by_name, find_name, levels_of, member_of
 from bicens._results.regression import RegressionFit, coefficient_table
 from bicens._results.summary import Summary
 from bicens._results.table_formats import WRITERS, Grid, write_html
@@ -94,9 +97,11 @@ def table(
     shows_first_stage = any(label.startswith(_FIRST_STAGE) for label, *_ in footer)
     if shows_first_stage and any(len(column.first_stage) > 1 for column in columns):
         sentences.append("With several endogenous regressors, F is the conditional one.")
+    labels = _labels_by_coefficient(columns, terms)
+    _warn_of_other_bases(by_heading, labels)
     grid = Grid(
         header=["", *by_heading],
-        body=_coefficient_rows(columns, terms, style),
+        body=_coefficient_rows(columns, labels, style),
         footer=footer,
         note=" ".join([*sentences, *_doubts(by_heading)]),
     )
@@ -202,15 +207,25 @@ def _doubts(columns: Mapping[str, _Column]) -> list[str]:
     return sentences
 
 
-def _checked_names(
-    asked: Sequence[str] | Mapping[str, str], known: Sequence[str], what: str
-) -> list[str]:
-    """Return the terms or statistics that were asked for, and refuse any that no fit has."""
-    names = [asked] if isinstance(asked, str) else list(asked)
-    for name in names:
-        if name not in known:
-            raise DataError(f"No fit has the {what} {name!r}. Choose from: {listing(known)}.")
-    return names
+def _warn_of_other_bases(columns: Mapping[str, _Column], shown: Collection[str]) -> None:
+    """Warn of each factor among the `shown` coefficients whose base level differs between fits."""
+
+    def is_shown(block: Block) -> bool:
+        """Say whether the table has one of a term's coefficients, in any member or equation."""
+        endings = tuple(f".{name}" for name in block.names)
+        return any(f".{coefficient}".endswith(endings) for coefficient in shown)
+
+    codings: dict[Hashable, list[Coding]] = {
+        heading: [coding.only(is_shown) for coding in column.fit._codings()]
+        for heading, column in columns.items()
+        if column.fit is not None
+    }
+    warn_of_base_levels(codings, "fit")
+
+
+def _unknown_name(what: str, name: object, known: Sequence[str]) -> DataError:
+    """Return the error for a "term" or a "statistic" that was asked for, and that no fit has."""
+    return DataError(f"No fit has the {what} {name!r}. Choose from: {listing(known)}.")
 
 
 def _labels_by_coefficient(
@@ -220,37 +235,63 @@ def _labels_by_coefficient(
     names_by_fit = [column.tidy["term"].to_list() for column in columns]
     if terms is None:
         return {name: name for names in names_by_fit for name in names}
-    coefficients_by_name: dict[str, list[str]] = {}
-    for names in names_by_fit:
-        for name, positions in columns_by_name(names).items():
-            coefficients_by_name.setdefault(name, []).extend(names[row] for row in positions)
+    positions_by_fit = [columns_by_name(names) for names in names_by_fit]
     labels = {}
-    for name in _checked_names(terms, list(coefficients_by_name), "term"):
-        coefficients = coefficients_by_name[name]
-        has_one_term = len(set(map(term_of, coefficients))) == 1
-        for coefficient in coefficients:
-            if not isinstance(terms, Mapping):
-                labels[coefficient] = coefficient
-            elif coefficient == name:
-                labels[coefficient] = str(terms[name])
+    for typed in [terms] if isinstance(terms, str) else terms:
+        coefficients: list[str] = []
+        named_outright = []
+        for names, positions in zip(names_by_fit, positions_by_fit, strict=True):
+            name = find_name(str(typed), positions)
+            if name is not None:
+                coefficients.extend(names[row] for row in positions[name])
+                if name in names:
+                    named_outright.append(name)
+        if not coefficients:
+            known = dict.fromkeys(name for positions in positions_by_fit for name in positions)
+            raise _unknown_name("term", typed, list(known))
+        if not isinstance(terms, Mapping):
+            labels.update({coefficient: coefficient for coefficient in coefficients})
+            continue
+        for coefficient, label in _labels_within_term(str(terms[typed]), coefficients).items():
+            if coefficient in named_outright:
+                labels[coefficient] = str(terms[typed])
             else:
-                # The levels alone would not tell first.rx[T.Lev] from second.rx[T.Lev].
-                levels = " × ".join(levels_of(coefficient)) if has_one_term else coefficient
-                labels.setdefault(coefficient, f"{terms[name]}: {levels or coefficient}")
+                labels.setdefault(coefficient, label)
     return labels
 
 
+def _labels_within_term(term_label: str, coefficients: Sequence[str]) -> dict[str, str]:
+    """Return a label for each of a term's coefficients, such as "Arm (first): Lev".
+
+    The member of the pair is named only if there are several. Coefficients that would share a
+    label are told apart by their full names.
+    """
+    has_several_members = len(set(map(member_of, coefficients))) > 1
+    labels = {}
+    for coefficient in coefficients:
+        member = member_of(coefficient)
+        label = f"{term_label} ({member})" if member and has_several_members else term_label
+        levels = " × ".join(levels_of(coefficient))
+        labels[coefficient] = f"{label}: {levels}" if levels else label
+    counts = Counter(labels.values())
+    return {
+        coefficient: label if counts[label] == 1 else f"{term_label}: {coefficient}"
+        for coefficient, label in labels.items()
+    }
+
+
 def _coefficient_rows(
-    columns: Sequence[_Column], terms: Sequence[str] | Mapping[str, str] | None, style: _Style
+    columns: Sequence[_Column], labels: Mapping[str, str], style: _Style
 ) -> list[list[str]]:
     """Return two rows of cells for each coefficient: estimates, then standard errors or intervals.
 
-    A fit that lacks a coefficient has blank cells there.
+    `labels` maps the coefficients to their labels. A fit that lacks a coefficient has blank cells
+    there.
     """
     tables = [_as_ratios(column.tidy) if style.exponentiate else column.tidy for column in columns]
     rows_by_term = [{row["term"]: row for row in tidy.to_dicts()} for tidy in tables]
     rows = []
-    for term, label in _labels_by_coefficient(columns, terms).items():
+    for term, label in labels.items():
         cells = [_coefficient_cells(by_term.get(term, {}), style) for by_term in rows_by_term]
         estimates, uncertainties = zip(*cells, strict=True)
         rows += [[label, *estimates], ["", *uncertainties]]
@@ -317,7 +358,9 @@ def _statistic_rows(
         if endogenous:
             statistics.append(_FIRST_STAGE)
     rows = []
-    for name in _checked_names(statistics, known, "statistic"):
+    for name in [statistics] if isinstance(statistics, str) else statistics:
+        if name not in known:
+            raise _unknown_name("statistic", name, known)
         if name == _FIRST_STAGE:
             for term in endogenous:
                 cells = [_format_number(column.first_stage.get(term), digits) for column in columns]
