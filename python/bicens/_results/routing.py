@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 import numpy as np
 import polars as pl
 
-from bicens._arrays import Floats, Ints
+from bicens._arrays import Bools, Floats, Ints
 from bicens._errors import DataError, DataWarning, holding_warnings, listing, warn
 from bicens._frames.numbering import THE_DATA, within_user_rows
 from bicens._frames.tables import Data, as_frame, collect, select, similar_columns
@@ -26,7 +26,13 @@ from bicens._results.expressions import (
 )
 from bicens._results.group_warnings import GroupWarnings
 from bicens._results.regression import RegressionFit
-from bicens._results.unseen_levels import find_unseen, with_partners, without_levels
+from bicens._results.unseen_levels import (
+    find_lone_rows,
+    find_unseen,
+    pairs_by_position,
+    with_partners,
+    without_levels,
+)
 from bicens._runtime.blas import bounded_blas
 from bicens._runtime.options import check_choice, either, option
 from bicens._sample.keys import find_groups, read_keys
@@ -40,6 +46,10 @@ Predict: TypeAlias = Callable[[RegressionFit, pl.DataFrame], Result]
 
 _UNKNOWN_RULES = ("error", "null")
 _ESTIMATE_COLUMNS = ("estimate", "std_error", "conf_low", "conf_high")
+# This completes "Row 3 ..." for a row whose partner has an unknown key.
+_PARTNER_WITHOUT_FIT = "has a partner whose group has no fit"
+# This completes "Row 3 ..." for a row whose partner has an unknown level.
+_PARTNER_WITH_NEW_LEVEL = "has a partner with a level that the fit never saw"
 # A call of one fit costs about as much as a few thousand rows, and polars streams about 100,000
 # rows at a time. With more groups than this the calls would take most of the time, so an expression
 # asks for its columns whole.
@@ -185,19 +195,26 @@ class _Router:
         with holding_warnings():
             groups = find_groups(keys)
         parts = []
+        has_no_fit = np.zeros(frame.height, bool)
         for key, part in zip(self._own_keys(groups.keys), groups.parts(), strict=True):
             if key in self._fits._fits:
                 parts.append((key, part))
             else:
                 self._note_unknown(start + groups.order[part], self._why_no_fit(key, keys))
+                has_no_fit[groups.order[part]] = True
         self._refuse_unknown()
+        in_broken_pair = has_no_fit
+        if parts:
+            in_broken_pair = with_partners(next(iter(self._fits.values())), frame, has_no_fit)
         # One reordering makes each group's rows a slice, which costs nothing to take.
         ordered = frame[groups.order]
         with bounded_blas():
             for key, part in parts:
                 positions = groups.order[part]
                 attempt = partial(self._attempt, key, predict)
-                kept, result = self._known_rows(key, attempt, ordered[part], start + positions)
+                kept, result = self._known_rows(
+                    key, attempt, ordered[part], start + positions, in_broken_pair[positions]
+                )
                 self._refuse_unknown()
                 if result is not None:
                     yield positions[kept], result
@@ -271,6 +288,7 @@ class _Router:
         attempt: Callable[[pl.DataFrame, Ints], Result],
         rows: pl.DataFrame,
         numbers: Ints,
+        in_broken_pair: Bools,
     ) -> tuple[Ints, Result | None]:
         """Predict for one group's rows, leaving out those with a level that its fit never saw.
 
@@ -278,10 +296,18 @@ class _Router:
         None if no row is kept. `attempt` predicts, and `numbers` are the rows' numbers for
         messages. Each time that the fit refuses a new level, the rows with new levels of that
         factor are recorded as unknown, and the rest are tried again.
+
+        `in_broken_pair` marks the rows that share the label of their pair with a row whose key has
+        no fit. Such a row is unknown if the fit refuses it for want of a partner. Where pairs are
+        made by position, a row is always left out with its partner, so that the other pairs stay.
         """
         fit = self._fits._fits[key]
         kept = np.arange(rows.height)
         remaining = rows
+        if in_broken_pair.any() and pairs_by_position(fit):
+            self._note_unknown(numbers[in_broken_pair], _PARTNER_WITHOUT_FIT)
+            kept = kept[~in_broken_pair]
+            remaining = rows[kept]
         while len(kept):
             try:
                 return kept, attempt(remaining, numbers[kept])
@@ -294,7 +320,10 @@ class _Router:
                     is_out = np.ones(rows.height, bool)
                     is_out[kept] = False
                     marked = with_partners(fit, rows, is_out)[kept]
-                    cause = "has a partner with a level that the fit never saw"
+                    cause = _PARTNER_WITH_NEW_LEVEL
+                    if not marked.any() and "has no partner" in str(refusal):
+                        marked = in_broken_pair[kept] & find_lone_rows(fit, remaining)
+                        cause = _PARTNER_WITHOUT_FIT
                 else:
                     marked = unseen.marked
                     cause = (
@@ -306,6 +335,11 @@ class _Router:
                         raise
                     raise DataError(f"{error} That row is counted within its batch.") from error
             self._note_unknown(numbers[kept[marked]], cause)
+            if pairs_by_position(fit):
+                partners = with_partners(fit, remaining, marked) & ~marked
+                if partners.any():
+                    self._note_unknown(numbers[kept[partners]], _PARTNER_WITH_NEW_LEVEL)
+                marked = marked | partners
             kept = kept[~marked]
             remaining = rows[kept]
         return kept, None

@@ -9,6 +9,7 @@ which columns a regression on durations read, among them those of its pairs and 
 strata.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ from bicens._arrays import Bools
 from bicens._errors import DataError, listing
 from bicens._formulas.coding import Coding, Part
 from bicens._formulas.factors import Labels, codes_in, evaluate
+from bicens._frames.kept_expressions import is_row_wise
 from bicens._frames.rows import Rows, all_rows, drop_incomplete
 from bicens._frames.tables import Column, label, select, similar_columns
 from bicens._results.regression import RegressionFit
@@ -67,6 +69,19 @@ def with_partners(fit: RegressionFit, frame: pl.DataFrame, marked: Bools) -> Boo
         return marked
     marked_pairs = {pairs[row] for row in np.flatnonzero(marked)}
     return np.array([pair in marked_pairs for pair in pairs])
+
+
+def find_lone_rows(fit: RegressionFit, frame: pl.DataFrame) -> Bools:
+    """Mark the rows that are the only member of their pair. The table must identify the pairs."""
+    pairs = _labels(frame, _reading_of(fit).pair)
+    sizes = Counter(pairs)
+    return np.array([sizes[pair] == 1 for pair in pairs])
+
+
+def pairs_by_position(fit: RegressionFit) -> bool:
+    """Say whether leaving out one row could pair the others anew, as with row number // 2."""
+    reading = _reading_of(fit)
+    return reading is not None and reading.pair is not None and not is_row_wise(reading.pair)
 
 
 def without_levels(fit: Any, frame: pl.DataFrame) -> tuple[RegressionFit, pl.DataFrame]:
