@@ -88,6 +88,28 @@ def test_the_default_spline_grows_to_follow_deaths_soon_after_an_operation(n):
     assert opened.predict(ANYONE, [30, 365]).equals(found)
 
 
+def with_a_jump(n, before, after, at):
+    """The hazard is `before` up to the time `at`, and then `after`. The times are quantiles."""
+    hazards = -np.log((np.arange(n) + 0.5) / n)
+    time = np.where(hazards < before * at, hazards / before, at + (hazards - before * at) / after)
+    return pl.DataFrame({"time": time.clip(max=10), "event": time <= 10})
+
+
+@pytest.mark.parametrize("link", ["ph", "po"])
+@pytest.mark.parametrize(("before", "after", "at"), [(0.015, 0.6, 6), (1.8, 0.05, 1 / 12)])
+def test_the_default_spline_does_not_round_off_a_jump_in_the_hazard(before, after, at, link):
+    fit = bc.icreg(with_a_jump(300, before, after, at), FOLLOWED, link=link)
+    survival = np.exp(-before * at)
+    binomial_error = np.sqrt(survival * (1 - survival) / 300)
+    predicted = fit.predict(ANYONE, at).row(0, named=True)
+    assert predicted["estimate"] == pytest.approx(survival, abs=binomial_error / 4)
+    assert predicted["std_error"] == pytest.approx(binomial_error, rel=0.1)
+    hazards = fit.predict(ANYONE, [0.9 * at, 1.1 * at], of="hazard")["estimate"]
+    # Only the higher of the two hazards has enough events nearby to be estimated closely.
+    assert hazards.to_numpy().max() == pytest.approx(max(before, after), rel=0.2)
+    assert hazards.to_numpy().min() < max(before, after) / 10
+
+
 def test_a_spline_of_a_given_size_does_not_grow():
     assert "df = 4" in bc.icreg(after_an_operation(2000), FOLLOWED, df=4).summary()
 

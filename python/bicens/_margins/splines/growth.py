@@ -12,6 +12,7 @@ from bicens._margins.mle import MAX_ITER, MarginEstimate, rough_start, solve
 from bicens._margins.model import MarginModel
 from bicens._margins.options import MarginOptions
 from bicens._margins.splines.cautions import STILL_OFF, caution_of_shape
+from bicens._margins.splines.jumps import MOST_JUMPS, find_jumps, with_jumps
 from bicens._margins.splines.knots import BaselineTimes, baseline_times
 from bicens._margins.splines.misfit import Misfit, find_misfits, joint_p_value
 from bicens._margins.splines.spline import Spline, spline_in
@@ -23,6 +24,11 @@ _MOST_PARAMETERS = 1500
 # that healthy fits are left alone. Once it has, a knot too many does less harm than one too few.
 _START_GROWING = 0.01
 _KEEP_GROWING = 0.5
+# The test has little power against a jump in the hazard. Where the events' rate shows one, growth
+# is tried below this p-value, and kept if it improves the AIC.
+_TRY_GROWING = 0.05
+# A jump must raise the log-likelihood by this, as AIC asks of its two knots and its place.
+_GAIN_OF_JUMP = 3.0
 # The most times that knots are added and the model is fitted again.
 _MOST_ROUNDS = 8
 # A large sample is first checked on one unit in every few, and in full only below this p-value.
@@ -46,14 +52,24 @@ def fit_margins(options: MarginOptions, units: DurationSample, reading: Reading)
     if df is not None or not estimate.converged or _passes_screen(estimate, units):
         return estimate
     misfits = find_misfits(estimate, units, baselines, _START_GROWING)
+    p_value = joint_p_value(misfits)
+    is_rejected = p_value < _START_GROWING
+    is_doubtful = is_rejected or (p_value < _TRY_GROWING and any(map(find_jumps, baselines)))
     # More knots would only chase the heaps of rounded times, which have a warning of their own.
-    if joint_p_value(misfits) >= _START_GROWING or units.has_rounded_times:
+    if not is_doubtful or units.has_rounded_times:
         return estimate
-    estimate, misfits = _grow(estimate, units, misfits, options.max_iter)
+    grown, misfits = _grow(estimate, units, misfits, options.max_iter)
+    if not is_rejected and _gain(estimate, grown, units) <= grown.model.size - estimate.model.size:
+        return estimate
     if joint_p_value(misfits) < STILL_OFF:
-        misfits = find_misfits(estimate, units, baselines, STILL_OFF)
-    caution_of_shape(estimate, units, reading, misfits)
-    return estimate
+        misfits = find_misfits(grown, units, baselines, STILL_OFF)
+    caution_of_shape(grown, units, reading, misfits)
+    return grown
+
+
+def _gain(old: MarginEstimate, new: MarginEstimate, units: DurationSample) -> float:
+    """Return the rise in log-likelihood from one fit to another, as if no unit had a weight."""
+    return (new.loglik - old.loglik) * units.per_weight
 
 
 def _fit_splines(
@@ -97,7 +113,7 @@ def _with_fewer_knots(
     failed_df = min(spline.size for spline in failed.model.baselines_by_block.values()) - 1
     for df in range(failed_df - 1, 1, -1):
         estimate = _fit_splines(options, units, reading, baselines, df)
-        loglik_lost = (failed.loglik - estimate.loglik) * units.per_weight
+        loglik_lost = _gain(estimate, failed, units)
         if estimate.converged and loglik_lost <= 2 * (failed.model.size - estimate.model.size):
             return estimate
     return failed
@@ -125,12 +141,13 @@ def _grow(
 ) -> tuple[MarginEstimate, list[Misfit]]:
     """Give more knots to each doubtful baseline, until none is left or the data allow no more.
 
-    A spline first gets denser everywhere, and after that only where it is still off. Return the
-    last fit that converged, with the misfits that remain in it.
+    A spline first gets denser everywhere, then follows any jumps in the hazard, and after that
+    gets knots only where it is still off. Return the last fit that converged, with the misfits
+    that remain in it.
     """
     baselines = [misfit.baseline for misfit in misfits]
     are_dense: set[Block] = set()
-    for _ in range(_MOST_ROUNDS):
+    for n_rounds in range(_MOST_ROUNDS):
         larger = {}
         for misfit in misfits:
             if joint_p_value([misfit]) >= _KEEP_GROWING:
@@ -147,8 +164,36 @@ def _grow(
         if grown is None:
             break
         estimate = grown
+        if n_rounds == 0:
+            estimate = _follow_jumps(estimate, units, baselines, max_iter)
         misfits = find_misfits(estimate, units, baselines)
     return estimate, misfits
+
+
+def _follow_jumps(
+    estimate: MarginEstimate, units: DurationSample, baselines: list[BaselineTimes], max_iter: int
+) -> MarginEstimate:
+    """Let the dense splines follow jumps in the hazard, for as long as the likelihood gains enough.
+
+    Each refit adds the clearest remaining jump of every baseline.
+    """
+    dense = estimate.model
+    proposed = [
+        (baseline, find_jumps(baseline))
+        for baseline in baselines
+        if spline_in(dense, baseline.block).degree == 2
+    ]
+    for n_jumps in range(1, MOST_JUMPS + 1):
+        splines = {
+            baseline.block: with_jumps(baseline, spline_in(dense, baseline.block), jumps[:n_jumps])
+            for baseline, jumps in proposed
+            if len(jumps) >= n_jumps
+        }
+        refitted = _refit(estimate, units, splines, max_iter) if splines else None
+        if refitted is None or _gain(estimate, refitted, units) < _GAIN_OF_JUMP * len(splines):
+            break
+        estimate = refitted
+    return estimate
 
 
 def _refined(misfit: Misfit, spline: Spline) -> Spline:

@@ -196,19 +196,19 @@ class BaselineTimes:
         # A quadratic spline rises exactly when no increment is negative. A cubic one must meet
         # a stricter condition, which rounds off sharp corners.
         bare = replace(spline, knots=spline.knots[[0, -1]], degree=2)
-        return self._with_knots(bare, np.interp(places, progress, logs))
+        return self.with_knots(bare, np.interp(places, progress, logs))
 
     def refined(self, spline: Spline, time: float) -> Spline:
         """Return the spline with a knot at `time` and one on each side, where there is room."""
         if spline.degree == 1 or spline.size > _MOST_GROWN_DF - 2:
             return spline
         log_time = np.log([time - spline.origin])
-        spline = self._with_knots(spline, log_time)
+        spline = self.with_knots(spline, log_time)
         nearest = int(np.abs(spline.knots - log_time).argmin())
         around = spline.knots[max(nearest - 1, 0) : nearest + 2]
-        return self._with_knots(spline, (around[:-1] + around[1:]) / 2)
+        return self.with_knots(spline, (around[:-1] + around[1:]) / 2)
 
-    def _with_knots(self, spline: Spline, logs: Floats) -> Spline:
+    def with_knots(self, spline: Spline, logs: Floats) -> Spline:
         """Add those knots, in log time, that leave each piece enough events to determine it.
 
         A piece around a single exact time could give it an infinite density.
