@@ -173,3 +173,8 @@ def test_unknown_rows_do_not_shift_pairs_that_are_made_by_position():
     fits = paired_fits(pl.int_range(pl.len()) // 2)
     for new in ({"g": [1, None, None, 1, 1, 1], "k": "a"}, {"g": 1, "k": list("azzbab")}):
         assert null_rows(fits, pl.DataFrame(new), first=1, second=1) == [0, 1, 2, 3]
+
+
+def test_a_plot_takes_a_term_as_it_was_typed_in_the_formula():
+    fit = bc.icreg(bc.simulate.eyes(100)[0], ("left", "right"), "x + bs(z,df=3)")
+    assert len(fit.plot(terms=["bs(z,df=3)"]).get_yticklabels()) == 3

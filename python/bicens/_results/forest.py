@@ -14,7 +14,7 @@ import polars as pl
 
 from bicens._arrays import Floats
 from bicens._errors import DataError
-from bicens._formulas.term_names import columns_by_name, readable_label
+from bicens._formulas.term_names import columns_by_name, find_name, readable_label
 from bicens._results.plots import (
     GREY,
     PALETTE,
@@ -140,9 +140,10 @@ def _rows_of_names(table: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
     The name of a factor selects all its coefficients.
     """
     positions = columns_by_name(table["term"].to_list())
-    for name in names:
+    found = [find_name(name, positions) or name for name in names]
+    for name in found:
         check_choice("terms", name, positions)
-    rows = dict.fromkeys(position for name in names for position in positions[name])
+    rows = dict.fromkeys(position for name in found for position in positions[name])
     return table[list(rows)]
 
 
