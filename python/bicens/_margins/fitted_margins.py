@@ -7,11 +7,14 @@ coordinate for each member. `DurationModel` and `MarginalModel` describe the met
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from bicens._arrays import Floats, Ints
+from bicens._arrays import Bools, Floats, Ints
+from bicens._durations.duration_model import Quantity
 from bicens._durations.full_likelihood import CornerProbabilities, FullLikelihoodModel, corners
 from bicens._durations.proportionality import TestOfChanges
 from bicens._durations.reading import Reading
@@ -25,6 +28,8 @@ from bicens._likelihood.contributions import AnyMatrix
 from bicens._likelihood.covariance import Covariance
 from bicens._margins import inversion, score_tests
 from bicens._margins.baseline import Baseline
+from bicens._margins.early_times import check_early_times
+from bicens._margins.extent import MarginExtent
 from bicens._margins.kernel import Link
 from bicens._margins.likelihood import scores_along
 from bicens._margins.marginal_model import FollowedPeriod, MarginalModel
@@ -33,6 +38,7 @@ from bicens._margins.model import MarginModel
 from bicens._margins.predictors import region_contribution
 from bicens._margins.scans.shifts import FullLikelihoodShifts, Shifts
 from bicens._margins.schoenfeld import schoenfeld_residuals
+from bicens._results.no_rows import NoRows
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,25 @@ class FittedMargins(MarginalModel, FullLikelihoodModel):
     reading: Reading
     estimate: MarginEstimate
     covariance: Covariance
+    kept_extents: tuple[MarginExtent, ...] = ()
+    """When each margin's rows were seen, in a model without its rows."""
+
+    @cached_property
+    def extents(self) -> tuple[MarginExtent, ...]:
+        """Return when each margin's rows were seen, or nothing if that left with the rows."""
+        if isinstance(self.units, NoRows):
+            return self.kept_extents
+        # The extents do not depend on the covariates, which are costly to copy.
+        bare = tuple(replace(one, covariates=one.covariates[:0]) for one in self.units.regressors)
+        units = replace(self.units, regressors=bare)
+        return tuple(
+            MarginExtent.of(units.pooled(self.model.members_of(margin, units.n_members)))
+            for margin in range(self.model.n_margins)
+        )
+
+    def without_rows(self) -> Self:
+        """Return the model with a few counts, and the margins' extents, in place of its units."""
+        return replace(super().without_rows(), kept_extents=self.extents)
 
     @property
     def model(self) -> MarginModel:
@@ -157,6 +182,16 @@ class FittedMargins(MarginalModel, FullLikelihoodModel):
         has_ended = np.array([own.is_after(end) for own, end in zip(baselines, ends, strict=True)])
         no_gap = np.zeros(len(strata), bool)
         return FollowedPeriod(starts[strata], ends[strata], has_ended[strata], no_gap)
+
+    def check_extrapolation(
+        self, regressors: Sequence[Regressors], times: Floats, known: Rectangles, of: Quantity
+    ) -> Bools:
+        """Warn as `MarginalModel` does, and of predictions that rest on times before the data."""
+        if self.extents:
+            for member, rows in enumerate(regressors):
+                extent = self.extents[self.model.margin_of(member)]
+                check_early_times(self, extent, member, rows.strata, times[member], known, of)
+        return super().check_extrapolation(regressors, times, known, of)
 
     def added_terms_test(
         self, covariates: Sequence[Floats], null: str, method: str, *, drift: bool

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from bicens._margins.scans.shifts import Shifts
 
 # An entry before this share of the time observed hardly changes what survival means.
-_EARLY = 0.02
+EARLY_ENTRY = 0.02
 
 
 class FollowedPeriod(NamedTuple):
@@ -197,7 +197,9 @@ class MarginalModel(DurationModel):
     ) -> Bools:
         """Warn of predictions outside the follow-up, and return a mask of those that must be null.
 
-        Only a step baseline gives nulls: after the last time seen, unless survival has reached 0.
+        Only a step baseline gives nulls: after the last time seen, unless survival has reached 0,
+        and for a hazard at a time when no row was followed.
+
         `times` is members × predictions, and `known` holds the intervals on which they condition.
         """
         is_unknown = np.zeros(times.shape[1], bool)
@@ -207,9 +209,11 @@ class MarginalModel(DurationModel):
             is_late = (latest > followed.end * (1 + 1e-9)) & np.isfinite(latest)
             if self.has_steps:
                 is_unknown |= is_late & ~followed.has_ended
+                if of == "hazard":
+                    is_unknown |= times[member] < followed.start
             elif is_late.any():
                 _warn_of_late_times(followed, is_late, self.reading.unit)
-            starts_late = followed.start > _EARLY * followed.end
+            starts_late = followed.start > EARLY_ENTRY * followed.end
             is_early = starts_late & (known.left[member] < followed.start) & (times[member] > 0)
             if of != "hazard" and is_early.any():
                 _warn_of_entry(followed, int(is_early.argmax()), self.reading.unit)
@@ -231,10 +235,11 @@ def _warn_of_entry(followed: FollowedPeriod, prediction: int, unit: str) -> None
     if followed.follows_gap[prediction]:
         warn(
             f"No row was followed for a while before {entry:.6g}{unit}, and these predictions take "
-            f"the hazard there as 0. Predict from that time on, with given=({entry!r}, None)."
+            "the hazard there as 0. Keep to earlier times or, in predict, start from that time "
+            f"with given=({entry!r}, None)."
         )
     else:
         warn(
             f"No row was followed before {entry:.6g}{unit}, so these predictions are for those "
-            f"who outlasted that time. Say so with given=({entry!r}, None), or later."
+            f"who outlasted that time. In predict, say so with given=({entry!r}, None), or later."
         )

@@ -69,6 +69,7 @@ PLACES = {
     "spline": "_margins.splines.spline.Spline",
     "steps": "_margins.steps.step_function.Steps",
     "margin model": "_margins.model.MarginModel",
+    "margin extent": "_margins.extent.MarginExtent",
     "margin estimate": "_margins.mle.MarginEstimate",
     "margin reading": "_durations.reading.Reading",
     "margin solved": "_margins.splines.fitted_splines.FittedSplines",

@@ -5,8 +5,9 @@ values are very many, their variances are exact only at some, the *anchors*. The
 directions* are a basis of the identified parameters in which the information is the identity.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
@@ -14,15 +15,19 @@ import numpy as np
 from bicens._arrays import Floats, Ints
 from bicens._durations.duration_model import survival_from_start
 from bicens._durations.quadrature import Panels
+from bicens._durations.rectangles import Rectangles
 from bicens._durations.sample import DurationSample, Regressors
 from bicens._inference.replication import Refit
 from bicens._inference.restrictions import AffineSubspace
 from bicens._likelihood.contributions import AnyMatrix
 from bicens._margins.fitted_margins import FittedMargins, log_survival
 from bicens._margins.likelihood import scores
+from bicens._margins.marginal_model import FollowedPeriod
 from bicens._margins.mle import MarginEstimate
+from bicens._margins.model import MarginModel
+from bicens._margins.predictors import region_contribution
 from bicens._margins.steps.solver import half_open, solve_steps
-from bicens._margins.steps.step_function import Steps
+from bicens._margins.steps.step_function import InterruptedSteps, Steps
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,42 @@ class FittedSteps(FittedMargins):
             return errors
         design_effect = self.covariance.matrix.diagonal().mean()
         return np.asarray(np.sqrt(errors**2 + design_effect * (gradients**2 @ leftover)))
+
+    def follow_up(self, margin: int, strata: Ints, times: Floats) -> FollowedPeriod:
+        """Return the start and end of follow-up, where a time in or after a gap starts anew."""
+        followed = super().follow_up(margin, strata, times)
+        if not self.extents:
+            return followed
+        period = self.extents[0].periods.follow_up(strata, times)
+        starts = np.where(period.follows_gap, period.start, followed.start)
+        return followed._replace(start=starts, follows_gap=period.follows_gap)
+
+    def log_probability(
+        self, regressors: Sequence[Regressors], region: Rectangles
+    ) -> tuple[Floats, AnyMatrix]:
+        """Return the log probability of each unit's region, and its gradient.
+
+        The density at an exact time is smoothed within the period of follow-up that holds it.
+        """
+        contribution = region_contribution(self._model_with_gaps, regressors, region)
+        return contribution.log_probabilities(self.parameters)
+
+    @cached_property
+    def _model_with_gaps(self) -> MarginModel:
+        """Return the model in which each baseline whose follow-up has gaps knows its periods."""
+        if not self.extents:
+            return self.model
+        periods = self.extents[0].periods
+        interrupted = {}
+        for block, steps in self.model.baselines_by_block.items():
+            assert isinstance(steps, Steps)
+            in_stratum = periods.strata == block.stratum
+            if in_stratum.sum() > 1:
+                followed = np.array([periods.starts[in_stratum], periods.ends[in_stratum]])
+                interrupted[block] = InterruptedSteps(
+                    steps.starts, steps.ends, steps.origin, followed
+                )
+        return self.model.with_baselines(interrupted)
 
     def criteria_size(self) -> None:
         """Return None, since the number of steps is no count of parameters."""

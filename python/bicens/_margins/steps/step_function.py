@@ -69,15 +69,22 @@ class Steps(Baseline):
         """Return the matrix, as times × levels, that turns the levels into a smoothed s′(t).
 
         The slope in log time is that of the chord between the levels a few steps before and after
-        t. Dividing it by t gives the slope in time.
+        t, within the period of follow-up that holds t. Dividing it by t gives the slope in time.
         """
         levels = self._level_at(times)
         half_width = smoothing_half_width(np.array(self.size))
-        first = (levels - half_width).clip(0)
-        last = (levels + half_width).clip(max=self.size - 1)
-        middles = (self.ends[:-1] + self.starts[1:]) / 2
+        period = self._period_holding(times)
+        lowest, highest = self._level_at(period).clip(0, self.size - 1)
+        first = (levels - half_width).clip(lowest, highest)
+        last = (levels + half_width).clip(lowest, highest)
+
+        def middle(levels: Ints) -> Floats:
+            """Return the middle of the part of the period in which each level surely holds."""
+            stretches = np.array([self.ends[levels], self.starts[levels + 1]])
+            return np.asarray(stretches.clip(*period).mean(axis=0))
+
         with np.errstate(all="ignore"):
-            rates = 1 / (times * np.log(middles[last] / middles[first]))
+            rates = 1 / (times * np.log(middle(last) / middle(first)))
         return sparse.csr_array(self._picking(last, rates) - self._picking(first, rates))
 
     def first_reaching(self, values: Floats, parameters: Floats) -> Floats:
@@ -91,6 +98,13 @@ class Steps(Baseline):
         ends = np.where(np.isfinite(self.ends), np.minimum(earliest, self.ends), np.inf)
         return replace(self, ends=ends)
 
+    def _period_holding(self, times: Floats) -> Floats:
+        """Return the start and end of each time's period of follow-up, as 2 × times.
+
+        Without gaps in the follow-up, the period has no bounds.
+        """
+        return np.repeat([[-np.inf], [np.inf]], len(times), axis=1)
+
     def _level_at(self, times: Floats) -> Ints:
         """Return the position of the level that is in force at each time."""
         return np.searchsorted(self.ends, times, "right") - 1
@@ -99,6 +113,18 @@ class Steps(Baseline):
         """Return the sparse matrix whose row i holds values[i] in column levels[i]."""
         shape = (len(levels), self.size)
         return sparse.csr_array((values, levels, np.arange(len(levels) + 1)), shape=shape)
+
+
+@dataclass(frozen=True)
+class InterruptedSteps(Steps):
+    """InterruptedSteps is a step baseline whose follow-up has gaps, which no slope may span."""
+
+    periods: Floats
+    """The starts and ends of the periods in which some row was followed, as 2 × periods."""
+
+    def _period_holding(self, times: Floats) -> Floats:
+        """Return the start and end of the first period that has not ended before each time."""
+        return self.periods[:, np.searchsorted(self.periods[1, :-1], times)]
 
 
 def smoothing_half_width(n_steps: Ints) -> Ints:
