@@ -168,3 +168,16 @@ def test_late_entry_of_pairs_names_the_given_that_a_copula_takes():
     with pytest.warns(bc.DataWarning, match=r"given=\{'first': \(0.5, None\)\}"):
         fit.predict(pair, 1)
     fit.predict(pair, 1, given={"first": (0.5, None)})
+
+
+def test_the_mean_of_steps_after_a_late_first_visit_covers_or_warns():
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+        times = random.exponential(size=(1000, 1))
+        visits = np.arange(1, 6) + random.normal(0, 0.1, (1000, 5))
+        left = np.where(visits < times, visits, 0).max(axis=1)
+        right = np.where(visits >= times, visits, np.inf).min(axis=1)
+        fit = bc.icreg({"left": left, "right": right}, ("left", "right"), baseline="cox")
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            low, high = fit.predict(of="mean", upto=4).select("conf_low", "conf_high").row(0)
+        assert caught or low < 1 - np.exp(-4) < high

@@ -4,6 +4,7 @@ An *axis* is one time variable of the fit. The *bounds* of a quantity are its le
 values over all distributions that maximise the likelihood. They are not confidence limits.
 """
 
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -15,6 +16,7 @@ from bicens._arrays import Floats
 from bicens._curves import one_axis
 from bicens._curves.axes import Axis, points_at
 from bicens._curves.distribution import Distribution
+from bicens._curves.late_entry import warn_of_different_starts
 from bicens._curves.life_table import life_table
 from bicens._curves.orthants import FUNCTIONS, Function, distinct_spans
 from bicens._curves.plots import curves
@@ -50,6 +52,26 @@ class Marginal(Stored):
 
     def __repr__(self) -> str:
         return f"<Marginal of {self.name!r}>"
+
+    @staticmethod
+    def _check_group_starts(marginals: Mapping[Hashable, "Marginal"]) -> None:
+        """Warn if delayed entry makes groups' curves conditional on clearly different times."""
+        warn_of_different_starts({key: marginal._fitted for key, marginal in marginals.items()})
+
+    @staticmethod
+    def _contrast_groups(
+        marginals: Mapping[Hashable, "Marginal"],
+        means: Sequence[pl.DataFrame],
+        upto: object,
+        contrast: str,
+        level: float,
+        reference: str,
+    ) -> list[pl.DataFrame]:
+        """Contrast each later group's restricted `means` with the first's, for `GroupFits`."""
+        # This import loads SciPy, which `import bicens` must not do.
+        from bicens._curves.group_contrasts import contrast_tables
+
+        return contrast_tables(marginals, means, upto, contrast, level, reference)
 
     def _without_data(self) -> Self:
         """Return a copy that keeps the joint fit's masses, but none of its rows."""

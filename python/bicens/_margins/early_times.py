@@ -80,14 +80,15 @@ def check_early_times(
         return
 
     may_be_open = is_flexible & (extent.unplaced_shares > _MUCH_PROBABILITY)
-    if fitted.has_steps or not may_be_open.any():
+    # Before its first step, a step baseline already warns of survival and quantiles.
+    if not may_be_open.any() or (fitted.has_steps and of != "mean"):
         return
     shares = np.where(may_be_open, _shares_ended_unseen(fitted, extent, member), 0)
     is_open = (shares > _MUCH_PROBABILITY)[strata]
     first_seen = extent.first_seen[strata]
     involved = np.array([times, starts, known.right[member]])
     is_inside = (involved > origins[strata]) & (involved * _SLACK < first_seen)
-    rests_on_stretch = is_open & is_inside.any(axis=0)
+    rests_on_stretch = is_open & is_inside.any(axis=0) & (not fitted.has_steps)
     if of == "quantile":
         # A spline that is flat before its first knot puts a quantile at the origin itself.
         is_early = (times >= 0) & (times < _QUANTILE_MARGIN * first_seen)
@@ -97,13 +98,14 @@ def check_early_times(
         open_areas = shares * (extent.first_seen - origins)
         for stratum in np.unique(strata[spans_stretch]):
             is_asked = spans_stretch & (strata == stratum)
-            error = _error_of_mean(fitted, member, stratum, times[is_asked].min())
-            rests_on_stretch |= is_asked & (open_areas[stratum] > _MATERIAL_AREA * error)
+            allowance = _area_allowed_for(fitted, member, stratum, times[is_asked].min())
+            rests_on_stretch |= is_asked & (open_areas[stratum] > allowance)
     if rests_on_stretch.any():
         latest = np.where(rests_on_stretch, first_seen, -np.inf).argmax()
         line = next(name for name, link in LINES.items() if link == fitted.link)
+        kind = "steps'" if fitted.has_steps else "spline's"
         warn(
-            f"{rests_on_stretch.sum():,} of the predictions rest on the spline's course before the "
+            f"{rests_on_stretch.sum():,} of the predictions rest on the {kind} course before the "
             f"earliest limits, at about {first_seen[latest]:.6g}{unit}. Many of the times had "
             "ended by then. The data do not say when, and the intervals do not allow for that. "
             f"Report survival at later times, or use {option('baseline', line)} if it fits."
@@ -124,8 +126,11 @@ def _shares_ended_unseen(fitted: "FittedMargins", extent: MarginExtent, member: 
     return np.asarray(np.minimum(ended, extent.unplaced_shares))
 
 
-def _error_of_mean(fitted: "FittedMargins", member: int, stratum: int, horizon: float) -> float:
-    """Return the standard error of a member's mean up to `horizon`, at the covariates' means."""
+def _area_allowed_for(fitted: "FittedMargins", member: int, stratum: int, horizon: float) -> float:
+    """Return how much area the interval of a mean allows for, at the covariates' means.
+
+    That is two standard errors, and for steps also the area that their own widths leave open.
+    """
     model = fitted.model
     n_members = fitted.units.n_members
     typical = [
@@ -135,4 +140,4 @@ def _error_of_mean(fitted: "FittedMargins", member: int, stratum: int, horizon: 
     anything = Rectangles.beyond(np.full((n_members, 1), -np.inf))
     with np.errstate(all="ignore"):
         means = predict_means(fitted, typical, member, anything, np.array([horizon]), critical=0)
-    return float(means.errors[0])
+    return float(_MATERIAL_AREA * means.errors[0] + means.estimates[0] - means.lowest[0])

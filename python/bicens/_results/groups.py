@@ -18,7 +18,7 @@ from bicens._results.group_warnings import GroupWarnings
 from bicens._results.plots import MOST_CURVES
 from bicens._results.storage import Stored
 from bicens._results.summary import Summary, summarise
-from bicens._runtime.options import either
+from bicens._runtime.options import check_choice, either
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -246,11 +246,9 @@ class GroupFits(Stored, Mapping[Any, AnyFit], Generic[AnyFit]):
             >>> fits.restricted_mean(6, contrast="ratio")["estimate"].round(3).to_list()
             [2.0]
         """
-        from bicens._results.group_contrasts import check_contrast
-
         marginals = self._marginals(axis)
         if contrast is not None:
-            check_contrast(contrast, len(self), keywords.get("inference", "information"))
+            _check_contrast(contrast, len(self), keywords.get("inference", "information"))
         means = _call_each(marginals, "restricted_mean", upto, level=level, **keywords)
         if contrast is not None:
             return self._contrasts(means, upto, contrast, axis, level)
@@ -266,10 +264,10 @@ class GroupFits(Stored, Mapping[Any, AnyFit], Generic[AnyFit]):
         level: float,
     ) -> pl.DataFrame:
         """Return the table of contrasts, given each group's own table of restricted means."""
-        from bicens._results.group_contrasts import contrast_tables
-
         reference = self._labels()[0]
-        tables = contrast_tables(self._marginals(axis), means, upto, contrast, level, reference)
+        marginals = self._marginals(axis)
+        first = next(iter(marginals.values()))
+        tables = first._contrast_groups(marginals, means, upto, contrast, level, reference)
         return stack(self._keys[1:], tables)
 
     def dependence(self, *arguments: Any, **keywords: Any) -> pl.DataFrame:
@@ -390,11 +388,21 @@ def _call_each(
     return tables
 
 
+def _check_contrast(contrast: str, n_groups: int, inference: object) -> None:
+    """Refuse a contrast that is not known, lacks a second group, or asks for resampling."""
+    check_choice("contrast", contrast, ("difference", "ratio"))
+    if n_groups < 2:
+        raise DataError("A contrast needs two fitted groups, and there is one. See `failures`.")
+    if inference != "information":
+        raise DataError(
+            "A contrast takes its error from the rows' influences, since groups that are "
+            "resampled one by one would lose their covariance. Leave out inference=."
+        )
+
+
 def _check_starts(marginals: Mapping[Hashable, Any]) -> None:
     """Warn if delayed entry makes the groups' curves conditional on clearly different times."""
-    from bicens._curves.late_entry import warn_of_different_starts
-
-    warn_of_different_starts({key: marginal._fitted for key, marginal in marginals.items()})
+    next(iter(marginals.values()))._check_group_starts(marginals)
 
 
 def _spelling(key: object) -> Hashable:

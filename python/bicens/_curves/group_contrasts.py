@@ -18,7 +18,7 @@ means E[min(T, horizon) | T outlives the start].
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -26,14 +26,17 @@ from scipy.linalg import block_diag
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from bicens._arrays import Bools, Floats
+from bicens._curves.distribution import Distribution
 from bicens._curves.late_entry import first_entry
 from bicens._curves.restricted_mean import extreme_times_of_mass
 from bicens._curves.risk import origin
 from bicens._curves.tables import reason_column
 from bicens._errors import DataError, listing, warn
 from bicens._inference.design_variance import total_variances
-from bicens._runtime.options import check_choice
 from bicens._sample.design import Design
+
+if TYPE_CHECKING:
+    from bicens._curves.marginal import Marginal
 
 # A group's arrays have these columns.
 _MEAN_COLUMNS = ("lower_bound", "estimate", "upper_bound")
@@ -49,24 +52,12 @@ _CANNOT_VARY = "a group has too few events, rows or clusters for its mean to var
 _NO_COMMON_TIME = "the groups have no follow-up in common before upto"
 
 
-def check_contrast(contrast: str, n_groups: int, inference: object) -> None:
-    """Refuse a contrast that is not known, lacks a second group, or asks for resampling."""
-    check_choice("contrast", contrast, ("difference", "ratio"))
-    if n_groups < 2:
-        raise DataError("A contrast needs two fitted groups, and there is one. See `failures`.")
-    if inference != "information":
-        raise DataError(
-            "A contrast takes its error from the rows' influences, since groups that are "
-            "resampled one by one would lose their covariance. Leave out inference=."
-        )
-
-
 @dataclass(frozen=True)
 class _Means:
     """_Means are one group's restricted means, with what is needed for their influences."""
 
-    fitted: Any
-    """The group's `Distribution`."""
+    fitted: Distribution
+    """The group's fitted distribution."""
     position: int
     """The position of the time among the axes of that distribution."""
     values: Floats
@@ -79,7 +70,7 @@ class _Means:
     """Whether each mass outlives the start (masses × 3), or None if the means are unconditional."""
 
     @classmethod
-    def of(cls, marginal: Any, table: pl.DataFrame) -> "_Means":
+    def of(cls, marginal: "Marginal", table: pl.DataFrame) -> "_Means":
         """Read a `Marginal`'s table of restricted means as plain numbers."""
         scale = marginal._axis.scale
 
@@ -109,7 +100,8 @@ class _Means:
         axis = self.fitted.axes[0]
         # Atom 2k is an axis's k-th distinct limit, and atom 2k + 1 the gap after it. An even entry
         # therefore means that a row is at risk at the start itself, as with completed years.
-        includes_start = bool(other.fitted.sample.entry.min() % 2 == 0)
+        entries = other.fitted.sample.entry
+        includes_start = entries is not None and bool(entries.min() % 2 == 0)
         spans = self.fitted.maximisers.regions[:, 0]
         earliest, latest = axis.times_at(spans).T
         is_closed_left = spans[:, 0] % 2 == 0
@@ -163,7 +155,7 @@ class _Errors(NamedTuple):
 
 
 def contrast_tables(
-    marginals: Mapping[Hashable, Any],
+    marginals: Mapping[Hashable, "Marginal"],
     tables: Sequence[pl.DataFrame],
     upto: object,
     contrast: str,
