@@ -126,13 +126,20 @@ def solve(settings: SolverSettings, groups: Sequence[Observations]) -> list[Solv
 
 
 def distribution(
-    solved: Solved, observations: Observations, settings: SolverSettings, weight_type: str | None
+    solved: Solved,
+    observations: Observations,
+    settings: SolverSettings,
+    weight_type: str | None,
+    titles: Sequence[str] | None = None,
 ) -> Distribution:
-    """Return the distribution that `solve` found for one group, or raise that group's error."""
+    """Return the distribution that `solve` found for one group, or raise that group's error.
+
+    `titles` are the words by which pictures call the times, if those are not their names.
+    """
     if isinstance(solved, BicensError):
         raise solved
     limits, sample, estimate = solved
-    axes = _axes(observations, limits)
+    axes = _axes(observations, limits, titles)
     return checked_distribution(
         axes, RankedSample(*sample), Estimate(*estimate), observations, settings, weight_type
     )
@@ -157,12 +164,15 @@ def checked_distribution(
 
 
 def _axes(
-    observations: Observations, limits: "Sequence[tuple[Floats, _NearTie]]"
+    observations: Observations,
+    limits: "Sequence[tuple[Floats, _NearTie]]",
+    titles: Sequence[str] | None = None,
 ) -> tuple[Axis, ...]:
     """Make each time's axis from its distinct limits, and warn of two that nearly tie."""
+    titles = titles or [""] * len(limits)
     axes = []
-    for time, (values, near_tie) in zip(observations.times, limits, strict=True):
-        axes.append(Axis(time.name, time.scale, time.closed, values))
+    for time, (values, near_tie), title in zip(observations.times, limits, titles, strict=True):
+        axes.append(Axis(time.name, time.scale, time.closed, values, title))
         if near_tie:
             warn_near_tie(time, *near_tie)
     return tuple(axes)

@@ -155,6 +155,9 @@ class FullLikelihoodModel(DurationModel):
     ) -> tuple[Floats, AnyMatrix]:
         """Return the log of a ratio of probabilities and its gradient; NaN where both are zero."""
         above, above_gradients = self.log_probability(regressors, numerator)
+        if np.isneginf(denominator.left).all() and np.isposinf(denominator.right).all():
+            # Most predictions are given nothing, which has the probability 1.
+            return above, above_gradients
         below, below_gradients = self.log_probability(regressors, denominator)
         with np.errstate(invalid="ignore"):
             return above - below, above_gradients - below_gradients

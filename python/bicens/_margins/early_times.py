@@ -55,7 +55,8 @@ def check_early_times(
     `extent` is that of the member's margin. `strata` and `times` have a value for each prediction.
     A time is the horizon of a mean, the estimate of a quantile, or −∞ if nothing is asked.
     """
-    baselines = fitted.model.baselines[fitted.model.margin_of(member)]
+    margin = fitted.model.margin_of(member)
+    baselines = fitted.model.baselines[margin]
     starts = known.left[member]
     unit = fitted.reading.unit
     origins = np.array([baseline.origin for baseline in baselines])
@@ -83,7 +84,7 @@ def check_early_times(
     # Before its first step, a step baseline already warns of survival and quantiles.
     if not may_be_open.any() or (fitted.has_steps and of != "mean"):
         return
-    shares = np.where(may_be_open, _shares_ended_unseen(fitted, extent, member), 0)
+    shares = np.where(may_be_open, fitted.unseen_shares[margin], 0)
     is_open = (shares > _MUCH_PROBABILITY)[strata]
     first_seen = extent.first_seen[strata]
     involved = np.array([times, starts, known.right[member]])
@@ -112,13 +113,12 @@ def check_early_times(
         )
 
 
-def _shares_ended_unseen(fitted: "FittedMargins", extent: MarginExtent, member: int) -> Floats:
+def shares_ended_unseen(fitted: "FittedMargins", extent: MarginExtent, margin: int) -> Floats:
     """Return for each stratum the share of times that end before `first_seen`, nobody knows when.
 
     It is the fitted probability of ending by then at the covariates' means, but no more than the
     share of rows without a left limit, since the other rows say when they ended.
     """
-    margin = fitted.model.margin_of(member)
     n_strata = len(extent.first_seen)
     typical = Regressors(np.zeros((fitted.model.n_terms[margin], n_strata)), np.arange(n_strata))
     with np.errstate(all="ignore"):

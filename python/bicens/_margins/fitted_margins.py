@@ -28,7 +28,7 @@ from bicens._likelihood.contributions import AnyMatrix
 from bicens._likelihood.covariance import Covariance
 from bicens._margins import inversion, score_tests
 from bicens._margins.baseline import Baseline
-from bicens._margins.early_times import check_early_times
+from bicens._margins.early_times import check_early_times, shares_ended_unseen
 from bicens._margins.extent import MarginExtent
 from bicens._margins.kernel import Link
 from bicens._margins.likelihood import scores_along
@@ -67,6 +67,13 @@ class FittedMargins(MarginalModel, FullLikelihoodModel):
             MarginExtent.of(units.pooled(self.model.members_of(margin, units.n_members)))
             for margin in range(self.model.n_margins)
         )
+
+    @cached_property
+    def unseen_shares(self) -> list[Floats]:
+        """Return, by margin and stratum, the share of times that end before the earliest limits."""
+        return [
+            shares_ended_unseen(self, extent, margin) for margin, extent in enumerate(self.extents)
+        ]
 
     def without_rows(self) -> Self:
         """Return the model with a few counts, and the margins' extents, in place of its units."""

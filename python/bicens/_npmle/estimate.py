@@ -1,14 +1,13 @@
 """This module holds the public functions `npmle` and `maximal_intersections`."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Literal, NamedTuple, TypeAlias, overload
 
 import polars as pl
 
 from bicens import _core
-from bicens._curves.axes import interval_columns, with_titles
+from bicens._curves.axes import interval_columns
 from bicens._curves.request import request_for
 from bicens._curves.solving import Solved, core_columns, distribution, pool, solve
 from bicens._errors import DataError
@@ -27,6 +26,7 @@ from bicens._sample.roster import Clustering
 from bicens._sample.weights import WeightChoice
 from bicens._times.intervals import warn_near_tie
 from bicens._times.kinds import TimeLike
+from bicens._times.titles import time_titles
 
 Method: TypeAlias = Literal["newton", "self-consistent"]
 Support: TypeAlias = Literal["maximal", "grid"]
@@ -128,11 +128,14 @@ def npmle(
         replicate_scale=replicate_scale,
     )
     settings = _settings(method, support, tol, max_iter, request)
+    titles = time_titles(request.times, [""] * len(request.times))
 
     def fit(sample: _SolvedSample) -> NpmleFit:
         """Return the fit of a solved sample and give its warnings, or raise its error."""
-        fitted = distribution(sample.solved, sample.observations, settings, request.weight_type)
-        return NpmleFit._of(replace(fitted, axes=with_titles(fitted.axes, request.times)))
+        fitted = distribution(
+            sample.solved, sample.observations, settings, request.weight_type, titles
+        )
+        return NpmleFit._of(fitted)
 
     if by is not None:
         partition = read_groups(as_frame(data), request, by)
