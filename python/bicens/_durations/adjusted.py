@@ -37,7 +37,7 @@ Contrast: TypeAlias = Literal["difference", "ratio"]
 
 _NUMBERS = ("estimate", "std_error", "conf_low", "conf_high")
 # The data are taken for start–stop rows if at least this share of the late entries fall at a time
-# at which another row is censored.
+# at which another row ends.
 _NEARLY_ALL = 0.95
 # The bias from small strata is estimated from an even selection of at most this many rows.
 _MOST_ROWS_CHECKED = 2000
