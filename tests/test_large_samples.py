@@ -203,6 +203,8 @@ CASES += [(name, design) for name in MORE_FITS for design in ("independent rows"
 
 
 @pytest.mark.filterwarnings("ignore:.*(an interval of no width|as constant in)")
+# The times are grouped coarsely, so their means rightly warn of what the data leave open.
+@pytest.mark.filterwarnings("ignore:.*(before the earliest limits|each step falls)")
 @pytest.mark.parametrize(("name", "design"), CASES)
 def test_small_blocks_and_early_pilots_change_no_result(name, design):
     expected = results(name, design, ROWS)

@@ -18,7 +18,7 @@ _YEAR_AND_MONTH = r"[^%]*(%[Yy][^%]*%[mbB]|%[mbB][^%]*%[Yy])[^%]*"
 
 
 def is_pattern(pattern: object) -> bool:
-    """Say whether a value is a strptime pattern that fixes a day or a month.
+    """Say whether a value is a strptime pattern for a whole date, or for a year and month.
 
     It is if 1 February 2001, written by the pattern, is read back as the same day of the year.
     """

@@ -47,9 +47,10 @@ class LinearMoments(LinearModel):
     def constrained_first_step(
         self, factors: Floats, free: FreeParameters, near: Floats | None
     ) -> FirstStep:
-        """Minimise the criterion of 2SLS, summed over the equations, in the free parameters.
+        """Return the 2SLS estimate of φ under the constraint θ = offset + basis φ.
 
-        The moments are linear in the parameters, so one least-squares step from zero is exact.
+        The square root of its weight matrix comes with it. The moments are linear in φ, so one
+        least-squares step from zero is exact, and the starting guess `near` is not needed.
         """
         root = self.first_step(factors).root
         if not len(free):
@@ -95,7 +96,10 @@ class LinearMoments(LinearModel):
         return blocks
 
     def rounding_noise(self, factors: Floats) -> Floats:
-        """Return 10⁻²⁰ (Σ w z²)(Σ w y²) for each moment: as if residuals were 10⁻¹⁰ of y."""
+        """Return for each moment the variance below which it is only rounding error.
+
+        That is 10⁻²⁰ (Σ w z²)(Σ w y²), as if the residuals were 10⁻¹⁰ times the size of y.
+        """
         sizes = []
         for products in self.products:
             instrument_squares = factors @ np.diagonal(products.zz, axis1=1, axis2=2)
@@ -112,7 +116,10 @@ class LinearMoments(LinearModel):
         return Coefficients(terms, np.concatenate(estimates), self.in_terms(self.in_terms(vcov).T))
 
     def in_terms(self, changes: Floats) -> Floats:
-        """Convert changes in θ, which run along the first axis, to changes in the user's terms."""
+        """Convert differences in θ (along axis 0) to differences in the formulas' coefficients.
+
+        θ belongs to centred columns. Unlike `restore`, this adds no shift of the outcome.
+        """
         return np.concatenate(
             [regression.x.restore(part) for regression, _, part in self._equations(changes)]
         )

@@ -29,7 +29,7 @@ class Baseline(ABC):
     @property
     @abstractmethod
     def last_seen(self) -> float:
-        """Return the last time at which anything was seen."""
+        """Return the time at which follow-up ends, beyond which the baseline is extrapolated."""
 
     @property
     @abstractmethod
@@ -39,7 +39,10 @@ class Baseline(ABC):
     @property
     @abstractmethod
     def middle_parameter(self) -> int:
-        """Return the position of the parameter that is the value of s in the middle of the data."""
+        """Return the position of the parameter that acts as the intercept.
+
+        That parameter equals s(t) at a time near the middle of the events.
+        """
 
     @abstractmethod
     def is_before(self, times: Floats) -> Bools:

@@ -21,7 +21,11 @@ _MOST_PERIODS = 50
 
 
 def schoenfeld_residuals(fitted: DurationModel, margin: int, times: DurationSample) -> Floats:
-    """Return the residuals of a margin's standardised covariates, as terms × times."""
+    """Return Schoenfeld's residuals of the standardised covariates, as terms × rows.
+
+    `margin` says which time of a pair is meant, and `times` holds its rows. A right-censored row
+    has no residual, and the caller must discard its column.
+    """
     (regressors,) = times.regressors
     limits = fitted.hazard_limits(margin, times)
     n_strata = int(regressors.strata.max()) + 1

@@ -199,7 +199,7 @@ def _style_numbers(curves: Sequence[Curve], n_drawn: int) -> list[int]:
 
 
 def _keep_enough_ticks(ax: "Axes") -> None:
-    """Keep four ticks on a low frame's vertical axis, unless the user has chosen another scale."""
+    """Keep at least four ticks on the y axis of a short plot, unless the user set the ticks."""
     from matplotlib.ticker import AutoLocator
 
     locator = ax.yaxis.get_major_locator()
