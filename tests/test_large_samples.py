@@ -26,6 +26,7 @@ from every_estimator import (
     predictions,
     with_jackknife,
 )
+from reference import tolerances
 
 # A constant is known by its folder or file and by its usual value, so its name is free to change.
 SMALL_SIZES = {
@@ -192,7 +193,7 @@ def results(name, design, rows):
 def assert_same(found, expected):
     for label, table in expected.items():
         try:
-            assert_frame_equal(found[label], table, rel_tol=1e-5, abs_tol=1e-7)
+            assert_frame_equal(found[label], table, **tolerances(absolute=1e-7))
         except AssertionError as error:
             error.add_note(label)
             raise

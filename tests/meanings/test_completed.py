@@ -8,6 +8,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import bicens as bc
+from reference import tolerances
 
 INF = np.inf
 BANDS = bc.Interval("age", completed=True)
@@ -104,7 +105,7 @@ def test_left_closed_curves_mirror_right_closed_ones(inference, design, entry):
     assert left.loglik == pytest.approx(right.loglik)
     asked = {"inference": inference, "n_boot": 30, "seed": 1}
     found = left.tidy([3, 6], bounds=True, strict=True, **asked)
-    assert_frame_equal(found, right.tidy([3, 6], bounds=True, **asked), abs_tol=1e-5)
+    assert_frame_equal(found, right.tidy([3, 6], bounds=True, **asked), **tolerances(absolute=1e-5))
     assert found["conf_low"].null_count() == 0
     assert_frame_equal(*(it.marginal(0).quantiles(**asked) for it in (left, right)))
     assert_frame_equal(*(it.marginal(0).restricted_mean(8) for it in (left, right)))
@@ -127,9 +128,11 @@ def test_left_closed_regressions_and_tests_mirror_right_closed_ones(entry):
     assert left.statistic == pytest.approx(right.statistic)
     for baseline in ("cox", "spline"):
         left, right = (bc.icreg(rows, it, "x", baseline=baseline) for it in times)
-        assert_frame_equal(left.tidy(), right.tidy(), abs_tol=1e-6)
-        assert_frame_equal(*(it.predict({"x": [1]}, [3, 6]) for it in (left, right)), abs_tol=1e-6)
-        assert_frame_equal(*(it.baseline() for it in (left, right)), abs_tol=1e-6)
+        assert_frame_equal(left.tidy(), right.tidy(), **tolerances(absolute=1e-6))
+        assert_frame_equal(
+            *(it.predict({"x": [1]}, [3, 6]) for it in (left, right)), **tolerances(absolute=1e-6)
+        )
+        assert_frame_equal(*(it.baseline() for it in (left, right)), **tolerances(absolute=1e-6))
         assert left.goodness_of_fit().statistic == pytest.approx(right.goodness_of_fit().statistic)
 
 

@@ -172,7 +172,7 @@ def test_a_sparse_matrix_with_a_column_that_it_lacks_is_refused(path):
     entries, arrays = described((np.ones(1), np.array([7]), np.array([0, 1]), (1, 2)))
     entries[-1][0] = "sparse matrix"
     craft(path, entries, arrays)
-    assert_refused(path, "is damaged.*indices")
+    assert_refused(path, "is damaged.*(indices|index values)")
 
 
 def test_json_may_have_brackets_and_quotes_in_its_text():

@@ -154,7 +154,9 @@ def test_the_usual_expressions_are_saved(limit, path):
 
 
 def test_an_expression_with_a_python_function_is_not_saved(path):
-    limit = pl.col("limit").map_batches(lambda column: column, return_dtype=pl.self_dtype())
+    limit = (
+        pl.col("limit").cast(pl.Float64).map_batches(lambda column: column, return_dtype=pl.Float64)
+    )
     fit = bc.tobit(samples("tobit")[0], "age ~ law", censored=(None, limit))
     with pytest.raises(bc.DataError, match=r"cannot be saved.*as a column.*or pickle"):
         fit.save(path)

@@ -87,7 +87,7 @@ def _censoring_residuals(scores: Scores, counts: Floats) -> Floats:
         matrix = regressors(block)
         gram += matrix.T @ (counts[block, None] * matrix)
         moments += matrix.T @ (counts[block, None] * measures[block])
-    coefficients = np.linalg.lstsq(gram, moments)[0]
+    coefficients = np.linalg.lstsq(gram, moments, rcond=None)[0]
     explained = np.concatenate([regressors(block) @ coefficients for block in row_blocks])
     residuals: Floats = measures - explained
     return residuals

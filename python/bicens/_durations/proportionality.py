@@ -87,7 +87,8 @@ def proportionality_test(fitted: DurationModel, test_of: TestOfChanges) -> Propo
         if allowed is not None:
             # A change that breaks a constraint would test that constraint, so it is projected.
             projected = allowed @ allowed.T @ changes
-            changes = linalg.orth(projected[:, np.linalg.norm(projected, axis=0) > _FIXED])
+            changes = projected[:, np.linalg.norm(projected, axis=0) > _FIXED]
+            changes = linalg.orth(changes) if changes.size else changes
         standardised = np.linalg.solve(to_user_units, changes).astype(np.float64)
         tests[term] = None
         if standardised.size:

@@ -131,7 +131,8 @@ def _pack(ids: pl.Series) -> PackedIds | None:
     text = ids.cast(pl.String).fill_null("")
     if text.head(_FIRST_ROWS).str.len_bytes().to_numpy().mean() > _LONGEST_ID:
         return None
-    lines: str = text.str.join("\n").item()
+    # The `str.join` of polars 1.30 can panic, so Python joins the text.
+    lines = "\n".join(text.to_list())
     has_line_breaks = lines.count("\n") >= len(ids)
     return None if has_line_breaks else lines
 
@@ -147,4 +148,4 @@ def _checksum(series: pl.Series) -> int:
     numbers = text.cast(pl.Int64, strict=False)
     if numbers.null_count() == series.null_count():
         return zlib.crc32(numbers.fill_null(-1).to_numpy().astype("<i8").tobytes())
-    return zlib.crc32(series.cast(pl.String).fill_null("").str.join("\n").item().encode())
+    return zlib.crc32("\n".join(series.cast(pl.String).fill_null("").to_list()).encode())

@@ -44,7 +44,10 @@ def code_causes(frame: Frame, cause: Column, censored: object) -> tuple[pl.Serie
     (column,) = select(frame, [cause])
     if column.dtype.is_nested() or column.dtype.is_temporal() or column.dtype == pl.Object:
         raise DataError(f"Column {label(cause)!r} of causes must hold numbers or text.")
-    labels = column.unique().drop_nulls().sort()
+    labels = column.unique().drop_nulls()
+    # polars 1.30 would sort a Categorical in its order of appearance.
+    sort_key = labels.cast(pl.String) if column.dtype == pl.Categorical else labels
+    labels = labels.gather(sort_key.arg_sort())
     is_blank = labels.cast(pl.String).str.strip_chars().is_in(["", "NaN"])
     labels = labels.filter(~is_blank)
     is_censoring = _matches(labels, 0) if censored is None else _marks_censoring(labels, censored)
@@ -56,10 +59,9 @@ def code_causes(frame: Frame, cause: Column, censored: object) -> tuple[pl.Serie
             f"{_MOST_CAUSES}. It names each event's cause, with null or 0 where none was seen."
         )
     row_labels = as_expression(cause, column_names(frame)).cast(pl.String)
-    numbers = np.arange(1.0, len(causes) + 1)
-    codes = row_labels.replace_strict(
-        causes.cast(pl.String), numbers, default=0.0, return_dtype=pl.Float64
-    )
+    # polars 1.30 gives wrong values for `replace_strict` within groups, so an Enum does the work.
+    positions = row_labels.cast(pl.Enum(causes.cast(pl.String)), strict=False).to_physical()
+    codes = (positions.cast(pl.Float64) + 1).fill_null(0.0)
     return causes, codes.alias(label(cause))
 
 
