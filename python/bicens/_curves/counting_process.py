@@ -49,9 +49,9 @@ class Term(NamedTuple):
     jumps: Floats
     """For each row, this is what its own event adds. It is 0 for a censored row."""
     expected: Floats
-    """For each step, this is C: what is expected of a row that has been at risk from the start."""
+    """The compensator C at each step, for a row that has been at risk from the start."""
     multipliers: Floats
-    """For each point, this is the factor g."""
+    """The factor g at each point of the curve, by which every row's bracket is multiplied."""
 
 
 class _Stretches(NamedTuple):
